@@ -1,4 +1,4 @@
-"""The command line: parse, call, print.
+"""The entry point of the command line, which registers the commands and sets the exit status.
 
 Commands import what they need when they run, so that ``--help`` answers at once.
 """
@@ -69,23 +69,23 @@ class _MessageHandler(logging.Handler):
 
 
 def _terminate(number: int, _: FrameType | None) -> None:
-    """Exit on a signal through the ``finally`` blocks, which end workers and servers."""
-    sys.exit(128 + number)
+    """Turn a signal into SystemExit, so that ``finally`` blocks stop workers and servers."""
+    sys.exit(128 + number)  # the shell's convention for death by a signal
 
 
 def main() -> None:
     """Run the command line.
 
-    The exit status is 0 when done, 1 when work failed or could not be kept, and 2 for bad input.
+    The exit status is 0 when done, 1 when work failed or was not saved, and 2 for bad input.
     """
     log = logging.getLogger("bciexp")
     log.handlers, log.propagate = [_MessageHandler()], False
     log.setLevel(logging.INFO)
-    for name in ("SIGTERM", "SIGHUP"):
+    for name in ("SIGTERM", "SIGHUP"):  # Windows has no SIGHUP, and nohup ignores it
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _terminate)
-    # The libraries make a million objects that last. Looking for garbage among them, during their
-    # import and again at the exit, is time wasted.
+    # Importing the scientific libraries creates about a million long-lived objects. Collect garbage
+    # less often than by default, and skip the collection at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     try:

@@ -30,7 +30,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a starter experiment on simulated data, or draft one for your own recordings."""
-    DRAFT.check(file)
+    DRAFT.check(file)  # refuses a path that must not be overwritten
     findings: list[Finding] = []
     if folder is None:
         if settings:
@@ -40,18 +40,19 @@ def init(
         from bciexp.config.experiment_file import dataset_settings
         from bciexp.draft.drafting import draft
 
-        source = dataset_settings([*([f"sfreq={sfreq!r}"] if sfreq else []), *(settings or [])])
-        with source.locating():
+        sfreq_setting = [f"sfreq={sfreq!r}"] if sfreq else []
+        source = dataset_settings([*sfreq_setting, *(settings or [])])
+        with source.locating():  # so that an error names the --set flag at fault
             text, findings = draft(folder.expanduser(), source.values)
         content = text.encode()
     DRAFT.write(file, content)
     log_findings(findings)
-    name = shlex.quote(str(file))
+    quoted_file = shlex.quote(str(file))
     if folder:
-        say(f"Wrote {file}. Check its guesses, and look at the data: bciexp inspect {name}")
-        say(f"Then run it: bciexp run {name}")
+        say(f"Wrote {file}. Check its guesses, and look at the data: bciexp inspect {quoted_file}")
+        say(f"Then run it: bciexp run {quoted_file}")
     else:
-        say(f"Wrote {file}. Run it: bciexp run {name}")
+        say(f"Wrote {file}. Run it: bciexp run {quoted_file}")
 
 
 def schema() -> None:

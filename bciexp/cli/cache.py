@@ -1,4 +1,7 @@
-"""The command ``bciexp cache``, which shows or clears what the cache's folder holds."""
+"""The command ``bciexp cache``, which shows or clears the cache folder.
+
+A *study* is a hyperparameter search, whose trials are kept in an Optuna journal file.
+"""
 
 from typing import Annotated
 
@@ -6,7 +9,8 @@ import typer
 
 app = typer.Typer(help="Inspect or clear the cache.", invoke_without_command=True)
 
-_PARTS = {
+# The subfolders of the cache, with their descriptions.
+_SUBFOLDERS = {
     "entries": "filtered trials and finished folds",
     "studies": "journals of searches",
     "outbox": "runs waiting to be uploaded to MLflow: bciexp sync",
@@ -27,9 +31,9 @@ def info() -> None:
     from bciexp.memory import size_text
 
     print(f"{cache_folder()}, with a limit of {size_text(size_limit())} on entries")
-    for part, meaning in _PARTS.items():
-        sizes = [file.size for file in cache_files(cache_folder(), part)]
-        print(f"{part:8} {len(sizes):7,} files {size_text(sum(sizes)):>9}  {meaning}")
+    for subfolder, description in _SUBFOLDERS.items():
+        sizes = [file.size for file in cache_files(cache_folder(), subfolder)]
+        print(f"{subfolder:8} {len(sizes):7,} files {size_text(sum(sizes)):>9}  {description}")
 
 
 @app.command()
@@ -41,8 +45,8 @@ def clear(
     from bciexp.engine.cache import cache_files
     from bciexp.memory import size_text
 
-    parts = ["entries", "studies"] if studies else ["entries"]
-    files = [file for part in parts for file in cache_files(cache_folder(), part)]
+    subfolders = ["entries", "studies"] if studies else ["entries"]
+    files = [file for subfolder in subfolders for file in cache_files(cache_folder(), subfolder)]
     for file in files:
         file.path.unlink(missing_ok=True)
     print(f"Removed {len(files):,} files, {size_text(sum(file.size for file in files))}.")

@@ -1,6 +1,7 @@
 """The commands under ``bciexp datasets``: list, show, fetch, simulate and check.
 
-Each imports what it needs only when it runs, so that ``bciexp --help`` stays quick.
+Each imports what it needs only when it runs, so that ``bciexp --help`` stays quick. A *stand-in*
+is a small simulated copy of a dataset, in that dataset's file format.
 """
 
 import shlex
@@ -58,14 +59,14 @@ def show(name: Name, data: options.Data = None, settings: Settings = None) -> No
     dataset = _open_dataset(name, data, settings)
     console = new_console()
     try:
-        present = subject_ranges(dataset.subjects())
+        subjects_on_disk = subject_ranges(dataset.subjects())
     except DataError as error:
-        present = f"none; {error}"
+        subjects_on_disk = f"none; {error}"
     facts = {
         "classes": listing(dataset.classes),
         "window": f"{dataset.window[0]:g} to {dataset.window[1]:g} s by default",
         "subjects": subject_ranges(dataset.known_subjects()),
-        "here": present,
+        "here": subjects_on_disk,
         "licence": dataset.licence,
         "cite": dataset.citation,
     }
@@ -120,9 +121,11 @@ def simulate(
     """Write a small simulated stand-in in the dataset's own format, with a planted effect."""
     from bciexp.datasets.simulated.stand_in_files import write_stand_in
 
-    count = write_stand_in(name, folder, seed)
+    n_files = write_stand_in(name, folder, seed)
     quoted = shlex.quote(str(folder))
-    say(f"Wrote {count} files of SIMULATED DATA. Draft an experiment: bciexp init --from {quoted}")
+    say(
+        f"Wrote {n_files} files of SIMULATED DATA. Draft an experiment: bciexp init --from {quoted}"
+    )
     say(f"Or give them to one that you have, with --data {quoted}")
 
 
@@ -151,6 +154,7 @@ def check(
     for line in [*lines(health.findings, "warning"), *lines(health.findings, "remark")]:
         say(f"note: {line}")
     if health.faults:
+        # `main` prints "error: " before the first line only.
         raise BciexpError("\nerror: ".join(health.faults))
     console.print("No damaged file was found.")
 
@@ -163,7 +167,7 @@ def _open_dataset(name: str, data: Path | None, settings: list[str] | None) -> "
     source = dataset_settings(settings or [])
     if data is not None and "root" in settings_of(DATASETS[name]):
         source.values["root"] = data
-    with source.locating():
+    with source.locating():  # so that an error names the --set flag at fault
         return get_dataset(name, **source.values)
 
 

@@ -1,4 +1,8 @@
-"""Showing the decisions of `bciexp live` at the terminal, as they are made."""
+"""Prints the decisions of `bciexp live` as they are made.
+
+Every window gives a *decision*, with each class's *evidence* from 0 to 1. A decision also carries a
+*command* when the evidence passes the threshold.
+"""
 
 import logging
 import shutil
@@ -14,7 +18,7 @@ if TYPE_CHECKING:
 
 _ERASE_LINE = "\r\x1b[K"
 _BAR_WIDTH = 10
-_MOST_CLASSES = 4  # whose evidence is shown
+_MOST_CLASSES = 4  # only the classes with the most evidence are shown
 
 
 class DecisionView:
@@ -25,6 +29,7 @@ class DecisionView:
     """
 
     def __init__(self, classes: Sequence[str]) -> None:
+        # Class names come from a model file, so strip control characters from them.
         self._printable = {name: "".join(filter(str.isprintable, name)) for name in classes}
         self._is_terminal = sys.stdout.isatty()
         self._erase = _ERASE_LINE if self._is_terminal else ""
@@ -42,25 +47,25 @@ class DecisionView:
         self._n_decisions += 1
         self._n_commands += decision.command is not None
         names = self._printable.values()
-        width = max(map(len, names))
-        start = f"{decision.time_s:9.2f} s  {self._printable[decision.predicted]:{width}}  "
-        shares = list(zip(names, decision.evidence.tolist(), strict=True))
-        if len(shares) > _MOST_CLASSES:
-            shares = sorted(shares, key=lambda pair: -pair[1])[:_MOST_CLASSES]
+        name_width = max(map(len, names))
+        prefix = f"{decision.time_s:9.2f} s  {self._printable[decision.predicted]:{name_width}}  "
+        evidence = list(zip(names, decision.evidence.tolist(), strict=True))
+        if len(evidence) > _MOST_CLASSES:
+            evidence = sorted(evidence, key=lambda pair: -pair[1])[:_MOST_CLASSES]
         if self._is_terminal and not decision.command:
-            line = start + "  ".join(f"{name} {_bar(share)}" for name, share in shares)
+            line = prefix + "  ".join(f"{name} {_bar(share)}" for name, share in evidence)
             _write(self._erase + line[: shutil.get_terminal_size().columns - 1])
             return
-        numbers = "  ".join(f"{name} {share:.3f}" for name, share in shares)
+        numbers = "  ".join(f"{name} {share:.3f}" for name, share in evidence)
         command = f"  COMMAND {self._printable[decision.command]}" if decision.command else ""
-        _write(f"{self._erase}{start}{numbers}{command}\n")
+        _write(f"{self._erase}{prefix}{numbers}{command}\n")
 
     def summary(self) -> str:
         decisions = counted(self._n_decisions, "decision")
         return f"{decisions} and {counted(self._n_commands, 'command')}."
 
     def _erase_before_message(self, record: logging.LogRecord) -> bool:
-        """Erase the last decision, as a log filter that lets every message pass."""
+        """Erase the current line before a log message. As a log filter, it lets every one pass."""
         _write(self._erase)
         return True
 
@@ -70,5 +75,5 @@ def _bar(share: float) -> str:
 
 
 def _write(text: str) -> None:
-    with suppress(OSError):  # decoding goes on without its terminal
+    with suppress(OSError):  # keep decoding if the terminal was closed
         print(text, end="", flush=True)

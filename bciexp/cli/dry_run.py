@@ -34,18 +34,18 @@ def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
 def _print_pipelines(console: Console, plan: Plan, purpose: Purpose, jobs: int) -> None:
     experiment = plan.experiment
     pipelines = experiment.pipelines if purpose == "run" else experiment.tuned
-    sizes = [worker_bytes(pipeline, plan.trials) for pipeline in pipelines]
+    bytes_per_worker = [worker_bytes(pipeline, plan.trials) for pipeline in pipelines]
     table = new_table("pipeline", "steps", "search trials", "fits", "memory", numbers_from=2)
-    for pipeline, size in zip(pipelines, sizes, strict=True):
+    for pipeline, n_bytes in zip(pipelines, bytes_per_worker, strict=True):
         search_trials, fits = _work_cells(plan, pipeline, purpose)
-        table.add_row(pipeline.name, _outline(pipeline), search_trials, fits, size_text(size))
+        table.add_row(pipeline.name, _outline(pipeline), search_trials, fits, size_text(n_bytes))
     console.print(table)
-    needed = jobs * max(sizes)
-    cure = " Lower --jobs." if needed > total_memory() else ""
+    needed = jobs * max(bytes_per_worker)
+    advice = " Lower --jobs." if needed > total_memory() else ""
     _say(
         console,
         f"\nMemory is an estimate for one worker. {jobs} at once need up to {size_text(needed)}, "
-        f"of this machine's {size_text(total_memory())}.{cure}",
+        f"of this machine's {size_text(total_memory())}.{advice}",
     )
 
 
@@ -54,29 +54,32 @@ def _work_cells(plan: Plan, pipeline: Pipeline, purpose: Purpose) -> tuple[str, 
     experiment = plan.experiment
     n_folds = len(plan.splits) if purpose == "run" else 0
     n_fits = n_folds * pipeline.seeds * _fits_per_fold(pipeline, experiment.pipelines)
-    # A member that is a pipeline of the experiment has its study counted in its own row.
-    studies = [
+    # Find what is searched: the pipeline itself, or members of its ensemble. A member that is also
+    # a pipeline of the experiment is counted in its own row.
+    searched = [
         tuned
         for tuned in tuned_in(pipeline)
         if tuned is pipeline or tuned not in experiment.pipelines
     ]
-    if not studies:
+    if not searched:
         return "", f"{n_fits:,}"
     tuning = tuning_of(pipeline, experiment.tuning)
-    if tuning.most_trials is None and tuning.seconds:
+    if tuning.most_trials is None and tuning.seconds:  # limited by time, so the fits are unknown
         return f"for {tuning.seconds:g} s", "-"
     trial_counts = []
-    for tuned in studies:
+    for tuned in searched:
         budget = tuning_of(tuned, experiment.tuning).most_trials or math.inf
-        trial_counts.append(min(budget, tuned.size(plan.trials.layout)))
+        n_candidates = tuned.size(plan.trials.layout)  # the size of the search space
+        trial_counts.append(min(budget, n_candidates))
     n_search_fits = sum(trial_counts) * len(plan.search_splits(purpose))
     return f"{max(trial_counts):,.0f}", f"{n_fits + n_search_fits:,.0f}"
 
 
 def _print_replay_and_controls(console: Console, plan: Plan) -> None:
+    """Say whether test runs are replayed as a stream, and which checks for confounds run."""
     if replay := plan.experiment.replay:
-        more = " Choosing their rule takes up to 3 more fits a fold." if replay.learns else ""
-        _say(console, f"Causal pipelines are replayed too.{more}")
+        extra_fits = " Choosing their rule takes up to 3 more fits a fold." if replay.learns else ""
+        _say(console, f"Causal pipelines are replayed too.{extra_fits}")
     if plan.experiment.controls:
         supported, skipped = plan.controls
         console.print(f"Controls: {', '.join(control.name for control in supported) or 'none'}.")
@@ -92,10 +95,12 @@ def _fits_per_fold(pipeline: Pipeline, scored: Sequence[Pipeline]) -> int:
     if not pipeline.is_ensemble:
         return 1
     members = pipeline.branches
-    outer = sum(_fits_per_fold(member, scored) for member in members if member not in scored)
-    if pipeline.folds is None:  # a vote
-        return outer
-    return 1 + outer + pipeline.folds * sum(_fits_per_fold(member, ()) for member in members)
+    member_fits = sum(_fits_per_fold(member, scored) for member in members if member not in scored)
+    if pipeline.folds is None:  # a voting ensemble
+        return member_fits
+    # Stacking fits its final classifier once, and all members again in each inner fold.
+    inner_fits = pipeline.folds * sum(_fits_per_fold(member, ()) for member in members)
+    return 1 + member_fits + inner_fits
 
 
 def _outline(pipeline: Pipeline) -> str:

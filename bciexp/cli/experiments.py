@@ -1,4 +1,8 @@
-"""The commands that work on an experiment file: ``inspect``, ``run`` and ``tune``."""
+"""The commands that work on an experiment file: ``inspect``, ``run`` and ``tune``.
+
+A *launch* is one execution of a command. Slow imports are inside the commands, behind the progress
+message "Starting", so that ``--help`` stays quick.
+"""
 
 import shlex
 from dataclasses import replace
@@ -88,10 +92,10 @@ def run(
     print_results(report, console)
     if n_reused := results.about["n_reused"]:
         console.print(f"{n_reused} folds came from the cache, times included.", style="dim")
-    print_whereabouts(out, tracking, logged=bool(results.run_ids))
-    if results.about.get("unlogged") and out is None:
+    _print_locations(out, tracking, logged=bool(results.run_ids))
+    if results.about.get("unlogged") and out is None:  # logging to MLflow failed
         raise NotWritten("nothing holds these results. Give --out a folder on a disk that has room")
-    if results.tracebacks:
+    if results.tracebacks:  # some folds failed
         raise typer.Exit(1)
 
 
@@ -132,20 +136,20 @@ def tune(
             return
         winners, report = tune_launch(file, replace(launch, store=open_store(tracking)))
     print_winners(report, new_console())
-    for name, text in winners.experiments.items():
-        if out:  # it was written there with the tables
+    for name, text in winners.experiments.items():  # experiment files with the best settings
+        if out:  # the file is already there
             path = out / name
         else:
-            path = _free_path(f"{file.stem}.{name}", text)
+            path = _unused_path(f"{file.stem}.{name}", text)
             with writing_to(path, "--out"):
                 replace_file(path, text)
         print(f"Winner: {path}")
-    print_whereabouts(out, tracking, logged=bool(winners.run_ids))
+    _print_locations(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:
         raise typer.Exit(1)
 
 
-def print_whereabouts(out: Path | None, tracking: str | None, *, logged: bool) -> None:
+def _print_locations(out: Path | None, tracking: str | None, *, logged: bool) -> None:
     """Print where the report, the tables and the MLflow runs are."""
     from bciexp.tracking.store import Store
 
@@ -154,12 +158,12 @@ def print_whereabouts(out: Path | None, tracking: str | None, *, logged: bool) -
     if logged:
         store = Store.at(tracking)
         flag = f" --tracking {shlex.quote(str(store))}" if tracking else ""
-        cure = "" if store.is_server else f" (browse them: bciexp ui{flag})"
-        say(f"Runs:   {store}{cure}")
+        hint = "" if store.is_server else f" (browse them: bciexp ui{flag})"
+        say(f"Runs:   {store}{hint}")
 
 
-def _free_path(name: str, text: str) -> Path:
-    """Number a file name until it is free or holds this text, as a user may have edited others."""
+def _unused_path(name: str, text: str) -> Path:
+    """Return name.yaml, name.2.yaml, ...: the first that is unused or already has this text."""
     paths = (Path(name).with_suffix(f".{n}.yaml" if n > 1 else ".yaml") for n in count(1))
     return next(
         path

@@ -1,4 +1,4 @@
-"""What `bciexp run`, `tune` and `fit` do before their slow imports, and when they are stopped."""
+"""The start-up of `bciexp run`, `tune` and `fit`, and their message when interrupted."""
 
 import logging
 import os
@@ -14,18 +14,21 @@ _log = logging.getLogger("bciexp")
 
 @contextmanager
 def launching(tracking: str | None, *, resumes: bool) -> Iterator[None]:
-    """Wrap a command's imports and its work. The process that uploads to MLflow starts first.
+    """Wrap a command's slow imports and its work.
 
-    ``resumes`` is true if the command keeps a cache, from which it can go on after a stop.
+    ``tracking`` is the MLflow URI. ``resumes`` says that the command uses the cache, and so can
+    continue after an interruption.
     """
     try:
         with stage("Starting"):
-            # Every task runs on one thread, and idle threads would spin while the rest is imported.
+            # Set before NumPy is imported. Workers use one thread each, and idle ones waste CPU.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-            warm_up(tracking)
-            keep_freed_memory()
+            warm_up(tracking)  # starts the process that uploads to MLflow
+            keep_freed_memory()  # makes malloc reuse large blocks, which is faster
             yield
     except (KeyboardInterrupt, SystemExit):
-        cure = "Finished folds, trials and epochs are kept: run the same command to go on"
-        _log.info(f"Stopped. {cure if resumes else 'Without the cache, a new launch starts anew'}.")
+        advice = "Finished folds, trials and epochs are kept: run the same command to go on"
+        _log.info(
+            f"Stopped. {advice if resumes else 'Without the cache, a new launch starts anew'}."
+        )
         raise

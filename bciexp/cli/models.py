@@ -1,4 +1,7 @@
-"""The commands ``bciexp fit`` and ``bciexp predict``: their flags, and what they print."""
+"""The commands ``bciexp fit`` and ``bciexp predict``: their flags, and what they print.
+
+Slow imports are inside the commands, so that ``--help`` stays quick.
+"""
 
 import shlex
 from functools import partial
@@ -66,7 +69,7 @@ def _describe(model: "Model") -> None:
     if "latency_s" in measured:
         p99 = duration_text(measured["latency_p99_s"])
         say(f"One trial takes {duration_text(measured['latency_s'])} (99th percentile: {p99}).")
-    if rule := model.record.replay:
+    if rule := model.record.replay:  # the settings that turn a stream's decisions into commands
         say(f"As a stream: {rule_text(rule)}.\n{threshold_meaning(rule)}")
         if has_chosen_threshold(model.record):
             say(
@@ -107,7 +110,7 @@ def predict(
     settings: options.ReaderSettings = None,
 ) -> None:
     """Label the trials of new recordings."""
-    LABELS.check(out, [model, source, calibration, submission])
+    LABELS.check(out, [model, source, calibration, submission])  # --out must not overwrite these
     from bciexp.config.experiment_file import dataset_settings
     from bciexp.models.inputs import open_input
     from bciexp.models.labelling import accuracy_line, label_trials, submission_table
@@ -120,21 +123,22 @@ def predict(
         )
     if with_labels and (every or not calibration):
         raise BciexpError("--with-labels needs --calibration with cued trials, and no --every")
-    if every is not None and adapt is None:  # the windows along a run are those of a stream
+    if every is not None and adapt is None:  # sliding windows adapt, as a live stream does
         adapt = True
+    # A submission to the MTC-AIC3 competition needs two models, for motor imagery and SSVEP.
     models = [load_model(path, device=device) for path in (model, submission) if path]
-    reading = dataset_settings(settings or [])
-    open_for = partial(
-        open_input, settings=reading.values, events=options.listed(events), every=every
+    reader_settings = dataset_settings(settings or [])
+    open_for_model = partial(
+        open_input, settings=reader_settings.values, events=options.listed(events), every=every
     )
-    with reading.locating():
-        sources = [open_for(loaded, source) for loaded in models]
+    with reader_settings.locating():  # so that an error names the --set flag at fault
+        sources = [open_for_model(loaded, source) for loaded in models]
         if submission:
             table = submission_table(models, sources)
         else:
-            calibrating = open_for(models[0], calibration) if calibration else None
+            calibration_input = open_for_model(models[0], calibration) if calibration else None
             table = label_trials(
-                models[0], sources[0], calibrating, with_labels=with_labels, adapt=adapt
+                models[0], sources[0], calibration_input, with_labels=with_labels, adapt=adapt
             )
     LABELS.write(out, csv_text(table))
     simulated = sources[0].dataset.simulated or any(loaded.record.simulated for loaded in models)

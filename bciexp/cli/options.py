@@ -61,6 +61,7 @@ def folders(values: list[str] | None) -> dict[str, str] | None:
     by_name: dict[str, str] = {}
     for text in values or ():
         name, equals, folder = text.partition("=")
+        # NAME=DIR, unless the text is a path that happens to contain "=".
         is_named = equals and not Path(text).exists() and not name.startswith((".", "/", "~"))
         by_name |= {name: folder} if is_named else {"": text}
     return by_name or None

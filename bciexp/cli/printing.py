@@ -8,23 +8,22 @@ from typing import TYPE_CHECKING, TextIO
 
 from bciexp.progress import stage_hidden
 
+if TYPE_CHECKING:
+    from rich.console import Console
+
 
 def say(text: str, stream: TextIO | None = None) -> None:
     """Print text, wrapped at spaces if the stream is a terminal.
 
-    So a path or an address stays whole and can be copied, and a pipe gets whole lines.
+    Paths and URLs are never broken, so they can be copied. Output to a pipe is not wrapped.
     """
     stream = stream or sys.stdout
-    with suppress(OSError, ValueError):  # it is no terminal
+    with suppress(OSError, ValueError):  # the stream has no terminal size
         if stream.isatty() and (width := os.get_terminal_size(stream.fileno()).columns):
             wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
             text = "\n".join(map(wrapper.fill, text.split("\n")))
-    with stage_hidden():
+    with stage_hidden():  # hides the progress line while printing
         print(text, file=stream)
-
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 
 def print_settings(console: "Console", cls: type) -> None:

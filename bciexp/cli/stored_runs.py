@@ -1,6 +1,7 @@
 """``bciexp ui``, ``bciexp report`` and ``bciexp sync``: the commands that work on an MLflow store.
 
-Each first uploads the runs that are waiting for that store.
+Runs are first written to a local outbox, as one *spool* for each launch of a command. These
+commands upload any that remain there. A *study* is an Optuna search.
 """
 
 from contextlib import suppress
@@ -54,12 +55,12 @@ def _browse_studies(tracking: str | None, storage: str | None, port: int) -> Non
     from bciexp.tracking.study_dashboard import latest_storage, serve_studies
 
     storage = storage or latest_storage(Store.at(tracking))
-    subject = f"The studies in {without_secrets(storage)}"
-    serve_studies(storage, port, partial(_print_address, subject))
+    what_is_served = f"The studies in {without_secrets(storage)}"
+    serve_studies(storage, port, partial(_print_address, what_is_served))
 
 
-def _print_address(subject: str, address: str) -> None:
-    print(f"{subject} are at\n\n  {address}\n\nCtrl-C stops the UI.", flush=True)
+def _print_address(what_is_served: str, address: str) -> None:
+    print(f"{what_is_served} are at\n\n  {address}\n\nCtrl-C stops the UI.", flush=True)
 
 
 def report(
@@ -80,7 +81,8 @@ def report(
 
     store = Store.at(tracking)
     folder = out or Path("reports", file_stem(name))
-    check_results_folder(folder, "run", inputs=[store.file, store.artifacts] if store.file else [])
+    store_paths = [store.file, store.artifacts] if store.file else []  # a server has none
+    check_results_folder(folder, "run", inputs=store_paths)
     sync_store(store)
     Results(stored_report(store, name, run or ())).save(folder)
     print(f"Report: {folder / 'report.html'}")
@@ -94,8 +96,8 @@ def sync(tracking: options.Tracking = None) -> None:
 
     store = Store.at(tracking)
     n_runs = sync_store(store)
-    n_left = len(waiting_spools(store.outbox))
-    left = f"Launches that still wait: {n_left}" if n_left else "None is left waiting"
-    say(f"Uploaded {counted(n_runs, 'run')} to {store}. {left}.")
-    if n_left:
+    n_waiting = len(waiting_spools(store.outbox))
+    waiting_text = f"Launches that still wait: {n_waiting}" if n_waiting else "None is left waiting"
+    say(f"Uploaded {counted(n_runs, 'run')} to {store}. {waiting_text}.")
+    if n_waiting:
         raise Exit(1)

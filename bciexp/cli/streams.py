@@ -1,4 +1,8 @@
-"""The commands ``bciexp replay`` and ``bciexp live``: their flags, and what they print."""
+"""The commands ``bciexp replay`` and ``bciexp live``: their flags, and what they print.
+
+Both decode a stream. Each window gives a *decision*, and a `Rule` issues a *command* when a class's
+evidence passes a threshold. Slow imports are inside the commands, so that ``--help`` stays quick.
+"""
 
 import math
 import re
@@ -17,25 +21,26 @@ if TYPE_CHECKING:
     from bciexp.online.rule import Replay, Rule
     from bciexp.report.replay_report import ReplayReport
 
-_AS_FITTED = " [default: the model's]"
+_MODEL_DEFAULT = " [default: the model's]"
 
 
-def _seconds(text: str) -> Any:
+def _seconds_option(text: str) -> Any:
     """Make a flag in seconds that overrides one of the model's settings."""
-    return Option(metavar="SECONDS", help=text + _AS_FITTED)
+    return Option(metavar="SECONDS", help=text + _MODEL_DEFAULT)
 
 
 CausalModel = Annotated[Path, Argument(help="A causal model from `bciexp fit`.", metavar="MODEL")]
-Every = Annotated[float | None, _seconds("From one decision to the next.")]
+Every = Annotated[float | None, _seconds_option("From one decision to the next.")]
 Cued = Annotated[
-    bool | None, Option("--cued/--self-paced", help="Decide only after each cue." + _AS_FITTED)
+    bool | None, Option("--cued/--self-paced", help="Decide only after each cue." + _MODEL_DEFAULT)
 ]
 Threshold = Annotated[
-    float | None, Option(metavar="SHARE", help="The evidence that a command needs." + _AS_FITTED)
+    float | None,
+    Option(metavar="SHARE", help="The evidence that a command needs." + _MODEL_DEFAULT),
 ]
-Gather = Annotated[float | None, _seconds("Gather evidence over so long.")]
-Dwell = Annotated[float | None, _seconds("Above the threshold before a command.")]
-Refractory = Annotated[float | None, _seconds("After a command without another.")]
+Gather = Annotated[float | None, _seconds_option("Gather evidence over so long.")]
+Dwell = Annotated[float | None, _seconds_option("Above the threshold before a command.")]
+Refractory = Annotated[float | None, _seconds_option("After a command without another.")]
 Events = Annotated[
     str | None, Option(metavar="CODES", help="If cued, the events that are cues, such as T1,T2.")
 ]
@@ -56,7 +61,7 @@ def replay(
     gather: Gather = None,
     dwell: Dwell = None,
     refractory: Refractory = None,
-    task: Annotated[float | None, _seconds("How long a task lasts.")] = None,
+    task: Annotated[float | None, _seconds_option("How long a task lasts.")] = None,
     events: Events = None,
     to_lsl: Annotated[
         str | None,
@@ -71,11 +76,12 @@ def replay(
     if to_lsl is not None:
         if out:
             raise BciexpError("--to-lsl decodes nothing, so it has no --out. Use `bciexp live`")
-        # Here MODEL may be left out, and then the first argument is the input.
+        # With --to-lsl, MODEL is optional. A single argument is then INPUT, but arrives as `model`.
         model_path, source = (model, source) if source else (None, model)
         _play_to_lsl(to_lsl, source, model_path, settings or [], speed=speed, network=network)
         return
-    if source is None or out is None or speed != 1 or network:
+    has_lsl_only_flags = speed != 1 or network
+    if source is None or out is None or has_lsl_only_flags:
         raise BciexpError(
             "use `bciexp replay MODEL INPUT --out DIR`, or `bciexp replay INPUT --to-lsl NAME`"
         )
@@ -90,12 +96,12 @@ def replay(
     from bciexp.report.replay_report import FILES, ReplayReport
 
     REPLAY.check_folder(out, FILES, [model, source])
-    loaded = load_model(model, device=device)
-    reading = dataset_settings(settings or [])
-    codes = options.listed(events)
-    section, rule = _stream_settings(
-        loaded,
-        codes,
+    loaded_model = load_model(model, device=device)
+    reader_settings = dataset_settings(settings or [])
+    cue_events = options.listed(events)
+    replay_settings, rule = _stream_settings(
+        loaded_model,
+        cue_events,
         every=every,
         cued=cued,
         threshold=threshold,
@@ -104,14 +110,16 @@ def replay(
         refractory=refractory,
         task=task,
     )
-    with reading.locating(), one_thread():
-        opened = open_input(loaded, source, reading.values, events=codes, needs_cues=rule.cued)
-        replayed, findings = replay_input(loaded, opened, section, rule)
+    with reader_settings.locating(), one_thread():
+        opened_input = open_input(
+            loaded_model, source, reader_settings.values, events=cue_events, needs_cues=rule.cued
+        )
+        replayed, findings = replay_input(loaded_model, opened_input, replay_settings, rule)
     report = ReplayReport(
-        name=loaded.fitted.pipeline.name,
+        name=loaded_model.fitted.pipeline.name,
         replayed=replayed,
-        settings=stored_values(section, rule),
-        simulated=opened.dataset.simulated or loaded.record.simulated,
+        settings=stored_values(replay_settings, rule),
+        simulated=opened_input.dataset.simulated or loaded_model.record.simulated,
         warnings=list(map(str, findings)),
     )
     REPLAY.write_folder(out, report.files())
@@ -125,7 +133,7 @@ def _print_report(report: "ReplayReport") -> None:
 
     say(f"{report.name}{' (SIMULATED DATA)' if report.simulated else ''}: {report.description}\n")
     if report.rows:
-        new_console().print(table_of(report.rows, 1))
+        new_console().print(table_of(report.rows, n_text_columns=1))
         say(f"\n{STREAM_LEGEND}\n")
     say("\n".join([*report.paragraphs, *(f"{text}." for text in report.warnings)]))
 
@@ -133,7 +141,7 @@ def _print_report(report: "ReplayReport") -> None:
 def _play_to_lsl(
     name: str, source: Path, model: Path | None, settings: list[str], *, speed: float, network: bool
 ) -> None:
-    """Send recordings as an LSL stream. A model only lends the settings to read them with."""
+    """Send recordings as an LSL stream. A model, if given, only says how to read them."""
     from bciexp.config.experiment_file import dataset_settings
     from bciexp.models.inputs import input_without_model, open_input
     from bciexp.models.model import load_model
@@ -142,16 +150,18 @@ def _play_to_lsl(
 
     if not 1 <= speed < math.inf or not name.strip():
         raise BciexpError("--to-lsl needs a name for the stream, and --speed must be 1 or more")
-    reading = dataset_settings(settings)
-    with reading.locating():
+    reader_settings = dataset_settings(settings)
+    with reader_settings.locating():
         if model is None:
-            opened = input_without_model(source, reading.values)
+            opened_input = input_without_model(source, reader_settings.values)
         else:
-            opened = open_input(load_model(model), source, reading.values, needs_cues=False)
+            opened_input = open_input(
+                load_model(model), source, reader_settings.values, needs_cues=False
+            )
         say(configure(network=network))
-        recordings = ((run, read_continuous_run(opened, run)) for run in opened.runs)
+        recordings = ((run, read_continuous_run(opened_input, run)) for run in opened_input.runs)
         seconds = play(name, recordings, speed)
-    say(f"Played {seconds:.0f} s{' of SIMULATED DATA' if opened.dataset.simulated else ''}.")
+    say(f"Played {seconds:.0f} s{' of SIMULATED DATA' if opened_input.dataset.simulated else ''}.")
 
 
 def live(
@@ -202,11 +212,11 @@ def live(
         raise BciexpError(f"--unit must be nV, uV, mV or V, not {unit!r}")
     if not (gap > 0 and (wait is None or wait > 0)):
         raise BciexpError("--gap and --wait must be seconds above 0")
-    loaded = load_model(model, device=device)
-    codes = options.listed(events)
+    loaded_model = load_model(model, device=device)
+    cue_events = options.listed(events)
     _, rule = _stream_settings(
-        loaded,
-        codes,
+        loaded_model,
+        cue_events,
         every=every,
         cued=cued,
         threshold=threshold,
@@ -219,16 +229,16 @@ def live(
         channels=options.listed(channels) or None,
         unit=unit_named(unit),
         markers=markers,
-        cues=codes or cue_codes(loaded),
+        cues=cue_events or cue_codes(loaded_model),
         gap_s=gap,
         wait_s=wait or math.inf,
         publish=publish,
         record=record,
         network=network,
     )
-    view = DecisionView(loaded.classes)
-    with stop_requests() as stops, open_live(loaded, rule, settings) as session:
-        say(f"{loaded}, with {rule_text(vars(rule))}. {threshold_meaning(vars(rule))}")
+    view = DecisionView(loaded_model.classes)
+    with stop_requests() as stops, open_live(loaded_model, rule, settings) as session:
+        say(f"{loaded_model}, with {rule_text(vars(rule))}. {threshold_meaning(vars(rule))}")
         say(f"Publishing {' and '.join(session.published)}. {session.reach} Ctrl-C ends.")
         with one_thread(), view:
             session.run(view.show, stops)
@@ -244,15 +254,16 @@ def _stream_settings(model: "Model", events: list[str], **flags: Any) -> tuple["
     from bciexp.models.model import stream_settings
 
     try:
-        section, rule = stream_settings(model, **flags)
+        replay_settings, rule = stream_settings(model, **flags)
     except SettingError as error:
         problem = error.problems[0]
-        # An experiment file may have more than a number here, but a flag may not.
+        # The message also offers 'auto' or a search, which only an experiment file accepts.
         message = re.sub(r"(,| or) ('auto'|a search)", "", problem.message)
-        raise BciexpError(f"--{problem.place[0]} {message}") from None
+        flag = problem.place[0]
+        raise BciexpError(f"--{flag} {message}") from None
     if events and not rule.cued:
         raise BciexpError(
             "--events names the cues to decide after, so it needs --cued. To say which events are "
             "which class, use --set events={T1: left_hand}"
         )
-    return section, rule
+    return replay_settings, rule

@@ -1,6 +1,7 @@
-"""Figures of what sets the classes apart: the rhythms, the flickers and the evoked waves.
+"""Figures of what distinguishes the classes: ERD, SSVEP (flicker) responses and evoked waves.
 
-Each shows the mean over subjects. Its argument ``marks`` is the end of the title.
+Most show the mean over subjects. A class's *code* is its index, and the *mapped* channels are the
+few, usually C3, Cz and C4, that have time-frequency maps.
 """
 
 from typing import NamedTuple
@@ -18,53 +19,65 @@ from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, s
 
 _MOST_CLASS_ROWS = 8
 _FEWEST_FOR_SCALP = 8  # electrodes
+_BASELINE_END_S = -0.1  # from the cue, to keep the response out of the baseline
 _SHORTEST_BASELINE_S = 0.4
+# The ERD colour scale covers this quantile of the changes, within these limits in percent.
+_ERD_SCALE_QUANTILE = 0.97
+_ERD_SCALE_LIMITS = 20, 80
+_LEAST_SCALP_SCALE = 5  # percent, so that mere noise stays pale
+_LEAST_PEAK_SCALE = 3  # a power ratio, for the same reason
+_N_EVOKED_CHANNELS = 3
+_LARGEST_LOG_CHANGE = 20  # avoids overflow for flat channels
 _MOST_NUMBERED_PEAKS = 12
 _MOST_WAVE_POINTS = 400
+_UNUSED_SFREQ = 1.0  # MNE's Info needs a rate, but scalp maps use only the positions
 
 
 class _PowerChanges(NamedTuple):
-    """The subjects' mean `Rhythms.maps`, as changes of log power from a baseline.
+    """The change of log power from a baseline, averaged over subjects.
 
     Attributes
     ----------
-    meaning : what the baseline is, for the label of an axis
+    maps : (n_classes, n_channels, n_frequencies, n_times)
+    unit_label : an axis label that names the baseline
     channels : the names of the mapped channels
     """
 
     maps: Array
     times: Array
     frequencies: Array
-    meaning: str
+    unit_label: str
     channels: list[str]
 
 
 def _power_changes(overview: Overview) -> _PowerChanges:
     subjects = list(overview.rhythms.values())
     times = subjects[0].times
-    is_baseline = times < -0.1
-    meaning = "% from before the cue"
+    is_baseline = times < _BASELINE_END_S
+    unit_label = "% from before the cue"
     if not is_baseline.any() or np.ptp(times[is_baseline]) < _SHORTEST_BASELINE_S:
         is_baseline = np.ones(len(times), bool)
-        meaning = "% from the mean of all trials"
+        unit_label = "% from the mean of all trials"
     changes = []
     for rhythms in subjects:
         baseline = nan_mean(rhythms.maps)[..., is_baseline].mean(axis=-1, keepdims=True)
         changes.append(rhythms.maps - baseline)
     channels = [short(overview.channels[index], 18) for index in mapped_channels(overview.channels)]
-    return _PowerChanges(nan_mean(changes), times, subjects[0].frequencies, meaning, channels)
+    return _PowerChanges(nan_mean(changes), times, subjects[0].frequencies, unit_label, channels)
 
 
-def erd_maps(overview: Overview, marks: str) -> Figure:
+def erd_maps(overview: Overview, title_suffix: str) -> Figure:
     """Draw the change of power over time and frequency, for each class and mapped channel."""
     changes = _power_changes(overview)
     percents, times, frequencies = _percent(changes.maps), changes.times, changes.frequencies
     codes = _shown_classes(overview)
-    figure = new_figure(f"ERD maps{marks}", WIDTH, 1.1 + 1.4 * len(codes))
+    figure = new_figure(f"ERD maps{title_suffix}", WIDTH, 1.1 + 1.4 * len(codes))
     grid = figure.subplots(
         len(codes), len(changes.channels), sharex=True, sharey=True, squeeze=False
     )
-    limit = float(np.clip(np.quantile(np.abs(np.nan_to_num(percents)), 0.97), 20, 80))
+    large_change = np.quantile(np.abs(np.nan_to_num(percents)), _ERD_SCALE_QUANTILE)
+    limit = float(np.clip(large_change, *_ERD_SCALE_LIMITS))
+    # The 1e-6 gives a single time point a width, and 1 Hz is half of a frequency bin.
     extent = times[0], times[-1] + 1e-6, frequencies[0] - 1, frequencies[-1] + 1
     for row, code in zip(grid, codes, strict=True):
         for axes, values in zip(row, percents[code], strict=True):
@@ -83,44 +96,44 @@ def erd_maps(overview: Overview, marks: str) -> Figure:
     for top, bottom, channel in zip(grid[0], grid[-1], changes.channels, strict=True):
         top.set_title(channel)
         bottom.set_xlabel("seconds from the cue")
-    figure.colorbar(image, ax=grid, label=f"power, {changes.meaning}", pad=0.01)
+    figure.colorbar(image, ax=grid, label=f"power, {changes.unit_label}", pad=0.01)
     return figure
 
 
-def band_power_courses(overview: Overview, marks: str) -> Figure:
+def band_power_courses(overview: Overview, title_suffix: str) -> Figure:
     """Draw a panel for each mapped channel, with each class's band power over time."""
     changes = _power_changes(overview)
     low, high = RHYTHM_BAND
     is_in_band = (low <= changes.frequencies) & (changes.frequencies <= high)
     courses = _percent(changes.maps[:, :, is_in_band].mean(axis=2))
-    figure = new_figure(f"Power at {RHYTHM_BAND_TEXT}{marks}", WIDTH, 2.9)
+    figure = new_figure(f"Power at {RHYTHM_BAND_TEXT}{title_suffix}", WIDTH, 2.9)
     panels = figure.subplots(1, len(changes.channels), sharey=True, squeeze=False)[0]
     for column, axes in enumerate(panels):
         for code, course in enumerate(courses[:, column]):
             axes.plot(changes.times, course, color=class_colour(code, len(courses)))
         _mark_cue_and_window(axes, overview, changes.channels[column])
-    panels[0].set_ylabel(changes.meaning)
+    panels[0].set_ylabel(changes.unit_label)
     class_legend(figure, overview)
     return figure
 
 
 def can_map_scalp(overview: Overview) -> bool:
-    """Say whether enough channels are known electrodes, each at a place of its own."""
+    """Say whether enough channels are known electrodes, all at different positions."""
     electrodes = list(_electrode_indices(overview))
-    info = mne_info(electrodes, 1.0) if len(electrodes) >= _FEWEST_FOR_SCALP else None
+    info = mne_info(electrodes, _UNUSED_SFREQ) if len(electrodes) >= _FEWEST_FOR_SCALP else None
     if info is None:
         return False
-    places = {tuple(channel["loc"][:3]) for channel in info["chs"]}
-    return len(places) == len(electrodes)
+    positions = {tuple(channel["loc"][:3]) for channel in info["chs"]}
+    return len(positions) == len(electrodes)
 
 
 def _electrode_indices(overview: Overview) -> dict[str, int]:
-    """Return the channel's position for each known electrode."""
+    """Return the channel index of each known electrode."""
     electrodes = map(electrode_of, overview.channels)
     return {electrode: index for index, electrode in enumerate(electrodes) if electrode}
 
 
-def scalp_maps(overview: Overview, marks: str) -> Figure:
+def scalp_maps(overview: Overview, title_suffix: str) -> Figure:
     """Draw each class's band power on the scalp, against the mean of the classes."""
     from mne.viz import plot_topomap
 
@@ -130,10 +143,10 @@ def scalp_maps(overview: Overview, marks: str) -> Figure:
         differences.append(means - nan_mean(means))
     indices = _electrode_indices(overview)
     percents = np.nan_to_num(_percent(nan_mean(differences))[:, list(indices.values())])
-    info = mne_info(list(indices), 1.0)
-    limit = max(np.abs(percents).max(), 5)
+    info = mne_info(list(indices), _UNUSED_SFREQ)
+    limit = max(np.abs(percents).max(), _LEAST_SCALP_SCALE)
     codes = _shown_classes(overview)
-    title = f"Power at {RHYTHM_BAND_TEXT} in the window{marks}"
+    title = f"Power at {RHYTHM_BAND_TEXT} in the window{title_suffix}"
     figure = new_figure(title, min(max(2.1 * len(codes) + 1, 5.2), WIDTH), 2.7)
     panels = figure.subplots(1, len(codes), squeeze=False)[0]
     for axes, code in zip(panels, codes, strict=True):
@@ -151,29 +164,30 @@ def scalp_maps(overview: Overview, marks: str) -> Figure:
     return figure
 
 
-def laterality_bars(overview: Overview, marks: str) -> Figure:
-    """Draw a bar for each subject's `Laterality`, with two standard errors."""
+def laterality_bars(overview: Overview, title_suffix: str) -> Figure:
+    """Draw each subject's contralateral power drop, with error bars of two standard errors."""
     assert overview.laterality
     subjects, effects, errors = overview.laterality
     positions = range(len(subjects))
     width = min(max(1 + 0.14 * len(subjects), 5.2), WIDTH)
-    figure = new_figure(f"Does each hand lower the other side?{marks}", width, 2.7)
+    figure = new_figure(f"Does each hand lower the other side?{title_suffix}", width, 2.7)
     axes = figure.subplots()
 
-    def percent_less(log_drop: Array) -> Array:
+    def percent_drop(log_drop: Array) -> Array:
         return -_percent(-log_drop)
 
-    axes.bar(positions, percent_less(effects), 0.7, color=np.where(effects >= 0, ACCENT, WARM))
-    low, high = percent_less(effects - 2 * errors), percent_less(effects + 2 * errors)
+    axes.bar(positions, percent_drop(effects), 0.7, color=np.where(effects >= 0, ACCENT, WARM))
+    low, high = percent_drop(effects - 2 * errors), percent_drop(effects + 2 * errors)
     axes.vlines(positions, low, high, color=INK, linewidth=0.7)
     axes.axhline(0, color=INK, linewidth=0.8)
     names = [short(subject, 10) for subject in subjects]
-    axes.set_xticks(positions, names, size=7.5, rotation=90 if len("".join(names)) > 45 else 0)
+    is_crowded = len("".join(names)) > 45  # characters
+    axes.set_xticks(positions, names, size=7.5, rotation=90 if is_crowded else 0)
     axes.set(xlabel="subject", ylabel="% less than on its own side", xlim=(-1, len(subjects)))
     return figure
 
 
-def flicker_responses(overview: Overview, marks: str) -> Figure:
+def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
     """Draw a row for each class: its spectrum, its phase locking, and its power over time."""
     responses = list(overview.flickers.values())
     frequencies, times = responses[0].frequencies, responses[0].times
@@ -185,7 +199,7 @@ def flicker_responses(overview: Overview, marks: str) -> Figure:
     chance_locking = nan_mean(np.sqrt(np.pi / 4 / n_trials) for n_trials in counts)
 
     flicker_hz, codes = overview.flicker_hz, _shown_classes(overview)
-    figure = new_figure(f"The response to each class{marks}", WIDTH, 1.1 + 1.35 * len(codes))
+    figure = new_figure(f"The response to each class{title_suffix}", WIDTH, 1.1 + 1.35 * len(codes))
     grid = figure.subplots(len(codes), 3, sharex="col", sharey="col", squeeze=False)
     for (power_axes, phase_axes, course_axes), code in zip(grid, codes, strict=True):
         name = overview.classes[code]
@@ -216,19 +230,21 @@ def flicker_responses(overview: Overview, marks: str) -> Figure:
     return figure
 
 
-def peak_grid(overview: Overview, marks: str) -> Figure:
+def peak_grid(overview: Overview, title_suffix: str) -> Figure:
     """Draw each class's power ratio at each flicker's frequency. The diagonal should stand out."""
     classes = [name for name, _ in overview.trials.layout.frequencies]
-    peaks = nan_mean(overview.peaks.values())[[overview.classes.index(name) for name in classes]]
+    codes = [overview.classes.index(name) for name in classes]
+    peaks = nan_mean(overview.peaks.values())[codes]
     is_crowded = len(classes) > _MOST_NUMBERED_PEAKS
     side = min(1.6 + 0.5 * len(classes), 8)
-    figure = new_figure(f"Peaks by class{marks}", side + 1.4, side - 0.3)
+    figure = new_figure(f"Peaks by class{title_suffix}", side + 1.4, side - 0.3)
     axes = figure.subplots()
-    darkest = max(np.nan_to_num(peaks).max(), 3)
+    darkest = max(np.nan_to_num(peaks).max(), _LEAST_PEAK_SCALE)
     axes.imshow(peaks, "Blues", vmin=1, vmax=darkest, aspect="auto", interpolation="none")
     if not is_crowded:
         for (row, column), ratio in np.ndenumerate(peaks):
-            colour = "white" if ratio > 0.4 + 0.6 * darkest else INK
+            is_dark = ratio > 0.4 + 0.6 * darkest  # 60% of the way from 1 to darkest
+            colour = "white" if is_dark else INK
             axes.text(column, row, f"{ratio:.1f}", ha="center", va="center", color=colour)
     frequencies = [f"{hz:g}" for hz in overview.flicker_hz.values()]
     axes.set_xticks(range(len(frequencies)), frequencies, rotation=90 if is_crowded else 0)
@@ -237,17 +253,18 @@ def peak_grid(overview: Overview, marks: str) -> Figure:
     return figure
 
 
-def evoked_waves(overview: Overview, marks: str) -> Figure:
+def evoked_waves(overview: Overview, title_suffix: str) -> Figure:
     """Draw each class's mean wave at the three channels where the waves stand out most."""
     waves, errors = overview.evoked
-    channels = np.argsort(-overview.evoked_z_scores.max(axis=1), kind="stable")[:3]
-    kept = slice(None, None, len(overview.shown.times) // _MOST_WAVE_POINTS + 1)
-    times = overview.shown.times[kept]
-    figure = new_figure(f"Evoked waves{marks}", WIDTH, 3.0)
+    peak_z_scores = overview.evoked_z_scores.max(axis=1)
+    channels = np.argsort(-peak_z_scores, kind="stable")[:_N_EVOKED_CHANNELS]
+    decimated = slice(None, None, len(overview.shown.times) // _MOST_WAVE_POINTS + 1)
+    times = overview.shown.times[decimated]
+    figure = new_figure(f"Evoked waves{title_suffix}", WIDTH, 3.0)
     panels = figure.subplots(1, len(channels), sharey=True, squeeze=False)[0]
     for axes, channel in zip(panels, channels, strict=True):
         for code in range(len(waves)):
-            wave, error = waves[code, channel, kept], errors[code, channel, kept]
+            wave, error = waves[code, channel, decimated], errors[code, channel, decimated]
             colour = class_colour(code, len(waves))
             axes.fill_between(times, wave - error, wave + error, color=colour, alpha=0.2, lw=0)
             axes.plot(times, wave, color=colour, linewidth=0.9)
@@ -258,7 +275,7 @@ def evoked_waves(overview: Overview, marks: str) -> Figure:
 
 
 def _mark_cue_and_window(axes: Axes, overview: Overview, title: str, level: float = 0) -> None:
-    """Finish a panel over time. ``level`` is the value that stands for no change."""
+    """Mark the cue, the analysis window, and the ``level`` that means no change."""
     axes.axvspan(*overview.shown.window, color=FAINT, alpha=0.13, linewidth=0)
     axes.axvline(0, color=INK, linewidth=1)
     axes.axhline(level, color=FAINT, linewidth=0.7)
@@ -266,11 +283,13 @@ def _mark_cue_and_window(axes: Axes, overview: Overview, title: str, level: floa
 
 
 def _shown_classes(overview: Overview) -> list[int]:
-    """Choose the classes that get a row of their own. Of many, take some from all over the list."""
+    """Return the codes of the classes to draw: all, or an evenly spaced few if there are many."""
     spread = np.linspace(0, len(overview.classes) - 1, _MOST_CLASS_ROWS)
     return sorted(set(spread.round().astype(int).tolist()))
 
 
 def _percent(log_differences: Array) -> Array:
     """Turn differences of natural logarithms into changes in percent."""
-    return np.asarray(100 * np.expm1(np.clip(log_differences, -20, 20)))
+    return np.asarray(
+        100 * np.expm1(np.clip(log_differences, -_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE))
+    )

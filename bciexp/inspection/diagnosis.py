@@ -1,7 +1,7 @@
-"""What the figures of `bciexp inspect` show, in a sentence each. None of it is a score.
+"""The checks of `bciexp inspect` on the unit, the cue times, the labels and the channels.
 
-Each finding's place is its topic, such as ``Unit``. One that points to a fault in how the data is
-read is a warning, and any other is a remark.
+Each check returns a `Finding` whose ``place`` is its topic, such as ``Unit``. Its level is a
+warning if the data seems to be read wrongly, and otherwise a remark.
 """
 
 import numpy as np
@@ -16,10 +16,12 @@ from bciexp.inspection.subject import RHYTHM_BAND_TEXT, TINY
 
 _TOPICS = {"unit": "Unit", "cue_time": "Cue time", "labels": "Labels", "channels": "Channels"}
 _CLEAR_EFFECT = 3  # standard errors
-_CLEAR_WAVE = 5  # standard errors; more, as the largest of many channels and moments is taken
-_CLEAR_PEAK = 2  # times the power around it
+_CLEAR_WAVE = 5  # standard errors; stricter, as it is the maximum over channels and times
+_CLEAR_PEAK = 2  # ratio of the power to that at neighbouring frequencies
 _LATEST_RESPONSE_S = 1.0
 _FEWEST_TRIALS_FOR_A_WAVE = 10
+_HARMONIC_TOLERANCE = 0.01  # a frequency ratio this near to an integer is a harmonic
+_MOST_NAMES = 8  # channels listed in one sentence
 
 
 def diagnose(overview: Overview) -> list[Finding]:
@@ -49,17 +51,21 @@ def _finding(kind: str, level: Level, text: str) -> Finding:
 
 
 def _check_unit(overview: Overview) -> Finding:
-    sizes = {summary.subject: summary.size for summary in overview.subjects}
-    median = np.median(list(sizes.values()))
+    amplitudes = {summary.subject: summary.size for summary in overview.subjects}
+    median = np.median(list(amplitudes.values()))
     microvolts = f"{median:,.0f}" if median >= 10 else f"{median:.2g}"
     text = f"A typical channel varies by {microvolts} µV in a second"
     impossible = [
-        subject for subject, size in sizes.items() if not (size and is_possible_size(size))
+        subject
+        for subject, amplitude in amplitudes.items()
+        if not (amplitude and is_possible_size(amplitude))
     ]
     if not impossible:
         return _finding("unit", "remark", f"{text}, as EEG can.")
-    which = "That" if len(impossible) == len(sizes) else f"The size in {subjects_text(impossible)}"
-    text += f". {which} is no EEG, which has 5 to 100 µV: the unit is wrong."
+    culprit = (
+        "That" if len(impossible) == len(amplitudes) else f"The size in {subjects_text(impossible)}"
+    )
+    text += f". {culprit} is no EEG, which has 5 to 100 µV: the unit is wrong."
     return _finding("unit", "warning", text)
 
 
@@ -75,6 +81,7 @@ def _check_cue_time(overview: Overview) -> Finding:
         text = "No evoked wave stands out, so none confirms the cues' times."
         return _finding("cue_time", "remark", text)
     soon_after_cue = np.where((times >= 0) & (times <= _LATEST_RESPONSE_S), z_scores, 0)
+    # The early wave must be clear, and at least half as strong as the strongest at any time.
     if soon_after_cue.max() >= max(_CLEAR_WAVE, z_scores.max() / 2):
         channel, time = peak_of(soon_after_cue)
         text = (
@@ -91,7 +98,7 @@ def _check_cue_time(overview: Overview) -> Finding:
 
 
 def _check_hands(overview: Overview) -> Finding | None:
-    """Check that each hand lowers the power on the other side of the head."""
+    """Check that each hand's ERD is contralateral. A positive effect means that it is."""
     if overview.laterality is None:
         return None
     subjects, effects, errors = overview.laterality
@@ -114,7 +121,7 @@ def _check_hands(overview: Overview) -> Finding | None:
 
 
 def _check_flickers(overview: Overview) -> Finding | None:
-    """Check that each class has a peak in the spectrum at its own flicker's frequency."""
+    """Check that each SSVEP class has a spectral peak at its own flicker frequency."""
     if not overview.peaks:
         return None
     flicker_hz = overview.flicker_hz
@@ -130,11 +137,11 @@ def _check_flickers(overview: Overview) -> Finding | None:
         text = f"In {subjects_text(suspects)}, a class peaks at another's frequency."
         return _finding("labels", "warning", f"{text} The labels may be swapped there.")
     at_own_frequency = dict(zip(flicker_hz, np.diagonal(mean_peaks), strict=True))
-    weak = [name for name, ratio in at_own_frequency.items() if not ratio > _CLEAR_PEAK]
+    weak = [name for name, ratio in at_own_frequency.items() if not ratio > _CLEAR_PEAK]  # or NaN
     if len(weak) == len(flicker_hz):
         text = "There is no clear peak at any class's frequency."
-        cure = "Check the frequencies, the rate and the channels."
-        return _finding("labels", "warning", f"{text} {cure}")
+        advice = "Check the frequencies, the rate and the channels."
+        return _finding("labels", "warning", f"{text} {advice}")
     ending = f"but {joined(weak)} only weakly" if weak else "as it should"
     return _finding("labels", "remark", f"Each class peaks at its own frequency, {ending}.")
 
@@ -142,14 +149,14 @@ def _check_flickers(overview: Overview) -> Finding | None:
 def _misplaced_peaks(peaks: Array, flicker_hz: dict[str, float]) -> list[str]:
     """Name the classes that peak at another's frequency, each with that frequency.
 
-    ``peaks`` (n_flickers, n_flickers) has a row for each class. A harmonic of the class's own
-    frequency does not count, nor does a peak that the other class has just as well.
+    ``peaks`` (n_flickers, n_flickers) has a row for each class. A misplaced peak is no harmonic of
+    the class's own frequency, and clearly exceeds both classes' peaks at their own frequencies.
     """
     frequencies = np.array(list(flicker_hz.values()))
     misplaced = []
     for row, name in enumerate(flicker_hz):
         multiples = frequencies / frequencies[row]
-        is_no_harmonic = np.abs(multiples - np.round(multiples)) > 0.01
+        is_no_harmonic = np.abs(multiples - np.round(multiples)) > _HARMONIC_TOLERANCE
         foreign_peaks = np.where(is_no_harmonic, np.nan_to_num(peaks[row]), 0)
         other = foreign_peaks.argmax()
         if foreign_peaks[other] > _CLEAR_PEAK * max(peaks[row, row], peaks[other, other], 1):
@@ -162,5 +169,5 @@ def _check_channels(overview: Overview) -> Finding:
     if not names:
         text = "None is flat, stuck, or far larger or smaller than the rest."
         return _finding("channels", "remark", text)
-    text = f"{counted(len(names), 'channel')} to check: {joined(names, 8)}."
+    text = f"{counted(len(names), 'channel')} to check: {joined(names, _MOST_NAMES)}."
     return _finding("channels", "warning", text)

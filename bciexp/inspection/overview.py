@@ -1,4 +1,8 @@
-"""What the summaries of all the subjects show together. The findings and the figures read this."""
+"""The subjects' measurements, combined for the checks and the figures of `bciexp inspect`.
+
+A channel's *size* is its amplitude: the standard deviation within a second. A *flicker* is an SSVEP
+stimulus, and a class's *code* is its index.
+"""
 
 import re
 import warnings
@@ -24,11 +28,14 @@ from bciexp.inspection.subject import (
 from bciexp.paradigms.trials import Trials
 
 ODD_SIZE = 4
-"""A channel is odd if it is this many times larger or smaller than its subject's usual one."""
+"""A channel is odd if it is this many times larger or smaller than the subject's median."""
+
+_LEAST_NOISE = 1e-12  # avoids division by zero on a flat channel
+_FEWEST_TRIALS = 3  # of each hand, for a standard error
 
 
 class Laterality(NamedTuple):
-    """How far each hand lowers the power on the other side of the head, for each subject.
+    """Each subject's contralateral ERD: the power drop on the side opposite the hand.
 
     Attributes
     ----------
@@ -42,14 +49,14 @@ class Laterality(NamedTuple):
 
 
 def nan_mean(arrays: Iterable[Array]) -> Array:
-    """Average arrays (...) of one shape, leaving out the NaN of a class that a subject lacks."""
+    """Average arrays (...) of one shape, ignoring NaN, which marks a class that a subject lacks."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.asarray(np.nanmean(list(arrays), axis=0))
 
 
 @dataclass(frozen=True)
 class Overview:
-    """The trials of one dataset, with the summary of each subject."""
+    """One dataset's trials with the time span to show, and each subject's measurements."""
 
     shown: ShownTrials
     subjects: Sequence[SubjectSummary]
@@ -81,12 +88,12 @@ class Overview:
 
     @cached_property
     def size_ratios(self) -> Array:
-        """Each channel's size over its subject's usual one: (n_subjects, n_channels)."""
-        sizes = [summary.sizes for summary in self.subjects]
-        return np.array([of_subject / (typical_size(of_subject) or 1) for of_subject in sizes])
+        """Each channel's size relative to the subject's median: (n_subjects, n_channels)."""
+        sizes_by_subject = [summary.sizes for summary in self.subjects]
+        return np.array([sizes / (typical_size(sizes) or 1) for sizes in sizes_by_subject])
 
     def odd_channels(self) -> dict[tuple[str, str], list[Subject]]:
-        """List the subjects for each pair of a channel and what is odd about it."""
+        """Map each (channel, description of its problem) to the subjects that have it."""
         subjects = defaultdict(list)
         for summary, ratios in zip(self.subjects, self.size_ratios, strict=True):
             for channel, ratio in zip(self.channels, ratios, strict=True):
@@ -104,13 +111,13 @@ class Overview:
 
     @cached_property
     def evoked_z_scores(self) -> Array:
-        """The wave that the classes share, in standard errors: (n_channels, n_samples)."""
+        """The absolute z-score of the mean wave over classes: (n_channels, n_samples)."""
         waves, errors = self.evoked
         n_classes = np.maximum(np.isfinite(waves).sum(axis=0), 1)
         noise = np.sqrt(nan_mean(errors**2) / n_classes)
-        # An artifact raises the error where it lies. Few trials may lower it by chance.
+        # Floor the noise at its median over time: with few trials it may be low by chance.
         noise = np.maximum(noise, np.median(noise, axis=-1, keepdims=True))
-        return np.asarray(np.nan_to_num(np.abs(nan_mean(waves)) / np.maximum(noise, 1e-12)))
+        return np.asarray(np.nan_to_num(np.abs(nan_mean(waves)) / np.maximum(noise, _LEAST_NOISE)))
 
     @cached_property
     def laterality(self) -> Laterality | None:
@@ -121,11 +128,12 @@ class Overview:
             return None
         subjects, effects, errors = [], [], []
         for subject, rhythms in self.rhythms.items():
-            c3_over_c4 = rhythms.powers[:, c3] - rhythms.powers[:, c4]
+            c3_over_c4 = rhythms.powers[:, c3] - rhythms.powers[:, c4]  # the powers are logs
             left = c3_over_c4[rhythms.codes == left_code]
             right = c3_over_c4[rhythms.codes == right_code]
-            if min(len(left), len(right)) > 2:
+            if min(len(left), len(right)) >= _FEWEST_TRIALS:
                 subjects.append(subject)
+                # The difference sums both hands' effects, so half of it is the effect of one.
                 effects.append((left.mean() - right.mean()) / 2)
                 errors.append(np.hypot(_standard_error(left), _standard_error(right)) / 2)
         return Laterality(subjects, np.array(effects), np.array(errors)) if subjects else None
@@ -150,7 +158,7 @@ def _odd_size_text(ratio: float) -> str:
 
 
 def _hand_code(side: str, classes: Sequence[str]) -> int | None:
-    """Return the position of the one class named like ``left`` or ``left_hand``, if any."""
+    """Return the index of the one class named like ``left`` or ``left_hand``, if any."""
     pattern = re.compile(rf"(?i){side}(.?hand)?")
     codes = [code for code, name in enumerate(classes) if pattern.fullmatch(name)]
     return codes[0] if len(codes) == 1 else None

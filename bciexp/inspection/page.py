@@ -19,7 +19,7 @@ from bciexp.paradigms.account import channels_left_out, event_counts
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 from bciexp.report.figures.canvas import Drawing, as_svg
-from bciexp.report.pages import render, title_marks
+from bciexp.report.pages import caveat_suffix, render
 
 _MOST_CLASS_COLUMNS = 12
 _MOST_EVENT_CODES = 100
@@ -30,16 +30,16 @@ def inspection_html(
 ) -> str:
     """Make the page, as one file that needs no other.
 
-    ``findings`` are those of `diagnose`, and ``warnings`` are those of reading the data.
+    ``findings`` are the results of the checks, and ``warnings`` arose while reading the data.
     """
     trials = overview.trials
-    marks = title_marks(simulated=trials.dataset.simulated)
-    figures = {name: as_svg(drawing) for name, drawing in _figures(overview, marks.lower())}
+    title_suffix = caveat_suffix(simulated=trials.dataset.simulated)
+    figures = {name: as_svg(drawing) for name, drawing in _figures(overview, title_suffix.lower())}
     return render(
         "inspect",
         figures,
         title=title,
-        marks=marks,
+        title_suffix=title_suffix,
         description=_description(overview),
         warnings=warnings,
         findings=findings,
@@ -55,7 +55,7 @@ def inspection_html(
     )
 
 
-def _figures(overview: Overview, marks: str) -> list[tuple[str, Drawing]]:
+def _figures(overview: Overview, title_suffix: str) -> list[tuple[str, Drawing]]:
     """Choose the figures that the data allows, each with its name in the template."""
     drawers = {
         "stretch": signal_figures.first_stretch,
@@ -72,7 +72,7 @@ def _figures(overview: Overview, marks: str) -> list[tuple[str, Drawing]]:
         drawers["sides"] = class_figures.laterality_bars
     if overview.flickers:
         drawers |= {"flicker": class_figures.flicker_responses, "peaks": class_figures.peak_grid}
-    return [(name, partial(draw, overview, marks)) for name, draw in drawers.items()]
+    return [(name, partial(draw, overview, title_suffix)) for name, draw in drawers.items()]
 
 
 def _description(overview: Overview) -> str:
@@ -98,7 +98,7 @@ def _subject_rows(overview: Overview) -> list[dict[str, Any]]:
         }
         if len(trials.classes) <= _MOST_CLASS_COLUMNS:
             counts = Counter(table["label"])
-            # The space keeps a class that is named `runs`, say, from taking that column.
+            # The trailing space keeps a class named `runs`, say, from overwriting that column.
             row |= {f"{name} ": counts[name] for name in trials.classes}
         rows.append(row | {"typical µV": f"{typical_size(summary.sizes):.3g}"})
     return rows
@@ -110,6 +110,7 @@ def _left_out_rows(trials: Trials) -> list[dict[str, Any]]:
 
 
 def _event_rows(trials: Trials) -> list[dict[str, Any]]:
+    # An event's `fate` is its class if it is used, and otherwise the reason why it is not.
     return [
         {
             "code": event.code,
@@ -145,6 +146,7 @@ def _run_rows(trials: Trials) -> list[dict[str, Any]]:
 
 def _seconds_cell(summary: RunSummary) -> str:
     seconds = f"{summary.n_samples / summary.sfreq:.4g}"
+    # `is_cut` means that the file holds separate epochs, each of this length.
     return f"{len(summary.cues)} × {seconds}" if summary.is_cut else seconds
 
 
@@ -163,7 +165,7 @@ def _suspect_rows(overview: Overview) -> list[dict[str, Any]]:
 
 
 def _best_channels_text(overview: Overview) -> str:
-    """List the channels at which the flickers are shown, each with its number of subjects."""
+    """List the channels with the strongest SSVEP, each with its number of subjects."""
     counts = Counter(response.channel for response in overview.flickers.values()).most_common()
     if len(overview.subjects) == 1:
         return listing(channel for channel, _ in counts)

@@ -1,6 +1,7 @@
-"""Figures of the recordings as they are: a stretch of signal, the spectra, the cues, the channels.
+"""Figures of the raw recordings: an excerpt of signal, the spectra, the cues and the channels.
 
-The argument ``marks`` of each figure is the end of its title.
+A run ``is_cut`` if its file holds separate epochs, and no continuous signal. A channel's *size* is
+its amplitude: the standard deviation within a second.
 """
 
 from collections.abc import Sequence
@@ -33,6 +34,17 @@ _MOST_NAMED_SPECTRA = 8
 _MOST_TRACES = 12
 _MOST_TRACE_POINTS = 3000
 _LONGEST_STRETCH_S = 24
+_SHORTEST_STRETCH_S = 6
+_CUES_IN_STRETCH = 12
+_BEFORE_FIRST_CUE_S = 2
+_TRACE_SPACING = 8  # in typical channel amplitudes
+_HIGHEST_SHOWN_HZ = 100
+_SHOWN_NYQUIST_SHARE = 0.98  # leaves out the steep drop at the Nyquist frequency
+# Floors that keep a flat channel off the logarithmic scales.
+_LEAST_POWER = 1e-30
+_LEAST_AMPLITUDE = 1e-12
+_LEAST_RATIO = 1e-9
+_MOST_CHANNEL_TICKS = 90
 
 
 def class_colour(code: int, n_classes: int) -> Any:
@@ -63,7 +75,7 @@ class _Stretch(NamedTuple):
 
 
 def _stretch_at_first_cues(trials: Trials, subject: Subject) -> _Stretch:
-    """Take the start of a subject's first run. Trials that were stored cut are put side by side."""
+    """Take the start of a subject's first run. Separately stored epochs are concatenated."""
     sfreq = trials.layout.sfreq
     summary = trials.summaries(subject)[0]
     cue_numbers = trials.cue_numbers(subject)[0]
@@ -71,30 +83,32 @@ def _stretch_at_first_cues(trials: Trials, subject: Subject) -> _Stretch:
     cue_times = np.take(summary.cues, cue_numbers) / summary.sfreq
     if summary.is_cut:
         trial_s = signals.shape[-1] / sfreq
-        cue_numbers = cue_numbers[: max(int(_LONGEST_STRETCH_S / trial_s), 1)]
+        n_shown = max(int(_LONGEST_STRETCH_S / trial_s), 1)
+        cue_numbers = cue_numbers[:n_shown]
         signals = np.hstack(list(signals[cue_numbers]))
         cue_times = cue_times[: len(cue_numbers)] + trial_s * np.arange(len(cue_numbers))
     seconds: float = _LONGEST_STRETCH_S
-    if len(cue_times) > 1:  # about a dozen cues, and at least 6 s
-        seconds = min(seconds, max(12 * np.median(np.diff(cue_times)), 6))
+    if len(cue_times) > 1:
+        wanted_s = _CUES_IN_STRETCH * np.median(np.diff(cue_times))
+        seconds = min(seconds, max(wanted_s, _SHORTEST_STRETCH_S))
     latest_start = max(signals.shape[-1] - seconds * sfreq, 0)
-    start = int(np.clip((cue_times.min() - 2) * sfreq, 0, latest_start))
+    start = int(np.clip((cue_times.min() - _BEFORE_FIRST_CUE_S) * sfreq, 0, latest_start))
     signals = signals[:, start : start + round(seconds * sfreq)]
     times = (start + np.arange(signals.shape[-1])) / sfreq
     return _Stretch(signals, times, cue_times, [summary.labels[number] for number in cue_numbers])
 
 
-def first_stretch(overview: Overview, marks: str) -> Figure:
+def first_stretch(overview: Overview, title_suffix: str) -> Figure:
     """Draw some channels around the first cues of the first run, with only the drift removed."""
     trials, subject = overview.trials, overview.subjects[0].subject
     signals, times, cue_times, labels = _stretch_at_first_cues(trials, subject)
     channels = np.unique(np.linspace(0, len(signals) - 1, _MOST_TRACES).astype(int))
     size = typical_size(channel_sizes(signals, trials.layout.sfreq)) or 1
-    spacing = _nearest_round_number(8 * size)  # µV from one trace to the next
+    spacing = _nearest_round_number(_TRACE_SPACING * size)  # µV from one trace to the next
     summary = trials.summaries(subject)[0]
     run = summary.run
     title = f"Subject {short(run.subject)}, session {short(run.session)}, run {short(run.run)}"
-    figure = new_figure(f"{title}{marks}", WIDTH, 1.7 + 0.3 * max(len(channels), 5))
+    figure = new_figure(f"{title}{title_suffix}", WIDTH, 1.7 + 0.3 * max(len(channels), 5))
     axes = figure.subplots()
     for row, channel in enumerate(channels):
         axes.plot(*_thinned(times, signals[channel] - row * spacing), color=INK, linewidth=0.45)
@@ -124,9 +138,9 @@ def first_stretch(overview: Overview, marks: str) -> Figure:
 
 
 def _thinned(times: Array, trace: Array) -> tuple[Array, Array]:
-    """Keep the extremes of short stretches. Every nth sample would turn hum into slow waves."""
-    step = 2 * len(trace) // _MOST_TRACE_POINTS
-    if step < 3:
+    """Downsample to each block's minimum and maximum. Plain decimation would alias mains hum."""
+    step = 2 * len(trace) // _MOST_TRACE_POINTS  # each block gives two points
+    if step < 3:  # nothing would be saved
         return times, trace
     starts = np.arange(0, len(trace), step)
     lows, highs = np.minimum.reduceat(trace, starts), np.maximum.reduceat(trace, starts)
@@ -146,13 +160,16 @@ def _nearest_round_number(value: float) -> float:
     return float(candidates[np.abs(np.log(candidates / value)).argmin()])
 
 
-def spectra(overview: Overview, marks: str) -> Figure:
+def spectra(overview: Overview, title_suffix: str) -> Figure:
     """Draw a spectrum for each channel, and with several subjects one for each subject too."""
     frequencies = overview.subjects[0].frequencies
-    is_shown = (frequencies > 0) & (frequencies <= min(100, 0.98 * frequencies[-1]))
+    highest_hz = min(_HIGHEST_SHOWN_HZ, _SHOWN_NYQUIST_SHARE * frequencies[-1])
+    is_shown = (frequencies > 0) & (frequencies <= highest_hz)
     powers = [summary.spectra[:, is_shown] for summary in overview.subjects]
-    amplitudes = np.sqrt(np.maximum(powers, 1e-30))  # (n_subjects, n_channels, n_frequencies)
-    figure = new_figure(f"Spectra{marks}", WIDTH, 3.3)
+    amplitudes = np.sqrt(
+        np.maximum(powers, _LEAST_POWER)
+    )  # (n_subjects, n_channels, n_frequencies)
+    figure = new_figure(f"Spectra{title_suffix}", WIDTH, 3.3)
     panels = figure.subplots(1, 2 if len(amplitudes) > 1 else 1, sharey=True, squeeze=False)[0]
     by_channel = dict(zip(overview.channels, np.median(amplitudes, axis=0), strict=True))
     _draw_spectra(panels[0], "A line for each channel", frequencies[is_shown], by_channel)
@@ -164,11 +181,11 @@ def spectra(overview: Overview, marks: str) -> Figure:
 
 
 def _draw_spectra(axes: Axes, title: str, hz: Array, lines: dict[Any, Array]) -> None:
-    # Scalp EEG falls about as 1 / f, and spans well over a factor of 10 between amplifiers.
+    # Shade a generous range for scalp EEG: 0.5 to 60 µV/√Hz at 1 Hz, falling as 1 / f**0.7.
     axes.fill_between(hz, 0.5 / hz**0.7, 60 / hz**0.7, color=_GREEN, alpha=0.1, linewidth=0)
     are_named = len(lines) <= _MOST_NAMED_SPECTRA
     for name, line in lines.items():
-        visible = np.where(line > 1e-12, line, np.nan)  # a flat channel would stretch the axis
+        visible = np.where(line > _LEAST_AMPLITUDE, line, np.nan)
         if are_named:
             axes.plot(hz, visible, linewidth=0.9, label=short(name, 14))
         else:
@@ -180,12 +197,14 @@ def _draw_spectra(axes: Axes, title: str, hz: Array, lines: dict[Any, Array]) ->
         axes.legend(ncols=4, fontsize=8, columnspacing=1, loc="upper right")
 
 
-def trials_over_time(overview: Overview, marks: str) -> Figure:
+def trials_over_time(overview: Overview, title_suffix: str) -> Figure:
     """Draw a row for each subject, with their runs end to end and a tick for each trial."""
     trials = overview.trials
     n_subjects = len(trials.rows)
     row_height = min(0.09 * len(trials.classes) + 0.12, 0.8) if n_subjects < 30 else 0.16
-    figure = new_figure(f"Trials over time{marks}", WIDTH, 1.4 + max(row_height * n_subjects, 0.6))
+    figure = new_figure(
+        f"Trials over time{title_suffix}", WIDTH, 1.4 + max(row_height * n_subjects, 0.6)
+    )
     axes = figure.subplots()
     for row, subject in enumerate(trials.rows):
         _draw_subjects_trials(axes, trials, subject, row)
@@ -210,7 +229,7 @@ def _draw_subjects_trials(axes: Axes, trials: Trials, subject: Subject, row: int
     ):
         samples_a_minute = 60 * summary.sfreq
         for number in numbers:
-            # Of a run that was stored cut, n_samples is the length of one trial.
+            # For separately stored epochs, n_samples is the length of one epoch.
             sample = number * summary.n_samples if summary.is_cut else summary.cues[number]
             code = trials.classes.index(summary.labels[number])
             times_by_class[code].append(run_start + sample / samples_a_minute)
@@ -220,22 +239,23 @@ def _draw_subjects_trials(axes: Axes, trials: Trials, subject: Subject, row: int
         run_ends.append(run_start)
     axes.vlines(run_ends, row - 0.5, row + 0.5, color=FAINT, linewidth=0.8)
     for code, times in enumerate(times_by_class):
+        # The classes share the middle 80% of the row's height.
         top = row - 0.4 + 0.8 * code / n_classes
         colour = class_colour(code, n_classes)
         axes.vlines(times, top, top + 0.8 / n_classes, color=colour, linewidth=1)
 
 
-def channel_grid(overview: Overview, marks: str) -> Figure:
-    """Draw a cell for each subject and channel, with its size against the subject's usual one."""
+def channel_grid(overview: Overview, title_suffix: str) -> Figure:
+    """Draw a cell for each subject and channel, with its size relative to the subject's median."""
     ratios = overview.size_ratios
-    figure = new_figure(f"The size of each channel{marks}", WIDTH, 1.9 + 0.15 * len(ratios))
+    figure = new_figure(f"The size of each channel{title_suffix}", WIDTH, 1.9 + 0.15 * len(ratios))
     axes = figure.subplots()
     scale = LogNorm(0.5 / ODD_SIZE, 2 * ODD_SIZE)
-    positive = np.maximum(ratios, 1e-9)
+    positive = np.maximum(ratios, _LEAST_RATIO)
     image = axes.imshow(positive, "RdBu_r", norm=scale, aspect="auto", interpolation="none")
     odd_rows, odd_columns = np.nonzero((ratios > ODD_SIZE) | (ratios < 1 / ODD_SIZE))
     axes.plot(odd_columns, odd_rows, "x", color="white", markersize=4)
-    ticks = range(0, len(overview.channels), len(overview.channels) // 90 + 1)
+    ticks = range(0, len(overview.channels), len(overview.channels) // _MOST_CHANNEL_TICKS + 1)
     channels = [short(overview.channels[index], 14) for index in ticks]
     axes.set_xticks(ticks, channels, rotation=90 if len(channels) > 10 else 0, size=7.5)
     subjects = [short(summary.subject, 18) for summary in overview.subjects]

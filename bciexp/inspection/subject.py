@@ -1,7 +1,7 @@
-"""Measures one subject's recordings for `bciexp inspect`. A worker does this for each subject.
+"""Measures one subject's recordings for `bciexp inspect`: amplitudes, spectra, ERD and SSVEP.
 
-The response to each class is measured on trials that reach beyond the paradigm's window, so that
-one can see when it begins. Wherever a subject lacks a class, that class's values are NaN.
+Epochs extend beyond the paradigm's window, to show when a response begins. A class's *code* is its
+index, and its values are NaN if the subject lacks it. A *flicker* is an SSVEP stimulus.
 """
 
 from collections.abc import Sequence
@@ -23,21 +23,24 @@ from bciexp.paradigms.trials import GAP, Trials, cut_run
 RHYTHM_BAND = 8.0, 30.0
 RHYTHM_BAND_TEXT = f"{RHYTHM_BAND[0]:g}-{RHYTHM_BAND[1]:g} Hz"
 TINY = 1e-300
-"""The least value that is divided by, or whose logarithm is taken. A flat channel has 0."""
+"""A floor for divisors and for arguments of logarithms, which are 0 on a flat channel."""
 
 _MAP_FREQUENCIES = np.arange(4.0, 37.0, 2.0)
 _MAP_STEP_S = 0.05
 _WAVELET_S = 0.5
 _FEWEST_TO_AVERAGE = 16  # channels, for a common average reference
 _MOST_MAPPED_CHANNELS = 5
+_HIGHEST_MAP_SHARE = 0.45  # of the sampling rate, safely below the Nyquist frequency
+_FEWEST_MAP_FREQUENCIES = 4
 
 _SPECTRUM_STEP_HZ = 0.05
 _NEIGHBOURS_HZ = 3.0
 _COURSE_WINDOW_S = 1.0
 _COURSE_RATE_HZ = 20
+_FEWEST_FLICKER_SAMPLES = 8
 
 DRIFT_HZ = 1.0
-"""What is slower than this is filtered out of all traces and trials."""
+"""The high-pass cut-off that removes drift from all traces and epochs."""
 
 _LEAST_MARGIN_S = 0.75
 _MOST_MARGIN_S = 1.5
@@ -87,7 +90,7 @@ class Rhythms(NamedTuple):
     times, frequencies : the axes of the maps, (n_times,) and (n_frequencies,)
     maps : (n_classes, n_mapped, n_frequencies, n_times), at the `mapped_channels`
     powers : (n_trials, n_channels), in the `RHYTHM_BAND` and in the window
-    codes : (n_trials,), the position of each trial's class
+    codes : (n_trials,), the index of each trial's class
     """
 
     times: Array
@@ -98,19 +101,19 @@ class Rhythms(NamedTuple):
 
 
 def mapped_channels(channels: Sequence[str]) -> list[int]:
-    """Choose the channels at C3, Cz and C4, or else the nearest, or else a few from the list."""
+    """Choose channels for the ERD maps: C3, Cz and C4, else the nearest, else a spaced few."""
     c3, cz, c4 = (channel_index(name, channels) for name in MOTOR_STRIP)
     if c3 is not None and c4 is not None:
         return [c3, c4] if cz is None else [c3, cz, c4]
     electrodes = {
         index: site for index, name in enumerate(channels) if (site := electrode_of(name))
     }
-    if len(channels) <= _MOST_MAPPED_CHANNELS or len(electrodes) < 3:
+    if len(channels) <= _MOST_MAPPED_CHANNELS or len(electrodes) < len(MOTOR_STRIP):
         spread = np.linspace(0, len(channels) - 1, min(len(channels), _MOST_MAPPED_CHANNELS))
         return sorted(set(spread.astype(int).tolist()))
     indices = list(electrodes)
     nearest = distances(MOTOR_STRIP, list(electrodes.values())).argmin(axis=1)
-    return list(dict.fromkeys(indices[position] for position in nearest))
+    return list(dict.fromkeys(indices[column] for column in nearest))
 
 
 def _measure_rhythms(shown: ShownTrials, signals: Array, codes: Array) -> Rhythms | None:
@@ -119,15 +122,16 @@ def _measure_rhythms(shown: ShownTrials, signals: Array, codes: Array) -> Rhythm
 
     times, sfreq = shown.times, shown.trials.layout.sfreq
     n_classes = len(shown.trials.classes)
-    frequencies = _MAP_FREQUENCIES[0.45 * sfreq > _MAP_FREQUENCIES]
+    frequencies = _MAP_FREQUENCIES[_HIGHEST_MAP_SHARE * sfreq > _MAP_FREQUENCIES]
     n_window_samples = shown.is_in_window.sum()
-    if not len(signals) or len(frequencies) < 4 or n_window_samples < sfreq / 8:
+    is_under_one_cycle = n_window_samples < sfreq / RHYTHM_BAND[0]
+    if not len(signals) or len(frequencies) < _FEWEST_MAP_FREQUENCIES or is_under_one_cycle:
         return None
     if signals.shape[1] >= _FEWEST_TO_AVERAGE:
         signals = signals - signals.mean(axis=1, keepdims=True)
 
     mapped = signals[:, mapped_channels(shown.trials.layout.channels)]
-    # Near its ends, a trial has too little signal for a wavelet.
+    # Drop half a wavelet at each end, where edge effects lie, but keep half of the epoch.
     edge = min(round(_WAVELET_S / 2 * sfreq), len(times) // 4)
     kept = slice(edge, len(times) - edge, max(round(_MAP_STEP_S * sfreq), 1))
     maps = np.full((n_classes, mapped.shape[1], len(frequencies), len(times[kept])), np.nan)
@@ -156,7 +160,7 @@ class FlickerResponse(NamedTuple):
     Attributes
     ----------
     frequencies : (n_frequencies,)
-    ratios : (n_classes, n_frequencies), the power over that of the frequencies around
+    ratios : (n_classes, n_frequencies), the power relative to neighbouring frequencies
     locking : (n_classes, n_frequencies), the phase-locking value, from 0 to 1
     counts : (n_classes,), the numbers of trials
     times : (n_times,)
@@ -184,16 +188,16 @@ def _measure_flicker_response(
     layout, is_in_window = shown.trials.layout, shown.is_in_window
     n_classes = len(shown.trials.classes)
     flicker_hz = np.array(list(flicker_frequencies(layout).values()))
-    if not len(signals) or not len(flicker_hz) or is_in_window.sum() < 8:
+    if not len(signals) or not len(flicker_hz) or is_in_window.sum() < _FEWEST_FLICKER_SAMPLES:
         return None
     grid = _frequency_grid(flicker_hz, layout.sfreq)
     flicker_bins = np.abs(grid - flicker_hz[:, None]).argmin(axis=1)
     # A Fourier transform at the grid's frequencies, which lie closer than an FFT's would.
-    waves = np.exp(-2j * np.pi * np.outer(shown.times[is_in_window], grid))
-    waves *= np.hanning(is_in_window.sum())[:, None]
+    fourier_basis = np.exp(-2j * np.pi * np.outer(shown.times[is_in_window], grid))
+    fourier_basis *= np.hanning(is_in_window.sum())[:, None]
 
     def spectra_at(channel: int) -> Array:
-        return np.asarray(signals[:, channel, is_in_window] @ waves)
+        return np.asarray(signals[:, channel, is_in_window] @ fourier_basis)
 
     def strength_at(channel: int) -> float:
         return float(_peak_ratios(spectra_at(channel), grid)[flicker_bins].mean())
@@ -237,15 +241,17 @@ def _power_courses(shown: ShownTrials, signals: Array, flicker_hz: Array) -> tup
 def _frequency_grid(flicker_hz: Array, sfreq: float) -> Array:
     """Span the flickers and their second harmonics, but stop short of mains hum where possible."""
     fastest = flicker_hz.max()
-    below_hum = 48 if fastest < 45 else np.inf
-    highest = max(min(max(2 * fastest + 2, 30), below_hum, 0.49 * sfreq), fastest)
-    lowest = max(flicker_hz.min() - 5, 2)
+    wanted_hz = max(2 * fastest + 2, 30)  # 2 Hz past the second harmonic, and at least 30 Hz
+    below_hum = 48 if fastest < 45 else np.inf  # short of 50 Hz, unless a flicker is near or above
+    below_nyquist = 0.49 * sfreq
+    highest = max(min(wanted_hz, below_hum, below_nyquist), fastest)
+    lowest = max(flicker_hz.min() - 5, 2)  # a margin of 5 Hz, but above the drift
     first, last = round(lowest / _SPECTRUM_STEP_HZ), round(highest / _SPECTRUM_STEP_HZ)
     return np.arange(first, last + 1) * _SPECTRUM_STEP_HZ
 
 
 def _peak_ratios(spectra: Array, grid: Array) -> Array:
-    """Divide the power of the trials' mean amplitude by the median at the frequencies around."""
+    """Return the squared mean amplitude, divided by its median at neighbouring frequencies."""
     power = np.abs(spectra).mean(axis=0) ** 2
     around = np.where(np.abs(grid - grid[:, None]) <= _NEIGHBOURS_HZ, power, np.nan)
     return np.asarray(power / np.maximum(np.nanmedian(around, axis=1), TINY))
@@ -253,12 +259,12 @@ def _peak_ratios(spectra: Array, grid: Array) -> Array:
 
 @dataclass(frozen=True)
 class SubjectSummary:
-    """What one subject's recordings look like. A *size* is the standard deviation in a second.
+    """One subject's measurements. An amplitude is the standard deviation within a second.
 
     Attributes
     ----------
-    sizes : (n_channels,), each channel's typical size in µV
-    size : that of a typical channel, without any mains hum that would pass for a wrong unit
+    sizes : (n_channels,), each channel's amplitude in µV
+    size : the median amplitude over channels, to check the unit. Strong mains hum is left out.
     oddities : for each channel that looks odd in some run, what is odd about it
     frequencies, spectra : (n_frequencies,) and (n_channels, n_frequencies), in µV²/Hz
     evoked, evoked_variance : (n_classes, n_channels, n_samples), the mean of each class's trials
@@ -279,7 +285,7 @@ class SubjectSummary:
 
 
 def shown_trials(trials: Trials, window: Span) -> ShownTrials:
-    """Choose the times to show around the cues. At least four in five trials reach each end."""
+    """Choose the times to show around the cues, so that 80% of the trials reach each end."""
     starts, ends = trials.extents().T
     earliest = np.quantile(starts, 0.8, method="higher")
     latest = np.quantile(ends, 0.2, method="lower")
@@ -290,7 +296,7 @@ def shown_trials(trials: Trials, window: Span) -> ShownTrials:
 
 
 def evoked_limit(layout: Layout) -> float:
-    """Return the highest frequency of the evoked waves in Hz. A flicker would hide them."""
+    """Return the evoked waves' low-pass cut-off in Hz. For SSVEP it is low, to remove flicker."""
     return 7.0 if layout.frequencies else 20.0
 
 
@@ -299,13 +305,14 @@ def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
     trials, layout = shown.trials, shown.trials.layout
     runs = trials.load(subject)
     frequencies, spectra = _median_spectra(trials, runs)
-    slow_signals, codes = _cut(shown, subject, runs, evoked_limit(layout))
-    evoked, evoked_variance = _evoked_waves(shown, slow_signals, codes)
-    signals, _ = _cut(shown, subject, runs)
+    low_passed, codes = _filtered_epochs(shown, subject, runs, evoked_limit(layout))
+    evoked, evoked_variance = _evoked_waves(shown, low_passed, codes)
+    signals, _ = _filtered_epochs(shown, subject, runs)
     rhythms = flicker = None
+    is_erp = GAP in trials.table  # only the ERP paradigm adds this column
     if layout.frequencies:
         flicker = _measure_flicker_response(shown, signals, codes)
-    elif GAP not in trials.table:  # the paradigm erp has that column, and no rhythms to show
+    elif not is_erp:
         rhythms = _measure_rhythms(shown, signals, codes)
 
     sizes, typical_sizes, oddities = [], [], {}
@@ -338,7 +345,7 @@ def _median_spectra(trials: Trials, runs: Sequence[Array]) -> tuple[Array, Array
     spectra = []
     for run in runs:
         frequencies, powers = welch(run, sfreq, nperseg=segment, detrend="linear")
-        # A run that was stored cut has a leading axis of trials.
+        # A run stored as separate epochs has a leading axis of epochs, which is averaged.
         spectra.append(powers.reshape(-1, *powers.shape[-2:]).mean(axis=0))
     return frequencies, np.median(spectra, axis=0)
 
@@ -352,7 +359,7 @@ def _evoked_waves(shown: ShownTrials, signals: Array, codes: Array) -> tuple[Arr
     return means, variances / np.maximum(counts - 1, 1)[:, None, None]
 
 
-def _cut(
+def _filtered_epochs(
     shown: ShownTrials, subject: Subject, runs: Sequence[Array], highest_hz: float | None = None
 ) -> tuple[Array, Array]:
     """Filter the runs, and cut out those trials for which the recording holds the whole span.

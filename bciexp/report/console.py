@@ -1,11 +1,11 @@
-"""The tables and the verdict that `bciexp run` prints when it ends, and those of `bciexp tune`."""
+"""Prints the result tables and the conclusions (the verdict) of `bciexp run` and `bciexp tune`."""
 
 import pandas as pd
 from rich.console import Console
 from rich.table import Table
 
 from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
-from bciexp.report.pages import analysis_marks, dataset_description
+from bciexp.report.pages import analysis_caveats, dataset_description
 from bciexp.report.replay_report import STREAM_LEGEND
 from bciexp.report.study_report import StudyReport, settings_cell
 from bciexp.report.terminal import fit_to, new_table, table_of
@@ -33,8 +33,8 @@ def print_results(analysis: Analysis, console: Console) -> None:
     for dataset in analysis.datasets:
         _print_dataset(dataset, console)
     if analysis.has_several_datasets:
-        console.print(f"All datasets{analysis_marks(analysis)}", style="bold")
-        _print_rows(console, ranking_rows(analysis), n_left=1)
+        console.print(f"All datasets{analysis_caveats(analysis)}", style="bold")
+        _print_rows(console, ranking_rows(analysis), n_text_columns=1)
         _print_paragraph(console, ranking_legend(analysis.across.metric), style="dim")
         console.print()
     headline, *paragraphs = analysis.verdict
@@ -49,10 +49,10 @@ def _print_paragraph(console: Console, text: str, style: str | None = None) -> N
     console.print(text, style=style, soft_wrap=not console.is_terminal)
 
 
-def _print_rows(console: Console, rows: list[TextRow], *, n_left: int) -> None:
-    """Print a table if it has rows. Its first ``n_left`` columns are text."""
+def _print_rows(console: Console, rows: list[TextRow], *, n_text_columns: int) -> None:
+    """Print a table, unless it has no rows."""
     if rows:
-        console.print(table_of(rows, n_left))
+        console.print(table_of(rows, n_text_columns))
         console.print()
 
 
@@ -64,15 +64,16 @@ def _print_dataset(dataset: DatasetResults, console: Console) -> None:
         summary = summary.sort_values(metric, ascending=False, kind="stable")
         if condition:
             console.print(condition_name(condition), style="bold")
-        console.print(fit_to(_score_table(dataset, summary), console.width, n_needed=3))
+        console.print(fit_to(_score_table(dataset, summary), console.width, min_columns=3))
         console.print()
-        _print_rows(console, tuned_rows(summary, dataset.record), n_left=2)
-        _print_rows(console, _transfer_rows(summary, metric), n_left=1)
-        streams = summary.assign(as_a_stream=summary["pipeline"])  # which gives the first header
-        _print_rows(console, stream_rows(streams, ["as_a_stream"]), n_left=1)
-        _print_rows(console, _real_and_artificial_rows(summary), n_left=1)
-        _print_rows(console, published_rows(summary), n_left=2)
-    _print_rows(console, scored_control_rows(dataset.tables.controls), n_left=2)
+        _print_rows(console, tuned_rows(summary, dataset.record), n_text_columns=2)
+        _print_rows(console, _transfer_rows(summary, metric), n_text_columns=1)
+        # Copying the names into this column gives the first column the header "as a stream".
+        streams = summary.assign(as_a_stream=summary["pipeline"])
+        _print_rows(console, stream_rows(streams, ["as_a_stream"]), n_text_columns=1)
+        _print_rows(console, _real_and_artificial_rows(summary), n_text_columns=1)
+        _print_rows(console, published_rows(summary), n_text_columns=2)
+    _print_rows(console, scored_control_rows(dataset.tables.controls), n_text_columns=2)
     for footnote in _footnotes(dataset):
         _print_paragraph(console, footnote, style="dim")
     console.print()
@@ -81,38 +82,44 @@ def _print_dataset(dataset: DatasetResults, console: Console) -> None:
 def _score_table(dataset: DatasetResults, summary: pd.DataFrame) -> Table:
     """Show one condition by the ranking metric and two others, with a last row for chance."""
     metric = dataset.comparison.metric
-    usual = ["accuracy", "roc_auc", "itr" if "itr" in summary else "kappa"]
-    candidates = [name for name in usual if name != metric]
-    others = [candidates[0], candidates[-1]]
-    other_headers = [METRIC_WORDS.get(name, "bit/min") for name in others]
+    # `itr` is the information transfer rate, in bits per minute.
+    usual_metrics = ["accuracy", "roc_auc", "itr" if "itr" in summary else "kappa"]
+    candidates = [name for name in usual_metrics if name != metric]
+    other_metrics = [candidates[0], candidates[-1]]  # of three candidates, skip roc_auc
+    other_headers = [METRIC_WORDS.get(name, "bit/min") for name in other_metrics]
     headers = ["pipeline", METRIC_WORDS[metric], "95% interval", *other_headers, "fit", "latency"]
     table = new_table(*headers, numbers_from=1)
     for row in summary.to_dict("records"):
+        # Add the band, window or causality to the name if the pipelines differ in it.
         traits = ", ".join(differing_traits(dataset, row["pipeline"]).values())
         name = f"{starred_name(row)} ({traits})" if traits else starred_name(row)
         if row["n_failed"]:
             table.add_row(name, "failed", f"in {row['n_failed']} of {row['n_folds']}", style="red")
         else:
-            table.add_row(name, *_score_cells(row, metric, others))
+            table.add_row(name, *_score_cells(row, metric, other_metrics))
 
     def chance_cell(name: str) -> str:
         return "0" if name == "itr" else number_cell(chance_of(name, summary["chance"].iloc[0]))
 
-    table.add_row("chance", chance_cell(metric), "", *map(chance_cell, others), style="dim")
+    table.add_row("chance", chance_cell(metric), "", *map(chance_cell, other_metrics), style="dim")
     return table
 
 
-def _score_cells(row: TableRow, metric: str, others: list[str]) -> list[str]:
+def _score_cells(row: TableRow, metric: str, other_metrics: list[str]) -> list[str]:
     return [
         number_cell(row[metric]),
         interval_cell(row[f"{metric}_low"], row[f"{metric}_high"]),
-        *(f"{row[name]:.1f}" if name == "itr" else number_cell(row[name]) for name in others),
+        *(
+            f"{row[name]:.1f}" if name == "itr" else number_cell(row[name])
+            for name in other_metrics
+        ),
         duration_text(row["fit_s"]),
         duration_text(row["latency_s"]),
     ]
 
 
 def _transfer_rows(summary: pd.DataFrame, metric: str) -> list[TextRow]:
+    """Show the scores of models trained only on the test subject's calibration trials."""
     if "n_harmed" not in summary:
         return []
     return [
@@ -158,7 +165,7 @@ def _footnotes(dataset: DatasetResults) -> list[str]:
 
 
 def print_winners(report: StudyReport, console: Console) -> None:
-    """Print each study's winner, and with several objectives the rest of its Pareto front."""
+    """Print each search's best trial, and with several objectives its whole Pareto front."""
     studies = report.studies
     record, objectives = studies.record, studies.tuning.objectives
     console.print(record.experiment.name, style="bold")

@@ -1,12 +1,12 @@
-"""The report's methods and references, written from the record of what really ran.
+"""The report's methods and references, written from the `Record` of what was run.
 
-`bciexp.report.pipeline_prose` gives the parts on the pipelines' steps.
+`bciexp.report.pipeline_prose` writes the sentences on the pipelines' steps.
 """
 
 from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.pipeline.step import BAND_ORDER
-from bciexp.report.pages import any_pipeline_reads_otherwise
+from bciexp.report.pages import overrides_band_or_window
 from bciexp.report.pipeline_prose import pipeline_sentence, settings_text, step_citations
 from bciexp.report.replay_report import STREAM_CITATIONS, replay_methods
 from bciexp.results.analysis import Analysis, DatasetResults
@@ -36,6 +36,7 @@ _EVALUATION_PHRASES = {
     "each)",
     "learning_curve": "as a learning curve, by training on nested parts of the folds of {of}",
 }
+# What to add for each `by` setting: the unit of data that is never split between folds.
 _KEPT_WHOLE_PHRASES = {
     "trial": ", over shuffled trials",
     "run": ", with runs kept whole",
@@ -52,15 +53,20 @@ _SAMPLERS = {"tpe": "Optuna's TPE", "random": "random search", "grid": "a grid",
 def methods(dataset: DatasetResults) -> list[str]:
     """Write three paragraphs: on the data and the splits, on the pipelines, and on the tests."""
     record = dataset.record
-    data = [*_data_sentences(record), *_filter_sentences(record), _splits_sentence(record)]
-    checks = [*_control_sentences(dataset.tables), _versions_sentence(record)]
+    data_sentences = [
+        *_data_sentences(record),
+        *_filter_sentences(record),
+        _splits_sentence(record),
+    ]
+    test_sentences = [*_control_sentences(dataset.tables), _versions_sentence(record)]
     if dataset.pair_table["p"].notna().any():
-        checks.insert(0, comparison_sentence(dataset.comparison))
-    return [" ".join(sentences) for sentences in (data, _pipeline_sentences(dataset), checks)]
+        test_sentences.insert(0, comparison_sentence(dataset.comparison))
+    paragraphs = data_sentences, _pipeline_sentences(dataset), test_sentences
+    return [" ".join(sentences) for sentences in paragraphs]
 
 
 def study_methods(studies: StudyResults) -> str:
-    """Write the one paragraph on a search over all the data."""
+    """Write the methods paragraph of `bciexp tune`, which searches over all the data."""
     record = studies.record
     whose = "each subject's" if studies.tuning.per_subject else "all the"
     search = _search_phrase(studies.tuning, f"over {whose} trials, with none held out")
@@ -141,13 +147,15 @@ def _filter_sentences(record: Record) -> list[str]:
     band, (start, end) = paradigm.band, paradigm.window
     signals = f"the signals from {start:g} to {end:g} s after the cue"
     signals += ", unfiltered" if band is None else f", at {band[0]:g}-{band[1]:g} Hz"
-    if any_pipeline_reads_otherwise(record):
+    if overrides_band_or_window(record):
         sentences = [f"Unless stated otherwise, pipelines read {signals}."]
     else:
         sentences = [f"Pipelines read {signals}."]
+    # A chain is a linear sequence of steps: a pipeline, a branch or an ensemble's member.
     chains = [chain for pipeline in pipelines.values() for chain in pipeline.chains()]
     if any(chain.band not in (None, INHERITED) for chain in chains):
         direction = "forwards only" if paradigm.causal else "forwards and backwards"
+        # `stored_cut` means that the files hold separate epochs, and no continuous signal.
         extent = "each stored trial" if record.stored_cut else "the continuous recording"
         sentences.append(
             f"A band was a Butterworth filter of order {BAND_ORDER}, run {direction} over {extent}."
@@ -181,9 +189,10 @@ def _splits_sentence(record: Record) -> str:
 
 
 def _kept_whole(evaluation: SectionSpec) -> str:
-    """Return the unit that folds within a subject do not cut: their ``by``. Else return ''."""
-    makes_the_folds = evaluation.settings.get("of", evaluation.name)  # a learning curve names it
-    is_within_subject = makes_the_folds.startswith(("within", "subsampling"))
+    """Return a within-subject evaluation's ``by`` setting, such as ``run``. Else return ''."""
+    # A learning curve takes its folds from the evaluation that its `of` setting names.
+    base_evaluation = evaluation.settings.get("of", evaluation.name)
+    is_within_subject = base_evaluation.startswith(("within", "subsampling"))
     return str(evaluation.settings.get("by", "")) if is_within_subject else ""
 
 
@@ -198,7 +207,7 @@ def _pipeline_sentences(dataset: DatasetResults) -> list[str]:
         sentences.append(f"Searches ran {_search_phrase(experiment.tuning)}.")
     if experiment.replay and len(dataset.tables.replay):
         sentences.append(replay_methods(experiment.replay))
-    # A report that is rebuilt from MLflow may join runs of launches with other settings.
+    # A report rebuilt from MLflow may combine pipelines that were run with different settings.
     for name, differing in record.differences.items():
         if differing.replay is not None:
             sentences.append(replay_methods(differing.replay, f"Unlike them, the folds of {name}"))

@@ -1,4 +1,4 @@
-"""The frame of every view: the lines that head it, and the HTML templates in ``templates/``.
+"""Titles and descriptions of the data, and the rendering of the HTML pages in ``templates/``.
 
 The console, the pages and the MLflow runs all describe the data with the same lines.
 """
@@ -17,23 +17,23 @@ from bciexp.spec.pipelines import INHERITED
 from bciexp.spec.record import Record
 
 
-def title_marks(*, simulated: bool, shuffled: bool = False) -> str:
-    """Return the words that end a title if its numbers say nothing about real decoding.
+def caveat_suffix(*, simulated: bool, shuffled: bool = False) -> str:
+    """Return the suffix that warns in a title of simulated data or shuffled labels.
 
-    >>> title_marks(simulated=True, shuffled=True)
+    >>> caveat_suffix(simulated=True, shuffled=True)
     ' (SIMULATED DATA) (SHUFFLED LABELS)'
     """
     return (" (SIMULATED DATA)" if simulated else "") + (" (SHUFFLED LABELS)" if shuffled else "")
 
 
-def record_marks(record: Record) -> str:
-    """Return the `title_marks` of one dataset's results."""
-    return title_marks(simulated=record.simulated, shuffled=record.experiment.shuffle_labels)
+def record_caveats(record: Record) -> str:
+    """Return the `caveat_suffix` of one dataset's results."""
+    return caveat_suffix(simulated=record.simulated, shuffled=record.experiment.shuffle_labels)
 
 
-def analysis_marks(analysis: Analysis) -> str:
-    """Return the `title_marks` of the results of all datasets together."""
-    return title_marks(simulated=analysis.simulated, shuffled=analysis.shuffled)
+def analysis_caveats(analysis: Analysis) -> str:
+    """Return the `caveat_suffix` of the results of all datasets together."""
+    return caveat_suffix(simulated=analysis.simulated, shuffled=analysis.shuffled)
 
 
 def dataset_description(record: Record, *, separator: str = "\n", with_folds: bool = True) -> str:
@@ -41,7 +41,7 @@ def dataset_description(record: Record, *, separator: str = "\n", with_folds: bo
     experiment = record.experiment
     paradigm = experiment.paradigm
     data = (
-        f"{record.dataset_name}{record_marks(record)}: {counted(record.n_subjects, 'subject')}, "
+        f"{record.dataset_name}{record_caveats(record)}: {counted(record.n_subjects, 'subject')}, "
         f"{record.n_trials} trials of {listing(record.classes)}"
     )
     band, (start, end) = paradigm.band, paradigm.window
@@ -49,9 +49,10 @@ def dataset_description(record: Record, *, separator: str = "\n", with_folds: bo
     signals += f", {start:g} to {end:g} s"
     if paradigm.causal:
         signals += ", causal"
+    # A chain is a linear sequence of steps: a pipeline, a branch or an ensemble's member.
     chains = [chain for pipeline in experiment.pipelines.values() for chain in pipeline.chains()]
     differs_in_causality = any(chain.causal != paradigm.causal for chain in chains)
-    if differs_in_causality or any_pipeline_reads_otherwise(record):
+    if differs_in_causality or overrides_band_or_window(record):
         signals += " unless a pipeline has its own"
     evaluation = experiment.evaluation.name
     if record.trained_on:
@@ -65,8 +66,8 @@ def one_line_description(record: Record) -> str:
     return dataset_description(record, separator="; ")
 
 
-def any_pipeline_reads_otherwise(record: Record) -> bool:
-    """Say whether any pipeline, member or branch has another band or window than the paradigm."""
+def overrides_band_or_window(record: Record) -> bool:
+    """Say whether any pipeline, or part of one, overrides the paradigm's band or window."""
     paradigm = record.experiment.paradigm
     return any(
         chain.band not in (INHERITED, paradigm.band)
@@ -92,7 +93,7 @@ def render(template: str, figures: Mapping[str, bytes], **values: Any) -> str:
     """Fill in a template. Users' text in the values is escaped.
 
     ``figures`` are SVG files by name, which are put into the page. A whole page needs the values
-    ``title``, ``marks`` (the `title_marks`), ``description`` and ``warnings``.
+    ``title``, ``title_suffix``, ``description`` and ``warnings``.
     """
     environment = Environment(
         loader=PackageLoader("bciexp.report"),
@@ -110,9 +111,9 @@ def render(template: str, figures: Mapping[str, bytes], **values: Any) -> str:
 
 
 def _as_prose(message: str) -> Markup:
-    """Turn a message into a sentence, with its `code` marked up.
+    """Turn a message into an HTML sentence, with text in backticks as code.
 
-    Only a few first words get a capital, because a message may start with a user's name.
+    Only "the", "these" and "a" are capitalised, as a message may start with a pipeline's name.
     """
     sentence = re.sub(r"^(the|these|a) ", lambda word: word[0].capitalize(), message)
     return Markup(re.sub(r"`([\w:. -]+)`", r"<code>\1</code>", str(escape(sentence))))

@@ -1,7 +1,7 @@
 """What a pipeline did, as a sentence for the methods paragraph, and the sources to cite for it.
 
-Each step gives its own phrase and citations. This file fills the settings in, and joins the phrases
-of chains, unions and ensembles.
+Each step provides a phrase template and citations. This module fills in the settings, and joins
+the phrases of chains (steps in sequence), unions (parallel branches) and ensembles.
 """
 
 import re
@@ -30,7 +30,7 @@ _FIELD = re.compile(r"\{(\w+)\}")  # a setting's name in a step's phrase
 
 
 def pipeline_sentence(record: Record, pipeline_name: str, curves: pd.DataFrame) -> str:
-    """Describe a pipeline. ``curves`` are its rows of that table, on how its networks trained."""
+    """Describe a pipeline. ``curves`` has its networks' losses, a row per fit and epoch."""
     pipeline = record.experiment.pipelines[pipeline_name]
     paradigm = record.experiment.paradigm
     writer = _Writer(record.descriptions, curves, paradigm.band, paradigm.window, paradigm.causal)
@@ -57,8 +57,8 @@ class _Writer:
 
     Attributes
     ----------
-    curves : the rows of that table that belong to this part
-    band, window, causal : how signals are read around this part, which goes without saying
+    curves : this part's training losses, a row per fit and epoch
+    band, window, causal : the enclosing settings. The clause mentions only those that differ.
     """
 
     descriptions: Descriptions
@@ -77,7 +77,7 @@ class _Writer:
             f"{name} (which {self._for_member(name).pipeline(member)})"
             for name, member in ensemble.members.items()
         ]
-        members = joined(clauses, len(clauses))
+        members = joined(clauses, len(clauses))  # all of them, never shortened
         if ensemble.by == "vote":
             return f"averaged the class probabilities of {members}"
         return (
@@ -89,26 +89,26 @@ class _Writer:
         """Return a writer that has only the curves of this member, and of the members inside it."""
         if "member" not in self.curves:
             return self
-        paths = self.curves["member"].fillna("")
+        paths = self.curves["member"].fillna("")  # such as "outer.inner" in nested ensembles
         is_inside = paths.map(lambda path: f".{name}." in f".{path}.")
         return replace(self, curves=self.curves[is_inside.astype(bool)])
 
     def _chain(self, chain: ChainSpec) -> str:
-        inside = replace(
+        inner_writer = replace(
             self,
             band=self.band if chain.band is INHERITED else chain.band,
             window=self.window if chain.window is INHERITED else chain.window,
             causal=chain.causal,
         )
-        phrases = [inside._item(item) for item in chain.steps]
-        if differences := inside._reading_unlike(self):
+        phrases = [inner_writer._item(item) for item in chain.steps]
+        if differences := inner_writer._differences_from(self):
             phrases.insert(0, f"read the signals {joined(differences)}")
         if len(phrases) < 3:
             return joined(phrases)
         return f"{', '.join(phrases[:-1])}, and {phrases[-1]}"
 
-    def _reading_unlike(self, outside: "_Writer") -> list[str]:
-        """Say in which ways the signals are read otherwise than outside this chain."""
+    def _differences_from(self, outside: "_Writer") -> list[str]:
+        """List the phrases for the band, window and causality that differ from the outer ones."""
         parts = []
         if self.band != outside.band:
             parts.append("unfiltered" if self.band is None else f"at {_value_text(self.band)} Hz")
@@ -134,22 +134,25 @@ class _Writer:
         description = describe(step, self.descriptions)
         settings = with_defaults(step, description.defaults)
         texts = {name: _value_text(value) for name, value in settings.items()}
+        # A step may have its own wording for some values.
         texts = {name: description.words.get(text, text) for name, text in texts.items()}
-        named = set(_FIELD.findall(description.phrase))
-        if "training" in named and "epochs" in settings:
-            # Whether a network stopped early depends on its folds, so only its curves can tell.
+        mentioned = set(_FIELD.findall(description.phrase))
+        if "training" in mentioned and "epochs" in settings:
+            # A network's {training} field. Only its loss curves show if it used early stopping.
             early_stopping = self._early_stopping()
             epochs = f"{texts['epochs']} epochs"
             texts["training"] = f"up to {epochs}, {early_stopping}" if early_stopping else epochs
-            named |= {"epochs", "validation"} | (set() if early_stopping else {"patience"})
+            mentioned |= {"epochs", "validation"}
+            if not early_stopping:
+                mentioned.add("patience")  # it had no effect, so it is not listed
         phrase = _FIELD.sub(lambda field: texts.get(field[1], field[0]), description.phrase)
-        others = {
+        other_settings = {
             name: value
             for name, value in settings.items()
-            if name not in named and value != description.defaults.get(name)
+            if name not in mentioned and value != description.defaults.get(name)
         }
-        brackets = settings_text(others)
-        return f"{phrase} ({brackets})" if brackets else phrase
+        others_text = settings_text(other_settings)
+        return f"{phrase} ({others_text})" if others_text else phrase
 
     def _early_stopping(self) -> str:
         """Say which fits could stop early. A small fold has no validation trials, and cannot."""
@@ -170,7 +173,7 @@ def _value_text(value: Any) -> str:
             return f"{' or '.join(map(_value_text, value.options))} (searched)"
         case Search(dimension=Range(low=low, high=high)):
             return f"{_value_text([low, high])} (searched)"
-        case Search():
+        case Search():  # over subsets, such as of channels
             limits = settings_text({k: v for k, v in value.written.items() if k != "search"})
             return f"a searched subset with {limits}" if limits else "a searched subset"
         case Mapping():

@@ -1,6 +1,6 @@
 """`Results` and `Winners`: what `run_experiment` and `tune_experiment` return to a user.
 
-Both only give out what their report holds. The package itself reads the report.
+Both are thin public wrappers of an internal report.
 """
 
 import html
@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from bciexp.report.pages import analysis_marks, title_marks
+from bciexp.report.pages import analysis_caveats, caveat_suffix
 from bciexp.report.report import Report
 from bciexp.report.result_folder import write_results
 from bciexp.report.study_report import StudyReport
@@ -24,23 +24,27 @@ from bciexp.spec.record import launch_json
 class Results:
     """The tables of an experiment. With several datasets, each has the column ``dataset``.
 
+    A *condition* is a variant of the evaluation, such as a class pair or a training size. A
+    *control* predicts the labels from a possible confound, such as eye movement. A *replay* decodes
+    the test runs as a live stream.
+
     Attributes
     ----------
     scores : a row per pipeline, test subject and fold. A failed fold has an ``error``.
     summary : a row per pipeline and condition, with means over subjects
     search : a row per tuned pipeline, fold and search trial
     importance : a row per tuned pipeline and searched param
-    channels : a row per channel and pipeline that leaves some out, with how often it was kept
+    channels : for each pipeline that selects channels, how often each channel was kept
     curves : a row per network, fold and epoch, with its losses
-    patterns : a row per pipeline with CSP and channel, with the first fold's patterns
+    patterns : for each pipeline with CSP, the first fold's spatial patterns, a row per channel
     controls : a row per control, with its score, or else why it was ``skipped``
-    reliance : a row per pipeline and control that is above chance
-    occlusion : a row per network or tangent-space pipeline and electrode or moment
+    reliance : for each control above chance, whether each pipeline relies on that confound
+    occlusion : for networks and tangent-space pipelines, the effect of masking a channel or time
     replay : a row per replayed pipeline, condition and subject, with its scores as a stream
     replay_curve : a row per replayed pipeline, condition and threshold, with means over subjects
     timeline : a row per replayed pipeline, condition and decision, for the start of one test run
-    notes : what a reader of the scores should know
-    tracebacks : for each pipeline with failed folds, the traceback of the first
+    notes : the warnings
+    tracebacks : for each pipeline with failed folds, the traceback of its first failure
     about : the resolved experiment, the data fingerprint, package versions and the git commit
     run_ids : each pipeline's MLflow run
     """
@@ -99,13 +103,13 @@ class Results:
 
     @property
     def figures(self) -> dict[str, bytes]:
-        """The report's figures as SVG, by file name. Of several datasets, each has a folder."""
+        """The report's figures as SVG, by file name. Several datasets get a folder each."""
         return self._report.figures
 
     def to_moabb(self, metric: str | None = None) -> pd.DataFrame:
         """Make the table that MOABB's plots and statistics take, of the pipelines that finished.
 
-        Its ``score`` is by default the experiment's metric, in the condition of the verdict.
+        ``score`` defaults to the experiment's metric, in the condition that `verdict` is about.
         """
         tables = [moabb_table(dataset.comparison, metric) for dataset in self._report.datasets]
         return pd.concat(tables, ignore_index=True)
@@ -123,7 +127,7 @@ class Results:
         write_results(folder, "run", about, files, self._report.files)
 
     def __repr__(self) -> str:
-        title = f"Results of {self._report.name}{analysis_marks(self._report).lower()}"
+        title = f"Results of {self._report.name}{analysis_caveats(self._report).lower()}"
         return f"{title}\n{self._short_summary('n_failed').to_string(index=False)}"
 
     def _repr_html_(self) -> str:
@@ -143,7 +147,8 @@ class Results:
 class Winners:
     """The settings that a search over all the data chose.
 
-    Their scores are selection scores: the best of many tries, and so too high.
+    A *study* is one search, and its *winner* is its best trial. The scores are selection scores:
+    the best of many tries on the same data, and so optimistic.
 
     Attributes
     ----------
@@ -174,7 +179,7 @@ class Winners:
 
     @property
     def front(self) -> pd.DataFrame:
-        """The rows that no other of their study beats on every objective."""
+        """The rows on each study's Pareto front. With one objective, that is the winner."""
         return self._report.studies.front
 
     @property
@@ -198,7 +203,7 @@ class Winners:
 
     def __repr__(self) -> str:
         record = self._report.studies.record
-        marks = title_marks(simulated=record.simulated).lower()
+        title_suffix = caveat_suffix(simulated=record.simulated).lower()
         columns = ["pipeline", "subject", "selection_score", "n_channels"]
         table = self.best[columns].round(3).to_string(index=False)
-        return f"Winners of {record.experiment.name}{marks}\n{table}"
+        return f"Winners of {record.experiment.name}{title_suffix}\n{table}"

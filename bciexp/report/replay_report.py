@@ -1,6 +1,8 @@
-"""The words for a replay, and what `bciexp replay` prints and writes of a saved model.
+"""The report of `bciexp replay`, and the text that describes a replay in other reports.
 
-The ``settings`` that the functions take are those of an experiment's ``replay`` section, by name.
+A *replay* decodes recorded runs as a live stream. Each window gives a *decision*, and a *rule*
+issues a *command* when a class's evidence passes a threshold. A *task* is a period in which the
+person follows a cue. ``settings`` are always those of an experiment's ``replay`` section.
 """
 
 import math
@@ -14,7 +16,7 @@ import pandas as pd
 from bciexp.errors import counted
 from bciexp.online.replay import Replayed
 from bciexp.online.rule import TIMING
-from bciexp.report.pages import render, title_marks
+from bciexp.report.pages import caveat_suffix, render
 from bciexp.report.table_files import csv_text
 from bciexp.report.text_tables import TextRow, stream_rows
 from bciexp.results.replay import (
@@ -42,21 +44,27 @@ _SETTING_NAMES = {
     "dwell": "dwell time",
     "refractory": "refractory period",
 }
+_NEAR_ONE = 0.9  # a threshold above this is written with more decimals
+_MOST_DECIMALS = 15  # the precision of a float
+_SURPRISING_THRESHOLD = 0.99
 FILES = ("decisions.csv", "replay.csv", "replay.html")
 
 
 def threshold_text(threshold: float) -> str:
-    """Write a threshold. One that is near 1 gets three digits of its distance from 1.
+    """Write a threshold. Near 1, keep three significant digits of its distance from 1.
 
     >>> [threshold_text(threshold) for threshold in (0.61234, 0.9999912345, 1.0)]
     ['0.612', '0.99999123', '1']
     """
-    digits = 2 - math.floor(math.log10(1 - threshold)) if 0.9 < threshold < 1 else 3
-    return f"{threshold:.{min(digits, 15)}f}".rstrip("0").rstrip(".")
+    digits = 3
+    if _NEAR_ONE < threshold < 1:
+        first_significant_decimal = -math.floor(math.log10(1 - threshold))
+        digits = first_significant_decimal + 2
+    return f"{threshold:.{min(digits, _MOST_DECIMALS)}f}".rstrip("0").rstrip(".")
 
 
 def rule_text(settings: Mapping[str, Any]) -> str:
-    """List the settings of a rule. They must all have been chosen, so that each is a number."""
+    """List the settings of a fitted rule, in which every value is a number."""
     if settings["threshold"] == 1:
         return f"{_pace_text(settings)}, and no command, as the threshold is 1"
     times = ", ".join(f"{name} {settings[name]:g} s" for name in TIMING)
@@ -72,19 +80,19 @@ def threshold_meaning(settings: Mapping[str, Any]) -> str:
         return "The threshold is the evidence that a command needs, and none can be above 1."
     text = "A class becomes a command once its evidence, a share from 0 to 1, "
     text += "has stayed above the threshold." if settings["dwell"] else "is above the threshold."
-    if threshold > 0.99:
+    if threshold > _SURPRISING_THRESHOLD:
         text += " A threshold near 1 is no fault: many classifiers are very sure even when wrong."
     return text
 
 
 def replay_methods(settings: Mapping[str, Any], replayed: str = "Causal pipelines") -> str:
-    """Write the methods of an experiment's ``replay`` section. ``replayed`` starts the text."""
+    """Write the methods text for a replay. ``replayed`` is the subject of its first sentence."""
     fixed, chosen = [], []
     for setting, name in _SETTING_NAMES.items():
         if isinstance(settings[setting], int | float):
             unit = "" if setting == "threshold" else " s"
             fixed.append(f"the {name} was {settings[setting]:g}{unit}")
-        else:
+        else:  # "auto" or a search, so it was chosen in each fold
             chosen.append(name)
     text = f"{replayed} were also replayed on the continuous test runs, with {_pace_text(settings)}"
     text += f"; {', '.join(fixed)}." if fixed else "."
@@ -117,7 +125,7 @@ class ReplayReport:
     Attributes
     ----------
     name : the name of the model's pipeline
-    settings : those of the `Replay` and of the `Rule` that made the commands, by name
+    settings : the settings with which the commands were made
     """
 
     name: str
@@ -179,22 +187,25 @@ class ReplayReport:
         return dict(zip(FILES, contents, strict=True))
 
     def _html(self) -> str:
+        # Imported here, as matplotlib is slow to import.
         from bciexp.report.figures.canvas import as_svg, short
         from bciexp.report.figures.pipelines import timeline
         from bciexp.report.figures.trade_offs import hits_against_false
 
-        marks = title_marks(simulated=self.simulated)
-        title = short(self.name) + marks.lower()
+        title_suffix = caveat_suffix(simulated=self.simulated)
+        title = short(self.name) + title_suffix.lower()
         figures = {"timeline": as_svg(partial(timeline, timeline_table(self.replayed), title))}
         if self._has_tasks:
             curves = threshold_curve_table([self.replayed]).assign(pipeline=self.name)
             points = pd.DataFrame([self._summary_row])
-            figures["replay"] = as_svg(partial(hits_against_false, curves, points, marks.lower()))
+            figures["replay"] = as_svg(
+                partial(hits_against_false, curves, points, title_suffix.lower())
+            )
         return render(
             "replay",
             figures,
             title=self.name,
-            marks=marks,
+            title_suffix=title_suffix,
             description=self.description,
             warnings=self.warnings,
             verdict=self.paragraphs,

@@ -1,6 +1,7 @@
 """The report of `bciexp run`: its figures, its HTML page, and its tables for a paper.
 
-The page has a part for each dataset. If there are several, what holds over all of them comes first.
+The page has a section for each dataset, after an overall section if there are several. A *control*
+predicts the labels from a possible confound, and is a *shortcut* if it is above chance.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from bciexp.report.methods import (
     references,
 )
 from bciexp.report.pages import (
-    analysis_marks,
+    analysis_caveats,
     dataset_description,
     one_line_description,
     overall_description,
@@ -49,9 +50,9 @@ Figures = dict[str, bytes]
 
 
 class Report(Analysis):
-    """An experiment's results with their views. Each view is made once, when it is first read.
+    """An experiment's results with their figures and pages, each made when it is first read.
 
-    Only the figures import matplotlib.
+    The figure modules are imported only when needed, as matplotlib is slow to import.
     """
 
     def __init__(self, datasets: Sequence[DatasetResults]) -> None:
@@ -65,13 +66,13 @@ class Report(Analysis):
         return report
 
     def draw_in(self, pool: Pool) -> None:
-        """Have the workers draw the datasets' figures now, if that is quicker than drawing here."""
+        """Draw the datasets' figures in parallel now, if the pool has several local workers."""
         from bciexp.report.figures.gallery import dataset_figures
 
         if not pool.is_local or pool.jobs == 1:
             return
         for dataset in self.datasets:
-            # What fails there fails again when the figures are read, and then costs no table.
+            # Ignore errors here: they recur when the figures are read, after the tables are safe.
             with suppress(Exception):
                 self._figures_by_dataset[dataset.name] = dataset_figures(dataset, pool)
 
@@ -92,7 +93,7 @@ class Report(Analysis):
 
     @cached_property
     def figures(self) -> Figures:
-        """All figures. With several datasets, those of each are in a folder of its name."""
+        """All figures. With several datasets, each dataset's are in a folder named after it."""
         figures = dict(self._overall_figures)
         for dataset in self.datasets:
             folder = f"{file_stem(dataset.name)}/" if self.has_several_datasets else ""
@@ -117,7 +118,7 @@ class Report(Analysis):
             "report",
             self._overall_figures,
             title=self.name,
-            marks=analysis_marks(self),
+            title_suffix=analysis_caveats(self),
             description=overall_description(self) if overall else parts[0]["description"],
             warnings=list(map(str, warnings)),
             overall=overall,
@@ -131,23 +132,27 @@ class Report(Analysis):
         }
         files["report.html"] = self.html
         if self.has_several_datasets:
-            comment = overall_description(self) + analysis_marks(self)
+            comment = overall_description(self) + analysis_caveats(self)
             scores = [
                 {"dataset": dataset.name, **row}
                 for dataset in self.datasets
                 for row in score_rows(dataset)
             ]
-            n_left = 2 + len(self.conditions)
-            files["ranking.csv"] = csv_text(self.with_marks(self.across.ranking))
-            files["ranking.tex"] = latex_table(ranking_rows(self), n_left=1, comment=comment)
+            n_text_columns = 2 + len(self.conditions)  # dataset, pipeline and conditions
+            files["ranking.csv"] = csv_text(self.with_caveat_columns(self.across.ranking))
+            files["ranking.tex"] = latex_table(
+                ranking_rows(self), n_text_columns=1, comment=comment
+            )
         else:
             comment = dataset_description(self.datasets[0].record)
             scores = score_rows(self.datasets[0])
-            n_left = 1 + len(self.conditions)
-        files["summary.tex"] = latex_table(scores, n_left=n_left, comment=comment)
+            n_text_columns = 1 + len(self.conditions)
+        files["summary.tex"] = latex_table(scores, n_text_columns=n_text_columns, comment=comment)
         if self._pair_rows:
             files["comparisons.csv"] = csv_text(self.pair_table)
-            files["comparisons.tex"] = latex_table(self._pair_rows, n_left=2, comment=comment)
+            files["comparisons.tex"] = latex_table(
+                self._pair_rows, n_text_columns=2, comment=comment
+            )
         return files
 
     @cached_property
@@ -161,18 +166,19 @@ class Report(Analysis):
     def _overall_values(self) -> dict[str, Any]:
         """Return what the template needs for the part on all the datasets."""
         across = self.across
-        is_leaders = across.pairs["first"].isin(across.ranked[:1])
+        # The pairs with the best pipeline are visible, and the page collapses the rest.
+        has_best_pipeline = across.pairs["first"].isin(across.ranked[:1])
         return {
             "verdict": self.verdict,
             "ranking": ranking_rows(self),
             "legend": ranking_legend(across.metric),
             "test": overall_comparison_sentence(self),
             "pairs": self._pair_rows,
-            "n_open_pairs": int(is_leaders.sum()) if across.ranked else len(across.pairs),
+            "n_visible_pairs": int(has_best_pipeline.sum()) if across.ranked else len(across.pairs),
         }
 
     def _dataset_html(self, dataset: DatasetResults, number: int) -> str:
-        """Render one dataset's part. One of several has lower headings, and anchors of its own."""
+        """Render one dataset's section. With several, it gets lower headings and own anchors."""
         return render(
             "dataset",
             self.dataset_figures(dataset.name),
@@ -199,7 +205,8 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
     name_columns = ["pipeline", *dataset.conditions]
     any_finished = len(comparison.scores) > 0
     pairs = _dataset_pair_rows(dataset)
-    reliance = []
+    n_pairs_with_best = len(comparison.units.columns) - 1 if any_finished else 0
+    reliance = []  # for each shortcut, how much each pipeline relies on it
     if len(tables.reliance):
         shortcuts = tables.controls[tables.controls["above_chance"]].to_dict("records")
         reliance = [(control, reliance_text_rows(dataset, control)) for control in shortcuts]
@@ -210,7 +217,7 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
         "one_subject": comparison.one_subject if any_finished else record.n_subjects == 1,
         "n_name_columns": len(name_columns),
         "scores": score_rows(dataset),
-        "has_star": summary["uses_unlabelled_test"].any(),
+        "has_star": summary["uses_unlabelled_test"].any(),  # such pipelines get a footnote
         "streams": stream_rows(summary, name_columns, with_interval=True),
         "stream_legend": STREAM_LEGEND,
         "controls": scored_control_rows(tables.controls),
@@ -219,7 +226,7 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
         "published": published_rows(summary),
         "test": comparison_sentence(comparison) if pairs else "",
         "pairs": pairs,
-        "n_open_pairs": comparison.units.shape[1] - 1 if any_finished else 0,  # the leader's
+        "n_visible_pairs": n_pairs_with_best,
         "tuned": tuned_rows(summary, record, dataset.conditions),
         "methods": methods(dataset),
         "references": references(dataset),

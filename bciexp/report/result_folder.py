@@ -2,7 +2,7 @@
 
 New results replace only the same experiment's earlier ones, and only files that nobody has edited.
 ``about.json`` makes that possible: it names the experiment and lists a checksum for each file.
-The folder is always all old or all new.
+Files are swapped in atomically, so the folder never mixes old and new results.
 """
 
 import json
@@ -27,7 +27,7 @@ _log = logging.getLogger("bciexp")
 _ABOUT = "about.json"
 _FLAG = "--out"
 
-# What each command always writes, and what it may write beside the report and the figures.
+# The file names that each command claims, besides those of the report and the figures.
 _ALWAYS_WRITTEN = {
     "run": [
         *(f"{name}.csv" for name in (*TABLES, *CHECK_TABLES)),
@@ -54,7 +54,7 @@ class ExperimentIdentity:
 
     Attributes
     ----------
-    tunes_per_subject : whether `bciexp tune` writes a winner's file for each subject
+    tunes_per_subject : whether `bciexp tune` writes a ``best-<subject>.yaml`` for each subject
     """
 
     name: str
@@ -87,7 +87,7 @@ class _Replaced(NamedTuple):
     Attributes
     ----------
     checksums : by file name
-    keep_in : a subfolder to move them to, if it is not certain that they are unedited
+    keep_in : a subfolder to move them to, if they cannot be verified as unedited
     """
 
     checksums: dict[str, str]
@@ -105,7 +105,7 @@ def check_results_folder(
     Parameters
     ----------
     command : ``run`` or ``tune``
-    experiment : None if it is not known yet. The results of any experiment then pass.
+    experiment : None if it is not known yet. Any experiment's results may then be replaced.
     inputs : the files and folders that the command reads
     """
     folder, inputs = Path(path).expanduser(), list(inputs)
@@ -118,7 +118,7 @@ def check_results_folder(
                 names.append(figure.relative_to(folder).as_posix())
         for name in names:
             require_apart(folder / name, inputs, _FLAG)
-        _replaced_files(folder, command, experiment, names)
+        _replaced_files(folder, command, experiment, names)  # raises if a file is in the way
 
 
 def write_results(
@@ -148,7 +148,7 @@ def _swap_in(folder: Path, command: str, about: Mapping[str, Any], files: FileCo
     experiment = ExperimentIdentity.from_json(about["experiment"])
     with checking_folder(folder, _FLAG), writing_to(folder, _FLAG), swapping(folder) as swap:
         swap.add(files)
-        swap.add({_ABOUT: _sealed({"format": FORMAT, **about, "files": swap.checksums})})
+        swap.add({_ABOUT: _with_own_checksum({"format": FORMAT, **about, "files": swap.checksums})})
         replaced = _replaced_files(folder, command, experiment, files)
         swap.commit(replaced.checksums, replaced.keep_in)
     if replaced.keep_in:
@@ -161,36 +161,44 @@ def _swap_in(folder: Path, command: str, about: Mapping[str, Any], files: FileCo
 def _replaced_files(
     folder: Path, command: str, experiment: ExperimentIdentity | None, names: Iterable[str]
 ) -> _Replaced:
-    """Find the earlier results. Raise if any other file stands in the way of these names."""
+    """Find the earlier results. Raise if one of the ``names`` is taken by any other file."""
     stored = _read_about(folder / _ABOUT)
-    replaced = _Replaced({}) if stored is None else _unedited(folder, command, experiment, stored)
+    replaced = (
+        _Replaced({}) if stored is None else _unedited_files(folder, command, experiment, stored)
+    )
     replaced_paths = {folder / name for name in replaced.checksums}
     require_ours(folder, [_ABOUT, *names], lambda path: path in replaced_paths, _FLAG)
     return replaced
 
 
-def _unedited(
+def _unedited_files(
     folder: Path, command: str, experiment: ExperimentIdentity | None, stored: Mapping[str, Any]
 ) -> _Replaced:
     """Find the unedited files that an ``about.json`` lists. Raise if it is another experiment's."""
-    stored_command = "tune" if "errors" in stored else "run"  # only `Winners` has errors
+    stored_command = "tune" if "errors" in stored else "run"  # only `tune` writes this key
     stored_experiment = ExperimentIdentity.from_json(stored["experiment"])
     if stored_command != command:
-        other = f"`bciexp {stored_command}`"
+        other_origin = f"`bciexp {stored_command}`"
     else:
-        other = _difference(stored_experiment, experiment) if experiment else ""
-    if other:
+        other_origin = _difference(stored_experiment, experiment) if experiment else ""
+    if other_origin:
         raise BciexpError(
-            f"{folder} holds the results of {other}. Choose another --out, or remove them"
+            f"{folder} holds the results of {other_origin}. Choose another --out, or remove them"
         )
-    listed = {name: mark for name, mark in stored["files"].items() if stays_inside(name)}
+    listed = {
+        name: file_checksum for name, file_checksum in stored["files"].items() if stays_inside(name)
+    }
     keep_in = None
-    if not lists_its_tables(stored):
+    if not lists_its_tables(stored):  # an older release, which stored no checksums of tables
         table_names = _table_names(folder, command, stored_experiment)
         listed |= unlisted_table_checksums(folder / _ABOUT, table_names)
         subfolders = ("earlier" if number == 1 else f"earlier-{number}" for number in count(1))
         keep_in = next(name for name in subfolders if not (folder / name).exists())
-    checksums = {name: mark for name, mark in listed.items() if checksum(folder / name) == mark}
+    checksums = {
+        name: file_checksum
+        for name, file_checksum in listed.items()
+        if checksum(folder / name) == file_checksum
+    }
     return _Replaced(checksums | {_ABOUT: checksum(folder / _ABOUT)}, keep_in)
 
 
@@ -211,14 +219,14 @@ def _difference(old: ExperimentIdentity, new: ExperimentIdentity) -> str:
 
 
 def _table_names(folder: Path, command: str, experiment: ExperimentIdentity | None) -> list[str]:
-    """List what a command always writes. The subjects' winners are those that the folder has."""
+    """List the files that a command always writes, and any existing ``best-*.yaml`` of `tune`."""
     names = list(_ALWAYS_WRITTEN[command])
     if command == "tune" and experiment and experiment.tunes_per_subject:
         names += [file.name for file in folder.glob("best-*.yaml")]
     return names
 
 
-def _sealed(about: Mapping[str, Any]) -> bytes:
+def _with_own_checksum(about: Mapping[str, Any]) -> bytes:
     """Return the content of ``about.json``, which ends with a checksum of the rest."""
     rest = {key: value for key, value in about.items() if key != "checksum"}
     sealed = rest | {"checksum": digest(rest)}
@@ -230,8 +238,8 @@ def _read_about(file: Path) -> dict[str, Any] | None:
     with suppress(FileNotFoundError, IsADirectoryError, ValueError, TypeError, KeyError):
         content = file.read_bytes()
         stored = json.loads(content)
-        has_our_parts = all(isinstance(stored[key], dict) for key in ("files", "experiment"))
-        is_unedited = not lists_its_tables(stored) or _sealed(stored) == content
-        if has_our_parts and "data_fingerprint" in stored and is_unedited:
+        has_expected_keys = all(isinstance(stored[key], dict) for key in ("files", "experiment"))
+        is_unedited = not lists_its_tables(stored) or _with_own_checksum(stored) == content
+        if has_expected_keys and "data_fingerprint" in stored and is_unedited:
             return dict(stored)
     return None

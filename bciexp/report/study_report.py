@@ -1,4 +1,8 @@
-"""The report of `bciexp tune`: its figures and its HTML page."""
+"""The report of `bciexp tune`: its figures and its HTML page.
+
+A *study* is one hyperparameter search, a *search trial* is one candidate, and the *winner* is the
+best. The table ``search`` has a row for each search trial.
+"""
 
 import re
 from functools import cached_property
@@ -9,14 +13,16 @@ from bciexp.atomic import FileContents
 from bciexp.errors import joined
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.report.methods import study_methods
-from bciexp.report.pages import dataset_description, record_marks, render
+from bciexp.report.pages import dataset_description, record_caveats, render
 from bciexp.report.text_tables import TextRow
 from bciexp.results.number_text import duration_text, number_cell
 from bciexp.results.studies import StudyResults
 from bciexp.results.tables import TableRow
 from bciexp.spec.record import Record
 
-_NEAR_THE_BEST = 0.01
+_NEAR_THE_BEST = 0.01  # a score within this of the winner's is counted as near it
+_MOST_FILE_NAMES = 4
+# The columns that encode a channel subset. The channels' names are shown instead.
 _ENCODES_A_SUBSET = re.compile(r"param_(branch_\d+\.)*channels\.")
 
 
@@ -43,14 +49,14 @@ class StudyReport:
             "study",
             self.figures,
             title=record.experiment.name,
-            marks=record_marks(record),
+            title_suffix=record_caveats(record),
             description=dataset_description(record, separator="; ", with_folds=False),
             warnings=[*errors, *map(str, studies.findings)],
             record=record,
             verdict=self._verdict(),
             winners=[self._winner_row(row) for row in studies.best.to_dict("records")],
             front=self._front_rows() if len(objectives) > 1 else [],
-            n_costs=2 if "latency" in objectives else 1,
+            n_costs=2 if "latency" in objectives else 1,  # columns of the front: channels, latency
             methods=study_methods(studies),
         )
 
@@ -66,7 +72,7 @@ class StudyReport:
             return ["No search trial succeeded."]
         if len(winners) == 1:
             [winner] = winners.to_dict("records")
-            n_trials = len(self._search_trials_beside(winner))
+            n_trials = len(self._study_rows(winner))
             paragraphs = [
                 f"Search trial {winner['trial']} of {winner['pipeline']} wins among {n_trials}, "
                 f"with a selection score of {winner['selection_score']:.3f} in {metric}.",
@@ -84,13 +90,13 @@ class StudyReport:
             "search in it gives the held-out score, and runs the controls."
         )
         if studies.experiment_files:
-            files = joined(studies.experiment_files, 4)
+            files = joined(studies.experiment_files, _MOST_FILE_NAMES)
             paragraphs.append(f"The settings are in {files}, for `bciexp fit` or for new data.")
         if studies.record.simulated:
             paragraphs.append("The data is simulated.")
         return paragraphs
 
-    def _search_trials_beside(self, row: TableRow) -> pd.DataFrame:
+    def _study_rows(self, row: TableRow) -> pd.DataFrame:
         """Return all the rows of the study that a search trial belongs to."""
         search = self.studies.search
         return search[search["study"] == row["study"]]
@@ -103,11 +109,11 @@ class StudyReport:
         return cells | {"settings": settings_cell(row, self.studies.record)}
 
     def _winner_row(self, winner: TableRow) -> TextRow:
-        study = self._search_trials_beside(winner)
+        study = self._study_rows(winner)
         scores = study["selection_score"]
         counts = study["state"].value_counts()
         unscored = [f"{counts[state]} {state}" for state in ("pruned", "failed") if state in counts]
-        n_near = (scores >= winner["selection_score"] - _NEAR_THE_BEST).sum() - 1  # not itself
+        n_near = (scores >= winner["selection_score"] - _NEAR_THE_BEST).sum() - 1  # less the winner
         return self._name_cells(winner) | {
             "selection score": number_cell(winner["selection_score"]),
             "first search trial": number_cell(scores.iloc[0]),

@@ -12,6 +12,7 @@ from bciexp.hashing import digest
 from bciexp.results.predictions import Predictions
 from bciexp.results.tables import FORMAT, Condition
 
+# Text that a spreadsheet runs as a formula: it starts with one of =@+- and is not a plain number.
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
 _LATEX_ESCAPES = str.maketrans(
     {
@@ -31,12 +32,13 @@ _LATEX_ESCAPES = str.maketrans(
 
 
 def file_stem(name: object) -> str:
-    """Make a user's name for something fit for any file system. Different names stay different.
+    """Turn a name into a portable file name. An altered name gets a hash, to stay unique.
 
     >>> file_stem("csp_lda"), file_stem("CSP+LDA <b>")[:9]
     ('csp_lda', 'CSP_LDA_b')
     """
     text = str(name)
+    # Keep only a short lower-case name as it is, since some file systems ignore case.
     if re.fullmatch(r"[a-z0-9_][a-z0-9_-]{0,59}", text):
         return text
     words = re.findall(r"[^\W_]+", text, re.ASCII)
@@ -75,7 +77,7 @@ def prediction_files(predictions: Predictions) -> FileContents:
 
 
 def csv_of_run(predictions: Predictions, pipeline: str, condition: Condition) -> Content:
-    """Return the predictions of one MLflow run. Packed ones become text only when written."""
+    """Return one MLflow run's predictions as CSV, or if they are large as a lazy writer."""
     if predictions.is_packed:
         return lambda stream: stream.write(csv_text(predictions.of(pipeline, condition)).encode())
     return csv_text(predictions.of(pipeline, condition))
@@ -104,10 +106,10 @@ def _write_parquet(predictions: Predictions, stream: BinaryIO) -> None:
             writer.write_table(table)
 
 
-def latex_table(rows: Sequence[Mapping[str, str]], *, n_left: int, comment: str) -> str:
-    """Write a ``tabular`` for the booktabs package. The first ``n_left`` columns are text."""
+def latex_table(rows: Sequence[Mapping[str, str]], *, n_text_columns: int, comment: str) -> str:
+    """Write a ``tabular`` for the booktabs package, with text on the left and numbers right."""
     headers = list(dict.fromkeys(header for row in rows for header in row))
-    alignments = "l" * n_left + "r" * (len(headers) - n_left)
+    alignments = "l" * n_text_columns + "r" * (len(headers) - n_text_columns)
     lines = [
         f"% {' '.join(comment.split())}",
         rf"\begin{{tabular}}{{{alignments}}}",

@@ -9,19 +9,21 @@ from rich.console import Console, ConsoleOptions, ConsoleRenderable, RenderHook,
 from rich.table import Column, Table
 
 _COLUMN_GAP = 2
+_PIPE_WIDTH = 200  # wide enough that tables do not wrap
 
 
 def new_console() -> Console:
-    """Make a console that prints users' text as it is, and neither wraps nor pads it in a pipe."""
-    width = None if sys.stdout.isatty() else 200
+    """Make a console that interprets no markup, and neither wraps nor pads text in a pipe."""
+    is_piped = not sys.stdout.isatty()
+    width = _PIPE_WIDTH if is_piped else None
     console = Console(markup=False, highlight=False, emoji=False, width=width)
-    if width:
+    if is_piped:
         console.push_render_hook(_NoPadding())
     return console
 
 
 class _NoPadding(RenderHook):
-    """Makes a console print everything `_Unpadded`."""
+    """A hook that strips the trailing spaces from everything that a console prints."""
 
     def process_renderables(self, renderables: list[ConsoleRenderable]) -> list[ConsoleRenderable]:
         return [_Unpadded(renderable) for renderable in renderables]
@@ -29,25 +31,25 @@ class _NoPadding(RenderHook):
 
 @dataclass(frozen=True)
 class _Unpadded:
-    """Something to print, without the spaces with which rich fills up each line of a table."""
+    """A renderable without the trailing spaces with which rich pads each line of a table."""
 
     renderable: ConsoleRenderable
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        # The padding may span several segments, so each line is trimmed from its end.
-        backwards = []
-        ends_line = False
+        # Padding may span several segments, so go backwards and track whether a newline follows.
+        reversed_segments = []
+        newline_follows = False
         for segment in reversed(list(console.render(self.renderable, options))):
             text = re.sub(" +\n", "\n", segment.text)
-            text = text.rstrip(" ") if ends_line else text
-            ends_line = text.startswith("\n") if text else ends_line
-            backwards.append(segment._replace(text=text))
-        return backwards[::-1]
+            text = text.rstrip(" ") if newline_follows else text
+            newline_follows = text.startswith("\n") if text else newline_follows
+            reversed_segments.append(segment._replace(text=text))
+        return reversed_segments[::-1]
 
 
-def fit_to(table: Table, width: int, n_needed: int) -> Table:
-    """Drop the last columns, down to ``n_needed``, rather than break a name in the first."""
-    while len(table.columns) > n_needed:
+def fit_to(table: Table, width: int, min_columns: int) -> Table:
+    """Drop a table's last columns until it fits the width, but keep ``min_columns`` of them."""
+    while len(table.columns) > min_columns:
         gaps = _COLUMN_GAP * (len(table.columns) - 1)
         if sum(map(_least_width, table.columns)) + gaps <= width:
             break
@@ -58,7 +60,8 @@ def fit_to(table: Table, width: int, n_needed: int) -> Table:
 def _least_width(column: Column) -> int:
     """Return the length of a column's longest cell, or of its longest word if it may wrap."""
     texts = [str(cell) for cell in (column.header, *column.cells)]
-    return max(map(len, texts if column.no_wrap else " ".join(texts).split()))
+    unbreakable = texts if column.no_wrap else " ".join(texts).split()
+    return max(map(len, unbreakable))
 
 
 def new_table(*headers: str, numbers_from: int | None = None) -> Table:
@@ -72,9 +75,9 @@ def new_table(*headers: str, numbers_from: int | None = None) -> Table:
     return table
 
 
-def table_of(rows: list[dict[str, str]], n_left: int) -> Table:
-    """Make a table from rows of cells by header. The first ``n_left`` columns are text."""
-    table = new_table(*rows[0], numbers_from=n_left)
+def table_of(rows: list[dict[str, str]], n_text_columns: int) -> Table:
+    """Make a table from rows that map headers to cells. Numbers follow the text columns."""
+    table = new_table(*rows[0], numbers_from=n_text_columns)
     for row in rows:
         table.add_row(*row.values())
     return table

@@ -1,6 +1,7 @@
 """The result tables as rows of text, which the console, the HTML report and LaTeX all show.
 
-Each function here selects and formats cells. None of them knows how a table is drawn.
+The *summary* has a row for each pipeline and *condition* (such as a class pair). A *control*
+predicts the labels from a possible confound. A *stream* is a replay of the test runs as if live.
 """
 
 import math
@@ -63,11 +64,11 @@ def ordered_summary(dataset: DatasetResults) -> pd.DataFrame:
 def score_rows(dataset: DatasetResults) -> list[TextRow]:
     """Make the report's main table: a row for each pipeline and condition."""
     summary, metric = ordered_summary(dataset), dataset.comparison.metric
-    further_columns = [
+    other_columns = [
         column
         for column in _SCORE_HEADERS
         if column in summary
-        and column not in (metric, "f1_macro")
+        and column not in (metric, "f1_macro")  # F1 is shown only if it is the ranking metric
         and (column not in PROBABILITY_METRICS or summary[column].notna().any())
     ]
     rows = []
@@ -76,10 +77,10 @@ def score_rows(dataset: DatasetResults) -> list[TextRow]:
         cells[_SCORE_HEADERS[metric]] = "failed" if row["n_failed"] else number_cell(row[metric])
         cells["95% interval"] = interval_cell(row[f"{metric}_low"], row[f"{metric}_high"])
         cells |= transfer_cells(row, metric)
-        cells |= {_SCORE_HEADERS[column]: number_cell(row[column]) for column in further_columns}
+        cells |= {_SCORE_HEADERS[column]: number_cell(row[column]) for column in other_columns}
         cells |= {header: duration_text(row[column]) for column, header in _TIME_HEADERS.items()}
         for trait, text in differing_traits(dataset, row["pipeline"]).items():
-            # A user's condition may have the name of a trait, and then keeps the column.
+            # If a user's condition has the same name, such as `band`, the condition's cell stays.
             cells.setdefault("filters" if trait == "causal" else trait, text)
         rows.append(cells | plain_cells(row, ["target_use"]))
     return rows
@@ -96,7 +97,7 @@ def starred_name(row: TableRow) -> str:
 
 
 def differing_traits(dataset: DatasetResults, pipeline: str) -> dict[str, str]:
-    """Write a pipeline's band, window and causality, as far as the pipelines differ in them."""
+    """Describe those of a pipeline's band, window and causality that vary between pipelines."""
     traits = varying_traits(list(dataset.traits.values()))
     return {
         trait: trait_text(trait, dataset.traits[pipeline][trait])
@@ -106,7 +107,7 @@ def differing_traits(dataset: DatasetResults, pipeline: str) -> dict[str, str]:
 
 
 def transfer_cells(row: TableRow, metric: str) -> TextRow:
-    """Show the score without transfer, and how many subjects do better so, if the row has them."""
+    """Show the score with calibration trials alone, and how many subjects transfer harms."""
     if "n_harmed" not in row:
         return {}
     return {"alone": number_cell(row[ALONE_COLUMNS[metric]]), "harmed": harmed_text(row)}
@@ -115,7 +116,7 @@ def transfer_cells(row: TableRow, metric: str) -> TextRow:
 def tuned_rows(
     summary: pd.DataFrame, record: Record, conditions: Sequence[str] = ()
 ) -> list[TextRow]:
-    """Set each tuned pipeline's selection score beside its held-out score."""
+    """Show each tuned pipeline's score within its search next to its held-out score."""
     rows = []
     for row in summary.dropna(subset="selection_score").to_dict("records"):
         tuning = record.experiment_of(row["pipeline"]).tuning
@@ -136,7 +137,7 @@ def tuned_rows(
 
 
 def published_rows(summary: pd.DataFrame) -> list[TextRow]:
-    """Set each figure that a paper published beside the one that was measured here."""
+    """Show each result that a paper published next to the one that was measured here."""
     columns = [column for column in summary if column.startswith("published_")]
     rows = []
     for row in summary.to_dict("records"):
@@ -182,11 +183,13 @@ def pair_row(pair: TableRow) -> TextRow:
     gap, low, high = (
         gap_text(pair[column], metric, signed=True) for column in ("difference", "low", "high")
     )
+    gap_header = gap_unit(metric).strip() or "difference"
+    # A lead is clear if significant. With one seed, a randomly trained pipeline is not tested.
     why_not_clear = "one seed" if pair["one_seed"] else "no"
     return {
         "pipeline": pair["first"],
         "against": pair["second"],
-        gap_unit(metric).strip() or "difference": gap,
+        gap_header: gap,
         "95% interval": "-" if math.isnan(pair["low"]) else f"{low} to {high}",
         "better : worse": f"{pair['wins']} : {pair['losses']}",
         "p": p_text(pair["p"]),
@@ -219,7 +222,7 @@ def skipped_control_lines(controls: pd.DataFrame) -> list[str]:
 
 
 def reliance_text_rows(dataset: DatasetResults, control: TableRow) -> list[TextRow]:
-    """Show how far each pipeline relies on one control, with the best pipeline first."""
+    """Show each pipeline's accuracy where a control is right and wrong, the best first."""
     reliance = dataset.tables.reliance
     rows = reliance[reliance["control"] == control["control"]].to_dict("records")
     by_pipeline = {row["pipeline"]: row for row in rows}

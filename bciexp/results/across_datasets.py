@@ -1,7 +1,8 @@
-"""Pipelines compared over all the datasets of an experiment: the statistics, and their verdict.
+"""Statistics that compare pipelines over several datasets, and their conclusions in words.
 
-Pipelines are paired within each dataset by its `Comparison`, and the datasets' answers are then
-combined. As in MOABB, a dataset is weighted by the square root of its number of subjects.
+Each dataset's `Comparison` tests pairs of pipelines, and this module combines those tests. As in
+MOABB, a dataset is weighted by the square root of its number of subjects. The *leader* is the
+pipeline with the best weighted mean.
 """
 
 import math
@@ -17,7 +18,13 @@ import pandas as pd
 from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import METRIC_WORDS, lowest_of
 from bciexp.evaluation.statistics import ALPHA, stouffer_p, weighted_interval
-from bciexp.results.comparisons import PAIR_COLUMNS, TIE, Comparison, with_holm_correction
+from bciexp.results.comparisons import (
+    PAIR_COLUMNS,
+    TIE,
+    TIE_DECIMALS,
+    Comparison,
+    with_holm_correction,
+)
 from bciexp.results.likeness import unlikeness_clause, varying_traits
 from bciexp.results.number_text import score_text
 from bciexp.results.reliance import harmless_cue
@@ -31,15 +38,13 @@ from bciexp.results.verdict import (
     wins_sentence,
 )
 
+_LEAST_SD = 1e-12  # a smaller standard deviation counts as zero
+_MOST_NAMES = 6  # pipelines listed in one sentence
+
 
 @dataclass(frozen=True, eq=False)
 class AcrossDatasets:
-    """The ranking and the paired tests over one dataset or more.
-
-    Attributes
-    ----------
-    comparisons : each dataset's, by its name
-    """
+    """The ranking and the paired tests, from each dataset's `Comparison` by dataset name."""
 
     comparisons: Mapping[str, Comparison]
 
@@ -71,7 +76,7 @@ class AcrossDatasets:
 
     @cached_property
     def means(self) -> pd.DataFrame:
-        """A row for each pipeline and a column for each dataset: the `ranked` first, by score."""
+        """Mean scores, pipelines by datasets. The `ranked` pipelines come first, best on top."""
         all_scores = [comparison.all_scores for comparison in self.comparisons.values()]
         pipelines = pd.concat(scores["pipeline"] for scores in all_scores).unique()
         by_dataset = {
@@ -80,24 +85,24 @@ class AcrossDatasets:
         table = pd.DataFrame(by_dataset, list(pipelines), list(self.comparisons), dtype=float)
         scores = table[list(self.scored)]
         total_weights = scores.notna().astype(float) @ self._weights
-        overall_means = (scores.fillna(0) @ self._weights / total_weights).round(12)
+        overall_means = (scores.fillna(0) @ self._weights / total_weights).round(TIE_DECIMALS)
         best_first = overall_means.sort_values(ascending=False, kind="stable").index
         is_ranked = scores.notna().all(axis=1) & ~table.index.isin(self.blind)
         return table.loc[sorted(best_first, key=lambda name: not is_ranked[name])]
 
     @cached_property
     def blind(self) -> set[str]:
-        """The pipelines that tell the classes apart on none of the datasets that they ran on."""
+        """The pipelines that fail to tell the classes apart on every dataset that they ran on."""
         blind_somewhere: set[str] = set()
-        seeing_somewhere: set[str] = set()
+        decoding_somewhere: set[str] = set()
         for comparison in self.scored.values():
             blind_somewhere |= comparison.blind
-            seeing_somewhere |= set(comparison.units) - comparison.blind
-        return blind_somewhere - seeing_somewhere
+            decoding_somewhere |= set(comparison.units) - comparison.blind
+        return blind_somewhere - decoding_somewhere
 
     @cached_property
     def ranked(self) -> list[str]:
-        """The pipelines with a score on every dataset. A mean over the easy ones would flatter."""
+        """The pipelines that have a score on every dataset and are not `blind`, best first."""
         if not self.scored:
             return []
         has_every_score = self.means[list(self.scored)].notna().all(axis=1)
@@ -106,11 +111,13 @@ class AcrossDatasets:
     @cached_property
     def ranks(self) -> pd.DataFrame:
         """The rank of each `ranked` pipeline on each `scored` dataset, where 1 is best."""
-        return self.means.loc[self.ranked, list(self.scored)].round(12).rank(ascending=False)
+        return (
+            self.means.loc[self.ranked, list(self.scored)].round(TIE_DECIMALS).rank(ascending=False)
+        )
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
-        """The `means`, and for the `ranked` their weighted ``mean`` and their ``mean_rank``."""
+        """The `means`, plus a weighted ``mean`` and a ``mean_rank`` for `ranked` pipelines."""
         scores = self.means.loc[self.ranked, list(self.scored)]
         table = self.means.assign(
             mean=scores @ self._weights / self._weights.sum(), mean_rank=self.ranks.mean(axis=1)
@@ -132,12 +139,12 @@ class AcrossDatasets:
         return self.pairs[(self.pairs["first"] == first) & (self.pairs["second"] == second)].iloc[0]
 
     def pair_by_dataset(self, first: str, second: str) -> pd.DataFrame:
-        """Return a pair's row of each dataset that has both, turned to put ``first`` first."""
+        """Return the pair's test on each dataset that has both, as ``first`` minus ``second``."""
         rows = {}
         for dataset, comparison in self.scored.items():
             if {first, second} <= set(comparison.units):
                 row = dict(comparison.pair(first, second))
-                rows[dataset] = row if row["first"] == first else _turned(row)
+                rows[dataset] = row if row["first"] == first else _swapped(row)
         return pd.DataFrame(list(rows.values()), list(rows), PAIR_COLUMNS)
 
     def _pair_row(self, first: str, second: str) -> dict[str, Any] | None:
@@ -146,26 +153,26 @@ class AcrossDatasets:
             return None
         comparisons = [self.scored[dataset] for dataset in by_dataset.index]
         weights = self._weights[by_dataset.index]
-        shares = (weights / weights.sum()).to_numpy()
-        gaps = by_dataset["difference"].to_numpy()
+        weight_shares = (weights / weights.sum()).to_numpy()
+        differences = by_dataset["difference"].to_numpy()
         noises = [comparison.noise(first, second) for comparison in comparisons]
-        mean, low, high = weighted_interval(gaps, shares, noises)
+        mean, low, high = weighted_interval(differences, weight_shares, noises)
         signs = by_dataset["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
-        p, side = stouffer_p(by_dataset["p"].to_numpy(float), signs, shares)
+        p, side = stouffer_p(by_dataset["p"].to_numpy(float), signs, weight_shares)
         has_one_seed = bool(by_dataset["one_seed"].any())
-        if has_one_seed:
+        if has_one_seed:  # a randomly trained pipeline with a single seed cannot be tested
             p = low = high = np.nan
-        widest_gap = 1 - lowest_of(self.metric)
-        spreads = np.array([comparison.gaps(first, second).std() for comparison in comparisons])
-        # Wins are counted in subjects, also on a dataset whose own test counts one subject's folds.
+        metric_range = 1 - lowest_of(self.metric)
+        gap_sds = np.array([comparison.gaps(first, second).std() for comparison in comparisons])
+        # Wins count subjects, even on a single-subject dataset, whose own test counts folds.
         by_subject = pd.concat(comparison.by_subject for comparison in comparisons)
         subject_gaps = by_subject[first] - by_subject[second]
         return {
             "first": first,
             "second": second,
             "difference": mean,
-            "low": np.clip(low, -widest_gap, widest_gap),
-            "high": np.clip(high, -widest_gap, widest_gap),
+            "low": np.clip(low, -metric_range, metric_range),
+            "high": np.clip(high, -metric_range, metric_range),
             "p": p,
             "wins": int((subject_gaps > TIE).sum()),
             "losses": int((subject_gaps < -TIE).sum()),
@@ -175,14 +182,16 @@ class AcrossDatasets:
             "one_seed": has_one_seed,
             "favours": {1: first, 0: "", -1: second}[side],
             "n_datasets": len(by_dataset),
-            "effect": shares @ (gaps / spreads) if (spreads > 1e-12).all() else np.nan,
-            # Stouffer's method follows the datasets that vary little. So a clear lead also needs a
-            # test on every dataset, and an interval of the mean that leaves out 0.
+            "effect": weight_shares @ (differences / gap_sds)
+            if (gap_sds > _LEAST_SD).all()
+            else np.nan,
+            # Low-variance datasets dominate Stouffer's method. So a significant (`clear`) lead must
+            # also be firm: tested on every dataset, and with an interval that excludes 0.
             "is_firm": by_dataset["p"].notna().all() and not low <= 0 <= high,
         }
 
 
-def _turned(pair: dict[str, Any]) -> dict[str, Any]:
+def _swapped(pair: dict[str, Any]) -> dict[str, Any]:
     """Return a pair's row as it would be with the two pipelines in the other order."""
     return pair | {
         "first": pair["second"],
@@ -197,18 +206,13 @@ def _turned(pair: dict[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class OverallVerdict:
-    """Writes the paragraphs on what holds over several datasets.
-
-    Attributes
-    ----------
-    verdicts : each dataset's, by its name
-    """
+    """Writes the conclusions over all datasets, from each one's `Verdict` by dataset name."""
 
     across: AcrossDatasets
     verdicts: Mapping[str, Verdict]
 
     def paragraphs(self) -> list[str]:
-        """Return the paragraphs. The first is one sentence, and each dataset's first comes last."""
+        """Return a one-sentence headline, its evidence, and then each dataset's own headline."""
         verdicts = self.verdicts.items()
         headlines = [f"On {dataset}: {verdict.paragraphs()[0]}" for dataset, verdict in verdicts]
         if any(verdict.shuffled for verdict in self.verdicts.values()):
@@ -234,6 +238,7 @@ class OverallVerdict:
     def _headline(self) -> str:
         across, leader = self.across, self._leader
         over = f"Over {counted(len(across.scored), 'dataset')}, "
+        # A shortcut is a confound, such as eye movement, that the leader may be decoding.
         clauses = {name: self.verdicts[name].shortcut_clause(leader) for name in across.scored}
         shortcut = next((f"On {name}, {clause}" for name, clause in clauses.items() if clause), "")
         if len(across.ranked) == 1:
@@ -243,18 +248,22 @@ class OverallVerdict:
         return lead_headline(pair, shortcut, self._unlikeness_clause(), over=over)
 
     def _unlikeness_clause(self) -> str:
-        """Say how the pipelines differ on the dataset where the best two differ most.
+        """Say how the pipelines differ in their traits (band, window, causality, test data used).
 
-        Runs of several launches may be alike on one dataset, and not on another.
+        Traits can vary between datasets, so this uses the dataset where the best two differ most.
         """
         clauses, n_differences = {}, {}
         for dataset in self.across.scored:
             traits = [self.verdicts[dataset].traits[name] for name in self.across.ranked]
             clauses[dataset] = unlikeness_clause(traits)
             n_differences[dataset] = len(varying_traits(traits[:2]))
-        worst = max(clauses, key=lambda dataset: (n_differences[dataset], clauses[dataset]))
+        most_unlike = max(clauses, key=lambda dataset: (n_differences[dataset], clauses[dataset]))
         is_same_everywhere = len(set(clauses.values())) == 1
-        return clauses[worst] if is_same_everywhere else f"on {worst}, {clauses[worst]}"
+        return (
+            clauses[most_unlike]
+            if is_same_everywhere
+            else f"on {most_unlike}, {clauses[most_unlike]}"
+        )
 
     def _leader_score(self) -> str:
         across, leader = self.across, self._leader
@@ -285,21 +294,21 @@ class OverallVerdict:
             return []
         pairs = {rival: across.pair(leader, rival) for rival in rivals}
         runner_up = rivals[0]
-        closest = pairs[runner_up]
-        if math.isnan(closest["p"]) and not closest["one_seed"]:
+        top_pair = pairs[runner_up]
+        if math.isnan(top_pair["p"]) and not top_pair["one_seed"]:
             return []
         by_dataset = across.pair_by_dataset(leader, runner_up)
         untested = list(by_dataset.index[by_dataset["p"].isna()])
-        lost = list(by_dataset.index[by_dataset["difference"] < -TIE])
-        sentences = [wins_sentence(closest, "subjects")]
-        if closest["favours"] == runner_up and closest["p_holm"] < ALPHA:
+        lost_on = list(by_dataset.index[by_dataset["difference"] < -TIE])
+        sentences = [wins_sentence(top_pair, "subjects")]
+        if top_pair["favours"] == runner_up and top_pair["p_holm"] < ALPHA:
             sentences.append(f"That p speaks for {runner_up}, against the mean.")
-        if untested and not closest["one_seed"]:
+        if untested and not top_pair["one_seed"]:
             sentences.append(f"The p leaves out {joined(untested)}, where no test can be made.")
-        if lost:
-            sentences.append(f"On {joined(lost)}, {runner_up} is the better of the two.")
+        if lost_on:
+            sentences.append(f"On {joined(lost_on)}, {runner_up} is the better of the two.")
         if len(rivals) > 1:
-            beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), 6)
+            beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), _MOST_NAMES)
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
         if any(pair["one_seed"] for pair in pairs.values()):
             sentences.append(NEEDS_SEEDS)
@@ -312,14 +321,16 @@ class OverallVerdict:
         adapting = [traits for traits in leader_traits if traits["uses_unlabelled_test"]]
         if adapting:
             is_causal = all(traits["causal"] for traits in adapting)
-            which = "earlier unlabelled" if is_causal else "unlabelled"
-            sentences.append(f"{leader} uses the test subject's {which} trials.")
+            trial_kind = "earlier unlabelled" if is_causal else "unlabelled"
+            sentences.append(f"{leader} uses the test subject's {trial_kind} trials.")
         unranked = [name for name in across.means.index if name not in across.ranked]
-        partial = [name for name in unranked if name not in across.blind]
+        incomplete = [name for name in unranked if name not in across.blind]
         blind = [name for name in unranked if name in across.blind]
         unscored = [dataset for dataset in across.comparisons if dataset not in across.scored]
-        if partial:
-            sentences.append(f"Not ranked, for having no score on some dataset: {joined(partial)}.")
+        if incomplete:
+            sentences.append(
+                f"Not ranked, for having no score on some dataset: {joined(incomplete)}."
+            )
         if blind:
             sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
         if unscored:

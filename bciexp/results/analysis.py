@@ -1,8 +1,10 @@
-"""An experiment's results as data, with all that is concluded from them.
+"""An experiment's results as data, with the comparisons and the verdict drawn from them.
 
-`DatasetResults` holds what one dataset gave, whether it has just run or was read back from MLflow.
-`Analysis` joins a list of those, which for most experiments is a list of one. The report and
-tracking read these two objects, and users see them through `bciexp.Results`.
+`DatasetResults` holds one dataset's results, whether just computed or read back from MLflow.
+`Analysis` joins those of all datasets. Users see both through `bciexp.Results`.
+
+The *verdict* is the conclusions in words. A *condition* is a value of the columns whose rows must
+never be averaged together, such as the class pair or the training size.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,9 +38,9 @@ from bciexp.spec.experiment import ALL_DATASETS
 from bciexp.spec.record import Record
 
 SKIPPED_PIPELINE = "skipped_pipeline"
-"""The kind of the `Finding` that a pipeline does not suit a dataset."""
+"""The `Finding.kind` of the warning that a pipeline does not suit a dataset."""
 WORK_KINDS = ("probe", "python_warning", "failed_search_trials", SHORTCUT)
-"""The kinds of `Finding` that come from the work, and so were not known before it."""
+"""The kinds of warning that arise while the folds run, and not in the checks before them."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,7 +51,7 @@ class DatasetResults:
     ----------
     record : what was run, on which data and with which code
     findings : the warnings that a reader of the scores should know
-    tracebacks : for each pipeline with failed folds, the traceback of the first
+    tracebacks : for each pipeline with failed folds, the traceback of its first failure
     """
 
     record: Record
@@ -65,19 +67,20 @@ class DatasetResults:
 
     @property
     def conditions(self) -> list[str]:
-        """The columns that tell apart rows which are never averaged."""
+        """The names of the condition columns."""
         return self.record.conditions
 
     @property
     def metric(self) -> str:
-        """The metric that the experiment ranks by. The `comparison` may have to use another."""
+        """The requested metric. `comparison` falls back to accuracy if no pipeline has it."""
         return self.record.experiment.metric
 
     @cached_property
     def compared_condition(self) -> dict[str, Any]:
-        """The condition that the verdict is about: the most calibration trials, or a user's last.
+        """The condition that the verdict is about, which is the last one in the summary.
 
-        It has no class pair and no training size, which the `comparison` deals with itself.
+        That is the largest number of calibration trials, or the last value of a user's condition.
+        Class pairs and training sizes are left out, because `comparison` handles them itself.
         """
         columns = [column for column in self.conditions if column not in BUILT_IN_CONDITIONS]
         condition, _ = by_condition(self.tables.summary, columns)[-1]
@@ -112,9 +115,9 @@ class DatasetResults:
 
     @cached_property
     def traits(self) -> dict[str, TableRow]:
-        """Each pipeline's row of the `compared_summary`, with its traits read from the record.
+        """Each pipeline's row of `compared_summary`, with its band, window, causality and family.
 
-        In the summary itself, a user's condition may have taken the column of a trait.
+        These four are read from the record, as a user's condition may share a column name with one.
         """
         return {
             row["pipeline"]: row | traits_of(self.record, row["pipeline"])
@@ -123,7 +126,7 @@ class DatasetResults:
 
     @property
     def stream_summary(self) -> pd.DataFrame:
-        """The `compared_summary` of the pipelines that were replayed, with class pairs averaged."""
+        """The `compared_summary` of pipelines replayed as live streams, class pairs averaged."""
         summary = self.compared_summary
         if "hit_rate" not in summary:
             return summary[:0]
@@ -146,7 +149,7 @@ class DatasetResults:
 
     @cached_property
     def score_verdict(self) -> Verdict:
-        """The part of the verdict that comes from the scores and the controls."""
+        """The part of the verdict that comes from the scores and the checks for confounds."""
         return Verdict(
             comparison=self.comparison,
             traits=self.traits,
@@ -157,7 +160,7 @@ class DatasetResults:
 
     @cached_property
     def verdict(self) -> list[str]:
-        """The paragraphs on this dataset alone, with those on calibration and on streams."""
+        """The `score_verdict` paragraphs, plus those on calibration and on stream replay."""
         paragraphs = _at_condition(self.score_verdict.paragraphs(), self.compared_condition)
         comparison = self.comparison
         if len(comparison.scores) and not self.record.experiment.shuffle_labels:
@@ -166,7 +169,8 @@ class DatasetResults:
         streams = self.stream_summary
         if len(streams):
             leads_over_chance = streams["hit_rate"] - streams["chance_hit_rate"]
-            paragraphs.append(stream_sentence(streams.iloc[int(leads_over_chance.argmax())]))
+            best_stream = streams.iloc[int(leads_over_chance.argmax())]
+            paragraphs.append(stream_sentence(best_stream))
         if self.record.simulated:
             paragraphs.append("The data is simulated.")
         return [paragraph for paragraph in paragraphs if paragraph]
@@ -175,8 +179,8 @@ class DatasetResults:
 class Analysis:
     """The results of all the datasets of an experiment, as one.
 
-    With one dataset, every member is that dataset's. With several, each table starts with the
-    column ``dataset``, and the comparisons and the verdict start with what holds over all.
+    With one dataset, its results are passed through. With several, each table starts with the
+    column ``dataset``, and the comparisons and the verdict start with the overall result.
     """
 
     def __init__(self, datasets: Sequence[DatasetResults]) -> None:
@@ -211,14 +215,14 @@ class Analysis:
     def tables(self) -> Tables:
         if not self.has_several_datasets:
             return self.datasets[0].tables
-        joint = {}
+        joint_tables = {}
         for name in vars(self.datasets[0].tables):
-            parts = [
+            per_dataset = [
                 _with_dataset_first(getattr(dataset.tables, name), dataset.name)
                 for dataset in self.datasets
             ]
-            joint[name] = stacked(parts)
-        return Tables(**joint)
+            joint_tables[name] = stacked(per_dataset)
+        return Tables(**joint_tables)
 
     @cached_property
     def predictions(self) -> Predictions:
@@ -238,7 +242,7 @@ class Analysis:
     def tracebacks(self) -> dict[str, str]:
         """For each pipeline with failed folds, its traceback on the first dataset that has one."""
         tracebacks: dict[str, str] = {}
-        for dataset in reversed(self.datasets):
+        for dataset in reversed(self.datasets):  # so that earlier datasets overwrite later ones
             tracebacks |= dataset.tracebacks
         return tracebacks
 
@@ -251,11 +255,11 @@ class Analysis:
         """A row for each pair of pipelines: over ``all`` datasets, and then within each."""
         if not self.has_several_datasets:
             return self.datasets[0].pair_table
-        by_dataset = {ALL_DATASETS: self.with_marks(self.across.pairs)}
+        by_dataset = {ALL_DATASETS: self.with_caveat_columns(self.across.pairs)}
         by_dataset |= {dataset.name: dataset.pair_table for dataset in self.datasets}
         return stacked([_with_dataset_first(table, name) for name, table in by_dataset.items()])
 
-    def with_marks(self, table: pd.DataFrame) -> pd.DataFrame:
+    def with_caveat_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add the columns ``simulated`` and ``shuffled`` to a table over all the datasets."""
         return with_shuffled_column(table.assign(simulated=self.simulated), shuffled=self.shuffled)
 
@@ -276,7 +280,7 @@ class Analysis:
 
 
 def _at_condition(paragraphs: list[str], condition: Mapping[str, Any]) -> list[str]:
-    """Open a verdict with the condition that it is about, if the experiment has several."""
+    """Prefix the first paragraph with the condition that it is about, if there is one."""
     if not condition:
         return paragraphs
     return [f"At {condition_name(condition)}: {paragraphs[0]}", *paragraphs[1:]]

@@ -1,7 +1,7 @@
 """The statistics that compare the pipelines on one dataset.
 
-`Comparison` ranks the pipelines, tests each against chance and tests each pair against each other.
-The verdict, the report and the figures take their conclusions from it.
+`Comparison` ranks the pipelines, tests each against chance and tests every pair. A *gap* is one
+pipeline's score minus another's, and a lead is *clear* if significant after Holm's correction.
 """
 
 from collections.abc import Callable, Collection
@@ -45,7 +45,13 @@ _MOABB_COLUMNS = [
     *("score", "time", "samples", "samples_test", "n_classes"),
     *("subject", "session", "channels", "n_sessions", "dataset", "pipeline"),
 ]
-_BALANCED = 0.02  # up to this far above chance, the commonest class's share is an odd trial or two
+_BALANCE_TOLERANCE = 0.02  # classes are balanced if the largest one's share is this near to chance
+TIE_DECIMALS = 12  # means are rounded for ranking, so that floating-point error breaks no tie
+_TINY_FOLD = 3  # test trials; even a good decoder may predict one class for so few
+# With unbalanced classes, a pipeline is blind if it keeps only a small share of the best lead of
+# balanced accuracy over chance, provided that this lead is substantial.
+_SUBSTANTIAL_LEAD = 0.1
+_BLIND_LEAD_DIVISOR = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,12 +62,12 @@ class Comparison:
 
     Attributes
     ----------
-    all_scores : rows of the table ``scores``, those of failed pipelines too
+    all_scores : rows of the table ``scores``, including those of failed pipelines
     predictions_of : a function from a pipeline's name to its rows of the table ``predictions``
     guessing : the accuracy of guessing
-    majority : the accuracy of always naming each subject's commonest class
+    majority : the accuracy of always predicting each subject's commonest class
     wanted_metric, wanted_test : what the experiment asks for; `metric` and `test` are what is used
-    seeded : the pipelines that another seed would train otherwise
+    seeded : the pipelines whose training depends on the random seed
     """
 
     all_scores: pd.DataFrame
@@ -113,12 +119,14 @@ class Comparison:
     def by_subject(self) -> pd.DataFrame:
         """A row for each subject and a column for each pipeline: the best first, `blind` last."""
         table = self.means(["subject"], self.metric).dropna(axis=1, how="all").dropna()
-        best_first = table.mean().round(12).sort_values(ascending=False, kind="stable").index
+        best_first = (
+            table.mean().round(TIE_DECIMALS).sort_values(ascending=False, kind="stable").index
+        )
         return table[sorted(best_first, key=lambda name: name in self.blind)]
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        """The cases that the tests count: `by_subject`, or a row for each fold of one subject."""
+        """The samples of the tests: `by_subject`, or a row per fold if there is one subject."""
         if not self.one_subject:
             return self.by_subject
         return self.means(["session", "fold"], self.metric)[self.by_subject.columns].dropna()
@@ -132,18 +140,18 @@ class Comparison:
     def blind(self) -> set[str]:
         """The pipelines that hardly tell the classes apart, and so are never ranked.
 
-        Their score comes from the shares of the classes alone.
+        Their score comes from the class proportions alone.
         """
         blind = set(filter(self._predicts_one_class, self.scores["pipeline"].unique()))
-        if blind and self.scores["n_test"].max() <= 3:  # so few trials may well get one class
+        if blind and self.scores["n_test"].max() <= _TINY_FOLD:
             blind = set()
         if blind and self.metric == "roc_auc":  # the class scores can still rank the trials
-            areas = self.scores.groupby("pipeline")["roc_auc"].mean()
-            blind -= set(areas.index[(areas - 0.5).abs() > TIE])
+            aucs = self.scores.groupby("pipeline")["roc_auc"].mean()
+            blind -= set(aucs.index[(aucs - 0.5).abs() > TIE])
         if self._rewards_majority and "balanced_accuracy" in self.scores:
             leads = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
-            if leads.max() > 0.1:
-                blind |= set(leads.index[leads < leads.max() / 3])
+            if leads.max() > _SUBSTANTIAL_LEAD:
+                blind |= set(leads.index[leads < leads.max() / _BLIND_LEAD_DIVISOR])
         return blind
 
     def _predicts_one_class(self, pipeline: str) -> bool:
@@ -152,11 +160,13 @@ class Comparison:
         if not len(predictions):
             return False
         folds = predictions.groupby(["split_id", "fold"])
-        return bool(folds["predicted"].nunique()[folds["label"].nunique() > 1].max() == 1)
+        n_predicted_classes = folds["predicted"].nunique()
+        tests_several_classes = folds["label"].nunique() > 1
+        return bool(n_predicted_classes[tests_several_classes].max() == 1)
 
     @cached_property
     def _overlap(self) -> float:
-        """The correction for folds that share training trials. See `mean_interval`."""
+        """The test/train ratio that corrects the variance of folds that share training trials."""
         if not self.one_subject:
             return 0.0
         return float(self.scores["n_test"].sum() / self.scores["n_train"].sum())
@@ -175,11 +185,11 @@ class Comparison:
 
     @property
     def _rewards_majority(self) -> bool:
-        return self.metric == "accuracy" and self.majority > self.guessing + _BALANCED
+        return self.metric == "accuracy" and self.majority > self.guessing + _BALANCE_TOLERANCE
 
     @property
     def has_rare_class(self) -> bool:
-        """Whether there are two classes, of which one is at least twice as common."""
+        """Whether there are two classes, of which one is more than twice as common."""
         return self.guessing == 0.5 and self.majority > 2 / 3
 
     def estimate(self, pipeline: str) -> Estimate:
@@ -191,7 +201,7 @@ class Comparison:
     def beats_chance(self, pipeline: str) -> bool:
         """Test whether a pipeline is above the `baseline`, corrected for the number of pipelines.
 
-        Scores that do not vary allow no t-test, so each subject must then pass their threshold.
+        Constant scores allow no t-test. Each subject must then exceed `accuracy_thresholds`.
         """
         leads = self.units[pipeline].to_numpy() - self.baseline
         if np.ptp(leads) < TIE:
@@ -213,25 +223,27 @@ class Comparison:
 
     def _subject_thresholds(self, threshold: Callable[[Array, Array], Array]) -> pd.Series:
         """Apply a function to each subject's number of trials and share of the commonest class."""
-        predictions = self.predictions(self.by_subject.columns[0])
+        predictions = self.predictions(self.by_subject.columns[0])  # all have the same test trials
         keys = ["subject", *predictions.columns.intersection(["classes"])]
         trials = predictions.drop_duplicates([*keys, "session", "run", "trial"])
         labels = trials.groupby(keys)["label"]
-        sizes = labels.size()
-        commonest = labels.value_counts(normalize=True).groupby(keys).max()
-        values = threshold(sizes.to_numpy(), np.maximum(commonest.to_numpy(), self.guessing))
-        return pd.Series(values, sizes.index).groupby("subject").mean()[self.by_subject.index]
+        n_trials = labels.size()
+        majority_shares = labels.value_counts(normalize=True).groupby(keys).max()
+        values = threshold(
+            n_trials.to_numpy(), np.maximum(majority_shares.to_numpy(), self.guessing)
+        )
+        return pd.Series(values, n_trials.index).groupby("subject").mean()[self.by_subject.index]
 
     # The pipelines against each other
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
-        """A row for every pair, the better one first. The leader is not known beforehand."""
+        """A row for every pair of pipelines, the better one first, corrected for all the pairs."""
         rows = [self._pair_row(*names) for names in combinations(self.units.columns, 2)]
         return with_holm_correction(pd.DataFrame(rows, columns=PAIR_COLUMNS))
 
     def pair(self, first: str, second: str) -> pd.Series:
-        """Return two pipelines' row of `pairs`, in whichever order that has them."""
+        """Return the row of `pairs` for two pipelines, given in either order."""
         names = self.pairs[["first", "second"]]
         return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
 
@@ -240,7 +252,7 @@ class Comparison:
         return self.units[first] - self.units[second]
 
     def noise(self, first: str, second: str) -> Noise:
-        """Return the noise in the mean of two pipelines' `gaps`. A single gap gives NaN."""
+        """Return the variance of the mean of two pipelines' `gaps`. A single gap gives NaN."""
         gaps = self.gaps(first, second).to_numpy()
         if len(gaps) < 2:
             return Noise(np.nan, np.nan)
@@ -252,17 +264,17 @@ class Comparison:
         by_ranks = self.test == "wilcoxon"
         p = paired_p(gaps, self._overlap, training_noise)
         if self.test != "t":
-            # Flipping signs knows nothing of noise that the subjects share, so the t-test counts.
+            # A sign-flip test ignores seed variance. If there is any, the t-test must pass as well.
             p = max(sign_flip_p(gaps, ranks=by_ranks), p if training_noise else 0)
         mean, low, high = mean_interval(gaps, self._overlap, training_noise)
         if high - low > TIE:
-            widest_gap = 1 - lowest_of(self.metric)
-            low, high = np.clip([low, high], -widest_gap, widest_gap)
+            metric_range = 1 - lowest_of(self.metric)
+            low, high = np.clip([low, high], -metric_range, metric_range)
         else:  # equal gaps would give an interval of no width
             low = high = np.nan
         has_one_seed = self._has_one_seed(first) or self._has_one_seed(second)
         if has_one_seed:
-            p = low = high = np.nan  # luck in training shifts all subjects, and one seed hides it
+            p = low = high = np.nan  # a single seed gives no estimate of the seed variance
         return {
             "first": first,
             "second": second,
@@ -281,14 +293,14 @@ class Comparison:
 
     @cached_property
     def seed_noise(self) -> dict[str, Noise]:
-        """For each pipeline whose seeds gave different decoders, what they add to its noise."""
+        """The variance of the mean over seeds, for each pipeline whose results vary by seed."""
         if "seed" not in self.scores:
             return {}
         by_seed = self.means(["seed", "subject"], self.metric).groupby("seed").mean()
         noise = {}
         for name in self.units:
             means = by_seed[name].dropna()
-            # An estimator with a random_state of its own is the same under every seed of ours.
+            # An estimator with a fixed random_state gives identical results under every seed.
             if len(means) > 1 and (np.ptp(means) > 0 or self._class_scores_vary_by_seed(name)):
                 noise[name] = Noise(float(means.var() / len(means)), len(means) - 1)
         return noise
@@ -296,22 +308,23 @@ class Comparison:
     def _class_scores_vary_by_seed(self, pipeline: str) -> bool:
         predictions = self.predictions(pipeline)
         squares = predictions.filter(regex="^score_").abs().pow(2).sum(axis=1)
-        return bool(np.ptp(squares.groupby(predictions["seed"]).sum()) > 0)
+        checksums = squares.groupby(predictions["seed"]).sum()
+        return bool(np.ptp(checksums) > 0)
 
     def _has_one_seed(self, pipeline: str) -> bool:
-        """Say whether a pipeline's training is random, but gave only one decoder."""
+        """Say whether a pipeline's training is random, but its seed variance is unknown."""
         return pipeline in self.seeded and pipeline not in self.seed_noise
 
     def _training_noise(self, first: str, second: str) -> list[Noise]:
-        """Return what training adds to two pipelines' gap. No spread over subjects shows it."""
+        """Return both pipelines' seed variance, which the variance over subjects leaves out."""
         return [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
 
 
 def with_holm_correction(pairs: pd.DataFrame) -> pd.DataFrame:
-    """Fill in ``p_holm`` and ``clear``. A test that favours the lower mean makes no lead clear."""
+    """Fill in ``p_holm``, and ``clear``: significant, and in favour of the higher mean."""
     corrected = holm(pairs["p"].to_numpy(float))
-    leaders = pairs["first"].where(pairs["difference"] > 0, pairs["second"])
-    return pairs.assign(p_holm=corrected, clear=(corrected < ALPHA) & (pairs["favours"] == leaders))
+    better = pairs["first"].where(pairs["difference"] > 0, pairs["second"])
+    return pairs.assign(p_holm=corrected, clear=(corrected < ALPHA) & (pairs["favours"] == better))
 
 
 def moabb_table(comparison: Comparison, metric: str | None) -> pd.DataFrame:

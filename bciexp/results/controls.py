@@ -1,8 +1,8 @@
 """The scores of the controls, and the test of whether each one is above chance.
 
-A *control* guesses the labels, on the experiment's own splits, from something that a decoder of the
-task should not need, such as the eyes. `bciexp.evaluation.controls` defines them and the engine
-runs them. This file makes the table ``controls`` from their class scores.
+A *control* predicts the labels, on the experiment's own splits, from a possible confound such as
+eye movement. This module makes the table ``controls`` from the controls' class scores.
+*Rows* are indices into the table of all trials.
 """
 
 from collections import defaultdict
@@ -30,16 +30,16 @@ from bciexp.paradigms.trials import Trials
 from bciexp.results.scores import chance_accuracy
 from bciexp.results.tables import controls_table
 
-_LASTING_SHARE = 1 / 3  # of its lead over chance, which the later reading must keep
-_CLEARLY_FADES_P = 0.01
+_LASTING_SHARE = 1 / 3  # the share of the first reading's lead over chance that the later must keep
+_CLEARLY_FADES_P = 0.01  # below this p-value, the later reading is worse than the first
 
 
 @dataclass(frozen=True, eq=False)
 class ScoredControl:
     """A control with its class scores.
 
-    A *reading* is one stretch of the trial that the control was applied to. The first is the one
-    that is tested. The control ``cue`` has a second, later one, to see if what it reads lasts.
+    A *reading* is the control applied to one time window. Only the first is tested against chance.
+    The control ``cue`` also reads a later window, to tell a brief cue response from imagery.
 
     Attributes
     ----------
@@ -72,9 +72,9 @@ class ScoredControl:
 
     @cached_property
     def subject_numbers(self) -> Array:
-        """A number for the subject of each row of the trial table: (n_trials,)."""
-        sizes = [len(rows) for rows in self.control.trials.rows.values()]
-        return np.repeat(np.arange(len(sizes)), sizes)
+        """The index of each trial's subject: (n_trials,)."""
+        trial_counts = [len(rows) for rows in self.control.trials.rows.values()]
+        return np.repeat(np.arange(len(trial_counts)), trial_counts)
 
     @property
     def is_testable(self) -> bool:
@@ -83,7 +83,7 @@ class ScoredControl:
         return bool(codes.groupby(self.subject_numbers[self.tested_rows]).nunique().max() > 1)
 
     def estimate(self, metric: str, reading: int = 0) -> Estimate:
-        """Estimate the score like a pipeline's: from the subjects, or the only one's folds."""
+        """Estimate the mean score over subjects, or over folds if there is only one subject."""
         trials = self.control.trials
         fold_scores = defaultdict(list)
         for split, scores in zip(self.splits, self.scores, strict=True):
@@ -91,12 +91,13 @@ class ScoredControl:
                 class_scores = scores[reading, split.test.searchsorted(rows)]
                 predicted = _best_class(class_scores)
                 if metric != "roc_auc":
-                    class_scores = class_scores * np.nan  # spares the time of the AUC
+                    class_scores = class_scores * np.nan  # NaN makes `metrics` skip the slow AUC
                 score = metrics(trials.codes[rows], predicted, class_scores)[metric]
                 if not np.isnan(score):
                     fold_scores[subject].append(score)
         if len(fold_scores) == 1:
             [values] = fold_scores.values()
+            # The test/train ratio corrects the variance for folds that share training trials.
             overlap = len(self.tested_rows) / sum(len(split.train) for split in self.splits)
         else:
             values = [float(np.mean(scores)) for scores in fold_scores.values()]
@@ -105,48 +106,55 @@ class ScoredControl:
         return score_interval(np.array(values), overlap, n_trials, lowest_of(metric))
 
     def p_value(self) -> float:
-        """Test whether the answers agree with the labels better than with shuffled ones.
+        """Test whether the predictions agree with the labels better than with shuffled labels.
 
         Labels are shuffled within each subject and class pair. The unit is the trial, so one
         subject is enough.
         """
         trials = self.control.trials
-        rows, pair_numbers, answers = self._mean_answers()
+        rows, pair_numbers, class_shares = self._mean_predictions()
+        # One stratum number for each class pair and subject.
         strata = pair_numbers * len(trials.table) + self.subject_numbers[rows]
         runs = trials.table.groupby(["session", "run"], sort=False).ngroup().to_numpy()[rows]
-        labels = np.eye(len(trials.classes))[trials.codes[rows]]
-        excess, variance, stretch_variance = association(answers, labels, strata, runs)
+        one_hot_labels = np.eye(len(trials.classes))[trials.codes[rows]]
+        excess_agreement, variance, block_variance = association(
+            class_shares, one_hot_labels, strata, runs
+        )
 
-        # Where test trials train in other folds, a chance likeness of two trials counts twice.
+        # In cross-validation, two trials that are similar by chance each help to predict the other.
         trained_rows = np.concatenate([split.train for split in self.splits])
         if np.isin(rows, trained_rows).any():
             variance *= 2
-        tilt = self.control.tilt()
-        if tilt is not None:
-            excess -= max(np.sum(answers * tilt[rows]), 0)
-        elif self.splits[0].unit not in ((), SHUFFLED):  # then a block of one class is one guess
-            variance = max(variance, stretch_variance)
-        # A trial that is in several class pairs is not that many independent cases.
-        return one_sided_p(excess, variance * len(rows) / len(np.unique(rows)))
+        # Some controls agree with the labels by construction, and report by how much.
+        expected_bias = self.control.tilt()
+        splits_keep_blocks = self.splits[0].unit not in ((), SHUFFLED)
+        if expected_bias is not None:
+            excess_agreement -= max(np.sum(class_shares * expected_bias[rows]), 0)
+        elif splits_keep_blocks:  # consecutive trials of one class then count as one observation
+            variance = max(variance, block_variance)
+        # Inflate the variance if trials occur in several class pairs: those are not independent.
+        return one_sided_p(excess_agreement, variance * len(rows) / len(np.unique(rows)))
 
-    def _mean_answers(self) -> tuple[Array, Array, Array]:
-        """Average the answers of all folds that test the same trial for the same class pair.
+    def _mean_predictions(self) -> tuple[Array, Array, Array]:
+        """Average the predictions of all folds for each *case*: one trial in one class pair.
 
         Returns
         -------
-        For each such case, its row in the trial table (n_cases,), a number for its class pair
-        (n_cases,), and the share of the answers that each class got (n_cases, n_classes).
+        For each case, its row in the trial table (n_cases,), a number for its class pair
+        (n_cases,), and each class's share of the predictions (n_cases, n_classes).
         """
         n_trials = len(self.control.trials.table)
         one_hot = np.eye(len(self.control.trials.classes))
         pair_names = np.array([str(split.condition.get("classes")) for split in self.splits])
         test_sizes = [len(split.test) for split in self.splits]
         pair_numbers = np.repeat(pd.factorize(pair_names)[0], test_sizes)
-        cases, case_of_answer, counts = np.unique(
+        # A case is encoded as one integer, which the last line decodes.
+        cases, case_indices, counts = np.unique(
             pair_numbers * n_trials + self.tested_rows, return_inverse=True, return_counts=True
         )
         shares = np.zeros((len(cases), len(one_hot)))
-        np.add.at(shares, case_of_answer, one_hot[self.predicted[0]] / counts[case_of_answer, None])
+        votes = one_hot[self.predicted[0]] / counts[case_indices, None]
+        np.add.at(shares, case_indices, votes)
         return cases % n_trials, cases // n_trials, shares
 
     def lasts(self) -> bool:
@@ -154,7 +162,7 @@ class ScoredControl:
 
         It must keep enough of the lead over chance, and McNemar's test must find no loss.
         """
-        if len(self.predicted) < 2:
+        if len(self.predicted) < 2:  # there is no later reading
             return False
         first, later = self.is_right
         if later.mean() - self.chance < _LASTING_SHARE * (first.mean() - self.chance):
@@ -164,7 +172,7 @@ class ScoredControl:
 
 
 def _best_class(class_scores: Array) -> Array:
-    """Return the position of the highest score. A class that was not trained has NaN."""
+    """Return the index of the highest score. A class that was not trained has NaN."""
     return np.asarray(np.nan_to_num(class_scores, nan=-np.inf).argmax(axis=-1))
 
 

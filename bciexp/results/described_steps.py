@@ -1,8 +1,8 @@
-"""Asking the steps of a stored pipeline what they say of themselves.
+"""Descriptions of the steps of a stored pipeline: wording, citations, band and window.
 
-A built-in step is found by its name. A user's class may be gone when a report is made, so
-`describe_user_steps` asks it during the launch, and the record keeps its answers. The methods
-paragraph, the citations and the traits all read the result, a `StepDescription`.
+A built-in step is looked up by name. A user's class may not be importable when a report is made,
+so `describe_user_steps` describes it when the experiment runs, and the run's record stores the
+result. A *searched* setting is one that a hyperparameter search chooses.
 """
 
 import json
@@ -24,10 +24,10 @@ Descriptions = Mapping[str, StepDescription]
 
 
 def describe(step: StepSpec, stored: Descriptions) -> StepDescription:
-    """Return what a step of a stored pipeline says of itself."""
+    """Return a step's stored description, or else build one from its class."""
     if stored and (description := stored.get(_key(step))):
         return description
-    if in_packages(step.name):
+    if in_packages(step.name):  # a library's estimator, such as sklearn.svm.SVC
         return _describe_estimator(step)
     try:
         cls = STEPS[step.name]
@@ -40,13 +40,16 @@ def describe_user_steps(pipelines: Iterable[Pipeline]) -> dict[str, StepDescript
     """Describe every step that is neither built in nor named from a library, for the record."""
     descriptions = {}
     for pipeline in pipelines:
-        recipes = {
+        # A recipe holds a step's class or estimator. Specs name a user's step "own.<name>".
+        user_recipes = {
             recipe.name.casefold(): recipe
             for recipe in pipeline.all_steps
             if not (recipe.is_ours or recipe.is_library)
         }
-        for step in pipeline.spec.all_steps() if recipes else ():
-            recipe = recipes.get(step.name.casefold().removeprefix("own."))
+        if not user_recipes:
+            continue
+        for step in pipeline.spec.all_steps():
+            recipe = user_recipes.get(step.name.casefold().removeprefix("own."))
             if recipe and recipe.is_step:
                 descriptions[_key(step)] = _describe_step(recipe.source, step)
             elif recipe:
@@ -55,7 +58,7 @@ def describe_user_steps(pipelines: Iterable[Pipeline]) -> dict[str, StepDescript
 
 
 def with_defaults(step: StepSpec, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """Return all of a step's settings. A searched step stores only those that its file wrote."""
+    """Return a step's settings, with defaults for the rest. Names match in any letter case."""
     spellings = {name.casefold(): name for name in defaults}
     written = {spellings.get(str(k).casefold(), k): v for k, v in step.settings.items()}
     return {**defaults, **written}
@@ -74,10 +77,12 @@ def _describe_step(cls: type[Step], step: StepSpec) -> StepDescription:
     fixed = {name: value for name, value in settings.items() if not holds_search(value)}
     citations = list(cls.citations_for(fixed))
     for name, value in settings.items():
-        for option in value.options if isinstance(value, Search) else ():
+        if not isinstance(value, Search):
+            continue
+        for option in value.options:  # cite every method that the search may choose
             if not holds_search(option):
                 citations += cls.citations_for(fixed | {name: option})
-    phrase = vars(cls).get("phrase")  # a parent's phrase need not be true of this class
+    phrase = vars(cls).get("phrase")  # not inherited: a parent's wording may not fit this class
     return StepDescription(
         phrase=phrase or f"applied {step.name}",
         words=dict(cls.phrase_words),
@@ -90,11 +95,11 @@ def _describe_step(cls: type[Step], step: StepSpec) -> StepDescription:
     )
 
 
-def _extent(ask: Callable[[Mapping[str, Any]], Any], fixed: Mapping[str, Any]) -> Extent:
-    """Ask a step for its band or window, given only the settings that are not searched."""
+def _extent(span_kept: Callable[[Mapping[str, Any]], Any], fixed: Mapping[str, Any]) -> Extent:
+    """Call a step's ``band_kept`` or ``window_kept`` with the settings that are not searched."""
     try:
-        span = ask(fixed)
-    except KeyError:
+        span = span_kept(fixed)
+    except KeyError:  # it needs a setting that is searched
         return "searched"
     if span is None:
         return None
@@ -103,7 +108,7 @@ def _extent(ask: Callable[[Mapping[str, Any]], Any], fixed: Mapping[str, Any]) -
 
 
 def _describe_estimator(step: StepSpec) -> StepDescription:
-    """Describe an estimator that is no `Step`, by its name and those of the estimators in it."""
+    """Describe an estimator that is not a `Step`, from its name and its nested estimators."""
     names = [step.name, *_library_names(as_written(step.settings))]
     citations = (citation for name in names for citation in library_citations(name))
     return StepDescription(

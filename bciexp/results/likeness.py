@@ -1,8 +1,8 @@
-"""Which pipelines were given the same things, and so can be compared like for like.
+"""Sentences that say which pipelines had the same inputs, and so compare like for like.
 
-A pipeline's *traits* are its band, its window, whether it is causal, and what it knew of the test
-subject. A lead over a pipeline with other traits may come from those, and not from better decoding.
-This file makes the verdict's sentences about that.
+A pipeline's *traits* are its band, its window, whether it is causal, and its ``target_use``: which
+of the test subject's trials it used. A lead may come from different traits, and not from better
+decoding. A pipeline's *family* is classical, neural or mixed. ``ranked`` is always best first.
 """
 
 import json
@@ -33,7 +33,7 @@ _TARGET_USE_PHRASES = {
     "unlabelled": "the test subject's unlabelled trials",
     "labelled": "the test subject's labelled trials",
 }
-_MOST_GROUPS = 3
+_MOST_GROUPS = 3  # groups of pipelines with equal traits that get a sentence
 
 
 def varying_traits(pipelines: Sequence[TableRow]) -> list[str]:
@@ -42,55 +42,57 @@ def varying_traits(pipelines: Sequence[TableRow]) -> list[str]:
 
 
 def unlikeness_clause(ranked: Sequence[TableRow]) -> str:
-    """Say how the best two pipelines differ, and in what else the rest do. If none does, ''."""
+    """Name the traits that differ between the best two, then among the rest. '' if none do."""
     first, second = ranked[:2]
-    of_best_two = varying_traits([first, second])
-    of_the_rest = [trait for trait in varying_traits(ranked) if trait not in of_best_two]
-    further = joined(_TRAIT_NAMES[trait] for trait in of_the_rest)
-    if not of_best_two:
-        return f"the other pipelines differ from them in {further}" if further else ""
+    best_two_traits = varying_traits([first, second])
+    other_traits = [trait for trait in varying_traits(ranked) if trait not in best_two_traits]
+    other_names = joined(_TRAIT_NAMES[trait] for trait in other_traits)
+    if not best_two_traits:
+        return f"the other pipelines differ from them in {other_names}" if other_names else ""
     contrasts = joined(
         f"{_TRAIT_NAMES[trait]} ({trait_text(trait, first[trait])} against "
         f"{trait_text(trait, second[trait])})"
-        for trait in of_best_two
+        for trait in best_two_traits
     )
     clause = f"the two differ in {contrasts}"
-    return f"{clause}, and the others also in {further}" if further else clause
+    return f"{clause}, and the others also in {other_names}" if other_names else clause
 
 
 def like_for_like_sentences(
     comparison: Comparison, ranked: Sequence[str], traits: Mapping[str, TableRow]
 ) -> list[str]:
-    """Say who leads in each group of like pipelines, and set classical against neural."""
+    """Name the best of each group with equal traits, and compare classical with neural."""
     varying = varying_traits([traits[name] for name in ranked])
-    family_leaders = _family_leaders(ranked, traits)
+    family_bests = _best_of_each_family(ranked, traits)
     if not varying:
-        if not family_leaders or len(ranked) == 2:  # the headline has compared those two
+        if not family_bests or len(ranked) == 2:  # the opening sentence already compares the two
             return []
-        return [f"Of the two families, {_lead_clause(comparison, family_leaders, traits)}."]
+        return [f"Of the two families, {_lead_clause(comparison, family_bests, traits)}."]
 
     by_traits = defaultdict(list)
     for name in ranked:
         by_traits[tuple(traits[name][trait] for trait in varying)].append(name)
     groups = [names for names in by_traits.values() if len(names) > 1]
-    # Where room is short, the groups that hold both families have the most to say.
-    preferred = sorted(groups, key=lambda names: not _family_leaders(names, traits))[:_MOST_GROUPS]
-    shown_groups = [names for names in groups if names in preferred]
+    # Prefer the groups that have both families, but show them in their original order.
+    by_preference = sorted(groups, key=lambda names: not _best_of_each_family(names, traits))
+    shown_groups = [names for names in groups if names in by_preference[:_MOST_GROUPS]]
 
     sentences = []
     if not groups:
         sentences.append("No two pipelines were given the same, so no comparison is like for like.")
     for names in shown_groups:
         shared = joined(_trait_phrase(trait, traits[names[0]][trait]) for trait in varying)
-        rivals = _family_leaders(names, traits) or names[:2]
-        ahead = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
-        contest = _lead_clause(comparison, rivals, traits)
-        sentences.append(f"Among like pipelines ({shared}), {ahead}{contest}.")
-    if family_leaders and not any(_family_leaders(names, traits) for names in shown_groups):
-        unlike = varying_traits([traits[name] for name in family_leaders])
-        unlike_names = joined(_TRAIT_NAMES[trait] for trait in unlike)
-        contest = _lead_clause(comparison, family_leaders, traits)
-        sentences.append(f"Classical against neural, though unlike in {unlike_names}: {contest}.")
+        rivals = _best_of_each_family(names, traits) or names[:2]
+        leader_clause = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
+        lead_clause = _lead_clause(comparison, rivals, traits)
+        sentences.append(f"Among like pipelines ({shared}), {leader_clause}{lead_clause}.")
+    if family_bests and not any(_best_of_each_family(names, traits) for names in shown_groups):
+        differing = varying_traits([traits[name] for name in family_bests])
+        differing_names = joined(_TRAIT_NAMES[trait] for trait in differing)
+        lead_clause = _lead_clause(comparison, family_bests, traits)
+        sentences.append(
+            f"Classical against neural, though unlike in {differing_names}: {lead_clause}."
+        )
     return sentences
 
 
@@ -100,9 +102,9 @@ def _trait_phrase(trait: str, value: Any) -> str:
     return f"a searched {trait}" if value == SEARCHED else trait_text(trait, value)
 
 
-def _family_leaders(ranked: Sequence[str], traits: Mapping[str, TableRow]) -> list[str]:
+def _best_of_each_family(ranked: Sequence[str], traits: Mapping[str, TableRow]) -> list[str]:
     """List the best classical and the best neural pipeline, the better first, if there are both."""
-    best = {traits[name]["family"]: name for name in reversed(ranked)}
+    best = {traits[name]["family"]: name for name in reversed(ranked)}  # better ones overwrite
     if not {"classical", "neural"} <= best.keys():
         return []
     return sorted([best["classical"], best["neural"]], key=ranked.index)
@@ -148,20 +150,22 @@ def by_window_length(
     for name in summary["pipeline"].unique():
         if traits[name]["window"] != SEARCHED:
             start, end = json.loads(traits[name]["window"])
-            shared = repr(_without_windows(pipelines[name]).to_json()), start
-            names_by_length[shared][round(end - start, 6)] = name
+            series_key = repr(_without_windows(pipelines[name]).to_json()), start
+            length_s = round(end - start, 6)  # removes floating-point error
+            names_by_length[series_key][length_s] = name
     means = summary.groupby("pipeline").mean(numeric_only=True)
     series = {}
     for names in names_by_length.values():
         if len(names) > 1:
             lengths = sorted(names)
-            title = re.sub(r"_[\d.]+s$", "", names[lengths[-1]])  # `lengths:` adds this suffix
+            # Strip the suffix, such as "_2.5s", that the setting `lengths:` adds to a name.
+            title = re.sub(r"_[\d.]+s$", "", names[lengths[-1]])
             series[title] = means.loc[[names[length] for length in lengths]].set_axis(lengths)
     return series
 
 
 def _without_windows(node: Any) -> Any:
-    """Blank out the windows in a pipeline's spec, and the names of members, which may have one."""
+    """Remove a pipeline spec's windows, and its members' names, which may contain a length."""
     match node:
         case EnsembleSpec():
             members = enumerate(map(_without_windows, node.members.values()))

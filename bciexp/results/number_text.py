@@ -1,7 +1,4 @@
-"""How numbers are written in the verdict's sentences and in the cells of tables.
-
-In a cell, a missing number is a dash.
-"""
+"""Formatting of scores, p-values and durations. In a table cell, a missing number is a dash."""
 
 import math
 

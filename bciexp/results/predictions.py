@@ -1,8 +1,8 @@
 """The table of predictions, which has a row for each pipeline, fold and test trial.
 
-A grid of many splits has millions of rows, which as one table would take most of a launch's
-memory. So a large table is made in parts, and each part is *packed*: kept as Parquet bytes, which
-take a tenth of the memory. The package reads the parts one at a time.
+An experiment with many splits has millions of rows. To save memory, a large table is made in parts,
+and each part is *packed*: kept as Parquet bytes, which are ten times smaller. A *condition* maps
+columns, such as the class pair or the training size, to one value each.
 """
 
 import io
@@ -29,7 +29,7 @@ class _PackedPart(NamedTuple):
     Attributes
     ----------
     content : the rows as Parquet, or as a table if Parquet could not keep their types
-    first_rows : the first row of each pipeline and condition, to tell what the part holds
+    first_rows : one row for each pipeline and condition, for look-ups without unpacking
     """
 
     content: pd.DataFrame | bytes
@@ -66,7 +66,7 @@ class Predictions:
         return bool(self._packed_parts)
 
     def whole(self) -> pd.DataFrame:
-        """Return all rows as one table. It replaces the parts, so a user's changes to it last."""
+        """Return all rows as one table. The table is kept, so a user's edits to it persist."""
         if self.is_packed:
             self._table = stacked([part.unpacked() for part in self._packed_parts])
             self._packed_parts = []
@@ -77,7 +77,7 @@ class Predictions:
         if not self.is_packed:
             yield self._table
             return
-        # Stacked below a row of every part, a part takes on the columns and the types of all.
+        # Concatenating with one row of every part gives each part the columns and dtypes of all.
         template = stacked([part.first_rows[:1] for part in self._packed_parts])
         for part in self._packed_parts:
             yield stacked([template, part.unpacked()])[len(template) :]
@@ -115,39 +115,44 @@ def prediction_tables(
 ) -> Iterator[pd.DataFrame]:
     """Yield one pipeline's predictions, some folds at a time. A failed fold has no rows."""
     folds_per_part = _PART_ROWS // max(len(split.test) for split in splits)
-    for part in slices(len(splits), folds_per_part):
-        yield _prediction_table(pipeline, trials, splits[part], outcomes[part])
+    for fold_slice in slices(len(splits), folds_per_part):
+        yield _prediction_table(pipeline, trials, splits[fold_slice], outcomes[fold_slice])
 
 
 def _prediction_table(
     pipeline: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> pd.DataFrame:
     conditions = list(splits[0].condition)
-    folds = [split for split, outcome in zip(splits, outcomes, strict=True) if outcome.prediction]
+    finished_splits = [
+        split for split, outcome in zip(splits, outcomes, strict=True) if outcome.prediction
+    ]
     predictions = [outcome.prediction for outcome in outcomes if outcome.prediction]
-    sizes = [len(split.test) for split in folds]
+    test_sizes = [len(split.test) for split in finished_splits]
 
     # The empty arrays keep the shapes right when every fold failed.
-    no_rows = np.empty(0, int)
+    no_indices = np.empty(0, int)
     no_scores = np.empty((0, len(trials.classes)))
-    rows = np.concatenate([no_rows, *(split.test for split in folds)])
-    predicted = np.concatenate([no_rows, *(prediction.predicted for prediction in predictions)])
+    trial_indices = np.concatenate([no_indices, *(split.test for split in finished_splits)])
+    predicted = np.concatenate([no_indices, *(prediction.predicted for prediction in predictions)])
     scores = np.vstack([no_scores, *(prediction.scores for prediction in predictions)])
 
-    table = trials.table.iloc[rows][IDENTITY].reset_index(drop=True)
-    if isinstance(trials.dataset, Pooled):  # the training datasets' ids may be of another type
+    table = trials.table.iloc[trial_indices][IDENTITY].reset_index(drop=True)
+    if isinstance(trials.dataset, Pooled):  # pooling datasets can leave ids of dtype object
         table = table.infer_objects()
     table.insert(0, "pipeline", pipeline)
     columns = {
-        "fold": np.repeat(np.array([split.fold for split in folds], int), sizes),
-        "label": trials.labels[rows],
+        "fold": np.repeat(np.array([split.fold for split in finished_splits], int), test_sizes),
+        "label": trials.labels[trial_indices],
         "predicted": np.asarray(trials.classes)[predicted],
     }
     for code, label in enumerate(trials.classes):
         columns[f"score_{label}"] = scores[:, code]
-    columns["split_id"] = np.repeat(np.array([split.id for split in folds], str), sizes)
+    columns["split_id"] = np.repeat(
+        np.array([split.id for split in finished_splits], str), test_sizes
+    )
     for name in conditions:
-        columns[name] = np.repeat([split.condition[name] for split in folds], sizes)
-    columns["simulated"] = table["subject"].isin(list(filter(trials.is_simulated, trials.rows)))
+        columns[name] = np.repeat([split.condition[name] for split in finished_splits], test_sizes)
+    simulated_subjects = [subject for subject in trials.rows if trials.is_simulated(subject)]
+    columns["simulated"] = table["subject"].isin(simulated_subjects)
     columns.setdefault("dataset", trials.dataset.name)  # a user's condition may have this name
     return table.assign(**columns)

@@ -1,8 +1,9 @@
-"""Which pipelines rely on a shortcut, and the warnings about that.
+"""Which pipelines rely on a confound, and the warnings about that.
 
-A *shortcut* is a way to the labels that is not the task: what a control reads, if that control is
-above chance. A pipeline that takes the shortcut fails where the control fails. So the table
-``reliance`` compares its accuracy on the trials that the control gets right and wrong.
+A *control* predicts the labels from a possible confound, such as eye movement. If it is above
+chance, that confound is a *shortcut*. A pipeline that relies (*leans*) on the shortcut fails on the
+same trials as the control. So the table ``reliance`` compares the pipeline's accuracy on the trials
+that the control gets right and wrong. A *lead* is an accuracy minus chance.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from bciexp.results.number_text import score_text
 from bciexp.results.tables import TableRow
 
 SHORTCUT = "shortcut"
-"""The kind of the `Finding` that a pipeline takes a shortcut, or may."""
+"""The `Finding.kind` of the warning that a pipeline may rely on a shortcut."""
 
 # The values of the table's column `finding`.
 LEANS = "leans"
@@ -39,7 +40,7 @@ LEANS_P = 0.01
 """The p-value below which a pipeline leans. It is strict, and not corrected for the number of
 pipelines, because one pipeline's finding must not depend on which others were run."""
 
-# Labels that follow the run show in every other control too, so that one comes first.
+# In order of reporting. `run` is first, as labels confounded with the run lift every control.
 SHORTCUT_NAMES = {
     "run": "the run or stretch of time that a trial is from",
     "eyes": "the eyes",
@@ -48,7 +49,7 @@ SHORTCUT_NAMES = {
     "cue": "the first half second after the cue",
     "label_order": "the order of the labels",
 }
-_CURES = {
+_ADVICE = {
     "run": "Hold out whole runs, and record every class in every run",
     "eyes": "Leave out the slow wave, or report it as eye movement",
     "motion": "Movement artefacts may be what pipelines read",
@@ -57,22 +58,24 @@ _CURES = {
     "label_order": "A trace of an earlier trial may be what is read. Draw each cue at random",
 }
 
-# Two decoders of the same trials fail together now and then, as when attention lapses. So a
-# pipeline must lose this share of its lead over chance where the control is wrong.
+# Any two decoders share some errors, as when attention lapses. So a pipeline leans only if it loses
+# at least this share of its lead on the trials that the control gets wrong.
 _LEAST_LOSS = 1 / 3
 _FEWEST_WRONG_TRIALS = 10
 _RARELY_WRONG_SHARE = 0.15
+_LEAST_VARIANCE = 1e-9  # anything smaller is floating-point error
+_MOST_NAMES = 6  # pipelines listed in one sentence
 
 
 def reliance_rows(
-    pipeline: Pipeline, is_right: Array, controls: Sequence[ScoredControl]
+    pipeline: Pipeline, hit_shares: Array, controls: Sequence[ScoredControl]
 ) -> list[dict[str, Any]]:
     """Make one pipeline's row for each of the controls, which must be above chance.
 
-    ``is_right`` (n_tested,) is the share of the pipeline's seeds that label each of the controls'
-    `ScoredControl.tested_rows` right.
+    ``hit_shares`` (n_tested,) gives, for each trial in `ScoredControl.tested_rows`, the share of
+    the pipeline's seeds that classified it correctly.
     """
-    dependences = [_dependence(is_right, scored) for scored in controls]
+    dependences = [_dependence(hit_shares, scored) for scored in controls]
     p_values = holm(np.array([p for _, p in dependences]))
     rows = []
     for scored, (slope, _), p in zip(controls, dependences, p_values, strict=True):
@@ -81,7 +84,7 @@ def reliance_rows(
             "dataset": dataset.name,
             "pipeline": pipeline.name,
             "control": scored.control.name,
-            **_accuracy_columns(is_right, scored),
+            **_accuracy_columns(hit_shares, scored),
             "p": p,
             "simulated": dataset.simulated,
         }
@@ -91,15 +94,15 @@ def reliance_rows(
     return rows
 
 
-def _accuracy_columns(is_right: Array, scored: ScoredControl) -> dict[str, float]:
+def _accuracy_columns(hit_shares: Array, scored: ScoredControl) -> dict[str, float]:
     """Give the pipeline's accuracy, with its interval, where the control is right and wrong."""
     subjects = scored.subject_numbers[scored.tested_rows]
     times_tested = np.bincount(scored.tested_rows)[scored.tested_rows]
     control_is_right = scored.is_right[0]
     columns = {}
     for side, is_on_side in (("right", control_is_right), ("wrong", ~control_is_right)):
-        n_trials = np.sum(is_on_side / times_tested)
-        hits = np.bincount(subjects, is_right * is_on_side)
+        n_trials = np.sum(is_on_side / times_tested)  # a trial tested repeatedly counts once
+        hits = np.bincount(subjects, hit_shares * is_on_side)
         accuracy = share_interval(hits, np.bincount(subjects, is_on_side), n_trials)
         columns[f"accuracy_where_{side}"] = accuracy.mean
         columns[f"{side}_low"] = accuracy.low
@@ -108,23 +111,25 @@ def _accuracy_columns(is_right: Array, scored: ScoredControl) -> dict[str, float
     return columns
 
 
-def _dependence(is_right: Array, scored: ScoredControl) -> tuple[float, float]:
+def _dependence(hit_shares: Array, scored: ScoredControl) -> tuple[float, float]:
     """Return how much the pipeline's accuracy rises where the control is right, and the p-value.
 
-    Both may do well for the same subjects, or favour the same class, and neither is reliance. So
-    they are compared within each subject and class.
+    The rise is the slope of a regression of the pipeline's hits on the control's. It is computed
+    within each subject and class, so that easy subjects or a favoured class do not count.
     """
     trials = scored.control.trials
-    rows, row_of_test, counts = np.unique(
+    trial_indices, trial_of_test, counts = np.unique(
         scored.tested_rows, return_inverse=True, return_counts=True
     )
-    strata = scored.subject_numbers[rows] * len(trials.classes) + trials.codes[rows]
-    pipeline_hits = (np.bincount(row_of_test, is_right) / counts)[:, None]
-    control_hits = (np.bincount(row_of_test, scored.is_right[0]) / counts)[:, None]
-    together = association(pipeline_hits, control_hits, strata)
-    control_spread = association(control_hits, control_hits, strata).excess
-    slope = together.excess / control_spread if control_spread > 1e-9 else 0.0
-    return slope, one_sided_p(together.excess, together.variance)
+    strata = (
+        scored.subject_numbers[trial_indices] * len(trials.classes) + trials.codes[trial_indices]
+    )
+    pipeline_hits = (np.bincount(trial_of_test, hit_shares) / counts)[:, None]
+    control_hits = (np.bincount(trial_of_test, scored.is_right[0]) / counts)[:, None]
+    covariation = association(pipeline_hits, control_hits, strata)
+    control_variation = association(control_hits, control_hits, strata).excess
+    slope = covariation.excess / control_variation if control_variation > _LEAST_VARIANCE else 0.0
+    return slope, one_sided_p(covariation.excess, covariation.variance)
 
 
 def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
@@ -135,9 +140,10 @@ def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
     n_trials = row["n_right"] + row["n_wrong"]
     if loses_much and row["p"] < LEANS_P:
         return LEANS
-    if not row["right_low"] > chance:  # it has no score to account for
+    if not row["right_low"] > chance:  # the pipeline is itself not above chance
         return NO_SIGN
-    if row["control"] == "before_cue":  # on other samples, the two fail apart whatever they read
+    if row["control"] == "before_cue":
+        # This control reads other samples, so unrelated errors prove nothing. Compare the leads.
         control_lead = row["n_right"] / n_trials - chance
         return MAY_LAST if control_lead >= _LEAST_LOSS * lead else LITTLE_SIGN
     is_rarely_wrong = row["n_wrong"] < _RARELY_WRONG_SHARE * n_trials
@@ -150,24 +156,25 @@ def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
 
 def _judge_by_window(pipeline: Pipeline, cue: ScoredControl, row: TableRow) -> str | None:
     """Choose the finding for the control ``cue``, if the pipeline's window settles it."""
-    chains = pipeline.chains()
+    chains = pipeline.chains()  # its linear sequences of steps, one for each branch or member
     windows = [read_window(chain) for chain in chains]
-    ends_of_overlapping = [end for start, end in windows if start < CUE_S and end > 0]
-    if not ends_of_overlapping:
-        # A filter's reach is that of its faintest echo, so it must get to the middle of the cue.
-        reaches = (filtered_span(chain, cue.control.trials.layout) for chain in chains)
-        if not any(start < CUE_S / 2 < end for start, end in reaches):
+    # The control reads the time from 0 to CUE_S seconds after the cue.
+    overlapping_window_ends = [end for start, end in windows if start < CUE_S and end > 0]
+    if not overlapping_window_ends:
+        # Filters widen the span that is read. Its edges are faint, so it must reach CUE_S / 2.
+        spans = (filtered_span(chain, cue.control.trials.layout) for chain in chains)
+        if not any(start < CUE_S / 2 < end for start, end in spans):
             return OUTSIDE_WINDOW
     if cue.lasts():
         return LASTS_LIKE_IMAGERY
     reads_nothing_later = (
-        len(ends_of_overlapping) == len(chains) and max(ends_of_overlapping) <= CUE_S
+        len(overlapping_window_ends) == len(chains) and max(overlapping_window_ends) <= CUE_S
     )
     return LEANS if reads_nothing_later and row["right_low"] > cue.chance else None
 
 
 def open_shortcuts(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[TableRow]:
-    """List the rows of the controls that are above chance, without a cue that is harmless."""
+    """List the rows of the controls that are above chance, except for a `harmless_cue`."""
     above_chance = controls[controls["above_chance"]].to_dict("records")
     by_name = {row["control"]: row for row in above_chance}
     if harmless_cue(controls, reliance):
@@ -176,7 +183,7 @@ def open_shortcuts(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Table
 
 
 def harmless_cue(controls: pd.DataFrame, reliance: pd.DataFrame) -> str:
-    """Say in a clause why the cue is no shortcut though it is above chance. Else return ''."""
+    """Return a clause on why an above-chance ``cue`` control is no shortcut, or else ''."""
     is_above_chance = (controls["above_chance"] & (controls["control"] == "cue")).any()
     findings = set(reliance["finding"][reliance["control"] == "cue"])
     if not (is_above_chance and findings and findings <= {OUTSIDE_WINDOW, LASTS_LIKE_IMAGERY}):
@@ -189,7 +196,7 @@ def harmless_cue(controls: pd.DataFrame, reliance: pd.DataFrame) -> str:
 
 
 def lacks_eog(control: TableRow) -> bool:
-    """Say whether this is the control ``eyes`` on EEG electrodes, which see the brain too."""
+    """Say whether this is the control ``eyes``, and it had to use EEG channels for want of EOG."""
     return bool(control["control"] == "eyes" and not control["reads"].startswith("the EOG"))
 
 
@@ -210,9 +217,9 @@ def shortcut_findings(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Fi
         name = control["control"]
         rows = reliance[reliance["control"] == name]
         leaning = rows["pipeline"][rows["finding"] == LEANS].tolist()
-        uncleared = rows["pipeline"][rows["finding"] == TOO_RARELY_WRONG].tolist()
-        exposed = rows["pipeline"][rows["finding"] == MAY_LAST].tolist()
-        if not (leaning or uncleared or exposed):
+        undecided = rows["pipeline"][rows["finding"] == TOO_RARELY_WRONG].tolist()
+        at_risk = rows["pipeline"][rows["finding"] == MAY_LAST].tolist()
+        if not (leaning or undecided or at_risk):
             continue
         sentences = [
             f"the control {name} is above chance: from {control['reads']} alone it scores "
@@ -220,10 +227,14 @@ def shortcut_findings(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Fi
             f"{score_text(control['chance'], control['metric'])}"
         ]
         if leaning:
-            sentences.append(f"{joined(leaning, 6)} {leans_on(control, len(leaning))} it")
-        if uncleared:
-            sentences.append(f"It is too rarely wrong to clear {joined(uncleared, 6)} of using it")
-        if exposed:
-            sentences.append(f"What it reads may last into the window of {joined(exposed, 6)}")
-        findings.append(Finding(SHORTCUT, ". ".join([*sentences, _CURES[name]])))
+            sentences.append(f"{joined(leaning, _MOST_NAMES)} {leans_on(control, len(leaning))} it")
+        if undecided:
+            sentences.append(
+                f"It is too rarely wrong to clear {joined(undecided, _MOST_NAMES)} of using it"
+            )
+        if at_risk:
+            sentences.append(
+                f"What it reads may last into the window of {joined(at_risk, _MOST_NAMES)}"
+            )
+        findings.append(Finding(SHORTCUT, ". ".join([*sentences, _ADVICE[name]])))
     return findings

@@ -1,8 +1,8 @@
 """The tables that score a pipeline as a stream, from its replayed runs.
 
-A replay decodes continuous runs as they would be live, and a `Rule` turns the decisions into
-commands. A *task* is a stretch in which the person does what a cue asked for. It is *hit* if its
-first command is right. Both an experiment's folds and `bciexp replay` make these tables.
+A replay decodes continuous runs as if they were live. Each sliding window gives a *decision*, and a
+`Rule` turns decisions whose evidence passes a threshold into *commands*. A *task* is a period in
+which the person does what a cue asked for. It is *hit* if its first command is right.
 """
 
 import math
@@ -28,9 +28,9 @@ STREAM_SCORES = {"hit_rate": 1, "false_per_minute": math.inf, "delay_s": math.in
 _SCORES_WITHOUT_INTERVAL = ("chance_hit_rate", "idle_false_per_minute", "mse", "mse_of_zero")
 _COUNT_COLUMNS = ("n_tasks", "n_hits", "n_false", "minutes")
 _RULE_COLUMNS = ["threshold", *TIMING, "temperature"]
-_CURVE_POINTS = 24
-_CURVE_SHIFTS = 5  # shifts in time of the commands, from which a point's chance level comes
-_TIMELINE_S = 150
+_CURVE_POINTS = 24  # thresholds on the curve
+_CURVE_SHIFTS = 5  # the chance level is the mean score of this many time shifts of the commands
+_TIMELINE_S = 150  # the duration that the timeline figure shows
 _BEFORE_FIRST_TASK_S = 10
 
 
@@ -46,14 +46,14 @@ def stream_score_table(folds: Sequence[Replayed]) -> pd.DataFrame:
 
 
 def threshold_curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
-    """Make a row for each of many thresholds, with the subjects' mean scores had all used it."""
-    subjects = list(_labelled_runs_by_subject(folds).values())
-    if not subjects:
+    """Make a row for each of a range of thresholds, with the mean scores over subjects."""
+    runs_per_subject = list(_labelled_runs_by_subject(folds).values())
+    if not runs_per_subject:
         return pd.DataFrame([])
-    confidences = (evaluator.confidences for runs in subjects for evaluator, _ in runs)
+    confidences = (evaluator.confidences for runs in runs_per_subject for evaluator, _ in runs)
     rows = []
     for threshold in thresholds_along(confidences, _CURVE_POINTS):
-        scores = pd.DataFrame([_scores_at(threshold, runs) for runs in subjects])
+        scores = pd.DataFrame([_scores_at(threshold, runs) for runs in runs_per_subject])
         means = scores[["hit_rate", "false_per_minute", "chance_hit_rate"]].mean()
         rows.append({"threshold": threshold, **means})
     return pd.DataFrame(rows)
@@ -92,15 +92,19 @@ def timeline_table(replayed: Replayed) -> pd.DataFrame:
         return pd.DataFrame()
     rule, truth = replayed.rule, run.truth
     evaluator = CommandEvaluator(replayed, run, rule)
+    # The class to show as the task at each decision. A self-paced run takes it from its events.
     tasks = evaluator.labels if rule.cued or truth is None else truth.at(run.trace.times)
     table = _decision_table(replayed, run, evaluator)
     table = table.drop(columns=table.filter(regex="^score_").columns)
-    table = table.assign(task=_names(replayed, tasks), threshold=rule.threshold, cued=rule.cued)
+    table = table.assign(
+        task=_class_names(replayed, tasks), threshold=rule.threshold, cued=rule.cued
+    )
     for code in replayed.commands:
         table[f"evidence_{replayed.classes[code]}"] = evaluator.evidence[:, code]
     start = 0
     if truth is not None and len(truth.tasks):
-        start = truth.tasks[0, 0] - _BEFORE_FIRST_TASK_S
+        first_onset_s = truth.tasks[0, 0]
+        start = first_onset_s - _BEFORE_FIRST_TASK_S
     end = max(start, run.trace.times[0]) + _TIMELINE_S
     return table[table["time_s"].between(start, end)]
 
@@ -118,16 +122,18 @@ def _decision_table(
             "run": [run.run] * len(trace),
             "time_s": trace.times,
             "cue_s": trace.cues,
-            "predicted": _names(replayed, trace.predicted),
-            "label": _names(replayed, evaluator.labels, idle_name=replayed.rule.idle or "rest"),
-            "command": _names(replayed, commands),
+            "predicted": _class_names(replayed, trace.predicted),
+            "label": _class_names(
+                replayed, evaluator.labels, idle_name=replayed.rule.idle or "rest"
+            ),
+            "command": _class_names(replayed, commands),
             "outcome": [outcomes.get(index, "") for index in range(len(trace))],
             **{f"score_{name}": trace.scores[:, i] for i, name in enumerate(replayed.classes)},
         }
     )
 
 
-def _names(replayed: Replayed, codes: Array, *, idle_name: str = "") -> list[str]:
+def _class_names(replayed: Replayed, codes: Array, *, idle_name: str = "") -> list[str]:
     """Turn the codes of classes into their names."""
     names = dict(enumerate(replayed.classes)) | {IDLE: idle_name, UNKNOWN: ""}
     return [names[code] for code in codes.tolist()]
@@ -142,7 +148,7 @@ def stream_summary_columns(scores: pd.DataFrame) -> dict[str, float]:
             low, high = np.clip([low, high], 0, highest)
             columns |= {name: mean, f"{name}_low": low, f"{name}_high": high}
     if "mse" in scores and scores["simulated"].nunique() > 1:
-        # BCI Competition IV ranked by the error on its real subjects alone.
+        # BCI Competition IV dataset 1 mixes real and simulated subjects, and ranked by the real.
         columns["mse_real"] = scores["mse"][~scores["simulated"]].mean()
     means = {name: scores[name].mean() for name in _SCORES_WITHOUT_INTERVAL if name in scores}
     return columns | means

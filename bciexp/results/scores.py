@@ -37,7 +37,7 @@ TargetUse = Literal["none", "past", "unlabelled", "labelled"]
 """What a pipeline knew of the test subject: nothing, or which of their trials."""
 
 ALONE_COLUMNS = {metric: f"{metric}_alone" for metric in METRICS}
-"""For each metric, the column that scores a model of the calibration trials and no others."""
+"""For each metric, the column for a model trained only on the test subject's calibration trials."""
 
 _NUMBER_COLUMNS = (
     *METRICS,
@@ -50,7 +50,7 @@ _NUMBER_COLUMNS = (
     "optimism",
     "tune_s",
 )
-# An interval is clipped to the values that its column can have. Those of other columns are 0 to 1.
+# Confidence intervals are clipped to these ranges. Any other column ranges from 0 to 1.
 _VALUE_RANGES = {
     "kappa": (-1, 1),
     "brier": (0, 2),
@@ -74,9 +74,9 @@ def score_table(
     table_rows = []
     for split, outcome in zip(splits, outcomes, strict=True):
         prediction = outcome.prediction
-        for subject, rows in trials.by_subject(split.test):
+        for subject, trial_indices in trials.by_subject(split.test):
             numbers = dict.fromkeys(_NUMBER_COLUMNS, np.nan)
-            numbers |= _measured_numbers(trials, split, outcome, rows)
+            numbers |= _measured_numbers(trials, split, outcome, trial_indices)
             if prediction and prediction.has_probabilities:
                 numbers["calibration_error"] = calibration_errors[_pool_key(split, subject)]
             table_rows.append(
@@ -84,12 +84,14 @@ def score_table(
                     "dataset": trials.dataset.name,
                     "pipeline": pipeline,
                     "subject": subject,
-                    "session": str(sessions[rows[0]]) if len(set(sessions[rows])) == 1 else "all",
+                    "session": str(sessions[trial_indices[0]])
+                    if len(set(sessions[trial_indices])) == 1
+                    else "all",
                     "fold": split.fold,
                     "split_id": split.id,
                     **split.condition,
                     "n_train": prediction.n_train if prediction else len(split.train),
-                    "n_test": len(rows),
+                    "n_test": len(trial_indices),
                     **numbers,
                     "device": outcome.device,
                     "simulated": trials.is_simulated(subject),
@@ -103,29 +105,31 @@ def score_table(
 
 
 def _measured_numbers(
-    trials: Trials, split: Split, outcome: Outcome, rows: Array
+    trials: Trials, split: Split, outcome: Outcome, trial_indices: Array
 ) -> dict[str, float]:
-    """Score a fold on one subject's test trials, which are these ``rows`` of the trial table."""
+    """Score a fold on one subject's test trials."""
     prediction = outcome.prediction
     if prediction is None:
         return {}
-    positions = np.searchsorted(split.test, rows)
-    truth = trials.codes[rows]
-    class_scores = prediction.scores[positions]
+    test_indices = np.searchsorted(split.test, trial_indices)
+    truth = trials.codes[trial_indices]
+    class_scores = prediction.scores[test_indices]
     training_counts = np.bincount(trials.codes[split.train], minlength=len(trials.classes))
     priors = training_counts / len(split.train)
     numbers = {
-        **metrics(truth, prediction.predicted[positions], class_scores),
+        **metrics(truth, prediction.predicted[test_indices], class_scores),
         "relative_absolute_error": relative_absolute_error(truth, class_scores, priors),
         "fit_s": prediction.fit_s,
-        "predict_s": prediction.predict_s * len(rows) / len(split.test),
+        "predict_s": prediction.predict_s * len(trial_indices) / len(split.test),
         "n_channels": len(prediction.channels),
     }
     if prediction.has_probabilities:
         numbers["brier"] = brier_score(truth, class_scores, int(np.count_nonzero(priors)))
     if outcome.search is not None:
         numbers["selection_score"] = outcome.search.best.selection_score or 0.0
-        if not calibrates(split):  # no search trial has calibration trials, so that is unlike
+        # Optimism is the search's inner score minus the held-out score. The search never uses the
+        # test subject's calibration trials, so with those the two scores are not comparable.
+        if not calibrates(split):
             held_out_score = numbers[outcome.search.objectives[0]]
             numbers["optimism"] = numbers["selection_score"] - held_out_score
     if outcome.searches:
@@ -136,17 +140,17 @@ def _measured_numbers(
 def _calibration_errors(
     trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> dict[object, float]:
-    """Compute each subject's error over all their folds, since on one fold it is mostly noise."""
+    """Compute the calibration error of the probabilities, pooling each subject's small folds."""
     truths = defaultdict(list)
     probabilities = defaultdict(list)
     for split, outcome in zip(splits, outcomes, strict=True):
         prediction = outcome.prediction
         if prediction is None or not prediction.has_probabilities:
             continue
-        for subject, rows in trials.by_subject(split.test):
+        for subject, trial_indices in trials.by_subject(split.test):
             key = _pool_key(split, subject)
-            truths[key].append(trials.codes[rows])
-            probabilities[key].append(prediction.scores[np.searchsorted(split.test, rows)])
+            truths[key].append(trials.codes[trial_indices])
+            probabilities[key].append(prediction.scores[np.searchsorted(split.test, trial_indices)])
     return {
         key: calibration_error(np.concatenate(truths[key]), np.concatenate(probabilities[key]))
         for key in truths
@@ -154,7 +158,7 @@ def _calibration_errors(
 
 
 def _pool_key(split: Split, subject: object) -> object:
-    """Return what the folds have in common whose trials are pooled for a calibration error."""
+    """Return the key by which folds are pooled for a calibration error."""
     return subject, split.repeat, *split.condition.values()
 
 
@@ -180,7 +184,7 @@ def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def n_tested_trials(scores: pd.DataFrame) -> int:
-    """Count the different trials behind a pipeline's scores. Repeated splits test some again."""
+    """Count the distinct test trials, capped because repeated splits test some trials again."""
     folds = scores.drop_duplicates(["subject", "split_id"])
     by_subject = folds.assign(n_all=folds["n_train"] + folds["n_test"]).groupby("subject")
     return int(np.minimum(by_subject["n_test"].sum(), by_subject["n_all"].max()).sum())
@@ -204,7 +208,7 @@ def summary_row(
     is_failed = scores["error"] != ""
     means = subject_means(scores)
     if selection_s:
-        # From each subject's mean: the formula is convex, so a mean over small folds would flatter.
+        # Bits per minute, from subject means: the convex formula would inflate a mean of folds.
         means["itr"] = bits_per_choice(means["accuracy"].to_numpy(), 1 / chance) * 60 / selection_s
     row = {"dataset": scores["dataset"].iloc[0], "pipeline": scores["pipeline"].iloc[0]}
     row |= condition or {}
@@ -229,7 +233,7 @@ def summary_row(
 SCORE_FORMULAS = ScoreFormulas(
     brier_score=brier_score, calibration_error=calibration_error, summary_row=summary_row
 )
-"""What the migration needs to score a stored run that lacks some columns."""
+"""The functions that fill in missing columns when a run of an older release is read."""
 
 
 def _estimate(scores: pd.DataFrame, by_subject: pd.Series, n_trials: int) -> Estimate:
@@ -239,8 +243,9 @@ def _estimate(scores: pd.DataFrame, by_subject: pd.Series, n_trials: int) -> Est
     overlap = 0.0
     has_value_for_each_fold = column not in ("itr", "calibration_error")
     if len(by_subject) == 1 and has_value_for_each_fold:
-        by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # seeds are no new folds
+        by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # averages over seeds
         values = by_fold.dropna().to_numpy()
+        # The test/train ratio corrects the variance for folds that share training trials.
         overlap = scores["n_test"].sum() / scores["n_train"].sum()
     if column in METRICS:
         return score_interval(values, overlap, n_trials, lowest_of(column))
@@ -276,13 +281,13 @@ def transfer_columns(scores: pd.DataFrame, metric: str) -> dict[str, float]:
     if scores[["accuracy", ALONE_COLUMNS["accuracy"]]].isna().any(axis=None):
         return dict.fromkeys([*ALONE_COLUMNS.values(), "n_harmed"], math.nan)
     means = scores.groupby("subject")[[*METRICS, *ALONE_COLUMNS.values()]].mean()
-    is_harmed = means[metric] < means[ALONE_COLUMNS[metric]] - 1e-9
+    is_harmed = means[metric] < means[ALONE_COLUMNS[metric]] - 1e-9  # a tie is no harm
     columns = {column: means[column].mean() for column in ALONE_COLUMNS.values()}
     return columns | {"n_harmed": int(is_harmed.sum())}
 
 
 def harmed_text(row: TableRow) -> str:
-    """Write how many of a summary row's subjects transfer harms, as in ``2 of 9``."""
+    """Write how many subjects do better without transfer, as in ``2 of 9``."""
     return "-" if math.isnan(row["n_harmed"]) else f"{row['n_harmed']:.0f} of {row['n_subjects']}"
 
 
@@ -294,14 +299,16 @@ def chance_accuracy(trials: Trials, splits: Sequence[Split]) -> float:
 
 def majority_accuracy(trials: Trials, splits: Sequence[Split]) -> float:
     """Return the accuracy of always naming the commonest class of each subject's test trials."""
-    tested = trials.by_subject(np.unique(np.concatenate([split.test for split in splits])))
-    return float(np.mean([np.bincount(trials.codes[rows]).max() / len(rows) for _, rows in tested]))
+    tested = np.unique(np.concatenate([split.test for split in splits]))
+    subject_labels = [trials.codes[indices] for _, indices in trials.by_subject(tested)]
+    return float(np.mean([np.bincount(labels).max() / len(labels) for labels in subject_labels]))
 
 
 def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:
-    """Say which of the other test trials a pipeline uses to label one.
+    """Say which other test trials a pipeline uses, unlabelled, to classify a test trial.
 
-    ``probed`` says that a probe caught one of its steps using them without declaring it.
+    ``probed`` means that a run-time check caught a step using them without declaring it. Any
+    part of the pipeline may then be adapting.
     """
     adapting = list(pipeline.nodes())
     if not probed:
@@ -314,7 +321,7 @@ def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:
 def target_use(
     pipeline: Pipeline, trials: Trials, splits: Iterable[Split], *, probed: bool = False
 ) -> TargetUse:
-    """Return the most that a pipeline knows of the test subject in any of these splits."""
+    """Return the most that a pipeline uses of the test subject's data in any of these splits."""
     subjects = trials.facts["subject"]
     if any(np.isin(subjects[split.test], subjects[split.train]).any() for split in splits):
         return "labelled"

@@ -1,7 +1,8 @@
 """The tables of searches, and the results of `bciexp tune`.
 
-A *study* is one search for a pipeline's settings, and each setting that it tries is a *search
-trial*. `bciexp run` has a study inside each fold, and `bciexp tune` one over all the data.
+A *study* is one hyperparameter search, as in Optuna, and a `History` is its record. Each candidate
+that it tries is a *search trial*, and the best is the *winner*. `bciexp run` has a study inside
+each fold, and `bciexp tune` one over all the data.
 """
 
 import json
@@ -29,13 +30,14 @@ _MOST_WARNINGS = 3  # for each pipeline
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StudyResults:
-    """What the searches over all the data found. `bciexp.Winners` is its public face.
+    """What the searches over all the data found. Users see it as `bciexp.Winners`.
 
     Attributes
     ----------
-    search, importance, channels, errors : as in `bciexp.Winners`
+    search, importance, channels : tables with a row per search trial, hyperparameter and channel
+    errors : the error message of each study that failed
     experiment_files : experiment files with the winning settings, as text by file name
-    findings : the warnings, from before the work and from the work
+    findings : the warnings
     """
 
     record: Record
@@ -58,7 +60,7 @@ class StudyResults:
 
     @property
     def front(self) -> pd.DataFrame:
-        """The rows that no other of their study beats on every objective."""
+        """The rows on each study's Pareto front. With one objective, that is the winner."""
         return self.search[self.search["pareto" if "pareto" in self.search else "chosen"]]
 
 
@@ -74,20 +76,20 @@ def tabulate_studies(
 
     Parameters
     ----------
-    outcomes : each study's, by its pipeline's name and its subject. None stands for all subjects.
-    findings : the warnings from before the work
+    outcomes : each study's outcome, by pipeline name and then subject (None for all subjects)
+    findings : the warnings from the checks before the searches
     """
     search, importance, channels = [], [], []
     errors = {}
     findings = list(findings)
     for pipeline, by_subject in outcomes.items():
-        with_winner = []
+        successful = []
         for subject, outcome in by_subject.items():
             if outcome.error:
                 study = pipeline if subject is None else f"{pipeline}, subject {subject}"
                 errors[study] = outcome.error
             elif outcome.search:
-                with_winner.append(outcome.search)
+                successful.append(outcome.search)
             if outcome.search:
                 identity = {
                     "pipeline": pipeline,
@@ -95,12 +97,13 @@ def tabulate_studies(
                     "simulated": record.simulated,
                 }
                 search.append(search_table(outcome.search, identity))
-        importance.append(importance_table(pipeline, with_winner))
+        importance.append(importance_table(pipeline, successful))
         channels.append(
-            channel_table(pipeline, trials, [history.best.channels for history in with_winner])
+            channel_table(pipeline, trials, [history.best.channels for history in successful])
         )
         findings += outcome_findings(pipeline, list(by_subject.values()), unit="studies")
     if not search:
+        # The command line prints "error: " before the first line only.
         raise BciexpError("\nerror: ".join(f"{study}: {cause}" for study, cause in errors.items()))
     return StudyResults(
         record=record,
@@ -114,13 +117,13 @@ def tabulate_studies(
 
 
 def outcome_findings(pipeline: str, outcomes: Sequence[Outcome], *, unit: str) -> list[Finding]:
-    """Collect what the probes found, the commonest Python warnings, and failed search trials.
+    """Collect warnings: from the checks of steps (probes), from Python, and on failed trials.
 
-    ``unit`` says what the outcomes are of: ``folds`` or ``studies``.
+    ``unit`` is the plural noun for the outcomes in a message: ``folds`` or ``studies``.
     """
     predictions = [outcome.prediction for outcome in outcomes if outcome.prediction]
-    probed = [finding.text for prediction in predictions for finding in prediction.findings]
-    findings = [Finding("probe", text).at(pipeline) for text in dict.fromkeys(probed)]
+    probe_texts = [finding.text for prediction in predictions for finding in prediction.findings]
+    findings = [Finding("probe", text).at(pipeline) for text in dict.fromkeys(probe_texts)]
 
     warning_counts = Counter(message for outcome in outcomes for message in outcome.warnings)
     for message, count in warning_counts.most_common(_MOST_WARNINGS):
@@ -199,4 +202,5 @@ def channel_table(pipeline: str, trials: Trials, choices: Sequence[Sequence[str]
             "share": counts / max(len(choices), 1),
         }
     )
-    return table if counts.any() and counts.min() < len(choices) else table[:0]
+    has_channel_selection = counts.any() and counts.min() < len(choices)
+    return table if has_channel_selection else table[:0]

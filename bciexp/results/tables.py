@@ -1,8 +1,8 @@
 """The result tables of one dataset: their names, their columns, and ways to select their rows.
 
 `bciexp.results.tabulate` fills the tables from the outcomes of the folds, and tracking reads them
-back from MLflow. A *condition* is a value of the columns that tell splits apart whose scores must
-never be averaged, such as ``{"classes": "feet vs rest", "train_size": 40}``.
+back from MLflow. A *condition* is a variant of the evaluation whose scores are never averaged with
+another's, such as ``{"classes": "feet vs rest", "train_size": 40}``.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,16 +15,16 @@ import pandas as pd
 from bciexp.evaluation.conditions import CALIBRATION_TRIALS
 
 FORMAT = 1
-"""The version of the result files and of what a run holds in MLflow."""
+"""The format version of the result files and of the MLflow runs."""
 
 TABLES = ("scores", "summary", "search", "importance", "channels", "curves", "patterns")
 """The tables that every experiment writes. Its predictions are kept apart, in `Predictions`."""
 REPLAY_TABLES = ("replay", "replay_curve", "timeline")
 """The tables that have rows, and are written, only if the experiment has a ``replay`` section."""
 PIPELINE_CHECK_TABLES = ("reliance", "occlusion")
-"""The check tables that have rows for each pipeline."""
+"""The tables that show, for each pipeline, which confounds, channels and times it depends on."""
 CHECK_TABLES = ("controls", *PIPELINE_CHECK_TABLES)
-"""The tables of what the pipelines read. Each launch renews them, also in runs that it reuses."""
+"""The tables that check for confounds. They are rewritten even when a stored run is reused."""
 
 Condition = Mapping[str, Any]
 TableRow = Mapping[str, Any]
@@ -43,7 +43,7 @@ _OCCLUSION_COLUMNS = ["pipeline", "channel", "start_s", "end_s", "change"]
 
 
 def empty_table() -> pd.DataFrame:
-    """Return a table without rows, in which one can still look for a pipeline."""
+    """Return an empty table that has the column ``pipeline``, so that `rows_of` works on it."""
     return pd.DataFrame({"pipeline": []})
 
 
@@ -83,7 +83,7 @@ class Tables:
 
 
 def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Join the rows of several tables. Empty ones lend their columns only if all are empty."""
+    """Concatenate tables. Empty tables are ignored, unless all are empty."""
     if not tables:
         return empty_table()
     with_rows = [table for table in tables if len(table)]
@@ -91,12 +91,12 @@ def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def with_shuffled_column(table: pd.DataFrame, *, shuffled: bool) -> pd.DataFrame:
-    """Add the column ``shuffled`` after ``simulated``. Tables without scores have neither."""
+    """Add the column ``shuffled`` after ``simulated``, which only tables of scores have."""
     if "simulated" not in table or "shuffled" in table:
         return table
-    marked = table.copy(deep=False)
-    marked.insert(table.columns.get_loc("simulated") + 1, "shuffled", shuffled)
-    return marked
+    copy = table.copy(deep=False)
+    copy.insert(table.columns.get_loc("simulated") + 1, "shuffled", shuffled)
+    return copy
 
 
 def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:

@@ -1,7 +1,10 @@
 """From each pipeline's outcome on each fold to the results of one dataset.
 
-`tabulate_folds` is the way in for an experiment that has just run. It assembles the tables whose
-rows the other files of this package compute, and adds the warnings that the work gave.
+`tabulate_folds` assembles the tables and the warnings of an experiment that has just run.
+
+A *fold* is a split trained with one seed. A *condition* is a variant of the evaluation, such as a
+class pair or a training size. A *control* predicts the labels from a possible confound, and is a
+*shortcut* if it is above chance. The table ``reliance`` tests each pipeline against each shortcut.
 """
 
 import math
@@ -74,7 +77,7 @@ def tabulate_folds(
     ----------
     outcomes : for each pipeline, one for each split; with several seeds, one seed after another
     controls : for each control that was asked for, its scores or else why it was skipped
-    findings : the warnings from before the work
+    findings : the warnings from the checks before the folds ran
     """
     most_seeds = max(pipeline.seeds for pipeline in pipelines)
     folds = _seeded_folds(splits, most_seeds, record.experiment.seed)
@@ -92,7 +95,8 @@ def tabulate_folds(
     ]
     tables = _joint_tables(scored_pipelines)
     tables["controls"] = tabulate_controls(trials, controls, record.experiment.metric)
-    names_above_chance = tables["controls"]["control"][tables["controls"]["above_chance"]]
+    control_table = tables["controls"]
+    names_above_chance = control_table["control"][control_table["above_chance"]]
     above_chance = [controls[name] for name in names_above_chance]
     shortcuts = [control for control in above_chance if isinstance(control, ScoredControl)]
     tables["reliance"] = reliance_table(
@@ -109,7 +113,7 @@ def tabulate_folds(
     findings += shortcut_findings(tables["controls"], tables["reliance"])
 
     shuffled = record.experiment.shuffle_labels
-    marked = {
+    final_tables = {
         name: with_shuffled_column(table, shuffled=shuffled) for name, table in tables.items()
     }
     prediction_parts = (
@@ -119,7 +123,7 @@ def tabulate_folds(
     )
     return DatasetResults(
         record=record,
-        tables=Tables(**marked),
+        tables=Tables(**final_tables),
         predictions=Predictions(prediction_parts, record.conditions),
         findings=findings,
         tracebacks=tracebacks,
@@ -139,17 +143,17 @@ def _seeded_folds(splits: Sequence[Split], n_seeds: int, first_seed: int) -> lis
 
 def _joint_tables(scored_pipelines: Sequence["_ScoredPipeline"]) -> dict[str, pd.DataFrame]:
     """Stack the pipelines' rows of each table, and return the tables by name."""
-    parts = defaultdict(list)
+    tables_by_name = defaultdict(list)
     summary_rows = []
     for scored in scored_pipelines:
         for name, table in scored.tables().items():
-            parts[name].append(table)
+            tables_by_name[name].append(table)
         for row, replay_tables in zip(scored.summary_rows(), scored.replay_tables(), strict=True):
             for name, table in replay_tables.items():
-                parts[name].append(table)
+                tables_by_name[name].append(table)
             stream_columns = stream_summary_columns(replay_tables.get("replay", pd.DataFrame()))
             summary_rows.append(row | stream_columns)
-    tables = {name: stacked(parts[name]) for name in parts}
+    tables = {name: stacked(tables_by_name[name]) for name in tables_by_name}
     return tables | {"summary": pd.DataFrame(summary_rows)}
 
 
@@ -184,12 +188,12 @@ class _ScoredPipeline:
         return by_condition(self._scores, self.record.conditions)
 
     @property
-    def _details(self) -> Mapping[str, Any]:
-        """The latencies and the CSP patterns, which only one fold measures."""
+    def _latencies_and_patterns(self) -> Mapping[str, Any]:
+        """The latencies and the CSP patterns. To save time, only one fold measures them."""
         return self.outcomes[detailed_fold(self.splits)].details or {}
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Make the pipeline's rows of the tables that are not made for each condition apart."""
+        """Make the pipeline's rows of all tables but the summary, the replays and ``reliance``."""
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
         channel_choices = [prediction.channels for prediction in predictions]
         search, importance = self._search_tables()
@@ -215,10 +219,10 @@ class _ScoredPipeline:
         return pd.DataFrame(rows, columns=None if rows else ["pipeline"])
 
     def _search_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Make the rows of ``search`` and ``importance``, from the study inside each fold."""
+        """Make the rows of ``search`` and ``importance``, from each fold's hyperparameter study."""
         search = []
         studies_by_prefix: dict[str, list[History]] = defaultdict(list)
-        # Further seeds share the first one's studies, so the outcomes past the splits add none.
+        # Later seeds reuse the first seed's studies, so zip stops after the first seed's outcomes.
         for split, fold_outcome in zip(self.splits, self.outcomes, strict=False):
             for member_column, outcome in _members_or_whole(fold_outcome):
                 prefix = f"{member_column['member']}: " if member_column else ""
@@ -241,7 +245,7 @@ class _ScoredPipeline:
         return stacked(search), stacked(importance)
 
     def _occlusion_table(self) -> pd.DataFrame:
-        """Average the change for each electrode and moment over the folds that measured it."""
+        """Average over folds how class scores change when an electrode or time span is masked."""
         occlusions = [outcome.occlusion for outcome in self.outcomes if outcome.occlusion]
         rows = []
         for occlusion in occlusions:
@@ -257,16 +261,16 @@ class _ScoredPipeline:
         )
 
     def _pattern_table(self) -> pd.DataFrame:
-        by_channel = self._details.get("patterns", {})
+        by_channel = self._latencies_and_patterns.get("patterns", {})
         weights = pd.DataFrame(list(by_channel.values()))
-        weights = weights.rename(columns=lambda position: f"pattern_{position + 1}")
+        weights = weights.rename(columns=lambda index: f"pattern_{index + 1}")
         return pd.DataFrame({"pipeline": self.name, "channel": list(by_channel)}).join(weights)
 
     def summary_rows(self) -> list[dict[str, Any]]:
         """Make the pipeline's row of the summary for each condition."""
         pipeline, trials = self.pipeline, self.trials
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
-        probed = any(prediction.uses_other_trials for prediction in predictions)
+        uses_other_trials = any(prediction.uses_other_trials for prediction in predictions)
         traits = traits_of(self.record, self.name)
         traits["depends_on_seed"] = depends_on_seed(pipeline)
         selection_s = self._selection_seconds()
@@ -279,26 +283,27 @@ class _ScoredPipeline:
                 **transfer_columns(scores, self.record.experiment.metric),
                 "chance": chance,
                 "majority": majority_accuracy(trials, splits),
-                **{name: self._details.get(name, math.nan) for name in LATENCIES},
-                "uses_unlabelled_test": unlabelled_use(pipeline, probed=probed) != "none",
+                **{name: self._latencies_and_patterns.get(name, math.nan) for name in LATENCIES},
+                "uses_unlabelled_test": unlabelled_use(pipeline, probed=uses_other_trials)
+                != "none",
                 "simulated": self.record.simulated,
-                "target_use": target_use(pipeline, trials, splits, probed=probed),
+                "target_use": target_use(pipeline, trials, splits, probed=uses_other_trials),
             }
-            # A user's condition may have the name of a trait, and then keeps the column.
+            # If a user's condition has the name of a trait, such as `band`, the condition wins.
             rows.append(row | {name: traits[name] for name in traits if name not in condition})
         best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
         return [row | _published_columns(self.record, row, is_best=row is best) for row in rows]
 
     def _selection_seconds(self) -> float:
         """Return how long one choice takes a user, or 0 if the paradigm has no bit rate."""
-        lead_s = self.trials.dataset.lead_s
+        lead_s = self.trials.dataset.lead_s  # how long before its cue a stimulus may begin
         spans = [variant.span for variant in self.pipeline.variants()]
         return max(
             self.paradigm.selection_s((start + lead_s, end + lead_s)) or 0 for start, end in spans
         )
 
     def replay_tables(self) -> Iterator[dict[str, pd.DataFrame]]:
-        """Yield the replay tables of each condition. A fold without a replay leaves it none."""
+        """Yield each condition's stream replay tables, or {} if one of its folds has no replay."""
         for condition, scores in self._scores_by_condition:
             replays = [
                 outcome.replay
@@ -309,11 +314,15 @@ class _ScoredPipeline:
             if len(replayed) < len(replays):
                 yield {}
                 continue
-            subjects = stream_score_table(replayed)
-            subjects["accuracy"] = subjects["subject"].map(subject_means(scores)["accuracy"])
-            subjects["simulated"] = list(map(self.trials.is_simulated, subjects["subject"]))
+            subject_scores = stream_score_table(replayed)
+            subject_scores["accuracy"] = subject_scores["subject"].map(
+                subject_means(scores)["accuracy"]
+            )
+            subject_scores["simulated"] = list(
+                map(self.trials.is_simulated, subject_scores["subject"])
+            )
             tables = {
-                "replay": subjects,
+                "replay": subject_scores,
                 "replay_curve": threshold_curve_table(replayed),
                 "timeline": timeline_table(replayed[0]),
             }
@@ -327,15 +336,16 @@ class _ScoredPipeline:
         """Make a row for each control that is above chance, unless a compared fold failed."""
         if not shortcuts:
             return []
-        positions = compared_splits(self.splits)  # the controls ran on these
+        split_indices = compared_splits(self.splits)  # the controls ran on these
         predicted = []
         for seed_number in range(self.pipeline.seeds):
-            for position in positions:
-                prediction = self.outcomes[seed_number * len(self.splits) + position].prediction
+            for split_index in split_indices:
+                fold_index = seed_number * len(self.splits) + split_index
+                prediction = self.outcomes[fold_index].prediction
                 if prediction is None:
                     return []
                 predicted.append(prediction.predicted)
-        truth = self.trials.codes[shortcuts[0].tested_rows]
+        truth = self.trials.codes[shortcuts[0].tested_rows]  # the same for every control
         by_seed = np.concatenate(predicted).reshape(self.pipeline.seeds, -1)
         return reliance_rows(self.pipeline, (by_seed == truth).mean(axis=0), shortcuts)
 
@@ -369,6 +379,7 @@ def _published_columns(record: Record, row: TableRow, *, is_best: bool) -> dict[
         return {}
     figures = dict(published.figures.get(row["pipeline"], {}))
     class_pair = figures.pop("classes", None)
+    # A paper reports on all rows (None), on one class pair, or on its best class pair.
     if class_pair in (None, row.get("classes")) or (class_pair == "best" and is_best):
         return {f"published_{name}": value for name, value in figures.items()}
     return {}

@@ -1,7 +1,11 @@
-"""A pipeline's traits: the things that make a comparison with another pipeline unlike.
+"""A pipeline's traits: the properties that must be equal for a comparison to be fair.
 
-They are the band and the window that it reads, whether it is causal, and whether it is a neural
-network. The summary has a column for each, and the verdict names those in which pipelines differ.
+They are the band and the window that it reads, whether it is causal, and which of the test
+subject's trials it uses (``target_use``). The summary table has a column for each.
+
+A *chain* is a linear sequence of steps. It may hold a *union* of parallel branches, and an
+*ensemble* has several members. A *searched* value is left to a hyperparameter search.
+``stored`` holds the saved descriptions of a user's own steps.
 """
 
 import math
@@ -24,7 +28,6 @@ from bciexp.spec.record import Record
 from bciexp.spec.searches import holds_search
 
 TRAITS = ("band", "window", "causal", "target_use")
-"""The summary's columns in which pipelines must agree for a comparison to be like for like."""
 SEARCHED = "searched"
 UNFILTERED = "unfiltered"
 
@@ -36,7 +39,7 @@ _UNLIMITED: dict[_Trait, _Interval] = {"band": (0, math.inf), "window": (-math.i
 def traits_of(record: Record, pipeline_name: str) -> dict[str, Any]:
     """Return a pipeline's ``band``, ``window``, ``causal`` and ``family``, as the summary has them.
 
-    Its filters and crops narrow the band and the window, and all its branches and members count.
+    Filters and crops narrow the band and the window, which span all branches and members.
     """
     pipeline = record.experiment.pipelines[pipeline_name]
     stored = record.descriptions
@@ -67,12 +70,12 @@ def trait_text(trait: str, value: Any) -> str:
 
 
 def depends_on_seed(pipeline: Pipeline) -> bool:
-    """Tell whether another seed would train another decoder."""
+    """Tell whether the pipeline's training depends on the random seed."""
     return any(map(_is_random, pipeline.all_steps))
 
 
 def _is_random(step: Recipe) -> bool:
-    if not step.is_step:
+    if not step.is_step:  # a plain scikit-learn estimator
         return varies_with_seed(step.source)
     has_seed = step.is_given("random_state") or "random_state" in step.settings
     return has_seed and bool(step.source.varies_with_seed)
@@ -104,31 +107,33 @@ def _chain_intervals(
 ) -> Iterator[_Interval | None]:
     """Yield the band or the window of each chain, or None for one where it is searched.
 
-    For a union's branch, ``kept`` is what the steps before the union keep, and ``inherited`` is
-    the band or window that the chain around it was given.
+    ``kept`` is the interval that earlier steps let through. For a union's branch, ``inherited`` is
+    the band or window setting of the enclosing chain.
     """
     if isinstance(pipeline, EnsembleSpec):
         for member in pipeline.members.values():
             yield from _chain_intervals(member, trait, stored, kept, inherited=None)
         return
-    written = getattr(pipeline, trait)
-    if written is INHERITED:
-        written = inherited
+    setting = getattr(pipeline, trait)
+    if setting is INHERITED:
+        setting = inherited
     for step in pipeline.steps:
-        if isinstance(step, UnionSpec):  # what follows it works on features
+        if isinstance(step, UnionSpec):  # later steps get features, so they narrow nothing
             for branch in step.branches:
-                yield from _chain_intervals(branch, trait, stored, kept, inherited=written)
+                yield from _chain_intervals(branch, trait, stored, kept, inherited=setting)
             return
         if isinstance(step, StepSpec):
             description = describe(step, stored)
             extent = getattr(description, trait)
-            if trait == "band" and extent is None and written is None and kept[0] == 0:
+            is_unspecified = extent is None and setting is None
+            # A step uses its default band if none is set, and no high-pass filter came before.
+            if trait == "band" and is_unspecified and kept[0] == 0:
                 extent = description.default_band
             if extent == SEARCHED:
                 yield None
                 return
             kept = _narrowed(kept, extent)
-    yield None if holds_search(written) else _narrowed(kept, written)
+    yield None if holds_search(setting) else _narrowed(kept, setting)
 
 
 def _narrowed(interval: _Interval, limits: Any) -> _Interval:

@@ -1,7 +1,9 @@
-"""What the scores and the controls of one dataset show, in a few plain sentences.
+"""The conclusions on one dataset, in a few plain sentences.
 
-The verdict ends a run on the console, opens the report, and describes each MLflow run. Its first
-sentence, the *headline*, is about the *leader*: the pipeline with the best score.
+The verdict's first sentence, the *headline*, is about the *leader*: the pipeline with the best
+score. A *control* predicts the labels from a possible confound, such as eye movement. If it is
+above chance, that confound is a *shortcut*, and a pipeline that relies on it *leans* on it.
+A *blind* pipeline hardly tells the classes apart.
 """
 
 import math
@@ -44,10 +46,11 @@ UNKNOWN_ORDER = (
     "The order of the trials is unknown, so no control can tell if drift gives the classes away."
 )
 NO_LEAK = "With shuffled labels, no pipeline is clearly above chance, as it should be."
+_MOST_NAMES = 4  # pipelines listed in one sentence
 
 
 class _Suspicion(NamedTuple):
-    """A shortcut that a pipeline takes, or cannot be cleared of: the two tables' rows for it."""
+    """A shortcut that a pipeline may rely on, as its rows of ``controls`` and ``reliance``."""
 
     control: TableRow
     reliance: TableRow
@@ -64,7 +67,8 @@ class Verdict:
     Attributes
     ----------
     traits : each pipeline's row of the summary, by its name
-    controls, reliance : the result tables of these names
+    controls : a row for each control, with its score
+    reliance : a row for each pipeline and shortcut, with the ``finding`` on whether it leans
     shuffled : whether the labels were shuffled, so that every pipeline should be at chance
     """
 
@@ -75,7 +79,7 @@ class Verdict:
     shuffled: bool = False
 
     def paragraphs(self) -> list[str]:
-        """Return the paragraphs. The first is one sentence, and any shortcut precedes the score."""
+        """Return the paragraphs: the headline, any shortcut of the leader, then the scores."""
         comparison = self.comparison
         if comparison.scores.empty:
             return ["No pipeline finished all its folds, so there is nothing to compare."]
@@ -147,15 +151,16 @@ class Verdict:
         pairs = {rival: comparison.pair(comparison.leader, rival) for rival in rivals}
         if not rivals or pairs[rivals[0]]["n"] < 2:
             return []
-        closest = pairs[rivals[0]]
-        sentences = [wins_sentence(closest, "folds" if comparison.one_subject else "subjects")]
+        top_pair = pairs[rivals[0]]
+        sentences = [wins_sentence(top_pair, "folds" if comparison.one_subject else "subjects")]
         lacks_seeds = any(pair["one_seed"] for pair in pairs.values())
-        beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), 4)
+        beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), _MOST_NAMES)
         if len(rivals) > 1 and (beaten or not lacks_seeds):
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
         if lacks_seeds:
             sentences.append(NEEDS_SEEDS)
-        lowest_possible_p = 2.0 ** (1 - closest["n"]) * len(comparison.pairs)  # after Holm's
+        # The least p of a two-sided sign-flip test is 2 / 2**n, times Holm's largest factor.
+        lowest_possible_p = 2.0 ** (1 - top_pair["n"]) * len(comparison.pairs)
         if comparison.test != "t" and lowest_possible_p >= ALPHA:
             sentences.append(f"With so few subjects, `test: {comparison.test}` can find no lead.")
         return sentences
@@ -167,17 +172,21 @@ class Verdict:
         if comparison.one_subject:
             sentences.append("This is one subject, so it says nothing of other people.")
         if self.traits[leader]["uses_unlabelled_test"]:
-            which = "earlier unlabelled" if self.traits[leader]["causal"] else "unlabelled"
-            sentences.append(f"{leader} uses the test subject's {which} trials.")
+            trial_kind = "earlier unlabelled" if self.traits[leader]["causal"] else "unlabelled"
+            sentences.append(f"{leader} uses the test subject's {trial_kind} trials.")
         blind = [name for name in comparison.units if name in comparison.blind]
         if blind:
             sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
-        wanted = METRIC_WORDS[comparison.wanted_metric]
+        wanted_metric_name = METRIC_WORDS[comparison.wanted_metric]
         without_metric = sorted(set(comparison.scores["pipeline"]) - set(comparison.units))
         if comparison.metric != comparison.wanted_metric:
-            sentences.append(f"No pipeline has a {wanted} here, so they are ranked by accuracy.")
+            sentences.append(
+                f"No pipeline has a {wanted_metric_name} here, so they are ranked by accuracy."
+            )
         elif without_metric:
-            sentences.append(f"Not ranked, for having no {wanted}: {joined(without_metric)}.")
+            sentences.append(
+                f"Not ranked, for having no {wanted_metric_name}: {joined(without_metric)}."
+            )
         return sentences
 
     def _leak_check(self) -> str:
@@ -199,28 +208,29 @@ class Verdict:
         return {(row["pipeline"], row["control"]): row for row in self.reliance.to_dict("records")}
 
     def _suspicions(self, pipeline: str) -> list[_Suspicion]:
-        """List the shortcuts that a pipeline takes or cannot be cleared of, the gravest first."""
+        """List the shortcuts that a pipeline relies on or may rely on, the most serious first."""
         suspicions = []
         for control in self._shortcuts:
             row = self._reliance_rows.get((pipeline, control["control"]))
             if row and row["finding"] in (LEANS, TOO_RARELY_WRONG, MAY_LAST):
                 suspicions.append(_Suspicion(control, row))
-        if suspicions and suspicions[0].control["control"] == "run":  # it explains the others
+        # A confound with the run explains all others, so it stays first. Else `LEANS` comes first.
+        if suspicions and suspicions[0].control["control"] == "run":
             return suspicions
         return sorted(suspicions, key=lambda suspicion: suspicion.reliance["finding"] != LEANS)
 
     def shortcut_clause(self, pipeline: str) -> str:
-        """Name the gravest shortcut that a pipeline is suspected of, or else return ''."""
+        """Name the most serious shortcut that a pipeline is suspected of, or else return ''."""
         suspicions = self._suspicions(pipeline)
         if not suspicions:
             return ""
-        gravest = suspicions[0]
+        worst = suspicions[0]
         verbs = {
-            LEANS: leans_on(gravest.control),
+            LEANS: leans_on(worst.control),
             TOO_RARELY_WRONG: "may only be reading",
             MAY_LAST: "may be reading",
         }
-        return f"{pipeline} {verbs[gravest.reliance['finding']]} {gravest.shortcut_name}"
+        return f"{pipeline} {verbs[worst.reliance['finding']]} {worst.shortcut_name}"
 
     def _evidence_of_shortcut(self) -> list[str]:
         """Say why the leader is suspected of the shortcut that the headline names."""
@@ -238,7 +248,7 @@ class Verdict:
                 f"{leader} gets {row['accuracy_where_right']:.1%} where that control is right, "
                 f"and {row['accuracy_where_wrong']:.1%} where it is wrong.",
             ]
-        elif row["finding"] == LEANS:
+        elif row["finding"] == LEANS:  # judged from its window, and not from its errors
             sentences = [f"{opening}, and the window of {leader} holds nothing later."]
         elif row["finding"] == MAY_LAST:
             sentences = [f"{opening}, and what it reads may last into the window."]
@@ -266,8 +276,8 @@ class Verdict:
         """Say which shortcuts the data offers that the leader does not seem to take."""
         scored_controls = self.controls["control"][self.controls["score"].notna()]
         if scored_controls.empty:
-            lack = "was run" if self.controls.empty else "could be scored"
-            return [f"No control {lack}, so nothing here says what the pipelines read."]
+            verb_phrase = "was run" if self.controls.empty else "could be scored"
+            return [f"No control {verb_phrase}, so nothing here says what the pipelines read."]
         leader = self.comparison.leader
         suspected = [suspicion.control for suspicion in self._suspicions(leader)]
         others = [control for control in self._shortcuts if control not in suspected]
@@ -314,7 +324,7 @@ def lead_headline(pair: pd.Series, shortcut: str, unlikeness: str, *, over: str 
     ----------
     pair : their row of the comparisons, with the leader first
     shortcut : the leader's `Verdict.shortcut_clause`
-    unlikeness : the `unlikeness_clause` of the ranked pipelines
+    unlikeness : a clause on how the pipelines differ in band, window and so on, or ''
     over : for a verdict on several datasets, its opening, such as ``"Over 2 datasets, "``
     """
     leader, rival, metric = pair["first"], pair["second"], pair["metric"]
@@ -367,9 +377,9 @@ def wins_sentence(pair: pd.Series, units: str) -> str:
 
 
 def calibration_paragraph(summary: pd.DataFrame, leader: str, metric: str) -> str:
-    """Say what the most calibration trials bring to the leader.
+    """Say how the leader scores with the largest number of calibration trials, and with none.
 
-    Return '' under any other evaluation, and with class pairs.
+    Return '' if the evaluation has no calibration trials, or has class pairs.
     """
     if "n_harmed" not in summary or "classes" in summary:
         return ""
@@ -377,17 +387,17 @@ def calibration_paragraph(summary: pd.DataFrame, leader: str, metric: str) -> st
     n_trials = rows.index.max()
     calibrated = rows.loc[n_trials]
     uncalibrated_score = rows[metric].get(0, math.nan) if n_trials else math.nan
-    has_model_alone = not math.isnan(calibrated["n_harmed"])
-    if math.isnan(uncalibrated_score) and not has_model_alone:
+    has_calibration_only_model = not math.isnan(calibrated["n_harmed"])
+    if math.isnan(uncalibrated_score) and not has_calibration_only_model:
         return ""
     text = f"With {counted(n_trials, 'calibration trial')}, {leader} scores "
     text += score_text(calibrated[metric], metric)
     if not math.isnan(uncalibrated_score):
         text += f", and with none {score_text(uncalibrated_score, metric)}"
-    if not has_model_alone:
+    if not has_calibration_only_model:
         return f"{text}."
-    score_alone = score_text(calibrated[ALONE_COLUMNS[metric]], metric)
+    calibration_only_score = score_text(calibrated[ALONE_COLUMNS[metric]], metric)
     return (
-        f"{text}. A model of those trials alone scores {score_alone}. "
+        f"{text}. A model of those trials alone scores {calibration_only_score}. "
         f"Transfer harms {harmed_text(calibrated)} subjects, who do better with that model."
     )

@@ -1,5 +1,5 @@
 """Figures, drawn from the result tables alone. Importing a module here imports matplotlib.
 
-`gallery` chooses the figures of an experiment, and the other modules draw them. Their argument
-``marks`` is the end of a title, such as " (simulated data)".
+`gallery` chooses the figures of an experiment, and the other modules draw them. A
+``title_suffix`` is a caveat such as " (simulated data)".
 """

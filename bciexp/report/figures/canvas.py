@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from bciexp.dsp import Array
 
 Drawing = Callable[[], Figure]
-"""A figure that is yet to be made, perhaps in another process."""
+"""A function that makes a figure, perhaps in another process."""
 
 INK = "#1f2933"
 FAINT = "#9aa5b1"
@@ -22,7 +22,7 @@ ACCENT = "#1f6fb2"
 WARM = "#d1552b"
 
 _STYLE: dict[Any, Any] = {
-    "text.parse_math": False,  # a user's `$` is text
+    "text.parse_math": False,  # a `$` in a user's name is not mathtext
     "text.usetex": False,
     "font.size": 9,
     "axes.titlesize": 10,
@@ -32,7 +32,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.use_mathtext": False,
     "legend.frameon": False,
     "svg.hashsalt": "bciexp",  # so that the same figure gives the same file
-    "svg.fonttype": "none",  # text stays text, for editing and for any script
+    "svg.fonttype": "none",  # keep text as text: editable, and shown in any alphabet
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
 
@@ -60,18 +60,19 @@ def as_svg(drawing: Drawing) -> bytes:
 
 
 def new_figure(title: str, width: float = 6.0, height: float = 3.6) -> Figure:
-    """Make a figure of so many inches without pyplot, which would keep it and might show it."""
+    """Make a figure, sized in inches. It avoids pyplot, which would keep it and might show it."""
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title, x=0.01, ha="left", fontsize=10.5, fontweight="bold", wrap=True)
     return figure
 
 
 def short(name: object, most: int = 36) -> str:
-    """Fit a user's name for something into an axis or a legend."""
+    """Truncate a name to ``most`` characters, for an axis or a legend."""
     text = str(name)
     if len(text) > most:
         text = f"{text[: most - 1]}…"
-    return f" {text}" if text.startswith("_") else text  # a legend hides a label that starts so
+    # Matplotlib leaves labels that start with an underscore out of a legend.
+    return f" {text}" if text.startswith("_") else text
 
 
 def name_rows(axes: Axes, names: Sequence[str]) -> None:
@@ -83,9 +84,10 @@ def name_rows(axes: Axes, names: Sequence[str]) -> None:
 def draw_intervals(
     axes: Axes, estimates: Array, rows: Array, *, marker: str, colour: str, label: str
 ) -> None:
-    """Draw means with horizontal intervals.
+    """Draw means with horizontal intervals, at the y positions ``rows``.
 
     ``estimates`` (n_rows, 3) has each mean and the two ends of its interval, which may be NaN.
     """
-    errors = np.abs(np.nan_to_num(estimates[:, 1:] - estimates[:, :1])).T
-    axes.errorbar(estimates[:, 0], rows, xerr=errors, fmt=marker, color=colour, label=label)
+    means, bounds = estimates[:, 0], estimates[:, 1:]
+    errors = np.abs(np.nan_to_num(bounds - means[:, None])).T
+    axes.errorbar(means, rows, xerr=errors, fmt=marker, color=colour, label=label)

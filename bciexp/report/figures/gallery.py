@@ -17,7 +17,7 @@ from bciexp.engine.pool import Pool
 from bciexp.evaluation.conditions import CALIBRATION_TRIALS
 from bciexp.report.figures import pipelines, scores, trade_offs
 from bciexp.report.figures.canvas import Drawing, as_svg, short
-from bciexp.report.pages import analysis_marks, record_marks
+from bciexp.report.pages import analysis_caveats, record_caveats
 from bciexp.report.table_files import file_stem
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.likeness import by_window_length
@@ -25,7 +25,7 @@ from bciexp.results.studies import StudyResults
 from bciexp.results.tables import at_largest_size, by_condition, condition_name, rows_in, rows_of
 
 Drawings = dict[str, Drawing]
-"""Figures that are yet to be drawn, by their file names without ``.svg``."""
+"""Functions that each make a figure, by its file name without ``.svg``."""
 
 _MOST_PATTERN_FIGURES = 4
 _FEWEST_PATTERN_CHANNELS = 4
@@ -38,16 +38,20 @@ def dataset_figures(dataset: DatasetResults, pool: Pool | None = None) -> dict[s
         return _drawn(drawings)
     style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
     names = list(drawings)
-    by_position = dict(pool.map(_WorkerDrawings.draw, _WorkerDrawings(drawings, style), names))
-    return {f"{name}.svg": by_position[position] for position, name in enumerate(names)}
+    # The pool yields (index, result) pairs in the order in which they finish.
+    svg_by_index = dict(pool.map(_WorkerDrawings.draw, _WorkerDrawings(drawings, style), names))
+    return {f"{name}.svg": svg_by_index[index] for index, name in enumerate(names)}
 
 
 def overall_figures(analysis: Analysis) -> dict[str, bytes]:
     """Draw the figures over several datasets. A single ranked pipeline gets none."""
-    across, marks = analysis.across, analysis_marks(analysis).lower()
+    across, title_suffix = analysis.across, analysis_caveats(analysis).lower()
     if len(across.ranked) < 2:
         return {}
-    ranks, forest = partial(scores.mean_ranks, across, marks), partial(scores.forest, across, marks)
+    ranks, forest = (
+        partial(scores.mean_ranks, across, title_suffix),
+        partial(scores.forest, across, title_suffix),
+    )
     return _drawn({"ranks": ranks, "forest": forest})
 
 
@@ -55,7 +59,7 @@ def study_figures(studies: StudyResults) -> dict[str, bytes]:
     """Draw the figures of `bciexp tune`."""
     drawings: Drawings = {}
     for pipeline in studies.search["pipeline"].unique():
-        title = short(pipeline) + record_marks(studies.record).lower()
+        title = short(pipeline) + record_caveats(studies.record).lower()
         by_kind = {
             **_search_drawings(title, rows_of(studies.search, pipeline), studies.tuning.objectives),
             **_importance_drawings(title, rows_of(studies.importance, pipeline)),
@@ -71,7 +75,7 @@ def _drawn(drawings: Drawings) -> dict[str, bytes]:
 
 @dataclass(frozen=True)
 class _WorkerDrawings:
-    """What a worker is sent. One that was not forked lacks the ``style`` that a user has set."""
+    """The drawings for a worker, with the user's rcParams, which a spawned process lacks."""
 
     drawings: Drawings
     style: dict[Any, Any]
@@ -86,35 +90,46 @@ def _named_after(owner: str, by_kind: Drawings) -> Drawings:
 
 
 def _score_drawings(dataset: DatasetResults) -> Drawings:
-    """Choose the figures that set the pipelines beside each other."""
+    """Choose the figures that compare the pipelines."""
     record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
     condition = dataset.compared_condition
-    marks = record_marks(record).lower()
-    suffix = f" at {short(condition_name(condition))}{marks}" if condition else marks
+    title_suffix = record_caveats(record).lower()
+    condition_suffix = (
+        f" at {short(condition_name(condition))}{title_suffix}" if condition else title_suffix
+    )
     drawings: Drawings = {}
     if len(comparison.scores):
-        drawings["accuracy"] = partial(scores.ranking, comparison, tables.controls, suffix)
-        drawings["subjects"] = partial(scores.subject_grid, comparison, suffix)
+        drawings["accuracy"] = partial(
+            scores.ranking, comparison, tables.controls, condition_suffix
+        )
+        drawings["subjects"] = partial(scores.subject_grid, comparison, condition_suffix)
         if len(comparison.pairs):
-            drawings["differences"] = partial(scores.leads, comparison, suffix)
-            drawings["time"] = partial(trade_offs.score_against_time, comparison, suffix)
-        if "classes" not in tables.scores:
-            drawings["confusion"] = partial(scores.confusions, comparison, record.classes, suffix)
+            drawings["differences"] = partial(scores.leads, comparison, condition_suffix)
+            drawings["time"] = partial(trade_offs.score_against_time, comparison, condition_suffix)
+        if "classes" not in tables.scores:  # the classes were not scored pair by pair
+            drawings["confusion"] = partial(
+                scores.confusions, comparison, record.classes, condition_suffix
+            )
         if "train_size" in tables.scores:
-            all_sizes = rows_in(tables.summary, condition)
-            drawings["learning"] = partial(trade_offs.learning_curves, all_sizes, suffix)
-        if "n_harmed" in tables.summary:
+            curve_rows = rows_in(tables.summary, condition)
+            drawings["learning"] = partial(trade_offs.learning_curves, curve_rows, condition_suffix)
+        if "n_harmed" in tables.summary:  # the evaluation has calibration trials
             best_first = list(comparison.units.columns)
             drawings["calibration"] = partial(
-                trade_offs.calibration_curves, tables.summary, best_first, comparison.metric, marks
+                trade_offs.calibration_curves,
+                tables.summary,
+                best_first,
+                comparison.metric,
+                title_suffix,
             )
         specs = record.experiment.pipelines
+        # Each series is a group of pipelines that differ only in their window's length.
         if series := by_window_length(dataset.compared_summary, specs, dataset.traits):
-            drawings["lengths"] = partial(trade_offs.window_lengths, series, suffix)
-    if len(dataset.stream_summary):
+            drawings["lengths"] = partial(trade_offs.window_lengths, series, condition_suffix)
+    if len(dataset.stream_summary):  # some pipelines were replayed as a live stream
         curves = at_largest_size(rows_in(tables.replay_curve, condition))
         drawings["replay"] = partial(
-            trade_offs.hits_against_false, curves, dataset.stream_summary, marks
+            trade_offs.hits_against_false, curves, dataset.stream_summary, title_suffix
         )
     return drawings
 
@@ -125,7 +140,7 @@ def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
     drawings: Drawings = {}
     shown_patterns: list[pd.DataFrame] = []
     for pipeline in means.sort_values(ascending=False, kind="stable").index:
-        title = short(pipeline) + record_marks(dataset.record).lower()
+        title = short(pipeline) + record_caveats(dataset.record).lower()
         by_kind = _drawings_of_pipeline(dataset, pipeline, title)
         by_kind |= _drawings_of_members(dataset, pipeline)
         patterns = _drawable_patterns(rows_of(dataset.tables.patterns, pipeline))
@@ -160,6 +175,7 @@ def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) ->
         drawings["occlusion"] = partial(pipelines.occlusion_map, title, occlusion)
     decisions = rows_of(tables.timeline, pipeline)
     if len(decisions):
+        # Of several conditions, such as class pairs, only the last is drawn.
         condition, rows = by_condition(decisions, dataset.conditions)[-1]
         suffix = f", {short(condition_name(condition))}" if condition else ""
         drawings["timeline"] = partial(pipelines.timeline, rows, title + suffix)
@@ -167,14 +183,16 @@ def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) ->
 
 
 def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
-    """Choose the figures of an ensemble's members that are no pipelines of the experiment."""
-    marks = record_marks(dataset.record).lower()
+    """Choose the figures of those members of an ensemble that are not also scored alone."""
+    title_suffix = record_caveats(dataset.record).lower()
     drawings: Drawings = {}
     for member, search in _rows_by_member(dataset, dataset.tables.search, ensemble).items():
         metric = _searched_metric(dataset, ensemble)
-        drawings |= _named_after(member, _search_drawings(short(member) + marks, search, (metric,)))
+        drawings |= _named_after(
+            member, _search_drawings(short(member) + title_suffix, search, (metric,))
+        )
     for member, curves in _rows_by_member(dataset, dataset.tables.curves, ensemble).items():
-        drawing = partial(pipelines.losses, short(member) + marks, curves)
+        drawing = partial(pipelines.losses, short(member) + title_suffix, curves)
         drawings |= _named_after(member, {"loss": drawing})
     return drawings
 
@@ -218,12 +236,12 @@ def _importance_drawings(title: str, importance: pd.DataFrame) -> Drawings:
     return {"importance": partial(pipelines.param_importance, title, importance)}
 
 
-def _channel_drawings(title: str, channels: pd.DataFrame, meaning: str) -> Drawings:
+def _channel_drawings(title: str, channels: pd.DataFrame, axis_label: str) -> Drawings:
     if not len(channels):
         return {}
     shares = channels.set_index("channel")["share"]
     title = f"{title}: the channels chosen"
-    return {"channels": partial(pipelines.channel_shares, title, shares, meaning)}
+    return {"channels": partial(pipelines.channel_shares, title, shares, axis_label)}
 
 
 def _drawable_patterns(rows: pd.DataFrame) -> pd.DataFrame | None:

@@ -1,6 +1,6 @@
 """Figures of a single pipeline: its searches, its training, what it uses, and a replayed run.
 
-The scalp is seen from above, with the nose up.
+A *study* is one hyperparameter search. The scalp is seen from above, with the nose up.
 """
 
 from collections.abc import Sequence
@@ -30,8 +30,10 @@ _COSTS = {
 _MOST_PARAMS = 15
 _MOST_FOLDS = 20
 _HEAD_RADIUS = 1.2  # the ears and the nasion are at about 1
-_FARTHEST_FROM_ELECTRODE = 0.35
-_MOST_NAMED = 6
+_FARTHEST_FROM_ELECTRODE = 0.35  # a scalp map is blank beyond this distance
+_MAP_PIXELS = 61  # along each side
+_DARK_SHARE = 0.6  # of the colour scale, above which text on a dot is white
+_MOST_NAMED_CHANNELS = 6
 _MOST_BARS = 12
 _MOST_CLASSES = 8
 # For each outcome of a command: its marker, colour and label. A run without labels has no outcomes.
@@ -48,8 +50,8 @@ def search_history(title: str, trials: pd.DataFrame, metric: str, held_out: floa
 
     Parameters
     ----------
-    trials : the complete rows of ``search``, of one study or of one in each fold
-    held_out : the score to set beside them, or NaN
+    trials : a row for each completed search trial, of one study or of several
+    held_out : the held-out score, drawn as a line for comparison, or NaN
     """
     figure = new_figure(f"{title}: search history")
     axes = figure.subplots()
@@ -96,6 +98,7 @@ def pareto_front(title: str, trials: pd.DataFrame, objectives: tuple[str, ...]) 
         axes.set(xlabel=label, ylabel=f"selection score ({metric})")
         axes.xaxis.set_major_locator(MaxNLocator(integer=cost == "n_channels"))
     handles, labels = panels[-1].get_legend_handles_labels()
+    # Every study's front repeats the same label, so keep the first two entries.
     figure.legend(handles[:2], labels[:2], loc="outside lower center", ncols=2)
     return figure
 
@@ -121,49 +124,61 @@ def losses(title: str, curves: pd.DataFrame) -> Figure:
         axes.plot(fold["epoch"], fold["train_loss"], c=ACCENT, lw=0.9, alpha=0.7, label=label)
         if "validation_loss" in fold and fold["validation_loss"].notna().any():
             label = "validation; a dot marks the kept epoch" if index == 0 else None
-            dot: dict[str, Any] = {"marker": "o", "ms": 4, "markevery": fold["kept"].tolist()}
-            axes.plot(fold["epoch"], fold["validation_loss"], c=WARM, lw=0.9, label=label, **dot)
+            kept_epoch_marker: dict[str, Any] = {
+                "marker": "o",
+                "ms": 4,
+                "markevery": fold["kept"].tolist(),
+            }
+            axes.plot(
+                fold["epoch"],
+                fold["validation_loss"],
+                c=WARM,
+                lw=0.9,
+                label=label,
+                **kept_epoch_marker,
+            )
     axes.set(xlabel="epoch", ylabel="cross-entropy")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
-def channel_shares(title: str, shares: pd.Series, meaning: str) -> Figure:
+def channel_shares(title: str, shares: pd.Series, axis_label: str) -> Figure:
     """Draw a share from 0 to 1 for each channel. Channels without a position get bars."""
     if not all(map(has_position, shares.index)):
         figure = new_figure(title, 6, 1.2 + 0.16 * len(shares))
         axes = figure.subplots()
         axes.barh(list(shares.index), shares, color=ACCENT)
-        axes.set(xlim=(0, 1), xlabel=meaning, ylim=(len(shares) - 0.5, -0.5))
+        axes.set(xlim=(0, 1), xlabel=axis_label, ylim=(len(shares) - 0.5, -0.5))
         return figure
     figure = new_figure(title, 6, 5.3)
     axes = figure.subplots()
     x, y = _positions(list(shares.index)).T
     _draw_head(axes)
-    dot_area = min(420, 24_000 / len(shares))
+    dot_area = min(420, 24_000 / len(shares))  # smaller for many channels, to avoid overlap
     dots = axes.scatter(x, y, s=dot_area, c=shares, cmap="Blues", vmin=0, vmax=1, edgecolors=FAINT)
-    font_size = dot_area**0.5 / 3.1
+    font_size = dot_area**0.5 / 3.1  # so that a name fits in its dot
     for index, (name, share) in enumerate(shares.items()):
-        colour = "white" if share > 0.6 else INK
+        colour = "white" if share > _DARK_SHARE else INK
         axes.text(x[index], y[index], name, ha="center", va="center", size=font_size, color=colour)
-    figure.colorbar(dots, shrink=0.55, label=meaning)
+    figure.colorbar(dots, shrink=0.55, label=axis_label)
     return figure
 
 
 def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
-    """Draw a map for each column, from its value at each channel. Sign and scale mean nothing."""
+    """Draw a scalp map of each column of ``patterns``, scaled so that its extreme value is +1."""
     figure = new_figure(title, max(1.25 * patterns.shape[1], 5), 1.9)
     electrodes = _positions(list(patterns.index))
-    steps = np.linspace(-_HEAD_RADIUS, _HEAD_RADIUS, 61)
-    pixels = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    coordinates = np.linspace(-_HEAD_RADIUS, _HEAD_RADIUS, _MAP_PIXELS)
+    pixels = np.stack(np.meshgrid(coordinates, coordinates), axis=-1).reshape(-1, 2)
+    # The slight smoothing keeps the interpolation solvable if two electrodes coincide.
     maps = RBFInterpolator(electrodes, patterns, kernel="linear", smoothing=1e-6)(pixels)
     to_nearest = np.linalg.norm(pixels[:, None] - electrodes, axis=-1).min(axis=1)
     maps[(to_nearest > _FARTHEST_FROM_ELECTRODE) | (np.hypot(*pixels.T) > _HEAD_RADIUS)] = np.nan
     extent = (-_HEAD_RADIUS, _HEAD_RADIUS, -_HEAD_RADIUS, _HEAD_RADIUS)
     for index, axes in enumerate(figure.subplots(1, patterns.shape[1], squeeze=False)[0]):
         weights = patterns.iloc[:, index].to_numpy()
-        image = maps[:, index].reshape(len(steps), -1) / weights[np.abs(weights).argmax()]
+        image = maps[:, index].reshape(len(coordinates), -1) / weights[np.abs(weights).argmax()]
         axes.imshow(image, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent)
         axes.plot(electrodes[:, 0], electrodes[:, 1], ".", c=INK, markersize=1)
         _draw_head(axes)
@@ -172,11 +187,11 @@ def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
 
 
 def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
-    """Draw one pipeline's rows of ``occlusion``: the electrodes on the left, the moments right."""
+    """Draw how masking each electrode (left) or time span (right) changes the class scores."""
     figure = new_figure(f"{title}: what it uses", 6, 3.1)
     figure.set_layout_engine(None)
-    is_moment = rows["start_s"].notna()
-    changes = rows[~is_moment].set_index("channel")["change"].astype(float)
+    is_time_span = rows["start_s"].notna()
+    changes = rows[~is_time_span].set_index("channel")["change"].astype(float)
     changes = changes.sort_values(ascending=False, kind="stable")
     if all(map(has_position, changes.index)):
         _draw_changes_on_scalp(figure.add_axes((0, 0.07, 0.48, 0.84)), changes)
@@ -189,10 +204,10 @@ def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
         axes.barh(range(len(largest)), largest, color=ACCENT, tick_label=names)
         axes.set(xlabel="change of the class scores", ylim=(len(largest) - 0.5, -0.5))
 
-    moments = rows[is_moment]
+    time_spans = rows[is_time_span]
     axes = figure.add_axes((0.62, 0.17, 0.36, 0.7))
-    widths = 0.92 * (moments["end_s"] - moments["start_s"])
-    axes.bar(moments["start_s"], moments["change"], widths, align="edge", color=ACCENT)
+    widths = 0.92 * (time_spans["end_s"] - time_spans["start_s"])  # leaves a gap between bars
+    axes.bar(time_spans["start_s"], time_spans["change"], widths, align="edge", color=ACCENT)
     axes.set(xlabel="seconds from the cue", ylabel="change of the class scores")
     axes.locator_params(nbins=4)
     return figure
@@ -202,35 +217,35 @@ def _draw_changes_on_scalp(axes: Axes, changes: pd.Series) -> None:
     """Draw a dot for each channel, and name the first few, which have the largest changes."""
     x, y = _positions(list(changes.index)).T
     _draw_head(axes)
-    dot_area = min(260, 11_500 / len(changes))
+    dot_area = min(260, 11_500 / len(changes))  # smaller for many channels, to avoid overlap
     largest = changes.max() or 1
     axes.scatter(
         x, y, s=dot_area, c=changes, cmap="Blues", vmin=0, vmax=largest, edgecolors=FAINT, lw=0.5
     )
-    font_size = dot_area**0.5 / 2.4
-    for index, (name, change) in enumerate(changes.iloc[:_MOST_NAMED].items()):
-        colour = "white" if change > 0.6 * largest else INK
+    font_size = dot_area**0.5 / 2.4  # so that a name fits in its dot
+    for index, (name, change) in enumerate(changes.iloc[:_MOST_NAMED_CHANNELS].items()):
+        colour = "white" if change > _DARK_SHARE * largest else INK
         axes.text(x[index], y[index], name, ha="center", va="center", size=font_size, color=colour)
 
 
 def _positions(channels: Sequence[str]) -> Array:
-    """Return points (n_channels, 2) whose distance from 0 is their angle from the vertex / 90°."""
+    """Project electrodes to (n_channels, 2), with the vertex at 0 and the equator at radius 1."""
     x, y, z = directions(channels).T
     radius = np.arccos(np.clip(z, -1, 1)) / (np.pi / 2)
-    return np.column_stack([x, y]) * (radius / np.maximum(np.hypot(x, y), 1e-9))[:, None]
+    scale = radius / np.maximum(np.hypot(x, y), 1e-9)  # the vertex would divide by zero
+    return np.column_stack([x, y]) * scale[:, None]
 
 
 def _draw_head(axes: Axes) -> None:
     axes.add_patch(Circle((0, 0), _HEAD_RADIUS, fill=False, color=FAINT, zorder=0))
-    axes.plot(
-        [-0.13, 0, 0.13], [1.193, 1.34, 1.193], color=FAINT, linewidth=1, zorder=0
-    )  # the nose
+    nose_x, nose_y = [-0.13, 0, 0.13], [1.193, 1.34, 1.193]
+    axes.plot(nose_x, nose_y, color=FAINT, linewidth=1, zorder=0)
     axes.set(xlim=(-1.45, 1.45), ylim=(-1.42, 1.42), aspect="equal")
     axes.set_axis_off()
 
 
 def timeline(rows: pd.DataFrame, title: str) -> Figure:
-    """Draw a panel for each class that gives commands, from one run's rows of ``timeline``."""
+    """Draw a run replayed as a stream, with a panel per class. ``rows`` has a row per decision."""
     evidence = rows.filter(regex="^evidence_").dropna(axis=1).iloc[:, :_MOST_CLASSES]
     first = rows.iloc[0]
     run_name = f"subject {short(first['subject'])}, run {short(first['run'])}"
@@ -252,7 +267,7 @@ def timeline(rows: pd.DataFrame, title: str) -> Figure:
 
 
 def _draw_evidence(axes: Axes, rows: pd.DataFrame, name: str) -> None:
-    """Draw the evidence for one class over time, with its tasks shaded and its commands marked."""
+    """Draw one class's evidence over time. Shade its cued periods, and mark its commands."""
     times = rows["time_s"].to_numpy()
     evidence = rows[f"evidence_{name}"].to_numpy()
     is_task = rows["task"].eq(name).to_numpy()

@@ -1,4 +1,8 @@
-"""Figures of the scores and of the leads of the best pipeline: on one dataset, and over several."""
+"""Figures that compare the pipelines' scores, on one dataset and over several.
+
+The *leader* is the best pipeline, and its *lead* over a rival is their difference in score. A lead
+is *clear* if significant. A *control* predicts the labels from a possible confound.
+"""
 
 import math
 from typing import Any
@@ -28,6 +32,12 @@ from bciexp.results.number_text import is_percentage
 _MOST_NUMBERED_SUBJECTS = 24
 _MOST_MATRICES = 8
 _MOST_RIVALS = 12
+_MOST_NUMBERED_CLASSES = 8
+_MOST_RANK_TICKS = 20
+_DATASET_MARKERS = "s^vP*Xph"
+# Above these values a cell is dark, so its text is white.
+_DARK_SCORE = 0.78
+_DARK_PERCENT = 55
 _IN_CELL: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
 _PERCENT = "{x:.0%}"
 _LEAD_COLUMNS = ["difference", "low", "high"]
@@ -38,25 +48,25 @@ def metric_title(metric: str) -> str:
     return METRIC_WORDS[metric][0].upper() + METRIC_WORDS[metric][1:]
 
 
-def ranking(comparison: Comparison, controls: pd.DataFrame, marks: str) -> Figure:
+def ranking(comparison: Comparison, controls: pd.DataFrame, title_suffix: str) -> Figure:
     """Draw each pipeline's score, and below them those of the controls that are above chance."""
-    units, metric = comparison.units, comparison.metric
-    n_pipelines = units.shape[1]
-    shortcuts = controls[controls["above_chance"] & (controls["metric"] == metric)]
-    height = 1.4 + 0.3 * (n_pipelines + len(shortcuts))
-    figure = new_figure(f"{metric_title(metric)}{marks}", 7.5, height)
+    scores, metric = comparison.units, comparison.metric  # subjects (or folds) by pipelines
+    n_pipelines = scores.shape[1]
+    shown_controls = controls[controls["above_chance"] & (controls["metric"] == metric)]
+    height = 1.4 + 0.3 * (n_pipelines + len(shown_controls))
+    figure = new_figure(f"{metric_title(metric)}{title_suffix}", 7.5, height)
     axes = figure.subplots()
 
     rows = np.arange(n_pipelines)
-    jitter = np.random.default_rng(0).uniform(-0.22, 0.22, (len(units), 1))
-    dot_size = 14 if len(units) < 40 else 6
+    jitter = np.random.default_rng(0).uniform(-0.22, 0.22, (len(scores), 1))
+    dot_size = 14 if len(scores) < 40 else 6
     dot_label = "a fold" if comparison.one_subject else "a subject"
-    axes.scatter(units, rows + jitter, s=dot_size, c=FAINT, linewidths=0, label=dot_label)
-    estimates = np.array([comparison.estimate(name) for name in units])
+    axes.scatter(scores, rows + jitter, s=dot_size, c=FAINT, linewidths=0, label=dot_label)
+    estimates = np.array([comparison.estimate(name) for name in scores])
     draw_intervals(axes, estimates, rows, marker="o", colour=ACCENT, label="mean and 95% interval")
-    if len(shortcuts):
-        estimates = shortcuts[["score", "low", "high"]].to_numpy(float)
-        rows = n_pipelines + np.arange(len(shortcuts))
+    if len(shown_controls):
+        estimates = shown_controls[["score", "low", "high"]].to_numpy(float)
+        rows = n_pipelines + np.arange(len(shown_controls))
         draw_intervals(
             axes, estimates, rows, marker="D", colour=WARM, label="a control above chance"
         )
@@ -65,15 +75,15 @@ def ranking(comparison: Comparison, controls: pd.DataFrame, marks: str) -> Figur
     axes.axvline(comparison.chance, color=WARM, linestyle="--", linewidth=1, label="chance")
     if comparison.baseline > comparison.chance:
         axes.axvline(comparison.baseline, color=WARM, linestyle=":", label="the commonest class")
-    name_rows(axes, [*units.columns, *(f"control: {name}" for name in shortcuts["control"])])
+    name_rows(axes, [*scores.columns, *(f"control: {name}" for name in shown_controls["control"])])
     axes.xaxis.set_major_formatter(_PERCENT if is_percentage(metric) else "{x:.2f}")
     figure.legend(loc="outside lower center", ncols=4)
     return figure
 
 
-def subject_grid(comparison: Comparison, marks: str) -> Figure:
+def subject_grid(comparison: Comparison, title_suffix: str) -> Figure:
     """Draw a cell for each pipeline and subject. A score that guessing could give is grey."""
-    # Where one class is rare, an accuracy near that of naming the other says nothing.
+    # Show accuracy, unless a rare class makes that uninformative and the metric is the AUC.
     if comparison.metric == "roc_auc" and comparison.has_rare_class:
         metric, thresholds = "roc_auc", comparison.auc_thresholds
     else:
@@ -83,21 +93,21 @@ def subject_grid(comparison: Comparison, marks: str) -> Figure:
     subjects = means.mean(axis=1).sort_values(ascending=False, kind="stable").index
     pipelines = list(means.columns)
     scores = means.loc[subjects].T.to_numpy()
-    limits = thresholds[subjects].to_numpy()
+    chance_limits = thresholds[subjects].to_numpy()
 
     width = max(min(3.2 + 0.45 * len(subjects), 9.5), 6.8)
     height = 1.5 + 0.3 * (len(pipelines) + 1)
-    figure = new_figure(f"{metric_title(metric)} by subject{marks}", width, height)
+    figure = new_figure(f"{metric_title(metric)} by subject{title_suffix}", width, height)
     axes = figure.subplots()
-    above_chance = np.where(scores > limits + TIE, scores, np.nan)
+    above_chance = np.where(scores > chance_limits + TIE, scores, np.nan)
     shades = np.vstack([above_chance, np.full(len(subjects), np.nan)])  # a row for the thresholds
     colours = colormaps["Blues"].with_extremes(bad="#eceff1")
     image = axes.imshow(shades, colours, aspect="auto", interpolation="none")
-    image.set_clim(comparison.guessing - 0.1, 1)
+    image.set_clim(comparison.guessing - 0.1, 1)  # so that a score just above chance is not white
     if len(subjects) <= _MOST_NUMBERED_SUBJECTS:
-        for (row, column), value in np.ndenumerate(np.vstack([scores, limits])):
-            on_shade = "white" if shades[row, column] > 0.78 else INK
-            colour = WARM if row == len(pipelines) else on_shade
+        for (row, column), value in np.ndenumerate(np.vstack([scores, chance_limits])):
+            score_colour = "white" if shades[row, column] > _DARK_SCORE else INK
+            colour = WARM if row == len(pipelines) else score_colour
             axes.text(column, row, f"{100 * value:.0f}", size=8, c=colour, **_IN_CELL)
         name_rows(axes, [*pipelines, "chance threshold"])
     else:
@@ -111,23 +121,23 @@ def subject_grid(comparison: Comparison, marks: str) -> Figure:
     return figure
 
 
-def confusions(comparison: Comparison, classes: list[str], marks: str) -> Figure:
+def confusions(comparison: Comparison, classes: list[str], title_suffix: str) -> Figure:
     """Draw the confusion matrix of each of the best pipelines, over all their test trials."""
     pipelines = comparison.by_subject.columns[:_MOST_MATRICES]
     n_classes = len(classes)
     n_columns = min(len(pipelines), 4 if n_classes < 4 else 3)
     n_rows = math.ceil(len(pipelines) / n_columns)
     side = min(1.2 + 0.3 * n_classes, 3)
-    title = f"Confusion, in percent of each true class{marks}"
+    title = f"Confusion, in percent of each true class{title_suffix}"
     figure = new_figure(title, max(1.3 + side * n_columns, 5), 1.3 + side * n_rows)
     panels = figure.subplots(n_rows, n_columns, squeeze=False).ravel()
     labels = [short(name, 12) for name in classes]
     for index, (axes, pipeline) in enumerate(zip(panels, pipelines, strict=False)):
         percents = _confusion_percents(comparison.predictions(pipeline), classes)
         axes.imshow(percents, "Blues", vmin=0, vmax=100, interpolation="none")
-        if n_classes <= 8:
+        if n_classes <= _MOST_NUMBERED_CLASSES:
             for (row, column), percent in np.ndenumerate(percents):
-                colour = "white" if percent > 55 else INK
+                colour = "white" if percent > _DARK_PERCENT else INK
                 axes.text(column, row, f"{percent:.0f}", c=colour, **_IN_CELL)
         axes.set_title(short(pipeline, 24), size=8.5)
         # Only the lowest panel of each column, and the first of each row, name the classes.
@@ -152,10 +162,10 @@ def _confusion_percents(predictions: pd.DataFrame, classes: list[str]) -> Array:
     return np.asarray(100 * counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
 
 
-def leads(comparison: Comparison, marks: str) -> Figure:
+def leads(comparison: Comparison, title_suffix: str) -> Figure:
     """Draw the leader's lead over each other pipeline."""
     pairs = comparison.pairs[comparison.pairs["first"] == comparison.leader].reset_index()
-    title = f"The lead of {short(comparison.leader)}{marks}"
+    title = f"The lead of {short(comparison.leader)}{title_suffix}"
     figure = new_figure(title, 7.5, 1.5 + 0.3 * len(pairs))
     axes = figure.subplots()
     for is_clear, rows in pairs.groupby("clear"):
@@ -169,7 +179,7 @@ def leads(comparison: Comparison, marks: str) -> Figure:
     return figure
 
 
-def forest(across: AcrossDatasets, marks: str) -> Figure:
+def forest(across: AcrossDatasets, title_suffix: str) -> Figure:
     """Draw a panel for each rival, with the leader's lead on each dataset and over all."""
     leader = across.ranked[0]
     rivals = across.pairs["second"][across.pairs["first"] == leader].tolist()[:_MOST_RIVALS]
@@ -178,7 +188,7 @@ def forest(across: AcrossDatasets, marks: str) -> Figure:
     n_rows = math.ceil(len(rivals) / n_columns)
     width = 9 if n_columns > 2 else 7.5
     height = 1.4 + n_rows * (0.45 + 0.24 * len(row_names))
-    figure = new_figure(f"The lead of {short(leader)}{marks}", width, height)
+    figure = new_figure(f"The lead of {short(leader)}{title_suffix}", width, height)
     panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
     legend: dict[str, Any] = {}
     for axes, rival in zip(panels, rivals, strict=False):
@@ -204,12 +214,14 @@ def _draw_forest_panel(axes: Axes, across: AcrossDatasets, rival: str) -> None:
     overall = across.pair(leader, rival)
     style = _lead_style(is_clear=overall["clear"], has_one_seed=across.pairs["one_seed"].any())
     estimate = _in_shown_unit(overall[_LEAD_COLUMNS], across.metric)
-    draw_intervals(axes, estimate[None], rows[-1:] + 1, marker="D", **style)
+    last_row = rows[-1:] + 1  # below those of the datasets
+    draw_intervals(axes, estimate[None], last_row, marker="D", **style)
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.set_title(f"over {short(rival, 28)}", size=9, loc="left")
 
 
 def _in_shown_unit(gaps: pd.DataFrame | pd.Series, metric: str) -> Array:
+    """Convert differences of scores to percentage points, if the metric is shown in percent."""
     return np.asarray((100 if is_percentage(metric) else 1) * gaps.to_numpy(float))
 
 
@@ -226,25 +238,25 @@ def _lead_style(*, is_clear: bool, has_one_seed: bool) -> dict[str, str]:
     return {"colour": FAINT, "label": doubt}
 
 
-def mean_ranks(across: AcrossDatasets, marks: str) -> Figure:
+def mean_ranks(across: AcrossDatasets, title_suffix: str) -> Figure:
     """Draw each pipeline's rank on each dataset, and the mean of those."""
     ranks = across.ranks.loc[across.ranks.mean(axis=1).sort_values(kind="stable").index]
     n_pipelines, n_datasets = ranks.shape
     figure = new_figure(
-        f"Mean rank by {METRIC_WORDS[across.metric]}{marks}", 7.5, 1.6 + 0.3 * n_pipelines
+        f"Mean rank by {METRIC_WORDS[across.metric]}{title_suffix}", 7.5, 1.6 + 0.3 * n_pipelines
     )
     axes = figure.subplots()
     rows = np.arange(n_pipelines)
     axes.hlines(rows, ranks.min(axis=1), ranks.max(axis=1), color=FAINT, linewidth=0.6)
     for number, dataset in enumerate(ranks):
-        marker = "s^vP*Xph"[number % 8]
-        offset = 0.4 * ((number + 0.5) / n_datasets - 0.5)  # so that equal ranks hide nothing
+        marker = _DATASET_MARKERS[number % len(_DATASET_MARKERS)]
+        offset = 0.4 * ((number + 0.5) / n_datasets - 0.5)  # so that markers do not overlap
         axes.plot(
             ranks[dataset], rows + offset, marker, color=FAINT, ms=5, label=short(dataset, 20)
         )
     axes.plot(ranks.mean(axis=1), rows, "o", color=ACCENT, ms=8, label="mean")
     name_rows(axes, list(ranks.index))
-    axes.set_xticks(range(1, n_pipelines + 1, math.ceil(n_pipelines / 20)))
+    axes.set_xticks(range(1, n_pipelines + 1, math.ceil(n_pipelines / _MOST_RANK_TICKS)))
     axes.set_xlabel("rank on a dataset; 1 is best")
     figure.legend(loc="outside lower center", ncols=min(n_datasets + 1, 5))
     return figure

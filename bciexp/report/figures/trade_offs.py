@@ -1,4 +1,8 @@
-"""Figures of what a score costs: time, training or calibration trials, window, false commands."""
+"""Figures of a score against its cost: time, trials, window length or false commands.
+
+``summary`` has a row per pipeline and condition, and the column ``classes`` if class pairs were
+scored separately. Transfer *harms* a subject who does better with their calibration trials alone.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,13 +28,13 @@ _MOST_CURVES = 10
 _MOST_HARMED_COUNTS = 8
 
 
-def score_against_time(comparison: Comparison, marks: str) -> Figure:
-    """Draw each pipeline as a dot with its rank in it, at its time for a fold and its score."""
+def score_against_time(comparison: Comparison, title_suffix: str) -> Figure:
+    """Draw each pipeline's score against its time per fold, as a dot labelled with its rank."""
     metric = comparison.metric
     scores = comparison.by_subject.mean()
     seconds = comparison.scores.groupby("pipeline")[["fit_s", "tune_s"]].mean().sum(axis=1)
     height = max(3.2, 0.9 + 0.19 * len(scores))
-    figure = new_figure(f"{metric_title(metric)} against time{marks}", 7.5, height)
+    figure = new_figure(f"{metric_title(metric)} against time{title_suffix}", 7.5, height)
     axes = figure.subplots()
     for rank, (name, score) in enumerate(scores.items(), 1):
         label = f"{rank}  {short(name)}"
@@ -49,18 +53,18 @@ def score_against_time(comparison: Comparison, marks: str) -> Figure:
     return figure
 
 
-def learning_curves(summary: pd.DataFrame, marks: str) -> Figure:
+def learning_curves(summary: pd.DataFrame, title_suffix: str) -> Figure:
     """Draw each pipeline's accuracy against the number of training trials."""
-    figure = new_figure(f"Learning curves, with 95% intervals{marks}", 7.5, 4)
+    figure = new_figure(f"Learning curves, with 95% intervals{title_suffix}", 7.5, 4)
     axes = figure.subplots()
     columns = ["train_size", "accuracy", "accuracy_low", "accuracy_high"]
     for name, rows in summary.groupby("pipeline", sort=False):
         if "classes" in rows:
-            # Class pairs may differ in their sizes, so they are averaged point by point.
-            points = rows.groupby("classes").cumcount(ascending=False)
+            # Class pairs have different training sizes, so align their points from the largest.
+            point_numbers = rows.groupby("classes").cumcount(ascending=False)
         else:
-            points = rows.index
-        means = rows.groupby(points)[columns].mean().set_index("train_size")
+            point_numbers = rows.index
+        means = rows.groupby(point_numbers)[columns].mean().set_index("train_size")
         [line] = axes.plot(means["accuracy"], "o-", label=short(name))
         _shade_interval(axes, means, "accuracy", line.get_color())
     axes.axhline(summary["chance"].mean(), color=FAINT, linestyle="--", label="chance")
@@ -71,13 +75,13 @@ def learning_curves(summary: pd.DataFrame, marks: str) -> Figure:
 
 
 def calibration_curves(
-    summary: pd.DataFrame, pipelines: Sequence[str], metric: str, marks: str
+    summary: pd.DataFrame, pipelines: Sequence[str], metric: str, title_suffix: str
 ) -> Figure:
     """Draw a panel for each of the first pipelines: its score against the calibration trials."""
     pipelines = pipelines[:_MOST_PANELS]
-    n_columns = 2 if len(pipelines) == 4 else min(len(pipelines), 3)
+    n_columns = 2 if len(pipelines) == 4 else min(len(pipelines), 3)  # four panels make a square
     n_rows = math.ceil(len(pipelines) / n_columns)
-    figure = new_figure(f"What calibration brings{marks}", 7.5, 1.4 + 2.1 * n_rows)
+    figure = new_figure(f"What calibration brings{title_suffix}", 7.5, 1.4 + 2.1 * n_rows)
     panels = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
     for axes, pipeline in zip(panels, pipelines, strict=False):
         _draw_calibration_panel(axes, summary, pipeline, metric)
@@ -87,7 +91,8 @@ def calibration_curves(
     panels[0].set_ylim(low - 0.08 * (high - low), high)  # room for the numbers of harmed subjects
     figure.supylabel(METRIC_WORDS[metric], size=9)
     title = "Calibration trials"
-    if any(axes.texts for axes in panels):
+    shows_harmed_counts = any(axes.texts for axes in panels)
+    if shows_harmed_counts:
         n_subjects = summary["n_subjects"].max()
         title += f"; above the axis, how many of {n_subjects} subjects transfer harms"
     handles, labels = panels[0].get_legend_handles_labels()
@@ -96,7 +101,7 @@ def calibration_curves(
 
 
 def _draw_calibration_panel(axes: Axes, summary: pd.DataFrame, pipeline: str, metric: str) -> None:
-    """Draw one pipeline. Class pairs are averaged, and then the harmed subjects are not counted."""
+    """Draw one pipeline. Class pairs are averaged, and get no counts of harmed subjects."""
     columns = [metric, f"{metric}_low", f"{metric}_high", ALONE_COLUMNS[metric], "n_harmed"]
     means = rows_of(summary, pipeline).groupby(CALIBRATION_TRIALS)[columns].mean()
     axes.plot(means[metric], "o-", c=ACCENT, ms=4, label="with transfer, and 95% interval")
@@ -115,14 +120,14 @@ def _draw_calibration_panel(axes: Axes, summary: pd.DataFrame, pipeline: str, me
             axes.text(n_trials, 0.02, text, transform=above_axis, ha="center", c=WARM, size=8)
 
 
-def window_lengths(series: Mapping[str, pd.DataFrame], marks: str) -> Figure:
-    """Draw the accuracy, and any bit rate, of each series that `by_window_length` found."""
+def window_lengths(series: Mapping[str, pd.DataFrame], title_suffix: str) -> Figure:
+    """Draw accuracy and any bit rate (``itr``). Each series is indexed by window length."""
     first = next(iter(series.values()))
     if "itr" in first:
         title, labels = "Accuracy and bit rate", {"accuracy": "accuracy", "itr": "bits a minute"}
     else:
         title, labels = "Accuracy", {"accuracy": "accuracy"}
-    figure = new_figure(f"{title} by window length{marks}", 7.5, 3.8)
+    figure = new_figure(f"{title} by window length{title_suffix}", 7.5, 3.8)
     panels = figure.subplots(1, len(labels), squeeze=False).ravel()
     for axes, (column, label) in zip(panels, labels.items(), strict=True):
         for name, rows in series.items():
@@ -141,22 +146,21 @@ def _shade_interval(axes: Axes, rows: pd.DataFrame, column: str, colour: ColorTy
     axes.fill_between(rows.index, low, high, color=colour, alpha=0.1, linewidth=0)
 
 
-def hits_against_false(curves: pd.DataFrame, points: pd.DataFrame, marks: str) -> Figure:
+def hits_against_false(curves: pd.DataFrame, points: pd.DataFrame, title_suffix: str) -> Figure:
     """Draw each pipeline's hit rate against its false commands, as the threshold changes.
 
     Parameters
     ----------
-    curves : rows of ``replay_curve``
+    curves : a row for each pipeline and threshold, from its replay as a stream
     points : a row for each pipeline, with its scores at the thresholds that it really used
     """
-    figure = new_figure(f"Hits against false commands{marks}", 7.5, 4.4)
+    figure = new_figure(f"Hits against false commands{title_suffix}", 7.5, 4.4)
     axes = figure.subplots()
     for point in points.head(_MOST_CURVES).to_dict("records"):
         rows = curves[curves["pipeline"] == point["pipeline"]]
-        # Class pairs have thresholds of their own, so they are averaged by rank from the highest.
-        ranks = rows.groupby("classes" if "classes" in rows else "pipeline").cumcount(
-            ascending=False
-        )
+        # Class pairs have different thresholds, so align their points from the highest.
+        curve_key = "classes" if "classes" in rows else "pipeline"
+        ranks = rows.groupby(curve_key).cumcount(ascending=False)
         curve = rows.groupby(ranks).mean(numeric_only=True)
         false_rates = curve["false_per_minute"]
         [line] = axes.plot(false_rates, curve["hit_rate"], lw=1.5, label=short(point["pipeline"]))
@@ -168,7 +172,8 @@ def hits_against_false(curves: pd.DataFrame, points: pd.DataFrame, marks: str) -
     axes.plot([], [], ":", c=INK, lw=1, label="the same commands at other times")
     axes.set(xlabel="false commands a minute", ylabel="tasks that are hit")
     axes.set_xlim(left=0)
-    axes.set_ylim(0, min(max(axes.get_ylim()[1], 0.1), 1.02))
+    top = max(axes.get_ylim()[1], 0.1)
+    axes.set_ylim(0, min(top, 1.02))  # show at least 10%, and at most just over 100%
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, 0))
     figure.legend(loc="outside lower center", ncols=3)
     return figure
