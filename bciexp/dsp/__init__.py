@@ -12,6 +12,6 @@ Array = NDArray[Any]
 AnyArray = Any
 """A NumPy array or a torch tensor.
 
-A function of these serves the classical steps and the torch modules alike. None of its shapes
-depends on the values.
+Functions that accept this type are shared by the NumPy steps and the torch modules. Their output
+shapes never depend on the values in the input.
 """

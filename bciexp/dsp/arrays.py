@@ -1,6 +1,7 @@
-"""Small operations on arrays that the rest of the package is written with.
+"""Small array helpers for the signal-processing code.
 
-The first few let one formula serve NumPy arrays and torch tensors, through the array API standard.
+`namespace` lets one formula run on NumPy arrays and on torch tensors, through the array API
+standard. In a shape, ``...`` stands for any leading axes.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,16 +13,16 @@ import numpy as np
 from bciexp.dsp import AnyArray, Array
 
 RANK_TOLERANCE = 1e-11
-"""Power below this share of the largest counts as none.
+"""An eigenvalue or a variance below this fraction of the largest one is treated as zero.
 
-Rounding leaves about 1e-14 in a direction that was removed from single-precision samples.
+It lies above the roughly 1e-14 that rounding leaves when float32 samples are re-referenced.
 """
-_SINGLE_RANK_TOLERANCE = 2e-7  # for maths that is itself in single precision
-_PART_BYTES = 2**22
+_FLOAT32_RANK_TOLERANCE = 2e-7  # when the computation itself is in float32
+_BATCH_BYTES = 2**22  # the input size of one call in `apply_in_batches`
 
 
 def namespace(array: AnyArray) -> Any:
-    """Return NumPy or torch, whichever made the array (...), with the array API's function names.
+    """Return the array API namespace (NumPy or torch) of an array (...).
 
     Both also have ``einsum``, which the standard lacks.
     """
@@ -33,24 +34,25 @@ def namespace(array: AnyArray) -> Any:
 
 
 def constant_like(values: Any, array: AnyArray) -> AnyArray:
-    """Convert constants (...) to the library, the type and the device of an array."""
+    """Convert ``values`` (...) to the library, dtype and device of ``array``."""
     return namespace(array).asarray(values, dtype=array.dtype, device=array.device)
 
 
 def indices(count: int, array: AnyArray) -> AnyArray:
-    """Return the numbers from 0, as (count,), in the library and on the device of an array."""
+    """Return ``arange(count)`` (count,) in the library and on the device of ``array``."""
     return namespace(array).arange(count, device=array.device)
 
 
 def identity(matrices: AnyArray) -> AnyArray:
-    """Return the identity matrix of the size, type and device of some matrices (..., n, n)."""
+    """Return an identity matrix with the size, dtype and device of ``matrices`` (..., n, n)."""
     xp = namespace(matrices)
     return xp.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 
 def rank_tolerance(array: AnyArray) -> float:
-    """Return `RANK_TOLERANCE`, or a wider one if the array (...) is in single precision."""
-    return RANK_TOLERANCE if array.dtype.itemsize >= 8 else _SINGLE_RANK_TOLERANCE
+    """Return the rank tolerance that suits the precision of an array (...)."""
+    is_float64 = array.dtype.itemsize >= 8
+    return RANK_TOLERANCE if is_float64 else _FLOAT32_RANK_TOLERANCE
 
 
 def centred(signals: AnyArray) -> AnyArray:
@@ -58,30 +60,30 @@ def centred(signals: AnyArray) -> AnyArray:
     return signals - namespace(signals).mean(signals, axis=-1, keepdims=True)
 
 
-def safe_divide(top: AnyArray, bottom: AnyArray) -> AnyArray:
-    """Divide two arrays (...), with a divisor of 1 in place of 0. The gradient is finite too."""
-    return top / namespace(bottom).where(bottom > 0, bottom, 1)
+def safe_divide(numerator: AnyArray, denominator: AnyArray) -> AnyArray:
+    """Divide arrays (...), using 1 for divisors <= 0. The result and its gradient stay finite."""
+    return numerator / namespace(denominator).where(denominator > 0, denominator, 1)
 
 
 def slices(length: int, size: int) -> list[slice]:
-    """Cut an axis into consecutive parts of a size, or of 1 at least. The last may be shorter."""
+    """Split ``range(length)`` into slices of ``size`` (at least 1). The last may be shorter."""
     size = max(size, 1)
     return [slice(start, start + size) for start in range(0, length, size)]
 
 
-def in_parts(function: Callable[[Array], Array], trials: Array) -> Array:
-    """Apply a function to a few of the trials (n_trials, ...) at a time, to spare memory.
+def apply_in_batches(function: Callable[[Array], Array], trials: Array) -> Array:
+    """Apply a function to trials (n_trials, ...) in small batches, to save memory.
 
-    The function must treat each trial alone.
+    The function must process each trial independently.
     """
-    if trials.nbytes <= _PART_BYTES:
+    if trials.nbytes <= _BATCH_BYTES:
         return function(trials)
-    parts = slices(len(trials), _PART_BYTES // trials[0].nbytes)
-    return np.concatenate([function(trials[part]) for part in parts])
+    batches = slices(len(trials), _BATCH_BYTES // trials[0].nbytes)
+    return np.concatenate([function(trials[batch]) for batch in batches])
 
 
 def stretches_of(values: Array) -> Iterator[slice]:
-    """Yield each stretch of equal neighbours among some values (n_samples,)."""
+    """Yield a slice for each run of consecutive equal ``values`` (n_samples,)."""
     changes = np.flatnonzero(values[1:] != values[:-1]) + 1
     edges = [0, *changes.tolist(), len(values)]
     return (slice(start, stop) for start, stop in pairwise(edges) if start < stop)

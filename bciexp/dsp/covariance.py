@@ -1,7 +1,7 @@
-"""Spatial covariances, and maps of the channels that apply to signals and covariances alike.
+"""Spatial covariances, and linear maps of the channels that apply to signals or to covariances.
 
-EEG often lacks rank, as after an average reference or with a flat channel. So the functions here
-leave out the directions that carry no power, and stay finite.
+EEG covariances are often rank-deficient, for example after an average reference or with a flat
+channel. The functions here therefore ignore directions with zero power, and return finite values.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,7 @@ from bciexp.dsp.arrays import (
 )
 
 ALL_FLAT = "every channel is flat in these trials, so their covariance has rank 0"
+_MIN_DISTANCE = 1e-6  # metres; keeps 1 / distance finite for electrodes at the same position
 
 
 def sample_covariance(trials: AnyArray) -> AnyArray:
@@ -36,21 +37,21 @@ def trace(matrices: AnyArray) -> AnyArray:
 
 
 def trace_normalise(covariances: AnyArray) -> AnyArray:
-    """Scale each of the covariances (..., n, n) to a trace of 1. An all-zero one stays so."""
+    """Scale covariances (..., n, n) to a trace of 1. An all-zero matrix is left unchanged."""
     return safe_divide(covariances, trace(covariances))
 
 
 def shrink_to_identity(covariances: Array, share: float) -> Array:
-    """Replace a share of each of the covariances (..., n, n) by equal power in all directions."""
+    """Shrink covariances (..., n, n) by ``share`` (0 to 1) towards a same-trace identity."""
     size = covariances.shape[-1]
     return np.asarray((1 - share) * covariances + share / size * trace(covariances) * np.eye(size))
 
 
 def oracle_shrink(covariances: AnyArray, n_samples: int) -> AnyArray:
-    """Shrink sample covariances (..., n, n) by the oracle approximating rule, OAS.
+    """Apply oracle approximating shrinkage (OAS) to sample covariances (..., n, n).
 
-    It is that of Chen, Wiesel, Eldar and Hero (2010) without the ``2 / p`` terms, as in
-    scikit-learn. ``n_samples`` is the length of the trials that they were made from.
+    The formula is from Chen, Wiesel, Eldar and Hero (2010), without the ``2 / p`` terms, as in
+    scikit-learn. ``n_samples`` is the number of samples behind each covariance.
     """
     xp = namespace(covariances)
     size = covariances.shape[-1]
@@ -66,7 +67,7 @@ def oracle_shrink(covariances: AnyArray, n_samples: int) -> AnyArray:
 
 
 def apply_estimator(plain: AnyArray, estimator: str, n_samples: int) -> AnyArray:
-    """Turn sample covariances (..., n, n) into those of ``oas``, ``trace`` or ``plain``."""
+    """Shrink (``oas``), normalise (``trace``) or keep (``plain``) covariances (..., n, n)."""
     if estimator == "oas":
         return oracle_shrink(plain, n_samples)
     return trace_normalise(plain) if estimator == "trace" else plain
@@ -78,20 +79,22 @@ def compose(vectors: AnyArray, values: AnyArray) -> AnyArray:
 
 
 def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
-    """Apply a function, such as ``np.sqrt``, to the eigenvalues of symmetric (..., n, n)."""
+    """Apply a function such as ``np.sqrt`` to the eigenvalues of symmetric matrices (..., n, n)."""
     values, vectors = np.linalg.eigh(matrices)
     return compose(vectors, function(values))
 
 
 def whitening(covariances: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Find the eigenvectors of covariances (..., n, n), and the gains that give each a power of 1.
+    """Return the eigenvectors of covariances (..., n, n), and their whitening gains (..., n).
 
-    The gains are (..., n). A direction that carries no power has a gain of 0.
+    A gain is ``eigenvalue ** -0.5``, or 0 for a direction with zero power.
     """
     xp = namespace(covariances)
     values, vectors = xp.linalg.eigh(covariances)
-    has_power = (values > rank_tolerance(values) * values[..., -1:]) & (values > 0)
-    return vectors, xp.where(has_power, xp.where(has_power, values, 1) ** -0.5, 0)
+    largest = values[..., -1:]
+    has_power = (values > rank_tolerance(values) * largest) & (values > 0)
+    safe_values = xp.where(has_power, values, 1)  # 0 ** -0.5 would make torch's gradient NaN
+    return vectors, xp.where(has_power, safe_values**-0.5, 0)
 
 
 def inverse_sqrt(covariances: AnyArray) -> AnyArray:
@@ -100,7 +103,7 @@ def inverse_sqrt(covariances: AnyArray) -> AnyArray:
 
 
 def occupied_space(covariance: Array) -> tuple[Array, Array]:
-    """Return a covariance's eigenvalues (rank,) and eigenvectors (n, rank) that carry power."""
+    """Return a covariance's nonzero eigenvalues (rank,) and their eigenvectors (n, rank)."""
     values, vectors = np.linalg.eigh(covariance)
     has_power = values > RANK_TOLERANCE * max(values[-1], 0)
     if not has_power.any():
@@ -109,12 +112,13 @@ def occupied_space(covariance: Array) -> tuple[Array, Array]:
 
 
 def reducing_basis(covariances: Array) -> Array | None:
-    """Find the directions (n, rank) in which covariances (n_trials, n, n) have power.
+    """Return a basis (n, rank) of the subspace in which covariances (n_trials, n, n) have power.
 
-    The result is None if they have full rank, and so need no reducing.
+    Returns None if their mean has full rank, so that no dimension has to be removed.
     """
     _, basis = occupied_space(covariances.mean(axis=0))
-    return basis if basis.shape[1] < len(basis) else None
+    n_channels, rank = basis.shape
+    return basis if rank < n_channels else None
 
 
 def in_basis(covariances: Array, basis: Array | None) -> Array:
@@ -131,9 +135,10 @@ def mix(data: AnyArray, matrix: AnyArray, *, covariances: bool) -> AnyArray:
 
 
 def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
-    """Keep some channels, in the given order.
+    """Select the channels at ``indices``, in that order.
 
-    ``data`` is (n_trials, n_channels, n_samples), or (n_trials, n_channels, n_channels).
+    ``data`` is (n_trials, n_channels, n_samples), or with ``covariances``
+    (n_trials, n_channels, n_channels).
     """
     if not covariances:
         return data[:, indices]
@@ -150,9 +155,10 @@ def common_average(n_channels: int) -> Array:
 def laplacian(distances: Array, n_neighbours: int) -> Array:
     """Make the matrix that subtracts each channel's nearest neighbours, weighted by 1 / distance.
 
-    It is (n_channels, n_channels), like the ``distances`` between the electrodes.
+    Both the matrix and the ``distances`` between the electrodes are (n_channels, n_channels).
     """
-    to_others = np.maximum(distances, 1e-6) + np.diag(np.full(len(distances), np.inf))
+    # An infinite diagonal keeps a channel from being its own neighbour.
+    to_others = np.maximum(distances, _MIN_DISTANCE) + np.diag(np.full(len(distances), np.inf))
     nearest = np.argsort(to_others, axis=1, kind="stable")[:, :n_neighbours]
     weights = np.zeros_like(to_others)
     np.put_along_axis(weights, nearest, 1 / np.take_along_axis(to_others, nearest, axis=1), axis=1)

@@ -1,8 +1,8 @@
 """Common spatial patterns (Ramoser, Müller-Gerking and Pfurtscheller, 2000), and their variants.
 
-CSP finds mixes of the channels, called *filters*, whose power differs most between the classes. A
-*contrast* is one class set against the mean of the others. Leading axes are batches, such as bands
-or folds. Where the data's rank runs out, the remaining filters are zero.
+CSP finds spatial filters whose output power differs most between the classes. A *contrast* is a
+one-versus-rest problem: one class against the mean of the others. Leading axes are batches, such as
+bands or folds. If more filters are requested than the data's rank allows, the extra ones are zero.
 """
 
 import math
@@ -21,8 +21,9 @@ from bciexp.dsp.arrays import (
 )
 from bciexp.dsp.covariance import occupied_space, trace, whitening
 
-_MOST_SWEEPS = 100
-_LEAST_GAIN = 1e-7  # in Pham's criterion, for each pair of filters: below it the sweeps stop
+_MAX_SWEEPS = 100
+_MIN_GAIN = 1e-7  # Pham's algorithm stops when a sweep gains less than this per pair of filters
+_LOST_RANK_BELOW = -0.5  # `contrast` gives eigenvalues in [0, 1], or -1 for a missing rank
 
 
 def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
@@ -31,8 +32,8 @@ def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyAr
     Parameters
     ----------
     covariances : (n_trials, ..., n, n)
-    codes : (n_trials,), classes from 0. For several folds at once it is (n_folds, n_trials), with
-        -1 for the trials that a fold does not train on.
+    codes : (n_trials,), class indices from 0. To average for several folds at once, pass
+        (n_folds, n_trials), with -1 for the trials that a fold does not train on.
 
     Returns
     -------
@@ -48,7 +49,7 @@ def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyAr
 
 
 def n_contrasts(n_classes: int) -> int:
-    """Count the contrasts. Of two classes, both would give the same filters, so there is one."""
+    """Count the contrasts. Two classes need only one, as both would give the same filters."""
     return n_classes if n_classes > 2 else 1
 
 
@@ -57,8 +58,8 @@ def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:
 
     Returns
     -------
-    values : (..., n), rising. Each is the first's share of a filter's power, from 0 to 1. It is -1
-        for each rank that the two lack together.
+    values : (..., n), ascending. Each is the fraction of a filter's power that comes from
+        ``first``, or -1 (with a zero filter) for each rank that ``first + second`` lacks.
     filters : (..., n, n), in columns, with ``wᵀ (first + second) w = 1``
     """
     xp = namespace(first)
@@ -66,38 +67,41 @@ def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:
     whitener = directions * gains[..., None, :]
     lost_ranks = identity(first) * (gains == 0)[..., None]
     values, rotation = xp.linalg.eigh(whitener.mT @ first @ whitener - lost_ranks)
-    return values, whitener @ rotation * (values > -0.5)[..., None, :]
+    return values, whitener @ rotation * (values > _LOST_RANK_BELOW)[..., None, :]
 
 
 def csp_filters(means: AnyArray, n_filters: int, ends: bool = False) -> AnyArray:
     """Choose the filters whose eigenvalues lie furthest from 0.5.
 
-    With ``ends``, choose those with the highest and the lowest eigenvalue in turn. With more than
+    With ``ends``, alternate between the highest and the lowest eigenvalues instead. With more than
     two classes, the contrasts take turns to add their next best filter.
 
     From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
     xp = namespace(means)
     count = n_contrasts(means.shape[-3])
-    values, filters = contrast(means[..., :count, :, :], _mean_of_others(means)[..., :count, :, :])
-    is_lost = values < -0.5
+    one_class = means[..., :count, :, :]
+    other_classes = _mean_of_others(means)[..., :count, :, :]
+    values, filters = contrast(one_class, other_classes)
+    is_lost = values < _LOST_RANK_BELOW
     if ends:
         size = means.shape[-1]
-        positions = xp.astype(indices(size, values), values.dtype)
-        from_top = size - 1 - positions
-        from_bottom = positions - xp.sum(is_lost, axis=-1, keepdims=True)
-        costs = xp.minimum(2 * from_top, 2 * from_bottom + 1)
+        columns = xp.astype(indices(size, values), values.dtype)
+        from_top = size - 1 - columns
+        from_bottom = columns - xp.sum(is_lost, axis=-1, keepdims=True)
+        # Even keys count from the top and odd keys from the bottom, so that the ends alternate.
+        sort_keys = xp.minimum(2 * from_top, 2 * from_bottom + 1)
     else:
-        costs = -xp.abs(values - 0.5)
-    order = xp.argsort(xp.where(is_lost, math.inf, costs), axis=-1, stable=True)
-    return _in_turns(xp.take_along_axis(filters, order[..., None, :], axis=-1), n_filters)
+        sort_keys = -xp.abs(values - 0.5)
+    order = xp.argsort(xp.where(is_lost, math.inf, sort_keys), axis=-1, stable=True)
+    return _interleave(xp.take_along_axis(filters, order[..., None, :], axis=-1), n_filters)
 
 
 def trcsp_filters(means: AnyArray, n_filters: int, alpha: float) -> AnyArray:
     """Find the filters of Tikhonov-regularised CSP (Lotte and Guan, 2011).
 
     They are the leading eigenvectors of ``(B + αI)⁻¹ A``, where each class is ``A`` in turn and the
-    others are ``B``. ``alpha`` is a share of the mean trace. They are scaled as in `csp_filters`.
+    others are ``B``. ``alpha`` is relative to the mean trace. Scaling is as in `csp_filters`.
 
     From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
@@ -107,9 +111,9 @@ def trcsp_filters(means: AnyArray, n_filters: int, alpha: float) -> AnyArray:
     # B + αI and A + B + αI give the same eigenvectors in the same order.
     values, filters = contrast(means, others + ridge)
     power = xp.sum(filters * ((means + others) @ filters), axis=-2, keepdims=True)
-    has_power = values[..., None, :] > 100 * rank_tolerance(values)
+    has_power = values[..., None, :] > 100 * rank_tolerance(values)  # well above rounding
     scaled = xp.where(has_power, filters * xp.where(has_power, power, 1) ** -0.5, 0)
-    return _in_turns(xp.flip(scaled, axis=-1), n_filters)
+    return _interleave(xp.flip(scaled, axis=-1), n_filters)
 
 
 def _mean_of_others(means: AnyArray) -> AnyArray:
@@ -118,8 +122,8 @@ def _mean_of_others(means: AnyArray) -> AnyArray:
     return (total - means) / (means.shape[-3] - 1)
 
 
-def _in_turns(filters: AnyArray, count: int) -> AnyArray:
-    """Of (..., n_contrasts, n_channels, n), take each contrast's first, then each one's second."""
+def _interleave(filters: AnyArray, count: int) -> AnyArray:
+    """Take ``count`` filters (..., n_contrasts, n_channels, n), round-robin over the contrasts."""
     interleaved = namespace(filters).moveaxis(filters[..., :count], -3, -1)
     return interleaved.reshape(*interleaved.shape[:-2], -1)[..., :count]
 
@@ -142,7 +146,7 @@ def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = Fals
 def filtered_power(covariances: AnyArray, filters: AnyArray) -> AnyArray:
     """Compute ``wᵀ C w`` (n_trials, ..., n_filters). The arguments are those of `log_variance`."""
     xp = namespace(covariances)
-    # As the entries of C times those of w wᵀ, all trials and filters are one matrix product.
+    # wᵀ C w is the dot product of C with w wᵀ, so one matrix product covers all trials and filters.
     outer_products = filters[..., :, None, :] * filters[..., None, :, :]
     projectors = outer_products.reshape(*filters.shape[:-2], -1, filters.shape[-1])
     entries = xp.moveaxis(covariances.reshape(*covariances.shape[:-2], -1), 0, -2)
@@ -150,9 +154,9 @@ def filtered_power(covariances: AnyArray, filters: AnyArray) -> AnyArray:
 
 
 def log_power(power: AnyArray, relative: bool = False) -> AnyArray:
-    """Take the log of powers (..., n_filters), or with ``relative`` of their shares of the sum.
+    """Take the log of powers (..., n_filters), with ``relative`` after dividing by their sum.
 
-    The result is finite for a power of 0 too.
+    Powers are floored, so the result is finite even for a power of 0.
     """
     xp = namespace(power)
     power = xp.where(power > RANK_TOLERANCE, power, RANK_TOLERANCE)
@@ -162,26 +166,27 @@ def log_power(power: AnyArray, relative: bool = False) -> AnyArray:
 def joint_filters(means: Array, n_filters: int) -> Array:
     """Find CSP filters for several classes at once (Grosse-Wentrup and Buss, 2008).
 
-    Of the filters that diagonalise all the class means together, it keeps those whose power says
-    most about the class. The classes count equally, however many trials each has.
+    Among the filters that jointly diagonalise the class means, it keeps those whose power has the
+    most mutual information with the class. All classes are weighted equally.
 
-    From ``means`` (n_classes, n_channels, n_channels) to (n_channels, n_filters), or fewer where
-    the rank runs out. Each filter's mean power is 1.
+    From ``means`` (n_classes, n_channels, n_channels) to (n_channels, n_filters), with fewer
+    columns if the rank is lower. Each filter's mean power is 1.
     """
     values, directions = occupied_space(means.mean(axis=0))
     whitener = directions / np.sqrt(values)
-    # A class may lack rank that the others have.
+    # A small ridge, as a single class may have a lower rank than the pooled covariance.
     whitened = whitener.T @ means @ whitener + RANK_TOLERANCE * np.eye(len(values))
     filters = whitener @ joint_diagonaliser(whitened).T
     powers = np.einsum("cf,kcd,df->kf", filters, means, filters, optimize=True)
-    shares = np.maximum(powers / powers.mean(axis=0), RANK_TOLERANCE)
-    information = -np.log(shares).mean(axis=0) / 2 - 3 / 16 * (shares**2 - 1).mean(axis=0) ** 2
+    ratios = np.maximum(powers / powers.mean(axis=0), RANK_TOLERANCE)
+    # The paper's approximation of the mutual information; 3 / 16 weighs its negentropy term.
+    information = -np.log(ratios).mean(axis=0) / 2 - 3 / 16 * (ratios**2 - 1).mean(axis=0) ** 2
     best = np.argsort(-information, kind="stable")[:n_filters]
     return np.asarray((filters / np.sqrt(powers.mean(axis=0)))[:, best])
 
 
 def joint_diagonaliser(matrices: Array) -> Array:
-    """Find ``B`` (n, n) that makes every ``B C Bᵀ`` as diagonal as can be (Pham, 2001).
+    """Find ``B`` (n, n) that makes every ``B C Bᵀ`` as diagonal as possible (Pham, 2001).
 
     The ``matrices`` (n_matrices, n, n) are positive definite. Each sweep mixes every pair of rows
     ``i`` and ``j`` once. Pairs that have no row in common are updated together.
@@ -189,7 +194,7 @@ def joint_diagonaliser(matrices: Array) -> Array:
     size = matrices.shape[-1]
     unmixing = np.linalg.eigh(matrices[0])[1].T
     rounds = list(_disjoint_pairs(size))
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         gain = 0.0
         current = unmixing @ matrices @ unmixing.T
         for i, j in rounds:
@@ -198,13 +203,13 @@ def joint_diagonaliser(matrices: Array) -> Array:
             current = update @ current @ update.T
             gain += round_gain
         unmixing /= np.linalg.norm(unmixing, axis=1, keepdims=True)
-        if gain <= _LEAST_GAIN * size * (size - 1):
+        if gain <= _MIN_GAIN * size * (size - 1):
             break
     return np.asarray(unmixing)
 
 
 def _pham_update(matrices: Array, i: Array, j: Array) -> tuple[Array, float]:
-    """Return the matrix that mixes each row of ``i`` with that of ``j``, and what it gains."""
+    """Return Pham's update matrix for the row pairs ``(i[k], j[k])``, and the criterion's gain."""
     power_i = matrices[:, i, i]
     power_j = matrices[:, j, j]
     cross = matrices[:, i, j]
@@ -212,7 +217,7 @@ def _pham_update(matrices: Array, i: Array, j: Array) -> tuple[Array, float]:
     slope_ji = (cross / power_j).mean(axis=0)
     ratio_ij = (power_j / power_i).mean(axis=0)
     ratio_ji = (power_i / power_j).mean(axis=0)
-    determinant = np.maximum(ratio_ij * ratio_ji - 1, 1e-9)
+    determinant = np.maximum(ratio_ij * ratio_ji - 1, 1e-9)  # floored, as it is a divisor
     step_ij = (ratio_ji * slope_ij - slope_ji) / determinant
     step_ji = (ratio_ij * slope_ji - slope_ij) / determinant
     length = 2 / (1 + np.sqrt(np.maximum(1 - 4 * step_ij * step_ji, 0)))
@@ -223,7 +228,7 @@ def _pham_update(matrices: Array, i: Array, j: Array) -> tuple[Array, float]:
 
 
 def _disjoint_pairs(size: int) -> Iterator[tuple[Array, Array]]:
-    """Yield the rounds of a tournament in which every row meets every other once."""
+    """Yield rounds of disjoint row pairs that cover every pair once, as in a round-robin."""
     seats = np.arange(size + size % 2)  # with an odd size, one row sits out in each round
     half = len(seats) // 2
     for _ in range(len(seats) - 1):

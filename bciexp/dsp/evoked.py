@@ -1,6 +1,7 @@
 """Spatial filters and covariances for evoked responses, such as the P300.
 
-An evoked response has the same waveform after every cue, so a class's mean trial estimates it.
+An evoked response has the same waveform after every cue. A class's *wave* is its mean trial, which
+estimates that waveform.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, slices
 from bciexp.dsp.covariance import occupied_space, sample_covariance
 
-_TRIALS_AT_ONCE = 256
+_TRIALS_PER_BATCH = 256  # limits the size of temporary copies
 
 
 def class_waves(trials: Array, codes: Array, n_classes: int) -> Array:
@@ -18,49 +19,50 @@ def class_waves(trials: Array, codes: Array, n_classes: int) -> Array:
     Parameters
     ----------
     trials : (n_trials, n_channels, n_samples)
-    codes : (n_trials,), classes numbered from 0 with none left out
+    codes : (n_trials,), class indices from 0; every class must occur
     """
     is_member = codes == np.arange(n_classes)[:, None]
     return np.tensordot(is_member / is_member.sum(axis=1, keepdims=True), trials, 1)
 
 
 def xdawn_filters(trials: Array, waves: Array, n_filters: int) -> Array:
-    """Find the filters that give each class's wave the largest share of all the power.
+    """Find the xDAWN filters (Rivet and others, 2009).
 
-    This is the xDAWN of Rivet and others (2009).
+    They maximise the power of each class's wave, relative to the total power of the trials.
 
     Parameters
     ----------
     trials : (n_trials, n_channels, n_samples)
     waves : (n_classes, n_channels, n_samples), from `class_waves`
-    n_filters : for each class, at most. Together they do not outnumber the rank, if that allows
-        each class one.
+    n_filters : the maximum per class. It is lowered, but not below 1, if the total over all
+        classes would exceed the rank of the data.
 
     Returns
     -------
-    (n_classes, n_filters, n_channels), each of length 1
+    (n_classes, n_filters, n_channels), each filter with a norm of 1
     """
     values, directions = occupied_space(_pooled_covariance(trials))
     whitener = directions / np.sqrt(values)
     _, rotations = np.linalg.eigh(whitener.T @ sample_covariance(waves) @ whitener)
-    n_kept = max(min(n_filters, len(values) // len(waves)), 1)
-    filters = (whitener @ rotations[..., ::-1][..., :n_kept]).mT
+    rank_per_class = len(values) // len(waves)
+    n_kept = max(min(n_filters, rank_per_class), 1)
+    strongest_first = rotations[..., ::-1]
+    filters = (whitener @ strongest_first[..., :n_kept]).mT
     return np.asarray(filters / np.linalg.norm(filters, axis=-1, keepdims=True))
 
 
 def _pooled_covariance(trials: Array) -> Array:
     """Compute the covariance of all the trials' samples about their common mean."""
     mean = trials.mean(axis=(0, 2))[:, None]
-    deviations = (trials[part] - mean for part in slices(len(trials), _TRIALS_AT_ONCE))
-    scatter = sum((part @ part.mT).sum(axis=0) for part in deviations)
+    deviations = (trials[batch] - mean for batch in slices(len(trials), _TRIALS_PER_BATCH))
+    scatter = sum((batch @ batch.mT).sum(axis=0) for batch in deviations)
     return np.asarray(scatter / (len(trials) * trials.shape[-1]))
 
 
 def covariances_with(prototypes: Array, trials: Array) -> Array:
-    """Compute each trial's covariance with some fixed waves stacked above it as further channels.
+    """Compute each trial's covariance, with prototype waves stacked above it as extra channels.
 
-    Unlike the trial's own covariance, it holds how well the trial follows each wave (Barachant and
-    Congedo, 2014).
+    The cross terms measure how well the trial matches each wave (Barachant and Congedo, 2014).
 
     Parameters
     ----------
@@ -73,5 +75,5 @@ def covariances_with(prototypes: Array, trials: Array) -> Array:
     """
     n_waves = len(prototypes)
     cross = trials @ centred(prototypes).T / trials.shape[-1]
-    of_waves = np.broadcast_to(sample_covariance(prototypes), (len(trials), n_waves, n_waves))
-    return np.block([[of_waves, cross.mT], [cross, sample_covariance(trials)]])
+    wave_block = np.broadcast_to(sample_covariance(prototypes), (len(trials), n_waves, n_waves))
+    return np.block([[wave_block, cross.mT], [cross, sample_covariance(trials)]])

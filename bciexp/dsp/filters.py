@@ -1,8 +1,8 @@
 """Filters and resampling along the last axis.
 
-Each comes in two forms. The zero-phase form runs forwards and backwards, and so looks ahead. The
+Each has two forms. The zero-phase form runs forwards and backwards, and so uses future samples. The
 ``causal`` form runs forwards only, as it must on a live stream. A filter is given as SciPy's
-second-order *sections*, an array (n_sections, 6).
+second-order *sections*, an array (n_sections, 6): 3 numerator and 3 denominator coefficients each.
 """
 
 from fractions import Fraction
@@ -16,14 +16,17 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import slices
 
 _ZERO_CROSSINGS = 10  # on each side of the anti-alias filter, as in SciPy's resample_poly
-_FAINT = 0.05  # of a signal's amplitude
-_LONGEST_REACH_S = 120
-_VALUES_AT_ONCE = 2**17
+_KAISER_WINDOW = ("kaiser", 5.0)  # also as in resample_poly
+_MAX_TAIL_SUM = 0.05  # a filter's reach ends where its remaining absolute weights sum to this
+_MAX_REACH_S = 120
+_DECAYED_SUM = 1e-4  # an impulse response has died away once its last second sums to less
+_NEGLIGIBLE = 1e-18  # an impulse response below this is lost in float64 rounding
+_VALUES_PER_BATCH = 2**17
 
 
 @lru_cache(256)
 def butterworth_sections(sfreq: float, low: float | None, high: float | None, order: int) -> Array:
-    """Design a Butterworth filter (n_sections, 6). An edge of None is left open."""
+    """Design a Butterworth filter (n_sections, 6). With one edge None it is a low- or high-pass."""
     kind = "lowpass" if low is None else "highpass" if high is None else "bandpass"
     edges = (low, high) if kind == "bandpass" else low or high
     return np.asarray(signal.butter(order, edges, kind, fs=sfreq, output="sos"))
@@ -38,7 +41,7 @@ def butterworth(
     *,
     causal: bool = False,
 ) -> Array:
-    """Apply a Butterworth filter to signals (..., n_samples). An edge of None is left open."""
+    """Apply the filter of `butterworth_sections` to signals (..., n_samples)."""
     sections = butterworth_sections(sfreq, low, high, order)
     return _forwards(signals, sections) if causal else _forwards_and_backwards(signals, sections)
 
@@ -63,14 +66,14 @@ def notch(
 
 
 def _forwards(signals: Array, sections: Array) -> Array:
-    """Filter in one pass, which starts as if the first value had always been there."""
+    """Filter in one pass, starting in the steady state for a constant equal to the first sample."""
     first = signals[..., :1]
     filtered = signal.sosfilt(sections.copy(), signals - first)
     return np.asarray(filtered + steady_gain(sections) * first)
 
 
 def _forwards_and_backwards(signals: Array, sections: Array) -> Array:
-    """Run SciPy's ``sosfiltfilt`` on a few rows at a time, as it makes several copies of them."""
+    """Run SciPy's ``sosfiltfilt`` in batches, as it makes several copies of its input."""
     length = signals.shape[-1]
     n_first_order = min((sections[:, 2] == 0).sum(), (sections[:, 5] == 0).sum())
     padding = 3 * (2 * len(sections) + 1 - int(n_first_order))  # SciPy's default
@@ -78,88 +81,88 @@ def _forwards_and_backwards(signals: Array, sections: Array) -> Array:
         raise ValueError(f"this filter needs over {padding} samples, and gets {length}")
     rows = signals.reshape(-1, length)
     filtered = np.empty(rows.shape)
-    for part in slices(len(rows), _VALUES_AT_ONCE // length):
-        filtered[part] = signal.sosfiltfilt(sections.copy(), np.asarray(rows[part], float))
+    for batch in slices(len(rows), _VALUES_PER_BATCH // length):
+        filtered[batch] = signal.sosfiltfilt(sections.copy(), np.asarray(rows[batch], float))
     return filtered.reshape(signals.shape)
 
 
 def steady_gain(sections: Array) -> float:
-    """Return what a filter (n_sections, 6) makes of a constant 1."""
+    """Return the DC gain of a filter (n_sections, 6)."""
     return float(np.prod(sections[:, :3].sum(axis=1) / sections[:, 3:].sum(axis=1)))
 
 
 def impulse_response(sections: Array, length: int) -> Array:
-    """Return the first samples (length,) of the response of one pass of a filter."""
+    """Return the start (length,) of a filter's one-pass impulse response."""
     return np.asarray(signal.sosfilt(sections.copy(), signal.unit_impulse(length)))
 
 
 def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]:
     """Write a zero-phase band-pass over ``length`` samples as a convolution and a correction.
 
-    That form needs no recursion, so torch can run it. On an endless signal the two passes are one
-    convolution with the impulse response's autocorrelation. On a finite one, the backward pass
-    misses the forward pass's tail, which has the rank of the filter's state. It also starts from
-    that pass's last value, which has rank 1.
+    That form needs no recursion, so torch can run it. On an infinite signal the two passes equal
+    one convolution with the impulse response's autocorrelation. A finite signal differs in two
+    ways, both of low rank: the backward pass misses the forward pass's ringing beyond the end (the
+    *tail*), and it starts in the steady state for the forward pass's last value.
 
     Returns
     -------
-    lags : the autocorrelation from lag 0, as far as it matters
+    autocorrelation : (n_lags,), from lag 0 until it is negligible
     left, right : (length, rank) and (rank, length). The correction is ``-x @ left @ right``.
     """
-    response = np.ones(512)
-    while np.abs(response[len(response) // 2 :]).max() > 1e-18:
+    response = np.ones(512)  # a placeholder; the length doubles until the second half has decayed
+    while np.abs(response[len(response) // 2 :]).max() > _NEGLIGIBLE:
         response = impulse_response(sections, 2 * len(response))
-    n_alive = int(np.flatnonzero(np.abs(response) > 1e-18)[-1]) + 1
-    response = np.pad(response[:n_alive], (0, length))
+    n_significant = int(np.flatnonzero(np.abs(response) > _NEGLIGIBLE)[-1]) + 1
+    response = np.pad(response[:n_significant], (0, length))
     autocorrelation = signal.fftconvolve(response, response[::-1])[len(response) - 1 :]
 
     def hankel(columns: Array) -> Array:
         """Make row ``i`` the sum over ``j`` of ``response[1 + i + j] * columns[j]``."""
         return np.asarray(signal.fftconvolve(response[1:, None], columns[::-1], "valid", axes=0))
 
-    # The tail's rank is low, so a few random probes span it.
-    probes = np.random.default_rng(0).normal(size=(n_alive, 2 * len(sections) + 4))
+    # The tail's rank is at most 2 per section. Random probes span it, with 4 spare ones.
+    probes = np.random.default_rng(0).normal(size=(n_significant, 2 * len(sections) + 4))
     basis = np.linalg.qr(hankel(probes))[0]
     tails = hankel(basis)
     left = np.column_stack([basis, response[:length]])
     right = np.vstack([tails.T @ tails @ basis.T, response[:length].cumsum()])
-    return autocorrelation[: min(n_alive, length)], left[::-1], right[:, ::-1]
+    return autocorrelation[: min(n_significant, length)], left[::-1], right[:, ::-1]
 
 
 def resample(signals: Array, sfreq: float, target: float, *, causal: bool = False) -> Array:
     """Resample with a polyphase anti-alias filter.
 
     From (..., n_samples) to (..., ceil(n_samples * target / sfreq)). Sample 0 keeps its time. With
-    ``causal``, the signal is late by 10 samples of the lower rate and one of the new rate.
+    ``causal``, the output is delayed by 10 samples at the lower rate plus one at the new rate.
     """
     if target == sfreq:
         return signals
     up, down = rate_ratio(sfreq, target)
     if causal:
         return _resample_forwards(signals, up, down)
-    # The filter's phases differ slightly in gain, which would turn an offset into a tone.
+    # The polyphase branches differ slightly in gain, which would turn a DC offset into a ripple.
     offset = signals.mean(axis=-1, keepdims=True)
     return offset + signal.resample_poly(signals - offset, up, down, axis=-1, padtype="line")
 
 
 def rate_ratio(sfreq: float, target: float) -> tuple[int, int]:
-    """Return the factors by which resampling raises the rate, and then lowers it."""
+    """Return the integer factors ``(up, down)`` for which ``target = sfreq * up / down``."""
     return Fraction(target / sfreq).limit_denominator(100_000).as_integer_ratio()
 
 
 def forward_taps(up: int, down: int) -> Array:
-    """Design the anti-alias filter (n_taps,) of causal resampling, at the raised rate."""
+    """Design the anti-alias filter (n_taps,) of causal resampling, at the upsampled rate."""
     taps = _anti_alias_taps(max(up, down))
     phases = np.arange(len(taps)) % up
-    # Each phase gets a gain of 1, or a drift would turn into a tone.
+    # Each polyphase branch is scaled to a DC gain of 1, or a drift would turn into a ripple.
     return taps / np.bincount(phases, taps)[phases]
 
 
 def _resample_forwards(signals: Array, up: int, down: int) -> Array:
     if up == down:  # the rates differ only by rounding
         return signals
-    # A cue is rounded to the new rate, which can move its window half a sample into the future.
-    # A delay of one new sample makes up for that.
+    # Rounding a cue to the new rate can move its trial half a sample into the future. Delaying the
+    # output by one new sample (``down`` zero taps) keeps the trial causal.
     taps = np.concatenate([np.zeros(down), forward_taps(up, down)])
     first = signals[..., :1]
     length = ceil(signals.shape[-1] * up / down)
@@ -168,21 +171,22 @@ def _resample_forwards(signals: Array, up: int, down: int) -> Array:
 
 def _anti_alias_taps(factor: int) -> Array:
     size = 2 * _ZERO_CROSSINGS * factor + 1
-    return np.asarray(signal.firwin(size, 1 / factor, window=("kaiser", 5.0)))
+    return np.asarray(signal.firwin(size, 1 / factor, window=_KAISER_WINDOW))
 
 
 def filter_reach(sections: Array, sfreq: float, *, causal: bool = False) -> float:
     """Measure how many seconds a filter (n_sections, 6) looks back, and unless causal, ahead.
 
-    All that lies further away can change a sample by at most 5% of its own amplitude.
+    Samples further away change the output by at most 5% of their amplitude.
     """
     one_second = round(sfreq)
+    max_length = _MAX_REACH_S * sfreq
     response = impulse_response(sections, one_second)
-    while len(response) < _LONGEST_REACH_S * sfreq and np.abs(response[-one_second:]).sum() > 1e-4:
+    while len(response) < max_length and np.abs(response[-one_second:]).sum() > _DECAYED_SUM:
         response = impulse_response(sections, 2 * len(response))
     if not causal:
         response = signal.fftconvolve(response, response[::-1])[len(response) - 1 :]
-    return _n_influential(response[1:]) / sfreq
+    return _n_influential(response[1:]) / sfreq  # lag 0 is the sample itself
 
 
 def resampling_reach(sfreq: float, target: float, *, causal: bool = False) -> float:
@@ -190,15 +194,15 @@ def resampling_reach(sfreq: float, target: float, *, causal: bool = False) -> fl
     if sfreq == target:
         return 0.0
     lower_rate = min(sfreq, target)
-    taps_per_sample = 8
+    taps_per_sample = 8  # any fine grid will do: the filter's shape does not depend on the factor
     one_side = _anti_alias_taps(taps_per_sample)[_ZERO_CROSSINGS * taps_per_sample + 1 :]
     delay = _ZERO_CROSSINGS / lower_rate + 1 / target if causal else 0
     return delay + _n_influential(one_side) / (taps_per_sample * lower_rate)
 
 
 def _n_influential(weights: Array) -> int:
-    """Count a filter's weights that come before the tail which sums to `_FAINT` at most."""
-    return int(np.count_nonzero(np.abs(weights)[::-1].cumsum() > _FAINT))
+    """Count a filter's weights, except the last ones that sum to `_MAX_TAIL_SUM` at most."""
+    return int(np.count_nonzero(np.abs(weights)[::-1].cumsum() > _MAX_TAIL_SUM))
 
 
 def sample_range(window: tuple[float, float], sfreq: float) -> range:
@@ -207,5 +211,6 @@ def sample_range(window: tuple[float, float], sfreq: float) -> range:
     >>> sample_range((0, 3), 160), sample_range((-0.1, 0.7), 10)
     (range(0, 480), range(-1, 7))
     """
+    # Rounding first keeps floating-point error from pushing an exact integer up by one.
     start, stop = (ceil(round(seconds * sfreq, 6)) for seconds in window)
     return range(start, stop)

@@ -1,12 +1,12 @@
-"""Two linear classifiers: linear discriminant analysis (LDA), and a ridge that finds its strength.
+"""Two linear classifiers: linear discriminant analysis (LDA), and a cross-validated ridge.
 
-LDA's results equal scikit-learn's. Its input checks would take a third of the time of a channel
-search, and its shrinkage takes seconds for a thousand features.
+LDA gives the same results as scikit-learn's. It is reimplemented for speed: scikit-learn's input
+checks take a third of a channel search, and its shrinkage takes seconds for a thousand features.
 
-The ridge tries many strengths on inner folds, for a few matrix products. Each inner fold and class
-gives a linear system ``(scatter + penalty) weights = gap``. Lanczos' method builds one small basis
-for each, which serves every penalty. Strong ridges are well conditioned, so a few dozen vectors
-suffice however many features there are.
+The ridge solves ``(scatter + penalty) weights = gap`` for each inner fold, class and penalty, where
+``gap`` is the class mean minus the overall mean. Lanczos' method builds one small basis per fold
+and class, which all penalties share. Strong penalties make the systems well conditioned, so a few
+dozen basis vectors suffice for any number of features.
 """
 
 from collections.abc import Callable
@@ -19,26 +19,27 @@ from scipy.special import log_softmax
 from bciexp.dsp import AnyArray, Array
 from bciexp.dsp.arrays import indices, namespace, safe_divide, slices
 
-_SMALLEST_SPREAD = 1e-4  # of standardised features; narrower directions are left out of LDA
+_MIN_SINGULAR_VALUE = 1e-4  # LDA drops directions of the standardised features below this
+_CONSTANT_BELOW = 1e-14  # a feature is constant if its std is below this fraction of its mean
 
 # For the ridge:
-_TOLERANCE = 1e-5  # of a system's residual, over its right side
-_MOST_STEPS = 200
-_LARGE_BYTES = 2**25  # of features, above which they are held in single precision
-_TRIALS_AT_ONCE = 64
-_ROUGH_STRENGTHS = 2
-_LOG_SPREADS = np.log([0.02, 30.0])  # the least and the most spread that the logits are given
+_TOLERANCE = 1e-5  # of a linear system's relative residual
+_MAX_LANCZOS_STEPS = 200
+_LARGE_BYTES = 2**25  # larger feature matrices are held in single precision
+_TRIALS_PER_BATCH = 64
+_N_ROUGH_STRENGTHS = 2  # on large data, this many of the weakest penalties are first solved roughly
+_LOG_STD_BOUNDS = np.log([0.02, 30.0])  # of the logits' standard deviation after scaling
 
 
 def linear_discriminant(
     features: AnyArray, codes: AnyArray, n_classes: int
 ) -> tuple[AnyArray, AnyArray]:
-    """Fit LDA, so that ``features @ weights + offsets`` are log posteriors but for a constant.
+    """Fit LDA, so that ``features @ weights + offsets`` are log posteriors up to a constant.
 
     Parameters
     ----------
     features : (..., n_trials, n_features). Leading axes are batches, such as folds.
-    codes : (..., n_trials), classes numbered from 0 with none left out; -1 for a trial to ignore
+    codes : (..., n_trials), class indices from 0, or -1 to ignore a trial; every class must occur
 
     Returns
     -------
@@ -52,7 +53,7 @@ def linear_discriminant(
     n_used = xp.sum(class_sizes, axis=-2, keepdims=True)
     priors = (class_sizes / n_used).mT
 
-    # Measured from the first trial that is used, a constant feature is exactly 0.
+    # Subtracting the first used trial makes a constant feature exactly 0, without rounding error.
     is_used = xp.sum(members, axis=-2)[..., None]
     origin = xp.take_along_axis(features, xp.argmax(is_used, axis=-2, keepdims=True), axis=-2)
     shifted = (features - origin) * is_used
@@ -62,9 +63,9 @@ def linear_discriminant(
     residuals = shifted - members.mT @ means
     norms = xp.sqrt(xp.sum(residuals**2, axis=-2, keepdims=True))
     norms = xp.where(norms > 0, norms, n_used**0.5)
-    _, spreads, axes = xp.linalg.svd(residuals / norms, full_matrices=False)
-    is_kept = xp.astype(spreads > _SMALLEST_SPREAD, features.dtype)
-    whitener = (axes / norms).mT * safe_divide(is_kept, spreads)[..., None, :] * n_used**0.5
+    _, singular_values, axes = xp.linalg.svd(residuals / norms, full_matrices=False)
+    is_kept = xp.astype(singular_values > _MIN_SINGULAR_VALUE, features.dtype)
+    whitener = (axes / norms).mT * safe_divide(is_kept, singular_values)[..., None, :] * n_used**0.5
 
     grand_mean = priors @ means
     whitened_means = (means - grand_mean) @ whitener
@@ -86,13 +87,13 @@ def shrunk_discriminant(features: Array, codes: Array, n_classes: int) -> tuple[
     factor = np.empty((n_trials, n_features))
     diagonal = np.zeros(n_features)
     for code, prior in enumerate(priors):
-        of_class = features[codes == code]
-        means[code] = of_class.mean(axis=0)
-        spread = of_class.std(axis=0)
-        spread[spread <= 1e-14 * np.abs(means[code])] = 1  # a constant feature
-        standardised = (of_class - means[code]) / spread
+        class_features = features[codes == code]
+        means[code] = class_features.mean(axis=0)
+        spread = class_features.std(axis=0)
+        spread[spread <= _CONSTANT_BELOW * np.abs(means[code])] = 1
+        standardised = (class_features - means[code]) / spread
         shrinkage = _ledoit_wolf(standardised)
-        factor[codes == code] = (of_class - means[code]) * np.sqrt((1 - shrinkage) / n_trials)
+        factor[codes == code] = (class_features - means[code]) * np.sqrt((1 - shrinkage) / n_trials)
         diagonal += prior * shrinkage * np.mean(standardised**2) * spread**2
     weights = _solve_low_rank(factor, diagonal, means.T)
     return weights, np.log(priors) - np.sum(means.T * weights, axis=0) / 2
@@ -103,7 +104,8 @@ def _solve_low_rank(factor: Array, diagonal: Array, targets: Array) -> Array:
 
     With fewer trials than features, Woodbury's identity turns it into a system among the trials.
     """
-    if not (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all():
+    is_invertible = (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all()
+    if not is_invertible:  # with almost no shrinkage, the diagonal is too small to divide by
         return np.linalg.lstsq(factor.T @ factor + np.diag(diagonal), targets)[0]
     n_trials, n_features = factor.shape
     scale = np.sqrt(diagonal)[:, None]
@@ -132,8 +134,8 @@ class RidgeFit(NamedTuple):
 
     Attributes
     ----------
-    strength : the penalty that won, as a multiple of ``size``
-    size : the mean squared length of a centred feature vector
+    strength : the selected penalty, as a multiple of ``size``
+    size : the mean squared norm of a centred feature vector
     """
 
     mean: Array
@@ -144,38 +146,41 @@ class RidgeFit(NamedTuple):
 
 
 def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Array) -> RidgeFit:
-    """Fit with the strength that has the least log-loss on the inner folds.
+    """Fit a ridge classifier, with the strength that minimises the log-loss on held-out folds.
 
-    The logits are scaled to the least such loss too. Classes weigh the same, however many trials
-    they have.
+    The logits are also multiplied by the *gain* that minimises that loss. Classes are weighted
+    equally, however many trials they have.
 
     Parameters
     ----------
     features : (n_trials, n_features)
-    codes, folds : (n_trials,), each trial's class and inner fold, from 0
-    strengths : (n_strengths,), rising
+    codes, folds : (n_trials,), each trial's class index and inner fold index
+    strengths : (n_strengths,), ascending
     """
     targets = np.eye(codes.max() + 1)[codes]
     trial_weights = balancing_weights(targets)
     mean = trial_weights @ features / len(trial_weights)
     centred, size = _centre(features, mean, trial_weights)
-    # Each training set leaves out one fold. The last leaves out none, and gives the result.
+    # One training set per held-out fold, and a last one with all trials for the final fit.
     is_trained_on = folds != np.arange(folds.max() + 2)[:, None]
     training_sets = targets * is_trained_on[..., None]
 
-    # The weakest ridges take most of the steps and seldom win. With many trials they are first
-    # solved roughly, which is enough to see them lose.
-    is_large = features.nbytes > _LARGE_BYTES and len(strengths) > _ROUGH_STRENGTHS
-    for n_rough in (_ROUGH_STRENGTHS, 0) if is_large else (0,):
+    # The weakest penalties converge slowest and are seldom best. On large data they are first
+    # solved roughly, and solved again exactly only if one of them is best.
+    is_large = features.nbytes > _LARGE_BYTES and len(strengths) > _N_ROUGH_STRENGTHS
+    for n_rough in (_N_ROUGH_STRENGTHS, 0) if is_large else (0,):
         weights, offsets = _discriminants(centred, training_sets, strengths * size, n_rough)
         held_out = _held_out_logits(centred, folds, weights, offsets)
         by_strength = [_best_gain(logits, targets, trial_weights) for logits in held_out]
         losses, gains = zip(*by_strength, strict=True)
-        best = len(losses) - 1 - int(np.argmin(np.round(losses, 9)[::-1]))  # of equals, the last
+        n_from_end = int(np.argmin(np.round(losses, 9)[::-1]))  # ties go to the strongest penalty
+        best = len(losses) - 1 - n_from_end
         if best >= n_rough:
             break
-    gain = gains[best] or 1 / ((centred @ weights[best, -1]).std() or 1)
-    return RidgeFit(mean, gain * weights[best, -1], gain * offsets[best, -1], strengths[best], size)
+    final_weights = weights[best, -1]
+    # Without a gain from the held-out logits, scale the training logits to a std of 1.
+    gain = gains[best] or 1 / ((centred @ final_weights).std() or 1)
+    return RidgeFit(mean, gain * final_weights, gain * offsets[best, -1], strengths[best], size)
 
 
 def weight_change(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
@@ -187,8 +192,8 @@ def weight_change(features: Array, errors: Array, shares: Array, penalty: float)
     Parameters
     ----------
     features : (n_trials, n_features)
-    errors : (n_trials, n_classes), one-hot labels less the probabilities
-    shares : (n_trials,), how much each trial counts
+    errors : (n_trials, n_classes), one-hot labels minus the predicted probabilities
+    shares : (n_trials,), the trials' weights
     """
     roots = np.sqrt(shares)[:, None]
     X = roots * features
@@ -209,18 +214,18 @@ def balancing_weights(targets: Array) -> Array:
 
 
 def _centre(features: Array, mean: Array, trial_weights: Array) -> tuple[Array, float]:
-    """Return the features less their mean, and their mean squared length.
+    """Return the centred features, and their mean squared norm.
 
-    Products of a large array are limited by the memory's speed, so it is returned in single
-    precision, unless its unit is too extreme for that. The rounding stays below `_TOLERANCE`.
+    Products of a large array are limited by memory bandwidth, so it is returned in float32, unless
+    its scale risks overflow or underflow there. The rounding error stays below `_TOLERANCE`.
     """
     is_large = features.nbytes > _LARGE_BYTES
     centred = np.empty(features.shape, np.float32 if is_large else float)
     squared_lengths = np.empty(len(features))
-    for part in slices(len(features), _TRIALS_AT_ONCE):
-        deviations = features[part] - mean
-        centred[part] = deviations
-        squared_lengths[part] = np.einsum("nf,nf->n", deviations, deviations)
+    for batch in slices(len(features), _TRIALS_PER_BATCH):
+        deviations = features[batch] - mean
+        centred[batch] = deviations
+        squared_lengths[batch] = np.einsum("nf,nf->n", deviations, deviations)
     size = float(trial_weights @ squared_lengths / len(features)) or 1.0
     if is_large and not 1e-20 < size < 1e20:
         return features - mean, size
@@ -228,7 +233,7 @@ def _centre(features: Array, mean: Array, trial_weights: Array) -> tuple[Array, 
 
 
 def _held_out_logits(features: Array, folds: Array, weights: Array, offsets: Array) -> Array:
-    """Score each trial by the set that left it out. The result is (n_penalties, n_trials, ...)."""
+    """Compute logits (n_penalties, n_trials, n_classes) by the fit that held each trial out."""
     n_penalties, n_sets, _, n_classes = weights.shape
     held_out = np.empty((n_penalties, len(features), n_classes))
     for fold in range(n_sets - 1):
@@ -250,15 +255,15 @@ def _discriminants(
     Returns
     -------
     weights : (n_penalties, n_sets, n_features, n_classes)
-    offsets : (n_penalties, n_sets, n_classes), which put each border half-way between the means
+    offsets : (n_penalties, n_sets, n_classes), which put class boundaries midway between the means
     """
     n_sets, _, n_classes = training_sets.shape
     trial_weights = balancing_weights(training_sets)
     total_weights = np.maximum(trial_weights.sum(axis=1), 1)[:, None, None]
     class_sizes = training_sets.sum(axis=1)[..., None]
     # One pass over the features gives each set's weighted sum, and then its sum for each class.
-    summers = np.concatenate([trial_weights[:, None], training_sets.mT], axis=1)
-    sums = np.tensordot(summers.astype(features.dtype), features, 1).astype(float)
+    summing_weights = np.concatenate([trial_weights[:, None], training_sets.mT], axis=1)
+    sums = np.tensordot(summing_weights.astype(features.dtype), features, 1).astype(float)
     set_means = sums[:, :1] / total_weights
     gaps = (safe_divide(sums[:, 1:], class_sizes) - set_means) * (class_sizes > 0)
 
@@ -285,27 +290,28 @@ def _shifted_solutions(
 ) -> Array:
     """Solve ``(A + shift) x = b`` for each shift and each row ``b``, by Lanczos' method.
 
-    Each row has its own ``A``, and ``product`` multiplies one vector for each row by those.
-    It does not wait for the first ``n_rough`` of the rising shifts to converge.
+    Each row has its own matrix ``A``. ``product`` maps vectors (n_systems, n) to their ``A v``.
+    The ``shifts`` are ascending, and the first ``n_rough`` of them need not converge.
     From ``right_sides`` (n_systems, n) to (n_shifts, n_systems, n).
     """
-    n_systems, size = right_sides.shape
-    most_steps = min(size, _MOST_STEPS)
+    n_systems, n_features = right_sides.shape
+    max_steps = min(n_features, _MAX_LANCZOS_STEPS)
     norms = np.linalg.norm(right_sides, axis=1)
-    basis = np.zeros((n_systems, most_steps, size))
-    projected = np.zeros((n_systems, most_steps, most_steps))  # each A, in its basis
+    basis = np.zeros((n_systems, max_steps, n_features))
+    projected = np.zeros((n_systems, max_steps, max_steps))  # each A, in its basis
     vector = safe_divide(right_sides, norms[:, None])
     length = np.zeros(n_systems)
     pivot = np.ones(n_systems)
     residual = np.ones(n_systems)
-    for step in range(most_steps):
+    for step in range(max_steps):
         basis[:, step] = vector
-        so_far = basis[:, : step + 1]
+        current_basis = basis[:, : step + 1]
         image = product(vector)
-        overlaps = (so_far @ image[..., None])[..., 0]
+        overlaps = (current_basis @ image[..., None])[..., 0]
         projected[:, step, : step + 1] = projected[:, : step + 1, step] = overlaps
-        image -= (overlaps[:, None] @ so_far)[:, 0]
-        image -= ((so_far @ image[..., None]).mT @ so_far)[:, 0]  # what rounding has left
+        image -= (overlaps[:, None] @ current_basis)[:, 0]
+        # A second orthogonalisation removes the rounding error of the first.
+        image -= ((current_basis @ image[..., None]).mT @ current_basis)[:, 0]
         # The pivots of the tridiagonal system give the residual without solving it.
         pivot = overlaps[:, step] + shifts[n_rough] - length**2 / pivot
         length = np.linalg.norm(image, axis=1)
@@ -315,23 +321,23 @@ def _shifted_solutions(
         length *= residual >= _TOLERANCE  # a system that is solved gets no further vectors
         vector = safe_divide(image, length[:, None]) * (length > 0)[:, None]
     values, vectors = np.linalg.eigh(projected[:, : step + 1, : step + 1])
-    gains = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
-    return np.asarray((gains[:, :, None] @ vectors.mT @ so_far)[:, :, 0])
+    coordinates = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
+    return np.asarray((coordinates[:, :, None] @ vectors.mT @ current_basis)[:, :, 0])
 
 
 def _best_gain(logits: Array, targets: Array, trial_weights: Array) -> tuple[float, float]:
-    """Return the least log-loss that a multiple of the logits gives, and that multiple.
+    """Scale the logits to minimise the log-loss, and return that loss and the factor.
 
-    The multiple is 0 if the logits are the same for all classes.
+    The factor is 0 if the logits are the same for all classes.
     """
     n_trials, n_classes = targets.shape
     spread = (logits - logits.mean(axis=1, keepdims=True)).std()
     if not spread:
         return float(np.log(n_classes)), 0.0
-    # Platt's soft targets, so that a few trials without an error do not make it certain.
+    # Platt's soft targets keep the factor finite when a small set is classified without error.
     smoothing = (targets @ (1 / (targets.sum(axis=0) + n_classes)))[:, None]
     soft_targets = trial_weights[:, None] * (targets * (1 - n_classes * smoothing) + smoothing)
-    # Sums over the classes are quicker with those on the first axis.
+    # Sums over the classes are faster with the classes on the first axis.
     logits = np.ascontiguousarray(logits.T)
     soft_targets = np.ascontiguousarray(soft_targets.T)
 
@@ -339,5 +345,5 @@ def _best_gain(logits: Array, targets: Array, trial_weights: Array) -> tuple[flo
         log_probabilities = log_softmax(logits * (np.exp(log_spread) / spread), axis=0)
         return float(-np.vdot(soft_targets, log_probabilities) / n_trials)
 
-    best = minimize_scalar(loss, bounds=_LOG_SPREADS, method="bounded", options={"xatol": 1e-3})
+    best = minimize_scalar(loss, bounds=_LOG_STD_BOUNDS, method="bounded", options={"xatol": 1e-3})
     return best.fun, float(np.exp(best.x) / spread)

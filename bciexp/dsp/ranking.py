@@ -1,6 +1,7 @@
-"""Ranking channels and features by how much they tell of the classes.
+"""Ranking channels and features by how well they separate the classes.
 
-Filter-bank CSP is here too, as it is CSP in each band followed by such a ranking.
+Filter-bank CSP is here too, as it is CSP in each band followed by such a ranking. A *contrast* is a
+one-versus-rest CSP problem: one class against the mean of the others.
 """
 
 import math
@@ -12,11 +13,12 @@ from bciexp.dsp import AnyArray, Array
 from bciexp.dsp.arrays import RANK_TOLERANCE, indices, namespace
 from bciexp.dsp.csp import class_means, contrast, csp_filters, log_variance, n_contrasts
 
-_NEIGHBOURS = 3
+_NEIGHBOURS = 3  # k of the nearest-neighbour estimate of mutual information
+_MIN_DIVISOR = 1e-12  # for constant features
 
 
 def log_powers(covariances: Array) -> Array:
-    """Return each channel's log-variance (n_trials, n_channels). It is finite for flat ones too."""
+    """Return each channel's log-variance (n_trials, n_channels), floored for flat channels."""
     powers = np.einsum("nii->ni", covariances)
     return np.log(np.maximum(powers, RANK_TOLERANCE * powers.max()))
 
@@ -29,7 +31,7 @@ def fisher_scores(features: Array, labels: Array) -> Array:
     groups = [features[labels == label] for label in np.unique(labels)]
     between = np.var([group.mean(axis=0) for group in groups], axis=0)
     within = np.mean([group.var(axis=0) for group in groups], axis=0)
-    return between / np.maximum(within, 1e-12)
+    return between / np.maximum(within, _MIN_DIVISOR)
 
 
 def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
@@ -38,7 +40,7 @@ def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
     With more classes it is the mean over their pairs. From ``features`` (n_trials, n_features) and
     ``labels`` (n_trials,) to (n_features,).
     """
-    spread = np.maximum(np.ptp(features, axis=0), 1e-12)
+    spread = np.maximum(np.ptp(features, axis=0), _MIN_DIVISOR)
     scaled = (features - features.min(axis=0)) / spread
     bins = np.minimum((scaled * n_bins).astype(int), n_bins - 1)
     histograms = [
@@ -52,9 +54,9 @@ def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
 
 
 def csp_order(means: Array, n_filters: int = 4) -> list[int]:
-    """Rank the channels, best first, by dropping the one that the best filters would miss least.
+    """Rank the channels, best first, by repeatedly dropping the least useful to the CSP filters.
 
-    Forcing weight ``i`` of a filter ``w`` to zero costs a share ``w_i² / (C⁻¹)_ii`` of its power.
+    Zeroing weight ``i`` of a filter ``w`` loses a fraction ``w_i² / (C⁻¹)_ii`` of its power.
     The class ``means`` are (n_classes, n_channels, n_channels).
     """
     remaining = list(range(means.shape[-1]))
@@ -64,11 +66,13 @@ def csp_order(means: Array, n_filters: int = 4) -> list[int]:
         losses = np.zeros(len(remaining))
         for index in range(n_contrasts(len(kept))):
             values, filters = contrast(kept[index], np.delete(kept, index, axis=0).mean(axis=0))
-            merits = np.where(values > -0.5, np.abs(values - 0.5), 0)
+            is_valid = values > -0.5  # the eigenvalues are in [0, 1], or -1 for a missing rank
+            merits = np.where(is_valid, np.abs(values - 0.5), 0)  # 0.5 means no class difference
             best = np.argsort(-merits, kind="stable")[:n_filters]
-            precision = np.maximum((filters**2).sum(axis=1), 1e-300)
+            precision = np.maximum((filters**2).sum(axis=1), 1e-300)  # (C⁻¹)_ii, kept above 0
             losses += filters[:, best] ** 2 @ merits[best] ** 2 / precision
-        dropped.append(remaining.pop(int(losses.argmin())))
+        least_useful = remaining.pop(int(losses.argmin()))
+        dropped.append(least_useful)
     return remaining + dropped[::-1]
 
 
@@ -83,8 +87,8 @@ def fit_fbcsp(
     """Fit filter-bank CSP (Ang, Chin, Wang, Guan and Zhang, 2012).
 
     It finds each band's filters, and selects the ``n_best`` features by mutual information, or all
-    of them for None. A selected filter brings its partner, which has the same position counted from
-    the other end of the eigenvalues.
+    of them for None. Each selected filter's *partner* is selected too: the filter at the same index
+    from the other end of the sorted eigenvalues.
 
     Parameters
     ----------
@@ -99,23 +103,23 @@ def fit_fbcsp(
     features : (n_trials, n_bands, n_columns)
     """
     xp = namespace(covariances)
-    count = n_contrasts(n_classes)
+    contrast_count = n_contrasts(n_classes)
     means = class_means(covariances, codes, n_classes)
-    filters = csp_filters(means, n_filters * count, ends=True)
+    filters = csp_filters(means, n_filters * contrast_count, ends=True)
     features = log_variance(covariances, filters, relative)
     is_nonzero = xp.any(filters != 0, axis=-2)
     if n_best is None:
         return filters, is_nonzero, features
 
-    merits = mutual_information(features.reshape(len(features), -1), codes, n_classes)
-    # Rounded, so that equal merits tie in every library.
-    costs = xp.where(is_nonzero.reshape(-1), -xp.round(merits * 1e6), math.inf)
-    ranks = xp.argsort(xp.argsort(costs, stable=True))
+    information = mutual_information(features.reshape(len(features), -1), codes, n_classes)
+    # Rounded to 6 decimals, so that NumPy and torch see the same ties.
+    sort_keys = xp.where(is_nonzero.reshape(-1), -xp.round(information * 1e6), math.inf)
+    ranks = xp.argsort(xp.argsort(sort_keys, stable=True))
     is_best = ranks.reshape(is_nonzero.shape) < n_best
-    # The contrasts take turns in the columns. Turn 0 is paired with 1, 2 with 3, and so on.
+    # The contrasts take turns in the columns. XOR with 1 pairs turn 0 with 1, 2 with 3, and so on.
     columns = indices(is_nonzero.shape[1], filters)
-    partner_turns = (columns // count) ^ 1
-    partners = partner_turns * count + columns % count
+    partner_turns = (columns // contrast_count) ^ 1
+    partners = partner_turns * contrast_count + columns % contrast_count
     partners = xp.where(partners < len(columns), partners, columns)
     return filters, (is_best | is_best[:, partners]) & is_nonzero, features
 
@@ -124,30 +128,30 @@ def mutual_information(features: AnyArray, codes: AnyArray, n_classes: int) -> A
     """Estimate each feature's mutual information with the class, in nats (Ross, 2014).
 
     It finds each trial's third nearest neighbour in its own class, and counts the trials of any
-    class that lie nearer. That is scikit-learn's estimate, without the added noise and the cut
-    at 0, and for all features at once.
+    class that lie nearer. This is scikit-learn's estimator, without its added noise and its
+    clipping at 0, and for all features at once.
 
     From ``features`` (n_trials, n_features) and classes from 0 (n_trials,) to (n_features,).
     """
     xp = namespace(features)
     n_trials = len(codes)
     by_value = xp.argsort(features.mT, axis=-1, stable=True)
-    rising = xp.take_along_axis(features.mT, by_value, axis=-1)
+    ascending = xp.take_along_axis(features.mT, by_value, axis=-1)
     # From here on, each feature's trials are sorted by class, and within a class by value.
     by_class = xp.argsort(codes[by_value], axis=-1, stable=True)
-    values = xp.take_along_axis(rising, by_class, axis=-1)
+    values = xp.take_along_axis(ascending, by_class, axis=-1)
     classes = xp.sort(codes)
     class_sizes = xp.sum(codes == indices(n_classes, codes)[:, None], axis=1)[classes]
     n_neighbours = xp.clip(class_sizes - 1, 1, _NEIGHBOURS)
 
     radius = _neighbour_distances(values, classes, n_neighbours)
-    # A little less, so that rounding never counts the neighbour itself.
+    # Shrink the radius by its rounding error, so that the neighbour itself is never counted.
     rounding = 8 * xp.finfo(values.dtype).eps * xp.abs(values)
     radius = radius - rounding - 1e-9 * xp.clip(radius, 0, 1e30)
-    n_nearer = _n_below(rising, values + radius) - _n_below(rising, values - radius)
+    n_nearer = _n_below(ascending, values + radius) - _n_below(ascending, values - radius)
     n_nearer = xp.clip(n_nearer, 1, n_trials)
 
-    # A table of the digamma function at 0, 1, 2..., but for a constant that cancels.
+    # A table of the digamma function at 0, 1, 2..., up to a constant that cancels.
     numbers = xp.astype(indices(n_trials + 1, classes), values.dtype)
     digamma = xp.cumulative_sum(xp.where(numbers > 1, 1 / xp.clip(numbers - 1, 1, None), 0))
     terms = digamma[n_neighbours] - digamma[class_sizes] - digamma[n_nearer]
@@ -157,24 +161,25 @@ def mutual_information(features: AnyArray, codes: AnyArray, n_classes: int) -> A
 def _neighbour_distances(values: AnyArray, classes: AnyArray, n_neighbours: AnyArray) -> AnyArray:
     """Measure the distance from each value to its n-th nearest neighbour of the same class.
 
-    The ``values`` (n_features, n_trials) are sorted by class and then by size, so that neighbour
-    is at most n positions away. ``classes`` and ``n_neighbours`` are (n_trials,).
+    The ``values`` (n_features, n_trials) are sorted by class and then by value, so that neighbour
+    is at most n columns away. ``classes`` and ``n_neighbours`` are (n_trials,).
     """
     xp = namespace(values)
     n_trials = len(classes)
     shifts = [sign * size for size in range(1, _NEIGHBOURS + 1) for sign in (1, -1)]
-    positions = indices(n_trials, classes)[:, None] + xp.asarray(shifts, device=classes.device)
-    clipped = xp.clip(positions, 0, n_trials - 1)
-    is_neighbour = (positions == clipped) & (classes[clipped] == classes[:, None])
+    candidates = indices(n_trials, classes)[:, None] + xp.asarray(shifts, device=classes.device)
+    clipped = xp.clip(candidates, 0, n_trials - 1)
+    is_neighbour = (candidates == clipped) & (classes[clipped] == classes[:, None])
     distances = xp.where(is_neighbour, xp.abs(values[:, clipped] - values[..., None]), math.inf)
     nth = (n_neighbours - 1)[None, :, None]
     return xp.take_along_axis(xp.sort(distances, axis=-1), nth, axis=-1)[..., 0]
 
 
-def _n_below(rising: AnyArray, limits: AnyArray) -> AnyArray:
-    """For each row and each of its limits, count the row's values that lie below the limit."""
-    xp = namespace(rising)
-    if hasattr(rising, "contiguous"):  # torch searches all rows at once
-        return xp.searchsorted(rising.contiguous(), limits.contiguous())
-    pairs = zip(rising, limits, strict=True)
+def _n_below(ascending: AnyArray, limits: AnyArray) -> AnyArray:
+    """Count, for each limit, the values below it in the same row of ``ascending``."""
+    xp = namespace(ascending)
+    is_torch = hasattr(ascending, "contiguous")
+    if is_torch:  # its searchsorted takes all rows at once
+        return xp.searchsorted(ascending.contiguous(), limits.contiguous())
+    pairs = zip(ascending, limits, strict=True)
     return xp.stack([xp.searchsorted(row, row_limits) for row, row_limits in pairs])

@@ -1,12 +1,12 @@
 """The Riemannian mean of covariances, under the affine-invariant metric.
 
-The mean is the matrix at which the covariances' tangent vectors (see `tangent`) average to zero.
-That average is the *gradient*. The usual fixed-point iteration needs the logarithm of every matrix
-ten times or more, which is nearly all the time of a tangent-space pipeline. Newton's method from a
-good start needs it two or three times, and the last of those also gives the tangent vectors.
+The mean is the matrix at which the covariances' tangent vectors average to zero. That average is
+the *gradient*. The usual fixed-point iteration takes the logarithm of every matrix ten times or
+more. Newton's method from a good start takes it two or three times, and the last pass also gives
+the tangent vectors. The mean is represented by its *whitener*, its inverse square root.
 
-There are two ways to do an iteration. The general one uses eigendecompositions. With many channels
-matrix products are quicker (see `riemann_products`), and the general way is their fallback.
+The general implementation uses eigendecompositions. For many channels a faster one uses only matrix
+products (see `riemann_products`), and falls back on the general one if it converges slowly.
 """
 
 import warnings
@@ -38,23 +38,29 @@ TOLERANCE = 1e-4
 
 _FEW_CHANNELS = 8  # up to this many, single precision saves less than its extra calls cost
 _MANY_CHANNELS = 20  # from this many on, products are quicker than an eigendecomposition
-_MOST_FOR_GUESS = 128  # more matrices than this do not improve the first guess
-_POWER_FLOOR = 1e-8  # of the mean power: far above rounding, and far below any signal
+_GUESS_SAMPLE_SIZE = 128  # more matrices than this do not improve the first guess
+_GUESS_RIDGE = 1e-4  # times the arithmetic mean, added so that every matrix has an inverse
+_POWER_FLOOR = 1e-8  # relative to the mean power: far above rounding, and far below any signal
 
 # For the iteration by eigendecompositions:
 _MOST_ITERATIONS = 60
-_SHORT_STEP = 0.02  # up to this, following a step to first order stays within the tolerance
-_WIDEST_RANGE = 13.0  # of log eigenvalues; beyond it single precision and first order both fail
-_ONE_STEP = 1.0  # from a gradient with no larger eigenvalue, one step of Newton's comes within 1%
+_SHORT_STEP = 0.02  # up to this norm, a first-order update of the vectors is within the tolerance
+_MAX_LOG_RANGE = 13.0  # of log eigenvalues; beyond it float32 and first-order updates both fail
+_ONE_STEP_NORM = 1.0  # if the gradient's spectral norm is below this, one step comes within 1%
+_MIN_GAP = 2e-4  # between log eigenvalues, as `curvature` is 0 / 0 at a gap of 0
 
 # For the iteration by products:
-_ROUGH_ERROR = 1e-3  # of logarithms, in the first iteration
-_FINE_ERROR = 1e-5  # of logarithms, after it
-_STRIDE = 7  # of many matrices, every seventh is enough for a first step or for a Hessian
-_FEWEST_FOR_HESSIAN = 48
-_MOST_FOR_HESSIAN = 256
-_HESSIAN_ERROR = 0.02  # the relative error of a `ProductHessian` of that many matrices
-_LEAST_GAIN = 3  # the factor by which an iteration must shrink the gradient
+_ROUGH_ERROR = 1e-3  # allowed in the matrix logarithms, in the first iteration
+_FINE_ERROR = 1e-5  # the same, in later iterations
+_STRIDE = 7  # every seventh matrix is enough for a first step or for a Hessian
+_MIN_HESSIAN_SAMPLE = 48  # matrices
+_MAX_HESSIAN_SAMPLE = 256
+_HESSIAN_ERROR = 0.02  # the relative error of a Hessian from such a sample
+_MIN_SHRINK_FACTOR = 3  # by which an iteration must reduce the gradient's norm
+# The relative accuracies to which Newton's equation is solved:
+_WARM_START_ACCURACY = 0.03
+_FINEST_ACCURACY = 3e-3
+_CORRECTION_ACCURACY = 0.3
 
 
 def riemannian_mean(covariances: Array) -> tuple[Array, Array]:
@@ -77,8 +83,8 @@ def riemannian_mean(covariances: Array) -> tuple[Array, Array]:
 def reference_mean(covariances: Array) -> tuple[Array, int]:
     """Find the Riemannian mean of one person's trials, to which they are then recentred.
 
-    It is within about 1% of the exact mean, which is far less than that owes to chance. Flat trials
-    are left out, and a lack of rank does no harm.
+    The result is within about 1% of the exact mean, which is far below the sampling error. Flat
+    trials are left out, and rank-deficient covariances are accepted.
 
     Parameters
     ----------
@@ -90,26 +96,26 @@ def reference_mean(covariances: Array) -> tuple[Array, int]:
     """
     size = covariances.shape[-1]
     by_band = covariances.reshape(len(covariances), -1, size, size)
-    is_live = (trace(by_band) > 0).all(axis=(1, 2, 3))
-    live = full_rank(by_band[is_live])
-    if len(live) == 0:
+    has_signal = (trace(by_band) > 0).all(axis=(1, 2, 3))
+    usable = full_rank(by_band[has_signal])
+    if len(usable) == 0:
         means = np.tile(np.eye(size), (by_band.shape[1], 1, 1))
-    elif len(live) == 1:
-        means = live[0]
+    elif len(usable) == 1:
+        means = usable[0]
     else:
-        whiteners = np.array([_approximate_whitener(band) for band in live.swapaxes(0, 1)])
+        whiteners = np.array([_approximate_whitener(band) for band in usable.swapaxes(0, 1)])
         means = matrix_function(whiteners, lambda values: values**-2.0)
-    return means.reshape(covariances.shape[1:]), len(live)
+    return means.reshape(covariances.shape[1:]), len(usable)
 
 
 def full_rank(covariances: Array) -> Array:
-    """Give covariances (..., n, n) a little power in every direction, unless they have none."""
+    """Add a tiny ridge to covariances (..., n, n), in proportion to their trace."""
     size = covariances.shape[-1]
     return np.asarray(covariances + _POWER_FLOOR / size * trace(covariances) * np.eye(size))
 
 
 def geodesic_point(start: Array, end: Array, share: float) -> Array:
-    """Go a share of the way along the geodesic from one covariance (..., n, n) to another."""
+    """Return the point at ``share`` (0 to 1) of the geodesic between covariances (..., n, n)."""
     if share in (0, 1):
         return end if share else start
     root = matrix_function(start, np.sqrt)
@@ -121,11 +127,13 @@ def geodesic_point(start: Array, end: Array, share: float) -> Array:
 def _approximate_whitener(covariances: Array) -> Array:
     """Find the whitener of `riemannian_mean` to about 1%, in one iteration where that suffices."""
     whitener = _first_guess(covariances)
-    parts = decompose(covariances, whitener, single=len(whitener) > _FEW_CHANNELS)
-    gradient = unflatten(parts.vectors.mean(axis=0), len(whitener))
-    if not _is_well_conditioned(parts) or np.linalg.norm(gradient, 2) > _ONE_STEP:
-        return riemannian_mean(covariances)[0]
-    return _take_step(whitener, _newton_step(_ExactHessian(parts), gradient))[0]
+    decomposition = decompose(covariances, whitener, single=len(whitener) > _FEW_CHANNELS)
+    gradient = unflatten(decomposition.vectors.mean(axis=0), len(whitener))
+    if not _is_well_conditioned(decomposition) or np.linalg.norm(gradient, 2) > _ONE_STEP_NORM:
+        whitener, _ = riemannian_mean(covariances)
+    else:
+        whitener, _ = _take_step(whitener, _newton_step(_ExactHessian(decomposition), gradient))
+    return whitener
 
 
 def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | None:
@@ -134,11 +142,11 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
     The result is None if it converges slowly, as it does for matrices that lie very far apart.
     """
     logs = np.empty(covariances.shape, np.float32)
-    if len(logs) >= _STRIDE * _FEWEST_FOR_HESSIAN:  # a step on some trials spares one on all
-        some_logs = logs[: len(covariances[::_STRIDE])]
-        fill_logarithms(covariances[::_STRIDE], whitener, _ROUGH_ERROR, out=some_logs)
-        gradient = some_logs.mean(axis=0, dtype=float)
-        step = _newton_step(_sampled_hessian(some_logs), gradient, accuracy=0.03)
+    if len(logs) >= _STRIDE * _MIN_HESSIAN_SAMPLE:  # a step on a subsample saves a full iteration
+        sample_logs = logs[: len(covariances[::_STRIDE])]
+        fill_logarithms(covariances[::_STRIDE], whitener, _ROUGH_ERROR, out=sample_logs)
+        gradient = sample_logs.mean(axis=0, dtype=float)
+        step = _newton_step(_sampled_hessian(sample_logs), gradient, accuracy=_WARM_START_ACCURACY)
         whitener, _ = _take_step(whitener, step)
 
     last_norm = np.inf
@@ -147,12 +155,15 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         fill_logarithms(covariances, whitener, _ROUGH_ERROR if is_first else _FINE_ERROR, out=logs)
         gradient = logs.mean(axis=0, dtype=float)
         norm = max(float(np.linalg.norm(gradient)), 1e-12)  # it is a divisor below
-        if not norm < max(last_norm / _LEAST_GAIN, TOLERANCE):
+        is_converging = norm < max(last_norm / _MIN_SHRINK_FACTOR, TOLERANCE)
+        if not is_converging:
             return None
         hessian = _sampled_hessian(logs)
-        step = _newton_step(hessian, gradient, accuracy=max(3e-3, TOLERANCE / 10 / norm))
+        needed_accuracy = TOLERANCE / 10 / norm  # leaves an error of a tenth of the tolerance
+        step = _newton_step(hessian, gradient, accuracy=max(_FINEST_ACCURACY, needed_accuracy))
 
-        # The last step has shown what share of this one will be wrong.
+        # Predict this step's error from the previous step's relative error. If it is small, take
+        # the step without computing the logarithms again.
         step_error = np.inf if is_first else norm * max(norm / last_norm, _HESSIAN_ERROR)
         if step_error < 2 * TOLERANCE:
             trial_errors = norm * hessian.relative_errors(logs)
@@ -162,17 +173,18 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         last_norm = norm
 
     if step_error > TOLERANCE / 2:
-        # About half of that error comes from the sample, and all the trials together remove it.
-        step += _newton_step(hessian, gradient - ProductHessian(logs)(step), accuracy=0.3)
+        # About half of that error comes from sampling the Hessian. Correct it with all the trials.
+        residual = gradient - ProductHessian(logs)(step)
+        step += _newton_step(hessian, residual, accuracy=_CORRECTION_ACCURACY)
     whitener, rotation = _take_step(whitener, step)
     vectors = hessian.vectors_after(logs, step, rotation)
-    is_doubtful = trial_errors > 2 * TOLERANCE
-    vectors[is_doubtful] = tangent_vectors(covariances[is_doubtful], whitener)
+    is_inexact = trial_errors > 2 * TOLERANCE
+    vectors[is_inexact] = tangent_vectors(covariances[is_inexact], whitener)
     return whitener, vectors
 
 
 def _sampled_hessian(logs: Array) -> ProductHessian:
-    count = np.clip(len(logs) // _STRIDE, _FEWEST_FOR_HESSIAN, _MOST_FOR_HESSIAN)
+    count = np.clip(len(logs) // _STRIDE, _MIN_HESSIAN_SAMPLE, _MAX_HESSIAN_SAMPLE)
     return ProductHessian(logs[:: max(len(logs) // count, 1)])
 
 
@@ -185,28 +197,28 @@ def _by_eigenvectors(covariances: Array, whitener: Array) -> tuple[Array, Array]
     best_whitener = whitener
     step = np.zeros_like(whitener)
     for iteration in range(_MOST_ITERATIONS):
-        parts = hessian = None  # frees the last iteration's memory first
-        is_rough = iteration == 0
-        parts = decompose(covariances, whitener, single=is_rough)
-        if is_rough and not _is_well_conditioned(parts):
-            continue
-        gradient = parts.vectors.mean(axis=0)
+        decomposition = hessian = None  # frees the last iteration's memory first
+        is_float32 = iteration == 0
+        decomposition = decompose(covariances, whitener, single=is_float32)
+        if is_float32 and not _is_well_conditioned(decomposition):
+            continue  # repeat in double precision
+        gradient = decomposition.vectors.mean(axis=0)
         norm = float(np.linalg.norm(gradient))
-        if norm <= TOLERANCE and not is_rough:
-            return whitener, parts.vectors
+        if norm <= TOLERANCE and not is_float32:
+            return whitener, decomposition.vectors
         if not norm < best_norm:
             step = step / 2
             whitener, _ = _take_step(best_whitener, step)
             continue
 
-        # A small norm in single precision may be rounding, so the next need not beat it.
-        best_norm = np.inf if is_rough and norm < _SHORT_STEP else norm
+        # A small norm in float32 may be a rounding error, so the next iteration need not beat it.
+        best_norm = np.inf if is_float32 and norm < _SHORT_STEP else norm
         best_whitener = whitener
-        hessian = _ExactHessian(parts)
+        hessian = _ExactHessian(decomposition)
         step = _newton_step(hessian, unflatten(gradient, len(whitener)))
         whitener, rotation = _take_step(best_whitener, step)
-        if norm <= _SHORT_STEP and not is_rough and _is_well_conditioned(parts):
-            return whitener, hessian.move_vectors(parts.vectors, step, rotation)
+        if norm <= _SHORT_STEP and not is_float32 and _is_well_conditioned(decomposition):
+            return whitener, hessian.move_vectors(decomposition.vectors, step, rotation)
     warnings.warn(
         "the Riemannian mean did not converge, as some trials have lost rank that others have. "
         "Use `covariance: {estimator: oas}`",
@@ -215,36 +227,36 @@ def _by_eigenvectors(covariances: Array, whitener: Array) -> tuple[Array, Array]
     return best_whitener, tangent_vectors(covariances, best_whitener)
 
 
-def _is_well_conditioned(parts: Decomposition) -> bool:
-    return bool(np.ptp(parts.log_values, axis=1).max() < _WIDEST_RANGE)
+def _is_well_conditioned(decomposition: Decomposition) -> bool:
+    return bool(np.ptp(decomposition.log_values, axis=1).max() < _MAX_LOG_RANGE)
 
 
 class _ExactHessian:
-    """The mean's Hessian, from the matrices' eigenvectors. Single precision does for a step."""
+    """The Hessian of the mean's objective, from the matrices' eigenvectors, in float32."""
 
-    def __init__(self, parts: Decomposition) -> None:
-        self._bases = parts.eigenvectors
+    def __init__(self, decomposition: Decomposition) -> None:
+        self._bases = decomposition.eigenvectors
         # In its own eigenbasis, each matrix's Hessian scales entry (i, j) by one of these.
         self._gains = np.empty(self._bases.shape, np.float32)
         for chunk in chunks(self._gains):
-            logs = parts.log_values[chunk]
-            gaps = np.maximum(np.abs(logs[:, :, None] - logs[:, None, :]), 2e-4)
+            logs = decomposition.log_values[chunk]
+            gaps = np.maximum(np.abs(logs[:, :, None] - logs[:, None, :]), _MIN_GAP)
             self._gains[chunk] = curvature(gaps)
 
     def __call__(self, direction: Array) -> Array:
         """Multiply a symmetric direction (n, n) by the Hessian."""
-        products = (self._of_each_matrix(chunk, direction) for chunk in chunks(self._bases))
+        products = (self._product_per_matrix(chunk, direction) for chunk in chunks(self._bases))
         total = sum(product.sum(axis=0).astype(float) for product in products)
         return np.asarray(total) / len(self._bases)
 
     def move_vectors(self, vectors: Array, step: Array, rotation: Array) -> Array:
         """Update the tangent vectors for a short step, in place and to first order."""
         for chunk in chunks(self._bases):
-            logs = unflatten(vectors[chunk], len(step)) - self._of_each_matrix(chunk, step)
+            logs = unflatten(vectors[chunk], len(step)) - self._product_per_matrix(chunk, step)
             vectors[chunk] = flatten(rotation @ logs @ rotation.T)
         return vectors
 
-    def _of_each_matrix(self, chunk: slice, direction: Array) -> Array:
+    def _product_per_matrix(self, chunk: slice, direction: Array) -> Array:
         bases = self._bases[chunk]
         in_eigenbasis = bases.mT @ direction.astype(np.float32) @ bases
         return np.asarray(bases @ (self._gains[chunk] * in_eigenbasis) @ bases.mT)
@@ -264,13 +276,15 @@ def _first_guess(covariances: Array) -> Array:
     whitener = compose(vectors, values**-0.5)
     root = compose(vectors, values**0.5)
 
-    stride = max(len(covariances) // _MOST_FOR_GUESS, 1)
+    stride = max(len(covariances) // _GUESS_SAMPLE_SIZE, 1)
     sample = covariances[::stride]
     scales = powers[::stride, None, None]
     summed_inverses = np.zeros((size, size))
     for chunk in chunks(sample):
-        inverses = whitened_inverses(sample[chunk] / scales[chunk] + 1e-4 * arithmetic, root)
-        inverses[~inverses.any(axis=(1, 2))] = np.eye(size)
+        regularised = sample[chunk] / scales[chunk] + _GUESS_RIDGE * arithmetic
+        inverses = whitened_inverses(regularised, root)
+        has_failed = ~inverses.any(axis=(1, 2))
+        inverses[has_failed] = np.eye(size)
         summed_inverses += inverses.sum(axis=0, dtype=float)
     inverse = whitener @ matrix_function(summed_inverses / len(sample), np.sqrt) @ whitener
     return matrix_function(inverse, np.sqrt) * np.exp(-np.log(powers).mean() / 2)
@@ -284,7 +298,7 @@ def _newton_step(
     step = np.eye(len(gradient)) * np.trace(gradient) / len(gradient)
     residual = direction = gradient - step
     error = np.vdot(residual, residual)
-    small_enough = max(error * accuracy**2, 1e-24)
+    small_enough = max(error * accuracy**2, 1e-24)  # a residual of 1e-12 is only rounding
     for _ in range(len(gradient)):
         if error <= small_enough:
             break

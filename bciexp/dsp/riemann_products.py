@@ -1,4 +1,4 @@
-"""The two costly parts of the Riemannian mean, made of matrix products in single precision.
+"""The two costly parts of the Riemannian mean, computed with float32 matrix products.
 
 An eigendecomposition of 64 channels takes as long as 40 such products, so `riemann` uses these
 functions where there are many channels.
@@ -23,15 +23,16 @@ from scipy.linalg import blas, lapack
 from bciexp.dsp import Array
 from bciexp.dsp.tangent import chunks, flatten, tangent_vectors, unflatten
 
-# There is a logarithm's polynomial for each of these: how far a log eigenvalue may lie from the log
-# of their mean. A *level* is a position in this list. Wider ranges take more products.
+# A *range* bounds how far a log eigenvalue lies from the log of the mean eigenvalue. Each range has
+# its own polynomial, and wider ones take more products. A *level* is an index into this list.
 _RANGES = np.arange(1.5, 6.1, 0.5)
 _SQUARED_BOUNDS = (np.tanh(_RANGES / 2) ** 2).tolist()  # the same, for the eigenvalues of U²
 
-# The Hessian's polynomial is fitted at these gaps, which are in units of the gaps' spread.
+# The Hessian's polynomial is fitted at these gaps, in units of the gaps' standard deviation.
 _STANDARD_GAPS = np.linspace(0.05, 6, 60)
 _GAP_WEIGHTS = 1 / np.cosh(_STANDARD_GAPS * np.pi / 12**0.5)  # the root of a logistic density
-_NARROW_SPREAD = 1.0  # up to this, one double commutator is enough
+_NARROW_SPREAD = 1.0  # below this standard deviation, one double commutator is enough
+_EPSILON = 1e-4  # keeps gaps away from 0, where `curvature` is undefined
 
 
 def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Array) -> None:
@@ -52,7 +53,7 @@ def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Arra
     for chunk in chunks(covariances):
         matrices = covariances[chunk]
         logs = out[chunk]
-        # Each is scaled to a mean eigenvalue of 1, and the scale's log is added back at the end.
+        # Scale each whitened matrix to a mean eigenvalue of 1. The log scale is added back below.
         scales = np.maximum(matrices.reshape(len(matrices), -1) @ inverse_mean, 1e-300)
         inverses = whitened_inverses(matrices / scales[:, None, None] + mean, root)
         cayley = _add_to_diagonals(-2 * inverses, 1)  # U = I - 2 (A + I)⁻¹
@@ -60,7 +61,7 @@ def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Arra
         squares = cayley @ cayley.mT
         level, is_covered = _narrowest_range(squares)
         squares[~is_covered] = 0
-        squares *= 2 / _SQUARED_BOUNDS[level]
+        squares *= 2 / _SQUARED_BOUNDS[level]  # to [0, 2], and on the next line to [-1, 1]
         factor = _polynomial(_add_to_diagonals(squares, -1), _coefficients(level, error))
         _add_to_diagonals(np.matmul(cayley, factor, out=logs), np.log(scales)[:, None])
         if not is_covered.all():
@@ -83,9 +84,9 @@ def whitened_inverses(matrices: Array, root: Array) -> Array:
 
 
 def _narrowest_range(squares: Array) -> tuple[int, Array]:
-    """From each ``U²``, find the lowest level that suffices, and a mask of the matrices it covers.
+    """Return the lowest level that bounds every ``U²``, and a mask of the matrices that it bounds.
 
-    Those that not even the widest range covers are left out of the choice.
+    Matrices beyond even the widest range do not affect the level, and are False in the mask.
     """
     level = 0
     is_covered = np.zeros(len(squares), bool)
@@ -99,17 +100,18 @@ def _narrowest_range(squares: Array) -> tuple[int, Array]:
 
 
 def _is_within(matrix: Array, bound: float) -> bool:
-    """No eigenvalue is beyond the bound if ``bound I - matrix`` has a Cholesky factor."""
+    """Tell whether all eigenvalues are below the bound, by Cholesky of ``bound I - matrix``."""
     margin = np.negative(matrix)
-    margin.ravel()[:: len(matrix) + 1] += bound
+    margin.ravel()[:: len(matrix) + 1] += bound  # the diagonal
     _, failed = lapack.spotrf(margin.T, lower=True, clean=False, overwrite_a=True)
     return not failed
 
 
 def _polynomial(matrices: Array, coefficients: Array) -> Array:
-    """Sum ``coefficients[j, i] T_i T_k^j``, for Chebyshev's ``T`` and ``k`` columns.
+    """Evaluate the sum of ``coefficients[j, i] T_i(M) T_k(M)^j`` for each matrix ``M``.
 
-    That takes ``j + k - 2`` products for ``j k`` terms (Paterson and Stockmeyer, 1973).
+    ``T_i`` are the Chebyshev polynomials, and ``k`` is the number of columns of ``coefficients``.
+    Grouping the terms in this way takes few matrix products (Paterson and Stockmeyer, 1973).
     """
     n_terms = coefficients.shape[1]
     terms = np.empty((n_terms + 1, *matrices.shape), np.float32)
@@ -129,7 +131,7 @@ def _polynomial(matrices: Array, coefficients: Array) -> Array:
 def _coefficients(level: int, error: float) -> Array:
     """Fit `_polynomial` to ``2 artanh(u) / u``, as a function of ``2 u² / bound² - 1``."""
     bound = math.sqrt(_SQUARED_BOUNDS[level])
-    decay = 2 * math.acosh(1 / bound)  # of the log error, with each further term
+    decay = 2 * math.acosh(1 / bound)  # each further term lowers the log of the error by this much
     n_needed = max(math.log(0.5 / error) / decay, 2)
     n_terms = round(math.sqrt(n_needed))
     n_powers = math.ceil(n_needed / n_terms)
@@ -149,7 +151,7 @@ def _add_to_diagonals(matrices: Array, amounts: Array | float) -> Array:
 
 
 def curvature(gaps: Array) -> Array:
-    """Return the Hessian's factor for each gap (...) between two log eigenvalues. None may be 0."""
+    """Return the Hessian's factor for each nonzero gap (...) between two log eigenvalues."""
     halves = gaps / 2
     return np.asarray(halves / np.tanh(halves))
 
@@ -162,7 +164,7 @@ class ProductHessian:
         squared_norms = np.einsum("nij,nij->n", logs, logs)
         mean_values = np.einsum("nii->n", logs) / size
         variance = float(np.mean(squared_norms / size - mean_values**2))  # of the eigenvalues
-        spread = np.sqrt(2 * max(variance, 1e-4))  # of the gaps between them
+        spread = np.sqrt(2 * max(variance, _EPSILON))  # the std of the gaps between them
         gaps = spread * _STANDARD_GAPS
         degrees = [1] if spread < _NARROW_SPREAD else [1, 2]
         coefficients = polynomial.polyfit(gaps**2, curvature(gaps) - 1, degrees, w=_GAP_WEIGHTS)
@@ -184,22 +186,22 @@ class ProductHessian:
         Parameters
         ----------
         logs : (n_trials, n, n), before the step
-        step, rotation : (n, n), the latter that of the tangent space
+        step, rotation : (n, n), the Newton step and the resulting rotation of the tangent space
         """
         size = len(step)
         vectors = np.empty((len(logs), size * (size + 1) // 2))
-        turn = ((rotation - rotation.T) / 2).astype(np.float32)
+        skew = ((rotation - rotation.T) / 2).astype(np.float32)
         shift = step.astype(np.float32)
         for chunk in chunks(logs):
-            outer = logs[chunk] @ (self._inner(logs[chunk], step) + turn)
+            outer = logs[chunk] @ (self._inner(logs[chunk], step) + skew)
             vectors[chunk] = flatten(logs[chunk] - (shift + outer + outer.mT))
         return vectors
 
     def relative_errors(self, logs: Array) -> Array:
-        """Estimate the share of a step that `vectors_after` gets wrong, for each of the logs.
+        """Estimate the relative error of the update in `vectors_after`, for each logarithm.
 
-        From (n_trials, n, n) to (n_trials,). It is large where an artefact sets one eigenvalue far
-        from the others.
+        From (n_trials, n, n) to (n_trials,). The error is large where an artefact puts one
+        eigenvalue far from the others.
         """
         size = logs.shape[-1]
         widest_gaps = np.empty(len(logs))
@@ -207,12 +209,13 @@ class ProductHessian:
             mean_values = np.einsum("nii->n", logs[chunk])[:, None, None] / size
             centred = logs[chunk] - mean_values * np.eye(size, dtype=np.float32)
             squares = centred @ centred.mT
-            widest_gaps[chunk] = np.einsum("nij,nij->n", squares, squares) ** 0.25 + 1e-4
+            # The 4-norm of the centred eigenvalues approximates the largest of them.
+            widest_gaps[chunk] = np.einsum("nij,nij->n", squares, squares) ** 0.25 + _EPSILON
         fitted = polynomial.polyval(widest_gaps**2, [1, *self._coefficients])
         return np.asarray(np.abs(fitted - curvature(widest_gaps)) * np.sqrt(2 / size))
 
     def _inner(self, logs: Array, direction: Array) -> Array:
-        """For each logarithm ``L``, find the ``K`` with which its Hessian gives ``X + [L, K]``."""
+        """For each logarithm ``L``, find ``K`` so that its Hessian maps ``X`` to ``X + [L, K]``."""
         direction = direction.astype(np.float32)
         product = logs @ (self._coefficients[-1] * direction)
         for coefficient in self._coefficients[-2::-1]:

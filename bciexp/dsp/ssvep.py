@@ -24,17 +24,17 @@ from bciexp.dsp.arrays import (
 from bciexp.dsp.covariance import inverse_sqrt, shrink_to_identity, trace, whitening
 from bciexp.dsp.csp import contrast
 
-_FEWEST_NEIGHBOURS = 2  # frequencies on each side of a harmonic, however short the window
-_NEIGHBOURS_HZ = 2.0
+_MIN_NEIGHBOURS = 2  # noise frequencies on each side of a harmonic, however short the window
+_NOISE_WIDTH_HZ = 2.0  # on each side of a harmonic, in `response_powers`
 
 
 def flicker_bases(
     frequencies: Sequence[float], harmonics: int, n_samples: int, sfreq: float
 ) -> Array:
-    """Make an orthonormal basis of each frequency's sines and cosines, and of its harmonics'.
+    """Make an orthonormal basis of the sines and cosines at each frequency and its harmonics.
 
-    The result is (n_frequencies, n_samples, 2 * harmonics). Harmonics from half the rate up would
-    alias, so their columns are zero.
+    The result is (n_frequencies, n_samples, 2 * harmonics). Harmonics at or above the Nyquist
+    frequency would alias, so their columns are zero.
     """
     hertz = np.outer(frequencies, np.arange(1, harmonics + 1))[..., None]
     angles = 2 * np.pi * hertz * np.arange(n_samples) / sfreq
@@ -53,20 +53,21 @@ def canonical_correlations(trials: AnyArray, bases: AnyArray) -> AnyArray:
     xp = namespace(trials)
     signals = centred(trials)
     scatter = signals @ signals.mT
-    tiny = xp.finfo(trials.dtype).tiny ** 0.25
-    # A ridge in place of a rank decision: a lost rank adds nothing, and gradients stay finite.
+    tiny = xp.finfo(trials.dtype).tiny ** 0.25  # so that its square is still far from underflow
+    # A small ridge handles rank-deficient trials, and keeps torch's gradients finite.
     ridge = (rank_tolerance(scatter) * trace(scatter) + tiny**2) * identity(scatter)
     products = signals @ xp.moveaxis(bases, 0, 1).reshape(bases.shape[1], -1)
     whitened = xp.linalg.solve(xp.linalg.cholesky(scatter + ridge), products)
     overlaps = xp.moveaxis(whitened.reshape(*whitened.shape[:-1], len(bases), -1), -2, -3)
-    return xp.sqrt(xp.clip(xp.linalg.eigvalsh(overlaps.mT @ overlaps)[..., -1], tiny, 1))
+    largest_squared = xp.linalg.eigvalsh(overlaps.mT @ overlaps)[..., -1]
+    return xp.sqrt(xp.clip(largest_squared, tiny, 1))
 
 
 def combine_bands(correlations: AnyArray, extended: bool) -> AnyArray:
-    """Make features of a filter bank's correlations (n_trials, n_bands, n_frequencies).
+    """Turn a filter bank's correlations (n_trials, n_bands, n_frequencies) into features.
 
-    They are the squares, summed over the bands with the weights ``n^-1.25 + 0.25`` (Chen and
-    others, 2015). With ``extended`` they are all the correlations, and then all their squares.
+    The squared correlations are summed over the bands, with the weight ``n^-1.25 + 0.25`` for band
+    n (Chen and others, 2015). With ``extended``, all correlations and their squares are returned.
     """
     if extended:
         flat = correlations.reshape(len(correlations), -1)
@@ -78,19 +79,20 @@ def combine_bands(correlations: AnyArray, extended: bool) -> AnyArray:
 def harmonic_spectra(
     trials: Array, sfreq: float, hertz: Sequence[float], width: float
 ) -> tuple[Array, Array]:
-    """Measure what trials (n_trials, n_channels, n_samples) hold at and around some frequencies.
+    """Measure the spectrum of trials (n_trials, n_channels, n_samples) at and around ``hertz``.
 
     Returns
     -------
     signal : (n_trials, n_frequencies, n_channels, 2), the amplitudes of the cosine and the sine
     noise : (n_trials, n_frequencies, n_channels, n_channels), the mean of ``signal signalᵀ`` over
-        the neighbouring frequencies within ``width`` Hz. These are spaced so that the frequency
-        itself leaks nothing into them.
+        the neighbouring frequencies within ``width`` Hz. Neighbours are whole Fourier bins away, so
+        that the signal does not leak into them.
     """
     n_trials, n_channels, n_samples = trials.shape
     waves, is_noise = _waves(n_samples, sfreq, tuple(hertz), width)
     amplitudes = centred(trials) @ waves
     amplitudes = amplitudes.reshape(n_trials, n_channels, len(hertz), -1).swapaxes(1, 2)
+    # Each neighbour has two waves (cosine and sine), hence the factor 2 in this mean.
     weights = np.sqrt(2 * is_noise / is_noise.sum(axis=1, keepdims=True))
     neighbours = amplitudes * weights[:, None]
     return amplitudes[..., :2], neighbours @ neighbours.mT
@@ -111,11 +113,12 @@ def _waves(
 ) -> tuple[Array, Array]:
     """Make a cosine and a sine for each frequency, and then for each of its neighbours.
 
-    Returns the waves (length, n_frequencies * n_waves), and a mask (n_frequencies, n_waves) of
-    those that count as noise.
+    Returns the waves (length, n_frequencies * n_waves), and a mask (n_frequencies, n_waves) of the
+    waves that measure noise: the neighbours between 0 Hz and the Nyquist frequency.
     """
     spacing = sfreq / length
-    steps = np.arange(1, max(int(width / spacing + 1e-9), _FEWEST_NEIGHBOURS) + 1)
+    n_neighbours = max(int(width / spacing + 1e-9), _MIN_NEIGHBOURS)  # 1e-9 absorbs rounding
+    steps = np.arange(1, n_neighbours + 1)
     frequencies = np.add.outer(hertz, spacing * np.concatenate([[0], steps, -steps]))
     is_noise = (frequencies > spacing / 2) & (frequencies < (sfreq - spacing) / 2)
     is_noise[:, 0] = False
@@ -125,11 +128,12 @@ def _waves(
 
 
 def response_powers(trials: Array, hertz: Array, sfreq: float) -> tuple[float, float]:
-    """Measure the power of the phase-locked response to flicker, and that of the whole response.
+    """Return the phase-locked power and the total power of the response to flicker.
 
-    The first is the mean product of two trials of one frequency, which is 0 on average if their
-    phases are random, however few they are. The second is what those trials have there beyond
-    the others. Both are of two harmonics, in units of the noise, and 0 without trials to compare.
+    The locked power is the mean product of two different trials of one frequency, whose expected
+    value is 0 if their phases are random. The total power is the excess of those trials over the
+    other trials at that frequency. Both cover two harmonics, and are relative to the noise. A
+    frequency is skipped unless it has at least two trials, and other trials exist.
 
     Parameters
     ----------
@@ -143,11 +147,11 @@ def response_powers(trials: Array, hertz: Array, sfreq: float) -> tuple[float, f
         harmonics = [n * frequency for n in (1, 2) if n * frequency < sfreq / 2]
         if not (1 < count < len(trials) and harmonics):
             continue
-        _, noise = harmonic_spectra(trials[is_shown], sfreq, harmonics, _NEIGHBOURS_HZ)
+        _, noise = harmonic_spectra(trials[is_shown], sfreq, harmonics, _NOISE_WIDTH_HZ)
         signal, _ = harmonic_spectra(trials, sfreq, harmonics, width=0)
         whitened = inverse_sqrt(noise.mean(axis=0)) @ signal
         powers = (whitened**2).sum(axis=(1, 2, 3))
-        # The square of a sum, less the squares, is the sum of the products of all pairs.
+        # The square of a sum, minus the squares, is the sum of the products of all pairs.
         products = np.sum(whitened[is_shown].sum(axis=0) ** 2) - powers[is_shown].sum()
         locked += products / (count * (count - 1))
         total += powers[is_shown].mean() - powers[~is_shown].mean()
@@ -155,9 +159,10 @@ def response_powers(trials: Array, hertz: Array, sfreq: float) -> tuple[float, f
 
 
 def task_related_filter(trials: Array) -> Array:
-    """Find the mix of channels that repeats best over trials (n_trials, n_channels, n_samples).
+    """Find the spatial filter whose output is most reproducible over the trials.
 
-    This is the TRCA of Nakanishi and others (2018). The mix gives the trials a mean power of 1.
+    This is the TRCA of Nakanishi and others (2018). The filtered trials have a mean power of 1.
+    From (n_trials, n_channels, n_samples) to (n_channels,).
     """
     signals = centred(trials)
     average = signals.mean(axis=0)
@@ -176,8 +181,8 @@ def correlation(first: Array, second: Array) -> Array:
 def extended_cca(trials: Array, template: Array, basis: Array) -> Array:
     """Score trials for one class by the signed sum of four squared correlations.
 
-    One is with the class's sines and cosines, and three are with its template, each through another
-    mix of the channels (Chen and others, 2015).
+    One correlation is with the class's sines and cosines. Three are with its template, each through
+    a different CCA filter (Chen and others, 2015).
 
     Parameters
     ----------
@@ -196,8 +201,8 @@ def extended_cca(trials: Array, template: Array, basis: Array) -> Array:
     template_to_waves = _canonical_filter(template, basis.T)[None]
     mixed = (trial_to_waves @ trials)[:, 0]
     correlations = [correlation(mixed, mixed @ basis @ basis.T)]
-    for mix in (trial_to_waves, trial_to_template, template_to_waves):
-        correlations.append(correlation(mix @ trials, mix @ template)[:, 0])
+    for spatial_filter in (trial_to_waves, trial_to_template, template_to_waves):
+        correlations.append(correlation(spatial_filter @ trials, spatial_filter @ template)[:, 0])
     return np.asarray((np.array(correlations) * np.abs(correlations)).sum(axis=0))
 
 
@@ -213,11 +218,10 @@ def _canonical_filter(signals: Array, others: Array) -> Array:
 
 
 def with_delayed_copies(trials: Array, n_delays: int) -> Array:
-    """Add to trials (n_trials, n_channels, n_samples) copies that run 1, 2, ... samples ahead.
+    """Stack trials (n_trials, n_channels, n_samples) with copies shifted by 1, 2, ... samples.
 
-    The copies are further channels, and all are ``n_delays`` samples shorter. Padding them with
-    zeros instead would be all that tells the copies of a narrow band apart, and filters would fit
-    that.
+    The copies become extra channels, and the result is ``n_delays`` samples shorter. They are not
+    zero-padded: narrow-band copies would differ mainly in the padding, which filters would overfit.
     """
     length = trials.shape[-1] - n_delays
     if length < 2:
@@ -227,12 +231,12 @@ def with_delayed_copies(trials: Array, n_delays: int) -> Array:
 
 
 def with_projection(signals: Array, basis: Array) -> Array:
-    """Append to signals (..., n_samples), in time, their part in a class's sines and cosines."""
+    """Concatenate signals (..., n_samples), in time, with their projection onto ``basis``."""
     return centred(np.concatenate([signals, signals @ basis @ basis.T], axis=-1))
 
 
-def discriminant_filters(groups: Iterable[Array], count: int) -> tuple[Array, Array]:
-    """Find filters that set the class means apart against the scatter about them.
+def discriminant_filters(trials_by_class: Iterable[Array], count: int) -> tuple[Array, Array]:
+    """Find filters that maximise the between-class scatter relative to the within-class scatter.
 
     This is the TDCA of Liu and others (2021). From each class's trials (n_trials, n_channels,
     n_samples) to the filters (count, n_channels), and the filtered means (n_classes, count,
@@ -240,8 +244,8 @@ def discriminant_filters(groups: Iterable[Array], count: int) -> tuple[Array, Ar
     """
     means = []
     sizes = []
-    within = np.zeros(1)
-    for trials in groups:
+    within = np.zeros(1)  # broadcasts to (n_channels, n_channels)
+    for trials in trials_by_class:
         means.append(trials.mean(axis=0))
         sizes.append(len(trials))
         within = within + np.tensordot(trials - means[-1], trials - means[-1], ((0, 2), (0, 2)))

@@ -17,11 +17,11 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import RANK_TOLERANCE, slices
 from bciexp.dsp.covariance import compose, matrix_function
 
-_VALUES_IN_CHUNK = 12 * 64**2
+_VALUES_IN_CHUNK = 12 * 64**2  # 12 matrices of 64 channels, which fit in the CPU cache
 
 
 class Decomposition(NamedTuple):
-    """Whitened covariances, taken apart by `decompose`.
+    """The eigendecompositions and tangent vectors of whitened covariances.
 
     Attributes
     ----------
@@ -49,12 +49,12 @@ def from_tangent_vectors(vectors: Array) -> Array:
 
 
 def squared_distances(covariances: Array, whiteners: Array) -> Array:
-    """Measure the squared Riemannian distances (n_trials, n_means) of covariances to some means.
+    """Measure the squared Riemannian distances (n_trials, n_means) from covariances to means.
 
     Parameters
     ----------
     covariances : (n_trials, n, n)
-    whiteners : (n_means, n, n)
+    whiteners : (n_means, n, n), one for each mean
     """
     distances = []
     for whitener in whiteners:
@@ -66,8 +66,8 @@ def squared_distances(covariances: Array, whiteners: Array) -> Array:
 def reorder_channels(vectors: Array, order: Sequence[int]) -> Array:
     """Rearrange tangent vectors (..., n_entries) as if the channels had been in this order."""
     triangle = _triangle(len(order))
-    positions = triangle.positions[np.ix_(order, order)].take(triangle.entries)
-    return vectors.take(positions, axis=-1)
+    reordered = triangle.vector_indices[np.ix_(order, order)]
+    return vectors.take(reordered.take(triangle.matrix_indices), axis=-1)
 
 
 def decompose(covariances: Array, whitener: Array, *, single: bool = False) -> Decomposition:
@@ -81,31 +81,31 @@ def decompose(covariances: Array, whitener: Array, *, single: bool = False) -> D
         eigenvectors=np.empty((n_trials, size, size), np.float32),
         vectors=np.empty((n_trials, size * (size + 1) // 2)),
     )
-    for part in chunks(covariances):
-        whitened = whitener @ covariances[part] @ whitener
+    for chunk in chunks(covariances):
+        whitened = whitener @ covariances[chunk] @ whitener
         values, eigenvectors = _single_eigh(whitened) if single else np.linalg.eigh(whitened)
         log_values = _finite_logs(values)
-        result.log_values[part] = log_values
-        result.eigenvectors[part] = eigenvectors
-        result.vectors[part] = flatten(compose(eigenvectors, log_values))
+        result.log_values[chunk] = log_values
+        result.eigenvectors[chunk] = eigenvectors
+        result.vectors[chunk] = flatten(compose(eigenvectors, log_values))
     return result
 
 
 def flatten(matrices: Array) -> Array:
     """Turn symmetric matrices (n_trials, n, n) into weighted vectors (n_trials, n_entries)."""
     triangle = _triangle(matrices.shape[-1])
-    entries = matrices.reshape(len(matrices), -1).take(triangle.entries, axis=1)
+    entries = matrices.reshape(len(matrices), -1).take(triangle.matrix_indices, axis=1)
     return np.asarray(entries * triangle.weights)
 
 
 def unflatten(vectors: Array, size: int) -> Array:
     """Undo `flatten`: from (..., n_entries) to (..., n, n), where ``n`` is the ``size``."""
     triangle = _triangle(size)
-    return np.asarray((vectors / triangle.weights).take(triangle.positions, axis=-1))
+    return np.asarray((vectors / triangle.weights).take(triangle.vector_indices, axis=-1))
 
 
 def chunks(matrices: Array) -> list[slice]:
-    """Cut (n_trials, n, n) into parts so small that work on one stays in the processor's cache."""
+    """Split matrices (n_trials, n, n) into slices of trials that fit in the CPU cache."""
     return slices(len(matrices), _VALUES_IN_CHUNK // matrices.shape[-1] ** 2)
 
 
@@ -117,29 +117,30 @@ def _single_eigh(matrices: Array) -> tuple[Array, Array]:
 
 
 def _finite_logs(values: Array) -> Array:
-    """Take the logs of rising eigenvalues (n_trials, n), with a floor for those of a lost rank."""
+    """Take the logs of ascending eigenvalues (n_trials, n), with a floor for zero eigenvalues."""
     floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
     return np.asarray(np.log(np.maximum(values, floor)))
 
 
 class _Triangle(NamedTuple):
-    """The upper triangle of a matrix of one size.
+    """Look-up tables between a symmetric matrix and the vector of its upper triangle.
 
     Attributes
     ----------
-    entries : (n_entries,), where each of its entries is in the flattened matrix
-    positions : (n, n), where each entry of the symmetric matrix is in the triangle
+    matrix_indices : (n_entries,), the index of each vector entry in the flattened matrix
+    vector_indices : (n, n), the index of each matrix entry in the vector
     weights : (n_entries,), 1 on the diagonal and √2 off it
     """
 
-    entries: Array
-    positions: Array
+    matrix_indices: Array
+    vector_indices: Array
     weights: Array
 
 
 @cache
 def _triangle(size: int) -> _Triangle:
     rows, columns = np.triu_indices(size)
-    positions = np.empty((size, size), int)
-    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
-    return _Triangle(rows * size + columns, positions, np.where(rows == columns, 1, np.sqrt(2)))
+    vector_indices = np.empty((size, size), int)
+    vector_indices[rows, columns] = vector_indices[columns, rows] = np.arange(len(rows))
+    weights = np.where(rows == columns, 1, np.sqrt(2))
+    return _Triangle(rows * size + columns, vector_indices, weights)

@@ -13,6 +13,10 @@ from bciexp.dsp.filters import butterworth_sections
 
 _SPENCER_WEIGHTS = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
 _MEDIAN_OF_NORMAL = 0.6745  # the median absolute value of a standard normal variable
+_FLAT_BELOW = 1e-9  # a channel's standard deviation, relative to the largest in the trial
+_COARSEST_HZ = 4  # the coarsest wavelet level ends at or below this frequency
+_BAND_ORDER = 4
+_MIN_RELATIVE_GAIN = 1e-4  # frequency bins with a lower band-pass gain are skipped
 
 
 def spencer(signals: Array) -> Array:
@@ -23,12 +27,12 @@ def spencer(signals: Array) -> Array:
 def z_scores(signals: Array) -> Array:
     """Give each channel of (..., n_channels, n_samples) a mean of 0 and a variance of 1.
 
-    A flat channel, or what rounding leaves of one, becomes 0.
+    A channel that is flat, apart from rounding error, becomes 0.
     """
     deviations = centred(signals)
-    spread = deviations.std(axis=-1, keepdims=True)
-    is_live = spread > 1e-9 * spread.max(axis=-2, keepdims=True)
-    return np.asarray(safe_divide(deviations * is_live, spread))
+    std = deviations.std(axis=-1, keepdims=True)
+    has_signal = std > _FLAT_BELOW * std.max(axis=-2, keepdims=True)
+    return np.asarray(safe_divide(deviations * has_signal, std))
 
 
 def without_outliers(signals: Array, threshold: float) -> Array:
@@ -45,13 +49,14 @@ def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
 
     That is the universal threshold of Donoho and Johnstone (1994). Each level has its own robust σ:
     after a low-pass the finest level is nearly empty, and a σ from there would erase everything.
-    The coarsest level ends below 4 Hz.
     """
     import pywt
 
     n_samples = signals.shape[-1]
     offset = np.median(signals, axis=-1, keepdims=True)
-    depth = min(math.ceil(math.log2(max(sfreq / 8, 2))), pywt.dwt_max_level(n_samples, wavelet))
+    # Each level halves the band, starting from the Nyquist frequency.
+    wanted_depth = math.ceil(math.log2(max(sfreq / (2 * _COARSEST_HZ), 2)))
+    depth = min(wanted_depth, pywt.dwt_max_level(n_samples, wavelet))
     levels = pywt.wavedec(signals - offset, wavelet, level=depth)
     for level in levels:
         sigma = np.median(np.abs(level), axis=-1, keepdims=True) / _MEDIAN_OF_NORMAL
@@ -62,11 +67,11 @@ def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
 def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
     """Measure the entropy of the orderings of ``order`` samples that lie ``delay`` apart.
 
-    It is from 0 to 1 (Bandt and Pompe, 2002). From (..., n_samples) to (...).
+    The entropy is normalised to [0, 1] (Bandt and Pompe, 2002). From (..., n_samples) to (...).
     """
     n_windows = signals.shape[-1] - (order - 1) * delay
     lagged = [signals[..., lag * delay : lag * delay + n_windows] for lag in range(order)]
-    # The Lehmer code numbers the orderings; of two equal samples, the earlier is the lower.
+    # Each ordering is numbered by its Lehmer code. Ties count as ascending.
     patterns = np.zeros(lagged[0].shape, np.int16)
     for lag, earlier in enumerate(lagged):
         for later in lagged[lag + 1 :]:
@@ -87,7 +92,7 @@ def form_and_crest(signals: Array) -> tuple[Array, Array]:
 
 
 def bin_means(signals: Array, n_bins: int) -> Array:
-    """Average signals (..., n_samples) over consecutive, nearly equal parts, to (..., n_bins)."""
+    """Average signals (..., n_samples) in consecutive time bins of nearly equal length."""
     edges = np.arange(n_bins + 1) * signals.shape[-1] // n_bins
     return np.asarray(np.add.reduceat(signals, edges[:-1], axis=-1) / np.diff(edges))
 
@@ -104,7 +109,7 @@ def slow_wave(signals: Array, n_bins: int) -> Array:
 def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray:
     """Estimate the power spectral density by Welch's (1967) method.
 
-    As by SciPy's defaults, the segments are centred, have a Hann window, and overlap by half.
+    As with SciPy's defaults, segments have their mean removed, a Hann window, and 50% overlap.
 
     Parameters
     ----------
@@ -118,19 +123,21 @@ def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray
     """
     xp = namespace(signals)
     hop = length - length // 2
-    starts = hop * indices((signals.shape[-1] - length) // hop + 1, signals)
-    window = np.hanning(length + 1)[:-1]
+    n_segments = (signals.shape[-1] - length) // hop + 1
+    starts = hop * indices(n_segments, signals)
+    window = np.hanning(length + 1)[:-1]  # periodic, as in SciPy
     segments = centred(signals[..., starts[:, None] + indices(length, signals)])
     spectra = xp.fft.rfft(segments * constant_like(window, signals))[..., bins]
     power = xp.mean(xp.real(spectra) ** 2 + xp.imag(spectra) ** 2, axis=-2)
-    # Each bin also stands for its negative frequency, but for those at 0 and at half the rate.
-    n_sides = np.where(np.arange(length // 2 + 1) * 2 % length == 0, 1, 2)[bins]
+    # A one-sided spectrum doubles every bin except DC and Nyquist.
+    is_dc_or_nyquist = np.arange(length // 2 + 1) * 2 % length == 0
+    n_sides = np.where(is_dc_or_nyquist, 1, 2)[bins]
     return power * constant_like(n_sides / (sfreq * (window**2).sum()), signals)
 
 
 def bins_within(band: tuple[float, float] | None, length: int, sfreq: float) -> slice:
     """Find the bins of a segment of this length that lie in a band, both edges included."""
-    hertz = np.round(np.arange(length // 2 + 1) * sfreq / length, 9)
+    hertz = np.round(np.arange(length // 2 + 1) * sfreq / length, 9)  # so that edges match exactly
     low, high = band or (0, sfreq)
     return slice(int(np.searchsorted(hertz, low)), int(np.searchsorted(hertz, high, "right")))
 
@@ -138,8 +145,8 @@ def bins_within(band: tuple[float, float] | None, length: int, sfreq: float) -> 
 def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, float]]) -> Array:
     """Compute the covariance in each band, from one Fourier transform of each trial.
 
-    It is the covariance after a zero-phase Butterworth filter of order 4, if the trial's end were
-    joined to its start. From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels,
+    This equals the covariance after a zero-phase Butterworth filter of order 4, with the trial
+    treated as periodic. From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels,
     n_channels).
     """
     length = trials.shape[-1]
@@ -156,10 +163,10 @@ def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, f
 @lru_cache(64)
 def _band_gains(length: int, sfreq: float, low: float, high: float) -> tuple[slice, Array]:
     """Return the bins that a zero-phase band-pass lets through, and its gain in each."""
-    sections = butterworth_sections(sfreq, low, high, 4).copy()
+    sections = butterworth_sections(sfreq, low, high, _BAND_ORDER).copy()
     _, response = signal.freqz_sos(sections, fft.rfftfreq(length), fs=1)
     gains = np.abs(response) ** 2
-    first, last = np.flatnonzero(gains >= 1e-4 * gains.max())[[0, -1]]
+    first, last = np.flatnonzero(gains >= _MIN_RELATIVE_GAIN * gains.max())[[0, -1]]
     return slice(first, last + 1), gains[first : last + 1]
 
 

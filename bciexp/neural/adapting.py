@@ -1,8 +1,8 @@
 """Adapting a trained network to a person's unlabelled trials.
 
-What is known of the person is a *reference*: arrays by name. Each method takes the reference so
-far, which is None at first, and returns the one after more trials. The trained module itself never
-changes. Arrays whose names start with ``state/`` replace its weights and statistics in a copy.
+A *reference* is a dict of arrays that holds the adaptation so far. `update_statistics` and
+`lower_entropy` both take the current reference (None at first) and return an updated one. The
+trained module never changes: arrays named ``state/...`` replace weights and statistics in a copy.
 """
 
 import copy
@@ -17,9 +17,10 @@ from bciexp.neural.modules.networks import logits_of, voters
 from bciexp.neural.pretrained import batch_norms
 from bciexp.pipeline.step import Reference
 
-_STATE = "state/"
-_PRIOR_ROWS = 16  # the training statistics count as so many rows, which steadies the first trials
-# These three are as Li and others publish them for T-TIME.
+_STATE_PREFIX = "state/"
+_PRIOR_TRIALS = 16  # the training statistics count as this many trials, which steadies the start
+_LOG_EPSILON = 1e-8  # avoids log(0)
+# The published settings of T-TIME (Li and others, 2024).
 _N_RECENT_TRIALS = 8
 _TEMPERATURE = 2.0
 _LEARNING_RATE = 1e-3
@@ -29,9 +30,9 @@ def adapted_copy(module: nn.Module, reference: Reference | None) -> nn.Module:
     """Return a copy in evaluation mode, with the reference's weights and statistics."""
     adapted = copy.deepcopy(module).eval()
     state = {
-        name.removeprefix(_STATE): torch.tensor(array)
+        name.removeprefix(_STATE_PREFIX): torch.tensor(array)
         for name, array in (reference or {}).items()
-        if name.startswith(_STATE)
+        if name.startswith(_STATE_PREFIX)
     }
     adapted.load_state_dict(state, strict=False)
     return adapted
@@ -50,10 +51,11 @@ def update_statistics(
     layers = {name: layer for name, layer in norms.items() if layer.track_running_stats}
     if not layers:
         raise ValueError("the model has no batch normalisation to adapt. Remove `adapt`")
-    n_rows = _PRIOR_ROWS if reference is None else int(reference["count"])
-    batch_share = 0.0  # of all the rows so far
+    n_seen = _PRIOR_TRIALS if reference is None else int(reference["count"])
+    batch_share = 0.0  # the current batch's fraction of all trials so far; the loop below sets it
 
     def pool_with_batch(layer: nn.BatchNorm1d, inputs: tuple[Tensor, ...]) -> None:
+        """Merge the batch's mean and variance into the layer's running statistics."""
         assert layer.running_mean is not None and layer.running_var is not None
         by_channel = inputs[0].transpose(0, 1).flatten(1)
         variance, mean = torch.var_mean(by_channel, dim=1, correction=0)
@@ -64,23 +66,24 @@ def update_statistics(
     for layer in layers.values():
         layer.register_forward_pre_hook(pool_with_batch)
     for batch in batches:
-        n_rows += len(batch)
-        batch_share = len(batch) / n_rows
-        adapted(batch)
+        n_seen += len(batch)
+        batch_share = len(batch) / n_seen
+        adapted(batch)  # runs the hooks
 
     updated: dict[str, Array] = {}
     for name, layer in layers.items():
-        updated |= _arrays(dict(layer.named_buffers(name)), _STATE)
-    return updated | {"count": np.array(n_rows)}
+        updated |= _to_numpy(dict(layer.named_buffers(name)), _STATE_PREFIX)
+    return updated | {"count": np.array(n_seen)}
 
 
 def lower_entropy(
     module: nn.Module, reference: Reference | None, trials: Iterable[Tensor]
 ) -> Reference:
-    """After each trial, take a step of Adam on the last eight: T-TIME (Li and others, 2024).
+    """After each trial, take one Adam step on the most recent trials, as in T-TIME.
 
-    The loss makes each trial's class surer, and keeps the classes of those trials diverse.
-    ``trials`` are each (n_segments, ...). The reference also keeps Adam's state, and those trials.
+    The loss makes each prediction more confident, while keeping the predicted classes diverse.
+    Each trial is (n_segments, ...), where segments are its windows or copies. The reference also
+    stores Adam's state and the recent trials.
     """
     adapted = adapted_copy(module, reference)
     weights = {name: weight for name, weight in adapted.named_parameters() if weight.requires_grad}
@@ -95,6 +98,7 @@ def lower_entropy(
         recent = [*recent, trial][-_N_RECENT_TRIALS:]
         if len(recent) == _N_RECENT_TRIALS:
             optimiser.zero_grad()
+            # An ensemble has several voters, each with its own loss. A plain network is one voter.
             losses = [_entropy_loss(voter, torch.cat(recent)) for voter in voters(adapted)]
             torch.stack(losses).sum().backward()
             optimiser.step()
@@ -104,14 +108,15 @@ def lower_entropy(
         for name, weight in weights.items()
         for key, tensor in optimiser.state[weight].items()
     }
-    return _arrays(weights, _STATE) | _arrays(adam_state | {"recent": torch.stack(recent)})
+    history = adam_state | {"recent": torch.stack(recent)}
+    return _to_numpy(weights, _STATE_PREFIX) | _to_numpy(history)
 
 
 def _restore_adam(
     optimiser: torch.optim.Adam, weights: Mapping[str, Tensor], reference: Reference
 ) -> None:
     for name, weight in weights.items():
-        if f"step/{name}" in reference:  # which it is not before the first step
+        if f"step/{name}" in reference:  # Adam has no state before its first step
             optimiser.state[weight] = {
                 "step": torch.tensor(reference[f"step/{name}"], device="cpu"),
                 "exp_avg": torch.tensor(reference[f"exp_avg/{name}"], device=weight.device),
@@ -125,8 +130,8 @@ def _entropy_loss(module: nn.Module, batch: Tensor) -> Tensor:
 
 
 def _entropy(probabilities: Tensor) -> Tensor:
-    return -(probabilities * (probabilities + 1e-8).log()).sum(dim=-1)
+    return -(probabilities * (probabilities + _LOG_EPSILON).log()).sum(dim=-1)
 
 
-def _arrays(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, Array]:
+def _to_numpy(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, Array]:
     return {prefix + name: tensor.numpy(force=True).copy() for name, tensor in tensors.items()}

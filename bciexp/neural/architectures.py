@@ -1,7 +1,8 @@
 """Finding and building the torch model that a network step trains.
 
-A model is one of braindecode's by name, one of ours, or a user's module, class or function. This
-file imports torch and braindecode only when a model is asked for.
+A model is given as the name of a braindecode or built-in model, or as a user's module, class or
+function. A *maker* is the class or function that creates it. torch and braindecode are imported
+only when a model is needed.
 """
 
 import copy
@@ -23,17 +24,19 @@ from bciexp.pipeline.context import run_context
 from bciexp.settings import match_key
 
 FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_window_seconds")
-"""braindecode's names for the arguments that follow from the trials, and so are no options."""
+"""braindecode's names for the arguments that are filled in from the data. Users cannot set them."""
 
 _OUR_MODELS = ("FastEEGNet", "CSPNet", "LogPowerNet")
-_NEEDING_POSITIONS = ("REVE", "SignalJEPA_Contextual")
-_PRETRAINED_ON_POSITIONS = ("LUNA", "STEEGFormer", "ZUNA")
+_NEED_POSITIONS = ("REVE", "SignalJEPA_Contextual")  # of the electrodes
+_NEED_POSITIONS_IF_PRETRAINED = ("LUNA", "STEEGFormer", "ZUNA")
 _MNE_EEG_KIND = 2  # FIFFV_EEG_CH
+_EEGDINO_DEFAULT_CHANNELS = 19
+_CBRAMOD_DEFAULT_PATCH = 200  # samples
 
 
 @dataclass(frozen=True)
 class TrialFormat:
-    """The shape of one trial, and where they are known, its rate and its channels' names."""
+    """The shape of one trial, with the sampling rate and the channel names if they are known."""
 
     shape: tuple[int, ...]
     sfreq: float | None
@@ -41,7 +44,7 @@ class TrialFormat:
 
 
 def is_module(item: object) -> bool:
-    """Tell whether something is an ``nn.Module`` or a class of one, without importing torch."""
+    """Tell whether ``item`` is an ``nn.Module`` instance or subclass, without importing torch."""
     classes = (item if isinstance(item, type) else type(item)).__mro__
     return any(cls.__module__ == "torch.nn.modules.module" for cls in classes)
 
@@ -50,11 +53,11 @@ def is_our_model(name: object) -> bool:
     return str(name).casefold() in map(str.casefold, _OUR_MODELS)
 
 
-def braindecode(part: str) -> Any:
-    """Import a part of braindecode, or say why it does not import."""
+def braindecode(submodule: str) -> Any:
+    """Import a submodule of braindecode, or raise `InstallError` with the likely cause."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return import_module(f"braindecode.{part}")
+            return import_module(f"braindecode.{submodule}")
     except (ImportError, OSError, RuntimeError, ValueError, KeyError) as error:
         if re.search("standard_10|montage|'kind' parameter", str(error)):
             raise InstallError(
@@ -69,7 +72,7 @@ def braindecode(part: str) -> Any:
 
 
 def model_maker(model: Any) -> Any:
-    """Return the class or function that makes the model of a network's ``model`` setting."""
+    """Return the maker for a network's ``model`` setting."""
     if is_module(model) and not isinstance(model, type):
         return lambda: copy.deepcopy(model)  # every fold starts from the instance's weights
     if callable(model):
@@ -79,7 +82,7 @@ def model_maker(model: Any) -> Any:
         return ours[match_key(model, ours)]
     catalogue = braindecode("models").util
     makers = catalogue.models_dict | catalogue.interpolated_models_dict | ours
-    with under("model"):
+    with under("model"):  # errors raised here name this setting
         name = match_key(model, makers, "model")
         if name in catalogue.non_classification_models:
             raise SettingError(f"{name} gives no class for a trial. Choose one of the classifiers")
@@ -90,13 +93,13 @@ def maker_arguments(maker: Any) -> dict[str, inspect.Parameter]:
     """Return the arguments that a model's class or function takes, by name."""
     arguments = dict(inspect.signature(maker).parameters)
     if isinstance(maker, type) and maker.__name__.startswith("Interpolated"):
-        # Such a class of braindecode's hands the arguments that it does not name to its base.
+        # braindecode's Interpolated classes pass their other keyword arguments to the base class.
         return {**inspect.signature(maker.__mro__[1]).parameters, **arguments}
     return arguments
 
 
 def checked_options(maker: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options as the model spells them, or raise `SettingError` for one it lacks."""
+    """Return the options with the model's own spelling. An unknown one raises `SettingError`."""
     allowed = {name: None for name in maker_arguments(maker) if name not in FROM_DATA}
     checked = {}
     for key, value in options.items():
@@ -112,9 +115,9 @@ def build_model(
     n_classes: int,
     saved_options: Mapping[str, Any] | None,
 ) -> Any:
-    """Make a new model. Of the facts about the trials, it gets those that its arguments name.
+    """Make a new model, passing it the trial dimensions that its signature asks for.
 
-    ``saved_options`` are those that its pretrained weights were made with, or None without any.
+    ``saved_options`` are the options stored with its pretrained weights, or None if not pretrained.
     """
     arguments = _arguments_from_data(maker, trials, n_classes)
     arguments |= {**(saved_options or {}), **checked_options(maker, options)}
@@ -126,49 +129,50 @@ def build_model(
     if not is_module(module):
         raise SettingError(f"must give an nn.Module, not {type(module).__name__}", "model")
     if type(module).__name__ == "EEGNet" and type(module).__module__.startswith("braindecode"):
-        # The same maths in less time on a CPU. Some other models cannot take this memory order.
+        # This memory format is faster on a CPU. Some other models do not support it.
         module.to(memory_format=import_module("torch").channels_last)
     return module
 
 
 def _arguments_from_data(maker: Any, trials: TrialFormat, n_classes: int) -> dict[str, Any]:
-    wanted = inspect.signature(maker).parameters
-    facts: dict[str, Any] = {
+    parameters = inspect.signature(maker).parameters
+    available: dict[str, Any] = {
         "n_chans": trials.shape[-2] if len(trials.shape) > 1 else trials.shape[0],
         "n_times": trials.shape[-1],
         "n_outputs": n_classes,
         "sfreq": trials.sfreq,
     }
-    if "chs_info" in wanted and trials.channels and all(map(has_position, trials.channels)):
-        # As in MNE's Info, where a location is 12 numbers that start with the position.
-        facts["chs_info"] = [
+    if "chs_info" in parameters and trials.channels and all(map(has_position, trials.channels)):
+        # As in MNE's Info, ``loc`` has 12 numbers: x, y, z and 9 that are unused here.
+        available["chs_info"] = [
             {"ch_name": name, "kind": _MNE_EEG_KIND, "loc": np.pad(position, (0, 9))}
             for name, position in zip(trials.channels, positions(trials.channels), strict=True)
         ]
-    return {name: value for name, value in facts.items() if name in wanted}
+    return {name: value for name, value in available.items() if name in parameters}
 
 
 def _braindecode_model(
     maker: Any, arguments: dict[str, Any], channels: Sequence[str] | None, *, is_pretrained: bool
 ) -> Any:
-    """Make one of braindecode's models, with what a few of them need beyond their arguments."""
+    """Make a braindecode model, with the extra checks and settings that some of them need."""
     import mne
 
     name = maker.__name__
     if "chs_info" not in arguments and _needs_positions(name, is_pretrained=is_pretrained):
-        unplaced = listing(c for c in channels or () if not has_position(c)) or "the channels"
-        cure = "Use 10-05 names, or leave the others out"
-        raise SettingError(f"{name} needs the positions of {unplaced}. {cure}", "model")
+        unknown = listing(c for c in channels or () if not has_position(c)) or "the channels"
+        advice = "Use 10-05 names, or leave the others out"
+        raise SettingError(f"{name} needs the positions of {unknown}. {advice}", "model")
     if name == "REVE":
         _require_position_bank()
-    if name == "EEGDINO" and arguments["n_chans"] > 19:  # its default number of embeddings
+    if name == "EEGDINO" and arguments["n_chans"] > _EEGDINO_DEFAULT_CHANNELS:
         arguments.setdefault("n_channel_embeddings", arguments["n_chans"])
-    if name == "CBraMod" and arguments["n_times"] < (patch := arguments.get("patch_size", 200)):
+    patch = arguments.get("patch_size", _CBRAMOD_DEFAULT_PATCH)
+    if name == "CBraMod" and arguments["n_times"] < patch:
         cause = f"CBraMod needs trials of at least {patch} samples, not {arguments['n_times']}"
         raise SettingError(f"{cause}. Lengthen the window, or resample to 200 Hz", "model")
 
     with hub_as_allowed(), mne.use_log_level("ERROR"), warnings.catch_warnings():
-        if is_pretrained:  # each channel would get the embedding of another
+        if is_pretrained:  # STEEGFormer only warns when it gives channels the wrong embeddings
             warnings.filterwarnings("error", "(?s)STEEGFormer.*identity")
         warnings.filterwarnings("ignore", "Labram chs_info")
         warnings.filterwarnings("ignore", category=FutureWarning)
@@ -178,21 +182,21 @@ def _braindecode_model(
             if "STEEGFormer" not in str(warning):
                 raise
             cause = f"its channels cannot be matched to the weights ({cause_of(warning)})"
-            cure = "Launch once online, or set options.chan_pos_idx"
-            raise SettingError(f"{cause}. {cure}") from None
+            advice = "Launch once online, or set options.chan_pos_idx"
+            raise SettingError(f"{cause}. {advice}") from None
     if name == "Labram" and channels:
         module.register_forward_pre_hook(_ChannelNames(list(channels)), with_kwargs=True)
     return module
 
 
 def _needs_positions(name: str, *, is_pretrained: bool) -> bool:
-    always = name.startswith("Interpolated") or name in _NEEDING_POSITIONS
-    return always or (is_pretrained and name in _PRETRAINED_ON_POSITIONS)
+    always = name.startswith("Interpolated") or name in _NEED_POSITIONS
+    return always or (is_pretrained and name in _NEED_POSITIONS_IF_PRETRAINED)
 
 
 @dataclass(frozen=True, eq=False)
 class _ChannelNames:
-    """A hook that hands Labram the channels' names, which it takes with every batch."""
+    """A hook that passes the channel names to Labram, which needs them in every forward call."""
 
     names: list[str]
 
@@ -201,7 +205,7 @@ class _ChannelNames:
 
 
 def _require_position_bank() -> None:
-    """Raise `SettingError` if REVE would download its table of electrodes, and may not."""
+    """Raise `SettingError` if REVE's file of electrode positions is missing in an offline run."""
     import mne
 
     folder = mne.get_config("REVE_POSITIONS_PATH", mne.get_config("MNE_DATA", "~/mne_data"))

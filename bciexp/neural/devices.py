@@ -1,4 +1,4 @@
-"""Where torch computes: checking ``--device``, and finding the CPU or GPUs that it stands for."""
+"""Validating the ``--device`` option, and resolving it to the devices that torch computes on."""
 
 import re
 import warnings
@@ -9,7 +9,7 @@ from bciexp.errors import BciexpError, listing
 
 
 def check_spelling(device: str) -> str:
-    """Return the device's name in lower case, or raise if it is none. It does not import torch."""
+    """Return the device name in lower case, or raise if it is invalid. torch is not imported."""
     name = str(device).strip().lower()
     if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", name):
         raise BciexpError(f"--device must be auto, cpu, cuda, cuda:N or mps, not {device!r}")
@@ -17,25 +17,27 @@ def check_spelling(device: str) -> str:
 
 
 def find_devices(wanted: str) -> list[str]:
-    """List the devices that folds take in turn: for ``auto`` and ``cuda``, every GPU."""
+    """List the devices to spread the folds over. ``auto`` and ``cuda`` give every GPU."""
     import torch
 
-    n_cuda = 0 if unusable_gpu() else torch.cuda.device_count()
+    n_cuda = 0 if unusable_gpu_warning() else torch.cuda.device_count()
     gpus = [f"cuda:{index}" for index in range(n_cuda)]
     if torch.backends.mps.is_available():
         gpus.append("mps")
     if wanted == "auto":
         return gpus or ["cpu"]
-    if chosen := [name for name in [*gpus, "cpu"] if wanted in (name, name.partition(":")[0])]:
-        return chosen
+    # A name without an index, such as "cuda", matches every device of that type.
+    matching = [name for name in [*gpus, "cpu"] if wanted in (name, name.partition(":")[0])]
+    if matching:
+        return matching
     raise BciexpError(
         f"--device {wanted}: torch {torch.__version__} finds no such device here. "
-        f"Choose from: {listing([*gpus, 'cpu', 'auto'])}. {unusable_gpu()}".rstrip(". ")
+        f"Choose from: {listing([*gpus, 'cpu', 'auto'])}. {unusable_gpu_warning()}".rstrip(". ")
     )
 
 
-def unusable_gpu() -> str:
-    """Say so if torch counts a GPU that it cannot use, as with an old driver. Else it is empty."""
+def unusable_gpu_warning() -> str:
+    """Return a warning if torch sees a GPU that it cannot use, or else an empty string."""
     import torch
 
     with warnings.catch_warnings(action="ignore"):
@@ -48,11 +50,14 @@ def unusable_gpu() -> str:
 
 
 @contextmanager
-def memory_advice(device: str, cure: str) -> Iterator[None]:
-    """Say what to lower when memory runs out. Each kind of device raises its own error for that."""
+def memory_advice(device: str, advice: str) -> Iterator[None]:
+    """Re-raise any device's out-of-memory error as a `MemoryError` that includes ``advice``."""
     try:
         yield
     except (RuntimeError, MemoryError) as error:
         if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
-            raise MemoryError(f"out of memory on {device}. {cure}") from error
+            raise MemoryError(f"out of memory on {device}. {advice}") from error
         raise
+
+
+unusable_gpu = unusable_gpu_warning  # SHIM

@@ -1,8 +1,9 @@
 """Turning trials into the input that a model was made for: its channels, rate, length and unit.
 
-Most models take trials as they come. Pretrained ones need what their weights saw, and a few take
-only whole *patches*: the stretches of fixed length that a transformer reads as its tokens.
-`ModelNeeds` lists that for each model, and `plan_intake` makes the conversion, an `Intake`, of it.
+Most models take trials unchanged. Pretrained models need the format of their pretraining data, and
+a few accept only whole *patches*: the fixed-length segments that a transformer reads as tokens.
+`ModelNeeds` lists each model's requirements, and `plan_intake` derives the conversion, an `Intake`.
+Below, ``config`` is the ``config.json`` of the pretrained weights, or None if there are none.
 """
 
 import math
@@ -23,7 +24,7 @@ from bciexp.neural.architectures import TrialFormat, braindecode
 InputUnit = Literal["V", "mV", "uV", "100uV", "standardised", "quantile"]
 """``quantile`` divides each channel of a trial by the 95th percentile of its absolute values."""
 
-_MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "100uV": 100.0}
+_MICROVOLTS_PER_UNIT = {"V": 1e6, "mV": 1e3, "uV": 1.0, "100uV": 100.0}
 # In the order of BIOT's channel tokens.
 _BIOT_CHANNELS = [
     *("Fp1-F7", "F7-T7", "T7-P7", "P7-O1", "Fp2-F8", "F8-T8", "T8-P8", "P8-O2"),
@@ -34,20 +35,21 @@ _BIOT_CHANNELS = [
 
 @dataclass(frozen=True, kw_only=True)
 class ModelNeeds:
-    """What one of braindecode's models needs of its input, and what its published weights saw.
+    """The input that a braindecode model requires, and how its published weights were trained.
 
     Attributes
     ----------
-    sfreq, unit : those of pretraining; None if they are unknown
-    channels : ``fixed`` for those that the weights were saved with, in their order
-    vocabulary : the place in ``braindecode.models`` that lists the only channels that it knows
-    patch_option : the option that gives the samples in one of its patches, if it has patches
+    sfreq, unit : of the pretraining data; None if unknown
+    channels : ``fixed`` for the channels saved with the weights, in their order; ``bipolar`` for
+        differences of electrode pairs; or ``any``
+    vocabulary : the dotted name, in ``braindecode.models``, of the list of channels that it accepts
+    patch_option : the name of the model's option for the patch length in samples, if it has one
     default_patch : the default of that option
-    needs_whole_patches : whether it fails on leftover samples, which others ignore
-    is_average_referenced : whether pretraining took the mean of the channels out
-    limit : where pretraining cut standardised values off
-    channel_layers : the layers, beside the head, that must be learnt anew for other channels
-    trained_on : the datasets that its published weights have seen, as far as bciexp has them
+    needs_whole_patches : whether it fails if the trial length is not a multiple of the patch length
+    is_average_referenced : whether the pretraining data had a common average reference
+    limit : the absolute value at which standardised input is clipped
+    channel_layers : the layers, besides the output layer, that must be retrained for other channels
+    trained_on : the bciexp datasets that its published weights were trained on
     """
 
     sfreq: float | None = None
@@ -113,7 +115,7 @@ def needs_of(model: object) -> ModelNeeds:
     needs = _NEEDS.get(name.removeprefix("interpolated"), ModelNeeds())
     if not name.startswith("interpolated") or needs.channels == "bipolar":
         return needs
-    # An Interpolated model makes the channels that it needs from any others.
+    # braindecode's Interpolated models interpolate the channels that they need from any montage.
     channel_layers = (*needs.channel_layers, "interpolation_layer")
     return replace(needs, channels="any", vocabulary="", channel_layers=channel_layers)
 
@@ -124,11 +126,11 @@ class Intake:
 
     Attributes
     ----------
-    rows : for each of the model's channels, its index in a trial. For a bipolar channel, the index
-        of the channel to subtract follows.
+    rows : for each model channel, ``[index]`` of the input channel, or for a bipolar channel
+        ``[index, index to subtract]``
     names : the names of the model's channels
-    rates : the rate of the trials, and that of the model
-    n_times : the samples that the model gets
+    rates : the sampling rates of the input and of the model
+    n_times : the number of samples that the model gets
     unit, is_average_referenced, limit : as in `ModelNeeds`
     """
 
@@ -151,7 +153,9 @@ class Intake:
 
     def __call__(self, X: Array) -> Array:
         """Convert trials (n_trials, n_channels, n_samples) in microvolts."""
-        channels = [X[:, row[0]] - X[:, row[1]] if row[1:] else X[:, row[0]] for row in self.rows]
+        channels = [
+            X[:, row[0]] - X[:, row[1]] if len(row) > 1 else X[:, row[0]] for row in self.rows
+        ]
         signals = np.stack(channels, axis=1)
         if self.is_average_referenced and len(self.rows) > 1:
             signals = signals - signals.mean(axis=1, keepdims=True)
@@ -160,9 +164,9 @@ class Intake:
             signals = resample(signals, trial_rate, model_rate)
         signals = signals[..., : self.n_times]
         if self.unit == "quantile":
-            sizes = np.quantile(np.abs(signals), 0.95, axis=-1, keepdims=True)
-            return np.asarray(signals / (sizes + 1e-8))
-        return np.asarray(signals / _MICROVOLTS.get(self.unit or "", 1))
+            amplitudes = np.quantile(np.abs(signals), 0.95, axis=-1, keepdims=True)
+            return np.asarray(signals / (amplitudes + 1e-8))  # finite for a flat channel too
+        return np.asarray(signals / _MICROVOLTS_PER_UNIT.get(self.unit or "", 1))
 
 
 def plan_intake(
@@ -171,14 +175,11 @@ def plan_intake(
     options: Mapping[str, Any],
     trials: TrialFormat,
 ) -> tuple[Intake, list[Finding]]:
-    """Work out the conversion, with remarks on what it leaves out, or raise `SettingError`.
-
-    ``config`` is the ``config.json`` of the pretrained weights, or None without any.
-    """
+    """Return the conversion, and notes on the channels and samples that it drops."""
     rate = _model_rate(needs, config, trials.sfreq)
     n_times = trials.shape[-1]
     if rate and trials.sfreq:
-        n_times = math.ceil(round(n_times * rate / trials.sfreq, 6))
+        n_times = math.ceil(round(n_times * rate / trials.sfreq, 6))  # round() absorbs float error
     rows, names = _model_channels(needs, config, trials)
     intake = Intake(rows, names, (trials.sfreq, rate), n_times)
 
@@ -203,12 +204,12 @@ def plan_intake(
 def _model_rate(
     needs: ModelNeeds, config: Mapping[str, Any] | None, sfreq: float | None
 ) -> float | None:
-    rate = sfreq if config is None else config.get("sfreq") or needs.sfreq or sfreq
+    rate = sfreq if config is None else (config.get("sfreq") or needs.sfreq or sfreq)
     if rate is not None and not (isinstance(rate, int | float) and is_rate(rate)):
         raise SettingError(f"has the rate {rate!r} in its config.json. Repair that", "pretrained")
     if rate and not sfreq:
-        cure = "Outside an experiment, pass sfreq=..."
-        raise SettingError(f"takes {rate:g} Hz. {cure}", "pretrained")
+        advice = "Outside an experiment, pass sfreq=..."
+        raise SettingError(f"takes {rate:g} Hz. {advice}", "pretrained")
     return rate
 
 
@@ -238,7 +239,7 @@ def _model_channels(
 
 
 def _rows_by_name(wanted: Sequence[str], channels: Sequence[str]) -> list[list[int]]:
-    """Find each wanted channel, or for a name such as ``F3-C3``, its two electrodes."""
+    """Return each wanted channel's index, or both indices for a bipolar name such as ``F3-C3``."""
     rows = []
     missing = []
     for name in wanted:
@@ -260,11 +261,11 @@ def _rows_by_name(wanted: Sequence[str], channels: Sequence[str]) -> list[list[i
     return rows
 
 
-def _in_vocabulary(intake: Intake, place: str, remarks: list[Finding]) -> Intake:
-    """Keep the channels that the model knows, in its own spelling."""
+def _in_vocabulary(intake: Intake, dotted_name: str, remarks: list[Finding]) -> Intake:
+    """Keep the channels that the model knows, in its spelling. Others are noted in ``remarks``."""
     if intake.names is None:
         return intake
-    module, _, attribute = place.partition(".")
+    module, _, attribute = dotted_name.partition(".")
     vocabulary = list(getattr(braindecode(f"models.{module}"), attribute))
     rows, names, unknown = [], [], []
     for row, name in zip(intake.rows, intake.names, strict=True):
@@ -285,7 +286,7 @@ def _in_vocabulary(intake: Intake, place: str, remarks: list[Finding]) -> Intake
 def _in_whole_patches(
     intake: Intake, patch: int, remarks: list[Finding], *, is_pretrained: bool
 ) -> Intake:
-    """Leave out the samples after the last whole patch."""
+    """Drop the samples after the last whole patch, and note that in ``remarks``."""
     rate = intake.rates[1]
 
     def duration(n_samples: int) -> str:
@@ -295,7 +296,7 @@ def _in_whole_patches(
         if is_pretrained:
             cause = f"needs trials of at least {duration(patch)}, not {duration(intake.n_times)}"
             raise SettingError(f"{cause}. Lengthen the window", "model")
-        return intake  # some models then shorten their patches, and the others say so
+        return intake  # the model either shortens its patches or raises its own error
     if leftover := intake.n_times % patch:
         text = (
             f"the model takes whole patches of {duration(patch)}, so it does not see the last "

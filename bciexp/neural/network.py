@@ -1,7 +1,9 @@
 """The step ``network``: a neural network as the last step of a pipeline.
 
-It puts the other files of this package together. They import torch, which takes seconds, so each
-method here imports what it needs of them only when it is called.
+The other modules of this package import torch, which takes seconds, so methods import them lazily.
+A *voter* is one of the ``votes`` networks of an ensemble. An `Intake` converts trials to the
+channels, rate and unit that a pretrained model expects. Fields typed ``Given[...]`` are filled in
+by the experiment, not by the user.
 """
 
 import copy
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
 _T_TIME_CITATION = "T-TIME: Li, Wang, Luo, Ding and Wu, IEEE TBME 71(2), 2024"
 _EEGNET_CITATION = "EEGNet: Lawhern and others, J. Neural Eng. 15(5), 2018"
 _BRAINDECODE_CITATION = "braindecode: Schirrmeister and others, Human Brain Mapping 38(11), 2017"
+_SEEDS_PER_VOTER = 1000  # keeps the voters' augmentation seeds apart
 
 
 def _names_as_mapping(value: Any) -> Any:
@@ -67,7 +70,7 @@ _HubIdOrFolder = Annotated[
 class Network(PersonalClassifier):
     """Train a torch model with AdamW, and keep the weights of its best epoch.
 
-    Each channel is standardised by the trials that train. Shapes are filled in from the data.
+    Each channel is standardised with training statistics. Shapes are filled in from the data.
 
     Parameters
     ----------
@@ -102,8 +105,7 @@ class Network(PersonalClassifier):
     Attributes
     ----------
     module_ : the trained ``torch.nn.Module``
-    curves_ : the training loss of each epoch, and any validation loss and accuracy; of the first
-        network of a vote
+    curves_ : each epoch's training loss, and any validation loss and accuracy, of the first voter
     best_epoch_ : the epoch whose weights are kept, from 1
     """
 
@@ -144,16 +146,16 @@ class Network(PersonalClassifier):
         if isinstance(self.model, str):
             takes_covariances = self.model.casefold() == "cspnet"
             if takes_covariances and "covariances" not in layout.kind:
-                cure = "Put 'covariance' or 'filter_bank' first"
-                raise SettingError(f"CSPNet takes covariances. {cure}")
+                advice = "Put 'covariance' or 'filter_bank' first"
+                raise SettingError(f"CSPNet takes covariances. {advice}")
             if not takes_covariances and layout.kind != "signals":
                 raise SettingError(f"{self.model} takes signals, but gets {layout.kind}")
         if self.augment and layout.kind != "signals":
             raise SettingError(f"works on signals, not on {layout.kind}. Remove it", "augment")
         for name in ("freeze", "pretrained_unit", "pretrained_on"):
             if getattr(self, name) and self.pretrained is None:
-                cure = "Set `pretrained`, or remove it"
-                raise SettingError(f"is for pretrained weights. {cure}", name)
+                advice = "Set `pretrained`, or remove it"
+                raise SettingError(f"is for pretrained weights. {advice}", name)
         return super().layout_after(layout)
 
     def load_libraries(self) -> None:
@@ -163,7 +165,7 @@ class Network(PersonalClassifier):
         from bciexp.neural.training_data import checked_augmentations
 
         with warnings.catch_warnings(action="ignore"):
-            torch.optim.SGD([torch.zeros(1)])  # the first optimiser imports torch's compiler
+            torch.optim.SGD([torch.zeros(1)])  # triggers torch's slow import of its compiler
         checked_options(model_maker(self.model), self.options or {})
         checked_augmentations(self.augment or {})
 
@@ -181,7 +183,7 @@ class Network(PersonalClassifier):
         self._plan_intake(weights)
         self.mean_, self.scale_ = mean_and_scale(X, training_rows, self.kind, self._intake)
         checkpoint_key = self._checkpoint_key(X, codes, is_validation, weights)
-        with self._running():
+        with self._seeded_context():
             train = self._labelled(X, codes, training_rows)
             validation = self._labelled(X, codes, validation_rows) if is_validation.any() else None
             self.module_ = self.new_module(weights)
@@ -192,7 +194,7 @@ class Network(PersonalClassifier):
         """Return class probabilities (n_trials, n_classes), without adapting to the trials."""
         from bciexp.neural.training import predict_logits
 
-        with self._running():
+        with self._seeded_context():
             inputs = self._batches(X, np.arange(len(X)))
             logits = predict_logits(self.module_, inputs, self.batch_size).cpu()
         if logits.shape != (len(X), len(self.classes_)):
@@ -206,7 +208,7 @@ class Network(PersonalClassifier):
 
         personal = copy.copy(self)
         personal.module_ = copy.deepcopy(self.module_)
-        with self._running(), within(is_inner_fit=True):
+        with self._seeded_context(), within(is_inner_fit=True):  # tags the progress events
             train = self._labelled(X, np.searchsorted(self.classes_, y), np.arange(len(X)))
             for number, module in enumerate(voters(personal.module_)):
                 trainer = self._trainer(module, train, number)
@@ -219,12 +221,15 @@ class Network(PersonalClassifier):
     def updated_reference(
         self, reference: Reference | None, X: Array, n_segments: int
     ) -> Reference:
-        """Return the reference after further unlabelled trials (n_rows, ...) of the person."""
+        """Update the adaptation state with more unlabelled trials (n_rows, ...) of one person.
+
+        Each trial has ``n_segments`` consecutive rows, such as its windows.
+        """
         import torch
 
         from bciexp.neural.adapting import lower_entropy, update_statistics
 
-        with self._running():
+        with self._seeded_context():
             inputs = self._batches(X, np.arange(len(X)))
             rows = torch.arange(len(X))
             if self.adapt == "entropy":
@@ -247,7 +252,7 @@ class Network(PersonalClassifier):
         return self.curves_ | {"kept": [epoch == self.best_epoch_ for epoch in epochs]}
 
     def fitted_state(self) -> dict[str, Any]:
-        """Return the fitted attributes, with the module's tensors as arrays in its place."""
+        """Return the fitted attributes, with the module replaced by its weights as arrays."""
         tensors = self.module_.state_dict()
         arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
         return super().fitted_state() | {"module_": arrays}
@@ -280,19 +285,19 @@ class Network(PersonalClassifier):
     @classmethod
     def citations_for(cls, settings: Mapping[str, Any]) -> Sequence[str]:
         model = str(settings.get("model", ""))
-        # A user's module is stored as its repr, which is no bare name.
-        is_braindecodes = model.isidentifier() and not is_our_model(model)
+        # A user's module is stored as its repr, which is not an identifier.
+        is_from_braindecode = model.isidentifier() and not is_our_model(model)
         citations = list(cls.citations)
         if settings.get("adapt") == "entropy":
             citations.append(_T_TIME_CITATION)
         if model.casefold() in ("eegnet", "fasteegnet"):
             citations.append(_EEGNET_CITATION)
-        if is_braindecodes or settings.get("augment"):
+        if is_from_braindecode or settings.get("augment"):
             citations.append(_BRAINDECODE_CITATION)
         return citations
 
     def _plan_intake(self, weights: WeightFiles | None) -> None:
-        """Work out how trials become the model's input, for the few models where they differ."""
+        """Set ``intake_``, if the model needs its trials converted."""
         needs = needs_of(self.model)
         if weights is None and not needs.needs_whole_patches:
             return
@@ -350,7 +355,7 @@ class Network(PersonalClassifier):
     def _train_voters(
         self, train: "LabelledBatches", validation: "LabelledBatches | None", checkpoint_key: str
     ) -> None:
-        """Train each network of the vote. The first one's curves stand for them all."""
+        """Train each voter. Only the first voter's curves and best epoch are recorded."""
         import torch
 
         from bciexp.neural.modules.networks import CSPNet, voters
@@ -361,8 +366,10 @@ class Network(PersonalClassifier):
                 all_rows = torch.arange(len(train.inputs))
                 module.fit(train.inputs[all_rows], train.targets.to(self.device))
             trainer = self._trainer(module, train, number)
-            if checkpoint_key and (drafts := run_context().drafts):
-                trainer.checkpoint = TrainingCheckpoint(drafts, digest(checkpoint_key, number))
+            checkpoint_store = run_context().drafts
+            if checkpoint_key and checkpoint_store:
+                voter_key = digest(checkpoint_key, number)
+                trainer.checkpoint = TrainingCheckpoint(checkpoint_store, voter_key)
             with within(vote=OneOf(number, self.votes)):
                 if number == 0:
                     self.best_epoch_ = trainer.fit(
@@ -378,8 +385,8 @@ class Network(PersonalClassifier):
         from bciexp.neural.training_data import build_augmentations
 
         counts = train.targets.bincount(minlength=len(self.classes_))
-        balancing = (len(train.targets) / (len(counts) * counts)).where(counts > 0, 1)
-        seed = self.random_state + 1000 * vote_number
+        class_weights = (len(train.targets) / (len(counts) * counts)).where(counts > 0, 1)
+        seed = self.random_state + _SEEDS_PER_VOTER * vote_number
         return Trainer(
             module,
             epochs=self.epochs,
@@ -387,7 +394,7 @@ class Network(PersonalClassifier):
             learning_rate=self.learning_rate,
             weight_decay=self.weight_decay,
             schedule=self.schedule,
-            class_weights=balancing.to(self.device) if self.class_weight else None,
+            class_weights=class_weights.to(self.device) if self.class_weight else None,
             augmentations=build_augmentations(self.augment or {}, self.sfreq, self.channels, seed),
             label_smoothing=self.label_smoothing,
         )
@@ -395,23 +402,25 @@ class Network(PersonalClassifier):
     def _checkpoint_key(
         self, X: Array, codes: Array, is_validation: Array, weights: WeightFiles | None
     ) -> str:
-        """Hash all that a training depends on. It is empty if that includes a user's code."""
-        device_type = self.device.partition(":")[0]  # any GPU may go on with another's training
+        """Hash the settings and the training data, or return "" if no checkpoint is to be saved."""
+        device_type = self.device.partition(":")[0]  # training may resume on a different GPU
         settings = self.get_params(deep=False) | {"on_epoch": None, "device": device_type}
-        if run_context().drafts is None or type(self) is not Network or not is_json(settings):
+        has_checkpoint_store = run_context().drafts is not None
+        # A user's subclass or module cannot be hashed.
+        if not has_checkpoint_store or type(self) is not Network or not is_json(settings):
             return ""
-        began = clock()
+        start_time = clock()
         key = digest(settings, weights and weights.content_hash(), codes, is_validation, *X)
-        credit(began - clock())  # hashing is no part of the fit's time
+        credit(start_time - clock())  # subtracts the hashing from the reported fit time
         return key
 
     @contextmanager
-    def _running(self) -> Iterator[None]:
-        """Seed what torch does in a block, and give advice if it runs out of memory."""
+    def _seeded_context(self) -> Iterator[None]:
+        """Seed the random generators, and add advice to out-of-memory errors."""
         from bciexp.neural.resuming import seeded
 
-        cure = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
-        with seeded(self.random_state, self.device), memory_advice(self.device, cure):
+        advice = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
+        with seeded(self.random_state, self.device), memory_advice(self.device, advice):
             yield
 
     def _labelled(self, X: Array, codes: Array, rows: Array) -> "LabelledBatches":

@@ -1,7 +1,8 @@
-"""Starting a model from saved weights, and the parts that training then leaves alone or slows.
+"""Loading pretrained weights into a model, and freezing them or lowering their learning rate.
 
-Every layer is loaded but the *head*, the last layer, which must be learnt anew for the experiment's
-classes. Frozen and slow parts are marked by attributes of the module, which stay with every copy.
+Every layer is loaded except the *head*, the last layer, which is retrained for the experiment's
+classes. Frozen and slow layers are flagged by module attributes, so the flags survive copying.
+A ``maker`` is the class or function that creates the model.
 """
 
 import inspect
@@ -19,33 +20,33 @@ from bciexp.neural.intake import ModelNeeds
 from bciexp.neural.weight_files import WeightFiles
 
 _HEAD = "final_layer"  # braindecode's name for it
-_FROZEN_MARK = "_bciexp_frozen"  # on a part that stays in evaluation mode
-_SLOW_MARK = "_bciexp_slow"  # on the whole module: the names of the parameters that learn slowly
-_SLOW_SHARE = 0.1  # of the learning rate
+_FROZEN_ATTRIBUTE = "_bciexp_frozen"  # True on a submodule that stays in evaluation mode
+_SLOW_ATTRIBUTE = "_bciexp_slow"  # on the whole module: the names of parameters that learn slowly
+_SLOW_RATE_FACTOR = 0.1
 _BATCH_NORMS = (
     *(nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm),
     *(nn.LazyBatchNorm1d, nn.LazyBatchNorm2d, nn.LazyBatchNorm3d),
 )
-_NORM_BEFORE_HEAD = "fc_norm"  # Labram has it only once it classifies
+_NORM_BEFORE_HEAD = "fc_norm"  # Labram has this layer for classification, but not in pretraining
 _IGNORED_OPTIONS = (
-    "chan_pos_idx",  # which belongs to the channels that the weights were saved with
+    "chan_pos_idx",  # specific to the channels that the weights were saved with
     # With any of these, a model has no head.
     *("pretrain_mode", "return_encoder_output", "return_features", "return_feature", "final_layer"),
 )
-_TIME_EMBEDDING = "temporal_embedding"  # whose start serves shorter trials
+_TIME_EMBEDDING = "temporal_embedding"  # truncated for trials shorter than in pretraining
 
 
 def saved_options(maker: Any, config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entries of a ``config.json`` that say how the model is built, as JSON values."""
     allowed = maker_arguments(maker).keys() - {*FROM_DATA, *_IGNORED_OPTIONS}
     options = {name: value for name, value in config.items() if name in allowed}
-    if "final_conv_length" in options:  # it was worked out from the length of other trials
+    if "final_conv_length" in options:  # the saved value suits only the pretraining trial length
         options["final_conv_length"] = "auto"
     return options
 
 
 def python_options(maker: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Give `saved_options` the types that JSON lacks: layers' classes, and tuples."""
+    """Convert `saved_options` from JSON values back to layer classes and tuples."""
     arguments = maker_arguments(maker)
     converted = {}
     for name, value in options.items():
@@ -59,7 +60,7 @@ def python_options(maker: Any, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _layer_class(option: str, dotted_name: str, default: type) -> type:
-    """Find a layer among torch's and braindecode's. Nothing that a config names is imported."""
+    """Find a layer class in torch or braindecode. For safety, the given path is never imported."""
     name = dotted_name.rpartition(".")[2]
     candidates: list[Any] = [default] if name == default.__name__ else []
     candidates += [getattr(package, name, None) for package in (nn, braindecode("modules"))]
@@ -73,20 +74,20 @@ def _layer_class(option: str, dotted_name: str, default: type) -> type:
 def load_weights(
     module: nn.Module, weights: WeightFiles, needs: ModelNeeds, channels: Sequence[str] | None
 ) -> list[str]:
-    """Load all but the head, and return the names of the parameters that stay new.
+    """Load all layers except the head, and return the names of the parameters not loaded.
 
-    Any other parameter that the file lacks is an error: it would be random and pass for pretrained.
+    Raises if the file lacks any other parameter, which would otherwise silently stay random.
     """
     saved = _read_tensors(module, weights)
-    left_out = [_HEAD, *_layers_for_other_channels(needs, weights.config, channels)]
-    loaded = _fitting_tensors(module, saved, left_out)
+    skipped_layers = [_HEAD, *_layers_for_other_channels(needs, weights.config, channels)]
+    loaded = _matching_tensors(module, saved, skipped_layers)
     module.load_state_dict(loaded, strict=False)
 
-    new = _not_loaded(module, loaded)
+    new_names = _not_loaded(module, loaded)
     may_be_new = [_HEAD, _NORM_BEFORE_HEAD, *needs.channel_layers]
-    if lacking := [name for name in new if _layer_of(name) not in may_be_new]:
-        raise SettingError(_mismatch_message(module, weights, lacking, saved), "pretrained")
-    if not new or not loaded:
+    if missing := [name for name in new_names if _layer_of(name) not in may_be_new]:
+        raise SettingError(_mismatch_message(module, weights, missing, saved), "pretrained")
+    if not new_names or not loaded:
         cause = f"{type(module).__name__} has no {_HEAD} to make anew, or nothing before it"
         raise SettingError(f"{cause}. Choose one of braindecode's classifiers", "pretrained")
 
@@ -99,7 +100,7 @@ def load_weights(
             "pretraining, check `model` and `options`",
             stacklevel=1,
         )
-    return new
+    return new_names
 
 
 def _read_tensors(module: nn.Module, weights: WeightFiles) -> dict[str, torch.Tensor]:
@@ -108,44 +109,44 @@ def _read_tensors(module: nn.Module, weights: WeightFiles) -> dict[str, torch.Te
     except Exception as error:  # safetensors has an error class of its own
         cause = f"{weights.file} is damaged ({cause_of(error)}). Copy or download it again"
         raise SettingError(cause, "pretrained") from None
-    renamed = getattr(module, "mapping", None) or {}  # from the names of older braindecodes
+    renamed = getattr(module, "mapping", None) or {}  # braindecode's map from old to new names
     return {renamed.get(name, name): tensor for name, tensor in saved.items()}
 
 
 def _layers_for_other_channels(
     needs: ModelNeeds, config: Mapping[str, Any], channels: Sequence[str] | None
 ) -> list[str]:
-    """List the layers whose saved weights belong to other channels than these."""
+    """List the channel-specific layers to skip, if the weights were saved for other channels."""
     saved = [str(channel.get("ch_name")).casefold() for channel in config.get("chs_info") or ()]
     if saved and saved == [name.casefold() for name in channels or ()]:
         return []
     if config.get("channel_embedding") == "pretrain_aligned":
-        # SignalJEPA then looks each channel's embedding up by its name.
+        # SignalJEPA then looks up its position embeddings by channel name, so they stay valid.
         return [layer for layer in needs.channel_layers if layer != "pos_encoder"]
     return list(needs.channel_layers)
 
 
-def _fitting_tensors(
-    module: nn.Module, saved: Mapping[str, torch.Tensor], left_out: Collection[str]
+def _matching_tensors(
+    module: nn.Module, saved: Mapping[str, torch.Tensor], skipped_layers: Collection[str]
 ) -> dict[str, torch.Tensor]:
-    """Select the saved tensors that have the name and the shape of one of the module's."""
+    """Select the saved tensors whose name and shape match a tensor of the module."""
     state = module.state_dict()
-    fitting = {}
+    matching = {}
     for name, tensor in saved.items():
-        if name not in state or _layer_of(name) in left_out:
+        if name not in state or _layer_of(name) in skipped_layers:
             continue
         shape = tensor.shape if nn.parameter.is_lazy(state[name]) else state[name].shape
         if name == _TIME_EMBEDDING:
             tensor = tensor[:, : shape[1]]
         if tensor.shape == shape:
-            fitting[name] = tensor
-    return fitting
+            matching[name] = tensor
+    return matching
 
 
 def _not_loaded(module: nn.Module, loaded: Collection[str]) -> list[str]:
     """List the module's parameters and running statistics that got no saved value."""
     tensors = module.state_dict(keep_vars=True)
-    # A file holds one copy of a tensor that has several names.
+    # Compare by identity: tied weights have several names, but the file holds only one of them.
     filled = {id(tensors[name]) for name in loaded}
     learnt = [name for name, _ in module.named_parameters()]
     learnt += [name for name in tensors if name.endswith(("running_mean", "running_var"))]
@@ -157,26 +158,28 @@ def _layer_of(tensor_name: str) -> str:
 
 
 def _mismatch_message(
-    module: nn.Module, weights: WeightFiles, lacking: Sequence[str], saved: Collection[str]
+    module: nn.Module, weights: WeightFiles, missing: Sequence[str], saved: Collection[str]
 ) -> str:
-    """Say which weights are lacking, and guess why: another model, or another length of trial."""
+    """Say which weights are missing, and guess why: another model, or another trial length."""
     config = weights.config
     name = type(module).__name__
     options = config.keys() - {*FROM_DATA, "braindecode_version"}
-    likely = [
+    # The models whose signature accepts every saved option.
+    likely_models = [
         model
         for model, cls in braindecode("models").util.models_dict.items()
         if options and options <= inspect.signature(cls).parameters.keys()
     ]
     n_times = config.get("n_times")
-    if likely and name.removeprefix("Interpolated").casefold() not in map(str.casefold, likely):
-        cure = f"They seem to be of {' or '.join(likely[:3])}: set `model` to that"
-    elif n_times and all(tensor_name in saved for tensor_name in lacking):
+    base_name = name.removeprefix("Interpolated").casefold()
+    if likely_models and base_name not in map(str.casefold, likely_models):
+        advice = f"They seem to be of {' or '.join(likely_models[:3])}: set `model` to that"
+    elif n_times and all(tensor_name in saved for tensor_name in missing):
         length = f"{n_times / config['sfreq']:g} s" if config.get("sfreq") else f"{n_times} samples"
-        cure = f"They were made for trials of {length}. Check the window and `options`"
+        advice = f"They were made for trials of {length}. Check the window and `options`"
     else:
-        cure = "Check `model` and `options`"
-    return f"{weights.file} has no weights that fit {name}'s {listing(lacking, 3)}. {cure}"
+        advice = "Check `model` and `options`"
+    return f"{weights.file} has no weights that fit {name}'s {listing(missing, 3)}. {advice}"
 
 
 def batch_norms(module: nn.Module) -> dict[str, Any]:
@@ -186,45 +189,45 @@ def batch_norms(module: nn.Module) -> dict[str, Any]:
 
 
 def mark_frozen_batch_norms(module: nn.Module) -> None:
-    """Keep frozen the batch norms that a new module has in eval mode, or without gradients."""
+    """Flag as frozen the batch norms that are in eval mode or have no trainable parameters."""
     for layer in batch_norms(module).values():
         weights = list(layer.parameters())
         is_fixed = bool(weights) and not any(weight.requires_grad for weight in weights)
         if is_fixed or (module.training and not layer.training):
-            setattr(layer, _FROZEN_MARK, True)
+            setattr(layer, _FROZEN_ATTRIBUTE, True)
 
 
 def freeze(module: nn.Module, names: Collection[str]) -> None:
-    """Fix these parameters. Parts that have no others run as in prediction, without dropout."""
+    """Freeze these parameters. Submodules with no trainable parameter stay in evaluation mode."""
     for name, weight in module.named_parameters():
         if name in names:
             weight.requires_grad_(False)
-    for name, part in module.named_children():
-        if name != _HEAD and not any(weight.requires_grad for weight in part.parameters()):
-            setattr(part, _FROZEN_MARK, True)
+    for name, submodule in module.named_children():
+        if name != _HEAD and not any(weight.requires_grad for weight in submodule.parameters()):
+            setattr(submodule, _FROZEN_ATTRIBUTE, True)
     mark_frozen_batch_norms(module)
 
 
 def slow_down(module: nn.Module, names: Collection[str]) -> None:
-    """Let these parameters learn at a tenth of the learning rate."""
-    setattr(module, _SLOW_MARK, frozenset(names))
+    """Flag these parameters to learn at `_SLOW_RATE_FACTOR` times the learning rate."""
+    setattr(module, _SLOW_ATTRIBUTE, frozenset(names))
 
 
 def enter_training_mode(module: nn.Module) -> None:
-    """Put the module into training mode, except for its frozen parts."""
+    """Put the module into training mode, except for its frozen submodules."""
     module.train()
-    for part in module.modules():
-        if getattr(part, _FROZEN_MARK, False):
-            part.eval()
+    for submodule in module.modules():
+        if getattr(submodule, _FROZEN_ATTRIBUTE, False):
+            submodule.eval()
 
 
 def parameter_groups(module: nn.Module, learning_rate: float) -> list[dict[str, Any]]:
     """Return the module's parameters with their learning rates, as an optimiser takes them."""
-    slow_names = getattr(module, _SLOW_MARK, ())
+    slow_names = getattr(module, _SLOW_ATTRIBUTE, ())
     weights = dict(module.named_parameters())
     usual = [weight for name, weight in weights.items() if name not in slow_names]
     slow = [weight for name, weight in weights.items() if name in slow_names]
     groups = [{"params": usual, "lr": learning_rate}]
     if slow:
-        groups.append({"params": slow, "lr": _SLOW_SHARE * learning_rate})
+        groups.append({"params": slow, "lr": _SLOW_RATE_FACTOR * learning_rate})
     return groups

@@ -1,7 +1,8 @@
 """Checking a pipeline's networks against the data, before any of them is built.
 
-Nearly all of it concerns pretrained weights: whether they can take these trials, and whether they
-have already seen them.
+Most checks concern pretrained weights: whether they accept these trials, and whether they were
+trained on this dataset. A `Recipe` is a step's class and settings, and a `Layout` describes a
+step's input. ``under(...)`` adds the step's location in the experiment file to errors.
 """
 
 import re
@@ -19,15 +20,16 @@ from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 
-# What MOABB and model cards call a dataset.
-_OTHER_NAMES = {"physionet": ("physionetmi", "eegmmidb", "physiomi"), "bcic4_1": ("bciciv_1",)}
+# What MOABB and model cards call a dataset, by its bciexp name.
+_ALIASES = {"physionet": ("physionetmi", "eegmmidb", "physiomi"), "bcic4_1": ("bciciv_1",)}
 
 
 def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
-    """Say what the networks make of the trials. Raise `SettingError` if one cannot take them."""
+    """Return warnings about the networks' input. Raise `SettingError` if a network rejects it."""
     findings = []
-    for chain in pipeline.chains():
-        layouts = chain.layouts(trials.layout)  # they end early at a step that declares nothing
+    for chain in pipeline.chains():  # each branch of a pipeline is a chain of steps
+        # Each step's input layout. The list stops at a third-party step, whose output is unknown.
+        layouts = chain.layouts(trials.layout)
         for index, step in enumerate(chain.steps):
             if not step.is_a(Network):
                 continue
@@ -38,20 +40,22 @@ def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
                     findings += _intake_remarks(step, weights, layouts[index])
                 if weights:
                     _require_microvolts(step, chain.steps[:index])
-                    findings += _warnings_of_unknowns(step, weights)
+                    findings += _unknown_format_warnings(step, weights)
     return [finding.at(pipeline.name) for finding in findings]
 
 
 def require_unseen_dataset(pipeline: Pipeline, trials: Trials) -> None:
     """Refuse to score weights on a dataset that they were pretrained on."""
     dataset = source_of(trials.dataset).name
+    is_users_own_data = dataset == "files"
     for step in pipeline.all_steps:
-        if step.is_a(Network) and step.settings["pretrained"] and dataset != "files":
+        if step.is_a(Network) and step.settings["pretrained"] and not is_users_own_data:
             with under(*step.place, step.name, "pretrained"):
                 _require_unseen(step, dataset)
 
 
 def _intake_remarks(network: Recipe, weights: WeightFiles | None, layout: Layout) -> list[Finding]:
+    """Return notes on the channels and samples that are dropped to fit the model's input."""
     needs = needs_of(network.settings["model"])
     if weights is None and not needs.needs_whole_patches:
         return []
@@ -72,8 +76,8 @@ def _require_microvolts(network: Recipe, earlier_steps: Sequence[Recipe]) -> Non
         )
 
 
-def _warnings_of_unknowns(network: Recipe, weights: WeightFiles) -> list[Finding]:
-    """Warn of what only the user can know of the weights."""
+def _unknown_format_warnings(network: Recipe, weights: WeightFiles) -> list[Finding]:
+    """Warn if the sampling rate, unit or channels of the pretraining data are unknown."""
     needs = needs_of(network.settings["model"])
     pretrained = network.settings["pretrained"]
     findings = []
@@ -99,27 +103,27 @@ def _warnings_of_unknowns(network: Recipe, weights: WeightFiles) -> list[Finding
 
 
 def _require_unseen(network: Recipe, dataset: str) -> None:
-    """Go by the user's own list if there is one, and else by ours and by the model card."""
-    name = _usual_name(dataset)
+    """Check the user's ``pretrained_on`` if it is set, or else our list and the model card."""
+    name = _canonical_name(dataset)
     model = network.settings["model"]
     pretrained = network.settings["pretrained"]
     listed_by_user = network.settings["pretrained_on"]
-    cure = "Score them on another dataset"
+    advice = "Score them on another dataset"
     if listed_by_user is not None:
-        if name in map(_usual_name, listed_by_user):
+        if name in map(_canonical_name, listed_by_user):
             cause = f"{pretrained} has seen {dataset}, so it would score too high"
-            raise SettingError(f"{cause}. {cure}")
+            raise SettingError(f"{cause}. {advice}")
         return
-    cure += ", or if these weights never saw it, list what they saw in pretrained_on"
+    advice += ", or if these weights never saw it, list what they saw in pretrained_on"
     if name in needs_of(model).trained_on:
         cause = f"the published weights of {model} were pretrained on {dataset}"
-        raise SettingError(f"{cause}, so they would score too high. {cure}")
-    spellings = "|".join(map(re.escape, [name, *_OTHER_NAMES.get(name, ())]))
+        raise SettingError(f"{cause}, so they would score too high. {advice}")
+    spellings = "|".join(map(re.escape, [name, *_ALIASES.get(name, ())]))
     if re.search(rf"(?i)\b({spellings})\b", find_weights(pretrained).card):
         cause = f"the model card of {pretrained} names {dataset}"
-        raise SettingError(f"{cause}, and weights that have seen it would score too high. {cure}")
+        raise SettingError(f"{cause}, and weights that have seen it would score too high. {advice}")
 
 
-def _usual_name(dataset: str) -> str:
+def _canonical_name(dataset: str) -> str:
     name = dataset.removeprefix("moabb:").casefold()
-    return next((usual for usual, others in _OTHER_NAMES.items() if name in others), name)
+    return next((canonical for canonical, aliases in _ALIASES.items() if name in aliases), name)

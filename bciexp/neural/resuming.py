@@ -1,7 +1,7 @@
-"""Making a training repeat, and saving it as it goes so that a later launch can resume it.
+"""Seeding a training, and saving checkpoints from which an interrupted training can resume.
 
-The same seed gives the same result, however often the training is interrupted. Its state is kept
-as arrays and JSON values, never as a pickle.
+The same seed gives the same result, however often the training is interrupted. Checkpoints hold
+arrays and JSON values, never pickles.
 """
 
 import os
@@ -15,19 +15,18 @@ import torch
 
 from bciexp.pipeline.context import Drafts, clock, credit
 
-# Between two saves, training takes at least this long, and this many times as long as a save.
-_LEAST_S = 0.3
-_TRAINING_PER_SAVE = 30
+_LEAST_S = 0.3  # the minimum seconds between two saves
+_TRAINING_PER_SAVE = 30  # between saves, train at least this many times as long as a save takes
 
 
 @contextmanager
 def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
-    """Seed all that a model may draw from, and give the caller's random states back after."""
+    """Seed Python, NumPy and torch, and restore the caller's random states afterwards."""
     python_state = random.getstate()
     numpy_state = np.random.get_state()  # noqa: NPY002
     n_gpus = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
     with _deterministic_kernels(device), torch.random.fork_rng(devices=range(n_gpus)):
-        # To seed every kind of device takes longer than a small network takes for a trial.
+        # torch.manual_seed seeds every device type, which is slower than a small prediction.
         if device == "cpu":
             torch.default_generator.manual_seed(seed)
         else:
@@ -43,14 +42,14 @@ def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
 
 @contextmanager
 def _deterministic_kernels(device: str) -> Iterator[None]:
-    """Avoid the GPU kernels that add in a varying order. torch warns where it has no other."""
+    """Use deterministic GPU kernels. torch warns about operations that have none."""
     cudnn = torch.backends.cudnn
     with ExitStack() as stack:
         for name, value in (("deterministic", True), ("benchmark", False)):
             stack.callback(setattr, cudnn, name, getattr(cudnn, name))
             setattr(cudnn, name, value)
         if device.startswith("cuda"):
-            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # deterministic cuBLAS
             stack.enter_context(torch.cuda.device(device))
             if not torch.are_deterministic_algorithms_enabled():
                 stack.callback(torch.use_deterministic_algorithms, False)
@@ -59,7 +58,7 @@ def _deterministic_kernels(device: str) -> Iterator[None]:
 
 
 def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[str, Any]:
-    """Return the state of every generator that `seeded` seeds, and of the augmentations' own."""
+    """Return the states of the generators that `seeded` seeds, and of each augmentation's."""
     on_gpu = device.type != "cpu"
     return {
         "python": random.getstate(),
@@ -73,7 +72,7 @@ def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[st
 def set_random_states(
     states: Mapping[str, Any], device: torch.device, augmentations: Sequence[Any]
 ) -> None:
-    """Put back what `random_states` returned."""
+    """Restore the states that `random_states` returned."""
     random.setstate(states["python"])
     np.random.set_state(states["numpy"])  # noqa: NPY002
     torch.set_rng_state(states["torch"])
@@ -84,60 +83,62 @@ def set_random_states(
 
 
 class TrainingCheckpoint:
-    """The saved state of one training.
+    """The saved state of one training, under ``key`` in the checkpoint store ``drafts``.
 
-    The fit's reported time counts the training in earlier launches, but not saving and loading.
+    `clock` times the fit, and `credit` adds seconds to that clock. So the reported fit time
+    includes the training before an interruption, but excludes saving and loading.
     """
 
     def __init__(self, drafts: Drafts, key: str) -> None:
-        self._drafts = drafts
+        self._store = drafts
         self._key = key
-        self._training_began = clock()
-        self._next_save = self._training_began + _LEAST_S
+        self._training_start_time = clock()
+        self._next_save_time = self._training_start_time + _LEAST_S
 
     def load(self) -> dict[str, Any] | None:
-        """Return the state that an earlier launch saved, if there is one."""
-        loading_began = clock()
-        draft = self._drafts.get(self._key)
-        if draft is None:
+        """Return the state that an interrupted training saved, if there is one."""
+        start_time = clock()
+        saved = self._store.get(self._key)
+        if saved is None:
             return None
-        state: dict[str, Any] = _with_tensors(draft["state"])
-        loading_s = clock() - loading_began
-        credit(draft["seconds"] - loading_s)
-        self._next_save = clock() + _LEAST_S
+        state: dict[str, Any] = _arrays_to_tensors(saved["state"])
+        loading_s = clock() - start_time
+        credit(saved["seconds"] - loading_s)
+        self._next_save_time = clock() + _LEAST_S
         return state
 
     def save_if_due(self, get_state: Callable[[], Mapping[str, Any]]) -> None:
-        """Save the state, unless the last save is too recent for another to be worth its time."""
-        saving_began = clock()
-        if saving_began < self._next_save:
+        """Save the state, unless the last save was too recent."""
+        start_time = clock()
+        if start_time < self._next_save_time:
             return
-        training_s = saving_began - self._training_began
-        self._drafts.put(self._key, {"state": _with_arrays(get_state()), "seconds": training_s})
-        saving_s = clock() - saving_began
+        training_s = start_time - self._training_start_time
+        state = _tensors_to_arrays(get_state())
+        self._store.put(self._key, {"state": state, "seconds": training_s})
+        saving_s = clock() - start_time
         credit(-saving_s)
-        self._next_save = clock() + max(_LEAST_S, _TRAINING_PER_SAVE * saving_s)
+        self._next_save_time = clock() + max(_LEAST_S, _TRAINING_PER_SAVE * saving_s)
 
 
-def _with_arrays(value: Any) -> Any:
-    """Replace each tensor in a nested value by ``{"tensor": array}``, as drafts hold no tensors."""
+def _tensors_to_arrays(value: Any) -> Any:
+    """Replace each tensor in a nested value by ``{"tensor": array}``, which can be stored."""
     match value:
         case torch.Tensor():
             return {"tensor": value.numpy(force=True)}
         case Mapping():
-            return {key: _with_arrays(item) for key, item in value.items()}
+            return {key: _tensors_to_arrays(item) for key, item in value.items()}
         case list() | tuple():
-            return type(value)(map(_with_arrays, value))
+            return type(value)(map(_tensors_to_arrays, value))
     return value
 
 
-def _with_tensors(value: Any) -> Any:
-    """Undo `_with_arrays`."""
+def _arrays_to_tensors(value: Any) -> Any:
+    """Undo `_tensors_to_arrays`."""
     match value:
         case {"tensor": np.ndarray() as array}:
             return torch.tensor(array)
         case Mapping():
-            return {key: _with_tensors(item) for key, item in value.items()}
+            return {key: _arrays_to_tensors(item) for key, item in value.items()}
         case list() | tuple():
-            return type(value)(map(_with_tensors, value))
+            return type(value)(map(_arrays_to_tensors, value))
     return value

@@ -1,7 +1,8 @@
 """Classical steps that do their heavy work in torch, on the experiment's device.
 
-Each inherits its settings, its checks and its formulas from the classical step, and adds only the
-``device``. They take and give NumPy arrays, like any step.
+Each inherits its settings, checks and formulas from the NumPy step, and adds only ``device``, which
+the experiment fills in. Inputs and outputs are NumPy arrays, as for any step. ``phrase`` is the
+step's description in a report's methods paragraph.
 """
 
 from collections.abc import Callable
@@ -19,9 +20,9 @@ from bciexp.steps.covariance import Covariance, FilterBank
 from bciexp.steps.csp import CSP, FBCSP, class_codes
 from bciexp.steps.ssvep import FBCCA
 
-_MEMORY_CURE = "Lower --jobs, or keep fewer channels or bands"
+_MEMORY_ADVICE = "Lower --jobs, or keep fewer channels or bands"
 _VALUES_PER_BATCH = 2**23
-_VALUES_PER_CPU_FILTER = 2**16  # larger batches are no quicker on a CPU, and need more memory
+_SIGNAL_VALUES_PER_CPU_BATCH = 2**16  # larger batches are no faster on a CPU, and need more memory
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -36,19 +37,19 @@ class _OnDevice(Step):
     def _tensor(self, array: Array) -> Any:
         import torch
 
-        is_single = self.device == "mps" and array.dtype.kind == "f"
-        dtype = torch.float32 if is_single else None
+        needs_float32 = self.device == "mps" and array.dtype.kind == "f"
+        dtype = torch.float32 if needs_float32 else None
         return torch.as_tensor(array, dtype=dtype, device=self.device)
 
-    def _on_signals(self, function: Callable[[Any], Any], signals: Array) -> Array:
-        size = _VALUES_PER_CPU_FILTER if self.device == "cpu" else _VALUES_PER_BATCH
-        return self._in_batches(function, signals, size)
+    def _apply_to_signals(self, function: Callable[[Any], Any], signals: Array) -> Array:
+        n_values = _SIGNAL_VALUES_PER_CPU_BATCH if self.device == "cpu" else _VALUES_PER_BATCH
+        return self._in_batches(function, signals, n_values)
 
     def _log_variances(self, covariances: Array, filters: Array, *, relative: bool) -> Array:
-        on_device = self._tensor(filters)
+        device_filters = self._tensor(filters)
 
         def features(batch: Any) -> Any:
-            return log_variance(batch, on_device.to(batch.dtype), relative)
+            return log_variance(batch, device_filters.to(batch.dtype), relative)
 
         return self._in_batches(features, covariances, _VALUES_PER_BATCH)
 
@@ -56,11 +57,11 @@ class _OnDevice(Step):
         """Apply a function of tensors to the trials, about ``n_values`` numbers at a time."""
         import torch
 
-        n_trials = max(n_values // X[0].size, 1)
+        batch_size = max(n_values // X[0].size, 1)
         outputs = []
-        with torch.no_grad(), memory_advice(self.device, _MEMORY_CURE):
-            for start in range(0, len(X), n_trials):
-                outputs.append(function(self._tensor(X[start : start + n_trials])).cpu())
+        with torch.no_grad(), memory_advice(self.device, _MEMORY_ADVICE):
+            for start in range(0, len(X), batch_size):
+                outputs.append(function(self._tensor(X[start : start + batch_size])).cpu())
         return torch.cat(outputs).double().numpy()
 
 
@@ -75,7 +76,7 @@ class TorchCovariance(_OnDevice, Covariance):
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels, n_channels)."""
         from bciexp.neural import modules
 
-        return self._on_signals(modules.Covariance(self.estimator), X)
+        return self._apply_to_signals(modules.Covariance(self.estimator), X)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -90,7 +91,7 @@ class TorchFilterBank(_OnDevice, FilterBank):
 
         bank = modules.FilterBank(self.edges(), self.given("sfreq"), causal=self.causal)
         covariance = modules.Covariance(self.estimator)
-        return self._on_signals(lambda batch: covariance(bank(batch)), X)
+        return self._apply_to_signals(lambda batch: covariance(bank(batch)), X)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -111,7 +112,7 @@ class TorchFBCCA(_OnDevice, FBCCA):
             extended=self.features == "extended",
             causal=self.causal,
         )
-        return self._on_signals(module, X)
+        return self._apply_to_signals(module, X)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -122,9 +123,9 @@ class TorchCSP(_OnDevice, CSP):
 
     def fit(self, X: Array, y: Array) -> Self:
         codes, n_classes = class_codes(y)
-        with memory_advice(self.device, _MEMORY_CURE):
+        with memory_advice(self.device, _MEMORY_ADVICE):
             means = class_means(self._tensor(X), self._tensor(codes), n_classes)
-        # What is left is one small matrix for each class, which is not worth a device.
+        # The rest works on one small matrix per class, so it stays on the CPU.
         return self.fit_class_means(means.cpu().double().numpy())
 
     def transform(self, X: Array) -> Array:
@@ -141,7 +142,7 @@ class TorchFBCSP(_OnDevice, FBCSP):
     def fit_transform(self, X: Array, y: Array) -> Array:
         """Fit, and return the training trials' features (n_trials, n_features)."""
         codes, n_classes = class_codes(y)
-        with memory_advice(self.device, _MEMORY_CURE):
+        with memory_advice(self.device, _MEMORY_ADVICE):
             filters, selected, _ = fit_fbcsp(
                 self._tensor(X),
                 self._tensor(codes),

@@ -1,7 +1,7 @@
 """The training loop of a network step.
 
-It is written here, not taken from braindecode, so that no batch drops a trial and so that an
-interrupted training can go on to the same result.
+Unlike braindecode's loop, it never drops the last partial batch, and an interrupted training
+resumes to exactly the same result.
 """
 
 import copy
@@ -23,7 +23,10 @@ from bciexp.neural.training_data import Batches, LabelledBatches, to_device
 from bciexp.progress_events import EpochEnded, announce
 
 EpochListener = Callable[[int, float], None]
-"""It is called with an epoch's number and its validation accuracy."""
+"""A callback that gets an epoch's number and its validation accuracy."""
+
+_WARMUP_START = 0.04  # as a fraction of the learning rate
+_WARMUP_LENGTH = 0.1  # as a fraction of the training
 
 
 def _cosine(progress: float) -> float:
@@ -31,11 +34,10 @@ def _cosine(progress: float) -> float:
 
 
 def _warmup_cosine(progress: float) -> float:
-    """Rise from 4% over about the first tenth of the training."""
-    return min(0.04 + progress / 0.1, 1) * _cosine(progress)
+    return min(_WARMUP_START + progress / _WARMUP_LENGTH, 1) * _cosine(progress)
 
 
-# Each gives the share of the learning rate, when a share of the training has been done.
+# Each maps the progress of the training (0 to 1) to a factor of the learning rate.
 _SCHEDULES: dict[str, Callable[[float], float]] = {
     "constant": lambda progress: 1.0,
     "cosine": _cosine,
@@ -53,7 +55,7 @@ class _BestEpoch:
     weights: dict[str, Tensor] | None = None
 
     def is_beaten_by(self, accuracy: float, loss: float) -> bool:
-        """Compare by accuracy, and by loss only among equals.
+        """Compare by accuracy, and break ties by loss.
 
         The loss alone would often keep the untrained network: it can rise while accuracy climbs.
         """
@@ -61,7 +63,7 @@ class _BestEpoch:
 
 
 class _MixedLabels(NamedTuple):
-    """What Mixup makes of labels: each trial is a blend of two, with this share of the first."""
+    """Mixup's labels: each trial is a blend of two trials, with ``share`` of the first."""
 
     first: Tensor
     second: Tensor
@@ -74,11 +76,8 @@ class Trainer:
 
     Attributes
     ----------
-    class_weights : each class's weight in the loss
-    label_smoothing : the share of each label that is spread over all the classes
-    keeps_statistics : whether batch normalisation stays as it is, as a few trials would spoil it
-    checkpoint : where it saves how far it has got
-    curves : what it has measured in each epoch, by name
+    keeps_statistics : whether batch norm statistics are frozen, for fine-tuning on few trials
+    curves : the losses and the validation accuracy of each epoch, by name
     """
 
     module: nn.Module
@@ -107,12 +106,13 @@ class Trainer:
     ) -> int:
         """Train, and return the epoch whose weights the module then has.
 
-        That is the best on the validation trials, or without any the last. Training stops once
-        ``patience`` epochs have not been better.
+        That is the best epoch on the validation trials, or the last epoch without validation.
+        Training stops after ``patience`` epochs without improvement.
         """
         device = train.inputs.device
-        best = _BestEpoch(self.epochs)
-        if validation and isinstance(self.module, CSPNet):  # its start is a decoder already
+        best = _BestEpoch(self.epochs)  # the last epoch, unless validation replaces it
+        # CSPNet is initialised as a fitted CSP with LDA, so its epoch 0 is a candidate too.
+        if validation and isinstance(self.module, CSPNet):
             loss, accuracy = self._validate(validation)
             best = _BestEpoch(0, accuracy, loss, copy.deepcopy(self.module.state_dict()))
         self._make_optimiser(len(train.inputs))
@@ -137,18 +137,18 @@ class Trainer:
     def run_epochs(self, inputs: Batches, targets: Tensor) -> Iterator[Tensor]:
         """Train for the epochs that are left, and yield the mean loss of each.
 
-        ``targets`` (n_trials,) are classes from 0. Nothing here waits for the device.
+        ``targets`` (n_trials,) are class indices. Losses stay on the device, to avoid a GPU sync.
         """
         self._make_optimiser(len(inputs))
         while self._n_epochs_done < self.epochs:
-            learning_norms = self._enter_training_mode()
+            updating_norms = self._enter_training_mode()
             total_loss = torch.zeros((), device=inputs.device)
-            # Batches are of nearly equal size, so batch normalisation never meets a stray trial.
+            # Batches are of nearly equal size, so batch norm gets no tiny last batch.
             batches = torch.randperm(len(inputs)).tensor_split(self._n_batches(len(inputs)))
             for number, index in enumerate(batches, 1):
-                # Their statistics become the plain mean over this epoch. EEGNet's own move by 1% a
-                # batch, so on a small set it would predict with statistics it never trained on.
-                for layer in learning_norms:
+                # Make the running statistics the plain mean over this epoch. With EEGNet's default
+                # momentum of 0.01, they would lag far behind the weights on a small dataset.
+                for layer in updating_norms:
                     layer.momentum = 1 / number
                 self._optimiser.zero_grad()
                 batch, labels = self._augmented(inputs, index, targets[index])
@@ -164,17 +164,17 @@ class Trainer:
         return math.ceil(n_trials / self.batch_size)
 
     def _make_optimiser(self, n_trials: int) -> None:
-        """Make the optimiser and its schedule, unless they are there already."""
+        """Make the optimiser and its scheduler, unless they exist already."""
         if self._optimiser is not None:
             return
         groups = parameter_groups(self.module, self.learning_rate)
         self._optimiser = torch.optim.AdamW(groups, weight_decay=self.weight_decay)
         n_steps = max(self.epochs * self._n_batches(n_trials), 1)
-        share_at = _SCHEDULES[self.schedule]
-        self._scheduler = lr_scheduler.LambdaLR(self._optimiser, lambda n: share_at(n / n_steps))
+        schedule = _SCHEDULES[self.schedule]
+        self._scheduler = lr_scheduler.LambdaLR(self._optimiser, lambda n: schedule(n / n_steps))
 
     def _enter_training_mode(self) -> list[Any]:
-        """Begin an epoch, and return the batch norms that update their statistics in it."""
+        """Switch to training mode, and return the batch norms that update their statistics."""
         enter_training_mode(self.module)
         norms = batch_norms(self.module).values()
         if self.keeps_statistics:
@@ -218,13 +218,14 @@ class Trainer:
         return (labels.share * first + (1 - labels.share) * second).mean()
 
     def _validate(self, validation: LabelledBatches) -> tuple[float, float]:
-        """Return the loss and the accuracy on the validation trials, with the classes' weights."""
+        """Return the class-weighted loss and accuracy on the validation trials."""
         logits = predict_logits(self.module, validation.inputs, self.batch_size)
         labels = validation.targets.to(validation.inputs.device)
         hits = logits.argmax(dim=1) == labels
         weights = (
             torch.ones_like(hits) if self.class_weights is None else self.class_weights[labels]
         )
+        # Rounded, so that equal accuracies compare as equal.
         accuracy = round(((weights * hits).sum() / weights.sum()).item(), 6)
         return cross_entropy(logits, labels, self.class_weights).item(), accuracy
 
@@ -251,7 +252,7 @@ class Trainer:
             on_epoch(epoch, values["validation_accuracy"])
 
     def _state(self, best: _BestEpoch, device: str) -> dict[str, Any]:
-        """Collect all that the rest of the training depends on, for the checkpoint."""
+        """Collect the state that is needed to resume the training."""
         return {
             "module": self.module.state_dict(),
             "optimiser": self._optimiser.state_dict(),
@@ -265,7 +266,7 @@ class Trainer:
         self.module.load_state_dict(state["module"])
         self._optimiser.load_state_dict(state["optimiser"])
         for weight, moments in self._optimiser.state.items():
-            # They take the weight's memory order, as another one would round differently.
+            # Adam's moments must have the weight's memory format, or results round differently.
             for name in ("exp_avg", "exp_avg_sq"):
                 moments[name] = torch.empty_like(weight).copy_(moments[name])
         self._scheduler.load_state_dict(state["scheduler"])

@@ -1,4 +1,4 @@
-"""What the training loop is fed: the validation split, the scaling, batches, and augmentations."""
+"""The input of the training loop: the validation split, scaling, batches and augmentations."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -20,42 +20,46 @@ from bciexp.settings import match_key
 Augmentations = Mapping[str, Mapping[str, Any] | None]
 """braindecode's augmentations by name, each with any arguments."""
 
-_USUAL_VALIDATION_SHARE = 0.2
-# With fewer, the stop is mostly chance, and the trials are missed in training.
-_FEWEST_VALIDATION_TRIALS = 50
-_MOST_VALUES_ON_DEVICE = 2**27  # a larger set stays where it is, and is scaled batch by batch
-_TRIALS_PER_COPY = 16  # so that no whole scaled copy is held beside the device's
+_AUTO_VALIDATION_SHARE = 0.2
+_MIN_VALIDATION_TRIALS = 50  # with fewer, early stopping is too noisy to be worth the trials
+_FLAT_BELOW = 1e-9  # a channel's standard deviation, relative to the largest
+_MOST_VALUES_ON_DEVICE = 2**27  # a larger set stays on the host, and is scaled batch by batch
+_TRIALS_PER_COPY = 16  # small copies avoid a second, scaled copy of all trials on the host
 
-_AUGMENTATION_FACTS = ("sfreq", "ordered_ch_names", "random_state")  # which we fill in
-_AUGMENTATION_DEFAULTS = {"probability": 0.5, "alpha": 0.2}
-_POSITIONS = "sensors_positions_matrix"
+_AUTOMATIC_ARGUMENTS = ("sfreq", "ordered_ch_names", "random_state")  # users cannot set these
+_AUGMENTATION_DEFAULTS = {"probability": 0.5, "alpha": 0.2}  # alpha is Mixup's
+_POSITIONS_ARGUMENT = "sensors_positions_matrix"
 
 
 def validation_mask(
     codes: Array, groups: Array | None, share: float | Literal["auto"] | None, seed: int
 ) -> Array:
-    """Mark the training trials that only tell a network when to stop.
+    """Return a mask (n_trials,) of the trials to hold out for early stopping.
 
-    They are whole ``groups``, such as subjects, if there are several, and else stratified trials.
-    The classes' ``codes``, the groups and the mask are (n_trials,).
+    Whole ``groups``, such as subjects, are held out if there are several. Otherwise the split is
+    stratified by the class indices ``codes``. With ``share="auto"``, the mask may be all False.
     """
     no_validation = np.zeros(len(codes), bool)
     if share is None:
         return no_validation
-    size = _USUAL_VALIDATION_SHARE if share == "auto" else share
-    units = np.unique(groups) if groups is not None else np.empty(0)
-    if share == "auto" and (size * len(codes) < _FEWEST_VALIDATION_TRIALS or len(units) == 2):
+    fraction = _AUTO_VALIDATION_SHARE if share == "auto" else share
+    group_ids = np.unique(groups) if groups is not None else np.empty(0)
+    is_too_small = fraction * len(codes) < _MIN_VALIDATION_TRIALS
+    would_lose_half = len(group_ids) == 2  # holding out one group would halve the data
+    if share == "auto" and (is_too_small or would_lose_half):
         return no_validation
 
-    if groups is not None and len(units) > 1:
-        n_units = int(np.clip(round(size * len(units)), 1, len(units) - 1))
-        is_validation = np.isin(groups, np.random.default_rng(seed).permutation(units)[:n_units])
+    if groups is not None and len(group_ids) > 1:
+        n_held_out = int(np.clip(round(fraction * len(group_ids)), 1, len(group_ids) - 1))
+        shuffled = np.random.default_rng(seed).permutation(group_ids)
+        is_validation = np.isin(groups, shuffled[:n_held_out])
     else:
         rows = np.arange(len(codes))
-        _, held_out = train_test_split(rows, test_size=size, stratify=codes, random_state=seed)
+        _, held_out = train_test_split(rows, test_size=fraction, stratify=codes, random_state=seed)
         is_validation = np.isin(rows, held_out)
 
-    if len(np.unique(codes[~is_validation])) == len(np.unique(codes)):
+    trains_on_every_class = len(np.unique(codes[~is_validation])) == len(np.unique(codes))
+    if trains_on_every_class:
         return is_validation
     if share == "auto":
         return no_validation
@@ -65,14 +69,14 @@ def validation_mask(
 def mean_and_scale(
     X: Array, rows: Array, kind: DataKind, intake: Intake | None
 ) -> tuple[Array, Array]:
-    """Return the mean and the spread of each channel or feature. Covariances get one factor.
+    """Return the mean and standard deviation of each channel or feature, over ``X[rows]``.
 
-    They are of the ``rows`` (n_rows,) of ``X`` (n_trials, ...), and broadcast against a trial.
-    The trials are read one at a time, as ``X`` may be a memory map.
+    Covariances get a single scale factor. ``intake`` is any conversion to a pretrained model's
+    input format. Trials are read one at a time, as ``X`` (n_trials, ...) may be a memory map.
     """
     if "covariances" in kind:
-        usual_peak = np.mean([np.abs(X[row]).max() for row in rows])
-        return np.zeros(1), np.array([usual_peak or 1])
+        mean_peak = np.mean([np.abs(X[row]).max() for row in rows])
+        return np.zeros(1), np.array([mean_peak or 1])
     if intake and not intake.standardises:
         return np.zeros(1), np.ones(1)
     moments = []
@@ -81,24 +85,24 @@ def mean_and_scale(
         by_channel = trial.reshape(len(trial), -1)
         moments.append((by_channel.mean(axis=1), by_channel.var(axis=1)))
     means, variances = np.array(moments).swapaxes(0, 1)
-    spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    spread = np.where(spread > 1e-9 * spread.max(), spread, 1)  # a flat channel stays as it is
-    shape = (-1, *[1] * (X.ndim - 2))
-    return means.mean(axis=0).reshape(shape), spread.reshape(shape)
+    std = np.sqrt(variances.mean(axis=0) + means.var(axis=0))  # within plus between trials
+    std = np.where(std > _FLAT_BELOW * std.max(), std, 1)
+    shape = (-1, *[1] * (X.ndim - 2))  # broadcasts against one trial
+    return means.mean(axis=0).reshape(shape), std.reshape(shape)
 
 
 def to_device(values: Tensor, device: str) -> Tensor:
-    """Copy values of any shape (...) to a device, without waiting for what that is doing."""
+    """Copy a tensor (...) to a device, asynchronously where that is safe."""
     if device.startswith("cuda") and values.is_cpu:
         values = values.pin_memory()
-    # On mps, a copy that nothing waits for may read memory that has been freed.
+    # On mps, an asynchronous copy may read memory that has been freed.
     return values.to(device, non_blocking=device != "mps")
 
 
 class Batches:
-    """Some rows of an array of trials, which it hands out as scaled float32 tensors on a device.
+    """The trials ``trials[rows]``, served as scaled float32 tensors on a device.
 
-    Index it with a tensor of positions among those rows. The array may be a memory map.
+    Index it with a tensor of indices into ``rows``. The array ``trials`` may be a memory map.
     """
 
     def __init__(
@@ -120,26 +124,26 @@ class Batches:
         return self._on_device.index_select(0, to_device(index, self.device))
 
     def on_host(self, index: Tensor) -> Tensor:
-        """Return the trials (n_trials, ...) at some positions (n_trials,), on the CPU."""
+        """Return the indexed trials (n_trials, ...) on the CPU."""
         return self._read(index.numpy())
 
     def _read(self, index: Array | slice) -> Tensor:
         return torch.from_numpy(self._scale(self._trials[self._rows[index]]))
 
     def _copy_all_to_device(self) -> Tensor:
-        whole = None
+        all_trials = None
         for start in range(0, len(self), _TRIALS_PER_COPY):
             span = slice(start, start + _TRIALS_PER_COPY)
-            part = to_device(self._read(span), self.device)
-            if whole is None:  # scaling may change a trial's shape, so the first part tells it
-                whole = torch.empty(len(self), *part.shape[1:], device=self.device)
-            whole[span] = part
-        assert whole is not None
-        return whole
+            batch = to_device(self._read(span), self.device)
+            if all_trials is None:  # allocated only here, as scaling may change a trial's shape
+                all_trials = torch.empty(len(self), *batch.shape[1:], device=self.device)
+            all_trials[span] = batch
+        assert all_trials is not None
+        return all_trials
 
 
 class LabelledBatches(NamedTuple):
-    """Trials with their classes, which are numbered from 0 and kept on the CPU."""
+    """Trials with their class indices, which are kept on the CPU."""
 
     inputs: Batches
     targets: Tensor
@@ -158,13 +162,13 @@ def checked_augmentations(wanted: Augmentations) -> list[tuple[Any, dict[str, An
         if name not in ("Transform", "Compose")
     }
     checked = []
-    for name, written in wanted.items():
+    for name, user_arguments in wanted.items():
         with under("augment", name):
             cls = classes[match_key(name, classes, "augmentation")]
             parameters = inspect.signature(cls).parameters
-            allowed = {key: None for key in parameters if key not in _AUGMENTATION_FACTS}
+            allowed = {key: None for key in parameters if key not in _AUTOMATIC_ARGUMENTS}
             arguments = {k: v for k, v in _AUGMENTATION_DEFAULTS.items() if k in allowed}
-            arguments |= {match_key(k, allowed): v for k, v in (written or {}).items()}
+            arguments |= {match_key(k, allowed): v for k, v in (user_arguments or {}).items()}
             checked.append((cls, arguments))
     # Mixup goes last: it turns the labels into a triple, which no other augmentation takes.
     return sorted(checked, key=lambda pair: pair[0].__name__ == "Mixup")
@@ -173,17 +177,17 @@ def checked_augmentations(wanted: Augmentations) -> list[tuple[Any, dict[str, An
 def build_augmentations(
     wanted: Augmentations, sfreq: float | None, channels: Sequence[str] | None, seed: int
 ) -> list[Any]:
-    """Make the augmentations, each with a seed of its own and the facts that it asks for."""
+    """Make the augmentations, each with its own seed and the data properties that it needs."""
     built = []
     for index, (cls, arguments) in enumerate(checked_augmentations(wanted)):
         parameters = inspect.signature(cls).parameters
-        facts = {
+        automatic = {
             "sfreq": sfreq,
             "ordered_ch_names": list(channels or ()),
-            "random_state": (seed + index) % 2**32,
+            "random_state": (seed + index) % 2**32,  # NumPy's range of seeds
         }
-        arguments |= {name: value for name, value in facts.items() if name in parameters}
-        if _POSITIONS in parameters and _POSITIONS not in arguments:
-            arguments[_POSITIONS] = positions(channels or ()).T
+        arguments |= {name: value for name, value in automatic.items() if name in parameters}
+        if _POSITIONS_ARGUMENT in parameters and _POSITIONS_ARGUMENT not in arguments:
+            arguments[_POSITIONS_ARGUMENT] = positions(channels or ()).T
         built.append(cls(**arguments))
     return built

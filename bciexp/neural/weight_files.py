@@ -1,4 +1,4 @@
-"""Finding pretrained weights: in a folder, or on the Hugging Face Hub and then in its cache.
+"""Finding pretrained weights in a local folder, in the Hugging Face cache, or on the Hub.
 
 Only ``config.json``, the model card and a safetensors file are read, so nothing is unpickled.
 `bciexp.neural.pretrained` loads the weights into a model.
@@ -20,11 +20,12 @@ from bciexp.text import decode
 _WEIGHTS = "model.safetensors"
 _CONFIG = "config.json"
 _MODEL_CARD = "README.md"
+_HASH_BLOCK_BYTES = 2**24
 _HUB_ID = re.compile(r"(?P<repository>\w[\w.-]*/\w[\w.-]*)(?:@(?P<revision>[\w./-]+))?")
 
 
 class WeightFiles(NamedTuple):
-    """A pretrained model on this machine.
+    """The local files of a pretrained model.
 
     Attributes
     ----------
@@ -46,15 +47,15 @@ class WeightFiles(NamedTuple):
 def find_weights(name: str) -> WeightFiles:
     """Find the weights that a folder, a file or a hub id names.
 
-    A hub id is downloaded once, unless the launch is offline. ``@REVISION`` may follow it.
+    A hub id, with an optional ``@REVISION``, is downloaded once unless bciexp runs offline.
     """
     path = Path(name).expanduser()
     if not path.exists():
         hub_id = _HUB_ID.fullmatch(name)
         # A mistyped subfolder looks like a hub id, and must not fetch a stranger's weights.
         if not hub_id or path.parent.is_dir():
-            cure = "Give a folder, or a hub id such as braindecode/cbramod-pretrained"
-            raise SettingError(f"{name} does not exist. {cure}", "pretrained")
+            advice = "Give a folder, or a hub id such as braindecode/cbramod-pretrained"
+            raise SettingError(f"{name} does not exist. {advice}", "pretrained")
         path = _from_hub(hub_id["repository"], hub_id["revision"])
     file = _weights_in(path) if path.is_dir() else path
     if file.suffix.lower() != ".safetensors":
@@ -67,7 +68,7 @@ def find_weights(name: str) -> WeightFiles:
 
 @contextmanager
 def hub_as_allowed() -> Iterator[None]:
-    """Keep the Hub's client offline if the launch is. Some models download files of their own."""
+    """Force the Hub client offline if bciexp runs offline. Some models download their own files."""
     from huggingface_hub import constants
 
     was_offline = constants.HF_HUB_OFFLINE
@@ -79,7 +80,7 @@ def hub_as_allowed() -> Iterator[None]:
 
 
 def _from_hub(repository: str, revision: str | None) -> Path:
-    """Return the weights' file in the Hub's cache, after downloading it if need be."""
+    """Return the weights file in the Hub's cache, after downloading it if necessary."""
     from huggingface_hub import hf_hub_download, try_to_load_from_cache
     from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
@@ -93,15 +94,15 @@ def _from_hub(repository: str, revision: str | None) -> Path:
             "pretrained",
         )
     try:
-        for name in (_CONFIG, _MODEL_CARD):  # before the weights, which mark the download as whole
+        for name in (_CONFIG, _MODEL_CARD):  # first, as cached weights imply a complete download
             try:
                 hf_hub_download(repository, name, revision=revision)
-            except LocalEntryNotFoundError:  # the Hub did not answer
+            except LocalEntryNotFoundError:  # a connection failure, and a subclass of the next
                 raise
-            except EntryNotFoundError:  # the repository does without this file
+            except EntryNotFoundError:  # both files are optional
                 continue
         return Path(hf_hub_download(repository, _WEIGHTS, revision=revision))
-    except Exception as error:  # the Hub's client has many kinds
+    except Exception as error:  # the Hub client raises many unrelated error types
         raise SettingError(
             f"{repository} is no folder, and its {_WEIGHTS} cannot be downloaded "
             f"({cause_of(error)}). Check the id, or download its files and give their folder",
@@ -110,7 +111,7 @@ def _from_hub(repository: str, revision: str | None) -> Path:
 
 
 def _weights_in(folder: Path) -> Path:
-    """Return the safetensors file of the usual name, or else the folder's only one."""
+    """Return the folder's ``model.safetensors``, or else its only safetensors file."""
     files = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".safetensors")
     if folder / _WEIGHTS in files:
         return folder / _WEIGHTS
@@ -140,9 +141,9 @@ def _read_config(path: Path) -> dict[str, Any]:
 
 @lru_cache(16)
 def _file_hash(file: Path, size: int, modified_ns: int) -> str:
-    """Hash a file. Its size and time are arguments only so that a changed one is hashed again."""
+    """Hash a file. ``size`` and ``modified_ns`` only invalidate the cache when the file changes."""
     block_hashes = []
     with file.open("rb") as stream:
-        while block := stream.read(2**24):
+        while block := stream.read(_HASH_BLOCK_BYTES):
             block_hashes.append(digest(block))
     return digest(*block_hashes)

@@ -1,7 +1,8 @@
 """The built-in steps, and the base classes for steps of your own.
 
-A step is a scikit-learn estimator that declares what it looks at. The fields of a built-in step
-are its settings, and its docstring is their help. `STEPS` has their names in experiment files.
+A step is a scikit-learn estimator that declares the kind of data it takes and returns. A built-in
+step's fields are its settings, and its docstring is their help text. `STEPS` maps the names used in
+experiment files to the classes.
 """
 
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Step

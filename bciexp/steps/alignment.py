@@ -1,7 +1,8 @@
 """Steps that move each person's trials to a common centre, so that people can be pooled.
 
-They need no labels. What they know of a person is a *reference*: the mean of their trials, which
-further trials can update.
+They need no labels. Each summarises a person's trials as a *reference*, a dict of arrays with their
+mean. ``reference`` computes it, ``apply`` aligns trials with it, and ``update`` adds new trials.
+Fields typed ``Given[...]`` are filled in by the experiment.
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ from bciexp.settings import NonNegative
 class EuclideanAlignment(AdaptingStep):
     """Whiten each subject's trials by their mean covariance (He and Wu, 2020).
 
-    It uses the test subject's unlabelled trials, and results say so.
+    It uses the test subject's unlabelled trials, which the results point out.
 
     Parameters
     ----------
@@ -49,7 +50,8 @@ class EuclideanAlignment(AdaptingStep):
 
     def reference(self, X: Array) -> Reference:
         """Return the ``whitener``, ``mean`` and ``count`` of trials (n_trials, n_channels, ...)."""
-        if len(X) < FEWEST_TRIALS and not self.causal:  # a running reference has to start
+        # In a causal (online) pipeline, the reference starts from few trials and is then updated.
+        if len(X) < FEWEST_TRIALS and not self.causal:
             raise ValueError(
                 f"alignment needs {FEWEST_TRIALS} trials or more of one {self.by}, and got {len(X)}"
             )
@@ -59,7 +61,7 @@ class EuclideanAlignment(AdaptingStep):
         return mix(X, reference["whitener"], covariances=self.kind == "covariances")
 
     def update(self, reference: Reference, X: Array) -> Reference:
-        """Return the reference with further trials (n_trials, n_channels, ...), even just one."""
+        """Return the reference updated with one or more new trials (n_trials, n_channels, ...)."""
         count = int(reference["count"]) + len(X)
         total = reference["mean"] * reference["count"] + self._covariances(X).sum(axis=0)
         return _whitening_reference(total / count, count)
@@ -76,8 +78,8 @@ def _whitening_reference(mean: Array, count: int) -> Reference:
 class Recentre(AdaptingStep):
     """Whiten a person's trials by their Riemannian mean covariance (Zanini and others, 2018).
 
-    Each band has its own mean. Features have their mean subtracted. It uses the test subject's
-    unlabelled trials, and results say so.
+    Each band has its own mean. Feature vectors have their mean subtracted instead. It uses the test
+    subject's unlabelled trials, which the results point out.
 
     Parameters
     ----------
@@ -107,7 +109,7 @@ class Recentre(AdaptingStep):
         return layout
 
     def reference(self, X: Array) -> Reference:
-        """Return the ``mean`` of trials (n_trials, ...), and the ``count`` that are not flat."""
+        """Return the ``mean`` of the non-flat trials (n_trials, ...), and their ``count``."""
         if self.kind == "features":
             return {"mean": X.mean(axis=0), "count": np.array(len(X))}
         if self.kind == "signals":
@@ -117,17 +119,18 @@ class Recentre(AdaptingStep):
 
     def apply(self, X: Array, reference: Reference) -> Array:
         if self.kind == "features":
-            return X - reference["mean"] * (reference["count"] / (reference["count"] + self.prior))
+            confidence = reference["count"] / (reference["count"] + self.prior)
+            return X - reference["mean"] * confidence
         whitener = matrix_function(reference["mean"], lambda values: values**-0.5)
         return whitener @ X if self.kind == "signals" else whitener @ full_rank(X) @ whitener
 
     def update(self, reference: Reference, X: Array) -> Reference:
-        """Move the mean towards that of further trials (n_trials, ...), by their share of all."""
-        further = self.reference(X)
-        count = reference["count"] + further["count"]
-        share = float(further["count"] / max(count, 1))
+        """Move the mean towards the mean of new trials (n_trials, ...), weighted by their count."""
+        new = self.reference(X)
+        count = reference["count"] + new["count"]
+        share = float(new["count"] / max(count, 1))
         if self.kind == "features":
-            mean = reference["mean"] + share * (further["mean"] - reference["mean"])
+            mean = reference["mean"] + share * (new["mean"] - reference["mean"])
         else:
-            mean = geodesic_point(reference["mean"], further["mean"], share)
+            mean = geodesic_point(reference["mean"], new["mean"], share)
         return {"mean": mean, "count": count}

@@ -1,7 +1,8 @@
 """Classifiers of features.
 
-Most hand the work to scikit-learn, with its defaults and with checked settings. LDA is computed
-here for speed, and no library has the neuro-fuzzy classifier or a ridge that adapts to a person.
+Most wrap a scikit-learn classifier, with its defaults and with validated settings. LDA is
+reimplemented for speed. The neuro-fuzzy classifier and the adaptive ridge are in no library.
+``phrase`` is a step's description in a report's methods paragraph.
 """
 
 import copy
@@ -34,7 +35,7 @@ from bciexp.pipeline.step import Given, PersonalClassifier, Reference, Step
 from bciexp.settings import Count, Fraction, Positive
 
 _LEDOIT_WOLF_CITATION = "Shrinkage: Ledoit and Wolf, Journal of Multivariate Analysis 88(2), 2004"
-_NARROWEST_RULE = 0.25  # the least width that a fuzzy rule starts with, in standard deviations
+_MIN_RULE_WIDTH = 0.25  # a fuzzy rule's smallest initial width, in standard deviations
 
 
 def finite_features(X: Array) -> Array:
@@ -91,16 +92,16 @@ class LDA(ClassifierMixin, Step):
         if self.shrinkage == "auto":
             return shrunk_discriminant(finite_features(X), codes, n_classes)
         model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage).fit(X, codes)
-        # For two classes, scikit-learn keeps only the second's lead over the first.
-        halves = np.array([-0.5, 0.5]) if n_classes == 2 else 1
-        return model.coef_.T * halves, model.intercept_ * halves
+        # For two classes, scikit-learn keeps only the difference of the logits. Split it in half.
+        factors = np.array([-0.5, 0.5]) if n_classes == 2 else 1
+        return model.coef_.T * factors, model.intercept_ * factors
 
     def _logits(self, X: Array) -> Array:
         return finite_features(X) @ self.weights_ + self.offsets_
 
 
 class _SklearnClassifier(ClassifierMixin, Step):
-    """A step that hands the work to a scikit-learn classifier, which is ``model_`` once fitted."""
+    """A step that wraps a scikit-learn classifier, which is ``model_`` once fitted."""
 
     takes: ClassVar[tuple[DataKind, ...]] = ("features",)
     gives = "labels"
@@ -149,7 +150,7 @@ class SVM(_SklearnClassifier):
     def fit(self, X: Array, y: Array) -> Self:
         if self.kernel != "linear":
             return super().fit(X, y)
-        # Support vectors are training trials. With only the weights, a saved model gives none away.
+        # Keep only the weights: support vectors would leak training trials into a saved model.
         model = self._new_model().fit(X, y)
         self.classes_ = model.classes_
         self.weights_ = model.coef_.T
@@ -157,26 +158,28 @@ class SVM(_SklearnClassifier):
         return self
 
     def predict(self, X: Array) -> Array:
-        if hasattr(self, "model_"):
+        if hasattr(self, "model_"):  # a non-linear kernel
             return super().predict(X)
         wins, _ = self._one_against_one(X)
         return self.classes_[wins.argmax(axis=1)]
 
     def decision_function(self, X: Array) -> Array:
         """Return decision values (n_trials, n_classes), or (n_trials,) for two classes."""
-        if hasattr(self, "model_"):
+        if hasattr(self, "model_"):  # a non-linear kernel
             return super().decision_function(X)
-        wins, leads = self._one_against_one(X)
-        # As in scikit-learn, the leads only order the classes that won equally often.
-        return leads[:, 1] if len(self.classes_) == 2 else wins + leads / (3 * (abs(leads) + 1))
+        wins, margins = self._one_against_one(X)
+        if len(self.classes_) == 2:
+            return margins[:, 1]
+        # As in scikit-learn, margins are squashed into (-1/3, 1/3), so that they only break ties.
+        return wins + margins / (3 * (abs(margins) + 1))
 
     def _one_against_one(self, X: Array) -> tuple[Array, Array]:
-        """Return each class's wins and summed leads (n_trials, n_classes), over all pairs."""
+        """Return each class's wins and summed margins (n_trials, n_classes), over all pairs."""
         n_classes = len(self.classes_)
-        # Each is (n_pairs, n_classes), and marks that class of each pair.
+        # The one-hot first and second class of each pair, both (n_pairs, n_classes).
         first, second = np.eye(n_classes)[np.array(np.triu_indices(n_classes, 1))]
         margins = finite_features(X) @ self.weights_ + self.offsets_
-        if n_classes == 2:  # where scikit-learn gives the second's lead
+        if n_classes == 2:  # scikit-learn flips the sign in the binary case
             margins = -margins
         wins = (margins > 0) @ first + (margins <= 0) @ second
         return wins, margins @ (first - second)
@@ -321,7 +324,7 @@ class ANFC(ClassifierMixin, Step):
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
     def _initial_rules(self, class_features: Array) -> Array:
-        """Make a rule of each cluster of one class: its centre, its spread, and its share."""
+        """Make one rule per k-means cluster of a class, from its centre, spread and size."""
         from sklearn.cluster import KMeans
 
         n_rules = min(self.rules, len(np.unique(class_features, axis=0)))
@@ -330,7 +333,7 @@ class ANFC(ClassifierMixin, Step):
         rules = []
         for cluster in range(n_rules):
             members = class_features[clusters == cluster]
-            widths = np.maximum(members.std(axis=0), _NARROWEST_RULE)
+            widths = np.maximum(members.std(axis=0), _MIN_RULE_WIDTH)
             share = len(members) / len(class_features)
             rules.append([*members.mean(axis=0), *np.log(widths), np.log(share)])
         return np.array(rules)
@@ -344,7 +347,8 @@ _N_INNER_FOLDS = 5
 class Ridge(PersonalClassifier):
     """Ridge classifier in which classes weigh the same. Inner folds choose its strength.
 
-    They also scale its probabilities. Calibration trials move its weights, and need no refit.
+    The inner folds also scale its probabilities. A new person's calibration trials update its
+    weights without a refit.
 
     Parameters
     ----------
@@ -357,7 +361,7 @@ class Ridge(PersonalClassifier):
 
     Attributes
     ----------
-    weights_ : (n_features, n_classes), for features less ``mean_``
+    weights_ : (n_features, n_classes), applied after subtracting ``mean_``
     strength_ : the strength that was chosen
     size_ : the mean squared length of a centred feature vector
     """
@@ -405,19 +409,21 @@ class Ridge(PersonalClassifier):
     def updated_reference(
         self, reference: Reference | None, X: Array, n_segments: int
     ) -> Reference:
-        """Return the person's ``features`` so far, followed by these (n_rows, n_features)."""
+        """Append unlabelled features (n_rows, n_features) to the *reference* that collects them."""
         return {"features": X if reference is None else np.vstack([reference["features"], X])}
 
     def recent_reference(self, reference: Reference, n_rows: int) -> Reference:
         return {"features": reference["features"][-n_rows:]}
 
     def with_reference(self, reference: Reference) -> Self:
+        """Return a copy that is self-trained on the more confident half of the reference."""
         features = reference["features"]
         probabilities = self.probabilities(features)
-        confidence = probabilities.max(axis=1).round(9)  # a mirror image is as sure as its trial
-        is_sure = confidence >= np.median(confidence)
-        guesses = self.classes_[probabilities[is_sure].argmax(axis=1)]
-        adapted = self.calibrated(features[is_sure], guesses)
+        # Rounded, so that a trial and its mirrored copy tie despite floating-point error.
+        confidence = probabilities.max(axis=1).round(9)
+        is_confident = confidence >= np.median(confidence)
+        pseudo_labels = self.classes_[probabilities[is_confident].argmax(axis=1)]
+        adapted = self.calibrated(features[is_confident], pseudo_labels)
         adapted.self_training = False
         return adapted
 
@@ -428,7 +434,7 @@ class Ridge(PersonalClassifier):
 
 
 def _inner_folds(codes: Array, groups: Array | None) -> Array:
-    """Give each trial a fold: by whole groups if there are several, or else each class in turn."""
+    """Assign inner folds round-robin: to groups if there are several, or else within classes."""
     if groups is not None and len(np.unique(groups)) > 1:
         _, group_numbers = np.unique(groups, return_inverse=True)
         return np.asarray(group_numbers % _N_INNER_FOLDS)

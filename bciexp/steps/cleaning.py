@@ -1,7 +1,8 @@
 """Steps against artefacts.
 
-Some tidy each trial's samples, some drop training trials, and some remove the independent
-components that MNE finds in the training fold.
+Some clean each trial's samples, some drop training trials, and some remove the independent
+components that MNE finds in the training fold. ``layout_after`` checks a step's settings against
+the `Layout` (channels, rate and length) of its input. ``phrase`` describes the step in reports.
 """
 
 import math
@@ -28,8 +29,9 @@ from bciexp.settings import Count, NonNegative, Positive, match_key
 
 _ACCELEROMETER = ["AccX", "AccY", "AccZ"]
 _GYROSCOPE = ["Gyro1", "Gyro2", "Gyro3"]
-_MOST_ICA_SAMPLES = 50_000  # evenly spread; 64 channels still get 12 for each weight
-_MOST_TRIALS_FOR_BURSTS = 300
+_MAX_ICA_SAMPLES = 50_000  # with 64 channels, this is still 12 samples per unmixing weight
+_MAX_KURTOSIS_TRIALS = 300
+_DUMMY_SFREQ = 100.0  # MNE requires a sampling rate, but ICA does not use it
 
 _ComponentNumbers = Annotated[
     list[Annotated[int, Field(ge=0)]], Field(description="a list such as [0, 1]")
@@ -76,7 +78,7 @@ class Spencer(LabelFreeStep):
 
 
 class PeakToPeak(LabelFreeStep):
-    """Measure each trial's largest range on any channel, for `RejectAmplitude`."""
+    """Measure each trial's largest peak-to-peak amplitude over channels, for `RejectAmplitude`."""
 
     gives = "features"
 
@@ -89,7 +91,7 @@ class PeakToPeak(LabelFreeStep):
 class RejectAmplitude(Rejection):
     """Drop the training trials with a large peak-to-peak amplitude. Test trials all stay.
 
-    It measures every channel that reaches it, after the pipeline's band and recording steps.
+    Amplitudes are measured on all its input channels, after the filters of the continuous signal.
 
     Parameters
     ----------
@@ -103,7 +105,7 @@ class RejectAmplitude(Rejection):
     threshold: Positive | None = None
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """Return a mask (n_trials,) of the trials to keep, from the one column of `PeakToPeak`."""
+        """Return a mask (n_trials,) of trials to keep. ``auxiliary`` is `PeakToPeak`'s output."""
         peaks = auxiliary.to_numpy()[:, 0]
         is_kept = peaks <= (self.threshold or 2 * np.median(peaks))
         if is_kept.mean() < 0.5:
@@ -143,17 +145,18 @@ class RejectMotion(Rejection):
         return layout
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """Return a mask (n_trials,) of the trials with usual motion."""
-        gravity = auxiliary[_ACCELEROMETER].to_numpy()
-        turning = auxiliary[_GYROSCOPE].to_numpy()
-        tilt = gravity - (np.median(gravity, axis=0) if self.rest is None else self.rest)
+        """Return a mask (n_trials,) of trials to keep, from each trial's mean sensor readings."""
+        acceleration = auxiliary[_ACCELEROMETER].to_numpy()
+        rotation = auxiliary[_GYROSCOPE].to_numpy()
+        tilt = acceleration - (np.median(acceleration, axis=0) if self.rest is None else self.rest)
         scores = self.accelerometer * np.linalg.norm(tilt, axis=1)
-        scores += self.gyroscope * np.linalg.norm(turning, axis=1)
-        return np.asarray(np.abs(scores - scores.mean()) <= self.threshold * scores.std() + 1e-12)
+        scores += self.gyroscope * np.linalg.norm(rotation, axis=1)
+        limit = self.threshold * scores.std() + 1e-12  # keeps all trials if the scores are equal
+        return np.asarray(np.abs(scores - scores.mean()) <= limit)
 
 
 class _Unmixing(TransformerMixin, Step):
-    """FastICA in the rank that the data has. Components are ordered by the variance they explain.
+    """FastICA, with no more components than the data's rank, ordered by explained variance.
 
     Attributes
     ----------
@@ -173,19 +176,19 @@ class _Unmixing(TransformerMixin, Step):
     def _unmix(self, X: Array) -> None:
         import mne
 
-        stride = math.ceil(X.shape[0] * X.shape[2] / _MOST_ICA_SAMPLES)
+        stride = math.ceil(X.shape[0] * X.shape[2] / _MAX_ICA_SAMPLES)
         samples = np.hstack(list(centred(X)[..., ::stride]))
         powers, directions = occupied_space(samples @ samples.T)
         rank = len(powers)
         n_components = min(rank, self.n_components or rank)
-        if n_components == 1:  # which MNE refuses
+        if n_components == 1:  # MNE refuses this, so use the first principal component
             self.mixing_ = directions[:, -1:]
             self.unmixing_ = self.mixing_.T
             return
         with mne.use_log_level("error"), warnings.catch_warnings():
-            # Nearly Gaussian components never settle, and any rotation of them serves as well.
+            # Nearly Gaussian components never converge, but any rotation of them is equally good.
             warnings.filterwarnings("ignore", "FastICA did not converge")
-            raw = mne.io.RawArray(samples, mne.create_info(len(samples), 100.0, "eeg"))
+            raw = mne.io.RawArray(samples, mne.create_info(len(samples), _DUMMY_SFREQ, "eeg"))
             ica = mne.preprocessing.ICA(n_components, rng=self.random_state, max_iter=200).fit(raw)
         self.mixing_ = ica.get_components()
         self.unmixing_ = ica.unmixing_matrix_ @ ica.pca_components_[:n_components]
@@ -222,9 +225,9 @@ class ICA(_Unmixing):
         """Fit on signals ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
         self._unmix(X)
         self._require_components(len(self.unmixing_))
-        if isinstance(self.exclude, str):
-            some_trials = X[:: math.ceil(len(X) / _MOST_TRIALS_FOR_BURSTS)]
-            burstiness = _burstiness(self.unmixing_ @ some_trials)
+        if isinstance(self.exclude, str):  # "auto"
+            subsample = X[:: math.ceil(len(X) / _MAX_KURTOSIS_TRIALS)]
+            burstiness = _burstiness(self.unmixing_ @ subsample)
             worse_half = np.argsort(-burstiness)[: len(burstiness) // 2].tolist()
             self.excluded_ = sorted(i for i in worse_half if burstiness[i] > self.kurtosis)
         else:
@@ -243,10 +246,10 @@ class ICA(_Unmixing):
 
 
 def _burstiness(sources: Array) -> Array:
-    """Return each component's excess kurtosis: the lesser of two ways to measure it.
+    """Return each component's excess kurtosis, as the minimum of two estimates.
 
-    With the trials as they are, a loud subject would look like a burst. With every trial scaled to
-    the same spread, so would what is left of a rhythm that the task suppresses.
+    On the raw trials, a subject with high amplitudes would look like a burst. On trials scaled to
+    equal spread, a rhythm that the task suppresses would look like one. Real bursts raise both.
     """
     as_recorded = centred(sources)
     equalised = safe_divide(as_recorded, median_abs_deviation(sources, axis=-1, keepdims=True))

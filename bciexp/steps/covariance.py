@@ -1,6 +1,8 @@
-"""Steps that turn signals into spatial covariances: of the whole trial, or of each of some bands.
+"""Steps that turn signals into spatial covariances, either broadband or per frequency band.
 
-The bands are taken from the cut trials, after the pipeline's own band.
+The bands are filtered from the epoched trials, after the pipeline's own band-pass. Fields typed
+``Given[...]`` are filled in by the experiment, and a `Layout` describes a step's input. ``phrase``
+describes a step in reports.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import in_parts
+from bciexp.dsp.arrays import apply_in_batches
 from bciexp.dsp.covariance import apply_estimator, sample_covariance
 from bciexp.dsp.filters import butterworth
 from bciexp.dsp.time_series import band_covariances
@@ -24,13 +26,16 @@ from bciexp.steps.temporal import Bands, Frequencies, require_below_nyquist
 Estimator = Literal["oas", "plain", "trace"]
 
 _OAS_CITATION = "OAS: Chen, Wiesel, Eldar and Hero, IEEE Trans. Signal Process. 58(10), 2010"
-_FEWEST_FILTERED_SAMPLES = 28  # a band-pass of order 4 pads each end with 27
-_NARROWEST_PART_HZ = 2.0
-_SHORTEST_PART_S = 0.25
+_MIN_FILTERED_SAMPLES = 28  # a band-pass of order 4 pads each end with 27
+_MIN_BANDWIDTH_HZ = 2.0
+_MIN_SPAN_S = 0.25
+# Upper band edges, as fractions of the sampling rate:
+_MAX_FILTER_EDGE = 0.45  # leaves a Butterworth filter room to roll off
+_BELOW_NYQUIST = 0.499
 
 
 class EstimatesCovariances(Step):
-    """A step with the setting ``estimator``, which reports name and cite alike for all of them."""
+    """A step with an ``estimator`` setting. It holds the words and the citation for reports."""
 
     phrase_words: ClassVar[Mapping[str, str]] = {
         "oas": "OAS-shrunk",
@@ -64,8 +69,9 @@ class Covariance(EstimatesCovariances, LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, ...) into (n_trials, n_channels, n_channels)."""
         if self.kind == "signals":
-            return apply_estimator(in_parts(sample_covariance, X), self.estimator, X.shape[-1])
-        # Only shrinkage depends on the number of samples, which covariances do not show.
+            plain = apply_in_batches(sample_covariance, X)
+            return apply_estimator(plain, self.estimator, X.shape[-1])
+        # Only OAS needs the number of samples, which cannot be read from a covariance.
         n_samples = self.given("n_samples") if self.estimator == "oas" else 0
         return apply_estimator(X, self.estimator, n_samples)
 
@@ -97,13 +103,13 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
         return super().layout_after(layout)
 
     def edges(self) -> Sequence[Span]:
-        """Return the bands in Hz. A last part of less than half the width joins the one before."""
+        """Return the bands in Hz. A remainder of under half the width joins the last band."""
         if self.bands:
             return self.bands
         low, high = self.band or self.default_band
         if not self.band:
-            high = min(high, 0.45 * self.given("sfreq"))
-        n_bands = max(int((high - low) / self.width + 0.5), 1)
+            high = min(high, _MAX_FILTER_EDGE * self.given("sfreq"))
+        n_bands = max(int((high - low) / self.width + 0.5), 1)  # rounds half up
         starts = [low + self.width * index for index in range(n_bands)]
         return list(pairwise([*starts, high]))
 
@@ -112,10 +118,11 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, n_bands, n_channels, n_channels)."""
-        return in_parts(self._covariances, X)
+        return apply_in_batches(self._covariances, X)
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float] | None:
+        """Return the overall frequency range of the bands that the settings list, if any."""
         if not settings["bands"]:
             return None
         lows, highs = zip(*settings["bands"], strict=True)
@@ -131,9 +138,9 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
 def check_bank(bands: Sequence[Span], layout: Layout) -> None:
     """Raise `SettingError` if trials of this layout cannot be filtered into these bands."""
     require_below_nyquist(max(high for _, high in bands), layout, "bands")
-    if layout.n_samples < _FEWEST_FILTERED_SAMPLES:
+    if layout.n_samples < _MIN_FILTERED_SAMPLES:
         raise SettingError(
-            f"needs trials of {_FEWEST_FILTERED_SAMPLES} samples or more, and gets "
+            f"needs trials of {_MIN_FILTERED_SAMPLES} samples or more, and gets "
             f"{layout.n_samples}. Widen the window"
         )
 
@@ -164,27 +171,25 @@ class BandCovariance(EstimatesCovariances, LabelFreeStep):
 
     def layout_after(self, layout: Layout) -> Layout:
         seconds = layout.n_samples / layout.sfreq / self.spans
-        if seconds < _SHORTEST_PART_S:
-            cure = "Use fewer spans" if self.spans > 1 else "Widen the window"
-            raise SettingError(
-                f"needs {_SHORTEST_PART_S} s or more, and gets {seconds:.2g} s. {cure}"
-            )
+        if seconds < _MIN_SPAN_S:
+            advice = "Use fewer spans" if self.spans > 1 else "Widen the window"
+            raise SettingError(f"needs {_MIN_SPAN_S} s or more, and gets {seconds:.2g} s. {advice}")
         return super().layout_after(layout)
 
     def edges(self) -> list[Span]:
         """Return the bands in Hz: the pipeline's band, cut at ``split_at``."""
         low, high = self.band or self.default_band
-        high = min(high, 0.499 * self.given("sfreq"))
+        high = min(high, _BELOW_NYQUIST * self.given("sfreq"))
         cuts = np.ravel(self.split_at or ()).tolist()
-        inside = {hz for hz in cuts if min(hz - low, high - hz) >= _NARROWEST_PART_HZ}
+        inside = {hz for hz in cuts if min(hz - low, high - hz) >= _MIN_BANDWIDTH_HZ}
         return list(pairwise([low, *sorted(inside), high]))
 
     def n_copies(self, layout: Layout) -> int:
         return len(self.edges()) * self.spans
 
     def transform(self, X: Array) -> Array:
-        """Turn signals into covariances (n_trials, n_parts, n_channels, n_channels)."""
+        """Turn signals into covariances (n_trials, n_spans * n_bands, n_channels, n_channels)."""
         length = X.shape[-1] // self.spans
-        stretches = (X[..., n * length : (n + 1) * length] for n in range(self.spans))
-        plain = [band_covariances(part, self.given("sfreq"), self.edges()) for part in stretches]
+        spans = (X[..., n * length : (n + 1) * length] for n in range(self.spans))
+        plain = [band_covariances(span, self.given("sfreq"), self.edges()) for span in spans]
         return apply_estimator(np.concatenate(plain, axis=1), self.estimator, length)

@@ -1,7 +1,8 @@
 """Common spatial patterns (CSP): plain, regularised, and over a filter bank.
 
-These steps turn covariances into features. They learn the spatial filters whose output's variance
-differs most between the classes, and give the logarithms of those variances.
+These steps turn covariances into features. They learn the spatial filters whose output variance
+differs most between the classes, and return the log-variances. ``takes`` and ``gives`` declare a
+step's kinds of input and output, and ``phrase`` describes it in reports.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +23,7 @@ _JOINT_CITATION = "Multi-class CSP: Grosse-Wentrup and Buss, IEEE TBME 55(8), 20
 
 
 def class_codes(y: Array) -> tuple[Array, int]:
-    """Number the labels (n_trials,) from 0 in their sorted order, and count the classes."""
+    """Return the labels (n_trials,) as indices into the sorted classes, and the class count."""
     classes, codes = np.unique(y, return_inverse=True)
     if len(classes) < 2:
         raise ValueError(f"the training trials are all of one class, {str(classes[0])!r}")
@@ -30,7 +31,7 @@ def class_codes(y: Array) -> tuple[Array, int]:
 
 
 class _SpatialPatterns(TransformerMixin, Step):
-    """What plain and regularised CSP share: all but the way in which they find their filters."""
+    """The base of plain and regularised CSP, which differ only in `find_filters`."""
 
     takes = ("covariances",)
     gives = "features"
@@ -45,7 +46,7 @@ class _SpatialPatterns(TransformerMixin, Step):
         filters = self.find_filters(means)
         if not filters.any():
             raise ValueError(ALL_FLAT)
-        self.filters_ = filters[:, filters.any(axis=0)]
+        self.filters_ = filters[:, filters.any(axis=0)]  # drops the all-zero filters
         self.patterns_ = means.mean(axis=0) @ self.filters_
         return self
 
@@ -60,7 +61,7 @@ class _SpatialPatterns(TransformerMixin, Step):
     def find_filters(self, means: Array) -> Array:
         """Find the filters (n_channels, n_filters) from the classes' mean covariances.
 
-        A filter is 0 where the rank runs out. The engine also passes a leading axis of folds.
+        Filters beyond the data's rank are all zero. ``means`` may have a leading axis of folds.
         """
         raise NotImplementedError
 
@@ -81,7 +82,7 @@ class CSP(_SpatialPatterns):
     Attributes
     ----------
     filters_ : (n_channels, n_filters)
-    patterns_ : (n_channels, n_filters), each source's image on the scalp
+    patterns_ : (n_channels, n_filters), each source's scalp topography
     """
 
     phrase = "took the log-variance through {n_filters} CSP filters"

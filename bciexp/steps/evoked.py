@@ -1,4 +1,8 @@
-"""Steps for event-related potentials, which learn each class's mean wave."""
+"""Steps for event-related potentials, which learn each class's mean wave (its average ERP).
+
+A `Layout` describes a step's input, and ``layout_after`` returns the layout of its output. It is
+also called before fitting. ``phrase`` describes a step in reports.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -17,7 +21,7 @@ from bciexp.steps.csp import class_codes
 
 _XDAWN_CITATION = "xDAWN: Rivet, Souloumiac, Attina and Gibert, IEEE TBME 56(8), 2009"
 _ERP_COVARIANCE_CITATION = "ERP covariances: Barachant and Congedo, arXiv:1409.0107, 2014"
-_USUAL_N_CLASSES = 2  # for the size of the output, before the fit has counted them
+_ASSUMED_N_CLASSES = 2  # to estimate the size of the output before fitting
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -57,7 +61,9 @@ class Xdawn(TransformerMixin, Step):
         """Count the channels of the output. Before the fit, this is an estimate."""
         if hasattr(self, "filters_"):
             return len(self.filters_)
-        return min(_USUAL_N_CLASSES * self.n_filters, max(len(layout.channels), _USUAL_N_CLASSES))
+        n_requested = _ASSUMED_N_CLASSES * self.n_filters
+        n_possible = max(len(layout.channels), _ASSUMED_N_CLASSES)  # at least one filter per class
+        return min(n_requested, n_possible)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -85,7 +91,7 @@ class XdawnCovariance(Xdawn, EstimatesCovariances):
         return apply_estimator(plain, self.estimator, X.shape[-1])
 
     def _n_components(self, layout: Layout) -> int:
-        return 2 * super()._n_components(layout)
+        return 2 * super()._n_components(layout)  # the prototypes and the filtered trial
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -110,7 +116,7 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
     def layout_after(self, layout: Layout) -> Layout:
         n_channels = len(layout.channels)
         is_fitted = hasattr(self, "prototypes_")
-        n_waves = len(self.prototypes_) if is_fitted else _USUAL_N_CLASSES * n_channels
+        n_waves = len(self.prototypes_) if is_fitted else _ASSUMED_N_CLASSES * n_channels
         return super().layout_after(layout).with_components(n_waves + n_channels)
 
     def fit(self, X: Array, y: Array) -> Self:
@@ -118,5 +124,5 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
         return self
 
     def transform(self, X: Array) -> Array:
-        """Turn signals into covariances (n_trials, n, n), whose first rows are the waves'."""
+        """Turn signals into covariances (n_trials, n, n), with n = n_waves + n_channels."""
         return apply_estimator(covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])

@@ -1,4 +1,9 @@
-"""Steps that make features of each channel without labels, and the step that scales features."""
+"""Steps that compute per-channel features without labels, and the step that scales features.
+
+Fields typed ``Given[...]`` are filled in by the experiment, such as ``band``, the pipeline's
+band-pass. ``layout_after`` checks the settings against the `Layout` (rate and length) of the input.
+``phrase`` describes a step in reports.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -39,7 +44,7 @@ class LogVariance(LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, ...) into (n_trials, n_channels)."""
         powers = X.var(axis=-1) if self.kind == "signals" else np.einsum("nii->ni", X)
-        # A flat channel has no logarithm, and no fixed floor suits every unit.
+        # The floor avoids log(0) for a flat channel. It is relative, so that it suits any unit.
         floor = RANK_TOLERANCE * powers.max(axis=1, keepdims=True) + np.finfo(float).tiny
         return np.asarray(np.log(np.maximum(powers, floor)))
 
@@ -63,7 +68,7 @@ class Welch(LabelFreeStep):
     sfreq: Given[float | None] = None
 
     def layout_after(self, layout: Layout) -> Layout:
-        self._length_and_bins(layout.n_samples)
+        self._length_and_bins(layout.n_samples)  # raises if the settings do not fit the trials
         return super().layout_after(layout)
 
     def transform(self, X: Array) -> Array:
@@ -76,7 +81,7 @@ class Welch(LabelFreeStep):
         return settings["within"]
 
     def _length_and_bins(self, n_samples: int) -> tuple[int, slice]:
-        """Return the samples of a segment and the bins to keep, or raise `SettingError`."""
+        """Return the segment length in samples and the bins to keep, or raise `SettingError`."""
         sfreq = self.given("sfreq")
         length = round(self.segment * sfreq)
         if not 2 <= length <= n_samples:
@@ -115,13 +120,15 @@ class SlowWave(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels * n_means)."""
-        is_relative = self.band is None if self.relative is None else self.relative
+        is_unfiltered = self.band is None
+        is_relative = is_unfiltered if self.relative is None else self.relative
         n_spans = self._n_spans(X.shape[-1])
         means = slow_wave(X, n_spans) if is_relative else bin_means(X, n_spans)
         return means.reshape(len(X), -1)
 
     def _n_spans(self, n_samples: int) -> int:
-        return int(min(round(n_samples / (self.span * self.given("sfreq"))), n_samples))
+        samples_per_span = self.span * self.given("sfreq")
+        return int(min(round(n_samples / samples_per_span), n_samples))
 
 
 class DCTEnergy(LabelFreeStep):

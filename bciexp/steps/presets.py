@@ -1,11 +1,16 @@
-"""The presets: ready pipelines with names, each written as in an experiment file."""
+"""The presets: named, ready-made pipelines, each written as in an experiment file.
+
+A step is a name, or ``{name: settings}``. ``"band"`` overrides the paradigm's band-pass, and None
+turns it off. In the names, ``ts`` is tangent space and ``lr`` is logistic regression. The
+``transfer_`` presets are for training on other people.
+"""
 
 from typing import Any
 
 _DCT_FEATURES = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
 
-# The paper limits the norm of EEGNet's last layer, which braindecode by default does not.
-_AS_PUBLISHED = {"final_layer_with_constraint": True}
+# The EEGNet paper constrains the norm of the last layer. By default, braindecode does not.
+_EEGNET_PAPER_OPTIONS = {"final_layer_with_constraint": True}
 
 _LOG_POWER_TRAINING = {
     "model": "LogPowerNet",
@@ -81,6 +86,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "erp_mdm": {"steps": ["erp_covariance", "mdm"]},
     "tuned_channels_csp_lda": {
+        # Tuning searches for the best subset of 4 to 24 channels.
         "steps": [
             {"channels": {"keep": {"search": "subset", "min": 4, "max": 24, "encoding": "pairs"}}},
             "covariance",
@@ -93,7 +99,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "torch_fbcca": {"steps": ["torch_fbcca", "strongest"]},
     "csp_net": {"steps": ["covariance", {"network": {"model": "CSPNet"}}]},
     "fbcsp_net": {"steps": ["filter_bank", {"network": {"model": "CSPNet"}}]},
-    "eegnet": {"steps": [{"network": {"model": "EEGNet", "options": _AS_PUBLISHED}}]},
+    "eegnet": {"steps": [{"network": {"model": "EEGNet", "options": _EEGNET_PAPER_OPTIONS}}]},
     "fast_eegnet": {"steps": ["align", {"network": {"model": "FastEEGNet"}}]},
     # The learning rate of braindecode's examples for this model.
     "shallow_convnet": {

@@ -1,7 +1,8 @@
-"""Steps that treat covariances as points on a curved space (Barachant and others, 2012).
+"""Steps that use the Riemannian geometry of covariances (Barachant and others, 2012).
 
-Two map them to vectors in a tangent space, where any classifier can work. Two classify them by
-the nearest class mean.
+`TangentSpace` and `LogMap` map covariances to vectors, on which any classifier can work. `MDM` and
+`FgMDM` classify covariances by the nearest class mean. A mean is stored as its *whitener*, its
+inverse square root. ``phrase`` describes a step in reports.
 """
 
 from collections.abc import Sequence
@@ -42,7 +43,7 @@ class TangentSpace(TransformerMixin, Step):
 
     takes = ("covariances",)
     gives = "features"
-    needs_occlusion = True
+    needs_occlusion = True  # no scalp patterns, so reports explain it by masking inputs
     phrase = "mapped to the tangent space at the Riemannian mean"
     citations = (f"Tangent space: {_PAPER}",)
 
@@ -78,21 +79,22 @@ class LogMap(LabelFreeStep):
     channels: Given[Sequence[str]] = ()
 
     def transform(self, X: Array) -> Array:
-        """Turn (n_trials, ..., n, n) into (n_trials, n_bands n (n + 1) / 2). Flat ones give 0."""
+        """Turn (n_trials, ..., n, n) into (n_trials, n_features). Flat trials give 0."""
         order = mirror_order(tuple(self.channels)) or ()
-        if not _alternates_with_images(X, order):
+        if not _is_interleaved_with_mirrors(X, order):
             return _vectors_at_identity(X).reshape(len(X), -1)
-        # The logarithm of a mirror image is the mirror image of the logarithm.
+        # After the `mirror` step, each trial is followed by a copy with left and right channels
+        # swapped. Reordering the trial's vector gives the copy's, which halves the work.
         vectors = _vectors_at_identity(X[::2])
         return np.stack([vectors, reorder_channels(vectors, order)], axis=1).reshape(len(X), -1)
 
 
-def _alternates_with_images(covariances: Array, order: Sequence[int]) -> bool:
-    """Tell whether every second covariance is the one before it, with its channels in ``order``."""
+def _is_interleaved_with_mirrors(covariances: Array, order: Sequence[int]) -> bool:
+    """Tell whether each odd row equals the row before it, with the channels put in ``order``."""
     if len(order) != covariances.shape[-1]:
         return False
-    images = covariances[::2].take(order, axis=-1).take(order, axis=-2)
-    return np.array_equal(covariances[1::2], images)
+    mirrored = covariances[::2].take(order, axis=-1).take(order, axis=-2)
+    return np.array_equal(covariances[1::2], mirrored)
 
 
 def _vectors_at_identity(covariances: Array) -> Array:
@@ -103,7 +105,7 @@ def _vectors_at_identity(covariances: Array) -> Array:
 
 
 class _NearestMean(ClassifierMixin, Step):
-    """A classifier that names the class whose mean is nearest.
+    """A classifier that predicts the class whose mean is nearest.
 
     Attributes
     ----------
@@ -155,10 +157,10 @@ class FgMDM(_NearestMean):
 
     Attributes
     ----------
-    whitener_ : (rank, rank), of the mean whose tangent space it is; None if it was given vectors
-    directions_ : (n_features, n_directions), orthonormal
-    centres_ : (n_classes, 1), for two classes the means along the one direction
-    whiteners_ : (n_classes, rank, rank), for more classes those of the filtered means
+    whitener_ : (rank, rank), of the training mean; None if the input is tangent vectors
+    directions_ : (n_features, n_directions), an orthonormal basis of the LDA directions
+    centres_ : (2, 1), the class means along the only direction; set only for two classes
+    whiteners_ : (n_classes, rank, rank), of the filtered class means; set only for more classes
     """
 
     takes: ClassVar[tuple[DataKind, ...]] = ("covariances", "features")
@@ -170,14 +172,14 @@ class FgMDM(_NearestMean):
         self.classes_ = np.unique(y)
         self.whitener_ = None
         vectors = X
-        if X.ndim == 3:
+        if X.ndim == 3:  # covariances, not tangent vectors
             self.basis_ = reducing_basis(X)
             self.whitener_, vectors = riemannian_mean(in_basis(X, self.basis_))
         weights, _ = shrunk_discriminant(finite_features(vectors), codes, n_classes)
-        # The vectors' mean is 0, so the classes' weights lie in one dimension fewer.
+        # Only differences between the classes' weights matter: n_classes - 1 directions.
         self.directions_ = np.linalg.qr(weights[:, 1:] - weights[:, :1])[0]
         projected = vectors @ self.directions_
-        if n_classes == 2:  # matrices on one geodesic commute, so their geometry is that of a line
+        if n_classes == 2:  # along a single direction, Riemannian distance is Euclidean distance
             self.centres_ = np.array([projected[codes == code].mean(axis=0) for code in range(2)])
         else:
             self.whiteners_ = _class_whiteners(self._as_covariances(projected), y)

@@ -1,7 +1,9 @@
-"""Steps that make several segments of a trial: windows, noisy copies and mirror images.
+"""Steps that turn a trial into several *segments*: windows, noisy copies or mirror images.
 
-A trial's segments are consecutive rows. They stay on the trial's side of every split, and a test
-trial's class scores are the mean of its segments'.
+These steps set ``multiplies``, and return a trial's segments as consecutive rows. Segments stay on
+their trial's side of every train/test split, and a test trial's class scores are averaged over
+them. A `Layout` describes a step's input or output, and ``Given[...]`` fields are filled in by the
+experiment.
 """
 
 from collections.abc import Sequence
@@ -26,7 +28,8 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.settings import NonNegative, Positive
 from bciexp.steps.temporal import Flickers
 
-_MOST_SEGMENTS = 200
+_MAX_SEGMENTS = 200  # per trial
+_MAX_LISTED = 3  # class pairs in a message
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -52,8 +55,8 @@ class Windows(LabelFreeStep):
         if not 2 <= length <= layout.n_samples:
             seconds = layout.n_samples / layout.sfreq
             raise SettingError(f"must be from 2 samples to the {seconds:g} s of a trial", "length")
-        if self.n_copies(layout) > _MOST_SEGMENTS:
-            raise SettingError(f"gives over {_MOST_SEGMENTS} windows a trial. Raise it", "stride")
+        if self.n_copies(layout) > _MAX_SEGMENTS:
+            raise SettingError(f"gives over {_MAX_SEGMENTS} windows a trial. Raise it", "stride")
         return replace(layout, n_samples=length)
 
     def n_copies(self, layout: Layout) -> int:
@@ -87,7 +90,7 @@ class NoisyCopies(TransformerMixin, Step):
     channelwise = True
     phrase = "added {copies} noisy copies of each training trial"
 
-    copies: Annotated[int, Field(ge=1, lt=_MOST_SEGMENTS)] = 4
+    copies: Annotated[int, Field(ge=1, lt=_MAX_SEGMENTS)] = 4
     noise: NonNegative = 0.1
     random_state: Given[int] = 0
 
@@ -99,7 +102,7 @@ class NoisyCopies(TransformerMixin, Step):
         return self
 
     def fit_transform(self, X: Array, y: Array | None = None) -> Array:
-        """Follow each training trial of ``X`` (n_trials, n_channels, n_samples) by its copies."""
+        """Return each training trial (n_trials, n_channels, n_samples), followed by its copies."""
         rng = np.random.default_rng(self.random_state)
         noise = rng.standard_normal((len(X), self.copies + 1, *X.shape[1:]))
         noise[:, 0] = 0  # the trial itself
@@ -112,7 +115,7 @@ class NoisyCopies(TransformerMixin, Step):
 
 
 def _as_pairs(value: Any) -> Any:
-    """Let one pair stand for a list of one pair."""
+    """Wrap a single pair in a list."""
     is_one_pair = isinstance(value, list) and value and not isinstance(value[0], list | tuple)
     return [value] if is_one_pair else value
 
@@ -128,9 +131,9 @@ _ClassPairs = Annotated[
 class Mirror(LabelFreeStep):
     """Add each trial's mirror image, in which the hemispheres have changed places.
 
-    In training, an image of left is right and one of right is left, and other classes stay. A test
-    trial's class scores are the mean of its own and its image's. Electrodes or classes without a
-    mirror image pass unchanged, and a note says so.
+    In training, a mirrored left trial is labelled right and vice versa. Other classes keep their
+    label. A test trial's class scores are averaged with those of its image. If the electrodes or
+    the classes have no mirror image, trials pass unchanged, and the results note that.
 
     Parameters
     ----------
@@ -151,6 +154,7 @@ class Mirror(LabelFreeStep):
             raise SettingError("the trials are mirrored already. Remove one mirror")
         if self._mirrored_order() is None:
             return layout
+        # The layout records that trials are mirrored, so that the labels are swapped in training.
         return replace(layout, mirror=tuple((a, b) for a, b in self.swap or ()))
 
     def n_copies(self, layout: Layout) -> int:
@@ -167,13 +171,13 @@ class Mirror(LabelFreeStep):
         return np.stack([X, images], axis=1).reshape(-1, *X.shape[1:])
 
     def _mirrored_order(self) -> Sequence[int] | None:
-        """Return the index of each channel's twin, or None if the trials have no mirror image."""
-        # A mirror does not change a flicker's frequency, although its class may be called left.
+        """Return the index of each channel's left-right counterpart, or None if nothing mirrors."""
+        # SSVEP is never mirrored: a class may be called left, but its frequency would not change.
         return None if self.frequencies else mirror_order(tuple(self.given("channels")))
 
 
 def mirror_findings(pipeline: Pipeline, trials: Trials, *, pairs: bool) -> list[Finding]:
-    """Say where a mirror step does nothing, and which classes it takes to have no side.
+    """Report mirror steps that have no effect, and classes assumed to be neither left nor right.
 
     ``pairs`` is whether the experiment scores each pair of classes on its own.
     """
@@ -194,22 +198,23 @@ def mirror_findings(pipeline: Pipeline, trials: Trials, *, pairs: bool) -> list[
 
 
 def _layouts_after_mirrors(pipeline: Pipeline, trials: Trials) -> list[Layout]:
-    """Return what each mirror step gives. Raise `SettingError` if one swaps an unknown class."""
+    """Return each mirror step's output layout. Raise `SettingError` for an unknown class."""
     layouts = []
-    for chain in pipeline.chains():
-        for step, layout in zip(chain.steps, chain.layouts(trials.layout)[1:], strict=False):
+    for chain in pipeline.chains():  # each branch of a pipeline is a chain of steps
+        output_layouts = chain.layouts(trials.layout)[1:]  # the first is the chain's input
+        for step, layout in zip(chain.steps, output_layouts, strict=False):
             if not step.is_a(Mirror):
                 continue
             with under(*step.place, step.name, "swap"):
                 for pair in step.settings.get("swap") or ():
                     for name in pair:
-                        trials.dataset.class_named(name)
+                        trials.dataset.class_named(name)  # raises for an unknown class
             layouts.append(layout)
     return layouts
 
 
 def _why_unmirrored(layout: Layout, classes: Sequence[str], *, pairs: bool) -> str:
-    """Say why a mirror step that gives this layout adds no image. It is empty if it adds them."""
+    """Say why a mirror step with this output layout has no effect, or return "" if it has one."""
     if layout.mirror is None:
         if layout.frequencies:
             return "flicker has no mirror image"
@@ -219,6 +224,6 @@ def _why_unmirrored(layout: Layout, classes: Sequence[str], *, pairs: bool) -> s
     if not unpaired:
         return ""
     return (
-        f"the names {'; '.join(unpaired[:3])} do not make a left and right pair. If two classes "
-        "do, name them in mirror.swap"
+        f"the names {'; '.join(unpaired[:_MAX_LISTED])} do not make a left and right pair. If two "
+        "classes do, name them in mirror.swap"
     )

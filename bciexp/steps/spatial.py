@@ -1,8 +1,9 @@
-"""Steps across channels: choices of channels, and references.
+"""Spatial steps: channel selection and re-referencing.
 
-Each multiplies a trial by a matrix, so it works on signals and on covariances alike. Most find that
-matrix from the channels' names. The two fitted selections, after Katanforoush and Pourgholi, find
-it from the training fold.
+Each is a linear map of the channels, so it works on signals and on covariances alike. Most need
+only the channel names. `BackwardSelection` and `HistogramSelection` (after Katanforoush and
+Pourgholi) are fitted on the training fold. A `Layout` describes a step's input, ``Given[...]``
+fields are filled in by the experiment, and ``under(name)`` attributes errors to a setting.
 """
 
 from collections.abc import Sequence
@@ -90,11 +91,11 @@ class PickChannels(_ChannelChoice):
 
     def _kept_indices(self) -> list[int]:
         channels = tuple(self.given("channels"))
-        return list(_picked(tuple(self.keep or channels), tuple(self.drop or ()), channels))
+        return list(_picked_indices(tuple(self.keep or channels), tuple(self.drop or ()), channels))
 
 
-@lru_cache(maxsize=64)  # a channel search asks again for every subject and inner fold
-def _picked(
+@lru_cache(maxsize=64)  # a channel search repeats the call for every subject and inner fold
+def _picked_indices(
     keep: tuple[str, ...], drop: tuple[str, ...], channels: tuple[str, ...]
 ) -> tuple[int, ...]:
     with under("keep"):
@@ -123,19 +124,19 @@ class SensorimotorChannels(_ChannelChoice):
 
     def _kept_indices(self) -> list[int]:
         channels = tuple(self.given("channels"))
-        near = _near_motor_strip(channels, self.radius / 100)
+        near = _near_motor_strip(channels, metres=self.radius / 100)
         return list(near if len(near) >= self.fewest else range(len(channels)))
 
 
 @lru_cache(maxsize=64)
 def _near_motor_strip(channels: tuple[str, ...], metres: float) -> tuple[int, ...]:
-    gaps = np.array(
+    site_distances = np.array(
         [distances([name], MOTOR_STRIP).min() if has_position(name) else 0 for name in channels]
     )
-    # An electrode and its mirror image stay or go together, though the head is not symmetric.
-    if twins := mirror_order(channels):
-        gaps = np.minimum(gaps, gaps[list(twins)])
-    return tuple(np.flatnonzero(gaps <= metres).tolist())
+    # The template head is not quite symmetric, so left-right pairs share the smaller distance.
+    if counterparts := mirror_order(channels):
+        site_distances = np.minimum(site_distances, site_distances[list(counterparts)])
+    return tuple(np.flatnonzero(site_distances <= metres).tolist())
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -155,13 +156,14 @@ class AnatomicalSelection(_ChannelChoice):
 
     def _kept_indices(self) -> list[int]:
         channels = self.given("channels")
-        placed = [index for index, name in enumerate(channels) if has_position(name)]
-        if not placed:
+        with_position = [index for index, name in enumerate(channels) if has_position(name)]
+        if not with_position:
             raise SettingError("no channel has a 10-05 name, so none has a position")
+        names = [channels[index] for index in with_position]
         with under("around"):
-            gaps = distances([channels[index] for index in placed], self.around or MOTOR_STRIP)
-        nearest_first = np.argsort(gaps.min(axis=1), kind="stable")
-        return sorted(placed[index] for index in nearest_first[: self.n])
+            site_distances = distances(names, self.around or MOTOR_STRIP)
+        nearest_first = np.argsort(site_distances.min(axis=1), kind="stable")
+        return sorted(with_position[index] for index in nearest_first[: self.n])
 
 
 class CommonAverage(_SpatialStep):
@@ -193,7 +195,7 @@ class Laplacian(_SpatialStep):
     channels: Given[Sequence[str] | None] = None
 
     def layout_after(self, layout: Layout) -> Layout:
-        if len(positions(layout.channels)) <= self.neighbours:
+        if len(positions(layout.channels)) <= self.neighbours:  # also raises for unknown positions
             cause = f"must be fewer than the {len(layout.channels)} channels"
             raise SettingError(cause, "neighbours")
         return layout
@@ -206,7 +208,7 @@ class Laplacian(_SpatialStep):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _FittedChoice(TransformerMixin, Step):
-    """A step that chooses channels by the training fold's covariances.
+    """A step that selects channels from the training fold's covariances.
 
     Attributes
     ----------
@@ -263,24 +265,24 @@ class BackwardSelection(_FittedChoice):
         else:
             folds = list(StratifiedKFold(self.folds).split(y, y))
 
-        def merit(channels: list[int]) -> tuple[int, float]:
+        def score(channels: list[int]) -> tuple[int, float]:
             subset = pick(covariances, channels, covariances=True)
             return self._cross_validate(trace_normalise(subset), y, folds)
 
         kept = list(range(covariances.shape[-1]))
         while len(kept) > self.n:
-            without_one = [kept[:index] + kept[index + 1 :] for index in range(len(kept))]
-            kept = max(without_one, key=merit)
+            candidates = [kept[:index] + kept[index + 1 :] for index in range(len(kept))]
+            kept = max(candidates, key=score)
         return kept
 
     def _cross_validate(
         self, covariances: Array, y: Array, folds: list[tuple[Array, Array]]
     ) -> tuple[int, float]:
-        """Count the trials that CSP and LDA get right, and sum their true classes' probabilities.
+        """Count the correct predictions of CSP with LDA, and sum the true-class probabilities.
 
-        The counts are often tied, and then the more confident subset wins.
+        The counts are often tied, so the summed probability serves as a tie-breaker.
         """
-        n_right = 0
+        n_correct = 0
         confidence = 0.0
         for train, test in folds:
             means = class_means(covariances[train], *class_codes(y[train]))
@@ -288,9 +290,10 @@ class BackwardSelection(_FittedChoice):
             lda = LDA().fit(features[train], y[train])
             probabilities = lda.predict_proba(features[test])
             is_true_class = y[test, None] == lda.classes_
-            n_right += int(is_true_class[np.arange(len(test)), probabilities.argmax(axis=1)].sum())
+            predicted = probabilities.argmax(axis=1)
+            n_correct += int(is_true_class[np.arange(len(test)), predicted].sum())
             confidence += float(probabilities[is_true_class].sum())
-        return n_right, confidence
+        return n_correct, confidence
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -313,10 +316,12 @@ class HistogramSelection(_FittedChoice):
     def _choose(self, covariances: Array, y: Array, groups: Array | None) -> list[int]:
         class_distances = histogram_distances(log_powers(covariances), y, self.bins)
         mean = covariances.mean(axis=0)
-        are_correlated = mean**2 > self.max_correlation**2 * np.outer(np.diag(mean), np.diag(mean))
+        variance_products = np.outer(np.diag(mean), np.diag(mean))
+        are_correlated = mean**2 > self.max_correlation**2 * variance_products
         kept: list[int] = []
         redundant: list[int] = []
-        for index in np.argsort(-class_distances.round(12), kind="stable").tolist():
+        best_first = np.argsort(-class_distances.round(12), kind="stable")  # rounded, to keep ties
+        for index in best_first.tolist():
             if are_correlated[index, kept].any():
                 redundant.append(index)
             else:

@@ -1,7 +1,8 @@
 """Features of the response to flickering stimuli (SSVEP). None of them needs labels.
 
-Each measures how strongly a trial holds every class's frequency and its harmonics. The frequencies
-come from the paradigm, never from event codes.
+Each measures a trial's response at every class's frequency and its harmonics. ``Given[...]`` fields
+are filled in by the experiment: ``frequencies`` holds (class, Hz) pairs, with 0 Hz for a class that
+does not flicker. A `Layout` describes a step's input, and ``phrase`` describes a step in reports.
 """
 
 from collections.abc import Sequence
@@ -31,9 +32,16 @@ from bciexp.steps.temporal import Bands, Flickers, require_below_nyquist
 
 Harmonics = Annotated[int, Field(ge=1, le=20)]
 
-_MOST_BANDS = 5
-_LEAST_RATIO = 1e-3  # added to every ratio, so that a flat trial has a logarithm
-_NOISE_SHRINKAGE = 0.01
+# For FBCCA's default bands:
+_MAX_BANDS = 5
+_MAX_MARGIN_HZ = 2  # how far a band starts below its harmonic
+_MAX_EDGE_HZ = 90
+_MAX_FILTER_EDGE = 0.45  # times the sampling rate; leaves the filter room to roll off
+
+_BELOW_NYQUIST = 0.499  # times the sampling rate
+_RATIO_OFFSET = 1e-3  # added to every ratio, to avoid log(0) for a flat trial
+_NOISE_SHRINKAGE = 0.01  # of one trial's noise covariance
+_POOLED_NOISE_SHRINKAGE = 1e-6  # of the sum over a person's trials, which needs far less
 
 
 def require_frequencies(layout: Layout) -> None:
@@ -43,7 +51,7 @@ def require_frequencies(layout: Layout) -> None:
 
 
 def require_flickers(layout: Layout) -> None:
-    """Raise `SettingError` unless the classes have frequencies that the signals' rate can hold."""
+    """Raise `SettingError` unless the classes have frequencies, all below the Nyquist frequency."""
     require_frequencies(layout)
     require_below_nyquist(max(hz for _, hz in layout.frequencies), layout, "frequencies")
 
@@ -103,20 +111,23 @@ class FBCCA(CCA):
     causal: Given[bool] = False
 
     def layout_after(self, layout: Layout) -> Layout:
-        after = super().layout_after(layout)
+        output_layout = super().layout_after(layout)
         if not self.edges():
             raise SettingError("the pipeline's band ends below the lowest frequency. Widen it")
         check_bank(self.edges(), layout)
-        return after
+        return output_layout
 
     def edges(self) -> Sequence[Span]:
         """Return the bands in Hz: those given, or one from each harmonic of the lowest flicker."""
         if self.bands:
             return self.bands
         lowest = min(self.hertz())
-        margin = min(2, lowest / 4)
-        high = self.band[1] if self.band else min(90, 0.45 * self.given("sfreq"))
-        harmonics = (n * lowest for n in range(1, _MOST_BANDS + 1))
+        margin = min(_MAX_MARGIN_HZ, lowest / 4)
+        if self.band:
+            high = self.band[1]
+        else:
+            high = min(_MAX_EDGE_HZ, _MAX_FILTER_EDGE * self.given("sfreq"))
+        harmonics = (n * lowest for n in range(1, _MAX_BANDS + 1))
         return [(hz - margin, high) for hz in harmonics if hz < high]
 
     def transform(self, X: Array) -> Array:
@@ -129,9 +140,9 @@ class FBCCA(CCA):
 
 
 class _Harmonic(NamedTuple):
-    """A multiple of the frequency with this number, which counts the flickering classes from 0."""
+    """One harmonic of a flicker frequency."""
 
-    flicker: int
+    flicker: int  # the index among the flickering classes
     hz: float
 
 
@@ -149,8 +160,9 @@ class _HarmonicRatios(LabelFreeStep):
         return super().layout_after(layout)
 
     def _harmonics_in_band(self) -> list[_Harmonic]:
-        """List the harmonics. A flicker's own frequency is among them even above the band."""
-        top = min(self.band[1] if self.band else np.inf, 0.499 * self.given("sfreq"))
+        """List the harmonics up to the band's upper edge. Fundamentals are always included."""
+        band_edge = self.band[1] if self.band else np.inf
+        top = min(band_edge, _BELOW_NYQUIST * self.given("sfreq"))
         flickers = [hz for _, hz in self.given("frequencies") if hz]
         return [
             _Harmonic(number, multiple * hz)
@@ -164,13 +176,13 @@ class _HarmonicRatios(LabelFreeStep):
         return harmonic_spectra(X, self.given("sfreq"), hertz, self.width)
 
     def _membership(self) -> Array:
-        """Return a matrix (n_harmonics, n_frequencies) of 1 where a harmonic is a frequency's."""
+        """Return a one-hot matrix (n_harmonics, n_frequencies) of each harmonic's fundamental."""
         flickers = [harmonic.flicker for harmonic in self._harmonics_in_band()]
         return np.eye(flickers[-1] + 1)[flickers]
 
     def _sums_by_frequency(self, ratios: Array) -> Array:
-        logs = np.log(_LEAST_RATIO + ratios)
-        # Without the trial's median taken off, a frequency with more harmonics would win in noise.
+        logs = np.log(_RATIO_OFFSET + ratios)
+        # Subtract the trial's median, or frequencies with more harmonics would win on pure noise.
         return np.asarray((logs - np.median(logs, axis=1, keepdims=True)) @ self._membership())
 
 
@@ -200,15 +212,15 @@ class HarmonicSNR(_HarmonicRatios):
         ratios = best_ratios(signal, noise, _NOISE_SHRINKAGE)
         if self.features == "summed":
             return self._sums_by_frequency(ratios)
-        return np.log(_LEAST_RATIO + ratios)
+        return np.log(_RATIO_OFFSET + ratios)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SubjectSNR(AdaptingStep, _HarmonicRatios):
     """The ratios of harmonic_snr, through spatial filters that suit all of a person's trials.
 
-    The filters raise the frequency that is strongest in each trial, so they need no label. It uses
-    the test subject's unlabelled trials, and results say so.
+    The filters enhance each trial's strongest frequency, so they need no labels. It uses the test
+    subject's unlabelled trials, which the results point out.
 
     Parameters
     ----------
@@ -235,13 +247,14 @@ class SubjectSNR(AdaptingStep, _HarmonicRatios):
     def reference(self, X: Array) -> Reference:
         """Sum the ``signal`` and ``noise`` covariances at each trial's strongest frequency.
 
-        The trials are (n_trials, n_channels, n_samples).
+        The sums summarise one person's trials (n_trials, n_channels, n_samples) for `apply`.
         """
         signal, noise = self._signal_and_noise(X)
         ratios = best_ratios(signal, noise, _NOISE_SHRINKAGE)
         strongest = self._sums_by_frequency(ratios).argmax(axis=1)
-        # Each trial and harmonic counts alike, however loud it is.
-        weights = safe_divide(self._membership().T[strongest], trace(noise)[..., 0, 0])
+        is_strongest = self._membership().T[strongest]  # (n_trials, n_harmonics)
+        # Dividing by the noise power weighs all trials and harmonics equally.
+        weights = safe_divide(is_strongest, trace(noise)[..., 0, 0])
         return {
             "signal": np.tensordot(weights, signal @ signal.mT, 2),
             "noise": np.tensordot(weights, noise, 2),
@@ -249,13 +262,13 @@ class SubjectSNR(AdaptingStep, _HarmonicRatios):
 
     def apply(self, X: Array, reference: Reference) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_harmonics * n_filters)."""
-        whitener = inverse_sqrt(shrink_to_identity(reference["noise"], 1e-6))
+        whitener = inverse_sqrt(shrink_to_identity(reference["noise"], _POOLED_NOISE_SHRINKAGE))
         _, directions = np.linalg.eigh(whitener @ reference["signal"] @ whitener)
         best_first = (whitener @ directions).T[::-1]
         signal, noise = self._signal_and_noise(best_first[: self.n_filters] @ X)
         ratios = safe_divide((signal**2).sum(axis=-1), np.einsum("...ii->...i", noise))
-        return np.asarray(np.log(_LEAST_RATIO + ratios).reshape(len(X), -1))
+        return np.asarray(np.log(_RATIO_OFFSET + ratios).reshape(len(X), -1))
 
     def update(self, reference: Reference, X: Array) -> Reference:
-        """Return the reference with further trials (n_trials, n_channels, n_samples)."""
+        """Add new trials (n_trials, n_channels, n_samples) to the reference's sums."""
         return {name: reference[name] + more for name, more in self.reference(X).items()}

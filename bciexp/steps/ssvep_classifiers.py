@@ -3,6 +3,9 @@
 `Strongest` picks the highest of the features that `bciexp.steps.ssvep` makes. The others take
 signals, and match each trial with a *template*: a class's mean training trial. That works only if
 the response is phase-locked to the cue.
+
+``Given[...]`` fields are filled in by the experiment: ``frequencies`` holds (class, Hz) pairs, with
+0 Hz for a class that does not flicker. ``layout_after`` checks a step against its input's `Layout`.
 """
 
 import warnings
@@ -32,7 +35,7 @@ from bciexp.settings import Count
 from bciexp.steps.ssvep import Harmonics, require_flickers, require_frequencies
 from bciexp.steps.temporal import Flickers
 
-_LEAST_LOCKED_SHARE = 0.2  # of the response's power
+_MIN_LOCKED_FRACTION = 0.2  # warn if less of the response's power is phase-locked
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -47,10 +50,10 @@ class Strongest(ClassifierMixin, Step):
 
     def layout_after(self, layout: Layout) -> Layout:
         require_frequencies(layout)
-        if steady := [name for name, hz in layout.frequencies if not hz]:
+        if without_flicker := [name for name, hz in layout.frequencies if not hz]:
             raise SettingError(
-                f"can never name {listing(steady)}, which has no frequency. Leave out that class, "
-                "or use a trained classifier, as fbcca_svm does"
+                f"can never name {listing(without_flicker)}, which has no frequency. Leave out "
+                "that class, or use a trained classifier, as fbcca_svm does"
             )
         if len({hz for _, hz in layout.frequencies}) < len(layout.frequencies):
             raise SettingError("cannot tell apart classes of the same frequency. Use trca")
@@ -64,15 +67,15 @@ class Strongest(ClassifierMixin, Step):
                 f"strongest needs one feature per frequency, and got {X.shape[1]}. Put cca, fbcca "
                 "or `harmonic_snr: {features: summed}` before it"
             )
-        # Where pairs of classes are scored, only those of the training fold are on offer.
+        # ``y`` may hold only some of the classes, as when classes are scored in pairs.
         self.columns_ = np.flatnonzero(np.isin(names, y))
         self.classes_ = names[self.columns_]
         return self
 
     def decision_function(self, X: Array) -> Array:
-        """Return each class's lead over the best other one, (n_trials, n_classes).
+        """Return each class's margin over the best other class, (n_trials, n_classes).
 
-        Unlike the features themselves, leads can be compared between trials.
+        Unlike the features themselves, margins can be compared between trials.
         """
         features = X[:, self.columns_]
         ranked = np.sort(features, axis=1)
@@ -115,7 +118,7 @@ class _TemplateMatcher(ClassifierMixin, Step):
         hz_of_class = dict(self.frequencies or ())
         hertz = np.array([hz_of_class.get(label, 0) for label in labels.tolist()])
         locked, total = response_powers(X, hertz, self.sfreq)
-        if locked < _LEAST_LOCKED_SHARE * max(total, 0):
+        if locked < _MIN_LOCKED_FRACTION * max(total, 0):
             warnings.warn(
                 "the training trials are not phase-locked to the cue, so a class's mean trial is "
                 "no template. Use fbcca or transfer_ssvep, which need no locking",
@@ -149,11 +152,11 @@ class TRCA(_TemplateMatcher):
         trials = centred(self.filters_ @ X)
         templates = centred(self.filters_ @ self.templates_)
         n_classes = len(templates)
-        # Row c says which classes' filters count for class c.
-        uses = np.ones((n_classes, n_classes)) if self.ensemble else np.eye(n_classes)
-        products = np.einsum("nft,cft,cf->nc", trials, templates, uses, optimize=True)
-        trial_powers = (trials**2).sum(axis=-1) @ uses.T
-        template_powers = ((templates**2).sum(axis=-1) * uses).sum(axis=1)
+        # Row c marks the filters that class c uses: all of them, or only its own.
+        filter_mask = np.ones((n_classes, n_classes)) if self.ensemble else np.eye(n_classes)
+        products = np.einsum("nft,cft,cf->nc", trials, templates, filter_mask, optimize=True)
+        trial_powers = (trials**2).sum(axis=-1) @ filter_mask.T
+        template_powers = ((templates**2).sum(axis=-1) * filter_mask).sum(axis=1)
         return np.asarray(safe_divide(products, np.sqrt(trial_powers * template_powers)))
 
     def _learn_templates(self, X: Array, labels: Array) -> None:
@@ -180,8 +183,8 @@ class ECCA(_TemplateMatcher):
 
     def layout_after(self, layout: Layout) -> Layout:
         require_flickers(layout)
-        if steady := [name for name, hz in layout.frequencies if not hz]:
-            cause = f"can never name {listing(steady)}, which has no frequency"
+        if without_flicker := [name for name, hz in layout.frequencies if not hz]:
+            cause = f"can never name {listing(without_flicker)}, which has no frequency"
             raise SettingError(f"{cause}. Leave out that class, or use transfer_ssvep")
         return super().layout_after(layout)
 
@@ -222,11 +225,10 @@ class TDCA(ECCA):
     def decision_function(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into correlations (n_trials, n_classes)."""
         filtered = self.filters_ @ with_delayed_copies(X, self.delays)
+        classes = zip(self.templates_, self._sines(filtered.shape[-1]), strict=True)
         correlations = [
             correlation(with_projection(filtered, sines).reshape(len(X), -1), template.ravel())
-            for template, sines in zip(
-                self.templates_, self._sines(filtered.shape[-1]), strict=True
-            )
+            for template, sines in classes
         ]
         return np.stack(correlations, axis=1)
 

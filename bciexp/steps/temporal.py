@@ -1,7 +1,9 @@
-"""Steps along time: filters of the continuous recording, resampling, and parts of a trial.
+"""Temporal steps: filtering and resampling of the continuous recording, cropping and baselines.
 
-The filters are zero-phase, or in a causal pipeline they run forwards only. Each also says how far
-it reaches in time, and how it runs on a stream.
+Filters are zero-phase, or forward-only if ``causal``. ``streaming_form`` returns a filter for live
+chunks, and ``reach_seconds`` how far in time a sample affects the output. ``layout_after`` checks
+the settings against the input's `Layout` (channels, rate and band), and returns the output's.
+``Given[...]`` fields are filled in by the experiment, and ``phrase`` describes a step in reports.
 """
 
 import math
@@ -42,7 +44,7 @@ Flickers = Sequence[tuple[str, float]]
 
 
 def require_below_nyquist(frequency: float, layout: Layout, setting: str) -> None:
-    """Raise `SettingError`, at ``setting``, if the signals' rate cannot hold the frequency."""
+    """Raise `SettingError` for ``setting`` unless the frequency is below the Nyquist frequency."""
     if frequency >= layout.sfreq / 2:
         raise SettingError(
             f"{frequency:g} Hz is too high for signals at {layout.sfreq:g} Hz. "
@@ -78,10 +80,12 @@ class BandPass(LabelFreeStep):
         if self.low is not None and self.high is not None and self.low >= self.high:
             raise SettingError(f"must be above low ({self.low:g} Hz), not {self.high:g}", "high")
         require_below_nyquist(self.high or self.low or 0, layout, "high" if self.high else "low")
+        # The output's band is the overlap with the earlier filters' band, if it has two edges.
         low, high = layout.band or (0, math.inf)
         low = max(low, self.low or 0)
         high = min(high, self.high or math.inf)
-        return replace(layout, band=(low, high) if 0 < low < high < math.inf else layout.band)
+        has_two_edges = 0 < low < high < math.inf
+        return replace(layout, band=(low, high) if has_two_edges else layout.band)
 
     def transform(self, X: Array) -> Array:
         sfreq = self.given("sfreq")
@@ -130,15 +134,15 @@ class Notch(LabelFreeStep):
     def streaming_form(self) -> StreamFilter:
         notches = [CausalFilter(self._section(hz)) for hz in self.frequencies]
 
-        def one_after_another(chunk: Array) -> Array:
+        def apply_in_series(chunk: Array) -> Array:
             for stream_filter in notches:
                 chunk = stream_filter(chunk)
             return chunk
 
-        return one_after_another
+        return apply_in_series
 
     def reach_seconds(self) -> float:
-        narrowest = self._section(min(self.frequencies))  # which rings longest
+        narrowest = self._section(min(self.frequencies))  # the narrowest notch rings longest
         return filter_reach(narrowest, self.given("sfreq"), causal=self.causal)
 
     def _section(self, frequency: float) -> Array:
@@ -239,9 +243,9 @@ class _PartOfTrial(LabelFreeStep):
 
     window: Window
     sfreq: Given[float | None] = None
-    tmin: Given[float] = 0.0
+    tmin: Given[float] = 0.0  # the time of a trial's first sample, in seconds from the cue
 
-    def _samples(self, n_samples: int) -> slice:
+    def _window_slice(self, n_samples: int) -> slice:
         """Find the window in trials of this length, or raise `SettingError` if it is not inside."""
         sfreq = self.given("sfreq")
         wanted = sample_range(self.window, sfreq)
@@ -266,12 +270,12 @@ class Crop(_PartOfTrial):
     phrase = "kept {window} s of each trial"
 
     def layout_after(self, layout: Layout) -> Layout:
-        self._samples(layout.n_samples)
+        self._window_slice(layout.n_samples)  # raises if the window is outside the trials
         return trial_layout(layout, self.window)
 
     def transform(self, X: Array) -> Array:
         """Return the window's samples of signals (..., n_samples)."""
-        return X[..., self._samples(X.shape[-1])]
+        return X[..., self._window_slice(X.shape[-1])]
 
     @classmethod
     def window_kept(cls, settings: Mapping[str, Any]) -> Sequence[float]:
@@ -289,9 +293,9 @@ class Baseline(_PartOfTrial):
     phrase = "subtracted the mean over {window} s"
 
     def layout_after(self, layout: Layout) -> Layout:
-        self._samples(layout.n_samples)
+        self._window_slice(layout.n_samples)  # raises if the window is outside the trials
         return layout
 
     def transform(self, X: Array) -> Array:
         """Subtract the baseline from signals (..., n_samples)."""
-        return X - X[..., self._samples(X.shape[-1])].mean(axis=-1, keepdims=True)
+        return X - X[..., self._window_slice(X.shape[-1])].mean(axis=-1, keepdims=True)

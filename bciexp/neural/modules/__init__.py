@@ -1,7 +1,7 @@
-"""The classical steps as ``nn.Module`` classes, and three networks.
+"""Signal-processing steps as ``nn.Module`` classes, and three built-in networks.
 
-All are batched and differentiable, in float32 and float64, on any device. They compute in the type
-of their input, and share their formulas with the classical steps.
+All are batched and differentiable, in float32 and float64, on any device. They compute in the dtype
+of their input, and share their formulas with the NumPy steps in `bciexp.steps`.
 """
 
 from bciexp.neural.modules.classical import (

@@ -1,7 +1,7 @@
 """The classical steps as torch modules, for use inside a user's own network.
 
-They share their formulas with the steps, through `bciexp.dsp`. torch has no quick recursive filter,
-so Butterworth filters are convolutions by FFT here. Spatial patterns are fitted in closed form.
+They share their formulas with the NumPy steps, through `bciexp.dsp`. torch has no fast IIR filter,
+so Butterworth filters are FFT convolutions here. Spatial patterns are fitted in closed form.
 """
 
 from collections.abc import Mapping, Sequence
@@ -69,7 +69,7 @@ class Covariance(nn.Module):
 class Alignment(nn.Module):
     """Whiten a batch of one subject's trials, or of their covariances, by their mean covariance.
 
-    With ``causal``, each trial is whitened by the mean of itself and those before it.
+    With ``causal``, each trial is whitened by the running mean up to and including that trial.
     """
 
     def __init__(self, *, covariances: bool = False, causal: bool = False) -> None:
@@ -89,7 +89,7 @@ class Alignment(nn.Module):
 
 
 class LogVariance(nn.Module):
-    """Each channel's log-variance, or with ``relative`` the log of its share of the sum."""
+    """Each channel's log-variance. With ``relative``, variances are first divided by their sum."""
 
     def __init__(self, *, relative: bool = False) -> None:
         super().__init__()
@@ -98,18 +98,18 @@ class LogVariance(nn.Module):
     def forward(self, signals: Tensor) -> Tensor:
         """Turn (..., n_channels, n_samples) into (..., n_channels)."""
         power = signals.var(dim=-1, correction=0)
-        # The floor for flat channels is then a share of the loudest, so any unit will do.
-        loudest = power.detach().amax(dim=-1, keepdim=True)
-        loudest = torch.where(loudest > 0, loudest, 1)
-        logs: Tensor = log_power(power / loudest, self.relative)
-        return logs if self.relative else logs + loudest.log()
+        # `log_power` has a fixed floor. Dividing by the largest power makes that unit-independent.
+        max_power = power.detach().amax(dim=-1, keepdim=True)
+        max_power = torch.where(max_power > 0, max_power, 1)
+        logs: Tensor = log_power(power / max_power, self.relative)
+        return logs if self.relative else logs + max_power.log()
 
 
 class _InverseSqrt(torch.autograd.Function):
-    """The inverse square root of symmetric matrices, with a gradient that survives lost rank.
+    """The inverse square root of symmetric matrices, with a finite gradient at deficient rank.
 
-    torch's own gradient divides by the gaps between eigenvalues, which lost rank makes zero. This
-    one is the Daleckii-Krein formula, with the divided differences of ``x^-1/2`` in closed form.
+    torch's gradient divides by the gaps between eigenvalues, which are zero at deficient rank. This
+    class uses the Daleckii-Krein formula, with closed-form divided differences of ``x^-1/2``.
     """
 
     @staticmethod
@@ -124,18 +124,18 @@ class _InverseSqrt(torch.autograd.Function):
         vectors, gains = context.saved_tensors
         a, b = gains[..., :, None], gains[..., None, :]
         both_have_power = (a > 0) & (b > 0)
-        slopes = torch.where(
-            both_have_power, -((a * b) ** 2) / torch.where(both_have_power, a + b, 1), (a + b) ** 3
-        )
+        safe_sum = torch.where(both_have_power, a + b, 1)
+        # If one eigenvalue and its gain are 0, the divided difference is the other gain cubed.
+        slopes = torch.where(both_have_power, -((a * b) ** 2) / safe_sum, (a + b) ** 3)
         return vectors @ (slopes * (vectors.mT @ gradient @ vectors)) @ vectors.mT
 
 
 class FilterBank(nn.Module):
     """Butterworth bands, as ``(n_trials, n_bands, n_channels, n_samples)``.
 
-    It equals SciPy's ``sosfiltfilt``, at the edges too, by one FFT convolution for each band and
-    a correction of low rank. See `zero_phase_parts`. With ``causal`` it equals ``sosfilt``, started
-    as if the first value had always been there.
+    The result equals SciPy's ``sosfiltfilt``, even at the edges: each band is an FFT convolution
+    plus a low-rank edge correction from `zero_phase_parts`. With ``causal`` it equals ``sosfilt``,
+    started in the steady state for the first sample.
     """
 
     def __init__(
@@ -156,18 +156,19 @@ class FilterBank(nn.Module):
             raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
         before = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
         after = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
-        # SciPy starts as if the first value had always been there; a band-pass blocks that.
+        # SciPy starts in the steady state for the first value. For a band-pass, that is the same as
+        # subtracting the first value.
         padded = (torch.cat([before, signals, after], dim=-1) - before[..., :1]).unsqueeze(-3)
         length = padded.shape[-1]
         bank = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
         spectrum = torch.fft.rfft(padded, bank.n_fft) * constant_like(bank.gains, signals)[:, None]
-        as_if_endless = torch.fft.irfft(spectrum, bank.n_fft)[..., pad : length - pad]
+        convolved = torch.fft.irfft(spectrum, bank.n_fft)[..., pad : length - pad]
         correction = (
             padded
             @ constant_like(bank.left, signals)
             @ constant_like(bank.right, signals)[..., pad:-pad]
         )
-        return as_if_endless - correction
+        return convolved - correction
 
     def _forwards_only(self, signals: Tensor) -> Tensor:
         length = signals.shape[-1]
@@ -210,7 +211,10 @@ class CCA(nn.Module):
 
 
 class FBCCA(nn.Module):
-    """CCA in each band: weighted sums of squares, or with ``extended`` all values and squares."""
+    """CCA in each band, as weighted sums of squared correlations.
+
+    With ``extended``, the features are all the correlations and their squares instead.
+    """
 
     def __init__(
         self,
@@ -240,12 +244,12 @@ def _impulse_responses(bands: tuple[Span, ...], sfreq: float, order: int, length
 
 
 class _ZeroPhaseBank(NamedTuple):
-    """What filters signals of one length forwards and backwards in every band.
+    """The precomputed zero-phase filters of all bands, for signals of one length.
 
     Attributes
     ----------
     n_fft : an FFT size at which nothing wraps around
-    gains : (n_bands, n_bins), which would be all that is needed on an endless signal
+    gains : (n_bands, n_bins), the frequency response of both passes
     left, right : for each band, the two factors of the correction for the signal's ends
     """
 
@@ -264,6 +268,7 @@ def _zero_phase_bank(
     ]
     autocorrelations, lefts, rights = zip(*by_band, strict=True)
     n_fft = fft.next_fast_len(length + max(map(len, autocorrelations)), real=True)
+    # The spectrum of a symmetric sequence, from its half at lags >= 0.
     gains = [2 * fft.rfft(lags, n_fft).real - lags[0] for lags in autocorrelations]
     return _ZeroPhaseBank(n_fft, np.array(gains), np.array(lefts), np.array(rights))
 
@@ -279,7 +284,7 @@ class _FittedFilters(nn.Module):
         self.relative = relative
         self.n_classes = n_classes
         self.register_parameter("filters", None)
-        self.register_load_state_dict_pre_hook(_FittedFilters._take_shapes)
+        self.register_load_state_dict_pre_hook(_FittedFilters._allocate_for_loading)
 
     def forward(self, covariances: Tensor) -> Tensor:
         if self.filters is None:
@@ -289,8 +294,8 @@ class _FittedFilters(nn.Module):
             covariances = covariances[:, None]
         return log_variance(covariances, filters, self.relative)
 
-    def _take_shapes(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
-        """Before an unfitted module loads a fitted one's state, make tensors for it."""
+    def _allocate_for_loading(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
+        """Allocate the tensors of an unfitted module, so that it can load a fitted state."""
         if self.filters is None and prefix + "filters" in state:
             self.filters = nn.Parameter(torch.empty_like(state[prefix + "filters"]))
             if prefix + "selected" in state:
@@ -301,7 +306,8 @@ class CSP(_FittedFilters):
     """Common spatial patterns.
 
     It turns ``(n_trials, ..., n, n)`` into the log-variances ``(n_trials, ..., n_filters)``.
-    Where the rank runs out, a filter is zero and its feature is constant.
+    Filters beyond the rank of the data are zero, and their features are constant. With ``ends``,
+    filters are taken from both ends of the eigenvalues in turn.
     """
 
     def __init__(
@@ -314,11 +320,11 @@ class CSP(_FittedFilters):
     def fit(self, covariances: Tensor, codes: Tensor, folds: Tensor | None = None) -> Self:
         """Fit all bands in one batch. ``codes`` number the classes from 0.
 
-        ``folds``, a mask ``(n_folds, n_trials)`` of training trials, fits all folds in that batch
-        too. Features then have an axis of folds after the trials.
+        With ``folds``, a mask ``(n_folds, n_trials)`` of training trials, all folds are fitted at
+        once. Features then have an axis of folds after the axis of trials.
         """
         if folds is not None:
-            codes = torch.where(folds, codes, -1)
+            codes = torch.where(folds, codes, -1)  # `class_means` ignores trials with -1
         self.filters = nn.Parameter(self._filters(class_means(covariances, codes, self.n_classes)))
         return self
 
@@ -327,7 +333,7 @@ class CSP(_FittedFilters):
 
 
 class TRCSP(CSP):
-    """`CSP` with Tikhonov regularisation. ``alpha`` is a share of the mean trace."""
+    """`CSP` with Tikhonov regularisation. ``alpha`` is relative to the mean trace."""
 
     def __init__(
         self, n_filters: int = 6, alpha: float = 0.001, *, relative: bool = True, n_classes: int = 2
@@ -340,7 +346,7 @@ class TRCSP(CSP):
 
 
 class FBCSP(_FittedFilters):
-    """CSP in each band of a filter bank, with the features of most mutual information selected.
+    """CSP in each band of a filter bank, with features selected by mutual information.
 
     It turns covariances ``(n_trials, n_bands, n, n)`` into every band's features, in one row.
     Features outside the mask ``selected`` are zero, so that no shape depends on the data.

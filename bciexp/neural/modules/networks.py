@@ -1,4 +1,4 @@
-"""Our own networks, and the vote that joins several trained copies of any network.
+"""The built-in networks, and `Vote`, an ensemble of several trained copies of any network.
 
 Each takes a batch of trials and returns class logits. The ``network`` step trains them.
 """
@@ -15,6 +15,9 @@ from bciexp.dsp.csp import log_variance
 from bciexp.dsp.linear_classifiers import linear_discriminant
 from bciexp.neural.modules.classical import CSP, FBCSP
 
+_MIN_POWER = 1e-6  # avoids log(0)
+_BANDED_NDIM = 4  # band covariances are (n_trials, n_bands, n_channels, n_channels)
+
 
 def _mix(matrix: Tensor, signals: Tensor) -> Tensor:
     """Return ``matrix @ signals``, without the transposed copy that matmul would make.
@@ -25,7 +28,7 @@ def _mix(matrix: Tensor, signals: Tensor) -> Tensor:
 
 
 def _correlate(signals: Tensor, kernels: Tensor) -> Tensor:
-    """Filter each channel with its own kernel, padded by half of it. FFTs are quickest on a CPU.
+    """Filter each channel with its own kernel, like a padded depthwise ``conv1d``, but by FFT.
 
     ``signals`` are (n_trials, n_channels, n_samples), and ``kernels`` (n_channels, 1, length).
     """
@@ -48,10 +51,10 @@ class FastEEGNet(nn.Module):
     It can compute the same functions as braindecode's EEGNet: the temporal and the spatial
     convolution are linear and commute, and the batch norm after both absorbs the one between them.
     So the temporal kernels run over ``F1 * D`` signals in place of ``F1 * n_chans``. Each is still
-    shared by ``D`` spatial filters.
+    shared by ``D`` spatial filters. ``F1`` is the number of temporal kernels.
 
-    The arguments are braindecode's. The last layer's norm is limited by default, as in the paper
-    and unlike in braindecode. Without that limit, it learns a few hundred trials' noise by heart.
+    The arguments are braindecode's. The last layer has a max-norm constraint by default, as in the
+    paper and unlike in braindecode. Without it, the network overfits a few hundred trials.
     """
 
     def __init__(
@@ -88,13 +91,13 @@ class FastEEGNet(nn.Module):
         self.pointwise = _glorot(F2, width, 1)
         self.final = _glorot(n_outputs, F2, length)
         self.bias = nn.Parameter(torch.zeros(n_outputs))
-        # What follows the convolutions of EEGNet's first block, and those of its second.
+        # Batch norm, ELU, pooling and dropout, for EEGNet's first and second block.
         self.first = _norm_and_pool(width, pool1_kernel_size, batch_norm_eps, drop_prob)
         self.second = _norm_and_pool(F2, pool2_kernel_size, batch_norm_eps, drop_prob)
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
-        spatial = self.spatial.renorm(2, 0, self.max_norm)[:, 0]
+        spatial = self.spatial.renorm(2, 0, self.max_norm)[:, 0]  # caps each filter's L2 norm
         kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
         hidden = self.first(_correlate(_mix(spatial, trials), kernels))
         hidden = self.second(_mix(self.pointwise[..., 0], _correlate(hidden, self.depthwise)))
@@ -103,27 +106,28 @@ class FastEEGNet(nn.Module):
 
     @torch.no_grad()
     def load_eegnet(self, eegnet: Any) -> Self:
-        """Take the weights of braindecode's EEGNet, and so its logits in evaluation mode."""
+        """Load the weights of a braindecode EEGNet, to give the same logits in evaluation mode."""
         spatial = eegnet.conv_spatial.weight
         # Its batch norm between the two convolutions becomes a gain before and a shift after them.
-        between = eegnet.bnorm_temporal
-        gains = between.weight / torch.sqrt(between.running_var + between.eps)
-        shifts = between.bias - gains * between.running_mean
-        is_limited = hasattr(eegnet.final_layer, "linearconstraint")
-        self.final_norm = eegnet.norm_rate if is_limited else None
-        last = eegnet.final_layer[1 if is_limited else 0]
+        middle_norm = eegnet.bnorm_temporal
+        gains = middle_norm.weight / torch.sqrt(middle_norm.running_var + middle_norm.eps)
+        shifts = middle_norm.bias - gains * middle_norm.running_mean
+        has_max_norm = hasattr(eegnet.final_layer, "linearconstraint")
+        self.final_norm = eegnet.norm_rate if has_max_norm else None
+        last_layer = eegnet.final_layer[1 if has_max_norm else 0]
         for ours, theirs in (
             (self.temporal, eegnet.conv_temporal.weight.flatten(1) * gains[:, None]),
             (self.spatial, spatial),
             (self.depthwise, eegnet.conv_separable_depth.weight),
             (self.pointwise, eegnet.conv_separable_point.weight),
-            (self.final, last.weight),
-            (self.bias, last.bias),
+            (self.final, last_layer.weight),
+            (self.bias, last_layer.bias),
         ):
             ours.copy_(theirs.reshape(ours.shape))
-        after: Any = self.first[0]
-        after.load_state_dict(eegnet.bnorm_1.state_dict())
-        after.running_mean -= shifts.repeat_interleave(eegnet.D) * spatial.flatten(1).sum(dim=1)
+        first_norm: Any = self.first[0]
+        first_norm.load_state_dict(eegnet.bnorm_1.state_dict())
+        filter_sums = spatial.flatten(1).sum(dim=1)
+        first_norm.running_mean -= shifts.repeat_interleave(eegnet.D) * filter_sums
         self.second[0].load_state_dict(eegnet.bnorm_2.state_dict())
         return self
 
@@ -136,8 +140,8 @@ class _Pool(nn.Module):
         self.size = size
 
     def forward(self, signals: Tensor) -> Tensor:
-        whole = signals.shape[-1] // self.size * self.size
-        return signals[..., :whole].unflatten(-1, (-1, self.size)).mean(dim=-1)
+        n_used = signals.shape[-1] // self.size * self.size
+        return signals[..., :n_used].unflatten(-1, (-1, self.size)).mean(dim=-1)
 
 
 def _norm_and_pool(n_channels: int, pool_size: int, eps: float, drop_prob: float) -> nn.Sequential:
@@ -173,16 +177,16 @@ class LogPowerNet(nn.Module):
     ) -> None:
         super().__init__()
         kernel_length = 2 * int(kernel_s * sfreq / 2) + 1
-        pool = min(max(round(pool_s * sfreq), 1), n_times)
+        pool_length = min(max(round(pool_s * sfreq), 1), n_times)
         stride = max(round(stride_s * sfreq), 1)
-        n_spans = round((n_times - pool) / stride) + 1
+        n_spans = round((n_times - pool_length) / stride) + 1
         # The spans are spread so that the last one ends with the trial.
-        starts = torch.linspace(0, n_times - pool, n_spans).round()
+        starts = torch.linspace(0, n_times - pool_length, n_spans).round()
         since_start = torch.arange(n_times)[:, None] - starts
-        is_inside = (since_start >= 0) & (since_start < pool)
-        self.spans: Tensor  # (n_times, n_spans): a product with it takes the mean over each span
-        self.register_buffer("spans", is_inside / pool, persistent=False)
-        # The two convolutions are made only for torch's way of drawing their first weights.
+        is_inside = (since_start >= 0) & (since_start < pool_length)
+        self.spans: Tensor  # (n_times, n_spans): multiplying by it averages each pooling window
+        self.register_buffer("spans", is_inside / pool_length, persistent=False)
+        # The two Conv1d layers are created only for their default weight initialisation.
         self.spatial = nn.Parameter(nn.Conv1d(n_chans, n_filters, 1).weight[..., 0].detach())
         self.temporal = nn.Conv1d(1, n_filters, kernel_length).weight
         self.head = nn.Sequential(
@@ -193,17 +197,18 @@ class LogPowerNet(nn.Module):
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
-        rhythms = _correlate(_mix(self.spatial, trials), self.temporal)
-        logits: Tensor = self.head((rhythms.square() @ self.spans + 1e-6).log().flatten(1))
+        filtered = _correlate(_mix(self.spatial, trials), self.temporal)
+        power = filtered.square() @ self.spans
+        logits: Tensor = self.head((power + _MIN_POWER).log().flatten(1))
         return logits
 
 
 class CSPNet(nn.Module):
-    """A network that starts as CSP with LDA, or on band covariances as FBCSP with LDA.
+    """A network that is initialised as CSP with LDA, or on band covariances as FBCSP with LDA.
 
-    `fit` computes that start, and keeps it fixed. Training learns only changes to it, so weight
-    decay pulls towards the start. The filters' changes are in whitened units, so that one learning
-    rate suits any data.
+    `fit` computes that solution and freezes it. Training learns only additive changes, so weight
+    decay pulls towards the initial solution. The filters' changes are in whitened units, so that
+    one learning rate suits any data.
 
     Parameters
     ----------
@@ -225,20 +230,20 @@ class CSPNet(nn.Module):
         self.n_outputs = n_outputs
         self.n_filters = n_filters
         self.n_features = n_features
-        self.register_load_state_dict_pre_hook(CSPNet._take_shapes)
+        self.register_load_state_dict_pre_hook(CSPNet._allocate_for_loading)
 
     @torch.no_grad()
     def fit(self, covariances: Tensor, codes: Tensor) -> Self:
-        """Fit the start on covariances (n_trials, ..., n, n), with classes from 0 (n_trials,)."""
-        start: CSP | FBCSP = CSP(self.n_filters or 6, n_classes=self.n_outputs)
-        if covariances.ndim == 4:
-            start = FBCSP(self.n_filters or 4, self.n_features, n_classes=self.n_outputs)
-        features = start.fit(covariances, codes)(covariances)
+        """Initialise from covariances (n_trials, ..., n, n) and class indices (n_trials,)."""
+        csp: CSP | FBCSP = CSP(self.n_filters or 6, n_classes=self.n_outputs)
+        if covariances.ndim == _BANDED_NDIM:
+            csp = FBCSP(self.n_filters or 4, self.n_features, n_classes=self.n_outputs)
+        features = csp.fit(covariances, codes)(covariances)
         weights, offsets = linear_discriminant(features, codes, self.n_outputs)
         fixed = {
-            "filters": start.filters.detach(),
+            "filters": csp.filters.detach(),
             "whitener": inverse_sqrt(covariances.mean(dim=0)) / covariances.shape[-1] ** 0.5,
-            "selected": start.selected if isinstance(start, FBCSP) else start.filters.any(dim=0),
+            "selected": csp.selected if isinstance(csp, FBCSP) else csp.filters.any(dim=0),
             "centre": features.mean(dim=0),
             "weights": weights,
             "offsets": offsets + features.mean(dim=0) @ weights,
@@ -253,21 +258,22 @@ class CSPNet(nn.Module):
         self.weight_change = nn.Parameter(torch.zeros_like(self.weights))
         self.offset_change = nn.Parameter(torch.zeros_like(self.offsets))
 
-    def _take_shapes(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
-        """Before an unfitted module loads a fitted one's state, make tensors for it."""
+    def _allocate_for_loading(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
+        """Allocate the tensors of an unfitted module, so that it can load a fitted state."""
         if not hasattr(self, "filters"):
             self._start_from({name.removeprefix(prefix): value for name, value in state.items()})
 
     def forward(self, covariances: Tensor) -> Tensor:
         """Turn covariances (n_trials, ..., n, n) into logits (n_trials, n_classes)."""
         filters = self.filters + self.whitener @ self.filter_change
-        features = log_variance(covariances, filters, relative=covariances.ndim == 4).flatten(1)
+        has_bands = covariances.ndim == _BANDED_NDIM
+        features = log_variance(covariances, filters, relative=has_bands).flatten(1)
         features = (features - self.centre) * self.selected
         return features @ (self.weights + self.weight_change) + self.offsets + self.offset_change
 
 
 class Vote(nn.Module):
-    """Several networks as one, whose probabilities are the mean of theirs."""
+    """An ensemble that averages the probabilities of its member networks."""
 
     def __init__(self, members: Iterable[nn.Module]) -> None:
         super().__init__()
@@ -280,14 +286,14 @@ class Vote(nn.Module):
 
 
 def voters(module: nn.Module) -> list[nn.Module]:
-    """List the networks that learn each on their own: a vote's members, or the module itself."""
+    """List the separately trained networks: the members of a `Vote`, or the module itself."""
     return list(module.members) if isinstance(module, Vote) else [module]
 
 
 def logits_of(module: nn.Module, batch: Tensor) -> Tensor:
     """Return any model's logits as (n_trials, n_classes).
 
-    Of several outputs it takes the first, and of logits for several moments their mean.
+    If the model has several outputs, the first is used. Logits per time step are averaged.
     """
     output = module(batch)
     output = output if isinstance(output, Tensor) else output[0]
