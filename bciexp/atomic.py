@@ -1,9 +1,10 @@
-"""Writing files whole or not at all, and cleaning up after a process that was killed meanwhile.
+"""Atomic writes of files, and recovery after a process was killed during one.
 
-One file is written under a hidden temporary name, and then renamed. Several files of a folder are
-replaced together by a `Swap`, so that old and new ones are never mixed: the new ones are written to
-a hidden folder, and then the old ones move out and the new ones in. The list of moves is on the
-disk meanwhile. An error undoes them at once. After a kill, the next command to write there does.
+A single file is written under a hidden temporary name, and then renamed. A `Swap` replaces several
+files of a folder together, so that old and new files are never mixed. It writes the new files to a
+hidden folder, saves a list of the planned renames, and then moves the old files out and the new
+files in. After an error the renames are undone at once. After a kill, `recover` undoes them from
+the saved list.
 """
 
 import errno
@@ -34,7 +35,7 @@ _STALE_S = 3600  # after which another machine's temporary file counts as abando
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a temporary file, which takes the place of ``path`` only if the block ends well."""
+    """Open a temporary file, which replaces ``path`` only if the block raises no error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = temporary_path(path.parent)
     try:
@@ -64,8 +65,8 @@ def encoded(content: Content) -> bytes:
 
 
 def process_mark() -> str:
-    """Make a unique name of 32 hex digits that identifies this machine and this process."""
-    return f"{_machine()}{os.getpid():08x}{uuid.uuid4().hex[:16]}"
+    """Make a unique id of 32 hex digits: 8 of the host's hash, 8 of the pid, and 16 random ones."""
+    return f"{_host_hash()}{os.getpid():08x}{uuid.uuid4().hex[:16]}"
 
 
 def temporary_path(folder: Path) -> Path:
@@ -74,9 +75,10 @@ def temporary_path(folder: Path) -> Path:
 
 
 def is_orphan(path: Path) -> bool:
-    """Say whether the name has the `process_mark` of a process on this machine that has ended."""
-    mark = re.search(rf"{_machine()}([0-7][0-9a-f]{{7}})[0-9a-f]{{16}}", path.name)
-    return mark is not None and not psutil.pid_exists(int(mark[1], 16))
+    """Say whether a path's name holds the `process_mark` of a local process that has ended."""
+    # The pid's first digit is at most 7, because `pid_exists` needs a signed 32-bit integer.
+    match = re.search(rf"{_host_hash()}([0-7][0-9a-f]{{7}})[0-9a-f]{{16}}", path.name)
+    return match is not None and not psutil.pid_exists(int(match[1], 16))
 
 
 def abandoned_temporaries(folder: Path) -> list[Path]:
@@ -90,13 +92,13 @@ def abandoned_temporaries(folder: Path) -> list[Path]:
 
 
 def remove_all(paths: Iterable[Path]) -> None:
-    """Remove these files and folders, as far as that is allowed."""
+    """Remove these files and folders, and skip any that cannot be removed."""
     for path in paths:
         with suppress(OSError):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def _machine() -> str:
+def _host_hash() -> str:
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
@@ -127,7 +129,7 @@ class Swap:
 
     Attributes
     ----------
-    checksums : those of the new files, by relative path
+    checksums : the checksum of each new file, by its relative path
     """
 
     def __init__(self, temporary: Path) -> None:
@@ -146,12 +148,14 @@ class Swap:
         """Remove the ``old`` files, or move them to the subfolder ``keep_in``, and add the new."""
         old_folder = keep_in or f"{self._temporary.name}/old"
         new_folder = f"{self._temporary.name}/new"
+        # Reversed, so that a file listed last (an index of the others) leaves first.
         moves = [_Move(name, f"{old_folder}/{name}", old[name]) for name in reversed([*old])]
         moves += [
             _Move(f"{new_folder}/{name}", name, hashed) for name, hashed in self.checksums.items()
         ]
         replace_file(self._temporary / _MOVES_FILE, json.dumps(moves))
-        if len(list(self._folder.glob(f".*.part/{_MOVES_FILE}"))) > 1:
+        unfinished_swaps = list(self._folder.glob(f".*.part/{_MOVES_FILE}"))  # this one too
+        if len(unfinished_swaps) > 1:
             raise OSError(errno.EBUSY, "another command is writing there")
         for move in moves:
             target = self._folder / move.target
@@ -202,6 +206,6 @@ def _undo(move: _Move, folder: Path) -> None:
     if not (stays_inside(move.source) and stays_inside(move.target)):
         return
     source, target = folder / move.source, folder / move.target
-    # The checksum spares a file that the user has changed since the kill.
+    # A file that the user has edited since the kill has another checksum, and is not moved.
     if not source.exists() and checksum(target) == move.checksum:
         target.rename(source)

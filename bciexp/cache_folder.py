@@ -1,4 +1,4 @@
-"""The cache folder, where bciexp keeps finished work, studies and waiting uploads."""
+"""The cache folder, where bciexp keeps computed results, Optuna studies and pending uploads."""
 
 import os
 from contextlib import suppress
@@ -6,7 +6,13 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-_SUBFOLDERS = ("v1", "scratch", "studies", "outbox", "receipts")
+_SUBFOLDERS = (
+    "v1",  # cached results
+    "scratch",  # results that last for one command only
+    "studies",  # Optuna's journal files
+    "outbox",  # MLflow runs that are not uploaded yet
+    "receipts",  # checksums of the outputs that bciexp may overwrite
+)
 
 
 def cache_folder() -> Path:
@@ -16,13 +22,14 @@ def cache_folder() -> Path:
 
 
 def make_private_cache(folder: Path) -> None:
-    """Make the cache's folders, and close them to other users, as they hold EEG.
+    """Create the cache's folders with access for the owner only, because they hold EEG.
 
-    A folder that also holds other things, such as ``/tmp``, keeps its own mode.
+    If ``folder`` also holds unrelated files, as ``/tmp`` does, its own permissions are left alone.
     """
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    is_only_ours = {path.name for path in folder.iterdir()} <= set(_SUBFOLDERS)
-    for path in [*([folder] if is_only_ours else []), *(folder / name for name in _SUBFOLDERS)]:
+    holds_only_cache = {path.name for path in folder.iterdir()} <= set(_SUBFOLDERS)
+    subfolders = [folder / name for name in _SUBFOLDERS]
+    for path in [folder, *subfolders] if holds_only_cache else subfolders:
         with suppress(OSError):  # it is read-only, or another user's
             path.mkdir(0o700, exist_ok=True)
             path.chmod(path.stat().st_mode & 0o700)

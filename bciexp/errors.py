@@ -1,8 +1,9 @@
-"""Errors that a user can cure, and the helpers that word their messages.
+"""Errors that a user can fix, and the helpers that word their messages.
 
-A wrong setting raises a `SettingError`, which holds one `Problem` or several. Each has a `Place` in
-the experiment. Code raises with the keys that it knows, and each caller adds its own with `under`.
-At the top, `bciexp.config.yaml_source` turns the place into a file and a line.
+A wrong setting raises a `SettingError`, which holds one `Problem` or several. Each problem has a
+`Place`: the path of keys to the setting in the experiment file. The code that raises gives the
+innermost keys, and each caller prepends its own with `under`. Finally `bciexp.config.yaml_source`
+turns the place into a file name and a line.
 """
 
 import re
@@ -14,9 +15,12 @@ from typing import NamedTuple
 Place = tuple[str | int, ...]
 """The keys that lead to a value of an experiment, such as ``("pipelines", "mine", "steps", 2)``."""
 
+_MAX_CAUSE_CHARS = 200
+_MAX_MESSAGE_CHARS = 500
+
 
 class BciexpError(Exception):
-    """Bad input. The message names the file, the place and the cure."""
+    """Bad input. The message says what is wrong, where, and how to fix it."""
 
 
 class DataError(BciexpError):
@@ -36,11 +40,11 @@ class InstallError(BciexpError):
 
 
 class StorageError(BciexpError):
-    """A place for studies or for a fold's trials cannot be used."""
+    """The storage of a tuning study, or the disk space for a fold's trials, cannot be used."""
 
 
 FATAL = (DataError, InstallError, StorageError)
-"""The errors that end a launch. Any other error ends only its fold or its search trial."""
+"""The errors that end the whole command. Any other error fails only one fold or search trial."""
 
 
 class WorkerDied(BciexpError):
@@ -70,7 +74,7 @@ class SettingError(BciexpError, ValueError):
         return "\n".join(map(str, self.problems))
 
     def move(self, new_place: Callable[[Place], Place]) -> None:
-        """Give each problem the place that ``new_place`` returns for its present one."""
+        """Replace each problem's place with ``new_place(place)``."""
         self.problems = [
             problem._replace(place=new_place(problem.place)) for problem in self.problems
         ]
@@ -87,7 +91,7 @@ def under(*place: str | int) -> Iterator[None]:
 
 
 class Problems:
-    """Gathers faults, so that a user sees them all in one go."""
+    """Collects `SettingError`s, so that a user sees all of them at once."""
 
     def __init__(self) -> None:
         self._problems: list[Problem] = []
@@ -111,7 +115,7 @@ class Problems:
 
 
 def dotted(place: Place) -> str:
-    """Spell a place as ``--set`` does.
+    """Format a place as a dotted path, in the syntax of ``--set``.
 
     >>> dotted(("pipelines", "mine", "steps", 2))
     'pipelines.mine.steps[2]'
@@ -152,7 +156,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def unknown(kind: str, name: object, allowed: Iterable[object]) -> str:
-    """Say that a name is unknown, and offer the nearest one or else all of them.
+    """Say that a name is unknown, and suggest the closest allowed name or else list all.
 
     >>> unknown("step", "cps", ["csp", "lda"])
     "no step named 'cps'. Did you mean 'csp'?"
@@ -169,13 +173,14 @@ def unknown(kind: str, name: object, allowed: Iterable[object]) -> str:
 def cause_of(error: BaseException) -> str:
     """Return the line of a library's error that says what went wrong, without passwords."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
-    # SQLAlchemy may put advice of its own above the database's error.
-    return without_secrets(next((line for line in lines if "Error)" in line), lines[0]))[:200]
+    # SQLAlchemy may put advice above the database's error, which reads "(...Error) ...".
+    cause = next((line for line in lines if "Error)" in line), lines[0])
+    return without_secrets(cause)[:_MAX_CAUSE_CHARS]
 
 
 def described(error: BaseException) -> str:
     """Return an error's type and its message, on one line."""
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:_MAX_MESSAGE_CHARS]}"
 
 
 def without_secrets(text: str) -> str:

@@ -1,4 +1,4 @@
-"""What bciexp has to say about data, a design or a result, short of refusing it."""
+"""Warnings and remarks about the data, the design or a result, which do not stop a command."""
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +16,7 @@ class Finding:
     Attributes
     ----------
     kind : a short name, such as ``flat_channel``. Code selects findings by it, never by their text.
-    text : the sentence for the user, with the cure if there is one
+    text : the sentence for the user, with advice if there is any
     level : a ``warning`` is for the user to decide on. A ``remark`` says what bciexp has handled.
     place : what it is about, from the outside in, such as a dataset, a subject and a file
     """

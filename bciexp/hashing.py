@@ -1,6 +1,6 @@
-"""Hashes of content, which are the keys of the cache and the identities of trials and splits.
+"""Content hashes, which serve as cache keys and as the ids of trials and splits.
 
-Some of them are stored, or become seeds. So `digest` must give the same in every release.
+Some hashes are stored, or used as seeds, so `digest` must return the same value in every release.
 """
 
 import json
@@ -27,8 +27,8 @@ NUMERICAL_PACKAGES = (
 def digest(*parts: object) -> str:
     """Hash numeric arrays, bytes and JSON values to 32 hex digits, the same in every process.
 
-    The order of a mapping's keys changes the hash, as it can change a result: augmentations, for
-    one, are applied in that order.
+    The order of a mapping's keys changes the hash, because it can change a result. For example,
+    augmentations are applied in that order.
     """
     hasher = xxhash.xxh3_128()
     for part in parts:

@@ -1,7 +1,7 @@
-"""How much memory the machine has, and two settings that make a process quicker with it.
+"""The size of the machine's memory, and speed settings for malloc and the garbage collector.
 
-The settings change the whole process. So only bciexp's own processes use them, and never a user's
-program that imports it.
+Those settings affect the whole process. So only bciexp's command and its workers apply them, and
+never a user's program that imports bciexp.
 """
 
 import ctypes
@@ -44,21 +44,21 @@ def size_text(n_bytes: float) -> str:
 def keep_freed_memory() -> None:
     """Let glibc keep the memory that arrays have freed, and reuse it.
 
-    By default it returns that to the system, and each new array then pays a fault for every page.
+    By default glibc returns it to the system, and each new array then causes page faults.
     """
     if sys.platform != "linux":
         return
     libc = ctypes.CDLL(None)
     if hasattr(libc, "mallopt"):  # other C libraries lack it
-        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        libc.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)  # arrays up to this size come from the heap
+        libc.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)  # the heap may keep this much free memory
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Keep the garbage collector away from what the block imports, during it and afterwards.
+    """Pause the garbage collector during imports, and exempt their objects from later collections.
 
-    The libraries make a million objects that last, and each collection would go through them all.
+    The libraries create a million long-lived objects, which each collection would otherwise scan.
     """
     gc.disable()
     try:

@@ -1,8 +1,8 @@
-"""Writing to a path that a user names, without ever costing them a file.
+"""Writing to a path that a user names, without ever overwriting the user's own work.
 
-An output replaces nothing but an unedited output of the same kind. A folder of results lists its
-own checksums. A table of labels or a model has no room for one, so each file that is written here
-leaves a *receipt*: an empty file in the cache, named after its kind and its checksum.
+An output may replace only an unedited output of the same kind, which is recognised by its checksum.
+A table of labels or a model file has no room for a checksum. So each file that is written here
+leaves a *receipt*: an empty file in the cache, named after the output's kind and checksum.
 """
 
 import os
@@ -35,7 +35,7 @@ class Output(NamedTuple):
     option: str
 
     def check(self, path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
-        """Refuse a path for one file, unless writing there would cost the user nothing."""
+        """Refuse a path that is an input, is not writable, or holds a file without a receipt."""
         file = Path(path).expanduser()
         require_apart(file, inputs, self.option)
         self._check_files(file.parent, [file.name])
@@ -43,7 +43,7 @@ class Output(NamedTuple):
     def check_folder(
         self, path: PathLike, names: Iterable[str], inputs: Iterable[PathLike | None] = ()
     ) -> None:
-        """Refuse a folder for files of these names, as `check` does for one."""
+        """Apply `check` to a folder, and to the files of these names inside it."""
         folder = Path(path).expanduser()
         names, inputs = list(names), list(inputs)
         for target in [folder, *(folder / name for name in names)]:
@@ -65,7 +65,8 @@ class Output(NamedTuple):
         with writing_to(folder, self.option), swapping(folder) as swap:
             swap.add(files)
             self._leave_receipts(swap.checksums.values())
-            swap.commit({name: hashed for name in files if (hashed := checksum(folder / name))})
+            old_checksums = {name: hashed for name in files if (hashed := checksum(folder / name))}
+            swap.commit(old_checksums)
 
     def _check_files(self, folder: Path, names: list[str]) -> None:
         with checking_folder(folder, self.option):
@@ -78,7 +79,7 @@ class Output(NamedTuple):
         return cache_folder() / "receipts" / f"{self.kind}-{hashed}"
 
     def _leave_receipts(self, checksums: Iterable[str]) -> None:
-        with suppress(OSError):  # without a receipt, the file is only safer
+        with suppress(OSError):  # a missing receipt only means that the file is never replaced
             make_private_cache(cache_folder())
             for hashed in checksums:
                 self._receipt(hashed).touch()
@@ -88,14 +89,14 @@ MODEL = Output("model", "--model")
 LABELS = Output("labels", "--out")
 INSPECTION = Output("inspection", "--out")
 REPLAY = Output("replay", "--out")
-DRAFT = Output("draft", "file name")
-STAND_IN = Output("stand-in", "folder")
+DRAFT = Output("draft", "file name")  # an experiment file that `bciexp init` writes
+STAND_IN = Output("stand-in", "folder")  # simulated files in a real dataset's format
 
 
 def require_apart(output: Path, inputs: Iterable[PathLike | None], option: str) -> None:
-    """Refuse an output that is an input, or lies in an input folder, by any path or link.
+    """Refuse an output that is one of the inputs or lies in an input folder, even through a link.
 
-    An input folder that holds the working directory is the user's project, and takes outputs too.
+    An input folder that contains the working directory is exempt, because it is the user's project.
     """
     real = Path(os.path.realpath(output))
     for source in (Path(path).expanduser() for path in inputs if path is not None):
@@ -125,13 +126,16 @@ def require_ours(
 
 @contextmanager
 def checking_folder(folder: Path, option: str) -> Iterator[None]:
-    """Refuse a folder that cannot take files, or that the block cannot read. Nothing is made."""
+    """Refuse an unwritable folder, and report an `OSError` of the block as a failed check.
+
+    The folder is not created. If a killed command left a write unfinished there, it is undone.
+    """
     try:
-        nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-            state = "read-only" if nearest.is_dir() else "no folder"
+        existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not (existing.is_dir() and os.access(existing, os.W_OK)):
+            state = "read-only" if existing.is_dir() else "no folder"
             raise BciexpError(
-                f"cannot write to {folder}: {nearest} is {state}. Choose another {option}"
+                f"cannot write to {folder}: {existing} is {state}. Choose another {option}"
             )
         recover(folder)
         yield
@@ -144,7 +148,7 @@ def checking_folder(folder: Path, option: str) -> Iterator[None]:
 
 @contextmanager
 def writing_to(path: Path, option: str) -> Iterator[None]:
-    """Turn a failure of the block, which must have changed nothing, into `NotWritten`."""
+    """Turn an `OSError` into `NotWritten`. The block must write atomically."""
     try:
         yield
     except OSError as error:

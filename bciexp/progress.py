@@ -1,11 +1,10 @@
 """Showing what a command is doing, on standard error.
 
-A terminal gets a progress bar, or for work that cannot be counted the name of the *stage*. Where
-the output goes to a file, a line is logged now and then in place of the bar.
+A terminal gets a progress bar. For work that cannot be counted, it gets a one-line label instead,
+called the *stage*. If standard error is not a terminal, a line is logged periodically.
 """
 
 import logging
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -27,8 +26,8 @@ class Progress:
     Attributes
     ----------
     total : the number of items. It is 0 if it is not known, and None if there is nothing to count.
-    lines : gives the lines below the bar. The thread that draws calls it.
-    share_done : gives the share of the work that is done, where the count is too coarse for that
+    lines : returns the lines to show below the bar. It is called from the drawing thread.
+    share_done : returns the fraction done, for work whose count of items is too coarse
     """
 
     title: str
@@ -55,7 +54,10 @@ class Progress:
     def summary(self) -> str:
         """Give the count and the times, as in "3 of 12 in 40 s, about 2 min left"."""
         elapsed = time.monotonic() - self._started
-        share = self.share_done() if self.share_done else self.done / (self.total or math.inf)
+        if self.share_done:
+            share = self.share_done()
+        else:
+            share = self.done / self.total if self.total else 0.0
         times = _duration_text(elapsed)
         if 0 < share < 1:
             times += f", about {_duration_text(elapsed * (1 - share) / share)} left"
@@ -66,7 +68,7 @@ class Progress:
 
 
 def _duration_text(seconds: float) -> str:
-    """Write a duration as roughly as an estimate deserves.
+    """Format a duration in seconds, or from 100 s on in whole minutes.
 
     >>> [_duration_text(s) for s in (0.4, 75, 400, 9000)]
     ['0 s', '75 s', '7 min', '2 h 30 min']
@@ -79,7 +81,7 @@ def _duration_text(seconds: float) -> str:
 
 @contextmanager
 def progress_bar(title: str, total: int) -> Iterator[Progress]:
-    """Show a bar for so many items during a block, unless there are none."""
+    """Show a bar for ``total`` items during a block. A total of 0 shows nothing."""
     progress = Progress(title, total)
     if not total:
         yield progress
@@ -90,7 +92,7 @@ def progress_bar(title: str, total: int) -> Iterator[Progress]:
 
 @contextmanager
 def titled(name: str) -> Iterator[None]:
-    """Put a name, such as that of one dataset of several, before the titles of a block's bars."""
+    """Prefix the titles of the bars in a block with a name, such as a dataset's."""
     _title_prefixes.append(name)
     try:
         yield
@@ -128,7 +130,7 @@ def shown(progress: Progress) -> Iterator[None]:
 
 @contextmanager
 def stage(text: str) -> Iterator[None]:
-    """Name what a command does in a block. It starts no thread, so workers can still be forked."""
+    """Show a label during a block. No thread is started, so workers can still be forked."""
     with stage_hidden():
         _stages.append(f"{text}..." if text else "")
     try:
@@ -153,7 +155,8 @@ def _current_stage() -> str:
 
 
 def _overwrite_line(text: str) -> None:
-    # Only the command line logs at this level. A program's own output would write over the text.
+    # Only bciexp's command line enables INFO. In a user's program no stage is shown, because the
+    # program's own output would be mixed up with it.
     if text and _log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         with suppress(OSError):  # the terminal may have been closed
             print(text, end="\r", file=sys.stderr, flush=True)

@@ -1,7 +1,7 @@
 """Events by which running work reports its progress to the terminal and to MLflow.
 
 Code deep inside a fit calls `announce`, and need not know who listens or in which process. The
-events of a search are in `bciexp.tuning.history`, and `bciexp.engine.board` receives all.
+events of hyperparameter searches are in `bciexp.tuning.history`. `bciexp.engine.board` listens.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -31,9 +31,9 @@ class EventContext:
     ----------
     member : the name of the ensemble's member that is being fitted, or empty
     inner_fold : the fold that a search trial is being scored on. It is None outside a search.
-    vote : the copy that is being trained, of a network whose copies vote
-    is_inner_fit : whether the fit only serves another one, as the inner folds of a stack do. Its
-        training curves are then not the pipeline's.
+    vote : which copy is being trained, if several copies of a network are trained and then vote
+    is_inner_fit : whether this is an auxiliary fit, such as an inner fold of a stacking ensemble.
+        Its training curves are not reported as the pipeline's.
     """
 
     member: str = ""
@@ -60,7 +60,7 @@ class EpochEnded(ProgressEvent):
     Attributes
     ----------
     epoch : its number, from 1
-    n_epochs : the most that the training may take
+    n_epochs : the maximum number of epochs
     values : the latest value of each training curve, such as ``train_loss``
     """
 
@@ -70,7 +70,7 @@ class EpochEnded(ProgressEvent):
 
     @property
     def step(self) -> int:
-        """The epoch's position from 0, on a curve that runs through all the inner folds."""
+        """The epoch's 0-based index on a curve that joins all the inner folds end to end."""
         n_earlier_folds = self.context.inner_fold.number if self.context.inner_fold else 0
         return n_earlier_folds * self.n_epochs + self.epoch - 1
 
@@ -87,16 +87,16 @@ def announce(event: ProgressEvent) -> None:
 
 def within(**fields: Any) -> AbstractContextManager[None]:
     """Set some fields of `EventContext` for the events of a block."""
-    return _setting(_context, replace(_context.get(), **fields))
+    return _temporarily_set(_context, replace(_context.get(), **fields))
 
 
 def listening(listener: Listener) -> AbstractContextManager[None]:
     """Send the events of a block to this listener, and then to any that listen already."""
-    return _setting(_listeners, (listener, *_listeners.get()))
+    return _temporarily_set(_listeners, (listener, *_listeners.get()))
 
 
 @contextmanager
-def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+def _temporarily_set(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield

@@ -1,7 +1,8 @@
-"""The names by which a file asks for datasets, paradigms, steps and evaluations.
+"""Registries, which map the names in an experiment file to classes.
 
-Each of those packages has a `Registry` in its ``__init__.py``. A section of an experiment such as
-``evaluation: {name: loso}`` names one of its classes and gives the settings.
+Datasets, paradigms, steps and evaluations each have a `Registry` in their package's
+``__init__.py``. A *section* of the file, such as ``evaluation: {name: loso}``, names one registered
+class and gives its settings.
 """
 
 from collections.abc import Iterator, Mapping
@@ -55,7 +56,7 @@ class Registry(Generic[T]):
             return self.canonical(name), self[str(name)]
 
     def build(self: "Registry[type[Base]]", section: Any, base: type) -> tuple[str, Base]:
-        """Return a section's name and an instance. From Python, it may be a ``base`` already."""
+        """Return a section's name and the object it describes. An instance of ``base`` is kept."""
         if isinstance(section, base):
             instance: Any = section
             return self.name_of(type(section)) or type(section).__name__, instance
@@ -64,12 +65,12 @@ class Registry(Generic[T]):
         return name, from_settings(cls, settings)
 
     def name_of(self, cls: object) -> str | None:
-        """Return the name of a built-in class, or None for any other. This imports nothing."""
+        """Return a class's name if it is built in, or else None. No plug-in is imported."""
         target = f"{getattr(cls, '__module__', '')}:{getattr(cls, '__qualname__', '')}"
         return next((name for name, entry in self._built_in.items() if entry.value == target), None)
 
     def registered_name(self, cls: type) -> str | None:
-        """Return the name of a built-in class or of a plug-in's, or None if it has none."""
+        """Like `name_of`, but also find a plug-in's class, which may import that plug-in."""
         package = cls.__module__.partition(".")[0]
         for name, entry in self._entries().items():
             # Only the entries of the class's own package are imported.
@@ -78,7 +79,7 @@ class Registry(Generic[T]):
         return None
 
     def _entries(self) -> dict[str, EntryPoint]:
-        """Return the built-in names and then the plug-ins'. It scans the installed packages."""
+        """Return the built-in entries, and then those found in the installed packages."""
         entries = dict(self._built_in)
         for entry in entry_points(group=self._group):
             if entry.name.casefold() not in self._built_in:
@@ -87,10 +88,11 @@ class Registry(Generic[T]):
 
 
 def section_mapping(section: Any, kind: str) -> dict[str, Any]:
-    """Return a section as a new mapping with a ``name``. A bare name is short for that."""
+    """Return a section as a new dict with a ``name``. ``loso`` is short for ``{name: loso}``."""
     if not isinstance(section, Mapping):
         section = {"name": section}
-    # These keys are read before the class, and so the spelling of its settings, is known.
+    # Lower-case the keys that are needed before the class is known. The other keys are matched
+    # against the class's settings later.
     early_keys = ("name", "subjects", "root", "as")
     settings = {
         key.lower() if str(key).lower() in early_keys else key: value

@@ -2,7 +2,7 @@
 
 A class declares its settings once: each argument's annotation is the check, its default is the
 default, and its line in the docstring is the help. pydantic converts the values. The messages are
-written here, from the JSON Schema of the type, so that they speak a file's language.
+written here, from the JSON Schema of the type, so that they use YAML's terms, not Python's.
 
 The functions at the end go the other way, from settings to the plain values of JSON and YAML.
 """
@@ -59,6 +59,7 @@ Window = Annotated[
     Field(description="[start, end] in seconds from the cue (start < end)"),
 ]
 
+_MAX_SHOWN_CHARS = 60
 _CONFIG = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, arbitrary_types_allowed=True)
 _BOUNDS = {"exclusiveMinimum": ">", "minimum": ">=", "exclusiveMaximum": "<", "maximum": "<="}
 _NOUNS = {
@@ -104,7 +105,7 @@ class Setting:
         """Return the value converted to the setting's type, or raise a `SettingError`."""
         try:
             checked = self._adapter.validate_python(value)
-            # pydantic reads `true` as 1, which no one means.
+            # pydantic converts between booleans and numbers. Refuse that, as it is never intended.
             if isinstance(value, bool) == isinstance(checked, bool):
                 return checked
         except ValidationError:
@@ -115,11 +116,11 @@ class Setting:
 
 
 def shown(value: Any) -> str:
-    """Spell a value for a message as an experiment file would, cutting a long one short."""
+    """Format a value for a message as YAML would show it, truncated if it is long."""
     if value is None or isinstance(value, bool):
         return {None: "null", True: "true", False: "false"}[value]
     text = repr(list(value) if isinstance(value, tuple) else value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return text if len(text) <= _MAX_SHOWN_CHARS else text[: _MAX_SHOWN_CHARS - 3] + "..."
 
 
 @cached({})
@@ -157,7 +158,7 @@ def meanings(cls: type) -> dict[str, str]:
 
 
 def check_settings(allowed: Mapping[str, Setting], written: Mapping[str, Any]) -> dict[str, Any]:
-    """Return all the settings, converted and with their defaults. One error has every fault."""
+    """Return all the settings, converted and with defaults. All faults are raised together."""
     problems = Problems()
     checked = {name: setting.default for name, setting in allowed.items()}
     for key, value in written.items():
@@ -185,7 +186,7 @@ def check_fields(instance: Any) -> None:
 
 
 def match_key(key: object, allowed: Mapping[str, object], kind: str = "setting") -> str:
-    """Return the key of ``allowed`` that ``key`` spells in any letter case, or raise an error."""
+    """Return the key of ``allowed`` that equals ``key`` but for letter case, or raise an error."""
     if isinstance(key, str) and key in allowed:
         return key
     for name in allowed:
@@ -225,7 +226,8 @@ def _in_right_case(value: Any, allowed_words: list[str]) -> Any:
 
 def _hints(cls: Any) -> dict[str, Any]:
     """Return the annotations of a class's constructor arguments."""
-    # A user's step with its own __init__ may inherit the fields of a built-in dataclass.
+    # Steps (which have `get_params`) are read from `__init__`, even if they are dataclasses: a
+    # user's step may inherit a built-in dataclass's fields, but define other arguments.
     if hasattr(cls, "__dataclass_fields__") and not hasattr(cls, "get_params"):
         return get_type_hints(cls, include_extras=True)
     return get_type_hints(cls.__init__, include_extras=True)

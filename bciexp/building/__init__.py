@@ -1,1 +1,1 @@
-"""From the spec of a pipeline to a `Pipeline` that can run, and back to a file. Internal."""
+"""Builds a runnable `Pipeline` from its spec (names and settings), and the reverse. Internal."""

@@ -1,11 +1,12 @@
-"""Builds a `Pipeline` from its spec, which is where step names and settings are checked.
+"""Builds a runnable `Pipeline` from its spec, and checks the names and settings of its steps.
 
-Each step becomes a `Recipe`. The steps before a union are copied into each of its branches, so
-that every branch is a whole pipeline. The spec must hold no search: `bciexp.tuning.space` puts
-values in their places first.
+A *chain* is a list of steps with a band and a window (together, its *spans*). A *union* is a step
+that runs several chains as branches, and joins their features. The steps before a union are copied
+into each branch, so that every branch is a whole pipeline. Each step becomes a `Recipe`: its class
+and checked settings. `bciexp.tuning.space` must have replaced any searches by values.
 
-`runnable_entry` goes the other way, for the winner in ``best.yaml``. It gives each step from Python
-a name that can build it again: a library's dotted name, or ``own.NAME``.
+`runnable_entry` goes the other way, and writes a tuned pipeline for ``best.yaml``. A step that was
+passed in from Python is written as a library's dotted name, or as ``own.NAME`` for a user's code.
 """
 
 from collections.abc import Mapping, Sequence
@@ -76,21 +77,21 @@ class Builder:
 
     Parameters
     ----------
-    place : for a member of an ensemble, where it stands in the ensemble's entry
+    place : for a member of an ensemble, the path of keys to it in the ensemble's entry
     """
 
     def __init__(self, name: str, user_code: UserCode, place: Place = ()) -> None:
         self.name = name
         self._user_code = user_code
         self._place = place
-        self._latest: dict[Place, tuple[StepSpec, list[Recipe]]] = {}
+        self._last_built: dict[Place, tuple[StepSpec, list[Recipe]]] = {}
 
     def pipeline(self, chain: ChainSpec) -> Pipeline:
-        """Build a chain. One `SettingError` reports all its faults, but for its steps' order."""
+        """Build a chain, and raise all its faults together. The steps' order is not checked."""
         problems = Problems()
-        for part in chain.chains():
+        for inner_chain in chain.chains():
             with problems.under():
-                _checked_spans(part)
+                _checked_spans(inner_chain)
         for step in chain.all_steps():
             with problems.under():
                 self.recipes(step)
@@ -103,11 +104,11 @@ class Builder:
 
     def recipes(self, step: StepSpec) -> list[Recipe]:
         """Return a step's recipe. A scikit-learn pipeline gives one for each of its steps."""
-        latest_step, recipes = self._latest.get(step.place, (None, []))
-        if step is not latest_step:
+        last_step, recipes = self._last_built.get(step.place, (None, []))
+        if step is not last_step:
             with under(*step.place):
                 recipes = [replace(recipe, place=step.place) for recipe in self._make(step)]
-            self._latest[step.place] = step, recipes
+            self._last_built[step.place] = step, recipes
         return recipes
 
     def step_class(self, step: StepSpec) -> type:
@@ -123,13 +124,15 @@ class Builder:
     ) -> Pipeline:
         """Build a chain after ``earlier_steps``, splitting it at its last union."""
         spans = {**outer_spans, **_checked_spans(chain)}
-        steps, tail = [*earlier_steps, *chain.steps], list[Recipe]()
+        steps = [*earlier_steps, *chain.steps]
+        tail: list[Recipe] = []  # the steps after the last union
         while steps and isinstance(steps[-1], StepSpec):
             tail = self.recipes(steps[-1]) + tail
             steps.pop()
         branches: tuple[Pipeline, ...] = ()
-        if steps and isinstance(union := steps.pop(), UnionSpec):
-            branches = tuple(self._branch(branch, steps, spans) for branch in union.branches)
+        if steps and isinstance(union := steps[-1], UnionSpec):
+            before_union = steps[:-1]
+            branches = tuple(self._branch(branch, before_union, spans) for branch in union.branches)
         return Pipeline(
             self.name,
             tuple(tail),
@@ -142,6 +145,7 @@ class Builder:
         )
 
     def _make(self, step: StepSpec) -> list[Recipe]:
+        """Make the recipes of a Python object, an ``own.NAME``, a dotted or a registered name."""
         if not step.name:
             return list(map(self._from_instance, unpack_pipeline(step.code)))
         if isinstance(step.code, PythonStep):
@@ -158,7 +162,7 @@ class Builder:
             return [self._from_python(item, require_mapping(step.settings))]
 
     def _from_instance(self, item: Any) -> Recipe:
-        """Make the recipe of what stands in a list of steps without a name."""
+        """Make the recipe of a Python object that stands in a list of steps."""
         if is_module(item):
             item = Network(model=item)
         if isinstance(item, type):
@@ -174,7 +178,8 @@ class Builder:
         estimator = library_estimator(step.name, step.settings, self._user_code)
         allowed = parameters_of(type(estimator))
         settings = {match_key(key, allowed): value for key, value in step.settings.items()}
-        # What a user hands in is code that the cache cannot recognise, so it shows in the settings.
+        # Put the user's objects in place of their `own.NAME`s. The cache then sees that this step
+        # depends on code that it cannot hash.
         settings = resolve_names(settings, self._user_code, libraries=False)
         name = f"{step.name.rpartition('.')[0].lower()}.{type(estimator).__name__}"
         return Recipe(name, estimator, settings, is_library=True, requests=requests_of(estimator))
@@ -197,12 +202,12 @@ class Builder:
     def _from_step_class(
         self, name: str, cls: type[Step], written: Any, instance: Step | None = None
     ) -> Recipe:
-        """Make the recipe of a `Step`. Only an ``instance`` has its requests for metadata."""
+        """Make the recipe of a `Step` class. An ``instance`` supplies its metadata requests."""
         allowed = settings_of(cls)
         written = dict(require_mapping(written, allowed))
         settings = check_settings(allowed, resolve_names(written, self._user_code, libraries=False))
         recipe = Recipe(name, cls, settings, files_mark=cls.files_hash(settings))
-        if recipe.is_ours:
+        if recipe.is_ours:  # built-in steps do not use scikit-learn's metadata routing
             return recipe
         estimator = cls(**settings) if instance is None else instance
         return replace(recipe, requests=requests_of(estimator))
@@ -232,7 +237,7 @@ class Builder:
 
 
 def is_dotted(name: str) -> bool:
-    """Say whether a name is that of an estimator in a module. A plug-in's may have a dot too."""
+    """Say whether a name is an import path, as opposed to a plug-in's name with a dot in it."""
     return "." in name and (in_packages(name) or name.strip().casefold() not in STEPS)
 
 
@@ -245,7 +250,7 @@ def _checked_spans(chain: ChainSpec) -> dict[str, Any]:
 
 
 def _count_branches(chain: ChainSpec) -> int:
-    """Count the whole branches: each branch of one union is combined with each of the next."""
+    """Count the paths through a chain. Consecutive unions multiply their numbers of branches."""
     count = 1
     for step in chain.steps:
         if isinstance(step, UnionSpec):
@@ -256,7 +261,7 @@ def _count_branches(chain: ChainSpec) -> int:
 def runnable_entry(pipeline: Pipeline, paradigm: Paradigm) -> dict[str, Any]:
     """Return the entry that builds the pipeline again, as JSON values.
 
-    What it shares with the paradigm is left out, so that it follows a change to the paradigm.
+    Values that equal the paradigm's are left out, so that they follow later changes to it.
     """
     shared = json_safe({key: getattr(paradigm, key) for key in PARADIGM_KEYS})
     return _without_inherited(pipeline.to_spec(_runnable_step).to_json(), shared)
@@ -265,11 +270,11 @@ def runnable_entry(pipeline: Pipeline, paradigm: Paradigm) -> dict[str, Any]:
 def _without_inherited(entry: Mapping[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
     """Remove from an entry, its members and its branches the values that they inherit anyway."""
     if "ensemble" in entry:
-        # An ensemble's own values only sum up its members', and would override the paradigm's.
+        # An ensemble's band, window and `causal` are derived from its members, so they are dropped.
         kept = {key: value for key, value in entry.items() if key not in inherited}
         members = entry["ensemble"].items()
         return kept | {"ensemble": {name: _without_inherited(m, inherited) for name, m in members}}
-    kept = {key: value for key, value in entry.items() if value != inherited.get(key, ...)}
+    kept = {k: value for k, value in entry.items() if k not in inherited or value != inherited[k]}
     handed_down = {key: entry.get(key, value) for key, value in inherited.items()}
     steps = []
     for step in entry["steps"]:
@@ -291,7 +296,7 @@ def _runnable_estimator(estimator: Any) -> StepSpec:
     defaults = parameters_of(type(estimator))
     settings = {name: getattr(estimator, name, default) for name, default in defaults.items()}
     dotted_name = public_name(type(estimator))
-    # Requests for metadata belong to the instance, which no dotted name can bring back.
+    # scikit-learn's metadata requests are set on the instance, so a dotted name would lose them.
     if dotted_name is None or has_own_requests(estimator):
         return StepSpec(own_name(estimator), _runnable_value(settings, keeps_arrays=True))
     changed = {key: value for key, value in settings.items() if repr(value) != repr(defaults[key])}
@@ -299,7 +304,7 @@ def _runnable_estimator(estimator: Any) -> StepSpec:
 
 
 def _runnable_value(value: Any, *, keeps_arrays: bool) -> Any:
-    """Write a setting. Libraries take a list for an array, but a user's code may need the array."""
+    """Convert a setting to JSON values. With ``keeps_arrays``, arrays are tagged as such."""
     if isinstance(value, Mapping):
         return {k: _runnable_value(item, keeps_arrays=keeps_arrays) for k, item in value.items()}
     if isinstance(value, list | tuple):

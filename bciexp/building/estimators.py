@@ -1,7 +1,7 @@
 """Estimators that a step or a setting names, and estimators that are passed in from Python.
 
-A file is data, so it can name only two kinds of code: a class of the allowed libraries, by its
-dotted name, and what the user has handed in with ``own=[...]``, as ``own.NAME``.
+For safety, an experiment file can name only two kinds of code: a class of the allowed libraries, by
+its dotted name, and an object that the user passed to ``own=[...]`` in Python, as ``own.NAME``.
 """
 
 import inspect
@@ -32,8 +32,8 @@ AS_ARRAY = "as_array"
 class PythonStep:
     """An estimator or its class, standing where a file has a step's name.
 
-    ``{PythonStep(svc): {"C": 2}}`` has the form of ``{"svm": {"C": 2}}``, so ``set`` and searches
-    work on both alike.
+    ``{PythonStep(svc): {"C": 2}}`` has the form of ``{"svm": {"C": 2}}``, so the code that
+    overrides or tunes settings handles both alike.
     """
 
     item: Any
@@ -96,7 +96,7 @@ def library_estimator(
         settings = require_mapping(settings, parameters_of(cls))
         if place := _place_of_memory(settings):
             raise SettingError("would load pickles from that folder. Remove it", *place)
-        # Only a step knows its data. One inside another estimator must be given all it needs.
+        # bciexp fills in data-dependent arguments for steps only, not for nested estimators.
         filled_later = frozenset() if as_setting else data_settings(cls)
         estimator = configure(cls, settings, user_code, filled_later)
         _check_values(estimator, settings)
@@ -113,14 +113,15 @@ def configure(
 
     Parameters
     ----------
-    filled_later : arguments that come from the data. A required one is None until then.
+    filled_later : arguments that depend on the data, and are set at the fit. Until then, a required
+        one is None.
     """
     is_class = isinstance(item, type)
     defaults = parameters_of(item if is_class else type(item))
     # An instance also knows the settings of the estimators inside it, such as ``svc__C``.
     allowed = item.get_params() if settings and not is_class else defaults
-    required = [name for name, default in defaults.items() if default is inspect.Parameter.empty]
-    required = required if is_class else []
+    without_default = [name for name in defaults if defaults[name] is inspect.Parameter.empty]
+    required = without_default if is_class else []  # an instance has all its arguments already
 
     problems = Problems()
     values: dict[str, Any] = {name: None for name in required if name in filled_later}
@@ -139,15 +140,15 @@ def configure(
     try:
         estimator = item(**values) if is_class else clone(item)
     except Exception as error:
-        cure = "cannot be made" if is_class else "must be an estimator that scikit-learn can clone"
-        raise SettingError(f"{cure}: {cause_of(error)}") from None
+        cause = "cannot be made" if is_class else "must be an estimator that scikit-learn can clone"
+        raise SettingError(f"{cause}: {cause_of(error)}") from None
     return estimator.set_params(**values) if values and not is_class else estimator
 
 
 def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) -> Any:
-    """Return a setting with objects in place of the names in it.
+    """Replace the names in a setting's value, at any depth, by the objects that they stand for.
 
-    Without ``libraries``, only ``own.NAME`` and ``as_array`` are replaced.
+    ``own.NAME`` and ``as_array`` are always replaced, and dotted names only with ``libraries``.
     """
 
     def resolve_item(key: str | int, item: Any) -> Any:
@@ -196,6 +197,7 @@ def require_cloneable_settings(estimator: Any) -> None:
         copy = clone(estimator)
     except Exception:  # `configure` reports this
         return
+    # Arguments that `**kwargs` forwards to a base class revert to their defaults in the clone.
     for base in cls.__mro__[1:]:
         for name in inspect.signature(vars(base).get("__init__", lambda: None)).parameters:
             value = getattr(estimator, name, None)
@@ -216,15 +218,17 @@ def parameters_of(cls: type) -> dict[str, Any]:
 
 
 def _check_values(estimator: Any, settings: Mapping[str, Any]) -> None:
-    """Run scikit-learn's check of the values before any work. Only ``fit`` runs it in public."""
+    """Run scikit-learn's private parameter validation early, as it otherwise waits for ``fit``."""
     if not hasattr(estimator, "_parameter_constraints"):
         return
     try:
         estimator._validate_params()
     except (TypeError, ValueError) as error:
         message = " ".join(str(error).split()).rstrip(".")
-        blamed = [key for key in settings if f"'{key}' parameter".lower() in message.lower()]
-        raise SettingError(message, *blamed[:1]) from None
+        keys_in_message = [
+            key for key in settings if f"'{key}' parameter".lower() in message.lower()
+        ]
+        raise SettingError(message, *keys_in_message[:1]) from None
 
 
 def _as_array(values: Any) -> Any:
@@ -235,7 +239,10 @@ def _as_array(values: Any) -> Any:
 
 
 def _place_of_memory(value: Any) -> Place:
-    """Find scikit-learn's ``memory`` at any depth, even as ``pipeline__memory`` in a grid."""
+    """Return the keys that lead to scikit-learn's ``memory`` setting, or () if it is not set.
+
+    It is found at any depth, even as ``pipeline__memory`` in a grid.
+    """
     if isinstance(value, list):
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):

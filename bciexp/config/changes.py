@@ -1,8 +1,9 @@
-"""A pipeline's ``set``, which changes values of its entry by dotted paths.
+"""Applies the ``set`` key of a pipeline's *entry* (its mapping in the experiment file).
 
-``csp.n_filters`` is a path *by name*: it changes every step of that name, in branches and members
-too. ``steps[1].csp.n_filters`` and ``band[0]`` are paths *from the entry*. The functions at the end
-follow a path through nested values, for ``--set`` as well. They copy, and never change, a value.
+``set`` changes values by dotted paths. ``csp.n_filters`` is a path *by name*: it changes every step
+of that name, in branches and ensemble members too. ``steps[1].csp.n_filters`` and ``band[0]`` are
+paths *from the entry*. A path is split into *words*, and resolves to a `Place`: a tuple of the
+actual keys and indices. The functions at the end also serve ``--set``, and never mutate a value.
 """
 
 import re
@@ -29,7 +30,7 @@ class Changes:
         self._changes = dict(changes or {})
         self._applied: set[str] = set()
         self._path_of_place: dict[Place, str] = {}
-        # For each path from the entry: the values that it passes, each with the rest of the way.
+        # For each path from the entry: the nested values along it, each with the keys that remain.
         self._routes: dict[str, list[tuple[Any, Place]]] = {}
         self._step_names: dict[str, None] = {}
 
@@ -56,7 +57,7 @@ class Changes:
         return entry
 
     def apply_to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
-        """Return steps in the long form with the changes by name. ``place`` is their list's."""
+        """Apply the changes by name to a list of steps, which stands at ``place``."""
         return [self._apply_to_step(step, (*place, index)) for index, step in enumerate(steps)]
 
     def require_all_applied(self) -> None:
@@ -71,7 +72,7 @@ class Changes:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Report a wrong value that a change has put in at the line of that change."""
+        """Report an error in a changed value at the line of its change in ``set``."""
         try:
             yield
         except SettingError as error:
@@ -110,11 +111,12 @@ class Changes:
         self._step_names[short_name] = None
         is_changed = False
         for path, value in self._changes.items():
-            # A change from the entry is made again in its turn, to win over earlier ones by name.
-            for passed, rest in self._routes.get(path, ()):
-                if passed is step and isinstance(step, Mapping):
-                    redone, _ = assign({name: settings}, list(map(str, rest)), value)
-                    settings = redone.get(name) if isinstance(redone, Mapping) else None
+            # `apply_to_entry` has applied the paths from the entry already. Apply them again here,
+            # in order, so that they win over earlier changes by name.
+            for value_on_path, remaining in self._routes.get(path, ()):
+                if value_on_path is step and isinstance(step, Mapping):
+                    reapplied, _ = assign({name: settings}, list(map(str, remaining)), value)
+                    settings = reapplied.get(name) if isinstance(reapplied, Mapping) else None
             match = match_start(split_path(path), [str(name), short_name])
             if match is None:
                 continue
@@ -128,14 +130,15 @@ class Changes:
 
 
 def _require_right_step(entry: Mapping[str, Any], place: Place) -> None:
-    """Refuse a path such as ``steps[1].svm.C`` if the step at that position is another."""
+    """Refuse a path such as ``steps[1].svm.C`` if the step at that index is not ``svm``."""
     for value, rest in _route(entry, place):
-        position = place[: len(place) - len(rest)]
-        if position[-2:-1] != ("steps",) or not rest or not isinstance(value, str | Mapping):
+        value_place = place[: len(place) - len(rest)]
+        is_step = value_place[-2:-1] == ("steps",)  # the place ends in ("steps", index)
+        if not is_step or not rest or not isinstance(value, str | Mapping):
             continue
         names = [value] if isinstance(value, str) else list(value)
         if len(names) == 1 and rest[0] != names[0]:
-            path = f"steps[{position[-1]}]"
+            path = f"steps[{value_place[-1]}]"
             cure = f"Write {path}.{names[0]}.SETTING"
             raise SettingError(f"{path} is {names[0]}, not {rest[0]}. {cure}")
 
@@ -200,7 +203,7 @@ def assign(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
 
 
 def _route(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
-    """Yield each value on the way to a place, with the rest of the way, as far as they exist."""
+    """Yield each nested value on the path to ``place``, with the keys that remain after it."""
     yield values, place
     children = dict(enumerate(values)) if isinstance(values, list | tuple) else values
     if place and isinstance(children, Mapping) and place[0] in children:

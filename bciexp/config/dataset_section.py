@@ -1,6 +1,7 @@
 """Checks the ``dataset`` section of an experiment, which is one dataset or a list of them.
 
-Each becomes a `DatasetEntry`. The folders that ``--data`` gives are put in here too.
+Each dataset becomes a `DatasetEntry`, with any folder from ``--data`` as its ``root``. A *place* is
+the path of keys to a value in the file, for error messages.
 """
 
 import os
@@ -24,7 +25,7 @@ from bciexp.spec.experiment import RESERVED_NAMES
 
 Folder = str | os.PathLike[str]
 DataFolders = Folder | Mapping[str, Folder] | None
-"""What ``--data`` gives: one folder, or one by each dataset's name, with "" for all the others."""
+"""The value of ``--data``: one folder, or folders by dataset name, with "" for all the others."""
 
 _Alias = Annotated[
     str,
@@ -52,12 +53,13 @@ class DatasetEntry:
 
     Attributes
     ----------
-    subjects : None for all that are there
-    window, classes : what the entry has in place of the paradigm's, if anything
-    new_class_names : the names that its ``classes`` mapping gives. They are the classes to tell
-        apart, unless the paradigm lists some.
-    section : its name and its settings, as the record will have them
-    is_given : whether a `Dataset` was passed in from Python, so that ``section`` says little of it
+    subjects : None for all available subjects
+    window, classes : the entry's overrides of the paradigm's values, if any
+    new_class_names : the new names, if ``classes`` is a mapping that renames classes. They are the
+        classes to decode, unless the paradigm lists others.
+    section : the name and the settings, as they are stored with the results
+    is_given : whether a `Dataset` object was passed in from Python. ``section`` then lacks its
+        settings.
     """
 
     dataset: Dataset
@@ -73,19 +75,20 @@ class DatasetEntry:
 def parse_datasets(
     section: Any, data: DataFolders, subject_problems: Problems, *, reads_test_part: bool
 ) -> list[DatasetEntry]:
-    """Check the section. The places of the faults that it raises start below ``dataset``.
+    """Check the section. The places of the errors that it raises are relative to ``dataset``.
 
     Parameters
     ----------
-    subject_problems : gets wrong subjects, with their whole places. They raise nothing, so that
-        the other sections can still be checked against the datasets.
-    reads_test_part : whether to read a dataset's continuous test part, if it has one
+    subject_problems : collects the errors in ``subjects``. They are not raised here, so that the
+        other sections can still be checked against the datasets.
+    reads_test_part : whether to read the official test set, if it is a continuous recording
     """
     items: dict[Place, Any] = {(): section}
     if isinstance(section, list | tuple) and section:
         items = {(index,): item for index, item in enumerate(section)}
 
-    problems, written = Problems(), dict[Place, dict[str, Any]]()
+    problems = Problems()
+    written: dict[Place, dict[str, Any]] = {}
     for place, item in items.items():
         with problems.under(*place):
             settings = section_mapping(None if item in ([], ()) else item, "dataset")
@@ -97,7 +100,8 @@ def parse_datasets(
             written[place] = settings
     problems.raise_any()
 
-    folders, entries = _folders(list(written.values()), data), []
+    folders = _folders(list(written.values()), data)
+    entries = []
     for place, settings in written.items():
         if table_name(settings) in folders:
             settings = settings | {"root": folders[table_name(settings)]}
@@ -130,7 +134,7 @@ def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems)
     name = written.pop("name")
     is_given = isinstance(name, Dataset)
     class_settings = {} if is_given else settings_of(DATASETS[name])
-    # A plug-in may have a setting of the same name, which stays its own.
+    # If a plug-in's class has a setting named like a common one, the class gets the value.
     common_settings = {
         key: setting
         for key, setting in COMMON_SETTINGS.items()
@@ -141,15 +145,17 @@ def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems)
     dataset = name if is_given else DATASETS[name](**settings)
     section = {"name": dataset.name if is_given else name, **settings}
 
-    classes, new_names = common.get("classes"), {}
+    classes = common.get("classes")
+    new_names: dict[str, str | None] = {}
     if isinstance(classes, dict):
         with under("classes"):
             common["classes"] = new_names = _new_class_names(dataset, classes)
     if common.get("as") or new_names:
-        labels = {old: new or "" for old, new in new_names.items()}
+        labels = {old: new or "" for old, new in new_names.items()}  # "" drops the class
         dataset = Renamed(dataset, common.get("as") or dataset.name, labels)
 
-    wanted, subjects = common.pop("subjects"), None
+    wanted = common.pop("subjects")
+    subjects = None
     if wanted is not None and not (isinstance(wanted, str) and wanted.casefold() == "all"):
         with subject_problems.under(*place, "subjects"):
             subjects = dataset.select_subjects(wanted)
@@ -166,7 +172,7 @@ def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems)
 
 
 def _new_class_names(dataset: Dataset, written: Mapping[str, str | None]) -> dict[str, str | None]:
-    """Check a mapping from a dataset's classes to new names, and spell its keys as the dataset."""
+    """Check a mapping from class names to new names, and correct the spelling of its keys."""
     problems, new_names = Problems(), {}
     for old, new in written.items():
         with problems.under(old):
@@ -202,7 +208,7 @@ def _folders(datasets: list[dict[str, Any]], data: DataFolders) -> dict[str, Pat
 
 
 def _dataset_named(spelled: str, with_files: Mapping[str, Mapping[str, Any]]) -> str:
-    """Find a dataset by its name in the tables, or else by a registered name that only it has."""
+    """Find a dataset by its name in the result tables, or else by a unique registered name."""
     word = spelled.strip().casefold()
     matches = [name for name in with_files if name.casefold() == word]
     if not matches:

@@ -1,7 +1,7 @@
 """An experiment, checked as far as it can be without reading its recordings.
 
 `parse` takes the plain values of a file and gives an `Experiment` for each dataset that is scored.
-The sections with more to them have modules of their own. `bciexp.experiment` takes it from here.
+The larger sections are checked in modules of their own. `bciexp.experiment` runs the result.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -89,15 +89,16 @@ class Experiment:
 
     Attributes
     ----------
-    entry : the dataset that is scored
-    others : under ``cross_dataset``, the datasets that train
-    paradigm_spec, evaluation_spec : those two sections as the record will have them
-    metric : None if the file names none. The shares of the classes in the data then choose it.
-    replay : resolved, if the test runs are to be replayed. If False, `fit` chooses no threshold.
-    place_of : where each pipeline stands in the file, by its name
+    entry : the scored dataset, with its subjects and settings
+    others : under ``cross_dataset``, the training datasets
+    paradigm_spec, evaluation_spec : those two sections as plain data, to store with the results
+    metric : None if the file names none. It is then chosen by the class balance of the data.
+    replay : the settings for decoding the test runs as a simulated stream. None if the file does
+        not ask for that; False also stops `fit` from choosing a decision threshold.
+    place_of : the path of keys to each pipeline in the file, by its name
     skipped : for each pipeline that does not suit this dataset, the reasons
-    optional : the names of the pipelines that may suit no dataset at all
-    chosen_on : for a file that `bciexp tune` wrote, marks of the data that chose its settings
+    optional : the pipelines that may be skipped on every dataset without an error
+    chosen_on : for a file that `bciexp tune` wrote, hashes of the data that it was tuned on
     """
 
     name: str
@@ -138,7 +139,7 @@ class Experiment:
 
     @property
     def tuned(self) -> list[TunedPipeline]:
-        """The pipelines, and the members of ensembles, that have a study of their own."""
+        """The pipelines, and the members of ensembles, that have a hyperparameter search."""
         by_name: dict[str, TunedPipeline] = {}
         for pipeline in self.pipelines:
             for tuned in tuned_in(pipeline):
@@ -157,7 +158,7 @@ class Experiment:
         return replace(self, pipelines=(pipeline,), place_of={pipeline.name: ()})
 
     def spec(self, subjects: Mapping[str, Sequence[Subject]]) -> ExperimentSpec:
-        """Return the experiment as a record holds it. ``subjects`` are by the dataset's name."""
+        """Return the experiment as plain data, to store. ``subjects`` are by dataset name."""
         datasets = [
             entry.section | {"subjects": subjects[entry.dataset.name]} for entry in self.entries
         ]
@@ -174,7 +175,8 @@ class Experiment:
             controls=self.controls,
             pipelines={pipeline.name: pipeline.spec for pipeline in self.pipelines},
             replay=json_safe(vars(self.replay)) if self.replay else None,
-            tuning=Tuning(**tuning.to_json()) if self.tuned else None,  # without passwords
+            # `to_json` removes any password from the storage URL.
+            tuning=Tuning(**tuning.to_json()) if self.tuned else None,
             published=self.published,
             chosen_on=self.chosen_on,
         )
@@ -202,7 +204,7 @@ def parse(
 
     entries: list[DatasetEntry] = []
     with problems.under("dataset"):
-        # Some official test parts have no trials of their own, and are there to be replayed.
+        # Some official test sets are continuous recordings without trials, meant for replay.
         reads_test_part = sections.replay not in (None, False) and isinstance(evaluation, Holdout)
         entries = parse_datasets(sections.dataset, data, problems, reads_test_part=reads_test_part)
     scored: list[ScoredDataset] = []
@@ -233,6 +235,7 @@ def parse(
     experiments = []
     for dataset, pipelines in zip(scored, pipeline_sections, strict=True):
         dataset_evaluation = dataset.evaluation_from(evaluation)
+        dataset_replay = replay and resolved_replay(replay, dataset.paradigm, dataset.entry.dataset)
         experiment = Experiment(
             name=sections.name,
             entry=dataset.entry,
@@ -246,7 +249,7 @@ def parse(
             metric=metric,
             test=sections.test,
             controls=_chosen_controls(sections.controls),
-            replay=replay and resolved_replay(replay, dataset.paradigm, dataset.entry.dataset),
+            replay=dataset_replay,
             pipelines=tuple(pipelines.pipelines),
             place_of=pipelines.place_of,
             skipped=pipelines.skipped,
@@ -292,7 +295,7 @@ def _paradigm_without_dataset(section: Any, problems: Problems) -> Paradigm:
     with problems.under():
         _, paradigm = parse_paradigm(section, "motor_imagery")
         return paradigm
-    return Paradigm()
+    return Paradigm()  # the section has a fault too, which `problems` has recorded
 
 
 def _parse_tuning(section: Mapping[str, Any], metric: str | None) -> Tuning:

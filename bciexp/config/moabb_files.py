@@ -1,4 +1,4 @@
-"""Translates MOABB's pipeline files into entries of an experiment.
+"""Translates MOABB's pipeline files into the pipelines (*entries*) of an experiment file.
 
 Such a file has ``name``, ``paradigms``, ``pipeline`` and perhaps ``param_grid``. MOABB imports
 whatever it names. Here it is read as data, and may name only estimators of the allowed libraries.
@@ -22,7 +22,7 @@ _USE_PYTHON = (
     "Build it in Python, and pass it in: "
     "bciexp.run_experiment({..., 'pipelines': {NAME: pipeline}})"
 )
-# A word in the name of one of MOABB's paradigms, and what we call paradigms of that family.
+# Maps a word in the name of a MOABB paradigm to bciexp's name for that family of paradigms.
 _FAMILIES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp", "cvep": "c-VEP"}
 _KERAS_MODULE = "moabb.pipelines.deep_learning"
 _COMPONENT_KEYS = ("name", "from", "parameters")
@@ -30,11 +30,11 @@ _IMAGERY_BANDS = [[low, low + 4] for low in range(8, 32, 4)]  # of MOABB's Filte
 
 
 class Unsuited(Exception):
-    """A pipeline file is sound but cannot run here. The pipeline is skipped for this reason."""
+    """A pipeline file is valid but cannot run here, so it is skipped. The message says why."""
 
 
 class PipelineFiles(NamedTuple):
-    """What a path holds.
+    """The pipeline files at a path.
 
     Attributes
     ----------
@@ -82,7 +82,7 @@ def moabb_entry(file: str, paradigm: Paradigm) -> dict[str, Any]:
         with source.locating():
             return _entry(source.values, moabb_paradigms, paradigm)
     except SettingError as error:
-        # The line of MOABB's file goes into the message, after that of the experiment.
+        # Move MOABB's file and line into the message, so that the experiment's can be put in front.
         raise SettingError(more=[Problem((), str(problem)) for problem in error.problems]) from None
 
 
@@ -109,10 +109,10 @@ def _pipeline_name(path: Path) -> str:
 
 
 def _require_same_family(path: Path, moabb_paradigms: Sequence[str], paradigm: Paradigm) -> None:
-    """Skip a file that is for other paradigms. A name that we do not know suits any."""
+    """Raise `Unsuited` for a file that is for other paradigms. Unknown paradigms are accepted."""
     our_family = {ERP: "erp", SSVEP: "ssvep"}.get(type(paradigm), "motor_imagery")
     families = [_family_of(name) or our_family for name in moabb_paradigms]
-    is_resolved = bool(paradigm.classes)  # it is not if the datasets have a fault
+    is_resolved = bool(paradigm.classes)  # false if the dataset section has an error
     if is_resolved and families and our_family not in families:
         cause = f"{path} is for {listing(moabb_paradigms)}, and the paradigm here is {our_family}"
         raise Unsuited(cause)
@@ -139,7 +139,8 @@ def _entry(
     grid = values.get("param_grid")
     with under("param_grid"):
         written = _steps_with_grids(steps, grid, paradigm) if grid else as_written(steps)
-    if steps[0].name.endswith(".ExtendedSSVEPSignal"):  # it stacks the bands of MOABB's paradigm
+    # This MOABB step stacks the bands of a filter-bank paradigm, as our `band_stack` does.
+    if steps[0].name.endswith(".ExtendedSSVEPSignal"):
         written[0] = {"band_stack": {"bands": None if paradigm.flickers() else _IMAGERY_BANDS}}
     elif moabb_paradigms and all(name.startswith("FilterBank") for name in moabb_paradigms):
         raise SettingError(
@@ -174,19 +175,20 @@ def _step(component: Any, paradigm: Paradigm) -> StepSpec:
 
 
 def _check_estimator(name: str, settings: Mapping[str, Any], *place: str) -> None:
-    """Report a wrong setting below ``place``, as MOABB's files have no key of the step's name."""
+    """Check an estimator's settings, and report errors at their keys in MOABB's file."""
     try:
         library_estimator(name, settings, {})
     except SettingError as error:
+        # The error's path starts with the estimator's name. Replace that key by `place`.
         error.move(lambda old: (*place, *old[1:]) if old else ())
         raise
 
 
 def _with_class_names(key: str, value: Any, paradigm: Paradigm) -> Any:
-    """Put our class names in a setting that names classes as MOABB hands them to an estimator.
+    """Translate MOABB's class labels to our class names, in ``classes`` and ``class_weight``.
 
-    MOABB numbers the classes in the order of their names, and under P300 calls them NonTarget
-    and Target too.
+    MOABB numbers the classes in alphabetical order. For P300 it also calls them NonTarget and
+    Target.
     """
     classes = paradigm.classes or ()
     in_moabb_order = classes if paradigm.has_rare_target else sorted(classes)
@@ -227,34 +229,35 @@ def _steps_with_grid(
     """Write the steps with a choice for each key of the grid, such as ``svc__C``."""
     problems = Problems()
     written: list[Any] = [{step.name: dict(step.settings)} for step in steps]
-    positions = _positions([library_class(step.name).__name__.lower() for step in steps])
+    index_of = _step_indices([library_class(step.name).__name__.lower() for step in steps])
     for key, values in grid.items():
         with problems.under(key):
             step_name, _, setting = str(key).partition("__")
-            position = positions[match_key(step_name, positions, "step")]
-            step = steps[position]
+            index = index_of[match_key(step_name, index_of, "step")]
+            step = steps[index]
             setting = match_key(setting, parameters_of(library_class(step.name)))
             if not isinstance(values, list) or not values:
                 raise SettingError(f"must be a list of the values to try, not {shown(values)}")
             options = _unique([_with_class_names(setting, value, paradigm) for value in values])
             for option in options:
                 _check_estimator(step.name, {**step.settings, setting: option})
-            written[position][step.name][setting] = {"search": "choice", "of": options}
+            written[index][step.name][setting] = {"search": "choice", "of": options}
     problems.raise_any()
     return written
 
 
-def _positions(names: Sequence[str]) -> dict[str, int]:
-    """Return each step's position, by the name that scikit-learn's ``make_pipeline`` gives it.
+def _step_indices(names: Sequence[str]) -> dict[str, int]:
+    """Return each step's index, by the name that scikit-learn's ``make_pipeline`` gives it.
 
-    >>> _positions(["pca", "svc", "pca"])
+    >>> _step_indices(["pca", "svc", "pca"])
     {'pca-1': 0, 'svc': 1, 'pca-2': 2}
     """
     counts = Counter(names)
-    return {
-        name if counts[name] == 1 else f"{name}-{names[: index + 1].count(name)}": index
-        for index, name in enumerate(names)
-    }
+    indices = {}
+    for index, name in enumerate(names):
+        occurrence = names[: index + 1].count(name)
+        indices[name if counts[name] == 1 else f"{name}-{occurrence}"] = index
+    return indices
 
 
 def _unique(values: Sequence[Any]) -> list[Any]:

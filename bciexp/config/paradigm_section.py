@@ -20,6 +20,10 @@ from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.settings import has_key
 
+# Against floating-point noise in the sums of times.
+_TIME_DECIMALS = 9
+_TIME_TOLERANCE_S = 1e-9
+
 
 @dataclass(frozen=True)
 class ScoredDataset:
@@ -27,7 +31,7 @@ class ScoredDataset:
 
     Attributes
     ----------
-    others : under ``cross_dataset``, the datasets that train, each with its matched window
+    others : under ``cross_dataset``, the training datasets, each with its matched window
     """
 
     entry: DatasetEntry
@@ -37,7 +41,7 @@ class ScoredDataset:
     findings: Sequence[Finding] = ()
 
     def evaluation_from(self, evaluation: Evaluation) -> Evaluation:
-        """Return the file's evaluation. That of ``cross_dataset`` tests on this dataset alone."""
+        """Return the file's evaluation, with ``cross_dataset`` narrowed to this test dataset."""
         if not self.others or not isinstance(evaluation, CrossDataset):
             return evaluation
         training_names = [other.dataset.name for other in self.others]
@@ -105,17 +109,18 @@ def _matched_dataset(
     paradigms = {entry.dataset.name: _resolve(paradigm, entry, classes) for entry in entries}
     _require_same_flickers(paradigms)
 
+    # A resolved paradigm always has a window. The fallback only satisfies the type checker.
     windows = {name: resolved.window or (0, 1) for name, resolved in paradigms.items()}
     length = min(end - start for start, end in windows.values())
     matched = {}
     for entry in entries:
         name = entry.dataset.name
         start, end = windows[name]
-        matched_end = round(start + length, 9)
-        # The record has the whole window, as other datasets may cut it otherwise.
-        recorded = entry.section | {"window": (start, end)}
-        matched[name] = replace(entry, window=(start, matched_end), section=recorded)
-        if end - start > length + 1e-9:
+        matched_end = round(start + length, _TIME_DECIMALS)
+        # Record the unshortened window: with other training datasets, its length may differ.
+        section_to_record = entry.section | {"window": (start, end)}
+        matched[name] = replace(entry, window=(start, matched_end), section=section_to_record)
+        if end - start > length + _TIME_TOLERANCE_S:
             text = f"the window of {name} ends at {matched_end:g} s, not at {end:g} s"
             findings.append(Finding("matched_window", f"to match the datasets, {text}", "remark"))
     tested = matched.pop(tested.dataset.name)
@@ -125,6 +130,7 @@ def _matched_dataset(
 
 def _requested_classes(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
     """Return the classes that the file asks for, or None for the dataset's default ones."""
+    # The classes that the entry renames are the task, if there are at least two.
     new_names = entry.new_class_names if len(entry.new_class_names) > 1 else None
     return entry.classes or paradigm.classes or new_names
 
@@ -147,7 +153,7 @@ def _common_classes(
 ) -> tuple[list[str], list[Finding]]:
     """Return the classes that all the datasets have, and remarks on those that they lose.
 
-    A dataset of which the file asks for no classes offers its default ones, or all if that fails.
+    If the file asks for no classes, each dataset's default classes are tried first, and then all.
     """
     datasets = [entry.dataset for entry in entries]
     requested = {
@@ -196,7 +202,8 @@ def _requested_and_present(
     """Return the classes that the file asks of a dataset and that it has, in its own spelling."""
     present = []
     for index, name in enumerate(_requested_classes(paradigm, entry) or ()):
-        # Another dataset's class is lost in matching, and any other name is a mistake.
+        # The paradigm may name a class that only other datasets have. Any other unknown name is an
+        # error, which `class_named` raises.
         if entry.classes or not any(class_or_none(dataset, name) for dataset in datasets):
             with under(*(entry.place if entry.classes else ["paradigm"]), "classes", index):
                 entry.dataset.class_named(name)
@@ -206,7 +213,7 @@ def _requested_and_present(
 
 
 def _with_spelling(entry: DatasetEntry, classes: Sequence[str]) -> DatasetEntry:
-    """Rename the classes that a dataset spells otherwise than ``classes`` does."""
+    """Rename a dataset's classes to their spelling in ``classes``."""
     dataset = entry.dataset
     spellings = {dataset.class_named(name): name for name in classes}
     renamed = {old: new for old, new in spellings.items() if old != new}

@@ -1,8 +1,10 @@
 """Turns the ``pipelines`` section of an experiment into pipelines that can run.
 
-First, a folder of MOABB's files and ``lengths`` each become several entries. Then each entry goes
-through its long form and its ``set`` to a spec, from which the `Pipeline` is built. The members of
-an ensemble go the same way.
+An *entry* is what the section holds under one name. First, two kinds of entry are expanded into
+several: a folder of MOABB's pipeline files, and an entry with ``lengths`` (one pipeline for each
+window length). Then each entry's shorthands are spelled out (its *long form*), the overrides in its
+``set`` key are applied, and the `Pipeline` is built. Ensemble members are built the same way. A
+*place* is the path of keys to a value in the file, for error messages.
 """
 
 import os
@@ -36,7 +38,7 @@ from bciexp.tuning.naming import name_searches
 from bciexp.tuning.space import Space, TunedPipeline
 
 _LONGEST_NAME = 200
-_STAND_IN_WINDOW = (0, 1)  # without a dataset there is no window, but other faults can be found
+_FALLBACK_WINDOW = (0, 1)  # lets the pipelines be checked even if the dataset section has errors
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class PipelineSection:
     pipelines : those that suit the paradigm
     place_of : where each of them stands in the file, by its name
     skipped : why each other pipeline does not suit the paradigm, by its name
-    optional : the names of the pipelines from a folder, which may suit no dataset at all
+    optional : the names of the pipelines from a folder, which may be skipped without an error
     """
 
     pipelines: list[Pipeline] = field(default_factory=list)
@@ -70,7 +72,7 @@ class _Surroundings:
     ----------
     holders : the names of the experiment's pipelines that contain it, from the outside in
     overrides : ``band``, ``window`` and ``causal``, where they differ from the paradigm's
-    changes : each ``set`` that reaches it, with the entry's place in the entry of that ``set``
+    changes : each ``set`` that applies to it, with this entry's place relative to that ``set``
     """
 
     holders: tuple[str, ...]
@@ -90,7 +92,7 @@ class _SectionParser:
         self._user_code = user_code
         self._defaults: dict[str, Any] = {
             "band": paradigm.band,
-            "window": paradigm.window or _STAND_IN_WINDOW,
+            "window": paradigm.window or _FALLBACK_WINDOW,
             "causal": paradigm.causal,
         }
         self._section = PipelineSection()
@@ -100,7 +102,9 @@ class _SectionParser:
         self._n_members = 0  # of the pipeline that is being parsed, at any depth
 
     def parse(self, section: Any) -> PipelineSection:
-        problems, from_files, entries = Problems(), list[NamedEntry](), list[NamedEntry]()
+        problems = Problems()
+        from_files: list[NamedEntry] = []  # after expanding MOABB's folders
+        entries: list[NamedEntry] = []  # after expanding `lengths` too
         for written in named_entries(section):
             with problems.under(*written.place):
                 from_files += self._expand_moabb_path(written)
@@ -111,6 +115,7 @@ class _SectionParser:
                 if expanded[0].name != written.name:
                     self._names_from_lengths[written.name.casefold()] = [e.name for e in expanded]
         for written in entries:
+            # `_add` reports a repeated name.
             self._entries.setdefault(written.name, written)
         for written in entries:
             with problems.under(*written.place):
@@ -180,7 +185,7 @@ class _SectionParser:
             entry = self._with_moabb_steps(entry, surroundings.holders[-1])
         changes = Changes(entry.get("set"))
         entry = changes.apply_to_entry({**self._defaults, **surroundings.overrides, **entry})
-        # By identity: a value that the file spells out counts as its own, even if it is equal.
+        # Compared by identity, so that a value in the file is an override even if it is equal.
         overrides = {k: entry[k] for k, value in self._defaults.items() if entry[k] is not value}
         inside = _Surroundings(
             surroundings.holders, overrides, [(changes, ()), *surroundings.changes]
@@ -198,7 +203,7 @@ class _SectionParser:
     def _with_moabb_steps(self, entry: Mapping[str, Any], holder: str) -> dict[str, Any]:
         """Replace the key ``moabb`` by the steps of that file."""
         rest = dict(entry)
-        # If the file says only `moabb: PATH`, the holder's own place ends in that key already.
+        # Add `moabb` to an error's place, unless the entry's own place already ends in that key.
         last_keys = [str(key).casefold() for key in self._entries[holder].place[-1:]]
         with under(*([] if last_keys == ["moabb"] else ["moabb"])):
             return moabb_entry(rest.pop("moabb"), self._paradigm) | rest
@@ -257,10 +262,11 @@ class _SectionParser:
                 raise SettingError("a member has its ensemble's seeds. Move it there", "seeds")
             return self._build(member_name, entry, surroundings, place)
 
-        # A member that nothing renames or alters keeps its name, and so shares folds and studies.
+        # An unaltered member is the named pipeline itself, so their cached results are shared.
         is_unaltered = written.entry is None and not surroundings.alters_members
         wanted, holders = written.entry or written.name, surroundings.holders
         other_names = sorted(self._entries.keys() - set(holders))
+        # Correct the letter case, if another pipeline has this name.
         with suppress(SettingError):
             wanted = match_key(wanted, dict.fromkeys(other_names))
         if wanted in other_names and is_unaltered:
@@ -270,29 +276,30 @@ class _SectionParser:
             inside = replace(surroundings, holders=(*holders, wanted))
             return self._build(member_name, entry, inside, place)
 
-        word = wanted.casefold()
-        from_lengths = self._names_from_lengths.get(word)
+        lower_name = wanted.casefold()
+        from_lengths = self._names_from_lengths.get(lower_name)
         if from_lengths and set(from_lengths).isdisjoint(holders):
             cure = "Name one of them, or write this member out, as in {preset: cca}"
             raise SettingError(f"{wanted} stands for {listing(from_lengths)}. {cure}")
-        if word in PRESETS:
-            name = word if is_unaltered and word not in self._entries else member_name
+        if lower_name in PRESETS:
+            name = lower_name if is_unaltered and lower_name not in self._entries else member_name
             return self._build(name, long_entry(wanted, None), surroundings, place)
-        if word in map(str.casefold, holders):
+        if lower_name in map(str.casefold, holders):
             raise SettingError(f"{wanted} would be a member of itself. Name other pipelines")
         raise SettingError(unknown("pipeline or preset", wanted, [*other_names, *PRESETS]))
 
     def _shared_member(self, name: str, holders: tuple[str, ...]) -> Pipeline:
+        """Return another of the experiment's pipelines, for use as a member."""
         try:
             pipeline = self._pipeline_named(name, holders)
         except SettingError as error:
             raise SettingError(f"{name} has a fault: {error.problems[0].message}") from None
-        self._n_members += len(list(pipeline.with_members())) - 1
+        self._n_members += len(list(pipeline.with_members())) - 1  # it is counted already
         return pipeline
 
 
 def _require_window(pipeline: Pipeline, window: Sequence[float]) -> None:
-    """Refuse a pipeline from ``lengths`` that reads another window than its name says."""
+    """Refuse a pipeline from ``lengths`` whose window differs from the length in its name."""
     if pipeline.span != tuple(window):
         start, end = pipeline.span
         raise SettingError(

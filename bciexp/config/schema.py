@@ -1,7 +1,7 @@
 """The JSON Schema of the experiment file, which editors use to complete and check it.
 
-The settings come from the same typed classes that check a file. Only the short forms are written
-out here. The schema knows the usual spellings alone, while bciexp takes any letter case.
+The settings come from the same typed classes that check a file. Only the shorthand forms, such
+as a preset's bare name, are written out here. Unlike bciexp itself, the schema is case-sensitive.
 """
 
 import re
@@ -30,12 +30,12 @@ _TEXT = {"type": "string"}
 
 def experiment_schema() -> Schema:
     """Return the schema, with the datasets and steps of any installed plug-ins."""
-    one_or_named = [_ref("preset"), _ref("named")]
+    forms = [_ref("preset"), _ref("named")]
     sections = {name: setting.schema for name, setting in settings_of(Sections).items()} | {
         "dataset": _dataset_section(),
         "paradigm": _registered_section(PARADIGMS, {}),
         "evaluation": _registered_section(EVALUATIONS, {}),
-        "pipelines": _any_of(*one_or_named, {"type": "array", "items": _any_of(*one_or_named)}),
+        "pipelines": _any_of(*forms, {"type": "array", "items": _any_of(*forms)}),
         "replay": _any_of({"type": "boolean"}, _settings(Replay)),
         "tuning": _settings(Tuning),
         "published": _settings(Published),
@@ -50,7 +50,7 @@ def experiment_schema() -> Schema:
 
 
 def _pipeline_definitions() -> dict[str, Schema]:
-    """Return the parts of a pipeline by name, as they refer to each other."""
+    """Return the schema's ``definitions``: the parts of a pipeline, which `_ref` refers to."""
     branch_keys = {
         "steps": _ref("steps"),
         "band": _searchable(Setting(Band | None).schema),
@@ -77,6 +77,7 @@ def _pipeline_definitions() -> dict[str, Schema]:
             "description": "Branches whose features are joined.",
         },
         "members": {"type": "object", "additionalProperties": member},
+        # Pipelines by name. The key `moabb` may instead hold the path of MOABB's files.
         "named": {
             "type": "object",
             "additionalProperties": _ref("pipeline"),
@@ -109,6 +110,7 @@ def _dataset_section() -> Schema:
         "properties": {"name": {"pattern": "^moabb:"}},
     }
     dataset = _any_of(*_registered_section(DATASETS, common_keys)["anyOf"], from_moabb)
+    # One dataset or a list. The reference points at `dataset`, so that it is not written twice.
     return _any_of(dataset, {"type": "array", "items": {"$ref": "#/properties/dataset/anyOf/0"}})
 
 
@@ -123,6 +125,7 @@ def _registered_section(registry: Registry[Any], extra_keys: Schema) -> Schema:
 
 
 def _settings(cls: type, *, searchable: bool = False) -> Schema:
+    """Return the schema of a class's settings, with their descriptions from its docstring."""
     keys, descriptions = {}, meanings(cls)
     for name, setting in settings_of(cls).items():
         schema = _searchable(setting.schema) if searchable else setting.schema

@@ -2,7 +2,8 @@
 
 An *entry* is what the ``pipelines`` section holds under one name. Its long form is a mapping with
 ``steps``, ``ensemble`` or ``moabb``, in which a preset is spelled out and every branch of a union
-is a mapping with ``steps``. `bciexp.spec.pipelines` reads only the long form.
+is a mapping with ``steps``. `bciexp.spec.pipelines` reads only the long form. A *union* is a
+step that joins the features of several branches, and a *place* is the path of keys to a value.
 """
 
 import os
@@ -22,7 +23,7 @@ from bciexp.spec.searches import holds_search, is_search
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
 
-_ABSENT: Any = ...
+_ABSENT: Any = ...  # the default of a key that an entry leaves out
 _CHECKED_LATER = Setting(Any, _ABSENT)
 _Lengths = Annotated[
     list[Positive], Field(min_length=1, max_length=50, description="a list of seconds")
@@ -105,8 +106,8 @@ def _listed_member(index: int, item: Any) -> NamedEntry:
         return NamedEntry(item, None, (index,))
     if isinstance(item, Mapping) and len(item) == 1:
         [(key, value)] = item.items()
-        # In `{preset: mdm}` the key belongs to the entry, and in `{low: mdm}` it is a name.
-        # `grid` cannot stand alone in an entry, and `moabb` can only with a path.
+        # `{preset: mdm}` is an unnamed entry, whereas `{low: mdm}` is a member named `low`. `grid`
+        # alone is no valid entry, nor is `moabb` without a path, so those count as names.
         word = str(key).casefold()
         is_entry_key = word in ENTRY_KEYS and word not in ("grid", "moabb")
         if not is_entry_key and not is_moabb_path(word, value):
@@ -134,7 +135,7 @@ def expand_lengths(pipeline: NamedEntry, default_window: Span) -> list[NamedEntr
     return [
         NamedEntry(
             f"{pipeline.name}_{length:g}s",
-            entry | {"window": [start, round(start + length, 9)]},
+            entry | {"window": [start, round(start + length, 9)]},  # rounds off float noise
             pipeline.place,
         )
         for length in lengths
@@ -160,7 +161,7 @@ def long_entry(name: str, entry: Any) -> dict[str, Any]:
         with under("preset"):
             entry = PRESETS[match_key(entry.pop("preset"), PRESETS, "preset")] | entry
 
-    # `expand_lengths` has taken this key from the experiment's own pipelines.
+    # `expand_lengths` has removed this key from top-level entries, so this entry is a member.
     if "lengths" in entry:
         raise SettingError("makes several pipelines of one, so a member cannot have it", "lengths")
     if "ensemble" not in entry and "by" in entry:
@@ -224,14 +225,14 @@ def _long_python_step(step: Any) -> Any:
 
 
 def _long_options(key: Any, options: Any) -> Any:
-    """Return one item of a choice among steps: its options in the long form, or else as it is."""
+    """Expand one key of a search among steps. Only ``of``, the list of options, changes."""
     if str(key).casefold() != "of" or not isinstance(options, list | tuple):
         return options
     long_forms = []
     for index, option in enumerate(options):
         parts = unpack_pipeline(option)
         with under(key, index):
-            # An option must stay one item, so the builder unpacks a pipeline of several steps.
+            # An option must stay one item, so a pipeline of several steps is left for the builder.
             long_forms.append(_long_step(parts[0]) if len(parts) == 1 else option)
     return long_forms
 
@@ -250,6 +251,7 @@ def _long_branches(branches: Any) -> list[dict[str, Any]]:
 
 
 def _long_branch(branch: Any) -> dict[str, Any]:
+    # A name that is both a preset and a step, such as `mdm`, means the step here.
     is_preset = isinstance(branch, str) and branch.casefold() in PRESETS.keys() - set(STEPS)
     if is_preset or has_key(branch, "preset"):
         raise SettingError(
@@ -267,6 +269,6 @@ def _long_branch(branch: Any) -> dict[str, Any]:
 
 
 def _checked_keys(allowed: Mapping[str, Setting], entry: Mapping[str, Any]) -> dict[str, Any]:
-    """Check an entry against the keys that it may have, and add none that it leaves out."""
+    """Check an entry's keys and values, without filling in defaults."""
     checked = check_settings(allowed, entry)
     return {key: value for key, value in checked.items() if value is not _ABSENT}

@@ -1,7 +1,7 @@
 """Reads YAML as plain values, and remembers the line that each value came from.
 
-The rest of `config` works on the plain values and raises errors with a `Place`. `YamlSource` adds
-the file and the line to them. No YAML tag is ever run.
+The rest of `config` works on the plain values and raises errors with a `Place`, the path of keys to
+a value. `YamlSource` adds the file and the line to those errors. No YAML tag is ever executed.
 """
 
 import warnings
@@ -27,7 +27,7 @@ _MERGE_TAG = "tag:yaml.org,2002:merge"
 
 
 class WrittenAt(NamedTuple):
-    """Where a value was written: its line, or 0 for none, and the words for that in a message."""
+    """A value's origin: its line (0 if none), and a text such as "run.yaml, line 3"."""
 
     line: int
     text: str
@@ -40,7 +40,7 @@ class YamlSource:
     Attributes
     ----------
     name : the file's path, if there is one
-    python_tags : the origins of tags such as ``!!python/object``, whose content is read as it is
+    python_tags : where tags such as ``!!python/object`` occur. Their content is read as plain data.
     """
 
     values: Any
@@ -50,7 +50,7 @@ class YamlSource:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Give the problems of a `SettingError` raised inside their origins, and sort by line."""
+        """Add file and line to each problem of a `SettingError` in the block, and sort by line."""
         try:
             yield
         except SettingError as error:
@@ -68,7 +68,7 @@ class YamlSource:
         self.origins[place] = WrittenAt(0, flag)
 
     def _origin(self, place: Place) -> WrittenAt:
-        """Return the origin of the deepest part of a place that is really written."""
+        """Return a place's origin, or that of its nearest ancestor that the file spells out."""
         origin = WrittenAt(0, self.name)
         written: Place = ()
         for key in place:
@@ -146,8 +146,9 @@ class _Parser:
             items = enumerate(node.value)
             return [self._value(item, (*place, i), item.start_mark.line) for i, item in items]
         is_number = tag.endswith((":int", ":float"))
-        if "subjects" in place[-2:] and is_number and not node.value.isdecimal():
-            return node.value  # an id such as 1_2 or 1.10, which as a number would be another
+        is_subject_id = "subjects" in place[-2:]  # the value of `subjects`, or an item of its list
+        if is_subject_id and is_number and not node.value.isdecimal():
+            return node.value  # as numbers, the ids 1_2 and 1.10 would turn into 12 and 1.1
         if tag not in _TYPED_TAGS:
             return node.value
         try:
@@ -166,7 +167,7 @@ class _Parser:
                     shared = self._value(part, (*place, "<<"), line)
                     if not isinstance(shared, dict):
                         raise BciexpError(f"{where}: only mappings can be merged with <<")
-                    merged = shared | merged
+                    merged = shared | merged  # in YAML, the earlier mapping wins
             elif not isinstance(key, ScalarNode):
                 raise BciexpError(f"{where}: a key must be a plain name. Put it in quotes")
             elif key.value in direct:

@@ -1,7 +1,8 @@
-"""The state of the running tasks, which the terminal draws and MLflow's live runs read.
+"""The progress of the running tasks, for the terminal and for live logging to MLflow.
 
 The scheduler gives the `Board` every event and every result. The board updates that task's
-`TaskState`, and then calls its watchers with the state and the event.
+`TaskState`, and then calls its *watchers* with the state and the event. A task may include a
+*study* (a hyperparameter search), which tries one setting in each *search trial*.
 """
 
 import math
@@ -26,7 +27,7 @@ _MOST_LINES = 8
 
 @dataclass(frozen=True)
 class TaskBegan(ProgressEvent):
-    """A worker has begun the task at this position in its batch."""
+    """A worker has begun the task at this index in its batch."""
 
     position: int
 
@@ -48,8 +49,8 @@ class TaskState:
     study : the study that it began last. The counts below are of that study.
     is_searching : whether the study still runs, as opposed to the fit that follows it
     n_trials, seconds : the search trials that have ended, and the time that they took
-    n_earlier_trials, earlier_seconds : the part of those that an earlier launch did
-    best_score : the highest selection score so far
+    n_earlier_trials, earlier_seconds : how much of that an earlier, interrupted launch did
+    best_score : the highest inner cross-validation score so far
     epoch : the last epoch of the training that is under way
     """
 
@@ -90,15 +91,17 @@ class TaskState:
                 self.is_searching = event.context.inner_fold is not None
 
     def share_done(self) -> float:
-        """Estimate the share that is done, of the work that was left when this launch began."""
+        """Estimate the fraction done, not counting the work of earlier launches."""
         if self.study is None:
             return self._share_trained()
+        # The study ends when either budget is spent, so the larger fraction counts.
         shares = [0.0 if self.is_searching else 1.0]
         if self.most_trials:
             n_done = self.n_trials - self.n_earlier_trials + self._share_trained()
-            shares.append(n_done / max(self.most_trials - self.n_earlier_trials, 1))
+            n_to_do = max(self.most_trials - self.n_earlier_trials, 1)
+            shares.append(n_done / n_to_do)
         if self.most_seconds:
-            seconds_to_spend = max(self.most_seconds - self.earlier_seconds, 1e-9)
+            seconds_to_spend = max(self.most_seconds - self.earlier_seconds, 1e-9)  # never 0
             shares.append((self.seconds - self.earlier_seconds) / seconds_to_spend)
         return min(max(shares), 1)
 
@@ -122,7 +125,7 @@ class TaskState:
         return phrases
 
     def _share_trained(self) -> float:
-        """Return the share of its epochs that the running fit or search trial has trained."""
+        """Return the fraction of epochs done, over all voting networks and inner folds."""
         if (epoch := self.epoch) is None:  # read once, as the drawing thread calls this
             return 0.0
         share = epoch.epoch / epoch.n_epochs
@@ -133,7 +136,7 @@ class TaskState:
 
 
 Watcher = Callable[[TaskState, ProgressEvent], None]
-"""Is told of each event, after the task's state has taken it in. It must be quick."""
+"""A callback for each event, called after the task's state is updated. It must be quick."""
 
 
 class Board:
@@ -165,9 +168,9 @@ class Board:
         self._footer = footer
         self._tunings = [tuning_of(member, work.plan.experiment.tuning) for member in work.numbered]
         self._running: dict[int, TaskState] = {}  # by the number of the batch
-        # A task leaves this when it has its result.
+        # The batch of each unfinished task.
         self._batch_of = {task: number for number, batch in enumerate(batches) for task in batch}
-        # Beside networks and searches, other tasks take no time to speak of.
+        # The remaining time is estimated from networks and searches, as other tasks are quick.
         slow_pipelines = {
             number
             for number, pipeline in enumerate(work.numbered)
@@ -179,7 +182,7 @@ class Board:
         self.progress = Progress(title, self._total(), self._lines, self._share_done)
 
     def on_event(self, batch: int, event: ProgressEvent) -> None:
-        """Take an event from a worker. One that a cluster delivers after the result is dropped."""
+        """Handle a worker's event. Events that arrive after their task's result are ignored."""
         if isinstance(event, TaskBegan):
             task = self.batches[batch][event.position]
             is_repeated = batch in self._running and self._running[batch].task == task
@@ -189,11 +192,12 @@ class Board:
             self._publish(state, event)
 
     def on_result(self, task: Task[Any], result: Any) -> None:
-        """Take a task's result. The task may be in no batch, if it needed no worker."""
+        """Handle a task's result. A cached task, or a vote of other tasks, is in no batch."""
         state = self._new_state(task)
         if task in self._batch_of:
             batch = self._batch_of.pop(task)
-            self._n_timed_ended += task in self._timed_tasks
+            if task in self._timed_tasks:
+                self._n_timed_ended += 1
             if batch in self._running and self._running[batch].task == task:
                 state = self._running.pop(batch)
             if self._counts == "tasks":
@@ -244,25 +248,26 @@ class Leader:
     def __call__(self, state: TaskState, event: ProgressEvent) -> None:
         task = state.task
         if isinstance(event, TaskEnded) and isinstance(task, FoldTask) and event.result.prediction:
+            # The members of ensembles are numbered after the experiment's own pipelines.
             is_member = task.pipeline >= len(self._work.plan.experiment.pipelines)
             if task.fold in self._compared and not is_member:
                 self._outcomes[task.pipeline][task.fold] = event.result
 
     def lines(self) -> list[str]:
-        """Compare on the folds that all pipelines have finished, as some folds are easier."""
+        """Name the best pipeline on the folds that all have finished, as folds vary in ease."""
         finished = {pipeline: set(folds) for pipeline, folds in self._outcomes.copy().items()}
-        common = set.intersection(*finished.values()) if finished else set()
-        if not common:
+        shared = set.intersection(*finished.values()) if finished else set()
+        if not shared:
             return []
         means = {
-            pipeline: fmean(self._score(pipeline, fold) for fold in common) for pipeline in finished
+            pipeline: fmean(self._score(pipeline, fold) for fold in shared) for pipeline in finished
         }
         best = max(means, key=lambda pipeline: means[pipeline])
         if math.isnan(means[best]):
             return []
-        score = f"{METRIC_WORDS[self._metric]} {means[best]:.3f} on {counted(len(common), 'fold')}"
-        mark = " of simulated data" if self._work.plan.trials.dataset.simulated else ""
-        return [f"Best so far: {self._work.numbered[best].name}, {score}{mark}"]
+        score = f"{METRIC_WORDS[self._metric]} {means[best]:.3f} on {counted(len(shared), 'fold')}"
+        suffix = " of simulated data" if self._work.plan.trials.dataset.simulated else ""
+        return [f"Best so far: {self._work.numbered[best].name}, {score}{suffix}"]
 
     def _score(self, pipeline: int, fold: int) -> float:
         if (pipeline, fold) not in self._scores:

@@ -2,7 +2,8 @@
 
 Nothing is pickled. `encode` turns a value into a JSON text and numeric arrays, and an entry holds
 those one after another in NumPy's ``.npy`` format, with a checksum that reveals damage. A file's
-name is a hash of the key and of the code's version, so no entry is ever migrated.
+name is a hash of the key and of the code's version, so a new release never reads an old entry.
+A *launch* is one invocation of bciexp.
 """
 
 import json
@@ -35,13 +36,13 @@ FORMAT = 1
 Lifetime = Literal["lasting", "launch", "draft"]
 """How long an entry is kept.
 
-A ``lasting`` one stays until the cache is full. A ``launch`` one is removed when the launch ends:
-it comes from a user's own code, which a later launch could not recognise. A ``draft`` is rewritten
-as its work goes on, and removed when that work is done.
+A ``lasting`` entry stays until the cache is full. A ``launch`` entry depends on a user's code,
+which cannot be hashed, so it is removed when the launch ends. A ``draft`` is a checkpoint of a
+network, which is rewritten during the training and removed after it.
 """
 
 _DEFAULT_LIMIT = "20 GB"
-_SMALL_BYTES = 2**18  # smaller entries are mostly finished folds, which cost most for their size
+_SMALL_BYTES = 2**18  # smaller entries are mostly fold results, which are slow to recompute
 _PATTERNS = {
     "entries": ("v[0-9]*/*", "scratch/*/v[0-9]*/*"),
     "studies": ("studies/*.log",),
@@ -111,7 +112,7 @@ class Cache:
 def _write_entry(path: Path, key: str, text: str, arrays: Sequence[Array]) -> None:
     header = f"{digest(key, text.encode(), *arrays)}\n{text}".encode()
     with replacing(path) as stream:
-        # Given the file itself, NumPy would write past Python, and not say why a write has failed.
+        # Given a real file, NumPy writes to it in C and loses the reason for a failed write.
         writer = SimpleNamespace(write=stream.write)
         for array in [np.frombuffer(header, np.uint8), *arrays]:
             np.save(writer, array, allow_pickle=False)
@@ -130,7 +131,7 @@ def _read_entry(path: Path, key: str) -> tuple[str, list[Array]]:
 
 
 class CachedDrafts:
-    """The saved states of the networks that one task trains, by which a later launch resumes it."""
+    """The training checkpoints of one task's networks, from which a later launch resumes."""
 
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
@@ -190,7 +191,7 @@ class CacheFile(NamedTuple):
 
 
 def cache_files(folder: Path, part: str) -> Iterator[CacheFile]:
-    """List the files of one part of the cache. No other file is ever counted or removed."""
+    """List the ``entries``, ``studies`` or ``outbox`` files. Foreign files are never listed."""
     for pattern in _PATTERNS[part]:
         for path in folder.glob(pattern):
             if part == "entries" and not _ENTRY_NAME.fullmatch(path.name):
@@ -220,22 +221,22 @@ def _trim(folder: Path, limit: int) -> None:
 
 
 def encode(value: object) -> tuple[str, list[Array]]:
-    """Return a value as a text, and the arrays (...) that the text refers to by position.
+    """Return a value as a JSON text, and the arrays that the text refers to by index.
 
     A value may be made of arrays, JSON's scalars, lists, tuples, sets, mappings, dataclasses and
-    named tuples. It comes back with the same types.
+    named tuples. `decode` restores the same types.
     """
     arrays: list[Array] = []
     return json.dumps(_as_json(value, arrays)), arrays
 
 
 def decode(text: str, arrays: Sequence[Array], expected: type[T]) -> T:
-    """Rebuild a value from its text and its arrays (...). Raise if it is not of the type.
+    """Rebuild a value from its text and its arrays. Raise if it is not of the ``expected`` type.
 
     The text names classes, but nothing is looked up or imported by such a name. Only the expected
     class and those of its fields are ever built.
     """
-    root: type = expected
+    root: type = expected  # only for the type checker
     records = _record_classes(root)
 
     def rebuild(tagged: dict[str, Any]) -> Any:

@@ -34,7 +34,7 @@ _CONNECT_S = 10
 _CHECK_EVERY_S = 2  # for paused workers
 _MOST_PAUSED_S = 120
 _MORE_MEMORY = "Start the workers with a higher --memory-limit, or fewer of them"
-# Seeds, warnings and the engine's memory belong to the whole process, so its threads take turns.
+# Random seeds, warning filters and caches are per process, so a worker runs one call at a time.
 _one_at_a_time = threading.Lock()
 _log = logging.getLogger("bciexp")
 
@@ -87,22 +87,24 @@ class Cluster(Pool):
         import distributed
 
         packed = self._pack(context)
-        # A task in place of scattered data, so that Dask can make it again after any loss.
+        # The context is submitted as a task, not scattered, so that Dask can restore it if a worker
+        # dies. The task only calls `bytes` on it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            content = self._client.submit(
+            context_future = self._client.submit(
                 bytes, packed.content, key=f"bciexp-context-{packed.token}"
             )
 
-        arrivals: SimpleQueue[Any] = SimpleQueue()  # lines of events, and futures that have ended
+        arrivals: SimpleQueue[Any] = SimpleQueue()  # serialised events (str) and finished futures
         topic = f"bciexp-{uuid.uuid4().hex}" if on_event else None
         if topic:
-            self._client.subscribe_topic(topic, lambda timed: arrivals.put(timed[1]))
+            # Dask delivers each event as (timestamp, line).
+            self._client.subscribe_topic(topic, lambda stamped: arrivals.put(stamped[1]))
         addresses = list(self._worker_states())
         index_of = {}
         for index, item in enumerate(items):
             call = _RemoteCall(function, index, item, packed.token, topic, addresses)
-            future = self._client.submit(_run, call, content, pure=False, priority=-index)
+            future = self._client.submit(_run, call, context_future, pure=False, priority=-index)
             future.add_done_callback(arrivals.put)
             index_of[future] = index
 
@@ -137,17 +139,17 @@ class Cluster(Pool):
             return {}
 
     def _check_for_pauses(self) -> None:
-        """Warn of paused workers, and give up if all stay so.
+        """Warn of paused workers, and raise if all of them stay paused and idle for too long.
 
         Dask gives no task to a worker that is near its memory limit, and says so only in its log.
         """
         workers = self._worker_states().values()
         self._last_check = time.monotonic()
         paused = [worker for worker in workers if worker.get("status") == "paused"]
-        is_busy = any(
+        paused_still_computing = any(
             worker["metrics"].get("task_counts", {}).get("executing") for worker in paused
         )
-        if not paused or len(paused) < len(workers) or is_busy:
+        if not paused or len(paused) < len(workers) or paused_still_computing:
             self._last_working = self._last_check
         if not paused:
             return
@@ -169,9 +171,9 @@ class _RemoteCall(Generic[T, R]):
 
     Parameters
     ----------
-    token : that of the `PackedContext`
+    token : the id of the pickled context
     topic : where to publish the events, if anyone listens
-    addresses : those of all the workers, by which each finds its number on its machine
+    addresses : the addresses of all workers. A worker's rank on its host selects its GPU.
     """
 
     def __init__(

@@ -1,7 +1,7 @@
-"""Scoring the controls, which try to tell the classes apart without the brain's signal.
+"""Scoring the *controls*: classifiers that try to decode the classes from non-brain signals.
 
-A control first makes features of each subject's runs, and these are kept in the cache. Then it is
-fitted and scored on each split. The controls themselves are in `bciexp.evaluation.controls`.
+A control first computes features from each subject's runs, which are cached. Then it is fitted and
+scored on each split. The controls themselves are in `bciexp.evaluation.controls`.
 """
 
 import warnings
@@ -23,8 +23,8 @@ from bciexp.paradigms.trials import Trials
 Answers = Array | str
 """A control's class scores (n_readings, n_tested, n_classes), or else the reason why it has none.
 
-The scores are for the test trials of some splits, one split after another. A class that a split
-does not train on has NaN.
+Most controls take one reading of each trial, and some add a later one. The second axis joins the
+test trials of several splits. A class that is absent from a split's training trials has NaN.
 """
 
 
@@ -37,11 +37,11 @@ class ControlRunner:
         self._cache = cache
 
     def store_features(self, subject: Subject, load: RunLoader) -> None:
-        """Put a subject's features into the cache, while ``load`` has the runs at hand."""
+        """Cache a subject's features now, while ``load`` still has the runs in memory."""
         assert self._cache is not None
         for control in self.controls:
             if control.reads_signals and not self._cache.has(digest(control.inputs(subject))):
-                # A failure comes again in `answers`, which reports it.
+                # Any failure will recur in `answers`, which reports it.
                 with suppress(Exception), warnings.catch_warnings(action="ignore"):
                     self._subject_features(control, subject, load)
 
@@ -70,11 +70,14 @@ class ControlRunner:
     def _features(self, control: Control, subjects: Sequence[Subject]) -> ControlFeatures:
         if not control.reads_signals:
             return {}
-        parts = [
+        by_subject = [
             self._subject_features(control, subject, partial(self._load, subject))
             for subject in subjects
         ]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return {
+            name: np.concatenate([features[name] for features in by_subject])
+            for name in by_subject[0]
+        }
 
     def _subject_features(
         self, control: Control, subject: Subject, load: RunLoader
@@ -94,11 +97,10 @@ class ControlRunner:
     def _scores(
         self, control: Control, features: ControlFeatures, rows: Array, split: Split
     ) -> Array:
-        """Score one split. ``rows`` are the trials that the features are of."""
+        """Score one split. ``rows`` holds the sorted trial index of each row of ``features``."""
         trained_classes, codes = np.unique(self._trials.codes[split.train], return_inverse=True)
-        fold = ControlFold(
-            rows, rows.searchsorted(split.train), rows.searchsorted(split.test), codes
-        )
+        train, test = rows.searchsorted(split.train), rows.searchsorted(split.test)
+        fold = ControlFold(rows, train, test, codes)
         trained_scores = control.scores(features, fold)
         if not np.isfinite(trained_scores).all():
             raise ValueError("its class scores are not finite")

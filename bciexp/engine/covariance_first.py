@@ -1,8 +1,8 @@
-"""Rewriting a pipeline so that its covariance comes first, which gives the same for less work.
+"""Rewriting a pipeline so that its covariance step comes first, which saves work.
 
-Picks of channels, references and alignment multiply each trial by a matrix, so they give the same
-before the plain covariance as after it. The engine stores that covariance once, and then slices,
-references and shrinks it for each pipeline. Steps say whether this holds for them, with
+Channel selection, re-referencing and alignment multiply each trial by a matrix. They commute with
+the plain (unshrunk) covariance, so they can be applied to the covariances instead of the signals.
+The engine then computes the covariances once for all pipelines. A step declares this property with
 ``commutes_with_covariance``.
 """
 
@@ -14,7 +14,7 @@ from bciexp.steps.covariance import Covariance
 
 
 def covariance_first(pipeline: Pipeline) -> Pipeline:
-    """Insert a plain covariance before the steps that lead up to a covariance and commute with it.
+    """Insert a plain covariance step before the commuting steps that precede the covariance.
 
     The pipeline's own covariance step stays, and then only shrinks or scales what it gets.
     """
@@ -25,9 +25,10 @@ def covariance_first(pipeline: Pipeline) -> Pipeline:
     if index is None:
         return pipeline
     plain = Recipe("covariance", Covariance, {"estimator": "plain"}, place=steps[index].place)
+    # Move back over the commuting steps. The first `n_continuous` steps run on uncut recordings.
     while index > pipeline.n_continuous and _commutes(steps[index - 1]):
         index -= 1
-    if is_sample_covariance(steps[index]):
+    if is_sample_covariance(steps[index]):  # it is already as early as it can be
         return pipeline
     return replace(pipeline, steps=(*steps[:index], plain, *steps[index:]))
 
@@ -38,10 +39,10 @@ def is_sample_covariance(step: Recipe) -> bool:
 
 
 def works_on_covariances(step: Recipe) -> bool:
-    """Tell whether a step is one of those that `covariance_first` gives covariances to."""
+    """Tell whether a step can take covariances as its input after `covariance_first`."""
     return _commutes(step) or step.source is Covariance
 
 
 def _commutes(step: Recipe) -> bool:
-    # A user's subclass inherits the declaration, but may compute anything.
+    # Only built-in steps are trusted: a user's subclass inherits the flag, but may do anything.
     return step.is_ours and bool(step.source.commutes_with_covariance)

@@ -1,6 +1,7 @@
 """An estimate of the memory that a pipeline will need, from the shapes of its data.
 
-``--dry-run`` shows it, and a launch refuses a pipeline that would not fit into the machine.
+``--dry-run`` shows the estimate, and a run refuses a pipeline that would not fit into memory. A
+*chain* is one branch of a pipeline, and a *layout* describes the data between two of its steps.
 """
 
 import math
@@ -15,14 +16,18 @@ from bciexp.pipeline.tree import Pipeline
 _PROCESS_BYTES = 250e6  # of Python with the numerical libraries
 _TORCH_BYTES = 500e6
 _VALUE_BYTES = 8
-_FEATURES_PER_CHANNEL = 32  # a guess, as a layout does not count its features
+_FEATURES_PER_CHANNEL = 32  # a guess, as the number of features is not known before the fit
+# How many copies of the data exist at once.
+_COPIES_WHILE_CUTTING = 2
+_COPIES_IN_FIT = 3
+_COPIES_IN_NETWORK_FIT = 1.5
 
 
 def worker_bytes(pipeline: Pipeline, trials: Trials) -> float:
-    """Estimate one worker's peak memory. Branches take turns, so the largest counts."""
+    """Estimate one worker's peak memory. Branches run one at a time, so the largest counts."""
     chains = map(covariance_first, pipeline.chains())
-    data = max(max(_cutting_bytes(chain, trials), _fold_bytes(chain, trials)) for chain in chains)
-    return data + _PROCESS_BYTES + (_TORCH_BYTES if pipeline.uses_device else 0)
+    peaks = [max(_cutting_bytes(chain, trials), _fold_bytes(chain, trials)) for chain in chains]
+    return max(peaks) + _PROCESS_BYTES + (_TORCH_BYTES if pipeline.uses_device else 0)
 
 
 def check_memory(pipeline: Pipeline, trials: Trials) -> None:
@@ -37,19 +42,21 @@ def check_memory(pipeline: Pipeline, trials: Trials) -> None:
 
 
 def _cutting_bytes(chain: Pipeline, trials: Trials) -> float:
-    """Estimate the memory for filtering and cutting: two copies of a subject's runs and trials."""
+    """Estimate the memory for filtering the largest subject's runs and cutting the trials."""
     layouts = chain.layouts(trials.layout)
-    layout = layouts[min(chain.n_continuous, len(layouts) - 1)]
+    # The layouts end early at a step whose output is unknown, such as a user's estimator.
+    layout = layouts[min(chain.n_continuous, len(layouts) - 1)]  # of the newly cut trials
     most_trials = max(map(len, trials.rows.values()))
     trial_bytes = _VALUE_BYTES * most_trials * len(layout.channels) * layout.n_samples
-    return 2 * (trials.largest_bytes() + trial_bytes)
+    return _COPIES_WHILE_CUTTING * (trials.largest_bytes() + trial_bytes)
 
 
 def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     """Estimate the memory for a fit: a few copies of all trials at the first fitted step."""
     layouts = chain.layouts(trials.layout)
-    index = min(chain.n_label_free, len(layouts) - 1)
-    layout = layouts[index]
+    first_fitted = min(chain.n_label_free, len(layouts) - 1)
+    layout = layouts[first_fitted]
+    # Steps such as a sliding window turn each trial into several segments.
     n_segments = math.prod(
         step.build(before, 0).n_copies(before)
         for step, before in zip(chain.steps, layouts, strict=False)
@@ -57,10 +64,11 @@ def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     )
     n_channels = len(layout.channels)
     widths = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}
-    values_per_channel = widths.get(layout.kind, n_channels)
+    values_per_channel = widths.get(layout.kind, n_channels)  # n_channels for covariances
     n_bytes = _VALUE_BYTES * len(trials.table) * n_segments * n_channels * values_per_channel
-    next_steps = chain.steps[index : index + 1]
+    next_steps = chain.steps[first_fitted : first_fitted + 1]
     feeds_network = any(step.is_step and step.source.is_network for step in next_steps)
-    if layout.kind == "signals" and feeds_network:  # which reads them a batch at a time
-        return min(1.5 * n_bytes, 2 * MOST_RESIDENT)
-    return 3 * n_bytes
+    if layout.kind == "signals" and feeds_network:
+        # A network reads batches, from a memory map if the training or test set is large.
+        return min(_COPIES_IN_NETWORK_FIT * n_bytes, 2 * MOST_RESIDENT)
+    return _COPIES_IN_FIT * n_bytes

@@ -1,17 +1,21 @@
-"""What the engine remembers of the walk through a pipeline, in memory and on disk.
+"""Caches the intermediate results of pipelines, in memory and on disk.
 
-A *chain* is a pipeline without branches, and a *block* is some trials after a chain's first steps.
-The walk asks the memo before it computes a block. Every block carries the time that it took to
-make, so sharing one never shortens a reported time.
+A *chain* is a pipeline without branches. A *block* holds some trials after a chain's first ``n``
+steps, and ``chain.keys[n]`` is the hash of those steps. A block carries the time that it took to
+compute, so reusing it never shortens a reported time.
+
+A chain's first ``n_continuous`` steps run on uncut recordings, its first ``n_split_free`` give the
+same output in every train/test split, and its first ``n_label_free`` need no labels. `Rows` are
+indices into the table of trials, with their *role*: training or test.
 """
 
+import itertools
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain as concatenate
 from typing import Any
 
 import numpy as np
@@ -39,15 +43,16 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.space import tuned_in
 
 MOST_RESIDENT = 2**28
-"""A fold's training or test signals of more bytes than this are read from a memory map."""
+"""The size in bytes above which a fold's training or test signals go into a memory map."""
 
 _MEGABYTE = 2**20
+_BLOCK_OVERHEAD_BYTES = 2048
 
 
 def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
-    """List the chains that the engine walks for some pipelines.
+    """List the chains that the engine runs for some pipelines, with the covariance moved first.
 
-    These include the chains by which a step that rejects trials measures them.
+    A step that rejects trials measures them with a chain of its own, which is listed too.
     """
     chains = [covariance_first(chain) for pipeline in pipelines for chain in pipeline.chains()]
     return chains + [measuring for chain in chains for measuring in chain.measuring.values()]
@@ -55,21 +60,21 @@ def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
 
 @cached(LRUCache(256), key=lambda chain: chain.key)
 def storage_points(chain: Pipeline) -> frozenset[int]:
-    """Choose the numbers of leading steps after which a subject's trials are worth storing."""
+    """Choose after how many steps a subject's trials are worth storing on disk."""
     steps = chain.steps[: chain.n_label_free]
-    # All channel picks and references share the plain covariance. A chain without one is stored
-    # after the last step that gives the same in every split.
+    # Store the plain covariance, which all channel selections and references can share. Without
+    # one, store the output of the last step that is the same in every split.
     split_free = range(chain.n_continuous, chain.n_split_free)
     covariances = [index + 1 for index in split_free if is_sample_covariance(steps[index])]
     base = min(covariances, default=chain.n_split_free)
     points = {base}
 
-    # What a user's own step gives lasts for one launch, so what it is given is stored too.
+    # The output of a user's step cannot be reused by a later command, so store its input too.
     users_steps = [index for index, step in enumerate(steps) if not step.is_cacheable]
     if users_steps and chain.n_continuous <= users_steps[0] < base:
         points.add(users_steps[0])
 
-    # The last costly step after that, such as an alignment, is stored as well.
+    # Also store the output of the last costly step after `base`, such as an alignment.
     for index in reversed(range(base, len(steps))):
         step = steps[index]
         if step.adapts or not works_on_covariances(step):
@@ -81,7 +86,7 @@ def storage_points(chain: Pipeline) -> frozenset[int]:
 class SharedMemo(Memo):
     """The engine's memo. Each process has its own memory, and they all share the cache on disk.
 
-    Only the chains that the experiment spells out go to the disk, as a search would fill it.
+    Only the experiment's own chains go to disk. Those of a hyperparameter search would fill it.
     """
 
     def __init__(
@@ -94,22 +99,23 @@ class SharedMemo(Memo):
         self._keys_on_disk = {
             chain.keys[n] for chain in chains_as_run(pipelines) for n in storage_points(chain)
         }
-        # A study goes through the same blocks for every search trial; folds can read the disk.
-        has_study = any(map(tuned_in, pipelines))
-        self._at_storage_points = _BlockMemory((256 if has_study else 48) * _MEGABYTE)
+        # A search rereads the same blocks for every setting that it tries, so it gets more memory.
+        has_search = any(map(tuned_in, pipelines))
+        self._at_storage_points = _BlockMemory((256 if has_search else 48) * _MEGABYTE)
         self._other_blocks = _BlockMemory(64 * _MEGABYTE)
         members = [member for pipeline in pipelines for member in pipeline.with_members()]
         has_stack = any(member.join == "stack" for member in members)
+        # Stacking and calibration fit the same pipeline on the same trials more than once.
         self._fits_recur = has_stack or any(map(calibrates, splits))
         self._training_key = ""
-        self._fits: dict[str, FittedPipeline] = {}  # by pipeline, all on that one training set
-        self._held: _HeldSubject | None = None
+        self._fits: dict[str, FittedPipeline] = {}  # by pipeline key, for `_training_key` only
+        self._held: _HeldSubject | None = None  # set inside `holding_one_subject`
 
     def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
         """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         if self._held is None:
             return source.load(subject, causal=causal)
-        causal = causal and self._trials.is_resampled(subject)  # otherwise it changes nothing
+        causal = causal and self._trials.is_resampled(subject)  # it affects only resampling
         if causal not in self._held.runs:
             self._held.runs[causal] = source.load(subject, causal=causal)
         return self._held.runs[causal]
@@ -117,6 +123,7 @@ class SharedMemo(Memo):
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
+        """Return a subject's trials after ``n`` steps: from memory, disk, or else ``compute``."""
         is_storage_point = n in storage_points(chain)
         memory: MutableMapping[Hashable, Block]
         if self._held is not None:
@@ -133,16 +140,16 @@ class SharedMemo(Memo):
             block = self._through_disk(*self._address(chain, n, subject, rows), rows, compute)
         else:
             block = compute()
-        # Signals between two steps would soon push all else out of the memory.
-        is_end = is_storage_point or n in (chain.n_split_free, chain.n_label_free)
-        if is_end or self._held is not None or block.layout.kind != "signals":
+        # Intermediate signals are large and would evict everything else, so they are not kept.
+        is_boundary = is_storage_point or n in (chain.n_split_free, chain.n_label_free)
+        if is_boundary or self._held is not None or block.layout.kind != "signals":
             memory[key] = block
         return block
 
     def gather(self, blocks: Iterator[Block], rows: Rows) -> Block:
         """Join the subjects' blocks. Signals that are too large go through a memory map."""
         first = next(blocks)
-        blocks = concatenate([first], blocks)
+        blocks = itertools.chain([first], blocks)
         n_bytes = len(rows) * first.n_segments * first.data[0].nbytes
         is_only_block = len(first.rows) == len(rows)
         if n_bytes <= MOST_RESIDENT or first.layout.kind != "signals" or is_only_block:
@@ -156,6 +163,7 @@ class SharedMemo(Memo):
             ) from None
 
     def in_fold(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Cache, in memory, a result that is valid within one fold."""
         result: T | None = self._other_blocks.get(key)
         if result is None:
             result = self._other_blocks[key] = compute()
@@ -164,11 +172,12 @@ class SharedMemo(Memo):
     def fitted(
         self, pipeline: Pipeline, training: Training, compute: Callable[[], FittedPipeline]
     ) -> FittedPipeline:
+        """Cache the fitted pipelines of the latest training set."""
         if not self._fits_recur:
             return compute()
         if training.key == self._training_key and pipeline.key in self._fits:
             return self._fits[pipeline.key]
-        fitted = compute()
+        fitted = compute()  # this may fit members on other training sets
         if training.key != self._training_key:
             self._training_key = training.key
             self._fits = {}
@@ -176,7 +185,7 @@ class SharedMemo(Memo):
         return fitted
 
     def missing_on_disk(self, chain: Pipeline, subject: Subject) -> Iterator[tuple[int, Rows]]:
-        """Yield each number of steps and set of a subject's trials that is yet to be stored."""
+        """Yield ``(n, rows)`` for each of a subject's blocks that is yet to be stored."""
         for n in sorted(storage_points(chain)):
             if n <= chain.n_split_free:
                 row_sets = [self._trials.rows[subject]]
@@ -208,9 +217,9 @@ class SharedMemo(Memo):
 
     @cached_property
     def _recurring_rows(self) -> dict[Subject, dict[bytes, Array]]:
-        """Each subject's sets of trials that are whole, or that several folds ask for.
+        """The sets of trial indices to store for each subject, by their bytes.
 
-        They are stored, as the memory alone would lose them once there are many subjects.
+        A set qualifies if it holds all of the subject's trials, or if several folds use it.
         """
         counts: Counter[bytes] = Counter()
         recurring: dict[Subject, dict[bytes, Array]] = defaultdict(dict)
@@ -233,8 +242,8 @@ class SharedMemo(Memo):
         parts = [chain.keys[n], device, str(subject), self._trials.fingerprints[subject]]
         if n > chain.n_split_free:
             # Counted from the subject's first trial, so that other subjects change nothing.
-            positions = rows.index - self._trials.rows[subject][0]
-            parts += [digest(positions, rows.fact("session")), _role_that_matters(chain, n, rows)]
+            offsets = rows.index - self._trials.rows[subject][0]
+            parts += [digest(offsets, rows.fact("session")), _role_that_matters(chain, n, rows)]
         is_lasting = all(step.is_cacheable for step in steps)
         return digest(parts), "lasting" if is_lasting else "launch"
 
@@ -253,7 +262,7 @@ class SharedMemo(Memo):
         seconds = 0.0
         findings: tuple[StepFinding, ...] = ()
         with tempfile.TemporaryFile(dir=self._cache.folder) as file:
-            # On a full disk a write raises, where writing to a map would kill the process.
+            # Written first and mapped later: on a full disk, writing to a map kills the process.
             for block in blocks:
                 require_alike(first, block)
                 file.write(np.ascontiguousarray(block.data, first.data.dtype).data)
@@ -279,7 +288,7 @@ class _HeldSubject:
 
     Attributes
     ----------
-    runs : by whether they were resampled causally
+    runs : the subject's raw runs, keyed by whether they were resampled causally
     cut_key : the key of the band and window that the ``blocks`` start from
     """
 
@@ -296,7 +305,7 @@ class _HeldSubject:
 
 
 class _BlockMemory(LRUCache[Hashable, Any]):
-    """Blocks, alone or with their fitted steps, up to a size in bytes. Larger ones are not kept."""
+    """An LRU cache of blocks, or of (fitted steps, block) pairs, with a limit in bytes."""
 
     def __setitem__(self, key: Hashable, value: Any) -> None:
         if self.getsizeof(value) <= self.maxsize:
@@ -305,4 +314,4 @@ class _BlockMemory(LRUCache[Hashable, Any]):
     @staticmethod
     def getsizeof(value: Any) -> int:
         block = value[1] if isinstance(value, tuple) else value
-        return int(block.data.nbytes) + 2048
+        return int(block.data.nbytes) + _BLOCK_OVERHEAD_BYTES

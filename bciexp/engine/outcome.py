@@ -1,8 +1,8 @@
-"""The result of one fold or study, as it goes from a worker to the cache and the result tables.
+"""The result of one fold, or of one hyperparameter search (a *study*), as a worker returns it.
 
-One or a few folds of an experiment take extra measurements. The *details* are a pipeline's latency
-on a single trial, and its CSP patterns. *Occlusion* hides some electrodes or moments from it, and
-sees how much its answers change. If either fails, the fold gets a warning and keeps its scores.
+A few folds take extra measurements. The *details* are a pipeline's latency on a single trial, and
+its CSP patterns. *Occlusion* masks some electrodes or time spans, and measures how much the
+predictions change. If a measurement fails, the fold gets a warning and keeps its scores.
 """
 
 import traceback
@@ -29,10 +29,11 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.history import History
 
 LATENCIES = ("latency_s", "latency_p99_s")
-OCCLUDED_FOLDS = 4
+OCCLUDED_FOLDS = 4  # how many of an experiment's folds measure occlusion
+_MIN_OCCLUDED_TRIALS = 2
 _MOST_PATTERNS = 6
-# How many trials occlusion may send through a pipeline in each of those folds. A network gets
-# more, as its training takes far longer than they do.
+# The budget of masked trials that occlusion may predict in one fold. A network gets more, because
+# its predictions are cheap in comparison with its training.
 _MOST_PASSES = 144
 _MOST_NETWORK_PASSES = 1500
 
@@ -75,12 +76,12 @@ class Outcome:
 def attempt(compute: Callable[[], Outcome]) -> Outcome:
     """Call a function, and put its exception and its warnings into the outcome.
 
-    So a pipeline's failure ends only its own fold, and not the experiment.
+    A pipeline's failure thus ends only its own fold, and not the experiment.
     """
     with warnings.catch_warnings(record=True, action="always") as caught:
         for category in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
             warnings.simplefilter("ignore", category)
-        # torch tells of a padded copy in every network with an even kernel; users cannot act on it.
+        # torch warns of this in every network with an even kernel, and users cannot act on it.
         warnings.filterwarnings("ignore", "Using padding='same'")
         try:
             outcome = compute()
@@ -102,7 +103,8 @@ def details(
     measured: dict[str, Any] = {}
     try:
         times = latencies(fitted, runner.trials, run, runner.seed)
-        measured |= zip(LATENCIES, np.percentile(times, [50, 99]).tolist(), strict=True)
+        median_and_p99 = np.percentile(times, [50, 99]).tolist()
+        measured |= zip(LATENCIES, median_and_p99, strict=True)
     except Exception as error:  # such as from a step that needs several trials
         cause = f"it fails on a single trial ({described(error)})"
         warnings.warn(f"{cause}, so it has no latency and cannot run on a stream", stacklevel=1)
@@ -121,9 +123,9 @@ def vote_details(members: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def gets_occlusion(pipeline: Pipeline) -> bool:
-    """Say whether only occlusion can show what a pipeline relies on, as for a network.
+    """Say whether a pipeline needs occlusion to show which channels it uses, as a network does.
 
-    An ensemble gets none: its members speak for it.
+    An ensemble is not occluded as a whole.
     """
     if pipeline.is_ensemble:
         return False
@@ -150,17 +152,19 @@ def _trials_to_occlude(trials: Trials, split: Split, fitted: FittedPipeline) -> 
     pipeline that adapts to the subject gets all the runs.
     """
     subject, test_rows = trials.by_subject(split.test)[0]
-    # The subject's rows come in the order of the runs, and of the cues within each run.
-    is_test = iter(np.isin(trials.rows[subject], test_rows))
-    runs = []
+    # The subject's trials are ordered by run, and by cue within each run.
+    is_test = np.isin(trials.rows[subject], test_rows)
+    runs = []  # each run that has test trials, with the numbers of their cues
+    start = 0
     for summary, numbers in zip(
         trials.summaries(subject), trials.cue_numbers(subject), strict=True
     ):
-        if tested_cues := [number for number in numbers if next(is_test)]:
+        if tested_cues := [number for i, number in enumerate(numbers, start) if is_test[i]]:
             runs.append((summary, tested_cues))
-    fullest = max(runs, key=lambda run: len(run[1]))
-    if len(fullest[1]) >= 2 and not fitted.adapts:
-        runs = [fullest]
+        start += len(numbers)
+    fullest_run, fullest_cues = max(runs, key=lambda run: len(run[1]))
+    if len(fullest_cues) >= _MIN_OCCLUDED_TRIALS and not fitted.adapts:
+        runs = [(fullest_run, fullest_cues)]
 
     cued_runs = []
     for summary, tested_cues in runs:

@@ -1,4 +1,4 @@
-"""A pool of local worker processes, as the command sees it. The other side is in `worker`."""
+"""A pool of local worker processes. The code that runs inside them is in `worker`."""
 
 import multiprocessing
 import os
@@ -86,7 +86,7 @@ class Pool:
     ) -> Iterator[tuple[int, R]]:
         """Yield ``(index, function(context, item))`` for each item, in the order that they end.
 
-        A worker is sent a context once, so whatever that remembers serves later items.
+        Each worker receives the context once, so the context's caches serve later items too.
         Only the context may hold classes that a script or a notebook defines.
         """
         if self._workers is None:
@@ -132,40 +132,41 @@ class Pool:
 class _LocalWorkers:
     """The processes of a pool.
 
-    They are forked where that is safe, which spares each its imports and their memory. Elsewhere
+    They are forked where that is safe, which saves the time and memory of imports. Elsewhere
     loky starts new interpreters, without running the user's script again.
     """
 
     def __init__(self, count: int) -> None:
         self._count = count
         self._sent_token = ""
-        # Reading never waits, so a worker that dies in the middle of an event holds nobody up.
+        # The socket is non-blocking, so a worker that dies halfway through an event blocks nothing.
         self._events, workers_end = socket.socketpair()
         self._events.setblocking(False)
         self._unfinished_line = b""
 
+        # Forking is unsafe with other threads running, or with torch loaded.
         can_fork = (
             sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules
         )
-        starter = multiprocessing.get_context("fork") if can_fork else loky.backend.get_context()
+        mp = multiprocessing.get_context("fork") if can_fork else loky.backend.get_context()
         self._link = Link(
             command_pid=os.getpid(),
-            arrived=starter.Semaphore(0),
-            released=starter.Semaphore(0),
+            arrived=mp.Semaphore(0),
+            released=mp.Semaphore(0),
             events=workers_end,
-            events_lock=starter.Lock(),
+            events_lock=mp.Lock(),
         )
         other_children = set(multiprocessing.active_children())
         self._executor: Executor
         if can_fork:
-            self._executor = ProcessPoolExecutor(count, starter, start_local_worker, (self._link,))
+            self._executor = ProcessPoolExecutor(count, mp, start_local_worker, (self._link,))
         else:
-            # loky would take the memory that a worker keeps on purpose for a leak, and restart it.
+            # loky would mistake a worker's caches for a memory leak, and restart the worker.
             environment = ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
             self._executor = loky.ProcessPoolExecutor(
                 count, initializer=start_local_worker, initargs=(self._link,), env=environment
             )
-        # The first call starts all workers. Python 3.12 warns of BLAS's threads in a fork.
+        # A first, empty task starts all workers. Python 3.12 warns about forking with BLAS threads.
         with (
             warnings.catch_warnings(action="ignore", category=DeprecationWarning),
             signals_blocked(),
@@ -187,12 +188,13 @@ class _LocalWorkers:
             return
         self._sent_token = ""
         numbers = range(self._count)
+        # Each call blocks its worker until all have arrived, so no worker takes two of them.
         ended = self._submit(partial(receive_context, packed, number) for number in numbers)
         for _ in numbers:
             while not self._link.arrived.acquire(timeout=0.2):
-                if not ended.empty():  # before they are released, only a worker's death ends a call
+                if not ended.empty():  # a call can end this early only if its worker died
                     _, future = ended.get()
-                    future.result()
+                    future.result()  # raises
         for _ in numbers:
             self._link.released.release()
         for _ in numbers:
@@ -208,8 +210,8 @@ class _LocalWorkers:
             partial(run_item, function, index, item, sends_events=on_event is not None)
             for index, item in enumerate(items)
         )
-        n_left = len(items)
-        while n_left:
+        n_unfinished = len(items)
+        while n_unfinished:
             future = None
             with suppress(Empty):
                 index, future = ended.get(timeout=_EVENTS_EVERY_S if on_event else None)
@@ -217,7 +219,7 @@ class _LocalWorkers:
                 for line in self._arrived_lines():
                     on_event(*read_event_line(line))
             if future is not None:
-                n_left -= 1
+                n_unfinished -= 1
                 yield index, future.result()
 
     def _submit(self, calls: Iterable[Callable[[], R]]) -> SimpleQueue[tuple[int, Future[R]]]:
@@ -237,6 +239,7 @@ class _LocalWorkers:
         return ended
 
     def _arrived_lines(self) -> Iterator[bytes]:
+        """Yield the complete lines of events that the socket holds, without waiting."""
         with suppress(BlockingIOError):
             while data := self._events.recv(2**16):
                 *lines, self._unfinished_line = (self._unfinished_line + data).split(b"\n")

@@ -1,9 +1,12 @@
-"""The fast way to run a fold: the same walk as ``--plain``, with a `memo` and two shortcuts.
+"""The fast way to run a fold. It gives the results of ``--plain``, with three optimisations.
 
-One shortcut, `covariance_first`, computes a pipeline's covariance as early as it can. The other is
-for searches that end in CSP and LDA. On a few channels, a fold's arithmetic takes less time than
-the calls around it. So all the inner folds are computed at once, as a leading axis of the same
-`bciexp.dsp` functions that the two steps call.
+1. A `memo` caches the output of steps that pipelines or folds share.
+2. `covariance_first` computes a pipeline's covariance as early as possible.
+3. A search that ends in CSP and LDA computes all its inner folds at once, as a leading axis of
+   the arrays. With few channels, the overhead of separate calls would outweigh the arithmetic.
+
+A *chain* is a pipeline without branches, and a *block* holds trials after some of its steps. A
+`Walk` applies a chain's steps to trials, using the memo.
 """
 
 from collections.abc import Sequence
@@ -61,8 +64,8 @@ class SharingRunner(FoldRunner):
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
         """Prepare to predict in all these folds at once. None may have calibration trials."""
-        # Each fold goes over all the trials of its group. So one group for many subjects' own folds
-        # would grow with the square of their number.
+        # Every fold of a group processes all the group's trials. The folds are therefore grouped by
+        # their subjects: a single group would cost the square of the number of subjects.
         by_subjects = groupby(splits, lambda split: subjects_in(self.trials, split))
         groups = [_FoldGroup(self.trials, list(group)) for _, group in by_subjects]
 
@@ -72,9 +75,9 @@ class SharingRunner(FoldRunner):
                 return None
             predictions = []
             for group in groups:
-                if (of_group := group.predictions(self.walk(), chain)) is None:
+                if (group_predictions := group.predictions(self.walk(), chain)) is None:
                     return None
-                predictions += of_group
+                predictions += group_predictions
             return predictions
 
         return predict
@@ -103,19 +106,21 @@ class _FoldGroup:
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
         sides = [side for split in splits for side in (split.train, split.test)]
         self._rows = Rows(trials, np.unique(np.concatenate(sides)), "training")
-        self._test_positions = [self._rows.index.searchsorted(split.test) for split in splits]
+        self._test_indices = [self._rows.index.searchsorted(split.test) for split in splits]
         self._classes = np.unique(trials.labels[splits[0].train])
         self._class_columns = np.array([trials.classes.index(name) for name in self._classes])
 
-        # Each fold's class of each trial. A test trial has -1, so its label is never seen.
+        # The class codes (n_folds, n_trials). A fold's test trials have -1, so their labels are
+        # never seen. Batching needs the same classes in every fold, and more trials than classes.
         self._codes = np.full((len(splits), len(self._rows)), -1)
-        self._has_usual_labels = len(self._classes) > 1
+        self._labels_allow_batching = len(self._classes) > 1
         for fold_codes, split in zip(self._codes, splits, strict=True):
             classes, codes = np.unique(trials.labels[split.train], return_inverse=True)
             fold_codes[self._rows.index.searchsorted(split.train)] = codes
             if not np.array_equal(classes, self._classes) or len(codes) <= len(classes):
-                self._has_usual_labels = False
+                self._labels_allow_batching = False
 
+        # Whether every subject lies wholly on one side, training or test, of every split.
         n_trials = {subject: len(rows) for subject, rows in trials.by_subject(self._rows.index)}
         self._keeps_subjects_whole = all(
             len(rows) == n_trials[subject]
@@ -123,15 +128,15 @@ class _FoldGroup:
             for subject, rows in trials.by_subject(side)
         )
 
-        # A search's chains mostly start alike, so the trials at that point are kept, by its key.
+        # A search's chains mostly start with the same steps, so the output of those is kept.
         self._kept: dict[str, Block] = {}
         self._most_bytes_per_trial = _MOST_KEPT_BYTES / len(trials.table)
 
     def suits(self, chain: Pipeline) -> bool:
         """Say whether a chain ends in plain CSP and LDA, after steps that no fold changes."""
-        if not self._has_usual_labels or chain.branches:
+        if not self._labels_allow_batching or chain.branches:
             return False
-        if chain.n_label_free != len(chain.steps) - 2:
+        if chain.n_label_free != len(chain.steps) - 2:  # only the last two steps may need labels
             return False
         *before, csp, lda = chain.steps
         is_plain_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"
@@ -140,25 +145,26 @@ class _FoldGroup:
             return False
         if any(step.rejects_trials or not step.is_ours for step in before):
             return False
-        # A step that adapts to a subject must see the same trials, on whichever side they are.
+        # A step that adapts to a subject, such as alignment, must see the same trials in all folds.
         is_split_free = len(before) == chain.n_split_free
         return is_split_free or (self._keeps_subjects_whole and not chain.causal)
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
-        """Predict in each fold with a chain that `suits`. None if its data turns out not to."""
+        """Predict in each fold with a chain that `suits`. Return None if its data is unfit."""
         block = self._before_csp(walk, chain)
         if block.n_segments > 1 or block.layout.kind != "covariances":
             return None
         start = clock()
-        logits = self._logits(chain.steps[-2].build(block.layout, 0), block.data)
+        csp = chain.steps[-2].build(block.layout, 0)
+        logits = self._logits(csp, block.data)
         if logits is None:
             return None
-        # Each fold is charged the time of all, so that no time is reported shorter for it.
+        # Each fold reports the time of the whole batch, so batching never understates a time.
         shared_seconds = clock() - start
         seconds_per_trial = block.seconds / len(block.rows)
 
         predictions = []
-        for fold, tested in enumerate(self._test_positions):
+        for fold, tested in enumerate(self._test_indices):
             test_logits = logits[fold, tested]
             scores = np.full((len(tested), len(block.rows.source.classes)), np.nan)
             scores[:, self._class_columns] = softmax(test_logits, axis=1)
@@ -183,6 +189,7 @@ class _FoldGroup:
         n_shared = min(storage_points(chain))
         key = chain.keys[n_shared]
         if key not in self._kept:
+            # One subject's size shows whether all the trials can be kept in memory.
             one_subject = walk.transform(unfitted, n_shared, self._rows.each_subject()[0])
             if one_subject.data.nbytes / len(one_subject.rows) > self._most_bytes_per_trial:
                 return walk.transform(unfitted, chain.n_label_free, self._rows)
@@ -192,14 +199,14 @@ class _FoldGroup:
     def _logits(self, csp: CSP | TRCSP, covariances: Array) -> Array | None:
         """Fit each fold, and score all trials by it: (n_folds, n_trials, n_classes).
 
-        The result is None for values that are not finite or a lack of rank, which the steps handle.
+        Return None for non-finite or rank-deficient data, which is left to the ordinary steps.
         """
         n_classes = len(self._classes)
         means = class_means(covariances, self._codes, n_classes)
         if not np.isfinite(means).all():
             return None
         filters = csp.find_filters(means)  # (n_folds, n_channels, n_filters)
-        if not filters.any(axis=1).all():
+        if not filters.any(axis=1).all():  # a filter of zeros shows a lack of rank
             return None
         powers = filtered_power(covariances, np.hstack(list(filters)))
         powers = powers.reshape(len(covariances), len(filters), -1).swapaxes(0, 1)

@@ -1,8 +1,8 @@
-"""The way into the engine: score an experiment's folds or controls, or run its studies or a fit.
+"""The engine's entry points: score folds or controls, run hyperparameter studies, or fit a model.
 
-Each of those functions lists its tasks, and gives them to an `_Agenda`. That takes from the cache
-what an earlier launch has finished, and runs the rest on a pool. Tasks go to the workers in
-*batches*: those of one batch run in one worker, one after another, and so can share their steps.
+Each entry point lists its tasks, and gives them to an `_Agenda`. The agenda loads the results that
+an earlier launch has cached, and runs the other tasks on a pool. Tasks go to the workers in
+*batches*: the tasks of a batch run in one worker, one after another, and so can share their steps.
 """
 
 from collections import defaultdict
@@ -39,7 +39,7 @@ class ScoredFolds(NamedTuple):
     Attributes
     ----------
     outcomes : for each pipeline, its outcome on each split, for one seed after another
-    n_reused : how many of those an earlier launch had finished
+    n_reused : how many of the outcomes came from the cache
     """
 
     outcomes: list[list[Outcome]]
@@ -62,18 +62,18 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
     # Folds that can share steps go to one worker together, which then computes those steps once.
     groups = _sharing_groups(work.numbered)
     batches = agenda.batches(lambda task: (work.fit_groups[task.fold], groups[task.pipeline]))
-    leader = Leader(work)
-    watchers: list[Watcher] = [leader, watcher] if watcher else [leader]
-    agenda.run(pool, Board(work, "Scoring folds", batches, watchers=watchers, footer=leader.lines))
+    best = Leader(work)
+    watchers: list[Watcher] = [best, watcher] if watcher else [best]
+    agenda.run(pool, Board(work, "Scoring folds", batches, watchers=watchers, footer=best.lines))
     outcomes = [[agenda.results[task] for task in row] for row in tasks_by_pipeline]
     return ScoredFolds(outcomes, n_reused)
 
 
 def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | str]:
-    """Score every control on `Workload.compared_splits`.
+    """Score every control (a classifier of non-brain signals) on `Workload.compared_splits`.
 
     A control gets its class scores (n_readings, n_test, n_classes) for each split, or else the
-    reason why it has none.
+    reason why it has none. Most controls take one reading of each trial; some add a later one.
     """
     if work.controls is None or not work.controls.controls:
         return {}
@@ -85,10 +85,11 @@ def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | st
         for number, control in enumerate(work.controls.controls)
     }
     agenda = _Agenda(work, [task for tasks in tasks_by_control.values() for task in tasks])
-    # Where all splits involve the same subjects, only the controls can be shared out among workers.
+    # Normally one batch holds all the controls of a group of subjects. With too few groups to keep
+    # the workers busy, each task is a batch of its own.
     has_few_groups = len(splits_by_subjects) < 2 * pool.jobs
     batches = agenda.batches(lambda task: task if has_few_groups else task.splits)
-    with suppress(WorkerDied):  # the pipelines' scores stand
+    with suppress(WorkerDied):  # the pipelines' scores are still valid
         agenda.run(pool, Board(work, "Controls", batches))
     return {
         control: _scores_by_split(work, {task: agenda.results.get(task) for task in tasks})
@@ -112,7 +113,7 @@ def run_studies(
 def run_fit(pool: Pool, work: Workload, fit: Callable[[], Outcome]) -> Outcome:
     """Call a function that fits the experiment's one pipeline, and show its progress.
 
-    The pool only filters the recordings. The function runs in this process, so its model is here.
+    The pool only filters the recordings. ``fit`` runs in this process, which thus keeps the model.
     """
     task = FitTask(fit)
     agenda = _Agenda(work, [task])
@@ -122,11 +123,13 @@ def run_fit(pool: Pool, work: Workload, fit: Callable[[], Outcome]) -> Outcome:
 
 
 class _Agenda(Generic[R]):
-    """Some tasks on their way to their results.
+    """Runs tasks and collects their results.
+
+    A task with *parts*, such as a voting ensemble, is not run but combined from its parts' results.
 
     Attributes
     ----------
-    results : at first those that the cache holds, and after `run` all of them
+    results : at first only the cached results, and after `run` those of all the tasks
     """
 
     def __init__(self, work: Workload, tasks: Iterable[Task[R]]) -> None:
@@ -134,7 +137,7 @@ class _Agenda(Generic[R]):
         self._work = work
         self._to_run: dict[Task[R], None] = {}  # an ordered set
         self._parts_of: dict[Task[R], Sequence[Task[R]]] = {}
-        self._waiting_for: dict[Task[R], list[Task[R]]] = defaultdict(list)
+        self._dependents_of: dict[Task[R], list[Task[R]]] = defaultdict(list)
         for task in tasks:
             self._add(task)
 
@@ -178,15 +181,15 @@ class _Agenda(Generic[R]):
             self._parts_of[task] = parts
             for part in parts:
                 self._add(part)
-                self._waiting_for[part].append(task)
+                self._dependents_of[part].append(task)
         else:
             self._to_run[task] = None
 
     def _finish(self, task: Task[R], result: R, board: Board) -> None:
         self.results[task] = result
         board.on_result(task, result)
-        for waiting in self._waiting_for.get(task, ()):
-            self._combine_if_ready(waiting, board)
+        for dependent in self._dependents_of.get(task, ()):
+            self._combine_if_ready(dependent, board)
 
     def _combine_if_ready(self, task: Task[R], board: Board) -> None:
         parts = self._parts_of[task]
@@ -199,8 +202,8 @@ class _Agenda(Generic[R]):
 def _run_batch(work: Workload, batch: Sequence[Task[R]]) -> list[R]:
     """Run some tasks in a worker. Each result is saved at once, so that a kill loses none."""
     results = []
-    for position, task in enumerate(batch):
-        announce(TaskBegan(position))
+    for index, task in enumerate(batch):
+        announce(TaskBegan(index))
         result = task.run(work)
         task.save(work, result)
         results.append(result)
@@ -210,23 +213,24 @@ def _run_batch(work: Workload, batch: Sequence[Task[R]]) -> list[R]:
 def _sharing_groups(pipelines: Sequence[Pipeline]) -> list[int]:
     """Number the pipelines so that those which can share steps have the same number."""
     groups = list(range(len(pipelines)))
-    first_user: dict[str, int] = {}
+    first_pipeline_with: dict[str, int] = {}  # by the key of a shared result
     for number, pipeline in enumerate(pipelines):
         if pipeline.join == "vote":  # its members are pipelines of their own
             continue
         for key in _starting_keys(pipeline):
-            old_group = groups[number]
-            new_group = groups[first_user.setdefault(key, number)]
+            # Merge this pipeline's group into that of the first pipeline with the same key.
+            first = first_pipeline_with.setdefault(key, number)
+            old_group, new_group = groups[number], groups[first]
             groups = [new_group if group == old_group else group for group in groups]
     return groups
 
 
 def _starting_keys(pipeline: Pipeline) -> list[str]:
-    """List the keys of the first results that a pipeline could share with another."""
+    """List the cache keys of the earliest results that a pipeline could share with another."""
     if pipeline.is_ensemble:
         return [key for member in pipeline.branches for key in _starting_keys(member)]
     if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
-        # A study or a network is slow, so it shares a worker only with the stacks that it is in.
+        # A search or a network is slow, so it is grouped only with ensembles that contain it.
         return [pipeline.key]
     chains = map(covariance_first, pipeline.chains())
     return [chain.keys[min(storage_points(chain))] for chain in chains]
@@ -235,7 +239,7 @@ def _starting_keys(pipeline: Pipeline) -> list[str]:
 def _scores_by_split(
     work: Workload, results: dict[ControlTask, Answers | None]
 ) -> list[Array] | str:
-    """Cut one control's answers into those of each split, or return the first failure."""
+    """Split one control's class scores by split, or return the first failure's message."""
     scores: dict[int, Array] = {}
     for task, answers in results.items():
         if answers is None:

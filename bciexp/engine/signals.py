@@ -1,4 +1,4 @@
-"""Keeping Ctrl-C and other requests to stop out of the moments where they would do harm."""
+"""Context managers that postpone Ctrl-C and SIGTERM where they would do harm."""
 
 import os
 import signal
@@ -11,9 +11,9 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 @contextmanager
 def signals_blocked() -> Iterator[None]:
-    """Block requests to stop while worker processes are started, which inherit the block.
+    """Block the stop signals while worker processes are started, which inherit the signal mask.
 
-    A new worker would otherwise answer one with its parent's handler, and print a traceback.
+    A new worker would otherwise handle a signal with its parent's handler, and print a traceback.
     """
     with ExitStack() as stack:
         if os.name == "posix":
@@ -24,9 +24,10 @@ def signals_blocked() -> Iterator[None]:
 
 @contextmanager
 def handlers_delayed() -> Iterator[None]:
-    """Answer a request to stop after the block, so that it raises nothing inside.
+    """Run the handlers of stop signals after the block, so that they raise nothing inside it.
 
-    A mask would not do: Python runs a handler in the main thread, whichever thread got the signal.
+    A signal mask is not enough: it covers one thread, and Python runs the handler in the main
+    thread even if another thread received the signal.
     """
     numbers = [*STOP_SIGNALS, signal.SIGHUP] if os.name == "posix" else list(STOP_SIGNALS)
     is_main_thread = threading.current_thread() is threading.main_thread()
@@ -50,10 +51,10 @@ def handlers_delayed() -> Iterator[None]:
 
 @contextmanager
 def stop_requests() -> Iterator[list[int]]:
-    """Collect requests to stop in a list, for a loop that looks at it and ends by itself.
+    """Yield a list that collects stop signals, for a loop that polls the list and ends cleanly.
 
-    An exception would be lost if it came inside a ``__del__``, and could cut a write short. A
-    second request ends the process at once.
+    A `KeyboardInterrupt` would be lost inside a ``__del__``, and could cut a write short. A second
+    signal of the same kind ends the process at once.
     """
     requests: list[int] = []
 

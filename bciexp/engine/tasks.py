@@ -1,7 +1,8 @@
-"""The kinds of work that the scheduler hands out: a fold, a study, a control, and a model's fit.
+"""The kinds of work that the scheduler hands out to the workers.
 
-A task says how its result is computed and how it is kept in the cache. It names its pipeline and
-its splits by their numbers in the `Workload`, which each of its methods is given.
+A task scores a fold, runs a *study* (a hyperparameter search), scores a *control* (a classifier of
+non-brain signals), or fits a model. It says how its result is computed and cached. It refers to its
+pipeline and its splits by their indices in the `Workload`, which each of its methods is given.
 """
 
 import warnings
@@ -40,7 +41,7 @@ class Task(ABC, Generic[R]):
 
     __slots__ = ()
     pipeline: int | None
-    """The position in `Workload.numbered` of the pipeline that it fits, if it fits one."""
+    """The index in `Workload.numbered` of the pipeline that it fits, if it fits one."""
 
     @abstractmethod
     def run(self, work: Workload) -> R:
@@ -76,8 +77,8 @@ class FoldTask(Task[Outcome]):
     def run(self, work: Workload) -> Outcome:
         pipeline = work.numbered[self.pipeline]
         split = work.folds[self.fold]
-        turn = work.fit_groups[self.fold]
-        return work.attempt(pipeline, lambda: _score_fold(work, pipeline, split), turn)
+        device_turn = work.fit_groups[self.fold]
+        return work.attempt(pipeline, lambda: _score_fold(work, pipeline, split), device_turn)
 
     def title(self, work: Workload) -> str:
         pipeline = work.numbered[self.pipeline]
@@ -94,13 +95,12 @@ class FoldTask(Task[Outcome]):
         outcome = work.cache.get(_fold_key(work, pipeline, split), Outcome)
         if outcome is None:
             return None
-        # A few folds measure more, which they lack if the earlier experiment did not ask for it.
+        # The cached outcome may lack an extra measurement that this experiment asks for.
         is_occluded = work.is_occluded(pipeline, split)
-        if (
-            (split is work.detailed_split and outcome.details is None)
-            or (work.replay_of(pipeline) and outcome.replay is None)
-            or (is_occluded and outcome.occlusion is None)
-        ):
+        lacks_latency = split is work.detailed_split and outcome.details is None
+        lacks_replay = work.replay_of(pipeline) and outcome.replay is None
+        lacks_occlusion = is_occluded and outcome.occlusion is None
+        if lacks_latency or lacks_replay or lacks_occlusion:
             return None
         return outcome if is_occluded else replace(outcome, occlusion=None)
 
@@ -112,11 +112,14 @@ class FoldTask(Task[Outcome]):
             work.cache.put(_fold_key(work, pipeline, work.folds[self.fold]), result)
 
     def parts(self, work: Workload) -> list["FoldTask"]:
-        """A vote is counted from the same fold of its members, unless it is plain or replayed."""
+        """List the same fold of each member, if the pipeline is a voting ensemble.
+
+        Without a cache, or if its test runs are replayed as a stream, the ensemble is run whole.
+        """
         pipeline = work.numbered[self.pipeline]
         if pipeline.join != "vote" or work.cache is None or work.replay_of(pipeline):
             return []
-        # A member that equals a pipeline of the experiment takes that one's fold.
+        # A member that equals a pipeline of the experiment reuses that pipeline's task.
         keys = [numbered.key for numbered in work.numbered]
         return [FoldTask(keys.index(member.key), self.fold) for member in pipeline.branches]
 
@@ -138,10 +141,10 @@ class StudyTask(Task[Outcome]):
     def run(self, work: Workload) -> Outcome:
         pipeline = work.numbered[self.pipeline]
         assert isinstance(pipeline, TunedPipeline)
-        part = "all subjects" if self.subject is None else f"subject {self.subject}"
+        data_label = "all subjects" if self.subject is None else f"subject {self.subject}"
 
         def search() -> Outcome:
-            history = work.search(pipeline, self.splits, part)
+            history = work.search(pipeline, self.splits, data_label)
             return Outcome(error=history.failure, traceback=history.failure, search=history)
 
         return work.attempt(pipeline, search)
@@ -171,7 +174,7 @@ class ControlTask(Task[Answers]):
 
     Attributes
     ----------
-    control, splits : positions among the workload's controls and the plan's splits
+    control, splits : indices among the workload's controls and the plan's splits
     """
 
     control: int
@@ -202,7 +205,7 @@ class ControlTask(Task[Answers]):
 
 
 def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
-    """Run any studies inside the training trials, then fit, predict, and measure the extras."""
+    """Tune on the training trials, fit, predict, and take any extra measurements."""
     histories = {}
     for tuned in tuned_in(pipeline):
         with within(member="" if tuned is pipeline else tuned.name):
@@ -236,7 +239,7 @@ def _try_replay(
         return replayer.run(pipeline, fitted, split)
     except FATAL:
         raise
-    except Exception as error:  # the trials' scores stand
+    except Exception as error:  # the fold's scores are still valid
         warnings.warn(f"its replay failed ({described(error)})", stacklevel=1)
         return None
 
@@ -252,7 +255,7 @@ def _searches_and_curves(
             for member, fitted_member in zip(pipeline.branches, fitted_members, strict=True)
         ]
         return Outcome(members=_members_by_name(pipeline, outcomes))
-    classifier = fitted.estimators[max(fitted.estimators)] if fitted else None
+    classifier = fitted.estimators[max(fitted.estimators)] if fitted else None  # the last step
     return Outcome(
         search=histories[pipeline] if isinstance(pipeline, TunedPipeline) else None,
         curves=classifier.curves() if isinstance(classifier, Step) else {},
@@ -302,7 +305,7 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
     subjects = [subject for subject, _ in sides]
     inputs: dict[str, object] = {
         "pipeline": pipeline.key,
-        "member names": [member.name for member in pipeline.with_members()][1:],
+        "member names": [member.name for member in pipeline.with_members()][1:],  # not itself
         "seed": [experiment.seed, split.repeat],
         "device": work.device_of(pipeline).partition(":")[0],
         "split": [split.id, split.unit],
@@ -313,7 +316,8 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
         inputs["tuning"] = repr(experiment.tuning)
     if isinstance(split, CalibrationSplit):
         inputs["calibration weight"] = split.weight
-    if GAP in trials.table:  # inner folds keep this gap between training and test trials too
+    # Inner folds also keep this minimum time between training and test trials.
+    if GAP in trials.table:
         inputs["gap"] = str(trials.table[GAP].iloc[0])
     if replay := work.replay_of(pipeline):
         runs = [run for subject in subjects for run in trials.summaries(subject)]

@@ -1,8 +1,8 @@
 """The part of a pool that runs inside a worker process.
 
 A task is a call ``function(context, item)``. The context is large and the same for many items, so
-a worker is sent it once, as bytes, and keeps it. Local workers and Dask's both use
-`adopt_context` and `event_line`; most of the rest is for local ones.
+each worker receives it once, pickled, and keeps it. The *command* is the main bciexp process. Dask
+workers use `adopt_context`, `event_line` and `one_thread` too; most of the rest is for local ones.
 """
 
 import base64
@@ -46,8 +46,8 @@ class Link(NamedTuple):
     Attributes
     ----------
     command_pid : a worker ends when this process is gone
-    arrived, released : semaphores that hold each worker that has received a context until all have
-        one, so that no worker takes two copies
+    arrived, released : two semaphores that form a barrier. A worker that has received a context
+        waits until all have one, so that no worker takes two copies.
     events, events_lock : the socket that carries the events, and a lock for writing to it
     """
 
@@ -87,7 +87,7 @@ def one_thread() -> Iterator[None]:
 
 
 def adopt_context(packed: PackedContext, number: int) -> Any:
-    """Become the worker of this number, and return the context, which is unpacked only once."""
+    """Set this worker's number, and return the context, which is unpickled only once."""
     _state.number = number
     if _state.token != packed.token:
         _state.token = ""
@@ -115,7 +115,7 @@ def start_local_worker(link: Link) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if os.name == "posix":
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-        threading.Thread(target=_end_with, args=(link.command_pid,), daemon=True).start()
+        threading.Thread(target=_exit_when_orphaned, args=(link.command_pid,), daemon=True).start()
     os.environ.update(ONE_THREAD)
     threadpool_limits(1)
     keep_freed_memory()
@@ -126,7 +126,7 @@ def receive_context(packed: PackedContext, number: int) -> None:
     assert _state.link is not None
     _state.link.arrived.release()
     _state.link.released.acquire()
-    # A worker keeps its first number, and with it its device.
+    # The number selects the worker's GPU, so it must not change with a later context.
     adopt_context(packed, number if _state.number is None else _state.number)
 
 
@@ -144,7 +144,7 @@ def _send_event(index: int, event: ProgressEvent) -> None:
         link.events.sendall(line)
 
 
-def _end_with(command_pid: int) -> None:
+def _exit_when_orphaned(command_pid: int) -> None:
     """End this worker once the command is gone, even after ``kill -9``."""
     while os.getppid() == command_pid:
         time.sleep(0.5)

@@ -1,7 +1,7 @@
-"""What every task of a launch needs: the plan, the cache, the devices, and the way to run a fold.
+"""What all the tasks of a launch need: the data, the pipelines, the cache and the devices.
 
-A worker is sent the workload once. So a task is only a few numbers, which name a pipeline and a
-fold in it, and whatever the workload's runner remembers serves the worker's later tasks.
+Each worker receives the workload once. A task is then only a few indices, of a pipeline and a fold,
+and the workload's caches serve the worker's later tasks. A *study* is a hyperparameter search.
 """
 
 import os
@@ -71,8 +71,8 @@ class Workload:
     ----------
     cache : None stands for ``--plain``, where every fold is computed from the files
     devices : torch's names for the devices that pipelines with torch steps may use
-    controls : those that suit the data. None switches the controls off, and occlusion with them.
-    resumes : whether a later launch will find the cache
+    controls : the classifiers of non-brain signals to score. None also switches occlusion off.
+    resumes : whether the cache is persistent, so that training checkpoints are worth saving
     """
 
     def __init__(
@@ -102,14 +102,14 @@ class Workload:
 
     @cached_property
     def numbered(self) -> list[Pipeline]:
-        """The experiment's pipelines and then their members. A task names one by its position."""
+        """The experiment's pipelines and then their members. Tasks index into this list."""
         pipelines = self.plan.experiment.pipelines
         members = [member for pipeline in pipelines for member in pipeline.with_members()]
         return list(dict.fromkeys([*pipelines, *members]))
 
     @cached_property
     def folds(self) -> list[Split]:
-        """The splits, repeated for as many seeds as any pipeline has. A task names one likewise."""
+        """The splits, repeated for as many seeds as any pipeline has. Tasks index into this."""
         n_seeds = max(pipeline.seeds for pipeline in self.plan.experiment.pipelines)
         return repeated(self.plan.splits, n_seeds)
 
@@ -126,8 +126,8 @@ class Workload:
     def fit_groups(self) -> list[int]:
         """For each fold, the number of the first fold that starts from the same fit.
 
-        That is the fold itself, but for calibration: all of a subject's calibrations start from one
-        fit on the other subjects.
+        That is usually the fold itself. Calibration folds are the exception: all those of a subject
+        start from one fit on the other subjects.
         """
         first_fold: dict[str | int, int] = {}
         groups = []
@@ -163,9 +163,9 @@ class Workload:
         trials = self.plan.trials
         prediction = outcome.prediction
         assert prediction is not None
-        is_theirs = np.isin(split.test, trials.rows[subject])
-        true_codes = trials.codes[split.test[is_theirs]]
-        return metrics(true_codes, prediction.predicted[is_theirs], prediction.scores[is_theirs])
+        of_subject = np.isin(split.test, trials.rows[subject])
+        true_codes = trials.codes[split.test[of_subject]]
+        return metrics(true_codes, prediction.predicted[of_subject], prediction.scores[of_subject])
 
     def details_of(
         self, fitted: FittedPipeline, channels: tuple[str, ...], subject: Subject
@@ -174,11 +174,11 @@ class Workload:
         return details(self.runner, fitted, channels, self.plan.trials.first_run(subject))
 
     def device_of(self, pipeline: Pipeline, turn: int = 0) -> str:
-        """Choose a pipeline's device. Without workers, the devices take turns by ``turn``."""
+        """Choose a pipeline's device. Without workers, ``turn`` cycles through the devices."""
         return self._device(turn) if pipeline.uses_device else "cpu"
 
     def attempt(self, pipeline: Pipeline, fit: Callable[[], Outcome], turn: int = 0) -> Outcome:
-        """Call a function that fits a pipeline, on that pipeline's device, as `attempt` does.
+        """Call a function that fits a pipeline, on its device, and capture errors and warnings.
 
         A network that an earlier launch left half trained goes on from its last saved epoch.
         """
@@ -188,47 +188,48 @@ class Workload:
             return fit()
 
         device = self.device_of(pipeline, turn)
-        drafts = CachedDrafts(self.cache) if self.cache and self.resumes else None
-        with in_context(device=device, offline=self._offline, drafts=drafts):
+        checkpoints = CachedDrafts(self.cache) if self.cache and self.resumes else None
+        with in_context(device=device, offline=self._offline, drafts=checkpoints):
             outcome = attempt(load_and_fit)
-        if drafts:
-            drafts.clear()
+        if checkpoints:
+            checkpoints.clear()
         return replace(outcome, device=device)
 
     def store_trials(self, subject: Subject, pipelines: Sequence[int]) -> None:
         """Put into the cache what these pipelines and the controls need of a subject's runs."""
         assert isinstance(self.runner, SharingRunner)
         with in_context(device=self._device(0), offline=self._offline):
-            needing = [self.numbered[number] for number in pipelines]
-            self.runner.store_trials(subject, needing, self.controls)
+            selected = [self.numbered[number] for number in pipelines]
+            self.runner.store_trials(subject, selected, self.controls)
 
-    def search(self, pipeline: TunedPipeline, splits: Sequence[Split], part: str) -> History:
-        """Run or resume a study on some splits. ``part`` names their data in the study's title."""
+    def search(self, pipeline: TunedPipeline, splits: Sequence[Split], data_label: str) -> History:
+        """Run or resume a study on some splits. ``data_label`` goes into the study's title."""
         from bciexp.tuning.study import Study
 
         tuning = tuning_of(pipeline, self.plan.experiment.tuning)
-        study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {part}")
+        study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {data_label}")
         storage = tuning.storage
         if self.cache and not storage:
             storage = os.fspath(self.cache.folder / "studies")
-        # A member's study is the one that it has alone, whatever device the other members need.
+        # Ignore the ensemble's device, so that a member shares its study with its stand-alone run.
         with in_context(device=run_context().device if pipeline.uses_device else "cpu"):
             return study.run(storage)
 
     def search_in_fold(self, pipeline: TunedPipeline, split: Split) -> History:
         """Run a study on a fold's training trials. Folds that train on the same ones share it."""
+        # `source_train` is the training set without any calibration trials of the test subject.
         key = pipeline.key, replace(split, train=split.source_train).key
         if self.cache is None or key not in self._fold_searches:
             experiment = self.plan.experiment
             n_folds = experiment.tuning.inner_folds
             table = self.plan.trials.table
             splits = inner_splits(table, split.source_train, split.unit, n_folds, experiment.seed)
-            part = f"subject {listing(self.tested_subjects(split), 3)} fold {split.fold}"
-            self._fold_searches[key] = self.search(pipeline, splits, part)
+            data_label = f"subject {listing(self.tested_subjects(split), 3)} fold {split.fold}"
+            self._fold_searches[key] = self.search(pipeline, splits, data_label)
         return self._fold_searches[key]
 
     def _device(self, turn: int) -> str:
-        """Each worker keeps to one device."""
+        """Return this worker's device, or outside a worker the device of this ``turn``."""
         number = worker_number()
         return self.devices[(turn if number is None else number) % len(self.devices)]
 
@@ -236,7 +237,7 @@ class Workload:
     def _occluded_splits(self) -> list[Split]:
         splits = self.compared_splits
         evenly_spaced = np.linspace(0, len(splits), OCCLUDED_FOLDS, endpoint=False).astype(int)
-        return [splits[position] for position in evenly_spaced]
+        return [splits[index] for index in evenly_spaced]
 
 
 def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> str:

@@ -1,1 +1,1 @@
-"""Every stored format of an earlier release, converted to the current one. Internal."""
+"""Converters from the stored formats of earlier releases to the current formats. Internal."""

@@ -1,8 +1,9 @@
-"""Experiments and records that an earlier release stored, as the current format has them.
+"""Converts experiments that an earlier release stored to the current format.
 
-A stored experiment, such as the one in ``about.json`` or ``best.yaml``, spells out every setting
-that its release had. Settings that came later are added with the values that it ran with.
-A file that a person wrote leaves settings out on purpose, and gets the current defaults.
+An experiment that bciexp stored, as in ``about.json`` or ``best.yaml``, lists every setting that
+its release had. Settings that were introduced later are added here, with the values that reproduce
+the old behaviour. A hand-written file is left alone, and gets the current defaults. A *record* is
+the content of ``about.json``: an experiment, with facts about its data and code.
 """
 
 from collections.abc import Mapping
@@ -15,7 +16,8 @@ _EVALUATIONS_BY_TRIAL = ("subsampling", "learning_curve")
 
 
 def current_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Spell out the settings that a stored experiment of format 1 could not name."""
+    """Add the settings that a stored experiment of format 1 lacks. Return any other unchanged."""
+    # bciexp always writes both of these keys, which a hand-written file hardly ever does.
     is_stored = {"shuffle_labels", "seed"} <= values.keys()
     if not is_stored or values.get("format") != 1:
         return values
@@ -45,12 +47,15 @@ def current_recorded_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def current_record(about: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Complete a record of the first release, which did not list its conditions."""
+    """Add ``conditions`` (the columns that group the scores), which the first release lacked."""
     return {"conditions": [], **about}
 
 
 def _current_dataset(entry: Any) -> Any:
-    """Format 1 kept bad channels and trials, and read Kalunga2016 from MOABB in volts."""
+    """Add the settings that reproduce how format 1 read a dataset.
+
+    It kept bad channels and bad trials, and took MOABB's Kalunga2016 to be in volts.
+    """
     name = str(entry.get("name")) if isinstance(entry, Mapping) else ""
     if name == "files":
         return {"bad_channels": "keep", "bad_trials": "keep", **entry}

@@ -1,26 +1,31 @@
-"""MLflow runs that an earlier release logged, or left waiting for their store.
+"""Converts MLflow runs that an earlier release logged, or queued for a later upload.
 
 Logged runs have only ever gained tags, params and files, so their format is still 1. The columns
 that their tables lack are added by `bciexp.migrations.result_tables`.
 
-A waiting upload of format 1 or 2 is a zip archive. It holds ``launch.json``, with the runs of a
-launch that has ended, and the runs' files. Format 3 is the spool of `bciexp.tracking.spool`.
+A queued upload of format 1 or 2 is a zip archive. It holds the runs' files and ``launch.json``,
+which describes the runs of one *launch* (one invocation of bciexp). Format 3 is a *spool*: an
+append-only log of entries, defined in `bciexp.tracking.spool`.
 """
 
 import json
 from collections.abc import Mapping
 from typing import Any
 
-_FIRST_CONDITIONS = {"classes": str, "train_size": int}  # with the types of their values
+# A condition is a variable by which scores are grouped. The first release had these two.
+_FIRST_CONDITION_TYPES = {"classes": str, "train_size": int}
 
 
 def current_run_tags(tags: Mapping[str, str], params: Mapping[str, str]) -> dict[str, str]:
     """Add the tags that the first release lacked.
 
-    It knew only two conditions, which it kept among the params, and one dataset in a launch.
+    That release kept the conditions among the params. A launch had one dataset, so the tag of all
+    its designs (hashes of the data and the splits) equals the run's own design.
     """
     condition = {
-        name: convert(params[name]) for name, convert in _FIRST_CONDITIONS.items() if name in params
+        name: convert(params[name])
+        for name, convert in _FIRST_CONDITION_TYPES.items()
+        if name in params
     }
     added = {"bciexp.condition": json.dumps(condition), "bciexp.designs": tags["bciexp.design"]}
     return {**added, **tags}
@@ -34,7 +39,10 @@ def current_run_params(params: Mapping[str, str]) -> dict[str, str]:
 def current_verdict_settings(
     verdict_json: bytes | None, experiment: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Read a run's ``verdict.json``. Without that file, its own ``experiment`` was judged."""
+    """Read from ``verdict.json`` the settings by which a run's pipelines were compared.
+
+    Older runs lack that file, and were compared by the settings of their ``experiment``.
+    """
     defaults = {name: experiment[name] for name in ("metric", "test", "controls")}
     return {**defaults, "skipped": {}, **json.loads(verdict_json or "{}")}
 
@@ -47,7 +55,7 @@ def spool_entries(launch: Mapping[str, Any]) -> list[dict[str, Any]]:
     begin = {"experiment": launch["experiment"], "started": launch["started"], "process": ""}
     entries: list[dict[str, Any]] = [{"kind": "begin", "format": 3, **begin}]
     if launch["format"] == 2 and launch["view"]:
-        view = dict(launch["view"])
+        view = dict(launch["view"])  # the layout of the runs' table in MLflow's UI
         view["more_metrics"] = view.pop("metrics", [])
         entries.append({"kind": "view", "view": view})
     return [*entries, {"kind": "end", "runs": runs, "note": ""}]
@@ -57,7 +65,7 @@ def _run_from_format_1(run: Mapping[str, Any]) -> dict[str, Any]:
     """Convert a run of format 1, which has ``failed`` for a status and a list for each series."""
     return {name: value for name, value in run.items() if name != "failed"} | {
         "status": "FAILED" if run["failed"] else "FINISHED",
-        "grows": bool(run["children"]),
+        "grows": bool(run["children"]),  # whether a later launch may add to the run
         "series": {metric: dict(enumerate(values)) for metric, values in run["series"].items()},
         "children": [_run_from_format_1(child) for child in run["children"]],
     }

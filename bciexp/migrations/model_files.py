@@ -1,13 +1,14 @@
-"""Model files that an earlier release wrote, as the current format has them.
+"""Converts model files that an earlier release wrote to the current format.
 
-A model file is ``model.json``, here called the manifest, and other members, here called parts.
+A model file is a zip archive of ``model.json`` (the *manifest*) and other files (the *parts*). A
+step that *adapts* to a new subject, such as an alignment, stores what it learned as a *reference*.
 
 | Format | What it brought |
 |---|---|
-| 1 | a flat list of steps, and beside it the whiteners of a calibrated alignment |
+| 1 | a flat list of steps, and a separate list of the alignments' whitening matrices |
 | 2 | branches, and a reference for any step that adapts |
-| 3 | models that adapt to the trials of a call only if those hold every class in turn |
-| 4 | an ``adaptation`` for each branch, and no keys that may be left out |
+| 3 | a model adapts to the trials that it predicts only if their classes are mixed |
+| 4 | an ``adaptation`` for each branch, and no optional keys |
 
 The reader finds a built-in class by its name alone, so a class that has moved needs nothing here.
 """
@@ -49,16 +50,17 @@ def _from_format_1(
         name = f"step{index}/reference/whitener.npy"
         parts[name] = buffer.getvalue()
         steps[int(index)]["reference"] = {"items": {"whitener": {"array": name}}}
-    # A channel selection was fitted on covariances, but in the saved pipeline it gets signals.
-    n_before = next((i for i, step in enumerate(steps) if step["name"] in _COVARIANCE_STEPS), 0)
-    for step in steps[:n_before]:
+    # Format 1 recorded the steps before the covariance step as receiving covariances, which they
+    # did during the fit. In the saved pipeline they receive signals.
+    n_leading = next((i for i, step in enumerate(steps) if step["name"] in _COVARIANCE_STEPS), 0)
+    for step in steps[:n_leading]:
         if step.get("context", {}).get("kind") == "covariances":
             step["context"] = step["context"] | {"kind": "signals"}
     return manifest | {"steps": steps, "seed": 0}, parts
 
 
 def _pipeline_from_format_3(stored: Mapping[str, Any], classes: Sequence[str]) -> dict[str, Any]:
-    """Fill in the keys that were left out, and gather the steps' references in an adaptation."""
+    """Fill in the optional keys, and move the steps' references into ``adaptation``."""
     pipeline = {"causal": False, "join": None, "trained": sorted(classes), **stored}
     branches = [_pipeline_from_format_3(branch, classes) for branch in stored.get("branches", ())]
     references = {
@@ -66,9 +68,10 @@ def _pipeline_from_format_3(stored: Mapping[str, Any], classes: Sequence[str]) -
         for index, step in enumerate(stored["steps"])
         if "reference" in step
     }
-    session = stored.get("session")
+    session = stored.get("session")  # the session that the model was calibrated on, if any
     adaptation = None
     if references or session is not None or any(branch["adaptation"] for branch in branches):
+        # A frozen adaptation keeps its references, whatever trials it sees later.
         is_frozen = session is None and not pipeline["causal"]
         adaptation = {"references": references, "session": session, "frozen": is_frozen}
     steps = [

@@ -1,7 +1,7 @@
 """Result tables that an earlier release stored, in MLflow runs and in ``--out`` folders.
 
-The tables have only ever gained columns, so their format is still 1. A stored run shows its age by
-the columns that it lacks, and each of them is worked out here from the run's other files.
+The tables have only ever gained columns, so their format is still 1. Each column that an older run
+lacks is computed here from the run's other files.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,18 +15,18 @@ import pandas as pd
 from bciexp.atomic import checksum
 
 _PROBABILITY_COLUMNS = ("brier", "calibration_error")
-_COPY_SECONDS = 2  # a copy of a folder writes its files in any order
+_MTIME_TOLERANCE_S = 2  # copying a folder rewrites its files in any order
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreFormulas:
-    """The functions that score new runs. They are passed in, as they belong to later packages.
+    """The functions that score new runs. They are passed in to avoid a circular import.
 
     Attributes
     ----------
-    brier_score : of the true classes, the class probabilities and the number of trained classes
-    calibration_error : of the true classes and the class probabilities
-    summary_row : from one pipeline's rows of ``scores`` to its row of ``summary``
+    brier_score : takes the true classes, the class probabilities and the number of trained classes
+    calibration_error : takes the true classes and the class probabilities
+    summary_row : reduces one pipeline's rows of the ``scores`` table to its row of ``summary``
     """
 
     brier_score: Callable[[np.ndarray, np.ndarray, int], float]
@@ -48,7 +48,7 @@ def current_run_tables(
     ----------
     tables : by name, with at least ``scores`` and ``summary``
     traits : the pipeline's ``band``, ``window``, ``causal`` and ``family``
-    steps_param : the run's param ``steps``
+    steps_param : the MLflow param ``steps``, which lists the pipeline's steps as text
     read_design : returns the run's ``trials.csv``, and the ``splits`` of its ``splits.json``
     """
     tables = dict(tables)
@@ -61,7 +61,7 @@ def current_run_tables(
         tables["scores"], summary = with_probability_scores(
             tables["scores"], summary, tables.get("predictions"), formulas
         )
-    # Before there was a column for it, networks were the steps that took a seed.
+    # In runs without `depends_on_seed`, only neural networks used a seed.
     later_columns = {**traits, "depends_on_seed": "network" in steps_param}
     missing = {name: value for name, value in later_columns.items() if name not in summary}
     return tables | {"summary": summary.assign(**missing)}
@@ -70,7 +70,7 @@ def current_run_tables(
 def _target_use(
     summary: pd.DataFrame, trials: pd.DataFrame, splits: Sequence[Mapping[str, Any]]
 ) -> str:
-    """Work out what the pipeline knew of the test subject. It could not be causal yet."""
+    """Say which data of the test subject the pipeline used: labelled, unlabelled or none."""
     subjects = trials["subject"].to_numpy(str)
     if any(np.isin(subjects[split["test"]], subjects[split["train"]]).any() for split in splits):
         return "labelled"
@@ -133,10 +133,10 @@ def unlisted_table_checksums(about_file: Path, names: Iterable[str]) -> dict[str
 
     A table that is newer than that file counts as edited, and is left out.
     """
-    written = about_file.stat().st_mtime + _COPY_SECONDS
+    latest_unedited_mtime = about_file.stat().st_mtime + _MTIME_TOLERANCE_S
     checksums = {}
     for name in names:
         table = about_file.parent / name
-        if (mark := checksum(table)) and table.stat().st_mtime <= written:
-            checksums[name] = mark
+        if (table_checksum := checksum(table)) and table.stat().st_mtime <= latest_unedited_mtime:
+            checksums[name] = table_checksum
     return checksums

@@ -1,7 +1,8 @@
-"""An experiment as data, with every default spelled out, so that it can run again.
+"""An experiment as plain data, with every default spelled out, so that it can run again.
 
-`ExperimentSpec` is what a record holds under ``experiment``, and its JSON is an experiment file.
-A checked `Experiment` gives one for each dataset that is scored.
+An `ExperimentSpec` is stored with each result, one for each scored dataset. Its JSON form is itself
+a valid experiment file, and the other classes here are the sections of that file. In tuning, a
+*study* is one hyperparameter search, and a *search trial* is one setting that it tries.
 """
 
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from bciexp.spec.pipelines import PipelineSpec, read_pipeline
 
 ALL_DATASETS = "all"
 RESERVED_NAMES = (ALL_DATASETS, "pipeline", "mean", "mean_rank")
-"""No dataset may have these names, which the tables over several datasets need themselves."""
+"""No dataset may have these names, because the summary tables use them as labels."""
 
 COSTS = ("n_channels", "latency")
 """The objectives that a search minimises."""
@@ -34,7 +35,7 @@ _Objectives = Annotated[
 class SectionSpec:
     """A section that names a registered class and gives its settings, as JSON values.
 
-    Which settings there are depends on the class. The subclasses give those that reports need.
+    The settings depend on the named class. Subclasses expose the settings that reports need.
     """
 
     name: str
@@ -79,7 +80,7 @@ class DatasetSpec(SectionSpec):
 
 
 class ParadigmSpec(SectionSpec):
-    """The paradigm, as it was resolved for the dataset."""
+    """The paradigm, with the defaults of its dataset filled in."""
 
     @property
     def band(self) -> list[float] | None:
@@ -134,7 +135,8 @@ class Tuning:
     def __post_init__(self) -> None:
         check_fields(self)
         costs = self.objectives[1:]
-        if len(set(costs) & set(COSTS)) < len(costs):
+        has_unknown_or_repeated = len(set(costs) & set(COSTS)) < len(costs)
+        if has_unknown_or_repeated:
             cause = f"after the metric may come {' and '.join(COSTS)}, once each"
             raise SettingError(cause, "objectives")
         if costs and self.pruner:
@@ -157,7 +159,7 @@ class Tuning:
         return self.inner_folds, self.sampler, self.pruner, self.objectives
 
     def for_folds(self) -> "Tuning":
-        """Drop the options that only `bciexp tune` has, because a fold needs a single winner."""
+        """Return the tuning for a search inside a fold: one objective, and not per subject."""
         return replace(self, objectives=self.objectives[:1], per_subject=False)
 
     def to_json(self) -> dict[str, Any]:
@@ -195,10 +197,12 @@ class ExperimentSpec:
 
     Attributes
     ----------
-    datasets : the one that was scored and, under ``cross_dataset``, those that trained
-    replay : the settings of `bciexp.online.rule.Replay`, if test runs were replayed
+    datasets : the scored dataset and, under ``cross_dataset``, the training datasets
+    test : the statistical test that compares pipelines
+    controls : the checks that try to decode the classes from non-brain signals
+    replay : the settings for decoding the test runs as a simulated stream, if that was done
     tuning : None if no pipeline has a search
-    chosen_on : in a file that `bciexp tune` wrote, marks of the data that chose its settings
+    chosen_on : in a file that `bciexp tune` wrote, hashes of the data that it was tuned on
     """
 
     name: str
@@ -250,7 +254,7 @@ class ExperimentSpec:
         )
 
     def to_json(self) -> dict[str, Any]:
-        """Return it as an experiment file has it."""
+        """Return the experiment in the form of an experiment file."""
         datasets = [dataset.to_json() for dataset in self.datasets]
         values = {
             "format": EXPERIMENT_FORMAT,

@@ -1,8 +1,9 @@
 """A pipeline as data: the names of its steps and their settings, with no step class imported.
 
-A file's pipeline is read into a spec once its short forms and presets are spelled out, and a
-runnable `Pipeline` is built from that. A record stores the spec of the pipeline that ran.
-Wherever a value stands (a setting, a band, a window, an item of those), a `Search` may stand too.
+A pipeline of an experiment file is read into a *spec*, from which a runnable `Pipeline` is built.
+The spec is also stored with the results, in their *record*. Any value of a spec (a setting, a band,
+a window, or an item of those) may be a `Search`, which tuning replaces by a value. A *place* is the
+path of keys to a value in the file, and serves for error messages.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -22,7 +23,7 @@ class Inherited(Enum):
 
 
 INHERITED = Inherited.INHERITED
-"""The band or window of a branch that gives none, and so takes that of the chain around it."""
+"""Marks a branch's band or window as not given, so that the enclosing chain's applies."""
 
 PARADIGM_KEYS = ("band", "window", "causal")
 """The values that a pipeline takes from the paradigm, unless it has its own."""
@@ -34,10 +35,9 @@ class StepSpec:
 
     Attributes
     ----------
-    name : as a file spells it: a registered name, a library's dotted name, or ``own.NAME``.
-        It is empty for an object that was put in a list of steps from Python.
-    code : that object, or the one that stands for the name. A record never holds any.
-    place : where it stands in its pipeline
+    name : a registered name, a library's dotted name, or ``own.NAME`` for a user's code. It is
+        empty for a bare Python object in a list of steps.
+    code : the Python object, if the step was passed in from Python. It is never stored.
     """
 
     name: str
@@ -72,7 +72,6 @@ class _Pipeline:
     window : [start, end] in seconds from the cue. In a branch it may be `INHERITED`.
     causal : whether a test trial's result depends on nothing after its window
     seeds : how many times each fold is fitted, each time with another seed
-    place : for a branch, where it stands in its pipeline
     """
 
     band: Any = INHERITED
@@ -95,7 +94,7 @@ class _Pipeline:
         return [node for node in _walk(self) if isinstance(node, ChainSpec)]
 
     def to_json(self) -> dict[str, Any]:
-        """Return it as an experiment file and a record have it."""
+        """Return the pipeline in the form of an entry of an experiment file."""
         return dict(json_safe(as_written(self)))
 
 
@@ -105,7 +104,7 @@ class ChainSpec(_Pipeline):
 
     Attributes
     ----------
-    grid : whether its search tries every setting, whatever the experiment's ``tuning`` says
+    grid : whether its searches form a full grid, whatever the experiment's ``tuning`` says
     """
 
     steps: tuple[ChainItem, ...]
@@ -234,12 +233,12 @@ def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:
 
 
 def read_chain(entry: Mapping[str, Any]) -> ChainSpec:
-    """Read a file's entry in its long form. One `SettingError` has all its malformed searches."""
+    """Read an entry whose presets and short forms are expanded. Raise all its faults together."""
     return _Reader(entry, is_stored=False).whole_chain()
 
 
 class _Reader:
-    """Turns the plain values of one entry into a spec. It collects faults, and reads on."""
+    """Turns the plain values of one entry into a spec, and collects all the faults on the way."""
 
     def __init__(self, entry: Mapping[str, Any], *, is_stored: bool) -> None:
         self._entry = entry
@@ -266,7 +265,7 @@ class _Reader:
         )
 
     def _step(self, step: Any, place: Place) -> Any:
-        """Read a `ChainItem`. What is no step at all is left for the builder to report."""
+        """Read a `ChainItem`, or return None after a fault. The builder reports invalid steps."""
         if self._is_search(step):
             return self._search(step, place, is_step=True)
         if isinstance(step, str) and step:
@@ -286,7 +285,7 @@ class _Reader:
         return StepSpec(name, settings, code=None if isinstance(key, str) else key, place=place)
 
     def _value(self, value: Any, place: Place) -> Any:
-        """Put a `Search` in place of each search in a value. Without one, it stays as it is."""
+        """Replace each ``{search: ...}`` mapping in a value by a `Search`."""
         if self._is_search(value):
             return self._search(value, place, is_step=False)
         if not holds_search(value):
@@ -296,9 +295,12 @@ class _Reader:
         return [self._value(item, (*place, index)) for index, item in enumerate(value)]
 
     def _is_search(self, value: Any) -> bool:
-        if not self._is_stored or not is_search(value):
-            return is_search(value)
-        # A record spells out the settings of a user's estimator, and one may be called `search`.
+        if not is_search(value):
+            return False
+        if not self._is_stored:
+            return True
+        # A record lists all the settings of a user's estimator, and one may be called `search`. So
+        # a stored mapping counts as a search only if it is a valid one.
         try:
             read_dimension(value)
         except SettingError:
@@ -318,23 +320,23 @@ class _Reader:
                 for index, option in enumerate(dimension.of)
             )
             return (StepChoice if is_step else Search)(written, dimension, options, place)
-        return None
+        return None  # reached after a fault, which `under` has recorded and suppressed
 
 
 Extent = tuple[float | None, float | None] | Literal["searched"] | None
-"""A band in Hz or a window in seconds. An end of None is open, and None alone sets no limit."""
+"""A band in Hz or a window in seconds. None, for the whole or for one end, means no limit."""
 
 
 @dataclass(frozen=True)
 class StepDescription:
-    """One step with its settings, as the methods, the citations and the verdict need it.
+    """What a report needs to know of a step, for its methods paragraph and its citations.
 
-    A record keeps one for each step that a user wrote, as reports may be made without its class.
+    A record keeps this for each user-defined step, whose class a later report may not have.
 
     Attributes
     ----------
-    phrase : its part of the methods paragraph, with settings' names in braces
-    words : the words that the phrase uses in place of some values of those settings
+    phrase : its text in the methods paragraph, as a template with ``{setting}`` fields
+    words : replacement texts for some values of those settings
     defaults : the settings that it has unless a pipeline gives others
     citations : the sources of its method
     is_network : whether it is a neural network

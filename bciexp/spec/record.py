@@ -1,7 +1,8 @@
 """The record of what was run: the experiment, the data and the code.
 
-Results, MLflow runs, studies and model files all store one, and show its JSON as ``about``.
-A `Record` is of one scored dataset. `launch_json` joins those of a launch's datasets.
+Results, MLflow runs, tuning studies and model files all store a `Record`, and expose its JSON as
+``about``. A record describes one scored dataset. `launch_json` merges the records of all the
+datasets of a *launch*, which is one invocation of bciexp.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,10 +18,10 @@ from bciexp.settings import json_safe
 from bciexp.spec.experiment import ExperimentSpec, Tuning
 from bciexp.spec.pipelines import PipelineSpec, StepDescription, read_pipeline
 
-_BY_ITS_OWN_METHOD = PlainSerializer(lambda spec: spec.to_json())
-_AS_JSON = PlainSerializer(lambda value: json_safe(vars(value)))
+_VIA_TO_JSON = PlainSerializer(lambda spec: spec.to_json())
+_VIA_VARS = PlainSerializer(lambda value: json_safe(vars(value)))
 _CODE_KEYS = ("code_fingerprint", "versions", "git_commit", "git_dirty")
-_DISAGREED: Any = object()
+_NO_COMMON_VALUE: Any = object()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +38,7 @@ class Differences:
     """The sections in which one stored run differs from the others that it is shown with."""
 
     seed: int | None = None
-    tuning: Annotated[Tuning, _AS_JSON] | None = None
+    tuning: Annotated[Tuning, _VIA_VARS] | None = None
     replay: dict[str, Any] | None = None
 
 
@@ -49,21 +50,19 @@ class Record:
 
     Attributes
     ----------
-    n_subjects, n_trials : those of the scored dataset
-    trained_on : under ``cross_dataset``, the datasets that trained, by their names
+    n_subjects, n_trials : the counts of the scored dataset
+    trained_on : under ``cross_dataset``, the training datasets by name
     skipped : for each pipeline that does not suit the dataset, the reason
     conditions : the table columns that tell conditions apart, such as the pair of classes
-    stored_cut : whether the dataset's files hold cut trials, not continuous recordings
-    reading : the lines under "What was read"
-    descriptions : what each of a user's steps says of itself, for reports made without its class
+    stored_cut : whether the dataset's files hold epochs, not continuous recordings
+    reading : the report's lines on how the files were read
+    descriptions : the description of each user-defined step, for reports made without its class
     n_reused : how many folds came from the cache, if this is the record of a run
     unlogged : whether the results could be neither logged to MLflow nor kept for a later upload
     differences : by pipeline, when runs of several launches were read back together
     """
 
-    experiment: Annotated[
-        ExperimentSpec, PlainValidator(ExperimentSpec.from_json), _BY_ITS_OWN_METHOD
-    ]
+    experiment: Annotated[ExperimentSpec, PlainValidator(ExperimentSpec.from_json), _VIA_TO_JSON]
     simulated: bool
     n_subjects: int
     n_trials: int
@@ -78,7 +77,7 @@ class Record:
     stored_cut: bool
     data_fingerprint: str
     reading: list[str] = field(default_factory=list)
-    descriptions: dict[str, Annotated[StepDescription, _AS_JSON]] = field(default_factory=dict)
+    descriptions: dict[str, Annotated[StepDescription, _VIA_VARS]] = field(default_factory=dict)
     code_fingerprint: str
     versions: dict[str, str]
     git_commit: str | None
@@ -110,7 +109,7 @@ class Record:
 
 @dataclass(frozen=True, kw_only=True)
 class StoredTrial:
-    """The shape of the cut trials that a dataset's files hold. ``cue`` is a sample's index."""
+    """The shape of the epochs in a dataset's files. ``cue`` is the index of the cue's sample."""
 
     n_samples: int
     cue: int
@@ -123,16 +122,16 @@ class ModelRecord(Record):
 
     Attributes
     ----------
-    pipeline : the one that was fitted, with the winners of its searches in their places
+    pipeline : the fitted pipeline, with each search replaced by its best value
     measured : figures of the fit, such as ``fit_s`` and ``n_train``
     task_s : how many seconds a task lasted in the training data
-    stored_trial : if the training files held cut trials of one shape, that shape
+    stored_trial : if the training files held epochs of one shape, that shape
     training_marks : hashes of the training trials, by which the model recognises them
-    replay : the settings of `bciexp.online.rule.Replay` with which it gives commands
+    replay : the rule by which the model turns a stream of predictions into commands
     run_id : its MLflow run
     """
 
-    pipeline: Annotated[PipelineSpec, PlainValidator(read_pipeline), _BY_ITS_OWN_METHOD]
+    pipeline: Annotated[PipelineSpec, PlainValidator(read_pipeline), _VIA_TO_JSON]
     measured: dict[str, Any]
     task_s: float | None = None
     stored_trial: StoredTrial | None = None
@@ -174,6 +173,7 @@ def launch_json(records: Sequence[Record]) -> dict[str, Any]:
 
 
 def _dataset_part(about: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep the part of a record's JSON that is specific to its dataset."""
     sections = {key: about["experiment"][key] for key in ("paradigm", "evaluation")}
     launch_keys = ("experiment", "unlogged", *_CODE_KEYS)
     return sections | {key: value for key, value in about.items() if key not in launch_keys}
@@ -184,17 +184,18 @@ def _joint_experiment(experiments: Sequence[ExperimentSpec]) -> dict[str, Any]:
     joint = _common_entries([experiment.to_json() for experiment in experiments])
 
     # A pipeline that one dataset skipped is still part of the experiment.
-    versions_of: dict[str, list[dict[str, Any]]] = {}
+    entries_of: dict[str, list[dict[str, Any]]] = {}
     for experiment in experiments:
         for name, pipeline in experiment.pipelines.items():
-            versions_of.setdefault(name, []).append(pipeline.to_json())
-    joint["pipelines"] = {name: _common_entries(entries) for name, entries in versions_of.items()}
+            entries_of.setdefault(name, []).append(pipeline.to_json())
+    joint["pipelines"] = {name: _common_entries(entries) for name, entries in entries_of.items()}
 
-    # A window or classes in which the paradigms differ go into the datasets' entries. An entry that
-    # renames classes has no room for a list of them, so they stay the paradigm's if they agree.
+    # If the paradigms differ in their window or classes, these move into each dataset's entry. An
+    # entry that renames classes already uses the key `classes` for that mapping. The lists of
+    # classes of such datasets therefore stay in the paradigm, provided that they agree.
     differing_keys = [key for key in ("window", "classes") if key not in joint["paradigm"]]
     tested: dict[str, Any] = {}
-    trained: dict[str, Any] = {}
+    training: dict[str, Any] = {}
     classes_after_renaming = []
     for experiment in experiments:
         dataset, paradigm = experiment.tested_dataset, experiment.paradigm.to_json()
@@ -203,23 +204,23 @@ def _joint_experiment(experiments: Sequence[ExperimentSpec]) -> dict[str, Any]:
         tested[dataset.table_name] = entry | moved
         if "classes" in differing_keys and dataset.renamed_classes:
             classes_after_renaming.append({"classes": paradigm["classes"]})
-        trained |= {other.table_name: other.to_json() for other in experiment.training_datasets}
+        training |= {other.table_name: other.to_json() for other in experiment.training_datasets}
     joint["paradigm"] = joint["paradigm"] | _common_entries(classes_after_renaming)
-    if trained:
-        joint["evaluation"] = joint["evaluation"] | {"test": list(tested), "train": list(trained)}
-    only_trained = [entry for name, entry in trained.items() if name not in tested]
-    return joint | {"dataset": [*tested.values(), *only_trained]}
+    if training:
+        joint["evaluation"] = joint["evaluation"] | {"test": list(tested), "train": list(training)}
+    only_training = [entry for name, entry in training.items() if name not in tested]
+    return joint | {"dataset": [*tested.values(), *only_training]}
 
 
 def _common_entries(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Keep what the mappings agree on. The rest, such as a window, is each dataset's default."""
+    """Keep the entries on which all mappings agree. Omitted values fall back to defaults."""
     common = {}
     for key in dict.fromkeys(key for mapping in mappings for key in mapping):
         values = [mapping[key] for mapping in mappings if key in mapping]
         # A dataset that skipped the searched pipelines, or replayed nothing, lacks these sections.
         is_shared = len(values) == len(mappings) or key in ("tuning", "replay")
         value = _common_value(values)
-        if is_shared and value is not _DISAGREED:
+        if is_shared and value is not _NO_COMMON_VALUE:
             common[key] = value
     return common
 
@@ -231,5 +232,5 @@ def _common_value(values: Sequence[Any]) -> Any:
         return _common_entries(values)
     if all(isinstance(value, list) and len(value) == len(values[0]) for value in values):
         items = [_common_value(column) for column in zip(*values, strict=True)]
-        return _DISAGREED if _DISAGREED in items else items
-    return _DISAGREED
+        return _NO_COMMON_VALUE if _NO_COMMON_VALUE in items else items
+    return _NO_COMMON_VALUE

@@ -1,6 +1,6 @@
 """A search: a value of a pipeline that tuning chooses, written as ``{search: KIND, ...}``.
 
-This file says what a search may vary and reads it from its mapping. `bciexp.tuning` draws from it.
+This module defines and parses the sets of values to search. `bciexp.tuning` samples from them.
 """
 
 import math
@@ -15,6 +15,9 @@ from bciexp.settings import Count, Names, Positive, from_settings, has_key, matc
 
 Encoding = Literal["guided", "ranked", "pairs", "regions", "coins", "uniform"]
 """How a sampler sees a subset of channels. `bciexp.tuning.channels` explains each."""
+
+_ROUNDING_TOLERANCE = 1e-9
+_DECIMALS = 10  # so that 0.1 + 2 * 0.1 gives 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,27 +42,31 @@ class Range:
         """The number of values, which is infinite without a step."""
         if self.step is None:
             return 1 if self.low == self.high else math.inf
-        return math.floor((self.high - self.low) / self.step + 1e-9) + 1
+        return math.floor((self.high - self.low) / self.step + _ROUNDING_TOLERANCE) + 1
 
     def values(self) -> Iterator[Any]:
         """Yield every value of a finite range."""
         return (self._value_at(index) for index in range(int(self.size)))
 
     def samples(self) -> list[Any]:
-        """Return both ends, and a value between them that shows whether fractions can occur."""
+        """Return three values for validating a range: the lowest, the highest, and an inner one."""
         if self.size == math.inf:
+            # Dividing by pi gives a non-integer, which a setting that needs integers refuses.
             return [self.low, self.high, self.low + (self.high - self.low) / math.pi]
         last = int(self.size) - 1
         return [self._value_at(index) for index in (0, last, min(1, last))]
 
     def holds(self, value: Any) -> bool:
-        """Say whether a search over this range can arrive at ``value``."""
+        """Say whether ``value`` is one of the range's values."""
         if not isinstance(value, int | float) or not self.low <= value <= self.high:
             return False
-        return self.step is None or self._value_at(round((value - self.low) / self.step)) == value
+        if self.step is None:
+            return True
+        nearest_index = round((value - self.low) / self.step)
+        return bool(self._value_at(nearest_index) == value)
 
     def _value_at(self, index: int) -> Any:
-        return self.low if self.step is None else round(self.low + index * self.step, 10)
+        return self.low if self.step is None else round(self.low + index * self.step, _DECIMALS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +144,7 @@ class Search:
     ----------
     written : the mapping as the file has it, which is also what a record stores
     options : for a `Choice`, its options, with a `Search` in place of each search inside them
-    place : where it stands in its pipeline
+    place : the path of keys to the search in its pipeline's entry
     """
 
     written: Mapping[str, Any]

@@ -1,8 +1,8 @@
 """The search for a subset of channels.
 
-One coin for each channel is too much for a sampler to learn from. So an *encoding* puts the
-channels in an order that depends on only a few numbers, and a searched size says how many of the
-first are kept. `bciexp.tuning.proposals` asks a `ChannelSampler` for each subset.
+One on/off parameter per channel is too many for an Optuna sampler to learn from. So an *encoding*
+ranks the channels from only a few parameters, and a further parameter says how many of the best are
+kept. `bciexp.tuning.proposals` asks a `ChannelSampler` for each subset.
 """
 
 import math
@@ -43,7 +43,8 @@ class Candidates:
 
     Attributes
     ----------
-    required, optional : positions in ``channels``, of those that every subset has and that it may
+    required, optional : indices in ``channels``, of the channels that a subset must or may have
+    sizes : the allowed numbers of channels in a subset
     """
 
     channels: tuple[str, ...]
@@ -60,7 +61,7 @@ class Candidates:
             pool = channel_indices(subset.pool or channels, channels)
         if subset.encoding == "regions":
             with under("encoding"):
-                positions(channels)  # raises for a channel without one
+                positions(channels)  # raises for a channel without a scalp position
         optional = sorted(set(pool) - set(required))
         n_available = len(required) + len(optional)
         if subset.min > n_available:
@@ -71,8 +72,8 @@ class Candidates:
 
     @property
     def size(self) -> int:
-        """The number of subsets."""
-        return sum(math.comb(len(self.optional), size - len(self.required)) for size in self.sizes)
+        """The number of different subsets."""
+        return sum(math.comb(len(self.optional), n - len(self.required)) for n in self.sizes)
 
     def subsets(self) -> Iterator[list[str]]:
         for size in self.sizes:
@@ -80,7 +81,7 @@ class Candidates:
                 yield self.subset(chosen, size)
 
     def subset(self, order: Sequence[int], size: int) -> list[str]:
-        """Name the required channels and the first optional ones of ``order``, as the data does."""
+        """Return the required channels and the best optional ones by ``order``, in data order."""
         chosen = [index for index in order if index in self.optional][: size - len(self.required)]
         return [self.channels[index] for index in sorted([*self.required, *chosen])]
 
@@ -90,7 +91,7 @@ class ChannelSampler:
 
     Parameters
     ----------
-    training : the plain covariances of the study's trials. The rankings see no other trial.
+    training : the covariances of the training trials, from which the channels are ranked
     """
 
     def __init__(
@@ -129,7 +130,7 @@ class ChannelSampler:
         return self._rankings[str(trial.suggest_categorical(f"{name}.ranking", [*self._rankings]))]
 
     def _pair_costs(self, trial: "Trial", name: str) -> Array:
-        """Draw a ranking, and tie each channel to its mirror image over the other hemisphere."""
+        """Draw a ranking, and give each channel the same cost as its contralateral partner."""
         costs = self._ranked_costs(trial, name)
         return costs + costs[self._mirror_channels] if self._has_positions else costs
 
@@ -138,11 +139,12 @@ class ChannelSampler:
         side = np.radians(trial.suggest_float(f"{name}.side_deg", 0, 90))
         front = np.radians(trial.suggest_float(f"{name}.front_deg", -100, 100))
         spot = [np.sin(side), np.cos(side) * np.sin(front), np.cos(side) * np.cos(front)]
+        # Mirror all channels onto the right hemisphere, where the spot lies.
         on_one_side = np.column_stack([np.abs(self._directions[:, 0]), self._directions[:, 1:]])
         return _ranks(np.linalg.norm(on_one_side - spot, axis=1))
 
     def _coin_costs(self, trial: "Trial", name: str) -> Array:
-        """Draw one coin for each channel. Among equal coins, a fixed shuffle decides."""
+        """Draw an on/off parameter for each channel. Ties are broken by a fixed shuffle."""
         channels = self.candidates.channels
         costs = np.random.default_rng(0).random(len(channels))
         for index in self.candidates.optional:
@@ -150,7 +152,7 @@ class ChannelSampler:
         return costs
 
     def _uniform_costs(self, trial: "Trial", name: str) -> Array:
-        """Draw the seed of a shuffle, from which a sampler can learn nothing."""
+        """Draw the seed of a shuffle, which amounts to a random search."""
         seed = trial.suggest_int(f"{name}.draw", 0, 2**31)
         return np.random.default_rng(seed).random(len(self.candidates.channels))
 
@@ -169,9 +171,10 @@ class ChannelSampler:
             powers[subject_rows] -= powers[subject_rows].mean(axis=0)
 
         shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))
+        means = class_means(shrunk, *class_codes(labels))
         rankings = {
             "power": _ranks(-fisher_scores(powers, labels)),
-            "csp": _ranks(np.argsort(csp_order(class_means(shrunk, *class_codes(labels))))),
+            "csp": _ranks(np.argsort(csp_order(means))),  # argsort turns an order into ranks
         }
         if self._has_positions:
             rankings["motor"] = _ranks(distances(self.candidates.channels, MOTOR_STRIP).min(axis=1))
@@ -179,7 +182,7 @@ class ChannelSampler:
 
     @cached_property
     def _mirror_channels(self) -> Array:
-        """For each channel, the position of the channel that lies nearest to its mirror image."""
+        """For each channel, the index of the channel that lies nearest to its mirror image."""
         mirrored = self._directions * (-1, 1, 1)
         gaps = np.linalg.norm(self._directions[:, None] - mirrored, axis=-1)
         return np.asarray(gaps.argmin(axis=1))
@@ -191,5 +194,5 @@ class ChannelSampler:
 
 
 def _ranks(costs: Array) -> Array:
-    """Turn costs into ranks from near 0 for the cheapest to 1 for the dearest."""
+    """Turn costs into ranks from near 0 for the lowest to 1 for the highest."""
     return np.asarray(rankdata(costs) / len(costs))

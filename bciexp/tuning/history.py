@@ -1,13 +1,11 @@
-"""What a study has tried, as plain data that needs no Optuna to read.
+"""What a *study* (one hyperparameter search) has tried, as plain data that needs no Optuna.
 
-A *search trial* is one point of a space, scored on the inner folds. It is never called just a
-trial here, as that is a piece of EEG. The engine stores a `History`, and the tables are made of it.
-The events at the end report a study's progress while it runs.
+A *search trial* is one *point* (a combination of settings), scored on the inner folds. A plain
+"trial" would mean an EEG epoch. The events at the end report a study's progress while it runs.
 """
 
 import json
 from dataclasses import dataclass, field
-from operator import le
 from typing import Any
 
 from bciexp.progress_events import ProgressEvent
@@ -27,14 +25,14 @@ class SearchTrial:
 
     Attributes
     ----------
-    state : ``running``, ``pruned``, ``failed`` or ``complete``. Only the last has a score.
+    state : ``running``, ``pruned``, ``failed`` or ``complete``. Only a complete one has a score.
     settings : the point
     params : the point as Optuna drew it, in which a subset of channels is a few numbers
     selection_score : the metric over the inner folds
     is_transient : whether it failed for a cause outside its settings, such as a lack of memory
     started, ended : in seconds since 1970
-    curves : a network's training curves by name, as pairs of a step and a value. Each inner fold
-        has as many steps as there may be epochs.
+    curves : a network's training curves by name, as [step, value] pairs. The steps count the epochs
+        through all the inner folds.
     """
 
     number: int
@@ -66,8 +64,8 @@ class History:
     Attributes
     ----------
     study : its name
-    importance : for each of Optuna's params, its share in making the best search trials the best
-    begun : a random mark, which tells a resumed study from one of the same name that began anew
+    importance : the relative importance of each of Optuna's params for the score
+    begun : a random id, which tells a resumed study from a new study of the same name
     """
 
     study: str
@@ -86,7 +84,7 @@ class History:
 
     @property
     def is_provisional(self) -> bool:
-        """Whether the next launch will try some of the search trials again."""
+        """Whether some search trials failed transiently, and will be retried when it resumes."""
         return any(trial.is_transient for trial in self.trials)
 
     @property
@@ -110,7 +108,11 @@ class History:
         front: list[SearchTrial] = []
         for trial in sorted(self.complete, key=lambda trial: trial.costs(self.objectives)):
             costs = trial.costs(self.objectives)
-            if not any(all(map(le, better.costs(self.objectives), costs)) for better in front):
+            is_dominated = any(
+                all(a <= b for a, b in zip(better.costs(self.objectives), costs, strict=True))
+                for better in front
+            )
+            if not is_dominated:
                 front.append(trial)
         return front[::-1]
 
@@ -120,7 +122,7 @@ class StudyBegan(ProgressEvent):
     """A study has been started or resumed. ``name`` and ``begun`` are those of its `History`."""
 
     name: str
-    begun: str
+    begun: str  # the study's random id
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ class SearchTrialBegan(ProgressEvent):
 
 @dataclass(frozen=True)
 class SearchTrialEnded(ProgressEvent):
-    """A search trial has ended. With ``is_earlier``, another launch or process ran it."""
+    """A search trial has ended. ``is_earlier`` means that it was read from the storage."""
 
     trial: SearchTrial
     is_earlier: bool

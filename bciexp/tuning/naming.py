@@ -1,8 +1,9 @@
-"""Gives each search in a pipeline's spec the name under which a study records it.
+"""Names each hyperparameter search in a pipeline, for Optuna and for the result tables.
 
-The names are those of the search tables: ``csp.n_filters``, ``band.low``, ``step_3`` for a choice
-among steps, and ``branch_1.csp.n_filters`` inside a union. Each search also gets its *untuned*
-value, which the pipeline would have without the search, and which a study tries first.
+Examples are ``csp.n_filters``, ``band.low``, ``step_3`` for a choice among steps, and
+``branch_1.csp.n_filters`` inside a union of branches. Each search also gets its *untuned* value:
+the value that the pipeline would have without the search, which the *study* (the run of Optuna)
+tries first.
 """
 
 import json
@@ -22,7 +23,7 @@ from bciexp.spec.pipelines import INHERITED, ChainItem, ChainSpec, StepChoice, S
 from bciexp.spec.searches import Choice, Dimension, IntRange, Range, Search, Subset, holds_search
 
 UNSET: Any = ...
-"""The untuned value of a search that cannot arrive at the default. None is a value like others."""
+"""Marks a search whose values do not include the default. None cannot, as it is a valid value."""
 
 _EDGE_NAMES = {"band": ("low", "high"), "window": ("start", "end")}
 
@@ -33,6 +34,8 @@ class NamedSearch:
 
     Attributes
     ----------
+    place : the path of keys to the search in the file
+    dimension : the range, the options or the channels that are searched
     untuned : a number, or for a choice the label of an option, or `UNSET`
     options : for a choice, each option by its label: the JSON value that a study records for it
     """
@@ -59,7 +62,7 @@ def name_searches(
 ) -> list[NamedSearch]:
     """List the searches of a chain in the order of the file, and refuse misplaced ones.
 
-    ``paradigm_spans`` has the ``band`` and the ``window`` that hold without tuning.
+    ``paradigm_spans`` has the paradigm's ``band`` and ``window``, which are their untuned values.
     """
     namer = _Namer(builder)
     namer.visit_chain(chain, "", paradigm_spans)
@@ -68,7 +71,7 @@ def name_searches(
 
 
 class _Namer:
-    """Walks a spec, carrying the name so far and the value that would stand there untuned."""
+    """Visits a pipeline's spec, passing down the name so far and the untuned value."""
 
     def __init__(self, builder: Builder) -> None:
         self.searches: list[NamedSearch] = []
@@ -105,7 +108,7 @@ class _Namer:
                     self._visit_value(value, f"{prefix}{step_name}.{key}", defaults.get(key, UNSET))
 
     def _name_and_defaults(self, step: StepSpec) -> tuple[str, dict[str, Any]]:
-        """Return a step's part in the names of its searches, and the defaults of its settings."""
+        """Return the name that prefixes a step's searches, and the defaults of its settings."""
         name = step.name.rpartition(".")[2]
         try:
             cls = self._builder.step_class(step)
@@ -127,6 +130,7 @@ class _Namer:
                 for key, item in value.items():
                     self._visit_value(item, f"{name}.{key}", UNSET)
             case list():
+                # The two items of a band or a window get names. Other items get their index.
                 edge_names = _EDGE_NAMES.get(_without_branches(name)) if len(value) == 2 else None
                 has_defaults = isinstance(untuned, list) and len(untuned) == len(value)
                 for index, item in enumerate(value):
@@ -142,6 +146,7 @@ class _Namer:
 
 
 def _named(search: Search, name: str, untuned: Any) -> NamedSearch:
+    """Make a `NamedSearch`. An untuned value that the search cannot draw becomes `UNSET`."""
     dimension, place = search.dimension, search.place
     if isinstance(dimension, Range):
         if not dimension.holds(untuned):
@@ -150,7 +155,8 @@ def _named(search: Search, name: str, untuned: Any) -> NamedSearch:
             untuned = int(untuned)  # a band's edge is a float
         return NamedSearch(name, place, dimension, untuned)
     if isinstance(dimension, Subset):
-        if _without_branches(name) != "channels.keep" or "of" in place:
+        is_inside_choice = "of" in place
+        if _without_branches(name) != "channels.keep" or is_inside_choice:
             raise SettingError(
                 "a pipeline may have one subset search, and each branch one more, as "
                 "`channels: {keep: {search: subset}}`, outside any choice"
@@ -181,6 +187,7 @@ def _value_labels(choice: Choice) -> list[Any]:
 def _step_labels(choice: Choice) -> list[Any]:
     """Label a step by its name, with its number if two options have that name."""
     _require_distinct(list(map(repr, choice.of)))
+    # A step is written as `name` or as `{name: settings}`.
     names = [str(next(iter(step), "") if isinstance(step, Mapping) else step) for step in choice.of]
     return [name if names.count(name) == 1 else f"{name}_{n}" for n, name in enumerate(names, 1)]
 

@@ -1,6 +1,7 @@
-"""Scores one point of a search on the inner folds, and ends it early if it is hopeless.
+"""Scores one combination of settings on the inner folds, and prunes it if it is hopeless.
 
-`bciexp.tuning.study` calls `Objective.score` for each search trial. Ending one early is *pruning*.
+`bciexp.tuning.study` calls `Objective.score` for each *search trial* (an Optuna trial, as opposed
+to an EEG trial).
 """
 
 import math
@@ -32,10 +33,14 @@ from bciexp.tuning.history import SearchTrial
 from bciexp.tuning.space import TunedPipeline
 
 STEPS_PER_FOLD = 10_000
-"""Optuna's steps for each inner fold: one for each epoch, and the last for the fold's score."""
+"""How many of Optuna's reporting steps each inner fold has.
+
+A network reports each epoch at one step, and the fold's score is reported at the last step.
+"""
 
 _EPOCHS_BEFORE_PRUNING = 5
 _TRIALS_BEFORE_PRUNING = 5
+_WILCOXON_P_THRESHOLD = 0.15
 _LATENCY_REPEATS = 15
 
 
@@ -51,15 +56,18 @@ class Objective:
     def score(self, running: SearchTrial, trial: optuna.Trial) -> SearchTrial:
         """Return the search trial as complete, or raise `optuna.TrialPruned`."""
         pipeline = self.pipeline.space.pipeline(running.settings)
-        if not _spans(pipeline) <= self._checked_spans:
+        has_unchecked_spans = not _spans(pipeline) <= self._checked_spans
+        if has_unchecked_spans:
             check_data(pipeline, self.runner.trials)
         measures_latency = "latency" in self.tuning.objectives
-        # The engine can predict all the folds in one batch, but that leaves no pipeline to time.
-        predictions = (None if measures_latency else self._all_at_once(pipeline)) or []
+        # Some pipelines can be predicted on all folds in one batch. That gives no fitted pipeline,
+        # so it is skipped if the latency must be timed. Without a batch, the loop fits each fold.
+        batched = None if measures_latency else self._all_at_once(pipeline)
+        predictions = batched or []
 
         scores_of: dict[Subject, list[float]] = defaultdict(list)
         for fold, split in enumerate(self.splits):
-            if fold == len(predictions):
+            if fold == len(predictions):  # this fold has no prediction yet
                 with (
                     in_context(on_epoch=self._epoch_pruner(trial, fold)),
                     within(inner_fold=OneOf(fold, len(self.splits))),
@@ -88,8 +96,8 @@ class Objective:
     def _subject_scores(self, split: Split, prediction: Prediction) -> dict[Subject, float]:
         trials, scores = self.runner.trials, {}
         for subject, rows in trials.by_subject(split.test):
-            positions = np.searchsorted(split.test, rows)
-            predicted, class_scores = prediction.predicted[positions], prediction.scores[positions]
+            indices = np.searchsorted(split.test, rows)
+            predicted, class_scores = prediction.predicted[indices], prediction.scores[indices]
             scores[subject] = metric(
                 self.tuning.metric, trials.codes[rows], predicted, class_scores
             )
@@ -105,17 +113,19 @@ class Objective:
         # Wilcoxon's test pairs the search trials fold by fold, so it needs each fold's own score.
         value = float(np.mean(fold_scores)) if self.tuning.pruner == "wilcoxon" else running_mean
         trial.report(value, (fold + 1) * STEPS_PER_FOLD - 1)
-        if 0 < fold < len(self.splits) - 1 and trial.should_prune():
+        is_first_or_last = fold in (0, len(self.splits) - 1)  # too early or too late to prune
+        if not is_first_or_last and trial.should_prune():
             raise optuna.TrialPruned
 
     def _epoch_pruner(self, trial: optuna.Trial, fold: int) -> Callable[[int, float], None] | None:
         """Return what a network calls after each epoch, with its validation accuracy.
 
-        Epochs are no independent cases, so only the median pruner can judge by them.
+        Epochs are not independent samples, so the Wilcoxon pruner cannot use them.
         """
 
         def on_epoch(epoch: int, accuracy: float) -> None:
-            trial.report(accuracy, fold * STEPS_PER_FOLD + min(epoch, STEPS_PER_FOLD - 2))
+            step_in_fold = min(epoch, STEPS_PER_FOLD - 2)  # the last step is the fold's score
+            trial.report(accuracy, fold * STEPS_PER_FOLD + step_in_fold)
             if epoch >= _EPOCHS_BEFORE_PRUNING and trial.should_prune():
                 raise optuna.TrialPruned
 
@@ -126,8 +136,8 @@ class Objective:
         trials = self.runner.trials
         first_row = min(split.test.min() for split in self.splits)
         [(subject, _)] = trials.by_subject(np.array([first_row]))
-        rows = trials.first_run(subject)
-        return float(np.median(latencies(fitted, trials, rows, self.runner.seed, _LATENCY_REPEATS)))
+        run = trials.first_run(subject)
+        return float(np.median(latencies(fitted, trials, run, self.runner.seed, _LATENCY_REPEATS)))
 
     @cached_property
     def _all_at_once(self) -> AllAtOnce:
@@ -135,7 +145,7 @@ class Objective:
 
     @cached_property
     def _checked_spans(self) -> set[tuple[Span | None, Span]]:
-        """The bands and windows of the variants, which were checked before any work."""
+        """The (band, window) pairs that were checked against the data before the search."""
         return _spans(self.pipeline)
 
 
@@ -148,13 +158,14 @@ def pruner_named(name: str | None) -> optuna.pruners.BasePruner:
     if name != "wilcoxon":
         return _BelowMedian()
     with warnings.catch_warnings(action="ignore"):
-        return optuna.pruners.WilcoxonPruner(p_threshold=0.15)
+        return optuna.pruners.WilcoxonPruner(p_threshold=_WILCOXON_P_THRESHOLD)
 
 
 class _BelowMedian(optuna.pruners.BasePruner):
-    """Prunes a trial that stands below the median of where the complete ones stood at that step.
+    """Prunes a trial whose score is below the median score of the complete trials at that step.
 
-    Optuna's own judges a trial by its best step, so one easy first fold would save it for good.
+    Optuna's `MedianPruner` uses a trial's best step, so one easy first fold would protect a trial
+    for good.
     """
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
@@ -162,14 +173,15 @@ class _BelowMedian(optuna.pruners.BasePruner):
         step = trial.last_step
         if step is None or len(complete) < _TRIALS_BEFORE_PRUNING:
             return False
-        others = [_standing(other, step) for other in complete if step in other.intermediate_values]
-        return bool(others) and _standing(trial, step) < median(others)
+        others = [_score_at(other, step) for other in complete if step in other.intermediate_values]
+        return bool(others) and _score_at(trial, step) < median(others)
 
 
-def _standing(trial: FrozenTrial, step: int) -> float:
-    """Return the running mean after a fold. Within one, return its best epoch, which is kept."""
+def _score_at(trial: FrozenTrial, step: int) -> float:
+    """Return the running mean at the end of a fold, or else the fold's best epoch so far."""
     values = trial.intermediate_values
     step_in_fold = step % STEPS_PER_FOLD
     if step_in_fold == STEPS_PER_FOLD - 1:
         return values[step]
-    return max(value for at, value in values.items() if step - step_in_fold <= at <= step)
+    fold_start = step - step_in_fold
+    return max(value for reported, value in values.items() if fold_start <= reported <= step)

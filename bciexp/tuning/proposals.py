@@ -1,8 +1,8 @@
-"""Chooses the next point of a study: never the same twice, and the same after any break.
+"""Chooses a search's next *point* (combination of settings), reproducibly and without repeats.
 
 Optuna does not store a sampler's random state, so a resumed study would repeat its first draws.
-Here each draw has a new sampler, seeded by the number of points so far. It then depends on nothing
-but the search trials before it.
+Here each draw has a new sampler, seeded by the number of points so far. A draw then depends only on
+the earlier points and their scores, so a resumed study matches an uninterrupted one.
 """
 
 import warnings
@@ -22,8 +22,8 @@ from bciexp.tuning.naming import UNSET, NamedSearch
 from bciexp.tuning.space import MOST_GRID_POINTS, Space
 
 _NSGA2_POPULATION = 20
-# A draw may repeat a point. The study's sampler gets a few draws. After those, a small space gives
-# its next untried point, and a large one is drawn from at random.
+# A draw may repeat an earlier point. The configured sampler gets `_SAMPLER_DRAWS` attempts. Then a
+# space small enough to list gives its next untried point, and a larger one is sampled at random.
 _SAMPLER_DRAWS = 3
 _MOST_DRAWS = 60
 _MOST_LISTED_POINTS = 5000
@@ -38,7 +38,7 @@ class Proposer:
     Parameters
     ----------
     channel_samplers : one for each subset search, by its name
-    sampler : the name that ``tuning.sampler`` has
+    sampler : the value of ``tuning.sampler``, such as ``tpe``
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Proposer:
         return is_new
 
     def propose(self, claimed_keys: Iterable[str]) -> Proposal | None:
-        """Return a point that is neither tried nor claimed, or None if no more can be found."""
+        """Return a point that is untried and that no other process works on, or else None."""
         taken_keys = self._tried_keys.union(claimed_keys)
         for trial, point in self._draws(taken_keys):
             if point_key(point) not in taken_keys:
@@ -75,31 +75,31 @@ class Proposer:
 
     def repeat(self, point: Point, params: Mapping[str, Any]) -> optuna.Trial:
         """Return a trial of a point that has been tried, with the params that it had."""
-        # A subset from a list of all points has no params.
+        # A channel subset that came from `_listed_points` has no params, so it is fixed directly.
         subsets = {name: point[name] for name in self._channel_samplers}
         subsets = {name: subset for name, subset in subsets.items() if f"{name}.size" not in params}
         trial, _ = self._ask("random", number=0, draw=0, fixed={**params, **subsets})
         return trial
 
     def _draws(self, taken_keys: set[str]) -> Iterator[Proposal]:
-        """Yield proposals until one is taken, beginning a study with the untuned pipeline."""
-        number = len(taken_keys)
-        if number == 0:
+        """Yield candidate proposals. A study's first is the pipeline with its default settings."""
+        n_taken = len(taken_keys)
+        if n_taken == 0:
             yield self._ask("random", number=0, draw=0, fixed=self._untuned_params())
         if self._sampler != "grid":
             for draw in range(_SAMPLER_DRAWS):
-                yield self._ask(self._sampler, number=number, draw=draw)
+                yield self._ask(self._sampler, number=n_taken, draw=draw)
         if self._listed_points is None:
             for draw in range(_SAMPLER_DRAWS, _MOST_DRAWS):
-                yield self._ask("random", number=number, draw=draw)
+                yield self._ask("random", number=n_taken, draw=draw)
             return
         for key, point in self._listed_points:
             if key not in taken_keys:
-                yield self._ask("random", number=number, draw=0, fixed=point)
+                yield self._ask("random", number=n_taken, draw=0, fixed=point)
                 return
 
     def _untuned_params(self) -> dict[str, Any]:
-        """Return each search's untuned value. A subset starts with as many channels as it may."""
+        """Return each search's default value. A channel subset starts at its largest size."""
         searches = self._space.searches
         params = {search.name: search.untuned for search in searches if search.untuned is not UNSET}
         for name, sampler in self._channel_samplers.items():
@@ -145,7 +145,7 @@ def _suggest_number(trial: optuna.Trial, name: str, numbers: Range) -> float:
     if isinstance(numbers, IntRange):
         return trial.suggest_int(name, low, high, step=numbers.step or 1, log=numbers.log)
     value = trial.suggest_float(name, low, high, step=numbers.step, log=numbers.log)
-    return value if numbers.step is None else round(value, 10)  # as `Range.values` rounds
+    return value if numbers.step is None else round(value, 10)  # to equal `Range.values`
 
 
 def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
@@ -160,8 +160,8 @@ def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
 class _ResumableNSGA2(samplers.NSGAIISampler):
     """NSGA-II with its parents in the order of their numbers.
 
-    Optuna orders parents that it has just selected otherwise than those that it remembers. A
-    resumed study remembers none, and so would draw other children than an unbroken one.
+    Optuna returns newly selected parents and cached parents in different orders. A resumed study
+    has none cached, and so would draw other children than an uninterrupted study.
     """
 
     def get_parent_population(self, study: optuna.Study, generation: int) -> list[FrozenTrial]:

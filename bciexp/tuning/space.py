@@ -1,7 +1,8 @@
-"""A pipeline with searches, and the space of all the pipelines that it stands for.
+"""A pipeline with hyperparameter searches, and the space of pipelines that it stands for.
 
-A *point* of the space has a value for each search. To get its pipeline, the values are put in the
-searches' places in the spec, and that is built. `bciexp.tuning.study` chooses the points to try.
+A *point* of the space has a value for each search. To get its pipeline, the values replace the
+searches in the *spec* (the pipeline as plain data), which is then built. The *untuned* pipeline has
+every search at its default. `bciexp.tuning.study` chooses the points to try.
 """
 
 import math
@@ -38,7 +39,8 @@ from bciexp.tuning.history import History, Point
 from bciexp.tuning.naming import NamedSearch
 
 MOST_GRID_POINTS = 100_000
-# Up to this many searched bands and windows are all variants, so the engine cuts their trials once.
+# Up to this many combinations of searched bands and windows are all listed in `Space.variants`, so
+# that the engine filters and caches their trials in advance.
 _MOST_SPAN_VARIANTS = 64
 _MOST_VARIANTS_OF_AN_OPTION = 1000
 _PLAIN_COVARIANCE = StepSpec("covariance", {"estimator": "plain"})
@@ -54,6 +56,7 @@ class Space:
 
     @cached_property
     def subsets(self) -> list[NamedSearch]:
+        """The searches over subsets of channels."""
         return [search for search in self.searches if isinstance(search.dimension, Subset)]
 
     def pipeline(self, point: Point) -> Pipeline:
@@ -63,31 +66,33 @@ class Space:
         return pipeline
 
     def draw(self, suggest: Callable[[NamedSearch], Any]) -> Point:
-        """Ask ``suggest`` for each search's value, but not inside options that it passes over."""
+        """Ask ``suggest`` for each search's value, skipping those inside options not chosen."""
         point: Point = {}
-        # A recursive closure would be a reference cycle, and keep a fold's covariances alive.
+        # A loop, because a recursive closure would form a reference cycle that keeps data alive.
         pending = self._outer_searches(self.chain)
         while pending:
             search = pending.pop(0)
             point[search.name] = suggest(search)
             if search.options:
-                pending = self._outer_searches(search.options[point[search.name]]) + pending
+                chosen_option = search.options[point[search.name]]
+                pending = self._outer_searches(chosen_option) + pending
         return point
 
     @cached_property
     def variants(self) -> list[Pipeline]:
-        """Pipelines that show what a search can run, so that all of it is checked before any work.
+        """Representative pipelines of the space, which are validated before the search starts.
 
-        The first is the untuned one. Each other one changes a single search, to one of its options
-        or to a sample of its range. If they are few, all combinations of bands and windows follow.
+        The first is the untuned pipeline. The next each change a single search, to one of its
+        options or to a sample of its range. Last come all bands and windows, if they are few.
         """
         points = list(self._single_changes(self.chain))
         spans = _spans(self.chain)
         if self._size(spans, {}) <= _MOST_SPAN_VARIANTS:
             points += self._grid(spans, {})
-        # Two searched edges that have crossed fail a search trial, but not the whole space.
-        sound = [p for p in points[1:] if not _has_crossed_edges(self._spec_at(p, self.chain))]
-        pipelines = map(self.pipeline, [points[0], *sound])
+        # Skip bands and windows with start >= end. They fail one search trial, not the whole space.
+        untuned, *others = points
+        valid = [p for p in others if not _has_crossed_edges(self._spec_at(p, self.chain))]
+        pipelines = map(self.pipeline, [untuned, *valid])
         return list({pipeline.key: pipeline for pipeline in pipelines}.values())
 
     def size(self, candidates: Mapping[str, Candidates]) -> float:
@@ -117,7 +122,7 @@ class Space:
         chain = replace(self.chain, steps=())
         branch, place = self.chain, subset.place
         while True:
-            # The place goes on as ("steps", index, "union", number, ...) until the step itself.
+            # `place` starts with ("steps", index), and in a union goes on with ("union", number).
             index = int(place[1])
             chain = replace(
                 chain,
@@ -128,7 +133,8 @@ class Space:
             step = branch.steps[index]
             if not isinstance(step, UnionSpec):
                 break
-            branch, place = step.branches[int(place[3])], place[4:]
+            branch_number, place = int(place[3]), place[4:]
+            branch = step.branches[branch_number]
         chain = replace(chain, steps=(*chain.steps, _PLAIN_COVARIANCE))
         return self.builder.pipeline(self._spec_at({}, chain))
 
@@ -145,7 +151,7 @@ class Space:
             elif not isinstance(step, StepSpec) or holds_search(step.settings):
                 steps.append(step)
             elif names_user_code({step.name: step.settings}):
-                steps.append(step)  # only `own.NAME` can bring that code back
+                steps.append(step)  # a user's code must keep its `own.NAME`
             else:
                 steps += [recipe.spec for recipe in self.builder.recipes(step)]
         return replace(chain, steps=tuple(steps))
@@ -236,9 +242,9 @@ class TunedPipeline(Pipeline):
 
     def check_sampler(self, sampler: str, layout: Layout) -> None:
         """Refuse a grid that is too large to list, and a subset that does not suit the data."""
-        size = self.size(layout)
-        if sampler == "grid" and size > MOST_GRID_POINTS:
-            count = "no end of" if size == math.inf else f"{size:.3g}"
+        n_points = self.size(layout)
+        if sampler == "grid" and n_points > MOST_GRID_POINTS:
+            count = "no end of" if n_points == math.inf else f"{n_points:.3g}"
             raise SettingError(
                 f"has {count} settings, and a grid may have {MOST_GRID_POINTS:,}. Give ranges a "
                 "`step`, make the space smaller, or choose another sampler"
@@ -246,7 +252,7 @@ class TunedPipeline(Pipeline):
 
 
 def tuned_in(pipeline: Pipeline) -> list[TunedPipeline]:
-    """List what has a study of its own: the pipeline, or an ensemble's members with a search."""
+    """List what needs a search of its own: the pipeline, or those of an ensemble's members."""
     tuned = [member for member in pipeline.with_members() if isinstance(member, TunedPipeline)]
     return list(dict.fromkeys(tuned))
 
@@ -257,8 +263,8 @@ def tuning_of(pipeline: Pipeline, tuning: Tuning) -> Tuning:
     if not tuned or not all(member.is_grid for member in tuned):
         return tuning
     # The number of channel subsets is not known without the data.
-    size = max(math.inf if member.space.subsets else member.space.size({}) for member in tuned)
-    return replace(tuning, sampler="grid", trials=int(size) if size < math.inf else None)
+    n_points = max(math.inf if member.space.subsets else member.space.size({}) for member in tuned)
+    return replace(tuning, sampler="grid", trials=int(n_points) if n_points < math.inf else None)
 
 
 def with_winners(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> Pipeline:

@@ -1,8 +1,9 @@
-"""Keeps studies in Optuna's storages, so that they resume and optuna-dashboard can open them.
+"""Keeps Optuna studies in a storage, so that they resume and optuna-dashboard can open them.
 
-By default each study has a *journal*: a file with a line for each search trial, which one process
-uses at a time. With a database URL, several processes share a study. Each then *claims* the point
-that it works on, and the others avoid it.
+By default each study has a *journal*: Optuna's append-only log file, which one process uses at a
+time. With a database URL, several processes share a study. Each then *claims* the *point* (the
+combination of settings) that it works on, and the others avoid that point. A `SearchTrial` is
+bciexp's own record of an Optuna trial.
 """
 
 import json
@@ -34,18 +35,20 @@ FORMAT = 1
 
 # The user attributes of a stored study, and of each of its trials.
 _FORMAT_KEY = "bciexp.format"
-_BEGUN_KEY = "bciexp.begun"
+_STUDY_ID_KEY = "bciexp.begun"
 _CLAIM_PREFIX = "bciexp.claim."
 _SEARCH_TRIAL_KEY = "attempt"
 _TRANSIENT_KEY = "may_pass"  # how the stored search trial spells `is_transient`
 
-_GIVING_WAY_S = 0.5
-_MARKING_S = 5
+_RIVAL_WAIT_S = 0.5  # for a rival to withdraw its claim
+_CREATION_WAIT_S = 5  # for another process to finish creating a study
+_MAX_FILE_STEM = 100
+_SYNC_EVERY_S = 1
 _CONNECT_WAITS_S = (0.5, 1, 2)
 
 
 def attach(trial: optuna.Trial, search_trial: SearchTrial) -> None:
-    """Let an Optuna trial carry our own account of it into the storage."""
+    """Store a `SearchTrial` in an Optuna trial's user attributes."""
     values = asdict(search_trial)
     values[_TRANSIENT_KEY] = values.pop("is_transient")
     trial.set_user_attr(_SEARCH_TRIAL_KEY, values)
@@ -80,9 +83,9 @@ class StoredStudy:
 
     @property
     def begun(self) -> str:
-        """A mark that no other study has, even one of the same name."""
+        """The study's random id, which differs even between studies of the same name."""
         with _as_storage_error(self._location):
-            return str(self._study.user_attrs[_BEGUN_KEY])
+            return str(self._study.user_attrs[_STUDY_ID_KEY])
 
     def finished(self) -> list[FrozenTrial]:
         """List the trials that bciexp has added, in the order of the storage."""
@@ -95,30 +98,30 @@ class StoredStudy:
             self._study.add_trial(trial)
 
     def claimed(self) -> dict[str, str]:
-        """Return the keys of the points that other processes work on, each with its first claim."""
+        """Map the key of each point that other live processes claim to its lowest claim name."""
         if not self._is_shared:
             return {}
         with _as_storage_error(self._location):
             attributes = self._study.user_attrs
         claim_of = {}
-        for name in sorted(attributes, reverse=True):
-            is_others = name.startswith(_CLAIM_PREFIX) and name != self._our_claim
-            if is_others and not _is_dead(attributes[name]):
+        for name in sorted(attributes, reverse=True):  # so that the lowest name is written last
+            is_rival_claim = name.startswith(_CLAIM_PREFIX) and name != self._our_claim
+            if is_rival_claim and not _is_dead(attributes[name]):
                 claim_of[attributes[name]["settings"]] = name
         return claim_of
 
     def claim(self, point_key: str) -> bool:
         """Claim a point for this process, and say whether no other works on it.
 
-        Of two processes that claim it at once, the one whose claim has the later name gives way,
-        and the other waits for that. A rival that does not give way had claimed it earlier.
+        If two processes claim a point at once, the claim with the lower name wins, and the winner
+        waits for its rival to withdraw. A rival that does not withdraw had claimed it earlier.
         """
         if not self._is_shared:
             return True
         claim = {"settings": point_key, "host": socket.gethostname(), "pid": os.getpid()}
         with _as_storage_error(self._location):
             self._study.set_user_attr(self._our_claim, claim)
-        deadline = time.monotonic() + _GIVING_WAY_S
+        deadline = time.monotonic() + _RIVAL_WAIT_S
         while rival := self.claimed().get(point_key):
             if rival < self._our_claim or time.monotonic() > deadline:
                 return False
@@ -146,7 +149,7 @@ def stored_study(
 
 def journal_path(folder: str, study_name: str) -> Path:
     """Return a study's journal. A long name keeps its end, where its hash is."""
-    stem = re.sub(r"[^\w-]+", "_", study_name, flags=re.ASCII)[-100:]
+    stem = re.sub(r"[^\w-]+", "_", study_name, flags=re.ASCII)[-_MAX_FILE_STEM:]
     return Path(folder).expanduser() / f"{stem}.log"
 
 
@@ -162,12 +165,12 @@ def _open_study(
     except optuna.exceptions.DuplicatedStudyError:
         assert backend is not None
         study = optuna.load_study(storage=backend, study_name=name)
-        # Another process may have just made it, and be about to mark it.
-        deadline = time.monotonic() + (_MARKING_S if is_shared else 0)
+        # Another process may have just created the study, and not yet set its attributes.
+        deadline = time.monotonic() + (_CREATION_WAIT_S if is_shared else 0)
         while _FORMAT_KEY not in study.user_attrs and time.monotonic() < deadline:
             time.sleep(0.05)
     attributes = study.user_attrs
-    for key, value in {_BEGUN_KEY: uuid.uuid4().hex, _FORMAT_KEY: FORMAT}.items():
+    for key, value in {_STUDY_ID_KEY: uuid.uuid4().hex, _FORMAT_KEY: FORMAT}.items():
         if key not in attributes:
             study.set_user_attr(key, value)
     return study
@@ -216,16 +219,16 @@ def _open_journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorag
     with path.open("a+b") as stream:
         stream.seek(0)
         lines = stream.readlines()
-        # The search trials from a bad line on will run again. A kill cuts only the last line, so
-        # any earlier damage is kept for the user to look at.
-        sound_lines = list(takewhile(_is_sound, lines))
-        if len(sound_lines) < len(lines) - 1:
+        # Drop everything from the first bad line on; those search trials will run again. A kill can
+        # only damage the last line, so after any other damage a copy is kept for the user.
+        intact_lines = list(takewhile(_is_intact, lines))
+        if len(intact_lines) < len(lines) - 1:
             path.with_suffix(".damaged").write_bytes(b"".join(lines))
-        stream.truncate(sum(map(len, sound_lines)))
+        stream.truncate(sum(map(len, intact_lines)))
     return optuna.storages.JournalStorage(_LockedJournal(path))
 
 
-def _is_sound(line: bytes) -> bool:
+def _is_intact(line: bytes) -> bool:
     try:
         return line.endswith(b"\n") and "op_code" in json.loads(line)
     except (ValueError, TypeError):
@@ -236,16 +239,15 @@ def _is_dead(claim: dict[str, Any]) -> bool:
     """Say whether a claim's process is gone, which can be known only on the same machine."""
     if claim["host"] != socket.gethostname():
         return False
-    # Under our own process id, it is left over from an earlier study of this process.
+    # A rival claim with our own pid is left over from an earlier study of this process.
     return claim["pid"] == os.getpid() or not psutil.pid_exists(claim["pid"])
 
 
 class _LockedJournal(JournalFileBackend):
-    """A journal that its process has locked already, and that seldom waits for the disk.
+    """A journal that its process has locked already, and that calls ``fsync`` only now and then.
 
-    A line is safe from a kill once it is written. Optuna's own class waits for the disk after each,
-    which can take as long as a search trial. This one waits at most once a second, and a search
-    trial that a power cut loses runs again.
+    Optuna's own class calls it after each line, which can take as long as a search trial. A written
+    line survives a kill without it, and a search trial that a power cut loses runs again.
     """
 
     def __init__(self, path: Path) -> None:
@@ -257,7 +259,7 @@ class _LockedJournal(JournalFileBackend):
         with self._path.open("ab") as stream:
             for log in logs:
                 stream.write(json.dumps(log, separators=(",", ":")).encode() + b"\n")
-            if time.monotonic() - self._last_sync > 1:
+            if time.monotonic() - self._last_sync > _SYNC_EVERY_S:
                 stream.flush()
                 os.fsync(stream.fileno())
                 self._last_sync = time.monotonic()

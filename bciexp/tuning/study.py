@@ -1,8 +1,9 @@
-"""Runs one Optuna study until its budget is spent, going on from what the storage holds.
+"""Runs one Optuna study until its budget is spent, resuming from what the storage holds.
 
-Sampling makes a dozen calls to a study for each search trial, so it works on a copy in memory.
-The storage gets each search trial once it has finished. Other processes may add theirs meanwhile,
-and every process counts the search trials in the storage's order.
+A *search trial* scores one *point*, a combination of settings. Sampling makes many calls to the
+study for each search trial, so it works on a copy in memory. The storage gets each search trial
+once it has finished. Other processes may add theirs meanwhile, and every process counts the search
+trials in the storage's order.
 """
 
 import math
@@ -45,7 +46,9 @@ from bciexp.tuning.space import TunedPipeline
 from bciexp.tuning.storage import StoredStudy, attach, search_trial_of, stored_study
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
+_HASH_DIGITS = 16
 _TRIALS_FOR_IMPORTANCE = 10
+_TOP_QUANTILE = 0.25  # the share of the search trials that count as good for the importance
 
 
 @dataclass(frozen=True)
@@ -66,21 +69,22 @@ class Study:
     def run(self, storage: str | None) -> History:
         """Search until the budget is spent, going on from the search trials in ``storage``.
 
-        A study that an earlier launch ended with nothing but failures is begun anew, under a name
-        with a number.
+        If the stored study has spent its budget on nothing but failures, a new study is started,
+        with 2, 3, ... appended to the name.
         """
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         name = self.name
         for number in count(2):
             with stored_study(storage, name, self._directions) as stored:
                 stored.name_objectives(self.tuning.objectives)
-                search = _SearchLoop(self, stored)
-                begun = stored.begun
-                announce(StudyBegan(name, begun))
-                search.run()
-            importance = _importance(search.in_memory)
-            history = History(name, self.tuning.objectives, search.counted, importance, begun)
-            if search.our_keys or not history.failure:
+                loop = _SearchLoop(self, stored)
+                study_id = stored.begun
+                announce(StudyBegan(name, study_id))
+                loop.run()
+            importance = _importance(loop.in_memory)
+            history = History(name, self.tuning.objectives, loop.counted, importance, study_id)
+            is_old_failure = history.failure and not loop.scored_here
+            if not is_old_failure:
                 break
             name = f"{self.name} {number}"
         return history
@@ -91,6 +95,7 @@ class Study:
         trials = self.runner.trials
         sides = [side for split in self.splits for side in (split.train, split.test)]
         key = digest(
+            # A user's code cannot be hashed, so its study gets a random name and never resumes.
             self.pipeline.key if self.pipeline.is_cacheable else uuid.uuid4().hex,
             self.tuning.method,
             run_context().device.partition(":")[0],
@@ -102,10 +107,10 @@ class Study:
             self.runner.seed,
             code_version(),
         )
-        return f"{self.title} {key[:16]}"
+        return f"{self.title} {key[:_HASH_DIGITS]}"
 
     def _new_in_memory(self) -> tuple[optuna.Study, Proposer]:
-        """Make an empty Optuna study in memory, and what draws from it."""
+        """Make an empty Optuna study in memory, and its `Proposer`."""
         pruner = pruner_named(self.tuning.pruner)
         in_memory = optuna.create_study(directions=self._directions, pruner=pruner)
         proposer = Proposer(
@@ -137,12 +142,13 @@ class Study:
                 running, state="failed", error=described(error), is_transient=_is_transient(error)
             )
         ended = replace(ended, seconds=clock() - start, ended=time.time(), curves=curves)
-        if drafts := run_context().drafts:
-            drafts.clear()
+        if checkpoints := run_context().drafts:
+            checkpoints.clear()
         attach(trial, ended)
         values = None
         if ended.selection_score is not None:
-            values = [ended.selection_score, *ended.costs(self.tuning.objectives)[1:]]
+            _, *other_objectives = ended.costs(self.tuning.objectives)
+            values = [ended.selection_score, *other_objectives]
         return in_memory.tell(trial, values, _STATES[ended.state])
 
     @property
@@ -180,7 +186,7 @@ class _SearchLoop:
     Attributes
     ----------
     counted : the search trials that count towards the budget, whoever ran them
-    our_keys : the keys of the new points that this process has scored
+    scored_here : the keys of the new points that this process has scored
     """
 
     def __init__(self, study: Study, stored: StoredStudy) -> None:
@@ -188,12 +194,12 @@ class _SearchLoop:
         self._stored = stored
         self.in_memory, self._proposer = study._new_in_memory()
         self.counted: list[SearchTrial] = []
-        self.our_keys: set[str] = set()
+        self.scored_here: set[str] = set()
         self._n_read = 0
         self._most_trials = study.tuning.most_trials or math.inf
-        # What was stored before this launch. Of a point that was tried again, the last attempt.
+        # The trials that were stored already, by point. A retried point has its last attempt here.
         self._earlier = {_key(trial): trial for trial in stored.finished()}
-        self._had_winner = any(t.state == TrialState.COMPLETE for t in self._earlier.values())
+        self._had_success = any(t.state == TrialState.COMPLETE for t in self._earlier.values())
 
     def run(self) -> None:
         while True:
@@ -210,27 +216,31 @@ class _SearchLoop:
         return self._stored.finished()[self._n_read :]
 
     def _count(self, trial: FrozenTrial) -> None:
-        """Count a stored search trial, after trying it again if its failure may have passed."""
+        """Count a stored search trial once. One that failed transiently before is retried."""
         point = search_trial_of(trial).settings
-        if self._is_budget_spent() or not self._proposer.mark_as_tried(point):
+        if self._is_budget_spent():
+            return
+        is_new = self._proposer.mark_as_tried(point)
+        if not is_new:
             return
         key = point_key(point)
-        is_earlier = key not in self.our_keys
+        is_earlier = key not in self.scored_here
         if key in self._earlier:
             trial = self._earlier[key]  # a later attempt keeps the place of the first
-            if self._had_winner and search_trial_of(trial).is_transient:
+            # A study without any success is not retried here: `Study.run` starts a new one.
+            if self._had_success and search_trial_of(trial).is_transient:
                 trial = self._retry(search_trial_of(trial))
                 is_earlier = False
         self.counted.append(replace(search_trial_of(trial), number=len(self.counted)))
-        if key not in self.our_keys:
+        if key not in self.scored_here:
             self.in_memory.add_trial(trial)
         announce(SearchTrialEnded(self.counted[-1], is_earlier=is_earlier))
 
     def _retry(self, failed: SearchTrial) -> FrozenTrial:
-        """Score a point again, in a study apart, so that the sampler sees only its result."""
-        apart, proposer = self._study._new_in_memory()
+        """Score a point again in a scratch study, so that the sampler sees only the result."""
+        scratch, proposer = self._study._new_in_memory()
         trial = proposer.repeat(failed.settings, failed.params)
-        ended = self._study._run_trial(apart, trial, failed.settings, len(self.counted))
+        ended = self._study._run_trial(scratch, trial, failed.settings, len(self.counted))
         self._stored.add(ended)
         return ended
 
@@ -241,7 +251,8 @@ class _SearchLoop:
             if self._stored.claim(point_key(point)):
                 return proposal
             self.in_memory.tell(trial, state=TrialState.FAIL)
-        return self._proposer.propose(())  # what is left may be claimed by a process that has died
+        # Ignore the claims for the remaining points, as their processes may have died.
+        return self._proposer.propose(())
 
     def _try(self, trial: optuna.Trial, point: Point) -> None:
         # Another process may have finished this point, and dropped its claim, since the last look.
@@ -249,7 +260,7 @@ class _SearchLoop:
             self.in_memory.tell(trial, state=TrialState.FAIL)
             return
         ended = self._study._run_trial(self.in_memory, trial, point, len(self.counted))
-        self.our_keys.add(point_key(point))
+        self.scored_here.add(point_key(point))
         # Other processes may have spent the budget meanwhile.
         new_keys = set(map(_key, self._unread())) - self._earlier.keys()
         if len(self.counted) + len(new_keys) < self._most_trials:
@@ -275,7 +286,11 @@ def _is_transient(error: Exception) -> bool:
 
 
 def _extend_curves(curves: dict[str, list[list[float]]], event: ProgressEvent) -> None:
-    """Add an epoch's values to a search trial's curves. Of voting networks, the first is kept."""
+    """Add an epoch's values to a search trial's training curves.
+
+    If several copies of a network are trained, their steps repeat, and the first value of each step
+    is kept.
+    """
     if isinstance(event, EpochEnded) and not event.context.is_inner_fit:
         for name, value in event.values.items():
             points = curves.setdefault(name, [])
@@ -284,12 +299,15 @@ def _extend_curves(curves: dict[str, list[list[float]]], event: ProgressEvent) -
 
 
 def _importance(study: optuna.Study) -> dict[str, float]:
-    """Return each param's share in making the best search trials the best, by PED-ANOVA."""
+    """Return the relative importance of each param for the score, by PED-ANOVA."""
     complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-    if len(complete) < _TRIALS_FOR_IMPORTANCE or len({trial.values[0] for trial in complete}) < 2:
+    if len(complete) < _TRIALS_FOR_IMPORTANCE:
+        return {}
+    if len({trial.values[0] for trial in complete}) < 2:  # all the scores are equal
         return {}
     with warnings.catch_warnings(action="ignore"):
-        evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
+        evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=_TOP_QUANTILE)
+        # With a `target`, PED-ANOVA takes low values as good, so the score is negated.
         shares = optuna.importance.get_param_importances(
             study, evaluator=evaluator, target=lambda trial: -trial.values[0]
         )
