@@ -198,7 +198,7 @@ _SHORTEST_STATE_S = 0.5  # a code that lasts less is a momentary marker, not a s
 _LONGEST_WINDOW_S = 4.0
 _SHORTEST_WINDOW_BEFORE_GAP_S = 2.0  # gaps closer than this to a cue do not shorten the window
 _MAX_ODDBALL_INTERVAL_S = 1.5
-_MIN_TARGETS = 10
+_MIN_TARGETS = 10  # the rare class of an oddball experiment needs this many events
 
 LabelsByCode = Mapping[str, str]
 """The label of each event code that is a class, keyed by the normalized code (`code_key`)."""
@@ -219,7 +219,7 @@ def guess_labels(scan: FolderScan, events: Sequence[EventCount]) -> LabelsByCode
     if len(stimuli) > 1:
         codes = stimuli
     if len(codes) == 1 and _is_zero_a_class(scan):
-        codes.append("0")
+        codes.append("0")  # normally 0 means "no event"
     unit = "hz" if "{label}hz" in (scan.files.pattern or "").lower() else ""
     # The Graz datasets' standard codes, such as 769, have known labels.
     return {code_key(code): GRAZ_CLASSES.get(code, code_key(code) + unit) for code in codes}

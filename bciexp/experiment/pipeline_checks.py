@@ -166,7 +166,8 @@ def check_replay(
     if len(not_causal) == len(experiment.pipelines):
         problems.add("needs a causal pipeline. Remove `causal: false`", "replay")
     with problems.under("replay"):
-        step_of(replay.every, min(summary.sfreq for summary in trials.read_runs))
+        lowest_sfreq = min(summary.sfreq for summary in trials.read_runs)
+        step_of(replay.every, lowest_sfreq)  # called only to validate the update interval
     with problems.under("replay"):
         require_whole_runs(trials, splits if tests else [])
         if needs_training_runs(replay, trials.dataset):
@@ -199,13 +200,12 @@ def check_replay(
 def _require_searches_with_effect(pipeline: TunedPipeline) -> None:
     """Refuse to search a setting that acts only on calibration trials: every value would tie."""
     classifiers = [variant.steps[-1] for variant in pipeline.variants()]
-    personal = [step for step in classifiers if step.is_a(PersonalClassifier)]
+    calibrated_classifiers = [step for step in classifiers if step.is_a(PersonalClassifier)]
     for search in pipeline.space.searches:
         name, _, setting = search.name.partition(".")
-        steps = [step for step in personal if step.name == name]
-        if steps and all(
-            setting in step.source.settings_for_labels(step.settings) for step in steps
-        ):
+        steps = [step for step in calibrated_classifiers if step.name == name]
+        calibration_only = (step.source.settings_for_labels(step.settings) for step in steps)
+        if steps and all(setting in names for names in calibration_only):
             raise SettingError(
                 f"{search.name} acts only on calibration trials, and a search is scored without "
                 "any. Compare pipelines with fixed values under the calibration evaluation"
@@ -225,13 +225,14 @@ def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None
     def works(n_steps: int, role: Role) -> bool:
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                block = walk.transform(fitted, n_steps, Rows(trials, first_rows, role))
+                output = walk.transform(fitted, n_steps, Rows(trials, first_rows, role))
         except SettingError:
             raise
         except Exception:  # any other failure is reported when the folds run
             return False
-        return bool(np.isfinite(block.data).all())
+        return bool(np.isfinite(output.data).all())
 
+    # Only the leading steps that need no labels can run without fitting.
     for number, step in enumerate(chain.steps[: chain.n_label_free], 1):
         if step.is_ours or step.scope == "trial":
             continue
@@ -271,17 +272,17 @@ def _output_kind(branch: Pipeline, trials: Trials) -> str | None:
     training = Training(rows, labels, None, (), 0, lambda *_: [])
     try:
         with warnings.catch_warnings(action="ignore"):
-            _, block = Walk(0).fit_transform(branch, len(branch.steps), training)
+            _, output = Walk(0).fit_transform(branch, len(branch.steps), training)
     except Exception:  # the failure is reported when the folds run
         return None
-    return "band covariances" if block.data.ndim > 3 else block.layout.kind
+    return "band covariances" if output.data.ndim > 3 else output.layout.kind
 
 
 def _require_trials_to_adapt(
     pipeline: Pipeline, trials: Trials, splits: Sequence[Split], fold: str = "a fold"
 ) -> None:
     """Refuse a split that leaves an adapting step too few trials of some subject or session."""
-    adapting = {
+    adapting = {  # without repeats; reversed, so that the first of equal steps is kept
         (step.scope, step.name): step
         for step in reversed(pipeline.all_steps)
         if step.scope in ("subject", "session")
