@@ -1,4 +1,4 @@
-"""Files as users receive them: plain, gzipped or in a zip archive, which is read in place.
+"""Read files that are plain, gzipped or inside a zip archive, without extracting the archive.
 
 A dataset lists its folder with `files_below`, and the readers open each `File` without knowing how
 it is packed. Nothing is unpacked past a limit, so a hostile archive cannot fill the memory.
@@ -21,16 +21,18 @@ from typing import IO, Any
 from bciexp.errors import DataError
 from bciexp.memory import size_text, total_memory
 
-_DEEPEST_FOLDER = 8
-# These files belong to a recording of the same stem. MNE looks for them in this letter case.
+_MAX_FOLDER_DEPTH = 8
+# Companion files share the stem of a recording's main file. MNE expects this letter case.
 _MNE_SUFFIXES = ".eeg .vmrk .amrk .dat .fdt .evt .21E .PNT .LOG .head"
 _COMPANION_SUFFIXES = {suffix.lower(): suffix for suffix in _MNE_SUFFIXES.split()}
 SPLIT_NUMBER = re.compile(r"(?i)-\d+$|_split-\d+")
 """What MNE adds to the stem of each part of a FIF recording."""
+# macOS leaves a stub, .NAME.icloud, in place of a file that it has moved to iCloud.
 _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 _SYSTEM_FOLDERS = ("__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN")
-_GZIP_START = b"\x1f\x8b\x08"
-_MOST_BYTES = 4 * 2**30  # unpacked; the largest published file is a fifth of this
+_GZIP_MAGIC = b"\x1f\x8b\x08"
+_MOST_BYTES = 4 * 2**30  # five times the largest file of a published dataset
+_CHUNK_BYTES = 2**24
 _READ_ERRORS = (
     *(OSError, EOFError, RuntimeError, ValueError, KeyError, OverflowError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
@@ -40,17 +42,17 @@ _READ_ERRORS = (
 class DamagedFile(ValueError):
     """A file is shorter than it says, or its structure is broken.
 
-    The message is only the cause. Whoever catches this adds the file's name and the cure.
+    The message is only the cause. The handler adds the file's name and what to do about it.
     """
 
 
 def name_key(name: str) -> str:
-    """Return the form in which file names are compared, in any letter case and Unicode form."""
+    """Normalize the letter case and the Unicode form of a file name, for comparisons."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def most_unpacked() -> int:
-    """Return how many bytes one file may unpack to on this machine."""
+    """Return the size limit of one unpacked file, in bytes: at most a quarter of the memory."""
     return min(_MOST_BYTES, total_memory() // 4)
 
 
@@ -68,7 +70,7 @@ class File:
     def name(self) -> str:
         """The file's name in its own letter case, without ``.gz``."""
         name = self.member.replace("\\", "/").rpartition("/")[2] or self.path.name
-        return name[:-3] if name.lower().endswith(".gz") else name
+        return name[: -len(".gz")] if name.lower().endswith(".gz") else name
 
     @property
     def suffix(self) -> str:
@@ -81,13 +83,13 @@ class File:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The folders and the name, in lower case and without ``.gz``. An archive is a folder."""
+        """The path's components, also inside an archive, in lower case and without ``.gz``."""
         inside = PurePosixPath(self.member.replace("\\", "/")).parts
         *folders, name = map(name_key, (*self.path.parts, *inside))
         return (*folders, name.removesuffix(".gz"))
 
     def read(self, cure: str = "Download it again") -> bytes:
-        """Return the content, decompressed. ``cure`` ends the message if that fails."""
+        """Return the content, decompressed. ``cure`` is the advice in an error message."""
         try:
             if self.member:
                 with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
@@ -95,7 +97,7 @@ class File:
             else:
                 content = self.path.read_bytes()
             # Browsers sometimes unpack a download and keep its name, so the content decides.
-            if content[:3] == _GZIP_START:
+            if content.startswith(_GZIP_MAGIC):
                 with gzip.open(io.BytesIO(content)) as unzipped:
                     content = self._read_within_limit(unzipped)
         except _READ_ERRORS as error:
@@ -115,14 +117,14 @@ class File:
                 stream = opened.enter_context(archive.open(self.member))
             else:
                 stream = opened.enter_context(self.path.open("rb"))
-            if stream.peek(3)[:3] == _GZIP_START:
+            if stream.peek(len(_GZIP_MAGIC)).startswith(_GZIP_MAGIC):
                 stream = opened.enter_context(gzip.open(stream))
             return bytes(stream.read(size))
         return b""
 
     def require_fits_in_memory(self) -> None:
         """Refuse a file that is too large to be read whole, before trying to."""
-        with suppress(OSError):  # `read` says what is wrong
+        with suppress(OSError):  # `read` reports an unreadable file
             if not self.member and (size := self.path.stat().st_size) > most_unpacked():
                 raise DataError(
                     f"{self} has {size_text(size)}, and the limit for its format on this machine "
@@ -130,13 +132,13 @@ class File:
                 )
 
     def _read_within_limit(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
-        most = most_unpacked()
+        limit = most_unpacked()
         content = io.BytesIO()
-        while chunk := stream.read(2**24):
+        while chunk := stream.read(_CHUNK_BYTES):
             content.write(chunk)
-            if content.tell() > most:
+            if content.tell() > limit:
                 raise DataError(
-                    f"{self} unpacks to more than {size_text(most)}. Is it a recording?"
+                    f"{self} unpacks to more than {size_text(limit)}. Is it a recording?"
                 )
         return content.getvalue()
 
@@ -144,21 +146,22 @@ class File:
 def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
     """Copy a file into a folder, unpacked and with a lower-case suffix, and return the copy.
 
-    The files that a library needs with it are copied too: BrainVision's samples and markers, for
-    one, or the later parts of a FIF recording.
+    Its companion files are copied too, such as BrainVision's samples and markers, or the later
+    parts of a FIF recording. ``cure`` is the advice in an error message.
     """
     if file.member:
-        neighbours = list(_with_members(file.path, []))
+        neighbours = list(_file_and_members(file.path, []))
     else:
         neighbours = list(map(File, file.path.parent.iterdir()))
     for other in neighbours:
-        if other.parts[:-1] != file.parts[:-1] or other == file:
+        is_in_same_folder = other.parts[:-1] == file.parts[:-1]
+        if not is_in_same_folder or other == file:
             continue
-        is_other_part = SPLIT_NUMBER.sub("", other.stem) == SPLIT_NUMBER.sub("", file.stem)
+        is_same_recording = SPLIT_NUMBER.sub("", other.stem) == SPLIT_NUMBER.sub("", file.stem)
         if other.stem.casefold() == file.stem.casefold() and other.suffix in _COMPANION_SUFFIXES:
             name = file.stem + _COMPANION_SUFFIXES[other.suffix]
             (folder / Path(name).name).write_bytes(other.read(cure))
-        elif other.suffix == file.suffix == ".fif" and is_other_part:
+        elif other.suffix == file.suffix == ".fif" and is_same_recording:
             (folder / Path(other.name).name).write_bytes(other.read(cure))
     copy = folder / Path(file.stem + file.suffix).name
     copy.write_bytes(file.read(cure))
@@ -177,31 +180,33 @@ def is_whole_archive(path: Path) -> bool:
 def files_below(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
     """Yield every file below a folder or in an archive, also those that are only in iCloud.
 
-    A line is added to ``damaged`` for each unreadable archive, and to ``closed`` for each folder
-    that cannot be entered.
+    Error messages are appended to the two lists: to ``damaged`` for each unreadable archive, and
+    to ``closed`` for each folder that cannot be entered.
     """
     if root.is_file():
-        yield from _with_members(root, damaged)
+        yield from _file_and_members(root, damaged)
 
-    def add_closed(error: OSError) -> None:
+    def report_folder(error: OSError) -> None:
         if not isinstance(error, FileNotFoundError | NotADirectoryError):
             closed.append(f"the folder {error.filename} cannot be read ({error.strerror})")
 
     seen = set()
-    for folder, subfolders, names in os.walk(root, onerror=add_closed, followlinks=True):
-        too_deep = len(Path(folder).parts) - len(root.parts) >= _DEEPEST_FOLDER
+    for folder, subfolders, names in os.walk(root, onerror=report_folder, followlinks=True):
+        too_deep = len(Path(folder).parts) - len(root.parts) >= _MAX_FOLDER_DEPTH
         real_path = os.path.realpath(folder)
         if real_path in seen:  # links may lead in a circle
             subfolders.clear()
             continue
         seen.add(real_path)
         subfolders[:] = [] if too_deep else sorted(filter(_is_visible, subfolders))
-        for name in filter(_is_visible, dict.fromkeys(map(name_behind_stub, names))):
+        unique_names = dict.fromkeys(map(name_behind_stub, names))
+        for name in filter(_is_visible, unique_names):
             path = Path(folder, name)
-            # A dead link with a suffix is a file, and is refused if it is ever read.
+            # A dead link without a suffix probably led to a folder. A dead link to a file is
+            # reported only if the file is read.
             if not path.suffix and not os.access(path, os.F_OK):
                 closed.append(f"{path} is a link to something that is not there")
-            yield from _with_members(path, damaged)
+            yield from _file_and_members(path, damaged)
 
 
 def name_behind_stub(name: str) -> str:
@@ -214,7 +219,7 @@ def name_behind_stub(name: str) -> str:
     return stub[1] if stub else name
 
 
-def _with_members(path: Path, damaged: list[str]) -> Iterator[File]:
+def _file_and_members(path: Path, damaged: list[str]) -> Iterator[File]:
     """Yield the file itself, and for a zip archive also the files in it."""
     yield File(path)
     if path.suffix.lower() == ".zip":

@@ -1,7 +1,8 @@
-"""What every format's reader takes and gives.
+"""The input and the output that the readers of all file formats share.
 
-A reader takes a file and the user's `ReadOptions`. It gives `Contents`: all signals and events of
-the file, before any are chosen. ``conversion`` turns those into a `Recording`.
+A reader takes a file and the user's `ReadOptions`. It returns `Contents`: all signals and events of
+the file, before any are chosen. ``conversion`` turns `Contents` into a `Recording`. A file holds
+either a continuous run or epochs, which the code calls *cut* trials.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,29 +23,30 @@ from bciexp.errors import DataError
 from bciexp.findings import Finding
 
 WHOLE_FILE = Run("", "", "")
-"""The address of the one run of a file that says nothing of its subject, session or run."""
+"""The address (subject, session, run) of a file that states none of the three."""
 
 Axis = Literal["trial", "class", "channel", "sample"]
 BadChannels = Literal["keep", "drop", "interpolate"]
 BadTrials = Literal["keep", "drop"]
 
 SignalKind = Literal["eeg", "unsure", "other", "trigger", "EOG", "motion", "housekeeping"]
-"""What a signal is taken for.
+"""The presumed type of a signal.
 
-An ``unsure`` signal becomes a channel only in a file that has no ``eeg``, and an ``other`` one only
-if the setting `channels` lists it. The last four kinds are surely no EEG.
+An ``unsure`` signal becomes a channel only in a file that has no ``eeg``. An ``other`` signal does
+so only if the setting `channels` lists it. The remaining kinds are certainly not EEG.
 """
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What the readers are told, because a file may not say it.
+    """The user's settings for reading, which supply what a file may leave out.
 
     Most fields are the settings of the ``files`` dataset, which documents them.
 
     Attributes
     ----------
-    bad_channels : None drops the bad channels, unless `channels` lists them
+    bad_channels : if None, bad channels are dropped unless `channels` lists them
+    every : the seconds between the trials that are cut from a long stretch of one class
     codes : the event codes that the setting `events` names
     needed : the channels that a model was fitted on. They are kept even if they look bad.
     needs_events : False where the classes come from elsewhere, such as the file's name
@@ -72,14 +74,14 @@ class Signal:
 
     Attributes
     ----------
-    samples : (n_samples,), or (n_trials, n_samples) if the trials were stored cut; in microvolts
+    samples : (n_samples,), or (n_trials, n_samples) for epochs; in microvolts
     why_no_eeg : for any kind but ``eeg``, the reason, in words for the user
     scale : what the stored numbers were multiplied by. Dividing by it gives a trigger's codes.
-    step : the least difference between two stored numbers, if the format rounds them
+    step : the quantization step of the stored numbers, if the format has one
     is_bad : whether the file marks the signal as a bad channel
-    is_typed_trigger : whether the file gives it the type of a trigger, and not only such a name
+    is_typed_trigger : whether the file's channel type, and not only the name, says trigger
     is_spare : whether it is a headset's spare input, which may have an electrode plugged in
-    read_error : why its samples could not be read. That is an error only if the signal is used.
+    read_error : why the samples could not be read. It is raised only if the signal is used.
     new_name : a name to use in place of the file's, such as one without a headset's prefix
     """
 
@@ -106,18 +108,23 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """Everything that a file holds of one run. Fields that `Reading` also has mean the same.
+    """Everything that a file holds of one run.
 
     Attributes
     ----------
-    events : annotations and markers; for trials that were stored cut, one for each trial
+    events : annotations and markers; for epochs, one for each epoch
     unit : the unit of the stored numbers, if the file says it
     times : (n_samples,), the recorder's clock in seconds, if the file has it
-    addresses : for trials that were stored cut, the run of each one, if the file says it
+    breaks : gaps and pauses
+    bad_spans : the ranges of samples that are marked as bad
+    findings : warnings and remarks for the user
+    addresses : for epochs, the subject, session and run of each, if the file states them
+    advice : suggested values for the dataset's settings, by the setting's name
     event_source : the column, stream, variable or file that the events were taken from. Once it
         is set, no trigger signal is searched for more events.
     trigger_names : the signals in which the headset stores its events, best first
-    first_sample : the number that MNE gives the first sample
+    first_sample : MNE's ``first_samp``, the number of the first sample
+    is_rate_assumed : whether the rate comes from the setting `sfreq`, and not from the file
     """
 
     format: str
@@ -139,7 +146,7 @@ class Contents:
 
     @property
     def is_cut(self) -> bool:
-        """Whether the file holds trials that were cut already, and no continuous run."""
+        """Whether the file holds epochs rather than a continuous run."""
         return self.signals[0].samples.ndim == 2
 
     @property
@@ -154,23 +161,23 @@ class Contents:
 
 
 def split_by_address(contents: Contents) -> dict[Run, Contents]:
-    """Divide cut trials by the subjects, sessions and runs that their file gives them."""
+    """Split a file's epochs into one `Contents` for each (subject, session, run)."""
     addresses = list(dict.fromkeys(contents.addresses)) or [WHOLE_FILE]
     if len(addresses) == 1:
         return {addresses[0]: contents}
     runs = {}
     for address in addresses:
-        rows = [row for row, other in enumerate(contents.addresses) if other == address]
+        kept = [index for index, other in enumerate(contents.addresses) if other == address]
         runs[address] = replace(
             contents,
-            signals=[replace(signal, samples=signal.samples[rows]) for signal in contents.signals],
-            events=[contents.events[row] for row in rows],
-            when=RecordingTime(),  # one header cannot date them all
+            signals=[replace(signal, samples=signal.samples[kept]) for signal in contents.signals],
+            events=[contents.events[index] for index in kept],
+            when=RecordingTime(),  # the file's single date cannot apply to every run
             addresses=(),
         )
     return runs
 
 
 def no_rate_error(cause: str) -> DataError:
-    """Build the error for a file that gives no sampling rate, with the cure after the cause."""
+    """Build the error for a file that gives no sampling rate, and say how to set one."""
     return DataError(f"{cause}. Set the dataset's sfreq, as with `bciexp init --set sfreq=250`")

@@ -1,9 +1,9 @@
 """Turn the `Contents` of a file into a `Recording`, by the same rules for every format.
 
-The channels are chosen, bad ones are dealt with, and the size of the signals is checked.
-``signal_kinds`` has judged the signals by name. Here their waveforms count too, and the user's
-settings have the last word. A signal is identified by its position in the file, as names may
-repeat.
+The channels are chosen, bad channels are handled, and the amplitude of the signals is checked.
+``signal_kinds`` has already classified the signals by name. Here their waveforms count too: an
+*oddity* is a way in which a waveform is unlike EEG. The user's settings override both. A signal is
+identified by its index in the file, because names may repeat.
 """
 
 import re
@@ -48,9 +48,11 @@ from bciexp.errors import DataError, SettingError, listing
 from bciexp.findings import Finding
 
 _ChosenChannels = dict[int, str]
-"""The position of each channel among the file's signals, with the channel's name."""
+"""Maps the index of a signal in the file to the name that it gets as a channel."""
 
-_SELDOM = 0.02  # the share of samples that differ from the one before
+_RARE_CHANGE_SHARE = 0.02  # a stepped signal that changes in fewer of its samples is not EEG
+_MIN_NAMES_FOR_PATTERN = 3
+_COMMON_PATTERN_SHARE = 0.7
 _FEWEST_TO_INTERPOLATE_FROM = 4
 
 
@@ -60,7 +62,7 @@ def file_recording(contents: Contents, options: ReadOptions, file: object) -> Re
         contents = with_trigger_events(contents, options, file)
     signals = _with_channel_names(contents.signals, options.channel_names, file)
     oddities = _odd_signals(contents)
-    contents = replace(contents, signals=_with_impostors_marked(signals, oddities))
+    contents = replace(contents, signals=_with_non_eeg_marked(signals, oddities))
     if options.needs_events:
         contents = with_unnamed_trigger(contents, oddities)
     chosen = _chosen_channels(contents.signals, options, file)
@@ -71,10 +73,10 @@ def file_recording(contents: Contents, options: ReadOptions, file: object) -> Re
 
 
 def in_memory_recording(contents: Contents, options: ReadOptions, name: object) -> Recording:
-    """Convert what a program hands over. Every signal that it calls EEG becomes a channel."""
+    """Convert arrays or MNE objects. Every signal that is typed as EEG becomes a channel."""
     chosen = {
-        position: standard_name(signal.name)
-        for position, signal in enumerate(contents.signals)
+        index: standard_name(signal.name)
+        for index, signal in enumerate(contents.signals)
         if signal.kind == "eeg"
     }
     oddities = _odd_signals(contents)
@@ -82,14 +84,14 @@ def in_memory_recording(contents: Contents, options: ReadOptions, name: object) 
 
 
 def mne_contents(instance: Any) -> Contents:
-    """Return all that one of MNE's ``Raw`` or ``Epochs`` holds, with its triggers' events."""
+    """Return the contents of an MNE ``Raw`` or ``Epochs``, including its trigger events."""
     require_brain_channels(instance)
     contents = contents_of(instance, "MNE", unit="V")
     return with_trigger_events(contents, ReadOptions(), instance)
 
 
 def mne_recording(instance: Any, needed: Sequence[str] = ()) -> Recording:
-    """Convert ``Raw`` or ``Epochs`` for a model that has ``needed`` channels. Bad ones are kept."""
+    """Convert ``Raw`` or ``Epochs``, keeping bad channels. ``needed`` are a model's channels."""
     options = ReadOptions(bad_channels="keep", needed=tuple(needed))
     return in_memory_recording(mne_contents(instance), options, instance)
 
@@ -103,39 +105,44 @@ def _checked_recording(
     file: object,
     is_in_memory: bool,
 ) -> Recording:
-    """Build the recording of the chosen channels, and add what the checks of them find."""
+    """Build the recording of the chosen channels, with warnings on their quality."""
     signals, sfreq = contents.signals, contents.sfreq
     if not is_rate(sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
     eeg_names = [signal.channel_name for signal in signals if signal.kind == "eeg"]
+    # Amplifier pins that only look like 10-05 names, such as BioSemi's C3, are renamed.
     pins = pin_names(eeg_names, options.needed)
-    chosen = {position: pins.get(name, name) for position, name in chosen.items()}
-    odd_channels = {name: oddities[place] for place, name in chosen.items() if place in oddities}
-    marked = [name for position, name in chosen.items() if signals[position].is_bad]
+    chosen = {index: pins.get(name, name) for index, name in chosen.items()}
+    odd_channels = {name: oddities[index] for index, name in chosen.items() if index in oddities}
+    marked_bad = [name for index, name in chosen.items() if signals[index].is_bad]
     jumping = [name for name, oddity in odd_channels.items() if oddity is Oddity.JUMPS_AT_CUES]
     recording = _unchecked_recording(contents, chosen, options)
-    recording = with_bad_channels_handled(recording, options, file, marked=marked, jumping=jumping)
+    recording = with_bad_channels_handled(
+        recording, options, file, marked=marked_bad, jumping=jumping
+    )
 
     findings = list(recording.findings)
     if renamed := [name for name in recording.channels if name in pins.values()]:
         text = f"{listing(renamed)}: pins of a bank, and so with no 10-05 position"
         findings.append(Finding("pins", text, "remark"))
-    sizes = channel_sizes(recording.signals, sfreq)
-    doubts = odd_size_findings(sizes, recording.channels)
+    amplitudes = channel_sizes(recording.signals, sfreq)
+    warnings = odd_size_findings(amplitudes, recording.channels)
     is_chosen_by_user = is_in_memory or bool(options.channels)
     oddly_named = [] if is_chosen_by_user else _channels_named_unlike_the_rest(signals, chosen)
-    doubts += _doubtful_channel_findings(odd_channels, oddly_named, bad=[*marked, *jumping])
+    warnings += _doubtful_channel_findings(odd_channels, oddly_named, bad=[*marked_bad, *jumping])
     cure = "Leave out what is no EEG" if is_in_memory else "List the channels to use in `channels`"
-    for doubt in doubts:
+    for warning in warnings:
         if options.channels:  # the user has decided already
-            findings.append(replace(doubt, level="remark"))
+            findings.append(replace(warning, level="remark"))
         else:
-            findings.append(replace(doubt, text=f"{doubt.text}. {cure}"))
+            findings.append(replace(warning, text=f"{warning.text}. {cure}"))
 
     advice = {**contents.advice, **_spare_input_advice(signals, recording.channels, options)}
     reading = replace(recording.reading, advice=advice)
     recording = replace(recording, findings=findings, reading=reading)
-    return _with_size_checked(recording, sizes, file_unit=contents.unit, user_unit=options.unit)
+    return _with_amplitude_checked(
+        recording, amplitudes, file_unit=contents.unit, user_unit=options.unit
+    )
 
 
 def _unchecked_recording(
@@ -149,7 +156,7 @@ def _unchecked_recording(
         breaks.update(marked_breaks(events, contents.n_samples))
         bad_spans = [*contents.bad_spans, *marked_spans(events, options.codes)]
     return Recording(
-        np.stack([contents.signals[position].samples for position in chosen], axis=-2),
+        np.stack([contents.signals[index].samples for index in chosen], axis=-2),
         contents.sfreq,
         channels=list(chosen.values()),
         cues=[event.sample for event in events],
@@ -176,7 +183,7 @@ def _unchecked_recording(
 def _doubtful_channel_findings(
     odd_channels: dict[str, Oddity], oddly_named: Sequence[str], *, bad: Sequence[str]
 ) -> list[Finding]:
-    """Name the channels that may be no EEG. Flat and bad ones are reported elsewhere."""
+    """Warn of channels that may not be EEG. Flat and bad channels are reported elsewhere."""
     reasons = dict.fromkeys(oddly_named, "named unlike the other channels")
     for name, oddity in odd_channels.items():
         if oddity is not Oddity.FLAT:
@@ -190,7 +197,7 @@ def _doubtful_channel_findings(
 def _spare_input_advice(
     signals: Sequence[Signal], channels: Sequence[str], options: ReadOptions
 ) -> dict[str, Advice]:
-    """Suggest that a draft lists a headset's spare inputs too, if they carry a signal."""
+    """Suggest adding a headset's spare inputs to `channels`, if they carry a signal."""
     spare = [signal for signal in signals if signal.is_spare and np.ptp(signal.samples) > 0]
     if not spare or options.channels:
         return {}
@@ -199,40 +206,40 @@ def _spare_input_advice(
     return {"channels": Advice([*channels, *names], reason)}
 
 
-def _with_size_checked(
+def _with_amplitude_checked(
     recording: Recording,
-    sizes: Array,
+    channel_amplitudes: Array,
     *,
     file_unit: VoltageUnit | None,
     user_unit: VoltageUnit | None,
 ) -> Recording:
-    """Warn of an impossible size or of strong hum, or else look for swings that are too large.
+    """Warn of an impossible amplitude or of strong mains hum. Otherwise, record any large swings.
 
-    The user's unit overrules the file's only where the file's gives an impossible size.
+    The user's unit overrides the file's unit only if the latter gives an impossible amplitude.
     """
     signals = recording.signals
     reading = recording.reading
     findings = list(recording.findings)
-    size = size_without_hum(signals, recording.sfreq, sizes)
+    typical_amplitude = size_without_hum(signals, recording.sfreq, channel_amplitudes)
     gain = 1.0
-    if not is_possible_size(size):
+    if not is_possible_size(typical_amplitude):
         if file_unit and user_unit:
             gain = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
-        if not is_possible_size(size * gain):
-            unit = likely_unit(size, file_unit or user_unit or "uV")
+        if not is_possible_size(typical_amplitude * gain):
+            unit = likely_unit(typical_amplitude, file_unit or user_unit or "uV")
             if unit:
                 advice = Advice(unit, f"in {file_unit or 'uV'}, these numbers could not be EEG")
                 reading = replace(reading, advice={**reading.advice, "unit": advice})
-            findings.append(scale_finding(size, unit))
+            findings.append(scale_finding(typical_amplitude, unit))
             return replace(recording, findings=findings, reading=reading)
         signals = signals * gain
         text = (
             f"its numbers are read in {user_unit}, as `unit` says, and not in its own {file_unit}"
         )
         findings.append(Finding("unit", text, "remark"))
-    if hum := hum_finding(gain * typical_size(sizes)):
+    if hum := hum_finding(gain * typical_size(channel_amplitudes)):
         findings.append(hum)
-    elif signals.ndim == 2:
+    elif signals.ndim == 2:  # a continuous run
         reading = replace(reading, jumps=large_swings(signals, recording.channels, recording.sfreq))
     return replace(recording, signals=signals, findings=findings, reading=reading)
 
@@ -240,8 +247,8 @@ def _with_size_checked(
 def _with_channel_names(
     signals: Sequence[Signal], names: Sequence[str] | None, file: object
 ) -> list[Signal]:
-    """Give the EEG the user's `channel_names`, unless the file names all of its electrodes."""
-    eeg = {position: signal for position, signal in enumerate(signals) if signal.kind == "eeg"}
+    """Rename the EEG signals to `channel_names`, unless all have electrode names already."""
+    eeg = {index: signal for index, signal in enumerate(signals) if signal.kind == "eeg"}
     renamed = list(signals)
     if not names or all(electrode_of(signal.channel_name) for signal in eeg.values()):
         return renamed
@@ -251,61 +258,65 @@ def _with_channel_names(
             f"{file} has {len(eeg)} channels ({stored_names}), but `channel_names` has "
             f"{len(names)} names. Give one for each, in that order"
         )
-    for position, name in zip(eeg, names, strict=True):
-        renamed[position] = replace(eeg[position], new_name=standard_name(name))
+    for index, name in zip(eeg, names, strict=True):
+        renamed[index] = replace(eeg[index], new_name=standard_name(name))
     return renamed
 
 
 def _odd_signals(contents: Contents) -> dict[int, Oddity]:
-    """Find the positions of the signals that are taken for EEG but do not look like it.
+    """Return the oddity of each presumed EEG signal that has one, by the signal's index.
 
     If all of them look odd, none stands out, and the result is empty.
     """
     eeg = {
-        position: signal.samples
-        for position, signal in enumerate(contents.signals)
+        index: signal.samples
+        for index, signal in enumerate(contents.signals)
         if signal.kind == "eeg" and not signal.read_error
     }
     oddities = {}
-    for position, samples in eeg.items():
+    for index, samples in eeg.items():
         if oddity := oddity_of(samples):
-            oddities[position] = oddity
+            oddities[index] = oddity
     if len(oddities) == len(eeg):
         return {}
     jumping = jumping_at_cues(eeg, contents.events, contents.sfreq)
     return oddities | dict.fromkeys(jumping, Oddity.JUMPS_AT_CUES)
 
 
-def _with_impostors_marked(signals: Sequence[Signal], oddities: dict[int, Oddity]) -> list[Signal]:
+def _with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, Oddity]) -> list[Signal]:
     """Give the kind ``other`` to the odd signals that cannot be EEG.
 
-    An electrode that has merely failed is still EEG. So the more a signal is named like an
-    electrode, the more it takes to leave it out.
+    A faulty electrode is still an EEG channel. So the more a signal's name resembles those of the
+    EEG channels, the stronger the evidence that its waveform must give.
     """
     usual_patterns = {
         _name_pattern(signal)
-        for position, signal in enumerate(signals)
-        if signal.kind == "eeg" and position not in oddities
+        for index, signal in enumerate(signals)
+        if signal.kind == "eeg" and index not in oddities
     }
     n_jumping = list(oddities.values()).count(Oddity.JUMPS_AT_CUES)
     marked = list(signals)
-    for position, oddity in oddities.items():
-        signal = signals[position]
-        counts = oddity is Oddity.COUNTS
-        jumps = oddity is Oddity.JUMPS_AT_CUES
-        steps = (oddity_of(signal.samples) if jumps else oddity) is Oddity.STEPS
+    for index, oddity in oddities.items():
+        signal = signals[index]
+        counts_up = oddity is Oddity.COUNTS
+        jumps_at_cues = oddity is Oddity.JUMPS_AT_CUES
+        # JUMPS_AT_CUES has overwritten any other oddity, so that is computed again.
+        waveform_oddity = oddity_of(signal.samples) if jumps_at_cues else oddity
+        has_steps = waveform_oddity is Oddity.STEPS
         if electrode_of(signal.channel_name):
-            is_impostor = steps and jumps
+            is_not_eeg = has_steps and jumps_at_cues
         elif _name_pattern(signal) in usual_patterns:
-            # Coarse steps alone may be a quiet electrode's.
-            changes_seldom = bool(np.mean(np.diff(signal.samples) != 0) < _SELDOM)
-            is_impostor = counts or (steps and (jumps or changes_seldom))
+            # Steps alone may be the quantization of a low-amplitude electrode.
+            changes_seldom = bool(np.mean(np.diff(signal.samples) != 0) < _RARE_CHANGE_SHARE)
+            is_not_eeg = counts_up or (has_steps and (jumps_at_cues or changes_seldom))
         else:
-            # A constant other than 0 may be the file's class.
+            # A constant other than 0 may be the class label of the whole file.
             is_constant_code = oddity is Oddity.FLAT and bool(signal.samples.any())
-            is_impostor = counts or steps or is_constant_code or (jumps and n_jumping == 1)
-        if is_impostor:
-            marked[position] = replace(signal, kind="other", why_no_eeg=f"it {oddity}")
+            is_not_eeg = (
+                counts_up or has_steps or is_constant_code or (jumps_at_cues and n_jumping == 1)
+            )
+        if is_not_eeg:
+            marked[index] = replace(signal, kind="other", why_no_eeg=f"it {oddity}")
     return marked
 
 
@@ -313,28 +324,28 @@ def _chosen_channels(
     signals: Sequence[Signal], options: ReadOptions, file: object
 ) -> _ChosenChannels:
     """Choose the channels that the setting `channels` lists, in its order, or else all the EEG."""
-    # A renamed signal may also be asked for by the file's name for it. So `spellings` has the
-    # current names and then the stored ones, and a place in it is a position modulo their number.
+    # A renamed signal may also be asked for by its stored name. So `spellings` lists the current
+    # names and then the stored names, and `match % len(signals)` is the index of the signal.
     names = [signal.channel_name for signal in signals]
     stored_names = [bare_name(signal.name) for signal in signals]
     spellings = [*names, *("" if name in names else name for name in stored_names)]
     chosen = {}
     if options.channels:
         try:
-            places = channel_indices(list(map(bare_name, options.channels)), spellings)
+            matches = channel_indices(list(map(bare_name, options.channels)), spellings)
         except SettingError as error:
             raise DataError(f"{file} has {error}") from None
-        for place, asked in zip(places, options.channels, strict=True):
+        for match, asked in zip(matches, options.channels, strict=True):
             # The channel C3-Pz is called C3 if it was asked for as C3.
-            is_shortened = "-" in spellings[place] and "-" not in bare_name(asked)
-            chosen[place % len(signals)] = bare_name(asked) if is_shortened else spellings[place]
+            is_shortened = "-" in spellings[match] and "-" not in bare_name(asked)
+            chosen[match % len(signals)] = bare_name(asked) if is_shortened else spellings[match]
     else:
-        for position, signal in enumerate(signals):
+        for index, signal in enumerate(signals):
             if signal.kind == "eeg":
-                chosen[position] = names[position]
+                chosen[index] = names[index]
         for name in options.needed:
-            if (needed_place := channel_index(name, spellings)) is not None:
-                chosen[needed_place % len(signals)] = spellings[needed_place]
+            if (needed_match := channel_index(name, spellings)) is not None:
+                chosen[needed_match % len(signals)] = spellings[needed_match]
         chosen = dict(sorted(chosen.items()))
     if not chosen:
         reasons = reasons_text(_left_out_signals(signals, chosen))
@@ -342,35 +353,36 @@ def _chosen_channels(
             f"{file} has no signal that is taken for EEG: {reasons}. "
             "List the EEG in the dataset's `channels`"
         )
-    for position in chosen:
-        if signals[position].read_error:
-            raise DataError(signals[position].read_error)
+    for index in chosen:
+        if signals[index].read_error:
+            raise DataError(signals[index].read_error)
     return chosen
 
 
 def _left_out_signals(signals: Sequence[Signal], chosen: _ChosenChannels) -> dict[str, str]:
     """Return the name of each signal that is not chosen, with the reason."""
     return {
-        signal.channel_name or f"column {position + 1}": signal.why_no_eeg or "not in `channels`"
-        for position, signal in enumerate(signals)
-        if position not in chosen
+        signal.channel_name or f"column {index + 1}": signal.why_no_eeg or "not in `channels`"
+        for index, signal in enumerate(signals)
+        if index not in chosen
     }
 
 
 def _channels_named_unlike_the_rest(
     signals: Sequence[Signal], chosen: _ChosenChannels
 ) -> list[str]:
-    """Name the channels that break a pattern which over 70% of the channels' names follow."""
-    patterns = {position: _name_pattern(signals[position]) for position in chosen}
+    """List the channels whose names break the pattern that most of the names follow."""
+    patterns = {index: _name_pattern(signals[index]) for index in chosen}
     [(usual, count)] = Counter(patterns.values()).most_common(1)
-    if count < 3 or count <= 0.7 * len(chosen):
+    if count < _MIN_NAMES_FOR_PATTERN or count <= _COMMON_PATTERN_SHARE * len(chosen):
         return []
-    return [name for position, name in chosen.items() if patterns[position] != usual]
+    return [name for index, name in chosen.items() if patterns[index] != usual]
 
 
 def _name_pattern(signal: Signal) -> str:
-    """Return a name without its digits, as one amplifier's channels share; "" for an electrode."""
+    """Return a signal's name without digits, such as "ch" for Ch7, or "" for an electrode."""
     name = signal.channel_name
+    # Intracranial contacts are named like LA1, B'12 or LA1-LA2.
     is_numbered_site = re.fullmatch(r"[A-Za-z]{1,4}'?\d{1,3}h?(-\w+)?", name)
     return "" if electrode_of(name) or is_numbered_site else re.sub(r"\d+", "", name.casefold())
 
@@ -384,7 +396,7 @@ def names_by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
 
 
 def reasons_text(reasons: Mapping[str, str], most: int = 8) -> str:
-    """List names with their reasons, giving each reason once and ``most`` names at most.
+    """List names with their reasons, giving each reason once, with up to ``most`` names.
 
     >>> reasons_text({"A": "flat", "B": "flat", "C": "a trigger"})
     'A, B (flat); C (a trigger)'
@@ -418,7 +430,8 @@ def with_bad_channels_handled(
         signals = _interpolated(recording.signals, channels, list(reasons), file)
         findings.append(Finding("bad_channels", f"interpolated: {reasons_text(reasons)}", "remark"))
         return replace(recording, signals=signals, findings=findings)
-    if options.bad_channels == "keep" or (options.channels and not options.bad_channels):
+    keeps_listed_channels = options.channels and not options.bad_channels
+    if options.bad_channels == "keep" or keeps_listed_channels:
         kept = reasons
         findings.append(Finding("bad_channels", f"used as asked: {reasons_text(kept)}", "remark"))
     else:
@@ -444,7 +457,7 @@ def with_bad_channels_handled(
 def _interpolated(
     signals: Array, channels: Sequence[str], bad: Sequence[str], file: object
 ) -> Array:
-    """Replace the bad ones of signals (..., n_channels, n_samples) by MNE's spherical splines."""
+    """Interpolate the bad channels of signals (..., n_channels, n_samples) by spherical splines."""
     import mne
 
     electrode_rows = [row for row, name in enumerate(channels) if electrode_of(name)]
@@ -461,6 +474,6 @@ def _interpolated(
     weights = identity.interpolate_bads(origin=HEAD_CENTRE, verbose="error").get_data(list(bad))
     good = [index for index, name in enumerate(electrodes) if name not in bad]
     good_signals = signals[..., np.take(electrode_rows, good), :]
-    mended = np.array(signals)
-    mended[..., [channels.index(name) for name in bad], :] = weights[:, good] @ good_signals
-    return mended
+    interpolated = np.array(signals)
+    interpolated[..., [channels.index(name) for name in bad], :] = weights[:, good] @ good_signals
+    return interpolated

@@ -1,4 +1,4 @@
-"""Download the files of published datasets, and check the copies that are here."""
+"""Download the files of published datasets, and check the local copies."""
 
 import hashlib
 import logging
@@ -28,7 +28,7 @@ class RemoteFile(NamedTuple):
     ----------
     path : where the download goes
     sha256 : the published checksum, if there is one
-    here : the copy that the dataset's folder already has, at ``path`` or elsewhere in it
+    here : the local copy, at ``path`` or elsewhere in the dataset's folder; None if there is none
     """
 
     url: str
@@ -37,28 +37,28 @@ class RemoteFile(NamedTuple):
     here: File | None
 
     def is_intact(self) -> bool:
-        """Tell whether a copy is here, with the published checksum or else a whole structure."""
+        """Tell whether a local copy matches the checksum, or looks complete if there is none."""
         if self.here is None:
             return False
         try:
             if self.sha256 is None:
-                return _has_whole_structure(self.here)
+                return _looks_complete(self.here)
             return hashlib.sha256(self.here.read()).hexdigest() == self.sha256
         except (DataError, DamagedFile):
             return False
 
 
-def _has_whole_structure(file: File) -> bool:
+def _looks_complete(file: File) -> bool:
     if file.path.suffix.lower() == ".zip":
         return is_whole_archive(file.path)
     content = file.read()
-    if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):
-        checked_mat5(content)
+    if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):  # 7.3 is HDF5
+        checked_mat5(content)  # raises DamagedFile
     return bool(content)
 
 
 def download(files: Sequence[RemoteFile]) -> None:
-    """Fetch files. Each takes its place only once it is whole, so an interruption loses nothing."""
+    """Download files. Each is moved to its path once complete, so an interruption is harmless."""
     if files:
         _log.info(f"downloading {len(files)} files from {urlsplit(files[0].url).hostname}")
     with progress_bar("Downloading", len(files)) as advance:
@@ -67,8 +67,8 @@ def download(files: Sequence[RemoteFile]) -> None:
             advance()
 
 
-class _WebPage(Exception):
-    """A server has sent a page, such as a login form, in the place of a file."""
+class _WebPageError(Exception):
+    """A server has sent a page, such as a login form, instead of the file."""
 
 
 def _download_one(file: RemoteFile) -> None:
@@ -80,7 +80,7 @@ def _download_one(file: RemoteFile) -> None:
     try:
         # Unlike `Pooch.fetch`, this also replaces a damaged file that has no checksum.
         pooch.core.stream_download(file.url, file.path, checksum, _fetch, retry_if_failed=RETRIES)
-    except _WebPage:
+    except _WebPageError:
         cause = f"the server sent a web page. Open {file.url} in a browser, and save the file there"
     except requests.exceptions.SSLError:
         cause = UNTRUSTED
@@ -88,7 +88,7 @@ def _download_one(file: RemoteFile) -> None:
         cause = f"the server answered with status {error.response.status_code}"
     except requests.RequestException as error:
         cause = f"the connection failed ({type(error).__name__}). Check the network"
-    except ValueError:
+    except ValueError:  # how pooch reports a wrong checksum
         cause = "what the server sent does not match the published checksum"
     except OSError as error:
         cause = f"{error.strerror or error}. Choose another folder with --data"
@@ -108,4 +108,4 @@ def _fetch(url: str, temporary_path: str, fetcher: Any) -> None:
     with Path(temporary_path).open("rb") as stream:
         start = stream.read(200).lstrip().lower()
     if start.startswith((b"<!doctype", b"<html")):
-        raise _WebPage
+        raise _WebPageError

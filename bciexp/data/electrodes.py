@@ -1,8 +1,8 @@
 """Names and positions of electrodes in the 10-05 system.
 
-Recorders spell one electrode in many ways, such as ``C3``, ``c3.`` and ``EEG C3-REF``. Whatever
-looks up a channel by name, or needs its place on the head, asks here. The positions are those of
-MNE's template head.
+Recorders spell one electrode in many ways, such as ``C3``, ``c3.`` and ``EEG C3-REF``. This module
+looks up channels by any spelling, and gives their positions on MNE's template head. A *site* is an
+electrode's current 10-05 name, such as T7 for the older T3.
 """
 
 import re
@@ -23,11 +23,14 @@ HEAD_CENTRE = (0.0, 0.013, 0.046)
 """About the same point in MNE's head coordinates, which `mne_info` uses."""
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
-_PIN = "Pin "
+_PIN_PREFIX = "Pin "
+_MIN_BANK_SIZE = 8
+_MAX_BANK_SIZE = 256
+_MIN_PAIRED_PER_UNPAIRED = 4  # which is 80% of the channels off the midline
 _TEMPLATE = "colin27_1005"
-_TEN_FIVE = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
-# The Berlin group's caps were labelled by an earlier system: each row's old name, its 10-05 name,
-# and the numbers of its electrodes. Their CFC1 is FCC1h.
+_TEN_FIVE_NAME = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
+# The Berlin group's caps use older names for some rows of electrodes: their CFC1 is FCC1h.
+# Each entry is (old prefix, 10-05 prefix, electrode numbers).
 _BERLIN_ROWS = [
     ("CFC", "FCC", "123456"),
     ("CFC", "FTT", "78"),
@@ -49,7 +52,7 @@ def standard_name(name: str) -> str:
     ['FC5', 'Fpz', 'CCP3h', 'EOG left']
     """
     name = name.strip().rstrip(".")
-    if match := _TEN_FIVE.fullmatch(name):
+    if match := _TEN_FIVE_NAME.fullmatch(name):
         return match[1].upper().replace("FP", "Fp") + match[2].lower()
     return name
 
@@ -62,27 +65,29 @@ def numbered_channels(count: int) -> list[str]:
 def pin_names(names: Sequence[str], needed: Sequence[str] = ()) -> dict[str, str]:
     """Map each channel that only seems to be a 10-05 electrode to a name without a position.
 
-    BioSemi's caps and ECoG grids count their pins in banks, so their C3 may lie anywhere. A bank
-    counts from 1 to 8 or more, on to a name that 10-05 lacks, and has no midline. Nothing is
-    renamed if the channels ``needed`` by a model show that it knows the pins by their plain names.
+    BioSemi's caps and ECoG grids number their pins in banks (A1, A2, ..., B1, ...), so their C3 may
+    lie anywhere. A bank is recognised by consecutive numbers from 1, some of which are not 10-05
+    names, and by the lack of a midline electrode. ``needed`` are a fitted model's channels. If the
+    model was fitted on pins that were not renamed, nothing is renamed here either.
 
     >>> pin_names([f"A{n}" for n in range(1, 33)]), pin_names(["C3", "Cz", "C4", "A1"])
     ({'A1': 'Pin A1', 'A2': 'Pin A2'}, {})
     """
     present = set(names)
-    needs_unplaced_channel = any(name in present and not has_position(name) for name in needed)
-    if needs_unplaced_channel and not any(name.startswith(_PIN) for name in needed):
+    model_has_non_electrode = any(name in present and not has_position(name) for name in needed)
+    if model_has_non_electrode and not any(name.startswith(_PIN_PREFIX) for name in needed):
         return {}
     renamed: dict[str, str] = {}
     for letter in {name[:1] for name in names}:
-        counted_up = (f"{letter}{number}" for number in range(1, 257))
-        bank = list(takewhile(lambda name: name in present, counted_up))
-        if len(bank) >= 8 and f"{letter}z" not in present and not all(map(has_position, bank)):
-            renamed |= {name: _PIN + name for name in bank if has_position(name)}
+        numbered_names = (f"{letter}{number}" for number in range(1, _MAX_BANK_SIZE + 1))
+        bank = list(takewhile(lambda name: name in present, numbered_names))
+        has_midline = f"{letter}z" in present
+        if len(bank) >= _MIN_BANK_SIZE and not has_midline and not all(map(has_position, bank)):
+            renamed |= {name: _PIN_PREFIX + name for name in bank if has_position(name)}
     return renamed
 
 
-@lru_cache(4096)  # every signal of every file asks, several times
+@lru_cache(4096)  # called several times for every signal of every file
 def bare_name(name: str) -> str:
     """Strip a channel's name of the type and the reference that some recorders add.
 
@@ -120,7 +125,7 @@ def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]
 
 
 def channel_index(name: str, channels: Sequence[str]) -> int | None:
-    """Find where a name stands in ``channels``, in any letter case or else under another spelling.
+    """Return the index of a name in ``channels``, in any letter case or spelling, or None.
 
     >>> [channel_index(name, ["T7", "C3-Pz", "F3-Pz", "F3-Cz"]) for name in ("EEG:t3", "C3", "F3")]
     [0, 1, None]
@@ -128,7 +133,8 @@ def channel_index(name: str, channels: Sequence[str]) -> int | None:
     indices = _indices_by_spelling(tuple(channels))
     if name.casefold() in indices:
         return indices[name.casefold()]
-    bare = bare_name(re.sub(rf"(?i)^(raw_|{_PIN})", "", name))  # RAW_ is Mind Monitor's
+    # The Mind Monitor app puts RAW_ before the names of a Muse's electrodes.
+    bare = bare_name(re.sub(rf"(?i)^(raw_|{_PIN_PREFIX})", "", name))
     for site in (_site(name), _site(bare)):
         if site.casefold() in indices:
             return indices[site.casefold()]
@@ -174,7 +180,7 @@ def distances(channels: Sequence[str], others: Sequence[str]) -> Array:
 
 @lru_cache(64)
 def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
-    """Give each channel the index of its opposite across the midline, or its own if it has none.
+    """Return the channel order that swaps left and right. Channels without an opposite stay put.
 
     The result is None unless 80% of the channels that are not on the midline have an opposite.
 
@@ -188,8 +194,9 @@ def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
     indices = {sites: index for index, sites in enumerate(channel_sites)}
     opposites = [indices.get(tuple(map(_opposite_site, sites))) for sites in channel_sites]
     n_paired = sum(opposite not in (None, index) for index, opposite in enumerate(opposites))
+    n_unpaired = opposites.count(None)
     has_repeats = len(indices) < len(channels)
-    if has_repeats or not n_paired or n_paired < 4 * opposites.count(None):
+    if has_repeats or not n_paired or n_paired < _MIN_PAIRED_PER_UNPAIRED * n_unpaired:
         return None
     return tuple(
         index if opposite is None else opposite for index, opposite in enumerate(opposites)
@@ -197,7 +204,7 @@ def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
 
 
 def _opposite_site(site: str) -> str:
-    """Return C4 for C3 and Cz for Cz, or "" for a name that is no electrode's."""
+    """Return C4 for C3 and Cz for Cz, or "" for a name that is not an electrode."""
 
     def opposite_number(match: re.Match[str]) -> str:
         number = int(match[0])
@@ -209,17 +216,17 @@ def _opposite_site(site: str) -> str:
 @lru_cache(64)
 def _indices_by_spelling(channels: tuple[str, ...]) -> dict[str, int]:
     """Map every lower-case name by which a channel may be asked for to its index."""
-    # The first electrode of a pair names it, unless it is the first of several pairs.
-    firsts = [_site(bare_name(name).partition("-")[0]).casefold() for name in channels]
-    counts = Counter(firsts)
-    by_first = {
+    # The bipolar channel C3-Pz may be asked for as C3, unless another channel starts with C3 too.
+    first_sites = [_site(bare_name(name).partition("-")[0]).casefold() for name in channels]
+    counts = Counter(first_sites)
+    by_first_site = {
         first: index
-        for index, first in enumerate(firsts)
-        if counts[first] == 1 and _TEN_FIVE.fullmatch(first)
+        for index, first in enumerate(first_sites)
+        if counts[first] == 1 and _TEN_FIVE_NAME.fullmatch(first)
     }
     by_site = {_site(name).casefold(): index for index, name in enumerate(channels)}
     by_name = {name.casefold(): index for index, name in enumerate(channels)}
-    return by_first | by_site | by_name
+    return by_first_site | by_site | by_name  # an exact name takes precedence
 
 
 def _site(name: str) -> str:

@@ -1,8 +1,9 @@
-"""What the codes of a file's events mean: a class, housekeeping, a pause or a bad span.
+"""Interpret the codes of a file's events: as a class, housekeeping, a pause or a bad span.
 
-A user's recording first has all of its file's events as cues. `relabelled` then applies the setting
-`events`, and keeps the cues that have a class. An event that is *set aside* has a ``why_no_class``,
-and becomes a class only if that setting names it.
+Housekeeping events mark the course of the experiment, such as a beep or a fixation cross. A user's
+recording starts with all of its file's events as cues. `relabelled` then applies the setting
+`events`, and keeps the cues that have a class. To *set aside* an event is to give it a reason in
+``why_no_class``. Such an event becomes a class only if the setting `events` names it.
 """
 
 import re
@@ -25,7 +26,7 @@ WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0+$")
 """Matches a text such as ``3.0``. Its group is the number without the decimals."""
 
 _SECOND_COPY = "a second copy of a cue"
-_COPY_S = 0.1  # a marker from software may come this long before or after the hardware's
+_DUPLICATE_TOLERANCE_S = 0.1  # between the software marker and the hardware trigger of one cue
 _BREAK_CODE = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
 _BAD_SPAN_CODE = re.compile(r"BAD|(?i:bad)(?![a-z])")
 _NEVER_A_CLASS = re.compile(r"bad|edge|new segment|boundary|0$")
@@ -66,7 +67,7 @@ def code_text(value: object) -> str:
 
 
 def code_key(value: object) -> str:
-    """Return the form in which codes are compared, whatever their case or decimal mark.
+    """Normalize the letter case and the decimal mark of a code, for comparisons.
 
     >>> code_key("Left"), code_key("8,5")
     ('left', '8.5')
@@ -87,7 +88,7 @@ def _keys_of(event: RecordedEvent) -> list[str]:
 
 
 def has_cues(events: Sequence[RecordedEvent], codes: Sequence[str]) -> bool:
-    """Tell whether any event has one of the ``codes``, or without those, whether a class recurs."""
+    """Tell whether any event has one of ``codes``. If none are given, any repeated class counts."""
     if codes:
         wanted = set(map(code_key, codes))
         return any(wanted.intersection(_keys_of(event)) for event in events)
@@ -97,7 +98,7 @@ def has_cues(events: Sequence[RecordedEvent], codes: Sequence[str]) -> bool:
 
 
 def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[RecordedEvent]:
-    """In a file with Graz's cues, set aside its other codes, and flag the rejected trials."""
+    """In a file with GDF cue codes, set aside the housekeeping codes and flag rejected trials."""
     if not any(event.code in _GRAZ_CUES for event in events):
         return list(events)
     return [
@@ -110,7 +111,7 @@ def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[Record
 
 
 def _in_rejected_trials(events: Sequence[RecordedEvent]) -> list[bool]:
-    """Tell for each event whether its trial holds Graz's code for a rejection.
+    """Tell for each event whether its trial contains the GDF code for a rejection.
 
     A trial lasts from one start code to the next. Without start codes, it ends with its cue.
     """
@@ -126,23 +127,24 @@ def _in_rejected_trials(events: Sequence[RecordedEvent]) -> list[bool]:
 def with_duplicate_triggers_aside(
     events: Sequence[RecordedEvent], sfreq: float
 ) -> list[RecordedEvent]:
-    """Set aside a trigger's code if annotations of another name mark the very same moments."""
-    annotations: dict[str, list[int]] = defaultdict(list)
-    triggers: dict[str, list[int]] = defaultdict(list)
+    """Set aside a trigger code whose events all coincide with annotations of another code."""
+    annotation_samples: dict[str, list[int]] = defaultdict(list)
+    trigger_samples: dict[str, list[int]] = defaultdict(list)
     for event in events:
-        samples_by_code = triggers if event.source else annotations
+        is_trigger = bool(event.source)
+        samples_by_code = trigger_samples if is_trigger else annotation_samples
         samples_by_code[code_key(event.code)].append(event.sample)
 
     def coincide(samples: list[int], others: list[int]) -> bool:
         if len(samples) != len(others):
             return False
-        return bool(np.abs(np.subtract(samples, others)).max() <= _COPY_S * sfreq)
+        return bool(np.abs(np.subtract(samples, others)).max() <= _DUPLICATE_TOLERANCE_S * sfreq)
 
     duplicates = {
         code
-        for code, samples in triggers.items()
-        if code not in annotations
-        and any(coincide(samples, others) for others in annotations.values())
+        for code, samples in trigger_samples.items()
+        if code not in annotation_samples
+        and any(coincide(samples, others) for others in annotation_samples.values())
     }
     return [
         event._replace(why_no_class=event.why_no_class or _SECOND_COPY)
@@ -153,7 +155,7 @@ def with_duplicate_triggers_aside(
 
 
 def marked_spans(events: Sequence[RecordedEvent], class_codes: Sequence[str]) -> list[range]:
-    """Return the samples that annotations such as ``BAD_blink`` cover, unless those are classes."""
+    """Return the sample ranges of annotations such as ``BAD_blink``, unless used as classes."""
     classes = set(map(code_key, class_codes))
     spans = []
     for event in events:
@@ -186,35 +188,36 @@ def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Reco
 def labelled_events(
     recording: Recording, meanings: Mapping[Any, str] | None
 ) -> list[RecordedEvent]:
-    """Return all events of a recording's file, with the labels that ``meanings`` gives their codes.
+    """Return all events of a recording's file, each with its class label or with "".
 
-    Without ``meanings``, an event's label is its code. Then 0, pauses and bad spans get no label.
+    ``meanings`` maps codes to class names. Without it, an event's label is its code, except that
+    in a continuous run the code 0, pauses and bad spans get no label.
     """
-    labels = {code_key(code): str(label) for code, label in (meanings or {}).items()}
-    is_cut = recording.signals.ndim == 3
+    class_of = {code_key(code): str(label) for code, label in (meanings or {}).items()}
+    is_epoched = recording.signals.ndim == 3
     events = []
     for event in recording.reading.events:
         code = code_key(event.code)
         is_never_a_class = _NEVER_A_CLASS.match(code)
-        if labels:
-            label = next((labels[key] for key in _keys_of(event) if key in labels), "")
+        if class_of:
+            label = next((class_of[key] for key in _keys_of(event) if key in class_of), "")
         else:
-            label = "" if is_never_a_class and not is_cut else code
+            label = "" if is_never_a_class and not is_epoched else code
         why_no_class = event.why_no_class
         if is_never_a_class and code != "0" and not (label or why_no_class):
             why_no_class = "a bad span or a pause"
         events.append(event._replace(label=label, why_no_class=why_no_class))
-    return events if is_cut else _with_second_copies_aside(events, recording.sfreq)
+    return events if is_epoched else _with_second_copies_aside(events, recording.sfreq)
 
 
 def _with_second_copies_aside(events: list[RecordedEvent], sfreq: float) -> list[RecordedEvent]:
-    """Keep only the first of a cue that is stored twice. Or else one trial could train and test."""
+    """Set aside repeats of a cue, which could put one trial in both the training and test sets."""
     latest_by_label: dict[str, RecordedEvent] = {}
     for index in sorted(range(len(events)), key=lambda index: events[index].sample):
         event = events[index]
         if event.label and (earlier := latest_by_label.get(event.label)):
-            reach = 1 if earlier.source == event.source else _COPY_S * sfreq
-            if event.sample - earlier.sample <= reach:
+            tolerance = 1 if earlier.source == event.source else _DUPLICATE_TOLERANCE_S * sfreq
+            if event.sample - earlier.sample <= tolerance:
                 events[index] = event._replace(label="", why_no_class=_SECOND_COPY)
                 continue
         latest_by_label[event.label] = event
@@ -222,7 +225,7 @@ def _with_second_copies_aside(events: list[RecordedEvent], sfreq: float) -> list
 
 
 class EventClasses(NamedTuple):
-    """The classes that events offer: ``every`` label, and the ``usual`` ones, not set aside."""
+    """The labels of ``every`` event, and of the ``usual`` events, which are not set aside."""
 
     every: list[str]
     usual: list[str]
@@ -237,20 +240,23 @@ def classes_of(events: Sequence[RecordedEvent]) -> EventClasses:
 
 
 def with_only_trials(recording: Recording, kept: Sequence[int]) -> Recording:
-    """Return a recording with only the trials at the positions ``kept``."""
+    """Return a recording with only the trials at the indices ``kept``."""
 
-    def kept_of(per_trial: Sequence[Any]) -> list[Any]:
+    def select(per_trial: Sequence[Any]) -> list[Any]:
         return [per_trial[index] for index in kept]
 
-    rows = list(kept) if recording.signals.ndim == 3 else slice(None)
+    # Epochs are selected along their first axis. A continuous signal stays whole.
+    selection = list(kept) if recording.signals.ndim == 3 else slice(None)
     cue_events = recording.reading.cue_events
     return replace(
         recording,
-        signals=recording.signals[rows],
-        sensors={name: np.asarray(samples)[rows] for name, samples in recording.sensors.items()},
-        cues=kept_of(recording.cues),
-        labels=kept_of(recording.labels),
-        parts=recording.parts and kept_of(recording.parts),
-        runs=recording.runs and kept_of(recording.runs),
-        reading=replace(recording.reading, cue_events=cue_events and kept_of(cue_events)),
+        signals=recording.signals[selection],
+        sensors={
+            name: np.asarray(samples)[selection] for name, samples in recording.sensors.items()
+        },
+        cues=select(recording.cues),
+        labels=select(recording.labels),
+        parts=recording.parts and select(recording.parts),
+        runs=recording.runs and select(recording.runs),
+        reading=replace(recording.reading, cue_events=cue_events and select(cue_events)),
     )

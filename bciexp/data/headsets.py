@@ -1,8 +1,8 @@
-"""Headsets and their programs: how to recognise each one's files, and what those leave unsaid.
+"""Known headsets: how to recognise their files, and the metadata that the files leave out.
 
 The readers of tables and XDF use this to name columns and to find the rate and the unit, and
 ``signal_kinds`` uses it to tell EEG from bookkeeping. A new headset is one more entry in
-`HEADSETS`.
+`HEADSETS`. A table's *title* is the free text above its column names and numbers.
 """
 
 import re
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from bciexp.data.recording import VoltageUnit
 
 _ColumnNamer = Callable[[str, int], list[str] | None]
-"""Takes a table's title lines and its number of columns, and gives their names if they fit."""
+"""Maps a table's title and width to its column names, or to None if the headset does not fit."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +22,9 @@ class Headset:
     Attributes
     ----------
     signature : a regular expression that is found in the title lines, or in the signals' names
-        joined by commas. A headset without one is recognised by its first rows.
+        joined by commas. Without a signature, only the shape of the table identifies a headset.
     name_columns : names the columns of a table that has no header
-    sfreq : the sampling rate, for files that give neither that nor times
+    sfreq : the sampling rate, for files that have neither a rate nor timestamps
     unit : the unit of the numbers in its tables
     prefix : what the headset puts before an electrode's name
     bookkeeping : a regular expression for the names of its counters, quality signals and the like
@@ -33,7 +33,7 @@ class Headset:
     event_signals : the names of the signals that may hold the events, best first
     message_codes : a regular expression for the event codes that the headset writes by itself
     counter : a regular expression for the name of the signal that counts the samples
-    electrodes : where its numbered channels always are, in their order
+    electrodes : the fixed 10-05 names of its numbered channels, in channel order
     """
 
     name: str
@@ -52,7 +52,7 @@ class Headset:
 
 
 def starts_like(pattern: str, text: str) -> bool:
-    """Tell whether a text starts with a match of a `Headset`'s pattern. An empty one never does."""
+    """Tell whether a text starts with a `Headset` pattern. An empty pattern matches nothing."""
     return bool(pattern and re.match(pattern, text, re.IGNORECASE))
 
 
@@ -69,9 +69,9 @@ def _numbered(name: str, count: int, first: int = 0) -> list[str]:
     return [f"{name} {index + first}" for index in range(count)]
 
 
-def _by_width(*layouts: list[str]) -> _ColumnNamer:
-    """Make a namer that chooses, among lists of names, the one that is as long as a row."""
-    return lambda _, width: next((names for names in layouts if len(names) == width), None)
+def _by_width(*name_lists: list[str]) -> _ColumnNamer:
+    """Make a `_ColumnNamer` that picks the list of names that is as long as the table is wide."""
+    return lambda _, width: next((names for names in name_lists if len(names) == width), None)
 
 
 def _old_openbci_columns(title: str, width: int) -> list[str]:
@@ -79,11 +79,11 @@ def _old_openbci_columns(title: str, width: int) -> list[str]:
     if stated := re.search(r"(?i)number of channels\D*(\d{1,2})", title):
         n_channels = int(stated[1])
     elif re.search(r"(?i)sample rate\D*200\b", title) or width < 9:
-        n_channels = 4  # a Ganglion
+        n_channels = 4  # a Ganglion board runs at 200 Hz, and has fewer columns than a Cyton
     else:
-        n_channels = 16 if width > 16 else 8  # a Cyton, with or without its Daisy
+        n_channels = 16 if width > 16 else 8  # a Cyton board, with or without its Daisy module
     names = ["Sample Index", *_numbered("EXG Channel", n_channels), *_numbered("Accel Channel", 3)]
-    return [*names, *_numbered("Other", width)][:width]
+    return [*names, *_numbered("Other", width)][:width]  # padded or cut to the table's width
 
 
 def _testbench_columns(title: str, _: int) -> list[str] | None:
@@ -93,6 +93,7 @@ def _testbench_columns(title: str, _: int) -> list[str] | None:
 
 
 def _brainflow_columns(*, width: int, n_channels: int, n_motion: int = 0) -> list[str]:
+    """Name the ``width`` columns of a BrainFlow file, padding with "Other" before the last two."""
     names = ["Sample Index", *_numbered("EXG Channel", n_channels)]
     names += [*_numbered("Accel Channel", n_motion), *_numbered("Other", width)]
     return [*names[: width - 2], "Timestamp", "Marker Channel"]
@@ -121,7 +122,7 @@ _OTHER_BRAINFLOW_BOARDS = [
     # FreeEEG32 and Explore+
     *(_brainflow_columns(width=width, n_channels=32) for width in (35, 36)),
 ]
-_NEUROELECTRICS_LAYOUTS = [
+_NEUROELECTRICS_COLUMNS = [
     [*_numbered("Ch", n_channels, first=1), *motion, "Trigger", "Timestamp"]
     for n_channels in (8, 20, 32)
     for motion in ([], _ACCELEROMETER)
@@ -211,7 +212,7 @@ HEADSETS = (
     Headset(
         name="Neuroelectrics",
         signature=r"\.easy\b",
-        name_columns=_by_width(*_NEUROELECTRICS_LAYOUTS),
+        name_columns=_by_width(*_NEUROELECTRICS_COLUMNS),
         sfreq=500,
         unit="nV",
     ),

@@ -1,7 +1,7 @@
-"""A recording, its address, its unit, and the account of how it was read.
+"""The `Recording` of one run, with the types that identify it and describe how it was read.
 
-Every dataset gives `Recording`s, whether it reads files or simulates them. Paradigms then cut
-trials from them.
+Every dataset returns recordings, whether it reads files or simulates them. Paradigms then cut
+trials from the recordings.
 """
 
 import re
@@ -26,7 +26,7 @@ HEAD_MOTION = ("AccX", "AccY", "AccZ", "Gyro1", "Gyro2", "Gyro3")
 
 
 class Run(NamedTuple):
-    """The address of one continuous recording, with its file if it has one."""
+    """Identifies one continuous recording, with its file if it has one."""
 
     subject: Subject
     session: int | str = 1
@@ -38,7 +38,7 @@ class Run(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """A value that a reader suggests for a setting of the dataset. `bciexp init` drafts with it."""
+    """A value that a reader suggests for a dataset setting. `bciexp init` puts it in the config."""
 
     value: object
     reason: str
@@ -53,12 +53,12 @@ class RecordedEvent(NamedTuple):
     code : what the file calls the event
     source : the signal or the column that holds the event; empty for an annotation
     aliases : other codes by which the setting `events` may name the event
-    why_no_class : for housekeeping, such as a fixation cross, what the event is. Such an event
-        is a class only if the setting `events` names it. Empty for all other events.
+    why_no_class : why the event is probably not a cue, such as "the fixation cross"; else empty.
+        An event with such a reason is a class only if the setting `events` names it.
     label : the event's class, once it has one
     length : how many samples the event lasts
     flaw : what the file says is wrong with the event's trial; empty if nothing is
-    moment : for a trial that was stored cut, its start in seconds on the recorder's clock
+    moment : for a file of epochs, the epoch's start in seconds on the recorder's clock
     """
 
     sample: int
@@ -97,14 +97,14 @@ class Period(NamedTuple):
 
 
 class RecordingTime(NamedTuple):
-    """What a user's data says of when a run was recorded. It puts a subject's runs in order.
+    """The evidence of when a run was recorded, used to put a subject's runs in order.
 
     Attributes
     ----------
     date : the start and the end in seconds since 1970, by the file's header or timestamps
     named_date : the start and the end in seconds since 1970, by a date in the file's path
     clock : the start and the end in seconds, on a clock that may have been reset between runs
-    run_ids : the run's number or name in the path, and in the file; "" where there is none
+    run_ids : the run's number or name (from the path, from the file's contents); "" if unknown
     is_by_class : whether the trials are stored class by class, so that their order is lost
     """
 
@@ -117,19 +117,19 @@ class RecordingTime(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """How a user's file became a recording: what was taken, and what was left.
+    """How a user's file became a recording: what was used, and what was left out.
 
     Attributes
     ----------
     format : the format's name, and the headset's if it was recognised
     events : every event in the file, whether it became a cue or not
-    cue_events : the event of each of the recording's cues, once those have classes
-    left_out : the name of each signal that is no channel, with the reason
+    cue_events : the event of each of the recording's cues, once the cues have classes
+    left_out : the name of each signal that did not become a channel, with the reason
     when : the time of the recording; None if the dataset lists its runs in the right order
     breaks : gaps and pauses
     bad_spans : the samples that are marked as bad
-    keeps_bad_trials : whether trials with a flaw, a break or a bad span are wanted all the same
-    jumps : swings that are too large for EEG
+    keeps_bad_trials : whether trials with a flaw, a break or a bad span are kept
+    jumps : changes of amplitude that are too large for EEG
     advice : settings of the dataset that would likely read the file better, by name
     is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
     """
@@ -149,22 +149,22 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One continuous run.
+    """The signals and the labelled cues of one run.
 
     Attributes
     ----------
-    signals : (n_channels, n_samples), in microvolts. For trials that were stored cut, it is
+    signals : (n_channels, n_samples), in microvolts. For a file of epochs, the shape is
         (n_trials, n_channels, n_samples), and each cue counts from its own trial's start.
     sfreq : the sampling rate in Hz
     cues : for each trial, the sample at which its task starts, counted from 0
     labels : for each trial, its class; empty if it is unknown
-    parts : for each trial, its part of an official split: train, validation or test
+    parts : for each trial, its set in the dataset's official split: train, validation or test
     runs : for each trial, its run, if several were stored as one
     periods : in a self-paced run, the stretches of samples that have a class
     sensors : EOG, accelerometer and gyroscope signals, under names that say so. Each is shaped
-        like one channel of ``signals``. The controls read them, and so does `reject_motion`.
-    findings : warnings and remarks on the recording, in words that can follow its name
-    reading : what bciexp's own readers took from the file and what they left
+        like one channel of ``signals``. The checks for movement artifacts read them.
+    findings : warnings and remarks on the recording, phrased to follow its name in a message
+    reading : how the file was read, if the recording comes from a user's file
     """
 
     signals: Array
@@ -205,14 +205,14 @@ def fingerprint(recording: Recording) -> str:
 
 
 def is_rate(sfreq: float) -> bool:
-    """Tell whether a number can be a sampling rate in Hz."""
+    """Tell whether a number can be a sampling rate in Hz: positive, and below 1 MHz."""
     return 0 < sfreq < 1e6
 
 
 def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Iterator[Array]:
-    """Yield the samples (n_rows, n_samples) from each cue on, or fewer where the signals end.
+    """Yield a segment (n_rows, n_samples) that starts at each cue, shorter if the signals end.
 
-    ``rows`` are the positions of the wanted channels.
+    ``rows`` are the indices of the wanted channels.
     """
     for index, cue in enumerate(recording.cues):
         signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
@@ -228,7 +228,7 @@ _PREFIX_SPELLINGS = {"n": "n|nano", "u": "u|μ|âμ|î¼|\x83ê|micro", "m": "m|
 
 
 def unit_named(text: object) -> "VoltageUnit | None":
-    """Return our spelling of a unit of voltage, or None if the text names none.
+    """Return the standard spelling of a unit of voltage, or None if the text names none.
 
     >>> [unit_named(text) for text in ("µV", "UV", "microvolts", "mv", "Volt", "g", "")]
     ['uV', 'uV', 'uV', 'mV', 'V', None, None]

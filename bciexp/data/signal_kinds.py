@@ -1,8 +1,9 @@
-"""Decide what each signal of a file is, from its stated type, its name and the headset.
+"""Classify each signal of a file by its stated type, its name and the headset.
 
 Most files call every signal EEG, even a counter or a trigger. So the readers pass their signals
-through here, before ``conversion`` looks at the samples themselves. A *sensor* watches the eyes or
-the head. The controls decode sensors, to show whether a score could come from movement.
+through here, before ``conversion`` looks at the samples themselves. The kind ``unsure`` is used as
+EEG only if a file has no other EEG, and ``other`` only if the user asks. A *sensor* is an EOG or
+motion signal. Control analyses decode the sensors, to test whether movement explains a score.
 """
 
 import re
@@ -23,7 +24,7 @@ Sensor = Literal["EOG", "motion"]
 _EOG = re.compile(r"(?i)eog|^[lr]oc\b")
 # ACC1 is left out: it is as often a depth electrode in the anterior cingulate cortex.
 _MOTION = re.compile(r"(?i)motion |gyro|gyr[ _.-]?[xyz]|accel|(mot\.)?acc[ _.-]?[xyz]|[xyz]_dir$")
-_SPARE = "a spare input, which counts only with an electrode plugged in"
+_SPARE_REASON = "a spare input, which counts only with an electrode plugged in"
 
 _SENSOR_TYPES: dict[str, Sensor] = {
     **dict.fromkeys(("eog", "heog", "veog"), "EOG"),
@@ -33,6 +34,7 @@ _WHOLE_WORD = r"(?<![a-z])(?:{})(?![a-z])"
 _TRIGGER_NAME = re.compile(
     r"(?i)status|sti|trig|mark|event|" + _WHOLE_WORD.format(r"d?trig(ger)?s?|trg|markers?|ttl|mrk")
 )
+# [hvlr]? allows a prefix for horizontal, vertical, left or right. A lone $ matches an empty name.
 _BOOKKEEPING_NAME = re.compile(
     r"(?i)[hvlr]?(batt|count|valid|time|sample|index|unnamed|packet|trial|epoch|subject|session|"
     r"run)|not used|dt$|$"
@@ -53,7 +55,7 @@ _SPARE_INPUT_NAME = re.compile(r"(?i)[hvlr]?aux|exg(?! channel)")
 def with_stated_type(signal: Signal, stated_type: str, stated_in: str) -> Signal:
     """Give a signal the kind that its type means, such as ``EOG`` or ``MISC``.
 
-    ``stated_in`` is where the type was found, such as "channels.tsv", for the user's account.
+    ``stated_in`` is where the type was found, such as "channels.tsv". It appears in messages.
     """
     stated_type = stated_type.strip().casefold()
     if stated_type in ("", "n/a", "eeg", "ecog", "seeg", "unknown"):
@@ -103,7 +105,7 @@ def with_kind_by_name(signal: Signal, headset: Headset | None = None) -> Signal:
         return replace(signal, kind="other", why_no_eeg="named like something other than EEG")
     if _SPARE_INPUT_NAME.match(name):
         if headset and starts_like(headset.spare, name):
-            return replace(signal, kind="unsure", why_no_eeg=_SPARE, is_spare=True)
+            return replace(signal, kind="unsure", why_no_eeg=_SPARE_REASON, is_spare=True)
         return replace(signal, kind="unsure", why_no_eeg="named like a spare input")
     if headset and headset.prefix and name.upper().startswith(headset.prefix):
         return replace(signal, new_name=name[len(headset.prefix) :])
@@ -122,22 +124,22 @@ def is_trigger_name(name: str) -> bool:
 
 
 def _with_only_electrodes_as_eeg(signals: list[Signal], headset: Headset | None) -> list[Signal]:
-    """Where most of the EEG is named like electrodes, leave out the rest: it may hold labels."""
+    """If most EEG signals have electrode names, mark the rest ``other``: they may hold labels."""
 
     def is_electrode(name: str) -> bool:
-        if headset and headset.names_electrodes:  # which may write pairs, such as C3-Pz
+        if headset and headset.names_electrodes:  # such headsets may write pairs, like C3-Pz
             return electrode_of(name) is not None
         return has_position(bare_name(name))
 
     eeg_names = [signal.current_name for signal in signals if signal.kind == "eeg"]
     other_names = {name for name in eeg_names if not is_electrode(name)}
-    if 2 * len(other_names) >= len(eeg_names):
+    if len(other_names) >= len(eeg_names) / 2:
         return signals
     marked = []
     for signal in signals:
         if signal.kind == "eeg" and signal.current_name in other_names:
             is_spare = headset is not None and starts_like(headset.spare, signal.name)
-            reason = _SPARE if is_spare else "not named like an electrode, as the others are"
+            reason = _SPARE_REASON if is_spare else "not named like an electrode, as the others are"
             signal = replace(signal, kind="other", why_no_eeg=reason, is_spare=is_spare)
         marked.append(signal)
     return marked
@@ -166,8 +168,8 @@ def sensor_name(name: str, kind: Sensor) -> str:
 def live_sensors(recording: Recording) -> dict[str, Array]:
     """Return a recording's usable sensors, each (..., n_samples), by name.
 
-    They may be among its channels or its ``sensors``. One that is flat, has missing values or has
-    another length than the channels is not usable.
+    They may be among its channels or its ``sensors``. A sensor is unusable if it is flat, has
+    missing values or differs in length from the channels.
     """
     signals = np.asarray(recording.signals)
     channel_shape = (*signals.shape[:-2], signals.shape[-1])

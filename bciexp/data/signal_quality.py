@@ -1,7 +1,8 @@
-"""Judge signals by their samples: whether they have the size and the waveform of EEG.
+"""Check whether signals have the amplitude and the waveform of EEG.
 
-A wrong size shows a wrong unit. An odd waveform shows a counter, a trigger or a loose electrode
-among the channels. The choice of channels, `bciexp inspect` and saved models all use these tests.
+A channel's *size* is its amplitude: the standard deviation in microvolts. An impossible size points
+to a wrong unit. An odd waveform points to a counter, a trigger or a loose electrode among the
+channels. Channel selection, `bciexp inspect` and saved models all use these checks.
 """
 
 import math
@@ -19,63 +20,70 @@ from bciexp.findings import Finding
 
 _Key = TypeVar("_Key")
 
-# A channel's size is its standard deviation in microvolts. The limits allow narrow bands and ECoG.
+# In microvolts. The limits are wide enough for narrow-band signals and for ECoG.
 _SMALLEST_SIZE = 0.1
 _USUAL_SIZE = 15.0
 _LARGEST_SIZE = 2000.0
 _FLAT_SIZE = 1e-12
+_LIKELY_SIZES = 1, 300  # a unit is suggested only if it gives a size in this range
 _LARGEST_SWING = 3000.0  # microvolts within a second
 _SECONDS_MEASURED = 40
 _MAINS_HZ = 50, 60
 _ODD_SIZE_RATIO = 10
-_LARGEST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
+_LARGEST_GAIN = 100  # people and amplifiers differ by a smaller factor, units by a larger one
 
 _MOST_TRIGGER_LEVELS = 8
 _NEAR_CUE_S = 0.05
 _FEWEST_CUES = 5
+_CUES_CHECKED = 20
+_MIN_EDGE_SHARE_AT_CUES = 0.8
+_MAX_EDGE_SHARE_ELSEWHERE = 0.4
+_EDGE_TO_MEDIAN_STEP = 12
+_ENOUGH_SAMPLES = 100  # fewer could look like a counter or a trigger by chance
+_STUCK_SAMPLES = 20  # quantization alone repeats a value fewer times
 
 
 def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()) -> Array:
     """Measure each channel's standard deviation in a typical second, without offset and drift.
 
     ``signals`` are (..., n_channels, n_samples), and the result is (n_channels,). Sine waves at the
-    frequencies ``without`` do not count either.
+    frequencies ``without`` are removed too.
     """
-    seconds = _some_seconds(signals, sfreq)
-    width = seconds.shape[-1]
+    segments = _one_second_segments(signals, sfreq)
+    width = segments.shape[-1]
     times = np.arange(width) / sfreq
-    unwanted = [np.ones(width), times]
+    regressors = [np.ones(width), times]
     for hz in without:
-        if hz < sfreq / 2 <= width:
-            unwanted += [np.sin(2 * np.pi * hz * times), np.cos(2 * np.pi * hz * times)]
-    basis = np.linalg.qr(np.column_stack(unwanted))[0]
+        if hz < sfreq / 2 <= width:  # below Nyquist, and in a segment of at least half a second
+            regressors += [np.sin(2 * np.pi * hz * times), np.cos(2 * np.pi * hz * times)]
+    basis = np.linalg.qr(np.column_stack(regressors))[0]
     with np.errstate(all="ignore"):
-        seconds = seconds - seconds[..., :1]  # so that a flat channel has no rounding errors
-        seconds = seconds - seconds @ basis @ basis.T
-        return np.asarray(np.nan_to_num(np.median(seconds.std(axis=-1), axis=0)))
+        segments = segments - segments[..., :1]  # so that a flat channel has no rounding errors
+        segments = segments - segments @ basis @ basis.T
+        return np.asarray(np.nan_to_num(np.median(segments.std(axis=-1), axis=0)))
 
 
-def _some_seconds(signals: Array, sfreq: float) -> Array:
-    """Cut evenly spaced seconds from the signals: (n_seconds, n_channels, n_samples)."""
+def _one_second_segments(signals: Array, sfreq: float) -> Array:
+    """Cut evenly spaced one-second segments: (n_segments, n_channels, n_samples)."""
     trials = signals.reshape(-1, *signals.shape[-2:])
     width = min(max(round(sfreq), 2), signals.shape[-1])
-    per_trial = signals.shape[-1] // width
-    numbers = np.linspace(0, len(trials) * per_trial - 1, _SECONDS_MEASURED).astype(int)
-    seconds = []
-    for number in np.unique(numbers):
-        trial, second = divmod(number, per_trial)
-        seconds.append(trials[trial, :, second * width : (second + 1) * width])
-    return np.array(seconds)
+    seconds_per_trial = signals.shape[-1] // width
+    indices = np.linspace(0, len(trials) * seconds_per_trial - 1, _SECONDS_MEASURED).astype(int)
+    segments = []
+    for index in np.unique(indices):
+        trial, second = divmod(index, seconds_per_trial)
+        segments.append(trials[trial, :, second * width : (second + 1) * width])
+    return np.array(segments)
 
 
 def typical_size(sizes: Array) -> float:
-    """Return the median of `channel_sizes` (n_channels,) without flat ones; 0 if all are flat."""
+    """Return the median of `channel_sizes` (n_channels,) over non-flat channels, or else 0."""
     live = sizes[sizes > _FLAT_SIZE]
     return float(np.median(live)) if len(live) else 0.0
 
 
 def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
-    """Return the `typical_size` by which to judge the unit. If it is too large, hum is taken out.
+    """Return the `typical_size` for checking the unit, without mains hum if it is too large.
 
     ``signals`` are (..., n_channels, n_samples), and ``sizes`` their `channel_sizes` (n_channels,).
     """
@@ -86,18 +94,26 @@ def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
 
 
 def is_possible_size(size: float) -> bool:
-    """Tell whether EEG can have this size in microvolts. Flat signals say nothing of their unit."""
+    """Tell whether EEG can have this size in microvolts. 0 passes: it is 0 in every unit."""
     return size == 0 or _SMALLEST_SIZE <= size <= _LARGEST_SIZE
 
 
 def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
     """Find the unit in which the stored numbers would have EEG's usual size, if there is one.
 
-    ``size`` is what they measure in microvolts when they are read in the unit ``taken_as``.
+    ``size`` is their size in microvolts when they are read in the unit ``taken_as``.
     """
-    sizes = {unit: size * worth / MICROVOLTS[taken_as] for unit, worth in MICROVOLTS.items()}
-    best = min(sizes, key=lambda unit: abs(math.log(max(sizes[unit], 1e-300) / _USUAL_SIZE)))
-    return best if 1 <= sizes[best] <= 300 else None
+    size_by_unit = {
+        unit: size * microvolts / MICROVOLTS[taken_as] for unit, microvolts in MICROVOLTS.items()
+    }
+
+    def log_distance_from_usual(unit: str) -> float:
+        nonzero_size = max(size_by_unit[unit], 1e-300)
+        return abs(math.log(nonzero_size / _USUAL_SIZE))
+
+    best = min(size_by_unit, key=log_distance_from_usual)
+    low, high = _LIKELY_SIZES
+    return best if low <= size_by_unit[best] <= high else None
 
 
 def scale_finding(size: float, unit: str | None) -> Finding:
@@ -110,7 +126,7 @@ def scale_finding(size: float, unit: str | None) -> Finding:
 
 
 def hum_finding(size_with_hum: float) -> Finding | None:
-    """Warn if signals that are EEG without their mains hum are too large for EEG with it."""
+    """Warn if mains hum makes signals too large for EEG. Their size without hum must be normal."""
     if size_with_hum <= _LARGEST_SIZE:
         return None
     return Finding(
@@ -144,7 +160,7 @@ def odd_size_findings(sizes: Array, channels: Sequence[str]) -> list[Finding]:
 
 
 def large_swings(signals: Array, channels: Sequence[str], sfreq: float) -> list[Discontinuity]:
-    """Find the seconds of a run (n_channels, n_samples) with a swing that no brain makes."""
+    """Find the seconds of a run (n_channels, n_samples) whose range is too large for EEG."""
     width = max(round(sfreq), 2)
     starts = np.arange(0, signals.shape[-1], width)
     with np.errstate(all="ignore"):
@@ -162,16 +178,16 @@ def large_swings(signals: Array, channels: Sequence[str], sfreq: float) -> list[
 
 
 def usual_spread(trials: Array) -> float:
-    """Return the median standard deviation of the rows of (..., n_samples), without flat ones.
+    """Return the median standard deviation over the non-flat signals in (..., n_samples).
 
-    A model stores this of its training trials, and compares new data with it in `scale_fault`.
+    A model stores this value for its training trials, and `scale_fault` compares new data with it.
     """
     spreads = trials.std(axis=-1)
     return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
 
 
 def scale_fault(spread: float, expected: float) -> str:
-    """Describe a `usual_spread` so far from a model's that the unit must be wrong; else ""."""
+    """Return a message if a `usual_spread` implies another unit than the model's, or else ""."""
     if expected / _LARGEST_GAIN <= spread <= expected * _LARGEST_GAIN:
         return ""
     return f"about {spread:.2g} µV strong, where the model expects {expected:.2g}"
@@ -200,26 +216,27 @@ def oddity_of(samples: Array) -> Oddity | None:
     n_moves = np.count_nonzero(moves)
     if not n_moves:
         return Oddity.FLAT
-    if n_moves <= len(steps) / 4:
-        if n_moves > 100 and (steps >= 0).all():
+    is_mostly_constant = n_moves <= len(steps) / 4
+    if is_mostly_constant:
+        if n_moves > _ENOUGH_SAMPLES and (steps >= 0).all():
             return Oddity.COUNTS
-        # A loose electrode moves for many samples in a row, and a trigger for one.
-        n_in_a_row = np.count_nonzero(moves[3:] & moves[2:-1] & moves[1:-2] & moves[:-3])
-        return Oddity.STEPS if n_in_a_row < n_moves / 2 else Oddity.STUCK
-    if np.count_nonzero(steps > 0) > 0.95 * n_moves:
+        # A loose electrode changes for many samples in a row, and a trigger for a single sample.
+        n_four_in_a_row = np.count_nonzero(moves[3:] & moves[2:-1] & moves[1:-2] & moves[:-3])
+        return Oddity.STEPS if n_four_in_a_row < n_moves / 2 else Oddity.STUCK
+    nearly_always_rises = np.count_nonzero(steps > 0) > 0.95 * n_moves  # a counter may wrap around
+    if nearly_always_rises:
         return Oddity.COUNTS
-    some_samples = samples[:: max(len(samples) // 499, 1)]
-    if len(samples) > 100 and len(set(some_samples.tolist())) <= _MOST_TRIGGER_LEVELS:
+    subsample = samples[:: max(len(samples) // 499, 1)]  # about 500 samples, for speed
+    if len(samples) > _ENOUGH_SAMPLES and len(set(subsample.tolist())) <= _MOST_TRIGGER_LEVELS:
         return Oddity.STEPS
-    if n_moves < 0.8 * len(steps) and _stuck_share(moves) > 0.2:
-        return Oddity.STUCK
-    return None
+    is_often_stuck = n_moves < 0.8 * len(steps) and _stuck_share(moves) > 0.2
+    return Oddity.STUCK if is_often_stuck else None
 
 
 def _stuck_share(moves: Array) -> float:
-    """Return the share of samples in stretches of 20 or more equal ones. Rounding makes fewer."""
-    stretches = np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves))
-    return float(stretches[stretches >= 20].sum() / len(moves))
+    """Return the share of samples in long constant stretches. ``moves`` is True at each change."""
+    lengths = np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves))
+    return float(lengths[lengths >= _STUCK_SAMPLES].sum() / len(moves))
 
 
 def jumping_at_cues(
@@ -227,40 +244,42 @@ def jumping_at_cues(
 ) -> list[_Key]:
     """Return the keys of the signals (..., n_samples) that a trigger has leaked into.
 
-    A jump that most channels share is an artifact of the stimulus, and no leak.
+    A jump that most channels share is an artifact of the stimulus, and not a leak.
     """
     keys = [key for key, samples in signals.items() if _jumps_at_cues(samples, events, sfreq)]
-    return keys if 2 * len(keys) <= len(signals) else []
+    return keys if len(keys) <= len(signals) / 2 else []
 
 
 def _jumps_at_cues(samples: Array, events: Sequence[RecordedEvent], sfreq: float) -> bool:
     """Tell whether a signal has one sharp edge at nearly every event of a code, and few elsewhere.
 
-    A blink is not sharp, and a muscle's burst has many edges.
+    A blink is not sharp, and a muscle burst has many edges, so neither counts.
     """
-    reach = max(round(_NEAR_CUE_S * sfreq), 4)
+    radius = max(round(_NEAR_CUE_S * sfreq), 4)
     length = samples.shape[-1]
     cues_by_code = defaultdict(list)
     for index, event in enumerate(events):
-        if not event.why_no_class and reach <= event.sample < length - reach:
-            # Cut trials have one event each, and are laid end to end below.
+        if not event.why_no_class and radius <= event.sample < length - radius:
+            # Epochs have one event each, and are concatenated below.
             trial_start = index * length if samples.ndim > 1 else 0
             cues_by_code[event.code].append(trial_start + event.sample)
     samples = np.ravel(samples)
     frequent = [cues for cues in cues_by_code.values() if len(cues) >= _FEWEST_CUES]
-    if not any(_share_of_edges(samples, cues[:20], reach) >= 0.8 for cues in frequent):
+    shares_at_cues = (_share_of_edges(samples, cues[:_CUES_CHECKED], radius) for cues in frequent)
+    if not any(share >= _MIN_EDGE_SHARE_AT_CUES for share in shares_at_cues):
         return False
-    anywhere = np.random.default_rng(0).integers(reach, len(samples) - reach, 100)
-    return _share_of_edges(samples, anywhere, reach) < 0.4
+    random_indices = np.random.default_rng(0).integers(radius, len(samples) - radius, size=100)
+    return _share_of_edges(samples, random_indices, radius) < _MAX_EDGE_SHARE_ELSEWHERE
 
 
-def _share_of_edges(samples: Array, places: Sequence[int] | Array, reach: int) -> float:
-    """Return the share of the places with one step far above the others within ``reach``."""
-    nearby = samples[np.add.outer(places, np.arange(-reach, reach + 1))]
-    steps = np.sort(np.abs(np.diff(nearby)))
-    largest = steps[:, -1]
-    median = steps[:, reach]
-    is_edge = largest > 12 * median
+def _share_of_edges(samples: Array, indices: Sequence[int] | Array, radius: int) -> float:
+    """Return the share of ``indices`` with one dominant step within ``radius`` samples."""
+    nearby = samples[np.add.outer(indices, np.arange(-radius, radius + 1))]
+    sorted_steps = np.sort(np.abs(np.diff(nearby)))
+    largest = sorted_steps[:, -1]
+    median = sorted_steps[:, radius]
+    is_edge = largest > _EDGE_TO_MEDIAN_STEP * median
     if not is_edge.any():
         return 0.0
-    return float(np.mean(is_edge & (largest > np.ptp(nearby, axis=1) / 3)))
+    spans_much_of_range = largest > np.ptp(nearby, axis=1) / 3
+    return float(np.mean(is_edge & spans_much_of_range))

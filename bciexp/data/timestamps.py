@@ -1,8 +1,8 @@
 """What timestamps and sample counters show: the rate, the gaps, and when a run was recorded.
 
 A headset's timestamps are often those of a packet's arrival. They jitter, come in bursts, and fall
-behind for a while and catch up. Only a delay that is never made good is a gap. The readers of
-tables, XDF and event files use this. All ``times`` here are (n_samples,), in seconds.
+behind for a while and catch up. Only a permanent delay is a gap, and a *break* is a gap or a reset
+of the clock. All ``times`` are (n_samples,), in seconds. A *step* is the time between two samples.
 """
 
 import re
@@ -21,10 +21,13 @@ from bciexp.errors import DataError, counted
 from bciexp.findings import Finding
 
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
-_SLACK = 0.6  # of the step between two samples; timestamps are often rounded to milliseconds
+_STEP_TOLERANCE = 0.6  # the allowed error, as a share of a step; times are often rounded
 _RATE_TOLERANCE = 0.02
+_USUAL_RATE_TOLERANCE = 0.01  # a measured rate this close to a usual rate is rounded to it
 _CATCH_UP_S = 10  # how long delayed packets may take to catch up
-_BACKWARDS_S = 0.5  # a larger step back is no jitter, but a clock that was reset
+_STEADY_CATCH_UP_S = 0.25  # the same for timestamps with little jitter
+_LONGEST_BURST_S = 0.4
+_BACKWARDS_S = 0.5  # a larger step back is not jitter, but a reset of the clock
 
 _FIRST_UNIX_TIME = 9e8  # 1998
 _LAST_UNIX_TIME = 4e9  # 2096
@@ -41,7 +44,7 @@ _UNIX_TIME_IN_PATH = re.compile(r"(?<!\d)(1\d{9})(?:\d{3})?(?!\d)")
 def is_even(times: Array) -> bool:
     """Tell whether timestamps have no gap and no jitter."""
     step = (times[-1] - times[0]) / (len(times) - 1)
-    return bool(step > 0 and (np.abs(np.diff(times) - step) <= _SLACK * step).all())
+    return bool(step > 0 and (np.abs(np.diff(times) - step) <= _STEP_TOLERANCE * step).all())
 
 
 def rate_of(times: Array) -> float:
@@ -54,16 +57,18 @@ def rate_of(times: Array) -> float:
     if is_even(times):
         return _rounded_rate((len(times) - 1) / (times[-1] - times[0]))
     step = _rough_step(times)
-    for _ in range(2):  # a better step finds the gaps better, and those give a better step
+    for _ in range(2):  # the estimates of the step and of the gaps improve each other
         if step > 0:
             step = _fitted_step(times, time_breaks(times, 1 / step))
-    if not step > 0:
+    if not step > 0:  # also true of NaN
         return 0.0
     nearest = min(_USUAL_RATES, key=lambda usual: abs(usual - 1 / step))
-    return float(nearest) if abs(1 / step / nearest - 1) < 0.01 else _rounded_rate(1 / step)
+    is_usual_rate = abs(1 / step / nearest - 1) < _USUAL_RATE_TOLERANCE
+    return float(nearest) if is_usual_rate else _rounded_rate(1 / step)
 
 
 def _rounded_rate(rate: float) -> float:
+    """Round to a whole number if that changes the rate by under 0.1%, or else to 3 decimals."""
     return float(round(rate) if abs(rate - round(rate)) < 1e-3 * rate else round(rate, 3))
 
 
@@ -71,39 +76,41 @@ def _rough_step(times: Array) -> float:
     """Make a first estimate of the seconds between two samples, in spite of bursts and gaps."""
     steps = np.diff(times)
     median = np.median(steps)
-    is_usual = np.abs(steps - median) <= _SLACK * median
-    regular_stretches = np.diff([0, *np.flatnonzero(~is_usual), len(steps)])
-    if np.median(regular_stretches) * median > 0.4:  # seconds, which is longer than any burst
+    is_usual = np.abs(steps - median) <= _STEP_TOLERANCE * median
+    regular_lengths = np.diff([0, *np.flatnonzero(~is_usual), len(steps)])
+    if np.median(regular_lengths) * median > _LONGEST_BURST_S:  # not sent in bursts
         return float(steps[is_usual].mean()) if is_usual.any() else 0.0
-    # A burst comes at least every two seconds, and a gap is far longer than the wait for one.
+    # Bursts come at least every 2 s, so at least this many of the largest steps lie between bursts.
+    # The count is capped at 5% of the steps. A step of over three burst intervals is a gap.
     fewest_bursts = int(np.clip(np.ptp(times) / 2, 1, len(steps) / 20 + 1))
-    wait = np.sort(np.abs(steps))[-fewest_bursts]
-    return float(steps[np.abs(steps) <= 3 * wait].mean())
+    burst_interval = np.sort(np.abs(steps))[-fewest_bursts]
+    return float(steps[np.abs(steps) <= 3 * burst_interval].mean())
 
 
 def _fitted_step(times: Array, breaks: Sequence[Discontinuity]) -> float:
-    """Average the slopes of the timestamps between the breaks; 0 if no part is long enough."""
-    parts = [times[part] for part in _unbroken_parts(breaks, len(times))]
-    parts = [part for part in parts if len(part) > 2]
-    if not parts:
+    """Average the slopes of the timestamps between the breaks; 0 if no segment is long enough."""
+    segments = [times[segment] for segment in _slices_between(breaks, len(times))]
+    segments = [segment for segment in segments if len(segment) > 2]
+    if not segments:
         return 0.0
     # The variance of a fitted slope falls with the cube of the length.
-    weights = [len(part) ** 3 / len(times) for part in parts]
-    return float(np.average([_fitted_line(part)[0] for part in parts], weights=weights))
+    weights = [len(segment) ** 3 / len(times) for segment in segments]
+    return float(np.average([_fitted_line(segment)[0] for segment in segments], weights=weights))
 
 
 def _fitted_line(times: Array) -> Array:
-    """Fit the slope and the intercept of timestamps, without those that were held up."""
-    numbers = np.arange(len(times))
+    """Fit the slope and the intercept of timestamps, leaving out delayed outliers."""
+    indices = np.arange(len(times))
     elapsed = times - times[0]
-    line = np.polyfit(numbers, elapsed, 1)
-    for _ in range(3):
-        delays = elapsed - np.polyval(line, numbers)
-        usual = np.median(delays)
-        is_prompt = delays <= usual + 4 * np.median(np.abs(delays - usual)) + 1e-6
+    line = np.polyfit(indices, elapsed, 1)
+    for _ in range(3):  # refit without the outliers, while enough points remain
+        delays = elapsed - np.polyval(line, indices)
+        median_delay = np.median(delays)
+        median_deviation = np.median(np.abs(delays - median_delay))
+        is_prompt = delays <= median_delay + 4 * median_deviation + 1e-6  # 1 µs for rounding
         if is_prompt.all() or is_prompt.sum() < 3:
             break
-        line = np.polyfit(numbers[is_prompt], elapsed[is_prompt], 1)
+        line = np.polyfit(indices[is_prompt], elapsed[is_prompt], 1)
     return np.asarray(line + np.array([0, times[0]]))
 
 
@@ -130,8 +137,10 @@ def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
     ]
     lag = times - times[0] - np.arange(len(times)) / sfreq
     gaps = []
-    for part in _unbroken_parts(resets, len(times)):
-        gaps += [gap._replace(sample=gap.sample + part.start) for gap in _gaps(lag[part], sfreq)]
+    for segment in _slices_between(resets, len(times)):
+        gaps += [
+            gap._replace(sample=gap.sample + segment.start) for gap in _gaps(lag[segment], sfreq)
+        ]
     return sorted(resets + gaps)
 
 
@@ -142,19 +151,21 @@ def _gaps(lag: Array, sfreq: float) -> list[Discontinuity]:
     two_seconds = max(round(2 * sfreq), 2)
     blocks = np.array_split(lag, max(len(lag) // two_seconds, 1))
     # A gap only adds to the lag, so how far the lag falls again measures the jitter alone.
-    jitter = np.quantile([(np.maximum.accumulate(block) - block).max() for block in blocks], 0.9)
-    horizon = max(round(sfreq * (_CATCH_UP_S if jitter > 1 / sfreq else 0.25)), 2)
+    largest_falls = [(np.maximum.accumulate(block) - block).max() for block in blocks]
+    jitter = np.quantile(largest_falls, 0.9)
+    catch_up_s = _CATCH_UP_S if jitter > 1 / sfreq else _STEADY_CATCH_UP_S
+    horizon = max(round(sfreq * catch_up_s), 2)
     least_lag_ahead = minimum_filter1d(lag, horizon, origin=-(horizon // 2), mode="nearest")
-    margin = np.full(len(lag) - 1, _SLACK / sfreq + jitter / 2)
+    margin = np.full(len(lag) - 1, _STEP_TOLERANCE / sfreq + jitter / 2)
     margin[-horizon:] += jitter  # at the end, there is no time left to catch up
     rises = np.flatnonzero(np.diff(least_lag_ahead) > margin) + 1
     # A gap inside a burst of samples shows as two rises close together. The later one counts.
     starts = rises[np.diff(rises, append=np.inf) > jitter * sfreq].tolist()
-    second = two_seconds // 2
+    one_second = two_seconds // 2
     gaps = []
     for previous, start in pairwise([0, *starts]):
-        lag_before = lag[max(previous, start - second) : start].min()
-        lag_after = lag[start : start + second].min()
+        lag_before = lag[max(previous, start - one_second) : start].min()
+        lag_after = lag[start : start + one_second].min()
         gaps.append(_gap_at(start, lag_after - lag_before, sfreq))
     return gaps
 
@@ -164,7 +175,7 @@ def _gap_at(sample: int, seconds: float, sfreq: float) -> Discontinuity:
     return Discontinuity(sample, f"a gap of {n_missing / sfreq:.3g} s", n_missing)
 
 
-def _unbroken_parts(breaks: Sequence[Discontinuity], n_samples: int) -> list[slice]:
+def _slices_between(breaks: Sequence[Discontinuity], n_samples: int) -> list[slice]:
     edges = sorted({0, n_samples, *(gap.sample for gap in breaks)})
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
@@ -173,12 +184,13 @@ def counter_breaks(counter: Array, sfreq: float) -> list[Discontinuity]:
     """Find where a headset's count of samples (n_samples,), which may wrap around, skips some."""
     steps = np.diff(counter)
     step = np.median(steps)
-    if not step > 0 or np.mean(steps == step) < 0.9:
+    counts_evenly = step > 0 and np.mean(steps == step) >= 0.9
+    if not counts_evenly:
         return []  # some boards number their packets in other ways
     period = np.ptp(counter) + step
     n_lost = np.round(steps % period / step) - 1
-    rows = np.flatnonzero(n_lost > 0).tolist()
-    return [_gap_at(row + 1, n_lost[row] / sfreq, sfreq) for row in rows]
+    indices = np.flatnonzero(n_lost > 0).tolist()
+    return [_gap_at(index + 1, n_lost[index] / sfreq, sfreq) for index in indices]
 
 
 def with_timed_events(
@@ -187,7 +199,7 @@ def with_timed_events(
     """Add events at the samples whose timestamps are nearest to their times (n_events,).
 
     An event outside the recording gets a sample outside it. Events inside a gap are left out. So
-    are all after the clock goes back, as nothing says whether the events' clock did too.
+    are events after a reset of the clock, because the events' clock may not have been reset too.
     """
     times, sfreq = contents.times, contents.sfreq
     assert times is not None
@@ -195,7 +207,7 @@ def with_timed_events(
     event_times = event_times - times[0]
     clipped_times = np.clip(event_times, sample_times[0], sample_times[-1])
     nearest = np.round(np.interp(event_times, sample_times, np.arange(len(times)))).astype(int)
-    overshoot = np.clip((event_times - clipped_times) * sfreq, -1e12, 1e12)
+    overshoot = np.clip((event_times - clipped_times) * sfreq, -1e12, 1e12)  # fits an integer
     samples = nearest + np.round(overshoot).astype(int)
     is_after_reset = np.zeros(len(events), bool)
     if resets := [gap.sample for gap in contents.breaks if gap.clock_goes_back]:
@@ -209,7 +221,8 @@ def with_timed_events(
             "used. To use them, repair the timestamps"
         )
         contents = contents.with_findings(Finding("clock_goes_back", text))
-    is_in_gap = (np.abs(sample_times[nearest] - clipped_times) > 2 / sfreq) & ~is_after_reset
+    seconds_to_nearest = np.abs(sample_times[nearest] - clipped_times)
+    is_in_gap = (seconds_to_nearest > 2 / sfreq) & ~is_after_reset
     if is_in_gap.any():
         text = f"{counted(is_in_gap.sum(), 'event')} in a gap without EEG cannot be used"
         contents = contents.with_remark("unusable_events", text)
@@ -224,15 +237,15 @@ def _smoothed(times: Array, breaks: Sequence[Discontinuity]) -> Array:
     That removes the timestamps' jitter, and follows their drift.
     """
     smooth = np.array(times, float) - times[0]
-    for part in _unbroken_parts(breaks, len(times)):
-        length = part.stop - part.start
+    for segment in _slices_between(breaks, len(times)):
+        length = segment.stop - segment.start
         if length > 2:
-            smooth[part] = np.polyval(_fitted_line(smooth[part]), range(length))
+            smooth[segment] = np.polyval(_fitted_line(smooth[segment]), range(length))
     return np.maximum.accumulate(smooth)
 
 
 def unix_ticks_per_second(numbers: Array) -> float | None:
-    """If numbers (n,) are dates since 1970, return their unit: 1000 for milliseconds, say."""
+    """Return the ticks per second of Unix times (n,), such as 1000; None for other numbers."""
     for ticks in (1.0, 1e3, 1e6, 1e9):
         is_date = (_FIRST_UNIX_TIME * ticks < numbers) & (numbers < _LAST_UNIX_TIME * ticks)
         if len(numbers) and is_date.all():
@@ -241,7 +254,7 @@ def unix_ticks_per_second(numbers: Array) -> float | None:
 
 
 def is_unix_time(numbers: Array) -> bool:
-    """Tell whether numbers (n,) are dates since 1970, in seconds or a finer unit."""
+    """Tell whether numbers (n,) are Unix times, in seconds or a finer unit."""
     return unix_ticks_per_second(numbers) is not None
 
 
@@ -258,7 +271,7 @@ def when_by_timestamps(times: Array | None) -> RecordingTime:
 def when_by_header(date: datetime | None, start: float, end: float) -> RecordingTime:
     """Say when a run was recorded: from ``start`` to ``end`` seconds after its header's date.
 
-    A date that is only a placeholder says nothing.
+    A placeholder date is ignored.
     """
     if date is None or date.year < _FIRST_REAL_YEAR or date.timetuple()[:3] == _ANONYMISED_DAY:
         return RecordingTime()
@@ -266,7 +279,7 @@ def when_by_header(date: datetime | None, start: float, end: float) -> Recording
 
 
 def date_in_path(path: str) -> float | None:
-    """Return the last date in a path, in seconds since 1970. It must start with its year.
+    """Return the last date in a path, in seconds since 1970. Only year-first dates count.
 
     >>> [date_in_path(name) for name in ("1999-12-31/rec_2024-03-05 10_11_07", "05-03-2024")]
     [1709633467.0, None]

@@ -1,7 +1,8 @@
-"""Events from trigger signals, whose level is the code of the current event.
+"""Extract events from trigger signals, whose value (the *level*) is the current event's code.
 
-The first half chooses which of a file's signals give its events. The second half turns one such
-level into events, in spite of rounding, glitches and an idle level other than 0.
+The first half of the module chooses which of a file's signals give its events. The second half
+turns one level into events, in spite of rounding, glitches and an idle level other than 0. An event
+that is probably not a cue is *set aside*: it is kept, with the reason in ``why_no_class``.
 """
 
 from collections.abc import Sequence
@@ -18,9 +19,11 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError, listing, unknown
 from bciexp.findings import Finding
 
-_MNE_SUM_TRIGGERS = ("STI 014", "STI101")  # these add up the single lines of a port
+_MNE_SUM_TRIGGERS = ("STI 014", "STI101")  # MNE's channels that combine all lines of a port
 _HIGH_BYTE = 0xFF00
 _LARGEST_GAIN_ERROR = 0.02  # how far an amplifier's gain may move a whole code
+_HELD_OR_PULSE_SHARE = 0.9  # of the fractions in a level, for them to be codes
+_PORT_HIGH_LEVELS = 0xFF, 0xFF00, 0xFFFF  # of a port whose unused lines are pulled high
 
 
 def with_trigger_events(contents: Contents, options: ReadOptions, file: object) -> Contents:
@@ -30,22 +33,22 @@ def with_trigger_events(contents: Contents, options: ReadOptions, file: object) 
     signals = contents.signals
     if options.event_column:
         names = [signal.channel_name for signal in signals]
-        position = channel_index(options.event_column, names)
-        if position is not None:
-            return _with_events_of(replace(contents, events=[]), [position])
+        index = channel_index(options.event_column, names)
+        if index is not None:
+            return _with_events_of(replace(contents, events=[]), [index])
         if not contents.events:
             raise DataError(f"{file} has {unknown('signal', options.event_column, names)}")
     usable = []
-    for position, signal in enumerate(signals):
+    for index, signal in enumerate(signals):
         if signal.kind != "trigger" or signal.read_error:
             continue
         if _is_noise(_level(signal)):
             text = f"its trigger signal {signal.name} holds noise, and gives no events"
             contents = contents.with_remark("noisy_trigger", text)
         elif _has_events(signal, contents.sfreq):
-            usable.append(position)
+            usable.append(index)
     taken, passed_over = _choose_triggers(contents, usable, options.codes)
-    if names_passed_over := listing(signals[position].name for position in passed_over):
+    if names_passed_over := listing(signals[index].name for index in passed_over):
         text = f"the events in {names_passed_over} are not read. `event_column` chooses a signal"
         contents = contents.with_remark("unused_trigger", text)
     return _with_events_of(contents, taken)
@@ -54,22 +57,23 @@ def with_trigger_events(contents: Contents, options: ReadOptions, file: object) 
 def _choose_triggers(
     contents: Contents, usable: list[int], codes: Sequence[str]
 ) -> tuple[list[int], list[int]]:
-    """Return the positions of the triggers to read, and of those whose events are then lost.
+    """Return the indices of the triggers to read, and of the triggers to ignore.
 
-    Signals that the file types as triggers all count, as in MNE. One that is only named like a
-    trigger may be a person's button. Of those, the likeliest counts if no annotation is a cue.
+    All signals whose channel type is trigger are read, as in MNE. A signal that is only named like
+    a trigger may be a response button. So at most one such signal is read, the headset's preferred
+    one, and only if the file has neither typed triggers nor annotations that are cues.
     """
     signals = contents.signals
-    typed = [position for position in usable if signals[position].is_typed_trigger]
-    named = [position for position in usable if position not in typed]
+    typed = [index for index in usable if signals[index].is_typed_trigger]
+    named = [index for index in usable if index not in typed]
     if typed:
-        sums = [position for position in typed if signals[position].name in _MNE_SUM_TRIGGERS]
+        sums = [index for index in typed if signals[index].name in _MNE_SUM_TRIGGERS]
         return sums[:1] or typed, named
     if not named or has_cues(contents.events, codes):
         return [], named
     ranks = {name.casefold(): rank for rank, name in enumerate(contents.trigger_names)}
-    best = min(named, key=lambda position: ranks.get(signals[position].name.casefold(), len(ranks)))
-    return [best], [position for position in named if position != best]
+    best = min(named, key=lambda index: ranks.get(signals[index].name.casefold(), len(ranks)))
+    return [best], [index for index in named if index != best]
 
 
 def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Contents:
@@ -78,10 +82,10 @@ def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Con
     if has_events or contents.event_source or contents.is_cut:
         return contents
     like_triggers = [
-        position
-        for position, oddity in oddities.items()
+        index
+        for index, oddity in oddities.items()
         if oddity in (Oddity.STEPS, Oddity.JUMPS_AT_CUES)
-        and not electrode_of(contents.signals[position].channel_name)
+        and not electrode_of(contents.signals[index].channel_name)
     ]
     if len(like_triggers) != 1:
         return contents
@@ -91,15 +95,16 @@ def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Con
     return _with_events_of(contents, like_triggers).with_findings(warning)
 
 
-def _with_events_of(contents: Contents, positions: Sequence[int]) -> Contents:
+def _with_events_of(contents: Contents, indices: Sequence[int]) -> Contents:
+    """Add the events of the signals at ``indices``, and mark those signals as triggers."""
     signals = list(contents.signals)
     events = list(contents.events)
-    for position in positions:
-        signal = signals[position]
+    for index in indices:
+        signal = signals[index]
         if signal.read_error:
             raise DataError(signal.read_error)
         events += _events_in(signal, contents.sfreq)
-        signals[position] = replace(
+        signals[index] = replace(
             signal, kind="trigger", why_no_eeg="it gives the events", is_spare=False
         )
     events = with_duplicate_triggers_aside(sorted(events), contents.sfreq)
@@ -112,6 +117,7 @@ def _level(signal: Signal) -> Array:
 
 def _events_in(signal: Signal, sfreq: float) -> list[RecordedEvent]:
     events = trigger_events(_level(signal), signal.name, sfreq)
+    # A return to 0 is no event. With an alias, the 0 stands for an idle level of stuck bits.
     return [event for event in events if event.code != "0" or event.aliases]
 
 
@@ -123,10 +129,11 @@ def _has_events(signal: Signal, sfreq: float) -> bool:
 
 
 def _is_noise(level: Array) -> bool:
-    """Tell whether a trigger input (n_samples,) picks up noise, as one that is not wired does."""
+    """Tell whether a trigger input (n_samples,) picks up noise, as an unconnected input does."""
     values, counts = np.unique(level, return_counts=True)
-    is_restless = np.mean(level[1:] != level[:-1]) > 0.25
-    return bool(is_restless and (counts.max() < len(level) / 2 or len(values) > 256))
+    changes_often = np.mean(level[1:] != level[:-1]) > 0.25
+    exceeds_one_byte = len(values) > 256
+    return bool(changes_often and (counts.max() < len(level) / 2 or exceeds_one_byte))
 
 
 def _plateaus(level: Array) -> tuple[Array, Array, Array]:
@@ -138,8 +145,8 @@ def _plateaus(level: Array) -> tuple[Array, Array, Array]:
 def exact_codes(level: Array, step: float = 0.0) -> Array:
     """Restore the codes of a level (..., n_samples), which a file's scaling has made inexact.
 
-    ``step`` is the least difference that the file can store. Fractions are codes if they are held
-    or come as pulses. On a slope or in noise, they are errors of whole codes.
+    ``step`` is the file's quantization step. Fractional values are real codes if they are held for
+    several samples or come as pulses. On a slope or in noise, they are rounded to whole codes.
 
     >>> exact_codes(np.array([0, 0.9999, 0, 8.5701, 8.5701, 0]), step=0.001).tolist()
     [0.0, 1.0, 0.0, 8.57, 8.57, 0.0]
@@ -147,16 +154,17 @@ def exact_codes(level: Array, step: float = 0.0) -> Array:
     [0.0, 0.0, 0.0, 1.0, 1.0]
     """
     level = np.nan_to_num(level).astype(float)
-    whole_codes = np.floor(level + 0.25)
+    whole_codes = np.floor(level + 0.25)  # a rising edge counts once it is 3/4 of the way up
     _, values, lengths = _plateaus(level.ravel())
     errors = np.abs(values - np.round(values))
     # With a slightly wrong gain, each code has one value, and that is close to a whole number.
     if errors.max() < _LARGEST_GAIN_ERROR and len(set(values)) == len(np.unique(whole_codes)):
         return whole_codes
-    tolerances = np.maximum(1.01 * step, 2e-7 * np.abs(values))  # single precision has 7 digits
+    # A stored code is off by up to one quantization step, or by the rounding error of float32.
+    tolerances = np.maximum(1.01 * step, 2e-7 * np.abs(values))
     is_fraction = errors > tolerances
     is_held_or_pulse = (lengths > 1) | (np.roll(values, 1) == np.roll(values, -1))
-    if not is_fraction.any() or is_held_or_pulse[is_fraction].mean() < 0.9:
+    if not is_fraction.any() or is_held_or_pulse[is_fraction].mean() < _HELD_OR_PULSE_SHARE:
         return whole_codes if np.ptp(whole_codes) > 0 else np.round(level, 6)
     codes = values
     for decimals in range(6, -1, -1):  # the fewest decimals within the tolerance win
@@ -177,10 +185,11 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
     idle = _idle_level(values, lengths, sfreq)
     stuck_bits = 0
     glitch_codes: set[int] = set()
-    if (values == np.round(values)).all() and (np.abs(values) < 2**53).all():
+    are_exact_integers = (values == np.round(values)).all() and (np.abs(values) < 2**53).all()
+    if are_exact_integers:
         values = values.astype(np.int64)
         is_glitch, leads_to_code = _find_glitches(values, lengths, int(idle), sfreq)
-        # A code that only ever comes briefly is kept, set aside: it may be meant.
+        # A code that is brief every time may be intended, so it is set aside and not dropped.
         is_always_brief = is_glitch & ~np.isin(values, values[~is_glitch])
         glitch_codes = set(values[is_always_brief].tolist())
         is_dropped = is_glitch & ~is_always_brief
@@ -202,13 +211,15 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
 
 
 def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
-    """Return the level that only brief pulses interrupt, or 0. A lasting class is not idle."""
-    levels, level_numbers = np.unique(values, return_inverse=True)
-    shares = np.bincount(level_numbers, lengths) / lengths.sum()
-    commonest = levels[shares.argmax()]
-    pulses = lengths[level_numbers != shares.argmax()]
-    is_port_high = commonest in (0xFF, 0xFF00, 0xFFFF) and shares.max() > 0.3
-    has_brief_pulses = len(pulses) > 1 and shares.max() > 0.75 and np.median(pulses) < sfreq / 4
+    """Return the commonest level if it is a high port or only brief pulses interrupt it; else 0."""
+    levels, level_indices = np.unique(values, return_inverse=True)
+    time_shares = np.bincount(level_indices, lengths) / lengths.sum()
+    commonest = levels[time_shares.argmax()]
+    pulse_lengths = lengths[level_indices != time_shares.argmax()]
+    is_port_high = commonest in _PORT_HIGH_LEVELS and time_shares.max() > 0.3
+    has_brief_pulses = (
+        len(pulse_lengths) > 1 and time_shares.max() > 0.75 and np.median(pulse_lengths) < sfreq / 4
+    )
     return float(commonest) if is_port_high or has_brief_pulses else 0.0
 
 
@@ -218,16 +229,16 @@ def _find_glitches(values: Array, lengths: Array, idle: int, sfreq: float) -> tu
     The lines of a port do not all switch in one sample. So between two codes, a mixture of their
     bits may show for a millisecond.
     """
-    brief = max(round(sfreq / 1000), 1)
+    one_millisecond = max(round(sfreq / 1000), 1)
     before = np.append(idle, values[:-1])
     after = np.append(values[1:], idle)
-    has_only_their_bits = (values & ~(before | after)) == 0
-    has_their_common_bits = (before & after & ~values) == 0
-    is_lasting_code = (values != idle) & (lengths > 2 * brief)
+    adds_no_bits = (values & ~(before | after)) == 0
+    keeps_shared_bits = (before & after & ~values) == 0
+    is_lasting_code = (values != idle) & (lengths > 2 * one_millisecond)
     leads_to_code = np.append(is_lasting_code[1:], False)
     follows_code = np.append(False, is_lasting_code[:-1])
-    is_glitch = (lengths <= brief) & (values != idle) & (leads_to_code | follows_code)
-    return is_glitch & has_only_their_bits & has_their_common_bits, leads_to_code
+    is_glitch = (lengths <= one_millisecond) & (values != idle) & (leads_to_code | follows_code)
+    return is_glitch & adds_no_bits & keeps_shared_bits, leads_to_code
 
 
 def _stuck_bits(values: Array, idle: int) -> int:

@@ -1,10 +1,11 @@
-"""How pipelines are scored: the splits of an experiment, metrics, statistics and controls."""
+"""How pipelines are scored: train/test splits, metrics, statistics and control analyses."""
 
 from bciexp.evaluation.splits import Evaluation, Split
 from bciexp.registry import Registry
 
 __all__ = ["Evaluation", "Split"]
 
+# Each name maps to the import path of its class, which is imported on first use.
 EVALUATIONS: Registry[type[Evaluation]] = Registry(
     "evaluation",
     within_subject="bciexp.evaluation.within:WithinSubject",

@@ -1,4 +1,8 @@
-"""Evaluations that test on whole sessions, subjects, datasets or official parts of a dataset."""
+"""Evaluations that hold out whole sessions, subjects, datasets or a dataset's official test set.
+
+``table`` has a row for each trial. Its column ``part`` is the trial's set in the dataset's official
+split. A split's ``unit``, such as ``("subject",)``, names what is held out whole.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -74,7 +78,8 @@ class CrossSubject(Evaluation):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         require_subjects(table, "cross_subject")
         subjects = group_codes(table, ("subject",))
-        if (count := subjects.max() + 1) < self.folds:
+        count = subjects.max() + 1
+        if count < self.folds:
             cause = f"{count} subjects are too few for {self.folds} folds. Use {count} or fewer"
             raise SettingError(cause, "folds")
         folds = shuffled_group_folds(subjects, self.folds, seed)
@@ -82,11 +87,12 @@ class CrossSubject(Evaluation):
 
 
 def shuffled_group_folds(groups: Array, n_folds: int, seed: int) -> Array:
-    """Shuffle the groups, deal them out to the folds in turn, and return each row's fold.
+    """Shuffle the groups, assign them to the folds in turn, and return each row's fold.
 
     ``groups`` (n_trials,) has each row's group, from 0.
     """
-    return (np.random.RandomState(seed).permutation(groups.max() + 1) % n_folds)[groups]
+    fold_of_group = np.random.RandomState(seed).permutation(groups.max() + 1) % n_folds
+    return fold_of_group[groups]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,17 +118,22 @@ class CrossDataset(Evaluation):
             train = _matching_names(self.train, names)
         with under("test"):
             test = _matching_names(self.test, names)
+        # By default, test on the datasets that `train` leaves out, or else on all.
         tested = test or [name for name in names if name not in train] or list(names)
-        sides = {name: [other for other in train or names if other != name] for name in tested}
-        for name, others in sides.items():
+        training_sets = {
+            name: [other for other in train or names if other != name] for name in tested
+        }
+        for name, others in training_sets.items():
             if not others:
                 raise SettingError(f"names only {name}, which is tested. Add another", "train")
-        return sides
+        return training_sets
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         datasets, index = table["dataset"], table.index.to_numpy()
-        for fold, (name, others) in enumerate(self.sides(list(datasets.unique())).items()):
-            yield Split(fold, index[datasets.isin(others)], index[datasets == name], ("subject",))
+        training_sets = self.sides(list(datasets.unique()))
+        for fold, (tested, trained) in enumerate(training_sets.items()):
+            train, test = index[datasets.isin(trained)], index[datasets == tested]
+            yield Split(fold, train, test, unit=("subject",))
 
 
 def _matching_names(written: Sequence[str] | None, names: Sequence[str]) -> list[str]:
@@ -146,25 +157,26 @@ class Holdout(Evaluation):
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         parts = set(table["part"])
-        part = self.test or ("test" if "test" in parts else "validation")
+        test_part = self.test or ("test" if "test" in parts else "validation")
         if parts == {""}:
             raise SettingError("this dataset has no official split. Choose another evaluation")
-        if not {"train", part} <= parts:
-            lacking = "train" if "train" not in parts else self.test or "test or validation"
+        if not {"train", test_part} <= parts:
+            missing = "train" if "train" not in parts else self.test or "test or validation"
             raise SettingError(
-                f"these subjects have no labelled trial in the {lacking} part. Add its subjects "
+                f"these subjects have no labelled trial in the {missing} part. Add its subjects "
                 "and its label files, or choose another evaluation"
             )
-        train, test = table[table["part"] == "train"], table[table["part"] == part]
-        if not set(test["subject"]) & set(train["subject"]):
+        train, test = table[table["part"] == "train"], table[table["part"] == test_part]
+        shared_subjects = set(test["subject"]) & set(train["subject"])
+        if not shared_subjects:
             yield Split(0, train.index.to_numpy(), test.index.to_numpy(), ("subject",))
             return
         for name, rows in groups_of(table, "subject"):
             train_rows = rows.index[rows["part"] == "train"].to_numpy()
-            test_rows = rows.index[rows["part"] == part].to_numpy()
+            test_rows = rows.index[rows["part"] == test_part].to_numpy()
             if len(train_rows) == 0 or len(test_rows) == 0:
                 raise SettingError(
-                    f"{name} lacks labelled trials in the train or the {part} part. "
+                    f"{name} lacks labelled trials in the train or the {test_part} part. "
                     "Add its label file, or leave it out"
                 )
             yield Split(0, train_rows, test_rows)

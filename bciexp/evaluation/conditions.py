@@ -1,7 +1,8 @@
-"""Conditions: the values that set splits apart whose scores must never be averaged.
+"""Conditions of splits: the values across which scores must not be averaged.
 
-A condition is a class pair, a training size, a number of calibration trials, or whatever a user's
-evaluation names. Each becomes a column of the result tables.
+A condition is a class pair, a training size, a number of calibration trials, or any value that a
+user's evaluation defines. Each becomes a column of the result tables. The *verdict* is the report's
+conclusion about which pipeline is best.
 """
 
 from collections.abc import Sequence
@@ -15,8 +16,8 @@ from bciexp.evaluation.splits import Split
 
 CALIBRATION_TRIALS = "calibration_trials"
 BUILT_IN_CONDITIONS = ("classes", "train_size")
-"""The verdict averages over class pairs, at the largest training size. Of any other condition,
-such as `CALIBRATION_TRIALS`, it takes the last value."""
+"""The verdict averages over the class pairs, at the largest training size. For any other
+condition, such as `CALIBRATION_TRIALS`, the verdict uses only the last value."""
 
 # These columns of the result tables cannot be the name of a condition.
 _RESERVED_COLUMNS = {
@@ -61,7 +62,7 @@ def condition_columns(splits: Sequence[Split]) -> list[str]:
 
 
 def with_tidy_conditions(splits: Sequence[Split]) -> list[Split]:
-    """Give every split every condition, and make the values of each all numbers or all text."""
+    """Give every split a value for every condition, with one type of value per condition."""
     columns = {}
     for name in condition_columns(splits):
         if not isinstance(name, str) or name in _RESERVED_COLUMNS:
@@ -69,7 +70,7 @@ def with_tidy_conditions(splits: Sequence[Split]) -> list[Split]:
                 f"its splits have the condition {name!r}, which cannot be a column of its own in "
                 "the result tables. Give the condition another name"
             )
-        columns[name] = _of_one_type([split.condition.get(name) for split in splits])
+        columns[name] = _with_common_type([split.condition.get(name) for split in splits])
     if not columns:
         return list(splits)
     return [
@@ -78,8 +79,8 @@ def with_tidy_conditions(splits: Sequence[Split]) -> list[Split]:
     ]
 
 
-def _of_one_type(values: list[Any]) -> list[Any]:
-    """Convert the values to integers if all are, else to floats if all are, and else to text."""
+def _with_common_type(values: list[Any]) -> list[Any]:
+    """Convert the values to the first type that suits them all: int, float (no NaN) or str."""
     if all(isinstance(value, Integral) and not isinstance(value, bool) for value in values):
         return list(map(int, values))
     if all(isinstance(v, Real) and not isinstance(v, bool) and v == v for v in values):
@@ -88,25 +89,26 @@ def _of_one_type(values: list[Any]) -> list[Any]:
 
 
 def compared_splits(splits: Sequence[Split]) -> list[int]:
-    """Return the positions of the splits that the verdict is about.
+    """Return the indices of the splits on which the verdict compares the pipelines.
 
-    They have the most calibration trials, the last of a user's conditions, and the largest training
-    size of their class pair.
+    These splits have the last value of every condition that is not built in, such as the most
+    calibration trials, and the largest training size of their class pair.
     """
     other_values = [
         tuple(value for name, value in split.condition.items() if name not in BUILT_IN_CONDITIONS)
         for split in splits
     ]
-    last = list(dict.fromkeys(other_values))[-1]
-    conditions = {
-        position: split.condition
-        for position, split in enumerate(splits)
-        if other_values[position] == last
+    distinct_values = list(dict.fromkeys(other_values))  # in order of first appearance
+    candidates = {
+        index: split.condition
+        for index, split in enumerate(splits)
+        if other_values[index] == distinct_values[-1]
     }
-    by_size = sorted(conditions.values(), key=lambda condition: condition.get("train_size", 0))
-    largest = {condition.get("classes"): condition.get("train_size") for condition in by_size}
+    by_size = sorted(candidates.values(), key=lambda condition: condition.get("train_size", 0))
+    # Later entries overwrite earlier ones, so each class pair ends with its largest size.
+    largest_size = {condition.get("classes"): condition.get("train_size") for condition in by_size}
     return [
-        position
-        for position, condition in conditions.items()
-        if condition.get("train_size") == largest[condition.get("classes")]
+        index
+        for index, condition in candidates.items()
+        if condition.get("train_size") == largest_size[condition.get("classes")]
     ]

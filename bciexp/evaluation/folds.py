@@ -1,7 +1,10 @@
-"""Fitting and testing a pipeline on one fold of an experiment.
+"""Fit and test a pipeline on one fold of an experiment.
 
-`FoldRunner` turns a `Split` into the `Training` and the test `Rows` that the walk takes. It is the
-only place where an experiment's labels are handed to the walk, and it hands over no test label.
+A `Walk` executes a pipeline's steps. `FoldRunner` turns a `Split` into its inputs: a `Training`,
+which has labels, and the test `Rows`, which do not. So no test label can reach a pipeline.
+
+``rows`` are row numbers of the trial table. A ``unit`` names what a split holds out whole, such as
+``("subject",)``. A *reference* is a per-subject statistic that alignment steps normalize by.
 """
 
 import warnings
@@ -34,15 +37,16 @@ from bciexp.pipeline.walk import Walk
 from bciexp.progress_events import within
 
 AllAtOnce = Callable[[Pipeline], list[Prediction] | None]
-"""Gives a pipeline's predictions on several folds together, or None if it has no way to."""
+"""Returns a pipeline's predictions on several folds at once, or None if it cannot."""
 
-_N_STRETCHES = 10  # of time, which serve as groups where the training trials have no others
+_N_STRETCHES = 10  # the number of groups in time, where runs or subjects cannot be the groups
 
 
 class FoldRunner:
-    """Runs folds. Without a memo it reads, filters and fits everything anew, as ``--plain`` does.
+    """Runs folds. Without ``memo``, a cache of intermediate results, it recomputes everything.
 
-    The engine's subclass adds a memo, and overrides `as_run` and `all_at_once` with shortcuts.
+    The engine's subclass adds a memo, and overrides `as_run` and `all_at_once` with faster
+    equivalents.
     """
 
     def __init__(self, trials: Trials, seed: int, memo: Memo | None = None) -> None:
@@ -55,16 +59,16 @@ class FoldRunner:
     def run(
         self, pipeline: Pipeline, split: Split, *, is_outer: bool = True
     ) -> tuple[FittedPipeline, Prediction]:
-        """Fit on the split's training trials, and predict its test trials."""
+        """Fit on a split and predict its test trials. ``is_outer`` is False for inner folds."""
         walk = self.walk(is_outer=is_outer)
         training = self._training(split.source_train, split.unit, split.repeat)
         fitted = walk.fit(self.as_run(pipeline), training)
         if isinstance(split, CalibrationSplit) and calibrates(split):
             fitted = self.calibrate(walk, fitted, split)
-        tested = Rows(self.trials, split.test, "test")
-        fitted = with_references_from_training(walk, fitted, training, tested)
-        prediction = walk.predict(fitted, tested)
-        if prediction.uses_other_trials:
+        test_rows = Rows(self.trials, split.test, "test")
+        fitted = with_references_from_training(walk, fitted, training, test_rows)
+        prediction = walk.predict(fitted, test_rows)
+        if prediction.uses_other_trials:  # record the steps whose output depends on the batch
             findings = prediction.findings
             keys = [finding.step_key for finding in findings if finding.kind == USES_OTHER_TRIALS]
             fitted = fitted.with_batch_steps(keys)
@@ -75,53 +79,54 @@ class FoldRunner:
         walk = self.walk()
         training = self._training(split.train, split.unit, split.repeat)
         fitted = walk.fit(self.as_run(pipeline), training)
-        tested = Rows(self.trials, split.test, "test")
-        return with_references_from_training(walk, fitted, training, tested)
+        test_rows = Rows(self.trials, split.test, "test")
+        return with_references_from_training(walk, fitted, training, test_rows)
 
     def calibrate(
         self, walk: Walk, general: FittedPipeline, split: CalibrationSplit
     ) -> FittedPipeline:
-        """Teach a pipeline that the other subjects trained the split's calibration trials."""
-        person = self._training(split.calibration, (), split.repeat)
-        return calibrate_with_labels(walk, general, person, partial(self._refit, walk, split))
+        """Adapt ``general``, fitted on the other subjects, to the split's calibration trials."""
+        calibration = self._training(split.calibration, unit=(), repeat=split.repeat)
+        return calibrate_with_labels(walk, general, calibration, partial(self._refit, walk, split))
 
     def predict_from_calibration_only(self, pipeline: Pipeline, split: Split) -> Prediction | None:
         """Fit on the calibration trials alone, and predict. Return None if that is impossible."""
         if not (isinstance(split, CalibrationSplit) and calibrates(split)):
             return None
         walk = self.walk()
-        person = self._training(split.calibration, (), split.repeat)
-        if set(self.trials.labels[split.train]) - set(person.classes):
-            return None  # it could never name that class, which would pass for a gain of transfer
+        calibration = self._training(split.calibration, unit=(), repeat=split.repeat)
+        if set(self.trials.labels[split.train]) - set(calibration.classes):
+            return None  # a missing class would make transfer look better than it is
         try:
             with warnings.catch_warnings(action="ignore"), within(is_inner_fit=True):
-                fitted = walk.fit(self.as_run(pipeline), person)
-                fitted = with_starting_references(walk, fitted, person.rows)
+                fitted = walk.fit(self.as_run(pipeline), calibration)
+                fitted = with_starting_references(walk, fitted, calibration.rows)
                 return walk.predict(fitted, Rows(self.trials, split.test, "test"))
         except FATAL:
             raise
-        except Exception:  # the trials are too few, since the same steps were fitted on more
+        except Exception:  # the same steps worked on more trials, so these are too few
             return None
 
     def kept_rows(self, pipeline: Pipeline, rows: Array) -> Rows:
-        """Return those of some training trials (n_trials,) that no step rejects."""
-        return self.walk().without_rejected(pipeline, self._training(rows, (), 0)).rows
+        """Return the training ``rows`` (n_trials,) that no step of the pipeline rejects."""
+        return self.walk().without_rejected(pipeline, self._training(rows, unit=(), repeat=0)).rows
 
     def training_block(self, pipeline: Pipeline, rows: Array, unit: tuple[str, ...]) -> Block:
         """Fit a pipeline without a classifier on trials (n_trials,), and return its output."""
-        walked = self.as_run(pipeline)
-        training = self._training(rows, unit, 0)
-        return self.walk().fit_transform(walked, len(walked.steps), training)[1]
+        executed = self.as_run(pipeline)
+        training = self._training(rows, unit, repeat=0)
+        _, output = self.walk().fit_transform(executed, len(executed.steps), training)
+        return output
 
     def walk(self, *, is_outer: bool = False) -> Walk:
         return Walk(self.seed, self._memo, checks_scopes=True, is_outer=is_outer)
 
     def as_run(self, pipeline: Pipeline) -> Pipeline:
-        """Return the pipeline to walk in place of the written one. It gives the same result."""
+        """Return the pipeline to execute. A subclass may substitute an equivalent, faster one."""
         return pipeline
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
-        """Return a quicker way to predict all of these inner folds. This class knows none."""
+        """Return a faster way to predict all of these inner folds. The base class has none."""
         return lambda pipeline: None
 
     def _refit(self, walk: Walk, split: CalibrationSplit, pipeline: Pipeline) -> FittedPipeline:
@@ -138,15 +143,15 @@ class FoldRunner:
             labels=self.trials.labels[rows],
             groups=self._groups(rows, unit),
             unit=unit,
-            seed=(self.seed + repeat) % 2**32,
+            seed=(self.seed + repeat) % 2**32,  # the range of NumPy's seeds
             inner_folds=partial(self._inner_folds, unit),
         )
 
     def _groups(self, rows: Array, unit: tuple[str, ...]) -> Array | None:
         """Return the groups that a step must keep whole if it splits these training trials.
 
-        As in `inner_splits`, they are the split's unit if there are enough of those, and else
-        stretches of time.
+        As in `inner_splits`, the groups follow the split's ``unit`` if there are enough of them.
+        Otherwise they are stretches of time. Shuffled splits have no groups.
         """
         if unit == SHUFFLED:
             return None

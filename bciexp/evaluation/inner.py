@@ -1,6 +1,8 @@
-"""Splits inside a training fold, which score search trials and train the stacks of ensembles.
+"""Inner cross-validation splits, for hyperparameter searches and for stacking ensembles.
 
-They mirror the outer split: if that holds out subjects, so do they. They never see a test trial.
+Inner splits divide the training trials of an outer split, and never see its test trials. They
+mirror the outer split's ``unit``, the groups that it holds out: if those are subjects, the inner
+folds hold out subjects too. ``table`` has a row for each trial, and ``rows`` are its row numbers.
 """
 
 from collections.abc import Iterable, Sequence
@@ -45,18 +47,19 @@ def inner_splits(
             f"{counts.idxmin()} in a training fold, too few for {n_folds} inner folds. Use fewer",
             "inner_folds",
         )
-    if unit == SHUFFLED and GAP not in training:
+    epochs_overlap = GAP in training  # as in ERP data, where shuffled folds would leak
+    if unit == SHUFFLED and not epochs_overlap:
         folds = stratified_folds(training, n_folds, seed)
         return without_leaks(table, rows, splits_from_folds(training, folds, SHUFFLED))
-    stretches = splits_from_folds(training, training_stretches(training, n_folds, tests=True))
-    evened = (with_even_classes(split, training["label"]) for split in stretches)
-    return without_leaks(table, rows, evened)
+    splits_in_time = splits_from_folds(training, training_stretches(training, n_folds, tests=True))
+    balanced = (with_even_classes(split, training["label"]) for split in splits_in_time)
+    return without_leaks(table, rows, balanced)
 
 
 def can_hold_out(groups: Array, labels: Array, unit: tuple[str, ...]) -> bool:
     """Say whether the groups of an outer split's ``unit``, such as its runs, can be inner folds.
 
-    Runs that lack a class cannot, as the folds would differ in their classes. ``groups`` and
+    There must be at least two groups. Runs must also each have every class. ``groups`` and
     ``labels`` have a value for each training trial.
     """
     if unit == SHUFFLED or np.ptp(groups) == 0:
@@ -78,10 +81,10 @@ def nested_splits(
 def without_leaks(table: pd.DataFrame, rows: Array, proposed: Iterable[Split]) -> list[Split]:
     """Drop from each split of ``rows`` the training trials that overlap or copy a test trial."""
     training = table.iloc[rows]
-    copy_groups = np.full(len(table), -1)
+    copy_groups = np.full(len(table), -1)  # identical trials share a digest, and so a number
     copy_groups[rows] = pd.factorize(training["digest"])[0]
-    keep_gap = gap_keeper(training)
-    return [without_copies(keep_gap(split), copy_groups) for split in proposed]
+    drop_overlapping = gap_keeper(training)
+    return [without_copies(drop_overlapping(split), copy_groups) for split in proposed]
 
 
 def trained_rows(splits: Sequence[Split]) -> Array:
@@ -92,19 +95,20 @@ def trained_rows(splits: Sequence[Split]) -> Array:
 def whole_splits(
     table: pd.DataFrame, outer: Sequence[Split], n_folds: int, seed: int
 ) -> list[Split]:
-    """Return the splits for one study over all the data, as `bciexp tune` and `fit` run it.
+    """Return the splits for a single search over all the data, as in `bciexp tune` and `fit`.
 
     They divide all the rows that the ``outer`` splits train on, in the manner of those splits.
     """
     rows, unit = trained_rows(outer), outer[0].unit
     if "subject" in unit:
         return inner_splits(table, rows, unit, n_folds, seed)
-    # An evaluation that never leaves a session, or a subject, is mirrored inside each.
+    # If every outer split stays within one session, split each session. Otherwise, each subject.
     sessions = group_codes(table, ("subject", "session"))
     stays_in_session = all(
         np.ptp(sessions[np.concatenate([split.train, split.test])]) == 0 for split in outer
     )
-    groups = (sessions if stays_in_session else group_codes(table, ("subject",)))[rows]
+    group_of_trial = sessions if stays_in_session else group_codes(table, ("subject",))
+    groups = group_of_trial[rows]
     return [
         split
         for group in np.unique(groups)

@@ -1,8 +1,8 @@
 """The metrics of one subject's test trials.
 
-They equal scikit-learn's, whose input checks cost more than a whole CSP fold. Throughout,
-``scores`` and ``probabilities`` are (n_trials, n_classes), and ``truth`` and ``predicted`` are
-(n_trials,) and hold their column numbers.
+They equal scikit-learn's metrics, but skip its input checks, which take longer than fitting CSP.
+Throughout, ``scores`` and ``probabilities`` are (n_trials, n_classes). ``truth`` and ``predicted``
+are (n_trials,) and hold class indices, which are column numbers of ``scores``.
 """
 
 import numpy as np
@@ -22,6 +22,7 @@ METRIC_WORDS = {
 }
 """What each metric is called in a sentence."""
 _CONFIDENCE_BINS = 10
+_SUM_TOLERANCE = 1e-5
 
 
 def chance_of(metric: str, accuracy: float) -> float:
@@ -36,26 +37,27 @@ def lowest_of(metric: str) -> float:
 
 def metrics(truth: Array, predicted: Array, scores: Array) -> dict[str, float]:
     """Compute all of `METRICS`. A metric that these trials leave undefined is NaN."""
-    size = scores.shape[1]
-    confusion = np.bincount(truth * size + predicted, minlength=size**2).reshape(size, size)
+    n_classes = scores.shape[1]
+    cells = truth * n_classes + predicted
+    confusion = np.bincount(cells, minlength=n_classes**2).reshape(n_classes, n_classes)
     hits = np.diag(confusion)
-    actual = confusion.sum(axis=1)
-    claimed = confusion.sum(axis=0)
-    present = actual > 0
-    involved = actual + claimed > 0
+    n_true = confusion.sum(axis=1)
+    n_predicted = confusion.sum(axis=0)
+    is_in_truth = n_true > 0
+    is_in_either = n_true + n_predicted > 0
     accuracy = hits.sum() / len(truth)
-    by_luck = actual @ claimed / len(truth) ** 2
+    chance = n_true @ n_predicted / len(truth) ** 2
     return {
         "accuracy": float(accuracy),
-        "balanced_accuracy": float(np.mean(hits[present] / actual[present])),
+        "balanced_accuracy": float(np.mean(hits[is_in_truth] / n_true[is_in_truth])),
         "roc_auc": roc_auc(truth, scores),
-        "f1_macro": float(np.mean(2 * hits[involved] / (actual + claimed)[involved])),
-        "kappa": float((accuracy - by_luck) / (1 - by_luck)) if by_luck < 1 else np.nan,
+        "f1_macro": float(np.mean(2 * hits[is_in_either] / (n_true + n_predicted)[is_in_either])),
+        "kappa": float((accuracy - chance) / (1 - chance)) if chance < 1 else np.nan,
     }
 
 
 def metric(name: str, truth: Array, predicted: Array, scores: Array) -> float:
-    """Compute one of `METRICS`. For the usual ones, this is quicker than `metrics`."""
+    """Compute one of `METRICS`. For accuracy and ROC AUC, this is quicker than `metrics`."""
     if name == "accuracy":
         return np.count_nonzero(truth == predicted) / len(truth)
     return roc_auc(truth, scores) if name == "roc_auc" else metrics(truth, predicted, scores)[name]
@@ -78,20 +80,20 @@ def _area(positives: Array, negatives: Array) -> float:
 
 
 def relative_absolute_error(truth: Array, scores: Array, priors: Array) -> float:
-    """Return the absolute error of class probabilities, over that of the training ``priors``.
+    """Return the absolute error of class probabilities, divided by the error of ``priors``.
 
-    It is NaN for scores that are not probabilities.
+    ``priors`` are the class frequencies in training. Scores that are not probabilities give NaN.
     """
-    shares, targets = np.nan_to_num(scores), np.eye(len(priors))[truth]
-    if shares.min() < 0 or np.abs(shares.sum(axis=1) - 1).max() > 1e-5:
+    probabilities, targets = np.nan_to_num(scores), np.eye(len(priors))[truth]
+    if probabilities.min() < 0 or np.abs(probabilities.sum(axis=1) - 1).max() > _SUM_TOLERANCE:
         return np.nan
-    return float(np.abs(shares - targets).sum() / np.abs(priors - targets).sum())
+    return float(np.abs(probabilities - targets).sum() / np.abs(priors - targets).sum())
 
 
 def brier_score(truth: Array, probabilities: Array, n_classes: int) -> float:
-    """Return the squared error summed over the classes, or for two classes that of one of them.
+    """Return the mean squared error summed over classes, halved for two as in scikit-learn.
 
-    ``n_classes`` is how many were trained. The columns of any others are NaN.
+    ``n_classes`` counts the classes seen in training. The columns of other classes are NaN.
     """
     errors = np.nan_to_num(probabilities) - np.eye(probabilities.shape[1])[truth]
     return float(np.sum(errors**2) / len(truth) / (2 if n_classes == 2 else 1))
@@ -100,10 +102,10 @@ def brier_score(truth: Array, probabilities: Array, n_classes: int) -> float:
 def calibration_error(truth: Array, probabilities: Array) -> float:
     """Return the expected calibration error, in ten bins of confidence.
 
-    That is how far the likeliest class's probability lies from how often that class is right.
+    That is the mean gap between the predicted class's probability and the accuracy in its bin.
     """
-    shares = np.nan_to_num(probabilities)
-    confidence, is_right = shares.max(axis=1), shares.argmax(axis=1) == truth
+    without_nan = np.nan_to_num(probabilities)
+    confidence, is_right = without_nan.max(axis=1), without_nan.argmax(axis=1) == truth
     bins = np.clip(np.ceil(confidence * _CONFIDENCE_BINS).astype(int) - 1, 0, _CONFIDENCE_BINS - 1)
     return float(np.abs(np.bincount(bins, confidence - is_right)).sum() / len(truth))
 
@@ -114,6 +116,6 @@ def bits_per_choice(accuracy: Array, n_classes: float) -> Array:
     >>> bits_per_choice(np.array([1, 0.25, 0.1, 0.7]), 4).round(3)
     array([2.   , 0.   , 0.   , 0.643])
     """
-    right = np.maximum(accuracy, 1 / n_classes)
-    nats = xlogy(right, right) + xlogy(1 - right, (1 - right) / (n_classes - 1))
+    p_correct = np.maximum(accuracy, 1 / n_classes)
+    nats = xlogy(p_correct, p_correct) + xlogy(1 - p_correct, (1 - p_correct) / (n_classes - 1))
     return np.asarray(np.maximum(np.log2(n_classes) + nats / np.log(2), 0))

@@ -1,7 +1,8 @@
 """Splits of the trials into a training and a test side, and the base class of all evaluations.
 
 Splits depend on the trial table, the evaluation and the seed, and never on a pipeline. So all
-pipelines of an experiment are compared on the same test trials.
+pipelines of an experiment are compared on the same test trials. The trial table has a row for each
+trial. Its column ``digest`` is a hash of the trial's samples, which reveals copies.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +29,9 @@ WHOLE_RUNS = ("session", "run")
 SHUFFLED = ("session", "run", "trial")
 """The `Split.unit` of a split that mixes single trials at random. Its inner splits do so too."""
 
-_CUT_STEP_S = 0.2  # the assumed time from one epoch to the next, where they were stored cut
+_ASSUMED_EPOCH_STEP_S = 0.2  # from one epoch to the next, in files of epochs without times
+_TIME_TOLERANCE_S = 1e-6
+_ID_LENGTH = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +41,10 @@ class Split:
     Attributes
     ----------
     fold : its number from 0, among the folds of its subject or session where it has one
-    train, test : rising row numbers of the trial table
-    unit : the columns whose values the two sides never share, such as ``("subject",)``. Splits
-        inside the training side keep these whole too. If it is empty, they keep runs or stretches
-        of time whole, or subjects if the two sides share none.
+    train, test : sorted row numbers of the trial table
+    unit : the columns whose values the two sides never share, such as ``("subject",)``. Inner
+        splits hold out the same groups. If it is empty, inner splits hold out runs or stretches of
+        time, or subjects if the two sides share no subject.
     id : a hash of the training and the test trials
     condition : values by column name, such as ``{"train_size": 20}``. The scores of splits with
         different conditions are never averaged.
@@ -63,7 +66,7 @@ class Split:
 
     @property
     def source_train(self) -> Array:
-        """The training rows without any calibration trials. Searches use only these."""
+        """The training rows for searches. A subclass leaves out the calibration trials."""
         return self.train
 
 
@@ -91,8 +94,8 @@ class Evaluation(ABC):
     ) -> list[Split]:
         """Return the proposed splits, each checked, free of leaks and with its id.
 
-        No copy of a test trial is left to train on. Where epochs overlap, a test trial's
-        neighbours in time are not either. With ``pairs`` of classes, each pair gets the folds that
+        Copies of test trials are removed from the training side. Where epochs overlap, so are the
+        test trials' neighbours in time. With ``pairs`` of classes, each pair gets the folds that
         it would have on its own.
         """
         copy_groups = pd.factorize(table["digest"])[0]
@@ -100,10 +103,12 @@ class Evaluation(ABC):
         labels = table["label"].to_numpy(dtype=str)
         identities = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
         hashes = np.array([digest(identity) for identity in identities], dtype="S32")
+        epochs_overlap = GAP in table
         keep_gap = gap_keeper(table)
 
         splits = []
-        for proposed in self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed):
+        proposals = self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed)
+        for proposed in proposals:
             _require_row_numbers(proposed)
             split = without_copies(proposed, copy_groups)
             _require_classes(split, labels, table, n_copies=len(proposed.train) - len(split.train))
@@ -111,10 +116,11 @@ class Evaluation(ABC):
             if not split.unit and not shares_subjects:
                 split = replace(split, unit=("subject",))
             # Around shuffled test trials, a gap would leave too few trials to train on.
-            if GAP in table and split.unit != SHUFFLED:
+            if epochs_overlap and split.unit != SHUFFLED:
                 split = keep_gap(split)
                 _require_classes(split, labels, table, cause=" outside the paradigm's gap")
-            splits.append(replace(split, id=digest(hashes[split.train], hashes[split.test])[:16]))
+            split_id = digest(hashes[split.train], hashes[split.test])[:_ID_LENGTH]
+            splits.append(replace(split, id=split_id))
         return splits
 
     def _for_pairs(
@@ -131,7 +137,7 @@ class Evaluation(ABC):
 
 
 def detailed_fold(splits: Sequence[Split]) -> int:
-    """Return the position of the split whose fitted pipeline gives latencies and patterns.
+    """Return the index of the one split on which latency and spatial patterns are measured.
 
     That is the first split, or in a learning curve the first of the largest training size.
     """
@@ -144,7 +150,7 @@ def subjects_in(trials: Trials, split: Split) -> tuple[Subject, ...]:
 
 
 def repeated(splits: Sequence[Split], times: int) -> list[Split]:
-    """Return the splits ``times`` over, each time with the next `Split.repeat`."""
+    """Repeat the splits, with `Split.repeat` counting from 0 to ``times - 1``."""
     return [replace(split, repeat=n) if n else split for n in range(times) for split in splits]
 
 
@@ -167,17 +173,20 @@ def gap_keeper(table: pd.DataFrame) -> Callable[[Split], Split]:
     if GAP not in table:
         return lambda split: split
     gap = table[GAP].max()
-    times = table["time"].fillna(table["trial"] * _CUT_STEP_S).to_numpy()
-    # All recordings lie on one timeline, further apart than the gap.
+    times = table["time"].fillna(table["trial"] * _ASSUMED_EPOCH_STEP_S).to_numpy()
+    # Put all recordings on one timeline, further apart than the gap.
+    recording_spacing = np.ptp(times) + gap + 1
     timeline = np.empty(table.index.max() + 1)
-    timeline[table.index] = table[RECORDING].to_numpy() * (np.ptp(times) + gap + 1) + times
+    timeline[table.index] = table[RECORDING].to_numpy() * recording_spacing + times
 
     def keep_gap(split: Split) -> Split:
         train_times = timeline[split.train]
         test_times = np.concatenate([[-np.inf], np.sort(timeline[split.test]), [np.inf]])
-        after = test_times.searchsorted(train_times)
-        distances = np.minimum(test_times[after] - train_times, train_times - test_times[after - 1])
-        return replace(split, train=split.train[distances >= gap - 1e-6])
+        next_test = test_times.searchsorted(train_times)
+        distances = np.minimum(
+            test_times[next_test] - train_times, train_times - test_times[next_test - 1]
+        )
+        return replace(split, train=split.train[distances >= gap - _TIME_TOLERANCE_S])
 
     return keep_gap
 
@@ -233,9 +242,9 @@ def _require_classes(
         return
     tested = table["subject"].iloc[split.test].unique()
     where = f"fold {split.fold} of subject{'s' if len(tested) > 1 else ''} {listing(tested)}"
-    lack = f"no trial of {listing(untrained)}" if untrained else "only one class"
-    cure = "Choose another evaluation"
+    problem = f"no trial of {listing(untrained)}" if untrained else "only one class"
+    advice = "Choose another evaluation"
     if n_copies:
         cause = f", once {n_copies} copies of its test trials are gone"
-        cure = "Give each recording only once"
-    raise SettingError(f"{where} has {lack} to train on{cause}. {cure}")
+        advice = "Give each recording only once"
+    raise SettingError(f"{where} has {problem} to train on{cause}. {advice}")

@@ -1,4 +1,4 @@
-"""The statistics behind the verdict: means with 95% intervals, paired tests and their corrections.
+"""Statistics for comparing pipelines: means with 95% intervals, paired tests and their corrections.
 
 A *unit* is what a test counts as one case: a subject, or a fold where there is only one subject.
 """
@@ -13,8 +13,15 @@ from scipy import special, stats
 from bciexp.dsp import Array
 
 ALPHA = 0.05
-_MOST_EXACT = 16  # differences for which the permutation test tries every flip of signs
-_FLIPS = 20_000  # random flips, for more differences than that
+_MAX_EXACT_DIFFERENCES = 16  # up to here, the permutation test tries every flip of signs
+_N_RANDOM_FLIPS = 20_000
+# The quantiles for a one-sided test at ALPHA, and for the upper end of a 95% interval.
+_ONE_SIDED_QUANTILE = 0.95
+_TWO_SIDED_QUANTILE = 0.975
+# Values below these are rounding errors of 0.
+_ZERO_VARIANCE = 1e-20
+_ZERO_MEAN = 1e-10
+_TINY_VARIANCE = 1e-12
 
 
 class Estimate(NamedTuple):
@@ -26,7 +33,7 @@ class Estimate(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """A part of the variance of a mean, with the degrees of freedom of its estimate."""
+    """A component of the variance of a mean, with the degrees of freedom of its estimate."""
 
     variance: float
     freedom: float
@@ -48,7 +55,7 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
 
 
 def _student_interval(mean: float, noise: Noise) -> Estimate:
-    margin = float(special.stdtrit(noise.freedom, 0.975) * noise.variance**0.5)
+    margin = float(special.stdtrit(noise.freedom, _TWO_SIDED_QUANTILE) * noise.variance**0.5)
     return Estimate(mean, mean - margin, mean + margin)
 
 
@@ -56,16 +63,18 @@ def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     """Return the two-sided p-value of a paired t-test on ``differences`` (n_units,).
 
     ``overlap`` and ``shared`` are as in `mean_interval`. Differences that are all equal would give
-    a p-value of 0, so they get that of the sign test.
+    a p-value of 0, so the sign test is used instead. It needs independent units, so with
+    ``overlap`` the p-value is 1.
     """
     count = len(differences)
     if count < 2:
         return np.nan
-    size = abs(float(np.mean(differences)))
+    abs_mean = abs(float(np.mean(differences)))
     variance, freedom = noise_of(differences, overlap, shared)
-    if variance < 1e-20:
-        return 1.0 if size < 1e-10 or overlap else 2.0 ** (1 - count)
-    return float(2 * special.stdtr(freedom, -size / np.sqrt(variance)))
+    if variance < _ZERO_VARIANCE:
+        sign_test_p = 2.0 ** (1 - count)
+        return 1.0 if abs_mean < _ZERO_MEAN or overlap else sign_test_p
+    return float(2 * special.stdtr(freedom, -abs_mean / np.sqrt(variance)))
 
 
 def noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
@@ -73,7 +82,7 @@ def noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
     between_units = Noise(
         (1 / len(values) + overlap) * float(np.var(values, ddof=1)), len(values) - 1
     )
-    if not any(part.variance > 1e-20 for part in shared):
+    if not any(part.variance > _ZERO_VARIANCE for part in shared):
         return between_units
     return _summed([between_units, *shared])
 
@@ -94,7 +103,7 @@ def weighted_interval(means: Array, shares: Array, noises: Sequence[Noise]) -> E
         Noise(share**2 * noise.variance, noise.freedom)
         for share, noise in zip(shares, noises, strict=True)
     ]
-    if not sum(part.variance for part in parts) > 1e-20:
+    if not sum(part.variance for part in parts) > _ZERO_VARIANCE:
         return Estimate(mean)
     return _student_interval(mean, _summed(parts))
 
@@ -105,12 +114,13 @@ def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, in
     Returns the combined p-value, and the side that it favours: 1, 0 or -1. Tests whose effects have
     opposite ``signs`` cancel. A test whose p-value is NaN is left out.
     """
-    was_made = ~np.isnan(p_values)
-    if not was_made.any():
+    is_valid = ~np.isnan(p_values)
+    if not is_valid.any():
         return np.nan, 0
-    z_scores = -signs[was_made] * special.ndtri(np.maximum(p_values[was_made], 1e-300) / 2)
-    total = weights[was_made] @ z_scores / np.linalg.norm(weights[was_made])
-    return float(2 * special.ndtr(-abs(total))), int(np.sign(total))
+    nonzero_p = np.maximum(p_values[is_valid], 1e-300)
+    z_scores = -signs[is_valid] * special.ndtri(nonzero_p / 2)
+    combined_z = weights[is_valid] @ z_scores / np.linalg.norm(weights[is_valid])
+    return float(2 * special.ndtr(-abs(combined_z))), int(np.sign(combined_z))
 
 
 def holm(p_values: Array) -> Array:
@@ -121,7 +131,8 @@ def holm(p_values: Array) -> Array:
     >>> holm(np.array([0.01, 0.04, 0.03]))
     array([0.03, 0.06, 0.06])
     """
-    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    n_tests = np.count_nonzero(~np.isnan(p_values))
+    order = np.argsort(p_values)[:n_tests]  # NaN sorts last
     corrected = np.full(len(p_values), np.nan)
     corrected[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(corrected, 1)
@@ -129,27 +140,28 @@ def holm(p_values: Array) -> Array:
 
 def chance_threshold(n_trials: Array, chance: Array) -> Array:
     """Return the accuracy that guessing exceeds in at most 5% of tries, for each subject."""
-    return np.asarray(stats.binom.ppf(0.95, n_trials, chance) / n_trials)
+    return np.asarray(stats.binom.ppf(_ONE_SIDED_QUANTILE, n_trials, chance) / n_trials)
 
 
 def area_threshold(n_trials: Array, commonest: Array) -> Array:
     """Return the ROC AUC of two classes that guessing exceeds in 5% of tries, for each subject.
 
-    This is the normal form of Mann and Whitney's test. ``commonest`` is the larger class's share.
+    This is Mann-Whitney's normal approximation. ``commonest`` is the larger class's share.
     """
     n_pairs = np.maximum(n_trials**2 * commonest * (1 - commonest), 1)
-    return np.minimum(0.5 + special.ndtri(0.95) * np.sqrt((n_trials + 1) / (12 * n_pairs)), 1)
+    null_std = np.sqrt((n_trials + 1) / (12 * n_pairs))
+    return np.minimum(0.5 + special.ndtri(_ONE_SIDED_QUANTILE) * null_std, 1)
 
 
 class Association(NamedTuple):
-    """How far two variables go together inside strata, beyond what shuffling there would give.
+    """The covariation of two variables within strata, with its variance under the null.
 
     Attributes
     ----------
     excess : the sum of the products of their deviations from each stratum's means
     variance : the variance of that sum, over all orders of the trials inside each stratum
-    stretch_variance : the same variance, if each stretch of trials in which the second variable
-        stays the same counts as one case
+    stretch_variance : a cluster-robust variance of that sum. A cluster, or *stretch*, is a series
+        of consecutive trials in which the second variable is constant.
     """
 
     excess: float
@@ -160,7 +172,7 @@ class Association(NamedTuple):
 def association(
     first: Array, second: Array, strata: Array, runs: Array | None = None
 ) -> Association:
-    """Measure how far two variables go together inside strata, such as subjects.
+    """Measure the association of two variables within strata, such as subjects.
 
     For single columns of 0 and 1, this is the Cochran-Mantel-Haenszel statistic.
 
@@ -190,7 +202,7 @@ def association(
 
 def one_sided_p(excess: float, variance: float) -> float:
     """Return the p-value of an excess by the normal distribution, or 1 if it has no variance."""
-    return float(special.ndtr(-excess / np.sqrt(variance))) if variance > 1e-12 else 1.0
+    return float(special.ndtr(-excess / np.sqrt(variance))) if variance > _TINY_VARIANCE else 1.0
 
 
 def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
@@ -204,12 +216,12 @@ def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
     if not tries.any():
         return Estimate(np.nan)
     share, n_subjects = hits.sum() / tries.sum(), np.count_nonzero(tries)
-    variance_between = (
-        np.sum((hits - share * tries) ** 2) / tries.sum() ** 2 * n_subjects / max(n_subjects - 1, 1)
-    )
+    # The cluster-robust variance of the share gives the effective number of independent trials.
+    squared_residuals = np.sum((hits - share * tries) ** 2)
+    variance_between = squared_residuals / tries.sum() ** 2 * n_subjects / max(n_subjects - 1, 1)
     effective_trials = (
         min(n_trials, share * (1 - share) / variance_between)
-        if variance_between > 1e-12
+        if variance_between > _TINY_VARIANCE
         else n_trials
     )
     return _wilson_interval(share, effective_trials)
@@ -218,21 +230,23 @@ def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
 def score_interval(values: Array, overlap: float, n_trials: int, lowest: float) -> Estimate:
     """Return the `mean_interval` of scores from ``lowest`` to 1, widened to Wilson's.
 
-    The spread of few scores can be small by luck, and is none if all are perfect. Wilson's interval
-    is that of ``n_trials`` independent trials, which is the most that they can show.
+    The spread of few scores can be small by luck, and is 0 if all are perfect. So the interval is
+    made to cover Wilson's interval for ``n_trials`` independent trials.
     """
     mean, low, high = mean_interval(values, overlap)
     if np.isnan(mean):
         return Estimate(mean)
     share = np.clip((mean - lowest) / (1 - lowest), 0, 1)
-    ends = lowest + (1 - lowest) * np.array(_wilson_interval(share, n_trials)[1:])
-    return Estimate(mean, *np.clip([np.fmin(low, ends[0]), np.fmax(high, ends[1])], lowest, 1))
+    wilson = _wilson_interval(share, n_trials)
+    wilson_low, wilson_high = lowest + (1 - lowest) * np.array([wilson.low, wilson.high])
+    widened = [np.fmin(low, wilson_low), np.fmax(high, wilson_high)]
+    return Estimate(mean, *np.clip(widened, lowest, 1))
 
 
-def _wilson_interval(share: float, size: float) -> Estimate:
-    z = special.ndtri(0.975)
-    centre = (share + z**2 / (2 * size)) / (1 + z**2 / size)
-    margin = z * np.sqrt(share * (1 - share) / size + z**2 / (4 * size**2)) / (1 + z**2 / size)
+def _wilson_interval(share: float, n: float) -> Estimate:
+    z = special.ndtri(_TWO_SIDED_QUANTILE)
+    centre = (share + z**2 / (2 * n)) / (1 + z**2 / n)
+    margin = z * np.sqrt(share * (1 - share) / n + z**2 / (4 * n**2)) / (1 + z**2 / n)
     return Estimate(float(share), *np.clip([centre - margin, centre + margin], 0, 1).tolist())
 
 
@@ -243,7 +257,7 @@ def sign_flip_p(differences: Array, *, ranks: bool = False) -> float:
     """
     values = _flippable(differences, ranks=ranks)
     flipped = np.abs(_signs(len(values)) @ values)
-    return float(np.mean(flipped >= abs(values.sum()) - 1e-9))
+    return float(np.mean(flipped >= abs(values.sum()) - 1e-9))  # ties count despite rounding
 
 
 def favoured_side(differences: Array, *, ranks: bool = False) -> int:
@@ -253,7 +267,7 @@ def favoured_side(differences: Array, *, ranks: bool = False) -> int:
 
 def _flippable(differences: Array, *, ranks: bool) -> Array:
     """Return the differences that are not 0, or their signed ranks."""
-    nonzero = differences.round(12)
+    nonzero = differences.round(12)  # so that rounding errors do not break ties
     nonzero = nonzero[nonzero != 0]
     return np.asarray(np.sign(nonzero) * stats.rankdata(np.abs(nonzero))) if ranks else nonzero
 
@@ -261,8 +275,9 @@ def _flippable(differences: Array, *, ranks: bool) -> Array:
 @lru_cache(8)
 def _signs(count: int) -> Array:
     """Return flips of sign (n_flips, count). The first flips nothing, so no p-value is 0."""
-    if count <= _MOST_EXACT:
-        return 1.0 - 2 * (np.arange(2**count)[:, None] >> np.arange(count) & 1)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_FLIPS, count))
+    if count <= _MAX_EXACT_DIFFERENCES:
+        bits = (np.arange(2**count)[:, None] >> np.arange(count)) & 1
+        return 1.0 - 2 * bits
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_RANDOM_FLIPS, count))
     signs[0] = 1
     return signs

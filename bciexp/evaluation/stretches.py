@@ -1,11 +1,12 @@
-"""Dividing a subject's trials so that runs, or else stretches of time, stay whole.
+"""Divide a subject's trials so that runs, or else stretches of time, stay whole.
 
 Trials that were recorded close together resemble each other whatever their class. A fold that
 tests some of them and trains on the others can score on that likeness alone.
 
 A *block* is a series of consecutive trials of one class. A *round* is a series of consecutive runs
-or blocks in which every class has come. A *part* is what a fold must not cut: a round, or a single
-trial where the classes are well mixed. Unless stated, arrays have one value for each trial.
+or blocks that contains every class. A *part* is what a fold must not cut: a round, or a single
+trial where the classes are well mixed. ``rows`` are rows of the trial table, and arrays have one
+value for each trial unless stated. A trial's *rank* is its index in time order.
 """
 
 from dataclasses import replace
@@ -20,8 +21,10 @@ from bciexp.evaluation.splits import WHOLE_RUNS, Split, group_codes
 from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.trials import KNOWN_ORDER
 
-_CHANCE_SDS = 3  # standard deviations of the difference between two classes in a shuffled stretch
-_CURE = (
+_CHANCE_SDS = 3  # class counts that differ by more standard deviations are unequal by design
+_LONE_RUN_ALPHA = 0.05
+_LONG_ABSENCE_ALPHA = 0.001
+_ADVICE = (
     "so drift alone would tell it from the others. Record every class several times, in turn, or "
     "test on other people with loso"
 )
@@ -36,7 +39,7 @@ def whole_parts(rows: pd.DataFrame, n_wanted: int) -> tuple[Array, tuple[str, ..
     Returns each row's part, and the `Split.unit` of folds that are made of such parts.
     """
     order = _order_for_folds(rows)
-    places = np.argsort(order)  # each row's place in time
+    ranks = np.argsort(order)
     classes = pd.factorize(rows["label"])[0][order]
     runs = pd.factorize(group_codes(rows, WHOLE_RUNS)[order])[0]
     if runs.max() + 1 == len(rows):  # each trial has a file of its own
@@ -47,50 +50,58 @@ def whole_parts(rows: pd.DataFrame, n_wanted: int) -> tuple[Array, tuple[str, ..
     # Neighbouring runs of one class are as alike as the trials of one block.
     repeats_classes = (has_class[1:] == has_class[:-1]).all(axis=1)
     continues_block = repeats_classes & (has_class[1:].sum(axis=1) == 1)
-    rounds = _rounds(_numbered_at(~continues_block)[runs], classes)
-    if rounds.max() + 1 >= (n_wanted if runs_are_complete else 2):
-        return rounds[places], WHOLE_RUNS
+    block_of_run = _numbered_at(~continues_block)
+    rounds = _rounds(block_of_run[runs], classes)
+    # In order of preference: rounds of runs, single trials, and then smaller rounds.
+    n_rounds_needed = n_wanted if runs_are_complete else 2
+    if rounds.max() + 1 >= n_rounds_needed:
+        return rounds[ranks], WHOLE_RUNS
     if not _is_clustered(classes):
-        return places, ()
+        return ranks, ()
     if not runs_are_complete:
-        return _rounds(runs, classes, fair_share=0)[places], WHOLE_RUNS
+        return _rounds(runs, classes, fair_share=0)[ranks], WHOLE_RUNS
     blocks = _numbered_at((np.diff(classes) != 0) | (np.diff(runs) != 0))
     rounds = _rounds(blocks, classes)
     if rounds.max() == 0:
         rounds = _rounds(blocks, classes, fair_share=0)
-    return rounds[places], ()
+    return rounds[ranks], ()
 
 
-def stretches_of_all_classes(places: Array, labels: Array, n_folds: int) -> Array:
+def stretches_of_all_classes(ranks: Array, labels: Array, n_folds: int) -> Array:
     """Divide trials into stretches of time that each hold every class, and return their folds.
 
-    ``places`` has each trial's place in time. A fold that lacked a class would flatter the balanced
-    accuracy. So the cuts move, and if that is not enough, each class is divided in time on its own.
+    A fold that lacked a class would inflate the balanced accuracy. So the boundaries between folds
+    are moved, and if that is not enough, each class is divided in time on its own.
     """
-    folds = consecutive_folds(places, n_folds)
+    folds = consecutive_folds(ranks, n_folds)
     if has_every_class(folds, labels):
         return folds
     classes = pd.factorize(labels)[0]
-    if (rounds := _rounds(places, classes)).max() + 1 >= n_folds:
+    rounds = _rounds(ranks, classes)
+    if rounds.max() + 1 >= n_folds:
         return consecutive_folds(rounds, n_folds)
-    return np.asarray(n_folds * _progress_in_group(classes[np.argsort(places)])[places], int)
+    progress_in_time_order = _progress_in_group(classes[np.argsort(ranks)])
+    return np.asarray(n_folds * progress_in_time_order[ranks], int)
 
 
 def with_even_classes(split: Split, labels: pd.Series) -> Split:
-    """Train on equally many of each class, if they differ only by the luck of the test stretch.
+    """Balance the training classes, if chance in the test stretch explains their imbalance.
 
-    Such a training fold has most of the class that its test stretch has least of. A classifier
-    learns that, and scores far below chance. The labels of the test trials play no part.
+    The commonest class in such a training fold is the rarest in its test stretch. A classifier
+    learns that prior, and scores far below chance. The labels of the test trials are not used.
     """
     trained = labels.loc[split.train]
     groups = trained.groupby(trained.to_numpy())
     counts = groups.size()
-    if np.ptp(counts) > _CHANCE_SDS * np.sqrt(2 * len(split.test) / len(counts)):
+    difference_sd = np.sqrt(2 * len(split.test) / len(counts))  # of two classes' counts
+    if np.ptp(counts) > _CHANCE_SDS * difference_sd:
         return split
     # Each class keeps as many trials as the rarest has, evenly spread over time.
-    ranks = groups.cumcount().to_numpy()
-    sizes = groups.transform("size").to_numpy()
-    is_kept = (ranks + 1) * counts.min() // sizes > ranks * counts.min() // sizes
+    index_in_class = groups.cumcount().to_numpy()
+    class_sizes = groups.transform("size").to_numpy()
+    n_kept_before = index_in_class * counts.min() // class_sizes
+    n_kept_after = (index_in_class + 1) * counts.min() // class_sizes
+    is_kept = n_kept_after > n_kept_before
     return replace(split, train=split.train[is_kept])
 
 
@@ -107,16 +118,17 @@ def training_stretches(rows: pd.DataFrame, n_folds: int, *, tests: bool = False)
     divided in time on its own. With ``tests`` the folds will be scored, so each gets every class.
     """
     folds = np.empty(len(rows), int)
-    for positions in rows.groupby("subject", sort=False).indices.values():
-        subject_rows = rows.iloc[positions]
+    for indices in rows.groupby("subject", sort=False).indices.values():
+        subject_rows = rows.iloc[indices]
         parts, _ = whole_parts(subject_rows, n_folds)
-        if parts.max() == 0:
+        if parts.max() == 0:  # a single round
             order = time_order(subject_rows)
             progress = _progress_in_group(subject_rows["label"].to_numpy()[order])
-            parts[order[np.argsort(progress, kind="stable")]] = np.arange(len(order))
-        elif tests and parts.max() + 1 == len(positions):
+            interleaved = order[np.argsort(progress, kind="stable")]
+            parts[interleaved] = np.arange(len(order))
+        elif tests and parts.max() + 1 == len(indices):  # the parts are single trials
             parts = stretches_of_all_classes(parts, subject_rows["label"].to_numpy(), n_folds)
-        folds[positions] = consecutive_folds(parts, n_folds)
+        folds[indices] = consecutive_folds(parts, n_folds)
     return folds
 
 
@@ -132,29 +144,33 @@ def require_recurring_classes(name: str, rows: pd.DataFrame) -> None:
     for label, count_by_run in zip(names, counts.T, strict=True):
         run_size = counts[count_by_run.argmax()].sum()
         chance_of_none_elsewhere = (1 - count_by_run.max() / run_size) ** (len(rows) - run_size)
-        if np.count_nonzero(count_by_run) == 1 and chance_of_none_elsewhere < 0.05:
-            raise SettingError(f"{name} has {label} in one run only, {_CURE}")
-    if whole_parts(rows, 2)[0].max() == 0:
+        if np.count_nonzero(count_by_run) == 1 and chance_of_none_elsewhere < _LONE_RUN_ALPHA:
+            raise SettingError(f"{name} has {label} in one run only, {_ADVICE}")
+    parts, _ = whole_parts(rows, n_wanted=2)
+    if parts.max() == 0:
         labels = rows["label"].iloc[_order_for_folds(rows)]
         blocks = labels[labels != labels.shift()].value_counts(sort=False)
-        raise SettingError(f"{name} has {blocks.idxmin()} in one stretch of time only, {_CURE}")
+        raise SettingError(f"{name} has {blocks.idxmin()} in one stretch of time only, {_ADVICE}")
 
 
 def _order_for_folds(rows: pd.DataFrame) -> Array:
-    """Sort the rows by time. Where the files do not give the order, spread the classes evenly."""
+    """Return the rows' order in time. Where it is unknown, spread the classes evenly."""
     order = time_order(rows)
+    # The scope in which the order is known: "subject", "session", "run", or "" for none.
     known_within = rows[KNOWN_ORDER].iloc[0] if KNOWN_ORDER in rows else "subject"
     if known_within == "subject":
         return order
     classes = pd.factorize(rows["label"])[0][order]
     runs = pd.factorize(group_codes(rows, WHOLE_RUNS)[order])[0]
     # Runs with the same set of classes are of one type, and the types take turns.
-    run_types = np.unique(_class_counts(runs, classes) > 0, axis=0, return_inverse=True)[1].ravel()
+    _, run_types = np.unique(_class_counts(runs, classes) > 0, axis=0, return_inverse=True)
+    run_progress = _progress_in_group(run_types.ravel())
     if known_within:
-        place_in_run = np.arange(len(rows))
+        rank_in_run = np.arange(len(rows))
     else:
-        place_in_run = _progress_in_group(runs * (classes.max() + 1) + classes)
-    return np.asarray(order[np.lexsort((place_in_run, runs, _progress_in_group(run_types)[runs]))])
+        run_and_class = runs * (classes.max() + 1) + classes
+        rank_in_run = _progress_in_group(run_and_class)
+    return np.asarray(order[np.lexsort((rank_in_run, runs, run_progress[runs]))])
 
 
 def _progress_in_group(groups: Array) -> Array:
@@ -164,16 +180,17 @@ def _progress_in_group(groups: Array) -> Array:
 
 
 def _is_clustered(classes: Array) -> bool:
-    """Say whether any class comes in blocks, or stays away for longer than shuffling explains."""
+    """Say whether any class comes in blocks, or is absent for longer than shuffling explains."""
     n_trials, n_classes = len(classes), classes.max() + 1
     for code in range(n_classes):
-        places = np.flatnonzero(classes == code)
-        count = len(places)
-        n_blocks = 1 + (np.diff(places) > 1).sum()
+        ranks = np.flatnonzero(classes == code)
+        count = len(ranks)
+        n_blocks = 1 + (np.diff(ranks) > 1).sum()
         n_blocks_if_shuffled = count * (n_trials - count + 1) / n_trials
-        longest_pause = np.diff(places, prepend=-1, append=n_trials).max() - 1
-        chance_of_pause = n_classes * (count + 1) * hypergeom.pmf(0, n_trials, count, longest_pause)
-        if n_blocks <= n_blocks_if_shuffled / 2 or chance_of_pause < 0.001:
+        longest_absence = np.diff(ranks, prepend=-1, append=n_trials).max() - 1
+        # Bonferroni's correction, for every class and every interval between its trials.
+        p_absence = n_classes * (count + 1) * hypergeom.pmf(0, n_trials, count, longest_absence)
+        if n_blocks <= n_blocks_if_shuffled / 2 or p_absence < _LONG_ABSENCE_ALPHA:
             return True
     return False
 
@@ -196,7 +213,8 @@ def _rounds(parts: Array, classes: Array, fair_share: float = 0.5) -> Array:
         if (gathered >= needed).all():
             n_complete += 1
             gathered[:] = 0
-    return np.asarray(np.minimum(round_of_part, n_complete - 1)[parts])
+    last_round = n_complete - 1
+    return np.asarray(np.minimum(round_of_part, last_round)[parts])
 
 
 def _class_counts(parts: Array, classes: Array) -> Array:

@@ -1,7 +1,7 @@
 """Evaluations that show how scores grow with the training data.
 
 `LearningCurve` varies the size of the whole training side. `Calibration` varies how many trials a
-new user records. Each amount is a condition of its own.
+new user records. Each amount is stored in the splits' ``condition``, and is scored separately.
 """
 
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ _Sizes = Annotated[
 class LearningCurve(Evaluation):
     """Another evaluation's test trials, after training on more and more of its training trials.
 
-    Each training set is stratified, and holds the smaller ones.
+    Each training set is stratified, and contains all smaller training sets.
 
     Parameters
     ----------
@@ -66,12 +66,13 @@ class LearningCurve(Evaluation):
             "loso": LeaveOneSubjectOut(),
             "cross_subject": CrossSubject(folds=self.folds or DEFAULT_FOLDS),
         }[self.of]
+        # Training epochs that overlap a test epoch are dropped first, so that the sizes are exact.
         keep_gap = gap_keeper(table)
         splits = [
             split if split.unit == SHUFFLED else keep_gap(split)
             for split in base.propose(table, seed)
         ]
-        fewest = 2 * table["label"].nunique()
+        fewest = 2 * table["label"].nunique()  # two of each class
         most = min(len(split.train) for split in splits)
         counts = sorted({round(size * most if size <= 1 else size) for size in self.sizes})
         if counts[0] < fewest or counts[-1] > most:
@@ -87,9 +88,10 @@ class LearningCurve(Evaluation):
 
 def _stratified_order(labels: pd.Series, seed: int) -> pd.Index:
     """Shuffle the rows so that the first n of them, for any n, have the classes in proportion."""
-    mixed = labels.iloc[np.random.default_rng(seed).permutation(len(labels))]
-    groups = mixed.groupby(mixed)
-    return (groups.cumcount() / groups.transform("size")).sort_values(kind="stable").index
+    shuffled = labels.iloc[np.random.default_rng(seed).permutation(len(labels))]
+    groups = shuffled.groupby(shuffled)
+    progress_in_class = groups.cumcount() / groups.transform("size")
+    return progress_in_class.sort_values(kind="stable").index
 
 
 _Counts = Annotated[
@@ -127,7 +129,7 @@ class CalibrationSplit(Split):
 class Calibration(Evaluation):
     """Test on each subject after training on all the others and on the subject's first trials.
 
-    The test trials are those after the largest number, so they are the same for every number.
+    The test trials come after the largest calibration set, so all set sizes share them.
 
     Parameters
     ----------
@@ -147,21 +149,23 @@ class Calibration(Evaluation):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         require_subjects(table, "calibration")
         counts = sorted(set(self.trials))
+        largest = counts[-1]
         rows_by_subject = []  # each in the order of time
         for name, rows in groups_of(table, "subject"):
-            if len(rows) <= counts[-1]:
-                cause = f"{name} has {counted(len(rows), 'trial')}, so {counts[-1]} leave none"
+            if len(rows) <= largest:
+                cause = f"{name} has {counted(len(rows), 'trial')}, so {largest} leave none"
                 raise SettingError(f"{cause} to test on. Ask for fewer", "trials")
-            if counts[-1]:
+            if largest:
                 require_recurring_classes(name, rows)
             rows_by_subject.append(rows.index.to_numpy()[time_order(rows)])
         for count in counts:
             for fold, subject_rows in enumerate(rows_by_subject):
+                other_subjects_rows = np.setdiff1d(table.index, subject_rows)
                 yield CalibrationSplit(
                     fold,
-                    np.concatenate([np.setdiff1d(table.index, subject_rows), subject_rows[:count]]),
-                    subject_rows[counts[-1] :],
-                    ("subject",),
+                    train=np.concatenate([other_subjects_rows, subject_rows[:count]]),
+                    test=subject_rows[largest:],
+                    unit=("subject",),
                     condition={CALIBRATION_TRIALS: count},
                     first=subject_rows[:count],
                     weight=self.weight,

@@ -1,4 +1,10 @@
-"""Evaluations that train and test on the same subject's trials."""
+"""Evaluations that train and test on the same subject's trials.
+
+Trials that are close in time resemble each other, so by default folds are contiguous. A *part* is a
+group of trials that a fold must not divide: a run, a *round* (consecutive trials that contain every
+class), or a single trial. A split's ``unit`` names what it holds out whole, and is empty for plain
+stretches of time. ``name`` is a subject's name for messages, and ``rows`` are the subject's trials.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -34,7 +40,7 @@ from bciexp.paradigms.chronology import time_order
 from bciexp.settings import Count
 
 DEFAULT_FOLDS = 5
-_MOST_FOLDS_OF_RUNS = 10
+_MAX_DEFAULT_RUN_FOLDS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +62,7 @@ class WithinSubject(Evaluation):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         divide = {"time": self._by_time, "run": self._by_run, "trial": self._by_trial}[self.by]
         for name, rows in groups_of(table, *self._grouped_by):
-            _require_trials(name, rows, 2, "a training and a test side", "folds")
+            _require_trials(name, rows, needed=2, purpose="a training and a test side", key="folds")
             require_recurring_classes(name, rows)
             yield from divide(name, rows, seed)
 
@@ -66,14 +72,17 @@ class WithinSubject(Evaluation):
         return splits_from_folds(rows, stratified_folds(rows, folds, seed), SHUFFLED)
 
     def _by_run(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
-        if (runs := group_codes(rows, WHOLE_RUNS)).max() == 0:
+        runs = group_codes(rows, WHOLE_RUNS)
+        if runs.max() == 0:
             raise SettingError(f"{name} has only one run. Use `by: time`", "by")
         self._require_parts(name, runs, "run")
-        return splits_from_folds(rows, consecutive_folds(runs, self.folds or len(rows)), WHOLE_RUNS)
+        max_folds = self.folds or len(rows)  # without a limit, each run is a fold
+        return splits_from_folds(rows, consecutive_folds(runs, max_folds), WHOLE_RUNS)
 
     def _by_time(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
-        parts, unit = whole_parts(rows, self.folds or 2)
-        n_folds = self.folds or (_MOST_FOLDS_OF_RUNS if unit else DEFAULT_FOLDS)
+        parts, unit = whole_parts(rows, n_wanted=self.folds or 2)
+        keeps_runs_whole = bool(unit)
+        n_folds = self.folds or (_MAX_DEFAULT_RUN_FOLDS if keeps_runs_whole else DEFAULT_FOLDS)
         parts_are_trials = parts.max() + 1 == len(rows)
         if not parts_are_trials:
             self._require_parts(name, parts, "complete round")
@@ -84,7 +93,8 @@ class WithinSubject(Evaluation):
 
     def _require_parts(self, name: str, parts: Array, noun: str) -> None:
         """Refuse more folds than a subject has parts to keep whole, such as runs."""
-        if self.folds and self.folds > (count := parts.max() + 1):
+        count = parts.max() + 1
+        if self.folds and self.folds > count:
             cause = f"{name} has {counted(count, noun)}, too few for {self.folds} folds"
             raise SettingError(f"{cause}. Use {count} or fewer", "folds")
 
@@ -121,9 +131,11 @@ class Subsampling(Evaluation):
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         for name, rows in groups_of(table, "subject"):
-            _require_trials(name, rows, 2, "a training and a test side", "test_size")
+            _require_trials(
+                name, rows, needed=2, purpose="a training and a test side", key="test_size"
+            )
             require_recurring_classes(name, rows)
-            n_classes, n_test = rows["label"].nunique(), self._n_tested(len(rows))
+            n_classes, n_test = rows["label"].nunique(), self._test_count(len(rows))
             if min(n_test, len(rows) - n_test) < n_classes:
                 raise SettingError(
                     f"splits the {len(rows)} trials of {name} into {len(rows) - n_test} and "
@@ -131,39 +143,41 @@ class Subsampling(Evaluation):
                     "test_size",
                 )
             if self.by == "trial":
-                yield from self._samples(rows, seed)
+                yield from self._random_splits(rows, seed)
             else:
-                yield from self._stretches(name, rows, seed)
+                yield from self._contiguous_splits(name, rows, seed)
 
-    def _n_tested(self, count: int) -> int:
-        return int(np.ceil(round(self.test_size * count, 9)))
+    def _test_count(self, count: int) -> int:
+        return int(np.ceil(round(self.test_size * count, 9)))  # rounding keeps 0.07 * 100 at 7
 
-    def _samples(self, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+    def _random_splits(self, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         """Yield splits that each test on a random, stratified sample of single trials."""
-        index, n_test = rows.index.to_numpy(), self._n_tested(len(rows))
+        index, n_test = rows.index.to_numpy(), self._test_count(len(rows))
         splitter = StratifiedShuffleSplit(self.repeats, test_size=n_test, random_state=seed)
         for fold, (train, test) in enumerate(splitter.split(index, rows["label"].to_numpy(str))):
             yield Split(fold, index[train], index[test], SHUFFLED)
 
-    def _stretches(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+    def _contiguous_splits(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         """Yield splits that each test on a stretch of time with a random start.
 
-        A stretch that passes the end goes on at the start, so every trial is equally likely.
+        A stretch wraps around from the end to the start, so every trial is as likely to be tested.
         """
-        parts, unit = whole_parts(rows, len(rows))
+        parts, unit = whole_parts(rows, n_wanted=len(rows))  # single trials, if possible
         n_parts = parts.max() + 1
-        length = min(self._n_tested(n_parts), n_parts - 1)
+        length = min(self._test_count(n_parts), n_parts - 1)
         starts = np.random.RandomState(seed).permutation(n_parts)
-        stretches = ((parts - start) % n_parts < length for start in starts)
-        usable = (is_tested for is_tested in stretches if has_every_class(is_tested, rows["label"]))
+        test_masks = ((parts - start) % n_parts < length for start in starts)
+        # A mask defines two groups, training and test, and both need every class.
+        usable = (mask for mask in test_masks if has_every_class(mask, rows["label"]))
         chosen = list(islice(usable, self.repeats))
         if not chosen:
             cause = f"leaves no stretch of {name} with every class on both sides"
             raise SettingError(f"{cause}. Move it towards 0.5", "test_size")
         index = rows.index.to_numpy()
+        parts_are_trials = n_parts == len(rows)
         for fold, is_tested in enumerate(chosen):
             split = Split(fold, index[~is_tested], index[is_tested], unit)
-            yield with_even_classes(split, rows["label"]) if n_parts == len(rows) else split
+            yield with_even_classes(split, rows["label"]) if parts_are_trials else split
 
 
 def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
@@ -217,7 +231,8 @@ class Chronological(Evaluation):
             parts = group_codes(rows, unit) if unit else np.arange(len(rows))
             if (n_parts := int(parts.max()) + 1) < 2:
                 raise SettingError(f"{name} has only one {self.by}. Use `by: trial`", "by")
-            n_tested = min(max(round(self.test_size * n_parts), 1), n_parts - 1)
+            n_wanted = max(round(self.test_size * n_parts), 1)
+            n_tested = min(n_wanted, n_parts - 1)  # at least one part is left to train on
             if n_tested < self.folds:
                 raise SettingError(
                     f"{name} has {counted(n_tested, self.by)} to test on, too few for "

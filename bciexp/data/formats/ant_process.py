@@ -1,6 +1,6 @@
 """A script that converts an ANT ``.cnt`` file to an NPZ file, for the reader in ``vendors``.
 
-ANT's library crashes on files that it does not expect, so it gets a process of its own.
+ANT's library crashes on files that it does not expect, so it runs in a separate process.
 """
 
 import sys
@@ -9,19 +9,19 @@ import numpy as np
 
 
 def convert(source: str, target: str) -> None:
-    """Save a file's signals and events as arrays. It may lack the patient, who is never read."""
+    """Save the signals and events of the file ``source`` as arrays in the file ``target``."""
     from antio import parser, read_cnt
 
     content = read_cnt(source)
     names, units, *_ = parser.read_info(content)
-    samples, _, codes, _, interruptions = parser.read_triggers(content)
+    event_samples, _, codes, _, interruptions = parser.read_triggers(content)
     np.savez(
         target,
         signals=content.get_samples_as_nparray(0, content.get_sample_count()),
         sfreq=content.get_sample_frequency(),
         names=np.array(names, str),
         units=np.array(units, str),
-        samples=np.array(samples, int),
+        samples=np.array(event_samples, int),
         codes=np.array(codes, str),
         breaks=np.array(interruptions["start"], int),
     )

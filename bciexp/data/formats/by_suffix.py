@@ -1,4 +1,4 @@
-"""The list of formats, and the one function that reads a user's file of any of them."""
+"""The supported file formats, and `read_contents`, which picks the reader by the suffix."""
 
 import re
 from collections.abc import Callable
@@ -30,12 +30,12 @@ from bciexp.errors import DataError, listing
 
 
 class FileFormat(NamedTuple):
-    """One format that is read.
+    """A supported file format.
 
     Attributes
     ----------
-    read : the reader. One for a format that may hold several runs gives them by their addresses.
-    starts : the bytes that such a file may begin with
+    read : the reader. If a file may hold several runs, it returns them by (subject, session, run).
+    starts : the magic bytes that such a file may begin with. The default matches any file.
     """
 
     name: str
@@ -43,13 +43,13 @@ class FileFormat(NamedTuple):
     starts: tuple[bytes, ...] = (b"",)
 
 
-def _read_by_path(
+def _with_path_reader(
     name: str, read: Callable[[Path], Contents], starts: tuple[bytes, ...] = (b"",)
 ) -> FileFormat:
     return FileFormat(name, lambda file, _: read_through_mne(file, name, read), starts)
 
 
-def _as_mne_reads_it(name: str, starts: tuple[bytes, ...] = (b"",)) -> FileFormat:
+def _with_generic_mne_reader(name: str, starts: tuple[bytes, ...] = (b"",)) -> FileFormat:
     return FileFormat(name, partial(read_other_format, name), starts)
 
 
@@ -59,8 +59,8 @@ FORMATS = {
     ".bdf": FileFormat("BDF", read_edf_bdf_or_gdf, (b"\xffBIOSEMI", b"0")),
     ".gdf": FileFormat("GDF", read_edf_bdf_or_gdf, (b"GDF",)),
     ".fif": FileFormat("FIF", read_fif, (b"\0\0\0\x64",)),
-    ".vhdr": _read_by_path("BrainVision", read_brainvision),
-    ".set": _read_by_path("EEGLAB", read_eeglab),
+    ".vhdr": _with_path_reader("BrainVision", read_brainvision),
+    ".set": _with_path_reader("EEGLAB", read_eeglab),
     ".npz": FileFormat("NPZ", read_npz),
     ".csv": _TABLE,
     ".tsv": _TABLE,
@@ -70,22 +70,22 @@ FORMATS = {
     ".xdfz": FileFormat("XDF", read_xdf, (b"XDF:",)),
     ".mat": FileFormat("MAT", read_mat),
     ".dat": FileFormat("BCI2000", read_bci2000, (b"BCI2000V=", b"HeaderLen=")),
-    ".cnt": _read_by_path("Neuroscan or ANT", read_cnt),
-    ".mff": _read_by_path("EGI", read_egi),
-    ".raw": _read_by_path("EGI", read_egi, (b"\0\0\0",)),
-    ".ahdr": _read_by_path("BrainVision", read_brainvision),
-    ".cdt": _as_mne_reads_it("Curry"),
-    ".dap": _as_mne_reads_it("Curry"),
-    ".nedf": _as_mne_reads_it("NEDF"),
-    ".lay": _as_mne_reads_it("Persyst"),
-    ".nxe": _as_mne_reads_it("eXimia"),
-    ".data": _as_mne_reads_it("Nicolet"),
-    ".eeg": _as_mne_reads_it("Nihon Kohden", (b"EEG-", b"QI-", b"DAE-")),
+    ".cnt": _with_path_reader("Neuroscan or ANT", read_cnt),
+    ".mff": _with_path_reader("EGI", read_egi),
+    ".raw": _with_path_reader("EGI", read_egi, (b"\0\0\0",)),
+    ".ahdr": _with_path_reader("BrainVision", read_brainvision),
+    ".cdt": _with_generic_mne_reader("Curry"),
+    ".dap": _with_generic_mne_reader("Curry"),
+    ".nedf": _with_generic_mne_reader("NEDF"),
+    ".lay": _with_generic_mne_reader("Persyst"),
+    ".nxe": _with_generic_mne_reader("eXimia"),
+    ".data": _with_generic_mne_reader("Nicolet"),
+    ".eeg": _with_generic_mne_reader("Nihon Kohden", (b"EEG-", b"QI-", b"DAE-")),
 }
 KNOWN_SUFFIXES = listing(FORMATS, len(FORMATS))
 TABLE_SUFFIXES = tuple(suffix for suffix in FORMATS if FORMATS[suffix] is _TABLE)
 
-# What users often have in the place of a recording, by how it begins.
+# Files that users often have instead of the recording: the first bytes, and the message.
 _PLACEHOLDERS = {
     rb"version https://git-lfs": "a pointer of Git LFS. Get the file itself: git lfs pull",
     rb"(/|(\.\./)*\.git/)annex/": "a pointer of git-annex. Get the file itself: datalad get",
@@ -94,15 +94,15 @@ _PLACEHOLDERS = {
 
 
 def read_contents(file: File, options: ReadOptions) -> dict[Run, Contents]:
-    """Read a file's runs. Their addresses have "" for what the file does not say."""
+    """Read a file's runs by (subject, session, run), with "" for any that it does not state."""
     file_format = FORMATS.get(file.suffix)
     if file_format is None:
         raise DataError(f"{file} is in no format that is read. Those are {KNOWN_SUFFIXES}")
-    if not file.path.is_dir():  # as EGI's .mff is
-        _require_right_start(file, file_format)
+    if not file.path.is_dir():  # EGI's .mff is a folder
+        _require_magic_bytes(file, file_format)
     contents = file_format.read(file, options)
     runs = contents if isinstance(contents, dict) else split_by_address(contents)
-    if file_format is _TABLE:  # whose reader needs the kinds, and so has set them
+    if file_format is _TABLE:  # the table reader has already classified the signals
         return runs
     return {address: _with_signal_kinds(run) for address, run in runs.items()}
 
@@ -113,13 +113,14 @@ def starts_as_its_format(file: File) -> bool:
 
 
 def may_hold_runs(file: File) -> bool:
-    """Tell whether a file has to be read to know how many runs it has, and whose they are."""
+    """Tell whether a file has to be read to learn its runs and their subjects."""
     if file.suffix == ".fif":
         return outline_of(file).holds_epochs
     return file.suffix in (".npz", ".mat")
 
 
 def _with_signal_kinds(contents: Contents) -> Contents:
+    """Classify the signals by name as EEG, trigger and so on, and recognise the headset."""
     headset = recognised_headset([signal.name for signal in contents.signals])
     signals = with_kinds_by_name(contents.signals, headset, is_table=False)
     if headset is None:
@@ -132,8 +133,8 @@ def _with_signal_kinds(contents: Contents) -> Contents:
     )
 
 
-def _require_right_start(file: File, file_format: FileFormat) -> None:
-    """Refuse a file that does not begin as its suffix says, and tell what it is instead."""
+def _require_magic_bytes(file: File, file_format: FileFormat) -> None:
+    """Refuse a file that does not begin as its suffix says, and say what it is instead."""
     head = file.head(64)
     if not head:
         if file.path.is_symlink() and not file.path.exists():
@@ -144,10 +145,11 @@ def _require_right_start(file: File, file_format: FileFormat) -> None:
     for pattern, description in _PLACEHOLDERS.items():
         if re.match(pattern, head):
             raise DataError(f"{file} is {description}")
-    # A file that ends inside its first bytes is left to its reader, which calls it cut off.
+    # A file that ends inside its first bytes is left to its reader, which reports it as cut off.
     if any(head.startswith(start) or start.startswith(head) for start in file_format.starts):
         return
     for suffix, other in FORMATS.items():
+        # One or two bytes identify no format, and neither do the zeros that start EGI's .raw.
         is_distinctive = len(other.starts[0]) > 2 and suffix != ".raw"
         if is_distinctive and head.startswith(other.starts[0]):
             cause = f"{file} is {other.name}, not {file_format.name}"

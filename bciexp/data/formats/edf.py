@@ -1,9 +1,9 @@
-"""EDF and its relatives BDF and GDF.
+"""Read EDF and its relatives BDF and GDF.
 
-The libraries accept a file that is cut off, and take an unusually spelled unit for volts. So the
-header is read here first, to check the file's length and to learn each signal's unit. MNE then
-decodes a user's file, as it forgives the faults of real recorders. edfio decodes a published one,
-as it is over three times as fast.
+MNE and edfio accept a truncated file, and MNE reads an unusually spelled unit as volts. So the
+header is parsed here first, to check the file's length and to learn each signal's unit. Users'
+files are then decoded by MNE, which tolerates the faults of real recorders. The files of published
+datasets are decoded by edfio, which is over three times as fast.
 """
 
 import io
@@ -30,15 +30,21 @@ from bciexp.data.triggers import exact_codes
 from bciexp.errors import DataError, counted
 from bciexp.findings import Finding
 
-_BLOCK = 256  # the header has so many bytes for the file, and as many again for each signal
+_BLOCK_BYTES = 256  # the header has one block for the file, and one for each signal
 _GDF_UNIT_CODES = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _ANNOTATION_SIGNALS = ("EDF Annotations", "BDF Annotations")
 _MAY_BE_VOLTAGE = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
-_TOO_SLOW = 4  # a signal that is sampled over this many times more slowly than the others is no EEG
+_MAX_RATE_RATIO = 4  # a signal that is slower than the others by a larger factor is not EEG
+# Fields of the file's block.
+_GDF_VERSION = slice(4, 8)
+_EDF_PLUS_TYPE = slice(192, 197)
+_N_RECORDS_OFFSET = 236
+_RECORD_SECONDS = slice(244, 252)
+_N_SIGNALS_OFFSET = 252
 
 
 class _SignalHeader(NamedTuple):
-    """What the header says of one signal. ``step`` is what one digital unit is worth, if known."""
+    """One signal's header fields. ``step`` is the quantization step, or 0 if it is unknown."""
 
     label: str
     unit_text: str
@@ -71,18 +77,20 @@ def _user_contents(
     contents = contents_of(_raw_in_volts(path, format_name, scales), format_name, unit=None)
 
     signals = []
-    doubts = _doubts_of_eeg(contents.signals, headers)
-    for signal, header, scale, doubt in zip(contents.signals, headers, scales, doubts, strict=True):
+    reasons = _reasons_not_eeg(contents.signals, headers)
+    for signal, header, scale, reason in zip(
+        contents.signals, headers, scales, reasons, strict=True
+    ):
         is_typed_trigger = signal.kind == "trigger"
         signal = replace(signal, scale=1.0 if is_typed_trigger else scale, step=header.step)
-        if doubt and with_kind_by_name(signal).kind in ("eeg", "unsure"):
-            signal = replace(signal, kind="unsure", why_no_eeg=doubt)
+        if reason and with_kind_by_name(signal).kind in ("eeg", "unsure"):
+            signal = replace(signal, kind="unsure", why_no_eeg=reason)
         if is_typed_trigger or is_trigger_name(signal.name):
             signal = _with_exact_codes(signal, header, path, format_name)
         signals.append(signal)
 
-    named = with_kinds_by_name(signals, None, is_table=False)
-    eeg_units = [headers[row].unit for row, signal in enumerate(named) if signal.kind == "eeg"]
+    classified = with_kinds_by_name(signals, None, is_table=False)
+    eeg_units = [headers[row].unit for row, signal in enumerate(classified) if signal.kind == "eeg"]
     if None in eeg_units and not user_unit:
         text = "it names no unit of voltage, so microvolts are assumed"
         findings.append(Finding("unit", text, "remark"))
@@ -91,7 +99,7 @@ def _user_contents(
 
 
 def _raw_in_volts(path: Path, format_name: str, scales: Sequence[float]) -> Any:
-    """Load MNE's ``Raw``. ``scales`` has the microvolts that each signal's unit is really worth."""
+    """Load MNE's ``Raw``. ``scales`` has the true size of each signal's unit, in microvolts."""
     import mne
 
     if format_name == "GDF":
@@ -108,12 +116,12 @@ def _raw_in_volts(path: Path, format_name: str, scales: Sequence[float]) -> Any:
 
 
 def _volts_that_mne_assumed(raw: Any) -> Sequence[float]:
-    """Return what MNE took each signal's unit to be worth. It has no public way to say."""
+    """Return the volts per unit that MNE assumed for each signal, which has no public API."""
     return list(raw._raw_extras[0]["units"])
 
 
 def _restore_utf8(annotations: Any) -> None:
-    """Correct texts that were read as Latin-1, which many recorders write, but are UTF-8."""
+    """Repair, in place, the annotations that were read as Latin-1 but are valid UTF-8."""
     corrections = {}
     for text in set(map(str, annotations.description)):
         with suppress(UnicodeDecodeError):
@@ -121,14 +129,14 @@ def _restore_utf8(annotations: Any) -> None:
     annotations.rename(corrections)
 
 
-def _doubts_of_eeg(signals: Sequence[Signal], headers: Sequence[_SignalHeader]) -> list[str]:
-    """Say for each signal why its header is unlike EEG's, or "" if it is not."""
+def _reasons_not_eeg(signals: Sequence[Signal], headers: Sequence[_SignalHeader]) -> list[str]:
+    """Return for each signal why its header suggests that it is not EEG, or else ""."""
     usual_count = np.median([header.samples_per_record for header in headers])
     has_voltages = any(header.unit for header in headers)
     doubts = []
     for signal, header in zip(signals, headers, strict=True):
         is_other_unit = not (header.unit or _MAY_BE_VOLTAGE.fullmatch(header.unit_text))
-        if _TOO_SLOW * header.samples_per_record < usual_count:
+        if _MAX_RATE_RATIO * header.samples_per_record < usual_count:
             doubts.append("sampled far more slowly than the others")
         elif has_voltages and is_other_unit and not electrode_of(signal.name):
             doubts.append(f"in {header.unit_text}, which is no voltage")
@@ -140,7 +148,7 @@ def _doubts_of_eeg(signals: Sequence[Signal], headers: Sequence[_SignalHeader]) 
 def _with_exact_codes(
     trigger: Signal, header: _SignalHeader, path: Path, format_name: str
 ) -> Signal:
-    """Read a trigger again by itself. MNE cuts 0.9999 down to 0, and smooths a slower signal."""
+    """Reread a trigger alone, as MNE truncates 0.9999 to 0 and smooths a signal it upsamples."""
     import mne
 
     stores_fractions = 0 < header.step < 0.5
@@ -151,16 +159,16 @@ def _with_exact_codes(
     )
     codes = exact_codes(alone.get_data(0)[0] / _volts_that_mne_assumed(alone)[0], header.step)
     n_samples = len(trigger.samples)
-    codes = codes[np.arange(n_samples) * len(codes) // n_samples]
+    codes = codes[np.arange(n_samples) * len(codes) // n_samples]  # upsampled by repetition
     if format_name == "BDF" and codes.max() >= 2**16:
-        return trigger  # a status word, whose higher bits were rightly masked in the first reading
+        return trigger  # BioSemi's status bits, which the first reading has correctly masked
     return replace(trigger, samples=codes, scale=1.0)
 
 
 def read_published_edf(file: File, cure: str) -> Contents:
     """Read an EDF file that keeps to the standard, and whose signals are all EEG at one rate.
 
-    ``cure`` ends the message if it is damaged.
+    ``cure`` is the advice in the error message for a damaged file.
     """
     import edfio
 
@@ -169,7 +177,7 @@ def read_published_edf(file: File, cure: str) -> Contents:
         if content[:8].strip() not in (b"0", b""):
             raise DataError("is not an EDF file")
         stream = io.BytesIO(content)
-        _count_records(stream, "EDF", _signal_headers(stream, "EDF"))
+        _count_records(stream, "EDF", _signal_headers(stream, "EDF"))  # raises if truncated
         with warnings.catch_warnings(action="error"):
             return _published_contents(edfio.read_edf(content, header_encoding="latin-1"))
     except (DataError, DamagedFile) as error:
@@ -179,7 +187,7 @@ def read_published_edf(file: File, cure: str) -> Contents:
 
 
 def _published_contents(edf: Any) -> Contents:
-    """Convert edfio's ``Edf``. The message of an error lacks the file and the cure."""
+    """Convert edfio's ``Edf``. The caller adds the file's name to error messages."""
     rates = {signal.sampling_frequency for signal in edf.signals}
     if len(rates) != 1 or min(rates) <= 0:
         raise DataError(f"has channels at {sorted(rates)} Hz, where one rate is expected")
@@ -193,7 +201,7 @@ def _published_contents(edf: Any) -> Contents:
             cause = f"gives channel {stored.label} in {stored.physical_dimension!r}"
             raise DataError(f"{cause}, which is not a voltage")
         scale = MICROVOLTS[unit]
-        samples = stored.data if scale == 1 else stored.data * scale  # a copy takes 30% longer
+        samples = stored.data if scale == 1 else stored.data * scale  # avoids a slow copy
         signals.append(Signal(stored.label, samples, scale=scale))
     events = [
         RecordedEvent(round(annotation.onset * sfreq), annotation.text)
@@ -203,18 +211,20 @@ def _published_contents(edf: Any) -> Contents:
 
 
 def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:
-    """Read what the header says of each signal. The offsets are those of the standards."""
+    """Parse each signal's header. The byte offsets and widths come from the specifications."""
     stream.seek(0)
-    file_block = stream.read(_BLOCK)
-    if len(file_block) < _BLOCK:
+    file_block = stream.read(_BLOCK_BYTES)
+    if len(file_block) < _BLOCK_BYTES:
         raise DamagedFile(f"it ends inside its header, after {len(file_block)} bytes")
     if format_name == "GDF":
-        [n_signals] = struct.unpack_from("<H", file_block, 252)
+        [n_signals] = struct.unpack_from("<H", file_block, _N_SIGNALS_OFFSET)
     else:
-        n_signals = _integer(file_block[252:])
-    signal_blocks = stream.read(_BLOCK * max(n_signals, 0))
-    if len(signal_blocks) < _BLOCK * n_signals:
-        raise DamagedFile(f"it ends inside its header, after {_BLOCK + len(signal_blocks)} bytes")
+        n_signals = _integer(file_block[_N_SIGNALS_OFFSET:])
+    signal_blocks = stream.read(_BLOCK_BYTES * max(n_signals, 0))
+    if len(signal_blocks) < _BLOCK_BYTES * n_signals:
+        raise DamagedFile(
+            f"it ends inside its header, after {_BLOCK_BYTES + len(signal_blocks)} bytes"
+        )
 
     def fields(offset: int, width: int) -> list[bytes]:
         """Return one field of every signal. All labels come first, then all transducers, etc."""
@@ -230,16 +240,19 @@ def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:
     labels = texts(0, 16)
     units = texts(96, 8)
     if format_name != "GDF":
-        steps = map(_step, texts(104, 8), texts(112, 8), texts(120, 8), texts(128, 8))
-        return list(map(_SignalHeader, labels, units, map(_integer, fields(216, 8)), steps))
-    if float(file_block[4:8]) >= 1.9:  # from this version on, the unit's last two bytes are a code
+        physical_range = texts(104, 8), texts(112, 8)
+        digital_range = texts(120, 8), texts(128, 8)
+        steps = map(_step, *physical_range, *digital_range)
+        samples_per_record = map(_integer, fields(216, 8))
+        return list(map(_SignalHeader, labels, units, samples_per_record, steps))
+    if float(file_block[_GDF_VERSION]) >= 1.9:  # the unit's last two bytes are then a code
         coded = zip(binary_integers(102, 2), texts(96, 6), strict=True)
         units = [_GDF_UNIT_CODES.get(code, text) for code, text in coded]
     return list(map(_SignalHeader, labels, units, binary_integers(216, 4)))
 
 
 def _step(low: str, high: str, digital_low: str, digital_high: str) -> float:
-    """Work out what one digital unit is worth; 0 for faulty limits, which the libraries refuse."""
+    """Compute the quantization step from a signal's ranges; 0 if they are invalid."""
     try:
         return abs((float(high) - float(low)) / (float(digital_high) - float(digital_low)))
     except (ValueError, ZeroDivisionError):
@@ -259,13 +272,14 @@ def _count_records(
 ) -> tuple[int, int]:
     """Return how many records an EDF or BDF file states, and how many it has.
 
-    A file that is cut off raises `DamagedFile`, or its last trials would go missing unnoticed.
+    A truncated file raises `DamagedFile`, so that its last trials do not go missing unnoticed.
     """
-    stream.seek(236)
+    stream.seek(_N_RECORDS_OFFSET)
     n_stated = _integer(stream.read(8))
     samples_per_record = max(sum(header.samples_per_record for header in headers), 1)
-    record_bytes = samples_per_record * (3 if format_name == "BDF" else 2)
-    data_bytes = stream.seek(0, os.SEEK_END) - _BLOCK * (len(headers) + 1)
+    sample_bytes = 3 if format_name == "BDF" else 2
+    record_bytes = samples_per_record * sample_bytes
+    data_bytes = stream.seek(0, os.SEEK_END) - _BLOCK_BYTES * (len(headers) + 1)
     n_present, extra_bytes = divmod(data_bytes, record_bytes)
     if n_present < n_stated:
         raise DamagedFile(f"it ends after {n_present} of its {n_stated} records")
@@ -277,13 +291,13 @@ def _count_records(
 def _check_records(
     file: File, path: Path, format_name: str, headers: Sequence[_SignalHeader]
 ) -> list[Finding]:
-    """Refuse an EDF or BDF file that is cut off or has gaps, and remark if it miscounts itself."""
+    """Refuse an EDF or BDF file that is truncated or has gaps, and note a wrong record count."""
     with path.open("rb") as stream:
-        file_block = stream.read(_BLOCK)
+        file_block = stream.read(_BLOCK_BYTES)
         n_stated, n_present = _count_records(stream, format_name, headers)
-    if file_block[192:197] in (b"EDF+D", b"BDF+D"):  # D allows gaps between the records
-        _require_no_gap(file, path, format_name, record_s=float(file_block[244:252]))
-    # A recorder writes -1 for the count until it stops, and some never put it right.
+    if file_block[_EDF_PLUS_TYPE] in (b"EDF+D", b"BDF+D"):  # D allows gaps between the records
+        _require_no_gap(file, path, format_name, record_s=float(file_block[_RECORD_SECONDS]))
+    # A recorder writes -1 for the count while it records, and some never update it.
     if n_stated in (n_present, -1):
         return []
     text = f"its header counts {counted(n_stated, 'record')}, but all {n_present} are read"
@@ -291,7 +305,7 @@ def _check_records(
 
 
 def _require_no_gap(file: File, path: Path, format_name: str, *, record_s: float) -> None:
-    """Refuse a file with a gap. Read as one piece, all later cues would miss their samples."""
+    """Refuse a file with a gap. Ignoring the gap would misalign all later cues."""
     import edfio
 
     read = edfio.read_bdf if format_name == "BDF" else edfio.read_edf

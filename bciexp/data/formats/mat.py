@@ -1,8 +1,8 @@
-"""A user's MAT file, which no standard lays out, so that sizes and names decide.
+"""Read a user's MAT file, guessing its structure from the shapes and names of its variables.
 
-``mat_file`` opens it. Each array of signals that is found is one run. The variables beside it are
-searched by their usual names for the rate, the channels, the labels and the cues, and the lengths
-of those show what the array's axes mean.
+``mat_file`` opens the file. Each array of signals that is found is one run. The variables beside it
+are searched by their usual names for the rate, the channels, the labels and the cues. Their lengths
+show what the array's axes mean. An array is either continuous or *cut* into epochs.
 """
 
 import re
@@ -41,9 +41,13 @@ _TIMES = r"times?|t"
 _ArraysByPath = dict[str, Array]
 """Arrays of numbers or of text, by their paths in the file, such as ``mrk.pos``."""
 
-_NO_SIGNALS = re.compile(rf"(?i)(.*\.)?({_TIMES}|sampleinfo|trialinfo|trl|ica\w+)")
-_SPLIT_PART = re.compile(r"(?i)_?(train(ing)?|test(ing)?|val(id(ation)?)?|eval)(?![a-z])_?")
+_NOT_SIGNALS = re.compile(rf"(?i)(.*\.)?({_TIMES}|sampleinfo|trialinfo|trl|ica\w+)")
+_SUBSET_WORD = re.compile(r"(?i)_?(train(ing)?|test(ing)?|val(id(ation)?)?|eval)(?![a-z])_?")
 _CLASS_WORD = re.compile(r"(?i)left|right|rest|feet|foot|tongue|idle")
+_MAX_AXES = 5
+_MIN_SAMPLES = 16
+_LARGE_SIZE_RATIO = 10  # an array within this factor of the largest may be another run
+_MAX_POSITION = 1e12
 
 
 class _SignalArray(NamedTuple):
@@ -73,7 +77,7 @@ class _SignalArray(NamedTuple):
 
 
 def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
-    """Read the runs of a file. Several are numbered from 1."""
+    """Read the runs of a file. If there are several, they are numbered from 1."""
     file.require_fits_in_memory()
     with opened_for_library(file, "Copy it again, or save it with -v7", "MAT") as path:
         require_safe_mat(path)
@@ -81,7 +85,8 @@ def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
     arrays = _signal_arrays_in(variables, options.variable, file)
     if len(arrays) == 1:
         return {WHOLE_FILE: _contents(arrays[0], file, options)}
-    # The cells of a list have an order in time. Variables such as left and right have none.
+    # Runs from one cell array share a name, and are in time order. Separate variables, such as
+    # left and right, are not.
     are_in_order = len({array.name for array in arrays}) == 1
     runs = {}
     for number, array in enumerate(arrays, 1):
@@ -102,7 +107,7 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
     name_lists = (names for names in array.lists_of_text_named(_CHANNELS) if len(names) in shape)
     names = next((names for names in name_lists if len(set(names)) == len(names)), [])
     frequency_lists = (hz for hz in array.numbers_named(_FLICKER_FREQUENCIES) if hz.ndim == 1)
-    flickers = next((list(hz) for hz in frequency_lists if len(hz) in shape), [])
+    flicker_hz = next((list(hz) for hz in frequency_lists if len(hz) in shape), [])
     label_lists = _label_lists(array.nearby, options.event_column, names, file)
 
     findings = list(array.findings)
@@ -113,7 +118,7 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
             shape,
             n_channels=len(names or options.channel_names or ()),
             label_counts=[len(codes) for codes in label_lists.values()],
-            n_classes=len(flickers),
+            n_classes=len(flicker_hz),
         )
         if not is_sure:
             meanings = (f"{size} ({axis})" for size, axis in zip(shape, axes, strict=True))
@@ -138,15 +143,15 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
         is_rate_assumed=stated_rate is None,
     )
     if not contents.is_cut:
-        return _with_cues_of_run(contents, array, label_lists)
-    classes = _classes_on_axis(shape, axes, flickers)
-    return _with_labels_of_trials(contents, array, label_lists, classes)
+        return _with_continuous_cues(contents, array, label_lists)
+    classes = _classes_on_axis(shape, axes, flicker_hz)
+    return _with_epoch_labels(contents, array, label_lists, classes)
 
 
 def _label_lists(
     nearby: _ArraysByPath, asked_for: str | None, channel_names: list[str], file: object
 ) -> _ArraysByPath:
-    """Find the lists (n,) that may hold the classes, best first, or the one that is asked for."""
+    """Find the lists (n,) that may hold the classes, best first, or the list ``asked_for``."""
     label_lists = {}
     for name, values in _variables_named(nearby, re.escape(asked_for or "") or _LABELS).items():
         codes = _as_codes(name, values)
@@ -183,27 +188,27 @@ def _guessed_axes(
     (['sample', 'channel', 'trial'], True)
     """
     axes: list[Axis] = ["trial"] * len(shape)
-    free = list(range(len(shape)))
+    unassigned = list(range(len(shape)))
     is_sure = len(shape) == 2
 
     def assign(index: int, axis: Axis) -> None:
         axes[index] = axis
-        free.remove(index)
+        unassigned.remove(index)
 
-    fit_labels = [index for index in free if shape[index] in label_counts]
-    if len(shape) == 3 and fit_labels:  # trials come first in Python, and last in MATLAB
-        assign(0 if 0 in fit_labels else fit_labels[-1], "trial")
-        is_sure = len(fit_labels) == 1
-    fit_names = [index for index in free if shape[index] == n_channels]
-    if fit_names:
-        assign(fit_names[0], "channel")
-    longest = max(free, key=lambda index: shape[index])
+    label_matches = [index for index in unassigned if shape[index] in label_counts]
+    if len(shape) == 3 and label_matches:  # trials come first in Python, and last in MATLAB
+        assign(0 if 0 in label_matches else label_matches[-1], "trial")
+        is_sure = len(label_matches) == 1
+    channel_matches = [index for index in unassigned if shape[index] == n_channels]
+    if channel_matches:
+        assign(channel_matches[0], "channel")
+    longest = max(unassigned, key=lambda index: shape[index])
     assign(longest, "sample")
-    if not fit_names:  # the axis nearest to the samples, and of two the earlier
-        assign(min(free, key=lambda index: abs(index - longest)), "channel")
-    fit_classes = [index for index in free if shape[index] == n_classes]
-    if fit_classes or len(free) > 1:
-        assign((fit_classes or free)[0], "class")
+    if not channel_matches:  # take the axis next to the samples, the earlier one in a tie
+        assign(min(unassigned, key=lambda index: abs(index - longest)), "channel")
+    class_matches = [index for index in unassigned if shape[index] == n_classes]
+    if class_matches or len(unassigned) > 1:
+        assign((class_matches or unassigned)[0], "class")
     return axes, is_sure
 
 
@@ -224,21 +229,21 @@ def _in_standard_order(data: Array, axes: Sequence[Axis], name: str) -> Array:
 
 
 def _classes_on_axis(
-    shape: Sequence[int], axes: Sequence[Axis], flickers: list[float]
+    shape: Sequence[int], axes: Sequence[Axis], flicker_hz: list[float]
 ) -> list[str]:
-    """Name the classes along an axis by their frequencies, or else by number; [""] without one."""
+    """Name the classes along an axis by their frequencies, or else by number; [""] if no axis."""
     if "class" not in axes:
         return [""]
     n_classes = shape[axes.index("class")]
-    if n_classes == len(flickers):
-        return [f"{hz:g}Hz" for hz in flickers]
+    if n_classes == len(flicker_hz):
+        return [f"{hz:g}Hz" for hz in flicker_hz]
     return [str(number) for number in range(1, n_classes + 1)]
 
 
-def _with_labels_of_trials(
+def _with_epoch_labels(
     contents: Contents, array: _SignalArray, label_lists: _ArraysByPath, classes: list[str]
 ) -> Contents:
-    """Give each cut trial its event. The ``classes`` of an axis count if no list has its label."""
+    """Give each epoch its event. The ``classes`` of an axis are used if no list has the labels."""
     n_trials, n_samples = contents.signals[0].samples.shape
     source = next((name for name, codes in label_lists.items() if len(codes) == n_trials), "")
     codes: Sequence[Any] | Array
@@ -248,7 +253,7 @@ def _with_labels_of_trials(
         codes = label_lists[source]
     else:
         codes = classes * (n_trials // len(classes))
-    cues = np.zeros(n_trials, int)
+    cues = np.zeros(n_trials, int)  # at each epoch's start, unless a time axis passes through 0
     for times in array.numbers_named(_TIMES):
         if times.shape in ((n_samples,), (n_trials, n_samples)):
             passes_zero = (times[..., 0] < 0) & (times[..., -1] > 0)
@@ -258,14 +263,14 @@ def _with_labels_of_trials(
     return replace(contents, events=events, event_source=source)
 
 
-def _with_cues_of_run(
+def _with_continuous_cues(
     contents: Contents, array: _SignalArray, label_lists: _ArraysByPath
 ) -> Contents:
     """Give a continuous run its events: from a code for each sample, or from a list of cues."""
     for source, codes in label_lists.items():
         if len(codes) == contents.n_samples and _is_numeric(codes):
             level = codes.astype(float)
-            if not array.label:
+            if not array.label:  # the events are extracted later, as from any trigger
                 trigger = Signal(source, level, "trigger", "a trigger signal")
                 return replace(contents, signals=[*contents.signals, trigger])
             changes = trigger_events(level, source, contents.sfreq)
@@ -279,10 +284,11 @@ def _with_cues_of_run(
 
 
 def _cues_for(labels_name: str, n_labels: int, nearby: _ArraysByPath, sfreq: float) -> list[int]:
-    """Find the positions that go with a list of labels, as samples from 0; or return none."""
+    """Find the cues that go with a list of labels, as samples from 0; [] if there are none."""
     for name, positions in _variables_named(nearby, _CUE_POSITIONS).items():
         fits = name != labels_name and _is_numeric(positions) and positions.shape == (n_labels,)
-        if fits and n_labels and positions.min() >= 0 and sfreq < positions.max() < 1e12:
+        # Values that all lie in the first second are more likely seconds or codes than samples.
+        if fits and n_labels and positions.min() >= 0 and sfreq < positions.max() < _MAX_POSITION:
             # The Berlin toolbox gives milliseconds. Others count samples, from 1.
             samples = positions * (sfreq / 1000 if name.endswith("time") else 1.0) - 1
             return list(np.round(samples).astype(int).tolist())
@@ -292,16 +298,17 @@ def _cues_for(labels_name: str, n_labels: int, nearby: _ArraysByPath, sfreq: flo
 def _events(
     samples: Sequence[int], codes: Sequence[Any] | Array, source: str, array: _SignalArray
 ) -> list[RecordedEvent]:
-    """Make events, with any names of classes and marks of rejected trials in the file."""
-    texts = ["" if code != code else code_text(code) for code in codes]  # NaN is no label
+    """Make events, using the file's class names and rejection flags if it has them."""
+    texts = ["" if code != code else code_text(code) for code in codes]  # NaN != NaN
     names = next(iter(array.lists_of_text_named(_CLASS_NAMES)), [])
     class_names = {str(number): name for number, name in enumerate(names, 1)}
-    if not set(texts) - {""} <= set(class_names):
+    codes_are_class_numbers = set(texts) - {""} <= set(class_names)
+    if not codes_are_class_numbers:
         class_names = {}
     rejections = np.zeros(len(texts))
-    for marks in array.numbers_named(_REJECTED_TRIALS):
-        if marks.shape == rejections.shape and np.isin(marks, (0, 1)).all():
-            rejections = marks
+    for flags in array.numbers_named(_REJECTED_TRIALS):
+        if flags.shape == rejections.shape and np.isin(flags, (0, 1)).all():
+            rejections = flags
             break
     return [
         RecordedEvent(
@@ -320,13 +327,15 @@ def _signal_arrays_in(
 ) -> list[_SignalArray]:
     """Find the signals of each run among a file's variables. ``wanted`` is the setting `variable`.
 
-    Runs are the structs of a cell array, or arrays of the same name in several structs or parts of
-    a split, or an array for each class. Otherwise the largest array is the only run.
+    Runs are the structs of a cell array, or arrays of the same name in several structs or subsets
+    (train, test), or an array for each class. Otherwise the largest array is the only run.
     """
     variables = dict(_flattened(stored))
     lists = [value for value in stored.values() if isinstance(value, list) and value]
-    cells = [items for items in lists if all(isinstance(item, dict) for item in items)]
-    runs = [dict(_flattened(fields)) for fields in cells[0]] if len(cells) == 1 else []
+    struct_lists = [items for items in lists if all(isinstance(item, dict) for item in items)]
+    runs = (
+        [dict(_flattened(fields)) for fields in struct_lists[0]] if len(struct_lists) == 1 else []
+    )
     if not runs or not all(map(_possible_signals, runs)):
         return _choose_signals(variables, wanted, file)
     shared = {name: array for name, array in variables.items() if array.ndim < 2}
@@ -339,7 +348,7 @@ def _variables_named(variables: _ArraysByPath, pattern: str) -> _ArraysByPath:
     return {
         name: array
         for name, array in variables.items()
-        if ending.fullmatch(name) or ending.fullmatch(_SPLIT_PART.sub("", name))
+        if ending.fullmatch(name) or ending.fullmatch(_SUBSET_WORD.sub("", name))
     }
 
 
@@ -372,8 +381,10 @@ def _cut_to_shortest(cells: list[Any]) -> list[Any]:
 def _possible_signals(variables: _ArraysByPath) -> _ArraysByPath:
     possible = {}
     for name, array in variables.items():
-        is_shaped_so = 2 <= array.ndim <= 5 and array.size and max(array.shape) >= 16
-        if is_shaped_so and _is_numeric(array) and not _NO_SIGNALS.fullmatch(name):
+        shape_fits = (
+            2 <= array.ndim <= _MAX_AXES and array.size and max(array.shape) >= _MIN_SAMPLES
+        )
+        if shape_fits and _is_numeric(array) and not _NOT_SIGNALS.fullmatch(name):
             possible[name] = array
     return possible
 
@@ -390,7 +401,9 @@ def _choose_signals(
     if not allowed:
         raise DataError(f"{file} has {unknown('array', wanted, arrays)}")
     largest = max(allowed, key=lambda name: arrays[name].size)
-    large = [name for name in arrays if 10 * arrays[name].size > arrays[largest].size]
+    large = [
+        name for name in arrays if _LARGE_SIZE_RATIO * arrays[name].size > arrays[largest].size
+    ]
     candidates = [name for name in large if name in allowed]
     classes = [
         name
@@ -420,22 +433,22 @@ def _nearby_variables(
 ) -> _ArraysByPath:
     """Return the variables that may describe a signal, those of its own struct first.
 
-    Those in another signal's struct, or of another part of a split, are left out.
+    Those in another signal's struct, or of another subset (train, test), are left out.
     """
-    home = _struct_of(signal)
+    own_struct = _struct_of(signal)
     other_structs = tuple(
         f"{struct}."
         for struct in map(_struct_of, all_signals)
-        if struct and not f"{home}.".startswith(f"{struct}.")
+        if struct and not f"{own_struct}.".startswith(f"{struct}.")
     )
     names = [
         name
         for name in variables
         if name not in all_signals
         and not name.startswith(other_structs)
-        and _split_part(name) in ("", _split_part(signal))
+        and _subset_of(name) in ("", _subset_of(signal))
     ]
-    names.sort(key=lambda name: (_struct_of(name) != home, name.count(".")))
+    names.sort(key=lambda name: (_struct_of(name) != own_struct, name.count(".")))
     return {name: variables[name] for name in names}
 
 
@@ -443,12 +456,12 @@ def _struct_of(path: str) -> str:
     return path.rpartition(".")[0]
 
 
-def _split_part(path: str) -> str:
-    """Return the first letters of train, test or the like, if a path has such a word."""
-    match = _SPLIT_PART.search(path)
+def _subset_of(path: str) -> str:
+    """Return "tra" for a path with train or training in it, "tes" for test, and so on, or ""."""
+    match = _SUBSET_WORD.search(path)
     return match[1].lower()[:3] if match else ""
 
 
 def _base_name(path: str) -> str:
     """Return ``x`` for both ``train.X`` and ``x_test``."""
-    return _SPLIT_PART.sub("", path.rpartition(".")[2]).lower()
+    return _SUBSET_WORD.sub("", path.rpartition(".")[2]).lower()

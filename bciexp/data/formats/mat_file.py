@@ -1,8 +1,8 @@
-"""Open MATLAB's MAT files safely, and give their variables.
+"""Open MATLAB's MAT files safely, and return their variables.
 
 SciPy trusts a file's structure, and one wrong byte crashes the process. So the structure is checked
-here first. `read_variables` then gives whatever a user's file holds, for ``mat`` to search.
-`MatStruct` gives a published file's variables by name, with errors that say what it lacks.
+here first. `read_variables` then returns all variables of a user's file. `MatStruct` looks up the
+variables of a published dataset's file by name, with errors that say what is missing.
 """
 
 import io
@@ -23,7 +23,8 @@ from bciexp.errors import DataError, cause_of, listing
 from bciexp.memory import size_text
 
 _HEADER_BYTES = 128
-_DEEPEST_GROUP = 20
+_VERSION_FIELD = slice(124, 126)
+_MAX_GROUP_DEPTH = 20
 # The types of the elements that a MAT 5 file is made of.
 _NUMBERS_AND_TEXT = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _MATRIX = 14
@@ -48,7 +49,7 @@ def read_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, 
 
     with warnings.catch_warnings(action="ignore"):
         variables = read_mat(path, variable_names=names and list(names))
-    if _is_hdf5(path):  # whose names pymatreader gives in another order in each process
+    if _is_hdf5(path):  # pymatreader's order of the names then differs between processes
         variables = _sorted_by_name(variables)
     return {name: value for name, value in variables.items() if not name.startswith(("__", "#"))}
 
@@ -56,7 +57,7 @@ def read_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, 
 def _is_hdf5(path: Path) -> bool:
     """Tell whether a file is of version 7.3, which is HDF5 behind MATLAB's header."""
     with path.open("rb") as stream:
-        return stream.read(_HEADER_BYTES)[124:126] in (b"\0\2", b"\2\0")
+        return stream.read(_HEADER_BYTES)[_VERSION_FIELD] in (b"\0\2", b"\2\0")
 
 
 def _sorted_by_name(value: Any) -> Any:
@@ -121,7 +122,7 @@ class MatStruct:
         return structs[0]
 
     def numbers(self, name: str, ndim: int = 1) -> Array:
-        """Return an array (...) of ``ndim`` axes in its stored type, which may be a small one."""
+        """Return a numeric array of ``ndim`` axes in its stored dtype, such as int16."""
         array = self._array(name)
         if array.dtype.kind not in "iuf" or array.ndim != ndim or not array.size:
             cause = f"of shape {array.shape}, where numbers in {ndim} dimensions are expected"
@@ -190,7 +191,7 @@ def _check_hdf5(path: Path) -> None:
         size = 0
         for name in group:
             is_link = not isinstance(group.get(name, getlink=True), h5py.HardLink)
-            if is_link or depth > _DEEPEST_GROUP:
+            if is_link or depth > _MAX_GROUP_DEPTH:
                 raise DamagedFile(f"{name} is a link, which MATLAB never writes")
             item = group[name]
             if isinstance(item, h5py.Group):
@@ -217,7 +218,8 @@ class _MatElement(NamedTuple):
 def checked_mat5(content: bytes) -> bytes:
     """Return a MAT 5 file with its variables decompressed, or raise `DamagedFile`."""
     byte_order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES])
-    if byte_order is None or 0 in content[:4]:
+    is_version_4 = 0 in content[:4]
+    if byte_order is None or is_version_4:
         raise DamagedFile("it lacks the header of MAT 5")
     view = memoryview(content)
     parts = [view[:_HEADER_BYTES]]
@@ -226,8 +228,8 @@ def checked_mat5(content: bytes) -> bytes:
         for variable in _elements(view[_HEADER_BYTES:], byte_order, is_padded=False):
             if variable.type == _COMPRESSED:
                 is_compressed = True
-                room = most_unpacked() - sum(map(len, parts))
-                variable = _decompressed(variable.body, byte_order, room)
+                bytes_left = most_unpacked() - sum(map(len, parts))
+                variable = _decompressed(variable.body, byte_order, bytes_left)
             if variable.type != _MATRIX:
                 raise DamagedFile(f"a variable has the unknown type {variable.type}")
             _check_matrix(variable.body, byte_order)
@@ -249,7 +251,7 @@ def _decompressed(body: memoryview, byte_order: str, most_bytes: int) -> _MatEle
 def _elements(
     content: memoryview, byte_order: str, *, is_padded: bool = True
 ) -> Iterator[_MatElement]:
-    """Yield the elements that follow each other. Inside a variable, each is padded to 8 bytes."""
+    """Yield consecutive elements, each with an 8-byte tag. Only inner elements are padded."""
     start = 0
     while start < len(content):
         if start + 8 > len(content):
@@ -271,7 +273,8 @@ def _elements(
 def _check_matrix(body: memoryview, byte_order: str) -> None:
     """Check that a matrix holds the elements that its class and its shape call for.
 
-    Plain elements come first: its flags, its shape, its name and any data. Inner matrices follow.
+    Plain elements come first: the flags, the shape, the name and any data (real, then imaginary).
+    Inner matrices follow.
     """
     if not body:
         return
@@ -287,12 +290,12 @@ def _check_matrix(body: memoryview, byte_order: str) -> None:
     if matrix_class in (_CELL, _FUNCTION):
         n_plain = 3
         n_inner = n_items if matrix_class == _CELL else 1
-    elif matrix_class == _OPAQUE:  # which has no shape
+    elif matrix_class == _OPAQUE:  # an opaque object has no shape element
         n_plain = 4
         n_inner = n_items = 1
     elif matrix_class == _SPARSE:
         n_plain += 2  # the rows and the columns of its values
-        n_items = 0  # only those are stored
+        n_items = 0  # the zeros are not stored, so the shape says nothing of the length
     elif matrix_class in (_STRUCT, _OBJECT):
         n_plain = 6 if matrix_class == _OBJECT else 5
         if len(elements) >= n_plain:  # the last two are the width of a field's name, and the names

@@ -1,6 +1,6 @@
 """Sidecars: the files beside a recording that hold its events or the types of its channels.
 
-A file of events is a table with a time and a code for each event, or one of MNE's. In a BIDS
+An event file is a table with a time and a code for each event, or an MNE file. In a BIDS
 folder, the names of the files say which tables apply to which recording. The dataset chooses the
 sidecars, and the functions here put them into the recording's contents.
 """
@@ -46,7 +46,7 @@ USUAL_EVENT_FILES = (
     "{stem}-eve.fif",
     "{stem}.eve",
 )
-"""Beside a recording that has no events of its own, files of these names are read unasked."""
+"""Beside a recording that has no events of its own, files of these names are read by default."""
 
 _ONSET_COLUMN = re.compile(
     r"(?i)(?:onset|start)(?:[ _]?time)?(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?"
@@ -58,7 +58,7 @@ _NO_CODE = {"", "n/a"}
 
 
 def with_event_file(contents: Contents, file: File, column: str | None) -> Contents:
-    """Put a file's events in the place of the recording's own. ``column`` may name their codes."""
+    """Replace the recording's events with a file's. ``column`` may name the column of codes."""
     contents = replace(contents, event_source=file.name)
     if file.suffix in (".fif", ".eve"):
         return replace(contents, events=_mne_events(file, contents.first_sample))
@@ -75,9 +75,9 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     table = table.only_rows(has_time)
     codes = table.texts(code_column)
     if contents.is_cut:
-        return _with_codes_of_trials(contents, codes, file)
+        return _with_epoch_codes(contents, codes, file)
 
-    events = [
+    events = [  # at sample 0 until they are placed
         RecordedEvent(0, code, length=length)
         for code, length in zip(codes, _lengths(table, contents.sfreq), strict=True)
     ]
@@ -85,7 +85,8 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     if events:
         contents = _with_placed_events(contents, events, table, time_column)
     n_inside = sum(0 <= event.sample < contents.n_samples for event in contents.events)
-    if 10 * n_inside < len(contents.events):
+    under_a_tenth_inside = 10 * n_inside < len(contents.events)
+    if under_a_tenth_inside:
         raise DataError(
             f"{file} has most of its events outside the recording's "
             f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
@@ -116,7 +117,7 @@ def _time_column(names: Sequence[str]) -> str:
 
 
 def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str, Advice]]:
-    """Choose the column of codes. If it never varies, also advise `event_column` of one that does.
+    """Choose the column of codes. If it is constant, also suggest another as `event_column`.
 
     BIDS has the classes in ``trial_type``, but exports often leave that empty and use ``value``.
     """
@@ -136,6 +137,7 @@ def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str
         raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
     n_codes = {name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *not_times]}
     chosen = next((name for name in candidates if n_codes[name]), candidates[0])
+    # A column of classes has several codes, which occur twice each on average or more.
     varied = [name for name, count in n_codes.items() if 1 < count <= len(table.rows) / 2]
     if n_codes[chosen] == 1 and varied:
         return chosen, {"event_column": Advice(varied[0], f"{chosen} is the same in every row")}
@@ -143,7 +145,7 @@ def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str
 
 
 def _boundaries(table: TextTable, contents: Contents) -> list[Discontinuity]:
-    """Find where EEGLAB cut data out. Its exports say so in ``value``, whatever has the classes."""
+    """Find where EEGLAB cut data out. Its exports always mark that in the column ``value``."""
     if "value" not in table or "onset" not in table:
         return []
     boundaries = table.only_rows([code == "boundary" for code in table.texts("value")])
@@ -152,8 +154,8 @@ def _boundaries(table: TextTable, contents: Contents) -> list[Discontinuity]:
     return marked_breaks(events, contents.n_samples)
 
 
-def _with_codes_of_trials(contents: Contents, codes: list[str], file: File) -> Contents:
-    """Give cut trials the codes of a file that has one event for each, in their order."""
+def _with_epoch_codes(contents: Contents, codes: list[str], file: File) -> Contents:
+    """Give epochs the codes of an event file that has one row for each epoch, in order."""
     if len(codes) != len(contents.events):
         cause = f"{file} has {len(codes)} events for {len(contents.events)} trials"
         raise DataError(f"{cause}. Give one for each")
@@ -177,27 +179,28 @@ def _with_placed_events(
 ) -> Contents:
     """Give the events their samples, by a column of samples or of times.
 
-    Times that fall within the recording's timestamps are on its clock. Others count from its start.
+    Times within a second of the range of the recording's timestamps are taken to be on the same
+    clock. Other times, and BIDS's ``onset``, count from the recording's start.
     """
     if _SAMPLE_COLUMN.fullmatch(column):
         return _with_events_at(contents, events, _samples_in(table, column, contents))
     unit = unit_in_name(_ONSET_COLUMN, column) or unit_in_name(TIME_COLUMN, column)
     seconds = seconds_in(table, table.column(column), unit)
     times = contents.times
-    is_on_its_clock = (
+    shares_clock = (
         times is not None
         and column.lower() != "onset"
         and times[0] - 1 <= np.median(seconds) <= times.max() + 1
     )
-    if not is_on_its_clock and is_unix_time(seconds):
+    if not shares_clock and is_unix_time(seconds):
         if "latency" in table:  # Emotiv gives both
             return _with_placed_events(contents, events, table, "latency")
         cause = "the recording has no timestamps" if times is None else "they miss the recording's"
         cure = "Give `onset`, in seconds from its start"
         raise DataError(f"{table.file} has dates, but {cause}. {cure}")
-    # After a gap, seconds from the start are no longer proportional to samples.
-    if times is not None and (is_on_its_clock or contents.breaks):
-        event_times = seconds if is_on_its_clock else times[0] + seconds
+    # After a gap, seconds from the start are not proportional to samples.
+    if times is not None and (shares_clock or contents.breaks):
+        event_times = seconds if shares_clock else times[0] + seconds
         return with_timed_events(contents, events, event_times)
     return _with_events_at(contents, events, seconds * contents.sfreq)
 
@@ -209,7 +212,7 @@ def _samples_in(table: TextTable, column: str, contents: Contents) -> Array:
         are_seconds = numbers.max() * contents.sfreq < contents.n_samples
         return numbers * contents.sfreq if are_seconds else numbers - 1
     is_fraction = numbers != np.round(numbers)
-    if is_fraction.any() and numbers.max() < 1000:  # 1.300 stands for 1300
+    if is_fraction.any() and numbers.max() < 1000:  # 1.300 probably stands for 1300
         cause = f"{column} is no whole number. Save it without thousands separators"
         raise table.wrong(table.rows.index[is_fraction.argmax()], cause)
     return numbers
@@ -223,15 +226,15 @@ def _with_events_at(
 
 
 def _rounded(samples: Array) -> list[int]:
-    return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))
+    return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))  # clipped to fit an integer
 
 
 def _mne_events(file: File, first_sample: int) -> list[RecordedEvent]:
-    """Read one of MNE's files of events, which count from the recording's ``first_sample``."""
+    """Read an MNE event file, whose samples are offset by the recording's ``first_sample``."""
     import mne
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
-        # MNE tells the format by the name, which must end as its own do.
+        # MNE infers the format from the end of the file's name.
         path = Path(folder, "copy-eve.fif" if file.suffix == ".fif" else "copy.eve")
         path.write_bytes(file.read("Copy it again"))
         try:
@@ -246,11 +249,11 @@ def _mne_events(file: File, first_sample: int) -> list[RecordedEvent]:
 
 
 _ENTITY = r"[a-z]+-[a-z0-9+]+"
-# XDF and GDF are not in the standard, but LabRecorder names its files so.
+# XDF and GDF are not in the standard, but LabRecorder gives its files BIDS names.
 _RECORDING_NAME = re.compile(
     rf"(?i)(sub-[a-z0-9]+(?:_{_ENTITY})*)_i?eeg\.(edf|bdf|vhdr|set|fif|xdf|gdf)"
 )
-_N_LEVELS = 4  # the folders of the dataset, the subject, the session and the type of data
+_BIDS_DEPTH = 4  # the folders of the dataset, the subject, the session and the type of data
 
 
 def bids_entities(file: File) -> dict[str, str] | None:
@@ -273,10 +276,10 @@ def _parse_entities(text: str) -> dict[str, str]:
 
 
 def bids_sidecar(file: File, kind: str, zipped: Iterable[File]) -> File | None:
-    """Find a recording's table of the ``kind`` events or channels, if it has or inherits one.
+    """Find a recording's BIDS table, if it has one. ``kind`` is "events" or "channels".
 
-    That is the nearest table, in its folder or above, whose entities the recording all shares.
-    ``zipped`` are the dataset's files inside archives, which are searched if the recording is one.
+    That is the nearest table, in its folder or above, whose entities are all the recording's too.
+    ``zipped`` are the dataset's files inside archives, searched if the recording is in an archive.
     mne-bids is not used, as it cannot look into an archive.
     """
     entities = {key: value.casefold() for key, value in (bids_entities(file) or {}).items()}
@@ -286,13 +289,13 @@ def bids_sidecar(file: File, kind: str, zipped: Iterable[File]) -> File | None:
         tables = [other for other in zipped if other.parts[:-1] in folders]
     else:
         tables = list(_tables_above(file.path))
-    nearness = {}
+    specificity = {}
     for table in tables:
         if match := sidecar_name.fullmatch(table.name):
             table_entities = _parse_entities((match[1] or "").casefold())
             if table_entities.items() <= entities.items():
-                nearness[table] = len(table.parts), len(table_entities)
-    return max(nearness, key=lambda table: nearness[table], default=None)
+                specificity[table] = len(table.parts), len(table_entities)
+    return max(specificity, key=lambda table: specificity[table], default=None)
 
 
 def _tables_above(recording: Path) -> Iterator[File]:
@@ -300,7 +303,7 @@ def _tables_above(recording: Path) -> Iterator[File]:
 
     They are looked for on the disk, as the dataset's root may be only a subject's folder or a file.
     """
-    for level, folder in enumerate(recording.absolute().parents[:_N_LEVELS]):
+    for level, folder in enumerate(recording.absolute().parents[:_BIDS_DEPTH]):
         for table in folder.glob("*.[tT][sS][vV]*"):
             yield File(folder / name_behind_stub(table.name))
         is_top = level > 0 and not folder.name.lower().startswith(("sub-", "ses-"))
@@ -317,7 +320,7 @@ def with_channel_table(contents: Contents, file: File) -> Contents:
     signals = []
     for signal in contents.signals:
         name = bare_name(signal.name).casefold()
-        if name not in types:  # MNE takes the type off the front of an EDF label, as in EEG 001
+        if name not in types:  # MNE shortens an EDF label such as "EEG 001" to "001"
             name = next((listed for listed in types if listed.endswith(f" {name}")), name)
         is_bad = signal.is_bad or statuses.get(name, "").lower() == "bad"
         typed = with_stated_type(signal, types.get(name, ""), "channels.tsv")

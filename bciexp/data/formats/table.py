@@ -1,8 +1,9 @@
-"""A recording as a table of text, with a row for each sample and a column for each signal.
+"""Read a recording stored as a text table, with a row for each sample and a column for each signal.
 
 This is what most headsets' programs write. ``table_header`` interprets the first lines,
 ``text_table`` parses the rows, and ``table_columns`` interprets the times and the events. This
-module puts them together, and recognises a table that is really a series of trials.
+module puts them together, and recognises a table that is really a series of epochs. A table's
+*title* is the text above its header, and its *layout* is what the title and the header reveal.
 """
 
 import re
@@ -44,7 +45,11 @@ from bciexp.errors import DataError, counted, listing
 from bciexp.findings import Finding
 
 _TRIAL_NUMBER_COLUMN = re.compile(r"(?i)(trial|epoch)s?([ _]?(id|no|nr|num|number|index))?")
-_MOST_CODES = 50
+_MAX_CODES = 50  # in a column of events
+_MAX_CHANGE_SHARE = 1 / 8  # of the rows of a column of events
+_MIN_NUMERIC_SHARE = 0.1  # of the cells of a column of EEG
+_STEP_TOLERANCE = 0.6  # in samples; a larger error of a time step is a jump
+_MULTIPLE_TOLERANCE = 0.02
 
 
 def read_recording_table(file: File, options: ReadOptions) -> Contents:
@@ -52,8 +57,10 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     table, layout = _parse(file, options)
     _require_one_subject(table)
     headset = layout.headset
-    source = event_column(table, headset, options.event_column) if options.needs_events else None
-    columns = _signal_columns(layout, source)
+    event_source = (
+        event_column(table, headset, options.event_column) if options.needs_events else None
+    )
+    columns = _signal_columns(layout, event_source)
     is_sample = _rows_with_eeg(table, columns, options)
     sample_table = table if is_sample.all() else table.only_rows(is_sample)
     if not columns or len(sample_table.rows) < 2:
@@ -75,14 +82,14 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     file_unit = None if options.unit else layout.unit or (headset.unit if headset else None)
     scale = MICROVOLTS[options.unit or file_unit or "uV"]
     signals = [
-        _with_samples(signal, sample_table, position, scale) for position, signal in columns.items()
+        _with_samples(signal, sample_table, index, scale) for index, signal in columns.items()
     ]
     if headset and headset.name_columns:
-        signals = list(map(_marked_if_like_eeg, signals))
-    sample_of_row = np.cumsum(is_sample) - is_sample  # a row without EEG has the next sample
+        signals = list(map(_with_note_if_like_eeg, signals))
+    sample_of_row = np.cumsum(is_sample) - is_sample  # a row without EEG maps to the next sample
     events = []
-    if source:
-        events = column_events(table, source, sample_of_row, sfreq=sfreq, headset=headset)
+    if event_source:
+        events = column_events(table, event_source, sample_of_row, sfreq=sfreq, headset=headset)
     breaks = _breaks(sample_table, times, sfreq, headset)
     if not breaks and times is None:
         breaks = _gaps_at_empty_rows(sample_of_row[~is_sample], events)
@@ -97,14 +104,14 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
         when=when_by_timestamps(times),
         findings=findings,
         advice=_channel_name_advice(headset, list(columns.values())),
-        event_source=source or "",
+        event_source=event_source or "",
         is_rate_assumed=times is None and sfreq not in (stated_rate, fallback_rate),
     )
     has_events = any(not event.why_no_class for event in events)
     if options.needs_events and not options.event_column and not has_events:
         contents = _with_events_of_unusual_column(contents, table, sample_of_row)
     if contents.event_source:
-        contents = _with_trials_parted(contents, sample_table, options)
+        contents = _with_numbered_trials(contents, sample_table, options)
     return contents
 
 
@@ -139,8 +146,8 @@ def _require_one_subject(table: TextTable) -> None:
 def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
     """Refuse a last row that holds the sums of the EEG above it, as spreadsheets add."""
     n_sums = 0
-    for position, signal in columns.items():
-        cells = table.rows.iloc[:, position].to_numpy()
+    for index, signal in columns.items():
+        cells = table.rows.iloc[:, index].to_numpy()
         if signal.kind == "eeg" and cells.dtype.kind in "iuf" and cells[-1]:
             if not np.isclose(cells[-1], cells[:-1].sum(), rtol=1e-4, atol=0):
                 return
@@ -151,29 +158,29 @@ def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
 
 def _signal_columns(layout: TableLayout, event_source: str | None) -> dict[int, Signal]:
     """Make a signal, still without samples, of each column but the times and the events."""
-    positions = [
-        position
-        for position, name in enumerate(layout.names)
+    indices = [
+        index
+        for index, name in enumerate(layout.names)
         if name != event_source and not TIME_COLUMN.fullmatch(name)
     ]
-    signals = [Signal(layout.names[position], np.empty(0)) for position in positions]
+    signals = [Signal(layout.names[index], np.empty(0)) for index in indices]
     signals = with_kinds_by_name(signals, layout.headset, is_table=True)
-    return dict(zip(positions, signals, strict=True))
+    return dict(zip(indices, signals, strict=True))
 
 
 def _rows_with_eeg(table: TextTable, columns: dict[int, Signal], options: ReadOptions) -> Array:
     """Tell for each row whether it is a sample. Some programs give an event a row of its own."""
     asked_for = {bare_name(name).casefold() for name in options.channels or ()}
-    positions = [
-        position
-        for position, signal in columns.items()
+    indices = [
+        index
+        for index, signal in columns.items()
         if signal.kind == "eeg" or bare_name(signal.name).casefold() in asked_for
     ]
-    if len(positions) < 2:  # one empty cell is more likely a fault, which is reported later
+    if len(indices) < 2:  # one empty cell is more likely a fault, which is reported later
         return np.ones(len(table.rows), bool)
     has_eeg = np.zeros(len(table.rows), bool)
-    for position in positions:
-        has_eeg |= table.rows.iloc[:, position].notna().to_numpy()
+    for index in indices:
+        has_eeg |= table.rows.iloc[:, index].notna().to_numpy()
     return has_eeg
 
 
@@ -185,26 +192,26 @@ def _rate_in_column(table: TextTable) -> float | None:
     return None
 
 
-def _with_samples(signal: Signal, table: TextTable, position: int, scale: float) -> Signal:
+def _with_samples(signal: Signal, table: TextTable, index: int, scale: float) -> Signal:
     """Fill a signal from its column. A faulty cell becomes its ``read_error``."""
-    column = table.rows.iloc[:, position]
+    column = table.rows.iloc[:, index]
     try:
         numbers = table.numbers_in(column)
     except DataError as error:
         missing = np.broadcast_to(np.nan, len(column))
         signal = replace(signal, samples=missing, read_error=str(error))
-        some_cells = column.iloc[:: max(len(column) // 500, 1)]
-        if signal.kind == "eeg" and numbers_or_nan(some_cells).notna().mean() < 0.1:
+        some_cells = column.iloc[:: max(len(column) // 500, 1)]  # about 500, for speed
+        if signal.kind == "eeg" and numbers_or_nan(some_cells).notna().mean() < _MIN_NUMERIC_SHARE:
             return replace(signal, kind="other", why_no_eeg="it holds text, or is mostly empty")
         return signal
     # Not multiplying by 1 saves a copy of the whole table.
     return replace(signal, samples=numbers if scale == 1 else numbers * scale, scale=scale)
 
 
-def _marked_if_like_eeg(signal: Signal) -> Signal:
-    """Say so if a column that the headset calls Other looks like EEG.
+def _with_note_if_like_eeg(signal: Signal) -> Signal:
+    """Change the reason for leaving out a column named Other, if it looks like EEG.
 
-    Two boards may write as many columns, and yet differ in their number of channels.
+    Two boards may write the same number of columns, and yet differ in their number of channels.
     """
     if not signal.name.startswith("Other") or signal.read_error or oddity_of(signal.samples):
         return signal
@@ -224,14 +231,14 @@ def _breaks(
         if headset and starts_like(headset.counter, name):
             with suppress(DataError):
                 by_count = counter_breaks(table.numbers(name), sfreq)
-    # Where both show a gap, the clock knows better how long it was, as a counter wraps around.
+    # Gaps within half a second are the same gap. The clock's length is kept, as counters wrap.
     timed = np.array([gap.sample for gap in by_time])
     only_counted = [gap for gap in by_count if not (np.abs(timed - gap.sample) < sfreq / 2).any()]
     return sorted([*by_time, *only_counted])
 
 
 def _gaps_at_empty_rows(samples: Array, events: Sequence[RecordedEvent]) -> list[Discontinuity]:
-    """Count the rows without EEG or an event as lost. ``samples`` has the one after each row."""
+    """Treat rows with no EEG and no event as gaps. ``samples`` has each such row's next sample."""
     n_lost = Counter(samples.tolist()) - Counter(event.sample for event in events)
     return [
         Discontinuity(sample, f"{counted(count, 'row')} without EEG", count)
@@ -251,14 +258,14 @@ def _channel_name_advice(headset: Headset | None, signals: Sequence[Signal]) -> 
 def _with_events_of_unusual_column(
     contents: Contents, table: TextTable, sample_of_row: Array
 ) -> Contents:
-    """Take the events from the one column that is no EEG and holds a few codes, with a warning."""
+    """Take the events from the only non-EEG column that holds a few codes, with a warning."""
     unique_names = _unique_names(table)
     candidates = [
         signal.name
         for signal in contents.signals
         if signal.kind in ("other", "trigger")
         and signal.name in unique_names
-        and _are_few_and_lasting(column_codes(table, signal.name))
+        and _looks_like_events(column_codes(table, signal.name))
     ]
     if not candidates:
         return contents
@@ -275,30 +282,30 @@ def _with_events_of_unusual_column(
     )
 
 
-def _are_few_and_lasting(column: ColumnCodes) -> bool:
+def _looks_like_events(column: ColumnCodes) -> bool:
     share_of_changes = np.mean(np.diff(column.indices) != 0)
-    return 1 < len(column.codes) <= _MOST_CODES and bool(share_of_changes < 1 / 8)
+    return 1 < len(column.codes) <= _MAX_CODES and bool(share_of_changes < _MAX_CHANGE_SHARE)
 
 
-def _with_trials_parted(contents: Contents, table: TextTable, options: ReadOptions) -> Contents:
-    """In a table with a label on every row, make an event of each trial that it numbers.
+def _with_numbered_trials(contents: Contents, table: TextTable, options: ReadOptions) -> Contents:
+    """In a table with a label on every row, make an event wherever the trial number changes.
 
-    The labels alone cannot part two trials of one class in a row. If the trials have one length and
-    the times jump between them, they count as stored cut.
+    The labels alone cannot separate consecutive trials of one class. If the trials are equally long
+    and the times jump between them, the signals are reshaped into epochs.
     """
     labels = column_codes(table, contents.event_source)
     if "" in labels.codes:
         return contents
     starts = _trial_starts(table, labels, contents)
     if not starts:
-        return contents if options.every else _warned_of_merged_trials(contents)
+        return contents if options.every else _with_merged_trials_warning(contents)
     events = [RecordedEvent(start, labels.at(start), contents.event_source) for start in starts]
     times = contents.times
     length, rest = divmod(contents.n_samples, len(starts))
     have_one_length = not rest and (np.diff(starts) == length).all()
     if times is None or not have_one_length or not _times_jump_at(starts, contents):
         return replace(contents, events=events)
-    # Times that start again at the same value below 0 count from each trial's cue.
+    # If every epoch's times start at the same negative value, time 0 is the cue.
     cue = round(-times[0] * contents.sfreq) if times[length] == times[0] < 0 else 0
     return replace(
         contents,
@@ -313,13 +320,14 @@ def _with_trials_parted(contents: Contents, table: TextTable, options: ReadOptio
 
 
 def _trial_starts(table: TextTable, labels: ColumnCodes, contents: Contents) -> list[int]:
-    """Return the first rows of the trials that a column numbers; none if no column does."""
+    """Return each trial's first row, from a column of trial numbers; [] if there is none."""
     for name in filter(_TRIAL_NUMBER_COLUMN.fullmatch, _unique_names(table)):
         starts = column_codes(table, name).changes()
-        # OpenViBE's Epoch numbers packets, and its times go on from one to the next.
+        # OpenViBE's column Epoch counts packets, not trials. Its times do not jump between them.
         are_trials = name.lower().startswith("trial") or _times_jump_at(starts, contents)
         if are_trials and len(starts) > 1 and set(labels.changes()) <= set(starts):
-            return starts if np.median(np.diff(starts)) >= contents.sfreq / 5 else []
+            shortest_trial = contents.sfreq / 5  # 0.2 s
+            return starts if np.median(np.diff(starts)) >= shortest_trial else []
     return []
 
 
@@ -329,19 +337,22 @@ def _times_jump_at(starts: Sequence[int], contents: Contents) -> bool:
         return False
     rows = np.asarray(starts[1:])
     steps_in_samples = (contents.times[rows] - contents.times[rows - 1]) * contents.sfreq
-    return bool(np.mean(np.abs(steps_in_samples - 1) > 0.6) > 0.5)
+    is_jump = np.abs(steps_in_samples - 1) > _STEP_TOLERANCE
+    return bool(np.mean(is_jump) > 0.5)
 
 
-def _warned_of_merged_trials(contents: Contents) -> Contents:
-    """Warn if the labels last whole multiples of one length, as trials that have merged would."""
+def _with_merged_trials_warning(contents: Contents) -> Contents:
+    """Warn if all label durations are multiples of the shortest, which suggests merged trials."""
     events = contents.events
     durations = np.diff([*(event.sample for event in events), contents.n_samples])
     lengths = durations[np.array([not event.why_no_class for event in events], bool)]
     has_pauses = len(lengths) < len(events) - 1
-    if len(lengths) < 3 or has_pauses or lengths.min() < contents.sfreq / 2:
+    half_second = contents.sfreq / 2
+    if len(lengths) < 3 or has_pauses or lengths.min() < half_second:
         return contents
     multiples = lengths / lengths.min()
-    if multiples.max() < 1.9 or np.abs(multiples - np.round(multiples)).max() > 0.02:
+    none_is_doubled = multiples.max() < 1.9
+    if none_is_doubled or np.abs(multiples - np.round(multiples)).max() > _MULTIPLE_TOLERANCE:
         return contents
     seconds = f"{lengths.min() / contents.sfreq:.4g}"
     text = (

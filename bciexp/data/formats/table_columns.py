@@ -1,7 +1,7 @@
-"""Interpret the two special columns of a table: the one of times, and the one of events.
+"""Interpret the time column and the event column of a recording's table or of an event file.
 
-The times give the sampling rate, which must agree with what the title and the user say. The events
-start wherever their column changes. Tables of recordings and files of events both use this.
+The times give the sampling rate, which must agree with the user's setting and with the *title*, the
+text above the table's header. An event starts wherever the event column changes.
 """
 
 import re
@@ -52,20 +52,21 @@ _HIGHEST_EEG_RATE = 50_000
 
 
 def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
-    """Return the rows' times (n_rows,) in seconds. Faulty ones are an error only if needed."""
+    """Return the times (n_rows,) in seconds. Invalid times give None unless ``is_needed``."""
     names = list(table.rows.columns)
-    positions = [position for position, name in enumerate(names) if TIME_COLUMN.fullmatch(name)]
-    if not positions:
+    indices = [index for index, name in enumerate(names) if TIME_COLUMN.fullmatch(name)]
+    if not indices:
         return None
     # Of several, a plain `time` or `timestamp` is preferred to an `lsl_timestamp`.
-    best = min(positions, key=lambda position: not names[position].lower().startswith("t"))
+    best = min(indices, key=lambda index: not names[index].lower().startswith("t"))
     column = table.rows.iloc[:, best]
     try:
         return seconds_in(table, column, unit_in_name(TIME_COLUMN, names[best]))
     except DataError:
-        # A last row that alone starts with no number is no sample, but a summary such as the mean.
-        above, last = (re.search(r"\d", str(cell)) for cell in column.iloc[-2:])
-        if is_needed or (best == 0 and above and not last):
+        # A last row that starts with a word, such as "Mean", must not be read as a sample.
+        previous_digit, last_digit = (re.search(r"\d", str(cell)) for cell in column.iloc[-2:])
+        ends_with_summary = best == 0 and previous_digit and not last_digit
+        if is_needed or ends_with_summary:
             raise
         return None
 
@@ -77,7 +78,7 @@ def unit_in_name(pattern: re.Pattern[str], name: str) -> str:
 
 
 def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
-    """Return a column of numbers in ``unit``, dates or times of the day as seconds (n_rows,)."""
+    """Convert a column of dates, times of day or numbers in ``unit`` to seconds (n_rows,)."""
     first_cell = str(next(iter(column.dropna().head(1)), "")).strip()
     hour_or_date, colon, _ = first_cell.partition(":")
     if not colon:
@@ -88,18 +89,19 @@ def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
         if hour_or_date.isdecimal():  # `to_datetime` would put a time of the day on today's date
             times = pd.to_timedelta(texts, errors="coerce")
         else:
-            # Left to itself, pandas holds every row to the first one's number of decimals.
-            date_format = "ISO8601" if hour_or_date[4:5] == "-" else None
+            # Without a format, pandas expects the first row's number of decimals in every row.
+            starts_with_year = hour_or_date[4:5] == "-"
+            date_format = "ISO8601" if starts_with_year else None
             dates = pd.to_datetime(texts, errors="coerce", format=date_format, utc=True)
             times = dates - pd.Timestamp(0, tz="UTC").as_unit("s")
     if times.isna().any():
         line = times.isna().idxmax()
         raise table.wrong(line, f"{column.name} is {texts[line]!r}, not a time. Repair the line")
-    return np.asarray(np.unwrap(times.dt.total_seconds(), period=_DAY_S))  # past midnight
+    return np.asarray(np.unwrap(times.dt.total_seconds(), period=_DAY_S))  # continues past midnight
 
 
 class TableRate(NamedTuple):
-    """The rate that a table is read at, and its times (n_rows,) in seconds if they run at it."""
+    """A table's sampling rate, with its times (n_rows,) in seconds, or None if they disagree."""
 
     sfreq: float
     times: Array | None
@@ -114,7 +116,7 @@ def agreed_rate(
     fallback_rate: float | None,
     file: object,
 ) -> TableRate:
-    """Settle a table's rate from its times (n_rows,) and from what else is said of it.
+    """Determine a table's sampling rate from its times (n_rows,) and from any stated rates.
 
     Parameters
     ----------
@@ -157,7 +159,10 @@ def _disputed_rate(
     stated_rate: float | None,
     file: object,
 ) -> TableRate:
-    """Decide between times and a rate that they contradict. Even times are believed."""
+    """Resolve a conflict between the times and a stated rate, or raise an error.
+
+    Evenly spaced times override the title. Uneven times yield if the user confirms the title.
+    """
     if user_rate and user_rate == stated_rate and not is_even(times):
         text = f"it is read at {user_rate:g} Hz, though its times run at {measured:.4g} Hz"
         return TableRate(user_rate, None, (Finding("rate", text, "remark"),))
@@ -172,7 +177,7 @@ def _disputed_rate(
 
 
 def event_column(table: TextTable, headset: Headset | None, asked_for: str | None) -> str | None:
-    """Choose the column of events by its name. One that is empty or all 0 is the last choice."""
+    """Choose the column of events by its name. An empty or all-zero column comes last."""
     if asked_for:
         return table.spelled(asked_for)
 
@@ -180,22 +185,22 @@ def event_column(table: TextTable, headset: Headset | None, asked_for: str | Non
         return [name for name in names if set(column_codes(table, name).codes) - {"", "0"}]
 
     headset_names = headset.event_signals if headset else ()
-    of_headset = [table.spelled(name) for name in headset_names if name in table]
-    usual = list(filter(EVENT_COLUMN.fullmatch, table.rows.columns))
-    candidates = with_events(usual) or with_events(of_headset)
-    if len(candidates) > 1 and not set(candidates) <= set(of_headset):
+    headset_columns = [table.spelled(name) for name in headset_names if name in table]
+    usual_columns = list(filter(EVENT_COLUMN.fullmatch, table.rows.columns))
+    candidates = with_events(usual_columns) or with_events(headset_columns)
+    if len(candidates) > 1 and not set(candidates) <= set(headset_columns):
         cause = f"{table.file} may have its events in {listing(candidates)}"
         raise DataError(f"{cause}. Set event_column")
     if candidates:
-        return next((name for name in of_headset if name in candidates), candidates[0])
-    rarer = with_events(list(filter(_RARER_EVENT_COLUMN.fullmatch, table.rows.columns)))
-    if len(rarer) == 1:
-        return rarer[0]
-    return next(iter([*of_headset, *usual]), None)
+        return next((name for name in headset_columns if name in candidates), candidates[0])
+    rarer_columns = with_events(list(filter(_RARER_EVENT_COLUMN.fullmatch, table.rows.columns)))
+    if len(rarer_columns) == 1:
+        return rarer_columns[0]
+    return next(iter([*headset_columns, *usual_columns]), None)
 
 
 class ColumnCodes(NamedTuple):
-    """A column's distinct ``codes``, with "" for an empty cell, and each row's index in those."""
+    """A column's distinct ``codes``, with "" for an empty cell, and each row's index into them."""
 
     codes: list[str]
     indices: Array
@@ -221,7 +226,7 @@ def column_events(
 ) -> list[RecordedEvent]:
     """Make an event wherever a column changes to a value that is not empty.
 
-    ``samples`` (n_rows,) has each row's sample. A row that holds only an event has the next one.
+    ``samples`` (n_rows,) maps rows to samples. A row without EEG maps to the next sample.
     """
     column = table.column(name)
     if column.dtype.kind in "iuf" and np.isfinite(column).all():
@@ -252,16 +257,17 @@ def _openvibe_events(
 ) -> list[RecordedEvent]:
     """Split a row's codes and ``dates``, which OpenViBE joins by colons.
 
-    It may write an event up to a second after its date. Then the date gives the sample.
+    A date is an event's true time in seconds. OpenViBE may write the event up to a second away
+    from that time, in which case the date gives the sample.
     """
     codes = event.code.split(":") if _JOINED_CODES.fullmatch(event.code) else [event.code]
     aliases = (event.code,) if len(codes) > 1 else event.aliases
     events = [event._replace(code=code, aliases=aliases) for code in codes]
     with suppress(ValueError, OverflowError):  # faulty dates are ignored
-        start = float(table.rows.iloc[0, 0])
+        start = float(table.rows.iloc[0, 0])  # the first column has the times
         dated_samples = [round((float(date) - start) * sfreq) for date in dates.split(":")]
         events = [
-            part._replace(sample=sample) if 1 < abs(sample - part.sample) <= sfreq else part
-            for part, sample in zip(events, dated_samples, strict=True)
+            single._replace(sample=sample) if 1 < abs(sample - single.sample) <= sfreq else single
+            for single, sample in zip(events, dated_samples, strict=True)
         ]
     return events

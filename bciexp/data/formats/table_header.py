@@ -1,8 +1,9 @@
-"""Make sense of the first lines of a recording that is stored as a table.
+"""Interpret the first lines of a recording that is stored as a table.
 
-First, `heading_above_numbers` finds where the rows of numbers begin, and which line is the header.
-Then `layout_of` works out what wrote the table, what its columns are called, and which rate and
-unit it states. Many headsets write no header, and are recognised by their title or their columns.
+A table's *heading* is an optional *title* of free text, and then an optional *header* of column
+names. `heading_above_numbers` finds both, and where the rows of numbers begin. `layout_of` then
+works out the headset, the column names, the rate and the unit. Many headsets write no header, and
+are recognised by their title or by the values in their columns.
 """
 
 import re
@@ -36,6 +37,10 @@ from bciexp.text import decode
 _MOST_TITLE_LINES = 40
 _MOST_NUMERIC_TITLE_LINES = 8
 _MOST_COLUMNS = 2000
+_MOST_EXAMPLE_ROWS = 12
+_LONGEST_SHORT_TABLE = 50  # rows; a table this short is a list rather than a recording
+_LONGEST_TIME_STEP_S = 0.05
+_MOST_TIME_JITTER_S = 0.002
 _COMMENT = re.compile(r'\s*"?[#%]')
 _NUMBERED_CHANNEL = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
 # A title states a fact as in "# Sampling rate = 250 Hz". Its key starts a line or a cell.
@@ -51,22 +56,23 @@ _STATED_UNIT = re.compile(rf"{_BEFORE_KEY}(?:sensor_)?(?:data[ _])?units?{_EQUAL
 
 def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
     """Divide a file's first lines into title, header and rows; None without rows of numbers."""
-    filled = [index for index, line in enumerate(lines) if line.strip(',;\t| "')]
+    nonempty = [index for index, line in enumerate(lines) if line.strip(',;\t| "')]
     # The last of the lines are surely below the title, and so show what a row looks like.
-    n_examples = min(max(len(filled) // 2, 1), 12)
-    examples = filled[-n_examples:]
-    separator, share = separator_of_numbers([lines[index] for index in examples])
-    if share < 0.5:
+    n_examples = min(max(len(nonempty) // 2, 1), _MOST_EXAMPLE_ROWS)
+    examples = nonempty[-n_examples:]
+    separator, numeric_share = separator_of_numbers([lines[index] for index in examples])
+    if numeric_share < 0.5:
         return None
-    cells = {index: cells_of(lines[index], separator) for index in filled}
-    rows = _rows_of_numbers(lines, cells, median(count_numbers(cells[index]) for index in examples))
+    cells = {index: cells_of(lines[index], separator) for index in nonempty}
+    usual_count = median(count_numbers(cells[index]) for index in examples)
+    rows = _rows_of_numbers(lines, cells, usual_count)
     if not rows:
         return None
     width = max(len(cells[index]) for index in rows)
     if len(rows) > 1 and _are_column_numbers(cells[rows[0]]):
-        header: int | None = rows.pop(0)
+        header: int | None = rows.pop(0)  # the index of its line
     else:
-        above = {index: cells[index] for index in filled if index < rows[0]}
+        above = {index: cells[index] for index in nonempty if index < rows[0]}
         header = _header_among(above, lines, width)
     first_rows = [cells[index] for index in rows]
     n_title_lines = rows[0] if header is None else header
@@ -83,7 +89,7 @@ def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
 def _rows_of_numbers(
     lines: Sequence[str], cells: dict[int, list[str]], usual_count: float
 ) -> list[int]:
-    """Return the indices of the lines that are rows, which have about ``usual_count`` numbers."""
+    """Return the indices of the lines of data, which have about ``usual_count`` numbers."""
     rows = [
         index
         for index, line_cells in cells.items()
@@ -112,12 +118,13 @@ def _are_column_numbers(cells: Sequence[str]) -> bool:
 def _header_among(above: dict[int, list[str]], lines: Sequence[str], width: int) -> int | None:
     """Find the last line of names among the cells of the lines ``above`` the rows of numbers.
 
-    It may not be the very last, as rows that hold just an event may stand below it.
+    Rows that hold only an event may come between the header and the first row of numbers.
     """
     for index, cells in reversed(above.items()):
         names = [cell for cell in cells if cell.strip("#%")]
-        is_testbench_title = "labels:" in lines[index]
-        if 2 * count_numbers(names) >= len(names) or len(names) < 2 or is_testbench_title:
+        is_testbench_title = "labels:" in lines[index]  # from Emotiv's TestBench program
+        is_half_numbers = 2 * count_numbers(names) >= len(names)
+        if is_half_numbers or len(names) < 2 or is_testbench_title:
             continue
         if _COMMENT.match(lines[index]):
             if len(names) == width and "=" not in lines[index]:
@@ -128,6 +135,7 @@ def _header_among(above: dict[int, list[str]], lines: Sequence[str], width: int)
 
 
 def _without_comment_sign(names: list[str], separator: str) -> list[str]:
+    """Strip a header's leading # or %. Between spaces, the sign is a cell of its own."""
     first = names[0].lstrip("#% ")
     return [first, *names[1:]] if first or separator != " " else names[1:]
 
@@ -152,7 +160,7 @@ class TableLayout:
 def layout_of(
     heading: TableHeading, file: File, channel_names: Sequence[str] | None
 ) -> TableLayout:
-    """Interpret a heading. The user's ``channel_names`` may name the columns of a bare table."""
+    """Interpret a heading. The user's ``channel_names`` apply if the table has no header."""
     _require_column_per_channel(heading, file)
     names = list(heading.names)
     headset = recognised_headset(names, f"{file.suffix}\n{heading.title}")
@@ -190,7 +198,7 @@ def _require_column_per_channel(heading: TableHeading, file: File) -> None:
 def _names_without_header(
     heading: TableHeading, headset: Headset | None, channel_names: Sequence[str] | None
 ) -> tuple[Headset | None, list[str]]:
-    """Name columns that have no names or only numbers. They may also show the headset."""
+    """Name columns that are unnamed or only numbered, and recognise the headset by them."""
     width = len(heading.names)
     if channel_names and len(channel_names) == width:
         return None, list(channel_names)
@@ -207,14 +215,14 @@ def _names_without_header(
     if is_numbered:
         return headset, list(heading.names)
     names = list(names or numbered_channels(width))
-    clocks = [place for place in range(width) if _is_clock(heading, place, columns[place])]
-    if clocks and clocks[-1] < len(names) and not any(map(TIME_COLUMN.fullmatch, names)):
-        names[clocks[-1]] = "Timestamp"
+    time_like = [index for index in range(width) if _is_clock(heading, index, columns[index])]
+    if time_like and time_like[-1] < len(names) and not any(map(TIME_COLUMN.fullmatch, names)):
+        names[time_like[-1]] = "Timestamp"
     return headset, names
 
 
 def headset_by_columns(columns: Sequence[Array]) -> tuple[Headset, list[str]] | None:
-    """Recognise a headset by each column's first cells (n_rows,). Return it with their names."""
+    """Recognise a headset by each column's first cells (n_rows,). Also return the column names."""
     for headset in HEADSETS:
         if headset.counter and headset.name_columns:
             names = headset.name_columns("", len(columns))
@@ -224,7 +232,7 @@ def headset_by_columns(columns: Sequence[Array]) -> tuple[Headset, list[str]] | 
 
 
 def _fits_headset(headset: Headset, columns: dict[str, Array]) -> bool:
-    """Tell whether columns hold a count, a clock and flags where the headset has them."""
+    """Tell whether columns hold a counter, times and flags where the headset writes them."""
     counter = next((columns[name] for name in columns if starts_like(headset.counter, name)), None)
     if counter is None or len(counter) < 3 or (counter != np.round(counter)).any():
         return False
@@ -236,14 +244,17 @@ def _fits_headset(headset: Headset, columns: dict[str, Array]) -> bool:
     return bool(are_flags and np.median(np.diff(counter)) == 1)
 
 
-def _is_clock(heading: TableHeading, position: int, numbers: Array) -> bool:
+def _is_clock(heading: TableHeading, index: int, numbers: Array) -> bool:
     """Tell whether a column holds times of the day, dates, or seconds that rise evenly."""
     first_row = heading.first_rows[0]
-    first_cell = first_row[position] if position < len(first_row) else ""
+    first_cell = first_row[index] if index < len(first_row) else ""
     if re.search(r"\d:\d\d:\d\d", first_cell) or is_unix_time(numbers):
         return True
     steps = np.diff(numbers)
-    return len(steps) > 9 and bool(((steps > 0) & (steps < 0.05)).all() and np.ptp(steps) < 0.002)
+    if len(steps) < 10:  # too few to tell
+        return False
+    rises_slowly = ((steps > 0) & (steps < _LONGEST_TIME_STEP_S)).all()
+    return bool(rises_slowly and np.ptp(steps) < _MOST_TIME_JITTER_S)
 
 
 def _first_numbers(heading: TableHeading) -> list[Array]:
@@ -268,7 +279,7 @@ def _made_unique(names: list[str]) -> list[str]:
 
 
 def holds_samples(file: File) -> bool:
-    """Tell from its first lines whether a table is surely a recording, and no log or list."""
+    """Tell from its first lines whether a table is surely a recording, and not a log or a list."""
     try:
         text = decode(file.head(), file)
     except DataError:
@@ -279,18 +290,19 @@ def holds_samples(file: File) -> bool:
     try:
         layout = layout_of(heading, file, None)
     except DataError:
-        return True  # and reading it will say what is wrong with it
+        return True  # so that the reader reports the fault
     if layout.headset:
         return True
-    if "onset" in map(str.lower, layout.names) or len(heading.first_rows) <= 50:
+    is_event_file = "onset" in map(str.lower, layout.names)
+    if is_event_file or len(heading.first_rows) <= _LONGEST_SHORT_TABLE:
         return False
     n_named = sum(
         bool(electrode_of(name) or _NUMBERED_CHANNEL.match(name)) for name in layout.names
     )
-    return n_named > 1 or sum(map(_wavers, _first_numbers(heading))) > 1
+    return n_named > 1 or sum(map(_fluctuates, _first_numbers(heading))) > 1
 
 
-def _wavers(numbers: Array) -> bool:
+def _fluctuates(numbers: Array) -> bool:
     """Tell whether numbers go up and down by many different steps, as EEG does."""
     steps = np.diff(numbers)
     return bool((steps > 0).sum() > 3 and (steps < 0).sum() > 3 and len(set(steps)) > 20)

@@ -1,8 +1,8 @@
-"""Parse tables of text, as programs and spreadsheets save them.
+"""Parse text tables, as recording programs and spreadsheets save them.
 
-They come with any separator, with decimal commas, and with title lines above the header. Once a
-`TableHeading` says where the rows begin, `read_rows` parses them for every kind of table:
-recordings, events, and the indexes of published datasets. Errors name the line.
+A table may have any separator, decimal commas, and title lines above the header. Once a
+`TableHeading` says where the rows begin, `read_rows` parses them. This serves recordings, event
+files and the index files of published datasets. Errors name the line.
 """
 
 import csv
@@ -25,12 +25,13 @@ from bciexp.text import decode
 NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
 """Matches a cell that is a number, with either decimal mark."""
 MAY_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(?:,\d{3})+")
-"""Matches a cell such as ``1,300``, whose comma may part the thousands or the decimals."""
+"""Matches a cell such as ``1,300``, whose comma may be a thousands separator or a decimal mark."""
 
 # Commas and spaces also occur inside cells, so the others are preferred.
 _SEPARATORS = "\t;|, "
 _HEAD_BYTES = 2**20
 _HEAD_LINES = 120
+_EXAMPLE_LINES = 12
 _LONGEST_LINE = 100_000  # the csv module refuses much longer cells
 
 
@@ -40,7 +41,7 @@ class TableHeading(NamedTuple):
     Attributes
     ----------
     n_lines : how many lines stand above the first row
-    separator : what parts the cells. A space stands for any white space.
+    separator : the cell delimiter. A space stands for any white space.
     names : the names of the columns; all empty if there is no header
     title : the lines above the header
     first_rows : the cells of the first rows of numbers
@@ -57,26 +58,26 @@ class TableHeading(NamedTuple):
 
 @dataclass(frozen=True)
 class TextTable:
-    """A parsed table. Its rows are indexed by their line, and its columns found in any case."""
+    """A parsed table. Rows are indexed by line number, and column names ignore letter case."""
 
     rows: pd.DataFrame
     file: File
 
     def __contains__(self, name: str) -> bool:
-        return bool(self._positions_of(name))
+        return bool(self._indices_of(name))
 
     def column(self, name: str) -> pd.Series:
         """Return the one column of this name."""
-        positions = self._positions_of(name)
-        if len(positions) != 1:
+        indices = self._indices_of(name)
+        if len(indices) != 1:
             raise DataError(
-                f"{self.file} has {len(positions) or 'no'} columns named {name!r}. It needs one, "
+                f"{self.file} has {len(indices) or 'no'} columns named {name!r}. It needs one, "
                 f"and has {listing(self.rows.columns, 20)}"
             )
-        return self.rows.iloc[:, positions[0]]
+        return self.rows.iloc[:, indices[0]]
 
     def spelled(self, name: str) -> str:
-        """Return a column's name as the file spells it. If there is none, offer the nearest."""
+        """Return a column's name as the file spells it. The error suggests similar names."""
         if name not in self:
             raise DataError(f"{self.file} has {unknown('column', name, self.rows.columns)}")
         return str(self.column(name).name)
@@ -93,7 +94,7 @@ class TextTable:
         return self.numbers_in(self.column(name))
 
     def numbers_in(self, column: pd.Series) -> Array:
-        """Return a column as numbers (n_rows,). A cell that is empty or no number is an error."""
+        """Return a column as numbers (n_rows,). An empty or non-numeric cell is an error."""
         if column.dtype.kind in "iuf":
             numbers = column
         else:
@@ -115,7 +116,7 @@ class TextTable:
         return DataError(f"{self.file}, line {line}: {cause}")
 
     def _require_one_decimal_mark(self, column: pd.Series) -> None:
-        # pandas parses a long column in chunks, and has made numbers of some of those already.
+        # pandas parses a long column in chunks, so some cells may be numbers already.
         is_text = np.array([isinstance(cell, str) for cell in column], bool)
         texts = column[is_text].astype(str).str.strip()
         has_point = texts.str.contains(".", regex=False)
@@ -127,9 +128,9 @@ class TextTable:
                 "Save it with one decimal mark and no thousands separator",
             )
 
-    def _positions_of(self, name: str) -> list[int]:
+    def _indices_of(self, name: str) -> list[int]:
         keys = map(_column_key, self.rows.columns)
-        return [position for position, key in enumerate(keys) if key == _column_key(name)]
+        return [index for index, key in enumerate(keys) if key == _column_key(name)]
 
 
 def _column_key(name: object) -> str:
@@ -143,10 +144,10 @@ def numbers_or_nan(cells: pd.Series) -> pd.Series:
 
 
 def table_content(file: File, cure: str) -> bytes:
-    """Read a table's file as UTF-8. ``cure`` ends the message if it cannot be read."""
+    """Read a table's file as UTF-8. ``cure`` is the advice in an error message."""
     content = file.read(cure)
     # Large tables are mostly ASCII, and decoding one would need two more copies of it.
-    is_ascii = content.isascii() and b"\0" not in content[:2]
+    is_ascii = content.isascii() and b"\0" not in content[:2]  # a zero byte shows UTF-16
     return content if is_ascii else decode(content, file).encode()
 
 
@@ -169,10 +170,10 @@ def count_numbers(cells: Sequence[str]) -> int:
 
 
 def separator_of_numbers(lines: Sequence[str]) -> tuple[str, float]:
-    """Find the separator that makes the largest share of the lines' cells numbers, and that share.
+    """Return the separator that gives the highest share of numeric cells, and that share.
 
     `csv.Sniffer` cannot do this. It splits ``1,5 2,5`` at its commas, and gives up on rows of
-    unlike length, as Mind Monitor writes them.
+    unequal length, which the Mind Monitor app writes.
 
     >>> separator_of_numbers(["1,5 2,5"]), separator_of_numbers(["1,5;2,5"])
     ((' ', 1.0), (';', 1.0))
@@ -181,7 +182,7 @@ def separator_of_numbers(lines: Sequence[str]) -> tuple[str, float]:
     def share_of_numbers(separator: str) -> float:
         rows = [cells_of(line, separator) for line in lines]
         rows = [cells for cells in rows if len(cells) > 1]
-        if 2 * len(rows) <= len(lines):
+        if len(rows) <= len(lines) / 2:  # the separator must split most lines
             return 0.0
         filled = [cell for cells in rows for cell in cells if cell]
         return count_numbers(filled) / max(len(filled), 1)
@@ -196,7 +197,7 @@ def heading_by_names(
     """Find the first line that, split at some separator, has names that ``is_header`` accepts."""
     for number, line in enumerate(lines, 1):
         separators = sorted(_SEPARATORS.replace(" ", ""), key=line.count, reverse=True)
-        if number == 1:  # further down, the words of a title could pass for names
+        if number == 1:  # further down, the words of a title could be mistaken for names
             separators.append(" ")
         for separator in separators:
             names = cells_of(line, separator)
@@ -208,16 +209,16 @@ def heading_by_names(
 def read_table(file: File, needs: Sequence[str]) -> TextTable:
     """Read a table from the first line that names all the columns that the caller ``needs``."""
     content = table_content(file, "Download it again")
-    fewest_missing = list(needs)
+    fewest_missing = list(needs)  # from the closest line so far, for the error message
 
-    def names_all(names: list[str]) -> bool:
+    def has_all_names(names: list[str]) -> bool:
         nonlocal fewest_missing
         keys = set(map(_column_key, names))
         missing = [name for name in needs if _column_key(name) not in keys]
         fewest_missing = min(fewest_missing, missing, key=len)
         return not missing
 
-    heading = heading_by_names(first_lines(content), names_all)
+    heading = heading_by_names(first_lines(content), has_all_names)
     if heading is None:
         cause = f"{file} has no column named {listing(fewest_missing)}"
         raise DataError(f"{cause}. Is it the right file?")
@@ -238,7 +239,7 @@ def read_rows(content: bytes, heading: TableHeading, file: File) -> TextTable:
                 sep=r"\s+" if heading.separator == " " else heading.separator,
                 decimal=heading.decimal,
                 header=None,
-                names=range(n_columns + 1),  # the last one catches cells that have no name
+                names=range(n_columns + 1),  # the extra column catches surplus cells
                 index_col=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
@@ -246,7 +247,7 @@ def read_rows(content: bytes, heading: TableHeading, file: File) -> TextTable:
                 na_values=[""],
             )
     except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
-        # pandas has counted the lines from the first row.
+        # pandas counts lines from the first row, so add the heading's lines to its message.
         cause = re.sub(
             r"(?<=line )\d+", lambda line: str(int(line[0]) + heading.n_lines), str(error).strip()
         )
@@ -267,8 +268,8 @@ def read_rows(content: bytes, heading: TableHeading, file: File) -> TextTable:
 def _without_thousands_separators(
     rows: pd.DataFrame, heading: TableHeading, file: File
 ) -> pd.DataFrame:
-    """Remove commas that part thousands. A table that does not show whether they do is refused."""
-    doubtful_cells = {}  # by column
+    """Remove thousands commas. Refuse a table in which they could be decimal commas."""
+    ambiguous_cells = {}  # by column
     has_cells_without_comma = False
     for column in rows.select_dtypes(exclude="number"):
         texts = rows[column].dropna().astype(str).str.strip()
@@ -277,20 +278,20 @@ def _without_thousands_separators(
         if len(with_comma) and are_numbers:
             if not with_comma.str.fullmatch(MAY_BE_THOUSANDS).all():
                 return rows  # a cell such as 0,25 shows that the table has decimal commas
-            doubtful_cells[column] = with_comma
+            ambiguous_cells[column] = with_comma
             has_cells_without_comma |= len(with_comma) < len(texts)
-    if not doubtful_cells:
+    if not ambiguous_cells:
         return rows
     has_decimal_points = (rows.select_dtypes("float") % 1 > 0).any(axis=None)
-    has_millions = any((cells.str.count(",") > 1).any() for cells in doubtful_cells.values())
+    has_millions = any((cells.str.count(",") > 1).any() for cells in ambiguous_cells.values())
     if has_decimal_points or has_millions:
-        for column, cells in doubtful_cells.items():
+        for column, cells in ambiguous_cells.items():
             rows[column] = rows[column].astype(object)
             rows.loc[cells.index, column] = cells.str.replace(",", "")
         return rows
     if heading.separator == ";" and not has_cells_without_comma:
         return rows  # semicolons go with decimal commas
-    column, cells = next(iter(doubtful_cells.items()))
+    column, cells = next(iter(ambiguous_cells.items()))
     raise DataError(
         f"{file}, line {cells.index[0]}: {heading.names[int(column)] or 'a cell'} is "
         f"{cells.iloc[0]!r}, and nothing shows whether its comma parts thousands or decimals. "
@@ -302,7 +303,7 @@ def read_matrix(file: File) -> Array:
     """Read rows of numbers with no header, as in MATLAB's ASCII files: (n_rows, n_columns)."""
     content = table_content(file, "Download it again")
     lines = [line for line in first_lines(content) if line.strip()]
-    separator, _ = separator_of_numbers(lines[:12])
+    separator, _ = separator_of_numbers(lines[:_EXAMPLE_LINES])
     content = content.replace(separator.encode(), b" ").replace(b",", b".")
     try:
         if not lines:

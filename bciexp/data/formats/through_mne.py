@@ -1,7 +1,8 @@
-"""Open a file for MNE, convert what MNE returns, and read its own format, FIF.
+"""Open a file for MNE, convert what MNE returns, and read MNE's own format, FIF.
 
-MNE wants plain files on the disk, raises many kinds of errors, and gives volts. All readers that
-use it, and the datasets that get MNE's objects from elsewhere, come through here.
+MNE needs plain files on disk, raises many kinds of errors, and returns volts. This module adapts it
+for the file readers, and for datasets that receive MNE objects from other libraries. Throughout,
+``cure`` is the advice that ends an error message.
 """
 
 import io
@@ -31,23 +32,21 @@ from bciexp.errors import DataError, InstallError, cause_of, counted
 BRAIN_TYPES = ("eeg", "ecog", "seeg")
 """MNE's types of the channels that pipelines decode."""
 
-_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
-# MNE reports these two faults only as warnings, which differ from its others only in their text.
+_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher bits
+# MNE reports these two faults only as warnings, which only their text identifies.
 _CUT_OFF_WARNING = "(?s).*(Invalid tag|is truncated)"
 _OMITTED_WARNING = re.compile(r"Omitted (\d+) annotation")
 
 
 @contextmanager
 def opened_for_library(file: File, cure: str, format_name: str) -> Iterator[Path]:
-    """Give a path that MNE or another library can open. Errors in the block become ours.
-
-    ``cure`` ends the message if the file is damaged.
-    """
+    """Yield a plain path that a library can open, and convert its errors to bciexp's errors."""
     import mne
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
         path = file.path
-        # MNE finds the companions of Nihon Kohden's .eeg only under the names that the copies get.
+        # Libraries need an unpacked file with a lower-case suffix. Nihon Kohden's .eeg is always
+        # copied, because MNE finds its companion files only in one letter case.
         if file.member or path.suffix in (".gz", ".eeg") or path.suffix != path.suffix.lower():
             path = unpack_with_companions(file, Path(folder), cure)
         try:
@@ -80,7 +79,7 @@ def read_through_mne(
     """Call ``read`` on a user's file, and report the events that MNE drops as outside the signal.
 
     For a format with no check of its own, such events are the only sign that a file is cut off.
-    ``late_events_show_damage`` then refuses it.
+    With ``late_events_show_damage``, they raise an error.
     """
     cure = "Copy it again, or export it in another format"
     with (
@@ -127,7 +126,7 @@ def contents_of(instance: Any, format_name: str, *, unit: VoltageUnit | None) ->
 def _trigger_signal(name: str, level: Any) -> Signal:
     codes = np.abs(exact_codes(level))
     if (codes == np.round(codes)).all():
-        codes = codes % (_TRIGGER_BITS + 1)
+        codes = codes % (_TRIGGER_BITS + 1)  # a bit mask that works on floats
     return Signal(name, codes, "trigger", "a trigger signal by its type", is_typed_trigger=True)
 
 
@@ -146,7 +145,7 @@ def _with_events_of_epochs(contents: Contents, epochs: Any) -> Contents:
 
 
 def _addresses_of_epochs(epochs: Any) -> list[Run]:
-    """Return each epoch's subject, session and run by its metadata; "" where that does not say."""
+    """Return each epoch's subject, session and run from the metadata, or "" for each."""
     if epochs.metadata is None:
         return []
     columns = {str(column).lower(): column for column in epochs.metadata}
@@ -206,7 +205,7 @@ def published_recording(
     ----------
     events : the sample and the code of each event
     meanings : the label of each code that is a cue
-    microvolts : what one unit of the samples is worth
+    microvolts : the factor that converts the samples to microvolts
     """
     require_brain_channels(raw)
     brain_rows = []
@@ -256,14 +255,14 @@ def read_fif(file: File, _: ReadOptions) -> Contents:
 
 @contextmanager
 def opened_fif(file: File, cure: str) -> Iterator[Path]:
-    """Give a path of a whole FIF file for MNE to open. ``cure`` ends the message of any error."""
+    """Yield a path for MNE to open, after checking that the FIF file is complete."""
     with opened_for_library(file, cure, "FIF") as path:
         require_whole_fif(path)
         yield path
 
 
 def require_whole_fif(path: Path) -> None:
-    """Raise `DamagedFile` for a broken chain of tags. MNE would follow it, even in a circle."""
+    """Raise `DamagedFile` for a broken chain of tags. MNE could loop on it forever."""
     with path.open("rb") as stream:
         kinds = [kind for kind, _ in _fif_tags(stream)]
     if kinds.count(_BLOCK_START) != kinds.count(_BLOCK_END):
@@ -271,14 +270,14 @@ def require_whole_fif(path: Path) -> None:
 
 
 class FifOutline(NamedTuple):
-    """What a FIF file holds. ``next_part`` names the file in which a split recording goes on."""
+    """What a FIF file holds. ``next_part`` names the file that continues a split recording."""
 
     holds_epochs: bool
     next_part: str
 
 
 def outline_of(file: File) -> FifOutline:
-    """Skim a file's tags up to any damage, which is left for the reader to report."""
+    """Scan a file's tags, stopping silently at any damage, which `read_fif` reports later."""
     holds_epochs = False
     next_part = ""
     role = 0
@@ -298,11 +297,12 @@ def outline_of(file: File) -> FifOutline:
 
 
 def _fif_tags(stream: BinaryIO) -> Iterator[tuple[int, int]]:
-    """Yield the kind and the size of each tag, while the stream stands at the tag's content."""
+    """Yield the kind and the size of each tag, with the stream positioned at the tag's data."""
     file_size = stream.seek(0, os.SEEK_END)
     start = 0
     while 0 <= start < file_size:
         stream.seek(start)
+        # A short header is padded, and then fails the check of its size.
         header = stream.read(_TAG_HEADER_BYTES).ljust(_TAG_HEADER_BYTES, b"\xff")
         # `next_start` is 0 if the next tag follows at once, and -1 in the last tag.
         kind, _, size, next_start = struct.unpack(">4i", header)

@@ -1,6 +1,7 @@
-"""Trials that come as arrays, from an NPZ file or from a program that calls `from_arrays`.
+"""Read epochs that come as arrays, from an NPZ file or from a call of `from_arrays`.
 
-The arrays of an NPZ file are found by their names, and never unpickled.
+The arrays of an NPZ file are found by their names, and never unpickled. A trial's *address* is its
+subject, session and run.
 """
 
 import io
@@ -32,13 +33,15 @@ from bciexp.errors import DataError, listing
 from bciexp.findings import Finding
 from bciexp.memory import size_text
 
-_ENDINGS = ("", "s", "_id", "_ids")
+_MAX_ID_DIGITS = 15  # a float holds this many digits exactly
+_MAX_TMIN_S = 1e6
+_SUFFIXES = ("", "s", "_id", "_ids")
 ADDRESS_NAMES = {
-    "subject": [word + end for word in ("subject", "participant", "subj") for end in _ENDINGS],
-    "session": ["session" + end for end in _ENDINGS],
-    "run": ["run" + end for end in _ENDINGS],
+    "subject": [word + end for word in ("subject", "participant", "subj") for end in _SUFFIXES],
+    "session": ["session" + end for end in _SUFFIXES],
+    "run": ["run" + end for end in _SUFFIXES],
 }
-"""What arrays and columns of each trial's subject, session and run are called, in lower case."""
+"""The usual lower-case names of the arrays or columns that hold the trials' addresses."""
 
 
 def cut_recordings(
@@ -51,7 +54,7 @@ def cut_recordings(
     unit: VoltageUnit,
     name: object,
 ) -> dict[Run, Recording]:
-    """Check arrays of cut trials, and divide them into one recording for each run.
+    """Check arrays of epochs, and divide them into one recording for each run.
 
     Parameters
     ----------
@@ -74,41 +77,41 @@ def cut_recordings(
     if standard_unit is None or not is_rate(sfreq):
         cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
         raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
-    swapped = f"X has {n_channels} channels of {n_samples} samples. Are its last two axes swapped?"
+    hint = f"X has {n_channels} channels of {n_samples} samples. Are its last two axes swapped?"
     if channels is None:
         names = numbered_channels(n_channels)
-        findings = [Finding("guessed_axes", swapped)] if n_channels > n_samples else []
+        findings = [Finding("guessed_axes", hint)] if n_channels > n_samples else []
     elif len(channels) == n_channels:
         names = [standard_name(code_text(channel)) for channel in channels]
         findings = []
     else:
-        cure = swapped if len(channels) == n_samples else f"X has {n_channels}. Name each one"
+        cure = hint if len(channels) == n_samples else f"X has {n_channels}. Name each one"
         raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
     labels = ["" if pd.isna(label) else code_text(label) for label in y]
     return {
         run: Recording(
-            X[rows] * np.float64(MICROVOLTS[standard_unit]),
+            X[trials] * np.float64(MICROVOLTS[standard_unit]),
             float(sfreq),
             channels=names,
-            cues=[round(-tmin * sfreq)] * len(rows),
-            labels=[labels[row] for row in rows],
+            cues=[round(-tmin * sfreq)] * len(trials),
+            labels=[labels[trial] for trial in trials],
             findings=findings,
         )
-        for run, rows in _rows_by_run(addresses, n_trials).items()
+        for run, trials in _trials_by_run(addresses, n_trials).items()
     }
 
 
-def _rows_by_run(addresses: Sequence[Any], n_trials: int) -> dict[Run, list[int]]:
+def _trials_by_run(addresses: Sequence[Any], n_trials: int) -> dict[Run, list[int]]:
     subjects, sessions, runs = (np.broadcast_to(np.ravel(ids), n_trials) for ids in addresses)
-    rows = defaultdict(list)
-    for row in range(n_trials):
-        run = Run(identifier(subjects[row]), identifier(sessions[row]), identifier(runs[row]))
-        rows[run].append(row)
-    return rows
+    trials = defaultdict(list)
+    for trial in range(n_trials):
+        run = Run(identifier(subjects[trial]), identifier(sessions[trial]), identifier(runs[trial]))
+        trials[run].append(trial)
+    return trials
 
 
 def contents_of_trials(recording: Recording) -> Contents:
-    """Turn one of the `cut_recordings` into contents, to be checked as a file's are."""
+    """Turn a recording of epochs into `Contents`, so that it gets the same checks as a file."""
     signals = [
         Signal(name, recording.signals[:, row]) for row, name in enumerate(recording.channels)
     ]
@@ -124,10 +127,10 @@ def identifier(value: object) -> int | str:
     """
     text = value.strip() if isinstance(value, str) else code_text(value)
     text = unicodedata.normalize("NFC", text)
-    return int(text) if text.isdecimal() and len(text) < 16 else text
+    return int(text) if text.isdecimal() and len(text) <= _MAX_ID_DIGITS else text
 
 
-_NPZ_CURE = "Save it again, or leave it out"
+_NPZ_ADVICE = "Save it again, or leave it out"
 _USUAL_NAMES: dict[str, Sequence[str]] = {
     "x": ("x", "data", "epochs"),
     "y": ("y", "labels", "label"),
@@ -136,7 +139,7 @@ _USUAL_NAMES: dict[str, Sequence[str]] = {
     "channels": ("channels", "ch_names", "channel_names"),
     **ADDRESS_NAMES,
 }
-"""The role of each array that is read, with its names in lower case, best first."""
+"""Maps each role, such as "sfreq", to the usual lower-case names of its array, best first."""
 
 
 def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
@@ -146,8 +149,8 @@ def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
         sfreq = float(np.ravel(arrays.get("sfreq", options.sfreq or 0))[0])
         tmin = float(np.ravel(arrays.get("tmin", 0))[0])
     except (ValueError, TypeError, IndexError) as error:
-        raise DataError(f"{file} cannot be read: {error}. {_NPZ_CURE}") from None
-    if "x" not in arrays or not is_rate(sfreq) or not abs(tmin) < 1e6:
+        raise DataError(f"{file} cannot be read: {error}. {_NPZ_ADVICE}") from None
+    if "x" not in arrays or not is_rate(sfreq) or not abs(tmin) < _MAX_TMIN_S:
         raise DataError(
             f"{file} holds {listing(stored_names)}. It needs X, with trials by channels by "
             "samples, and a rate in sfreq or in the dataset's settings"
@@ -175,7 +178,7 @@ def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
 
 def _load_npz(file: File) -> tuple[list[str], dict[str, Array]]:
     """Return the names of all arrays in a file, and the arrays that have a role, by that role."""
-    content = file.read(_NPZ_CURE)
+    content = file.read(_NPZ_ADVICE)
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             size = sum(member.file_size for member in archive.zip.filelist)
@@ -183,17 +186,17 @@ def _load_npz(file: File) -> tuple[list[str], dict[str, Array]]:
                 raise MemoryError(f"it unpacks to {size_text(size)}")
             names = list(archive)
             return names, {role: archive[name] for role, name in _roles(names).items()}
-    except ValueError:  # which is how NumPy refuses to unpickle
+    except ValueError:  # NumPy refused to unpickle
         raise DataError(
             f"{file} cannot be read: it is no archive of plain arrays. Save it with np.savez, and "
             "text as np.array(..., dtype=str)"
         ) from None
     except Exception as error:  # zipfile and NumPy raise many kinds
-        raise DataError(f"{file} cannot be read: {error}. {_NPZ_CURE}") from None
+        raise DataError(f"{file} cannot be read: {error}. {_NPZ_ADVICE}") from None
 
 
 def _roles(stored_names: list[str]) -> dict[str, str]:
-    """Map each role to the name of the array that has it."""
+    """Map each role in `_USUAL_NAMES` to the name of the file's array for it, if there is one."""
     by_lower_case = {name.lower(): name for name in stored_names}
     roles = {}
     for role, usual_names in _USUAL_NAMES.items():

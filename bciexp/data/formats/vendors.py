@@ -1,7 +1,7 @@
 """The formats that need only a short reader: BrainVision, EEGLAB, Neuroscan, ANT, EGI and BCI2000.
 
-Most of these readers call MNE's and mend what it gets wrong. Those that take a path are called by
-`read_through_mne`, which unpacks the file and words the errors.
+Most of these readers call MNE's reader and correct its mistakes. Readers that take a path are
+called by `read_through_mne`, which unpacks the file and writes the error messages.
 """
 
 import re
@@ -39,10 +39,10 @@ def read_brainvision(header: Path) -> Contents:
     companions, findings = _find_companions(header)
     raw = mne.io.read_raw_brainvision(header, overrides=companions, preload=True)
     if marker_file := companions.get("marker_fname"):
-        # Nothing but the markers can show that the samples are cut off.
-        last = mne.read_annotations(marker_file, raw.info["sfreq"]).onset.max(initial=0)
-        if last * raw.info["sfreq"] > raw.n_times + 2:
-            cause = f"its samples end at {raw.times[-1]:g} s, and its markers at {last:g} s"
+        # Only the markers can reveal a truncated data file. They may overshoot by two samples.
+        last_s = mne.read_annotations(marker_file, raw.info["sfreq"]).onset.max(initial=0)
+        if last_s * raw.info["sfreq"] > raw.n_times + 2:
+            cause = f"its samples end at {raw.times[-1]:g} s, and its markers at {last_s:g} s"
             raise DamagedFile(cause)
     return contents_of(raw, "BrainVision", unit="uV").with_findings(*findings)
 
@@ -50,8 +50,8 @@ def read_brainvision(header: Path) -> Contents:
 def _find_companions(header: Path) -> tuple[dict[str, Path], list[Finding]]:
     """Find the samples and the markers, under the names in the header or else under its stem.
 
-    Renaming all three files does not change the names in the header. The paths are returned by
-    MNE's names for them, with warnings of any doubt.
+    Renaming all three files does not change the names in the header. Returns the paths, keyed
+    by MNE's argument names, and warnings of missing or ambiguous files.
     """
     header_text = header.read_text("latin-1")
     neighbours = {path.name.casefold(): path for path in header.parent.iterdir()}
@@ -83,13 +83,13 @@ def read_eeglab(path: Path) -> Contents:
     require_safe_mat(path)
     try:
         raw = mne.io.read_raw_eeglab(path, preload=True)
-    except TypeError:  # which is how MNE refuses a file of epochs
+    except TypeError:  # MNE raises this for a file of epochs
         return _read_eeglab_epochs(path)
     return contents_of(raw, "EEGLAB", unit="uV")
 
 
 def _read_eeglab_epochs(path: Path) -> Contents:
-    """Read epochs. MNE would join all the events of an epoch into one code."""
+    """Read epochs with their own codes, because MNE joins all of an epoch's events into one."""
     import mne
 
     fields = read_variables(path, ["EEG", "epoch", "trials"])
@@ -109,7 +109,7 @@ def _read_eeglab_epochs(path: Path) -> Contents:
 
 
 def _with_code_at_time_zero(cue: RecordedEvent, types: Any, milliseconds: Any) -> RecordedEvent:
-    """Give an epoch's cue the code of its event nearest to time 0. MNE's code becomes an alias."""
+    """Give a cue the code of the event nearest to time 0. MNE's joined code becomes an alias."""
     types = [types] if isinstance(types, str) else np.ravel(np.array(types, object))
     codes = list(map(code_text, types))
     if len(codes) < 2:
@@ -154,15 +154,19 @@ def _read_neuroscan(path: Path, head: bytes) -> Contents:
 
 
 def _bits_per_sample(path: Path) -> int:
-    """Tell 16 bits from 32. Read as 16, samples of 32 have a lively half and a nearly still one."""
+    """Tell whether the samples have 16 or 32 bits.
+
+    Read as 16 bits, a 32-bit sample becomes a pair whose lower half varies far more than its upper.
+    """
     import mne
 
     raw = mne.io.read_raw_cnt(path, data_format="int16", recompute_n_samples=True)
-    halves = raw.get_data(stop=5000).T
+    halves = raw.get_data(stop=5000).T  # the start of the file is enough
     n_pairs = len(halves) // 2
     pairs = halves[: 2 * n_pairs].reshape(n_pairs, -1, 2)
-    lower, upper = np.median(np.abs(np.diff(pairs, axis=0)).mean(axis=0), axis=0)
-    return 32 if lower > 10 * upper else 16
+    mean_steps = np.abs(np.diff(pairs, axis=0)).mean(axis=0)
+    lower_variation, upper_variation = np.median(mean_steps, axis=0)
+    return 32 if lower_variation > 10 * upper_variation else 16
 
 
 def _read_ant(path: Path, head: bytes) -> Contents:
@@ -189,16 +193,17 @@ def _read_ant(path: Path, head: bytes) -> Contents:
 
 
 def _arrays_from_ant_process(path: Path) -> dict[str, Array]:
+    """Run ANT's library in a subprocess, because it can crash on unexpected files."""
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
         target = Path(folder, "ant.npz")
         # -P keeps the script's folder off the import path, where our modules would hide others.
         command = [sys.executable, "-P", ant_process.__file__, str(path.absolute()), str(target)]
-        timeout_s = 120 + path.stat().st_size / 1e6
-        ended = subprocess.run(
+        timeout_s = 120 + path.stat().st_size / 1e6  # two minutes, and a second per megabyte
+        process = subprocess.run(
             command, capture_output=True, text=True, errors="replace", timeout=timeout_s
         )
-        if ended.returncode:
-            raise ValueError((ended.stderr.strip().splitlines() or ["ANT's library crashed"])[-1])
+        if process.returncode:
+            raise ValueError((process.stderr.strip().splitlines() or ["ANT's library crashed"])[-1])
         with np.load(target, allow_pickle=False) as archive:
             return dict(archive)
 
@@ -258,7 +263,7 @@ def read_bci2000(file: File, options: ReadOptions) -> Contents:
 
 
 def _header_and_frames(content: bytes) -> tuple[str, Array]:
-    """Split a file by the sizes in its first line."""
+    """Split a BCI2000 file into its header and its frames, by the sizes in its first line."""
     first_line = content[:200].decode("latin-1").partition("\n")[0]
     sizes = dict(re.findall(r"(\w+)=\s*(\S+)", first_line))
     header_bytes = int(sizes["HeaderLen"])
@@ -291,13 +296,14 @@ def _bci2000_channels(stored: Array, parameters: dict[str, list[str]]) -> list[S
 
 
 def _cue_states(state_vectors: Array, header: str, asked_for: str) -> list[Signal]:
-    """Unpack the usual states of cues, and the one ``asked_for``, from (n_samples, n_bytes)."""
+    """Unpack the `_CUE_STATES` and the state ``asked_for`` from bytes (n_samples, n_bytes)."""
     triggers = []
     for name, length, byte, bit in _STATE_LINE.findall(header):
         if name in _CUE_STATES or name.casefold() == asked_for.casefold():
             nine_bytes = state_vectors[:, int(byte) : int(byte) + 9]  # 64 bits, at any offset
             bits = np.unpackbits(nine_bytes, axis=1, bitorder="little")[:, int(bit) :]
-            level = bits[:, : int(length)] @ 2.0 ** np.arange(int(length))
+            bit_values = 2.0 ** np.arange(int(length))
+            level = bits[:, : int(length)] @ bit_values
             triggers.append(Signal(name, level, "trigger", "a state of BCI2000"))
     return sorted(triggers, key=lambda trigger: trigger.name != _CUE_STATES[0])
 
@@ -313,7 +319,8 @@ def _list_items(words: list[str]) -> list[str]:
     """
     if words and words[0] in "{[":
         closing = next((index for index, word in enumerate(words) if word in "}]"), 0)
-        return words[closing + 1 : 2 * closing]
+        n_items = closing - 1
+        return words[closing + 1 : closing + 1 + n_items]
     return words[1 : 1 + int(words[0])] if words else []
 
 

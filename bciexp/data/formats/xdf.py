@@ -1,7 +1,7 @@
-"""Read and write XDF, in which LSL streams are saved: here one of EEG, and any number of markers.
+"""Read and write XDF files of LSL streams: one EEG stream, and any number of marker streams.
 
 A file is a sequence of chunks, each with its length and a tag that says what it is. pyxdf parses
-it. Each stream has timestamps of its own, so a marker gets its sample by its time. `bciexp live`
+it. Each stream has timestamps of its own, so markers are aligned by time. `bciexp live`
 records its sessions with `XdfWriter`.
 """
 
@@ -43,15 +43,17 @@ from bciexp.findings import Finding
 _Xml = dict[str, Any]
 """An XML element as pyxdf gives it: each tag maps to a list of the children that have it."""
 
-# The tags of chunks.
-_FILE_HEADER = 1
-_STREAM_HEADER = 2
-_SAMPLES = 3
-_FOOTER = 6
-# The ids of the two streams that are written.
-_EEG = 1
-_MARKERS = 2
+_FILE_HEADER_TAG = 1
+_STREAM_HEADER_TAG = 2
+_SAMPLES_TAG = 3
+_FOOTER_TAG = 6
+_EEG_STREAM_ID = 1
+_MARKER_STREAM_ID = 2
 _TIMESTAMP_BYTES = 8  # each sample begins with this count, and then its timestamp
+_LOWEST_EEG_RATE = 100
+_MAX_TIMESTAMP_S = 1e12
+_ROWS_FOR_HEADSET = 100
+_ROWS_FOR_CODE_CHANNEL = 5000
 _LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "value", "code")
 
 
@@ -83,14 +85,14 @@ class _XdfStream:
         return (self.is_text or self.values.shape[1] == 1) and not self.nominal_rate
 
     @property
-    def is_level(self) -> bool:
-        """Whether a number comes at every tick. Many marker streams only declare a rate."""
+    def is_sampled_regularly(self) -> bool:
+        """Whether numbers really come at the declared rate, as in a trigger channel."""
         if self.is_text or not self.nominal_rate or len(self.times) < 2:
             return False
         return bool(np.median(np.diff(self.times)) < 2 / self.nominal_rate)
 
     def channel_texts(self, tag: str) -> list[str]:
-        """Return what the header says under a tag, such as ``unit``, of each channel; or ""."""
+        """Return each channel's text for an XML tag, such as ``unit``, or "" if there is none."""
         n_channels = len(self.values[0])
         channels = _child(_child(self._info, "desc"), "channels").get("channel", [])
         if len(channels) != n_channels:
@@ -132,8 +134,8 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
     asked_for = (options.event_column or "").casefold()
     asked_streams = [stream for stream in marker_streams if stream.name.casefold() == asked_for]
     for stream in asked_streams or marker_streams:
-        codes_by_row, has_what_is_asked = _markers(stream, asked_for)
-        if asked_streams or has_what_is_asked:
+        codes_by_row, has_channel_or_key = _markers(stream, asked_for)
+        if asked_streams or has_channel_or_key:
             contents = replace(contents, event_source=asked_for)
         events = [RecordedEvent(0, code, stream.name) for code in codes_by_row.values()]
         contents = with_timed_events(contents, events, stream.times[list(codes_by_row)])
@@ -165,7 +167,9 @@ def _eeg_stream(streams: Sequence[_XdfStream], name: str | None, file: File) -> 
             raise DataError(f"{file} has {unknown('stream', name, names)}")
     else:
         candidates = [stream for stream in numeric if stream.type in ("eeg", "exg")] or [
-            stream for stream in numeric if stream.nominal_rate >= 100 and not stream.is_markers
+            stream
+            for stream in numeric
+            if stream.nominal_rate >= _LOWEST_EEG_RATE and not stream.is_markers
         ]
     if not candidates:
         held = listing(f"{stream.name} ({len(stream.times)} samples)" for stream in streams)
@@ -196,7 +200,7 @@ def _sampling_rate(
 def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
     # A BrainFlow stream may name no channels, but hold all the columns of that program's tables.
     default_names = numbered_channels(len(units))
-    if recognised := headset_by_columns(list(eeg.values[:100].T)):
+    if recognised := headset_by_columns(list(eeg.values[:_ROWS_FOR_HEADSET].T)):
         _, default_names = recognised
     labels = eeg.channel_texts("label")
     names = eeg.channel_texts("name")
@@ -217,7 +221,7 @@ def _markers(stream: _XdfStream, asked_for: str) -> tuple[dict[int, str], bool]:
     labels = [label.casefold() for label in stream.channel_texts("label")]
     is_channel_asked_for = bool(asked_for) and asked_for in labels
     channel = labels.index(asked_for) if is_channel_asked_for else _channel_of_codes(stream.values)
-    if stream.is_level:
+    if stream.is_sampled_regularly:
         changes = trigger_events(exact_codes(stream.values[:, channel]), "", stream.nominal_rate)
         codes_by_row = {event.sample: event.code for event in changes if not event.why_no_class}
         return codes_by_row, is_channel_asked_for
@@ -236,23 +240,27 @@ def _markers(stream: _XdfStream, asked_for: str) -> tuple[dict[int, str], bool]:
 
 
 def _channel_of_codes(values: Any) -> int:
-    """Choose the channel of a marker stream that varies least. The others may hold times."""
-    counts = [len(set(channel)) for channel in zip(*values[:5000], strict=True)]
-    varying = [count for count in counts if count > 1]
-    return counts.index(min(varying or counts))
+    """Choose the non-constant channel with the fewest distinct values. Others may hold times."""
+    n_distinct = [
+        len(set(channel)) for channel in zip(*values[:_ROWS_FOR_CODE_CHANNEL], strict=True)
+    ]
+    varying = [count for count in n_distinct if count > 1]
+    return n_distinct.index(min(varying or n_distinct))
 
 
 def _likely_label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
     """Rank the keys of JSON markers by how likely each holds the class.
 
-    A class has a usual key and few values. A time or a count has many.
+    The class has few distinct values and often a usual key. A time or a counter has many values.
     """
     values_by_key = defaultdict(set)
     for marker in objects:
         for key, value in marker.items():
             values_by_key[key].add(str(value))
-    most = len(objects) / 2
-    with_few_values = [key for key, values in values_by_key.items() if 1 < len(values) <= most]
+    max_values = len(objects) / 2
+    with_few_values = [
+        key for key, values in values_by_key.items() if 1 < len(values) <= max_values
+    ]
     usual = [key for key in _LABEL_KEYS if key in values_by_key]
     return [*(key for key in usual if key in with_few_values), *with_few_values, *usual]
 
@@ -276,7 +284,7 @@ def _flattened(mapping: dict[str, Any]) -> dict[str, Any]:
 
 
 class _LoggedDamage(BaseException):
-    """pyxdf has logged an error. This is no `Exception`, as pyxdf would catch that."""
+    """pyxdf has logged an error. Not an `Exception`, which pyxdf would catch."""
 
 
 class _RaiseOnError(logging.Handler):
@@ -302,7 +310,7 @@ def _load_streams(file: File) -> list[_XdfStream]:
             parsed, _ = pyxdf.load_xdf(io.BytesIO(content), dejitter_timestamps=False)
         streams = list(map(_XdfStream, parsed))
         for stream in streams:
-            if not (np.abs(stream.times) < 1e12).all():
+            if not (np.abs(stream.times) < _MAX_TIMESTAMP_S).all():
                 raise ValueError(f"a timestamp of {stream.name} is no time")
     except (Exception, _LoggedDamage) as error:  # pyxdf has no error type of its own
         cause = f"{file} is cut off or damaged ({cause_of(error)})"
@@ -313,22 +321,22 @@ def _load_streams(file: File) -> list[_XdfStream]:
 
 
 def _require_whole_chunks(content: bytes) -> None:
-    """Check each chunk's length. pyxdf reads a cut-off file, and believes any count of samples."""
+    """Check each chunk's length. pyxdf accepts truncated files and any count of samples."""
     start = len(b"XDF:")
     while start < len(content):
         length, body = _read_count(content, start)
         if length < 2 or body + length > len(content):
             raise ValueError(f"it ends inside the chunk at byte {start}")
         [tag] = struct.unpack_from("<H", content, body)
-        if tag == _SAMPLES:
-            n_samples, _ = _read_count(content, body + 6)  # after the stream's id
+        if tag == _SAMPLES_TAG:
+            n_samples, _ = _read_count(content, body + 6)  # after the tag (2) and stream id (4)
             if n_samples > length:
                 raise ValueError(f"the chunk at byte {start} counts more samples than it holds")
         start = body + length
 
 
 def _read_count(content: bytes, start: int) -> tuple[int, int]:
-    """Read a number that follows its size in bytes. Return it, and where it ends."""
+    """Read an integer that is prefixed by its size in bytes. Return it and the next offset."""
     if start >= len(content) or content[start] not in (1, 4, 8):
         raise ValueError(f"the chunk at byte {start} is broken")
     end = start + 1 + content[start]
@@ -344,16 +352,16 @@ class StreamChannel(NamedTuple):
 
 
 class XdfWriter:
-    """Writes a stream of signals as they come, and one of markers. It raises `OSError`.
+    """Appends an EEG stream and a marker stream to a new file. Failures raise `OSError`.
 
-    The file is whole after every chunk, so a session that is killed loses nothing that was written.
+    The file is valid after every chunk, so a session that is killed loses nothing that was written.
     """
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("xb", buffering=0)
         self._n_samples_by_stream: dict[int, int] = {}
         self._file.write(b"XDF:")
-        self._write_chunk(_FILE_HEADER, _xml(_element("info", version="1.0")))
+        self._write_chunk(_FILE_HEADER_TAG, _xml(_element("info", version="1.0")))
 
     def begin(self, name: str, channels: Sequence[StreamChannel], sfreq: float) -> None:
         """Describe the stream of signals. Call this once, before `add_samples`."""
@@ -367,7 +375,7 @@ class XdfWriter:
         )
         channel_list = SubElement(SubElement(info, "desc"), "channels")
         channel_list.extend(_element("channel", **channel._asdict()) for channel in channels)
-        self._begin_stream(_EEG, info)
+        self._begin_stream(_EEG_STREAM_ID, info)
 
     def add_samples(self, samples: Array, times: Array) -> None:
         """Append ``samples`` (n_channels, n_samples) with their ``times`` (n_samples,)."""
@@ -376,11 +384,11 @@ class XdfWriter:
         rows["time_bytes"] = _TIMESTAMP_BYTES
         rows["time"] = times
         rows["values"] = samples.T
-        self._add_rows(_EEG, len(rows), rows.tobytes())
+        self._add_rows(_EEG_STREAM_ID, len(rows), rows.tobytes())
 
     def add_marker(self, code: str, time: float) -> None:
         """Append a marker, at a time on the clock of the samples."""
-        if _MARKERS not in self._n_samples_by_stream:
+        if _MARKER_STREAM_ID not in self._n_samples_by_stream:
             info = _element(
                 "info",
                 name="markers",
@@ -389,25 +397,25 @@ class XdfWriter:
                 nominal_srate=0,
                 channel_format="string",
             )
-            self._begin_stream(_MARKERS, info)
+            self._begin_stream(_MARKER_STREAM_ID, info)
         text = code.encode(errors="replace")
         timestamp = struct.pack("<Bd", _TIMESTAMP_BYTES, time)
-        self._add_rows(_MARKERS, 1, timestamp + _encoded_count(len(text)) + text)
+        self._add_rows(_MARKER_STREAM_ID, 1, timestamp + _encoded_count(len(text)) + text)
 
     def close(self) -> None:
         """Write the footers if there is room for them, and close the file."""
         with self._file, suppress(OSError):
             for stream, n_samples in self._n_samples_by_stream.items():
                 footer = _xml(_element("info", sample_count=n_samples))
-                self._write_chunk(_FOOTER, struct.pack("<I", stream) + footer)
+                self._write_chunk(_FOOTER_TAG, struct.pack("<I", stream) + footer)
 
     def _begin_stream(self, stream: int, info: Element) -> None:
-        self._write_chunk(_STREAM_HEADER, struct.pack("<I", stream) + _xml(info))
+        self._write_chunk(_STREAM_HEADER_TAG, struct.pack("<I", stream) + _xml(info))
         self._n_samples_by_stream[stream] = 0
 
     def _add_rows(self, stream: int, n_samples: int, rows: bytes) -> None:
         start = struct.pack("<I", stream) + _encoded_count(n_samples)
-        self._write_chunk(_SAMPLES, start + rows)
+        self._write_chunk(_SAMPLES_TAG, start + rows)
         self._n_samples_by_stream[stream] += n_samples
 
     def _write_chunk(self, tag: int, content: bytes) -> None:
@@ -416,7 +424,8 @@ class XdfWriter:
         start = self._file.tell()
         try:
             while unwritten:
-                unwritten = unwritten[self._file.write(unwritten) :]
+                n_written = self._file.write(unwritten)
+                unwritten = unwritten[n_written:]
         except OSError:  # on a full disk, half a chunk would spoil the file
             self._file.truncate(start)
             self._file.seek(start)
@@ -435,5 +444,5 @@ def _xml(element: Element) -> bytes:
 
 
 def _encoded_count(number: int) -> bytes:
-    """Encode a number as XDF does: the count of its bytes, which is always 4 here, and then it."""
+    """Encode a number as XDF does: its size in bytes, always 4 here, and then its value."""
     return struct.pack("<BI", 4, number)

@@ -1,6 +1,7 @@
-"""Controls: simple decoders of what a pipeline should not be reading, such as the eyes.
+"""Controls: simple decoders of confounds, such as eye movements or the order of the labels.
 
-They are scored on the experiment's splits. One that is above chance shows a shortcut in the data.
+Controls are scored on the same splits as the pipelines. A control that is above chance shows that a
+pipeline could score well without decoding the task from the brain.
 """
 
 from collections.abc import Sequence
@@ -21,8 +22,9 @@ CONTROLS: dict[str, type[Control]] = {
 def plan_controls(
     names: Sequence[str], trials: Trials, paradigm: Paradigm, pipelines: Sequence[Pipeline]
 ) -> tuple[list[Control], dict[str, str]]:
-    """Return the named controls that the data supports, and the reason for skipping each other."""
+    """Return the named controls that the data supports, and why each other one is skipped."""
     assert paradigm.window is not None
+    # The span covers the paradigm's window and every pipeline's, in seconds from the cue.
     starts, ends = zip(paradigm.window, *(pipeline.span for pipeline in pipelines), strict=True)
     context = ControlContext(trials, paradigm, span=(min(starts), max(ends)))
     supported, skipped = [], {}

@@ -1,7 +1,8 @@
-"""The base class of the controls, and the means that several of them use.
+"""The base class of the controls, and the functions that several controls share.
 
-A control works in two stages. It computes features for each subject once, without labels. Then for
-each split it fits a small decoder on the training trials' features, and scores the test trials.
+A *control* is a simple decoder of a confound, such as eye movements. It works in two stages. First
+it computes features for each subject, without labels. Then, for each split, it fits a small decoder
+on the training trials' features and scores the test trials.
 """
 
 from abc import ABC, abstractmethod
@@ -22,7 +23,7 @@ from bciexp.paradigms.trials import Trials
 ControlFeatures = Mapping[str, Array]
 """Named arrays with a row for each trial. No label goes into them."""
 RunLoader = Callable[[bool], list[Array]]
-"""Loads one subject's runs. Its argument is the ``causal`` of `Trials.load`."""
+"""Loads one subject's runs. Its argument says whether to filter them causally."""
 
 
 class Unsupported(Exception):
@@ -34,7 +35,7 @@ class ControlContext(NamedTuple):
 
     Attributes
     ----------
-    span : the seconds around a cue that hold the paradigm's window and every pipeline's
+    span : (start, end) in seconds from the cue, covering the windows of all pipelines
     """
 
     trials: Trials
@@ -48,7 +49,7 @@ class ControlFold(NamedTuple):
     Attributes
     ----------
     rows : the rows of the trial table that the features belong to
-    train, test : positions in ``rows``
+    train, test : indices into ``rows``
     codes : the training trials' classes, numbered from 0 with none left out
     """
 
@@ -63,12 +64,12 @@ class ControlFold(NamedTuple):
 
 
 class Control(ABC):
-    """A decoder of one possible shortcut. Without data for it, creating it raises `Unsupported`.
+    """A decoder of one confound. The constructor raises `Unsupported` if its input is missing.
 
     Attributes
     ----------
     name : its name in an experiment file and in the tables
-    reads : what it is given, in words for the report
+    reads : a description of its input, for the report
     reads_signals : true if it has `features`, which the cache then stores
     """
 
@@ -80,7 +81,7 @@ class Control(ABC):
         self.trials = context.trials
 
     def inputs(self, subject: Subject) -> list[object]:
-        """List what the control uses of a subject, but the labels, as JSON for cache keys."""
+        """List the JSON values that determine a subject's features, for the cache key."""
         return [self.name, self.reads, self.trials.fingerprints[subject]]
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
@@ -91,14 +92,15 @@ class Control(ABC):
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
         """Fit on the training trials, and return class scores (n_readings, n_test, n_classes).
 
-        The scores take all classes to be equally common. The first reading is the control's answer.
-        Only `Cue` has a second, from later in the trial.
+        The scores assume equal class priors. A *reading* is the decoder's output on one time
+        window. The first is the control's result. Only `Cue` has a second, from later in the trial.
         """
 
     def tilt(self) -> Array | None:
-        """Return what the control would know of each trial's class even in a fair experiment.
+        """Return the bias that the control would have even in a properly randomized experiment.
 
-        That is (n_trials, n_classes), each class's chance less its share, or None for nothing.
+        That is (n_trials, n_classes): each class's probability given the control's input, minus
+        the class's overall frequency. None means no bias.
         """
         return None
 
@@ -109,18 +111,19 @@ def cut_padded(trials: Trials, subject: Subject, runs: list[Array], window: Span
     Where the window passes an end of the run, the run's first or last sample is repeated.
     """
     sfreq = trials.layout.sfreq
-    span = sample_range(window, sfreq)
+    offsets = sample_range(window, sfreq)
     cue_numbers = trials.cue_numbers(subject)
-    cut = []
-    for summary, run, numbers in zip(trials.summaries(subject), runs, cue_numbers, strict=True):
-        for number in numbers:
-            signals = run[number] if run.ndim == 3 else run  # 3 axes, if it was stored cut
-            first = round(summary.cues[number] * sfreq / summary.sfreq) + span.start
-            if 0 <= first <= signals.shape[-1] - len(span):
-                cut.append(signals[:, first : first + len(span)])
+    epochs = []
+    for summary, run, cue_indices in zip(trials.summaries(subject), runs, cue_numbers, strict=True):
+        for cue_index in cue_indices:
+            signals = run[cue_index] if run.ndim == 3 else run  # a run with 3 axes holds epochs
+            start = round(summary.cues[cue_index] * sfreq / summary.sfreq) + offsets.start
+            if 0 <= start <= signals.shape[-1] - len(offsets):
+                epochs.append(signals[:, start : start + len(offsets)])
             else:
-                cut.append(signals.take(np.arange(first, first + len(span)), axis=-1, mode="clip"))
-    return np.stack(cut)
+                samples = np.arange(start, start + len(offsets))
+                epochs.append(signals.take(samples, axis=-1, mode="clip"))
+    return np.stack(epochs)
 
 
 def linear_decoder(training: Array, codes: Array) -> Callable[[Array], Array]:
@@ -130,4 +133,5 @@ def linear_decoder(training: Array, codes: Array) -> Callable[[Array], Array]:
     """
     counts, centre = np.bincount(codes), training.mean(axis=0)
     weights, offsets = shrunk_discriminant(training - centre, codes, len(counts))
+    # Subtracting the log counts removes the class priors from the offsets.
     return lambda X: np.asarray(softmax((X - centre) @ weights + offsets - np.log(counts), axis=1))

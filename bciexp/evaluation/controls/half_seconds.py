@@ -1,7 +1,7 @@
-"""The controls that read half a second of EEG: just after the cue, and just before it.
+"""The controls (decoders of confounds) that read the half second after or before the cue.
 
-The first shows a response to the cue itself, such as to an arrow's side. The second shows classes
-that can be told apart before the person knows the task.
+`Cue` detects a response to the cue itself, such as to the side of an arrow. `BeforeCue` detects
+classes that can be told apart before the person knows the task. `CUE_S` is that half second.
 """
 
 from collections.abc import Callable
@@ -34,25 +34,31 @@ from bciexp.paradigms.layout import Span
 _MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
 _USUAL_BAND = 8.0, 32.0
 _MOST_CHANNELS = 64  # every trial's covariance is held in memory
-_LONGEST_MATRIX = 800  # samples up to which filtering is one matrix product
+_MAX_SAMPLES_FOR_MATRIX = 800  # up to this length, filtering is one matrix product
 _N_CSP_FILTERS = 6
-_CLEAR_LEAD = 1.5  # standard errors
+_MIN_STANDARD_ERRORS = 1.5  # above chance, for the slow wave to be preferred
+_MAX_BAND_EDGE = 0.45  # times the sampling rate, which is just below Nyquist
+_MIN_SAMPLES = 8  # in the half second
+_MIN_SHARE_OF_TRIALS = 0.8
+_MIN_TRIALS_PER_CLASS = 4  # two in each half of the training trials
+_TIME_TOLERANCE_S = 1e-9
 
 _Decoder = Callable[[Array, Array], Array]
-"""Maps the features of all trials, and the positions of some, to class probabilities of those."""
+"""Takes the features of all trials and the test indices, and returns class probabilities."""
 _Fit = Callable[[Array, Array, Array], _Decoder]
-"""Makes a decoder from the features of all trials, the training positions and their classes."""
+"""Makes a decoder from the features of all trials, the training indices and their classes."""
 
 
 class _HalfSecond(Control):
     """Decodes half a second by its band power (aligned CSP and LDA) or by its slow wave.
 
-    The slow wave is used only where the training trials clearly favour it.
+    The slow wave is the low-frequency time course. It is used only where the training trials
+    clearly favour it.
 
     Attributes
     ----------
-    _starts : in seconds from the cue. The control is fitted on the half second from the first, and
-        reads those from all of them.
+    _starts : the starts of the half-second windows, in seconds from the cue. The decoder is fitted
+        on the first window, and then applied to every window.
     """
 
     _starts: tuple[float, ...]
@@ -64,8 +70,9 @@ class _HalfSecond(Control):
         if isinstance(trials.dataset, Pooled) and not trials.dataset.cues_agree:
             raise Unsupported("the datasets' windows start at different times after their cues")
         low, high = context.paradigm.band or _USUAL_BAND
-        self._band: Span = low, min(high, 0.45 * trials.layout.sfreq)
-        if low >= self._band[1] or len(sample_range((0, CUE_S), trials.layout.sfreq)) < 8:
+        self._band: Span = low, min(high, _MAX_BAND_EDGE * trials.layout.sfreq)
+        n_samples = len(sample_range((0, CUE_S), trials.layout.sfreq))
+        if low >= self._band[1] or n_samples < _MIN_SAMPLES:
             raise Unsupported(f"a rate of {trials.layout.sfreq:g} Hz is too low")
 
     def inputs(self, subject: Subject) -> list[object]:
@@ -100,18 +107,19 @@ class _HalfSecond(Control):
         end = start + CUE_S
         window = (start - _MARGIN_S, end if self._is_causal else end + _MARGIN_S)
         signals = cut_padded(self.trials, subject, runs, window)
-        first = len(sample_range((window[0], start), sfreq))
-        half_second = slice(first, first + len(sample_range((start, end), sfreq)))
+        n_margin = len(sample_range((window[0], start), sfreq))
+        half_second = slice(n_margin, n_margin + len(sample_range((start, end), sfreq)))
 
         filtered = self._filtered(signals, half_second)
-        # Single precision halves the time and the memory, and its range needs values near 1.
+        # Single precision halves the time and the memory, but needs values scaled to near 1.
         filtered = (filtered / (np.abs(filtered[..., 0]).mean() or 1)).astype(np.float32)
         covariances = oracle_shrink(sample_covariance(filtered), filtered.shape[-1])
         whitener = inverse_sqrt(covariances.mean(axis=0, dtype=float)).astype(np.float32)
 
-        # The wave is the rise of each quarter second over the margin before, and the mean level.
+        # The wave's features: the mean of each quarter second minus the baseline in the margin,
+        # and the mean of the half second minus its average over trials.
         quarters = bin_means(signals[..., half_second], 2)
-        rises = quarters - signals[..., :first].mean(axis=-1, keepdims=True)
+        rises = quarters - signals[..., :n_margin].mean(axis=-1, keepdims=True)
         levels = quarters.mean(axis=-1)
         wave = np.hstack([rises.reshape(len(signals), -1), levels - levels.mean(axis=0)])
         return whitener @ covariances @ whitener, wave
@@ -119,40 +127,44 @@ class _HalfSecond(Control):
     def _filtered(self, signals: Array, kept: slice) -> Array:
         """Band-pass the trials, and return their ``kept`` samples."""
         length, sfreq = signals.shape[-1], self.trials.layout.sfreq
-        if length > _LONGEST_MATRIX:
+        if length > _MAX_SAMPLES_FOR_MATRIX:
             return butterworth(signals, sfreq, *self._band, causal=self._is_causal)[..., kept]
         matrix = _filter_matrix(length, sfreq, self._band, self._is_causal)[:, kept]
         return np.asarray(signals.reshape(-1, length) @ matrix).reshape(*signals.shape[:2], -1)
 
     def _require_half_second(self, start: float, side: str) -> None:
         """Require most trials to have this half second. A run's first or last may lack it."""
-        if self._share_of_trials_with(start) < 0.8:
+        if self._share_of_trials_with(start) < _MIN_SHARE_OF_TRIALS:
             raise Unsupported(f"the recordings do not hold the half second {side} the cue")
 
     def _share_of_trials_with(self, start: float) -> float:
         starts, ends = self.trials.extents().T
-        return float(np.mean((starts <= start + 1e-9) & (ends >= start + CUE_S - 1e-9)))
+        covers_start = starts <= start + _TIME_TOLERANCE_S
+        covers_end = ends >= start + CUE_S - _TIME_TOLERANCE_S
+        return float(np.mean(covers_start & covers_end))
 
 
 class Cue(_HalfSecond):
     """Reads the first half second after the cue.
 
-    Imagery may have begun by then, but it lasts, where a response to the cue fades. So the same
-    decoder also reads a half second in the middle of the window.
+    Imagery may have begun by then too. But imagery lasts, whereas a response to the cue fades. To
+    tell them apart, the same decoder also reads a half second in the middle of the trial's window.
     """
 
     name = "cue"
     reads = "the first half second after the cue"
 
     def __init__(self, context: ControlContext) -> None:
-        if (paradigm := context.paradigm).flickers():
+        paradigm = context.paradigm
+        if paradigm.flickers():
             raise Unsupported("it is for imagery: the response to a flicker starts at the cue")
         if paradigm.is_evoked:
             raise Unsupported("it is for imagery: under erp, the response to the cue is the task")
         super().__init__(context)
         self._require_half_second(0, "after")
         assert paradigm.window is not None
-        later = max((sum(paradigm.window) - CUE_S) / 2, CUE_S)
+        centred_start = (sum(paradigm.window) - CUE_S) / 2
+        later = max(centred_start, CUE_S)  # it must not overlap the first half second
         self._starts = (0.0, later) if self._share_of_trials_with(later) == 1 else (0.0,)
         self._is_causal = paradigm.causal
 
@@ -168,6 +180,7 @@ class BeforeCue(_HalfSecond):
         if context.paradigm.epochs_overlap:
             raise Unsupported("under erp, that time holds the responses to earlier stimuli")
         super().__init__(context)
+        # In some datasets, the stimulus may begin up to `lead_s` before the cue.
         self._starts = (-CUE_S - context.trials.dataset.lead_s,)
         self._require_half_second(*self._starts, "before")
 
@@ -181,7 +194,7 @@ def _filter_matrix(length: int, sfreq: float, band: Span, causal: bool) -> Array
 def _power_decoder(covariances: Array, train: Array, codes: Array) -> _Decoder:
     """Fit CSP and LDA with equal priors."""
     counts = np.bincount(codes)
-    all_codes = np.full(len(covariances), -1)  # -1 for the trials that do not train
+    all_codes = np.full(len(covariances), -1)  # -1 outside the training set
     all_codes[train] = codes
     means = class_means(covariances, all_codes, len(counts)).astype(float)
     filters = csp_filters(means, _N_CSP_FILTERS).astype(np.float32)
@@ -205,19 +218,25 @@ def _wave_decoder(waves: Array, train: Array, codes: Array) -> _Decoder:
 
 
 def _favours_wave(covariances: Array, waves: Array, fold: ControlFold) -> bool:
-    """Say whether the wave clearly beats both chance and the power, on training trials alone."""
-    if np.bincount(fold.codes).min() < 4:
+    """Say whether the wave is clearly above chance, and over twice as far as the band power.
+
+    Both are cross-validated on two halves of the training trials.
+    """
+    if np.bincount(fold.codes).min() < _MIN_TRIALS_PER_CLASS:
         return False
     chance = 1 / fold.n_classes
     by_class = np.argsort(fold.codes, kind="stable")
     even, odd = by_class[::2], by_class[1::2]
 
-    def lead(fit: _Fit, features: Array, train: Array, test: Array) -> float:
+    def above_chance(fit: _Fit, features: Array, train: Array, test: Array) -> float:
         """Return the accuracy above chance on one half of the trials, after a fit on the other."""
         decode = fit(features, fold.train[train], fold.codes[train])
         scores = decode(features, fold.train[test])
         return float(np.mean(scores.argmax(axis=1) == fold.codes[test]) - chance)
 
-    wave_lead = (lead(_wave_decoder, waves, even, odd) + lead(_wave_decoder, waves, odd, even)) / 2
-    is_clear = wave_lead > _CLEAR_LEAD * np.sqrt(chance * (1 - chance) / len(by_class))
-    return bool(is_clear and wave_lead > 2 * lead(_power_decoder, covariances, even, odd))
+    gain_on_odd = above_chance(_wave_decoder, waves, even, odd)
+    gain_on_even = above_chance(_wave_decoder, waves, odd, even)
+    wave_gain = (gain_on_odd + gain_on_even) / 2
+    standard_error = np.sqrt(chance * (1 - chance) / len(by_class))
+    is_clear = wave_gain > _MIN_STANDARD_ERRORS * standard_error
+    return bool(is_clear and wave_gain > 2 * above_chance(_power_decoder, covariances, even, odd))

@@ -1,4 +1,8 @@
-"""The controls that read movements of the eyes and of the head."""
+"""The controls (decoders of confounds) that read movements of the eyes and of the head.
+
+A *sensor* is an EOG or motion channel. A *slow wave* is a signal's time course, averaged in a few
+time bins. If these predict the class, a pipeline could be decoding movement artifacts.
+"""
 
 import numpy as np
 
@@ -21,16 +25,16 @@ from bciexp.evaluation.controls.base import (
 )
 from bciexp.paradigms.layout import Span
 
-# Electrodes that see a glance aside, and those that see a blink or a glance up, the best first.
-_ACROSS = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
-_ABOVE = ("Fp1 Fp2", "Fpz", "AF7 AF8", "AF3 AF4", "AFz", "Fp1", "Fp2")
+# Electrodes that can replace a horizontal and a vertical EOG, best first.
+_HORIZONTAL = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
+_VERTICAL = ("Fp1 Fp2", "Fpz", "AF7 AF8", "AF3 AF4", "AFz", "Fp1", "Fp2")
 # The number of time bins of the slow wave.
 _EYE_BINS = 24
 _MOTION_BINS = 6
 
 
 class _Movement(Control):
-    """Shrinkage LDA on sensors beside the EEG, from the cue to the end of all windows."""
+    """Shrinkage LDA on sensors, over a window that covers the cue and all pipelines' windows."""
 
     def __init__(self, context: ControlContext, kind: Sensor) -> None:
         super().__init__(context)
@@ -38,7 +42,7 @@ class _Movement(Control):
         self._window: Span = min(start, 0), end
         sensors_by_run = [
             summary.sensors
-            for subject in self.trials.rows
+            for subject in self.trials.rows  # a mapping by subject
             for summary in self.trials.summaries(subject)
         ]
         names = dict.fromkeys(name for sensors in sensors_by_run for name in sensors)
@@ -46,7 +50,7 @@ class _Movement(Control):
         self._sensors = [
             name for name in of_kind if all(name in sensors for sensors in sensors_by_run)
         ]
-        self._lack = f"no {kind} channel is in every run" if of_kind else f"no {kind} channels"
+        self._missing = f"no {kind} channel is in every run" if of_kind else f"no {kind} channels"
 
     def inputs(self, subject: Subject) -> list[object]:
         summaries = self.trials.summaries(subject)
@@ -55,7 +59,8 @@ class _Movement(Control):
 
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
         values = features["values"]
-        return linear_decoder(values[fold.train], fold.codes)(values[fold.test])[None]
+        decode = linear_decoder(values[fold.train], fold.codes)
+        return decode(values[fold.test])[None]  # (1, n_test, n_classes)
 
     def _sensor_trials(self, subject: Subject) -> Array:
         """Cut a subject's sensors into trials (n_trials, n_sensors, n_samples)."""
@@ -79,30 +84,34 @@ class Eyes(_Movement):
             self.reads = f"the EOG ({listing(self._sensors, 4)})"
             return
         if context.paradigm.is_evoked:
-            raise Unsupported(f"{self._lack}, and electrodes near the eyes see the evoked wave too")
+            raise Unsupported(
+                f"{self._missing}, and electrodes near the eyes see the evoked wave too"
+            )
         channels = context.trials.layout.channels
-        across = _first_present(_ACROSS, channels)
-        above = _first_present(_ABOVE, channels)
-        if not (across or above):
-            raise Unsupported(f"{self._lack}, and no electrode near the eyes, such as F7 or Fp1")
-        self._picked = list(dict.fromkeys(across + above))
-        # Two virtual EOG channels: the difference across the eyes, and the sum above them.
-        derivations = [dict(zip(across, (1, -1), strict=False)), dict.fromkeys(above, 1)]
-        self._mix = np.array(
-            [[gains.get(index, 0) for index in self._picked] for gains in derivations if gains]
+        horizontal = _first_present(_HORIZONTAL, channels)
+        vertical = _first_present(_VERTICAL, channels)
+        if not (horizontal or vertical):
+            raise Unsupported(f"{self._missing}, and no electrode near the eyes, such as F7 or Fp1")
+        self._indices = list(dict.fromkeys(horizontal + vertical))
+        # Two virtual EOG channels: the left-right difference, and the sum above the eyes.
+        derivations = [dict(zip(horizontal, (1, -1), strict=False)), dict.fromkeys(vertical, 1)]
+        self._weights = np.array(
+            [[gains.get(index, 0) for index in self._indices] for gains in derivations if gains]
         )
-        self.reads = f"the slow wave at {joined(channels[index] for index in self._picked)}"
+        self.reads = f"the slow wave at {joined(channels[index] for index in self._indices)}"
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
         if self._sensors:
             signals = self._sensor_trials(subject)
         else:
-            runs = [self._mix @ run[..., self._picked, :] for run in load(False)]
+            eeg_runs = load(False)  # not filtered causally
+            runs = [self._weights @ run[..., self._indices, :] for run in eeg_runs]
             signals = cut_padded(self.trials, subject, runs, self._window)
         wave = slow_wave(signals, min(_EYE_BINS, signals.shape[-1]))
-        # Its size tells of a blink at any moment. At an electrode, it would hold rhythms too.
-        sizes = [_safe_log(np.ptp(wave, axis=-1))] if self._sensors else []
-        return {"values": np.hstack([wave.reshape(len(wave), -1), *sizes])}
+        # The peak-to-peak amplitude detects a blink at any time. It is left out for EEG electrodes,
+        # where it would also reflect brain rhythms.
+        amplitudes = [_safe_log(np.ptp(wave, axis=-1))] if self._sensors else []
+        return {"values": np.hstack([wave.reshape(len(wave), -1), *amplitudes])}
 
 
 class Motion(_Movement):
@@ -113,27 +122,27 @@ class Motion(_Movement):
     def __init__(self, context: ControlContext) -> None:
         super().__init__(context, "motion")
         if not self._sensors:
-            raise Unsupported(self._lack)
+            raise Unsupported(self._missing)
         self.reads = f"the motion channels ({listing(self._sensors, 6)})"
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
         signals = self._sensor_trials(subject)
         wave = slow_wave(signals, min(_MOTION_BINS, signals.shape[-1])).reshape(len(signals), -1)
         posture = signals.mean(axis=-1)
-        # Each person holds the head, and wears the device, in their own way.
         values = np.hstack([wave, posture, _safe_log(signals.std(axis=-1))])
+        # Centring removes each subject's own head posture and placement of the device.
         return {"values": values - values.mean(axis=0)}
 
 
-def _first_present(sites: tuple[str, ...], channels: tuple[str, ...]) -> list[int]:
-    """Return the channel numbers of the first site whose electrodes are all there."""
-    for site in sites:
-        indices = [channel_index(name, channels) for name in site.split()]
+def _first_present(candidates: tuple[str, ...], channels: tuple[str, ...]) -> list[int]:
+    """Return the channel indices of the first entry, such as "F7 F8", that is fully present."""
+    for candidate in candidates:
+        indices = [channel_index(name, channels) for name in candidate.split()]
         if None not in indices:
             return [index for index in indices if index is not None]
     return []
 
 
-def _safe_log(sizes: Array) -> Array:
-    """Return the logarithm, with a floor for sizes of 0."""
-    return np.asarray(np.log(sizes + 1e-3 * sizes.mean(axis=0) + 1e-300))
+def _safe_log(amplitudes: Array) -> Array:
+    """Return the logarithm, after adding 0.1% of the mean so that 0 is not an outlier."""
+    return np.asarray(np.log(amplitudes + 1e-3 * amplitudes.mean(axis=0) + 1e-300))

@@ -1,6 +1,7 @@
-"""The controls that read no signal: only the earlier labels, or when a trial was recorded.
+"""The controls (decoders of confounds) that use only the earlier labels or a trial's timing.
 
-They show a design in which the class can be guessed, as when classes alternate or come in blocks.
+They detect a design in which the class can be guessed, as when classes alternate or come in blocks.
+Throughout, ``rows`` are row numbers of the trial table.
 """
 
 from functools import cache
@@ -21,19 +22,21 @@ from bciexp.evaluation.controls.base import (
 from bciexp.paradigms.chronology import time_order
 
 ORDER_UNKNOWN = "order unknown"
-_MOST_EARLIER = 3  # labels that `LabelOrder` looks back at
+_MAX_HISTORY = 3  # labels that `LabelOrder` looks back at
 
-# A trial's place on its subject's timeline is its number in the run, plus a multiple of _RUN for
-# the run and of _SESSION for the session. So runs and sessions lie far apart.
-_RUN = 2**20
-_SESSION = 2**40
-# Distances on that timeline, to each side.
-_STRETCHES = (2, 6, _RUN // 2)  # 2 trials, 6 trials, the whole run
-_WIDER = (_RUN // 2, 3 * _RUN // 2, _SESSION // 2)  # the run, its neighbours too, the session
+# A trial's *time* is an integer: session * _SESSION_STRIDE + run * _RUN_STRIDE + index in the run.
+# So different runs lie far apart, and different sessions further still.
+_RUN_STRIDE = 2**20
+_SESSION_STRIDE = 2**40
+# Neighbourhoods in time: 2 trials to each side, 6 trials, and the whole run.
+_RADII = (2, 6, _RUN_STRIDE // 2)
+# The run, the run with its two neighbours, and the session. Each only breaks the ties of the last.
+_FALLBACK_RADII = (_RUN_STRIDE // 2, 3 * _RUN_STRIDE // 2, _SESSION_STRIDE // 2)
+_FALLBACK_WEIGHTS = (1e-3, 1e-6, 1e-9)
 
 
 class _Sequence(Control):
-    """A control that knows each trial's place on its subject's timeline, in ``_places``."""
+    """A control that has each trial's integer time, as defined above, in ``_times``."""
 
     reads_signals = False
 
@@ -42,7 +45,7 @@ class _Sequence(Control):
         trials = context.trials
         if trials.unordered_subjects:
             raise Unsupported(ORDER_UNKNOWN)
-        self._places = np.empty(len(trials.table), np.int64)
+        self._times = np.empty(len(trials.table), np.int64)
         for rows in trials.rows.values():
             rows = rows[time_order(trials.facts, rows)]
             sessions = pd.factorize(trials.facts["session"][rows])[0]
@@ -51,11 +54,14 @@ class _Sequence(Control):
                 runs = pd.factorize(trials.facts["run"][session_rows])[0]
                 if runs.max() + 1 == len(session_rows):  # files of one trial each make up one run
                     runs[:] = 0
-                in_run = np.arange(len(session_rows)) - runs.searchsorted(runs)
-                self._places[session_rows] = session * _SESSION + runs * _RUN + in_run
+                run_starts = runs.searchsorted(runs)
+                index_in_run = np.arange(len(session_rows)) - run_starts
+                self._times[session_rows] = (
+                    session * _SESSION_STRIDE + runs * _RUN_STRIDE + index_in_run
+                )
 
     def inputs(self, subject: Subject) -> list[object]:
-        return [*super().inputs(subject), self._places[self.trials.rows[subject]].tolist()]
+        return [*super().inputs(subject), self._times[self.trials.rows[subject]].tolist()]
 
 
 class LabelOrder(_Sequence):
@@ -67,23 +73,25 @@ class LabelOrder(_Sequence):
     def __init__(self, context: ControlContext) -> None:
         super().__init__(context)
         trials = context.trials
-        self._earlier = np.full((len(trials.table), _MOST_EARLIER), -1)  # rows, the latest first
+        # The rows of each trial's predecessors in its run, the latest first; -1 if there is none.
+        self._earlier = np.full((len(trials.table), _MAX_HISTORY), -1)
         self._run_sizes = np.empty(len(trials.table))
         for rows in trials.rows.values():
-            rows = rows[np.argsort(self._places[rows])]
-            for back in range(1, _MOST_EARLIER + 1):
-                reaching = np.flatnonzero(self._places[rows] % _RUN >= back)
-                self._earlier[rows[reaching], back - 1] = rows[reaching - back]
-            runs = pd.factorize(self._places[rows] // _RUN)[0]
+            rows = rows[np.argsort(self._times[rows])]
+            for lag in range(1, _MAX_HISTORY + 1):
+                with_predecessor = np.flatnonzero(self._times[rows] % _RUN_STRIDE >= lag)
+                self._earlier[rows[with_predecessor], lag - 1] = rows[with_predecessor - lag]
+            runs = pd.factorize(self._times[rows] // _RUN_STRIDE)[0]
             self._run_sizes[rows] = np.bincount(runs)[runs]
 
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
         """Count what follows each history of labels. BIC chooses how long the histories are.
 
-        The counts know no test trial's label. A test trial's own history does, as a user would.
+        The counts use no test labels. A test trial's history may contain the labels of earlier
+        test trials, because the subject would have seen those too.
         """
         train, test = fold.rows[fold.train], fold.rows[fold.test]
-        # Labels are digits from 1, and 0 is an unknown one. The row -1 finds the appended 0.
+        # Labels become digits from 1, and 0 means unknown. The row number -1 picks the appended 0.
         digits = np.append(self.trials.codes + 1, 0)
         training_digits = digits.copy()
         training_digits[test] = 0
@@ -91,41 +99,47 @@ class LabelOrder(_Sequence):
         one_hot = np.eye(fold.n_classes)[fold.codes]
 
         counts_by_bic: dict[float, Array] = {}
-        for length in range(1, _MOST_EARLIER + 1):
+        for length in range(1, _MAX_HISTORY + 1):
             powers = base ** np.arange(length)  # they turn a history into one number
             train_histories = training_digits[self._earlier[train, :length]] @ powers
             test_histories = digits[self._earlier[test, :length]] @ powers
-            histories, numbers = np.unique(
+            histories, history_ids = np.unique(
                 np.concatenate([train_histories, test_histories]), return_inverse=True
             )
+            train_ids, test_ids = history_ids[: len(train)], history_ids[len(train) :]
             counts = np.zeros((len(histories), fold.n_classes))
-            np.add.at(counts, numbers[: len(train)], one_hot)
+            np.add.at(counts, train_ids, one_hot)
             totals = counts.sum(axis=1, keepdims=True)
             deviance = -2 * xlogy(counts, counts / np.maximum(totals, 1)).sum()
             n_parameters = np.count_nonzero(totals) * (fold.n_classes - 1)
             bic = deviance + n_parameters * np.log(len(train))
-            counts_by_bic.setdefault(bic, counts[numbers[len(train) :]])
+            counts_by_bic.setdefault(bic, counts[test_ids])  # in a tie, the shorter history wins
         test_counts = counts_by_bic[min(counts_by_bic)]
+        # Dividing by the class frequencies equalizes the priors, and adding 1 smooths the counts.
         return _normalised(test_counts / one_hot.mean(axis=0) + 1)[None]
 
     def tilt(self) -> Array:
-        """A shuffled run is like a pack of cards: a class that was just drawn is rarer now."""
+        """Return how far the recent labels shift the class probabilities in a fairly shuffled run.
+
+        A run draws its labels without replacement, so a class that just occurred is less likely.
+        """
         trials = self.trials
         n_classes = len(trials.classes)
         one_hot = np.vstack([np.eye(n_classes)[trials.codes], np.zeros(n_classes)])
-        drawn = one_hot[self._earlier].sum(axis=1)
-        shares = np.empty(drawn.shape)
+        recent_counts = one_hot[self._earlier].sum(axis=1)
+        shares = np.empty(recent_counts.shape)
         for rows in trials.rows.values():
             shares[rows] = np.bincount(trials.codes[rows], minlength=n_classes) / len(rows)
-        left = np.maximum(shares * self._run_sizes[:, None] - drawn, 0)
-        has_history = drawn.sum(axis=1, keepdims=True) > 0
-        return np.asarray(np.where(has_history, _normalised(left + 1e-12), shares) - shares)
+        remaining = np.maximum(shares * self._run_sizes[:, None] - recent_counts, 0)
+        has_history = recent_counts.sum(axis=1, keepdims=True) > 0
+        return np.asarray(np.where(has_history, _normalised(remaining + 1e-12), shares) - shares)
 
 
 class WhichRun(_Sequence):
     """Guesses the class of the training trials that are nearby in time.
 
-    Where a subject, session or run has none, trials at the same place in the others count too.
+    If a test trial's subject, session or run has no training trials, the trials at the same
+    relative time in the other subjects, sessions or runs vote too.
     """
 
     name = "run"
@@ -139,55 +153,53 @@ class WhichRun(_Sequence):
             is_used = np.isin(train, self.trials.rows[subject])
             if not is_used.any():  # a new subject, so the others' trials vote
                 is_used[:] = True
-            train_places, test_places = self._places[train[is_used]], self._places[rows]
-            nearby = _nearby_votes(train_places, weights[is_used], test_places)
-            for period in (_SESSION, _RUN):
-                is_new = ~np.isin(test_places // period, train_places // period)
+            train_times, test_times = self._times[train[is_used]], self._times[rows]
+            nearby = _nearby_votes(train_times, weights[is_used], test_times)
+            for stride in (_SESSION_STRIDE, _RUN_STRIDE):
+                is_new = ~np.isin(test_times // stride, train_times // stride)
                 if is_new.any():
                     nearby[is_new] += _nearby_votes(
-                        train_places % period, weights[is_used], test_places[is_new] % period
+                        train_times % stride, weights[is_used], test_times[is_new] % stride
                     )
             votes[test.searchsorted(rows)] = nearby
         return _normalised(votes)[None]
 
 
-def _nearby_votes(places: Array, weights: Array, test_places: Array) -> Array:
+def _nearby_votes(times: Array, weights: Array, test_times: Array) -> Array:
     """Sum the class ``weights`` (n_train, n_classes) of the training trials near each test trial.
 
-    How near is chosen among `_STRETCHES`, by leaving out each training trial in turn.
+    The radius is chosen from `_RADII` by leave-one-out accuracy on the training trials.
     """
-    order = np.argsort(places, kind="stable")
-    places, weights = places[order], weights[order]
-    sums = np.vstack([np.zeros(weights.shape[1]), weights.cumsum(axis=0)])
+    order = np.argsort(times, kind="stable")
+    times, weights = times[order], weights[order]
+    cumulative_weights = np.vstack([np.zeros(weights.shape[1]), weights.cumsum(axis=0)])
 
     def summed_within(centres: Array, width: int) -> Array:
-        first, last = places.searchsorted(centres - width), places.searchsorted(centres + width + 1)
-        return np.asarray(sums[last] - sums[first])
+        first, last = times.searchsorted(centres - width), times.searchsorted(centres + width + 1)
+        return np.asarray(cumulative_weights[last] - cumulative_weights[first])
 
-    def votes_around(centres: Array, stretch: int) -> Array:
-        """Count the votes in a stretch. If it holds no trial, or a tie, wider ones decide."""
+    def votes_around(centres: Array, radius: int) -> Array:
+        """Count the votes within a radius. Wider radii decide if there are no votes, or a tie."""
         votes = np.full((len(centres), weights.shape[1]), 1e-12)
-        for width, gain in zip((stretch, *_WIDER), (1, 1e-3, 1e-6, 1e-9), strict=True):
-            # Trials at the very same place would give away any order that is used twice.
-            inside = np.maximum(summed_within(centres, width) - summed_within(centres, 0), 0).round(
-                12
-            )
-            votes += gain * _normalised(inside + 1e-30)
+        for width, gain in zip((radius, *_FALLBACK_RADII), (1, *_FALLBACK_WEIGHTS), strict=True):
+            # Trials at exactly the same time are left out. They would reveal the label wherever a
+            # sequence of labels is used twice.
+            others = summed_within(centres, width) - summed_within(centres, 0)
+            inside = np.maximum(others, 0).round(12)  # removes the rounding errors of the sums
+            votes += gain * _normalised(inside + 1e-30)  # no votes become equal votes
         return votes
 
     @cache
-    def left_out_score(stretch: int) -> float:
-        guesses = votes_around(places, stretch).argmax(axis=1)
-        return float(weights[np.arange(len(places)), guesses].sum())
+    def left_out_score(radius: int) -> float:
+        guesses = votes_around(times, radius).argmax(axis=1)
+        return float(weights[np.arange(len(times)), guesses].sum())
 
-    best = max(_STRETCHES[::-1], key=left_out_score)
-    # Where classes alternate, a trial's neighbours are mostly of another class. That is no stretch.
-    is_useful = left_out_score(best) > weights.sum() / weights.shape[1]
-    return (
-        votes_around(test_places, best)
-        if is_useful
-        else np.ones((len(test_places), weights.shape[1]))
-    )
+    best_radius = max(_RADII[::-1], key=left_out_score)  # in a tie, the widest
+    # Where classes alternate, a trial's neighbours score below chance. Then all votes are equal.
+    chance_score = weights.sum() / weights.shape[1]
+    if left_out_score(best_radius) > chance_score:
+        return votes_around(test_times, best_radius)
+    return np.ones((len(test_times), weights.shape[1]))
 
 
 def _normalised(weights: Array) -> Array:
