@@ -9,19 +9,18 @@ demo: install
 # The tests start many processes, and without cached bytecode each would compile the package.
 # Where malloc is glibc's, it keeps freed memory, which spares the page faults of each new array.
 MALLOC := glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=1073741824
-TEST_ENV := PYTHONDONTWRITEBYTECODE= GLIBC_TUNABLES=$(MALLOC):glibc.malloc.hugetlb=1
-PYTEST := pytest -n 3 --dist worksteal
+PYTEST = PYTHONDONTWRITEBYTECODE= GLIBC_TUNABLES=$(MALLOC):glibc.malloc.hugetlb=1 \
+	$(BIN)/pytest -n 3 --dist worksteal $(COVER)
 test: install
-	$(TEST_ENV) $(BIN)/$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow'
 
 test-slow: install
-	$(TEST_ENV) $(BIN)/$(PYTEST) -m slow
+	$(PYTEST) -m slow
 
-# Every test, with the branch coverage of all the processes that they start.
+# Both, with their branch coverage. Code that runs only in workers and commands is not counted.
 test-all: install
 	$(BIN)/coverage erase
-	$(TEST_ENV) $(BIN)/coverage run -m $(PYTEST)
-	$(BIN)/coverage combine --quiet
+	$(MAKE) test test-slow COVER='--cov --cov-append --cov-report= --cov-fail-under=0'
 	$(BIN)/coverage report
 
 lint: install

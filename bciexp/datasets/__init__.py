@@ -11,10 +11,20 @@ from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
 from bciexp.datasets.moabb_datasets import moabb_class, moabb_name_like, to_moabb
 from bciexp.errors import SettingError
+from bciexp.findings import Finding
 from bciexp.registry import Registry
 from bciexp.settings import from_settings
 
-__all__ = ["Dataset", "Recording", "Run", "from_arrays", "from_mne", "get_dataset", "to_moabb"]
+__all__ = [
+    "Dataset",
+    "Finding",
+    "Recording",
+    "Run",
+    "from_arrays",
+    "from_mne",
+    "get_dataset",
+    "to_moabb",
+]
 
 
 class _DatasetRegistry(Registry[type[Dataset]]):

@@ -258,7 +258,9 @@ def _searches_and_curves(
     classifier = fitted.estimators[max(fitted.estimators)] if fitted else None  # the last step
     return Outcome(
         search=histories[pipeline] if isinstance(pipeline, TunedPipeline) else None,
-        curves=classifier.curves() if isinstance(classifier, Step) else {},
+        curves=classifier.curves()
+        if isinstance(classifier, Step) and classifier.is_network
+        else {},
     )
 
 

@@ -28,7 +28,7 @@ from bciexp.experiment.skipping import (
     skip_reasons,
 )
 from bciexp.findings import across_datasets, log_findings
-from bciexp.neural.devices import check_spelling, find_devices, unusable_gpu
+from bciexp.neural.devices import check_spelling, find_devices, unusable_gpu_warning
 from bciexp.outputs import MODEL, PathLike, require_apart
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.tree import Pipeline
@@ -256,7 +256,7 @@ def _devices(experiments: Sequence[Experiment], wanted: str, pool: Pool) -> list
 
 def _find_devices(_: None, wanted: str) -> tuple[list[str], str]:
     """Return the devices, and a warning if "auto" found a GPU that cannot be used."""
-    return find_devices(wanted), unusable_gpu() if wanted == "auto" else ""
+    return find_devices(wanted), unusable_gpu_warning() if wanted == "auto" else ""
 
 
 def _shrink_to_gpus(pool: Pool, devices: list[str]) -> None:

@@ -91,7 +91,7 @@ class Model(Decoder):
     @cached_property
     def about(self) -> dict[str, Any]:
         """The resolved experiment that it was fitted by, with fingerprints and versions."""
-        return self.record.to_json()
+        return self.record.to_json() | {"run_id": self.record.run_id}
 
     @cached_property
     def channels(self) -> tuple[str, ...]:

@@ -58,6 +58,3 @@ def memory_advice(device: str, advice: str) -> Iterator[None]:
         if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
             raise MemoryError(f"out of memory on {device}. {advice}") from error
         raise
-
-
-unusable_gpu = unusable_gpu_warning  # SHIM

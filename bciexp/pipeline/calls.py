@@ -13,12 +13,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from inspect import getfullargspec, unwrap
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import issparse
 from sklearn import config_context
-from sklearn.utils.validation import has_fit_parameter
 
 from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
@@ -99,8 +99,7 @@ class Call:
     def fit_transform(self, block: Block, training: Training) -> Array:
         """Fit the estimator, and return the transformed trials: (n_trials * n_segments, ...)."""
         batch, labels = self._labelled_batch(block, training)
-        # scikit-learn's own fit_transform passes no metadata on to transform.
-        if hasattr(self.estimator, "fit_transform") and "transform" not in self.recipe.requests:
+        if self._can_fit_transform():
             output = self._checked(self.invoke("fit_transform", batch, labels), batch)
         else:
             self.invoke("fit", batch, labels)
@@ -155,10 +154,34 @@ class Call:
         arguments = [data]
         if labels is not None:
             arguments.append(self._safe_copy(labels))
-            if self.recipe.is_step and has_fit_parameter(self.estimator, "groups"):
+            if self._takes_groups():
                 keywords.setdefault("groups", batch.facts.get("groups"))
         with self._metadata_routing(), quietly(self.recipe.name):
             return getattr(self.estimator, method)(*arguments, **keywords)
+
+    def _can_fit_transform(self) -> bool:
+        """Tell whether ``fit_transform`` exists, and would get all that the two methods need."""
+        # scikit-learn's own fit_transform passes no metadata on to transform.
+        if not hasattr(self.estimator, "fit_transform") or "transform" in self.recipe.requests:
+            return False
+        if not self._takes_groups():
+            return True
+        arguments = getfullargspec(unwrap(self.estimator.fit_transform))
+        return bool(arguments.varkw) or "groups" in arguments.args + arguments.kwonlyargs
+
+    def _takes_groups(self) -> bool:
+        """Tell whether this is a `Step` whose ``fit`` has the argument ``groups``.
+
+        A ``fit`` with ``**kwargs`` is taken to pass them on to that of its base class.
+        """
+        classes = type(self.estimator).__mro__ if self.recipe.is_step else ()
+        for cls in (cls for cls in classes if "fit" in vars(cls)):
+            arguments = getfullargspec(unwrap(vars(cls)["fit"]))
+            if "groups" in arguments.args + arguments.kwonlyargs:
+                return True
+            if not arguments.varkw:
+                return False
+        return False
 
     def _safe_copy(self, values: Array) -> Array:
         """Copy an array for third-party code, which might modify data that folds share."""

@@ -6,7 +6,7 @@ Fields typed ``Given[...]`` are filled in by the experiment.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -47,6 +47,15 @@ class EuclideanAlignment(AdaptingStep):
     by: Literal["subject", "session"] = "subject"
     kind: Given[DataKind] = "signals"
     causal: Given[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Refuse a subclass with a method ``whitener``, which would silently have no effect."""
+        super().__init_subclass__(**kwargs)
+        if hasattr(cls, "whitener"):
+            raise SettingError(
+                f"{cls.__name__}.whitener would never be called. Override `reference` and "
+                '`update`, and return the matrix from them under the key "whitener"'
+            )
 
     def reference(self, X: Array) -> Reference:
         """Return the ``whitener``, ``mean`` and ``count`` of trials (n_trials, n_channels, ...)."""

@@ -1,13 +1,16 @@
 """Re-centring, beside pyRiemann's."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyriemann.geometry.geodesic import geodesic_riemann
 from pyriemann.geometry.mean import mean_riemann
 from pyriemann.geometry.tangentspace import tangent_space
 
+from bciexp import BciexpError
 from bciexp.steps import (
+    EuclideanAlignment,
     LogMap,
     Recentre,
 )
@@ -38,3 +41,8 @@ def test_features_are_centred_less_while_trials_are_few():
     X, step = np.array([[2.0], [4.0]]), Recentre(prior=1, kind="features")
     assert step.transform(X).tolist() == [[0], [2]]
     assert step.apply(X, step.update(step.reference(X[:1]), X[1:])).tolist() == [[0], [2]]
+
+
+def test_a_subclass_whose_whitener_would_be_ignored_is_refused():
+    with pytest.raises(BciexpError, match=r"Mine\.whitener would never be called"):
+        type("Mine", (EuclideanAlignment,), {"whitener": lambda self, X: None})
