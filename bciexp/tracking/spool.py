@@ -12,7 +12,8 @@ read.
 | ``file`` | the ``hash`` by which runs name a file, and its ``size``. Its bytes follow the line |
 | ``end`` | the finished ``runs``, and a ``note`` for the runs that are left unfinished |
 
-If the command's process is gone and there is no ``end``, the reader supplies one.
+If the command's process is gone and there is no ``end``, the reader supplies one. Only a reader on
+the command's machine can tell, so the launch's upload process also appends that ``end``.
 """
 
 import json
@@ -79,6 +80,20 @@ class SpoolWriter:
         self._append(_line("end", runs=[self._as_json(run) for run in finished_runs], note=note))
         self.launch.end(finished_runs, note)
 
+    def rewritten(self) -> "SpoolWriter":
+        """Write the whole ended launch to a new spool, and remove this incomplete one."""
+        launch = self.launch
+        new_spool = SpoolWriter(self.path.parent, LaunchRecord(launch.experiment, launch.started))
+        if launch.view:
+            new_spool.show(launch.view)
+        new_spool.end(list(launch.runs.values()), note="")
+        self.remove()
+        return new_spool
+
+    def remove(self) -> None:
+        with suppress(OSError):
+            self.path.unlink()
+
     def _as_json(self, run: RunRecord) -> dict[str, Any]:
         """Turn a run into JSON values. Its files are appended, and named by their hashes."""
         return vars(run) | {
@@ -136,7 +151,8 @@ class SpoolReader:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._process = ""
-        self._position = 0
+        self._position = 0  # the byte after the last whole entry that has been read
+        self._has_supplied_end = False
         self._files: dict[str, Content] = {}
         with _blaming_the_spool():
             if path.suffix == ".zip":
@@ -152,11 +168,20 @@ class SpoolReader:
         if self.launch.has_ended:
             return
         # This comes before the reading, or the command's last entries could be missed.
-        is_abandoned = _is_gone(self._process)
+        is_abandoned = is_gone(self._process)
         with _blaming_the_spool():
             self._read_entries()
         if is_abandoned and not self.launch.has_ended:
             self.launch.end([], _KILLED_NOTE)
+            self._has_supplied_end = True
+
+    def save_supplied_end(self) -> None:
+        """If the command was killed, append its ``end``, so that any machine can upload it."""
+        if self._has_supplied_end:
+            with suppress(OSError), self.path.open("r+b") as stream:
+                stream.seek(self._position)
+                stream.truncate()  # the kill may have cut the last entry short
+                stream.write(_line("end", runs=[], note=_KILLED_NOTE))
 
     def _read_entries(self) -> None:
         with self.path.open("rb") as stream:
@@ -238,14 +263,8 @@ def _blaming_the_spool() -> Iterator[None]:
 
 
 def waiting_spools(outbox: Path) -> list[Path]:
-    """List the spools of an outbox, the oldest first, except those of launches that still run."""
-    waiting = []
-    for path in sorted([*outbox.glob("*.spool"), *outbox.glob("*.zip")]):
-        with suppress(UnreadableSpool, OSError):  # the upload will report it
-            if not SpoolReader(path).launch.has_ended:
-                continue
-        waiting.append(path)
-    return waiting
+    """List the spools of an outbox, the oldest first. Their launches may still be running."""
+    return sorted([*outbox.glob("*.spool"), *outbox.glob("*.zip")])
 
 
 def this_process() -> str:
@@ -253,11 +272,11 @@ def this_process() -> str:
     return f"{_this_machine()} {os.getpid()} {psutil.Process().create_time():.0f}"
 
 
-def _is_gone(process_name: str) -> bool:
+def is_gone(process_name: str) -> bool:
     """Say whether a process has ended. A process on another machine counts as alive."""
-    machine, pid, started = process_name.split()
-    if machine != _this_machine():
+    if not process_name.startswith(f"{_this_machine()} "):
         return False
+    _, pid, started = process_name.split()
     try:
         process = psutil.Process(int(pid))
         is_another = abs(process.create_time() - float(started)) > 60  # the clock may have been set

@@ -58,6 +58,8 @@ class Sync:
         launch = None
         try:
             launch = SpoolReader(path).launch
+            if not launch.has_ended:
+                return 0
             self.upload(launch)
         except Exception as error:
             if not path.exists():
@@ -80,7 +82,9 @@ class Sync:
         """Write the runs that have changed. Return the ids of the runs with a result, by name."""
         if self._client is None:
             self._client = self._connect()
+        is_first_upload = False
         if self._uploader is None or self._uploader.launch is not launch:
+            is_first_upload = True
             self._uploader = Uploader(self._store, self._client, launch)
             launch.changed.update(launch.runs)
         uploader = self._uploader
@@ -92,6 +96,9 @@ class Sync:
                     with self._locked():
                         uploader.write(record)
                     launch.changed.remove(key)
+            if is_first_upload:
+                with self._locked():
+                    uploader.close_abandoned_runs()
         except Exception:
             self._uploader = None  # what it remembers of the store may not hold any more
             raise

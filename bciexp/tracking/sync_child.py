@@ -88,6 +88,7 @@ def _follow(sync: Sync, path: Path, command: _CommandLink) -> dict[str, str] | N
     try:
         spool = SpoolReader(path)
         while True:
+            spool.save_supplied_end()
             start = time.process_time()
             try:
                 if not has_caught_up:

@@ -65,7 +65,7 @@ class SyncProcess:
 
     def kill(self) -> None:
         self._process.kill()
-        self._process.communicate()
+        self._process.wait()
 
     @property
     def is_usable(self) -> bool:
@@ -93,3 +93,4 @@ def _kill_idle_processes() -> None:
     for process in _idle_processes:
         if process.is_usable:
             process.kill()
+            process.detach()

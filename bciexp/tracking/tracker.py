@@ -8,7 +8,6 @@ import os
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -99,13 +98,17 @@ class Tracker:
         """Return the runs' ids, or None if the store has not taken everything."""
         with stage("Logging to MLflow"):
             if self._spool.fault:
-                with suppress(OSError):  # it will never end, so the child must stop following it
-                    self._spool.path.unlink()
+                self._upload.cancel()  # the child would wait for this spool's end for ever
+                self._spool = self._spool.rewritten()
+                if self._spool.fault:
+                    self._spool.remove()
+                    return self._upload_from_memory()
+                self._upload.start(self._spool.path)
             usual_patience_s = _LOCAL_PATIENCE_S if self._store.file else 0
             self._upload.wait(max(patience_s, usual_patience_s))
-            if self._upload.run_ids is not None and not self._spool.fault:
+            if self._upload.run_ids is not None:
                 return self._upload.run_ids
-            if self._spool.fault or not self._spool.path.exists():
+            if not self._spool.path.exists():
                 return self._upload_from_memory()
             if not self._upload.has_failed:
                 _log.info(
@@ -141,13 +144,14 @@ class _BackgroundUpload:
         self.run_ids: dict[str, str] | None = None
         self.has_failed = False
         self._store = store
+        self._process: SyncProcess | None = None  # None after `cancel`
         self._listener: threading.Thread | None = None
         self._patience_s = 0.0
         self._may_leave_at = float("inf")
 
     def start(self, spool: Path) -> None:
         try:
-            process = take_process(self._store.file or self._store.uri)
+            self._process = process = take_process(self._store.file or self._store.uri)
         except OSError as error:
             self.report_failure(f"MLflow's writer does not start ({error.strerror})")
             return
@@ -166,6 +170,14 @@ class _BackgroundUpload:
         self._may_leave_at = time.monotonic() + _SHORTEST_WAIT_S
         if self._listener:
             self._listener.join()
+
+    def cancel(self) -> None:
+        """Kill the child if it is still at work. An upload can be resumed after any break."""
+        process, self._process = self._process, None
+        if process and self._listener and self._listener.is_alive():
+            process.kill()
+            self._listener.join()
+        self.run_ids = None
 
     def report_failure(self, text: str) -> None:
         """Warn the user, unless that has been done."""
@@ -188,5 +200,6 @@ class _BackgroundUpload:
                     process.keep_for_next_launch()
                     return
         else:
-            self.report_failure("MLflow's writer has died")
+            if self._process:
+                self.report_failure("MLflow's writer has died")
         process.detach()

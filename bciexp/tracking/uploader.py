@@ -25,7 +25,7 @@ from bciexp.tracking.run_record import (
     Series,
     legal_name,
 )
-from bciexp.tracking.spool import this_process
+from bciexp.tracking.spool import is_gone, this_process
 from bciexp.tracking.store import Store
 from bciexp.tracking.views import changed_view_tags, new_experiment_tags
 
@@ -68,6 +68,12 @@ class Uploader:
         for name, value in changed_view_tags(self.launch, self._experiment.tags).items():
             self._client.set_experiment_tag(self._experiment.experiment_id, name, value)
 
+    def close_abandoned_runs(self) -> None:
+        """Mark the experiment's RUNNING runs as KILLED if the process that wrote them is gone."""
+        for run in self._search("attributes.status = 'RUNNING'"):
+            if is_gone(run.data.tags.get(_WRITER_TAG, "")):
+                self._client.set_terminated(run.info.run_id, "KILLED")
+
     def write(self, record: RunRecord) -> None:
         """Bring the record's run, and the runs nested in it, up to date."""
         run = self._find_or_create_run(record)
@@ -79,10 +85,19 @@ class Uploader:
             if record.has_result:
                 self._log_batch(run, launch_tags)
                 self._log_files(run, record.launch_files)
-        elif record.has_result or latest_launch == self.launch.started:
-            self._fill(run, record, launch_tags, children)
-        else:  # a later launch has taken the run over
+        elif self._is_stale(record, run):
             self._write_children(run, [child for child in children if child.has_result])
+        else:
+            self._fill(run, record, launch_tags, children)
+
+    def _is_stale(self, record: RunRecord, run: Any) -> bool:
+        """Say whether a record has no result and is older than what the run holds."""
+        if record.has_result:
+            return False
+        run_launched = int(run.data.tags.get(LAUNCHED_TAG, 0))
+        if run_launched == self.launch.started:  # an incomplete spool may outlive its own launch
+            return bool(run.info.status == "FAILED")
+        return run_launched > self.launch.started
 
     def _find_or_create_run(self, record: RunRecord, parent: Any = None) -> Any:
         """Return the run that a record continues, or else a new run."""
@@ -118,7 +133,7 @@ class Uploader:
         if record.grows:
             return True
         if not record.has_result:
-            return status != "FAILED"
+            return status != "FAILED" or self._is_stale(record, run)
         if status in _OPEN:  # a logged value cannot be taken back, so none may differ
             changed = self._new_points(run, record)
             return not any(step in self._stored_series(run, metric) for metric, step, _ in changed)

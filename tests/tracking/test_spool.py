@@ -9,7 +9,7 @@ import pytest
 
 from bciexp.atomic import encoded
 from bciexp.tracking.run_record import LaunchRecord, RunRecord, View
-from bciexp.tracking.spool import SpoolReader, SpoolWriter, UnreadableSpool, waiting_spools
+from bciexp.tracking.spool import SpoolReader, SpoolWriter, UnreadableSpool
 from bciexp.tracking.store import Store
 from tests.support import client, logged, stored
 
@@ -47,7 +47,7 @@ def test_a_spool_that_is_cut_at_any_byte_reads_up_to_there_and_can_be_read_on():
         path.write_bytes(content[:length])
         reader = SpoolReader(path)
         assert all(run.status == "RUNNING" for run in reader.launch.runs.values())
-        assert not waiting_spools(path.parent), "its command is alive"
+        assert not reader.launch.has_ended, "its command is alive"
         path.write_bytes(content)
         reader.read_on()
         assert encoded(reader.launch.runs["a"].files["scores.csv"]) == b"line\nbreak"
@@ -100,3 +100,10 @@ def test_an_upload_that_an_earlier_release_left_waiting_arrives_whole(cli, versi
     assert files == {"scores.csv": "a", "report.html": "b"}
     view = client().get_experiment_by_name("old").tags["mlflow.sharedViewState.bciexp"]
     assert ("metrics.`itr`" in view) == (version == 2)
+
+
+def test_sync_counts_the_spool_of_a_launch_that_has_not_ended(cli):
+    spool = SpoolWriter(Store.at(None).outbox, LaunchRecord("experiment", started=1))
+    spool.add(RunRecord(name="a", key="a"))
+    ended = cli("sync")
+    assert ended.returncode == 1 and "still wait: 1" in ended.stdout and spool.path.exists()

@@ -1,8 +1,10 @@
 """The child process that uploads while a launch runs."""
 
 import shutil
+import socket
 import subprocess
 import sys
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -12,9 +14,10 @@ import pytest
 
 from bciexp.tracking.run_record import RunRecord
 from bciexp.tracking.store import Store
+from bciexp.tracking.sync import sync_store
 from bciexp.tracking.sync_child import _as_if_absent
 from bciexp.tracking.tracker import Tracker
-from tests.support import ROOT, logged, stored, wait_for
+from tests.support import ROOT, client, logged, stored, wait_for
 
 BEGUN = RunRecord(name="a", key="a", params={"seed": "0"})
 FINISHED = RunRecord(name="a", key="a", status="FINISHED", metrics={"accuracy": 0.5})
@@ -65,11 +68,30 @@ def test_a_run_whose_writer_was_killed_too_is_closed_by_the_next_launch():
     [spool] = Path("cache").rglob("*.spool")
     here = spool.read_bytes()
     elsewhere = here.replace(b'"process": "', b'"process": "elsewhere')
+    [(run_id,)] = stored("select run_uuid from runs where name = 'hanging'")
+    client().set_tag(run_id, "bciexp.writer", "elsewhere 1 1")
     for content, status in ((elsewhere, "RUNNING"), (here, "KILLED")):
         spool.write_bytes(content)
         log_one_run()
         assert ("hanging", status) in logged()
     assert not spool.exists()
+
+
+def test_a_launch_that_is_killed_while_the_store_is_down_is_uploaded_from_any_machine(monkeypatch):
+    Path("mlruns/mlflow.db").mkdir(parents=True)
+    arguments = [sys.executable, "-c", LAUNCH_THAT_HANGS, Path("mlruns").absolute()]
+    with psutil.Popen(arguments, cwd=ROOT, stdin=subprocess.PIPE) as launch:
+        wait_for(lambda: any(b"hanging" in p.read_bytes() for p in Path().rglob("*.spool")), launch)
+        [spool], [child] = Path().rglob("*.spool"), launch.children()
+        with spool.open("ab") as stream:
+            stream.write(b'{"kind": "run", "cut short' + b" " * 500)
+        launch.kill()
+    wait_for(lambda: b'"kind": "end"' in spool.read_bytes())
+    with suppress(psutil.NoSuchProcess):
+        child.kill()
+    Path("mlruns/mlflow.db").rmdir()
+    monkeypatch.setattr(socket, "gethostname", lambda: "another machine")
+    assert sync_store(Store.at(None)) == 1 and logged() == [("hanging", "KILLED")]
 
 
 def test_packages_are_absent_only_in_the_block_and_only_if_not_loaded(monkeypatch):

@@ -2,7 +2,10 @@
 
 from dataclasses import replace
 
+import pytest
+
 from bciexp.tracking.run_record import LaunchRecord, RunRecord
+from bciexp.tracking.spool import this_process
 from bciexp.tracking.store import Store
 from bciexp.tracking.sync import Sync
 from tests.support import client, logged, stored
@@ -66,3 +69,21 @@ def test_an_open_run_with_another_value_is_replaced_and_one_that_agrees_is_conti
     upload(replace(begun, status="FINISHED", series={"loss": {0: 3.0}}), started=3)
     assert logged() == [("a", "FINISHED"), ("a", "RUNNING")]
     assert stored("select status from runs where lifecycle_stage = 'active'") == [("FINISHED",)]
+
+
+@pytest.mark.parametrize("started", [1, 2])
+def test_a_stale_record_leaves_a_failed_run_alone(started):
+    upload(RunRecord(name="a", key="a", status="FAILED"), started=2)
+    upload(RunRecord(name="a", key="a", status="KILLED"), started=started)
+    assert stored("select status, lifecycle_stage from runs") == [("FAILED", "active")]
+
+
+def test_an_open_run_without_a_spool_is_closed_only_if_its_writer_is_known_to_be_gone():
+    upload(RunRecord(name="alive", key="alive"))
+    machine = this_process().split()[0]
+    for name, writer in {"dead": f"{machine} 4000000 1", "remote": "other 4000000 1"}.items():
+        client().create_run("1", tags={"bciexp.writer": writer}, run_name=name)
+    client().create_run("1", run_name="foreign")
+    upload(RunRecord(name="next", key="next", status="FINISHED"), started=2)
+    closed = [run for run in logged() if run[1] != "RUNNING"]
+    assert closed == [("dead", "KILLED"), ("next", "FINISHED")]
