@@ -1,7 +1,7 @@
-"""An MLflow store's database: making an SQLite file, upgrading it, and mending it after a move.
+"""An MLflow store's database: making an SQLite file, upgrading it, and fixing paths after a move.
 
-Left to itself, MLflow makes and upgrades a database in place, and a kill in the middle leaves one
-that never opens again. Here its migrations run on a copy, which then replaces the file at once.
+MLflow makes and upgrades a database in place, so a kill in the middle corrupts the database. Here
+MLflow's migrations run on a copy, which then replaces the file's contents atomically.
 """
 
 import sqlite3
@@ -32,7 +32,7 @@ class _PathColumn(NamedTuple):
 
     Attributes
     ----------
-    depth : how many levels below the folder of all artifacts the row's own folder lies
+    depth : the number of path parts, after the artifacts' root, that name the row's folder
     """
 
     table: str
@@ -49,7 +49,7 @@ _PATH_COLUMNS = (
 
 
 def is_foreign(file: Path) -> bool:
-    """Say whether a file holds something other than an MLflow store. A locked file does not."""
+    """Say whether a file holds something other than an MLflow store. False if it is locked."""
     if not file.is_file():
         return False
     try:
@@ -65,12 +65,12 @@ def is_foreign(file: Path) -> bool:
 @cache
 def empty_database() -> bytes:
     """Return the bytes of a new store's file."""
-    with closing(sqlite3.connect(":memory:")) as nothing, _migrated_copy(nothing) as database:
+    with closing(sqlite3.connect(":memory:")) as blank, _migrated_copy(blank) as database:
         return database.serialize()
 
 
 def is_outdated(connection: "Connection") -> bool:
-    """Say whether an older MLflow made a database. Raise if no version up to this one made it."""
+    """Say whether a database has an older schema. Raise if this MLflow does not know the schema."""
     from alembic.migration import MigrationContext
 
     revision = MigrationContext.configure(connection).get_current_revision()
@@ -91,25 +91,25 @@ def _known_revisions() -> list[str]:
 
 
 def upgrade(file: Path) -> Path:
-    """Upgrade an SQLite store for the installed MLflow, and return the path of the old one's copy.
+    """Upgrade an SQLite store for the installed MLflow, and return the path of its backup.
 
-    A kill at any moment leaves the store all old or all new.
+    A kill at any moment leaves the store either unchanged or fully upgraded.
     """
     backup = _unused_backup_path(file)
     with closing(sqlite3.connect(file, timeout=_LOCK_TIMEOUT_S)) as store:
         # The lock lasts until the connection closes, so nobody adds a run that the copy lacks.
         store.executescript("pragma locking_mode = exclusive; begin exclusive; commit")
         with _migrated_copy(store) as migrated:
-            draft = temporary_path(file.parent)
+            temporary = temporary_path(file.parent)
             try:
-                draft.touch(file.stat().st_mode & 0o777)
-                with closing(sqlite3.connect(draft)) as old:
-                    old.execute("pragma journal_mode = off")
-                    store.backup(old)
-                draft.rename(backup)
+                temporary.touch(file.stat().st_mode & 0o777)  # the store's permissions
+                with closing(sqlite3.connect(temporary)) as backup_database:
+                    backup_database.execute("pragma journal_mode = off")
+                    store.backup(backup_database)
+                temporary.rename(backup)
             finally:
-                remove_all([draft])
-            migrated.backup(store)  # this is one transaction
+                remove_all([temporary])
+            migrated.backup(store)  # overwrites the store in one transaction
     return backup
 
 
@@ -123,7 +123,7 @@ def _unused_backup_path(file: Path) -> Path:
 def _migrated_copy(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
     """Copy a database into memory, and run ``mlflow db upgrade`` on the copy.
 
-    On a disk, each of MLflow's many migrations would wait for a sync.
+    On a disk, each of MLflow's many migrations would wait for an fsync.
     """
     from mlflow.db import commands
 
@@ -141,9 +141,10 @@ def relocate(file: Path, artifacts: Path) -> list[Path]:
     with the database keep their old paths.
     """
     new_uri = artifacts.as_uri()
-    is_ours = "experiment_id in (select experiment_id from experiment_tags where key = ?)"
+    # Only the experiments that bciexp has made have the tag SCORES_TAG.
+    made_by_bciexp = "experiment_id in (select experiment_id from experiment_tags where key = ?)"
     with closing(sqlite3.connect(file, timeout=_LOCK_TIMEOUT_S)) as database, database:
-        query = f"select distinct artifact_location from experiments where {is_ours}"
+        query = f"select distinct artifact_location from experiments where {made_by_bciexp}"
         old_uris = [
             uri
             for (uri,) in database.execute(query, [SCORES_TAG])
@@ -153,7 +154,7 @@ def relocate(file: Path, artifacts: Path) -> list[Path]:
             for column in _PATH_COLUMNS:
                 _relocate_column(database, column, old_uri, new_uri)
             change = "update experiments set artifact_location = ? where artifact_location = ?"
-            database.execute(f"{change} and {is_ours}", [new_uri, old_uri, SCORES_TAG])
+            database.execute(f"{change} and {made_by_bciexp}", [new_uri, old_uri, SCORES_TAG])
     return [_path_of(uri).parent for uri in old_uris]
 
 
@@ -166,7 +167,8 @@ def _relocate_column(
             continue
         relative = uri.removeprefix(f"{old_uri}/")
         folder = "/".join(relative.split("/")[: column.depth])
-        if _path_of(f"{new_uri}/{folder}").exists() or not _path_of(f"{old_uri}/{folder}").exists():
+        was_moved = _path_of(f"{new_uri}/{folder}").exists()
+        if was_moved or not _path_of(f"{old_uri}/{folder}").exists():
             change = f"update {column.table} set {column.name} = ? where rowid = ?"
             database.execute(change, [f"{new_uri}/{relative}", row_id])
 

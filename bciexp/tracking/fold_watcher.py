@@ -1,8 +1,9 @@
-"""Adding to each pipeline's MLflow run while its folds are scored: curves, scores and progress.
+"""Live updates of each pipeline's MLflow run while its folds are scored: curves, scores, progress.
 
-A run has one curve for all its folds. Each fold gets a fixed stretch of the curve's steps, whatever
-order the folds end in. So every value has a step of its own, and a launch that resumes logs none
-twice.
+MLflow plots a metric against an integer step. A run shows all its folds on one curve, on which each
+fold has a fixed range of steps: with 100 epochs, the second fold has steps 100 to 199. So a value's
+step does not depend on the order in which folds end, and a resumed command logs no value twice.
+A condition is a variant of the task that is scored separately, such as one pair of classes.
 """
 
 import math
@@ -26,7 +27,7 @@ from bciexp.tracking.tracker import Tracker
 from bciexp.tuning.history import SearchTrialEnded
 from bciexp.tuning.space import tuning_of
 
-_STEPS_OF_UNBOUNDED_SEARCH = 1000  # for each fold, where the budget is no number of search trials
+_STEPS_OF_UNBOUNDED_SEARCH = 1000  # steps per fold, for a search that has only a time limit
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class PlannedRun:
 
     Attributes
     ----------
-    splits : the numbers of the plan's splits that belong to the condition
+    splits : the indices of the experiment's splits that belong to the condition
     opening : the record with which the run begins
     """
 
@@ -46,7 +47,7 @@ class PlannedRun:
 
 
 class FoldWatcher:
-    """The `Watcher` of one dataset's folds. It opens the runs, and passes each event on."""
+    """Opens the runs of one dataset, and is then called with each progress event of its folds."""
 
     def __init__(
         self, tracker: Tracker, work: Workload, planned_runs: Sequence[PlannedRun]
@@ -54,11 +55,13 @@ class FoldWatcher:
         self._run_of: dict[FoldTask, _OpenRun] = {}
         for planned in planned_runs:
             run = _OpenRun(tracker, work, planned)
-            number = work.numbered.index(planned.pipeline)
-            self._run_of.update((FoldTask(number, fold), run) for fold in run.folds)
-        # A vote is counted from its members' folds, so their curves are drawn in its run too.
+            pipeline_index = work.numbered.index(planned.pipeline)
+            self._run_of.update((FoldTask(pipeline_index, fold), run) for fold in run.folds)
+        # A voting ensemble reuses its members' fits, so their curves are drawn in its run too.
         pipelines = work.plan.experiment.pipelines
-        self._votes_with = [_votes_with(member, pipelines) for member in work.numbered]
+        self._ensembles_containing = [
+            _ensembles_containing(member, pipelines) for member in work.numbered
+        ]
         self._last_epoch: dict[tuple[FoldTask, str], int] = {}
 
     def __call__(self, state: TaskState, event: ProgressEvent) -> None:
@@ -72,16 +75,18 @@ class FoldWatcher:
                 point = {trial.number: trial.selection_score}
                 self._add_curves(task, context.member, {"selection_score": point})
             case EpochEnded() if context.inner_fold is None and not context.is_inner_fit:
-                # Of several networks inside one estimator, only the first is drawn.
+                # If an estimator trains several networks, the epochs restart. Draw each only once.
                 if event.epoch > self._last_epoch.get((task, context.member), 0):
                     self._last_epoch[task, context.member] = event.epoch
                     curves = {name: {event.step: value} for name, value in event.values.items()}
                     self._add_curves(task, context.member, curves)
 
     def _add_curves(self, task: FoldTask, member: str, curves: Series) -> None:
-        for number, name_in_vote in [(task.pipeline, ""), *self._votes_with[task.pipeline]]:
-            if run := self._run_of.get(FoldTask(number, task.fold)):
-                run.add_curves(task.fold, member or name_in_vote, curves)
+        """Add curves to the run of the task's pipeline, and to the ensembles that contain it."""
+        targets = [(task.pipeline, ""), *self._ensembles_containing[task.pipeline]]
+        for pipeline_index, name_in_ensemble in targets:
+            if run := self._run_of.get(FoldTask(pipeline_index, task.fold)):
+                run.add_curves(task.fold, member or name_in_ensemble, curves)
 
 
 class _OpenRun:
@@ -89,7 +94,7 @@ class _OpenRun:
 
     Attributes
     ----------
-    folds : the numbers of its folds in `Workload.folds`, for one seed after another
+    folds : the indices of the run's folds in `Workload.folds`, ordered by seed and then by split
     """
 
     def __init__(self, tracker: Tracker, work: Workload, planned: PlannedRun) -> None:
@@ -100,28 +105,29 @@ class _OpenRun:
         n_splits = len(work.plan.splits)
         seeds = range(planned.pipeline.seeds)
         self.folds = [seed * n_splits + split for seed in seeds for split in planned.splits]
-        self._position_of = {fold: position for position, fold in enumerate(self.folds)}
-        self._folds_testing: dict[Subject, list[int]] = defaultdict(list)
+        self._index_in_run = {fold: index for index, fold in enumerate(self.folds)}
+        self._folds_by_test_subject: dict[Subject, list[int]] = defaultdict(list)
         for fold in self.folds:
             for subject in work.tested_subjects(work.folds[fold]):
-                self._folds_testing[subject].append(fold)
+                self._folds_by_test_subject[subject].append(fold)
         self._unfinished_folds = set(self.folds)
         self._outcomes: dict[int, Outcome] = {}
         tracker.add(planned.opening)
-        self._add()
+        self._add()  # shows the progress as 0 folds
 
     def add_curves(self, fold: int, member: str, curves: Series) -> None:
         """Log some points of a fold that is under way. ``member`` is empty outside an ensemble."""
         if fold in self._unfinished_folds:
-            self._add(series=self._at_steps_of_fold(fold, member, curves))
+            self._add(series=self._shift_to_fold(fold, member, curves))
 
     def add_outcome(self, fold: int, outcome: Outcome) -> None:
         """Log a finished fold's whole curves, and the scores that it completes."""
         self._unfinished_folds.discard(fold)
         self._outcomes[fold] = outcome
         series = self._subject_scores(fold)
-        for member, member_outcome in (outcome.members or {"": outcome}).items():
-            series |= self._at_steps_of_fold(fold, member, _curves_of(member_outcome))
+        outcome_by_member = outcome.members or {"": outcome}
+        for member, member_outcome in outcome_by_member.items():
+            series |= self._shift_to_fold(fold, member, _curves_of(member_outcome))
         if self._unfinished_folds:
             self._add(series=series)
         else:
@@ -131,6 +137,7 @@ class _OpenRun:
     def _add(
         self, *, series: Series | None = None, metrics: dict[str, float] | None = None
     ) -> None:
+        """Send the tracker an addition to the run, together with the current progress."""
         opening = self._planned.opening
         n_finished = len(self.folds) - len(self._unfinished_folds)
         addition = RunRecord(
@@ -142,8 +149,8 @@ class _OpenRun:
         )
         self._tracker.add(addition)
 
-    def _at_steps_of_fold(self, fold: int, member: str, curves: Series) -> Series:
-        """Move curves from step 0 to the fold's stretch of steps, and give their full names."""
+    def _shift_to_fold(self, fold: int, member: str, curves: Series) -> Series:
+        """Shift curves from step 0 to the fold's range of steps, and prefix their names."""
         pipeline = self._planned.pipeline
         prefix = f"{OVERVIEW}{member}." if member else OVERVIEW
         moved = {}
@@ -153,27 +160,28 @@ class _OpenRun:
                 n_steps = tuning.most_trials or _STEPS_OF_UNBOUNDED_SEARCH
             else:
                 n_steps = _most_epochs(pipeline)
-            first_step = self._position_of[fold] * n_steps
+            first_step = self._index_in_run[fold] * n_steps
             moved[prefix + name] = {
                 first_step + step: value for step, value in values.items() if step < n_steps
             }
         return moved
 
     def _subject_scores(self, fold: int) -> Series:
-        """Score the subjects of a fold whose folds have now all succeeded. Each has one step."""
+        """Score each test subject of the fold, once all folds that test it have succeeded."""
         work = self._work
         scores = {}
         for subject in work.tested_subjects(work.folds[fold]):
-            folds = self._folds_testing[subject]
+            folds = self._folds_by_test_subject[subject]
             is_complete = self._unfinished_folds.isdisjoint(folds)
-            if not is_complete or any(self._outcomes[number].error for number in folds):
+            if not is_complete or any(self._outcomes[index].error for index in folds):
                 continue
             fold_scores = [
-                work.metrics_of(work.folds[number], self._outcomes[number], subject)[self._metric]
-                for number in folds
+                work.metrics_of(work.folds[index], self._outcomes[index], subject)[self._metric]
+                for index in folds
             ]
             if defined_scores := [score for score in fold_scores if not math.isnan(score)]:
-                scores[list(self._folds_testing).index(subject)] = fmean(defined_scores)
+                step = list(self._folds_by_test_subject).index(subject)
+                scores[step] = fmean(defined_scores)
         return {f"{OVERVIEW}subject_{self._metric}": scores}
 
     def _mean_scores(self) -> dict[str, float]:
@@ -188,7 +196,7 @@ class _OpenRun:
 
 def _curves_of(outcome: Outcome) -> Series:
     """Return a fold's training curves by epoch, and its selection scores by search trial."""
-    # "kept" only marks the epoch whose weights were kept.
+    # "kept" is not a curve: it flags the epoch whose weights the network kept.
     curves = {
         name: dict(enumerate(values)) for name, values in outcome.curves.items() if name != "kept"
     }
@@ -198,24 +206,25 @@ def _curves_of(outcome: Outcome) -> Series:
     return curves
 
 
-def _votes_with(member: Pipeline, pipelines: Sequence[Pipeline]) -> list[tuple[int, str]]:
-    """List the votes that have this member: each vote's number, and the member's name in it."""
-    votes = []
-    for number, pipeline in enumerate(pipelines):
+def _ensembles_containing(member: Pipeline, pipelines: Sequence[Pipeline]) -> list[tuple[int, str]]:
+    """List the voting ensembles with this member, as (ensemble's index, member's name in it)."""
+    ensembles = []
+    for index, pipeline in enumerate(pipelines):
         if pipeline.join == "vote":
-            votes += [
-                (number, voter.name) for voter in _voters(pipeline) if voter.key == member.key
+            ensembles += [
+                (index, voter.name) for voter in _voters(pipeline) if voter.key == member.key
             ]
-    return votes
+    return ensembles
 
 
-def _voters(vote: Pipeline) -> Iterator[Pipeline]:
-    """Yield the members of a vote, and those of any vote inside it."""
-    for member in vote.branches:
+def _voters(ensemble: Pipeline) -> Iterator[Pipeline]:
+    """Yield the members of a voting ensemble, with nested voting ensembles flattened."""
+    for member in ensemble.branches:
         yield from _voters(member) if member.join == "vote" else [member]
 
 
 def _most_epochs(pipeline: Pipeline) -> int:
+    """Return the largest ``epochs`` setting among a pipeline's networks, or 0."""
     networks = [step for step in pipeline.all_steps if step.is_step and step.source.is_network]
     epochs = [network.settings.get("epochs") for network in networks]
     return max((count for count in epochs if isinstance(count, int)), default=0)

@@ -1,6 +1,6 @@
 """The MLflow run of `bciexp fit`, which holds the model.
 
-MLflow gets the model as a ``pyfunc``, its own general form of a model. That includes a copy of
+MLflow gets the model as a ``pyfunc``, its generic model format. The pyfunc includes a copy of
 bciexp's code and a list of the libraries to install, so it works where bciexp is not installed.
 """
 
@@ -30,10 +30,10 @@ from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.views import SCORES
 
 _LOADER_MODULE = "bciexp.models.pyfunc"
-_PATIENCE_S = 60  # for a slow store, as the run's id is part of what `fit` gives
+_PATIENCE_S = 60  # extra wait for a slow store, because `fit` reports the run's id
 # The requirements of bciexp that a model may do without.
 _ONLY_FOR_TORCH = ("braindecode", "huggingface-hub", "safetensors", "torch")
-_ONLY_IF_NAMED = ("moabb", "pyriemann")
+_ONLY_IF_NAMED = ("moabb", "pyriemann")  # needed only if a step or a setting names them
 _NEVER_NEEDED = ("optuna-dashboard",)
 
 
@@ -46,7 +46,8 @@ def log_model(
 ) -> str | None:
     """Log a fitted model, and return its run's id, if the store has taken it.
 
-    ``splits`` are those of the experiment's evaluation. They decide the run's ``target_use``.
+    ``splits`` are those of the experiment's evaluation. They decide the tag ``target_use``, which
+    says what the pipeline uses of a test subject's data.
     """
     record = model.record
     fitted = model.fitted
@@ -76,7 +77,7 @@ def _pyfunc_files(model: Model, pipeline: Pipeline) -> dict[str, bytes]:
     """Have MLflow write the ``pyfunc``, and return its files by their paths in the run."""
     mlflow = import_mlflow()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*An input example")  # it would be a person's recording
+        warnings.filterwarnings("ignore", ".*An input example")  # an example would be private EEG
         model_file = Path(scratch, "model.bciexp")
         model.save(model_file)
         code = Path(scratch, "bciexp")
@@ -95,7 +96,7 @@ def _pyfunc_files(model: Model, pipeline: Pipeline) -> dict[str, bytes]:
 
 
 def _signature(model: Model) -> Any:
-    """Describe the model for MLflow: trials in, labels out, and `Model`'s keywords as params."""
+    """Describe the model for MLflow: trials in, labels out, and its prediction options."""
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema, TensorSpec
 
@@ -109,8 +110,8 @@ def _signature(model: Model) -> Any:
         ParamSpec("adapt", "boolean", False),
     ]
     signature = ModelSignature(inputs, Schema([ColSpec("string")]), ParamSchema(params))
-    # This leaves the input to the model's own checks. MLflow's would refuse all but that shape:
-    # other channels, a margin around the window, MNE's Epochs, a mapping with calibration trials.
+    # This flag turns off MLflow's input check, which would refuse inputs that the model accepts:
+    # other channels, longer trials, MNE's Epochs, or a mapping with calibration trials.
     signature._is_signature_from_type_hint = True
     return signature
 
@@ -119,21 +120,23 @@ def _requirements(pipeline: Pipeline) -> list[str]:
     """List the libraries that a model of this pipeline needs, at the installed versions."""
     try:
         lines = [line for line in requires("bciexp") or [] if "extra ==" not in line]
-    except PackageNotFoundError:  # bciexp runs from a folder, so its needs are not on record
+    except PackageNotFoundError:  # bciexp is not installed, so it has no metadata
         return []
+    # A line such as "scikit_learn>=1.6" gives the name "scikit-learn".
     names = [re.split(r"[^\w.-]", line)[0].lower().replace("_", "-") for line in lines]
     unused = _unused_libraries(pipeline)
-    # A local label such as +cpu names a build that the usual index lacks.
+    # Drop a version suffix such as +cpu, because PyPI has no such build.
     return [f"{name}=={version(name).partition('+')[0]}" for name in names if name not in unused]
 
 
 def _unused_libraries(pipeline: Pipeline) -> set[str]:
+    """Name the requirements of bciexp that a model of this pipeline never imports."""
     unused = set(_NEVER_NEEDED)
     if not all(step.is_ours or step.is_library for step in pipeline.all_steps):
         return unused  # a user's code may import anything
     if not pipeline.uses_device:
         unused.update(_ONLY_FOR_TORCH)
-    # A library may be named at any depth of a step's settings. One too many does no harm.
+    # Searching the text finds a name at any depth of the settings. A false match does no harm.
     steps_text = " ".join(f"{step.name} {step.settings}" for step in pipeline.all_steps).casefold()
     unused.update(name for name in _ONLY_IF_NAMED if name not in steps_text)
     return unused

@@ -1,8 +1,9 @@
 """The MLflow runs of `bciexp run`: one for each dataset, pipeline and condition.
 
-`PipelineRuns` opens them before the work, with their params and tags. While the folds are scored, a
-`FoldWatcher` adds to them. At the end, each gets its rows of the result tables, and the report.
-`stored_results` reads those files back.
+A condition is a variant of the task that is scored separately, such as one pair of classes. A
+launch is one execution of the command; a later launch with the same settings reuses the same runs.
+`PipelineRuns` opens the runs before the work, and a `FoldWatcher` adds to them while folds are
+scored. At the end, each run gets the report and its rows of the result tables as files.
 """
 
 import json
@@ -64,7 +65,7 @@ from bciexp.tracking.views import SCORES, absolute_storage
 
 
 class PipelineRuns:
-    """The runs of one launch, which has a workload and a record for each dataset.
+    """The runs of one launch. Each dataset has a `Workload` (its folds) and a `Record` (its spec).
 
     Attributes
     ----------
@@ -99,7 +100,7 @@ class _DatasetRuns:
 
     Attributes
     ----------
-    design : the value of their `DESIGN_TAG`
+    design : a hash of the data and the splits. Runs that share it can be compared in a paired test.
     """
 
     def __init__(self, work: Workload, record: Record, *, is_one_of_several: bool) -> None:
@@ -110,8 +111,9 @@ class _DatasetRuns:
             self._title_suffix += " (shuffled labels)"
         splits = work.plan.splits
         # The same recordings may serve as several datasets, under different aliases.
-        alias = filter(None, [record.experiment.tested_dataset.alias])
-        self.design = digest([split.id for split in splits], record.data_fingerprint, *alias)[:16]
+        alias = record.experiment.tested_dataset.alias
+        aliases = [alias] if alias else []
+        self.design = digest([split.id for split in splits], record.data_fingerprint, *aliases)[:16]
         conditions = pd.DataFrame([split.condition for split in splits], range(len(splits)))
         self.planned_runs = [
             self._plan_run(pipeline, condition, rows.index.tolist())
@@ -120,16 +122,17 @@ class _DatasetRuns:
         ]
 
     def _plan_run(
-        self, pipeline: Pipeline, condition: Condition, split_numbers: list[int]
+        self, pipeline: Pipeline, condition: Condition, split_indices: list[int]
     ) -> PlannedRun:
         work, record = self._work, self._record
-        splits = [work.plan.splits[number] for number in split_numbers]
+        splits = [work.plan.splits[index] for index in split_indices]
         splits_hash = digest([split.id for split in splits])[:16]
-        device = work.device_of(pipeline).partition(":")[0]
+        device = work.device_of(pipeline).partition(":")[0]  # "cuda:1" counts as "cuda"
         spec = record.experiment.pipelines[pipeline.name]
         params = as_texts(flat_settings(record.experiment, pipeline.name, spec))
         for column, value in condition.items():
-            params[f"condition.{column}" if column in params else column] = str(value)
+            param_name = f"condition.{column}" if column in params else column
+            params[param_name] = str(value)
 
         if work.resumes and pipeline.is_cacheable:  # a later launch will continue the same run
             fingerprints = record.data_fingerprint, record.code_fingerprint
@@ -153,14 +156,18 @@ class _DatasetRuns:
             tags=tags,
             dataset=(record.dataset_name, record.data_fingerprint),
         )
-        return PlannedRun(pipeline, condition, split_numbers, opening)
+        return PlannedRun(pipeline, condition, split_indices, opening)
 
     def finished_runs(
         self, report: Report, results: DatasetResults, designs: str
     ) -> list[RunRecord]:
-        """Make each run's final record. ``results`` are this dataset's part of the ``report``."""
+        """Make each run's final record.
+
+        ``results`` is this dataset's part of the ``report``. ``designs`` joins the `design` hashes
+        of all the launch's datasets.
+        """
         plan = self._work.plan
-        # A later launch may change these findings, so a report makes them anew from `launch_files`.
+        # These findings depend on the launch, so `bciexp report` derives them from `launch_files`.
         launch_kinds = (SHORTCUT, SKIPPED_PIPELINE)
         findings = [finding for finding in results.findings if finding.kind not in launch_kinds]
         shared_files = common_files(results.record, findings)
@@ -168,9 +175,10 @@ class _DatasetRuns:
         launch_files = _launch_files(report, results)
         figures = report.dataset_figures(results.name)
         tables = _TablesByRun(results)
+        distinct_splits = {tuple(planned.splits) for planned in self.planned_runs}
         splits_files = {
-            numbers: _splits_json([plan.splits[number] for number in numbers])
-            for numbers in {tuple(planned.splits) for planned in self.planned_runs}
+            indices: _splits_json([plan.splits[index] for index in indices])
+            for indices in distinct_splits
         }
         runs = []
         for planned in self.planned_runs:
@@ -182,7 +190,7 @@ class _DatasetRuns:
                 **run.files,
                 **pipeline_figures(figures, name),
             }
-            run.launch_files = launch_files | _check_files(results, name)
+            run.launch_files = launch_files | _control_files(results, name)
             run.launch_tags = {
                 **_verdict_tags(results, name, run.tags[NOTE_TAG]),
                 DESIGN_TAG: self.design,
@@ -193,26 +201,30 @@ class _DatasetRuns:
 
 
 def _scores_view(records: Sequence[Record]) -> View:
-    """Choose the columns of MLflow's table: every searched setting, and any scores as a stream."""
+    """Choose the columns of MLflow's table: the searched settings, and any online replay scores."""
     experiments = [record.experiment for record in records]
-    searched: dict[str, None] = {}
+    searched: dict[str, None] = {}  # an ordered set
     for experiment in experiments:
         for name, pipeline in experiment.pipelines.items():
             settings = flat_settings(experiment, name, pipeline)
             searched |= {setting: None for setting in settings if holds_search(settings[setting])}
-    leading = next((experiment for experiment in experiments if experiment.tuning), experiments[0])
+    main_experiment = next(
+        (experiment for experiment in experiments if experiment.tuning), experiments[0]
+    )
     has_replay = any(experiment.replay is not None for experiment in experiments)
     return View(
         SCORES,
-        leading.metric,
+        main_experiment.metric,
         settings=list(searched),
         more_metrics=list(STREAM_SCORES) if has_replay else [],
-        storage=absolute_storage(leading.tuning.storage) if leading.tuning and searched else None,
+        storage=absolute_storage(main_experiment.tuning.storage)
+        if main_experiment.tuning and searched
+        else None,
     )
 
 
 class _TablesByRun:
-    """A dataset's result tables, each cut once into the rows of the runs."""
+    """A dataset's result tables, grouped in advance by pipeline and condition."""
 
     def __init__(self, results: DatasetResults) -> None:
         self._rows: dict[str, dict[tuple[Any, ...], pd.DataFrame]] = {}
@@ -221,9 +233,10 @@ class _TablesByRun:
             self._rows[name] = dict(list(table.groupby(columns, sort=False)))
 
     def of(self, pipeline: str, condition: Condition) -> dict[str, pd.DataFrame]:
-        """Return one run's tables by name. A table without conditions goes to each condition."""
+        """Return one run's rows of each table, by the table's name."""
         tables = {}
         for name, rows_by_key in self._rows.items():
+            # A table is grouped either by pipeline alone, or by pipeline and condition.
             for key in ((pipeline,), (pipeline, *condition.values())):
                 if key in rows_by_key:
                     tables[name] = rows_by_key[key]
@@ -233,7 +246,7 @@ class _TablesByRun:
 def _with_results(
     planned: PlannedRun, results: DatasetResults, tables: Mapping[str, pd.DataFrame]
 ) -> RunRecord:
-    """Return a run's record with its status, metrics, tags and tables. ``tables`` are its own."""
+    """Return a run's record with its results. ``tables`` holds only this run's rows."""
     name = planned.pipeline.name
     summary = tables["summary"]
     n_folds = int(summary["n_folds"].iloc[0])
@@ -260,7 +273,8 @@ def _with_results(
         "controls": "not run",
         "progress": f"{n_failed} of {n_folds} folds failed" if n_failed else "done",
     }
-    # How far a search gets in its time, and which trials lack memory, differs between launches.
+    # Searches with the same settings can differ, through a time limit or a lack of memory. The
+    # edition tells such runs apart.
     edition = digest(tables["search"]["state"].tolist())[:16] if "search" in tables else ""
     return replace(
         planned.opening,
@@ -274,7 +288,7 @@ def _with_results(
 
 
 def _mean_curves(curves: pd.DataFrame) -> Series:
-    """Average a network's curves. Each epoch's mean is over the folds that trained so long."""
+    """Average training curves over folds. An epoch's mean covers the folds that reached it."""
     members = curves["member"].fillna("") if "member" in curves else pd.Series("", curves.index)
     series = {}
     for member, rows in curves.groupby(members, sort=False):
@@ -301,26 +315,27 @@ def _launch_files(report: Report, results: DatasetResults) -> dict[str, Content]
     """Make the files that describe the whole launch, for the runs of one of its datasets."""
     files: dict[str, Content] = {"report.html": report.html}
     for file_name, svg in (report.figures | report.dataset_figures(results.name)).items():
-        # The others are one pipeline's (``csp_lda.patterns.svg``) or in a dataset's folder.
+        # Skip the figures of one pipeline (``csp_lda.patterns.svg``) and those in subfolders.
         if file_name.count(".") == 1 and "/" not in file_name:
             files[file_name] = svg
     files["verdict.txt"] = "\n".join(report.verdict) + "\n"
     experiment = results.record.experiment
-    basis_of_verdict = {
+    verdict_settings = {
         "format": FORMAT,
         "metric": experiment.metric,
         "test": experiment.test,
         "controls": experiment.controls,
         "skipped": results.record.skipped,
     }
-    files["verdict.json"] = json.dumps(basis_of_verdict)
+    files["verdict.json"] = json.dumps(verdict_settings)
     return files
 
 
-def _check_files(results: DatasetResults, pipeline: str) -> dict[str, Content]:
-    """Make the tables of the controls, and of what one pipeline relies on.
+def _control_files(results: DatasetResults, pipeline: str) -> dict[str, Content]:
+    """Make the CSV files of the controls' scores, and of one pipeline's reliance on the controls.
 
-    A launch without controls has none, so a run that it reuses keeps those of an earlier launch.
+    A control is a classifier that sees only a confound, such as eye movements. A launch without
+    controls gives no files, so a reused run keeps the files of an earlier launch.
     """
     if results.tables.controls.empty:
         return {}
@@ -331,7 +346,7 @@ def _check_files(results: DatasetResults, pipeline: str) -> dict[str, Content]:
 
 
 def _verdict_tags(results: DatasetResults, pipeline: str, note: str) -> dict[str, str]:
-    """Put the verdict and the controls into short tags, and in full after the run's ``note``."""
+    """Make short tags of the verdict and the controls, and append both in full to the ``note``."""
     headline, *paragraphs = results.verdict
     tags = {"verdict": headline}
     note_parts = [note, f"**{as_markdown(headline)}**", *map(as_markdown, paragraphs)]
@@ -340,12 +355,12 @@ def _verdict_tags(results: DatasetResults, pipeline: str, note: str) -> dict[str
         note_parts.append(_markdown_table(rows))
         above_chance = controls["control"][controls["above_chance"]]
         reliance = rows_of(results.tables.reliance, pipeline)
-        leaned_on = reliance["control"][reliance["leans"].astype(bool)]
-        leaning = f"leans on {listing(leaned_on)}; " if len(leaned_on) else ""
+        relied_on = reliance["control"][reliance["leans"].astype(bool)]
+        reliance_text = f"leans on {listing(relied_on)}; " if len(relied_on) else ""
         if len(above_chance):
-            tags["controls"] = f"{leaning}above chance: {listing(above_chance)}"
+            tags["controls"] = f"{reliance_text}above chance: {listing(above_chance)}"
         else:
-            tags["controls"] = f"{leaning}none is above chance"
+            tags["controls"] = f"{reliance_text}none is above chance"
     return tags | {NOTE_TAG: "\n\n".join(note_parts)}
 
 

@@ -1,6 +1,7 @@
-"""The params, tags and files by which every MLflow run says what was run.
+"""The params, tags and files that describe an MLflow run's settings and origin.
 
-The runs of pipelines, of studies and of models all get them from the same `Record`.
+The runs of pipelines, studies and models all derive them from a `Record`, which holds the
+experiment's spec, the data's fingerprint and the library versions.
 """
 
 import json
@@ -30,7 +31,7 @@ from bciexp.spec.record import Record
 from bciexp.tracking.run_record import FORMAT_TAG, NOTE_TAG
 
 FlatSettings = dict[str, Any]
-"""Values as an experiment file has them, by dotted names such as ``csp.n_filters``."""
+"""Settings as written in an experiment file, by dotted names such as ``csp.n_filters``."""
 
 
 def flat_settings(experiment: ExperimentSpec, name: str, pipeline: PipelineSpec) -> FlatSettings:
@@ -43,17 +44,17 @@ def flat_settings(experiment: ExperimentSpec, name: str, pipeline: PipelineSpec)
         settings |= _dataset_settings(f"trained_on.{dataset.table_name}", dataset)
     settings |= _section_settings("paradigm", experiment.paradigm)
     settings |= _section_settings("evaluation", experiment.evaluation)
-    for key in ("band", "window", "causal"):  # only defaults: the pipeline's own values follow
+    for key in ("band", "window", "causal"):  # the pipeline's own values replace these
         settings.pop(f"paradigm.{key}", None)
     settings["seeds"] = pipeline.seeds
     settings |= _pipeline_settings(pipeline)
-    if pipeline.causal:
+    if pipeline.causal:  # only a causal pipeline can be replayed as an online stream
         settings |= _prefixed("replay", experiment.replay or {})
     if pipeline.is_searched and experiment.tuning:
         settings |= _prefixed("tuning", experiment.tuning.to_json())
-        del settings["tuning.storage"]
+        del settings["tuning.storage"]  # its location does not affect the result
         if isinstance(pipeline, ChainSpec) and pipeline.grid:
-            settings |= {"tuning.sampler": "grid", "tuning.trials": None}
+            settings |= {"tuning.sampler": "grid", "tuning.trials": None}  # every point is tried
     return dict(json_safe(as_written(settings)))
 
 
@@ -62,7 +63,7 @@ def _section_settings(prefix: str, section: SectionSpec) -> FlatSettings:
 
 
 def _dataset_settings(prefix: str, dataset: DatasetSpec) -> FlatSettings:
-    """Leave out where the files are, so that the same data gives the same run from any folder."""
+    """Flatten a dataset's settings, without its location, which does not affect the result."""
     settings = _section_settings(prefix, dataset)
     settings.pop(f"{prefix}.root", None)
     settings.pop(f"{prefix}.url", None)
@@ -76,7 +77,7 @@ def _pipeline_settings(pipeline: PipelineSpec) -> FlatSettings:
     settings = _band_and_window(pipeline) | {"causal": pipeline.causal}
     if not isinstance(pipeline, EnsembleSpec):
         return settings | _chain_settings(pipeline)
-    settings["by"] = pipeline.by
+    settings["by"] = pipeline.by  # how the members are combined, such as "vote"
     if pipeline.folds:
         settings["folds"] = pipeline.folds
     settings["steps"] = f"{pipeline.by} of {', '.join(pipeline.members)}"
@@ -86,12 +87,13 @@ def _pipeline_settings(pipeline: PipelineSpec) -> FlatSettings:
 
 
 def _band_and_window(pipeline: PipelineSpec) -> FlatSettings:
+    """Return the band and the time window, except where they are inherited from a parent."""
     spans = {"band": pipeline.band, "window": pipeline.window}
     return {key: span for key, span in spans.items() if span is not INHERITED}
 
 
 def _chain_settings(chain: ChainSpec) -> FlatSettings:
-    """Flatten a chain's steps. A step that comes a second time is named like ``csp_2``."""
+    """Flatten a sequence of steps. A step that occurs a second time is named like ``csp_2``."""
     steps = [_name_and_settings(step) for step in chain.steps]
     settings: FlatSettings = {"steps": " > ".join(name for name, _ in steps)}
     n_uses: Counter[str] = Counter()
@@ -111,7 +113,7 @@ def _name_and_settings(step: ChainItem) -> tuple[str, Mapping[str, Any]]:
             branch_settings = _band_and_window(branch) | _chain_settings(branch)
             settings |= _prefixed(f"branch_{number}", branch_settings)
         return "union", settings
-    return "choice", step.written
+    return "choice", step.written  # a search among alternative steps, as the user wrote it
 
 
 def _prefixed(prefix: str, settings: Mapping[str, Any]) -> FlatSettings:
@@ -119,7 +121,7 @@ def _prefixed(prefix: str, settings: Mapping[str, Any]) -> FlatSettings:
 
 
 def as_text(value: Any) -> str:
-    """Spell a value for a param or a tag, which hold only text."""
+    """Convert a value to text for a param or a tag. Anything but a string becomes JSON."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
@@ -151,7 +153,7 @@ def common_tags(record: Record, *, uses_unlabelled_test: bool, remark: str = "")
 
 
 def common_files(record: Record, findings: Iterable[Finding]) -> dict[str, str]:
-    """Make the two files that every top-level run has."""
+    """Make the files that every top-level run has: its spec, and its record with the warnings."""
     about = record.to_json()
     notes = [str(finding) for finding in findings]
     return {
@@ -164,9 +166,10 @@ def pipeline_figures(figures: Mapping[str, bytes], pipeline: str) -> dict[str, b
     """Select a pipeline's figures, which are named ``PIPELINE.KIND.svg``, as ``KIND.svg``."""
     selected = {}
     for file_name, svg in figures.items():
-        stem, _, rest = file_name.partition(".")
-        if stem == file_stem(pipeline) and rest != "svg":
-            selected[rest] = svg
+        stem, _, short_name = file_name.partition(".")
+        has_kind = short_name != "svg"
+        if stem == file_stem(pipeline) and has_kind:
+            selected[short_name] = svg
     return selected
 
 
@@ -177,5 +180,5 @@ def as_markdown(text: str) -> str:
     csp_lda &lt;b&gt; \\[a\\](b) \\*
     """
     text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-    # An underscore inside a word means nothing in Markdown, and stays as it is.
+    # Escape Markdown's special characters. An underscore is special only at the edge of a word.
     return re.sub(r"[\\`*\[\]|~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)

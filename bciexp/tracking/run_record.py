@@ -1,6 +1,7 @@
 """What an MLflow run should hold, as plain values that need no MLflow.
 
-A launch describes its runs with these records. They go through the spool to the uploader.
+A launch, which is one execution of a command such as `bciexp run`, describes its runs with these
+records. They are written to a file in the cache, and uploaded to the MLflow store from there.
 """
 
 import re
@@ -32,8 +33,9 @@ OVERVIEW = "overview/"
 MODEL_FOLDER = "model"
 """The folder of a model among a run's files, and its name in MLflow's Models tab.
 
-The two are the same, so that ``runs:/ID/model`` means either.
+The folder and the name are equal, so that ``runs:/ID/model`` resolves to the same model either way.
 """
+_MAX_NAME_LENGTH = 250  # MLflow's limit
 
 Status = Literal["RUNNING", "FINISHED", "FAILED", "KILLED"]
 Series = dict[str, dict[int, float]]
@@ -47,16 +49,16 @@ class RunRecord:
     Attributes
     ----------
     key : a hash of everything that the run depends on. A store gets one run for each key.
-    edition : tells apart finished runs that have one key and yet differ, as searches with a
-        time limit do
-    grows : true if a later launch may add to the run even after it has ended
-    started, ended : in milliseconds since 1970; by default the launch's start and the upload's time
+    edition : a hash that tells apart finished runs with the same key but different results, such
+        as two searches with a time limit
+    grows : true if a later launch may add to the run even after it has ended, as with a study
+    started, ended : Unix times in milliseconds; by default the launch's start and the upload's time
     metrics, series : single values, and values by step. NaN is not logged.
     files : the artifacts, by their paths
     dataset : the dataset's name and its fingerprint
     children : the runs that are nested in this one, by their keys
     launch_tags, launch_files : tags and artifacts that describe the whole launch, such as its
-        verdict. A launch that reuses a finished run replaces these and nothing else.
+        ranking of the pipelines. A launch that reuses a finished run replaces only these.
     """
 
     name: str
@@ -78,7 +80,7 @@ class RunRecord:
 
     @property
     def has_result(self) -> bool:
-        """True if the run has come to its end, well or badly. A killed run may be continued."""
+        """True if the run has finished or failed. A killed run has no result, and may resume."""
         return self.status in ("FINISHED", "FAILED")
 
     def update(self, addition: "RunRecord") -> None:
@@ -101,7 +103,7 @@ class RunRecord:
         for child in addition.children.values():
             _merge_into(self.children, child)
         if self.has_result:
-            # A shared study may have had no budget left for a search trial that was begun.
+            # A search trial is left open if other launches used up the study's budget first.
             for child in self.children.values():
                 child.mark_killed("")
 
@@ -120,11 +122,11 @@ class View:
 
     Attributes
     ----------
-    name : `views.SCORES` or `views.TRIALS`
+    name : `views.SCORES` for a table of pipelines, or `views.TRIALS` for a table of search trials
     metric : the metric by which the runs are sorted
-    settings : the params that the launch searches, each of which gets a column
+    settings : the hyperparameters that the launch searches, each of which gets a column
     more_metrics : metrics that get a column beside the usual ones
-    storage : where the launch keeps its studies; empty for the cache, and None if it has none
+    storage : the folder or URL of the Optuna studies; empty for the cache, None without a search
     """
 
     name: str
@@ -159,7 +161,7 @@ class LaunchRecord:
         self.changed.add(run.key)
 
     def end(self, finished_runs: Iterable[RunRecord], note: str) -> None:
-        """Add the runs' results. A run that is left without one is marked KILLED, with the note."""
+        """Add the runs' results. A run that is still open is marked KILLED, with the note."""
         for run in finished_runs:
             self.add(run)
         for run in self.runs.values():
@@ -181,4 +183,4 @@ def legal_name(name: str) -> str:
     'overview/CSP_LDA.train_loss'
     """
     prefix = OVERVIEW if name.startswith(OVERVIEW) else ""
-    return (prefix + re.sub(r"[^\w .-]", "_", name.removeprefix(prefix)))[:250]
+    return (prefix + re.sub(r"[^\w .-]", "_", name.removeprefix(prefix)))[:_MAX_NAME_LENGTH]

@@ -1,13 +1,12 @@
-"""The spool: the file to which a launch appends what it logs, and from which `sync` uploads it.
+"""The spool: the file that buffers what a launch (one execution of a command) logs to MLflow.
 
-A spool lies in its store's outbox, a folder of the cache, until the store has all of it. Each entry
-is one line of JSON. An entry that is cut short, by a kill or because it is being written, is not
-read.
+A spool stays in the outbox, a folder of the cache, until the MLflow store has all of it. Each entry
+is one line of JSON. An incomplete last entry, cut by a kill or still being written, is not read.
 
 | ``kind`` | The entry's other keys |
 |---|---|
 | ``begin`` | ``format``, ``experiment``, ``started``, and the ``process`` of the command |
-| ``view`` | a `View` |
+| ``view`` | a `View`, the layout of MLflow's table of runs |
 | ``run`` | a `RunRecord` that begins a run or adds to it |
 | ``file`` | the ``hash`` by which runs name a file, and its ``size``. Its bytes follow the line |
 | ``end`` | the finished ``runs``, and a ``note`` for the runs that are left unfinished |
@@ -40,6 +39,7 @@ from bciexp.tracking.run_record import LaunchRecord, RunRecord, View
 FORMAT = 3
 _KILLED_NOTE = "Its command was killed. The same command goes on from here, unless --no-cache."
 _CHUNK_BYTES = 2**20
+_START_TOLERANCE_S = 60  # a process's reported start time shifts when the clock is adjusted
 
 
 class UnreadableSpool(Exception):
@@ -47,11 +47,11 @@ class UnreadableSpool(Exception):
 
 
 class SpoolWriter:
-    """Appends a launch's entries to a new spool. A disk that fails makes it stop, and not raise.
+    """Appends a launch's entries to a new spool. After a failed write it stops, without raising.
 
     Attributes
     ----------
-    launch : all that was logged, including what the disk did not take
+    launch : everything that was logged, in memory, including what could not be written
     fault : why the spool is incomplete; empty while it is complete
     """
 
@@ -132,7 +132,7 @@ class SpoolWriter:
 
 
 def _line(kind: str, **values: Any) -> bytes:
-    # `default` is for NumPy's numbers.
+    # `default=float` converts NumPy's numbers.
     return json.dumps({"kind": kind, **values}, default=float).encode() + b"\n"
 
 
@@ -143,7 +143,7 @@ class SpoolReader:
 
     Attributes
     ----------
-    launch : what the entries that have been read add up to
+    launch : the merged contents of the entries that have been read so far
     """
 
     launch: LaunchRecord
@@ -153,8 +153,8 @@ class SpoolReader:
         self._process = ""
         self._position = 0  # the byte after the last whole entry that has been read
         self._has_supplied_end = False
-        self._files: dict[str, Content] = {}
-        with _blaming_the_spool():
+        self._files: dict[str, Content] = {}  # by hash, a function that writes the file to a stream
+        with _errors_as_unreadable():
             if path.suffix == ".zip":
                 self._read_archive()
             else:
@@ -164,12 +164,12 @@ class SpoolReader:
             self.read_on()
 
     def read_on(self) -> None:
-        """Read the new entries. If the command is gone, end the launch in its place."""
+        """Read the new entries. If the command has died, mark its open runs as KILLED."""
         if self.launch.has_ended:
             return
-        # This comes before the reading, or the command's last entries could be missed.
+        # Check before reading, or the last entries of a command that just exited could be missed.
         is_abandoned = is_gone(self._process)
-        with _blaming_the_spool():
+        with _errors_as_unreadable():
             self._read_entries()
         if is_abandoned and not self.launch.has_ended:
             self.launch.end([], _KILLED_NOTE)
@@ -191,15 +191,17 @@ class SpoolReader:
                 if entry["kind"] == "file":
                     start, size = stream.tell(), entry["size"]
                     if start + size > os.fstat(stream.fileno()).st_size:
-                        return
-                    self._files[entry["hash"]] = partial(self._copy, entry["hash"], start, size)
+                        return  # the file's bytes are incomplete
+                    self._files[entry["hash"]] = partial(
+                        self._copy_file, entry["hash"], start, size
+                    )
                     stream.seek(start + size)
                 else:
                     self._apply(entry)
                 self._position = stream.tell()
 
     def _read_archive(self) -> None:
-        """Read a waiting upload of an earlier release."""
+        """Read the zip format, in which earlier releases kept a waiting upload."""
         with zipfile.ZipFile(self.path) as archive:
             self._files = {name: partial(self._unzip, name) for name in archive.namelist()}
             for entry in spool_entries(json.loads(archive.read("launch.json"))):
@@ -237,7 +239,7 @@ class SpoolReader:
             raise UnreadableSpool("it names a file outside its run")
         return {name: self._files[file_hash] for name, file_hash in hashes.items()}
 
-    def _copy(self, file_hash: str, start: int, size: int, target: BinaryIO) -> None:
+    def _copy_file(self, file_hash: str, start: int, size: int, target: BinaryIO) -> None:
         hasher = xxhash.xxh3_128()
         with self.path.open("rb") as stream:
             stream.seek(start)
@@ -249,12 +251,12 @@ class SpoolReader:
             raise UnreadableSpool("a file in it is damaged")
 
     def _unzip(self, name: str, target: BinaryIO) -> None:
-        with _blaming_the_spool(), zipfile.ZipFile(self.path) as archive:
+        with _errors_as_unreadable(), zipfile.ZipFile(self.path) as archive:
             shutil.copyfileobj(archive.open(name), target)
 
 
 @contextmanager
-def _blaming_the_spool() -> Iterator[None]:
+def _errors_as_unreadable() -> Iterator[None]:
     """Turn the errors that damaged contents cause into `UnreadableSpool`."""
     try:
         yield
@@ -268,7 +270,7 @@ def waiting_spools(outbox: Path) -> list[Path]:
 
 
 def this_process() -> str:
-    """Name this process by its machine, its id and its start. The system reuses an id alone."""
+    """Identify this process by machine, pid and start time, because a pid alone may be reused."""
     return f"{_this_machine()} {os.getpid()} {psutil.Process().create_time():.0f}"
 
 
@@ -279,8 +281,8 @@ def is_gone(process_name: str) -> bool:
     _, pid, started = process_name.split()
     try:
         process = psutil.Process(int(pid))
-        is_another = abs(process.create_time() - float(started)) > 60  # the clock may have been set
-        return is_another or process.status() == psutil.STATUS_ZOMBIE
+        is_pid_reused = abs(process.create_time() - float(started)) > _START_TOLERANCE_S
+        return is_pid_reused or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
 

@@ -1,7 +1,7 @@
 """The store in which MLflow keeps the runs: an SQLite file, a database or a server.
 
-A `Store` is made from what the user gives as ``--tracking``. It knows where the store's artifacts
-and waiting uploads are, and it opens MLflow's client.
+A `Store` is made from what the user gives as ``--tracking``. It opens MLflow's client, and locates
+the store's artifacts and its spools, the files in which logged runs wait to be uploaded.
 """
 
 import logging
@@ -44,11 +44,12 @@ _SQLITE = "sqlite:///"
 _SERVER_SCHEMES = ("http", "https", "databricks")
 _DATABASE_SCHEMES = ("postgresql", "mysql", "mssql")
 _LOCK_TIMEOUT_S = 120
+_SQLITE_TIMEOUT_S = 20  # the wait for a locked SQLite file, as in MLflow's own connections
 
 
 @dataclass(frozen=True, repr=False)  # a repr would show the password
 class Store:
-    """An MLflow tracking store. One in an SQLite file is called embedded.
+    """An MLflow tracking store. A store in an SQLite file is called embedded.
 
     Attributes
     ----------
@@ -112,13 +113,15 @@ class Store:
 
     @property
     def artifacts(self) -> Path:
-        """The folder for the runs' files, where no server takes care of them."""
+        """The folder for the runs' files. A server does not use it, and keeps the files itself."""
         return (self.file.parent if self.file else Path("mlruns").absolute()) / "artifacts"
 
     @property
     def outbox(self) -> Path:
         """The folder in which spools wait for this store. No password goes into its name."""
-        name = digest(without_secrets(self.uri + self.query).replace("***@", ""))[:16]
+        # `without_secrets` masks credentials as "***@". The same store gets one folder either way.
+        address = without_secrets(self.uri + self.query).replace("***@", "")
+        name = digest(address)[:16]
         return cache_folder() / "outbox" / name
 
     def connect(self) -> "MlflowClient":
@@ -126,7 +129,7 @@ class Store:
         mlflow = import_mlflow()
         self.follow_move()
         is_read_only = self.file and self.file.exists() and not os.access(self.file.parent, os.W_OK)
-        # Launches that open a new store together would race to make its tables.
+        # Without the lock, commands that open a new store together would race to make its tables.
         with nullcontext() if is_read_only else self._lock("lock"):
             if self.file is not None:
                 remove_all(abandoned_temporaries(self.file.parent))
@@ -141,12 +144,12 @@ class Store:
         """Connect to the database without MLflow, which would retry for minutes if it is down."""
         import sqlalchemy
 
-        # MLflow's own connections wait as long for a locked SQLite file.
-        options = {"timeout": 20} if self.file else {}
+        options = {"timeout": _SQLITE_TIMEOUT_S} if self.file else {}
         pool = sqlalchemy.NullPool
         return sqlalchemy.create_engine(self.url, poolclass=pool, connect_args=options).connect()
 
     def _require_current_schema(self) -> None:
+        """Upgrade an outdated SQLite file. Raise for any other outdated database."""
         with self.open_database() as connection:
             if not is_outdated(connection):
                 return
@@ -165,19 +168,20 @@ class Store:
         """If an embedded store has moved, correct its artifacts' paths and fetch its spools."""
         if self.file is None or not self.file.is_file():
             return
-        with suppress(sqlite3.Error, OSError):  # it is read-only, or MLflow will say what is wrong
+        with suppress(sqlite3.Error, OSError):  # read-only, or an error that MLflow will report
             for old_folder in relocate(self.file, self.artifacts):
                 old_file = old_folder / self.file.name
                 if old_file.exists():  # the store was copied, and the spools belong to the original
                     continue
-                for spool in Store(_SQLITE + old_file.as_posix()).outbox.glob("[!.]*"):
+                old_outbox = Store(_SQLITE + old_file.as_posix()).outbox
+                for spool in old_outbox.glob("[!.]*"):  # hidden files are unfinished writes
                     self.outbox.mkdir(exist_ok=True)
                     spool.replace(self.outbox / spool.name)
 
     def write_lock(self) -> AbstractContextManager[object]:
-        """Return the lock that keeps two launches from writing the same run at once.
+        """Return the lock that keeps two commands from writing the same run at once.
 
-        For a database or a server, it holds only among the launches that share a cache.
+        For a database or a server, the lock works only among commands that share a cache.
         """
         return self._lock("writing")
 
@@ -194,11 +198,13 @@ class Store:
 
 
 def import_mlflow() -> Any:
-    """Import MLflow, with its telemetry and its chatter switched off."""
+    """Import MLflow, with its telemetry and its console messages switched off."""
     for variable, value in ENVIRONMENT.items():
         os.environ.setdefault(variable, value)
     mlflow = import_module("mlflow")
-    logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)  # it raises them too
+    logging.getLogger("mlflow.store.db.utils").setLevel(
+        logging.CRITICAL
+    )  # its errors are raised too
     return mlflow
 
 

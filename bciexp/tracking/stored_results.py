@@ -1,7 +1,9 @@
 """An experiment's results, read back from its MLflow runs, for `bciexp report`.
 
-Each run holds one pipeline's rows of the result tables (see `pipeline_runs`). The runs may come
-from several launches, as long as they were tested on the same splits.
+Each run holds the result tables' rows of one pipeline in one condition (a variant of the task, such
+as a pair of classes). The runs may come from several launches (executions of `bciexp run`) if they
+have the same design, which is a hash of the data and the splits. The ``current_*`` functions
+convert what earlier releases stored.
 """
 
 import io
@@ -56,9 +58,10 @@ from bciexp.tracking.run_record import (
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")
-# From pandas 3.1 on that is the default, and the argument is deprecated.
+# From pandas 3.1 on, floats are read exactly by default, and this argument is deprecated.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("3.0.") else {}
-_TEXT_COLUMNS = (  # they stay text even where they look like numbers, as the subject "07" does
+_MAX_RUNS = 50_000  # the most that MLflow returns for one search
+_TEXT_COLUMNS = (  # read as text even if they look like numbers, such as the subject "07"
     *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
     *("label", "predicted", "error", "channel", "reads", "skipped"),
     *("command", "outcome", "task"),
@@ -68,7 +71,7 @@ _TABLES_WITHOUT_CONDITIONS = ("importance", "channels", "patterns", *PIPELINE_CH
 
 
 class _StoredRun:
-    """A pipeline's run that has ended, as a search of the store lists it: without its files."""
+    """The params, tags and accuracy of a pipeline's finished or failed run, without its files."""
 
     def __init__(self, run: Any) -> None:
         self.id: str = run.info.run_id
@@ -84,7 +87,7 @@ class _StoredRun:
 
     @property
     def summary_key(self) -> tuple[str, str]:
-        """Its pipeline and its condition. A report has one run for each such pair."""
+        """The run's pipeline and condition. A report has one run for each such pair."""
         return self.pipeline, json.dumps(self.condition, sort_keys=True)
 
 
@@ -94,10 +97,10 @@ class _RunFiles:
 
     Attributes
     ----------
-    warnings : those of the launch that first logged it
-    tables : the result tables that it has, by name
+    record : the experiment's spec and the origin of its data
+    warnings : the warnings of the launch that first logged the run
     verdict_settings : the ``metric``, ``test``, ``controls`` and ``skipped`` pipelines of the
-        latest launch that used it
+        latest launch that used the run
     """
 
     run: _StoredRun
@@ -125,19 +128,19 @@ def stored_report(store: Store, experiment: str, run_ids: Sequence[str] = ()) ->
 
 
 def _ended_runs(store: Store, client: Any, name: str) -> list[_StoredRun]:
-    """List the experiment's runs of pipelines that have ended, those of the latest launch first."""
+    """List the experiment's finished and failed pipeline runs, the latest launch first."""
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         names = [other.name for other in client.search_experiments() if other.name != "Default"]
         raise BciexpError(f"{store} has {unknown('experiment', name, names)}")
     query = f"tags.`{KIND_TAG}` = 'pipeline'"
-    runs = client.search_runs([experiment.experiment_id], query, max_results=50_000)
+    runs = client.search_runs([experiment.experiment_id], query, max_results=_MAX_RUNS)
     ended = [_StoredRun(run) for run in runs if run.info.status in ("FINISHED", "FAILED")]
     return sorted(ended, key=lambda run: -run.launched)
 
 
 def _named_runs(runs: Sequence[_StoredRun], run_ids: Sequence[str]) -> list[list[_StoredRun]]:
-    """Group the runs of these ids by dataset. Raise if those of a dataset cannot be compared."""
+    """Group the runs of these ids by dataset. Raise if a dataset's runs cannot be compared."""
     run_by_id = {run.id: run for run in runs}
     if absent := [run_id for run_id in run_ids if run_id not in run_by_id]:
         raise BciexpError(f"this experiment has no finished pipeline run {listing(absent)}")
@@ -166,6 +169,7 @@ def _latest_runs(runs: Sequence[_StoredRun], experiment: str) -> list[list[_Stor
     designs = runs[0].tags[DESIGNS_TAG].split()
     runs_by_dataset = []
     for design in designs:
+        # The runs are sorted newest first, so in reverse a newer run overwrites an older run.
         newest = {run.summary_key: run for run in reversed(runs) if run.design == design}
         if newest:
             runs_by_dataset.append(sorted(newest.values(), key=lambda run: run.start_and_end))
@@ -177,17 +181,18 @@ def _latest_runs(runs: Sequence[_StoredRun], experiment: str) -> list[list[_Stor
 def _read_dataset(
     store: Store, client: Any, runs: Sequence[_StoredRun], all_runs: Sequence[_StoredRun]
 ) -> DatasetResults:
-    """Join the runs of one dataset. ``all_runs`` may hold their twins with shuffled labels."""
+    """Join the runs of one dataset. ``all_runs`` is searched for runs with shuffled labels."""
     has_seeds = any(run.params["seeds"] != "1" for run in runs)
     contents: list[_RunFiles] = []
 
     def read_runs() -> Iterator[pd.DataFrame]:
-        """Fill ``contents``, and yield each run's predictions, to be packed before the next."""
+        """Fill ``contents``, and yield the predictions one run at a time, to save memory."""
         for run in runs:
             contents.append(_parse_run(run, _download(store, client, run), has_seeds=has_seeds))
             if "predictions" in contents[-1].tables:
                 yield contents[-1].tables.pop("predictions")
 
+    # This consumes the generator, so ``contents`` is complete afterwards.
     predictions = Predictions(read_runs(), list(runs[-1].condition))
     newest_first = sorted(contents, key=lambda files: -files.run.launched)
     tables = _joint_tables(contents, _newest_controls(newest_first))
@@ -222,7 +227,7 @@ def _download(store: Store, client: Any, run: _StoredRun) -> dict[str, bytes]:
 
 
 def _parse_run(run: _StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -> _RunFiles:
-    """Read a run's files. The rows of its folds get a column ``seed`` only with ``has_seeds``."""
+    """Read a run's files. Per-fold tables get a ``seed`` column only if ``has_seeds`` is true."""
     about = json.loads(files["about.json"])
     record = Record.from_json(about)
     experiment = record.experiment
@@ -270,12 +275,12 @@ def _read_table(csv: bytes, text_conditions: Sequence[str] = ()) -> pd.DataFrame
         **_EXACT_FLOATS,
     )
     for column in table.columns.intersection(text_columns):
-        table[column] = table[column].fillna("").map(unguarded)
+        table[column] = table[column].fillna("").map(unguarded)  # undoes spreadsheet escaping
     return table
 
 
 def _newest_controls(newest_first: Sequence[_RunFiles]) -> pd.DataFrame:
-    """Take each control's newest row. A launch without a control does not undo an earlier row."""
+    """Take each control's newest score. A control that a later launch omitted keeps its row."""
     tables = [files.tables["controls"] for files in newest_first if "controls" in files.tables]
     tables = [table for table in tables if len(table)]
     if not tables:
@@ -290,6 +295,8 @@ def _joint_tables(contents: Sequence[_RunFiles], controls: pd.DataFrame) -> Tabl
             tables[name] = stacked(parts)
             if name in _TABLES_WITHOUT_CONDITIONS:  # the run of each condition holds a copy
                 tables[name] = tables[name].drop_duplicates()
+    # A control is a classifier that sees only a confound, such as eye movements. The reliance of
+    # a pipeline on that confound matters only if the control's newest score is above chance.
     reliance = tables["reliance"].astype({"leans": bool})
     above_chance = controls["control"][controls["above_chance"]]
     tables["reliance"] = reliance[reliance["control"].isin(above_chance)]
@@ -300,20 +307,21 @@ def _shuffled_accuracy(run: _StoredRun, all_runs: Sequence[_StoredRun]) -> float
     """Find the accuracy of the newest run that differs only in its shuffled labels, or else NaN."""
     for other in all_runs:
         has_same_data = other.tags["data_fingerprint"] == run.tags["data_fingerprint"]
-        is_twin = other.params == run.params | {"shuffle_labels": "true"}
-        if is_twin and has_same_data and other is not run:
+        is_shuffled_copy = other.params == run.params | {"shuffle_labels": "true"}
+        if is_shuffled_copy and has_same_data and other is not run:
             return other.accuracy
     return math.nan
 
 
 def _joint_record(contents: Sequence[_RunFiles], verdict_settings: Mapping[str, Any]) -> Record:
-    """Describe runs from several launches as one experiment: the last run's, with all pipelines.
+    """Merge the runs' records into one, based on the last run's record but with all pipelines.
 
     Where a pipeline ran with another seed, tuning or replay, the record's ``differences`` say so.
     """
     records = [files.record for files in contents]
     pipelines = {}
-    used_sections: dict[str, dict[str, Any]] = {}  # by pipeline
+    # A section is a top-level key of the experiment file.
+    used_sections: dict[str, dict[str, Any]] = {}  # by pipeline, the sections that affected it
     joint_sections: dict[str, Any] = {}
     for record in records:  # a section that the last launch lacks comes from an earlier one
         for section in ("tuning", "replay", "published", "chosen_on"):

@@ -1,7 +1,8 @@
-"""optuna-dashboard over the studies, as `bciexp ui --studies` serves it.
+"""The server of `bciexp ui --studies`: optuna-dashboard, showing the hyperparameter searches.
 
-The studies are in a database, or in a folder with one journal file for each. The dashboard takes
-only one storage, so a folder's journals are mirrored into a storage in memory.
+Each search is an Optuna study. The studies are in a database, or in a folder with one journal
+(Optuna's log file) for each study. The dashboard takes only one storage, so a folder's journals are
+copied into one storage in memory.
 """
 
 import logging
@@ -25,16 +26,16 @@ from bciexp.tracking.views import LATEST_STORAGE_TAG
 
 
 def latest_storage(store: Store) -> str:
-    """Return where the latest launch with a search kept its studies; by default in the cache."""
-    storage_by_launch_time = {0: ""}
+    """Return where the latest command with a search kept its studies; by default the cache."""
+    storage_by_launch_time = {0: ""}  # an empty storage means the cache
     if store.file is None or store.file.is_file():
-        with suppress(Exception):  # the studies do not need MLflow
+        with suppress(Exception):  # if MLflow fails, fall back on the cache
             for experiment in store.connect().search_experiments():
                 if LATEST_STORAGE_TAG in experiment.tags:
                     launch_time, _, storage = experiment.tags[LATEST_STORAGE_TAG].partition(" ")
                     storage_by_launch_time[int(launch_time)] = storage
     storage = storage_by_launch_time[max(storage_by_launch_time)]
-    if "***" in storage:
+    if "***" in storage:  # a password is masked before it is logged
         raise BciexpError(
             f"the studies are at {storage}. Give --storage that URL with its password"
         )
@@ -50,7 +51,8 @@ def serve_studies(storage: str, port: int, on_ready: Callable[[str], None]) -> N
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     mirror = None if "://" in storage else JournalMirror(Path(storage).expanduser())
     dashboard = wsgi(mirror.storage if mirror else _open_database(storage))
-    if mirror and not mirror.refresh():
+    n_studies = mirror.refresh() if mirror else None
+    if n_studies == 0:
         raise BciexpError(
             f"there is no study in {storage}. Run `bciexp tune` first, or name the "
             "experiment's tuning.storage with --storage"
@@ -64,7 +66,7 @@ def serve_studies(storage: str, port: int, on_ready: Callable[[str], None]) -> N
             mirror.refresh()
         return dashboard(request, start_response)
 
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)  # or it prints every request
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)  # otherwise it prints every request
     with listen_on(port) as listener:
         server = make_server(HOST, port, app, threaded=True, fd=listener.fileno())
         on_ready(f"http://{HOST}:{port}/dashboard")
@@ -84,7 +86,7 @@ class JournalMirror:
         """Copy the search trials that are new, and return the number of studies."""
         with self._lock:
             for journal in sorted(self._folder.glob("*.log")):
-                with suppress(Exception):  # it is no journal, or the user has removed its study
+                with suppress(Exception):  # the file is not a journal, or its study was deleted
                     self._copy_new_trials(journal)
             return len(self._n_bytes_copied)
 
@@ -105,7 +107,7 @@ class JournalMirror:
                 copy.set_metric_names(study.metric_names)
         n_copied = len(copy.get_trials(deepcopy=False))
         for trial in map(deepcopy, study.get_trials(deepcopy=False)[n_copied:]):
-            # "attempt" is the whole stored search trial, which is too long for a table's cell.
+            # "attempt" is bciexp's full record of the trial. Show only two short fields of it.
             attempt = trial.user_attrs.pop("attempt", {})
             for name in ("channels", "error"):
                 if attempt.get(name):
@@ -117,8 +119,8 @@ class JournalMirror:
 def _open_database(url: str) -> optuna.storages.BaseStorage:
     try:
         if url.startswith("sqlite:///"):
-            Path(url.removeprefix("sqlite:///")).stat()  # or else SQLite would make the file
+            Path(url.removeprefix("sqlite:///")).stat()  # raises, where SQLite would make a file
         return optuna.storages.RDBStorage(url, skip_table_creation=True)
-    except Exception as error:  # each back end has its own kinds
+    except Exception as error:  # each database driver has its own exception types
         cause = f"cannot open the studies at {without_secrets(url)} ({cause_of(error)})"
         raise BciexpError(f"{cause}. Check --storage") from None

@@ -1,7 +1,9 @@
 """The MLflow runs of `bciexp tune`: one for each study, with a child run for each search trial.
 
-A search trial gets its run when it ends, or, if it trains a network, with its first epoch. A later
-launch with a larger budget adds to the same study's run.
+A study is one hyperparameter search, and a search trial is one candidate setting in it. A trial's
+selection score is its validation score, by which the best trial is chosen. A trial gets its run
+when it ends, or, if it trains a network, with its first epoch. A later launch (execution of the
+command) with a larger budget adds to the same study's run.
 """
 
 from collections.abc import Sequence
@@ -34,18 +36,18 @@ from bciexp.tracking.views import TRIALS, absolute_storage
 from bciexp.tuning.history import History, SearchTrial, SearchTrialEnded, StudyBegan, point_key
 from bciexp.tuning.space import tuned_in
 
-_WARNING = "Scores here are selection scores, not held-out ones."
-_INHERITED_TAGS = (
+_SELECTION_WARNING = "Scores here are selection scores, not held-out ones."
+_INHERITED_TAGS = (  # copied from a study's run to its children
     *("pipeline", "subject", "dataset", "simulated"),
     *("target_use", "controls", "verdict"),
 )
 _STATUS_OF_STATE: dict[str, Status] = {"failed": "FAILED", "running": "RUNNING"}
-_N_COMPARED_PARAMS = 3  # MLflow's Compare page opens on this many
-_MOST_SETTING_COLUMNS = 12
+_N_COMPARED_PARAMS = 3  # MLflow's Compare page shows this many params at first
+_MAX_SETTING_COLUMNS = 12
 
 
 class StudyRuns:
-    """The runs of one launch. It is the `Watcher` to give to `run_studies`, with the same tasks."""
+    """The runs of one launch. `run_studies` calls it with each progress event of the tasks."""
 
     def __init__(
         self, tracker: Tracker, work: Workload, record: Record, tasks: Sequence[StudyTask]
@@ -82,7 +84,7 @@ class StudyRuns:
         Parameters
         ----------
         outcomes : one for each task
-        best_files : for each task, the name of the experiment file that has its winner
+        best_files : for each task, the name of the experiment file with its best settings
         """
         finished = [
             run.finished(report, outcome.search, best_file)
@@ -94,9 +96,9 @@ class StudyRuns:
         return self._tracker.finish(finished)
 
     def _show_settings(self, settings: Sequence[str]) -> None:
-        """Give these settings a column in MLflow's table, beside those that have one."""
+        """Add a column for each of these settings to MLflow's table of runs."""
         self._seen_settings |= dict.fromkeys(settings)
-        columns = _subset_encoding_last(list(self._seen_settings))[:_MOST_SETTING_COLUMNS]
+        columns = _channel_params_last(list(self._seen_settings))[:_MAX_SETTING_COLUMNS]
         if self._searches_channels:
             columns.append("channels")
         self._tracker.show(View(TRIALS, "selection_score", columns, storage=self._storage))
@@ -105,7 +107,7 @@ class StudyRuns:
 class _StudyRun:
     """The run of one study, and its children."""
 
-    _opening: RunRecord  # it is made when the study begins, as its key depends on the study
+    _opening: RunRecord  # the run's first record; `begin` makes it, once the study has an id
 
     def __init__(self, tracker: Tracker, work: Workload, record: Record, task: StudyTask) -> None:
         self._tracker = tracker
@@ -115,9 +117,9 @@ class _StudyRun:
         self._target_use = target_use(self._pipeline, work.plan.trials, task.splits)
         self._logged_statuses: dict[str, Status] = {}  # by the children's keys
 
-    def begin(self, study: str, begun: str) -> None:
-        """Open the run. The arguments are those of the study's `History`."""
-        self._opening = self._opening_record(study, begun)
+    def begin(self, study_name: str, study_id: str) -> None:
+        """Open the run. ``study_id`` tells a resumed study from a new study of the same name."""
+        self._opening = self._opening_record(study_name, study_id)
         self._tracker.add(self._opening)
 
     def add_epoch(self, trial: SearchTrial, epoch: EpochEnded) -> None:
@@ -133,7 +135,7 @@ class _StudyRun:
         self._add_child(trial, series, tags={"progress": f"{trial.number + 1}{budget} trials"})
 
     def finished(self, report: StudyReport, history: History, best_file: str) -> RunRecord:
-        """Make the run's final record. A param cannot change, so the winner goes into tags."""
+        """Make the run's final record. The best settings are tags, as params cannot change."""
         opening = self._opening_record(history.study, history.begun)
         results = report.studies
         tags = opening.tags | {"progress": f"done, {len(history.trials)} trials"}
@@ -150,7 +152,7 @@ class _StudyRun:
             tags |= {f"best.{name}": value for name, value in best_settings.items()}
             if best_file in results.experiment_files:  # an ensemble has none if a member failed
                 files["best.yaml"] = results.experiment_files[best_file]
-        # On a cluster, a search trial's event may have come too late to be logged.
+        # Add any trial that is not logged yet: on a cluster, its event may have come too late.
         children = (self._child_record(opening, trial) for trial in history.trials)
         children_by_key = {child.key: child for child in children}
         unlogged_children = {
@@ -181,17 +183,19 @@ class _StudyRun:
         )
         self._tracker.add(addition)
 
-    def _opening_record(self, study: str, begun: str) -> RunRecord:
+    def _opening_record(self, study_name: str, study_id: str) -> RunRecord:
         record, pipeline = self._record, self._pipeline
         params = as_texts(flat_settings(record.experiment, pipeline.name, pipeline.spec))
         del params["tuning.trials"], params["tuning.seconds"]  # a later launch may raise them
-        tags = common_tags(record, uses_unlabelled_test=pipeline.adapts, remark=_WARNING) | {
+        tags = common_tags(
+            record, uses_unlabelled_test=pipeline.adapts, remark=_SELECTION_WARNING
+        ) | {
             KIND_TAG: "study",
-            "study": study,
+            "study": study_name,
             "pipeline": pipeline.name,
             "target_use": self._target_use,
             "controls": "not run",
-            "verdict": _WARNING,
+            "verdict": _SELECTION_WARNING,
         }
         name = f"tune {pipeline.name}"
         if self._subject is not None:
@@ -199,7 +203,7 @@ class _StudyRun:
             params["dataset.subjects"] = tags["subject"] = str(self._subject)
         return RunRecord(
             name=name,
-            key=digest(study, begun, params),
+            key=digest(study_name, study_id, params),
             grows=True,
             params=params,
             tags=tags,
@@ -209,20 +213,21 @@ class _StudyRun:
     def _child_record(self, parent: RunRecord, trial: SearchTrial) -> RunRecord:
         assert self._record.experiment.tuning
         objective = self._record.experiment.tuning.metric
-        numbers = search_trial_numbers(trial)
-        metrics = {objective: numbers["selection_score"], **numbers}
+        trial_metrics = search_trial_numbers(trial)
+        metrics = {objective: trial_metrics["selection_score"], **trial_metrics}
         params = search_trial_params(trial)
-        # MLflow's Compare page opens on the metric and the params that come first in the alphabet.
-        # Copies under early names make those the objective and the main settings.
+        # MLflow's Compare page preselects the alphabetically first metric and params. So the
+        # objective and the main settings are copied to names that sort first: "criterion" comes
+        # before the metric "fit_s", and "axis." before "channels.".
         if objective > "fit_s":
             metrics["criterion"] = metrics[objective]
         if any(map(_is_channel_subset, trial.settings)):
-            compared = _subset_encoding_last(_setting_names(trial))[:_N_COMPARED_PARAMS]
+            compared = _channel_params_last(_setting_names(trial))[:_N_COMPARED_PARAMS]
             params |= {f"axis.{name}": params[name] for name in compared}
         if trial.channels:
             params["channels"] = " ".join(trial.channels)
         tags = {name: parent.tags[name] for name in _INHERITED_TAGS if name in parent.tags}
-        note = as_markdown(trial.error) or _WARNING
+        note = as_markdown(trial.error) or _SELECTION_WARNING
         series = {}
         for name, points in trial.curves.items():
             series[name] = {int(step): value for step, value in points}
@@ -256,12 +261,15 @@ def _is_channel_subset(setting: str) -> bool:
 
 
 def _setting_names(trial: SearchTrial) -> list[str]:
-    """Name a search trial's settings. For a list of channels, name the numbers that encode it."""
+    """Name a search trial's params, without any list of channels.
+
+    The sampler draws such a list through numeric params like ``channels.size``, which are kept.
+    """
     return [name for name in search_trial_params(trial) if not _is_channel_subset(name)]
 
 
-def _subset_encoding_last(settings: Sequence[str]) -> list[str]:
-    """Move settings such as ``channels.size`` to the end, as there may be very many of them."""
+def _channel_params_last(settings: Sequence[str]) -> list[str]:
+    """Move params such as ``channels.size`` to the end, as there may be very many of them."""
     return sorted(settings, key=lambda name: "channels." in name)
 
 

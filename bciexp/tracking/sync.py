@@ -1,7 +1,8 @@
-"""Uploading spools to their store.
+"""Uploading spools to their MLflow store.
 
-`bciexp sync` uploads the spools of launches that have ended. A launch's child process (see
-`sync_child`) does the same, and then uploads the launch's own spool again and again as it grows.
+A spool is the file in the cache to which a launch (one execution of a command) appends what it
+logs. `bciexp sync` uploads the spools of launches that have ended. A launch's child process (see
+`sync_child`) does the same, and then uploads the launch's own spool repeatedly as it grows.
 A spool is removed once its launch has ended and the store has all of it.
 """
 
@@ -21,9 +22,11 @@ from bciexp.tracking.store import Store, import_mlflow
 from bciexp.tracking.uploader import Uploader
 
 _log = logging.getLogger("bciexp")
+# A store is slow if the median of its recent calls exceeds _SLOW_CALL_S, or one wait its limit.
 _SLOW_CALL_S = 0.25
+_N_RECENT_CALLS = 7
 _LONGEST_WAIT_S = {"call": 5, "lock": 5, "transfer": 120}
-_TRANSFERS = ("log_artifacts", "log_model_artifacts")
+_TRANSFERS = ("log_artifacts", "log_model_artifacts")  # the client's methods that upload files
 
 
 def sync_store(store: Store) -> int:
@@ -48,8 +51,8 @@ class Sync:
     def upload_waiting(self, skip: Path | None = None) -> int:
         """Upload the spools of the launches that have ended, and return the number of runs.
 
-        A spool that is damaged, or that the store refuses, is reported and kept, and holds up no
-        other. If the store is down, its error is raised.
+        A spool that is damaged, or that the store refuses, is reported and kept, and the others
+        are still uploaded. If the store is down, its error is raised.
         """
         paths = [path for path in waiting_spools(self._store.outbox) if path != skip]
         return sum(self._upload_spool(path) for path in paths)
@@ -100,7 +103,7 @@ class Sync:
                 with self._locked():
                     uploader.close_abandoned_runs()
         except Exception:
-            self._uploader = None  # what it remembers of the store may not hold any more
+            self._uploader = None  # its cached view of the store may be wrong after a failure
             raise
         return {
             run.name: uploader.run_ids[key] for key, run in launch.runs.items() if run.has_result
@@ -116,13 +119,15 @@ class Sync:
     def _connect(self) -> Any:
         import_mlflow()
         if self._store.file is None and not self._store.is_server:
-            with self.latency.timing("call"):  # a database that hangs is noticed soon
+            with self.latency.timing("call"):  # a probe, so that a hanging database is noticed soon
                 self._store.open_database().close()
-        with self.latency.timing("transfer"):  # a new database takes long to make its tables
+        # Making a new database's tables is slow, so this gets the long limit of a transfer.
+        with self.latency.timing("transfer"):
             return _TimedClient(self._store.connect(), self.latency)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
+        """Hold the store's write lock in a block. Only the wait for the lock is timed."""
         with ExitStack() as stack:
             with self.latency.timing("lock"):
                 stack.enter_context(self._store.write_lock())
@@ -134,9 +139,10 @@ class Sync:
 
         if self._client is None or _is_outage(error):
             return False
-        if isinstance(error, MlflowException) and error.get_http_status_code() in (400, 403):
+        refusal_codes = (400, 403)  # bad request, forbidden
+        if isinstance(error, MlflowException) and error.get_http_status_code() in refusal_codes:
             return True
-        try:
+        try:  # the store works if it answers another request
             self._client.search_experiments(max_results=1)
         except Exception:
             return False
@@ -156,11 +162,8 @@ def _is_outage(error: BaseException | None) -> bool:
         requests.exceptions.RetryError,
     )
     while error is not None:
-        # The code is how a server reports that its own database is down.
-        if (
-            isinstance(error, outages)
-            or getattr(error, "error_code", "") == "TEMPORARILY_UNAVAILABLE"
-        ):
+        is_servers_database_down = getattr(error, "error_code", "") == "TEMPORARILY_UNAVAILABLE"
+        if isinstance(error, outages) or is_servers_database_down:
             return True
         error = error.__context__
     return False
@@ -174,7 +177,7 @@ class Latency:
     """Times one thread's waits for a store, so that another thread can ask whether it is slow."""
 
     def __init__(self) -> None:
-        self._recent_calls_s: deque[float] = deque([0.0], maxlen=7)
+        self._recent_calls_s: deque[float] = deque([0.0], maxlen=_N_RECENT_CALLS)
         self._deadline = float("inf")
 
     @contextmanager

@@ -1,7 +1,8 @@
-"""The program of the child process that uploads a launch's spool while the launch runs.
+"""The program of the child process that uploads to MLflow while a command runs.
 
-`sync_process` starts it. It reads one job from each line of its standard input: a store and a spool
-to follow until that launch ends. It answers on its standard output, with a JSON list on each line:
+Each launch (one run of an experiment) appends what it logs to a file, its spool. The child reads
+one job from each line of its standard input: a store, and a spool to upload until its launch ends.
+The child answers the command on its standard output, with a JSON list on each line:
 
 | Answer | Meaning |
 |---|---|
@@ -29,29 +30,29 @@ from bciexp.tracking.spool import SpoolReader, UnreadableSpool
 from bciexp.tracking.store import Store, import_mlflow
 from bciexp.tracking.sync import Latency, Sync
 
-_POLL_S = 0.05  # between two looks at the spool
-_SHORTEST_REST_S = 1  # between two uploads
-_LONGEST_REST_S = 5  # also the wait after a failure
-# The rest after an upload is this many times its processor time. With many runs, uploading every
+_POLL_S = 0.05  # between two reads of the spool
+_SHORTEST_PAUSE_S = 1  # between two uploads
+_LONGEST_PAUSE_S = 5  # also the wait after a failure
+# The pause after an upload is this many times its processor time. With many runs, uploading every
 # second would take a core from the workers.
-_REST_FACTOR = 8
-_AFTER_SIGTERM_S = 15
-# MLflow imports these if it finds them, and writes runs without them, as mlflow-skinny does.
+_PAUSE_FACTOR = 8
+_AFTER_SIGTERM_S = 15  # the time left to close the runs
+# MLflow imports these packages if they are installed, but does not need them to write runs.
 # Hiding them saves a second of processor time and 80 MB.
 _UNUSED_PACKAGES = ("pandas", "pyarrow", "scipy")
 
 
 class _CommandLink(logging.Handler):
-    """The way back to the command, for answers and for whatever bciexp logs in this process."""
+    """The pipe to the parent command, for answers and for this process's log messages."""
 
     def __init__(self) -> None:
         super().__init__()
         self._stream = os.fdopen(os.dup(1), "w")
-        os.dup2(2, 1)  # what a library prints must not pass for an answer
-        self._sending = threading.Lock()
+        os.dup2(2, 1)  # redirect stdout to stderr, to keep libraries' prints out of the answers
+        self._send_lock = threading.Lock()
 
     def send(self, *answer: Any) -> None:
-        with self._sending, suppress(OSError):  # the command may have left
+        with self._send_lock, suppress(OSError):  # the command may have exited
             print(json.dumps(answer), file=self._stream, flush=True)
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -70,7 +71,7 @@ def serve() -> None:
     _warm_up()
     for line in sys.stdin:
         job = json.loads(line)
-        # A Python program may have changed these since its last launch.
+        # The parent may have changed its environment or its folder since its last launch.
         os.environ.clear()
         os.environ.update(job["environment"])
         with suppress(OSError):
@@ -79,50 +80,50 @@ def serve() -> None:
         with _closing_connections(), _reporting_slowness(sync.latency, command):
             run_ids = _follow(sync, Path(job["spool"]), command)
         command.send("done", run_ids)
-    os._exit(0)
+    os._exit(0)  # without waiting for any other thread
 
 
 def _follow(sync: Sync, path: Path, command: _CommandLink) -> dict[str, str] | None:
     """Upload a spool as it grows, until its launch ends. Return the run ids if all has arrived."""
-    has_caught_up = False
+    has_uploaded_backlog = False
     try:
         spool = SpoolReader(path)
         while True:
             spool.save_supplied_end()
             start = time.process_time()
             try:
-                if not has_caught_up:
+                if not has_uploaded_backlog:
                     sync.upload_waiting(skip=path)
-                    has_caught_up = True
+                    has_uploaded_backlog = True
                 run_ids = sync.upload(spool.launch)
-                rest_s = max(_REST_FACTOR * (time.process_time() - start), _SHORTEST_REST_S)
+                pause_s = max(_PAUSE_FACTOR * (time.process_time() - start), _SHORTEST_PAUSE_S)
             except Exception as error:  # MLflow passes on the errors of its many back ends
                 if path.exists():
                     command.send("failure", sync.explain(error, spool.launch))
                 run_ids = None
-                rest_s = _LONGEST_REST_S
+                pause_s = _LONGEST_PAUSE_S
             if spool.launch.has_ended:
                 if run_ids is not None:
                     with suppress(OSError):
                         path.unlink()
                 return run_ids
-            _wait_for_next_upload(spool, rest_s)
+            _wait_for_next_upload(spool, pause_s)
     except (UnreadableSpool, OSError) as error:
         if path.exists():  # if it is gone, the command uploads what it holds in memory
             command.send("failure", f"cannot upload {path} ({error})")
         return None
 
 
-def _wait_for_next_upload(spool: SpoolReader, rest_s: float) -> None:
-    """Read the spool until the launch ends, or until the rest is over and there is news.
+def _wait_for_next_upload(spool: SpoolReader, pause_s: float) -> None:
+    """Read the spool until the launch ends, or until the pause is over and a run has changed.
 
-    It returns after the longest rest even without news, so that a store that goes down during a
-    long fold is reported.
+    The function returns after the longest pause even without a change, so that a store that goes
+    down during a long fold is reported.
     """
     start = time.monotonic()
     while not spool.launch.has_ended:
         waited_s = time.monotonic() - start
-        if waited_s > _LONGEST_REST_S or (waited_s > rest_s and spool.launch.changed):
+        if waited_s > _LONGEST_PAUSE_S or (waited_s > pause_s and spool.launch.changed):
             return
         time.sleep(_POLL_S)
         spool.read_on()
@@ -130,7 +131,7 @@ def _wait_for_next_upload(spool: SpoolReader, rest_s: float) -> None:
 
 @contextmanager
 def _reporting_slowness(latency: Latency, command: _CommandLink) -> Iterator[None]:
-    """In the block, a second thread reports a slow store, as the first may be stuck in a call."""
+    """In the block, a thread reports a slow store, as the main thread may be stuck in a call."""
     is_over = threading.Event()
 
     def report() -> None:
@@ -167,18 +168,19 @@ def _closing_connections() -> Iterator[None]:
 
 def _warm_up() -> None:
     """Do the slow parts of a first upload while the command reads its data. Nothing is written."""
-    with suppress(Exception), importing():  # the upload meets the same fault, and reports it
+    with suppress(Exception), importing():  # the upload will report any error again
         with _as_if_absent(_UNUSED_PACKAGES):
             import_mlflow()
         file = Store.at(None).file
         if file is not None and not file.exists():
-            empty_database()
+            empty_database()  # its result is cached
 
 
 @contextmanager
 def _as_if_absent(packages: Sequence[str]) -> Iterator[None]:
     """In the block, importing one of the packages raises `ImportError`, unless it is loaded."""
     absent = [name for name in packages if name not in sys.modules]
+    # Python refuses to import a module whose entry in sys.modules is None.
     sys.modules.update(dict.fromkeys(absent))  # type: ignore[arg-type]
     try:
         yield

@@ -1,7 +1,7 @@
 """The command's handle on the child process that uploads to MLflow. `sync_child` is its program.
 
 MLflow takes seconds to import. So the child is started before the command's own imports, and it
-serves all the launches of a Python program, one after another. This module imports nothing slow.
+is reused for each launch (run of an experiment) in a program. This module imports nothing slow.
 """
 
 import atexit
@@ -23,15 +23,16 @@ _idle_processes: list["SyncProcess"] = []
 
 
 class SyncProcess:
-    """A child process, which starts by getting ready for the store that ``tracking`` names."""
+    """A child process, which at once imports MLflow and prepares for the store ``tracking``."""
 
     def __init__(self, tracking: str | os.PathLike[str] | None) -> None:
         self._parent_pid = os.getpid()
         import_paths = json.dumps([os.path.abspath(path) for path in sys.path])  # noqa: PTH100
+        # The child does no numerical work, so it needs no thread pools.
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         if tracking:  # not as an argument, where other users could read its password
             environment["MLFLOW_TRACKING_URI"] = os.fspath(tracking)
-        # In a session of its own, it outlives Ctrl-C or a kill long enough to close the runs.
+        # In its own session, the child survives Ctrl-C or a kill of the command to close the runs.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM, import_paths],
             stdin=subprocess.PIPE,
@@ -43,7 +44,7 @@ class SyncProcess:
         )
 
     def ask(self, job: Mapping[str, Any]) -> Iterator[list[Any]]:
-        """Give the child a job, and yield its answers. They come to an end only if it dies."""
+        """Give the child a job, and yield its answers. The iteration ends only if it dies."""
         assert self._process.stdin is not None and self._process.stdout is not None
         with suppress(OSError, ValueError):
             self._process.stdin.write(json.dumps(job).encode() + b"\n")
@@ -55,12 +56,12 @@ class SyncProcess:
         _idle_processes.append(self)
 
     def detach(self) -> None:
-        """Let the child finish its job alone. It then ends."""
+        """Close the pipes. The child finishes its job in the background, and then exits."""
         for stream in (self._process.stdin, self._process.stdout):
             with suppress(OSError):
                 assert stream is not None
                 stream.close()
-        # With a return code, Popen does not warn that nobody has waited for it.
+        # Setting a return code stops Popen from warning that the child is still running.
         self._process.returncode = self._process.poll() or 0
 
     def kill(self) -> None:
@@ -69,7 +70,7 @@ class SyncProcess:
 
     @property
     def is_usable(self) -> bool:
-        """True if the child is alive, and belongs to this process and not to one that forked it."""
+        """True if the child is alive, and was not inherited from another process through a fork."""
         return self._parent_pid == os.getpid() and self._process.poll() is None
 
 

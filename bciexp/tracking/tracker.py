@@ -1,6 +1,8 @@
-"""A launch's way to MLflow. Tracking never costs a result, and the work never waits for the store.
+"""Logging one launch (one execution of a command) to MLflow, without blocking the work.
 
-The `Tracker` appends the launch's records to a spool, and has a child process upload that.
+The `Tracker` appends the launch's records to a file in the cache, the spool. A child process
+uploads the spool to the MLflow store as it grows. If the store is down, the spool stays in its
+folder, the outbox, for a later command to upload.
 """
 
 import logging
@@ -20,12 +22,12 @@ from bciexp.tracking.sync import Sync
 from bciexp.tracking.sync_process import SyncProcess, take_process, warm_up
 
 _log = logging.getLogger("bciexp")
-_SHORTEST_WAIT_S = 2  # at the end of a launch, even for a slow store
-_LOCAL_PATIENCE_S = 5  # for an SQLite file, which is slow only while the machine is busy
+_SHORTEST_WAIT_S = 2  # the least wait for the upload at the end of a launch
+_LOCAL_PATIENCE_S = 5  # extra wait for an SQLite file, which is slow only on a busy machine
 
 
 def open_store(tracking: str | os.PathLike[str] | Literal[False] | None) -> Store | None:
-    """Return the store to log to, or None for ``False``. A child process gets ready meanwhile."""
+    """Return the store to log to, or None for ``False``. Start the child process early."""
     if tracking is False:
         return None
     store = Store.at(tracking)
@@ -36,8 +38,8 @@ def open_store(tracking: str | os.PathLike[str] | Literal[False] | None) -> Stor
 class Tracker:
     """Logs one launch, in a ``with`` block. It never raises for a store or a disk that fails.
 
-    If the block is left without `finish`, the runs that have begun are marked KILLED. Their note
-    says whether the same command ``resumes`` them.
+    If the block is left without `finish`, the runs that have begun are marked KILLED. ``resumes``
+    says whether repeating the command continues those runs, which their note then tells the user.
 
     Attributes
     ----------
@@ -60,8 +62,10 @@ class Tracker:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if not self._launch.has_ended:
             cause = f" by an error: {error}" if isinstance(error, BciexpError) else ""
-            cure = "goes on from here" if self._resumes else "starts anew, as it keeps no cache"
-            self._spool.end([], f"**It was stopped{cause}. The same command {cure}.**")
+            what_next = (
+                "goes on from here" if self._resumes else "starts anew, as it keeps no cache"
+            )
+            self._spool.end([], f"**It was stopped{cause}. The same command {what_next}.**")
             self._wait_for_store(patience_s=0)
 
     def add(self, run: RunRecord) -> None:
@@ -74,9 +78,10 @@ class Tracker:
             self._spool.show(view)
 
     def finish(self, runs: Sequence[RunRecord], *, patience_s: float = 0) -> dict[str, str]:
-        """End the runs, and return their ids by name. There are none if the store is down or slow.
+        """End the runs, and return their ids by name. Return {} if the store is down or slow.
 
-        With ``patience_s``, a slow store is waited for until a call to it is that long overdue.
+        ``patience_s`` is how long a call to the store may exceed its time limit before the command
+        stops waiting, and leaves the upload to the background.
         """
         self._spool.end(runs, "It gave no result.")
         run_ids = self._wait_for_store(patience_s)
@@ -118,10 +123,10 @@ class Tracker:
             return None
 
     def _upload_from_memory(self) -> dict[str, str] | None:
-        """Upload without the spool, however long it takes.
+        """Upload from this process, without the spool and without a time limit.
 
-        Either the disk has failed, or another command has uploaded the spool and removed it. Then
-        this adds nothing, and finds the runs' ids.
+        Either the disk has failed, or another command has uploaded the spool and removed it. In the
+        second case the upload adds nothing, and only looks up the runs' ids.
         """
         sync = Sync(self._store)
         try:
@@ -132,11 +137,11 @@ class Tracker:
 
 
 class _BackgroundUpload:
-    """The child process's upload of one spool. A thread passes the child's messages on.
+    """The child process's upload of one spool. A thread logs the child's messages.
 
     Attributes
     ----------
-    run_ids : by name, once the store has everything
+    run_ids : the runs' ids by name, or None until the store has everything
     has_failed : true once the user has been warned of a failure
     """
 
@@ -147,7 +152,7 @@ class _BackgroundUpload:
         self._process: SyncProcess | None = None  # None after `cancel`
         self._listener: threading.Thread | None = None
         self._patience_s = 0.0
-        self._may_leave_at = float("inf")
+        self._earliest_give_up_time = float("inf")
 
     def start(self, spool: Path) -> None:
         try:
@@ -165,9 +170,9 @@ class _BackgroundUpload:
         self._listener.start()
 
     def wait(self, patience_s: float) -> None:
-        """Wait for the child. Give up if the store is slow and ``patience_s`` overdue."""
+        """Wait for the child, or until a slow store is ``patience_s`` past its time limit."""
         self._patience_s = patience_s
-        self._may_leave_at = time.monotonic() + _SHORTEST_WAIT_S
+        self._earliest_give_up_time = time.monotonic() + _SHORTEST_WAIT_S
         if self._listener:
             self._listener.join()
 
@@ -180,7 +185,7 @@ class _BackgroundUpload:
         self.run_ids = None
 
     def report_failure(self, text: str) -> None:
-        """Warn the user, unless that has been done."""
+        """Warn the user of the first failure only."""
         if not self.has_failed:
             self.has_failed = True
             _log.warning(f"{text}. The work goes on")
@@ -193,13 +198,16 @@ class _BackgroundUpload:
                 case ["failure", text]:
                     self.report_failure(text)
                 case ["slow", overdue_s]:
-                    if time.monotonic() > self._may_leave_at and overdue_s >= self._patience_s:
+                    if (
+                        time.monotonic() > self._earliest_give_up_time
+                        and overdue_s >= self._patience_s
+                    ):
                         break
                 case ["done", run_ids]:
                     self.run_ids = run_ids
                     process.keep_for_next_launch()
                     return
-        else:
+        else:  # the answers have ended, so the child is dead
             if self._process:
                 self.report_failure("MLflow's writer has died")
         process.detach()

@@ -1,7 +1,8 @@
 """The server of `bciexp ui`: MLflow's UI over a store, on a port that only this machine can reach.
 
-MLflow has no public way to open an experiment on a saved view. So its server runs in this process,
-and its first page gets a script, ``landing.js``, which sets the views in the browser.
+A view is a saved layout of the table of runs, and its state is that layout as JSON. MLflow has no
+public way to open an experiment on a view. So MLflow's server runs in this process, and its index
+page gets a script, ``landing.js``, which stores the states in the browser.
 """
 
 import json
@@ -31,7 +32,7 @@ def listen_on(port: int) -> socket.socket:
 
 
 def allowed_hosts(port: int) -> list[str]:
-    """List the ``Host`` headers to answer. A web page could reach the UI under any other name."""
+    """List the ``Host`` headers to accept. Refusing others protects against DNS rebinding."""
     return [f"{HOST}:{port}", f"localhost:{port}"]
 
 
@@ -43,7 +44,7 @@ def serve_runs(store: Store, port: int, on_ready: Callable[[str], None]) -> None
             "or name the store with --tracking"
         )
     with listen_on(port) as listener:
-        # `mlflow server` hands these variables to its workers.
+        # MLflow's web app reads its settings from these variables, as under `mlflow server`.
         os.environ |= {
             "_MLFLOW_SERVER_FILE_STORE": store.url,
             "_MLFLOW_SERVER_REGISTRY_STORE": store.url,
@@ -66,31 +67,32 @@ def serve_runs(store: Store, port: int, on_ready: Callable[[str], None]) -> None
 
 
 def _app_with_landing_script(client: Any) -> Any:
-    """Return MLflow's web app, with ``landing.js`` added to its first page."""
+    """Return MLflow's web app, with ``landing.js`` added to its index page."""
     with warnings.catch_warnings(action="ignore"):
         from flask import request
         from mlflow.server import app as flask_app
         from mlflow.server.fastapi_app import app
 
     script = files("bciexp.tracking").joinpath("landing.js").read_text("utf-8")
-    first_page = Path(str(flask_app.static_folder), "index.html")
+    index_page = Path(str(flask_app.static_folder), "index.html")
 
     @flask_app.before_request
-    def answer_first_page() -> str | None:
+    def serve_index_page() -> str | None:
         if request.path != "/":
             return None
         experiments = client.search_experiments()
         states = {experiment.experiment_id: _latest_state(experiment) for experiment in experiments}
         # A "<" in a setting's name must not end the script.
         arguments = json.dumps([_latest_page(experiments), states]).replace("<", "\\u003c")
+        # The script is one function expression, which is called with the arguments.
         head = f"<head><script>({script})(...{arguments})</script>"
-        return first_page.read_text("utf-8").replace("<head>", head, 1)
+        return index_page.read_text("utf-8").replace("<head>", head, 1)
 
     return app
 
 
 def _latest_view(experiment: Any) -> str:
-    """Return the name of the view that suits an experiment's latest launch."""
+    """Return the name of the view for the command that last logged to an experiment."""
     return str(experiment.tags.get(LATEST_VIEW_TAG, SCORES))
 
 
@@ -99,10 +101,11 @@ def _latest_state(experiment: Any) -> dict[str, Any]:
 
 
 def _latest_page(experiments: Sequence[Any]) -> str:
-    """Return the page of the experiment that bciexp launched last, or an empty string."""
+    """Return the address fragment of the experiment that bciexp logged to last, or else ``""``."""
 
     def launch_time(experiment: Any) -> int:
         return int(experiment.tags.get(LAUNCHED_TAG, experiment.creation_time or 0))
 
-    latest = max(filter(_latest_state, experiments), key=launch_time, default=None)
+    with_views = [experiment for experiment in experiments if _latest_state(experiment)]
+    latest = max(with_views, key=launch_time, default=None)
     return "" if latest is None else runs_page(latest.experiment_id, _latest_view(latest))

@@ -1,7 +1,8 @@
-"""Writing a launch's records to MLflow.
+"""Writing the run records of a launch (one execution of a command) to MLflow.
 
-Each write first looks at what the run holds, and adds only the rest. So a record can be written
-again as it grows, or after a break at any moment, and nothing is logged twice.
+A record's key identifies its run, so a later launch with the same settings continues the same run.
+Each write first reads what the run holds, and adds only the rest. So a record can be written again
+as it grows, or after an interruption, and nothing is logged twice.
 """
 
 import math
@@ -29,12 +30,13 @@ from bciexp.tracking.spool import is_gone, this_process
 from bciexp.tracking.store import Store
 from bciexp.tracking.views import changed_view_tags, new_experiment_tags
 
-_EDITION_TAG = "bciexp.edition"
+_EDITION_TAG = "bciexp.edition"  # tells apart finished runs with one key but different results
 _WRITER_TAG = "bciexp.writer"  # the process that wrote to a run last
 _MODEL_TAGS = ("pipeline", "dataset", "simulated", "target_use")  # shown in the Models tab
-_OPEN = ("RUNNING", "KILLED")  # the states of a run that can be continued
+_OPEN_STATUSES = ("RUNNING", "KILLED")  # a run with such a status can be continued
 _LONGEST_VALUE = 6000  # characters of a param or a tag
 _RUNS_PER_INSERT = 500
+_MAX_RUNS = 50_000  # the most that MLflow returns for one search
 
 
 class _MetricValue(NamedTuple):
@@ -44,7 +46,7 @@ class _MetricValue(NamedTuple):
 
 
 class Uploader:
-    """Writes the records of one launch. Here ``run`` is always MLflow's, and ``record`` ours.
+    """Writes the records of one launch. A ``run`` is MLflow's object, a ``record`` is bciexp's.
 
     Attributes
     ----------
@@ -58,9 +60,9 @@ class Uploader:
         self.launch = launch
         self._process = this_process()
         self._experiment: Any = None
-        # What is slow to read of a run is remembered, by the run's id.
+        # These two caches, by run id, save slow reads of metric histories and of child runs.
         self._series: dict[str, Series] = defaultdict(dict)
-        self._child_statuses: dict[str, dict[str, str]] = {}  # then by the child's key
+        self._child_statuses: dict[str, dict[str, str]] = {}  # inner key: the child's key
 
     def open_experiment(self) -> None:
         """Make or restore the launch's experiment, and update its views. Call it before `write`."""
@@ -81,14 +83,14 @@ class Uploader:
         launch_tags = {**record.launch_tags, LAUNCHED_TAG: str(latest_launch)}
         children = self._changed_children(run, record)
         is_complete = run.info.status == "FINISHED" or run.info.status == record.status == "FAILED"
-        if is_complete and not children:
+        if is_complete and not children:  # the run is reused, so only launch-wide parts change
             if record.has_result:
                 self._log_batch(run, launch_tags)
                 self._log_files(run, record.launch_files)
         elif self._is_stale(record, run):
             self._write_children(run, [child for child in children if child.has_result])
         else:
-            self._fill(run, record, launch_tags, children)
+            self._complete_run(run, record, launch_tags, children)
 
     def _is_stale(self, record: RunRecord, run: Any) -> bool:
         """Say whether a record has no result and is older than what the run holds."""
@@ -119,22 +121,22 @@ class Uploader:
         if not runs or runs[0].info.lifecycle_stage != "active":
             tags = _identifying_tags(record, parent).items()
             runs = self._search(" and ".join(f"tags.`{name}` = '{value}'" for name, value in tags))
-        params = _legal(record.params)
-        # MLflow refuses to change a param, so a run may lack one but not have another value.
+        params = _fit_to_limits(record.params)
+        # MLflow refuses to change a param, so a run must not have a different value for any.
         runs = [run for run in runs if params.items() <= (params | run.data.params).items()]
-        return sorted(runs, key=lambda run: run.info.status not in _OPEN)
+        return sorted(runs, key=lambda run: run.info.status not in _OPEN_STATUSES)
 
     def _can_continue(self, run: Any, record: RunRecord) -> bool:
-        """Say whether the record can be written to this run, in place of a new one."""
+        """Say whether the record can be written to this run, in place of a new run."""
         status: str = run.info.status
-        if run.data.tags.get(_WRITER_TAG) != self._process:  # another process has added to it
+        if run.data.tags.get(_WRITER_TAG) != self._process:  # the caches may be out of date
             self._series.pop(run.info.run_id, None)
             self._child_statuses.pop(run.info.run_id, None)
-        if record.grows:
+        if record.grows:  # a study's run is extended even after it has ended
             return True
         if not record.has_result:
             return status != "FAILED" or self._is_stale(record, run)
-        if status in _OPEN:  # a logged value cannot be taken back, so none may differ
+        if status in _OPEN_STATUSES:  # a logged value cannot be taken back, so none may differ
             changed = self._new_points(run, record)
             return not any(step in self._stored_series(run, metric) for metric, step, _ in changed)
         return status == record.status and run.data.tags.get(_EDITION_TAG, "") == record.edition
@@ -143,9 +145,9 @@ class Uploader:
         tags = {**record.tags, **_identifying_tags(record, parent), _WRITER_TAG: self._process}
         started = record.started or self.launch.started
         experiment_id = self._experiment.experiment_id
-        return self._client.create_run(experiment_id, started, _legal(tags), record.name)
+        return self._client.create_run(experiment_id, started, _fit_to_limits(tags), record.name)
 
-    def _fill(
+    def _complete_run(
         self,
         run: Any,
         record: RunRecord,
@@ -165,7 +167,7 @@ class Uploader:
         if record.dataset and not (run.inputs and run.inputs.dataset_inputs):
             dataset = Dataset(*record.dataset, source_type="code", source='{"tags": {}}')
             self._client.log_inputs(run_id, [DatasetInput(dataset)])
-        # In a shared study, a search trial gets its final number only when it ends.
+        # If launches share a study, a search trial gets its final number only when it ends.
         if run.info.run_name != record.name and PARENT_TAG in run.data.tags:
             self._client.update_run(run_id, name=record.name)
         self._write_children(run, children)
@@ -173,8 +175,8 @@ class Uploader:
         if record.has_result:
             if f"{MODEL_FOLDER}/MLmodel" in record.files:
                 _log_model(self._client, run, record)
-            for name in run.data.tags.keys() - _legal(tags).keys():
-                if name.startswith("best."):  # a setting that only an earlier winner had
+            for name in run.data.tags.keys() - _fit_to_limits(tags).keys():
+                if name.startswith("best."):  # a setting of an earlier best search trial
                     self._client.delete_tag(run_id, name)
         if record.status != "RUNNING":
             self._client.set_terminated(run_id, record.status, record.ended)
@@ -213,12 +215,12 @@ class Uploader:
         metrics = [Metric(metric, value, now, step) for metric, step, value in points]
         new_params = [
             Param(name, value)
-            for name, value in _legal(params or {}).items()
+            for name, value in _fit_to_limits(params or {}).items()
             if name not in run.data.params
         ]
         new_tags = [
             RunTag(name, value)
-            for name, value in _legal(tags).items()
+            for name, value in _fit_to_limits(tags).items()
             if run.data.tags.get(name) != value
         ]
         if metrics or new_params or new_tags:
@@ -233,15 +235,15 @@ class Uploader:
                 self._client.log_artifacts(run.info.run_id, folder)
 
     def _changed_children(self, run: Any, record: RunRecord) -> list[RunRecord]:
-        """List the record's children that the store lacks, or has in another state, or that run."""
+        """List the record's children that are running, or missing or outdated in the store."""
         if not record.children:
             return []
         statuses = self._child_statuses.setdefault(run.info.run_id, {})
         if unknown_keys := record.children.keys() - statuses.keys():
-            # An earlier launch, or another one of a shared study, may have logged them.
-            since = (
-                min(record.children[key].started or 0 for key in unknown_keys) if statuses else 0
-            )
+            # Another launch may have logged these children. The first search fetches all children,
+            # and later searches only the recent ones.
+            earliest_start = min(record.children[key].started or 0 for key in unknown_keys)
+            since = earliest_start if statuses else 0
             query = (
                 f"tags.`{PARENT_TAG}` = '{run.info.run_id}' and attributes.start_time >= {since}"
             )
@@ -263,6 +265,7 @@ class Uploader:
         def is_new_and_complete(child: RunRecord) -> bool:
             return child.has_result and child.started is not None and child.key not in statuses
 
+        # Consecutive new, complete children are inserted in bulk if the database is accessible.
         for are_new, group in groupby(children, is_new_and_complete):
             if are_new and not self._store.is_server:
                 while batch := list(islice(group, _RUNS_PER_INSERT)):
@@ -273,7 +276,7 @@ class Uploader:
                 get_run = self._create_run if are_new else self._find_or_create_run
                 child_run = get_run(child, run)
                 if child_run.info.status != "FINISHED":
-                    self._fill(child_run, child, launch_tags={})
+                    self._complete_run(child_run, child, launch_tags={})
                 statuses[child.key] = child.status
 
     def _search(self, query: str) -> list[Any]:
@@ -291,7 +294,7 @@ def _identifying_tags(record: RunRecord, parent: Any) -> dict[str, str]:
     return {KEY_TAG: record.key} | ({PARENT_TAG: parent.info.run_id} if parent else {})
 
 
-def _legal(values: Mapping[str, str]) -> dict[str, str]:
+def _fit_to_limits(values: Mapping[str, str]) -> dict[str, str]:
     """Fit params or tags to MLflow's rules for their names and their lengths."""
     return {legal_name(name): value[:_LONGEST_VALUE] for name, value in values.items()}
 
@@ -328,15 +331,17 @@ def _open_experiment(store: Store, client: Any, name: str) -> Any:
                 raise
     if experiment.lifecycle_stage == "deleted":
         experiment_id = experiment.experiment_id
-        runs = client.search_runs([experiment_id], run_view_type=ViewType.ALL, max_results=50_000)
+        runs = client.search_runs(
+            [experiment_id], run_view_type=ViewType.ALL, max_results=_MAX_RUNS
+        )
         client.restore_experiment(experiment_id)
-        for run in runs:  # restoring brings them back, but the user had deleted them
+        for run in runs:  # restoring also undeletes the runs, which the user had deleted
             client.delete_run(run.info.run_id)
     return experiment
 
 
 def _log_model(client: Any, run: Any, record: RunRecord) -> None:
-    """Enter a run's model in MLflow's Models tab. After a break, the same entry is completed."""
+    """Enter a run's model in MLflow's Models tab. An interrupted entry is completed."""
     from mlflow.entities import LoggedModelOutput
     from mlflow.models import Model
 
@@ -345,7 +350,7 @@ def _log_model(client: Any, run: Any, record: RunRecord) -> None:
         model_id = entries[0].model_id
     else:
         tags = {name: record.tags[name] for name in _MODEL_TAGS if name in record.tags}
-        params = _legal(record.params)
+        params = _fit_to_limits(record.params)
         entry = client.create_logged_model(experiment_id, MODEL_FOLDER, run_id, tags, params)
         model_id = entry.model_id
     with tempfile.TemporaryDirectory() as scratch:
@@ -402,6 +407,7 @@ def _insert_children(
             for metric, step, value in sorted(_points(child))
         ]
         metrics += points
+        # The points are sorted by step, so the dict keeps each metric's last point.
         latest_metrics += list({point["key"]: point for point in points}.values())
     rows_by_table: dict[Any, list[Any]] = {
         models.SqlRun: runs,
@@ -417,4 +423,7 @@ def _insert_children(
 
 
 def _key_value_rows(run_id: str, values: Mapping[str, str]) -> list[dict[str, str]]:
-    return [{"run_uuid": run_id, "key": key, "value": text} for key, text in _legal(values).items()]
+    return [
+        {"run_uuid": run_id, "key": key, "value": text}
+        for key, text in _fit_to_limits(values).items()
+    ]

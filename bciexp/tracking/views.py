@@ -1,7 +1,9 @@
-"""The saved views of an experiment in MLflow's UI, whose default view hides every metric.
+"""The saved views (layouts of the table of runs) in MLflow's UI, whose default hides all metrics.
 
-Held-out scores and selection scores each have a view, so that they are never ranked together.
-MLflow keeps a view in a tag of the experiment, as the JSON *state* of the page of runs.
+One view shows the pipelines' held-out scores. Another shows the selection scores, the validation
+scores of a hyperparameter search, so that the two kinds are never ranked together. MLflow keeps a
+view as JSON, its *state*, in a tag of the experiment. Each launch (execution of a command) updates
+its view.
 """
 
 import json
@@ -32,15 +34,16 @@ SCORES_TAG = _TAG_PREFIX + SCORES
 LATEST_VIEW_TAG = "bciexp.view"
 """The name of the view that suits an experiment's latest launch."""
 LATEST_STORAGE_TAG = "bciexp.studies"
-"""The start of an experiment's latest launch with a search, a space, and its `View.storage`."""
+"""Where the latest launch with a search kept its Optuna studies, as ``START_TIME STORAGE``."""
 
 _EXPERIMENT_NOTE = (
     "Under *Views*, *Scores* has held-out scores, and *Search trials* has selection scores. "
     "A run's artifacts have `report.html`."
 )
-_MOST_SETTINGS = 16  # columns
-_MOST_AXES = 6  # of the chart of parallel coordinates
-_LONGEST_TAG = 5000  # characters
+_MAX_SETTING_COLUMNS = 16
+_MAX_PARALLEL_AXES = 6  # in the parallel coordinates chart
+_MAX_TAG_LENGTH = 5000  # MLflow's limit for an experiment's tag
+_MIN_WIDTH = 100  # pixels
 _WIDTHS = {  # in pixels, for the columns whose text is longer than their header
     "progress": 140,
     "pipeline": 190,
@@ -62,7 +65,8 @@ def new_experiment_tags() -> dict[str, str]:
 def changed_view_tags(launch: LaunchRecord, tags: Mapping[str, str]) -> dict[str, str]:
     """Return the tags to set, so that an experiment with these ``tags`` shows the launch's view.
 
-    The columns of the settings that earlier launches searched are kept.
+    The columns of the settings that earlier launches searched are kept. Nothing changes if a later
+    launch has already set a view.
     """
     view = launch.view
     if view is None or int(tags.get(LAUNCHED_TAG, 0)) > launch.started:
@@ -72,12 +76,13 @@ def changed_view_tags(launch: LaunchRecord, tags: Mapping[str, str]) -> dict[str
     wanted = {LAUNCHED_TAG: str(launch.started), LATEST_VIEW_TAG: view.name}
     if view.storage is not None:
         wanted[LATEST_STORAGE_TAG] = f"{launch.started} {view.storage}"
-    wanted[_TAG_PREFIX + view.name] = _tag_value(replace(view, settings=settings[:_MOST_SETTINGS]))
+    merged_view = replace(view, settings=settings[:_MAX_SETTING_COLUMNS])
+    wanted[_TAG_PREFIX + view.name] = _tag_value(merged_view)
     return {name: value for name, value in wanted.items() if tags.get(name) != value}
 
 
 def absolute_storage(storage: str | None) -> str:
-    """Turn ``tuning.storage`` into a `View.storage`, which holds from any working directory."""
+    """Make the path in a ``tuning.storage`` absolute. A database server's URL is unchanged."""
     if not storage or ("://" in storage and not storage.startswith("sqlite:///")):
         return storage or ""
     path = storage.removeprefix("sqlite:///")
@@ -87,7 +92,8 @@ def absolute_storage(storage: str | None) -> str:
 def saved_state(tags: Mapping[str, str], view_name: str) -> dict[str, Any]:
     """Read a view's state. It is empty if there is none, or if the user has saved over it."""
     try:
-        return dict(json.loads(json.loads(tags[_TAG_PREFIX + view_name])["state"]))
+        saved_view = json.loads(tags[_TAG_PREFIX + view_name])
+        return dict(json.loads(saved_view["state"]))  # the state is JSON text inside JSON
     except (KeyError, TypeError, ValueError):
         return {}
 
@@ -99,7 +105,7 @@ def runs_page(experiment_id: str, view_name: str) -> str:
 
 
 def _tag_value(view: View) -> str:
-    """Spell a view as MLflow stores it. Settings are left off the end until it fits in a tag."""
+    """Serialise a view as MLflow stores it. The last settings are dropped until it fits a tag."""
     if view.name == TRIALS:
         title, state = "Search trials", _trials_state(view)
     else:
@@ -109,11 +115,11 @@ def _tag_value(view: View) -> str:
         "orderByAsc": False,
         "columnOrder": list(widths),
         "columnWidths": widths,
-        "bciexpSettings": view.settings,
+        "bciexpSettings": view.settings,  # MLflow ignores this; the next launch reads it
     }
     compact_state = json.dumps(state, separators=(",", ":"))
     text = json.dumps({"name": title, "createdAt": 0, "state": compact_state})
-    if len(text) > _LONGEST_TAG:
+    if len(text) > _MAX_TAG_LENGTH:
         return _tag_value(replace(view, settings=view.settings[:-1]))
     return text
 
@@ -121,7 +127,8 @@ def _tag_value(view: View) -> str:
 def _width(column: str) -> int:
     """Return the width in pixels of a column such as ``metrics.`accuracy```."""
     header = column.split("`")[1]
-    return _WIDTHS.get(header, max(9 * len(header) + 44, 100))
+    header_width = 9 * len(header) + 44  # 9 pixels a character, and room for padding and icons
+    return _WIDTHS.get(header, max(header_width, _MIN_WIDTH))
 
 
 def _scores_state(view: View) -> dict[str, Any]:
@@ -154,7 +161,7 @@ def _trials_state(view: View) -> dict[str, Any]:
         *_columns("params", view.settings),
         *_columns("tags", ["pipeline", "state", "progress"]),
     ]
-    axes = [name for name in view.settings if name != "channels"][:_MOST_AXES]
+    axes = [name for name in view.settings if name != "channels"][:_MAX_PARALLEL_AXES]
     charts: list[dict[str, Any]] = [
         {"type": "PARALLEL", "selectedParams": axes, "selectedMetrics": ["selection_score"]},
         {"type": "LINE", "metricKey": "trial_score"},
