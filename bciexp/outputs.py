@@ -1,8 +1,8 @@
 """Writing to a path that a user names, without ever overwriting the user's own work.
 
-An output may replace only an unedited output of the same kind, which is recognised by its checksum.
-A table of labels or a model file has no room for a checksum. So each file that is written here
-leaves a *receipt*: an empty file in the cache, named after the output's kind and checksum.
+An output may replace only an unedited output of the same kind. To recognise those, each file that
+is written here leaves a *receipt*: an empty file in the cache, named after the output's kind and
+checksum. An edited file has another checksum, and so has no receipt.
 """
 
 import os
@@ -53,7 +53,7 @@ class Output(NamedTuple):
     def write(self, path: PathLike, content: Content) -> None:
         """Write one file, whole or not at all."""
         file = Path(path).expanduser()
-        self.check(file)
+        self.check(file)  # again, as the file may have changed during the work
         with writing_to(file, self.option):
             replace_file(file, content)
         self._leave_receipts([checksum(file)])
@@ -63,10 +63,10 @@ class Output(NamedTuple):
         folder = Path(path).expanduser()
         self._check_files(folder, list(files))
         with writing_to(folder, self.option), swapping(folder) as swap:
-            swap.add(files)
+            swap.add(files)  # writes them to a temporary folder
             self._leave_receipts(swap.checksums.values())
             old_checksums = {name: hashed for name in files if (hashed := checksum(folder / name))}
-            swap.commit(old_checksums)
+            swap.commit(old_checksums)  # moves the new files into place
 
     def _check_files(self, folder: Path, names: list[str]) -> None:
         with checking_folder(folder, self.option):
@@ -98,13 +98,13 @@ def require_apart(output: Path, inputs: Iterable[PathLike | None], option: str) 
 
     An input folder that contains the working directory is exempt, because it is the user's project.
     """
-    real = Path(os.path.realpath(output))
+    resolved_output = Path(os.path.realpath(output))
     for source in (Path(path).expanduser() for path in inputs if path is not None):
         if _is_among(source, [Path.cwd(), *Path.cwd().parents]):
             continue
-        if _is_among(source, [real]):
+        if _is_among(source, [resolved_output]):
             raise BciexpError(f"{output} is an input of this command. Choose another {option}")
-        if _is_among(source, real.parents):
+        if _is_among(source, resolved_output.parents):
             raise BciexpError(
                 f"{output} lies in {source}, which this command reads. Choose a {option} outside it"
             )
@@ -131,11 +131,11 @@ def checking_folder(folder: Path, option: str) -> Iterator[None]:
     The folder is not created. If a killed command left a write unfinished there, it is undone.
     """
     try:
-        existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-        if not (existing.is_dir() and os.access(existing, os.W_OK)):
-            state = "read-only" if existing.is_dir() else "no folder"
+        nearest_existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not (nearest_existing.is_dir() and os.access(nearest_existing, os.W_OK)):
+            state = "read-only" if nearest_existing.is_dir() else "no folder"
             raise BciexpError(
-                f"cannot write to {folder}: {existing} is {state}. Choose another {option}"
+                f"cannot write to {folder}: {nearest_existing} is {state}. Choose another {option}"
             )
         recover(folder)
         yield
@@ -152,8 +152,9 @@ def writing_to(path: Path, option: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        # A temporary file's name would mean nothing to the user.
-        failed = error.filename if error.filename and ".part" not in str(error.filename) else path
+        # The name of a temporary (.part) file would mean nothing to the user.
+        names_real_file = error.filename and ".part" not in str(error.filename)
+        failed = error.filename if names_real_file else path
         raise NotWritten(
             f"cannot write {failed}: {error.strerror}. Nothing was replaced. Free some space, "
             f"close the file if it is open, or choose another {option}"

@@ -19,6 +19,7 @@ def decode(content: bytes, name: object) -> str:
     from charset_normalizer import from_bytes
 
     encodings = _ENCODINGS_WITH_ZEROS if b"\0" in content else _LIKELY_ENCODINGS
+    # `cp_isolation` limits the encodings that are tried.
     decodings = from_bytes(content, cp_isolation=encodings, threshold=_MOST_GARBLED)
     if not decodings:
         raise DataError(f"{name} is not text in a known encoding. Save it as UTF-8")

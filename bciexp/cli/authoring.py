@@ -30,7 +30,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a starter experiment on simulated data, or draft one for your own recordings."""
-    DRAFT.check(file)  # refuses a path that must not be overwritten
+    DRAFT.check(file)  # refuses to overwrite any file but an unedited earlier draft
     findings: list[Finding] = []
     if folder is None:
         if settings:
@@ -41,9 +41,9 @@ def init(
         from bciexp.draft.drafting import draft
 
         sfreq_setting = [f"sfreq={sfreq!r}"] if sfreq else []
-        source = dataset_settings([*sfreq_setting, *(settings or [])])
-        with source.locating():  # so that an error names the --set flag at fault
-            text, findings = draft(folder.expanduser(), source.values)
+        parsed = dataset_settings([*sfreq_setting, *(settings or [])])
+        with parsed.locating():  # so that an error names the --set flag at fault
+            text, findings = draft(folder.expanduser(), parsed.values)
         content = text.encode()
     DRAFT.write(file, content)
     log_findings(findings)
@@ -84,17 +84,19 @@ def pipelines() -> None:
         print_settings(console, step)
 
 
-def _preset_text(entry: Any) -> str:
-    """Outline a preset, or a branch of its union, on one line."""
-    if "ensemble" in entry:
-        return f"vote({'; '.join(map(_preset_text, entry['ensemble'].values()))})"
-    return " > ".join(map(_step_text, entry if isinstance(entry, list) else entry["steps"]))
+def _preset_text(preset: Any) -> str:
+    """Outline a preset or a branch: a list of steps, or a dict with ``steps`` or ``ensemble``."""
+    if "ensemble" in preset:
+        return f"vote({'; '.join(map(_preset_text, preset['ensemble'].values()))})"
+    return " > ".join(map(_step_text, preset if isinstance(preset, list) else preset["steps"]))
 
 
 def _step_text(step: object) -> str:
+    """Write a step, given as a name or as ``{name: settings}``, like a function call."""
     if not isinstance(step, dict):
         return str(step)
     [(name, settings)] = step.items()
+    # A union has a list of parallel branches in place of settings.
     if name == "union":
         return f"union({'; '.join(map(_preset_text, settings))})"
     arguments = ", ".join(f"{key}: {value}" for key, value in settings.items())

@@ -19,6 +19,7 @@ _SUBFOLDERS = {
 
 @app.callback()
 def _default(context: typer.Context) -> None:
+    # A bare `bciexp cache` means `bciexp cache info`.
     if context.invoked_subcommand is None:
         info()
 

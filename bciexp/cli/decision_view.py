@@ -32,7 +32,7 @@ class DecisionView:
         # Class names come from a model file, so strip control characters from them.
         self._printable = {name: "".join(filter(str.isprintable, name)) for name in classes}
         self._is_terminal = sys.stdout.isatty()
-        self._erase = _ERASE_LINE if self._is_terminal else ""
+        self._erase_line = _ERASE_LINE if self._is_terminal else ""
         self._n_decisions = 0
         self._n_commands = 0
 
@@ -41,7 +41,7 @@ class DecisionView:
 
     def __exit__(self, *_: object) -> None:
         logging.getLogger("bciexp").removeFilter(self._erase_before_message)
-        _write(self._erase)
+        _write(self._erase_line)
 
     def show(self, decision: "Decision") -> None:
         self._n_decisions += 1
@@ -54,19 +54,20 @@ class DecisionView:
             evidence = sorted(evidence, key=lambda pair: -pair[1])[:_MOST_CLASSES]
         if self._is_terminal and not decision.command:
             line = prefix + "  ".join(f"{name} {_bar(share)}" for name, share in evidence)
-            _write(self._erase + line[: shutil.get_terminal_size().columns - 1])
+            # Stay short of the terminal's width, because a wrapped line could not be erased.
+            _write(self._erase_line + line[: shutil.get_terminal_size().columns - 1])
             return
         numbers = "  ".join(f"{name} {share:.3f}" for name, share in evidence)
         command = f"  COMMAND {self._printable[decision.command]}" if decision.command else ""
-        _write(f"{self._erase}{prefix}{numbers}{command}\n")
+        _write(f"{self._erase_line}{prefix}{numbers}{command}\n")
 
     def summary(self) -> str:
         decisions = counted(self._n_decisions, "decision")
         return f"{decisions} and {counted(self._n_commands, 'command')}."
 
     def _erase_before_message(self, record: logging.LogRecord) -> bool:
-        """Erase the current line before a log message. As a log filter, it lets every one pass."""
-        _write(self._erase)
+        """Erase the current line before a log message. This log filter drops no message."""
+        _write(self._erase_line)
         return True
 
 

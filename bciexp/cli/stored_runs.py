@@ -1,7 +1,7 @@
 """``bciexp ui``, ``bciexp report`` and ``bciexp sync``: the commands that work on an MLflow store.
 
-Runs are first written to a local outbox, as one *spool* for each launch of a command. These
-commands upload any that remain there. A *study* is an Optuna search.
+Runs are first written to a local outbox. `sync_store` uploads any that are still there.
+A *study* is an Optuna search.
 """
 
 from contextlib import suppress
@@ -82,6 +82,7 @@ def report(
     store = Store.at(tracking)
     folder = out or Path("reports", file_stem(name))
     store_paths = [store.file, store.artifacts] if store.file else []  # a server has none
+    # The folder may hold earlier results of `bciexp run`, but must lie outside the store.
     check_results_folder(folder, "run", inputs=store_paths)
     sync_store(store)
     Results(stored_report(store, name, run or ())).save(folder)
@@ -96,7 +97,7 @@ def sync(tracking: options.Tracking = None) -> None:
 
     store = Store.at(tracking)
     n_runs = sync_store(store)
-    n_waiting = len(waiting_spools(store.outbox))
+    n_waiting = len(waiting_spools(store.outbox))  # a spool holds the runs of one launch
     waiting_text = f"Launches that still wait: {n_waiting}" if n_waiting else "None is left waiting"
     say(f"Uploaded {counted(n_runs, 'run')} to {store}. {waiting_text}.")
     if n_waiting:

@@ -1,9 +1,12 @@
 """Applies the ``set`` key of a pipeline's *entry* (its mapping in the experiment file).
 
-``set`` changes values by dotted paths. ``csp.n_filters`` is a path *by name*: it changes every step
-of that name, in branches and ensemble members too. ``steps[1].csp.n_filters`` and ``band[0]`` are
-paths *from the entry*. A path is split into *words*, and resolves to a `Place`: a tuple of the
-actual keys and indices. The functions at the end also serve ``--set``, and never mutate a value.
+``set`` maps dotted paths to new values. There are two kinds of path:
+
+- by name, such as ``csp.n_filters``: it changes every ``csp`` step, in branches and members too;
+- from the entry, such as ``steps[1].csp.n_filters`` or ``band[0]``: it changes that one value.
+
+A path is split into words, such as ``["band", "0"]``. These resolve to a `Place`, the tuple of
+actual keys and indices, such as ``("band", 0)``. ``--set`` uses the public functions too.
 """
 
 import re
@@ -30,15 +33,15 @@ class Changes:
         self._changes = dict(changes or {})
         self._applied: set[str] = set()
         self._path_of_place: dict[Place, str] = {}
-        # For each path from the entry: the nested values along it, each with the keys that remain.
+        # For each path from the entry, what `_route` yields. It shows which steps the path enters.
         self._routes: dict[str, list[tuple[Any, Place]]] = {}
-        self._step_names: dict[str, None] = {}
+        self._step_names: dict[str, None] = {}  # an ordered set, for error messages
 
     def __bool__(self) -> bool:
         return bool(self._changes)
 
     def apply_to_entry(self, entry: dict[str, Any]) -> dict[str, Any]:
-        """Return the entry with the changes whose paths start from it."""
+        """Return a copy of the entry, changed by all the paths from the entry."""
         places = {}
         for path, value in self._changes.items():
             words = split_path(path)
@@ -57,7 +60,7 @@ class Changes:
         return entry
 
     def apply_to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
-        """Apply the changes by name to a list of steps, which stands at ``place``."""
+        """Apply the paths by name to a list of steps, whose location in the entry is ``place``."""
         return [self._apply_to_step(step, (*place, index)) for index, step in enumerate(steps)]
 
     def require_all_applied(self) -> None:
@@ -86,7 +89,7 @@ class Changes:
         return place
 
     def _apply_to_step(self, step: Any, place: Place) -> Any:
-        if is_search(step):
+        if is_search(step):  # a choice between steps, which are listed under `of`
             return {
                 key: self.apply_to_steps(item, (*place, "of")) if isinstance(item, list) else item
                 for key, item in step.items()
@@ -95,7 +98,7 @@ class Changes:
             [(name, settings)] = step.items()
         elif isinstance(step, str) or is_estimator(step):
             name, settings = step if isinstance(step, str) else PythonStep(step), None
-        else:
+        else:  # no name to match
             return step
         if name != "union":
             return self._apply_to_settings(step, name, settings, place)
@@ -107,12 +110,12 @@ class Changes:
 
     def _apply_to_settings(self, step: Any, name: Any, settings: Any, place: Place) -> Any:
         """Return ``{name: settings}`` with the changes that name it, or ``step`` if none does."""
-        short_name = str(name).rpartition(".")[2]
+        short_name = str(name).rpartition(".")[2]  # SVC for sklearn.svm.SVC
         self._step_names[short_name] = None
         is_changed = False
         for path, value in self._changes.items():
-            # `apply_to_entry` has applied the paths from the entry already. Apply them again here,
-            # in order, so that they win over earlier changes by name.
+            # The later change must win, but `apply_to_entry` ran first. If `csp.n_filters` precedes
+            # `steps[1].csp.n_filters`, it has just overwritten that value, so assign it again.
             for value_on_path, remaining in self._routes.get(path, ()):
                 if value_on_path is step and isinstance(step, Mapping):
                     reapplied, _ = assign({name: settings}, list(map(str, remaining)), value)
@@ -144,7 +147,7 @@ def _require_right_step(entry: Mapping[str, Any], place: Place) -> None:
 
 
 def _assignments(step: str, words: Sequence[str], value: Any) -> list[tuple[Sequence[str], Any]]:
-    """List the paths below a step with their values. ``csp: {a: 1, b: 2}`` has two of them."""
+    """List the (words, value) pairs to assign in a step. ``csp: {a: 1, b: 2}`` gives two pairs."""
     if words:
         return [(words, value)]
     if not isinstance(value, Mapping) or not value or is_search(value):
@@ -203,7 +206,10 @@ def assign(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
 
 
 def _route(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
-    """Yield each nested value on the path to ``place``, with the keys that remain after it."""
+    """Yield each nested value on the path to ``place``, with the keys that remain after it.
+
+    For ("band", 0), it yields (entry, ("band", 0)), then (band, (0,)), then (low edge, ()).
+    """
     yield values, place
     children = dict(enumerate(values)) if isinstance(values, list | tuple) else values
     if place and isinstance(children, Mapping) and place[0] in children:

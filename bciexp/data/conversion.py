@@ -1,9 +1,9 @@
 """Turn the `Contents` of a file into a `Recording`, by the same rules for every format.
 
-The channels are chosen, bad channels are handled, and the amplitude of the signals is checked.
-``signal_kinds`` has already classified the signals by name. Here their waveforms count too: an
-*oddity* is a way in which a waveform is unlike EEG. The user's settings override both. A signal is
-identified by its index in the file, because names may repeat.
+A *signal* is anything that the file records, and the chosen signals become the *channels*. Each
+signal arrives with a ``kind``, such as ``eeg``, guessed from its name. This module also checks the
+waveforms (an `Oddity` is a way in which one is unlike EEG), the bad channels and the amplitude.
+The user's settings override any guess. Signals are identified by index, because names may repeat.
 """
 
 import re
@@ -50,7 +50,8 @@ from bciexp.findings import Finding
 _ChosenChannels = dict[int, str]
 """Maps the index of a signal in the file to the name that it gets as a channel."""
 
-_RARE_CHANGE_SHARE = 0.02  # a stepped signal that changes in fewer of its samples is not EEG
+_RARE_CHANGE_SHARE = 0.02  # a stepwise signal that changes in under 2% of samples is not EEG
+# A naming pattern such as Ch1, Ch2, ... is the norm if this many names, and this share, follow it.
 _MIN_NAMES_FOR_PATTERN = 3
 _COMMON_PATTERN_SHARE = 0.7
 _FEWEST_TO_INTERPOLATE_FROM = 4
@@ -64,7 +65,7 @@ def file_recording(contents: Contents, options: ReadOptions, file: object) -> Re
     oddities = _odd_signals(contents)
     contents = replace(contents, signals=_with_non_eeg_marked(signals, oddities))
     if options.needs_events:
-        contents = with_unnamed_trigger(contents, oddities)
+        contents = with_unnamed_trigger(contents, oddities)  # recognised by its waveform alone
     chosen = _chosen_channels(contents.signals, options, file)
     if options.sfreq not in (None, contents.sfreq):
         text = f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored"
@@ -73,7 +74,7 @@ def file_recording(contents: Contents, options: ReadOptions, file: object) -> Re
 
 
 def in_memory_recording(contents: Contents, options: ReadOptions, name: object) -> Recording:
-    """Convert arrays or MNE objects. Every signal that is typed as EEG becomes a channel."""
+    """Convert arrays or MNE objects. Every signal of the kind ``eeg`` becomes a channel."""
     chosen = {
         index: standard_name(signal.name)
         for index, signal in enumerate(contents.signals)
@@ -110,7 +111,8 @@ def _checked_recording(
     if not is_rate(sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
     eeg_names = [signal.channel_name for signal in signals if signal.kind == "eeg"]
-    # Amplifier pins that only look like 10-05 names, such as BioSemi's C3, are renamed.
+    # BioSemi numbers its pins A1, A2, ..., C3, ... Rename those, so that they are not mistaken for
+    # the 10-05 electrodes of the same names.
     pins = pin_names(eeg_names, options.needed)
     chosen = {index: pins.get(name, name) for index, name in chosen.items()}
     odd_channels = {name: oddities[index] for index, name in chosen.items() if index in oddities}
@@ -125,8 +127,8 @@ def _checked_recording(
     if renamed := [name for name in recording.channels if name in pins.values()]:
         text = f"{listing(renamed)}: pins of a bank, and so with no 10-05 position"
         findings.append(Finding("pins", text, "remark"))
-    amplitudes = channel_sizes(recording.signals, sfreq)
-    warnings = odd_size_findings(amplitudes, recording.channels)
+    channel_stds = channel_sizes(recording.signals, sfreq)
+    warnings = odd_size_findings(channel_stds, recording.channels)
     is_chosen_by_user = is_in_memory or bool(options.channels)
     oddly_named = [] if is_chosen_by_user else _channels_named_unlike_the_rest(signals, chosen)
     warnings += _doubtful_channel_findings(odd_channels, oddly_named, bad=[*marked_bad, *jumping])
@@ -141,7 +143,7 @@ def _checked_recording(
     reading = replace(recording.reading, advice=advice)
     recording = replace(recording, findings=findings, reading=reading)
     return _with_amplitude_checked(
-        recording, amplitudes, file_unit=contents.unit, user_unit=options.unit
+        recording, channel_stds, file_unit=contents.unit, user_unit=options.unit
     )
 
 
@@ -151,7 +153,8 @@ def _unchecked_recording(
     events = list(contents.events)
     breaks = set(contents.breaks)
     bad_spans = []
-    if not contents.is_cut:
+    if not contents.is_cut:  # a continuous signal, not epochs
+        # The Graz (GDF) format has codes that are no cues, such as the start of a run.
         events = with_graz_housekeeping_aside(events)
         breaks.update(marked_breaks(events, contents.n_samples))
         bad_spans = [*contents.bad_spans, *marked_spans(events, options.codes)]
@@ -208,7 +211,7 @@ def _spare_input_advice(
 
 def _with_amplitude_checked(
     recording: Recording,
-    channel_amplitudes: Array,
+    channel_stds: Array,
     *,
     file_unit: VoltageUnit | None,
     user_unit: VoltageUnit | None,
@@ -220,24 +223,24 @@ def _with_amplitude_checked(
     signals = recording.signals
     reading = recording.reading
     findings = list(recording.findings)
-    typical_amplitude = size_without_hum(signals, recording.sfreq, channel_amplitudes)
-    gain = 1.0
-    if not is_possible_size(typical_amplitude):
+    typical_std = size_without_hum(signals, recording.sfreq, channel_stds)
+    unit_factor = 1.0
+    if not is_possible_size(typical_std):
         if file_unit and user_unit:
-            gain = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
-        if not is_possible_size(typical_amplitude * gain):
-            unit = likely_unit(typical_amplitude, file_unit or user_unit or "uV")
+            unit_factor = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
+        if not is_possible_size(typical_std * unit_factor):
+            unit = likely_unit(typical_std, file_unit or user_unit or "uV")
             if unit:
                 advice = Advice(unit, f"in {file_unit or 'uV'}, these numbers could not be EEG")
                 reading = replace(reading, advice={**reading.advice, "unit": advice})
-            findings.append(scale_finding(typical_amplitude, unit))
+            findings.append(scale_finding(typical_std, unit))
             return replace(recording, findings=findings, reading=reading)
-        signals = signals * gain
+        signals = signals * unit_factor
         text = (
             f"its numbers are read in {user_unit}, as `unit` says, and not in its own {file_unit}"
         )
         findings.append(Finding("unit", text, "remark"))
-    if hum := hum_finding(gain * typical_size(channel_amplitudes)):
+    if hum := hum_finding(unit_factor * typical_size(channel_stds)):
         findings.append(hum)
     elif signals.ndim == 2:  # a continuous run
         reading = replace(reading, jumps=large_swings(signals, recording.channels, recording.sfreq))
@@ -286,8 +289,8 @@ def _odd_signals(contents: Contents) -> dict[int, Oddity]:
 def _with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, Oddity]) -> list[Signal]:
     """Give the kind ``other`` to the odd signals that cannot be EEG.
 
-    A faulty electrode is still an EEG channel. So the more a signal's name resembles those of the
-    EEG channels, the stronger the evidence that its waveform must give.
+    A faulty electrode is still an EEG channel. So a signal with an electrode's name (C3) is the
+    hardest to rule out, then one named like the good channels (Ch7), and then any other.
     """
     usual_patterns = {
         _name_pattern(signal)
@@ -324,11 +327,12 @@ def _chosen_channels(
     signals: Sequence[Signal], options: ReadOptions, file: object
 ) -> _ChosenChannels:
     """Choose the channels that the setting `channels` lists, in its order, or else all the EEG."""
-    # A renamed signal may also be asked for by its stored name. So `spellings` lists the current
-    # names and then the stored names, and `match % len(signals)` is the index of the signal.
+    # A renamed signal may also be asked for by its name in the file, so each has two spellings.
+    # A name in the file that equals a current name is blanked, so that it cannot match twice.
     names = [signal.channel_name for signal in signals]
     stored_names = [bare_name(signal.name) for signal in signals]
     spellings = [*names, *("" if name in names else name for name in stored_names)]
+    signal_of_spelling = [*range(len(signals))] * 2
     chosen = {}
     if options.channels:
         try:
@@ -336,16 +340,17 @@ def _chosen_channels(
         except SettingError as error:
             raise DataError(f"{file} has {error}") from None
         for match, asked in zip(matches, options.channels, strict=True):
-            # The channel C3-Pz is called C3 if it was asked for as C3.
+            # A bipolar channel such as C3-Pz is called C3 if it was asked for as C3.
             is_shortened = "-" in spellings[match] and "-" not in bare_name(asked)
-            chosen[match % len(signals)] = bare_name(asked) if is_shortened else spellings[match]
+            name = bare_name(asked) if is_shortened else spellings[match]
+            chosen[signal_of_spelling[match]] = name
     else:
         for index, signal in enumerate(signals):
             if signal.kind == "eeg":
                 chosen[index] = names[index]
-        for name in options.needed:
+        for name in options.needed:  # a saved model's channels, whatever their kind
             if (needed_match := channel_index(name, spellings)) is not None:
-                chosen[needed_match % len(signals)] = spellings[needed_match]
+                chosen[signal_of_spelling[needed_match]] = spellings[needed_match]
         chosen = dict(sorted(chosen.items()))
     if not chosen:
         reasons = reasons_text(_left_out_signals(signals, chosen))
@@ -432,23 +437,27 @@ def with_bad_channels_handled(
         return replace(recording, signals=signals, findings=findings)
     keeps_listed_channels = options.channels and not options.bad_channels
     if options.bad_channels == "keep" or keeps_listed_channels:
-        kept = reasons
-        findings.append(Finding("bad_channels", f"used as asked: {reasons_text(kept)}", "remark"))
+        kept_bad = reasons
+        findings.append(
+            Finding("bad_channels", f"used as asked: {reasons_text(kept_bad)}", "remark")
+        )
     else:
         needed_rows = {channel_index(name, channels) for name in options.needed}
-        kept = {name: why for name, why in reasons.items() if channels.index(name) in needed_rows}
-        if kept:
+        kept_bad = {
+            name: why for name, why in reasons.items() if channels.index(name) in needed_rows
+        }
+        if kept_bad:
             cure = "Set `bad_channels` to interpolate, or to keep"
-            text = f"the model needs {reasons_text(kept)}. {cure}"
+            text = f"the model needs {reasons_text(kept_bad)}. {cure}"
             findings.append(Finding("bad_channels", text))
-    dropped = {name: why for name, why in reasons.items() if name not in kept}
-    rows = [row for row, name in enumerate(channels) if name not in dropped]
-    if not rows:
+    dropped = {name: why for name, why in reasons.items() if name not in kept_bad}
+    remaining_rows = [row for row, name in enumerate(channels) if name not in dropped]
+    if not remaining_rows:
         raise DataError(f"{file} marks all its channels as bad. Set `bad_channels: keep`")
     return replace(
         recording,
-        signals=recording.signals[..., rows, :],
-        channels=[channels[row] for row in rows],
+        signals=recording.signals[..., remaining_rows, :],
+        channels=[channels[row] for row in remaining_rows],
         findings=findings,
         reading=replace(recording.reading, left_out={**recording.reading.left_out, **dropped}),
     )

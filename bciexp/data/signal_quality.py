@@ -26,19 +26,22 @@ _USUAL_SIZE = 15.0
 _LARGEST_SIZE = 2000.0
 _FLAT_SIZE = 1e-12
 _LIKELY_SIZES = 1, 300  # a unit is suggested only if it gives a size in this range
-_LARGEST_SWING = 3000.0  # microvolts within a second
-_SECONDS_MEASURED = 40
+_LARGEST_SWING = 3000.0  # peak to peak, within one second
+
+_SECONDS_MEASURED = 40  # sizes are estimated from at most this many one-second segments
 _MAINS_HZ = 50, 60
 _ODD_SIZE_RATIO = 10
-_LARGEST_GAIN = 100  # people and amplifiers differ by a smaller factor, units by a larger one
+_LARGEST_GAIN = 100  # sizes that differ by more than this factor point to different units
 
-_MOST_TRIGGER_LEVELS = 8
+_MOST_TRIGGER_LEVELS = 8  # a signal with so few distinct values is taken for a trigger
+# For finding a trigger that leaks into a channel, where it shows as a sharp edge at each cue:
 _NEAR_CUE_S = 0.05
 _FEWEST_CUES = 5
 _CUES_CHECKED = 20
 _MIN_EDGE_SHARE_AT_CUES = 0.8
 _MAX_EDGE_SHARE_ELSEWHERE = 0.4
-_EDGE_TO_MEDIAN_STEP = 12
+_EDGE_TO_MEDIAN_STEP = 12  # an edge is this many times the median sample-to-sample difference
+
 _ENOUGH_SAMPLES = 100  # fewer could look like a counter or a trigger by chance
 _STUCK_SAMPLES = 20  # quantization alone repeats a value fewer times
 
@@ -59,7 +62,7 @@ def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()
     basis = np.linalg.qr(np.column_stack(regressors))[0]
     with np.errstate(all="ignore"):
         segments = segments - segments[..., :1]  # so that a flat channel has no rounding errors
-        segments = segments - segments @ basis @ basis.T
+        segments = segments - segments @ basis @ basis.T  # subtract the least-squares fit
         return np.asarray(np.nan_to_num(np.median(segments.std(axis=-1), axis=0)))
 
 
@@ -83,7 +86,7 @@ def typical_size(sizes: Array) -> float:
 
 
 def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
-    """Return the `typical_size` for checking the unit, without mains hum if it is too large.
+    """Return the `typical_size`. If that is too large for EEG, measure it again without mains hum.
 
     ``signals`` are (..., n_channels, n_samples), and ``sizes`` their `channel_sizes` (n_channels,).
     """
@@ -108,7 +111,7 @@ def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
     }
 
     def log_distance_from_usual(unit: str) -> float:
-        nonzero_size = max(size_by_unit[unit], 1e-300)
+        nonzero_size = max(size_by_unit[unit], 1e-300)  # avoids log(0)
         return abs(math.log(nonzero_size / _USUAL_SIZE))
 
     best = min(size_by_unit, key=log_distance_from_usual)
@@ -145,7 +148,7 @@ def _power_of_ten(microvolts: float) -> str:
 
 def odd_size_findings(sizes: Array, channels: Sequence[str]) -> list[Finding]:
     """Name the channels whose sizes (n_channels,) are far larger or smaller than the rest."""
-    if len(channels) <= 2:
+    if len(channels) <= 2:  # too few to tell which is the odd one
         return []
     usual = typical_size(sizes)
     is_larger = sizes > _ODD_SIZE_RATIO * usual
@@ -160,27 +163,31 @@ def odd_size_findings(sizes: Array, channels: Sequence[str]) -> list[Finding]:
 
 
 def large_swings(signals: Array, channels: Sequence[str], sfreq: float) -> list[Discontinuity]:
-    """Find the seconds of a run (n_channels, n_samples) whose range is too large for EEG."""
+    """Find the seconds of a run (n_channels, n_samples) whose range is too large for EEG.
+
+    Each is reported at the steepest sample of its worst channel.
+    """
     width = max(round(sfreq), 2)
     starts = np.arange(0, signals.shape[-1], width)
     with np.errstate(all="ignore"):
         highest = np.maximum.reduceat(signals, starts, axis=1)
         lowest = np.minimum.reduceat(signals, starts, axis=1)
         swings = np.nan_to_num(highest - lowest)
-    jumps = []
+    discontinuities = []
     for second in np.flatnonzero(swings.max(axis=0) > _LARGEST_SWING):
         channel = swings[:, second].argmax()
         start = starts[second]
-        steps = np.abs(np.diff(signals[channel, start : start + width]))
+        differences = np.abs(np.diff(signals[channel, start : start + width]))
         description = f"{swings[channel, second] / 1000:.3g} mV on {channels[channel]}"
-        jumps.append(Discontinuity(int(start + 1 + steps.argmax()), description))
-    return jumps
+        discontinuities.append(Discontinuity(int(start + 1 + differences.argmax()), description))
+    return discontinuities
 
 
 def usual_spread(trials: Array) -> float:
     """Return the median standard deviation over the non-flat signals in (..., n_samples).
 
-    A model stores this value for its training trials, and `scale_fault` compares new data with it.
+    Unlike `channel_sizes`, it covers whole trials and removes no drift. A model stores this value
+    for its training trials, and `scale_fault` compares new data with it.
     """
     spreads = trials.std(axis=-1)
     return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
@@ -211,32 +218,36 @@ def oddity_of(samples: Array) -> Oddity | None:
     (None, 'STEPS', 'COUNTS')
     """
     samples = np.ravel(samples)
-    steps = np.diff(samples)
-    moves = steps != 0
-    n_moves = np.count_nonzero(moves)
-    if not n_moves:
+    differences = np.diff(samples)
+    is_change = differences != 0
+    n_changes = np.count_nonzero(is_change)
+    if not n_changes:
         return Oddity.FLAT
-    is_mostly_constant = n_moves <= len(steps) / 4
+    is_mostly_constant = n_changes <= len(differences) / 4
     if is_mostly_constant:
-        if n_moves > _ENOUGH_SAMPLES and (steps >= 0).all():
+        if n_changes > _ENOUGH_SAMPLES and (differences >= 0).all():
             return Oddity.COUNTS
         # A loose electrode changes for many samples in a row, and a trigger for a single sample.
-        n_four_in_a_row = np.count_nonzero(moves[3:] & moves[2:-1] & moves[1:-2] & moves[:-3])
-        return Oddity.STEPS if n_four_in_a_row < n_moves / 2 else Oddity.STUCK
-    nearly_always_rises = np.count_nonzero(steps > 0) > 0.95 * n_moves  # a counter may wrap around
+        n_four_in_a_row = np.count_nonzero(
+            is_change[3:] & is_change[2:-1] & is_change[1:-2] & is_change[:-3]
+        )
+        return Oddity.STEPS if n_four_in_a_row < n_changes / 2 else Oddity.STUCK
+    nearly_always_rises = (
+        np.count_nonzero(differences > 0) > 0.95 * n_changes
+    )  # a counter may wrap around
     if nearly_always_rises:
         return Oddity.COUNTS
     subsample = samples[:: max(len(samples) // 499, 1)]  # about 500 samples, for speed
     if len(samples) > _ENOUGH_SAMPLES and len(set(subsample.tolist())) <= _MOST_TRIGGER_LEVELS:
         return Oddity.STEPS
-    is_often_stuck = n_moves < 0.8 * len(steps) and _stuck_share(moves) > 0.2
+    is_often_stuck = n_changes < 0.8 * len(differences) and _stuck_share(is_change) > 0.2
     return Oddity.STUCK if is_often_stuck else None
 
 
-def _stuck_share(moves: Array) -> float:
-    """Return the share of samples in long constant stretches. ``moves`` is True at each change."""
-    lengths = np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves))
-    return float(lengths[lengths >= _STUCK_SAMPLES].sum() / len(moves))
+def _stuck_share(is_change: Array) -> float:
+    """Return the share of samples that lie in long constant stretches."""
+    lengths = np.diff(np.flatnonzero(is_change), prepend=-1, append=len(is_change))
+    return float(lengths[lengths >= _STUCK_SAMPLES].sum() / len(is_change))
 
 
 def jumping_at_cues(
@@ -259,6 +270,7 @@ def _jumps_at_cues(samples: Array, events: Sequence[RecordedEvent], sfreq: float
     length = samples.shape[-1]
     cues_by_code = defaultdict(list)
     for index, event in enumerate(events):
+        # An event with a `why_no_class` is no cue. Cues too near an end cannot be checked.
         if not event.why_no_class and radius <= event.sample < length - radius:
             # Epochs have one event each, and are concatenated below.
             trial_start = index * length if samples.ndim > 1 else 0
@@ -277,7 +289,7 @@ def _share_of_edges(samples: Array, indices: Sequence[int] | Array, radius: int)
     nearby = samples[np.add.outer(indices, np.arange(-radius, radius + 1))]
     sorted_steps = np.sort(np.abs(np.diff(nearby)))
     largest = sorted_steps[:, -1]
-    median = sorted_steps[:, radius]
+    median = sorted_steps[:, radius]  # the middle of 2 * radius steps
     is_edge = largest > _EDGE_TO_MEDIAN_STEP * median
     if not is_edge.any():
         return 0.0

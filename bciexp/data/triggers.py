@@ -1,8 +1,8 @@
 """Extract events from trigger signals, whose value (the *level*) is the current event's code.
 
 The first half of the module chooses which of a file's signals give its events. The second half
-turns one level into events, in spite of rounding, glitches and an idle level other than 0. An event
-that is probably not a cue is *set aside*: it is kept, with the reason in ``why_no_class``.
+turns one signal into events, in spite of rounding, glitches and an idle level other than 0. An
+event that is probably not a cue is *set aside*: it is kept, with the reason in ``why_no_class``.
 """
 
 from collections.abc import Sequence
@@ -21,14 +21,14 @@ from bciexp.findings import Finding
 
 _MNE_SUM_TRIGGERS = ("STI 014", "STI101")  # MNE's channels that combine all lines of a port
 _HIGH_BYTE = 0xFF00
-_LARGEST_GAIN_ERROR = 0.02  # how far an amplifier's gain may move a whole code
-_HELD_OR_PULSE_SHARE = 0.9  # of the fractions in a level, for them to be codes
+_LARGEST_GAIN_ERROR = 0.02  # a slightly wrong gain moves an integer code by less than this
+_HELD_OR_PULSE_SHARE = 0.9  # fractional values are real codes if this share are held or pulses
 _PORT_HIGH_LEVELS = 0xFF, 0xFF00, 0xFFFF  # of a port whose unused lines are pulled high
 
 
 def with_trigger_events(contents: Contents, options: ReadOptions, file: object) -> Contents:
     """Add the events of the signal that `event_column` names, or else those of the triggers."""
-    if contents.event_source or contents.is_cut:
+    if contents.event_source or contents.is_cut:  # the events are chosen, or the file has epochs
         return contents
     signals = contents.signals
     if options.event_column:
@@ -64,16 +64,18 @@ def _choose_triggers(
     one, and only if the file has neither typed triggers nor annotations that are cues.
     """
     signals = contents.signals
-    typed = [index for index in usable if signals[index].is_typed_trigger]
-    named = [index for index in usable if index not in typed]
-    if typed:
-        sums = [index for index in typed if signals[index].name in _MNE_SUM_TRIGGERS]
-        return sums[:1] or typed, named
-    if not named or has_cues(contents.events, codes):
-        return [], named
+    by_type = [index for index in usable if signals[index].is_typed_trigger]
+    by_name_only = [index for index in usable if index not in by_type]
+    if by_type:
+        combined = [index for index in by_type if signals[index].name in _MNE_SUM_TRIGGERS]
+        return combined[:1] or by_type, by_name_only
+    if not by_name_only or has_cues(contents.events, codes):
+        return [], by_name_only
     ranks = {name.casefold(): rank for rank, name in enumerate(contents.trigger_names)}
-    best = min(named, key=lambda index: ranks.get(signals[index].name.casefold(), len(ranks)))
-    return [best], [index for index in named if index != best]
+    best = min(
+        by_name_only, key=lambda index: ranks.get(signals[index].name.casefold(), len(ranks))
+    )
+    return [best], [index for index in by_name_only if index != best]
 
 
 def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Contents:
@@ -112,12 +114,13 @@ def _with_events_of(contents: Contents, indices: Sequence[int]) -> Contents:
 
 
 def _level(signal: Signal) -> Array:
+    """Return the codes (n_samples,) that a trigger signal holds, with the file's scaling undone."""
     return exact_codes(signal.samples / signal.scale, signal.step)
 
 
 def _events_in(signal: Signal, sfreq: float) -> list[RecordedEvent]:
     events = trigger_events(_level(signal), signal.name, sfreq)
-    # A return to 0 is no event. With an alias, the 0 stands for an idle level of stuck bits.
+    # Drop each return to 0, unless it has an alias: the raw idle value of a port with stuck bits.
     return [event for event in events if event.code != "0" or event.aliases]
 
 
@@ -154,7 +157,7 @@ def exact_codes(level: Array, step: float = 0.0) -> Array:
     [0.0, 0.0, 0.0, 1.0, 1.0]
     """
     level = np.nan_to_num(level).astype(float)
-    whole_codes = np.floor(level + 0.25)  # a rising edge counts once it is 3/4 of the way up
+    whole_codes = np.floor(level + 0.25)  # rounds up only from .75, as on a rising edge
     _, values, lengths = _plateaus(level.ravel())
     errors = np.abs(values - np.round(values))
     # With a slightly wrong gain, each code has one value, and that is close to a whole number.
@@ -163,8 +166,10 @@ def exact_codes(level: Array, step: float = 0.0) -> Array:
     # A stored code is off by up to one quantization step, or by the rounding error of float32.
     tolerances = np.maximum(1.01 * step, 2e-7 * np.abs(values))
     is_fraction = errors > tolerances
+    # A pulse has the same value before it and after it.
     is_held_or_pulse = (lengths > 1) | (np.roll(values, 1) == np.roll(values, -1))
     if not is_fraction.any() or is_held_or_pulse[is_fraction].mean() < _HELD_OR_PULSE_SHARE:
+        # If rounding would leave a constant, keep the fractions.
         return whole_codes if np.ptp(whole_codes) > 0 else np.round(level, 6)
     codes = values
     for decimals in range(6, -1, -1):  # the fewest decimals within the tolerance win
@@ -204,6 +209,7 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
             why_no_class = IDLE
         else:
             why_no_class = "a glitch between two levels" if value in glitch_codes else ""
+        # With the high byte stuck at 65280, the value 65281 gives the code 1 and the alias 65281.
         code = code_text(value - stuck_bits if value else 0)
         aliases = (code_text(value),) if stuck_bits else ()
         events.append(RecordedEvent(start, code, source, aliases, why_no_class))
@@ -211,7 +217,11 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
 
 
 def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
-    """Return the commonest level if it is a high port or only brief pulses interrupt it; else 0."""
+    """Return the level between events, which is usually 0.
+
+    It is the commonest level if that is one of `_PORT_HIGH_LEVELS`, or if only brief pulses (under
+    a quarter of a second) interrupt it.
+    """
     levels, level_indices = np.unique(values, return_inverse=True)
     time_shares = np.bincount(level_indices, lengths) / lengths.sum()
     commonest = levels[time_shares.argmax()]
@@ -227,13 +237,13 @@ def _find_glitches(values: Array, lengths: Array, idle: int, sfreq: float) -> tu
     """Tell for each plateau whether it is a glitch, and whether a lasting code follows it.
 
     The lines of a port do not all switch in one sample. So between two codes, a mixture of their
-    bits may show for a millisecond.
+    bits may show for a millisecond: from 0 to 3 (binary 11), the port may pass through 1.
     """
     one_millisecond = max(round(sfreq / 1000), 1)
-    before = np.append(idle, values[:-1])
-    after = np.append(values[1:], idle)
-    adds_no_bits = (values & ~(before | after)) == 0
-    keeps_shared_bits = (before & after & ~values) == 0
+    previous = np.append(idle, values[:-1])
+    following = np.append(values[1:], idle)
+    adds_no_bits = (values & ~(previous | following)) == 0
+    keeps_shared_bits = (previous & following & ~values) == 0
     is_lasting_code = (values != idle) & (lengths > 2 * one_millisecond)
     leads_to_code = np.append(is_lasting_code[1:], False)
     follows_code = np.append(False, is_lasting_code[:-1])

@@ -33,7 +33,7 @@ class Renamed(Dataset):
         self._new_labels = {old: labels.get(old, old) for old in source.classes}
         self.classes = self._renamed(source.classes)
         self.default_classes = self._renamed(source.default_classes or source.classes)
-        self.frequencies = {
+        self.frequencies = {  # of SSVEP flicker, by class
             self._new_labels[old]: hz
             for old, hz in source.frequencies.items()
             if self._new_labels.get(old)
@@ -60,13 +60,15 @@ class Renamed(Dataset):
         return self.source.fetch(subjects, self._source_classes(classes), verify=verify)
 
     def briefly(self, message: str) -> str:
+        """Shorten the paths in a message."""
         return self.source.briefly(message)
 
     def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
+        """Merge the subjects' errors about missing files into one."""
         return self.source.lacking_all(errors)
 
     def class_named(self, name: str) -> str:
-        """Also accept the source's alternative names for a class that was not renamed."""
+        """Find a class by name. One that was not renamed also keeps the source's aliases."""
         try:
             return super().class_named(name)
         except SettingError:
@@ -77,7 +79,7 @@ class Renamed(Dataset):
 
     def _renamed(self, source_classes: Sequence[str]) -> list[str]:
         labels = (self._new_labels.get(old) for old in source_classes)
-        return list(dict.fromkeys(label for label in labels if label))
+        return list(dict.fromkeys(label for label in labels if label))  # merged classes once
 
     def _source_classes(self, classes: Sequence[str]) -> list[str]:
         return [old for old, new in self._new_labels.items() if new in classes]
@@ -92,7 +94,7 @@ class Pooled(Dataset):
     ----------
     members : each dataset with its chosen subjects
     tested : the name of the member to test on, which is also the name of the pool
-    starts : for each member's name, the seconds from its cues to the start of its window
+    starts : by member name, when its trial window starts, in seconds after the cue
     """
 
     def __init__(
@@ -122,6 +124,7 @@ class Pooled(Dataset):
         ]
         citations = dict.fromkeys(member.citation for member in datasets if member.citation)
         self.citation = ". ".join(citations)
+        # A warning that the files do not say which subject they belong to.
         self.subject_doubt = ". ".join(
             self._with_member_name(member, member.subject_doubt)
             for member in datasets
@@ -140,8 +143,10 @@ class Pooled(Dataset):
         All trials are cut with the tested dataset's window. The shift makes that window start where
         the window of the subject's own dataset would start.
         """
-        window_starts = self.starts[self.name], self.starts[self.dataset_of(subject)]
-        samples_between = sample_range(window_starts, sfreq)
+        tested_start = self.starts[self.name]
+        own_start = self.starts[self.dataset_of(subject)]
+        # `sample_range` rounds both times to samples as cutting does. The shift may be negative.
+        samples_between = sample_range((tested_start, own_start), sfreq)
         return samples_between.stop - samples_between.start
 
     def id_of(self, dataset: str, subject: Subject) -> Subject:
@@ -149,6 +154,7 @@ class Pooled(Dataset):
         return subject if dataset == self.name else f"{dataset}/{subject}"
 
     def dataset_of(self, subject: Subject) -> str:
+        """Return the name of the member that a pooled subject comes from."""
         member, _ = self._origins[subject]
         return member.name
 

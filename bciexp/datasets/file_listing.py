@@ -59,6 +59,7 @@ class FileListing(FolderDataset):
     Attributes
     ----------
     has_labels : whether the pattern has {label}, so that a file's path gives its class
+    side_files : finds the files that accompany a recording, such as its table of events
     """
 
     def __init__(
@@ -118,7 +119,7 @@ class FileListing(FolderDataset):
     # Choosing the files
 
     def recordings(self) -> list[File]:
-        """List every file that may be a recording; without a pattern, of one family of formats."""
+        """List the files that may be recordings. Without a pattern, keep only the best format."""
         files = self._possible_recordings.readable
         return self._sorted(files if self.pattern else in_best_format(files))
 
@@ -126,8 +127,8 @@ class FileListing(FolderDataset):
     def _possible_recordings(self) -> PossibleRecordings:
         return possible_recordings(
             file
-            for copies in self.files.values()
-            for file in copies
+            for same_name in self.files.values()
+            for file in same_name
             if _BIDS_FOLDERS_TO_SKIP.isdisjoint(self.relative(file).split("/"))
         )
 
@@ -137,7 +138,7 @@ class FileListing(FolderDataset):
             self.side_files.named_events_file(file, self.path_fields(file)) for file in files
         }
         files = [file for file in files if file not in events_files]
-        if self.has_labels:  # sorted by path, all trials of one class would come before the next
+        if self.has_labels:  # interleave the classes: left_1, right_1, left_2, ...
             files.sort(key=lambda file: natural_key(self._path_without_label(file)))
         return files
 
@@ -173,19 +174,21 @@ class FileListing(FolderDataset):
                 first_error = first_error or error
                 continue
             path_ids = self._applicable_path_fields(file, addresses_in_file)
-            for in_file in addresses_in_file:
-                ids = _stated_ids(in_file) | path_ids
+            for address_in_file in addresses_in_file:
+                ids = _stated_ids(address_in_file) | path_ids
                 subject = identifier(ids.get("subject", 1))
                 session = identifier(ids.get("session", 1))
                 n_runs[subject, session] += 1
-                run_id = self._run_id(file, in_file, ids, count=n_runs[subject, session])
+                run_id = self._run_id(
+                    file, address_in_file, ids, number_in_session=n_runs[subject, session]
+                )
                 address = Run(subject, session, identifier(run_id))
                 if file_by_address.setdefault(address, file) != file:
                     raise DataError(
                         f"{file_by_address[address]} and {file} are both {address}. "
                         "Add {session} to the pattern, or name a task"
                     )
-                origins[address._replace(path=file)] = RunOrigin(in_file, "subject" in ids)
+                origins[address._replace(path=file)] = RunOrigin(address_in_file, "subject" in ids)
         if not origins:
             raise first_error or self._nothing_found(recordings)
         _require_subject_for_all_or_none(origins)
@@ -194,24 +197,33 @@ class FileListing(FolderDataset):
     def _applicable_path_fields(
         self, file: File, addresses_in_file: Sequence[Run]
     ) -> dict[str, str]:
-        """Return the path's fields, except for the ids that vary between the file's runs."""
+        """Return the path's fields, except for the ids that vary between the file's runs.
+
+        If ``run1.mat`` stores the runs 1 to 6, its name cannot give their run ids.
+        """
         varying = {
             key for key in ADDRESS if len({getattr(run, key) for run in addresses_in_file}) > 1
         }
         return {key: value for key, value in self.path_fields(file).items() if key not in varying}
 
     def _run_id(
-        self, file: File, in_file: Run, ids: Mapping[str, Subject], *, count: int
+        self,
+        file: File,
+        address_in_file: Run,
+        ids: Mapping[str, Subject],
+        *,
+        number_in_session: int,
     ) -> Subject:
-        """Choose a run's id. The fallback is ``count``, the run's number within its session."""
-        file_numbers_its_runs = in_file.run != ""
+        """Choose a run's id: the one that ``ids`` states if it is unique, or else a fallback."""
+        file_numbers_its_runs = address_in_file.run != ""
         if self.pattern is None and "subject" not in ids:  # all files are runs of one person
             file_stem = self.relative(file).rpartition(".")[0]
-            return count if file_numbers_its_runs else ids.get("run", file_stem)
-        # Stated ids would collide: they restart at 1 for each class, and in each MAT file.
+            return number_in_session if file_numbers_its_runs else ids.get("run", file_stem)
+        # The stated run ids would collide: left_1 and right_1 are both run 1, and each MAT file
+        # numbers its own runs from 1.
         if self.has_labels or (file.suffix == ".mat" and file_numbers_its_runs):
-            return count
-        return ids.get("run", count)
+            return number_in_session
+        return ids.get("run", number_in_session)
 
     def _nothing_found(self, recordings: Sequence[File]) -> DataError:
         if examples := listing(map(self.relative, recordings), 3):
@@ -229,7 +241,7 @@ class FileListing(FolderDataset):
         """For each path that may hold signals and is not read, say why it is not."""
         readable, unreadable = self._possible_recordings
         used = {run.path for run in self.origins}
-        used |= {
+        used |= {  # the events files of the used recordings
             self.side_files.events_file_of(file, self.path_fields(file))
             for file in readable
             if file in used
@@ -250,8 +262,8 @@ class FileListing(FolderDataset):
 
     @cached_property
     def subject_doubt(self) -> str:  # type: ignore[override]
-        paths = self.paths_without_subject()
         """A warning if several files do not identify their subject; otherwise empty."""
+        paths = self.paths_without_subject()
         if len(paths) < 2:
             return ""
         example = with_subject_field(self.pattern or guess_pattern(paths), paths)

@@ -69,7 +69,7 @@ def _environment_variables(root: Path | None) -> Iterator[None]:
     import mne
 
     names = ["MNE_DATA"]
-    if root:  # MNE's setting for one dataset would override the root that was asked for
+    if root:  # also replace MNE's per-dataset paths, which take precedence over MNE_DATA
         names += [key for key in mne.get_config() if re.fullmatch(r"MNE_DATASETS_\w+_PATH", key)]
     changes = dict.fromkeys(names, str(data_folder(root)))
     # MOABB's default provider goes to the network even when the files are here.
@@ -93,7 +93,7 @@ def _stored_figshare_answers(folder: Path, *, offline: bool) -> Iterator[None]:
 
     def answer(method: str, url: str, *args: Any, **kwargs: Any) -> Any:
         path = folder / "figshare-lists" / f"{digest(method, url)}.json"
-        if offline:
+        if offline:  # without a saved response, the request below raises `Offline`
             with suppress(OSError, ValueError):
                 return json.loads(path.read_bytes())
         response = ask_figshare(method, url, *args, **kwargs)
@@ -101,7 +101,7 @@ def _stored_figshare_answers(folder: Path, *, offline: bool) -> Iterator[None]:
             replace_file(path, json.dumps(response))
         return response
 
-    if not offline:  # force a new request, because only a request saves the response
+    if not offline:  # a list from MOABB's in-memory cache would bypass `answer`, and not be saved
         download.fs_get_file_list.cache_clear()
     download.fs_issue_request = answer
     try:
@@ -118,7 +118,7 @@ def _checked_certificates() -> Iterator[None]:
     request = Session.request
 
     def checked_request(session: Session, *args: Any, **kwargs: Any) -> Any:
-        kwargs["verify"] = kwargs.get("verify") or True
+        kwargs["verify"] = kwargs.get("verify") or True  # keeps the path of a CA bundle
         return request(session, *args, **kwargs)
 
     Session.request = checked_request  # type: ignore[method-assign, assignment]

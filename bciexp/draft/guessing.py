@@ -32,8 +32,8 @@ from bciexp.settings import check_settings, match_key, settings_of
 
 _MAX_RUNS = 8
 _MAX_SINGLE_CLASS_RUNS = 200  # where the path gives the class, a file may be a single trial
-_MAX_SAMPLES = 100_000_000  # of all channels; no more runs are read after so many
-_SMALLEST_MAT_SHARE = 1 / 200  # of the largest MAT file's size; a smaller one is no recording
+_MAX_SAMPLES = 100_000_000  # summed over channels; reading stops after this many
+_SMALLEST_MAT_SHARE = 1 / 200  # a MAT file below this share of the largest is no recording
 # If each file is one class, and the files are long and few, a trial starts every _TRIAL_STEP_S.
 _LONG_FILE_S = 20
 _TRIAL_STEP_S = 2
@@ -71,17 +71,18 @@ def scan_folder(
     recordings = listing.recordings()
     is_bids = any(map(bids_entities, recordings))  # BIDS names need no pattern
     paths = [] if is_bids else list(map(listing.relative, _in_commonest_format(recordings)))
-    guesses = {"pattern": Advice(guess_pattern(paths), ""), **_task_guess(recordings)}
+    guesses = {"pattern": Advice(guess_pattern(paths), reason=""), **_task_guess(recordings)}
     scan = _read_first_runs(folder, settings, guesses)
 
     if "pattern" not in settings:
         if _is_pattern_redundant(scan.files, n_files=len(paths)):
             del guesses["pattern"]
             scan = _read_first_runs(folder, settings, guesses)
+        # If no event can be a class, the class may be in the path, as in left/trial1.csv.
         has_events = any(e.code and not e.why_no_class for e in _events_of(scan.summaries))
         pattern = None if has_events else guess_pattern(paths, has_labels=True)
-        if pattern and "{label}" in pattern:  # the class is then in the path
-            guesses["pattern"] = Advice(pattern, "")
+        if pattern and "{label}" in pattern:
+            guesses["pattern"] = Advice(pattern, reason="")
             scan = _read_first_runs(folder, settings, guesses)
 
     # Reading with one suggested setting may lead to another suggestion, so repeat.
@@ -147,13 +148,14 @@ def _read_first_runs(
     settings: dict[str, Any] = {key: guess.value for key, guess in used_guesses.items()}
     settings |= user_settings
     dataset = Files(folder, **settings)
-    runs = dataset.runs(dataset.subjects()[0], ())
+    runs = dataset.runs(dataset.subjects()[0], classes=())  # `Files` lists runs of any class
     summaries = []
     n_samples = 0
     for run in runs[: _MAX_SINGLE_CLASS_RUNS if dataset.has_labels else _MAX_RUNS]:
         if n_samples >= _MAX_SAMPLES:
             break
         recording = dataset.read(run)
+        # The real window is not known yet, so one second is a placeholder.
         summaries.append(summarise_recording(recording, run, window=(0, 1)))
         n_samples += recording.signals.size
     classes = classes_of(_events_of(summaries))
@@ -164,6 +166,7 @@ def _read_first_runs(
         settings=settings,
         reasons={key: guess.reason for key, guess in used_guesses.items() if guess.reason},
         summaries=summaries,
+        # The user's `events` may make a class of any code, even of a usual non-class event.
         classes=classes.every if dataset.events else classes.usual,
         runs_read=f"{runs_read} of subject {runs[0].subject}",
     )
@@ -176,15 +179,16 @@ def _events_of(summaries: Sequence[RunSummary]) -> list[RecordedEvent]:
 def _advice(scan: FolderScan) -> dict[str, Advice]:
     """Gather the settings that would likely read the folder better."""
     first_run = scan.summaries[0]
-    advice = dict(first_run.reading.advice)
+    advice = dict(first_run.reading.advice)  # what the file's reader suggests
     if scan.files.options.channels:  # renaming would invalidate the chosen channels' names
         advice.pop("channel_names", None)
+    # With the class in the path, a file is one trial, unless it has cue events or holds epochs.
     is_one_trial_per_file = scan.files.has_labels and not (scan.files.cue or first_run.is_cut)
     are_long = min(run.n_samples / run.sfreq for run in scan.summaries) >= _LONG_FILE_S
     are_few = len(scan.summaries) < _MIN_FILES_PER_CLASS * len(scan.classes)
     if is_one_trial_per_file and are_long and are_few:
         reason = "seconds; there are too few files for each to be one trial"
-        advice["every"] = Advice(_TRIAL_STEP_S, reason)
+        advice["every"] = Advice(_TRIAL_STEP_S, reason)  # the reason is printed after the value
     return advice
 
 
@@ -208,7 +212,7 @@ def guess_labels(scan: FolderScan, events: Sequence[EventCount]) -> LabelsByCode
     """Choose the codes that are likely classes, unless the user's `events` has done so."""
     usable = [event for event in events if event.is_used]
     if scan.files.events:
-        return {code_key(event.code): event.fate for event in usable}  # a used event's label
+        return {code_key(event.code): event.fate for event in usable}  # `fate` is its label
     frequent = [event for event in usable if event.count >= _MIN_EVENTS]
     is_epoched = scan.summaries[0].is_cut
     accept_rare_codes = len(frequent) < 2 and (len(usable) <= _MAX_RARE_CODES or is_epoched)
@@ -220,13 +224,14 @@ def guess_labels(scan: FolderScan, events: Sequence[EventCount]) -> LabelsByCode
         codes = stimuli
     if len(codes) == 1 and _is_zero_a_class(scan):
         codes.append("0")  # normally 0 means "no event"
+    # An SSVEP pattern such as {label}hz.csv gives labels such as 12hz.
     unit = "hz" if "{label}hz" in (scan.files.pattern or "").lower() else ""
     # The Graz datasets' standard codes, such as 769, have known labels.
     return {code_key(code): GRAZ_CLASSES.get(code, code_key(code) + unit) for code in codes}
 
 
 def _is_zero_a_class(scan: FolderScan) -> bool:
-    """Tell whether the code 0 is a class: it follows sustained states, not brief markers."""
+    """Tell whether 0 is a class, as in a label column where long 1s (task) and 0s alternate."""
     durations_s = [
         (following.sample - event.sample) / summary.sfreq
         for summary in scan.summaries
@@ -276,7 +281,8 @@ def guess_window(scan: FolderScan, labels: LabelsByCode) -> Span:
         stops = gaps_and_end[next_gap]
         seconds_to_gap += ((stops - cues) / summary.sfreq).tolist()
     if seconds_to_gap:
-        # An experiment may lose the share MOST_LOST of its trials. Allow half of that here.
+        # An experiment may drop the share MOST_LOST of its trials for overlong windows. Let the
+        # window be too long for half that share: those with the least time to a gap.
         n_dropped = int(MOST_LOST / 2 * len(seconds_to_gap))
         limits_s.append(sorted(seconds_to_gap)[n_dropped])
     n_half_seconds = np.floor(2 * min(limits_s) + 1e-9)  # tolerate rounding error

@@ -59,7 +59,8 @@ def linear_discriminant(
     shifted = (features - origin) * is_used
     means = members @ shifted / class_sizes
 
-    # The whitener gives the residuals about the class means a covariance of 1.
+    # Whiten the within-class residuals: scale the columns to unit norm, take the SVD U S Vᵀ, and
+    # use whitener = sqrt(n_used) diag(1 / norms) V / S. Constant features get a std of 1.
     residuals = shifted - members.mT @ means
     norms = xp.sqrt(xp.sum(residuals**2, axis=-2, keepdims=True))
     norms = xp.where(norms > 0, norms, n_used**0.5)
@@ -67,6 +68,7 @@ def linear_discriminant(
     is_kept = xp.astype(singular_values > _MIN_SINGULAR_VALUE, features.dtype)
     whitener = (axes / norms).mT * safe_divide(is_kept, singular_values)[..., None, :] * n_used**0.5
 
+    # With whitened x and class mean m, the log posterior is x·m - |m|² / 2 + log(prior).
     grand_mean = priors @ means
     whitened_means = (means - grand_mean) @ whitener
     weights = whitener @ whitened_means.mT
@@ -83,7 +85,8 @@ def shrunk_discriminant(features: Array, codes: Array, n_classes: int) -> tuple[
     n_trials, n_features = features.shape
     priors = np.bincount(codes, minlength=n_classes) / n_trials
     means = np.empty((n_classes, n_features))
-    # The pooled covariance is factorᵀ factor + diag(diagonal).
+    # A class's covariance C is shrunk to (1 - shrinkage) C + shrinkage diag(C). Summed with the
+    # priors, the first terms make factorᵀ factor, and the second terms diag(diagonal).
     factor = np.empty((n_trials, n_features))
     diagonal = np.zeros(n_features)
     for code, prior in enumerate(priors):
@@ -107,6 +110,7 @@ def _solve_low_rank(factor: Array, diagonal: Array, targets: Array) -> Array:
     is_invertible = (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all()
     if not is_invertible:  # with almost no shrinkage, the diagonal is too small to divide by
         return np.linalg.lstsq(factor.T @ factor + np.diag(diagonal), targets)[0]
+    # Dividing by sqrt(diagonal) leaves (FᵀF + I) x = t, and (FᵀF + I)⁻¹ = I - Fᵀ (F Fᵀ + I)⁻¹ F.
     n_trials, n_features = factor.shape
     scale = np.sqrt(diagonal)[:, None]
     factor = factor / scale.T
@@ -120,7 +124,8 @@ def _solve_low_rank(factor: Array, diagonal: Array, targets: Array) -> Array:
 def _ledoit_wolf(deviations: Array) -> float:
     """Choose the shrinkage, from 0 to 1, for centred features (n_trials, n_features)."""
     n_trials, n_features = deviations.shape
-    # Both products have the same sum of squares, so the smaller will do.
+    # The shrinkage is the covariance's sampling variance (`noise`) over its squared distance from a
+    # scaled identity. X Xᵀ and Xᵀ X have the same sum of squares, so the smaller will do.
     gram = deviations @ deviations.T if n_trials < n_features else deviations.T @ deviations
     squared_norm = np.sum(gram**2) / n_trials**2
     squared_lengths = np.sum(deviations**2, axis=1)
@@ -155,12 +160,12 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     ----------
     features : (n_trials, n_features)
     codes, folds : (n_trials,), each trial's class index and inner fold index
-    strengths : (n_strengths,), ascending
+    strengths : (n_strengths,), the ascending penalties to try, as multiples of `RidgeFit.size`
     """
     targets = np.eye(codes.max() + 1)[codes]
     trial_weights = balancing_weights(targets)
     mean = trial_weights @ features / len(trial_weights)
-    centred, size = _centre(features, mean, trial_weights)
+    centred, mean_squared_norm = _centre(features, mean, trial_weights)
     # One training set per held-out fold, and a last one with all trials for the final fit.
     is_trained_on = folds != np.arange(folds.max() + 2)[:, None]
     training_sets = targets * is_trained_on[..., None]
@@ -169,7 +174,9 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     # solved roughly, and solved again exactly only if one of them is best.
     is_large = features.nbytes > _LARGE_BYTES and len(strengths) > _N_ROUGH_STRENGTHS
     for n_rough in (_N_ROUGH_STRENGTHS, 0) if is_large else (0,):
-        weights, offsets = _discriminants(centred, training_sets, strengths * size, n_rough)
+        weights, offsets = _discriminants(
+            centred, training_sets, strengths * mean_squared_norm, n_rough
+        )
         held_out = _held_out_logits(centred, folds, weights, offsets)
         by_strength = [_best_gain(logits, targets, trial_weights) for logits in held_out]
         losses, gains = zip(*by_strength, strict=True)
@@ -178,9 +185,11 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
         if best >= n_rough:
             break
     final_weights = weights[best, -1]
-    # Without a gain from the held-out logits, scale the training logits to a std of 1.
+    # The gain is 0 if the held-out logits were all equal. Then give the training logits a std of 1.
     gain = gains[best] or 1 / ((centred @ final_weights).std() or 1)
-    return RidgeFit(mean, gain * final_weights, gain * offsets[best, -1], strengths[best], size)
+    return RidgeFit(
+        mean, gain * final_weights, gain * offsets[best, -1], strengths[best], mean_squared_norm
+    )
 
 
 def weight_change(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
@@ -195,10 +204,10 @@ def weight_change(features: Array, errors: Array, shares: Array, penalty: float)
     errors : (n_trials, n_classes), one-hot labels minus the predicted probabilities
     shares : (n_trials,), the trials' weights
     """
-    roots = np.sqrt(shares)[:, None]
-    X = roots * features
-    Y = roots * errors * errors.shape[1]  # the curvature at chance is 1 / n_classes
-    if X.shape[1] <= len(X):
+    sqrt_weights = np.sqrt(shares)[:, None]
+    X = sqrt_weights * features
+    Y = sqrt_weights * errors * errors.shape[1]  # the curvature at chance is 1 / n_classes
+    if X.shape[1] <= len(X):  # ridge regression, in its primal or else its dual form
         return np.linalg.solve(X.T @ X + penalty * np.eye(X.shape[1]), X.T @ Y)
     return np.asarray(X.T @ np.linalg.solve(X @ X.T + penalty * np.eye(len(X)), Y))
 
@@ -226,10 +235,10 @@ def _centre(features: Array, mean: Array, trial_weights: Array) -> tuple[Array, 
         deviations = features[batch] - mean
         centred[batch] = deviations
         squared_lengths[batch] = np.einsum("nf,nf->n", deviations, deviations)
-    size = float(trial_weights @ squared_lengths / len(features)) or 1.0
-    if is_large and not 1e-20 < size < 1e20:
-        return features - mean, size
-    return centred, size
+    mean_squared_norm = float(trial_weights @ squared_lengths / len(features)) or 1.0
+    if is_large and not 1e-20 < mean_squared_norm < 1e20:
+        return features - mean, mean_squared_norm
+    return centred, mean_squared_norm
 
 
 def _held_out_logits(features: Array, folds: Array, weights: Array, offsets: Array) -> Array:
@@ -267,12 +276,13 @@ def _discriminants(
     set_means = sums[:, :1] / total_weights
     gaps = (safe_divide(sums[:, 1:], class_sizes) - set_means) * (class_sizes > 0)
 
-    # The gaps sum to zero, so the last class needs no system of its own.
+    # The gaps sum to zero over the classes, so the last class's weights are minus the others' sum.
     n_solved = n_classes - 1
     system_weights = trial_weights.repeat(n_solved, axis=0)
     system_totals = total_weights[:, 0].repeat(n_solved, axis=0)
 
     def times_scatter(directions: Array) -> Array:
+        """Multiply each system's direction by its scatter matrix, without forming that."""
         projections = directions.astype(features.dtype) @ features.T
         mean = (system_weights * projections).sum(axis=1, keepdims=True) / system_totals
         weighted = system_weights * (projections - mean)
@@ -300,26 +310,29 @@ def _shifted_solutions(
     basis = np.zeros((n_systems, max_steps, n_features))
     projected = np.zeros((n_systems, max_steps, max_steps))  # each A, in its basis
     vector = safe_divide(right_sides, norms[:, None])
-    length = np.zeros(n_systems)
+    off_diagonal = np.zeros(n_systems)
     pivot = np.ones(n_systems)
     residual = np.ones(n_systems)
     for step in range(max_steps):
         basis[:, step] = vector
         current_basis = basis[:, : step + 1]
-        image = product(vector)
-        overlaps = (current_basis @ image[..., None])[..., 0]
+        remainder = product(vector)
+        overlaps = (current_basis @ remainder[..., None])[..., 0]
         projected[:, step, : step + 1] = projected[:, : step + 1, step] = overlaps
-        image -= (overlaps[:, None] @ current_basis)[:, 0]
+        remainder -= (overlaps[:, None] @ current_basis)[:, 0]
         # A second orthogonalisation removes the rounding error of the first.
-        image -= ((current_basis @ image[..., None]).mT @ current_basis)[:, 0]
-        # The pivots of the tridiagonal system give the residual without solving it.
-        pivot = overlaps[:, step] + shifts[n_rough] - length**2 / pivot
-        length = np.linalg.norm(image, axis=1)
-        residual *= length / pivot
+        remainder -= ((current_basis @ remainder[..., None]).mT @ current_basis)[:, 0]
+        # `projected` is tridiagonal, so Gaussian elimination has the pivots d = a - b² / d_before,
+        # for the shifted diagonal a and the off-diagonal b. The residual is the product of b / d.
+        # It is tracked for the weakest shift that must converge, as that is the slowest.
+        pivot = overlaps[:, step] + shifts[n_rough] - off_diagonal**2 / pivot
+        off_diagonal = np.linalg.norm(remainder, axis=1)
+        residual *= off_diagonal / pivot
         if residual.max() < _TOLERANCE:
             break
-        length *= residual >= _TOLERANCE  # a system that is solved gets no further vectors
-        vector = safe_divide(image, length[:, None]) * (length > 0)[:, None]
+        off_diagonal *= residual >= _TOLERANCE  # a system that is solved gets no further vectors
+        vector = safe_divide(remainder, off_diagonal[:, None]) * (off_diagonal > 0)[:, None]
+    # With projected = V diag(values) Vᵀ, x = |b| basisᵀ V diag(1 / (values + shift)) Vᵀ e₁.
     values, vectors = np.linalg.eigh(projected[:, : step + 1, : step + 1])
     coordinates = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
     return np.asarray((coordinates[:, :, None] @ vectors.mT @ current_basis)[:, :, 0])

@@ -1,8 +1,8 @@
 """The progress of the running tasks, for the terminal and for live logging to MLflow.
 
 The scheduler gives the `Board` every event and every result. The board updates that task's
-`TaskState`, and then calls its *watchers* with the state and the event. A task may include a
-*study* (a hyperparameter search), which tries one setting in each *search trial*.
+`TaskState`, and then calls each `Watcher`. A task may include a *study* (a hyperparameter search).
+In this module, a *trial* is always one try of a search, and never an EEG trial.
 """
 
 import math
@@ -22,7 +22,7 @@ from bciexp.progress_events import EpochEnded, ProgressEvent
 from bciexp.tuning.history import SearchTrial, SearchTrialBegan, SearchTrialEnded, StudyBegan
 from bciexp.tuning.space import tuned_in, tuning_of
 
-_MOST_LINES = 8
+_MOST_LINES = 8  # running tasks shown in the terminal
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ class TaskState:
     Attributes
     ----------
     most_trials, most_seconds : the budget of each of its studies
-    study : the study that it began last. The counts below are of that study.
+    study : its latest study, to which the counts below refer
     is_searching : whether the study still runs, as opposed to the fit that follows it
     n_trials, seconds : the search trials that have ended, and the time that they took
-    n_earlier_trials, earlier_seconds : how much of that an earlier, interrupted launch did
+    n_earlier_trials, earlier_seconds : the part of those that an interrupted launch had done
     best_score : the highest inner cross-validation score so far
     epoch : the last epoch of the training that is under way
     """
@@ -88,6 +88,7 @@ class TaskState:
                     self.best_score = max(self.best_score, trial.selection_score)
             case EpochEnded():
                 self.epoch = event
+                # Only a search has inner folds, so an epoch without one belongs to the final fit.
                 self.is_searching = event.context.inner_fold is not None
 
     def share_done(self) -> float:
@@ -114,7 +115,7 @@ class TaskState:
             phrases.append(f"search trial {number}{budget}")
         if epoch := self.epoch:
             inner_fold = epoch.context.inner_fold
-            vote = epoch.context.vote
+            vote = epoch.context.vote  # which of several networks, whose outputs are averaged
             if inner_fold:
                 phrases.append(f"inner fold {inner_fold.number + 1} of {inner_fold.total}")
             if vote.total > 1:
@@ -126,9 +127,10 @@ class TaskState:
 
     def _share_trained(self) -> float:
         """Return the fraction of epochs done, over all voting networks and inner folds."""
-        if (epoch := self.epoch) is None:  # read once, as the drawing thread calls this
+        if (epoch := self.epoch) is None:  # read once, as another thread may reset it
             return 0.0
         share = epoch.epoch / epoch.n_epochs
+        # Innermost loop first: half of the second of 4 networks is (1 + 0.5) / 4 of an inner fold.
         for repetition in (epoch.context.vote, epoch.context.inner_fold):
             if repetition:
                 share = (repetition.number + share) / repetition.total
@@ -147,7 +149,7 @@ class Board:
 
     Parameters
     ----------
-    footer : gives the lines below those of the tasks
+    footer : a function that returns extra lines to show below the tasks; by default none
     counts : what the bar counts
     """
 
@@ -162,22 +164,24 @@ class Board:
         counts: Literal["tasks", "search trials", "nothing"] = "tasks",
     ) -> None:
         self.batches = batches
-        self._counts = counts
+        self._bar_unit = counts
         self._work = work
         self._watchers = watchers
         self._footer = footer
+        # `work.numbered` lists all pipelines and ensemble members. `task.pipeline` indexes it.
         self._tunings = [tuning_of(member, work.plan.experiment.tuning) for member in work.numbered]
         self._running: dict[int, TaskState] = {}  # by the number of the batch
-        # The batch of each unfinished task.
-        self._batch_of = {task: number for number, batch in enumerate(batches) for task in batch}
+        self._batch_of_unfinished = {
+            task: number for number, batch in enumerate(batches) for task in batch
+        }
         # The remaining time is estimated from networks and searches, as other tasks are quick.
         slow_pipelines = {
             number
             for number, pipeline in enumerate(work.numbered)
             if pipeline.uses_device or tuned_in(pipeline)
         }
-        slow_tasks = {task for task in self._batch_of if task.pipeline in slow_pipelines}
-        self._timed_tasks = slow_tasks or set(self._batch_of)
+        slow_tasks = {task for task in self._batch_of_unfinished if task.pipeline in slow_pipelines}
+        self._timed_tasks = slow_tasks or set(self._batch_of_unfinished)
         self._n_timed_ended = 0
         self.progress = Progress(title, self._total(), self._lines, self._share_done)
 
@@ -186,28 +190,30 @@ class Board:
         if isinstance(event, TaskBegan):
             task = self.batches[batch][event.position]
             is_repeated = batch in self._running and self._running[batch].task == task
-            if task in self._batch_of and not is_repeated:  # Dask repeats a dead worker's tasks
+            if (
+                task in self._batch_of_unfinished and not is_repeated
+            ):  # Dask repeats a dead worker's tasks
                 self._running[batch] = self._new_state(task)
         if state := self._running.get(batch):
             self._publish(state, event)
 
     def on_result(self, task: Task[Any], result: Any) -> None:
-        """Handle a task's result. A cached task, or a vote of other tasks, is in no batch."""
+        """Handle a task's result. Cached tasks and ensemble votes never run, so have no batch."""
         state = self._new_state(task)
-        if task in self._batch_of:
-            batch = self._batch_of.pop(task)
+        if task in self._batch_of_unfinished:
+            batch = self._batch_of_unfinished.pop(task)
             if task in self._timed_tasks:
                 self._n_timed_ended += 1
             if batch in self._running and self._running[batch].task == task:
                 state = self._running.pop(batch)
-            if self._counts == "tasks":
+            if self._bar_unit == "tasks":
                 self.progress.done += 1
         self._publish(state, TaskEnded(result))
 
     def _total(self) -> int | None:
-        if self._counts == "search trials":
-            return sum(self._new_state(task).most_trials or 0 for task in self._batch_of)
-        return len(self._batch_of) if self._counts == "tasks" else None
+        if self._bar_unit == "search trials":
+            return sum(self._new_state(task).most_trials or 0 for task in self._batch_of_unfinished)
+        return len(self._batch_of_unfinished) if self._bar_unit == "tasks" else None
 
     def _new_state(self, task: Task[Any]) -> TaskState:
         if task.pipeline is None:
@@ -218,7 +224,7 @@ class Board:
     def _publish(self, state: TaskState, event: ProgressEvent) -> None:
         n_trials_before = state.n_trials
         state.update(event)
-        if self._counts == "search trials":
+        if self._bar_unit == "search trials":
             self.progress.done += state.n_trials - n_trials_before
         for watcher in self._watchers:
             watcher(state, event)
@@ -241,7 +247,7 @@ class Leader:
     def __init__(self, work: Workload) -> None:
         self._work = work
         self._metric = str(work.plan.experiment.metric)
-        self._compared = set(work.compared)
+        self._compared = set(work.compared)  # the folds on which pipelines are ranked
         self._outcomes: dict[int, dict[int, Outcome]] = defaultdict(dict)  # by pipeline and fold
         self._scores: dict[tuple[int, int], float] = {}
 
@@ -254,7 +260,8 @@ class Leader:
                 self._outcomes[task.pipeline][task.fold] = event.result
 
     def lines(self) -> list[str]:
-        """Name the best pipeline on the folds that all have finished, as folds vary in ease."""
+        """Name the best pipeline. Folds vary in difficulty, so use only those that all finished."""
+        # Copy, because another thread may add outcomes while this one draws.
         finished = {pipeline: set(folds) for pipeline, folds in self._outcomes.copy().items()}
         shared = set.intersection(*finished.values()) if finished else set()
         if not shared:

@@ -1,9 +1,9 @@
 """Rewriting a pipeline so that its covariance step comes first, which saves work.
 
-Channel selection, re-referencing and alignment multiply each trial by a matrix. They commute with
-the plain (unshrunk) covariance, so they can be applied to the covariances instead of the signals.
-The engine then computes the covariances once for all pipelines. A step declares this property with
-``commutes_with_covariance``.
+Channel selection, re-referencing and alignment multiply each trial X by a matrix A. For the plain
+(unshrunk) covariance, cov(A X) = A cov(X) Aᵀ, so such a step can work on the covariances instead.
+The engine then computes cov(X) once for all pipelines. A step declares this property with
+``commutes_with_covariance``. A step is given as a `Recipe`, whose ``source`` is its class.
 """
 
 from dataclasses import replace
@@ -25,7 +25,8 @@ def covariance_first(pipeline: Pipeline) -> Pipeline:
     if index is None:
         return pipeline
     plain = Recipe("covariance", Covariance, {"estimator": "plain"}, place=steps[index].place)
-    # Move back over the commuting steps. The first `n_continuous` steps run on uncut recordings.
+    # Move back over the commuting steps, but not into the first `n_continuous` steps, which run
+    # before the recording is cut into trials.
     while index > pipeline.n_continuous and _commutes(steps[index - 1]):
         index -= 1
     if is_sample_covariance(steps[index]):  # it is already as early as it can be

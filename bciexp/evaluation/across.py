@@ -1,7 +1,8 @@
 """Evaluations that hold out whole sessions, subjects, datasets or a dataset's official test set.
 
 ``table`` has a row for each trial. Its column ``part`` is the trial's set in the dataset's official
-split. A split's ``unit``, such as ``("subject",)``, names what is held out whole.
+split, such as ``train``. A `Split`'s ``unit``, such as ``("subject",)``, is what it holds out
+whole. `group_codes` numbers the distinct subjects or sessions from 0, and gives each row's number.
 """
 
 from collections.abc import Iterator, Sequence
@@ -66,7 +67,7 @@ class CrossSubject(Evaluation):
 
     Parameters
     ----------
-    folds : how many
+    folds : the number of folds
     """
 
     folds: FoldCount = 5
@@ -101,8 +102,8 @@ class CrossDataset(Evaluation):
 
     Parameters
     ----------
-    test : the datasets to test on, one at a time; by default all that train does not name
-    train : those to train on; by default all but the one that is tested
+    test : the datasets to test on, one at a time; by default those not in train
+    train : the datasets to train on; by default all but the tested one
     """
 
     test: _Datasets | None = None
@@ -131,8 +132,8 @@ class CrossDataset(Evaluation):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         datasets, index = table["dataset"], table.index.to_numpy()
         training_sets = self.sides(list(datasets.unique()))
-        for fold, (tested, trained) in enumerate(training_sets.items()):
-            train, test = index[datasets.isin(trained)], index[datasets == tested]
+        for fold, (tested, training_names) in enumerate(training_sets.items()):
+            train, test = index[datasets.isin(training_names)], index[datasets == tested]
             yield Split(fold, train, test, unit=("subject",))
 
 
@@ -146,11 +147,11 @@ def _matching_names(written: Sequence[str] | None, names: Sequence[str]) -> list
 class Holdout(Evaluation):
     """Train on the dataset's training part, and test on another of its parts.
 
-    Where the test subjects have training trials too, each subject is a fold of its own.
+    If the test subjects have training trials too, each subject is trained and tested separately.
 
     Parameters
     ----------
-    test : the part to test on; null for test if it has labels, and else validation
+    test : the part to test on; by default test if it has labels, and otherwise validation
     """
 
     test: Literal["validation", "test"] | None = None
@@ -158,7 +159,7 @@ class Holdout(Evaluation):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         parts = set(table["part"])
         test_part = self.test or ("test" if "test" in parts else "validation")
-        if parts == {""}:
+        if parts == {""}:  # no trial belongs to a part
             raise SettingError("this dataset has no official split. Choose another evaluation")
         if not {"train", test_part} <= parts:
             missing = "train" if "train" not in parts else self.test or "test or validation"
@@ -168,8 +169,8 @@ class Holdout(Evaluation):
             )
         train, test = table[table["part"] == "train"], table[table["part"] == test_part]
         shared_subjects = set(test["subject"]) & set(train["subject"])
-        if not shared_subjects:
-            yield Split(0, train.index.to_numpy(), test.index.to_numpy(), ("subject",))
+        if not shared_subjects:  # new people are tested, so there is one split for all
+            yield Split(0, train.index.to_numpy(), test.index.to_numpy(), unit=("subject",))
             return
         for name, rows in groups_of(table, "subject"):
             train_rows = rows.index[rows["part"] == "train"].to_numpy()
@@ -179,4 +180,4 @@ class Holdout(Evaluation):
                     f"{name} lacks labelled trials in the train or the {test_part} part. "
                     "Add its label file, or leave it out"
                 )
-            yield Split(0, train_rows, test_rows)
+            yield Split(0, train_rows, test_rows)  # fold 0: each subject has just one

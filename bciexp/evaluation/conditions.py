@@ -1,8 +1,7 @@
 """Conditions of splits: the values across which scores must not be averaged.
 
-A condition is a class pair, a training size, a number of calibration trials, or any value that a
-user's evaluation defines. Each becomes a column of the result tables. The *verdict* is the report's
-conclusion about which pipeline is best.
+A split's condition is a mapping such as ``{"classes": "left vs right", "train_size": 40}``. A
+user's evaluation may add its own keys. Each key becomes a column of the result tables.
 """
 
 from collections.abc import Sequence
@@ -16,8 +15,9 @@ from bciexp.evaluation.splits import Split
 
 CALIBRATION_TRIALS = "calibration_trials"
 BUILT_IN_CONDITIONS = ("classes", "train_size")
-"""The verdict averages over the class pairs, at the largest training size. For any other
-condition, such as `CALIBRATION_TRIALS`, the verdict uses only the last value."""
+"""The conditions with rules of their own: pipelines are ranked by their mean over the class pairs,
+at the largest training size. Of any other, even `CALIBRATION_TRIALS`, only the last value counts.
+"""
 
 # These columns of the result tables cannot be the name of a condition.
 _RESERVED_COLUMNS = {
@@ -83,16 +83,16 @@ def _with_common_type(values: list[Any]) -> list[Any]:
     """Convert the values to the first type that suits them all: int, float (no NaN) or str."""
     if all(isinstance(value, Integral) and not isinstance(value, bool) for value in values):
         return list(map(int, values))
-    if all(isinstance(v, Real) and not isinstance(v, bool) and v == v for v in values):
+    if all(isinstance(v, Real) and not isinstance(v, bool) and v == v for v in values):  # no NaN
         return list(map(float, values))
     return ["none" if value is None else str(value) for value in values]
 
 
 def compared_splits(splits: Sequence[Split]) -> list[int]:
-    """Return the indices of the splits on which the verdict compares the pipelines.
+    """Return the indices of the splits on which the report ranks the pipelines.
 
-    These splits have the last value of every condition that is not built in, such as the most
-    calibration trials, and the largest training size of their class pair.
+    These splits have the last value of every condition outside `BUILT_IN_CONDITIONS`, such as the
+    most calibration trials, and the largest training size of their class pair.
     """
     other_values = [
         tuple(value for name, value in split.condition.items() if name not in BUILT_IN_CONDITIONS)

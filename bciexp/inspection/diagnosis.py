@@ -15,8 +15,8 @@ from bciexp.inspection.overview import Overview, nan_mean
 from bciexp.inspection.subject import RHYTHM_BAND_TEXT, TINY
 
 _TOPICS = {"unit": "Unit", "cue_time": "Cue time", "labels": "Labels", "channels": "Channels"}
-_CLEAR_EFFECT = 3  # standard errors
-_CLEAR_WAVE = 5  # standard errors; stricter, as it is the maximum over channels and times
+_CLEAR_EFFECT = 3  # the z-score of a clear difference between the hemispheres
+_CLEAR_WAVE = 5  # the z-score of a clear evoked wave; higher, as all channels and times are tried
 _CLEAR_PEAK = 2  # ratio of the power to that at neighbouring frequencies
 _LATEST_RESPONSE_S = 1.0
 _FEWEST_TRIALS_FOR_A_WAVE = 10
@@ -34,7 +34,7 @@ def diagnose(overview: Overview) -> list[Finding]:
         _check_channels(overview),
     ]
     for remark in overview.trials.findings:
-        # The page has tables for the inventory of files, channels and events.
+        # Skip the lists of files, channels and events, which the page shows as tables.
         if remark.level == "remark" and remark.kind != "inventory":
             findings.append(Finding(remark.kind, f"{remark}.", "remark").at("What was read"))
     return [finding for finding in findings if finding]
@@ -58,20 +58,20 @@ def _check_unit(overview: Overview) -> Finding:
     impossible = [
         subject
         for subject, amplitude in amplitudes.items()
-        if not (amplitude and is_possible_size(amplitude))
+        if not (amplitude and is_possible_size(amplitude))  # 0 means that all channels are flat
     ]
     if not impossible:
         return _finding("unit", "remark", f"{text}, as EEG can.")
-    culprit = (
+    sentence_subject = (
         "That" if len(impossible) == len(amplitudes) else f"The size in {subjects_text(impossible)}"
     )
-    text += f". {culprit} is no EEG, which has 5 to 100 µV: the unit is wrong."
+    text += f". {sentence_subject} is no EEG, which has 5 to 100 µV: the unit is wrong."
     return _finding("unit", "warning", text)
 
 
 def _check_cue_time(overview: Overview) -> Finding:
     """Look for the wave that a cue evokes within a second, whatever the task."""
-    z_scores, times = overview.evoked_z_scores, overview.shown.times
+    z_scores, times = overview.evoked_z_scores, overview.shown.times  # of the plotted epoch
 
     def peak_of(scores: Array) -> tuple[str, float]:
         channel, sample = np.unravel_index(scores.argmax(), scores.shape)
@@ -98,23 +98,25 @@ def _check_cue_time(overview: Overview) -> Finding:
 
 
 def _check_hands(overview: Overview) -> Finding | None:
-    """Check that each hand's ERD is contralateral. A positive effect means that it is."""
+    """Check that each hand's ERD is contralateral, which gives a positive laterality effect."""
     if overview.laterality is None:
         return None
-    subjects, effects, errors = overview.laterality
-    overall_z = effects.sum() / max(np.sqrt((errors**2).sum()), TINY)
-    z_scores = dict(zip(subjects, effects / np.maximum(errors, TINY), strict=True))
+    subjects, effects, standard_errors = overview.laterality  # one effect for each subject
+    overall_z = effects.sum() / max(np.sqrt((standard_errors**2).sum()), TINY)
+    z_scores = dict(zip(subjects, effects / np.maximum(standard_errors, TINY), strict=True))
     reversed_subjects = [subject for subject, z in z_scores.items() if z < -_CLEAR_EFFECT]
-    lowers = f"Each hand lowers the {RHYTHM_BAND_TEXT} power"
-    swapped = "Left and right may be swapped, in the labels or in the channels."
+    erd_phrase = f"Each hand lowers the {RHYTHM_BAND_TEXT} power"
+    swap_hint = "Left and right may be swapped, in the labels or in the channels."
     if overall_z < -_CLEAR_EFFECT:
-        return _finding("labels", "warning", f"{lowers} on its own side of the head. {swapped}")
+        return _finding(
+            "labels", "warning", f"{erd_phrase} on its own side of the head. {swap_hint}"
+        )
     if reversed_subjects:
         text = f"In {subjects_text(reversed_subjects)}, each hand lowers the power on its own side."
-        return _finding("labels", "warning", f"{text} {swapped}")
+        return _finding("labels", "warning", f"{text} {swap_hint}")
     if overall_z > _CLEAR_EFFECT:
         return _finding(
-            "labels", "remark", f"{lowers} on the other side of the head, as it should."
+            "labels", "remark", f"{erd_phrase} on the other side of the head, as it should."
         )
     text = "C3 and C4 do not clearly tell the hands apart, so they do not confirm the labels."
     return _finding("labels", "remark", text)
@@ -126,15 +128,19 @@ def _check_flickers(overview: Overview) -> Finding | None:
         return None
     flicker_hz = overview.flicker_hz
     codes = [overview.classes.index(name) for name in flicker_hz]
+    # peaks[class, frequency] is the power at a flicker frequency, relative to its neighbours. Keep
+    # the classes that flicker, so that the diagonal has each class at its own frequency.
     by_subject = {subject: peaks[codes] for subject, peaks in overview.peaks.items()}
     mean_peaks = nan_mean(by_subject.values())
 
     if misplaced := _misplaced_peaks(mean_peaks, flicker_hz):
         text = f"The class {joined(misplaced)}. The labels may be swapped."
         return _finding("labels", "warning", text)
-    suspects = [name for name, peaks in by_subject.items() if _misplaced_peaks(peaks, flicker_hz)]
-    if suspects:
-        text = f"In {subjects_text(suspects)}, a class peaks at another's frequency."
+    suspect_subjects = [
+        name for name, peaks in by_subject.items() if _misplaced_peaks(peaks, flicker_hz)
+    ]
+    if suspect_subjects:
+        text = f"In {subjects_text(suspect_subjects)}, a class peaks at another's frequency."
         return _finding("labels", "warning", f"{text} The labels may be swapped there.")
     at_own_frequency = dict(zip(flicker_hz, np.diagonal(mean_peaks), strict=True))
     weak = [name for name, ratio in at_own_frequency.items() if not ratio > _CLEAR_PEAK]  # or NaN
@@ -159,6 +165,7 @@ def _misplaced_peaks(peaks: Array, flicker_hz: dict[str, float]) -> list[str]:
         is_no_harmonic = np.abs(multiples - np.round(multiples)) > _HARMONIC_TOLERANCE
         foreign_peaks = np.where(is_no_harmonic, np.nan_to_num(peaks[row]), 0)
         other = foreign_peaks.argmax()
+        # The 1 is the ratio where there is no peak at all.
         if foreign_peaks[other] > _CLEAR_PEAK * max(peaks[row, row], peaks[other, other], 1):
             misplaced.append(f"{name} peaks at {frequencies[other]:g} Hz")
     return misplaced

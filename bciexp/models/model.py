@@ -3,10 +3,8 @@
 `fit_model` makes one, and `load_model` reads one from its file. Its methods convert arrays or MNE's
 ``Epochs`` to `NewTrials`, and call the functions below the class, which the CLI uses too.
 
-An *adapting* step summarises a person's unlabelled trials in a *reference*, such as their mean
-covariance. A `Walk` runs a pipeline on the trials that `Rows` selects. A *chain* is a branch of the
-pipeline that reads the recordings. For streams, `Replay` is the experiment's ``replay`` settings,
-and `Rule` the values chosen from them that turn scores into commands.
+Some steps, such as alignment, *adapt* to a person without labels. What such a step learns, for
+example the person's mean covariance, is its *reference*.
 """
 
 import logging
@@ -65,20 +63,21 @@ class Model(Decoder):
 
     - ``channels``: their names, in any order and letter case. Others are ignored.
     - ``sfreq``: the sampling rate.
-    - ``tmin``: the time of the first sample from the cue. Samples beyond the window keep the
-      filter's edge effects out of it.
+    - ``tmin``: the time of the first sample, relative to the cue. Trials may be longer than the
+      model's window, which keeps the filters' edge effects out of the window.
     - ``session``: its name, or one for each trial. It matters where a step adapts by session. By
         default it is the session that the model was calibrated on.
     """
 
     # The typical amplitude of its filtered training or calibration trials, in microvolts.
     amplitude: float = field()
+    # The experiment, the data and the versions that it was fitted with.
     record: ModelRecord
     # The training data, kept only if calibrating with labels requires a refit.
     training_sets: TrainingSets | None = None
     # How many calibration trials it has learnt the labels of.
     n_labelled: int = 0
-    # Whether it adapts to the trials of every call by default, as the models of old files do.
+    # Whether `adapt` defaults to True in `predict`. Models from older files have this set.
     always_adapts: bool = False
 
     def __repr__(self) -> str:
@@ -96,6 +95,7 @@ class Model(Decoder):
     @cached_property
     def channels(self) -> tuple[str, ...]:
         """The channels that it needs. If it starts by choosing some, it needs only those."""
+        # A chain is a sequence of steps without branches. Each reads the recordings for itself.
         chains = [node for node in self.fitted.nodes() if not node.branches]
         if len(chains) == 1:
             return self._channels_of(chains[0])
@@ -106,9 +106,9 @@ class Model(Decoder):
         """Return each trial's label: (n_trials,).
 
         A model that adapts to a person normally uses the references from training or `calibrate`.
-        With ``adapt`` it adapts to these trials too, as it did when it was scored. That is valid
-        only if the classes are interleaved. By default it adapts if the events of ``Epochs`` show
-        that they are.
+        With ``adapt=True`` it adapts to these trials too, as it did when it was scored. That is
+        valid only if the classes are interleaved, so ``adapt=None`` adapts only if the events of
+        ``Epochs`` show interleaved classes.
         """
         prediction = predict_trials(self, self._trials(X, keywords), adapt=adapt)
         return np.array(self.classes)[prediction.predicted]
@@ -121,7 +121,7 @@ class Model(Decoder):
         """Return a model for one person, from their trials (n_trials, n_channels, n_samples).
 
         The trials must hold every class. Without labels, only the steps that adapt learn from them.
-        With labels ``y`` (n_trials,), it is the model that the calibration evaluation scores.
+        With labels ``y`` (n_trials,), it learns them as in the evaluation ``calibration``.
         """
         trials = self._trials(X, keywords)
         return adapted_to(self, trials) if y is None else with_labels_learnt(self, trials.rows, y)
@@ -155,7 +155,7 @@ class Model(Decoder):
         )
         sfreq = self.sfreq if sfreq is None else sfreq
         require_rate("the stream", sfreq, self)
-        run = None if session is None else Run(UNNAMED, session)
+        run = None if session is None else Run(UNNAMED, session)  # the subject is unknown
         names = None if channels is None else list(channels)
         return Stream(self, rule, sfreq=sfreq, channels=names, run=run)
 
@@ -177,16 +177,17 @@ class Model(Decoder):
         """Return the channels left by a chain's selection steps, before any step mixes them."""
         layout = self.layout
         for index, step in enumerate(chain.pipeline.steps):
-            # Each entry of a plain covariance is made from its own two channels alone.
+            # Stop at a step that may mix channels. A plain covariance does not: selecting channels
+            # after it is the same as selecting them before it.
             if not (step.is_ours and (step.source.channelwise or is_sample_covariance(step))):
                 break
             if not step.source.picks_channels:
                 continue
-            if step.scope != "fitted":
-                layout = step.build(layout, 0).layout_after(layout)
+            if step.scope != "fitted":  # a fixed selection, which needs no training
+                layout = step.build(layout, seed=0).layout_after(layout)
             elif self.training_sets is None:
                 layout = chain.estimators[index].layout_after(layout)
-            else:  # a refit may choose other channels
+            else:  # calibration will refit this step, which may then choose other channels
                 break
         return layout.channels
 
@@ -212,10 +213,10 @@ def predict_trials(model: Model, trials: NewTrials, *, adapt: bool | None) -> Pr
         require_scale(trial_amplitude(walk, fitted.pipeline, rows), model.amplitude)
     if adapt is None:
         adapt = model.always_adapts or classes_take_turns(model, trials, is_erp=_is_erp(model))
-    if adapt or not fitted.adapts:
+    if adapt or not fitted.adapts:  # any references are updated from these trials
         require_enough_for_new_references(fitted, rows)
         return walk.predict(fitted, rows)
-    require_known_person(fitted)
+    require_known_person(fitted)  # the stored references must suffice, as they stay unchanged
     prediction = walk.predict(fitted.frozen(), rows)
     if not _is_erp(model):  # in ERP paradigms, nearly all trials really are of one class
         warn_if_all_alike(prediction, trials, model.classes)
@@ -223,7 +224,7 @@ def predict_trials(model: Model, trials: NewTrials, *, adapt: bool | None) -> Pr
 
 
 def adapted_to(model: Model, trials: NewTrials) -> Model:
-    """Calibrate a model without labels: give its adapting steps references of a person."""
+    """Calibrate a model without labels: compute its references from one person's trials."""
     if not model.fitted.adapts:
         return model
     require_enough_to_adapt(model.fitted.pipeline, len(trials.rows), "subject")
@@ -234,7 +235,7 @@ def adapted_to(model: Model, trials: NewTrials) -> Model:
 
 
 def with_labels_learnt(model: Model, rows: Rows, y: Any) -> Model:
-    """Calibrate a model with a person's trials and their labels ``y``, as a fold does."""
+    """Calibrate a model with a person's trials (``rows``) and their labels ``y``."""
     labels = _class_names(y, len(rows), model.classes)
     if model.n_labelled:
         raise DataError(
@@ -261,7 +262,9 @@ def with_labels_learnt(model: Model, rows: Rows, y: Any) -> Model:
 def trial_amplitude(walk: Walk, pipeline: Pipeline, rows: Rows) -> float:
     """Return the typical amplitude of trials after the first chain's filters."""
     chain = pipeline.chains()[0]
-    return usual_spread(walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data)
+    # The first `n_continuous` steps are the filters, which need no fitting.
+    filtered = walk.transform(FittedPipeline(chain), chain.n_continuous, rows)
+    return usual_spread(filtered.data)
 
 
 def _is_erp(model: Model) -> bool:
@@ -269,7 +272,7 @@ def _is_erp(model: Model) -> bool:
 
 
 def _new_walk(model: Model) -> Walk:
-    """Return a walk for the trials of one call. It cuts them once for each band and window."""
+    """Return a `Walk`, which runs pipelines. Its memo cuts trials once per band and window."""
     return Walk(model.seed, Memo(keeps_cut_trials=True))
 
 
@@ -284,8 +287,8 @@ def _calibration_amplitude(model: Model, walk: Walk, rows: Rows) -> float:
 def _learn(model: Model, rows: Rows, labels: Array) -> FittedPipeline:
     """Return the model's pipeline after it has learnt a person's labelled trials."""
     walk = _new_walk(model)
-    general = model.fitted
-    person = Training(replace(rows, role="training"), labels, seed=model.seed)
+    uncalibrated = model.fitted
+    calibration_set = Training(replace(rows, role="training"), labels, seed=model.seed)
 
     def refit(member: Pipeline) -> FittedPipeline:
         if model.training_sets is None:
@@ -294,10 +297,11 @@ def _learn(model: Model, rows: Rows, labels: Array) -> FittedPipeline:
                 "does not hold its training trials. Fit it with --set evaluation=calibration, "
                 "or use a preset such as transfer_ts"
             )
-        refitted = model.training_sets.refit(walk, general.pipeline, member, person)
-        return refitted.with_batch_steps(general.batch_keys)
+        refitted = model.training_sets.refit(walk, uncalibrated.pipeline, member, calibration_set)
+        # Keep the record of which steps were found to depend on the other trials of a batch.
+        return refitted.with_batch_steps(uncalibrated.batch_keys)
 
-    return calibrate_with_labels(walk, general, person, refit)
+    return calibrate_with_labels(walk, uncalibrated, calibration_set, refit)
 
 
 def _with_moved_threshold(model: Model, rows: Rows, labels: Array) -> ModelRecord:
@@ -306,12 +310,14 @@ def _with_moved_threshold(model: Model, rows: Rows, labels: Array) -> ModelRecor
     if record.replay is None or not has_chosen_threshold(record):
         return record
 
-    def learn(part: Rows) -> FittedPipeline:
-        return _learn(model, part, labels[part.index])
+    def learn(subset: Rows) -> FittedPipeline:
+        return _learn(model, subset, labels[subset.index])
 
-    chosen = record.replay["threshold"]
-    moved = threshold_after_calibration(chosen, _new_walk(model), model.fitted, rows, learn)
-    return replace(record, replay=record.replay | {"threshold": moved})
+    old_threshold = record.replay["threshold"]
+    new_threshold = threshold_after_calibration(
+        old_threshold, _new_walk(model), model.fitted, rows, learn
+    )
+    return replace(record, replay=record.replay | {"threshold": new_threshold})
 
 
 def _class_names(y: Any, n_trials: int, classes: Sequence[str]) -> Array:
@@ -337,12 +343,16 @@ def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
 
 def has_chosen_threshold(record: ModelRecord) -> bool:
     """Tell whether the threshold was left for bciexp to choose, and not given as a number."""
-    section = record.experiment.replay
-    return not (section and isinstance(section["threshold"], int | float))
+    replay_settings = record.experiment.replay
+    return not (replay_settings and isinstance(replay_settings["threshold"], int | float))
 
 
 def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
-    """Return the model's replay settings and rule, with any ``changes`` that are not None."""
+    """Return the model's stream settings, with any ``changes`` that are not None.
+
+    `Replay` is an experiment's ``replay`` section, which may leave values open, such as a threshold
+    of ``auto``. `Rule` has one definite value for each setting that turns scores into commands.
+    """
     if not model.causal:
         raise BciexpError(
             f"{model.fitted.pipeline.name} is not causal: its filters look ahead, so it cannot "
@@ -350,7 +360,7 @@ def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
         )
     changes = {key: value for key, value in changes.items() if value is not None}
     stored = dict(model.record.replay or {})
-    gain = stored.pop("gain", 1.0)
+    gain = stored.pop("gain", 1.0)  # a field of `Rule`, but not of `Replay`
     switches_cued = stored and changes.get("cued", stored["cued"]) != stored["cued"]
     if switches_cued:
         # What was chosen for a cued stream means nothing for a self-paced one, and the reverse.
@@ -370,7 +380,7 @@ def _warn_of_threshold(
 ) -> None:
     """Warn if there is no threshold, or if it was chosen for other settings."""
     lacking = "this model has no threshold for this kind of stream"
-    if replay.threshold == "auto" and replay.idle is None:
+    if replay.threshold == "auto" and replay.idle is None:  # `idle` is the class for no command
         _log.warning(
             f"{lacking}, so it gives no command. Give it one, or fit it on continuous runs with a "
             "`replay` section"

@@ -27,7 +27,8 @@ FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_wind
 """braindecode's names for the arguments that are filled in from the data. Users cannot set them."""
 
 _OUR_MODELS = ("FastEEGNet", "CSPNet", "LogPowerNet")
-_NEED_POSITIONS = ("REVE", "SignalJEPA_Contextual")  # of the electrodes
+# The models that need the electrodes' positions.
+_NEED_POSITIONS = ("REVE", "SignalJEPA_Contextual")
 _NEED_POSITIONS_IF_PRETRAINED = ("LUNA", "STEEGFormer", "ZUNA")
 _MNE_EEG_KIND = 2  # FIFFV_EEG_CH
 _EEGDINO_DEFAULT_CHANNELS = 19
@@ -78,8 +79,8 @@ def model_maker(model: Any) -> Any:
     if callable(model):
         return model
     ours = {name: getattr(import_module("bciexp.neural.modules"), name) for name in _OUR_MODELS}
-    if is_our_model(model):
-        return ours[match_key(model, ours)]
+    if is_our_model(model):  # checked first, so that these work without braindecode
+        return ours[match_key(model, ours)]  # ignores letter case, and refuses an unknown name
     catalogue = braindecode("models").util
     makers = catalogue.models_dict | catalogue.interpolated_models_dict | ours
     with under("model"):  # errors raised here name this setting
@@ -111,7 +112,7 @@ def checked_options(maker: Any, options: Mapping[str, Any]) -> dict[str, Any]:
 def build_model(
     maker: Any,
     options: Mapping[str, Any],
-    trials: TrialFormat,
+    trial_format: TrialFormat,
     n_classes: int,
     saved_options: Mapping[str, Any] | None,
 ) -> Any:
@@ -119,11 +120,13 @@ def build_model(
 
     ``saved_options`` are the options stored with its pretrained weights, or None if not pretrained.
     """
-    arguments = _arguments_from_data(maker, trials, n_classes)
+    arguments = _arguments_from_data(maker, trial_format, n_classes)
     arguments |= {**(saved_options or {}), **checked_options(maker, options)}
     if getattr(maker, "__module__", "").startswith("braindecode"):
         is_pretrained = saved_options is not None
-        module = _braindecode_model(maker, arguments, trials.channels, is_pretrained=is_pretrained)
+        module = _braindecode_model(
+            maker, arguments, trial_format.channels, is_pretrained=is_pretrained
+        )
     else:
         module = maker(**arguments)
     if not is_module(module):
@@ -134,19 +137,26 @@ def build_model(
     return module
 
 
-def _arguments_from_data(maker: Any, trials: TrialFormat, n_classes: int) -> dict[str, Any]:
+def _arguments_from_data(maker: Any, trial_format: TrialFormat, n_classes: int) -> dict[str, Any]:
     parameters = inspect.signature(maker).parameters
     available: dict[str, Any] = {
-        "n_chans": trials.shape[-2] if len(trials.shape) > 1 else trials.shape[0],
-        "n_times": trials.shape[-1],
+        # A trial that is a feature vector has one axis, which serves as both channels and times.
+        "n_chans": trial_format.shape[-2] if len(trial_format.shape) > 1 else trial_format.shape[0],
+        "n_times": trial_format.shape[-1],
         "n_outputs": n_classes,
-        "sfreq": trials.sfreq,
+        "sfreq": trial_format.sfreq,
     }
-    if "chs_info" in parameters and trials.channels and all(map(has_position, trials.channels)):
+    if (
+        "chs_info" in parameters
+        and trial_format.channels
+        and all(map(has_position, trial_format.channels))
+    ):
         # As in MNE's Info, ``loc`` has 12 numbers: x, y, z and 9 that are unused here.
         available["chs_info"] = [
             {"ch_name": name, "kind": _MNE_EEG_KIND, "loc": np.pad(position, (0, 9))}
-            for name, position in zip(trials.channels, positions(trials.channels), strict=True)
+            for name, position in zip(
+                trial_format.channels, positions(trial_format.channels), strict=True
+            )
         ]
     return {name: value for name, value in available.items() if name in parameters}
 
@@ -164,6 +174,7 @@ def _braindecode_model(
         raise SettingError(f"{name} needs the positions of {unknown}. {advice}", "model")
     if name == "REVE":
         _require_position_bank()
+    # EEGDINO needs an embedding for each channel.
     if name == "EEGDINO" and arguments["n_chans"] > _EEGDINO_DEFAULT_CHANNELS:
         arguments.setdefault("n_channel_embeddings", arguments["n_chans"])
     patch = arguments.get("patch_size", _CBRAMOD_DEFAULT_PATCH)
@@ -172,7 +183,9 @@ def _braindecode_model(
         raise SettingError(f"{cause}. Lengthen the window, or resample to 200 Hz", "model")
 
     with hub_as_allowed(), mne.use_log_level("ERROR"), warnings.catch_warnings():
-        if is_pretrained:  # STEEGFormer only warns when it gives channels the wrong embeddings
+        # STEEGFormer merely warns if it cannot match the channels to its pretrained embeddings.
+        # Make that an error, which is caught below.
+        if is_pretrained:
             warnings.filterwarnings("error", "(?s)STEEGFormer.*identity")
         warnings.filterwarnings("ignore", "Labram chs_info")
         warnings.filterwarnings("ignore", category=FutureWarning)

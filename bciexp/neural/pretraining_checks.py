@@ -2,7 +2,7 @@
 
 Most checks concern pretrained weights: whether they accept these trials, and whether they were
 trained on this dataset. A `Recipe` is a step's class and settings, and a `Layout` describes a
-step's input. ``under(...)`` adds the step's location in the experiment file to errors.
+step's input. `needs_of` looks up the input that a model is known to require, such as its rate.
 """
 
 import re
@@ -35,9 +35,9 @@ def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
                 continue
             pretrained = step.settings["pretrained"]
             weights = find_weights(pretrained) if pretrained else None
-            with under(*step.place, step.name):
+            with under(*step.place, step.name):  # errors then point to the step in the file
                 if index < len(layouts):
-                    findings += _intake_remarks(step, weights, layouts[index])
+                    findings += _dropped_input_remarks(step, weights, layouts[index])
                 if weights:
                     _require_microvolts(step, chain.steps[:index])
                     findings += _unknown_format_warnings(step, weights)
@@ -46,7 +46,7 @@ def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
 
 def require_unseen_dataset(pipeline: Pipeline, trials: Trials) -> None:
     """Refuse to score weights on a dataset that they were pretrained on."""
-    dataset = source_of(trials.dataset).name
+    dataset = source_of(trials.dataset).name  # the original name, even if the user renamed it
     is_users_own_data = dataset == "files"
     for step in pipeline.all_steps:
         if step.is_a(Network) and step.settings["pretrained"] and not is_users_own_data:
@@ -54,14 +54,19 @@ def require_unseen_dataset(pipeline: Pipeline, trials: Trials) -> None:
                 _require_unseen(step, dataset)
 
 
-def _intake_remarks(network: Recipe, weights: WeightFiles | None, layout: Layout) -> list[Finding]:
+def _dropped_input_remarks(
+    network: Recipe, weights: WeightFiles | None, layout: Layout
+) -> list[Finding]:
     """Return notes on the channels and samples that are dropped to fit the model's input."""
     needs = needs_of(network.settings["model"])
+    # Without weights, the input is changed only to trim it to a whole number of time patches.
     if weights is None and not needs.needs_whole_patches:
         return []
-    trials = TrialFormat((len(layout.channels), layout.n_samples), layout.sfreq, layout.channels)
+    trial_format = TrialFormat(
+        (len(layout.channels), layout.n_samples), layout.sfreq, layout.channels
+    )
     config = weights.config if weights else None
-    _, remarks = plan_intake(needs, config, network.settings["options"] or {}, trials)
+    _, remarks = plan_intake(needs, config, network.settings["options"] or {}, trial_format)
     return remarks
 
 
@@ -69,7 +74,8 @@ def _require_microvolts(network: Recipe, earlier_steps: Sequence[Recipe]) -> Non
     """Refuse a step that rescales the signals before weights that take a fixed unit."""
     unit = network.settings["pretrained_unit"] or needs_of(network.settings["model"]).unit
     rescaling = [step.name for step in earlier_steps if step.is_step and step.source.rescales]
-    if rescaling and unit not in (None, "standardised", "quantile"):
+    takes_fixed_unit = unit not in (None, "standardised", "quantile")  # these normalise any scale
+    if rescaling and takes_fixed_unit:
         raise SettingError(
             f"after {rescaling[0]} the signals are no longer in microvolts, which the pretrained "
             "weights expect. Remove it, or set pretrained_unit: standardised"
@@ -93,6 +99,7 @@ def _unknown_format_warnings(network: Recipe, weights: WeightFiles) -> list[Find
             "know it, set pretrained_unit"
         )
         findings.append(Finding("unknown_pretrained_unit", text))
+    # A "fixed" model takes exactly its pretraining channels, in their order.
     if needs.channels == "fixed" and not weights.config.get("chs_info"):
         text = (
             "the weights do not name their channels, so these are taken to be theirs, in order. If "
@@ -103,7 +110,7 @@ def _unknown_format_warnings(network: Recipe, weights: WeightFiles) -> list[Find
 
 
 def _require_unseen(network: Recipe, dataset: str) -> None:
-    """Check the user's ``pretrained_on`` if it is set, or else our list and the model card."""
+    """Look for the dataset in ``pretrained_on``, or else in `needs_of` and the model card."""
     name = _canonical_name(dataset)
     model = network.settings["model"]
     pretrained = network.settings["pretrained"]

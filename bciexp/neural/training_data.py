@@ -22,7 +22,7 @@ Augmentations = Mapping[str, Mapping[str, Any] | None]
 
 _AUTO_VALIDATION_SHARE = 0.2
 _MIN_VALIDATION_TRIALS = 50  # with fewer, early stopping is too noisy to be worth the trials
-_FLAT_BELOW = 1e-9  # a channel's standard deviation, relative to the largest
+_FLAT_BELOW = 1e-9  # a channel is flat if its std is below this fraction of the largest std
 _MOST_VALUES_ON_DEVICE = 2**27  # a larger set stays on the host, and is scaled batch by batch
 _TRIALS_PER_COPY = 16  # small copies avoid a second, scaled copy of all trials on the host
 
@@ -37,7 +37,8 @@ def validation_mask(
     """Return a mask (n_trials,) of the trials to hold out for early stopping.
 
     Whole ``groups``, such as subjects, are held out if there are several. Otherwise the split is
-    stratified by the class indices ``codes``. With ``share="auto"``, the mask may be all False.
+    stratified by the class indices ``codes``. ``share`` is the fraction to hold out: None for
+    none, and ``"auto"`` for 20% if the data can spare it.
     """
     no_validation = np.zeros(len(codes), bool)
     if share is None:
@@ -71,13 +72,14 @@ def mean_and_scale(
 ) -> tuple[Array, Array]:
     """Return the mean and standard deviation of each channel or feature, over ``X[rows]``.
 
-    Covariances get a single scale factor. ``intake`` is any conversion to a pretrained model's
-    input format. Trials are read one at a time, as ``X`` (n_trials, ...) may be a memory map.
+    Covariances get a single scale factor, which keeps them symmetric. ``intake`` is any conversion
+    to a pretrained model's input format. Trials are read one at a time, as ``X``
+    (n_trials, ...) may be a memory map.
     """
     if "covariances" in kind:
         mean_peak = np.mean([np.abs(X[row]).max() for row in rows])
         return np.zeros(1), np.array([mean_peak or 1])
-    if intake and not intake.standardises:
+    if intake and not intake.standardises:  # the weights expect their own unit, so do not scale
         return np.zeros(1), np.ones(1)
     moments = []
     for row in rows:
@@ -86,15 +88,15 @@ def mean_and_scale(
         moments.append((by_channel.mean(axis=1), by_channel.var(axis=1)))
     means, variances = np.array(moments).swapaxes(0, 1)
     std = np.sqrt(variances.mean(axis=0) + means.var(axis=0))  # within plus between trials
-    std = np.where(std > _FLAT_BELOW * std.max(), std, 1)
-    shape = (-1, *[1] * (X.ndim - 2))  # broadcasts against one trial
+    std = np.where(std > _FLAT_BELOW * std.max(), std, 1)  # flat channels are not scaled
+    shape = (-1, *[1] * (X.ndim - 2))  # (n_channels, 1) for signals, to broadcast against a trial
     return means.mean(axis=0).reshape(shape), std.reshape(shape)
 
 
 def to_device(values: Tensor, device: str) -> Tensor:
     """Copy a tensor (...) to a device, asynchronously where that is safe."""
     if device.startswith("cuda") and values.is_cpu:
-        values = values.pin_memory()
+        values = values.pin_memory()  # CUDA copies asynchronously only from pinned memory
     # On mps, an asynchronous copy may read memory that has been freed.
     return values.to(device, non_blocking=device != "mps")
 
@@ -112,8 +114,8 @@ class Batches:
         self._trials = trials
         self._rows = rows
         self._scale = scale
-        fits = 0 < len(rows) * trials[0].size <= _MOST_VALUES_ON_DEVICE
-        self._on_device = self._copy_all_to_device() if fits else None
+        fits_on_device = 0 < len(rows) * trials[0].size <= _MOST_VALUES_ON_DEVICE
+        self._on_device = self._copy_all_to_device() if fits_on_device else None
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -170,7 +172,7 @@ def checked_augmentations(wanted: Augmentations) -> list[tuple[Any, dict[str, An
             arguments = {k: v for k, v in _AUGMENTATION_DEFAULTS.items() if k in allowed}
             arguments |= {match_key(k, allowed): v for k, v in (user_arguments or {}).items()}
             checked.append((cls, arguments))
-    # Mixup goes last: it turns the labels into a triple, which no other augmentation takes.
+    # Mixup goes last: it turns the labels into (label, other label, weight), which others reject.
     return sorted(checked, key=lambda pair: pair[0].__name__ == "Mixup")
 
 

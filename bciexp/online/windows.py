@@ -4,8 +4,8 @@
 window comes next: one at a fixed interval (*self-paced*), or those after each marker (*cued*). A
 `FilteredSignal` filters the samples between two gaps, and cuts those windows.
 
-All positions are sample indices from the start of the run. A window is identified by its *cue*: the
-position of its time zero. A *chain* is a branch of the pipeline with its own filters and window.
+Positions are sample indices from the start of the run. A window is identified by its *cue*, the
+position of its time zero, even if no real cue is there: a 0.5-2.5 s window starts 0.5 s after it.
 """
 
 from bisect import insort
@@ -29,6 +29,7 @@ from bciexp.pipeline.rows import Rows
 FLAT_S = 1.0
 """A channel that has not changed for so many seconds counts as flat."""
 
+# The faults, worded for messages.
 NO_NUMBERS = "the samples are NaN or infinite"
 FLAT = f"no channel has changed for {FLAT_S:g} s"
 WRONG_SIZE = "the signals are far too weak or too strong for the model"
@@ -50,16 +51,17 @@ class FaultFinder:
     """Finds where consecutive chunks are not finite, or have been flat on all channels for long."""
 
     def __init__(self, sfreq: float) -> None:
-        self._n_flat = round(FLAT_S * sfreq)
+        self._flat_length = round(FLAT_S * sfreq)
         self._last_sample: Array | None = None
         self._n_unchanged = 0  # the length of the flat stretch at the end of the last chunk
 
     def stretches(self, chunk: Array) -> Iterator[tuple[slice, str]]:
         """Divide a chunk (n_channels, n_samples) into parts, each with its fault or with ""."""
-        is_flat = self._count_unchanged(chunk) >= self._n_flat
+        is_flat = self._count_unchanged(chunk) >= self._flat_length
         faults = "", FLAT, NO_NUMBERS
-        codes = np.where(are_numbers(chunk), is_flat, faults.index(NO_NUMBERS))  # into `faults`
-        return ((part, faults[codes[part.start]]) for part in stretches_of(codes))
+        # Each sample's index into `faults`. `is_flat` gives 0 or 1.
+        fault_indices = np.where(are_numbers(chunk), is_flat, faults.index(NO_NUMBERS))
+        return ((part, faults[fault_indices[part.start]]) for part in stretches_of(fault_indices))
 
     def _count_unchanged(self, chunk: Array) -> Array:
         """Return for each sample how many samples ago any channel last changed."""
@@ -83,7 +85,7 @@ class DeadChannels:
     """
 
     def __init__(self, n_channels: int, sfreq: float, n_kept: int) -> None:
-        self._n_flat = round(FLAT_S * sfreq)
+        self._flat_length = round(FLAT_S * sfreq)
         self._n_kept = n_kept
         self._recent = np.empty((n_channels, 0))
         self._n_samples = 0
@@ -96,23 +98,24 @@ class DeadChannels:
         for channel in np.flatnonzero(self.never_changed()):
             changes = np.flatnonzero(np.diff(self._recent[channel]))
             if len(changes):
-                self._first_changes[channel] = self._first_recent + changes[0] + 1
+                self._first_changes[channel] = self._recent_start + changes[0] + 1
 
     def never_changed(self) -> Array:
         """Return a mask (n_channels,) of the channels that have had one value from the start."""
         return np.asarray(np.isinf(self._first_changes))
 
     def dead(self, start: int, stop: int) -> Array:
-        """Return a mask (n_channels,) of those that are flat at either end of a recent window."""
+        """Return a mask (n_channels,) of the channels flat at either end of a recent window."""
         is_dead = np.zeros(len(self._recent), bool)
-        for end in {min(start + self._n_flat, stop), stop}:
-            recent_end = end - self._first_recent
-            samples = self._recent[:, max(recent_end - self._n_flat, 0) : recent_end]
+        # Check the window's first and last FLAT_S seconds. `end` is where each of them ends.
+        for end in {min(start + self._flat_length, stop), stop}:
+            recent_end = end - self._recent_start
+            samples = self._recent[:, max(recent_end - self._flat_length, 0) : recent_end]
             is_dead |= (np.ptp(samples, axis=1) == 0) & (self._first_changes < end)
         return is_dead
 
     @property
-    def _first_recent(self) -> int:
+    def _recent_start(self) -> int:
         """The position in the signal of the first sample that is still kept."""
         return int(self._n_samples - self._recent.shape[1])
 
@@ -152,7 +155,7 @@ class SelfPacedSchedule:
         self._age = 0
 
     def upcoming(self) -> Iterator[ScheduledWindow]:
-        """Yield the next windows. The last one is not consumed: the next call yields it again."""
+        """Yield the next windows. The one at which the caller stops is yielded again next time."""
         while True:
             cue = self._start + round(self._age * self._step) - self._span.start
             yield ScheduledWindow(cue, cue, self._age)
@@ -160,7 +163,7 @@ class SelfPacedSchedule:
 
 
 class CuedSchedule:
-    """The window of each marker, and up to ``n_further`` more at steps, until the next marker."""
+    """A window at each marker, then up to ``n_further`` more, ``step`` apart, until the next."""
 
     def __init__(self, span: range, step: float, n_further: int) -> None:
         self._span = span
@@ -172,7 +175,8 @@ class CuedSchedule:
     def add(self, marker: int) -> None:
         """Schedule a marker, unless its window began before the last gap ended."""
         if marker + self._span.start >= self._start:
-            is_first_in_progress = self._age > 0  # then no marker may be inserted before it
+            # If the first marker has given windows already, it must stay first.
+            is_first_in_progress = self._age > 0
             insort(self._markers, marker, lo=int(is_first_in_progress))
 
     def restart(self, start: int) -> None:
@@ -182,7 +186,7 @@ class CuedSchedule:
         self._age = 0
 
     def upcoming(self) -> Iterator[ScheduledWindow]:
-        """Yield the next windows. The last one is not consumed: the next call yields it again."""
+        """Yield the next windows. The one at which the caller stops is yielded again next time."""
         while self._markers:
             marker = self._markers[0]
             cue = marker + round(self._age * self._step)
@@ -196,8 +200,9 @@ class CuedSchedule:
 
 
 class FilteredSignal:
-    """One unbroken stretch of a stream, filtered for each chain of a decoder. A gap ends it.
+    """One unbroken stretch of a stream, filtered for a decoder. A gap ends it.
 
+    Each *chain* (a branch of the pipeline with its own filters and window) is filtered separately.
     Samples are buffered until a window needs them, as filtering long chunks is cheaper.
 
     Parameters
@@ -216,7 +221,7 @@ class FilteredSignal:
         self._trial = trial
         self._is_cued = is_cued
         self._span = sample_range(decoder.window, sfreq)
-        self._needed_rows = channel_indices(decoder.channels, decoder.layout.channels)
+        self._needed_channel_indices = channel_indices(decoder.channels, decoder.layout.channels)
         self._pending: list[Array] = []
         self._n_pending = 0
         n_kept = len(self._span) + round((LATE_S + FLAT_S + 1) * sfreq)  # with a second to spare
@@ -239,7 +244,7 @@ class FilteredSignal:
         return all(chain.has_window(cue - self._start) for chain in self._preprocessors.values())
 
     def cut(self, cues: Sequence[int], rows: Rows) -> dict[str, Block]:
-        """Cut the windows of the trials ``rows``: a block for each chain, by its cache key."""
+        """Cut the windows at ``cues`` for each chain, by its key. ``rows`` is their metadata."""
         from_start = [cue - self._start for cue in cues]
         return {
             key: Block(chain.cut(from_start), chain.layout, rows)
@@ -259,11 +264,12 @@ class FilteredSignal:
 
     @cached_property
     def _preprocessors(self) -> dict[str, Preprocessor]:
-        """A preprocessor for each chain. Chains that start alike share one."""
+        """A preprocessor for each chain. Chains with the same filters share one."""
         pipeline = self._decoder.fitted.pipeline
+        # The key is the hash of a chain's first `n_continuous` steps, which are its filters.
         chains = {chain.keys[chain.n_continuous]: chain for chain in pipeline.chains()}
         start_s, end_s = pipeline.span
-        # Keep a branch's window until the pipeline's window ends, plus 2 samples for rounding.
+        # Keep enough signal for the windows of all chains, for a late marker, and for rounding.
         kept_s = end_s - start_s + (LATE_S if self._is_cued else 0) + 2 / self._sfreq
         return {
             key: Preprocessor(chain, self._trial, self._decoder.seed, self._sfreq, kept_s)
@@ -279,6 +285,6 @@ class FilteredSignal:
         self._dead_channels.extend(samples)
         # The steps expect all the training channels. Those that the decoder ignores stay zero.
         signals = np.zeros((len(self._decoder.layout.channels), samples.shape[1]))
-        signals[self._needed_rows] = samples
+        signals[self._needed_channel_indices] = samples
         for chain in self._preprocessors.values():
             chain.extend(signals)

@@ -2,8 +2,8 @@
 
 There are two kinds. An *overrun* is a trial whose window reaches outside its run, as when the
 recorder stops just after a cue. A *bad trial* is marked as bad in its file, or holds a gap or a
-pause. A trial is dropped by emptying its label in the run's summary. A cue's *number* is its index
-among the run's cues.
+pause. A trial is dropped by emptying its label in the run's summary, so a cue keeps its *number*
+(its index among the run's cues).
 """
 
 from collections import Counter, defaultdict
@@ -46,7 +46,11 @@ def screen_trials(
     windows: Sequence[Span],
     widest_window: Span,
 ) -> Screening:
-    """Drop the overruns of any of the ``windows``, and the bad trials of ``widest_window``."""
+    """Drop the overruns and the bad trials.
+
+    ``windows`` are the pipelines' windows, which are checked for overruns one by one. A trial is
+    bad if it has a flaw anywhere in ``widest_window``.
+    """
     summaries, overrun_findings = _without_overruns(summaries, classes, windows)
     screening = _without_bad_trials(summaries, classes, widest_window)
     return screening._replace(findings=[*overrun_findings, *screening.findings])
@@ -58,7 +62,7 @@ def runs_off(cue: int, span: range, n_samples: int) -> bool:
 
 
 def are_few(n_lost: int, n_trials: int) -> bool:
-    """Tell whether ``n_lost`` overruns may be dropped. One may, if two trials remain."""
+    """Tell whether ``n_lost`` overruns may be dropped: under `MOST_LOST`, or one of 3 or more."""
     return (n_lost == 1 and n_trials > 2) or n_lost / max(n_trials, 1) < MOST_LOST
 
 
@@ -86,7 +90,7 @@ def _without_overruns(
     """
     n_trials = _trial_counts(summaries, classes)
     dropped: set[Overrun] = set()
-    for window in dict.fromkeys(windows):
+    for window in dict.fromkeys(windows):  # each distinct window once
         overruns = overrunning_trials(summaries, classes, window)
         n_lost = Counter(summaries[overrun.run_number].run.subject for overrun in overruns)
         all_keep_over_half = all(count < n_trials[subject] / 2 for subject, count in n_lost.items())
@@ -153,6 +157,7 @@ def trials_across(
     cues = np.asarray(summary.cues, int)
     samples = np.sort([discontinuity.sample for discontinuity in discontinuities])
     starts, stops = cues + min(span.start, 0), cues + max(span.stop, 1)  # widened to hold the cue
+    # A trial holds a discontinuity if more of them lie before its end than up to its start.
     n_before_start = np.searchsorted(samples, starts, "right")
     n_before_end = np.searchsorted(samples, stops)
     numbers = np.flatnonzero(n_before_end > n_before_start).tolist()
@@ -164,17 +169,18 @@ def _flaws(summary: RunSummary, classes: Sequence[str], window: Span) -> dict[in
     reading = summary.reading
     span = sample_range(window, summary.sfreq)
     cues = np.asarray(summary.cues)
-    broken = trials_across(summary, reading.breaks, classes, window)
-    flaws = dict.fromkeys(broken, "with a gap or a pause inside")
+    interrupted = trials_across(summary, reading.breaks, classes, window)
+    flaws = dict.fromkeys(interrupted, "with a gap or a pause inside")
     for bad_span in reading.bad_spans:
         overlaps = (cues + span.start < bad_span.stop) & (bad_span.start < cues + span.stop)
         flaws |= dict.fromkeys(np.flatnonzero(overlaps).tolist(), "in a span that is marked as bad")
+    # The file may also flag a trial itself, such as one that an expert rejected.
     flaws |= {number: event.flaw for number, event in enumerate(reading.cue_events) if event.flaw}
     return {number: flaws[number] for number in sorted(flaws) if summary.labels[number] in classes}
 
 
 def _trial_text(summary: RunSummary, number: int) -> str:
-    if summary.is_cut:
+    if summary.is_cut:  # the file holds epochs
         return f"{summary.run} (trial {number + 1})"
     return f"{summary.run} (cue at {summary.cues[number] / summary.sfreq:.2f} s)"
 

@@ -1,9 +1,7 @@
 """`FittedPipeline`: a pipeline with its fitted estimators and its calibration to a person.
 
-It is immutable: methods that change it return a copy. An *adapting* step summarises a person's
-unlabelled trials in a *reference*, such as their mean covariance. A *probe* is a run-time test of
-whether a user's step depends on other trials without declaring so. A step's ``scope`` is what it
-sees at once, such as a continuous ``recording``, a ``session``, or the training set (``fitted``).
+It is immutable: methods that change it return a copy. Some steps, such as alignment, *adapt* to a
+person without labels. What such a step learns, such as a mean covariance, is its *reference*.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -26,8 +24,8 @@ class FittedPipeline:
     estimators : the estimator of each fitted step
     branches : the fitted branches of a feature union, or the fitted members of an ensemble
     adaptation : one person's references; None if the pipeline is not calibrated
-    batch_steps : the steps whose output for a trial depends on the rest of the batch, as found by a
-        probe
+    batch_steps : the user's steps whose output for a trial depends on the other trials of the
+        batch, although they do not declare so. A test at run time finds them.
     trained : the classes of the training trials, sorted
     key : a hash that identifies the training within one experiment
     fit_s : the seconds that fitting took
@@ -52,7 +50,7 @@ class FittedPipeline:
             yield from branch.nodes()
 
     def adapts_at(self, index: int) -> bool:
-        """Tell whether a step adapts to a person, by its declaration or by a probe's finding."""
+        """Tell whether a step adapts: it declares so, or it is a fitted step in `batch_steps`."""
         step = self.pipeline.steps[index]
         return step.adapts or (index in self.batch_steps and step.scope == "fitted")
 
@@ -70,17 +68,20 @@ class FittedPipeline:
 
     @property
     def is_calibrated(self) -> bool:
-        """Whether any step has a reference of a person."""
-        return any(node._referenced_steps() for node in self.nodes())
+        """Whether any step has a person's reference."""
+        return any(node._steps_with_references() for node in self.nodes())
 
     @property
     def knows_the_person(self) -> bool:
         """Whether every adapting step has a reference, so that a single trial can be labelled."""
-        return all(node._adapting_steps() <= node._referenced_steps() for node in self.nodes())
+        return all(node._adapting_steps() <= node._steps_with_references() for node in self.nodes())
 
     @property
     def expects_scale(self) -> bool:
-        """Whether input must have the expected amplitude, as no new reference will rescale it."""
+        """Whether input must have the amplitude of the training or calibration trials.
+
+        It need not if a reference is yet to be computed from it, which normalises any amplitude.
+        """
         return not self.adapts_throughout or self.is_calibrated
 
     @property
@@ -102,7 +103,7 @@ class FittedPipeline:
         return keys
 
     def whole_run_steps(self) -> list[str]:
-        """Name the recording steps whose output depends on the whole run, as found by a probe."""
+        """Name the `batch_steps` that work on continuous signals, and so depend on a whole run."""
         steps = []
         for node in self.nodes():
             steps += [node.pipeline.steps[index] for index in node.batch_steps]
@@ -110,9 +111,9 @@ class FittedPipeline:
 
     def with_batch_steps(self, keys: Collection[str]) -> "FittedPipeline":
         """Return a copy whose `batch_steps`, in every branch, are the steps with these hashes."""
-        marked = frozenset(i for i, key in enumerate(self.pipeline.keys[1:]) if key in keys)
+        indices = frozenset(i for i, key in enumerate(self.pipeline.keys[1:]) if key in keys)
         branches = tuple(branch.with_batch_steps(keys) for branch in self.branches)
-        return replace(self, batch_steps=marked, branches=branches)
+        return replace(self, batch_steps=indices, branches=branches)
 
     def with_adaptation(
         self, adaptation_of: Callable[["FittedPipeline"], Adaptation | None]
@@ -138,9 +139,11 @@ class FittedPipeline:
         assert carried_over is not None
         references = dict(carried_over.references)
         for index, step in enumerate(self.pipeline.steps):
+            # Skip all but the references that are kept for each session separately.
             serves_all_sessions = calibrated.session is None and index in calibrated.references
             if step.scope != "session" or serves_all_sessions:
                 continue
+            # Start afresh, or from the calibration if that is valid for this session.
             references.pop(index, None)
             if index in calibrated.references and calibrated.holds_in(session):
                 references[index] = calibrated.references[index]
@@ -154,5 +157,5 @@ class FittedPipeline:
     def _adapting_steps(self) -> set[int]:
         return set(filter(self.adapts_at, range(len(self.pipeline.steps))))
 
-    def _referenced_steps(self) -> set[int]:
+    def _steps_with_references(self) -> set[int]:
         return set() if self.adaptation is None else set(self.adaptation.references)

@@ -37,7 +37,8 @@ class Recipe:
 
     Attributes
     ----------
-    source : a `Step` class, which is built with ``settings``, or any other estimator, to be cloned
+    source : one of three things. A `Step` class, which is built with ``settings`` (`is_step`); a
+        third-party estimator (``is_library``); or a user's estimator. Estimators are cloned.
     is_library : whether it is a third-party estimator named in an experiment file, such as
         sklearn.svm.SVC. ``settings`` are then the file's values, already set on ``source``.
     requests : the trial metadata that each method requests, through scikit-learn's metadata routing
@@ -62,7 +63,7 @@ class Recipe:
     def spec(self) -> StepSpec:
         """The step's name and settings, in the form that is saved with the results."""
         settings = self.settings
-        if not (self.is_step or self.is_library):
+        if not (self.is_step or self.is_library):  # a user's estimator: skip nested estimators
             params = self.source.get_params().items()
             settings = {name: value for name, value in params if not hasattr(value, "get_params")}
         return StepSpec(self.name, json_safe(settings))
@@ -74,6 +75,7 @@ class Recipe:
             return "trial" if is_stateless(self.source) else "fitted"
         declared: Scope = getattr(self.source, "scope", "fitted")
         if declared == "subject" and self.is_a(AdaptingStep):
+            # The setting `by` may narrow the adaptation from each subject to each session.
             by = str(self.settings.get("by", "subject")).casefold()
             if by not in ("subject", "session"):
                 raise SettingError(f"must be 'subject' or 'session', not {by!r}", "by")
@@ -83,7 +85,7 @@ class Recipe:
     @property
     def adapts(self) -> bool:
         """Whether the step declares that it adapts to a person, from their unlabelled trials."""
-        if self.is_a(PersonalClassifier):
+        if self.is_a(PersonalClassifier):  # a classifier whose settings say whether it adapts
             return bool(self.source.adapts_with(self.settings))
         return self.scope in ("subject", "session")
 
@@ -103,7 +105,7 @@ class Recipe:
 
     @property
     def needs_probe(self) -> bool:
-        """Whether the step runs outside code, and so must be tested for data leakage."""
+        """Whether the step runs a user's or a library's code, and so needs a data leakage test."""
         return not self.is_ours or self.source.runs_other_code
 
     @cached_property
@@ -133,6 +135,7 @@ class Recipe:
     @cached_property
     def facts(self) -> frozenset[str]:
         """The names of all the requested metadata, such as ``subject``."""
+        # `requests` maps each method to {argument name: metadata name}.
         return frozenset(fact for asked in self.requests.values() for fact in asked.values())
 
     @cached_property
@@ -161,12 +164,13 @@ class Recipe:
         if not self.is_step:
             return self._cloned(layout, seed)
         self.require_kind(layout.kind, self.source.takes)
+        # The step's constructor marks which of these it wants, such as `sfreq` or `device`.
         context = vars(layout) | vars(run_context()) | {"random_state": seed}
         filled_in = {name: context[name] for name in context_of(self.source)}
         return self.source(**self.settings, **filled_in)
 
     def require_same_files(self) -> None:
-        """Refuse files that have changed, whose results would be stored under the old key."""
+        """Refuse files that have changed, as their results would be cached under the old key."""
         if self.files_mark and self.files_mark != self.source.files_hash(self.settings):
             raise DataError(
                 f"the files of the step {self.name} have changed since the launch, or differ on a "
@@ -188,10 +192,12 @@ class Recipe:
             if name.rpartition("__")[2] == "random_state" and value is None:
                 seeds[name] = seed
             elif is_helper_class(type(value)) and getattr(value, "random_state", 0) is None:
-                value.random_state = seed  # a splitter, which has no set_params
+                value.random_state = seed  # such as a KFold, which has no set_params
         estimator = estimator.set_params(**seeds)
-        names = filter(self.is_given, data_settings(type(estimator))) if self.is_library else ()
-        from_data = {name: from_layout(name, layout) for name in names}
+        data_arguments = (
+            filter(self.is_given, data_settings(type(estimator))) if self.is_library else ()
+        )
+        from_data = {name: from_layout(name, layout) for name in data_arguments}
         # Clone again: some MNE constructors derive attributes that set_params does not update.
         return clone(estimator.set_params(**from_data)) if from_data else estimator
 

@@ -37,7 +37,7 @@ _EVALUATION_PHRASES = {
     "learning_curve": "as a learning curve, by training on nested parts of the folds of {of}",
 }
 # What to add for each `by` setting: the unit of data that is never split between folds.
-_KEPT_WHOLE_PHRASES = {
+_SPLIT_BY_PHRASES = {
     "trial": ", over shuffled trials",
     "run": ", with runs kept whole",
     "time": ", with runs or else stretches of time kept whole",
@@ -68,8 +68,8 @@ def methods(dataset: DatasetResults) -> list[str]:
 def study_methods(studies: StudyResults) -> str:
     """Write the methods paragraph of `bciexp tune`, which searches over all the data."""
     record = studies.record
-    whose = "each subject's" if studies.tuning.per_subject else "all the"
-    search = _search_phrase(studies.tuning, f"over {whose} trials, with none held out")
+    scope_words = "each subject's" if studies.tuning.per_subject else "all the"
+    search = _search_phrase(studies.tuning, f"over {scope_words} trials, with none held out")
     sentences = [
         *_data_sentences(record),
         *_filter_sentences(record),
@@ -112,10 +112,11 @@ def references(dataset: DatasetResults) -> list[str]:
     record, tables = dataset.record, dataset.tables
     sources = [f"Data: {record.citation}"] if record.citation else []
     sources += step_citations(record)
-    if len(tables.replay):
+    if len(tables.replay):  # some pipelines were replayed as a live stream
         sources += STREAM_CITATIONS
     if record.n_subjects == 1 and record.n_folds > 1:
         sources.append("Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003")
+    # Holm's correction applies to several pairs of pipelines, or to several controls.
     if len(dataset.pair_table) > 1 or tables.controls["score"].count() > 1:
         sources.append("Holm's correction: Holm, Scandinavian Journal of Statistics 6(2), 1979")
     return sources
@@ -128,7 +129,7 @@ def _data_sentences(record: Record) -> list[str]:
         f"{counted(record.n_subjects, 'subject')} of the dataset {record.dataset_name}, "
         f"with {counted(len(record.channels), 'channel')} at {record.sfreq:g} Hz."
     ]
-    for name, training in record.trained_on.items():
+    for name, training in record.trained_on.items():  # the other datasets, under cross_dataset
         start, end = training.window
         sentences.append(
             f"Pipelines were trained on {training.n_trials} trials from "
@@ -153,7 +154,8 @@ def _filter_sentences(record: Record) -> list[str]:
         sentences = [f"Pipelines read {signals}."]
     # A chain is a linear sequence of steps: a pipeline, a branch or an ensemble's member.
     chains = [chain for pipeline in pipelines.values() for chain in pipeline.chains()]
-    if any(chain.band not in (None, INHERITED) for chain in chains):
+    is_band_passed = any(chain.band not in (None, INHERITED) for chain in chains)
+    if is_band_passed:
         direction = "forwards only" if paradigm.causal else "forwards and backwards"
         # `stored_cut` means that the files hold separate epochs, and no continuous signal.
         extent = "each stored trial" if record.stored_cut else "the continuous recording"
@@ -171,16 +173,16 @@ def _filter_sentences(record: Record) -> list[str]:
 def _splits_sentence(record: Record) -> str:
     experiment = record.experiment
     name, settings = experiment.evaluation.name, dict(experiment.evaluation.settings)
-    kept_whole = _kept_whole(experiment.evaluation)
+    split_by = _split_by(experiment.evaluation)
     if name == "calibration":
         settings["trials"] = " or ".join(map(str, sorted(set(settings["trials"]))))
     if name in _EVALUATION_PHRASES:
         phrase = _EVALUATION_PHRASES[name].format(**settings)
-        phrase += _KEPT_WHOLE_PHRASES.get(kept_whole, "")
+        phrase += _SPLIT_BY_PHRASES.get(split_by, "")
     else:  # a user's own evaluation
         listed = settings_text(settings)
         phrase = f"by {name} ({listed})" if listed else f"by {name}"
-    if experiment.paradigm.gap and kept_whole != "trial":
+    if experiment.paradigm.gap and split_by != "trial":  # shuffled trials cannot keep a gap
         phrase += f", with no training trial within {experiment.paradigm.gap:g} s of a test trial"
     return (
         f"All pipelines were scored on the same {counted(record.n_folds, 'fold')}, made {phrase}, "
@@ -188,7 +190,7 @@ def _splits_sentence(record: Record) -> str:
     )
 
 
-def _kept_whole(evaluation: SectionSpec) -> str:
+def _split_by(evaluation: SectionSpec) -> str:
     """Return a within-subject evaluation's ``by`` setting, such as ``run``. Else return ''."""
     # A learning curve takes its folds from the evaluation that its `of` setting names.
     base_evaluation = evaluation.settings.get("of", evaluation.name)
@@ -233,11 +235,12 @@ def _search_phrase(tuning: Tuning, where: str = "inside each training fold") -> 
 
 
 def _control_sentences(tables: Tables) -> list[str]:
-    sources = [text for text in tables.controls["reads"] if text]
-    if not sources:
+    # A control decodes a confound. The column `reads` names its input, and is empty if skipped.
+    inputs = [text for text in tables.controls["reads"] if text]
+    if not inputs:
         return []
-    sentences = [f"On the same splits, controls guessed the labels from {'; from '.join(sources)}."]
-    if len(tables.reliance):
+    sentences = [f"On the same splits, controls guessed the labels from {'; from '.join(inputs)}."]
+    if len(tables.reliance):  # the tests of whether pipelines rely on a confound
         sentences.append(
             "Where one was above chance, each pipeline's accuracy on the trials that it got right "
             "and wrong was compared by a Mantel-Haenszel test within subjects and classes."

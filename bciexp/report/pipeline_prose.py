@@ -57,8 +57,10 @@ class _Writer:
 
     Attributes
     ----------
+    descriptions : each step's phrase template, defaults and citations
     curves : this part's training losses, a row per fit and epoch
-    band, window, causal : the enclosing settings. The clause mentions only those that differ.
+    band, window, causal : the settings of the paradigm or of the enclosing chain. A part's clause
+        mentions its own only where they differ.
     """
 
     descriptions: Descriptions
@@ -90,6 +92,7 @@ class _Writer:
         if "member" not in self.curves:
             return self
         paths = self.curves["member"].fillna("")  # such as "outer.inner" in nested ensembles
+        # The added dots make only a whole name match.
         is_inside = paths.map(lambda path: f".{name}." in f".{path}.")
         return replace(self, curves=self.curves[is_inside.astype(bool)])
 
@@ -105,6 +108,7 @@ class _Writer:
             phrases.insert(0, f"read the signals {joined(differences)}")
         if len(phrases) < 3:
             return joined(phrases)
+        # The last comma is needed, because a phrase may itself contain "and".
         return f"{', '.join(phrases[:-1])}, and {phrases[-1]}"
 
     def _differences_from(self, outside: "_Writer") -> list[str]:
@@ -127,7 +131,7 @@ class _Writer:
                 return f"joined the features of its branches ({branches})"
             case StepChoice():
                 return f"either {' or '.join(map(self._item, item.options))}, as its search chose"
-        return "did nothing"
+        return "did nothing"  # None is a search's option of leaving the step out
 
     def _step(self, step: StepSpec) -> str:
         """Fill in a step's phrase, and add the other settings that are not their defaults."""
@@ -138,14 +142,16 @@ class _Writer:
         texts = {name: description.words.get(text, text) for name, text in texts.items()}
         mentioned = set(_FIELD.findall(description.phrase))
         if "training" in mentioned and "epochs" in settings:
-            # A network's {training} field. Only its loss curves show if it used early stopping.
+            # A network's phrase has a {training} field, which is not a setting. Fill it from the
+            # epochs and from the loss curves, which show whether early stopping was used.
             early_stopping = self._early_stopping()
             epochs = f"{texts['epochs']} epochs"
             texts["training"] = f"up to {epochs}, {early_stopping}" if early_stopping else epochs
             mentioned |= {"epochs", "validation"}
             if not early_stopping:
                 mentioned.add("patience")  # it had no effect, so it is not listed
-        phrase = _FIELD.sub(lambda field: texts.get(field[1], field[0]), description.phrase)
+        # Replace each {name} with its text. An unknown {name} stays as it is.
+        phrase = _FIELD.sub(lambda match: texts.get(match[1], match[0]), description.phrase)
         other_settings = {
             name: value
             for name, value in settings.items()
@@ -158,7 +164,7 @@ class _Writer:
         """Say which fits could stop early. A small fold has no validation trials, and cannot."""
         if "validation_loss" not in self.curves:
             return ""
-        first_epochs = self.curves[self.curves["epoch"] == 1]
+        first_epochs = self.curves[self.curves["epoch"] == 1]  # one row for each fit
         n_fits = len(first_epochs)
         n_validated = first_epochs["validation_loss"].count()
         if not n_validated:
@@ -179,6 +185,7 @@ def _value_text(value: Any) -> str:
         case Mapping():
             return f"[{settings_text(value)}]"
         case list():
+            # Two numbers are taken for a range, such as a band or a window.
             is_span = len(value) == 2 and not any(isinstance(item, str | list) for item in value)
             return (" to " if is_span else ", ").join(map(_value_text, value))
         case float():

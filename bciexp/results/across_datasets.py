@@ -79,11 +79,13 @@ class AcrossDatasets:
         """Mean scores, pipelines by datasets. The `ranked` pipelines come first, best on top."""
         all_scores = [comparison.all_scores for comparison in self.comparisons.values()]
         pipelines = pd.concat(scores["pipeline"] for scores in all_scores).unique()
+        # `units` has a column per pipeline, and a row per subject (or fold, for a single subject).
         by_dataset = {
             dataset: comparison.units.mean() for dataset, comparison in self.scored.items()
         }
         table = pd.DataFrame(by_dataset, list(pipelines), list(self.comparisons), dtype=float)
         scores = table[list(self.scored)]
+        # Each pipeline's weighted mean over the datasets on which it has a score.
         total_weights = scores.notna().astype(float) @ self._weights
         overall_means = (scores.fillna(0) @ self._weights / total_weights).round(TIE_DECIMALS)
         best_first = overall_means.sort_values(ascending=False, kind="stable").index
@@ -131,7 +133,7 @@ class AcrossDatasets:
         columns = [*PAIR_COLUMNS, "n_datasets", "effect", "is_firm"]
         table = pd.DataFrame([row for row in rows if row], columns=columns)
         is_firm = table.pop("is_firm").astype(bool)
-        table = with_holm_correction(table)
+        table = with_holm_correction(table)  # sets `clear`: whether a lead is significant
         return table.assign(clear=table["clear"] & is_firm)
 
     def pair(self, first: str, second: str) -> pd.Series:
@@ -155,18 +157,20 @@ class AcrossDatasets:
         weights = self._weights[by_dataset.index]
         weight_shares = (weights / weights.sum()).to_numpy()
         differences = by_dataset["difference"].to_numpy()
-        noises = [comparison.noise(first, second) for comparison in comparisons]
-        mean, low, high = weighted_interval(differences, weight_shares, noises)
+        variances = [comparison.noise(first, second) for comparison in comparisons]
+        mean, low, high = weighted_interval(differences, weight_shares, variances)
         signs = by_dataset["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
         p, side = stouffer_p(by_dataset["p"].to_numpy(float), signs, weight_shares)
         has_one_seed = bool(by_dataset["one_seed"].any())
         if has_one_seed:  # a randomly trained pipeline with a single seed cannot be tested
             p = low = high = np.nan
-        metric_range = 1 - lowest_of(self.metric)
-        gap_sds = np.array([comparison.gaps(first, second).std() for comparison in comparisons])
+        metric_range = 1 - lowest_of(self.metric)  # no difference can be larger
+        # The effect size is Cohen's d of the paired differences, averaged over the datasets.
+        sds = np.array([comparison.gaps(first, second).std() for comparison in comparisons])
+        effect = weight_shares @ (differences / sds) if (sds > _LEAST_SD).all() else np.nan
         # Wins count subjects, even on a single-subject dataset, whose own test counts folds.
         by_subject = pd.concat(comparison.by_subject for comparison in comparisons)
-        subject_gaps = by_subject[first] - by_subject[second]
+        subject_differences = by_subject[first] - by_subject[second]
         return {
             "first": first,
             "second": second,
@@ -174,17 +178,15 @@ class AcrossDatasets:
             "low": np.clip(low, -metric_range, metric_range),
             "high": np.clip(high, -metric_range, metric_range),
             "p": p,
-            "wins": int((subject_gaps > TIE).sum()),
-            "losses": int((subject_gaps < -TIE).sum()),
-            "n": len(subject_gaps),
+            "wins": int((subject_differences > TIE).sum()),
+            "losses": int((subject_differences < -TIE).sum()),
+            "n": len(subject_differences),
             "metric": self.metric,
             "test": comparisons[0].wanted_test,
             "one_seed": has_one_seed,
             "favours": {1: first, 0: "", -1: second}[side],
             "n_datasets": len(by_dataset),
-            "effect": weight_shares @ (differences / gap_sds)
-            if (gap_sds > _LEAST_SD).all()
-            else np.nan,
+            "effect": effect,
             # Low-variance datasets dominate Stouffer's method. So a significant (`clear`) lead must
             # also be firm: tested on every dataset, and with an interval that excludes 0.
             "is_firm": by_dataset["p"].notna().all() and not low <= 0 <= high,
@@ -215,13 +217,14 @@ class OverallVerdict:
         """Return a one-sentence headline, its evidence, and then each dataset's own headline."""
         verdicts = self.verdicts.items()
         headlines = [f"On {dataset}: {verdict.paragraphs()[0]}" for dataset, verdict in verdicts]
-        if any(verdict.shuffled for verdict in self.verdicts.values()):
+        if any(verdict.shuffled for verdict in self.verdicts.values()):  # shuffled labels
             return [self._leak_check(), *headlines]
         if not self.across.ranked:
             return [
                 "No pipeline decodes every dataset, so none leads over all of them.",
                 *headlines,
             ]
+        # The datasets whose trials were recorded in an unknown order.
         unordered = [dataset for dataset, verdict in verdicts if verdict.has_unknown_order]
         paragraphs = [
             [f"On {joined(unordered)}: {UNKNOWN_ORDER}"] if unordered else [],
@@ -237,15 +240,15 @@ class OverallVerdict:
 
     def _headline(self) -> str:
         across, leader = self.across, self._leader
-        over = f"Over {counted(len(across.scored), 'dataset')}, "
+        prefix = f"Over {counted(len(across.scored), 'dataset')}, "
         # A shortcut is a confound, such as eye movement, that the leader may be decoding.
         clauses = {name: self.verdicts[name].shortcut_clause(leader) for name in across.scored}
         shortcut = next((f"On {name}, {clause}" for name, clause in clauses.items() if clause), "")
         if len(across.ranked) == 1:
             score = score_text(across.ranking["mean"][0], across.metric)
-            return score_headline(leader, score, shortcut, over=over)
+            return score_headline(leader, score, shortcut, over=prefix)
         pair = across.pair(leader, across.ranked[1])
-        return lead_headline(pair, shortcut, self._unlikeness_clause(), over=over)
+        return lead_headline(pair, shortcut, self._unlikeness_clause(), over=prefix)
 
     def _unlikeness_clause(self) -> str:
         """Say how the pipelines differ in their traits (band, window, causality, test data used).
@@ -295,6 +298,7 @@ class OverallVerdict:
         pairs = {rival: across.pair(leader, rival) for rival in rivals}
         runner_up = rivals[0]
         top_pair = pairs[runner_up]
+        # Say nothing of an untested pair, unless more seeds would allow the test.
         if math.isnan(top_pair["p"]) and not top_pair["one_seed"]:
             return []
         by_dataset = across.pair_by_dataset(leader, runner_up)
@@ -336,6 +340,7 @@ class OverallVerdict:
         if unscored:
             sentences.append(f"No pipeline has a score on {joined(unscored)}, which is left out.")
         for dataset, verdict in self.verdicts.items():
+            # The response to the cue may predict the class, and yet no pipeline relies on it.
             if clause := harmless_cue(verdict.controls, verdict.reliance):
                 sentences.append(f"On {dataset}, the {clause}.")
         return sentences

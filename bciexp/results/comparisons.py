@@ -47,11 +47,11 @@ _MOABB_COLUMNS = [
 ]
 _BALANCE_TOLERANCE = 0.02  # classes are balanced if the largest one's share is this near to chance
 TIE_DECIMALS = 12  # means are rounded for ranking, so that floating-point error breaks no tie
-_TINY_FOLD = 3  # test trials; even a good decoder may predict one class for so few
-# With unbalanced classes, a pipeline is blind if it keeps only a small share of the best lead of
-# balanced accuracy over chance, provided that this lead is substantial.
-_SUBSTANTIAL_LEAD = 0.1
-_BLIND_LEAD_DIVISOR = 3
+_TINY_FOLD = 3  # with so few test trials, even a good decoder may predict a single class
+# With unbalanced classes: if the best pipeline's balanced accuracy is over 0.1 above chance, a
+# pipeline with less than a third of that margin counts as not telling the classes apart.
+_SUBSTANTIAL_MARGIN = 0.1
+_BLIND_MARGIN_DIVISOR = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,7 +108,7 @@ class Comparison:
 
     @property
     def test(self) -> str:
-        """The paired test. Only ``t`` allows for the training trials that folds share."""
+        """The paired test. One subject's folds share training trials, which only ``t`` corrects."""
         return "t" if self.one_subject else self.wanted_test
 
     @property
@@ -126,7 +126,7 @@ class Comparison:
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        """The samples of the tests: `by_subject`, or a row per fold if there is one subject."""
+        """The tests' observations: `by_subject`, or a row per fold if there is one subject."""
         if not self.one_subject:
             return self.by_subject
         return self.means(["session", "fold"], self.metric)[self.by_subject.columns].dropna()
@@ -145,13 +145,14 @@ class Comparison:
         blind = set(filter(self._predicts_one_class, self.scores["pipeline"].unique()))
         if blind and self.scores["n_test"].max() <= _TINY_FOLD:
             blind = set()
-        if blind and self.metric == "roc_auc":  # the class scores can still rank the trials
+        # One predicted class does not matter to the AUC, as long as the scores rank the trials.
+        if blind and self.metric == "roc_auc":
             aucs = self.scores.groupby("pipeline")["roc_auc"].mean()
             blind -= set(aucs.index[(aucs - 0.5).abs() > TIE])
         if self._rewards_majority and "balanced_accuracy" in self.scores:
-            leads = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
-            if leads.max() > _SUBSTANTIAL_LEAD:
-                blind |= set(leads.index[leads < leads.max() / _BLIND_LEAD_DIVISOR])
+            margins = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
+            if margins.max() > _SUBSTANTIAL_MARGIN:
+                blind |= set(margins.index[margins < margins.max() / _BLIND_MARGIN_DIVISOR])
         return blind
 
     def _predicts_one_class(self, pipeline: str) -> bool:
@@ -165,8 +166,8 @@ class Comparison:
         return bool(n_predicted_classes[tests_several_classes].max() == 1)
 
     @cached_property
-    def _overlap(self) -> float:
-        """The test/train ratio that corrects the variance of folds that share training trials."""
+    def _test_train_ratio(self) -> float:
+        """The test/train ratio of Nadeau and Bengio's corrected t-test; 0 for several subjects."""
         if not self.one_subject:
             return 0.0
         return float(self.scores["n_test"].sum() / self.scores["n_train"].sum())
@@ -196,20 +197,22 @@ class Comparison:
         """Return a pipeline's mean score with its 95% interval, as the summary has them."""
         n_trials = n_tested_trials(rows_of(self.scores, pipeline))
         scores = self.units[pipeline].to_numpy()
-        return score_interval(scores, self._overlap, n_trials, lowest_of(self.metric))
+        return score_interval(scores, self._test_train_ratio, n_trials, lowest_of(self.metric))
 
     def beats_chance(self, pipeline: str) -> bool:
         """Test whether a pipeline is above the `baseline`, corrected for the number of pipelines.
 
         Constant scores allow no t-test. Each subject must then exceed `accuracy_thresholds`.
         """
-        leads = self.units[pipeline].to_numpy() - self.baseline
-        if np.ptp(leads) < TIE:
+        margins = self.units[pipeline].to_numpy() - self.baseline
+        if np.ptp(margins) < TIE:
             thresholds = self.accuracy_thresholds
             accuracies = self.means(["subject"], "accuracy")[pipeline][thresholds.index]
-            return bool(leads[0] > 0 and (accuracies > thresholds + TIE).all())
-        n_pipelines = self.units.shape[1]
-        return bool(leads.mean() > 0 and paired_p(leads, self._overlap) * n_pipelines < ALPHA)
+            return bool(margins[0] > 0 and (accuracies > thresholds + TIE).all())
+        n_pipelines = self.units.shape[1]  # for Bonferroni's correction
+        return bool(
+            margins.mean() > 0 and paired_p(margins, self._test_train_ratio) * n_pipelines < ALPHA
+        )
 
     @cached_property
     def accuracy_thresholds(self) -> pd.Series:
@@ -224,6 +227,7 @@ class Comparison:
     def _subject_thresholds(self, threshold: Callable[[Array, Array], Array]) -> pd.Series:
         """Apply a function to each subject's number of trials and share of the commonest class."""
         predictions = self.predictions(self.by_subject.columns[0])  # all have the same test trials
+        # If class pairs were scored, find a threshold for each, and average them at the end.
         keys = ["subject", *predictions.columns.intersection(["classes"])]
         trials = predictions.drop_duplicates([*keys, "session", "run", "trial"])
         labels = trials.groupby(keys)["label"]
@@ -256,17 +260,18 @@ class Comparison:
         gaps = self.gaps(first, second).to_numpy()
         if len(gaps) < 2:
             return Noise(np.nan, np.nan)
-        return noise_of(gaps, self._overlap, self._training_noise(first, second))
+        return noise_of(gaps, self._test_train_ratio, self._seed_noises(first, second))
 
     def _pair_row(self, first: str, second: str) -> dict[str, Any]:
         gaps = self.gaps(first, second).to_numpy()
-        training_noise = self._training_noise(first, second)
+        seed_noises = self._seed_noises(first, second)
         by_ranks = self.test == "wilcoxon"
-        p = paired_p(gaps, self._overlap, training_noise)
+        p = paired_p(gaps, self._test_train_ratio, seed_noises)
         if self.test != "t":
-            # A sign-flip test ignores seed variance. If there is any, the t-test must pass as well.
-            p = max(sign_flip_p(gaps, ranks=by_ranks), p if training_noise else 0)
-        mean, low, high = mean_interval(gaps, self._overlap, training_noise)
+            # Both other tests flip the signs of the gaps (or of their ranks), and ignore seed
+            # variance. If there is any, the t-test must pass as well, so take the larger p.
+            p = max(sign_flip_p(gaps, ranks=by_ranks), p if seed_noises else 0)
+        mean, low, high = mean_interval(gaps, self._test_train_ratio, seed_noises)
         if high - low > TIE:
             metric_range = 1 - lowest_of(self.metric)
             low, high = np.clip([low, high], -metric_range, metric_range)
@@ -307,6 +312,7 @@ class Comparison:
 
     def _class_scores_vary_by_seed(self, pipeline: str) -> bool:
         predictions = self.predictions(pipeline)
+        # Compare the seeds cheaply, by the sum of the squares of all their class scores.
         squares = predictions.filter(regex="^score_").abs().pow(2).sum(axis=1)
         checksums = squares.groupby(predictions["seed"]).sum()
         return bool(np.ptp(checksums) > 0)
@@ -315,7 +321,7 @@ class Comparison:
         """Say whether a pipeline's training is random, but its seed variance is unknown."""
         return pipeline in self.seeded and pipeline not in self.seed_noise
 
-    def _training_noise(self, first: str, second: str) -> list[Noise]:
+    def _seed_noises(self, first: str, second: str) -> list[Noise]:
         """Return both pipelines' seed variance, which the variance over subjects leaves out."""
         return [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
 

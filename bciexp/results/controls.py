@@ -30,20 +30,21 @@ from bciexp.paradigms.trials import Trials
 from bciexp.results.scores import chance_accuracy
 from bciexp.results.tables import controls_table
 
-_LASTING_SHARE = 1 / 3  # the share of the first reading's lead over chance that the later must keep
-_CLEARLY_FADES_P = 0.01  # below this p-value, the later reading is worse than the first
+# For `ScoredControl.lasts`, which compares a later time window with the first:
+_LASTING_SHARE = 1 / 3  # the later window must keep this share of the margin over chance
+_CLEARLY_FADES_P = 0.01  # below this p-value, the later window is significantly worse
 
 
 @dataclass(frozen=True, eq=False)
 class ScoredControl:
     """A control with its class scores.
 
-    A *reading* is the control applied to one time window. Only the first is tested against chance.
-    The control ``cue`` also reads a later window, to tell a brief cue response from imagery.
+    Most controls score one time window. The control ``cue`` also scores a later one, to tell a
+    brief response to the cue from lasting imagery. Only the first is tested against chance.
 
     Attributes
     ----------
-    scores : for each of the splits, an array (n_readings, n_test, n_classes)
+    scores : for each of the splits, an array (n_windows, n_test, n_classes)
     """
 
     control: Control
@@ -57,12 +58,12 @@ class ScoredControl:
 
     @cached_property
     def predicted(self) -> Array:
-        """The class (n_readings, n_tested) that each reading gives to each tested row."""
+        """The predicted class of each tested row in each window: (n_windows, n_tested)."""
         return _best_class(np.concatenate(self.scores, axis=1))
 
     @property
     def is_right(self) -> Array:
-        """Whether each reading labels each tested row right: (n_readings, n_tested)."""
+        """Whether each prediction is correct: (n_windows, n_tested)."""
         return np.asarray(self.predicted == self.control.trials.codes[self.tested_rows])
 
     @cached_property
@@ -83,7 +84,10 @@ class ScoredControl:
         return bool(codes.groupby(self.subject_numbers[self.tested_rows]).nunique().max() > 1)
 
     def estimate(self, metric: str, reading: int = 0) -> Estimate:
-        """Estimate the mean score over subjects, or over folds if there is only one subject."""
+        """Estimate the mean score over subjects, or over folds if there is only one subject.
+
+        ``reading`` is the index of the time window.
+        """
         trials = self.control.trials
         fold_scores = defaultdict(list)
         for split, scores in zip(self.splits, self.scores, strict=True):
@@ -98,12 +102,14 @@ class ScoredControl:
         if len(fold_scores) == 1:
             [values] = fold_scores.values()
             # The test/train ratio corrects the variance for folds that share training trials.
-            overlap = len(self.tested_rows) / sum(len(split.train) for split in self.splits)
+            test_train_ratio = len(self.tested_rows) / sum(
+                len(split.train) for split in self.splits
+            )
         else:
             values = [float(np.mean(scores)) for scores in fold_scores.values()]
-            overlap = 0.0
+            test_train_ratio = 0.0
         n_trials = len(np.unique(self.tested_rows))
-        return score_interval(np.array(values), overlap, n_trials, lowest_of(metric))
+        return score_interval(np.array(values), test_train_ratio, n_trials, lowest_of(metric))
 
     def p_value(self) -> float:
         """Test whether the predictions agree with the labels better than with shuffled labels.
@@ -122,11 +128,13 @@ class ScoredControl:
         )
 
         # In cross-validation, two trials that are similar by chance each help to predict the other.
+        # Every coincidence then counts twice, which doubles the variance.
         trained_rows = np.concatenate([split.train for split in self.splits])
         if np.isin(rows, trained_rows).any():
             variance *= 2
-        # Some controls agree with the labels by construction, and report by how much.
+        # Some controls beat chance even in a well-randomized experiment. `tilt` says by how much.
         expected_bias = self.control.tilt()
+        # `unit` is what a split holds out whole, such as runs, as opposed to shuffled trials.
         splits_keep_blocks = self.splits[0].unit not in ((), SHUFFLED)
         if expected_bias is not None:
             excess_agreement -= max(np.sum(class_shares * expected_bias[rows]), 0)
@@ -148,7 +156,7 @@ class ScoredControl:
         pair_names = np.array([str(split.condition.get("classes")) for split in self.splits])
         test_sizes = [len(split.test) for split in self.splits]
         pair_numbers = np.repeat(pd.factorize(pair_names)[0], test_sizes)
-        # A case is encoded as one integer, which the last line decodes.
+        # A case is encoded as pair * n_trials + row, which the last line decodes.
         cases, case_indices, counts = np.unique(
             pair_numbers * n_trials + self.tested_rows, return_inverse=True, return_counts=True
         )
@@ -158,15 +166,16 @@ class ScoredControl:
         return cases % n_trials, cases // n_trials, shares
 
     def lasts(self) -> bool:
-        """Say whether the later reading does about as well as the first.
+        """Say whether the later window does about as well as the first.
 
         It must keep enough of the lead over chance, and McNemar's test must find no loss.
         """
-        if len(self.predicted) < 2:  # there is no later reading
+        if len(self.predicted) < 2:  # there is no later window
             return False
         first, later = self.is_right
         if later.mean() - self.chance < _LASTING_SHARE * (first.mean() - self.chance):
             return False
+        # For each trial, how often only the first window is right, minus how often only the later.
         losses = np.bincount(self.tested_rows, np.subtract(first, later, dtype=float))
         return one_sided_p(float(losses.sum()), float(losses @ losses)) >= _CLEARLY_FADES_P
 
@@ -213,7 +222,7 @@ def tabulate_controls(
 def _score_columns(scored: ScoredControl, metric: str, p: float) -> dict[str, Any]:
     score, low, high = scored.estimate(metric)
     chance = chance_of(metric, scored.chance)
-    has_later_reading = len(scored.predicted) > 1
+    has_later_window = len(scored.predicted) > 1
     return {
         "score": score,
         "low": low,
@@ -221,7 +230,7 @@ def _score_columns(scored: ScoredControl, metric: str, p: float) -> dict[str, An
         "chance": chance,
         "p": p,
         "above_chance": bool(p < ALPHA and not score <= chance),  # the score may be NaN
-        "later_score": scored.estimate(metric, reading=1).mean if has_later_reading else np.nan,
+        "later_score": scored.estimate(metric, reading=1).mean if has_later_window else np.nan,
         "reads": scored.control.reads,
         "skipped": "",
     }

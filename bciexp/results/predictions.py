@@ -29,7 +29,7 @@ class _PackedPart(NamedTuple):
     Attributes
     ----------
     content : the rows as Parquet, or as a table if Parquet could not keep their types
-    first_rows : one row for each pipeline and condition, for look-ups without unpacking
+    first_rows : the first row of each pipeline and condition, to see what it holds while packed
     """
 
     content: pd.DataFrame | bytes
@@ -56,17 +56,17 @@ class Predictions:
         for table in tables:
             unpacked.append(table)
             n_rows += len(table)
-            if n_rows > MOST_UNPACKED:
+            if n_rows > MOST_UNPACKED:  # stays true, so all later tables are packed too
                 self._packed_parts += [_pack(part, conditions) for part in unpacked if len(part)]
                 unpacked.clear()
-        self._table = stacked(unpacked)
+        self._table = stacked(unpacked)  # concatenated; empty if the tables were packed
 
     @property
     def is_packed(self) -> bool:
         return bool(self._packed_parts)
 
     def whole(self) -> pd.DataFrame:
-        """Return all rows as one table. The table is kept, so a user's edits to it persist."""
+        """Return all rows as one table. It stays unpacked, so a user's edits to it persist."""
         if self.is_packed:
             self._table = stacked([part.unpacked() for part in self._packed_parts])
             self._packed_parts = []
@@ -96,7 +96,8 @@ class Predictions:
             for part in self._packed_parts
             if len(_selected(part.first_rows, pipeline, condition))
         ]
-        return stacked(tables or [self._packed_parts[0].first_rows[:0]])
+        empty_with_columns = self._packed_parts[0].first_rows[:0]
+        return stacked(tables or [empty_with_columns])
 
 
 def _selected(table: pd.DataFrame, pipeline: str, condition: Condition) -> pd.DataFrame:
@@ -136,6 +137,7 @@ def _prediction_table(
     predicted = np.concatenate([no_indices, *(prediction.predicted for prediction in predictions)])
     scores = np.vstack([no_scores, *(prediction.scores for prediction in predictions)])
 
+    # IDENTITY lists the columns that identify a trial, such as its subject and run.
     table = trials.table.iloc[trial_indices][IDENTITY].reset_index(drop=True)
     if isinstance(trials.dataset, Pooled):  # pooling datasets can leave ids of dtype object
         table = table.infer_objects()

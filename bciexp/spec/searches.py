@@ -14,9 +14,9 @@ from bciexp.errors import Place, SettingError, under
 from bciexp.settings import Count, Names, Positive, from_settings, has_key, match_key
 
 Encoding = Literal["guided", "ranked", "pairs", "regions", "coins", "uniform"]
-"""How a sampler sees a subset of channels. `bciexp.tuning.channels` explains each."""
+"""How a subset of channels is turned into Optuna parameters. See `bciexp.tuning.channels`."""
 
-_ROUNDING_TOLERANCE = 1e-9
+_ROUNDING_TOLERANCE = 1e-9  # so that 0.3 / 0.1 counts as 3 steps, not 2.99...
 _DECIMALS = 10  # so that 0.1 + 2 * 0.1 gives 0.3
 
 
@@ -49,9 +49,10 @@ class Range:
         return (self._value_at(index) for index in range(int(self.size)))
 
     def samples(self) -> list[Any]:
-        """Return three values for validating a range: the lowest, the highest, and an inner one."""
+        """Return the lowest, the highest and an inner value, to try on the setting's validator."""
         if self.size == math.inf:
-            # Dividing by pi gives a non-integer, which a setting that needs integers refuses.
+            # The inner value is made non-integer (by pi), so that validation fails if a float
+            # range is given for a setting that needs integers.
             return [self.low, self.high, self.low + (self.high - self.low) / math.pi]
         last = int(self.size) - 1
         return [self._value_at(index) for index in (0, last, min(1, last))]
@@ -98,7 +99,7 @@ class IntRange(Range):
 
 @dataclass(frozen=True, kw_only=True)
 class Choice:
-    """One of some values or steps, which may hold searches of their own."""
+    """One of the options in ``of``: values or steps, which may contain further searches."""
 
     of: Annotated[list[Any], Field(min_length=1, description="a list with one option or more")]
 
@@ -138,13 +139,13 @@ DIMENSIONS: dict[str, type[Dimension]] = {
 
 @dataclass(frozen=True)
 class Search:
-    """One search, standing in a pipeline's spec where a value would.
+    """One parsed search, which takes the place of a value in a pipeline's description.
 
     Attributes
     ----------
-    written : the mapping as the file has it, which is also what a record stores
+    written : the mapping as it is written in the file, and as it is saved with the results
     options : for a `Choice`, its options, with a `Search` in place of each search inside them
-    place : the path of keys to the search in its pipeline's entry
+    place : the keys and indices that lead to the search within its pipeline, in the file
     """
 
     written: Mapping[str, Any]

@@ -22,8 +22,9 @@ from bciexp.tuning.naming import UNSET, NamedSearch
 from bciexp.tuning.space import MOST_GRID_POINTS, Space
 
 _NSGA2_POPULATION = 20
-# A draw may repeat an earlier point. The configured sampler gets `_SAMPLER_DRAWS` attempts. Then a
-# space small enough to list gives its next untried point, and a larger one is sampled at random.
+# A draw may repeat an earlier point, so the configured sampler gets `_SAMPLER_DRAWS` attempts. If
+# all are repeats, a small space is listed and its next untried point is taken. A larger space is
+# sampled at random, up to `_MOST_DRAWS` draws in all.
 _SAMPLER_DRAWS = 3
 _MOST_DRAWS = 60
 _MOST_LISTED_POINTS = 5000
@@ -65,7 +66,7 @@ class Proposer:
         return is_new
 
     def propose(self, claimed_keys: Iterable[str]) -> Proposal | None:
-        """Return a point that is untried and that no other process works on, or else None."""
+        """Propose a new point, or else None. ``claimed_keys`` are other processes' points."""
         taken_keys = self._tried_keys.union(claimed_keys)
         for trial, point in self._draws(taken_keys):
             if point_key(point) not in taken_keys:
@@ -75,27 +76,28 @@ class Proposer:
 
     def repeat(self, point: Point, params: Mapping[str, Any]) -> optuna.Trial:
         """Return a trial of a point that has been tried, with the params that it had."""
-        # A channel subset that came from `_listed_points` has no params, so it is fixed directly.
+        # A sampled channel subset is rebuilt from its params, which include `<name>.size`. One that
+        # came from `_listed_points` has no params, so it is fixed directly.
         subsets = {name: point[name] for name in self._channel_samplers}
         subsets = {name: subset for name, subset in subsets.items() if f"{name}.size" not in params}
-        trial, _ = self._ask("random", number=0, draw=0, fixed={**params, **subsets})
+        trial, _ = self._ask("random", n_points=0, draw=0, fixed={**params, **subsets})
         return trial
 
     def _draws(self, taken_keys: set[str]) -> Iterator[Proposal]:
         """Yield candidate proposals. A study's first is the pipeline with its default settings."""
         n_taken = len(taken_keys)
         if n_taken == 0:
-            yield self._ask("random", number=0, draw=0, fixed=self._untuned_params())
+            yield self._ask("random", n_points=0, draw=0, fixed=self._untuned_params())
         if self._sampler != "grid":
             for draw in range(_SAMPLER_DRAWS):
-                yield self._ask(self._sampler, number=n_taken, draw=draw)
+                yield self._ask(self._sampler, n_points=n_taken, draw=draw)
         if self._listed_points is None:
             for draw in range(_SAMPLER_DRAWS, _MOST_DRAWS):
-                yield self._ask("random", number=n_taken, draw=draw)
+                yield self._ask("random", n_points=n_taken, draw=draw)
             return
         for key, point in self._listed_points:
             if key not in taken_keys:
-                yield self._ask("random", number=n_taken, draw=0, fixed=point)
+                yield self._ask("random", n_points=n_taken, draw=0, fixed=point)
                 return
 
     def _untuned_params(self) -> dict[str, Any]:
@@ -107,10 +109,14 @@ class Proposer:
         return params
 
     def _ask(
-        self, sampler: str, *, number: int, draw: int, fixed: Mapping[str, Any] | None = None
+        self, sampler: str, *, n_points: int, draw: int, fixed: Mapping[str, Any] | None = None
     ) -> Proposal:
-        """Draw the params that are not ``fixed``, which may also hold whole subsets of channels."""
-        seed = int(np.random.SeedSequence([self._seed, number, draw]).generate_state(1)[0])
+        """Ask for a trial, with a new sampler that is seeded by ``n_points`` and ``draw``.
+
+        ``fixed`` has params, or whole channel subsets, that are set and not sampled. When the whole
+        point is fixed, callers pass the cheap sampler ``random``, which has nothing to draw.
+        """
+        seed = int(np.random.SeedSequence([self._seed, n_points, draw]).generate_state(1)[0])
         self._study.sampler = _new_sampler(sampler, seed)
         fixed_params = dict(fixed or {})
         fixed_subsets = {name: fixed_params.pop(name, None) for name in self._channel_samplers}
@@ -122,7 +128,7 @@ class Proposer:
             name = search.name
             if isinstance(search.dimension, Range):
                 return _suggest_number(trial, name, search.dimension)
-            if search.options:
+            if search.options:  # a choice; otherwise it is a channel subset
                 return trial.suggest_categorical(name, list(search.options))
             return fixed_subsets[name] or self._channel_samplers[name].suggest(trial, name)
 
@@ -141,11 +147,11 @@ class Proposer:
 
 
 def _suggest_number(trial: optuna.Trial, name: str, numbers: Range) -> float:
-    low, high, _ = numbers.samples()
+    low, high, _ = numbers.samples()  # `high` is rounded down to the last step
     if isinstance(numbers, IntRange):
         return trial.suggest_int(name, low, high, step=numbers.step or 1, log=numbers.log)
     value = trial.suggest_float(name, low, high, step=numbers.step, log=numbers.log)
-    return value if numbers.step is None else round(value, 10)  # to equal `Range.values`
+    return value if numbers.step is None else round(value, 10)  # as `Range.values` rounds
 
 
 def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
@@ -154,6 +160,7 @@ def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
     if name == "nsga2":
         return _ResumableNSGA2(population_size=_NSGA2_POPULATION, seed=seed)
     with warnings.catch_warnings(action="ignore"):
+        # Without the constant liar, running trials do not affect a draw, so it is reproducible.
         return samplers.TPESampler(seed=seed, constant_liar=False, warn_independent_sampling=False)
 
 

@@ -29,7 +29,7 @@ _MAX_GROUP_DEPTH = 20
 _NUMBERS_AND_TEXT = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _MATRIX = 14
 _COMPRESSED = 15
-# The classes of a matrix, which is MATLAB's word for any value. The rest hold numbers or text.
+# MAT 5 calls any value a matrix. These are its classes, except those of plain numbers and text.
 _CELL = 1
 _STRUCT = 2
 _OBJECT = 3
@@ -51,13 +51,14 @@ def read_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, 
         variables = read_mat(path, variable_names=names and list(names))
     if _is_hdf5(path):  # pymatreader's order of the names then differs between processes
         variables = _sorted_by_name(variables)
+    # Drop the format's own entries, such as __header__ and #refs#.
     return {name: value for name, value in variables.items() if not name.startswith(("__", "#"))}
 
 
 def _is_hdf5(path: Path) -> bool:
     """Tell whether a file is of version 7.3, which is HDF5 behind MATLAB's header."""
     with path.open("rb") as stream:
-        return stream.read(_HEADER_BYTES)[_VERSION_FIELD] in (b"\0\2", b"\2\0")
+        return stream.read(_HEADER_BYTES)[_VERSION_FIELD] in (b"\0\2", b"\2\0")  # either endianness
 
 
 def _sorted_by_name(value: Any) -> Any:
@@ -145,7 +146,7 @@ class MatStruct:
 
 
 def cues_of(positions: Array, n_samples: int, file: object) -> list[int]:
-    """Turn MATLAB's positions (n_cues,), which count from 1, into samples that count from 0."""
+    """Turn MATLAB's 1-based marker positions (n_cues,) into 0-based sample indices."""
     cues = np.asarray(positions, float) - 1
     is_rising = cues > np.append(-1, cues[:-1])
     is_valid = (cues == np.round(cues)) & is_rising & (cues < n_samples)
@@ -159,7 +160,7 @@ def cues_of(positions: Array, n_samples: int, file: object) -> list[int]:
 
 
 def labels_of(codes: Array, meanings: Mapping[int, str], count: int, file: object) -> list[str]:
-    """Turn the codes (count,) of ``count`` trials into their classes. NaN gives no label."""
+    """Turn the codes of ``count`` trials into class labels. The code NaN gives the label ""."""
     if len(codes) != count:
         raise DataError(f"{file} has {len(codes)} labels for {count} trials. Download it again")
     for index, code in enumerate(codes.tolist()):
@@ -217,8 +218,9 @@ class _MatElement(NamedTuple):
 
 def checked_mat5(content: bytes) -> bytes:
     """Return a MAT 5 file with its variables decompressed, or raise `DamagedFile`."""
+    # The header ends in the letters MI, which a little-endian machine writes swapped.
     byte_order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES])
-    is_version_4 = 0 in content[:4]
+    is_version_4 = 0 in content[:4]  # MAT 5 starts with text, which has no zero byte
     if byte_order is None or is_version_4:
         raise DamagedFile("it lacks the header of MAT 5")
     view = memoryview(content)
@@ -245,13 +247,14 @@ def _decompressed(body: memoryview, byte_order: str, most_bytes: int) -> _MatEle
     content = decompressor.decompress(body, max(most_bytes, 1))
     if not decompressor.eof:
         raise DamagedFile("a compressed variable is incomplete or too large")
-    return next(_elements(memoryview(content), byte_order), _MatElement(0, body))
+    invalid = _MatElement(0, body)  # for empty content: the caller refuses the type 0
+    return next(_elements(memoryview(content), byte_order), invalid)
 
 
 def _elements(
     content: memoryview, byte_order: str, *, is_padded: bool = True
 ) -> Iterator[_MatElement]:
-    """Yield consecutive elements, each with an 8-byte tag. Only inner elements are padded."""
+    """Yield consecutive elements. With ``is_padded``, bodies are padded to multiples of 8 bytes."""
     start = 0
     while start < len(content):
         if start + 8 > len(content):
@@ -273,8 +276,8 @@ def _elements(
 def _check_matrix(body: memoryview, byte_order: str) -> None:
     """Check that a matrix holds the elements that its class and its shape call for.
 
-    Plain elements come first: the flags, the shape, the name and any data (real, then imaginary).
-    Inner matrices follow.
+    First come ``n_plain`` elements of numbers or text: 3 for the flags, the shape and the name, and
+    then 1 for real data or 2 for complex data. Then come ``n_inner`` nested matrices.
     """
     if not body:
         return
@@ -294,17 +297,19 @@ def _check_matrix(body: memoryview, byte_order: str) -> None:
         n_plain = 4
         n_inner = n_items = 1
     elif matrix_class == _SPARSE:
-        n_plain += 2  # the rows and the columns of its values
+        n_plain += 2  # the row indices and the column offsets
         n_items = 0  # the zeros are not stored, so the shape says nothing of the length
     elif matrix_class in (_STRUCT, _OBJECT):
-        n_plain = 6 if matrix_class == _OBJECT else 5
-        if len(elements) >= n_plain:  # the last two are the width of a field's name, and the names
+        n_plain = 6 if matrix_class == _OBJECT else 5  # an object also has a class name
+        if len(elements) >= n_plain:
+            # The last two plain elements are the width of one field name, and all the padded names.
             [name_width] = struct.unpack(f"{byte_order}I", elements[n_plain - 2].body)
-            n_inner = n_items * (len(elements[n_plain - 1].body) // max(name_width, 1))
+            n_fields = len(elements[n_plain - 1].body) // max(name_width, 1)
+            n_inner = n_items * n_fields
     if (
         not _CELL <= matrix_class <= _OPAQUE
         or (matrix_class != _OPAQUE and len(shape) < 2)
-        or n_items > len(body)
+        or n_items > len(body)  # every item takes at least one byte
         or len(elements) != n_plain + n_inner
         or any(element.type not in _NUMBERS_AND_TEXT for element in elements[:n_plain])
         or any(element.type != _MATRIX for element in elements[n_plain:])

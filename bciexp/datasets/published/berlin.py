@@ -33,7 +33,7 @@ TERMS = (
     "the competition's organisers of any publication"
 )
 _LABEL_TOLERANCE_S = 0.1  # a continuous part's labels and signal may differ this much in length
-_NOT_SCORED = 2  # replaces NaN in a continuous part's labels, which are -1, 0 and 1
+_NOT_SCORED = 2  # stands for NaN among the labels -1, 0 and 1, so that equal labels compare equal
 _EPSILON = 1e-6  # keeps floating-point error from moving a boundary by one sample
 
 
@@ -76,8 +76,8 @@ class BerlinRun:
     ) -> list[Period]:
         """Turn a continuous part's labels into periods of constant class.
 
-        Where the signal has a lower rate than the labels, a sample has a class only if all the
-        labels that it stands for agree.
+        With labels at 1000 Hz and a signal at 100 Hz, a sample has a class only if all of its ten
+        labels agree.
 
         Parameters
         ----------
@@ -97,7 +97,7 @@ class BerlinRun:
         codes = np.nan_to_num(codes.astype(float), nan=_NOT_SCORED)
         samples_per_label = self.sfreq / label_rate
         periods = []
-        for segment in stretches_of(codes):
+        for segment in stretches_of(codes):  # slices of equal codes
             label = labels_by_code.get(int(codes[segment.start]))
             start = int(np.ceil(segment.start * samples_per_label - _EPSILON))
             stop = min(int(segment.stop * samples_per_label + _EPSILON), n_samples)
@@ -122,6 +122,7 @@ class BerlinDataset(FolderDataset):
         self.rate = rate
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+        """Yield a warning for each ASCII marker file that seems to be truncated."""
         if self.simulated:  # simulated files have fewer markers
             return
         for subject in subjects:
@@ -131,7 +132,7 @@ class BerlinDataset(FolderDataset):
                     yield from self._missing_markers(run.path, n_published)
 
     def find_signal(self, stem: str) -> File | None:
-        """Find a run's file at the wanted rate, by default the lower one that is here.
+        """Find a run's file at the wanted rate. The default is 100 Hz if present, or else 1000 Hz.
 
         The files of both rates may have the same name, so the rate is read from them.
         """
@@ -145,7 +146,7 @@ class BerlinDataset(FolderDataset):
         for file in files:
             if self._rate_of(file) == wanted_rate:
                 return file
-        return None if self.rate else files[0]
+        return None if self.rate else files[0]  # any rate will do, unless the user chose one
 
     def find_labels(self, stem: str) -> File | None:
         return self.find(f"{stem}.mat") or self.find(f"{stem}.txt")
@@ -164,7 +165,7 @@ class BerlinDataset(FolderDataset):
             if has_markers:
                 onsets, codes = _ascii_markers(self._ascii_sibling(file, "mrk"))
             nfo = self._ascii_nfo(file)
-        channels = nfo.texts("clab")
+        channels = nfo.texts("clab")  # channel labels
         sfreq = float(nfo.numbers("fs")[0])
         if samples.shape[1] != len(channels):
             raise nfo.wrong(f"names {len(channels)} channels for a signal with {samples.shape[1]}")
@@ -210,7 +211,7 @@ class BerlinDataset(FolderDataset):
             return _rate_in_path(file)
 
     def _ascii_nfo(self, signal: File) -> MatStruct:
-        """Read the ``key: a, b`` lines of an ASCII run. Only ``fs`` is parsed as a number."""
+        """Read an ASCII run's ``key: a, b`` lines into the same struct as a MAT file's ``nfo``."""
         file = self._ascii_sibling(signal, "nfo")
         fields = {}
         for line in decode(file.read(), file).splitlines():

@@ -48,7 +48,7 @@ class ControlFold(NamedTuple):
 
     Attributes
     ----------
-    rows : the rows of the trial table that the features belong to
+    rows : for each row of the features, its index in the table of all trials
     train, test : indices into ``rows``
     codes : the training trials' classes, numbered from 0 with none left out
     """
@@ -69,8 +69,8 @@ class Control(ABC):
     Attributes
     ----------
     name : its name in an experiment file and in the tables
-    reads : a description of its input, for the report
-    reads_signals : true if it has `features`, which the cache then stores
+    reads : a phrase that names its input, for the report's methods
+    reads_signals : whether it computes `features` from the signals. The cache then stores them.
     """
 
     name: ClassVar[str]
@@ -90,17 +90,18 @@ class Control(ABC):
 
     @abstractmethod
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
-        """Fit on the training trials, and return class scores (n_readings, n_test, n_classes).
+        """Fit on the training trials, and return class scores (n_windows, n_test, n_classes).
 
-        The scores assume equal class priors. A *reading* is the decoder's output on one time
-        window. The first is the control's result. Only `Cue` has a second, from later in the trial.
+        The scores assume equal class priors. The first time window gives the control's result. Only
+        the control ``cue`` scores a second window, from later in the trial.
         """
 
     def tilt(self) -> Array | None:
         """Return the bias that the control would have even in a properly randomized experiment.
 
         That is (n_trials, n_classes): each class's probability given the control's input, minus
-        the class's overall frequency. None means no bias.
+        the class's overall frequency. For example, in a shuffled list with equally many trials of
+        each class, the previous trial's class is a little less likely next. None means no bias.
         """
         return None
 
@@ -112,11 +113,12 @@ def cut_padded(trials: Trials, subject: Subject, runs: list[Array], window: Span
     """
     sfreq = trials.layout.sfreq
     offsets = sample_range(window, sfreq)
-    cue_numbers = trials.cue_numbers(subject)
+    cues_by_run = trials.cue_numbers(subject)  # the indices of the cues that are trials
     epochs = []
-    for summary, run, cue_indices in zip(trials.summaries(subject), runs, cue_numbers, strict=True):
+    for summary, run, cue_indices in zip(trials.summaries(subject), runs, cues_by_run, strict=True):
         for cue_index in cue_indices:
             signals = run[cue_index] if run.ndim == 3 else run  # a run with 3 axes holds epochs
+            # Cues are samples at the file's rate, and the runs may have been resampled.
             start = round(summary.cues[cue_index] * sfreq / summary.sfreq) + offsets.start
             if 0 <= start <= signals.shape[-1] - len(offsets):
                 epochs.append(signals[:, start : start + len(offsets)])
@@ -131,7 +133,9 @@ def linear_decoder(training: Array, codes: Array) -> Callable[[Array], Array]:
 
     The returned function maps features to probabilities (n_trials, n_classes).
     """
-    counts, centre = np.bincount(codes), training.mean(axis=0)
-    weights, offsets = shrunk_discriminant(training - centre, codes, len(counts))
-    # Subtracting the log counts removes the class priors from the offsets.
-    return lambda X: np.asarray(softmax((X - centre) @ weights + offsets - np.log(counts), axis=1))
+    class_sizes, centre = np.bincount(codes), training.mean(axis=0)
+    weights, offsets = shrunk_discriminant(training - centre, codes, len(class_sizes))
+    # Subtracting the log class sizes removes the class priors from the offsets.
+    return lambda X: np.asarray(
+        softmax((X - centre) @ weights + offsets - np.log(class_sizes), axis=1)
+    )

@@ -36,6 +36,7 @@ def dataset_figures(dataset: DatasetResults, pool: Pool | None = None) -> dict[s
     drawings = _score_drawings(dataset) | _pipeline_drawings(dataset)
     if pool is None:
         return _drawn(drawings)
+    # A worker needs the user's style, but not the user's backend, which may open windows.
     style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
     names = list(drawings)
     # The pool yields (index, result) pairs in the order in which they finish.
@@ -45,13 +46,12 @@ def dataset_figures(dataset: DatasetResults, pool: Pool | None = None) -> dict[s
 
 def overall_figures(analysis: Analysis) -> dict[str, bytes]:
     """Draw the figures over several datasets. A single ranked pipeline gets none."""
-    across, title_suffix = analysis.across, analysis_caveats(analysis).lower()
+    across = analysis.across
+    title_suffix = analysis_caveats(analysis).lower()  # warns of simulated data or shuffled labels
     if len(across.ranked) < 2:
         return {}
-    ranks, forest = (
-        partial(scores.mean_ranks, across, title_suffix),
-        partial(scores.forest, across, title_suffix),
-    )
+    ranks = partial(scores.mean_ranks, across, title_suffix)
+    forest = partial(scores.forest, across, title_suffix)
     return _drawn({"ranks": ranks, "forest": forest})
 
 
@@ -86,13 +86,14 @@ class _WorkerDrawings:
 
 
 def _named_after(owner: str, by_kind: Drawings) -> Drawings:
+    """Put a pipeline's or member's name in front of each figure's kind."""
     return {f"{file_stem(owner)}.{kind}": drawing for kind, drawing in by_kind.items()}
 
 
 def _score_drawings(dataset: DatasetResults) -> Drawings:
     """Choose the figures that compare the pipelines."""
     record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
-    condition = dataset.compared_condition
+    condition = dataset.compared_condition  # such as {"calibration_trials": 20}; usually empty
     title_suffix = record_caveats(record).lower()
     condition_suffix = (
         f" at {short(condition_name(condition))}{title_suffix}" if condition else title_suffix
@@ -106,15 +107,16 @@ def _score_drawings(dataset: DatasetResults) -> Drawings:
         if len(comparison.pairs):
             drawings["differences"] = partial(scores.leads, comparison, condition_suffix)
             drawings["time"] = partial(trade_offs.score_against_time, comparison, condition_suffix)
-        if "classes" not in tables.scores:  # the classes were not scored pair by pair
+        if "classes" not in tables.scores:  # that column exists only if class pairs were scored
             drawings["confusion"] = partial(
                 scores.confusions, comparison, record.classes, condition_suffix
             )
         if "train_size" in tables.scores:
             curve_rows = rows_in(tables.summary, condition)
             drawings["learning"] = partial(trade_offs.learning_curves, curve_rows, condition_suffix)
-        if "n_harmed" in tables.summary:  # the evaluation has calibration trials
-            best_first = list(comparison.units.columns)
+        has_calibration = "n_harmed" in tables.summary  # a column of that evaluation alone
+        if has_calibration:
+            best_first = list(comparison.units.columns)  # the pipelines' names
             drawings["calibration"] = partial(
                 trade_offs.calibration_curves,
                 tables.summary,
@@ -135,7 +137,7 @@ def _score_drawings(dataset: DatasetResults) -> Drawings:
 
 
 def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
-    """Choose each pipeline's own figures, the best pipeline's first."""
+    """Choose each pipeline's own figures. The best go first, as pattern figures are limited."""
     means = dataset.tables.summary.groupby("pipeline")[dataset.comparison.metric].mean()
     drawings: Drawings = {}
     shown_patterns: list[pd.DataFrame] = []
@@ -164,7 +166,9 @@ def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) ->
         summary = rows_of(tables.summary, pipeline)
         if CALIBRATION_TRIALS in summary:  # a search is scored without calibration trials
             summary = rows_in(summary, {CALIBRATION_TRIALS: 0})
-        drawings |= _search_drawings(title, search, (metric,), held_out=summary[metric].mean())
+        drawings |= _search_drawings(
+            title, search, (metric,), held_out_score=summary[metric].mean()
+        )
     drawings |= _importance_drawings(title, rows_of(tables.importance, pipeline))
     drawings |= _channel_drawings(title, rows_of(tables.channels, pipeline), "share of folds")
     curves = _without_members(rows_of(tables.curves, pipeline))
@@ -200,15 +204,16 @@ def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
 def _rows_by_member(
     dataset: DatasetResults, table: pd.DataFrame, ensemble: str
 ) -> dict[str, pd.DataFrame]:
+    """Group an ensemble's rows by member, without the members that are also scored alone."""
     if "member" not in table:
         return {}
-    scored = set(dataset.tables.summary["pipeline"])
+    scored_alone = set(dataset.tables.summary["pipeline"])
     groups = rows_of(table, ensemble).groupby("member", sort=False)
-    return {member: rows for member, rows in groups if member and member not in scored}
+    return {member: rows for member, rows in groups if member and member not in scored_alone}
 
 
 def _without_members(rows: pd.DataFrame) -> pd.DataFrame:
-    """Leave out the rows that are of an ensemble's members."""
+    """Leave out the rows that belong to an ensemble's members."""
     return rows[rows["member"].fillna("") == ""] if "member" in rows else rows
 
 
@@ -218,13 +223,16 @@ def _searched_metric(dataset: DatasetResults, pipeline: str) -> str:
 
 
 def _search_drawings(
-    title: str, search: pd.DataFrame, objectives: tuple[str, ...], held_out: float = math.nan
+    title: str, search: pd.DataFrame, objectives: tuple[str, ...], held_out_score: float = math.nan
 ) -> Drawings:
+    """Choose a search's figures. ``held_out_score`` is the pipeline's test score, if known."""
     complete = search[search["state"] == "complete"]
     drawings: Drawings = {}
     if len(complete):
         metric = objectives[0]
-        drawings["history"] = partial(pipelines.search_history, title, complete, metric, held_out)
+        drawings["history"] = partial(
+            pipelines.search_history, title, complete, metric, held_out_score
+        )
     if len(complete) and len(objectives) > 1:
         drawings["pareto"] = partial(pipelines.pareto_front, title, complete, objectives)
     return drawings
