@@ -30,7 +30,7 @@ Content = str | bytes | Callable[[BinaryIO], object]
 FileContents = Mapping[str, Content]
 """Contents, by relative path."""
 
-_STALE_S = 3600  # after which another machine's temporary file counts as abandoned
+_STALE_S = 3600  # an older temporary counts as abandoned, as another host's pids cannot be checked
 
 
 @contextmanager
@@ -65,7 +65,7 @@ def encoded(content: Content) -> bytes:
 
 
 def process_mark() -> str:
-    """Make a unique id of 32 hex digits: 8 of the host's hash, 8 of the pid, and 16 random ones."""
+    """Make a unique file name part of 32 hex digits: the host's hash (8), pid (8), random (16)."""
     return f"{_host_hash()}{os.getpid():08x}{uuid.uuid4().hex[:16]}"
 
 
@@ -82,7 +82,7 @@ def is_orphan(path: Path) -> bool:
 
 
 def abandoned_temporaries(folder: Path) -> list[Path]:
-    """List a folder's temporary files and folders whose process has ended."""
+    """List a folder's temporary files and folders whose process has ended, or that are stale."""
     abandoned = []
     for path in folder.glob(f".{'[0-9a-f]' * 32}.part"):
         with suppress(OSError):
@@ -113,7 +113,7 @@ def checksum(path: Path) -> str:
     if path.is_symlink() or not path.is_file():
         return ""
     with path.open("rb") as stream:
-        hasher = xxhash.xxh3_128(b"%d:" % path.stat().st_size)
+        hasher = xxhash.xxh3_128(b"%d:" % path.stat().st_size)  # the length, then the bytes
         while block := stream.read(2**20):
             hasher.update(block)
     return hasher.hexdigest()
@@ -145,10 +145,12 @@ class Swap:
             self.checksums[name] = checksum(path)
 
     def commit(self, old: Checksums, keep_in: str | None = None) -> None:
-        """Remove the ``old`` files, or move them to the subfolder ``keep_in``, and add the new."""
+        """Replace the ``old`` files by the new ones, keeping them in a subfolder if ``keep_in``."""
+        # Without `keep_in`, the old files go to the hidden folder, and are deleted with it.
         old_folder = keep_in or f"{self._temporary.name}/old"
         new_folder = f"{self._temporary.name}/new"
-        # Reversed, so that a file listed last (an index of the others) leaves first.
+        # The last file may be an index of the others. Moving it out first, and in last, means that
+        # it never names a missing file.
         moves = [_Move(name, f"{old_folder}/{name}", old[name]) for name in reversed([*old])]
         moves += [
             _Move(f"{new_folder}/{name}", name, hashed) for name, hashed in self.checksums.items()
@@ -163,7 +165,7 @@ class Swap:
                 raise FileExistsError(errno.EEXIST, f"{move.target} has just appeared")
             target.parent.mkdir(parents=True, exist_ok=True)
             (self._folder / move.source).rename(target)
-        (self._temporary / _MOVES_FILE).unlink()
+        (self._temporary / _MOVES_FILE).unlink()  # from here on, the swap cannot be undone
 
 
 class _Move(NamedTuple):
@@ -194,7 +196,7 @@ def recover(folder: Path) -> None:
 def _undo_and_remove(temporary: Path) -> None:
     """Undo an unfinished swap, and remove its folder. If that fails, the old files stay in it."""
     moves_file = temporary / _MOVES_FILE
-    with suppress(OSError, ValueError, TypeError):
+    with suppress(OSError, ValueError, TypeError):  # the last two come from a damaged list
         if moves_file.exists():
             for values in reversed(json.loads(moves_file.read_bytes())):
                 _undo(_Move(*values), temporary.parent)
@@ -204,7 +206,7 @@ def _undo_and_remove(temporary: Path) -> None:
 
 def _undo(move: _Move, folder: Path) -> None:
     if not (stays_inside(move.source) and stays_inside(move.target)):
-        return
+        return  # the list was read from disk, so its paths are not trusted
     source, target = folder / move.source, folder / move.target
     # A file that the user has edited since the kill has another checksum, and is not moved.
     if not source.exists() and checksum(target) == move.checksum:

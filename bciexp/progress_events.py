@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class OneOf(NamedTuple):
-    """One of several repetitions, such as the second of five inner folds: ``OneOf(1, 5)``."""
+    """A 0-based position among repetitions. The second of five inner folds is ``OneOf(1, 5)``."""
 
     number: int
     total: int
@@ -30,10 +30,10 @@ class EventContext:
     Attributes
     ----------
     member : the name of the ensemble's member that is being fitted, or empty
-    inner_fold : the fold that a search trial is being scored on. It is None outside a search.
+    inner_fold : in a hyperparameter search, the fold that a candidate is being scored on
     vote : which copy is being trained, if several copies of a network are trained and then vote
-    is_inner_fit : whether this is an auxiliary fit, such as an inner fold of a stacking ensemble.
-        Its training curves are not reported as the pipeline's.
+    is_inner_fit : whether this is an auxiliary fit, such as one that makes out-of-fold scores for
+        stacking. It is unrelated to ``inner_fold``. Its training curves are not reported.
     """
 
     member: str = ""

@@ -54,9 +54,9 @@ class DatasetEntry:
     Attributes
     ----------
     subjects : None for all available subjects
-    window, classes : the entry's overrides of the paradigm's values, if any
-    new_class_names : the new names, if ``classes`` is a mapping that renames classes. They are the
-        classes to decode, unless the paradigm lists others.
+    window, classes : this dataset's overrides of the paradigm's values, if any
+    new_class_names : if the file's ``classes`` is a mapping such as ``{T1: left}``, its values.
+        These are the classes to decode, unless the paradigm lists others.
     section : the name and the settings, as they are stored with the results
     is_given : whether a `Dataset` object was passed in from Python. ``section`` then lacks its
         settings.
@@ -83,26 +83,30 @@ def parse_datasets(
         other sections can still be checked against the datasets.
     reads_test_part : whether to read the official test set, if it is a continuous recording
     """
-    items: dict[Place, Any] = {(): section}
+    items: dict[Place, Any] = {(): section}  # a single dataset has no list index in its place
     if isinstance(section, list | tuple) and section:
         items = {(index,): item for index, item in enumerate(section)}
 
     problems = Problems()
-    written: dict[Place, dict[str, Any]] = {}
+    settings_by_place: dict[Place, dict[str, Any]] = {}
     for place, item in items.items():
         with problems.under(*place):
-            settings = section_mapping(None if item in ([], ()) else item, "dataset")
+            is_empty_list = item in ([], ())  # reported like a missing section
+            settings = section_mapping(None if is_empty_list else item, "dataset")
+            # From Python, "name" may hold a `Dataset` object in place of a registered name.
             if not isinstance(settings["name"], Dataset):
                 settings["name"], cls = DATASETS.look_up(settings["name"])
-                if reads_test_part:
+                if reads_test_part:  # add the defaults that select the continuous test set
                     settings = settings_to_read_continuous_part(cls) | settings
-            _require_new_name(settings, [table_name(earlier) for earlier in written.values()])
-            written[place] = settings
+            _require_unique_name(
+                settings, [table_name(earlier) for earlier in settings_by_place.values()]
+            )
+            settings_by_place[place] = settings
     problems.raise_any()
 
-    folders = _folders(list(written.values()), data)
+    folders = _folders(list(settings_by_place.values()), data)
     entries = []
-    for place, settings in written.items():
+    for place, settings in settings_by_place.items():
         if table_name(settings) in folders:
             settings = settings | {"root": folders[table_name(settings)]}
         with problems.under(*place):
@@ -112,12 +116,12 @@ def parse_datasets(
 
 
 def table_name(settings: Mapping[str, Any]) -> str:
-    """Return the name that a dataset, as a file writes it, has in the result tables."""
+    """Return a dataset's name in the result tables: its alias (``as``), or else its ``name``."""
     name = settings.get("as") or settings.get("name")
     return name.name if isinstance(name, Dataset) else str(name)
 
 
-def _require_new_name(settings: Mapping[str, Any], earlier_names: list[str]) -> None:
+def _require_unique_name(settings: Mapping[str, Any], earlier_names: list[str]) -> None:
     name = table_name(settings)
     if "as" in settings and name.casefold() in RESERVED_NAMES:
         raise SettingError(f"the tables need the name {name!r} themselves. Choose another", "as")
@@ -129,58 +133,61 @@ def _require_new_name(settings: Mapping[str, Any], earlier_names: list[str]) -> 
 
 
 def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems) -> DatasetEntry:
-    """Check one dataset's settings, and make the dataset unless Python has passed it in."""
+    """Check one dataset's settings, and build the dataset unless a `Dataset` was passed in."""
     written = dict(written)
     name = written.pop("name")
     is_given = isinstance(name, Dataset)
-    class_settings = {} if is_given else settings_of(DATASETS[name])
-    # If a plug-in's class has a setting named like a common one, the class gets the value.
-    common_settings = {
+    class_definitions = {} if is_given else settings_of(DATASETS[name])
+    # If a plug-in's class has a setting named like a common one, the class gets the value. The
+    # exception is `subjects`, which is always handled here.
+    common_definitions = {
         key: setting
         for key, setting in COMMON_SETTINGS.items()
-        if key not in class_settings or key == "subjects"
+        if key not in class_definitions or key == "subjects"
     }
-    settings = check_settings(class_settings | common_settings, written)
-    common = {key: settings.pop(key) for key in common_settings}
+    settings = check_settings(class_definitions | common_definitions, written)
+    common_values = {key: settings.pop(key) for key in common_definitions}
     dataset = name if is_given else DATASETS[name](**settings)
     section = {"name": dataset.name if is_given else name, **settings}
 
-    classes = common.get("classes")
+    classes = common_values.get("classes")
     new_names: dict[str, str | None] = {}
     if isinstance(classes, dict):
         with under("classes"):
-            common["classes"] = new_names = _new_class_names(dataset, classes)
-    if common.get("as") or new_names:
+            common_values["classes"] = new_names = _new_class_names(dataset, classes)
+    if common_values.get("as") or new_names:
         labels = {old: new or "" for old, new in new_names.items()}  # "" drops the class
-        dataset = Renamed(dataset, common.get("as") or dataset.name, labels)
+        dataset = Renamed(dataset, common_values.get("as") or dataset.name, labels)
 
-    wanted = common.pop("subjects")
+    wanted_subjects = common_values.pop("subjects")
     subjects = None
-    if wanted is not None and not (isinstance(wanted, str) and wanted.casefold() == "all"):
+    if wanted_subjects is not None and not (
+        isinstance(wanted_subjects, str) and wanted_subjects.casefold() == "all"
+    ):
         with subject_problems.under(*place, "subjects"):
-            subjects = dataset.select_subjects(wanted)
+            subjects = dataset.select_subjects(wanted_subjects)
     return DatasetEntry(
         dataset=dataset,
         subjects=subjects,
-        window=common.get("window"),
+        window=common_values.get("window"),
         classes=classes if isinstance(classes, list) else None,
         new_class_names=list(dict.fromkeys(filter(None, new_names.values()))),
-        section=section | {key: value for key, value in common.items() if value is not None},
+        section=section | {key: value for key, value in common_values.items() if value is not None},
         place=place,
         is_given=is_given,
     )
 
 
 def _new_class_names(dataset: Dataset, written: Mapping[str, str | None]) -> dict[str, str | None]:
-    """Check a mapping from class names to new names, and correct the spelling of its keys."""
+    """Check a mapping from class names to new names, and spell its keys as the dataset does."""
     problems, new_names = Problems(), {}
     for old, new in written.items():
         with problems.under(old):
             new_names[dataset.class_named(old)] = new
     problems.raise_any()
-    taken = {new.casefold() for new in new_names.values() if new}
+    new_names_lowercase = {new.casefold() for new in new_names.values() if new}
     for name in dataset.classes:
-        if name.casefold() in taken and name not in new_names:
+        if name.casefold() in new_names_lowercase and name not in new_names:
             raise SettingError(
                 f"{dataset.name} has a class {name!r} already. To join the two, add "
                 f"`{name}: {name}`; to leave that one out, `{name}: null`"
@@ -194,27 +201,29 @@ def _folders(datasets: list[dict[str, Any]], data: DataFolders) -> dict[str, Pat
         return {}
     by_name = dict(data) if isinstance(data, Mapping) else {"": data}
     shared_folder = by_name.pop("", None)
-    with_files = {
+    file_datasets = {
         table_name(settings): settings
         for settings in datasets
         if isinstance(settings["name"], str) and "root" in settings_of(DATASETS[settings["name"]])
     }
-    folders = {_dataset_named(name, with_files): Path(folder) for name, folder in by_name.items()}
-    for name, settings in with_files.items():
+    folders = {
+        _dataset_named(name, file_datasets): Path(folder) for name, folder in by_name.items()
+    }
+    for name, settings in file_datasets.items():
         if shared_folder is not None and name not in folders:
             folder = Path(shared_folder)
-            folders[name] = folder if len(with_files) == 1 else _subfolder(folder, settings)
+            folders[name] = folder if len(file_datasets) == 1 else _subfolder(folder, settings)
     return folders
 
 
-def _dataset_named(spelled: str, with_files: Mapping[str, Mapping[str, Any]]) -> str:
+def _dataset_named(spelled: str, file_datasets: Mapping[str, Mapping[str, Any]]) -> str:
     """Find a dataset by its name in the result tables, or else by a unique registered name."""
     word = spelled.strip().casefold()
-    matches = [name for name in with_files if name.casefold() == word]
+    matches = [name for name in file_datasets if name.casefold() == word]
     if not matches:
-        matches = [name for name in with_files if with_files[name]["name"].casefold() == word]
+        matches = [name for name in file_datasets if file_datasets[name]["name"].casefold() == word]
     if len(matches) != 1:
-        cause = unknown("dataset with files", spelled, with_files)
+        cause = unknown("dataset with files", spelled, file_datasets)
         raise BciexpError(f"--data {spelled}=...: the experiment has {cause}")
     return matches[0]
 
@@ -222,6 +231,7 @@ def _dataset_named(spelled: str, with_files: Mapping[str, Mapping[str, Any]]) ->
 def _subfolder(folder: Path, settings: Mapping[str, Any]) -> Path:
     """Find a dataset inside the one folder that ``--data`` gives for several."""
     name = table_name(settings)
+    # Try the file's own root, the name in the tables, and the registered name.
     guesses = [str(settings.get("root") or ""), name, settings["name"]]
     guesses = list(dict.fromkeys(filter(None, guesses)))
     for guess in guesses:

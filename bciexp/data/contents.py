@@ -2,7 +2,7 @@
 
 A reader takes a file and the user's `ReadOptions`. It returns `Contents`: all signals and events of
 the file, before any are chosen. ``conversion`` turns `Contents` into a `Recording`. A file holds
-either a continuous run or epochs, which the code calls *cut* trials.
+either a continuous run or epochs.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ from bciexp.errors import DataError
 from bciexp.findings import Finding
 
 WHOLE_FILE = Run("", "", "")
-"""The address (subject, session, run) of a file that states none of the three."""
+"""The empty (subject, session, run) ids of a file that states none of the three."""
 
 Axis = Literal["trial", "class", "channel", "sample"]
 BadChannels = Literal["keep", "drop", "interpolate"]
@@ -32,8 +32,9 @@ BadTrials = Literal["keep", "drop"]
 SignalKind = Literal["eeg", "unsure", "other", "trigger", "EOG", "motion", "housekeeping"]
 """The presumed type of a signal.
 
-An ``unsure`` signal becomes a channel only in a file that has no ``eeg``. An ``other`` signal does
-so only if the setting `channels` lists it. The remaining kinds are certainly not EEG.
+An ``eeg`` signal is used as an EEG channel. An ``unsure`` signal is used only if the file has no
+``eeg`` signal, and an ``other`` signal only if the setting `channels` lists it. The remaining kinds
+are certainly not EEG.
 """
 
 
@@ -46,7 +47,7 @@ class ReadOptions:
     Attributes
     ----------
     bad_channels : if None, bad channels are dropped unless `channels` lists them
-    every : the seconds between the trials that are cut from a long stretch of one class
+    every : cut a trial every so many seconds from a long stretch of one class
     codes : the event codes that the setting `events` names
     needed : the channels that a model was fitted on. They are kept even if they look bad.
     needs_events : False where the classes come from elsewhere, such as the file's name
@@ -76,10 +77,10 @@ class Signal:
     ----------
     samples : (n_samples,), or (n_trials, n_samples) for epochs; in microvolts
     why_no_eeg : for any kind but ``eeg``, the reason, in words for the user
-    scale : what the stored numbers were multiplied by. Dividing by it gives a trigger's codes.
+    scale : microvolts per stored unit. For a trigger, ``samples / scale`` are the event codes.
     step : the quantization step of the stored numbers, if the format has one
     is_bad : whether the file marks the signal as a bad channel
-    is_typed_trigger : whether the file's channel type, and not only the name, says trigger
+    is_typed_trigger : whether the file declares it a trigger, rather than its name suggesting so
     is_spare : whether it is a headset's spare input, which may have an electrode plugged in
     read_error : why the samples could not be read. It is raised only if the signal is used.
     new_name : a name to use in place of the file's, such as one without a headset's prefix
@@ -103,6 +104,7 @@ class Signal:
 
     @property
     def channel_name(self) -> str:
+        """The current name without decoration, such as an ``EEG`` prefix."""
         return bare_name(self.current_name)
 
 
@@ -117,12 +119,13 @@ class Contents:
     times : (n_samples,), the recorder's clock in seconds, if the file has it
     breaks : gaps and pauses
     bad_spans : the ranges of samples that are marked as bad
+    when : dates and clock times, by which a subject's runs are put in order
     findings : warnings and remarks for the user
-    addresses : for epochs, the subject, session and run of each, if the file states them
+    addresses : each epoch's (subject, session, run) ids, if the file states them
     advice : suggested values for the dataset's settings, by the setting's name
-    event_source : the column, stream, variable or file that the events were taken from. Once it
-        is set, no trigger signal is searched for more events.
-    trigger_names : the signals in which the headset stores its events, best first
+    event_source : the column, stream, variable or file that the events were taken from. If it
+        is empty, the trigger signals are searched for events.
+    trigger_names : the signals in which the headset stores its events, in order of preference
     first_sample : MNE's ``first_samp``, the number of the first sample
     is_rate_assumed : whether the rate comes from the setting `sfreq`, and not from the file
     """
@@ -167,11 +170,17 @@ def split_by_address(contents: Contents) -> dict[Run, Contents]:
         return {addresses[0]: contents}
     runs = {}
     for address in addresses:
-        kept = [index for index, other in enumerate(contents.addresses) if other == address]
+        epochs = [
+            index
+            for index, epoch_address in enumerate(contents.addresses)
+            if epoch_address == address
+        ]
         runs[address] = replace(
             contents,
-            signals=[replace(signal, samples=signal.samples[kept]) for signal in contents.signals],
-            events=[contents.events[index] for index in kept],
+            signals=[
+                replace(signal, samples=signal.samples[epochs]) for signal in contents.signals
+            ],
+            events=[contents.events[index] for index in epochs],
             when=RecordingTime(),  # the file's single date cannot apply to every run
             addresses=(),
         )

@@ -23,6 +23,7 @@ _AMBIGUOUS_SUFFIXES = (".dat", ".eeg", ".raw")
 _HEADER_SUFFIXES = (".vhdr", ".ahdr", ".lay", ".dap")  # of BrainVision, Persyst and Curry
 # README, LICENSE and the like, and the file that marks a folder as simulated.
 _TEXT_DOCUMENT = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(STAND_IN_MARK)}")
+# Tables of metadata that accompany a recording, such as sub-01_events.tsv.
 _SIDE_TABLE = re.compile(
     r"(?i)(.*[-_.])?(events?|markers?|intervalmarker|channels|electrodes|participants|scans|sessions)"
 )
@@ -43,8 +44,8 @@ class PossibleRecordings(NamedTuple):
 
 def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
     """Leave out the files that are certainly not recordings, or are only a part of one."""
-    files = list(dict.fromkeys(map(_as_mff_folder, files)))
-    all_paths = {file.parts for file in files}
+    files = list(dict.fromkeys(map(_as_mff_folder, files)))  # each .mff folder only once
+    all_paths = {file.parts for file in files}  # `parts` is the path, normalised by `name_key`
     continuations = _continuations_of_fif_files(files)
     possible = PossibleRecordings([], [])
     for file in files:
@@ -60,7 +61,7 @@ def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
 
 
 def in_best_format(files: Sequence[File]) -> list[File]:
-    """Keep only the files of the first family of formats, in order of preference, that has any.
+    """Keep only the files of the most preferred family of formats that is present.
 
     A recorder may save a run in two formats, and only one copy must be read. MAT and XDF rank low,
     so that adding such a file to a folder does not change what is read from it.
@@ -70,6 +71,7 @@ def in_best_format(files: Sequence[File]) -> list[File]:
     def any_holds_samples(suffixes: tuple[str, ...]) -> bool:
         return any(holds_samples(file) for file in files if file.suffix in suffixes)
 
+    # A membership test for each family, best first. `holds_samples` says that a table is a signal.
     families: list[Callable[[File], object]] = [
         bids_entities,  # the file is named as BIDS asks
         lambda file: file.suffix in _EEG_SUFFIXES,
@@ -86,9 +88,10 @@ def in_best_format(files: Sequence[File]) -> list[File]:
 
 
 def in_usual_formats(matched: Sequence[File]) -> list[File]:
-    """Keep the EEG files and tables, if any of those is a recording, and otherwise all files.
+    """Narrow the files that a pattern matched to the common EEG formats and tables.
 
-    A pattern that ends in ``*`` also matches a study's MAT files and the like.
+    A pattern that ends in ``*`` also matches a study's MAT files and the like. Those are kept only
+    if no file in a common format is a recording.
     """
     usual = [file for file in matched if file.suffix in (*_EEG_SUFFIXES, ".csv", ".tsv", ".txt")]
     if len(usual) == len(matched):
@@ -99,7 +102,8 @@ def in_usual_formats(matched: Sequence[File]) -> list[File]:
 
 def _as_mff_folder(file: File) -> File:
     """Replace a file inside an EGI recording, which is a folder named .mff, by that folder."""
-    is_inside = not file.member and file.path.parent.suffix.lower() == ".mff"
+    is_in_archive = bool(file.member)
+    is_inside = not is_in_archive and file.path.parent.suffix.lower() == ".mff"
     return File(file.path.parent) if is_inside else file
 
 
@@ -114,12 +118,13 @@ def _only_accompanies_a_recording(file: File) -> bool:
     if file.suffix in TABLE_SUFFIXES:
         has_side_file_name = _TEXT_DOCUMENT.match(file.name) or _SIDE_TABLE.fullmatch(file.stem)
         return bool(has_side_file_name) and not holds_samples(file)
-    if file.suffix != ".fif" or file.member or not _MNE_RESULT.fullmatch(file.stem):
+    is_in_archive = bool(file.member)
+    if file.suffix != ".fif" or is_in_archive or not _MNE_RESULT.fullmatch(file.stem):
         return False
     import mne
 
     try:
-        with opened_fif(file, "") as path:
+        with opened_fif(file, cure="") as path:  # no advice, as the error is not shown
             return mne.what(path) not in ("raw", "epochs", "unknown")
     except DataError:
         return False  # reading it will say what is wrong
@@ -129,6 +134,7 @@ def _continuations_of_fif_files(files: Sequence[File]) -> set[tuple[str, ...]]:
     """Return the `File.parts` of the second and later pieces of FIF files that MNE has split."""
     fif_files = [file for file in files if file.suffix == ".fif"]
     folders_with_splits = {file.parts[:-1] for file in fif_files if SPLIT_NUMBER.search(file.stem)}
+    # Each piece stores the name of the next one. Only folders with a name like x-1.fif are scanned.
     return {
         (*file.parts[:-1], name_key(outline_of(file).next_part))
         for file in fif_files

@@ -30,7 +30,7 @@ class InMemory(Dataset):
         self._recordings = recordings
         self.simulated = simulated
         labels = {label for recording in recordings.values() for label in recording.labels}
-        self.classes = sorted(labels - {""})
+        self.classes = sorted(labels - {""})  # "" marks an unlabelled trial
         self.window = default_window(next(iter(recordings.values())))
 
     def subjects(self) -> list[Subject]:
@@ -45,7 +45,8 @@ class InMemory(Dataset):
 
 def default_window(recording: Recording) -> tuple[float, float]:
     """Return the whole epoch if the data is already epoched, and otherwise 0 to 2 s."""
-    if np.ndim(recording.signals) == 2 or not recording.cues:
+    is_continuous = np.ndim(recording.signals) == 2
+    if is_continuous or not recording.cues:
         return 0.0, 2.0
     start = -recording.cues[0]  # in epoched data, a cue is a sample index within its epoch
     return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
@@ -73,18 +74,21 @@ def from_arrays(
     subjects, sessions, runs : one value for all trials, or one for each
     tmin : the time of the first sample, in seconds from the cue
     """
+    # The arrays are already epoched, so this only groups the trials into one recording per run.
     unchecked = cut_recordings(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
     options = ReadOptions(bad_channels="keep")
     recordings = {}
     for run, recording in unchecked.items():
+        # Run the checks for files, but take only their channel names and warnings.
         checked = in_memory_recording(contents_of_trials(recording), options, "the arrays")
         recordings[run] = replace(
             recording,
             channels=checked.channels,
             findings=checked.findings,
-            reading=Reading(when=RecordingTime(run_ids=(run.run, _NO_ID))),  # to order the runs
+            # Arrays have no date, so the run's id alone decides the order of the runs.
+            reading=Reading(when=RecordingTime(run_ids=(run.run, _NO_ID))),
         )
     return InMemory(recordings, simulated=simulated)
 
@@ -101,37 +105,39 @@ def from_mne(
 
     Parameters
     ----------
-    recordings : one of them, or a mapping from subjects to one, to a list of runs, or to a mapping
-        from sessions to those. ``Epochs`` are divided by the subject, session and run in their
+    recordings : one object, ``{subject: runs}`` or ``{subject: {session: runs}}``, where ``runs``
+        is one object or a list. ``Epochs`` are divided by the subject, session and run in their
         ``metadata``.
     events : the label of each annotation, trigger code or event name; by default their own names
-    bad_channels : keep, drop or interpolate those that are marked as bad or jump at the cues
-    bad_trials : keep or drop those that overlap a bad span or a boundary
+    bad_channels : keep, drop or interpolate channels that are marked as bad, or that jump at the
+        cues because a trigger leaks into them
+    bad_trials : keep or drop trials that overlap a bad span or a boundary
     """
     if bad_channels not in get_args(BadChannels) or bad_trials not in get_args(BadTrials):
         raise SettingError("bad_channels is keep, drop or interpolate, and bad_trials keep or drop")
     codes = tuple(map(str, events or ()))
     options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
     by_run: dict[Run, Recording] = {}
-    # A run's address is its (subject, session, run). One is given by the keys and list indices
-    # in `recordings`, and another may come from the metadata of `Epochs`.
+    # A `Run` is a (subject, session, run) triple of ids. `given` has the ids from the keys and list
+    # indices in `recordings`, and `from_metadata` the ids from the metadata of `Epochs`.
     for given, mne_object in _mne_objects(recordings):
         parts = _divided_by_metadata(mne_object, given)
         for from_metadata, contents in parts.items():
-            run = _joined_address(given, from_metadata)
+            run = _merged_ids(given, from_metadata)
             is_part_of_listed_run = given.run != _NO_ID and len(parts) > 1
             if run in by_run or is_part_of_listed_run:  # the run id is not unique, so renumber
                 n_earlier = sum(
                     (other.subject, other.session) == (run.subject, run.session) for other in by_run
                 )
                 run = run._replace(run=n_earlier + 1)
+            # Keep both original run ids, which help to put the runs in order.
             when = contents.when._replace(run_ids=(given.run, from_metadata.run))
             recording = in_memory_recording(replace(contents, when=when), options, mne_object)
             by_run[run] = relabelled(recording, events)
     if not any(recording.cues for recording in by_run.values()):
         raise DataError("these recordings have none of the events. Check `events`")
     dataset = InMemory(by_run, simulated=simulated)
-    if not events:
+    if not events:  # by default, decode only the events that look like classes
         all_events = [event for recording in by_run.values() for event in recording.reading.events]
         dataset.default_classes = classes_of(all_events).usual
     return dataset
@@ -149,7 +155,7 @@ def _divided_by_metadata(mne_object: Any, given: Run) -> dict[Run, Contents]:
     return parts
 
 
-def _joined_address(given: Run, from_metadata: Run) -> Run:
+def _merged_ids(given: Run, from_metadata: Run) -> Run:
     """Take each id from the user's mappings and lists, or else from the metadata, or else 1."""
 
     def first_given(*ids: int | str) -> int | str:
@@ -163,7 +169,7 @@ def _joined_address(given: Run, from_metadata: Run) -> Run:
 
 
 def _mne_objects(recordings: Any) -> Iterator[tuple[Run, Any]]:
-    """Yield each MNE object, with the address that its place in the mappings and lists gives."""
+    """Yield each MNE object, with the ids that its keys and its list index give."""
     for subject, sessions in _items_by_id(recordings):
         for session, runs in _items_by_id(sessions):
             numbered = enumerate(runs, 1) if isinstance(runs, list | tuple) else [(_NO_ID, runs)]
@@ -178,6 +184,7 @@ def _items_by_id(value: Any) -> list[tuple[Any, Any]]:
     """List a mapping's items. Any other value is the only subject or session, and has no id."""
     if not isinstance(value, Mapping):
         return [(_NO_ID, value)]
+    # NFC makes the two Unicode spellings of an accented name the same id.
     return [
         (unicodedata.normalize("NFC", key) if isinstance(key, str) else key, item)
         for key, item in value.items()

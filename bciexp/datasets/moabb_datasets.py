@@ -54,15 +54,16 @@ from bciexp.settings import match_key
 
 _OUR_PARADIGMS = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp"}
 
-# Workarounds for some of MOABB's datasets, by class name. These are refused, with the reason:
+# Workarounds for some of MOABB's datasets, by class name.
+# Datasets that MOABB reads wrongly are refused, with the reason.
 _MISREAD = {
     "BNCI2015_004": "has wrong class names and a window that is mostly fixation. Use bnci2015_004",
     "BNCI2003_004": "is ten times too large and lacks the test trials. Use bcic3_4a",
 }
 _TRUE_UNITS: dict[str, VoltageUnit] = {"Kalunga2016": "mV"}
-# MOABB does not list these runs in the order of recording. Their files' names give it.
+# MOABB lists these runs out of order. The pattern finds the run's number in its file name.
 _RUN_NUMBERS = {"PhysionetMI": r"(?i)R(\d+)\.edf$"}
-# MOABB would ask a host for the list of these files, so they are found by their names instead.
+# MOABB would ask a server for the list of these files, so they are found by a glob instead.
 _FILE_PATTERNS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
 
 # MOABB reads all runs of a subject at once, so the most recent subject is cached.
@@ -74,12 +75,12 @@ class MoabbDataset(Dataset):
 
     Parameters
     ----------
-    root : what MOABB knows as MNE_DATA; by default the folder that MNE is set to use, or
+    root : MOABB's data folder (MNE_DATA); by default the folder that MNE is set to use, or
         else datasets/moabb
     options : the arguments of MOABB's class
-    unit : of the numbers that MOABB reads, where it has that wrong
-    bad_channels : what to do with those that are marked as bad, or that jump at the cues
-    bad_trials : what to do with those that are marked as bad
+    unit : the true unit of the numbers that MOABB reads, if MOABB assumes a wrong one
+    bad_channels : what to do with channels that are marked as bad, or that jump at the cues
+    bad_trials : what to do with trials that are marked as bad
     """
 
     class_name: str
@@ -106,23 +107,23 @@ class MoabbDataset(Dataset):
         self._instance_id = uuid.uuid4().hex  # part of the cache key
         self._copy_metadata(self._open_in_moabb())
 
-    def _copy_metadata(self, source: Any) -> None:
+    def _copy_metadata(self, moabb_dataset: Any) -> None:
         """Take the paradigm, the classes, the window and the subjects from MOABB's dataset."""
-        if source.paradigm not in _OUR_PARADIGMS:
-            cause = f"{self.name} is a {source.paradigm} dataset, not imagery, SSVEP or P300"
+        if moabb_dataset.paradigm not in _OUR_PARADIGMS:
+            cause = f"{self.name} is a {moabb_dataset.paradigm} dataset, not imagery, SSVEP or P300"
             raise SettingError(cause)
-        self.paradigm = _OUR_PARADIGMS[source.paradigm]
-        self.classes = tuple(name.lower() for name in source.event_id)
-        self.citation = f"doi:{source.doi}" if source.doi else ""
-        self._subjects = list(source.subject_list)
-        start, end = map(float, source.interval)
+        self.paradigm = _OUR_PARADIGMS[moabb_dataset.paradigm]
+        self.classes = tuple(name.lower() for name in moabb_dataset.event_id)
+        self.citation = f"doi:{moabb_dataset.doi}" if moabb_dataset.doi else ""
+        self._subjects = list(moabb_dataset.subject_list)
+        start, end = map(float, moabb_dataset.interval)
         if self.paradigm == "erp":  # an evoked wave is timed from its stimulus
             self.window = start, end
             if {"nontarget", "target"} <= set(self.classes):
                 self.default_classes = ("nontarget", "target")
         else:  # times count from the start of MOABB's interval, as its tmin and tmax do
             self.window = 0.0, end - start
-            self.lead_s = max(start, 0.0)
+            self.lead_s = max(start, 0.0)  # how long before time 0 the task began
         if self.paradigm == "ssvep":
             flickering = [label for label in self.classes if re.fullmatch(r"\d+(\.\d+)?", label)]
             self.frequencies = {label: float(label) for label in flickering}
@@ -151,7 +152,7 @@ class MoabbDataset(Dataset):
         return findings
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        """Read each subject online, so that MOABB downloads. It gives no count, so return 0."""
+        """Make MOABB download each subject by reading it. Return 0: MOABB counts no files."""
         if not self.simulated:
             data_folder(self.root).mkdir(parents=True, exist_ok=True)
         for subject in subjects:
@@ -169,19 +170,19 @@ class MoabbDataset(Dataset):
     def _recordings(self, subject: Subject, *, offline: bool = True) -> dict[Run, Recording]:
         key = self._instance_id, subject
         if key not in _last_subject_cache:
-            source = self._open_in_moabb()
+            moabb_dataset = self._open_in_moabb()
             if offline and (files := self._files_found_by_name(subject)):
-                source.data_path = lambda *_, **__: files
+                moabb_dataset.data_path = lambda *_, **__: files  # replaces MOABB's online lookup
             try:
                 with (
                     moabb_environment(self.root, offline=offline),
                     warnings.catch_warnings(action="ignore"),
                 ):
-                    sessions = source.get_data([subject])[subject]
-            except (Offline, Exception) as error:
+                    sessions = moabb_dataset.get_data([subject])[subject]
+            except (Offline, Exception) as error:  # `Offline`: MOABB tried to use the network
                 raise DataError(self._failure_message(subject, error)) from None
             _last_subject_cache[key] = {
-                Run(subject, session, run): self._as_recording(raw, source)
+                Run(subject, session, run): self._as_recording(raw, moabb_dataset)
                 for session, runs in sessions.items()
                 for run, raw in runs.items()
             }
@@ -215,22 +216,23 @@ class MoabbDataset(Dataset):
         cause = "its files are not here" if lacks_files else error
         return f"{opening}: {cause}. Download it: {command}"
 
-    def _as_recording(self, raw: Any, source: Any) -> Recording:
-        """Convert one of the MNE objects that MOABB's dataset ``source`` has read."""
-        labels_by_code = {name: name.lower() for name in source.event_id}
-        microvolts_per_unit = MICROVOLTS[self.unit] if self.unit else source.unit_factor
+    def _as_recording(self, raw: Any, moabb_dataset: Any) -> Recording:
+        """Convert one of the MNE objects that MOABB has read."""
+        labels_by_code = {name: name.lower() for name in moabb_dataset.event_id}
+        microvolts_per_unit = MICROVOLTS[self.unit] if self.unit else moabb_dataset.unit_factor
         annotations = annotated_events(raw)
         events = [(event.sample, event.code) for event in annotations]
         converted = published_recording(raw, events, labels_by_code, microvolts_per_unit)
-        stimuli = _stimuli(converted, raw, source.interval)
+        # A cue is the start of MOABB's interval, and a stimulus is the original event.
+        stimuli = _stimuli(converted, raw, moabb_dataset.interval)
         # MOABB shifts each annotation to the start of its interval. If that falls before the
         # recording, the onset is clipped to 0 and thus wrong, so the trial is left unlabelled.
-        starts_before_stimulus = source.interval[0] < 0
+        starts_before_stimulus = moabb_dataset.interval[0] < 0
         labels = [
             "" if starts_before_stimulus and cue <= 0 else label
             for cue, label in zip(converted.cues, converted.labels, strict=True)
         ]
-        renamed_pins = pin_names(converted.channels)  # a BioSemi pin C3 is not electrode C3
+        renamed_pins = pin_names(converted.channels)  # BioSemi's socket C3 is not electrode C3
         channels = [renamed_pins.get(name, name) for name in converted.channels]
         recording = replace(
             converted,
@@ -254,6 +256,7 @@ class MoabbDataset(Dataset):
             marked=[
                 renamed_pins.get(name, name) for name in converted.channels if name in marked_bad
             ],
+            # A channel that jumps at every stimulus has a trigger leaking into it.
             jumping=jumping_at_cues(signals_by_name, stimuli, converted.sfreq),
         )
 
@@ -266,7 +269,7 @@ class MoabbDataset(Dataset):
 
 
 def _stimuli(recording: Recording, raw: Any, interval: Sequence[float]) -> list[RecordedEvent]:
-    """Return the event behind each cue, with a flaw if MOABB would reject its trial.
+    """Return the event behind each cue, marked as rejected if MOABB would drop its trial.
 
     MOABB has moved its annotations from the stimuli to the start of its ``interval``.
     """
@@ -293,10 +296,12 @@ def _overlap_bad_annotations(raw: Any, starts: Array, duration_s: float) -> Arra
 
 def _amplitude_findings(recording: Recording, microvolts_per_unit: float) -> list[Finding]:
     """Warn if the amplitude is implausible for EEG, which suggests a wrong unit."""
+    # In `signal_quality`, a "size" is an amplitude in microvolts, and "hum" is mains noise.
     channel_amplitudes = channel_sizes(recording.signals, recording.sfreq)
     amplitude = size_without_hum(recording.signals, recording.sfreq, channel_amplitudes)
     if is_possible_size(amplitude):
         return []
+    # Undo the assumed unit, and ask which unit would make the stored numbers plausible.
     microvolts_if_stored_in_volts = amplitude * 1e6 / microvolts_per_unit
     return [scale_finding(amplitude, likely_unit(microvolts_if_stored_in_volts, "V"))]
 
@@ -397,6 +402,7 @@ def to_moabb(
 def _event_names(dataset: Dataset, labels: Sequence[str]) -> dict[str, str]:
     """Give each of our labels the name that MOABB's paradigms expect."""
     if dataset.paradigm == "erp" and len(labels) == 2:
+        # A class named "target" is the target. Otherwise the second class is.
         nontarget, target = sorted(labels, key=lambda label: label == "target")
         return {nontarget: "NonTarget", target: "Target"}
     frequencies = dataset.frequencies
@@ -433,7 +439,7 @@ def _raws_by_session(
 
 
 def _as_raw(recording: Recording, event_names: Mapping[str, str]) -> Any:
-    """Make an MNE ``Raw`` with an annotation at each cue. Cut trials are joined end to end."""
+    """Make an MNE ``Raw`` with an annotation at each cue. Epochs are joined end to end."""
     import mne
 
     signals = np.asarray(recording.signals, float)

@@ -69,7 +69,7 @@ class _ParadigmDraft(NamedTuple):
 def draft(folder: Path, user_settings: Mapping[str, Any]) -> Draft:
     """Draft an experiment for a folder. The user's settings of the dataset replace any guess."""
     settings = dict(user_settings)
-    # The choice of subjects is written into the file, but is no setting of a dataset's class.
+    # The choice of subjects is written into the file, but the dataset's class does not accept it.
     subject_choice = {"subjects": settings.pop("subjects")} if "subjects" in settings else {}
     if datasets := _published_datasets_in(folder, settings):
         return _draft_for_published(folder, datasets, settings | subject_choice)
@@ -80,11 +80,11 @@ def draft(folder: Path, user_settings: Mapping[str, Any]) -> Draft:
 
 
 def _published_datasets_in(folder: Path, settings: Mapping[str, Any]) -> list[Dataset]:
-    """Find the datasets in a folder. Drop any whose files are a subset of another's."""
+    """Find the published datasets in a folder. Drop any whose files are a subset of another's."""
     dataset_by_files: dict[frozenset[object], Dataset] = {}
     for name in DATASETS:
         cls = DATASETS[name]
-        if issubclass(cls, FolderDataset) and cls is not Files:
+        if issubclass(cls, FolderDataset) and cls is not Files:  # `Files` reads any user's files
             with suppress(BciexpError):  # the folder does not hold this dataset
                 dataset = from_settings(cls, {**settings, "root": folder})
                 if runs := _runs_of_first_subject(dataset):
@@ -128,14 +128,15 @@ def _draft_for_published(
 def _draft_for_users_files(
     folder: Path, user_settings: Mapping[str, Any], subject_choice: Mapping[str, Any]
 ) -> Draft:
+    # `scan.files` is the dataset with guessed settings, and `scan.summaries` describes its runs.
     scan = scan_folder(folder, user_settings)
     events = event_counts(scan.summaries, scan.classes)
     labels = guess_labels(scan, events)
     if oddball := oddball_codes(scan, labels):  # the frequent and the rare code of a P300 study
-        if not scan.files.events:
+        if not scan.files.events:  # the user has not named the classes
             labels = dict(zip(oddball, ("nontarget", "target"), strict=True))
-        if "channels" in scan.reasons:
-            # The guessed `channels` add a headset's auxiliary input, which a P300 does not need.
+        if "channels" in scan.reasons:  # which explains each setting that was guessed
+            # That guess adds a headset's auxiliary input. A P300 does not need it, so scan again.
             scan = scan_folder(folder, user_settings, never_guessed=["channels"])
         paradigm = _erp_paradigm(scan.summaries[0].sfreq, [labels[code] for code in oddball])
     else:
@@ -143,6 +144,7 @@ def _draft_for_users_files(
         paradigm = _imagery_or_ssvep_paradigm(scan.summaries[0].sfreq, window, labels)
 
     findings = _findings(scan, labels, is_pattern_guessed="pattern" not in user_settings)
+    # The pattern and the events get their own commented lines.
     settings = {k: v for k, v in scan.settings.items() if k not in ("pattern", "events")}
     dataset_lines = [
         *_pattern_lines(scan),
@@ -182,6 +184,7 @@ def _pattern_warnings(dataset: Files) -> list[Finding]:
     if dataset.subject_doubt:
         findings.append(Finding("unknown_subjects", dataset.subject_doubt))
     pattern = dataset.pattern or ""
+    # A field is clearly the subject only after a word such as "sub".
     if "{subject}" in pattern and not announces_subject(pattern):
         text = (
             f"{listing(dataset.subjects(), 4)} are taken for the names of people. If they are not, "
@@ -204,7 +207,7 @@ def _fewer_folds(events: Sequence[EventCount], labels: LabelsByCode) -> int | No
 def _pattern_lines(scan: FolderScan) -> list[str]:
     dataset = scan.files
     subjects = dataset.subjects()
-    runs = [run for subject in subjects for run in dataset.runs(subject, ())]
+    runs = [run for subject in subjects for run in dataset.runs(subject, ())]  # of any class
     n_files = len({run.path for run in runs})
     formats = listing(dict.fromkeys(summary.reading.format for summary in scan.summaries))
     pattern = f"pattern: {_quoted(dataset.pattern)}   " if dataset.pattern else ""
@@ -233,14 +236,16 @@ def _event_lines(scan: FolderScan, events: Sequence[EventCount], labels: LabelsB
         entries = [f"  {_quoted(code)}: {_quoted(label)}" for code, label in user_events.items()]
         return [heading, *entries]
     line_by_key: dict[str, str] = {}
-    if "0" in labels:  # 0 normally means "no event", so it needs an explanation
+    # 0 normally means "no event". It is a class if a trigger switches between 0 and one other code,
+    # and stays at that code for long periods.
+    if "0" in labels:
         line_by_key["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
     for event in events[:MOST_CODES]:
         if event.fate == NO_LABEL:
             continue
         key = code_key(event.code)
         entry = f"{_quoted(event.code)}: {_quoted(labels.get(key, key))}   # {event.count}"
-        if key in line_by_key:
+        if key in line_by_key:  # the same code can be counted again, with another fate
             line_by_key[key] += f"; {event.count} more are {_comment(event.fate)}"
         elif key in labels:
             line_by_key[key] = f"  {entry}"
@@ -268,7 +273,7 @@ def _imagery_or_ssvep_paradigm(sfreq: float, window: Span, labels: LabelsByCode)
     """Draft SSVEP if several classes are named like 12Hz, and otherwise motor imagery."""
     start, end = window
     is_ssvep = sum(bool(_FREQUENCY.fullmatch(label)) for label in labels.values()) > 1
-    # Skip the response evoked by the cue (the first CUE_S seconds), if enough time remains.
+    # Skip the response evoked by the cue (the first CUE_S seconds), if as much time remains.
     if not is_ssvep and end >= 2 * CUE_S:
         start = max(start, CUE_S)
     window_line = f"window: [{start:.10g}, {end:.10g}]   # seconds from each event; a guess"

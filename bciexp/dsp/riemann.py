@@ -45,9 +45,9 @@ _POWER_FLOOR = 1e-8  # relative to the mean power: far above rounding, and far b
 # For the iteration by eigendecompositions:
 _MOST_ITERATIONS = 60
 _SHORT_STEP = 0.02  # up to this norm, a first-order update of the vectors is within the tolerance
-_MAX_LOG_RANGE = 13.0  # of log eigenvalues; beyond it float32 and first-order updates both fail
+_MAX_LOG_RANGE = 13.0  # of log eigenvalues; beyond it float32 and first-order updates fail
 _ONE_STEP_NORM = 1.0  # if the gradient's spectral norm is below this, one step comes within 1%
-_MIN_GAP = 2e-4  # between log eigenvalues, as `curvature` is 0 / 0 at a gap of 0
+_MIN_GAP = 2e-4  # between log eigenvalues, as the Hessian's formula is 0 / 0 at a gap of 0
 
 # For the iteration by products:
 _ROUGH_ERROR = 1e-3  # allowed in the matrix logarithms, in the first iteration
@@ -73,7 +73,7 @@ def riemannian_mean(covariances: Array) -> tuple[Array, Array]:
     Returns
     -------
     whitener : (n, n), the mean's inverse square root
-    vectors : (n_trials, n (n + 1) / 2), as `tangent_vectors` would give them
+    vectors : (n_trials, n (n + 1) / 2), the covariances' tangent vectors at the mean
     """
     start = _first_guess(covariances)
     result = _by_products(covariances, start) if len(start) >= _MANY_CHANNELS else None
@@ -104,7 +104,7 @@ def reference_mean(covariances: Array) -> tuple[Array, int]:
         means = usable[0]
     else:
         whiteners = np.array([_approximate_whitener(band) for band in usable.swapaxes(0, 1)])
-        means = matrix_function(whiteners, lambda values: values**-2.0)
+        means = matrix_function(whiteners, lambda values: values**-2.0)  # whitener = mean^-1/2
     return means.reshape(covariances.shape[1:]), len(usable)
 
 
@@ -118,16 +118,21 @@ def geodesic_point(start: Array, end: Array, share: float) -> Array:
     """Return the point at ``share`` (0 to 1) of the geodesic between covariances (..., n, n)."""
     if share in (0, 1):
         return end if share else start
+    # A^1/2 (A^-1/2 B A^-1/2)^share A^1/2, from A to B. `abs` guards against rounding below 0.
     root = matrix_function(start, np.sqrt)
-    inverse = np.linalg.inv(root)
-    step = matrix_function(inverse @ end @ inverse, lambda values: np.abs(values) ** share)
+    inverse_root = np.linalg.inv(root)
+    step = matrix_function(
+        inverse_root @ end @ inverse_root, lambda values: np.abs(values) ** share
+    )
     return np.asarray(root @ step @ root)
 
 
 def _approximate_whitener(covariances: Array) -> Array:
     """Find the whitener of `riemannian_mean` to about 1%, in one iteration where that suffices."""
     whitener = _first_guess(covariances)
-    decomposition = decompose(covariances, whitener, single=len(whitener) > _FEW_CHANNELS)
+    use_float32 = len(whitener) > _FEW_CHANNELS
+    # The eigendecomposition of each whitened matrix. Its `vectors` are the tangent vectors.
+    decomposition = decompose(covariances, whitener, single=use_float32)
     gradient = unflatten(decomposition.vectors.mean(axis=0), len(whitener))
     if not _is_well_conditioned(decomposition) or np.linalg.norm(gradient, 2) > _ONE_STEP_NORM:
         whitener, _ = riemannian_mean(covariances)
@@ -141,7 +146,7 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
 
     The result is None if it converges slowly, as it does for matrices that lie very far apart.
     """
-    logs = np.empty(covariances.shape, np.float32)
+    logs = np.empty(covariances.shape, np.float32)  # the logarithm of each whitened covariance
     if len(logs) >= _STRIDE * _MIN_HESSIAN_SAMPLE:  # a step on a subsample saves a full iteration
         sample_logs = logs[: len(covariances[::_STRIDE])]
         fill_logarithms(covariances[::_STRIDE], whitener, _ROUGH_ERROR, out=sample_logs)
@@ -162,8 +167,9 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         needed_accuracy = TOLERANCE / 10 / norm  # leaves an error of a tenth of the tolerance
         step = _newton_step(hessian, gradient, accuracy=max(_FINEST_ACCURACY, needed_accuracy))
 
-        # Predict this step's error from the previous step's relative error. If it is small, take
-        # the step without computing the logarithms again.
+        # The previous step left the fraction norm / last_norm of its gradient, so expect the same
+        # of this step. If that error is small, stop: the tangent vectors can then be updated to
+        # first order, with an error of `trial_errors`, without computing the logarithms again.
         step_error = np.inf if is_first else norm * max(norm / last_norm, _HESSIAN_ERROR)
         if step_error < 2 * TOLERANCE:
             trial_errors = norm * hessian.relative_errors(logs)
@@ -178,7 +184,7 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         step += _newton_step(hessian, residual, accuracy=_CORRECTION_ACCURACY)
     whitener, rotation = _take_step(whitener, step)
     vectors = hessian.vectors_after(logs, step, rotation)
-    is_inexact = trial_errors > 2 * TOLERANCE
+    is_inexact = trial_errors > 2 * TOLERANCE  # outliers, whose vectors are computed afresh
     vectors[is_inexact] = tangent_vectors(covariances[is_inexact], whitener)
     return whitener, vectors
 
@@ -206,7 +212,7 @@ def _by_eigenvectors(covariances: Array, whitener: Array) -> tuple[Array, Array]
         norm = float(np.linalg.norm(gradient))
         if norm <= TOLERANCE and not is_float32:
             return whitener, decomposition.vectors
-        if not norm < best_norm:
+        if not norm < best_norm:  # also if the norm is NaN
             step = step / 2
             whitener, _ = _take_step(best_whitener, step)
             continue
@@ -269,51 +275,57 @@ def _first_guess(covariances: Array) -> Array:
     the scale.
     """
     size = covariances.shape[-1]
-    powers = np.einsum("nii->n", covariances)
-    powers = np.maximum(powers, RANK_TOLERANCE * powers.max())
-    arithmetic = np.tensordot(1 / powers, covariances, 1) / len(covariances)
-    values, vectors = np.linalg.eigh(arithmetic)
-    whitener = compose(vectors, values**-0.5)
-    root = compose(vectors, values**0.5)
+    traces = np.einsum("nii->n", covariances)
+    traces = np.maximum(traces, RANK_TOLERANCE * traces.max())  # a flat trial has a trace of 0
+    arithmetic = np.tensordot(1 / traces, covariances, 1) / len(covariances)
+    eigenvalues, eigenvectors = np.linalg.eigh(arithmetic)
+    whitener = compose(eigenvectors, eigenvalues**-0.5)
+    root = compose(eigenvectors, eigenvalues**0.5)
 
     stride = max(len(covariances) // _GUESS_SAMPLE_SIZE, 1)
     sample = covariances[::stride]
-    scales = powers[::stride, None, None]
+    scales = traces[::stride, None, None]
     summed_inverses = np.zeros((size, size))
     for chunk in chunks(sample):
         regularised = sample[chunk] / scales[chunk] + _GUESS_RIDGE * arithmetic
-        inverses = whitened_inverses(regularised, root)
+        inverses = whitened_inverses(regularised, root)  # root C^-1 root, or zeros on failure
         has_failed = ~inverses.any(axis=(1, 2))
         inverses[has_failed] = np.eye(size)
         summed_inverses += inverses.sum(axis=0, dtype=float)
-    inverse = whitener @ matrix_function(summed_inverses / len(sample), np.sqrt) @ whitener
-    return matrix_function(inverse, np.sqrt) * np.exp(-np.log(powers).mean() / 2)
+    # With the arithmetic mean A and the harmonic mean H, that average is A^1/2 H^-1 A^1/2. The
+    # inverse of their geodesic midpoint is A^-1/2 (A^1/2 H^-1 A^1/2)^1/2 A^-1/2.
+    inverse_midpoint = whitener @ matrix_function(summed_inverses / len(sample), np.sqrt) @ whitener
+    return matrix_function(inverse_midpoint, np.sqrt) * np.exp(-np.log(traces).mean() / 2)
 
 
 def _newton_step(
     hessian: Callable[[Array], Array], gradient: Array, accuracy: float = 1e-3
 ) -> Array:
     """Solve ``hessian(step) = gradient`` by conjugate gradients, to a relative accuracy."""
-    # The identity is an eigenvector of the Hessian, with eigenvalue 1.
+    # The Hessian maps the identity to itself, so the gradient's part along it is already solved.
     step = np.eye(len(gradient)) * np.trace(gradient) / len(gradient)
     residual = direction = gradient - step
-    error = np.vdot(residual, residual)
-    small_enough = max(error * accuracy**2, 1e-24)  # a residual of 1e-12 is only rounding
+    squared_residual = np.vdot(residual, residual)
+    small_enough = max(
+        squared_residual * accuracy**2, 1e-24
+    )  # a residual of 1e-12 is only rounding
     for _ in range(len(gradient)):
-        if error <= small_enough:
+        if squared_residual <= small_enough:
             break
-        curved = hessian(direction)
-        length = error / np.vdot(direction, curved)
+        hessian_direction = hessian(direction)
+        length = squared_residual / np.vdot(direction, hessian_direction)
         step = step + length * direction
-        residual = residual - length * curved
-        last_error = error
-        error = np.vdot(residual, residual)
-        direction = residual + error / last_error * direction
+        residual = residual - length * hessian_direction
+        last_squared_residual = squared_residual
+        squared_residual = np.vdot(residual, residual)
+        direction = residual + squared_residual / last_squared_residual * direction
     return (step + step.T) / 2
 
 
 def _take_step(whitener: Array, step: Array) -> tuple[Array, Array]:
     """Return the symmetric whitener after a step, and the step's rotation of the tangent space."""
+    # `moved` whitens the new mean, but is not symmetric. Its polar decomposition gives
+    # symmetric = rotation @ moved.
     moved = expm(-step / 2) @ whitener
     symmetric = matrix_function(moved.T @ moved, np.sqrt)
     return symmetric, np.linalg.solve(moved.T, symmetric).T

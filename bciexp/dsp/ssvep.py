@@ -40,8 +40,9 @@ def flicker_bases(
     angles = 2 * np.pi * hertz * np.arange(n_samples) / sfreq
     is_valid = hertz < sfreq / 2
     waves = centred(np.hstack([np.sin(angles) * is_valid, np.cos(angles) * is_valid]))
-    directions, gains = whitening(waves @ waves.mT)
-    return np.asarray(waves.mT @ (directions * gains[:, None]))
+    # Orthonormalise the waves by whitening. A gain is eigenvalue^-1/2, or 0 for an eigenvalue of 0.
+    eigenvectors, gains = whitening(waves @ waves.mT)
+    return np.asarray(waves.mT @ (eigenvectors * gains[:, None]))
 
 
 def canonical_correlations(trials: AnyArray, bases: AnyArray) -> AnyArray:
@@ -50,12 +51,15 @@ def canonical_correlations(trials: AnyArray, bases: AnyArray) -> AnyArray:
     This is the CCA of Lin, Zhang, Wu and Gao (2006). From ``trials`` (..., n_channels, n_samples)
     to (..., n_frequencies).
     """
-    xp = namespace(trials)
+    # For signals X and an orthonormal basis B, the squared canonical correlations are the
+    # eigenvalues of MᵀM, where M = L⁻¹ X B (`overlaps`) and L is the Cholesky factor of X Xᵀ.
+    xp = namespace(trials)  # NumPy or torch
     signals = centred(trials)
     scatter = signals @ signals.mT
     tiny = xp.finfo(trials.dtype).tiny ** 0.25  # so that its square is still far from underflow
     # A small ridge handles rank-deficient trials, and keeps torch's gradients finite.
     ridge = (rank_tolerance(scatter) * trace(scatter) + tiny**2) * identity(scatter)
+    # All bases side by side need one solve. `overlaps` has an axis of frequencies again.
     products = signals @ xp.moveaxis(bases, 0, 1).reshape(bases.shape[1], -1)
     whitened = xp.linalg.solve(xp.linalg.cholesky(scatter + ridge), products)
     overlaps = xp.moveaxis(whitened.reshape(*whitened.shape[:-1], len(bases), -1), -2, -3)
@@ -92,7 +96,8 @@ def harmonic_spectra(
     waves, is_noise = _waves(n_samples, sfreq, tuple(hertz), width)
     amplitudes = centred(trials) @ waves
     amplitudes = amplitudes.reshape(n_trials, n_channels, len(hertz), -1).swapaxes(1, 2)
-    # Each neighbour has two waves (cosine and sine), hence the factor 2 in this mean.
+    # The mean is over neighbours, and each has two waves (cosine and sine), hence the factor 2.
+    # The weights are square roots because the product below applies them twice.
     weights = np.sqrt(2 * is_noise / is_noise.sum(axis=1, keepdims=True))
     neighbours = amplitudes * weights[:, None]
     return amplitudes[..., :2], neighbours @ neighbours.mT
@@ -121,7 +126,7 @@ def _waves(
     steps = np.arange(1, n_neighbours + 1)
     frequencies = np.add.outer(hertz, spacing * np.concatenate([[0], steps, -steps]))
     is_noise = (frequencies > spacing / 2) & (frequencies < (sfreq - spacing) / 2)
-    is_noise[:, 0] = False
+    is_noise[:, 0] = False  # column 0 is the frequency itself
     angles = 2 * np.pi / sfreq * np.multiply.outer(np.arange(length), frequencies)
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(length, -1)
     return waves, is_noise.repeat(2, axis=1)
@@ -130,10 +135,11 @@ def _waves(
 def response_powers(trials: Array, hertz: Array, sfreq: float) -> tuple[float, float]:
     """Return the phase-locked power and the total power of the response to flicker.
 
-    The locked power is the mean product of two different trials of one frequency, whose expected
-    value is 0 if their phases are random. The total power is the excess of those trials over the
-    other trials at that frequency. Both cover two harmonics, and are relative to the noise. A
-    frequency is skipped unless it has at least two trials, and other trials exist.
+    Take the trials that show one flicker frequency. Their locked power is the mean product of the
+    Fourier coefficients of two different trials, which is 0 on average if the phases are random.
+    Their total power is their mean power at that frequency, minus the other trials'. Both powers
+    cover two harmonics, are relative to the noise, and are summed over the frequencies. A frequency
+    is skipped unless it has at least two trials, and other trials exist.
 
     Parameters
     ----------
@@ -142,19 +148,20 @@ def response_powers(trials: Array, hertz: Array, sfreq: float) -> tuple[float, f
     """
     locked = total = 0.0
     for frequency in np.unique(hertz[hertz > 0]):
-        is_shown = hertz == frequency
-        count = int(is_shown.sum())
+        has_frequency = hertz == frequency
+        count = int(has_frequency.sum())
         harmonics = [n * frequency for n in (1, 2) if n * frequency < sfreq / 2]
         if not (1 < count < len(trials) and harmonics):
             continue
-        _, noise = harmonic_spectra(trials[is_shown], sfreq, harmonics, _NOISE_WIDTH_HZ)
+        # The noise comes from this frequency's trials, and the signal from all trials.
+        _, noise = harmonic_spectra(trials[has_frequency], sfreq, harmonics, _NOISE_WIDTH_HZ)
         signal, _ = harmonic_spectra(trials, sfreq, harmonics, width=0)
         whitened = inverse_sqrt(noise.mean(axis=0)) @ signal
         powers = (whitened**2).sum(axis=(1, 2, 3))
         # The square of a sum, minus the squares, is the sum of the products of all pairs.
-        products = np.sum(whitened[is_shown].sum(axis=0) ** 2) - powers[is_shown].sum()
+        products = np.sum(whitened[has_frequency].sum(axis=0) ** 2) - powers[has_frequency].sum()
         locked += products / (count * (count - 1))
-        total += powers[is_shown].mean() - powers[~is_shown].mean()
+        total += powers[has_frequency].mean() - powers[~has_frequency].mean()
     return float(locked), float(total)
 
 
@@ -168,6 +175,7 @@ def task_related_filter(trials: Array) -> Array:
     average = signals.mean(axis=0)
     locked = average @ average.T
     total = (signals @ signals.mT).mean(axis=0)
+    # Solve locked w = λ total w. The last filter has the largest λ, and a summed power of 1.
     _, filters = contrast(locked, total - locked)
     return np.asarray(filters[:, -1] * trials.shape[-1] ** 0.5)
 
@@ -196,11 +204,12 @@ def extended_cca(trials: Array, template: Array, basis: Array) -> Array:
     """
     trials = centred(trials)
     template = centred(template)
+    # `a_to_b` is the spatial filter of a that correlates best with b.
     trial_to_waves = _canonical_filter(trials, basis.T)[:, None]
     trial_to_template = _canonical_filter(trials, template)[:, None]
     template_to_waves = _canonical_filter(template, basis.T)[None]
-    mixed = (trial_to_waves @ trials)[:, 0]
-    correlations = [correlation(mixed, mixed @ basis @ basis.T)]
+    filtered = (trial_to_waves @ trials)[:, 0]
+    correlations = [correlation(filtered, filtered @ basis @ basis.T)]
     for spatial_filter in (trial_to_waves, trial_to_template, template_to_waves):
         correlations.append(correlation(spatial_filter @ trials, spatial_filter @ template)[:, 0])
     return np.asarray((np.array(correlations) * np.abs(correlations)).sum(axis=0))
@@ -231,7 +240,7 @@ def with_delayed_copies(trials: Array, n_delays: int) -> Array:
 
 
 def with_projection(signals: Array, basis: Array) -> Array:
-    """Concatenate signals (..., n_samples), in time, with their projection onto ``basis``."""
+    """Append to signals (..., n_samples) their projection onto ``basis``, as TDCA does."""
     return centred(np.concatenate([signals, signals @ basis @ basis.T], axis=-1))
 
 
@@ -243,14 +252,14 @@ def discriminant_filters(trials_by_class: Iterable[Array], count: int) -> tuple[
     n_samples).
     """
     means = []
-    sizes = []
+    class_sizes = []
     within = np.zeros(1)  # broadcasts to (n_channels, n_channels)
     for trials in trials_by_class:
         means.append(trials.mean(axis=0))
-        sizes.append(len(trials))
+        class_sizes.append(len(trials))
         within = within + np.tensordot(trials - means[-1], trials - means[-1], ((0, 2), (0, 2)))
-    deviations = np.array(means) - np.average(means, axis=0, weights=sizes)
-    between = np.tensordot(sizes, deviations @ deviations.mT, 1)
-    _, all_filters = contrast(between, within)
+    deviations = np.array(means) - np.average(means, axis=0, weights=class_sizes)
+    between = np.tensordot(class_sizes, deviations @ deviations.mT, 1)
+    _, all_filters = contrast(between, within)  # generalised eigenvectors, in columns, best last
     filters = all_filters.T[::-1][:count]
     return filters, filters @ np.array(means)

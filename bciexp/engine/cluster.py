@@ -42,13 +42,14 @@ _log = logging.getLogger("bciexp")
 class Cluster(Pool):
     """Maps functions over items on a Dask cluster, which repeats the calls of a worker that dies.
 
-    ``address`` is the scheduler's, or the path of its ``.json`` file.
+    ``address`` is the scheduler's, or the path of its ``.json`` file. `map` yields each item's
+    index with ``function(context, item)``, as the calls finish. All calls share the ``context``.
     """
 
     is_local = False
 
     def __init__(self, address: str) -> None:
-        super().__init__(jobs=0)
+        super().__init__(jobs=0)  # the workers are counted on connecting
         self._address = address
         self._last_check = self._last_working = time.monotonic()
         self._has_warned_of_pause = False
@@ -69,7 +70,7 @@ class Cluster(Pool):
             raise BciexpError(
                 f"{without_secrets(cause)}. Start one, or check --scheduler"
             ) from None
-        self.jobs = len(self._client.nthreads())
+        self.jobs = len(self._client.nthreads())  # one entry for each worker
         if not self.jobs:
             _log.info("The Dask scheduler has no worker yet. The work starts when one joins")
         return self
@@ -86,9 +87,9 @@ class Cluster(Pool):
     ) -> Iterator[tuple[int, R]]:
         import distributed
 
-        packed = self._pack(context)
+        packed = self._pack(context)  # the pickled bytes (`content`), with an id (`token`)
         # The context is submitted as a task, not scattered, so that Dask can restore it if a worker
-        # dies. The task only calls `bytes` on it.
+        # dies. `bytes` serves as the identity function.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             context_future = self._client.submit(
@@ -101,19 +102,20 @@ class Cluster(Pool):
             # Dask delivers each event as (timestamp, line).
             self._client.subscribe_topic(topic, lambda stamped: arrivals.put(stamped[1]))
         addresses = list(self._worker_states())
-        index_of = {}
+        index_of_pending = {}
         for index, item in enumerate(items):
             call = _RemoteCall(function, index, item, packed.token, topic, addresses)
+            # Earlier items get a higher priority. pure=False stops Dask from merging equal calls.
             future = self._client.submit(_run, call, context_future, pure=False, priority=-index)
             future.add_done_callback(arrivals.put)
-            index_of[future] = index
+            index_of_pending[future] = index
 
         self._last_working = time.monotonic()
         try:
-            while index_of:
+            while index_of_pending:
                 arrival = self._next_arrival(arrivals)
                 if not isinstance(arrival, str):
-                    yield index_of.pop(arrival), arrival.result()
+                    yield index_of_pending.pop(arrival), arrival.result()
                 elif on_event:
                     on_event(*read_event_line(arrival))
         except (distributed.KilledWorker, CancelledError, ConnectionError) as error:
@@ -135,7 +137,7 @@ class Cluster(Pool):
         """Ask the scheduler for the state of each worker, by its address."""
         try:
             return dict(self._client.sync(self._client.scheduler.identity)["workers"])
-        except OSError:  # the scheduler has stopped, which the tasks report
+        except OSError:  # the scheduler has stopped, and the futures will raise that error
             return {}
 
     def _check_for_pauses(self) -> None:
@@ -149,7 +151,8 @@ class Cluster(Pool):
         paused_still_computing = any(
             worker["metrics"].get("task_counts", {}).get("executing") for worker in paused
         )
-        if not paused or len(paused) < len(workers) or paused_still_computing:
+        all_are_paused = bool(paused) and len(paused) == len(workers)
+        if not all_are_paused or paused_still_computing:
             self._last_working = self._last_check
         if not paused:
             return
@@ -165,7 +168,7 @@ class Cluster(Pool):
 
 
 class _RemoteCall(Generic[T, R]):
-    """One item of `Cluster.map`, with what its worker must know of the command.
+    """One item of `Cluster.map`, with what a worker needs in order to run it.
 
     It is a plain class because Dask would take a tuple or a dataclass apart, and rebuild it.
 
@@ -196,7 +199,7 @@ class _RemoteCall(Generic[T, R]):
 
 
 def _run(call: _RemoteCall[T, R], context_content: bytes) -> R:
-    """Make a call in a Dask worker."""
+    """Run one item in a Dask worker, and publish its progress events."""
     import distributed
 
     if code_version() != call.code_version:
@@ -207,7 +210,7 @@ def _run(call: _RemoteCall[T, R], context_content: bytes) -> R:
     worker = distributed.get_worker()
     host = worker.address.rpartition(":")[0]
     on_this_host = {address for address in call.addresses if address.startswith(f"{host}:")}
-    number = sorted(on_this_host | {worker.address}).index(worker.address)
+    rank_on_host = sorted(on_this_host | {worker.address}).index(worker.address)
 
     def publish(event: ProgressEvent) -> None:
         if call.topic:
@@ -216,5 +219,5 @@ def _run(call: _RemoteCall[T, R], context_content: bytes) -> R:
     with _one_at_a_time, one_thread(), listening(publish), ExitStack() as stack:
         if Path(call.working_folder).is_dir():  # so relative paths mean what they do to the user
             stack.enter_context(chdir(call.working_folder))
-        context = adopt_context(PackedContext(call.token, context_content), number)
+        context = adopt_context(PackedContext(call.token, context_content), rank_on_host)
         return call.function(context, call.item)

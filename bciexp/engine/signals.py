@@ -11,9 +11,10 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 @contextmanager
 def signals_blocked() -> Iterator[None]:
-    """Block the stop signals while worker processes are started, which inherit the signal mask.
+    """Block the stop signals while worker processes are started.
 
-    A new worker would otherwise handle a signal with its parent's handler, and print a traceback.
+    The workers inherit the signal mask. A new worker would otherwise handle a signal with its
+    parent's handler, and print a traceback.
     """
     with ExitStack() as stack:
         if os.name == "posix":
@@ -29,6 +30,7 @@ def handlers_delayed() -> Iterator[None]:
     A signal mask is not enough: it covers one thread, and Python runs the handler in the main
     thread even if another thread received the signal.
     """
+    # SIGHUP, sent when the terminal closes, exists only on POSIX.
     numbers = [*STOP_SIGNALS, signal.SIGHUP] if os.name == "posix" else list(STOP_SIGNALS)
     is_main_thread = threading.current_thread() is threading.main_thread()
     delayed: list[int] = []
@@ -40,6 +42,7 @@ def handlers_delayed() -> Iterator[None]:
         with ExitStack() as stack:
             for number in numbers:
                 handler = signal.getsignal(number)
+                # Only the main thread may set handlers. SIG_DFL and SIG_IGN raise nothing anyway.
                 if is_main_thread and callable(handler):
                     stack.callback(signal.signal, number, handler)
                     signal.signal(number, delay)

@@ -90,10 +90,15 @@ class Plan:
         )
 
     def model_split(self) -> Split:
-        """Return a split that trains on all trials. Its test set is only a sanity check."""
+        """Return the split for a final model, which trains on all trials.
+
+        It tests on the first subject's trials, which only checks that the model can predict.
+        """
         rows = np.arange(len(self.trials.table))
         _, first_rows = self.trials.by_subject(rows)[0]
-        return Split(0, rows, first_rows, self.splits[0].unit if self.splits else ())
+        # Inner splits hold out the same groups as the evaluation does, such as subjects.
+        held_out_unit = self.splits[0].unit if self.splits else ()
+        return Split(fold=0, train=rows, test=first_rows, unit=held_out_unit)
 
     def search_splits(self, purpose: Purpose) -> list[Split]:
         """Return the inner splits of the hyperparameter searches, or raise `SettingError`.
@@ -103,7 +108,8 @@ class Plan:
         table, tuning, seed = self.trials.table, self.experiment.tuning, self.experiment.seed
         if purpose == "run":
             return nested_splits(table, self.splits, tuning.inner_folds, seed)
-        # A condition is a variant of the evaluation, such as a class pair or a training size.
+        # A condition is a variant of the evaluation, such as a class pair or a training size. One
+        # search cannot serve several variants, unless they differ only in calibration trials.
         if self.splits[0].condition.keys() - {CALIBRATION_TRIALS}:
             raise SettingError(
                 "a search over all the data needs one set of classes and of trials, not pairs, a "
@@ -126,7 +132,7 @@ class Plan:
                 n_trials=int(n_trials[entry.dataset.name]),
                 window=list(entry.window or ()),
             )
-            for entry in experiment.others
+            for entry in experiment.others  # the training datasets of `cross_dataset`
         }
         git_commit, git_dirty = _git_state()
         return Record(
@@ -179,27 +185,28 @@ def _checked_plan(
     experiment: Experiment, trials: Trials, purpose: Purpose, *, may_skip: bool
 ) -> Plan:
     """Make one dataset's plan, or raise one `SettingError` with all that cannot work."""
+    # `problems.under(key)` catches a SettingError, and records it for that section of the file.
     problems = Problems()
     splits = []
-    # A model is fitted on everything, so it can do without the evaluation's folds.
+    # `bciexp fit` trains on all trials. Unless it tunes, it ignores a failure to make the folds.
     needs_splits = purpose != "fit" or bool(experiment.tuned)
     with problems.under("evaluation") if needs_splits else suppress(SettingError):
         require_evaluation_fits_data(experiment, trials)
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
-        splits = with_tidy_conditions(splits)
+        splits = with_tidy_conditions(splits)  # gives all splits the same condition columns
     findings = [*trials.findings, *experiment.findings]
     plan = Plan(experiment, trials, splits, findings)
 
-    fitted_splits = []  # the splits that this command fits pipelines on
+    splits_to_fit = []
     if purpose == "run" and splits:
-        fitted_splits = splits
+        splits_to_fit = splits
         with problems.under("evaluation"):
             require_tested_classes(trials, splits)
-        with problems.under("chosen_on"):
+        with problems.under("chosen_on"):  # the section in which `bciexp tune` lists its trials
             require_unseen_trials(experiment, trials, splits)
     if purpose == "fit":
-        fitted_splits = [plan.model_split()]
+        splits_to_fit = [plan.model_split()]
         with problems.under():
             require_scored_model(experiment, trials, splits)
     search_splits = []
@@ -208,24 +215,24 @@ def _checked_plan(
             search_splits = plan.search_splits(purpose)
 
     checker = PipelineChecker(experiment, trials, search_splits)
-    problems_by_pipeline = {}
+    problems_of_skipped = {}
     for pipeline in experiment.pipelines:
-        place = experiment.place_of[pipeline.name]
+        place = experiment.place_of[pipeline.name]  # its path of keys in the file
         with problems.under():
             try:
-                findings += checker.check(pipeline, place, fitted_splits)
+                findings += checker.check(pipeline, place, splits_to_fit)
                 if purpose != "fit":
-                    with under(*place):
+                    with under(*place):  # adds the path to an error, without catching it
                         require_unseen_dataset(pipeline, trials)
             except SettingError as error:
                 if not (may_skip or pipeline.name in experiment.optional):
                     raise
-                problems_by_pipeline[pipeline.name] = error.problems
+                problems_of_skipped[pipeline.name] = error.problems
     problems.raise_any()
-    experiment = without_pipelines(experiment, problems_by_pipeline)
+    experiment = without_pipelines(experiment, problems_of_skipped)
     require_some_pipeline(experiment)
 
-    if experiment.replay and purpose != "tune":
+    if experiment.replay and purpose != "tune":  # replay decodes runs as a simulated live stream
         # Trials from files of epochs have no time within a run, so they cannot be replayed.
         is_epoched = bool(splits) and trials.table["time"].iloc[splits[0].test].isna().all()
         if may_skip and is_epoched:
@@ -233,14 +240,16 @@ def _checked_plan(
             text = "Nothing is replayed, as the test trials are stored cut"
             findings.append(Finding("not_replayed", text, "remark"))
         else:
-            findings += check_replay(experiment, trials, fitted_splits, tests=purpose == "run")
+            findings += check_replay(experiment, trials, splits_to_fit, tests=purpose == "run")
     findings += design_findings(experiment, trials, splits)
-    return replace(plan, experiment=experiment, findings=list(dict.fromkeys(findings)))
+    unique_findings = list(dict.fromkeys(findings))
+    return replace(plan, experiment=experiment, findings=unique_findings)
 
 
 def _git_state() -> tuple[str | None, bool | None]:
     """Return the commit of the working directory, or else of bciexp, and whether it is dirty."""
     checkout = Path(__file__).parents[2]
+    # Excluding all tags makes git print "<hash>" or "<hash>-dirty".
     command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
     folders = [Path.cwd(), checkout] if (checkout / ".git").exists() else [Path.cwd()]
     for folder in folders:

@@ -87,12 +87,13 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
     # The exit stack keeps the MLflow tracker open after the workers stop, as runs are logged last.
     with ExitStack() as exit_stack:
         with launched(source, options, "tune") as launch, opened_cache(options.resumes) as cache:
-            [plan] = launch.plans
+            [plan] = launch.plans  # tuning takes a single dataset
+            # The workload is what the workers share: the data, the pipelines and the cache.
             work = Workload(plan, cache, devices=launch.devices, resumes=options.resumes)
             record = plan.record()
             tasks = _study_tasks(plan, work)
             mlflow_runs = None
-            if options.store:
+            if options.store:  # the MLflow store, if tracking is on
                 tracker = Tracker(options.store, plan.experiment.name, resumes=options.resumes)
                 mlflow_runs = StudyRuns(exit_stack.enter_context(tracker), work, record, tasks)
             outcomes = run_studies(launch.pool, work, tasks, mlflow_runs)
@@ -109,7 +110,7 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
             findings=plan.warnings,
             experiment_files=_winner_files(plan, by_study),
         )
-        # Log only the findings from fitting. The others were logged before it began.
+        # Log only the warnings that arose during the search. The others were logged before it.
         log_findings(finding for finding in studies.findings if finding.kind in WORK_KINDS)
         for study, cause in studies.errors.items():
             _log.error(f"{study}: {cause}")
@@ -158,18 +159,21 @@ def _file_name(subject: Subject | None) -> str:
 
 
 def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, History]) -> str:
-    """Return the file with the pipelines whose studies all have a winner, or "" if none has."""
+    """Return an experiment file's text, with each search replaced by its winner.
+
+    A pipeline is left out if any of its studies failed. If no pipeline remains, the text is empty.
+    """
     experiment, trials = plan.experiment, plan.trials
     entries = {}
     for pipeline in experiment.pipelines:
-        studies = tuned_in(pipeline)
-        if studies and all(tuned.name in histories for tuned in studies):
-            chosen = with_winners(pipeline, {tuned: histories[tuned.name] for tuned in studies})
+        searched = tuned_in(pipeline)  # the pipeline itself, or the members of an ensemble
+        if searched and all(tuned.name in histories for tuned in searched):
+            chosen = with_winners(pipeline, {tuned: histories[tuned.name] for tuned in searched})
             entries[pipeline.name] = runnable_entry(chosen, experiment.paradigm)
     if not entries:
         return ""
 
-    subjects = list(trials.rows)
+    subjects = list(trials.rows)  # `rows` maps each subject to their rows of the trial table
     searched_rows = trained_rows(plan.splits)
     if subject is not None:
         subjects = [subject]
@@ -179,7 +183,7 @@ def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, Hi
         # A new name keeps its MLflow runs apart from the held-out scores of the search.
         name=f"{experiment.name[:_MAX_NAME_PREFIX]}-best",
         tuning=None,
-        published=None,
+        published=None,  # drops the comparison with published scores
         # Hashes of the tuning trials, so that `bciexp run` can refuse to test on them.
         chosen_on=experiment.chosen_on + search_marks(trials, searched_rows),
     )

@@ -1,7 +1,7 @@
 """Figures of the raw recordings: an excerpt of signal, the spectra, the cues and the channels.
 
-A run ``is_cut`` if its file holds separate epochs, and no continuous signal. A channel's *size* is
-its amplitude: the standard deviation within a second.
+A run ``is_cut`` if its file holds separate epochs, and no continuous signal. In imported names, a
+channel's *size* is its amplitude: the standard deviation within a second.
 """
 
 from collections.abc import Sequence
@@ -33,9 +33,9 @@ _MOST_CLASSES_IN_LEGEND = 12
 _MOST_NAMED_SPECTRA = 8
 _MOST_TRACES = 12
 _MOST_TRACE_POINTS = 3000
-_LONGEST_STRETCH_S = 24
-_SHORTEST_STRETCH_S = 6
-_CUES_IN_STRETCH = 12
+_LONGEST_EXCERPT_S = 24
+_SHORTEST_EXCERPT_S = 6
+_CUES_IN_EXCERPT = 12
 _BEFORE_FIRST_CUE_S = 2
 _TRACE_SPACING = 8  # in typical channel amplitudes
 _HIGHEST_SHOWN_HZ = 100
@@ -65,7 +65,7 @@ def class_legend(figure: Figure, overview: Overview, further: Sequence[Line2D] =
         figure.legend(handles=[*lines, *further], loc="outside lower center", ncols=7)
 
 
-class _Stretch(NamedTuple):
+class _Excerpt(NamedTuple):
     """Some seconds of a run: ``signals`` (n_channels, n_samples), with their times and cues."""
 
     signals: Array
@@ -74,37 +74,39 @@ class _Stretch(NamedTuple):
     labels: list[str]
 
 
-def _stretch_at_first_cues(trials: Trials, subject: Subject) -> _Stretch:
+def _excerpt_at_first_cues(trials: Trials, subject: Subject) -> _Excerpt:
     """Take the start of a subject's first run. Separately stored epochs are concatenated."""
     sfreq = trials.layout.sfreq
-    summary = trials.summaries(subject)[0]
-    cue_numbers = trials.cue_numbers(subject)[0]
-    signals = butterworth(trials.first_run(subject), sfreq, DRIFT_HZ, None)
+    summary = trials.summaries(subject)[0]  # the first run's metadata
+    cue_numbers = trials.cue_numbers(subject)[0]  # the indices of its cues that became trials
+    signals = butterworth(trials.first_run(subject), sfreq, DRIFT_HZ, None)  # a high-pass
     cue_times = np.take(summary.cues, cue_numbers) / summary.sfreq
     if summary.is_cut:
         trial_s = signals.shape[-1] / sfreq
-        n_shown = max(int(_LONGEST_STRETCH_S / trial_s), 1)
+        n_shown = max(int(_LONGEST_EXCERPT_S / trial_s), 1)
         cue_numbers = cue_numbers[:n_shown]
         signals = np.hstack(list(signals[cue_numbers]))
         cue_times = cue_times[: len(cue_numbers)] + trial_s * np.arange(len(cue_numbers))
-    seconds: float = _LONGEST_STRETCH_S
+    # Show enough time for about _CUES_IN_EXCERPT cues, starting just before the first.
+    seconds: float = _LONGEST_EXCERPT_S
     if len(cue_times) > 1:
-        wanted_s = _CUES_IN_STRETCH * np.median(np.diff(cue_times))
-        seconds = min(seconds, max(wanted_s, _SHORTEST_STRETCH_S))
+        wanted_s = _CUES_IN_EXCERPT * np.median(np.diff(cue_times))
+        seconds = min(seconds, max(wanted_s, _SHORTEST_EXCERPT_S))
     latest_start = max(signals.shape[-1] - seconds * sfreq, 0)
     start = int(np.clip((cue_times.min() - _BEFORE_FIRST_CUE_S) * sfreq, 0, latest_start))
     signals = signals[:, start : start + round(seconds * sfreq)]
     times = (start + np.arange(signals.shape[-1])) / sfreq
-    return _Stretch(signals, times, cue_times, [summary.labels[number] for number in cue_numbers])
+    return _Excerpt(signals, times, cue_times, [summary.labels[number] for number in cue_numbers])
 
 
 def first_stretch(overview: Overview, title_suffix: str) -> Figure:
     """Draw some channels around the first cues of the first run, with only the drift removed."""
     trials, subject = overview.trials, overview.subjects[0].subject
-    signals, times, cue_times, labels = _stretch_at_first_cues(trials, subject)
+    signals, times, cue_times, labels = _excerpt_at_first_cues(trials, subject)
+    # Evenly spaced channels, or all of them if there are few.
     channels = np.unique(np.linspace(0, len(signals) - 1, _MOST_TRACES).astype(int))
-    size = typical_size(channel_sizes(signals, trials.layout.sfreq)) or 1
-    spacing = _nearest_round_number(_TRACE_SPACING * size)  # µV from one trace to the next
+    amplitude = typical_size(channel_sizes(signals, trials.layout.sfreq)) or 1  # 0 if flat
+    spacing = _nearest_round_number(_TRACE_SPACING * amplitude)  # µV from one trace to the next
     summary = trials.summaries(subject)[0]
     run = summary.run
     title = f"Subject {short(run.subject)}, session {short(run.session)}, run {short(run.run)}"
@@ -112,7 +114,7 @@ def first_stretch(overview: Overview, title_suffix: str) -> Figure:
     axes = figure.subplots()
     for row, channel in enumerate(channels):
         axes.plot(*_thinned(times, signals[channel] - row * spacing), color=INK, linewidth=0.45)
-    window_start, window_end = overview.shown.window
+    window_start, window_end = overview.shown.window  # the trials' window, shaded after each cue
     for cue, label in zip(cue_times, labels, strict=True):
         if times[0] <= cue <= times[-1]:
             colour = class_colour(trials.classes.index(label), len(trials.classes))
@@ -139,19 +141,19 @@ def first_stretch(overview: Overview, title_suffix: str) -> Figure:
 
 def _thinned(times: Array, trace: Array) -> tuple[Array, Array]:
     """Downsample to each block's minimum and maximum. Plain decimation would alias mains hum."""
-    step = 2 * len(trace) // _MOST_TRACE_POINTS  # each block gives two points
-    if step < 3:  # nothing would be saved
+    block_length = 2 * len(trace) // _MOST_TRACE_POINTS  # each block gives two points
+    if block_length < 3:  # blocks of one or two samples would save no points
         return times, trace
-    starts = np.arange(0, len(trace), step)
+    starts = np.arange(0, len(trace), block_length)
     lows, highs = np.minimum.reduceat(trace, starts), np.maximum.reduceat(trace, starts)
     return times[starts].repeat(2), np.column_stack([lows, highs]).ravel()
 
 
 def _draw_scale_bar(axes: Axes, microvolts: float) -> None:
-    beside = axes.get_yaxis_transform()  # x as a share of the panel's width, and y in µV
-    axes.plot([1.008] * 2, [-microvolts, 0], color=INK, lw=2.5, transform=beside, clip_on=False)
+    transform = axes.get_yaxis_transform()  # x as a share of the panel's width, and y in µV
+    axes.plot([1.008] * 2, [-microvolts, 0], color=INK, lw=2.5, transform=transform, clip_on=False)
     text = f"{microvolts:,.0f} µV" if microvolts >= 1 else f"{microvolts:.1g} µV"
-    axes.text(1.015, -microvolts / 2, text, transform=beside, va="center", fontweight="bold")
+    axes.text(1.015, -microvolts / 2, text, transform=transform, va="center", fontweight="bold")
 
 
 def _nearest_round_number(value: float) -> float:
@@ -166,9 +168,8 @@ def spectra(overview: Overview, title_suffix: str) -> Figure:
     highest_hz = min(_HIGHEST_SHOWN_HZ, _SHOWN_NYQUIST_SHARE * frequencies[-1])
     is_shown = (frequencies > 0) & (frequencies <= highest_hz)
     powers = [summary.spectra[:, is_shown] for summary in overview.subjects]
-    amplitudes = np.sqrt(
-        np.maximum(powers, _LEAST_POWER)
-    )  # (n_subjects, n_channels, n_frequencies)
+    # (n_subjects, n_channels, n_frequencies)
+    amplitudes = np.sqrt(np.maximum(powers, _LEAST_POWER))
     figure = new_figure(f"Spectra{title_suffix}", WIDTH, 3.3)
     panels = figure.subplots(1, 2 if len(amplitudes) > 1 else 1, sharey=True, squeeze=False)[0]
     by_channel = dict(zip(overview.channels, np.median(amplitudes, axis=0), strict=True))
@@ -200,14 +201,15 @@ def _draw_spectra(axes: Axes, title: str, hz: Array, lines: dict[Any, Array]) ->
 def trials_over_time(overview: Overview, title_suffix: str) -> Figure:
     """Draw a row for each subject, with their runs end to end and a tick for each trial."""
     trials = overview.trials
-    n_subjects = len(trials.rows)
+    n_subjects = len(trials.rows)  # `rows` is a mapping by subject
+    # In inches. A row grows with the classes, unless there are many subjects.
     row_height = min(0.09 * len(trials.classes) + 0.12, 0.8) if n_subjects < 30 else 0.16
     figure = new_figure(
         f"Trials over time{title_suffix}", WIDTH, 1.4 + max(row_height * n_subjects, 0.6)
     )
     axes = figure.subplots()
     for row, subject in enumerate(trials.rows):
-        _draw_subjects_trials(axes, trials, subject, row)
+        _draw_subject_row(axes, trials, subject, row)
     axes.set_yticks(range(n_subjects), [short(subject, 18) for subject in trials.rows])
     axes.set(ylim=(n_subjects - 0.5, -0.5), xlim=(0, None), ylabel="subject")
     axes.set_xlabel("minutes of recording; a grey line ends each run")
@@ -218,35 +220,38 @@ def trials_over_time(overview: Overview, title_suffix: str) -> Figure:
     return figure
 
 
-def _draw_subjects_trials(axes: Axes, trials: Trials, subject: Subject, row: int) -> None:
+def _draw_subject_row(axes: Axes, trials: Trials, subject: Subject, row: int) -> None:
     """Draw one subject's row. All times are in minutes from the start of their first run."""
     n_classes = len(trials.classes)
     times_by_class: list[list[float]] = [[] for _ in range(n_classes)]
     run_ends = []
     run_start = 0.0
-    for summary, numbers in zip(
+    for summary, cue_indices in zip(
         trials.summaries(subject), trials.cue_numbers(subject), strict=True
     ):
-        samples_a_minute = 60 * summary.sfreq
-        for number in numbers:
+        samples_per_minute = 60 * summary.sfreq
+        for cue_index in cue_indices:
             # For separately stored epochs, n_samples is the length of one epoch.
-            sample = number * summary.n_samples if summary.is_cut else summary.cues[number]
-            code = trials.classes.index(summary.labels[number])
-            times_by_class[code].append(run_start + sample / samples_a_minute)
-        breaks = [run_start + gap.sample / samples_a_minute for gap in summary.reading.breaks]
+            sample = cue_index * summary.n_samples if summary.is_cut else summary.cues[cue_index]
+            class_index = trials.classes.index(summary.labels[cue_index])
+            times_by_class[class_index].append(run_start + sample / samples_per_minute)
+        breaks = [run_start + gap.sample / samples_per_minute for gap in summary.reading.breaks]
         axes.plot(breaks, [row] * len(breaks), "x", color=INK, markersize=5, zorder=3)
-        run_start += summary.total_samples / samples_a_minute
+        run_start += summary.total_samples / samples_per_minute
         run_ends.append(run_start)
     axes.vlines(run_ends, row - 0.5, row + 0.5, color=FAINT, linewidth=0.8)
-    for code, times in enumerate(times_by_class):
+    for class_index, times in enumerate(times_by_class):
         # The classes share the middle 80% of the row's height.
-        top = row - 0.4 + 0.8 * code / n_classes
-        colour = class_colour(code, n_classes)
+        top = row - 0.4 + 0.8 * class_index / n_classes
+        colour = class_colour(class_index, n_classes)
         axes.vlines(times, top, top + 0.8 / n_classes, color=colour, linewidth=1)
 
 
 def channel_grid(overview: Overview, title_suffix: str) -> Figure:
-    """Draw a cell for each subject and channel, with its size relative to the subject's median."""
+    """Draw a cell for each subject and channel, with its amplitude over the subject's median.
+
+    A cross marks a channel that differs from the median by more than the factor ``ODD_SIZE``.
+    """
     ratios = overview.size_ratios
     figure = new_figure(f"The size of each channel{title_suffix}", WIDTH, 1.9 + 0.15 * len(ratios))
     axes = figure.subplots()

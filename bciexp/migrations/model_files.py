@@ -7,10 +7,10 @@ step that *adapts* to a new subject, such as an alignment, stores what it learne
 |---|---|
 | 1 | a flat list of steps, and a separate list of the alignments' whitening matrices |
 | 2 | branches, and a reference for any step that adapts |
-| 3 | a model adapts to the trials that it predicts only if their classes are mixed |
+| 3 | adapting to the predicted trials only if their classes are mixed; before, always |
 | 4 | an ``adaptation`` for each branch, and no optional keys |
 
-The reader finds a built-in class by its name alone, so a class that has moved needs nothing here.
+Loading finds a built-in class by its name alone, so moving a class needs no migration.
 """
 
 import io
@@ -34,6 +34,7 @@ def current_model(
     if stored_format <= 2:
         manifest = manifest | {"always_adapts": True}
     if stored_format <= 3:
+        # These keys were optional, so add their defaults.
         manifest = {"training": None, "n_labelled": 0} | manifest
         manifest = _pipeline_from_format_3(manifest, manifest["classes"])
     return manifest, parts
@@ -42,6 +43,7 @@ def current_model(
 def _from_format_1(
     manifest: dict[str, Any], parts: dict[str, bytes]
 ) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """Move each whitening matrix from the manifest into a part, as its step's reference."""
     steps = [dict(step) for step in manifest["steps"]]
     parts = dict(parts)
     for index, whitener in manifest["references"].items():
@@ -49,11 +51,14 @@ def _from_format_1(
         np.save(buffer, np.array(whitener, float), allow_pickle=False)
         name = f"step{index}/reference/whitener.npy"
         parts[name] = buffer.getvalue()
+        # The stored form of the dict {"whitener": array}, which points to that part.
         steps[int(index)]["reference"] = {"items": {"whitener": {"array": name}}}
-    # Format 1 recorded the steps before the covariance step as receiving covariances, which they
-    # did during the fit. In the saved pipeline they receive signals.
-    n_leading = next((i for i, step in enumerate(steps) if step["name"] in _COVARIANCE_STEPS), 0)
-    for step in steps[:n_leading]:
+    # A step's context names the kind of its input. Format 1 fitted the steps that precede the
+    # covariance step on covariances, and recorded that. A loaded model gives them signals.
+    n_before_covariance = next(
+        (i for i, step in enumerate(steps) if step["name"] in _COVARIANCE_STEPS), 0
+    )
+    for step in steps[:n_before_covariance]:
         if step.get("context", {}).get("kind") == "covariances":
             step["context"] = step["context"] | {"kind": "signals"}
     return manifest | {"steps": steps, "seed": 0}, parts
@@ -71,7 +76,8 @@ def _pipeline_from_format_3(stored: Mapping[str, Any], classes: Sequence[str]) -
     session = stored.get("session")  # the session that the model was calibrated on, if any
     adaptation = None
     if references or session is not None or any(branch["adaptation"] for branch in branches):
-        # A frozen adaptation keeps its references, whatever trials it sees later.
+        # A frozen adaptation keeps its references, whatever trials it sees later. A causal model
+        # goes on updating them, and a model of one session makes new ones for other sessions.
         is_frozen = session is None and not pipeline["causal"]
         adaptation = {"references": references, "session": session, "frozen": is_frozen}
     steps = [

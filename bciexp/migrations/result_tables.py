@@ -1,7 +1,7 @@
 """Result tables that an earlier release stored, in MLflow runs and in ``--out`` folders.
 
-The tables have only ever gained columns, so their format is still 1. Each column that an older run
-lacks is computed here from the run's other files.
+The tables have only ever gained columns, so there is no format version to compare. Each column that
+an older run lacks is computed here from the run's other files.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,7 +15,7 @@ import pandas as pd
 from bciexp.atomic import checksum
 
 _PROBABILITY_COLUMNS = ("brier", "calibration_error")
-_MTIME_TOLERANCE_S = 2  # copying a folder rewrites its files in any order
+_MTIME_TOLERANCE_S = 2  # in a copied folder, a table can be slightly newer than about.json
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ def current_run_tables(
     Parameters
     ----------
     tables : by name, with at least ``scores`` and ``summary``
-    traits : the pipeline's ``band``, ``window``, ``causal`` and ``family``
+    traits : the values for the summary columns ``band``, ``window``, ``causal`` and ``family``
     steps_param : the MLflow param ``steps``, which lists the pipeline's steps as text
     read_design : returns the run's ``trials.csv``, and the ``splits`` of its ``splits.json``
     """
@@ -61,7 +61,7 @@ def current_run_tables(
         tables["scores"], summary = with_probability_scores(
             tables["scores"], summary, tables.get("predictions"), formulas
         )
-    # In runs without `depends_on_seed`, only neural networks used a seed.
+    # Before the column `depends_on_seed` existed, only neural networks used a seed.
     later_columns = {**traits, "depends_on_seed": "network" in steps_param}
     missing = {name: value for name, value in later_columns.items() if name not in summary}
     return tables | {"summary": summary.assign(**missing)}
@@ -91,9 +91,11 @@ def with_probability_scores(
     if predictions is not None and _are_probabilities(predictions.filter(regex="^score_")):
 
         def brier_score(truth: np.ndarray, probabilities: np.ndarray) -> float:
+            # A class that the fold was not trained on has NaN scores.
             n_trained_classes = int(np.isfinite(probabilities[0]).sum())
             return formulas.brier_score(truth, probabilities, n_trained_classes)
 
+        # The Brier score is per fold. The calibration error pools all of a subject's folds.
         subject_keys = list(scores.columns.intersection(["subject", "seed"]))
         fold_keys = [*subject_keys, "split_id", "fold"]
         scores["brier"] = _scored_by_group(brier_score, predictions, scores[fold_keys])
@@ -101,6 +103,7 @@ def with_probability_scores(
             formulas.calibration_error, predictions, scores[subject_keys]
         )
     row = formulas.summary_row(scores)
+    # The prefixes also match derived columns, such as the bounds of an interval.
     new_columns = {name: row[name] for name in row if name.startswith(_PROBABILITY_COLUMNS)}
     return scores, summary.assign(**new_columns)
 
@@ -118,20 +121,22 @@ def _scored_by_group(
     by_key = {}
     for key, rows in predictions.groupby(list(keys.columns)):
         probabilities = rows.filter(regex="^score_")
+        # Each trial's true class, as the index of its column `score_<label>`.
         truth = probabilities.columns.get_indexer("score_" + rows["label"])
         by_key[key] = score(truth, probabilities.to_numpy(float))
     return [by_key.get(key, np.nan) for key in keys.itertuples(index=False)]
 
 
 def lists_its_tables(about: Mapping[str, Any]) -> bool:
-    """Say whether a folder's ``about.json`` has checksums of the tables, and one of itself."""
+    """Say whether ``about.json`` lists the tables' checksums. Only then does it have its own."""
     return "checksum" in about
 
 
 def unlisted_table_checksums(about_file: Path, names: Iterable[str]) -> dict[str, str]:
     """Compute the checksums of the tables beside an ``about.json`` that does not list them.
 
-    A table that is newer than that file counts as edited, and is left out.
+    The checksums mark the files that bciexp wrote. A table that is newer than ``about.json`` counts
+    as edited by the user, and is left out.
     """
     latest_unedited_mtime = about_file.stat().st_mtime + _MTIME_TOLERANCE_S
     checksums = {}

@@ -26,11 +26,11 @@ from bciexp.steps import STEPS
 Parts = dict[str, bytes]
 """The contents of a model file's zip members other than ``model.json``, by name."""
 
-_TORCH_MODULES = "bciexp.neural.modules"
+_TORCH_MODULES = "bciexp.neural.modules"  # the package of our `nn.Module` classes
 _STEP_PACKAGES = ("bciexp.steps", "bciexp.neural")
 
 # Name prefixes of trusted helper classes. They hold data, and run no code when they are rebuilt.
-_PARTS_OF_ESTIMATORS = (
+_TRUSTED_HELPER_PREFIXES = (
     "sklearn._loss.",
     "sklearn.calibration._CalibratedClassifier",
     "sklearn.cluster._bisect_k_means._BisectingTree",
@@ -48,7 +48,7 @@ _PARTS_OF_ESTIMATORS = (
 )
 # Name prefixes of trusted functions. Loading a model runs it once, so list only functions that
 # compute numbers from arrays and have no side effects.
-_FUNCTIONS = (
+_TRUSTED_FUNCTION_PREFIXES = (
     "pyriemann.geometry.",
     "sklearn.cluster._kmeans._kmeans_single_",
     "sklearn.feature_selection._mutual_info.",
@@ -56,7 +56,7 @@ _FUNCTIONS = (
     "sklearn.metrics._classification.",
     "sklearn.metrics._ranking.",
 )
-_OTHER_NAMES = (
+_TRUSTED_NAMES = (
     "functools.partial",  # whose function must be trusted too
     "numpy.dtype",
     "numpy.mean",
@@ -66,7 +66,7 @@ _OTHER_NAMES = (
 
 
 def encoded(value: Any, path: str, parts: Parts) -> dict[str, Any]:
-    """Turn a value into JSON. What JSON cannot hold is added to ``parts``, below ``path``."""
+    """Turn a value into JSON. What JSON cannot hold goes into ``parts``, named by ``path``."""
     if is_json(value):
         return {"value": value}
     if isinstance(value, Mapping):
@@ -89,7 +89,7 @@ def encoded(value: Any, path: str, parts: Parts) -> dict[str, Any]:
 
 
 def decoded(stored: Mapping[str, Any], parts: Parts, handed_in: Collection[str] = ()) -> Any:
-    """Rebuild an `encoded` value. ``handed_in`` names the classes that the user has passed."""
+    """Rebuild an `encoded` value. ``handed_in`` has the `portable_name` of each user's class."""
     if "value" in stored:
         return stored["value"]
     if "items" in stored:
@@ -99,7 +99,7 @@ def decoded(stored: Mapping[str, Any], parts: Parts, handed_in: Collection[str] 
     import skops.io
 
     archive = _with_current_modules(parts[stored["skops"]])
-    names = skops.io.get_untrusted_types(data=archive)
+    names = skops.io.get_untrusted_types(data=archive)  # those that skops does not trust itself
     unknown = [name for name in names if not (portable_name(name) in handed_in or is_trusted(name))]
     if unknown:
         raise needs_code(sorted(unknown))
@@ -116,21 +116,24 @@ def needs_code(names: list[str]) -> BciexpError:
 
 def is_trusted(name: str) -> bool:
     """Tell whether a model file may name this class or function without the user passing it."""
-    if name in _OTHER_NAMES:
+    if name in _TRUSTED_NAMES:
         return True
     module, _, attribute = name.rpartition(".")
     is_ours = _built_in_package(module) is not None
-    if not (is_ours or in_packages(name)) or {"tests", "conftest"} & set(module.split(".")):
+    is_test_code = bool({"tests", "conftest"} & set(module.split(".")))
+    # Check the package before importing anything, as an import runs code. `in_packages` accepts
+    # a fixed list of libraries, such as scikit-learn.
+    if not (is_ours or in_packages(name)) or is_test_code:
         return False
     item = None
     with suppress(ImportError):
         item = getattr(import_module(module), attribute, None)
-    if getattr(item, "__module__", None) != module:  # the module has only imported it
+    if getattr(item, "__module__", None) != module:  # missing, or defined in another module
         return False
     if not isinstance(item, type):
-        return name.startswith(_FUNCTIONS)
+        return name.startswith(_TRUSTED_FUNCTION_PREFIXES)
     is_estimator = issubclass(item, Step if is_ours else BaseEstimator)
-    return is_estimator or name.startswith(_PARTS_OF_ESTIMATORS)
+    return is_estimator or name.startswith(_TRUSTED_HELPER_PREFIXES)
 
 
 def portable_name(name: str) -> str:
@@ -145,7 +148,7 @@ def portable_name(name: str) -> str:
 
 def _built_in_package(module: str) -> str | None:
     """Return the package of built-in classes that a module lies in, if any."""
-    packages = _TORCH_MODULES, *_STEP_PACKAGES
+    packages = _TORCH_MODULES, *_STEP_PACKAGES  # the first lies inside bciexp.neural
     return next((package for package in packages if f"{module}.".startswith(f"{package}.")), None)
 
 
@@ -182,7 +185,8 @@ def _relocated(node: dict[str, Any]) -> dict[str, Any]:
 def _unlink_request_owners(value: Any, seen: set[int]) -> None:
     """Replace the ``owner`` of each scikit-learn metadata request by the owner's class name.
 
-    skops cannot save the reference cycle, and the owner is used only in error messages.
+    An estimator and its request refer to each other, and skops cannot save that cycle. The owner is
+    used only in error messages. The whole of ``value`` is searched, and changed in place.
     """
     if id(value) in seen:
         return

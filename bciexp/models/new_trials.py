@@ -1,7 +1,7 @@
 """Converting a saved model's input to its channels and sampling rate, and validating it.
 
 The input is a `Recording` that `bciexp predict` has read, an array, or MNE's ``Epochs``. The result
-is `NewTrials`. `Decoder` is the base class of the model.
+is `NewTrials`. In the signatures, ``decoder`` is the saved model.
 
 The checks prevent confident but wrong labels. An *adapting* step centres a person's trials on a
 *reference*, such as their mean covariance, which is biased if they are few or mostly of one class.
@@ -35,12 +35,12 @@ _log = logging.getLogger("bciexp")
 _KEYWORDS = ("channels", "sfreq", "tmin", "session")
 
 _FEWEST_TO_ADAPT = 8  # trials
-_MOST_OF_ONE_CLASS = 0.75  # the largest fraction of one class in trials that are safe to adapt to
+_MAX_CLASS_SHARE = 0.75  # the largest fraction of one class in trials that are safe to adapt to
 _NEARLY_ALL = 0.9  # the fraction of equal predictions that gives a warning
 
 
 class NewTrials(NamedTuple):
-    """One person's trials, and their true classes, with "" where unknown."""
+    """One person's trials (``rows``), and their true classes, with "" where unknown."""
 
     rows: Rows
     labels: Sequence[str]
@@ -61,38 +61,42 @@ def trials_from_python(
     is_mne_object = hasattr(X, "get_channel_types")
     if not is_mne_object:
         recording = _array_recording(decoder, np.asarray(X, float), stored, **array_keywords)
-    elif array_keywords or not hasattr(X, "event_id"):
+    elif array_keywords or not hasattr(X, "event_id"):  # only Epochs have `event_id`
         raise DataError("of MNE's objects a model takes Epochs, and then no keywords but session")
     else:
         recording = mne_recording(X, decoder.channels)
     session = keywords.get("session")
     if session is None:
         session = decoder.fitted.usual_session
-    runs = _by_session(matched_run(decoder, "X", recording), session)
+    matched = matched_run(decoder, name="X", recording=recording)
+    runs = _by_session(matched, session)
     return NewTrials(new_rows(decoder, runs), recording.labels)
 
 
 def matched_run(decoder: Decoder, name: object, recording: Recording) -> CuedRun:
     """Convert a recording to the training channels and rate. ``name`` is for messages.
 
-    The channels that the decoder does not need are left at zero.
+    The result has all the training data's channels (``decoder.layout.channels``). Only those that
+    the pipeline uses (``decoder.channels``) are filled in, and the others are zero.
     """
     is_epoched = recording.signals.ndim == 3
-    if is_epoched and (steps := decoder.fitted.whole_run_steps()):
+    if is_epoched and (
+        steps := decoder.fitted.whole_run_steps()
+    ):  # their output depends on the run
         _log.warning(
             f"{listing(steps)} was scored on whole runs, and takes no calibration. On cut "
             "trials, its labels may be worse than that score. Use `predict` on recordings"
         )
-    channel_rows = matched_channels(name, decoder.channels, recording.channels)
+    used_indices = matched_channels(name, decoder.channels, recording.channels)
     require_rate(name, recording.sfreq, decoder)
     _require_whole_windows(decoder, name, recording)
-    needed = np.asarray(recording.signals, float)[..., channel_rows, :]
-    if not np.isfinite(needed).all():
+    used_signals = np.asarray(recording.signals, float)[..., used_indices, :]
+    if not np.isfinite(used_signals).all():
         raise DataError(f"{name} has missing or infinite values. Repair them")
-    needed = resample(needed, recording.sfreq, decoder.sfreq, causal=decoder.causal)
+    used_signals = resample(used_signals, recording.sfreq, decoder.sfreq, causal=decoder.causal)
     trained_channels = decoder.layout.channels
-    signals = np.zeros((*needed.shape[:-2], len(trained_channels), needed.shape[-1]))
-    signals[..., channel_indices(decoder.channels, trained_channels), :] = needed
+    signals = np.zeros((*used_signals.shape[:-2], len(trained_channels), used_signals.shape[-1]))
+    signals[..., channel_indices(decoder.channels, trained_channels), :] = used_signals
     return CuedRun(signals, recording.cues, recording.sfreq)
 
 
@@ -134,26 +138,27 @@ def _array_recording(
     elif stored and (stored.n_samples, stored.sfreq) == (n_samples, sfreq):
         cue = stored.cue
     elif n_samples <= len(span) + 1:  # MNE's epochs include the sample at tmax
-        cue = -span.start
+        cue = -span.start  # X is taken to be exactly the model's window
     else:
         cause = f"X has {n_samples} samples, and the window {len(span)}"
         raise DataError(f"{cause}. Pass its tmin, and its sfreq if not {sfreq:g}")
     return Recording(X, sfreq, list(map(str, channels)), [cue] * len(X), [""] * len(X))
 
 
-def _by_session(cut: CuedRun, session: Any) -> list[CuedRun]:
+def _by_session(epochs: CuedRun, session: Any) -> list[CuedRun]:
     """Split epoched trials into runs, one for each group of consecutive trials of one session."""
     names = np.asarray(session, object)
-    n_trials = len(cut.cues)
+    n_trials = len(epochs.cues)
     if names.shape not in ((), (n_trials,)):
         cause = f"session has the shape {names.shape}"
         raise DataError(f"{cause}. Give one name, or one for each of {n_trials} trials")
     runs = []
     start = 0
-    for name, stretch in groupby(np.broadcast_to(names, n_trials)):
-        stop = start + len(list(stretch))
-        signals, cues = cut.signals[start:stop], cut.cues[start:stop]
-        runs.append(CuedRun(signals, cues, cut.cue_sfreq, name, trials=range(start + 1, stop + 1)))
+    for name, group in groupby(np.broadcast_to(names, n_trials)):
+        stop = start + len(list(group))
+        signals, cues = epochs.signals[start:stop], epochs.cues[start:stop]
+        numbers = range(start + 1, stop + 1)  # the trials' positions in X, from 1
+        runs.append(CuedRun(signals, cues, epochs.cue_sfreq, name, trials=numbers))
         start = stop
     return runs
 
@@ -174,15 +179,15 @@ def classes_take_turns(decoder: Decoder, trials: NewTrials, *, is_erp: bool) -> 
     classes. No class may dominate, except in an ERP paradigm, where one always does.
     """
     if not set(trials.labels) <= set(decoder.classes):
-        return False
-    most_of_one = 1 if is_erp else _MOST_OF_ONE_CLASS
+        return False  # some trial's class is unknown
+    max_class_share = 1 if is_erp else _MAX_CLASS_SHARE
     by_session = decoder.fitted.pipeline.adapts_by_session
     for rows in trials.rows.by_session() if by_session else [trials.rows]:
         labels = np.asarray(trials.labels)[rows.index[rows.in_time_order()]]
         if any(len(set(half)) < 2 for half in np.array_split(labels, 2)):
             return False
         _, class_counts = np.unique(labels, return_counts=True)
-        if class_counts.max() > most_of_one * len(labels):
+        if class_counts.max() > max_class_share * len(labels):
             return False
     return True
 
@@ -210,12 +215,15 @@ def require_several_classes(calibration: NewTrials, classes: Sequence[str]) -> N
 
 def require_enough_for_new_references(fitted: FittedPipeline, rows: Rows) -> None:
     """Require enough trials wherever a reference will be made from these trials alone."""
+    # `fitted.session` is the session that the model was calibrated on. None and EVERY_SESSION both
+    # mean that its references apply to any session.
     knows_every_session = fitted.is_calibrated and fitted.session in (None, EVERY_SESSION)
     if knows_every_session or not fitted.adapts:
         return
     if fitted.pipeline.adapts_by_session:
         for session_rows in rows.by_session():
-            if str(session_rows.fact("session")[0]) != fitted.session:
+            session = str(session_rows.fact("session")[0])
+            if session != fitted.session:
                 require_enough_to_adapt(fitted.pipeline, len(session_rows), "session")
     elif not fitted.is_calibrated:
         require_enough_to_adapt(fitted.pipeline, len(rows), "subject")
@@ -232,7 +240,7 @@ def require_enough_to_adapt(pipeline: Pipeline, n_trials: int, unit: str) -> Non
 
 
 def warn_if_few_to_adapt(pipeline: Pipeline, n_trials: int) -> None:
-    """Warn of a noisy reference, unless all the adapting steps are made for few trials."""
+    """Warn of a noisy reference, unless every adapting step can work from a single trial."""
     adapting = [step for step in pipeline.all_steps if step.scope in ("subject", "session")]
     suits_few = all(
         step.is_ours and getattr(step.source, "takes_one_trial", False) for step in adapting

@@ -57,11 +57,12 @@ def update_statistics(
     def pool_with_batch(layer: nn.BatchNorm1d, inputs: tuple[Tensor, ...]) -> None:
         """Merge the batch's mean and variance into the layer's running statistics."""
         assert layer.running_mean is not None and layer.running_var is not None
-        by_channel = inputs[0].transpose(0, 1).flatten(1)
-        variance, mean = torch.var_mean(by_channel, dim=1, correction=0)
-        gap = mean - layer.running_mean
-        layer.running_var.lerp_(variance + (1 - batch_share) * gap**2, batch_share)
-        layer.running_mean.add_(batch_share * gap)
+        by_feature = inputs[0].transpose(0, 1).flatten(1)  # (n_features, everything else)
+        variance, mean = torch.var_mean(by_feature, dim=1, correction=0)
+        # With s = batch_share, the pooled variance is (1 - s) old + s new + s (1 - s) shift².
+        shift = mean - layer.running_mean
+        layer.running_var.lerp_(variance + (1 - batch_share) * shift**2, batch_share)
+        layer.running_mean.add_(batch_share * shift)
 
     for layer in layers.values():
         layer.register_forward_pre_hook(pool_with_batch)
@@ -82,8 +83,8 @@ def lower_entropy(
     """After each trial, take one Adam step on the most recent trials, as in T-TIME.
 
     The loss makes each prediction more confident, while keeping the predicted classes diverse.
-    Each trial is (n_segments, ...), where segments are its windows or copies. The reference also
-    stores Adam's state and the recent trials.
+    Each trial is a tensor (n_segments, ...) of its sliding windows or augmented copies. Besides the
+    weights, the reference stores Adam's state (as ``exp_avg/<weight>`` etc.) and the recent trials.
     """
     adapted = adapted_copy(module, reference)
     weights = {name: weight for name, weight in adapted.named_parameters() if weight.requires_grad}
@@ -125,6 +126,7 @@ def _restore_adam(
 
 
 def _entropy_loss(module: nn.Module, batch: Tensor) -> Tensor:
+    """Return the predictions' mean entropy, minus the entropy of the mean prediction."""
     probabilities = (logits_of(module, batch) / _TEMPERATURE).softmax(dim=1)
     return _entropy(probabilities).mean() - _entropy(probabilities.mean(dim=0))
 

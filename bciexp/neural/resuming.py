@@ -24,9 +24,11 @@ def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
     """Seed Python, NumPy and torch, and restore the caller's random states afterwards."""
     python_state = random.getstate()
     numpy_state = np.random.get_state()  # noqa: NPY002
+    # Save the GPUs' random states only if CUDA is in use, as asking for them would initialise it.
     n_gpus = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
     with _deterministic_kernels(device), torch.random.fork_rng(devices=range(n_gpus)):
-        # torch.manual_seed seeds every device type, which is slower than a small prediction.
+        # torch.manual_seed seeds every device type, which takes longer than a small network needs
+        # to predict. So on the CPU, seed only the CPU's generator.
         if device == "cpu":
             torch.default_generator.manual_seed(seed)
         else:
@@ -83,10 +85,11 @@ def set_random_states(
 
 
 class TrainingCheckpoint:
-    """The saved state of one training, under ``key`` in the checkpoint store ``drafts``.
+    """The saved state of one training, under ``key`` in ``drafts``, a key-value store.
 
-    `clock` times the fit, and `credit` adds seconds to that clock. So the reported fit time
-    includes the training before an interruption, but excludes saving and loading.
+    The reported fit time is read from `clock`, and ``credit(seconds)`` moves that clock forwards or
+    back. It is moved so as to include the training before an interruption, and to exclude the time
+    spent on saving and loading.
     """
 
     def __init__(self, drafts: Drafts, key: str) -> None:

@@ -1,9 +1,9 @@
 """Filtering a stream chunk by chunk, and cutting windows from the filtered signal.
 
-A *chain* is a pipeline without branches, and its *recording steps* run on the continuous signal. On
-a stream, such a step runs as its `Step.streaming_form`, a filter that keeps state between chunks. A
-user's step without one is rerun on the recent past for each chunk. Either way, a user's step is
-first tested on noise, where chunked and whole-run output must agree.
+A pipeline's first steps, its *recording steps*, may run on the continuous signal before epoching.
+On a stream, such a step runs as its `Step.streaming_form`, a filter that keeps state between
+chunks. A user's step without one is rerun on the recent past for each chunk. Either way, a user's
+step is first tested on noise, where chunked and whole-run output must agree.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,20 +25,22 @@ from bciexp.steps.stream_filters import CausalFilter, Resampler
 HISTORY_S = 20.0
 """How much of the past a user's recording step is given, if it has no streaming form."""
 
-_ROUNDING = 1e-6  # the tolerance, relative to the largest output value
+_RELATIVE_TOLERANCE = 1e-6  # times the largest output value
 _SPARE_SAMPLES = 4  # kept beyond a window, as cues are rounded to the new rate
 _TEST_CHUNKS = (1, 7, 64, 2, 301)  # irregular chunk lengths for testing a streaming form
 _NOISE_SD_UV = 10  # a typical EEG amplitude
 
 
 class Preprocessor:
-    """Applies a chain's resampling, band-pass and recording steps to a stream without gaps.
+    """Applies a pipeline's resampling, band-pass and recording steps to a stream without gaps.
 
     Parameters
     ----------
-    rows : any one trial of this run. It supplies metadata, such as the subject, to steps that ask.
+    chain : a pipeline without branches
+    rows : any one trial of this run, which supplies the training data's layout, and metadata such
+        as the subject
     sfreq : the rate of the stream, which is resampled to the rate of training
-    kept_s : how long after its end a window can still be cut
+    kept_s : how many seconds of signal to keep beyond one window, for cutting a window late
 
     Attributes
     ----------
@@ -54,7 +56,8 @@ class Preprocessor:
             self._filters.append(
                 CausalFilter(butterworth_sections(layout.sfreq, *chain.band, BAND_ORDER))
             )
-        for recipe in chain.steps[: chain.n_continuous]:
+        recording_steps = chain.steps[: chain.n_continuous]
+        for recipe in recording_steps:  # a recipe is a step's class and settings
             call = Call(recipe, recipe.build(layout, seed), layout)
             stream_filter, layout = _filter_and_layout(call, rows)
             self._filters.append(stream_filter)
@@ -94,7 +97,8 @@ class Preprocessor:
 def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
     """Return a stream filter for a step, and its output layout. Raise if it cannot stream."""
     recipe, step = call.recipe, call.estimator
-    requested = recipe.facts - {"groups"}  # metadata; groups exist only during fitting
+    # Facts are the trial metadata that a step asks for. "groups" exists only during fitting.
+    requested = recipe.facts - {"groups"}
     facts = {name: rows.fact(name) for name in requested}
 
     def on_whole_run(signals: Array) -> Array:
@@ -102,10 +106,11 @@ def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
 
     if recipe.is_ours:  # built-in steps need no test
         streaming_form = step.streaming_form()
-        assert streaming_form or step.mixes_channels  # a mix of channels needs no past
+        # A spatial filter needs no past samples, so it can run on each chunk as on a whole run.
+        assert streaming_form or step.mixes_channels
         return streaming_form or on_whole_run, step.layout_after(call.layout)
 
-    # Ignore an inherited streaming form, as this class may have overridden transform.
+    # Ignore an inherited streaming form, as the class (`source`) may have overridden transform.
     has_form = recipe.is_step and "streaming_form" in vars(recipe.source)
     n_history = round(HISTORY_S * call.layout.sfreq)
     n_compared = max(round(call.layout.sfreq), 2)  # the last second
@@ -116,7 +121,8 @@ def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
         expected = on_whole_run(noise)
         streaming_form = step.streaming_form() if has_form else None
         if streaming_form:
-            fault = _streaming_fault(step.streaming_form(), noise, expected)  # on a spare filter
+            # Test a second filter, so that the returned one keeps its fresh state.
+            fault = _streaming_fault(step.streaming_form(), noise, expected)
         elif expected.shape[-1] != noise.shape[-1]:
             fault = "it changes the number of samples"
         else:
@@ -153,7 +159,7 @@ def _streaming_fault(stream_filter: StreamFilter, noise: Array, expected: Array)
 
 def _agree(first: Array, second: Array, whole: Array) -> bool:
     """Tell whether two outputs differ only by rounding, relative to the peak of ``whole``."""
-    tolerance = _ROUNDING * np.abs(whole).max()
+    tolerance = _RELATIVE_TOLERANCE * np.abs(whole).max()
     return first.shape == second.shape and bool(np.abs(first - second).max() <= tolerance)
 
 

@@ -61,14 +61,17 @@ def check_dataset(
         Finding("missing_files", f"{subjects_text(affected)}: runs for {absent} are missing")
         for absent, affected in subjects_by_absent_classes.items()
     ]
-    if any(summary.cue_numbers(classes) for summary in summaries):
+    has_trials = any(summary.cue_numbers(classes) for summary in summaries)
+    if has_trials:
         trials = assemble_trials(dataset, classes, summaries)
-        # The table replaces the lists of files and events, and damaged archives go into `faults`.
+        # Skip two kinds of finding: the table already counts the files and events (the inventory),
+        # and damaged archives go into `faults` below.
         shown_elsewhere = INVENTORY, DAMAGED_ARCHIVE
         findings += [finding for finding in trials.findings if finding.kind not in shown_elsewhere]
     if isinstance(dataset, FolderDataset):
         faults += map(str, dataset.damaged_archives())
-    return HealthCheck(_subject_table(summaries, classes), findings, list(dict.fromkeys(faults)))
+    unique_faults = list(dict.fromkeys(faults))
+    return HealthCheck(_subject_table(summaries, classes), findings, unique_faults)
 
 
 def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -> _SubjectCheck:
@@ -81,7 +84,7 @@ def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -
             errors_by_class[label] = str(error)
     if runs:
         faults = []
-        # PhysioNet's rest trials come from the other classes' runs, so do not report rest too.
+        # Rest has no files of its own in PhysioNet: its trials lie in the other classes' runs.
         classes_without_files = [label for label in errors_by_class if label != "rest"]
     else:
         faults = [next(iter(errors_by_class.values()), "")]  # no files at all: one error is enough
@@ -89,10 +92,11 @@ def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -
 
     summaries = []
     unreadable_files = []
-    for run in dict.fromkeys(runs):
+    for run in dict.fromkeys(runs):  # a run with several classes was listed for each
         try:
             summaries.append(summarise_run(dataset, run))
-            # A truncated text signal of the Berlin datasets still parses, so check its length.
+            # The Berlin BCI competition sets store signals as text (*_cnt.txt). A truncated text
+            # file still parses, so check its length.
             if isinstance(run.path, File) and run.path.parts[-1].endswith("_cnt.txt"):
                 _require_last_trial(summaries[-1], dataset)
         except DataError as error:
@@ -124,6 +128,7 @@ def _subject_table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> p
     rows = []
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
         runs = [summary for summary in summaries if summary.run.subject == subject]
+        # In a dropout, the recorder holds (repeats) its last value.
         n_dropout_samples = sum(summary.n_held for summary in runs)
         n_samples = sum(summary.total_samples for summary in runs)
         label_counts = Counter(label for summary in runs for label in summary.labels)

@@ -1,7 +1,7 @@
 """The data that passes from step to step: a `Block` of trials, and ways to join several.
 
 A step may turn a trial into several *segments*, such as sliding windows or noisy copies. The
-segments of a trial are consecutive rows of the block's array, and always stay together.
+segments of a trial are consecutive in the block's array, and always stay together.
 """
 
 from collections.abc import Iterable, Sequence
@@ -35,7 +35,8 @@ class Block:
     ----------
     data : (n_trials * n_segments, ...)
     layout : describes the other axes of ``data``: the kind of data, its channels and its rate
-    rows : which trials of the experiment these are; ``rows.index`` has their sorted numbers
+    rows : which trials these are, as rows of the experiment's trial table (not of ``data``).
+        ``rows.index`` has their sorted numbers, and ``rows.role`` says training or test.
     seconds : the time taken to compute ``data`` from raw samples, including the original time of
         any result that came from the cache
     """
@@ -48,14 +49,12 @@ class Block:
 
     @property
     def n_segments(self) -> int:
-        """The number of rows of ``data`` that each trial has."""
+        """The number of entries along the first axis of ``data`` that each trial has."""
         return len(self.data) // len(self.rows)
 
     def take(self, rows: Rows) -> "Block":
         """Select a subset of the trials. ``seconds`` is scaled in proportion."""
-        if len(rows) == len(
-            self.rows
-        ):  # the same trials, but their role (training, test) may differ
+        if len(rows) == len(self.rows):  # the same trials, though perhaps in another role
             return self if rows.role == self.rows.role else replace(self, rows=rows)
         positions = np.searchsorted(self.rows.index, rows.index)
         data = self.data[segment_rows(positions, self.n_segments)]
@@ -90,14 +89,14 @@ def gather(blocks: Iterable[Block], rows: Rows) -> Block:
     for block in blocks:
         if len(block.rows) == len(rows):  # one block has all the trials, so no copy is needed
             return block
-        if data is None:
+        if data is None:  # the first block decides the shape
             first = block
             data = np.empty((len(rows) * block.n_segments, *block.data.shape[1:]), block.data.dtype)
         require_alike(first, block)
         if block.data.dtype != data.dtype:
             data = data.astype(np.result_type(data, block.data))
-        target_rows = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
-        data[target_rows] = block.data
+        target_indices = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
+        data[target_indices] = block.data
         seconds += block.seconds
         findings.append(block.findings)
     assert data is not None
@@ -115,7 +114,7 @@ def require_alike(first: Block, other: Block) -> None:
 
 
 def side_by_side(blocks: Sequence[Block]) -> Block:
-    """Concatenate the features of the same trials from a union's parallel branches."""
+    """Concatenate the features of the same trials from the branches of a feature union."""
     for number, block in enumerate(blocks, 1):
         if block.data.ndim != 2:
             raise ValueError(
@@ -128,13 +127,15 @@ def side_by_side(blocks: Sequence[Block]) -> Block:
             "some of the union's branches are mirrored, and others are not. Mirror the same "
             "channels in all, or join whole pipelines with `ensemble`"
         )
-    counts = sorted({block.n_segments for block in blocks})
-    if len(counts) > 1:
+    segment_counts = sorted({block.n_segments for block in blocks})
+    if len(segment_counts) > 1:
         raise ValueError(
-            f"the union's branches make {' and '.join(map(str, counts))} segments of a "
+            f"the union's branches make {' and '.join(map(str, segment_counts))} segments of a "
             "trial. Give them the same number, or join whole pipelines with `ensemble`"
         )
     rows = blocks[0].rows
+    # `electrodes` are the recorded channels that a block's data came from. They become the joined
+    # block's `channels`, so it needs no separate record of its origin (`made_of`).
     channels = all_channels(rows.source.layout, [block.layout.electrodes for block in blocks])
     return Block(
         data=np.hstack([block.data for block in blocks]),

@@ -6,8 +6,8 @@ a feature union or a stacking ensemble has the joined output of its branches. Re
 the `Memo`, and ``pipeline.keys[n]`` is the hash of the first n steps.
 
 `Rows` selects trials, and `Training` adds their labels. A step's ``scope`` declares which trials
-one call may see, and it is *label-free* unless that is ``fitted``. An *adapting* step summarises a
-person's unlabelled trials in a *reference*. A *probe* tests a user's step for data leakage.
+one call may see, such as one ``trial`` or one ``subject``. Only steps with the scope ``fitted``
+learn from the training labels, and all others are *label-free*.
 """
 
 from dataclasses import dataclass, field, replace
@@ -32,7 +32,8 @@ from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import within
 
-# How many trials are probed. A label can stay the same by luck, so a classifier gets more.
+# A probe tests whether a user's step leaks data between test trials. These are the numbers of
+# trials that it tries. A label can stay the same by luck, so a classifier gets more.
 _TRANSFORMER_PROBES = 3
 _CLASSIFIER_PROBES = 8
 
@@ -56,7 +57,7 @@ class Walk:
     # Fitting
 
     def fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
-        """Fit a whole pipeline on the training trials that none of its steps rejects."""
+        """Fit a whole pipeline on the training trials that no step rejects as artefacts."""
         compute = partial(self._fit, pipeline, training)
         fitted = self.memo.fitted(pipeline, training, compute) if self.is_outer else compute()
         # The memo may have the same fit under another pipeline's name.
@@ -77,7 +78,7 @@ class Walk:
         self, pipeline: Pipeline, n: int, training: Training
     ) -> tuple[FittedPipeline, Block]:
         """Fit the first n steps, and return them with the training trials after them."""
-        if not pipeline.branches and n <= pipeline.n_label_free:
+        if not pipeline.branches and n <= pipeline.n_label_free:  # nothing to fit
             fitted = FittedPipeline(pipeline, key=training.key, trained=training.classes)
             return fitted, self.transform(fitted, n, training.rows)
         if n == 0:
@@ -97,18 +98,16 @@ class Walk:
         for node in nodes:
             for step in node.steps:
                 if step.rejects_trials:
-                    measuring = node.measuring.get(
-                        step
-                    )  # the chain that computes its measure, if any
-                    identity = step.place, (measuring or step).key
+                    # The chain that computes the value that the step compares with its threshold.
+                    measuring = node.measuring.get(step)
+                    identity = step.place, (measuring or step).key  # `place`: its path in the file
                     rejecting[identity] = step, measuring
         for step, measuring in rejecting.values():
             rows = training.rows
             estimator = step.build(rows.source.layout, self.seed)
             is_kept = estimator.keeps(self._rejection_measures(measuring, rows))
-            if lost_classes := sorted(
-                set(training.classes) - set(training.labels[is_kept].tolist())
-            ):
+            kept_classes = set(training.labels[is_kept].tolist())
+            if lost_classes := sorted(set(training.classes) - kept_classes):
                 cause = f"{step.name} leaves no training trial of {listing(lost_classes)}"
                 raise ValueError(f"{cause}. Raise its threshold")
             training = training.only(rows.index[is_kept])
@@ -143,7 +142,8 @@ class Walk:
         fitted, block = self.fit_transform(pipeline, index, training)
         if pipeline.steps[index].scope != "fitted":
             _, block = self._apply_step(fitted, index, block)
-            # Mirrored copies of trials are useless if the classes have no left-right pairs.
+            # A `mirror` step adds left-right flipped copies of trials, called images. They are
+            # dropped if the trained classes have no left-right pairs to label them with.
             return fitted, without_unlabelled_images(block, fitted.trained)
         call = _new_call(pipeline, index, block, training.seed)
         start = clock()
@@ -152,13 +152,13 @@ class Walk:
         return replace(fitted, estimators={**fitted.estimators, index: call.estimator}), block
 
     def _fit_branches(self, pipeline: Pipeline, training: Training) -> tuple[FittedPipeline, Block]:
-        """Fit the branches of a union or a stack, and join what they give for the trials."""
+        """Fit the branches of a union or a stack, and join their outputs for the trials."""
         fitted = FittedPipeline(pipeline, key=training.key, trained=training.classes)
         branches, blocks = [], []
         for branch in pipeline.branches:
             if pipeline.join == "union":
                 fitted_branch, block = self.fit_transform(branch, len(branch.steps), training)
-            else:
+            else:  # a stack trains on out-of-fold scores, but keeps members fitted on all trials
                 key = "held out", branch.key, pipeline.folds, training.key
                 compute = partial(self._held_out_scores, branch, fitted, training)
                 block = self.memo.in_fold(key, compute)
@@ -194,7 +194,9 @@ class Walk:
     ) -> tuple[FittedPipeline, Prediction]:
         """Label trials, and also return the pipeline with its `Adaptation` after those trials.
 
-        The adaptation is meaningful only if the trials share one reference, as in a single session.
+        An adapting step summarises a person's unlabelled trials in a *reference*, such as their
+        mean covariance. The returned adaptation holds the references. It is meaningful only if all
+        the trials share one reference, as in a single session.
         """
         pipeline = fitted.pipeline
         if pipeline.join == "vote":
@@ -203,6 +205,7 @@ class Walk:
             names = [member.name for member in pipeline.branches]
             return replace(fitted, branches=members), vote(names, predictions, rows.source.layout)
         fitted, block = self._transform(fitted, len(pipeline.steps) - 1, rows)
+        # A trial with several segments (windows or copies) is labelled by their mean score.
         return self._classify(fitted, block, with_scores=scores or block.n_segments > 1)
 
     def transform(self, fitted: FittedPipeline, n: int, rows: Rows) -> Block:
@@ -222,6 +225,7 @@ class Walk:
         pipeline = fitted.pipeline
         # Output that depends on one person's references must not be shared through the memo.
         is_personal = fitted.adaptation is not None
+        # How many leading steps give output that all folds and pipelines can share:
         n_shared = pipeline.n_unadapted if is_personal else pipeline.n_label_free
         if not pipeline.branches and n <= n_shared:
             blocks = (
@@ -247,13 +251,15 @@ class Walk:
         chain = fitted.pipeline
         all_trials = rows.source.rows[subject]
         if n <= chain.n_split_free and len(rows) < len(all_trials):
-            # These steps give a trial the same result in every split, so one block serves all.
+            # The first `n_split_free` steps give a trial the same result in every split. So compute
+            # them once for all the subject's trials, and select from that block.
             return self._label_free(fitted, n, subject, rows.only(all_trials)).take(rows)
 
         def compute() -> Block:
             if n > chain.n_continuous:
                 block = self._label_free(fitted, n - 1, subject, rows)
                 return self._apply_step(fitted, n - 1, block)[1]
+            # The first `n_continuous` steps run before epoching, and `cut_trials` applies them all.
             runs = self.memo.runs(rows.source, subject, chain.causal)
             return cut_trials(chain, subject, rows, runs, self.seed, probe=self.checks_scopes)
 
@@ -277,12 +283,11 @@ class Walk:
     ) -> tuple[FittedPipeline, Block]:
         """Take a block through a transformer that is label-free, or has been fitted."""
         pipeline = fitted.pipeline
-        recipe = pipeline.steps[index]
+        recipe = pipeline.steps[index]  # the step's class and settings; a `Call` adds an estimator
         if recipe.adapts:
             groups = adapted_together(block.rows, recipe.scope, fitted.adaptation)
-            if (
-                len(groups) > 1
-            ):  # adapt each subject or session separately, and discard its reference
+            if len(groups) > 1:
+                # Adapt to each subject or session separately, and discard its reference.
                 blocks = (self._apply_step(fitted, index, block.take(rows))[1] for rows in groups)
                 return fitted, gather(blocks, block.rows)
 
@@ -295,7 +300,7 @@ class Walk:
         fitted, output = _call_step(fitted, index, call, block, findings)
         after = _next_block(block, call, output, clock() - start)
 
-        if not self.checks_scopes or recipe.is_ours:
+        if not self.checks_scopes or recipe.is_ours:  # built-in steps need no checks
             return fitted, after
         if recipe.scope == "trial":
             require_trial_scope(call, Batch.of(block, recipe), after.data)
@@ -324,6 +329,7 @@ class Walk:
             adapted, output = _call_step(fitted, index, call, part, findings)
             outputs.append(replace(part, data=output))
         output = gather(outputs, block.rows).data
+        # The reported latency is that of the labels alone, without the extra calls for scores.
         seconds = clock() - start - sum(call.scoring_seconds)
 
         predicted, scores = call.labels_and_scores(output, block)
@@ -350,12 +356,12 @@ class Walk:
 
 
 def _call_step(
-    fitted: FittedPipeline, index: int, call: Call, block: Block, probed: list[StepFinding]
+    fitted: FittedPipeline, index: int, call: Call, block: Block, probe_findings: list[StepFinding]
 ) -> tuple[FittedPipeline, Array]:
     """Call a step. In a causal pipeline, no test trial's output may depend on a later trial."""
-    # Training trials are all in the past of a decoder in use, so they may be adapted together.
+    # Training trials are exempt: by the time a decoder is used, they all lie in the past.
     in_time_order = fitted.pipeline.causal and block.rows.role != "training"
-    if fitted.adapts_at(index) or (in_time_order and uses_other_trials(probed)):
+    if fitted.adapts_at(index) or (in_time_order and uses_other_trials(probe_findings)):
         output, adaptation = adapt(
             call, block, index, fitted.adaptation, in_time_order=in_time_order
         )
@@ -376,4 +382,4 @@ def _next_block(before: Block, call: Call, output: Array, seconds: float) -> Blo
     """Wrap a step's output in a block, adding the seconds that the step took."""
     layout = layout_after(call, output)
     after = Block(output, layout, before.rows, before.seconds + seconds, before.findings)
-    return with_images_last(before, after)
+    return with_images_last(before, after)  # keeps mirrored copies after a trial's other segments

@@ -50,7 +50,7 @@ def _print_paragraph(console: Console, text: str, style: str | None = None) -> N
 
 
 def _print_rows(console: Console, rows: list[TextRow], *, n_text_columns: int) -> None:
-    """Print a table, unless it has no rows."""
+    """Print a table, unless it has no rows. The columns after the text columns are numbers."""
     if rows:
         console.print(table_of(rows, n_text_columns))
         console.print()
@@ -60,15 +60,18 @@ def _print_dataset(dataset: DatasetResults, console: Console) -> None:
     metric = dataset.comparison.metric
     _print_paragraph(console, dataset_description(dataset.record))
     console.print()
+    # A condition is a variant of the evaluation, such as a class pair, and gets its own tables.
     for condition, summary in by_condition(dataset.tables.summary, dataset.conditions):
         summary = summary.sort_values(metric, ascending=False, kind="stable")
         if condition:
             console.print(condition_name(condition), style="bold")
-        console.print(fit_to(_score_table(dataset, summary), console.width, min_columns=3))
+        score_table = _score_table(dataset, summary)
+        console.print(fit_to(score_table, console.width, min_columns=3))  # may drop columns
         console.print()
         _print_rows(console, tuned_rows(summary, dataset.record), n_text_columns=2)
         _print_rows(console, _transfer_rows(summary, metric), n_text_columns=1)
-        # Copying the names into this column gives the first column the header "as a stream".
+        # The scores on runs replayed as a live stream. A column's name becomes its header, so copy
+        # the pipelines' names into a column that will read "as a stream".
         streams = summary.assign(as_a_stream=summary["pipeline"])
         _print_rows(console, stream_rows(streams, ["as_a_stream"]), n_text_columns=1)
         _print_rows(console, _real_and_artificial_rows(summary), n_text_columns=1)
@@ -85,12 +88,13 @@ def _score_table(dataset: DatasetResults, summary: pd.DataFrame) -> Table:
     # `itr` is the information transfer rate, in bits per minute.
     usual_metrics = ["accuracy", "roc_auc", "itr" if "itr" in summary else "kappa"]
     candidates = [name for name in usual_metrics if name != metric]
-    other_metrics = [candidates[0], candidates[-1]]  # of three candidates, skip roc_auc
-    other_headers = [METRIC_WORDS.get(name, "bit/min") for name in other_metrics]
+    other_metrics = [candidates[0], candidates[-1]]  # room for two, so roc_auc is only a fallback
+    other_headers = [METRIC_WORDS.get(name, "bit/min") for name in other_metrics]  # itr has none
     headers = ["pipeline", METRIC_WORDS[metric], "95% interval", *other_headers, "fit", "latency"]
     table = new_table(*headers, numbers_from=1)
     for row in summary.to_dict("records"):
-        # Add the band, window or causality to the name if the pipelines differ in it.
+        # Add the band, window or causality to the name if the pipelines differ in it. A star
+        # points to the footnote on unlabelled test trials.
         traits = ", ".join(differing_traits(dataset, row["pipeline"]).values())
         name = f"{starred_name(row)} ({traits})" if traits else starred_name(row)
         if row["n_failed"]:
@@ -120,6 +124,7 @@ def _score_cells(row: TableRow, metric: str, other_metrics: list[str]) -> list[s
 
 def _transfer_rows(summary: pd.DataFrame, metric: str) -> list[TextRow]:
     """Show the scores of models trained only on the test subject's calibration trials."""
+    # `n_harmed` counts the subjects whom transfer made worse. It exists only with such models.
     if "n_harmed" not in summary:
         return []
     return [
@@ -129,11 +134,12 @@ def _transfer_rows(summary: pd.DataFrame, metric: str) -> list[TextRow]:
 
 
 def _real_and_artificial_rows(summary: pd.DataFrame) -> list[TextRow]:
+    """Show the accuracy by kind of subject, if a dataset mixes real and artificial subjects."""
     if "accuracy_real" not in summary:
         return []
     return [
         {
-            "accuracy": row["pipeline"],
+            "accuracy": row["pipeline"],  # the first column's header serves as the table's title
             "real subjects": number_cell(row["accuracy_real"]),
             "artificial subjects": number_cell(row["accuracy_artificial"]),
         }
@@ -175,6 +181,7 @@ def print_winners(report: StudyReport, console: Console) -> None:
     if "latency" in objectives:
         headers.append("latency")
     table = new_table(*headers, "settings")
+    # A study is one search. With a single objective, its front is just the best trial.
     for _, front in studies.front.groupby("study", sort=False):
         for row in front.sort_values("selection_score", ascending=False).to_dict("records"):
             cells = [row["pipeline"], str(row["subject"]), str(row["trial"])]

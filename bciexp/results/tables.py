@@ -20,7 +20,7 @@ FORMAT = 1
 TABLES = ("scores", "summary", "search", "importance", "channels", "curves", "patterns")
 """The tables that every experiment writes. Its predictions are kept apart, in `Predictions`."""
 REPLAY_TABLES = ("replay", "replay_curve", "timeline")
-"""The tables that have rows, and are written, only if the experiment has a ``replay`` section."""
+"""The tables of decoding as a simulated stream. Written only with a ``replay`` section."""
 PIPELINE_CHECK_TABLES = ("reliance", "occlusion")
 """The tables that show, for each pipeline, which confounds, channels and times it depends on."""
 CHECK_TABLES = ("controls", *PIPELINE_CHECK_TABLES)
@@ -30,15 +30,19 @@ Condition = Mapping[str, Any]
 TableRow = Mapping[str, Any]
 """One row of a result table, by column."""
 
+# A control is a simple decoder of a confound, such as eye movements.
 _CONTROL_COLUMNS = [
     *("dataset", "control", "metric", "score", "low", "high", "chance", "above_chance"),
     *("p", "later_score", "reads", "skipped", "simulated"),
 ]
+# A pipeline's accuracy on the trials that a control gets right, and on those that it gets wrong.
+# `leans` says that the difference shows reliance on the confound.
 _RELIANCE_COLUMNS = [
     *("dataset", "pipeline", "control", "accuracy_where_right", "accuracy_where_wrong", "leans"),
     *("right_low", "right_high", "wrong_low", "wrong_high", "n_right", "n_wrong"),
     *("p", "finding", "simulated"),
 ]
+# How much the class scores change when one channel or one time span is masked.
 _OCCLUSION_COLUMNS = ["pipeline", "channel", "start_s", "end_s", "change"]
 
 
@@ -91,7 +95,10 @@ def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def with_shuffled_column(table: pd.DataFrame, *, shuffled: bool) -> pd.DataFrame:
-    """Add the column ``shuffled`` after ``simulated``, which only tables of scores have."""
+    """Add the column ``shuffled``, which says whether the labels were permuted.
+
+    It goes after ``simulated``. A table without that column holds no scores, and stays as it is.
+    """
     if "simulated" not in table or "shuffled" in table:
         return table
     copy = table.copy(deep=False)
@@ -114,7 +121,7 @@ def rows_in(table: pd.DataFrame, condition: Condition) -> pd.DataFrame:
 def by_condition(
     table: pd.DataFrame, columns: Sequence[str]
 ) -> list[tuple[dict[str, Any], pd.DataFrame]]:
-    """List each condition with its rows. Without columns, all rows are one condition."""
+    """Group the rows by the condition ``columns``. Without columns, all rows form one group."""
     if not columns:
         return [({}, table)]
     groups = []

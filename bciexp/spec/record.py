@@ -18,6 +18,7 @@ from bciexp.settings import json_safe
 from bciexp.spec.experiment import ExperimentSpec, Tuning
 from bciexp.spec.pipelines import PipelineSpec, StepDescription, read_pipeline
 
+# How pydantic serialises a field: by the value's `to_json`, or as the dict of its attributes.
 _VIA_TO_JSON = PlainSerializer(lambda spec: spec.to_json())
 _VIA_VARS = PlainSerializer(lambda value: json_safe(vars(value)))
 _CODE_KEYS = ("code_fingerprint", "versions", "git_commit", "git_dirty")
@@ -26,7 +27,7 @@ _NO_COMMON_VALUE: Any = object()
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingDataset:
-    """What another dataset gave to the training under ``cross_dataset``."""
+    """The data used from one training dataset, in a ``cross_dataset`` evaluation."""
 
     n_subjects: int
     n_trials: int
@@ -35,7 +36,7 @@ class TrainingDataset:
 
 @dataclass(frozen=True, kw_only=True)
 class Differences:
-    """The sections in which one stored run differs from the others that it is shown with."""
+    """How one pipeline's stored run differs from the shared experiment. None means it does not."""
 
     seed: int | None = None
     tuning: Annotated[Tuning, _VIA_VARS] | None = None
@@ -53,13 +54,13 @@ class Record:
     n_subjects, n_trials : the counts of the scored dataset
     trained_on : under ``cross_dataset``, the training datasets by name
     skipped : for each pipeline that does not suit the dataset, the reason
-    conditions : the table columns that tell conditions apart, such as the pair of classes
+    conditions : the table columns that tell variants of the evaluation apart, such as ``classes``
     stored_cut : whether the dataset's files hold epochs, not continuous recordings
     reading : the report's lines on how the files were read
     descriptions : the description of each user-defined step, for reports made without its class
     n_reused : how many folds came from the cache, if this is the record of a run
     unlogged : whether the results could be neither logged to MLflow nor kept for a later upload
-    differences : by pipeline, when runs of several launches were read back together
+    differences : by pipeline. It is filled when one report combines runs from several launches.
     """
 
     experiment: Annotated[ExperimentSpec, PlainValidator(ExperimentSpec.from_json), _VIA_TO_JSON]
@@ -99,7 +100,7 @@ class Record:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        """Read what this or any earlier release stored. Keys that are no fields are ignored."""
+        """Read what this or any earlier release stored. Unknown keys are ignored."""
         record: Self = _adapter(cls).validate_python(current_record(stored))
         return record
 
@@ -140,7 +141,7 @@ class ModelRecord(Record):
     run_id: str | None = None
 
 
-@cached({})
+@cached({})  # building an adapter is slow
 def _adapter(cls: type) -> TypeAdapter[Any]:
     return TypeAdapter(cls)
 
@@ -148,8 +149,8 @@ def _adapter(cls: type) -> TypeAdapter[Any]:
 def launch_json(records: Sequence[Record]) -> dict[str, Any]:
     """Return the ``about`` of a launch, from the record of each dataset that it scored.
 
-    With several datasets it has the totals, one experiment that would run all of them again, and
-    under ``datasets`` what is particular to each.
+    With one dataset, this is its record's JSON. With several, it has the totals, one experiment
+    that would run all of them again, and each dataset's own details under ``datasets``.
     """
     abouts = {record.dataset_name: record.to_json() for record in records}
     first = abouts[records[0].dataset_name]
@@ -190,34 +191,39 @@ def _joint_experiment(experiments: Sequence[ExperimentSpec]) -> dict[str, Any]:
             entries_of.setdefault(name, []).append(pipeline.to_json())
     joint["pipelines"] = {name: _common_entries(entries) for name, entries in entries_of.items()}
 
-    # If the paradigms differ in their window or classes, these move into each dataset's entry. An
-    # entry that renames classes already uses the key `classes` for that mapping. The lists of
-    # classes of such datasets therefore stay in the paradigm, provided that they agree.
+    # If the paradigms differ in their window or classes, these move into each dataset's entry.
+    # The exception is an entry that already has a renaming, such as `classes: {T1: left}`. Its list
+    # of classes has to stay in the joint paradigm, which works if all such lists are the same.
     differing_keys = [key for key in ("window", "classes") if key not in joint["paradigm"]]
-    tested: dict[str, Any] = {}
-    training: dict[str, Any] = {}
+    test_entries: dict[str, Any] = {}
+    training_entries: dict[str, Any] = {}
     classes_after_renaming = []
     for experiment in experiments:
         dataset, paradigm = experiment.tested_dataset, experiment.paradigm.to_json()
         entry = dataset.to_json()
         moved = {key: paradigm[key] for key in differing_keys if key not in entry}
-        tested[dataset.table_name] = entry | moved
+        test_entries[dataset.table_name] = entry | moved
         if "classes" in differing_keys and dataset.renamed_classes:
             classes_after_renaming.append({"classes": paradigm["classes"]})
-        training |= {other.table_name: other.to_json() for other in experiment.training_datasets}
+        training_entries |= {
+            other.table_name: other.to_json() for other in experiment.training_datasets
+        }
     joint["paradigm"] = joint["paradigm"] | _common_entries(classes_after_renaming)
-    if training:
-        joint["evaluation"] = joint["evaluation"] | {"test": list(tested), "train": list(training)}
-    only_training = [entry for name, entry in training.items() if name not in tested]
-    return joint | {"dataset": [*tested.values(), *only_training]}
+    if training_entries:
+        joint["evaluation"] = joint["evaluation"] | {
+            "test": list(test_entries),
+            "train": list(training_entries),
+        }
+    only_training = [entry for name, entry in training_entries.items() if name not in test_entries]
+    return joint | {"dataset": [*test_entries.values(), *only_training]}
 
 
 def _common_entries(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Keep the entries on which all mappings agree. Omitted values fall back to defaults."""
+    """Keep the entries on which all mappings agree. A rerun uses defaults for the others."""
     common = {}
     for key in dict.fromkeys(key for mapping in mappings for key in mapping):
         values = [mapping[key] for mapping in mappings if key in mapping]
-        # A dataset that skipped the searched pipelines, or replayed nothing, lacks these sections.
+        # Keep `tuning` and `replay` even if some datasets lack them, having skipped that work.
         is_shared = len(values) == len(mappings) or key in ("tuning", "replay")
         value = _common_value(values)
         if is_shared and value is not _NO_COMMON_VALUE:
@@ -226,6 +232,7 @@ def _common_entries(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def _common_value(values: Sequence[Any]) -> Any:
+    """Return what JSON values agree on. Dicts keep common keys, and lists need every item."""
     if all(value == values[0] for value in values):
         return values[0]
     if all(isinstance(value, Mapping) for value in values):

@@ -26,7 +26,7 @@ from bciexp.steps.temporal import Bands, Frequencies, require_below_nyquist
 Estimator = Literal["oas", "plain", "trace"]
 
 _OAS_CITATION = "OAS: Chen, Wiesel, Eldar and Hero, IEEE Trans. Signal Process. 58(10), 2010"
-_MIN_FILTERED_SAMPLES = 28  # a band-pass of order 4 pads each end with 27
+_MIN_FILTERED_SAMPLES = 28  # SciPy needs more than the 27 that it pads with, at order 4
 _MIN_BANDWIDTH_HZ = 2.0
 _MIN_SPAN_S = 0.25
 # Upper band edges, as fractions of the sampling rate:
@@ -35,8 +35,9 @@ _BELOW_NYQUIST = 0.499
 
 
 class EstimatesCovariances(Step):
-    """A step with an ``estimator`` setting. It holds the words and the citation for reports."""
+    """A step with an ``estimator`` setting."""
 
+    # What replaces {estimator} in a step's `phrase`.
     phrase_words: ClassVar[Mapping[str, str]] = {
         "oas": "OAS-shrunk",
         "trace": "trace-normalised",
@@ -51,11 +52,12 @@ class EstimatesCovariances(Step):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Covariance(EstimatesCovariances, LabelFreeStep):
-    """Each trial's spatial covariance. Given plain covariances, it only shrinks or scales them.
+    """Each trial's spatial covariance. Input that is covariances is only shrunk or scaled.
 
     Parameters
     ----------
-    estimator : oas is shrunk as by scikit-learn, trace is scaled to a trace of 1, plain is neither
+    estimator : oas applies OAS shrinkage as in scikit-learn, trace scales to a trace of 1, and
+        plain is the sample covariance
     """
 
     takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
@@ -63,7 +65,7 @@ class Covariance(EstimatesCovariances, LabelFreeStep):
     phrase = "estimated each trial's {estimator} covariance"
 
     estimator: Estimator = "oas"
-    kind: Given[DataKind] = "signals"
+    kind: Given[DataKind] = "signals"  # of the input
     n_samples: Given[int | None] = None
 
     def transform(self, X: Array) -> Array:
@@ -82,8 +84,9 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
 
     Parameters
     ----------
-    bands : Butterworth bands of order 4; null divides the pipeline's band, or 4-40 Hz
-    width : of those parts, in Hz
+    bands : Butterworth bands of order 4; null divides the pipeline's band (4-40 Hz if it has none)
+        into adjacent bands
+    width : the width of each band in Hz, if bands is null
     estimator : as for the covariance step
     """
 
@@ -114,6 +117,7 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
         return list(pairwise([*starts, high]))
 
     def n_copies(self, layout: Layout) -> int:
+        """Return how many bands the step makes of each trial, for estimating memory."""
         return len(self.edges())
 
     def transform(self, X: Array) -> Array:
@@ -147,15 +151,15 @@ def check_bank(bands: Sequence[Span], layout: Layout) -> None:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class BandCovariance(EstimatesCovariances, LabelFreeStep):
-    """Each trial's spatial covariance in each part of the pipeline's band and of its window.
+    """Each trial's spatial covariance in each combination of a sub-band and a time span.
 
     It works on the trial's spectrum, which is quicker than a filter bank.
 
     Parameters
     ----------
-    split_at : where to divide the band, or without one 8-32 Hz. A frequency that is not 2 Hz or
-        more inside it is passed over.
-    spans : into how many equal stretches of time to divide the trial
+    split_at : the frequencies at which to divide the pipeline's band (8-32 Hz if it has none). A
+        frequency is ignored unless it lies at least 2 Hz inside the band.
+    spans : the number of equal time spans into which the trial is divided
     estimator : as for the covariance step
     """
 
@@ -180,7 +184,7 @@ class BandCovariance(EstimatesCovariances, LabelFreeStep):
         """Return the bands in Hz: the pipeline's band, cut at ``split_at``."""
         low, high = self.band or self.default_band
         high = min(high, _BELOW_NYQUIST * self.given("sfreq"))
-        cuts = np.ravel(self.split_at or ()).tolist()
+        cuts = np.ravel(self.split_at or ()).tolist()  # a list, also for one number or None
         inside = {hz for hz in cuts if min(hz - low, high - hz) >= _MIN_BANDWIDTH_HZ}
         return list(pairwise([low, *sorted(inside), high]))
 
@@ -190,6 +194,6 @@ class BandCovariance(EstimatesCovariances, LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, n_spans * n_bands, n_channels, n_channels)."""
         length = X.shape[-1] // self.spans
-        spans = (X[..., n * length : (n + 1) * length] for n in range(self.spans))
-        plain = [band_covariances(span, self.given("sfreq"), self.edges()) for span in spans]
+        time_spans = (X[..., n * length : (n + 1) * length] for n in range(self.spans))
+        plain = [band_covariances(span, self.given("sfreq"), self.edges()) for span in time_spans]
         return apply_estimator(np.concatenate(plain, axis=1), self.estimator, length)

@@ -7,6 +7,7 @@ turns it off. In the names, ``ts`` is tangent space and ``lr`` is logistic regre
 
 from typing import Any
 
+# `spencer` smooths with Spencer's moving average, and DCT is the discrete cosine transform.
 _DCT_FEATURES = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
 
 # The EEGNet paper constrains the norm of the last layer. By default, braindecode does not.
@@ -18,10 +19,12 @@ _LOG_POWER_TRAINING = {
     "batch_size": 64,
     "learning_rate": 0.01,
     "schedule": "warmup_cosine",
-    "validation": None,
+    "validation": None,  # no trials are held out
     "label_smoothing": 0.1,
-    "votes": 3,
+    "votes": 3,  # three copies of the network are trained, and vote
 }
+# `recentre` aligns each person's trials to their own mean, `mirror` adds left-right flipped copies,
+# and `log_map` gives the tangent vectors at the identity.
 _TRANSFER_TS = {
     "steps": ["sensorimotor_channels", "band_covariance", "recentre", "mirror", "log_map", "ridge"]
 }
@@ -56,7 +59,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "band": None,
         "steps": [*_DCT_FEATURES, {"scaler": {"method": "minmax"}}, {"knn": {"n_neighbors": 1}}],
     },
-    "entropy_anfc": {
+    "entropy_anfc": {  # anfc is an adaptive neuro-fuzzy classifier
         "band": None,
         "steps": [
             {"bandpass": {"high": 30, "order": 10}},
@@ -66,6 +69,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         ],
     },
     "slow_wave_lda": {"band": None, "steps": ["slow_wave", {"lda": {"shrinkage": "auto"}}]},
+    # `strongest` predicts the class with the largest feature, and needs no training.
     "cca": {"steps": ["cca", "strongest"]},
     "fbcca": {"steps": ["fbcca", "strongest"]},
     "fbcca_svm": {
@@ -86,7 +90,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "erp_mdm": {"steps": ["erp_covariance", "mdm"]},
     "tuned_channels_csp_lda": {
-        # Tuning searches for the best subset of 4 to 24 channels.
+        # Tuning searches for the best subset of 4 to 24 channels, taken in left-right pairs.
         "steps": [
             {"channels": {"keep": {"search": "subset", "min": 4, "max": 24, "encoding": "pairs"}}},
             "covariance",

@@ -62,7 +62,7 @@ class CCA(LabelFreeStep):
 
     Parameters
     ----------
-    harmonics : how many multiples of the frequency; those from half the rate up are left out
+    harmonics : the number of harmonics; any at or above the Nyquist frequency are left out
     """
 
     gives = "features"
@@ -95,11 +95,11 @@ class FBCCA(CCA):
 
     Parameters
     ----------
-    harmonics : how many multiples of the frequency; those from half the rate up are left out
-    bands : null for up to 5, where band n starts just below n times the lowest frequency and all
-        end at the pipeline's upper edge
-    features : weighted sums the squared correlations over the bands; extended gives every
-        correlation and its square
+    harmonics : the number of harmonics; any at or above the Nyquist frequency are left out
+    bands : the bands in Hz; null makes up to 5, where band n starts just below n times the lowest
+        frequency, and all end at the upper edge of the pipeline's band
+    features : with weighted, the squared correlations are summed over the bands; with extended,
+        every correlation and its square is a feature
     """
 
     phrase = "took canonical correlations with {harmonics} harmonics in a bank of bands"
@@ -122,7 +122,7 @@ class FBCCA(CCA):
         if self.bands:
             return self.bands
         lowest = min(self.hertz())
-        margin = min(_MAX_MARGIN_HZ, lowest / 4)
+        margin = min(_MAX_MARGIN_HZ, lowest / 4)  # keeps the first band well above 0 Hz
         if self.band:
             high = self.band[1]
         else:
@@ -177,10 +177,12 @@ class _HarmonicRatios(LabelFreeStep):
 
     def _membership(self) -> Array:
         """Return a one-hot matrix (n_harmonics, n_frequencies) of each harmonic's fundamental."""
-        flickers = [harmonic.flicker for harmonic in self._harmonics_in_band()]
-        return np.eye(flickers[-1] + 1)[flickers]
+        flicker_indices = [harmonic.flicker for harmonic in self._harmonics_in_band()]
+        n_frequencies = flicker_indices[-1] + 1
+        return np.eye(n_frequencies)[flicker_indices]
 
     def _sums_by_frequency(self, ratios: Array) -> Array:
+        """Sum the log ratios (n_trials, n_harmonics) over each frequency's harmonics."""
         logs = np.log(_RATIO_OFFSET + ratios)
         # Subtract the trial's median, or frequencies with more harmonics would win on pure noise.
         return np.asarray((logs - np.median(logs, axis=1, keepdims=True)) @ self._membership())
@@ -188,13 +190,13 @@ class _HarmonicRatios(LabelFreeStep):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class HarmonicSNR(_HarmonicRatios):
-    """The log of each harmonic's power over its neighbours', through the best spatial filter.
+    """The log signal-to-noise ratio at each harmonic, through the best spatial filter.
 
     Parameters
     ----------
-    harmonics : how many multiples of each class's frequency; those above the band are left out
-    width : how far the neighbours reach to each side, in Hz
-    features : each gives every harmonic; summed gives one feature for each frequency
+    harmonics : the number of harmonics of each frequency; any above the band are left out
+    width : the noise is measured within this many Hz on each side of a harmonic
+    features : with each, every harmonic is a feature; with summed, every frequency is one
     """
 
     phrase = "took the signal-to-noise ratios of {harmonics} harmonics of each frequency"
@@ -219,18 +221,18 @@ class HarmonicSNR(_HarmonicRatios):
 class SubjectSNR(AdaptingStep, _HarmonicRatios):
     """The ratios of harmonic_snr, through spatial filters that suit all of a person's trials.
 
-    The filters enhance each trial's strongest frequency, so they need no labels. It uses the test
-    subject's unlabelled trials, which the results point out.
+    The filters enhance each trial's strongest frequency, so they need no labels. The step uses the
+    test subject's unlabelled trials, and the results say so.
 
     Parameters
     ----------
-    n_filters : how many
-    harmonics : how many multiples of each class's frequency; those above the band are left out
-    width : how far the neighbours reach to each side, in Hz
-    by : whose trials make one set of filters
+    n_filters : the number of spatial filters
+    harmonics : the number of harmonics of each frequency; any above the band are left out
+    width : the noise is measured within this many Hz on each side of a harmonic
+    by : whether each subject or each session gets its own filters
     """
 
-    takes_one_trial = True
+    takes_one_trial = True  # it can adapt from a single trial
     phrase = (
         "took the harmonics' signal-to-noise ratios through {n_filters} spatial filters of each "
         "{by}, learnt without labels"
@@ -262,13 +264,16 @@ class SubjectSNR(AdaptingStep, _HarmonicRatios):
 
     def apply(self, X: Array, reference: Reference) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_harmonics * n_filters)."""
+        # The filters that maximise signal over noise are the top eigenvectors of the signal
+        # covariance, once the noise is whitened.
         whitener = inverse_sqrt(shrink_to_identity(reference["noise"], _POOLED_NOISE_SHRINKAGE))
         _, directions = np.linalg.eigh(whitener @ reference["signal"] @ whitener)
         best_first = (whitener @ directions).T[::-1]
         signal, noise = self._signal_and_noise(best_first[: self.n_filters] @ X)
-        ratios = safe_divide((signal**2).sum(axis=-1), np.einsum("...ii->...i", noise))
+        noise_powers = np.einsum("...ii->...i", noise)  # the diagonal: one for each filter
+        ratios = safe_divide((signal**2).sum(axis=-1), noise_powers)
         return np.asarray(np.log(_RATIO_OFFSET + ratios).reshape(len(X), -1))
 
     def update(self, reference: Reference, X: Array) -> Reference:
         """Add new trials (n_trials, n_channels, n_samples) to the reference's sums."""
-        return {name: reference[name] + more for name, more in self.reference(X).items()}
+        return {name: reference[name] + new_sum for name, new_sum in self.reference(X).items()}

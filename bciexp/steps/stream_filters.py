@@ -25,13 +25,14 @@ class CausalFilter:
 
     def __init__(self, sections: Array) -> None:
         self._sections = sections.copy()
-        self._gain = steady_gain(sections)
+        self._gain = steady_gain(sections)  # at 0 Hz, which is what a constant offset gets
         self._first_sample: Array | None = None
 
     def __call__(self, chunk: Array) -> Array:
         if self._first_sample is None:
             self._first_sample = chunk[:, :1].copy()
-            self._state = np.zeros((len(self._sections), len(chunk), 2))
+            n_channels = len(chunk)
+            self._state = np.zeros((len(self._sections), n_channels, 2))  # sosfilt's `zi`
         shifted = chunk - self._first_sample
         filtered, self._state = signal.sosfilt(self._sections, shifted, zi=self._state)
         return np.asarray(filtered + self._gain * self._first_sample)
@@ -40,8 +41,8 @@ class CausalFilter:
 class Resampler:
     """Causal polyphase resampling: upsample by ``up``, low-pass filter, and keep every ``down``-th.
 
-    The output is delayed by one sample, as in causal resampling of a whole signal. So the output so
-    far may be one sample longer than the resampled input so far.
+    The output is delayed by one sample, as in causal resampling of a whole signal. Because of this
+    delay, a stream can yield one more sample than resampling the same input at once.
     """
 
     def __init__(self, sfreq: float, target: float) -> None:
@@ -62,16 +63,20 @@ class Resampler:
         n_inputs = self._n_inputs + chunk.shape[1]
         # The inputs so far determine ceil(n_inputs * up / down) outputs, plus 1 for the delay.
         n_outputs = -(-n_inputs * self._up // self._down) + 1
+        # Output k lies at (k - 1) * down on the upsampled grid, which has an input at every up-th
+        # point. The quotient is thus the latest input, and the remainder selects the weights.
         upsampled_times = (np.arange(self._n_outputs, n_outputs) - 1) * self._down
         latest_inputs, phases = np.divmod(upsampled_times, self._up)
-        # Each output reads the n_taps samples up to its latest input. Output 0 precedes the signal,
-        # and reads the initial zeros.
+        # Each output reads the n_taps samples that end at its latest input. As `samples` begins
+        # with n_taps of history, they start at that input's index in the chunk, plus 1. Output 0
+        # precedes the signal, and reads the initial zeros.
         starts = np.maximum(latest_inputs + 1 - self._n_inputs, 0)
         inputs = sliding_window_view(samples, n_taps, axis=1)[:, starts]
 
         self._n_inputs = n_inputs
         self._n_outputs = n_outputs
         self._history = samples[:, -n_taps:]
+        # c: channel, n: output sample, k: tap
         return np.asarray(np.einsum("cnk,nk->cn", inputs, weights[phases]) + self._first_sample)
 
 

@@ -55,17 +55,17 @@ def require_below_nyquist(frequency: float, layout: Layout, setting: str) -> Non
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class BandPass(LabelFreeStep):
-    """Butterworth filter, after the paradigm's own band.
+    """Butterworth filter, applied in addition to the paradigm's band-pass.
 
     Parameters
     ----------
     low : the lower edge in Hz; null makes a low-pass
     high : the upper edge in Hz; null makes a high-pass
-    order : the order of each pass
+    order : the filter's order; zero-phase filtering applies it twice, forwards and backwards
     """
 
-    scope = "recording"
-    channelwise = True
+    scope = "recording"  # it runs on the continuous signal, before epoching
+    channelwise = True  # it treats each channel separately
     phrase = "applied a Butterworth filter of order {order}"
 
     low: Positive | None = None
@@ -79,8 +79,10 @@ class BandPass(LabelFreeStep):
             raise SettingError("needs 'low', 'high' or both, in Hz")
         if self.low is not None and self.high is not None and self.low >= self.high:
             raise SettingError(f"must be above low ({self.low:g} Hz), not {self.high:g}", "high")
-        require_below_nyquist(self.high or self.low or 0, layout, "high" if self.high else "low")
-        # The output's band is the overlap with the earlier filters' band, if it has two edges.
+        top_edge = self.high or self.low or 0
+        require_below_nyquist(top_edge, layout, "high" if self.high else "low")
+        # The output's band is the overlap of this filter's band with the input's. A layout can hold
+        # only a band with two edges, so otherwise it keeps the input's band.
         low, high = layout.band or (0, math.inf)
         low = max(low, self.low or 0)
         high = min(high, self.high or math.inf)
@@ -99,6 +101,7 @@ class BandPass(LabelFreeStep):
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float | None]:
+        """Return the passband that these settings give, with None for an open end."""
         return settings["low"], settings["high"]
 
     def _sections(self) -> Array:
@@ -112,7 +115,7 @@ class Notch(LabelFreeStep):
     Parameters
     ----------
     frequencies : the centres in Hz
-    quality : a notch's centre over its width
+    quality : the quality factor, which is the centre frequency divided by the bandwidth
     """
 
     scope = "recording"
@@ -185,8 +188,8 @@ class BandStack(LabelFreeStep):
 
     Parameters
     ----------
-    bands : Butterworth bands of order 4; null for one around each class's flicker
-    width : of the bands around the flickers, in Hz
+    bands : Butterworth bands of order 4; null makes one around each class's flicker frequency
+    width : the width of each band in Hz, if bands is null
     """
 
     scope = "recording"
@@ -207,6 +210,7 @@ class BandStack(LabelFreeStep):
             raise SettingError("must be less than twice the lowest frequency", "width")
         require_below_nyquist(max(high for _, high in bands), layout, "bands")
         names = (f"{name}@{low:g}-{high:g}" for low, high in bands for name in layout.channels)
+        # `made_of` records the electrodes that the renamed channels came from.
         return replace(layout, channels=tuple(names), made_of=layout.electrodes)
 
     def edges(self) -> Sequence[Span]:
@@ -248,15 +252,15 @@ class _PartOfTrial(LabelFreeStep):
     def _window_slice(self, n_samples: int) -> slice:
         """Find the window in trials of this length, or raise `SettingError` if it is not inside."""
         sfreq = self.given("sfreq")
-        wanted = sample_range(self.window, sfreq)
-        first = round(self.tmin * sfreq)
-        if wanted.start < first or wanted.stop > first + n_samples:
+        window_samples = sample_range(self.window, sfreq)
+        trial_start = round(self.tmin * sfreq)
+        if window_samples.start < trial_start or window_samples.stop > trial_start + n_samples:
             raise SettingError(
                 f"[{self.window[0]:g}, {self.window[1]:g}] reaches outside the trials, which span "
                 f"[{self.tmin:g}, {self.tmin + n_samples / sfreq:g}]. Widen the pipeline's window",
                 "window",
             )
-        return slice(wanted.start - first, wanted.stop - first)
+        return slice(window_samples.start - trial_start, window_samples.stop - trial_start)
 
 
 class Crop(_PartOfTrial):
@@ -264,7 +268,7 @@ class Crop(_PartOfTrial):
 
     Parameters
     ----------
-    window : the part to keep, in seconds from the cue and without its end
+    window : the part to keep, in seconds from the cue, end excluded
     """
 
     phrase = "kept {window} s of each trial"
@@ -279,6 +283,7 @@ class Crop(_PartOfTrial):
 
     @classmethod
     def window_kept(cls, settings: Mapping[str, Any]) -> Sequence[float]:
+        """Return the time window that remains of a trial with these settings."""
         return settings["window"]
 
 
@@ -287,7 +292,7 @@ class Baseline(_PartOfTrial):
 
     Parameters
     ----------
-    window : that part, in seconds from the cue and without its end
+    window : the baseline period, in seconds from the cue, end excluded
     """
 
     phrase = "subtracted the mean over {window} s"

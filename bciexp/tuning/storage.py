@@ -31,16 +31,16 @@ from optuna.trial import FrozenTrial
 from bciexp.errors import StorageError, cause_of, without_secrets
 from bciexp.tuning.history import SearchTrial
 
-FORMAT = 1
+FORMAT = 1  # the version of what bciexp stores in a study
 
 # The user attributes of a stored study, and of each of its trials.
 _FORMAT_KEY = "bciexp.format"
 _STUDY_ID_KEY = "bciexp.begun"
 _CLAIM_PREFIX = "bciexp.claim."
 _SEARCH_TRIAL_KEY = "attempt"
-_TRANSIENT_KEY = "may_pass"  # how the stored search trial spells `is_transient`
+_TRANSIENT_KEY = "may_pass"  # the stored name of `is_transient`: a failure that a retry may fix
 
-_RIVAL_WAIT_S = 0.5  # for a rival to withdraw its claim
+_RIVAL_WAIT_S = 0.5  # for another process to withdraw its claim on the same point
 _CREATION_WAIT_S = 5  # for another process to finish creating a study
 _MAX_FILE_STEM = 100
 _SYNC_EVERY_S = 1
@@ -62,7 +62,7 @@ def search_trial_of(trial: FrozenTrial) -> SearchTrial:
 
 
 class StoredStudy:
-    """An open study. A search trial is added only when it has finished, so a kill leaves no trace.
+    """An open study. A search trial is added only when it has finished, so none is left half done.
 
     Parameters
     ----------
@@ -73,6 +73,7 @@ class StoredStudy:
         self._study = study
         self._location = location
         self._is_shared = is_shared
+        # Each process keeps its current claim in one user attribute, of this random name.
         self._our_claim = _CLAIM_PREFIX + uuid.uuid4().hex
 
     def name_objectives(self, names: Sequence[str]) -> None:
@@ -98,7 +99,10 @@ class StoredStudy:
             self._study.add_trial(trial)
 
     def claimed(self) -> dict[str, str]:
-        """Map the key of each point that other live processes claim to its lowest claim name."""
+        """Return the name of another live process's claim, by the key of the claimed point.
+
+        If several claim one point, this is the name that sorts first, which wins in `claim`.
+        """
         if not self._is_shared:
             return {}
         with _as_storage_error(self._location):
@@ -113,8 +117,9 @@ class StoredStudy:
     def claim(self, point_key: str) -> bool:
         """Claim a point for this process, and say whether no other works on it.
 
-        If two processes claim a point at once, the claim with the lower name wins, and the winner
-        waits for its rival to withdraw. A rival that does not withdraw had claimed it earlier.
+        If two processes claim a point at once, the claim whose name sorts first wins. The loser
+        withdraws by claiming another point, and the winner waits for that. A rival that does not
+        withdraw in time had claimed the point earlier and is working on it, so it keeps the point.
         """
         if not self._is_shared:
             return True
@@ -169,6 +174,7 @@ def _open_study(
         deadline = time.monotonic() + (_CREATION_WAIT_S if is_shared else 0)
         while _FORMAT_KEY not in study.user_attrs and time.monotonic() < deadline:
             time.sleep(0.05)
+    # The format is set last, as other processes take it as the sign that the study is ready.
     attributes = study.user_attrs
     for key, value in {_STUDY_ID_KEY: uuid.uuid4().hex, _FORMAT_KEY: FORMAT}.items():
         if key not in attributes:
@@ -180,7 +186,7 @@ def _open_study(
 def _as_storage_error(location: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # each back end has its own kinds
+    except Exception as error:  # each back end has its own exception types
         raise StorageError(
             f"cannot use the study at {without_secrets(location)} ({cause_of(error)}). "
             "Its finished search trials are kept: repair it, or choose another tuning.storage"
@@ -201,8 +207,9 @@ def _open_database(url: str, stack: ExitStack) -> optuna.storages.RDBStorage:
                 storage = optuna.storages.RDBStorage(url)
                 break
             except (sqlalchemy.exc.DBAPIError, RuntimeError, AssertionError):
+                # Not `random`: processes with the same seed would all wait equally long.
                 time.sleep(secrets.SystemRandom().uniform(wait_s, 2 * wait_s))
-        else:
+        else:  # a last try, whose error is raised
             storage = optuna.storages.RDBStorage(url)
     stack.callback(storage.engine.dispose)
     stack.callback(storage.remove_session)
@@ -212,7 +219,7 @@ def _open_database(url: str, stack: ExitStack) -> optuna.storages.RDBStorage:
 def _open_journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorage:
     """Lock a journal until the stack closes, and cut off any damaged end.
 
-    Optuna's own lock outlives a killed process by 30 s, but the system frees this one at once.
+    Optuna's own lock outlives a killed process by 30 s, but the OS frees a `FileLock` at once.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     stack.enter_context(FileLock(path.with_suffix(".lock")))
@@ -230,7 +237,7 @@ def _open_journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorag
 
 def _is_intact(line: bytes) -> bool:
     try:
-        return line.endswith(b"\n") and "op_code" in json.loads(line)
+        return line.endswith(b"\n") and "op_code" in json.loads(line)  # in every Optuna entry
     except (ValueError, TypeError):
         return False
 
@@ -246,8 +253,8 @@ def _is_dead(claim: dict[str, Any]) -> bool:
 class _LockedJournal(JournalFileBackend):
     """A journal that its process has locked already, and that calls ``fsync`` only now and then.
 
-    Optuna's own class calls it after each line, which can take as long as a search trial. A written
-    line survives a kill without it, and a search trial that a power cut loses runs again.
+    Optuna's own class syncs after each line, which can take as long as a search trial. An unsynced
+    line survives a killed process. Only a power cut loses it, and that trial then runs again.
     """
 
     def __init__(self, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""A script that converts an ANT ``.cnt`` file to an NPZ file, for the reader in ``vendors``.
+"""A script that converts an ANT ``.cnt`` file to an NPZ file, which ``vendors.py`` then loads.
 
 ANT's library crashes on files that it does not expect, so it runs in a separate process.
 """
@@ -12,13 +12,13 @@ def convert(source: str, target: str) -> None:
     """Save the signals and events of the file ``source`` as arrays in the file ``target``."""
     from antio import parser, read_cnt
 
-    content = read_cnt(source)
-    names, units, *_ = parser.read_info(content)
-    event_samples, _, codes, _, interruptions = parser.read_triggers(content)
+    cnt_file = read_cnt(source)
+    names, units, *_ = parser.read_info(cnt_file)
+    event_samples, _durations, codes, _impedances, interruptions = parser.read_triggers(cnt_file)
     np.savez(
         target,
-        signals=content.get_samples_as_nparray(0, content.get_sample_count()),
-        sfreq=content.get_sample_frequency(),
+        signals=cnt_file.get_samples_as_nparray(0, cnt_file.get_sample_count()),
+        sfreq=cnt_file.get_sample_frequency(),
         names=np.array(names, str),
         units=np.array(units, str),
         samples=np.array(event_samples, int),

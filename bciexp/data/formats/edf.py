@@ -33,9 +33,11 @@ from bciexp.findings import Finding
 _BLOCK_BYTES = 256  # the header has one block for the file, and one for each signal
 _GDF_UNIT_CODES = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _ANNOTATION_SIGNALS = ("EDF Annotations", "BDF Annotations")
+# Unit texts that do not rule out a voltage: empty, placeholders such as "n/a", or any with "volt".
 _MAY_BE_VOLTAGE = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
+_GAP_TOLERANCE_S = 1e-4
 _MAX_RATE_RATIO = 4  # a signal that is slower than the others by a larger factor is not EEG
-# Fields of the file's block.
+# Byte positions of fields in the header's first block.
 _GDF_VERSION = slice(4, 8)
 _EDF_PLUS_TYPE = slice(192, 197)
 _N_RECORDS_OFFSET = 236
@@ -73,23 +75,27 @@ def _user_contents(
     headers = [header for header in headers if header.label not in _ANNOTATION_SIGNALS]
     if not headers:
         raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
-    scales = [MICROVOLTS[header.unit or user_unit or "uV"] for header in headers]
-    contents = contents_of(_raw_in_volts(path, format_name, scales), format_name, unit=None)
+    microvolts_per_unit = [MICROVOLTS[header.unit or user_unit or "uV"] for header in headers]
+    contents = contents_of(
+        _raw_in_volts(path, format_name, microvolts_per_unit), format_name, unit=None
+    )
 
     signals = []
     reasons = _reasons_not_eeg(contents.signals, headers)
     for signal, header, scale, reason in zip(
-        contents.signals, headers, scales, reasons, strict=True
+        contents.signals, headers, microvolts_per_unit, reasons, strict=True
     ):
-        is_typed_trigger = signal.kind == "trigger"
+        is_typed_trigger = signal.kind == "trigger"  # to MNE, whose samples are then plain codes
         signal = replace(signal, scale=1.0 if is_typed_trigger else scale, step=header.step)
+        # A name that shows another kind, such as EOG, takes precedence over the header's hint.
         if reason and with_kind_by_name(signal).kind in ("eeg", "unsure"):
             signal = replace(signal, kind="unsure", why_no_eeg=reason)
         if is_typed_trigger or is_trigger_name(signal.name):
             signal = _with_exact_codes(signal, header, path, format_name)
         signals.append(signal)
 
-    classified = with_kinds_by_name(signals, None, is_table=False)
+    # Only the units of the EEG signals count as the file's unit.
+    classified = with_kinds_by_name(signals, headset=None, is_table=False)
     eeg_units = [headers[row].unit for row, signal in enumerate(classified) if signal.kind == "eeg"]
     if None in eeg_units and not user_unit:
         text = "it names no unit of voltage, so microvolts are assumed"
@@ -105,6 +111,7 @@ def _raw_in_volts(path: Path, format_name: str, scales: Sequence[float]) -> Any:
     if format_name == "GDF":
         raw = mne.io.read_raw_gdf(path, preload=True)
     else:
+        # Latin-1 can decode any bytes, so an invalid annotation cannot fail the read.
         raw = mne.io.read_raw(path, preload=True, infer_types=True, encoding="latin-1")
         _restore_utf8(raw.annotations)
     assumed_volts = _volts_that_mne_assumed(raw)
@@ -131,37 +138,42 @@ def _restore_utf8(annotations: Any) -> None:
 
 def _reasons_not_eeg(signals: Sequence[Signal], headers: Sequence[_SignalHeader]) -> list[str]:
     """Return for each signal why its header suggests that it is not EEG, or else ""."""
-    usual_count = np.median([header.samples_per_record for header in headers])
+    median_samples_per_record = np.median([header.samples_per_record for header in headers])
     has_voltages = any(header.unit for header in headers)
-    doubts = []
+    reasons = []
     for signal, header in zip(signals, headers, strict=True):
         is_other_unit = not (header.unit or _MAY_BE_VOLTAGE.fullmatch(header.unit_text))
-        if _MAX_RATE_RATIO * header.samples_per_record < usual_count:
-            doubts.append("sampled far more slowly than the others")
+        if _MAX_RATE_RATIO * header.samples_per_record < median_samples_per_record:
+            reasons.append("sampled far more slowly than the others")
         elif has_voltages and is_other_unit and not electrode_of(signal.name):
-            doubts.append(f"in {header.unit_text}, which is no voltage")
+            reasons.append(f"in {header.unit_text}, which is no voltage")
         else:
-            doubts.append("")
-    return doubts
+            reasons.append("")
+    return reasons
 
 
 def _with_exact_codes(
     trigger: Signal, header: _SignalHeader, path: Path, format_name: str
 ) -> Signal:
-    """Reread a trigger alone, as MNE truncates 0.9999 to 0 and smooths a signal it upsamples."""
+    """Reread a trigger signal on its own, to get its event codes exactly.
+
+    MNE truncates a stored 0.9999 to 0, and smooths a signal that it upsamples to the others' rate.
+    """
     import mne
 
-    stores_fractions = 0 < header.step < 0.5
+    stores_fractions = 0 < header.step < 0.5  # the codes are scaled, so they need rounding
     if format_name != "EDF" and not stores_fractions:
         return trigger
-    alone = mne.io.read_raw(
+    trigger_raw = mne.io.read_raw(
         path, preload=True, include=[header.label], stim_channel=None, encoding="latin-1"
     )
-    codes = exact_codes(alone.get_data(0)[0] / _volts_that_mne_assumed(alone)[0], header.step)
+    codes = exact_codes(
+        trigger_raw.get_data(0)[0] / _volts_that_mne_assumed(trigger_raw)[0], header.step
+    )
     n_samples = len(trigger.samples)
     codes = codes[np.arange(n_samples) * len(codes) // n_samples]  # upsampled by repetition
     if format_name == "BDF" and codes.max() >= 2**16:
-        return trigger  # BioSemi's status bits, which the first reading has correctly masked
+        return trigger  # bits 16 and up are BioSemi's status, which MNE masked in `trigger`
     return replace(trigger, samples=codes, scale=1.0)
 
 
@@ -227,7 +239,10 @@ def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:
         )
 
     def fields(offset: int, width: int) -> list[bytes]:
-        """Return one field of every signal. All labels come first, then all transducers, etc."""
+        """Return one field of every signal. ``offset`` is the sum of the earlier fields' widths.
+
+        The header is stored field by field: all labels first, then all transducers, and so on.
+        """
         starts = (offset * n_signals + width * index for index in range(n_signals))
         return [signal_blocks[start : start + width] for start in starts]
 
@@ -245,7 +260,7 @@ def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:
         steps = map(_step, *physical_range, *digital_range)
         samples_per_record = map(_integer, fields(216, 8))
         return list(map(_SignalHeader, labels, units, samples_per_record, steps))
-    if float(file_block[_GDF_VERSION]) >= 1.9:  # the unit's last two bytes are then a code
+    if float(file_block[_GDF_VERSION]) >= 1.9:  # GDF 2 has 6 bytes of unit text, then a code
         coded = zip(binary_integers(102, 2), texts(96, 6), strict=True)
         units = [_GDF_UNIT_CODES.get(code, text) for code, text in coded]
     return list(map(_SignalHeader, labels, units, binary_integers(216, 4)))
@@ -283,6 +298,7 @@ def _count_records(
     n_present, extra_bytes = divmod(data_bytes, record_bytes)
     if n_present < n_stated:
         raise DamagedFile(f"it ends after {n_present} of its {n_stated} records")
+    # Trailing bytes are harmless after exactly the stated number of records.
     if (extra_bytes and n_present != n_stated) or not n_present:
         raise DamagedFile(f"it ends inside record {n_present + 1}")
     return n_stated, n_present
@@ -311,9 +327,9 @@ def _require_no_gap(file: File, path: Path, format_name: str, *, record_s: float
     read = edfio.read_bdf if format_name == "BDF" else edfio.read_edf
     if read(path, header_encoding="latin-1").is_continuous:
         return
-    # Each record begins with an empty annotation that has its start time.
+    # Find the first gap for the message. Each record begins with "+<start time>\x14\x14".
     starts = np.array(list(map(float, re.findall(rb"\+(\d+\.?\d*)\x14\x14", path.read_bytes()))))
-    gaps = np.flatnonzero(np.abs(np.diff(starts) - record_s) > 1e-4)
+    gaps = np.flatnonzero(np.abs(np.diff(starts) - record_s) > _GAP_TOLERANCE_S)
     first_gap = f", the first after {(gaps[0] + 1) * record_s:g} s" if len(gaps) else ""
     raise DataError(
         f"{file} has gaps between its records{first_gap}. Save each part as a file, as "

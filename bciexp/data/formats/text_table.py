@@ -1,8 +1,8 @@
 """Parse text tables, as recording programs and spreadsheets save them.
 
 A table may have any separator, decimal commas, and title lines above the header. Once a
-`TableHeading` says where the rows begin, `read_rows` parses them. This serves recordings, event
-files and the index files of published datasets. Errors name the line.
+`TableHeading` (title and header) is found, `read_rows` parses the rows. This serves recordings,
+event files and the index files of published datasets. Errors name the line.
 """
 
 import csv
@@ -27,11 +27,12 @@ NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
 MAY_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(?:,\d{3})+")
 """Matches a cell such as ``1,300``, whose comma may be a thousands separator or a decimal mark."""
 
-# Commas and spaces also occur inside cells, so the others are preferred.
+# In order of preference. Commas and spaces come last, as they also occur inside cells.
 _SEPARATORS = "\t;|, "
+# How much of the file's start is searched for the heading:
 _HEAD_BYTES = 2**20
 _HEAD_LINES = 120
-_EXAMPLE_LINES = 12
+_EXAMPLE_LINES = 12  # from which `read_matrix` guesses the separator
 _LONGEST_LINE = 100_000  # the csv module refuses much longer cells
 
 
@@ -103,7 +104,7 @@ class TextTable:
         is_finite = np.isfinite(numbers)
         if is_finite.all():
             return np.asarray(numbers, float)
-        line = is_finite.idxmin()
+        line = is_finite.idxmin()  # the line number of the first False
         fault = "is empty" if pd.isna(column[line]) else f"is {str(column[line])!r}, not a number"
         if line == column.index[-1]:
             cure = "It is the last line, so the file may be cut off. Fetch it again, or remove it"
@@ -116,6 +117,7 @@ class TextTable:
         return DataError(f"{self.file}, line {line}: {cause}")
 
     def _require_one_decimal_mark(self, column: pd.Series) -> None:
+        """Refuse a column with both points and commas, as either could be the decimal mark."""
         # pandas parses a long column in chunks, so some cells may be numbers already.
         is_text = np.array([isinstance(cell, str) for cell in column], bool)
         texts = column[is_text].astype(str).str.strip()
@@ -196,8 +198,10 @@ def heading_by_names(
 ) -> TableHeading | None:
     """Find the first line that, split at some separator, has names that ``is_header`` accepts."""
     for number, line in enumerate(lines, 1):
+        # Try the line's most frequent separator first. Spaces are tried on the first line only,
+        # as further down the words of a title could be mistaken for names.
         separators = sorted(_SEPARATORS.replace(" ", ""), key=line.count, reverse=True)
-        if number == 1:  # further down, the words of a title could be mistaken for names
+        if number == 1:
             separators.append(" ")
         for separator in separators:
             names = cells_of(line, separator)
@@ -207,7 +211,7 @@ def heading_by_names(
 
 
 def read_table(file: File, needs: Sequence[str]) -> TextTable:
-    """Read a table from the first line that names all the columns that the caller ``needs``."""
+    """Read a table whose header is the first line with all the column names in ``needs``."""
     content = table_content(file, "Download it again")
     fewest_missing = list(needs)  # from the closest line so far, for the error message
 
@@ -252,7 +256,7 @@ def read_rows(content: bytes, heading: TableHeading, file: File) -> TextTable:
             r"(?<=line )\d+", lambda line: str(int(line[0]) + heading.n_lines), str(error).strip()
         )
         raise DataError(f"{file} is not a regular table ({cause}). Repair it") from None
-    rows.index += heading.n_lines + 1
+    rows.index += heading.n_lines + 1  # index the rows by their line number in the file
     has_surplus = rows.pop(n_columns).notna()
     if has_surplus.any():
         cause = "has more cells than the header. With decimal commas, separate by semicolons"
@@ -284,13 +288,13 @@ def _without_thousands_separators(
         return rows
     has_decimal_points = (rows.select_dtypes("float") % 1 > 0).any(axis=None)
     has_millions = any((cells.str.count(",") > 1).any() for cells in ambiguous_cells.values())
-    if has_decimal_points or has_millions:
+    if has_decimal_points or has_millions:  # 2.5 or 1,300,000 shows that commas mark thousands
         for column, cells in ambiguous_cells.items():
             rows[column] = rows[column].astype(object)
             rows.loc[cells.index, column] = cells.str.replace(",", "")
         return rows
     if heading.separator == ";" and not has_cells_without_comma:
-        return rows  # semicolons go with decimal commas
+        return rows  # semicolon-separated tables usually have decimal commas
     column, cells = next(iter(ambiguous_cells.items()))
     raise DataError(
         f"{file}, line {cells.index[0]}: {heading.names[int(column)] or 'a cell'} is "
@@ -304,12 +308,13 @@ def read_matrix(file: File) -> Array:
     content = table_content(file, "Download it again")
     lines = [line for line in first_lines(content) if line.strip()]
     separator, _ = separator_of_numbers(lines[:_EXAMPLE_LINES])
+    # Once the separators are spaces, any remaining comma is a decimal mark.
     content = content.replace(separator.encode(), b" ").replace(b",", b".")
     try:
         if not lines:
             raise ValueError("it is empty")
         return np.loadtxt(io.StringIO(content.decode(), newline=None), comments=None, ndmin=2)
     except ValueError as error:
-        without_advice = str(error).partition(";")[0]
+        without_advice = str(error).partition(";")[0]  # NumPy goes on to suggest its own arguments
         cause = f"{file} is cut off or no table of numbers ({without_advice})"
         raise DataError(f"{cause}. Download it again") from None

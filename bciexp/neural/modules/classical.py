@@ -37,7 +37,7 @@ class CommonAverage(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Re-reference signals (..., n_channels, n_samples)."""
-        return centred(signals.mT).mT
+        return centred(signals.mT).mT  # `centred` subtracts the mean along the last axis
 
 
 class Laplacian(nn.Module):
@@ -81,10 +81,11 @@ class Alignment(nn.Module):
         """Whiten trials (n_trials, n_channels, ...)."""
         covariances = trials if self.covariances else sample_covariance(trials)
         if self.causal:
-            counts = torch.ones_like(covariances[:, :1, :1]).cumsum(dim=0)
+            counts = torch.ones_like(covariances[:, :1, :1]).cumsum(dim=0)  # 1, 2, 3, ...
             reference = covariances.cumsum(dim=0) / counts
         else:
             reference = covariances.mean(dim=0)
+        # With the whitener W, this is W X for signals and W C Wᵀ for covariances.
         return mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
 
 
@@ -98,7 +99,8 @@ class LogVariance(nn.Module):
     def forward(self, signals: Tensor) -> Tensor:
         """Turn (..., n_channels, n_samples) into (..., n_channels)."""
         power = signals.var(dim=-1, correction=0)
-        # `log_power` has a fixed floor. Dividing by the largest power makes that unit-independent.
+        # `log_power` has a fixed floor against log(0). Scale the largest power to 1, so that the
+        # floor suits any unit, and undo the scaling after the logarithm.
         max_power = power.detach().amax(dim=-1, keepdim=True)
         max_power = torch.where(max_power > 0, max_power, 1)
         logs: Tensor = log_power(power / max_power, self.relative)
@@ -114,7 +116,7 @@ class _InverseSqrt(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, matrices: Tensor) -> Tensor:
-        vectors, gains = whitening(matrices)
+        vectors, gains = whitening(matrices)  # eigenvectors, and eigenvalue^-1/2 (0 stays 0)
         context.save_for_backward(vectors, gains)
         return compose(vectors, gains)
 
@@ -125,7 +127,8 @@ class _InverseSqrt(torch.autograd.Function):
         a, b = gains[..., :, None], gains[..., None, :]
         both_have_power = (a > 0) & (b > 0)
         safe_sum = torch.where(both_have_power, a + b, 1)
-        # If one eigenvalue and its gain are 0, the divided difference is the other gain cubed.
+        # For eigenvalues x = a^-2 and y = b^-2, the slope (a - b) / (x - y) is -(ab)² / (a + b).
+        # If y and its gain b are 0, the slope is a / x = a³.
         slopes = torch.where(both_have_power, -((a * b) ** 2) / safe_sum, (a + b) ** 3)
         return vectors @ (slopes * (vectors.mT @ gradient @ vectors)) @ vectors.mT
 
@@ -151,16 +154,20 @@ class FilterBank(nn.Module):
         """Filter signals into (n_trials, n_bands, n_channels, n_samples)."""
         if self.causal:
             return self._forwards_only(signals)
-        pad = 3 * (2 * self.order + 1)  # SciPy extends each end by its reflection, of this length
+        # As SciPy does, extend each end by its odd reflection, of SciPy's default length.
+        pad = 3 * (2 * self.order + 1)
         if signals.shape[-1] <= pad:
             raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
-        before = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
-        after = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
+        left_padding = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
+        right_padding = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
         # SciPy starts in the steady state for the first value. For a band-pass, that is the same as
         # subtracting the first value.
-        padded = (torch.cat([before, signals, after], dim=-1) - before[..., :1]).unsqueeze(-3)
+        padded = (
+            torch.cat([left_padding, signals, right_padding], dim=-1) - left_padding[..., :1]
+        ).unsqueeze(-3)
         length = padded.shape[-1]
         bank = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
+        # `constant_like` converts an array to the signals' dtype and device.
         spectrum = torch.fft.rfft(padded, bank.n_fft) * constant_like(bank.gains, signals)[:, None]
         convolved = torch.fft.irfft(spectrum, bank.n_fft)[..., pad : length - pad]
         correction = (
@@ -172,17 +179,20 @@ class FilterBank(nn.Module):
 
     def _forwards_only(self, signals: Tensor) -> Tensor:
         length = signals.shape[-1]
-        size = fft.next_fast_len(2 * length, real=True)
+        n_fft = fft.next_fast_len(2 * length, real=True)  # so that nothing wraps around
         responses = constant_like(
             _impulse_responses(self.bands, self.sfreq, self.order, length), signals
         )
-        spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), size)
-        filtered = torch.fft.irfft(spectrum * torch.fft.rfft(responses, size)[:, None], size)
+        spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), n_fft)
+        filtered = torch.fft.irfft(spectrum * torch.fft.rfft(responses, n_fft)[:, None], n_fft)
         return filtered[..., :length]
 
 
 class Welch(nn.Module):
-    """Power spectral density, ``(..., n_bins)``, from Hann segments that overlap by half."""
+    """Power spectral density, ``(..., n_bins)``, from Hann segments that overlap by half.
+
+    ``segment`` is their length in seconds, and ``within`` the range of frequencies to keep.
+    """
 
     def __init__(self, sfreq: float, segment: float = 1.0, within: Span | None = None) -> None:
         super().__init__()
@@ -268,13 +278,14 @@ def _zero_phase_bank(
     ]
     autocorrelations, lefts, rights = zip(*by_band, strict=True)
     n_fft = fft.next_fast_len(length + max(map(len, autocorrelations)), real=True)
-    # The spectrum of a symmetric sequence, from its half at lags >= 0.
+    # Filtering forwards and backwards convolves with the impulse response's autocorrelation. That
+    # is symmetric: its spectrum is twice the real part for lags >= 0, less lag 0 (counted twice).
     gains = [2 * fft.rfft(lags, n_fft).real - lags[0] for lags in autocorrelations]
     return _ZeroPhaseBank(n_fft, np.array(gains), np.array(lefts), np.array(rights))
 
 
 class _FittedFilters(nn.Module):
-    """Log-variances through ``filters``. Once fitted, they are a parameter that can be trained."""
+    """Log-variances of spatially filtered trials. Fitted ``filters`` can be trained further."""
 
     filters: Tensor
 
@@ -290,7 +301,7 @@ class _FittedFilters(nn.Module):
         if self.filters is None:
             raise RuntimeError(f"call fit(covariances, codes) on this {type(self).__name__} first")
         filters = self.filters.to(covariances.dtype)
-        if filters.ndim == covariances.ndim:  # they have an axis of folds
+        if filters.ndim == covariances.ndim:  # the filters were fitted for several folds at once
             covariances = covariances[:, None]
         return log_variance(covariances, filters, self.relative)
 
@@ -298,7 +309,7 @@ class _FittedFilters(nn.Module):
         """Allocate the tensors of an unfitted module, so that it can load a fitted state."""
         if self.filters is None and prefix + "filters" in state:
             self.filters = nn.Parameter(torch.empty_like(state[prefix + "filters"]))
-            if prefix + "selected" in state:
+            if prefix + "selected" in state:  # the feature mask of `FBCSP`
                 self.selected = torch.empty_like(state[prefix + "selected"])
 
 
@@ -306,8 +317,8 @@ class CSP(_FittedFilters):
     """Common spatial patterns.
 
     It turns ``(n_trials, ..., n, n)`` into the log-variances ``(n_trials, ..., n_filters)``.
-    Filters beyond the rank of the data are zero, and their features are constant. With ``ends``,
-    filters are taken from both ends of the eigenvalues in turn.
+    Filters beyond the rank of the data are zero, and their features are constant. If ``ends`` is
+    true, filters are taken alternately from the largest and the smallest eigenvalues.
     """
 
     def __init__(

@@ -1,6 +1,7 @@
 """Figures of a single pipeline: its searches, its training, what it uses, and a replayed run.
 
-A *study* is one hyperparameter search. The scalp is seen from above, with the nose up.
+A *study* is one hyperparameter search, and a *search trial* is one candidate that it scored on
+inner folds (its *selection score*). The scalp is seen from above, with the nose up.
 """
 
 from collections.abc import Sequence
@@ -29,14 +30,15 @@ _COSTS = {
 }
 _MOST_PARAMS = 15
 _MOST_FOLDS = 20
-_HEAD_RADIUS = 1.2  # the ears and the nasion are at about 1
+_HEAD_RADIUS = 1.2  # of the drawn outline; `_positions` puts the ears and the nasion at about 1
 _FARTHEST_FROM_ELECTRODE = 0.35  # a scalp map is blank beyond this distance
 _MAP_PIXELS = 61  # along each side
 _DARK_SHARE = 0.6  # of the colour scale, above which text on a dot is white
 _MOST_NAMED_CHANNELS = 6
 _MOST_BARS = 12
 _MOST_CLASSES = 8
-# For each outcome of a command: its marker, colour and label. A run without labels has no outcomes.
+# For each outcome of a decoded command: its marker, colour and label. The outcome is "" in a run
+# without true labels.
 _COMMAND_STYLES = {
     HIT: ("o", "#2e8540", "hit"),
     REPEAT: ("o", FAINT, "right, but not the first"),
@@ -56,7 +58,7 @@ def search_history(title: str, trials: pd.DataFrame, metric: str, held_out: floa
     figure = new_figure(f"{title}: search history")
     axes = figure.subplots()
     by_study = trials.pivot_table(values="selection_score", index="trial", columns="study")
-    best = by_study.cummax().ffill()
+    best = by_study.cummax().ffill()  # a study keeps its best score over missing trials
     n_studies = by_study.shape[1]
     if n_studies == 1:
         scores = trials["selection_score"]
@@ -76,7 +78,10 @@ def search_history(title: str, trials: pd.DataFrame, metric: str, held_out: floa
 
 
 def pareto_front(title: str, trials: pd.DataFrame, objectives: tuple[str, ...]) -> Figure:
-    """Draw a panel for each cost, with the complete search ``trials`` and each study's front."""
+    """Draw the score against each cost, for the completed search trials and each study's front.
+
+    ``objectives`` names the metric first, and then the costs.
+    """
     metric, *costs = objectives
     figure = new_figure(f"{title}: Pareto front", width=2 + 4 * len(costs))
     panels = figure.subplots(1, len(costs), squeeze=False)[0]
@@ -127,7 +132,7 @@ def losses(title: str, curves: pd.DataFrame) -> Figure:
             kept_epoch_marker: dict[str, Any] = {
                 "marker": "o",
                 "ms": 4,
-                "markevery": fold["kept"].tolist(),
+                "markevery": fold["kept"].tolist(),  # True at the epoch whose weights were kept
             }
             axes.plot(
                 fold["epoch"],
@@ -144,7 +149,7 @@ def losses(title: str, curves: pd.DataFrame) -> Figure:
 
 
 def channel_shares(title: str, shares: pd.Series, axis_label: str) -> Figure:
-    """Draw a share from 0 to 1 for each channel. Channels without a position get bars."""
+    """Draw a value from 0 to 1 for each channel: on a scalp, or as bars if any has no position."""
     if not all(map(has_position, shares.index)):
         figure = new_figure(title, 6, 1.2 + 0.16 * len(shares))
         axes = figure.subplots()
@@ -189,8 +194,8 @@ def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
 def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
     """Draw how masking each electrode (left) or time span (right) changes the class scores."""
     figure = new_figure(f"{title}: what it uses", 6, 3.1)
-    figure.set_layout_engine(None)
-    is_time_span = rows["start_s"].notna()
+    figure.set_layout_engine(None)  # the axes are placed by hand
+    is_time_span = rows["start_s"].notna()  # each row is either a time span or a channel
     changes = rows[~is_time_span].set_index("channel")["change"].astype(float)
     changes = changes.sort_values(ascending=False, kind="stable")
     if all(map(has_position, changes.index)):
@@ -231,6 +236,7 @@ def _draw_changes_on_scalp(axes: Axes, changes: pd.Series) -> None:
 def _positions(channels: Sequence[str]) -> Array:
     """Project electrodes to (n_channels, 2), with the vertex at 0 and the equator at radius 1."""
     x, y, z = directions(channels).T
+    # An azimuthal equidistant projection: the radius is the angle from the vertex, over 90 degrees.
     radius = np.arccos(np.clip(z, -1, 1)) / (np.pi / 2)
     scale = radius / np.maximum(np.hypot(x, y), 1e-9)  # the vertex would divide by zero
     return np.column_stack([x, y]) * scale[:, None]
@@ -245,7 +251,11 @@ def _draw_head(axes: Axes) -> None:
 
 
 def timeline(rows: pd.DataFrame, title: str) -> Figure:
-    """Draw a run replayed as a stream, with a panel per class. ``rows`` has a row per decision."""
+    """Draw a run replayed as a stream, with a panel per class.
+
+    ``rows`` has a row per decision: each class's ``evidence_<class>``, the ``command`` issued when
+    evidence passed the threshold, and the true class (``task``). The last two are "" if none.
+    """
     evidence = rows.filter(regex="^evidence_").dropna(axis=1).iloc[:, :_MOST_CLASSES]
     first = rows.iloc[0]
     run_name = f"subject {short(first['subject'])}, run {short(first['run'])}"
@@ -272,11 +282,13 @@ def _draw_evidence(axes: Axes, rows: pd.DataFrame, name: str) -> None:
     evidence = rows[f"evidence_{name}"].to_numpy()
     is_task = rows["task"].eq(name).to_numpy()
     half_step = rows["time_s"].diff().min() / 2
-    for stretch in stretches_of(is_task):
+    for stretch in stretches_of(is_task):  # each range of consecutive equal values
         if is_task[stretch.start]:
             start, end = times[stretch.start] - half_step, times[stretch.stop - 1] + half_step
             axes.axvspan(start, end, color=ACCENT, alpha=0.16, lw=0)
-    axes.plot(times, evidence, "." if rows["cued"].iloc[0] else "-", c=ACCENT, lw=1, ms=3)
+    # A cued replay decides only once per cue, so a line between its decisions would mislead.
+    style = "." if rows["cued"].iloc[0] else "-"
+    axes.plot(times, evidence, style, c=ACCENT, lw=1, ms=3)
     axes.axhline(rows["threshold"].iloc[0], ls="--", lw=1, c=INK)
     for outcome, (marker, colour, _) in _COMMAND_STYLES.items():
         is_shown = (rows["command"].eq(name) & rows["outcome"].eq(outcome)).to_numpy()
