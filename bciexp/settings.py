@@ -27,7 +27,7 @@ from bciexp.errors import Problems, SettingError, unknown, without_secrets
 T = TypeVar("T")
 
 CONTEXT = "bciexp.context"
-"""Marks, in ``Annotated``, a constructor argument that bciexp fills in and files cannot set."""
+"""``Annotated[T, CONTEXT]`` marks an argument, such as the rate, that only bciexp may fill in."""
 
 
 def as_list(value: Any) -> Any:
@@ -52,7 +52,7 @@ Band = Annotated[
     AfterValidator(_increasing),
     Field(description="[low, high] in Hz (0 < low < high)"),
 ]
-_Seconds = Annotated[float, Field(ge=-1e9, le=1e9)]
+_Seconds = Annotated[float, Field(ge=-1e9, le=1e9)]  # bounded only to refuse absurd values
 Window = Annotated[
     tuple[_Seconds, _Seconds],
     AfterValidator(_increasing),
@@ -109,6 +109,7 @@ class Setting:
             if isinstance(value, bool) == isinstance(checked, bool):
                 return checked
         except ValidationError:
+            # Words are case-insensitive: try "TPE" again as "tpe".
             respelled = _in_right_case(value, _allowed_words(self.schema))
             if respelled is not None:
                 return self.check(respelled)
@@ -153,6 +154,7 @@ def meanings(cls: type) -> dict[str, str]:
     A class inherits the lines of its base classes.
     """
     docstrings = "\n\n".join(inspect.getdoc(base) or "" for base in reversed(cls.__mro__))
+    # A line "name : text", with any indented lines that continue it. Later entries override.
     pairs = re.findall(r"^(\w+) : (.+(?:\n {4}.+)*)", docstrings, re.MULTILINE)
     return {name: " ".join(text.replace("``", "`").split()) for name, text in pairs}
 
@@ -162,7 +164,7 @@ def check_settings(allowed: Mapping[str, Setting], written: Mapping[str, Any]) -
     problems = Problems()
     checked = {name: setting.default for name, setting in allowed.items()}
     for key, value in written.items():
-        with problems.under(key):
+        with problems.under(key):  # records a SettingError for this key, and goes on
             name = match_key(key, allowed)
             checked[name] = None  # so that a wrong value is not also reported as missing
             checked[name] = allowed[name].check(value)
@@ -192,7 +194,7 @@ def match_key(key: object, allowed: Mapping[str, object], kind: str = "setting")
     for name in allowed:
         if name.casefold() == str(key).strip().casefold():
             return name
-    raise SettingError(unknown(kind, key, allowed))
+    raise SettingError(unknown(kind, key, allowed))  # `kind` is the message's noun for the key
 
 
 def has_key(section: Any, key: str) -> bool:
@@ -201,7 +203,7 @@ def has_key(section: Any, key: str) -> bool:
 
 
 def _allowed_words(schema: Any) -> list[str]:
-    """List the fixed words that a schema allows, at any depth."""
+    """List the strings in a schema's ``enum`` and ``const`` entries, at any depth."""
     if isinstance(schema, list):
         return [word for part in schema for word in _allowed_words(part)]
     if not isinstance(schema, dict):
@@ -226,8 +228,8 @@ def _in_right_case(value: Any, allowed_words: list[str]) -> Any:
 
 def _hints(cls: Any) -> dict[str, Any]:
     """Return the annotations of a class's constructor arguments."""
-    # Steps (which have `get_params`) are read from `__init__`, even if they are dataclasses: a
-    # user's step may inherit a built-in dataclass's fields, but define other arguments.
+    # A dataclass is annotated on its fields. The exception is a pipeline step (it has
+    # `get_params`): a user's subclass may inherit dataclass fields, yet define its own `__init__`.
     if hasattr(cls, "__dataclass_fields__") and not hasattr(cls, "get_params"):
         return get_type_hints(cls, include_extras=True)
     return get_type_hints(cls.__init__, include_extras=True)
@@ -238,7 +240,8 @@ def _in_words(schema: Mapping[str, Any]) -> str:
     if "description" in schema:
         return str(schema["description"])
     if "anyOf" in schema:
-        return " or ".join(dict.fromkeys(map(_in_words, schema["anyOf"])))
+        distinct_options = dict.fromkeys(map(_in_words, schema["anyOf"]))
+        return " or ".join(distinct_options)
     if "enum" in schema or "const" in schema:
         return " or ".join(map(shown, schema.get("enum", [schema.get("const")])))
     bounds = [f" {sign} {schema[key]:.10g}" for key, sign in _BOUNDS.items() if key in schema]

@@ -1,12 +1,14 @@
 """Builds a runnable `Pipeline` from its spec, and checks the names and settings of its steps.
 
-A *chain* is a list of steps with a band and a window (together, its *spans*). A *union* is a step
-that runs several chains as branches, and joins their features. The steps before a union are copied
-into each branch, so that every branch is a whole pipeline. Each step becomes a `Recipe`: its class
-and checked settings. `bciexp.tuning.space` must have replaced any searches by values.
+The spec is the parsed *entry* under ``pipelines:`` in an experiment file, with any search spaces
+already replaced by values. Each step becomes a `Recipe`: its class and its checked settings.
 
-`runnable_entry` goes the other way, and writes a tuned pipeline for ``best.yaml``. A step that was
-passed in from Python is written as a library's dotted name, or as ``own.NAME`` for a user's code.
+A *chain* is a list of steps with a band and a window. A *union* is a step that runs several chains
+as branches, and joins their features. The steps before a union are copied into each branch, so
+``[a, union: [b, c], d]`` becomes the branches ``[a, b]`` and ``[a, c]``, followed by ``d``.
+
+`runnable_entry` goes the other way, and turns a tuned pipeline into an entry for ``best.yaml``.
+In an entry, ``own.NAME`` refers to a class or an object that the user has passed in from Python.
 """
 
 from collections.abc import Mapping, Sequence
@@ -64,7 +66,7 @@ from bciexp.steps import STEPS
 MOST_CHAINS = 200
 """The most branches of a pipeline's unions, and the most members of an ensemble."""
 
-_SPANS = {"band": Setting(Band | None), "window": Setting(Window)}
+_BAND_AND_WINDOW = {"band": Setting(Band | None), "window": Setting(Window)}
 _STACK_CLASSIFIER = StepSpec("logistic_regression")
 _DEFAULT_STACK_FOLDS = 5
 
@@ -90,8 +92,8 @@ class Builder:
         """Build a chain, and raise all its faults together. The steps' order is not checked."""
         problems = Problems()
         for inner_chain in chain.chains():
-            with problems.under():
-                _checked_spans(inner_chain)
+            with problems.under():  # records a SettingError, and goes on
+                _checked_band_and_window(inner_chain)
         for step in chain.all_steps():
             with problems.under():
                 self.recipes(step)
@@ -99,14 +101,14 @@ class Builder:
         if (count := _count_branches(chain)) > MOST_CHAINS:
             cause = f"its unions make {count:,} branches, and the most is {MOST_CHAINS}. Use fewer"
             raise SettingError(cause, "steps")
-        pipeline = self._branch(chain, (), {})
+        pipeline = self._branch(chain, earlier_steps=(), inherited={})
         return replace(pipeline, seeds=chain.seeds, place=self._place)
 
     def recipes(self, step: StepSpec) -> list[Recipe]:
         """Return a step's recipe. A scikit-learn pipeline gives one for each of its steps."""
         last_step, recipes = self._last_built.get(step.place, (None, []))
         if step is not last_step:
-            with under(*step.place):
+            with under(*step.place):  # an error then says where in the file the step is
                 recipes = [replace(recipe, place=step.place) for recipe in self._make(step)]
             self._last_built[step.place] = step, recipes
         return recipes
@@ -120,10 +122,10 @@ class Builder:
         return library_class(step.name) if is_dotted(step.name) else STEPS[step.name]
 
     def _branch(
-        self, chain: ChainSpec, earlier_steps: Sequence[ChainItem], outer_spans: Mapping[str, Any]
+        self, chain: ChainSpec, earlier_steps: Sequence[ChainItem], inherited: Mapping[str, Any]
     ) -> Pipeline:
         """Build a chain after ``earlier_steps``, splitting it at its last union."""
-        spans = {**outer_spans, **_checked_spans(chain)}
+        band_and_window = {**inherited, **_checked_band_and_window(chain)}
         steps = [*earlier_steps, *chain.steps]
         tail: list[Recipe] = []  # the steps after the last union
         while steps and isinstance(steps[-1], StepSpec):
@@ -132,12 +134,14 @@ class Builder:
         branches: tuple[Pipeline, ...] = ()
         if steps and isinstance(union := steps[-1], UnionSpec):
             before_union = steps[:-1]
-            branches = tuple(self._branch(branch, before_union, spans) for branch in union.branches)
+            branches = tuple(
+                self._branch(branch, before_union, band_and_window) for branch in union.branches
+            )
         return Pipeline(
             self.name,
             tuple(tail),
-            spans["band"],
-            spans["window"],
+            band_and_window["band"],
+            band_and_window["window"],
             branches=branches,
             join="union" if branches else None,
             causal=chain.causal,
@@ -146,9 +150,9 @@ class Builder:
 
     def _make(self, step: StepSpec) -> list[Recipe]:
         """Make the recipes of a Python object, an ``own.NAME``, a dotted or a registered name."""
-        if not step.name:
+        if not step.name:  # a bare Python object, which is in `step.code`
             return list(map(self._from_instance, unpack_pipeline(step.code)))
-        if isinstance(step.code, PythonStep):
+        if isinstance(step.code, PythonStep):  # a Python object with settings to change
             item = step.code.item
         elif is_own_name(step.name):
             item = look_up_user_code(step.name, self._user_code)
@@ -163,7 +167,7 @@ class Builder:
 
     def _from_instance(self, item: Any) -> Recipe:
         """Make the recipe of a Python object that stands in a list of steps."""
-        if is_module(item):
+        if is_module(item):  # a torch module
             item = Network(model=item)
         if isinstance(item, type):
             raise SettingError(f"is a class. Pass an instance: {item.__name__}()")
@@ -187,12 +191,13 @@ class Builder:
     def _from_python(self, item: Any, changes: Mapping[str, Any]) -> Recipe:
         """Make the recipe of a class or an instance, with some of its settings changed."""
         name, cls = str(PythonStep(item)), PythonStep(item).cls
-        if item is not cls:
+        is_instance = item is not cls
+        if is_instance:
             require_cloneable_settings(item)
         if not issubclass(cls, Step):
             estimator = configure(item, changes, self._user_code)
             return Recipe(name, estimator, requests=requests_of(estimator))
-        if item is cls:
+        if not is_instance:
             return self._from_step_class(name, cls, changes)
         changed_keys = {str(key).casefold() for key in changes}
         kept_keys = [key for key in settings_of(cls) if key.casefold() not in changed_keys]
@@ -202,7 +207,7 @@ class Builder:
     def _from_step_class(
         self, name: str, cls: type[Step], written: Any, instance: Step | None = None
     ) -> Recipe:
-        """Make the recipe of a `Step` class. An ``instance`` supplies its metadata requests."""
+        """Make the recipe of a `Step` class, with any metadata-routing requests of ``instance``."""
         allowed = settings_of(cls)
         written = dict(require_mapping(written, allowed))
         settings = check_settings(allowed, resolve_names(written, self._user_code, libraries=False))
@@ -220,7 +225,7 @@ class Builder:
         folds: int | None,
         seeds: int,
     ) -> Pipeline:
-        """Join pipelines that are built already, as a member may be shared with the experiment."""
+        """Join pipelines, already built, into an ensemble that votes or stacks."""
         is_stack = by == "stack"
         return Pipeline(
             self.name,
@@ -237,16 +242,16 @@ class Builder:
 
 
 def is_dotted(name: str) -> bool:
-    """Say whether a name is an import path, as opposed to a plug-in's name with a dot in it."""
+    """Say whether a name is an import path (``sklearn.svm.SVC``), and not a registered step's."""
     return "." in name and (in_packages(name) or name.strip().casefold() not in STEPS)
 
 
-def _checked_spans(chain: ChainSpec) -> dict[str, Any]:
+def _checked_band_and_window(chain: ChainSpec) -> dict[str, Any]:
     """Return the band and the window of a chain, without those that it inherits."""
-    spans = {"band": chain.band, "window": chain.window}
-    spans = {key: span for key, span in spans.items() if span is not INHERITED}
+    written = {"band": chain.band, "window": chain.window}
+    given = {key: value for key, value in written.items() if value is not INHERITED}
     with under(*chain.place):
-        return check_settings({key: _SPANS[key] for key in spans}, spans)
+        return check_settings({key: _BAND_AND_WINDOW[key] for key in given}, given)
 
 
 def _count_branches(chain: ChainSpec) -> int:
@@ -263,8 +268,8 @@ def runnable_entry(pipeline: Pipeline, paradigm: Paradigm) -> dict[str, Any]:
 
     Values that equal the paradigm's are left out, so that they follow later changes to it.
     """
-    shared = json_safe({key: getattr(paradigm, key) for key in PARADIGM_KEYS})
-    return _without_inherited(pipeline.to_spec(_runnable_step).to_json(), shared)
+    paradigm_values = json_safe({key: getattr(paradigm, key) for key in PARADIGM_KEYS})
+    return _without_inherited(pipeline.to_spec(_runnable_step).to_json(), paradigm_values)
 
 
 def _without_inherited(entry: Mapping[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
@@ -284,6 +289,7 @@ def _without_inherited(entry: Mapping[str, Any], inherited: Mapping[str, Any]) -
 
 
 def _runnable_step(step: Recipe) -> StepSpec:
+    # `is_ours` marks a built-in step, and `is_step` any subclass of `Step`.
     if step.is_library or step.is_ours:
         return StepSpec(step.name, _runnable_value(step.settings, keeps_arrays=False))
     if step.is_step:
@@ -304,7 +310,11 @@ def _runnable_estimator(estimator: Any) -> StepSpec:
 
 
 def _runnable_value(value: Any, *, keeps_arrays: bool) -> Any:
-    """Convert a setting to JSON values. With ``keeps_arrays``, arrays are tagged as such."""
+    """Convert a setting to JSON values.
+
+    An array becomes a list. With ``keeps_arrays`` it becomes ``{as_array: list}``, which is read
+    back as an array.
+    """
     if isinstance(value, Mapping):
         return {k: _runnable_value(item, keeps_arrays=keeps_arrays) for k, item in value.items()}
     if isinstance(value, list | tuple):

@@ -56,11 +56,11 @@ def _options(
         False, "--version", callback=_print_version, is_eager=True, help="Show the version."
     ),
 ) -> None:
-    pass
+    pass  # exists only to declare the options that come before a command
 
 
 class _MessageHandler(logging.Handler):
-    """Prints log records to the current standard error, which a progress bar may replace."""
+    """Prints log records to ``sys.stderr``, looked up each time, as a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = {logging.INFO: "", logging.WARNING: "warning: "}.get(record.levelno, "error: ")
@@ -68,9 +68,9 @@ class _MessageHandler(logging.Handler):
             say(prefix + record.getMessage(), sys.stderr)
 
 
-def _terminate(number: int, _: FrameType | None) -> None:
+def _terminate(signal_number: int, _: FrameType | None) -> None:
     """Turn a signal into SystemExit, so that ``finally`` blocks stop workers and servers."""
-    sys.exit(128 + number)  # the shell's convention for death by a signal
+    sys.exit(128 + signal_number)  # the shell's convention for death by a signal
 
 
 def main() -> None:
@@ -81,7 +81,8 @@ def main() -> None:
     log = logging.getLogger("bciexp")
     log.handlers, log.propagate = [_MessageHandler()], False
     log.setLevel(logging.INFO)
-    for name in ("SIGTERM", "SIGHUP"):  # Windows has no SIGHUP, and nohup ignores it
+    # Windows has no SIGHUP. A signal that is set to be ignored, as by nohup, stays ignored.
+    for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _terminate)
     # Importing the scientific libraries creates about a million long-lived objects. Collect garbage

@@ -13,7 +13,7 @@ import typer
 import bciexp.cli.options as options
 from bciexp.cli.printing import print_settings, say
 from bciexp.errors import BciexpError, DataError, listing
-from bciexp.findings import lines
+from bciexp.findings import lines as finding_lines
 
 if TYPE_CHECKING:
     from bciexp.datasets import Dataset
@@ -93,13 +93,14 @@ def fetch(
     if not hasattr(dataset, "root"):
         print(f"{dataset.name} has no files, so there is nothing to download.")
         return
+    # `known_subjects` are all the published ones, whereas `subjects` are those on disk.
     subject_ids = (
         dataset.known_subjects() if subjects is None else dataset.select_subjects(subjects)
     )
-    labels = _chosen_classes(dataset, classes)
-    n_fetched = dataset.fetch(subject_ids, labels, verify=True)
+    class_names = _chosen_classes(dataset, classes)
+    n_fetched = dataset.fetch(subject_ids, class_names, verify=True)
     if isinstance(dataset, FolderDataset):
-        files = dataset.remote_files(subject_ids, labels)
+        files = dataset.remote_files(subject_ids, class_names)
         print(f"{len(files)} files are in {dataset.root}; {n_fetched} were downloaded.")
         if all(file.sha256 for file in files):
             print("All match their published checksums.")
@@ -147,28 +148,30 @@ def check(
     health = check_dataset(dataset, subject_ids, _chosen_classes(dataset, classes))
     if dataset.simulated:
         console.print("SIMULATED DATA")
-    table = new_table(*health.table, numbers_from=1)
+    table = new_table(*health.table, numbers_from=1)  # all but the first column are numbers
     for row in health.table.astype(str).to_numpy():
         table.add_row(*row)
     console.print(table)
-    for line in [*lines(health.findings, "warning"), *lines(health.findings, "remark")]:
+    warnings = finding_lines(health.findings, "warning")
+    remarks = finding_lines(health.findings, "remark")
+    for line in [*warnings, *remarks]:
         say(f"note: {line}")
     if health.faults:
-        # `main` prints "error: " before the first line only.
+        # The entry point prefixes "error: " to the message, so only the later lines need it.
         raise BciexpError("\nerror: ".join(health.faults))
     console.print("No damaged file was found.")
 
 
-def _open_dataset(name: str, data: Path | None, settings: list[str] | None) -> "Dataset":
+def _open_dataset(name: str, folder: Path | None, settings: list[str] | None) -> "Dataset":
     from bciexp.config.experiment_file import dataset_settings
     from bciexp.datasets import DATASETS, get_dataset
     from bciexp.settings import settings_of
 
-    source = dataset_settings(settings or [])
-    if data is not None and "root" in settings_of(DATASETS[name]):
-        source.values["root"] = data
-    with source.locating():  # so that an error names the --set flag at fault
-        return get_dataset(name, **source.values)
+    parsed = dataset_settings(settings or [])
+    if folder is not None and "root" in settings_of(DATASETS[name]):
+        parsed.values["root"] = folder
+    with parsed.locating():  # so that an error names the --set flag at fault
+        return get_dataset(name, **parsed.values)
 
 
 def _chosen_classes(dataset: "Dataset", names: str | None) -> list[str]:

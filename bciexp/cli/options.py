@@ -9,6 +9,7 @@ File = Annotated[Path, Argument(help="The experiment file.", show_default=False,
 Data = Annotated[
     Path | None, Option(metavar="DIR", help="The dataset's folder. [default: datasets/NAME]")
 ]
+# `Data` for the commands that may use several datasets. The flag can be repeated.
 Folders = Annotated[
     list[str] | None,
     Option(
@@ -53,9 +54,11 @@ def listed(text: str | None) -> list[str]:
 
 
 def folders(values: list[str] | None) -> dict[str, str] | None:
-    """Map dataset names to the folders of ``--data``. An empty name stands for any dataset.
+    """Map dataset names to the folders of ``--data``. A folder without a name gets the key "".
 
-    >>> folders(["graz=a=b", "./c=d"])
+    >>> folders(["graz=data/graz", "data/other"])
+    {'graz': 'data/graz', '': 'data/other'}
+    >>> folders(["graz=a=b", "./c=d"])  # paths that contain "="
     {'graz': 'a=b', '': './c=d'}
     """
     by_name: dict[str, str] = {}

@@ -1,7 +1,8 @@
 """The JSON Schema of the experiment file, which editors use to complete and check it.
 
-The settings come from the same typed classes that check a file. Only the shorthand forms, such
-as a preset's bare name, are written out here. Unlike bciexp itself, the schema is case-sensitive.
+The settings come from the typed classes that validate a file. Only shorthands, such as the name of
+a preset (a ready-made pipeline), are written out here. A *search* is a range of values to tune.
+Unlike bciexp itself, the schema is case-sensitive.
 """
 
 import re
@@ -30,15 +31,15 @@ _TEXT = {"type": "string"}
 
 def experiment_schema() -> Schema:
     """Return the schema, with the datasets and steps of any installed plug-ins."""
-    forms = [_ref("preset"), _ref("named")]
+    pipeline_forms = [_ref("preset"), _ref("named")]
     sections = {name: setting.schema for name, setting in settings_of(Sections).items()} | {
         "dataset": _dataset_section(),
-        "paradigm": _registered_section(PARADIGMS, {}),
-        "evaluation": _registered_section(EVALUATIONS, {}),
-        "pipelines": _any_of(*forms, {"type": "array", "items": _any_of(*forms)}),
-        "replay": _any_of({"type": "boolean"}, _settings(Replay)),
-        "tuning": _settings(Tuning),
-        "published": _settings(Published),
+        "paradigm": _registered_section(PARADIGMS, extra_keys={}),
+        "evaluation": _registered_section(EVALUATIONS, extra_keys={}),
+        "pipelines": _any_of(*pipeline_forms, {"type": "array", "items": _any_of(*pipeline_forms)}),
+        "replay": _any_of({"type": "boolean"}, _settings_schema(Replay)),
+        "tuning": _settings_schema(Tuning),
+        "published": _settings_schema(Published),
     }
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
@@ -56,27 +57,32 @@ def _pipeline_definitions() -> dict[str, Schema]:
         "band": _searchable(Setting(Band | None).schema),
         "window": _searchable(Setting(Window).schema),
     }
-    member = _any_of(_TEXT, _ref("pipeline"), _ref("members"))
-    plain_keys = ("by", "folds", "lengths", "causal", "seeds", "set", "grid")
-    entry_keys = {
+    ensemble_member = _any_of(_TEXT, _ref("pipeline"), _ref("members"))
+    unsearchable_keys = ("by", "folds", "lengths", "causal", "seeds", "set", "grid")
+    pipeline_keys = {
         **branch_keys,
-        **{key: ENTRY_KEYS[key].schema for key in plain_keys},
+        **{key: ENTRY_KEYS[key].schema for key in unsearchable_keys},
         "preset": _ref("preset"),
         "moabb": _TEXT | {"description": "A pipeline file of MOABB's, or a folder."},
-        "ensemble": _any_of({"type": "array", "minItems": 2, "items": member}, _ref("members")),
+        "ensemble": _any_of(
+            {"type": "array", "minItems": 2, "items": ensemble_member}, _ref("members")
+        ),
     }
     return {
         "preset": {"enum": list(PRESETS)},
-        "pipeline": _any_of(_ref("preset"), {"type": "null"}, _ref("steps"), _object(entry_keys)),
+        # A preset's name, an empty value, a list of steps, or a mapping.
+        "pipeline": _any_of(
+            _ref("preset"), {"type": "null"}, _ref("steps"), _object(pipeline_keys)
+        ),
         "steps": {"type": "array", "items": _ref("step")},
-        "step": _step(),
+        "step": _step_schema(),
         "union": {
             "type": "array",
             "minItems": 1,
             "items": _any_of(_ref("steps"), _object(branch_keys), _ref("step")),
             "description": "Branches whose features are joined.",
         },
-        "members": {"type": "object", "additionalProperties": member},
+        "members": {"type": "object", "additionalProperties": ensemble_member},
         # Pipelines by name. The key `moabb` may instead hold the path of MOABB's files.
         "named": {
             "type": "object",
@@ -91,10 +97,11 @@ def _pipeline_definitions() -> dict[str, Schema]:
     }
 
 
-def _step() -> Schema:
+def _step_schema() -> Schema:
     """Allow a registered or a dotted name, each with or without settings, or a choice of steps."""
+    # An import path such as sklearn.svm.SVC, or own.NAME for a user's class.
     dotted_name = rf"^({'|'.join(map(re.escape, (*PACKAGES, 'own')))})\."
-    registered = {name: _settings(STEPS[name], searchable=True) for name in STEPS}
+    registered = {name: _settings_schema(STEPS[name], searchable=True) for name in STEPS}
     with_settings = _object(registered | {"union": _ref("union")})
     with_settings["patternProperties"] = {dotted_name: {"type": ["object", "null"]}}
     names: list[Schema] = [{"enum": list(STEPS)}, _TEXT | {"pattern": dotted_name}]
@@ -110,7 +117,7 @@ def _dataset_section() -> Schema:
         "properties": {"name": {"pattern": "^moabb:"}},
     }
     dataset = _any_of(*_registered_section(DATASETS, common_keys)["anyOf"], from_moabb)
-    # One dataset or a list. The reference points at `dataset`, so that it is not written twice.
+    # One dataset or a list of them. In the finished schema, the $ref points at `dataset` above.
     return _any_of(dataset, {"type": "array", "items": {"$ref": "#/properties/dataset/anyOf/0"}})
 
 
@@ -118,13 +125,13 @@ def _registered_section(registry: Registry[Any], extra_keys: Schema) -> Schema:
     """Allow the bare name of a registered class, or its name with its settings."""
     options: list[Schema] = [{"enum": list(registry)}]
     for name in registry:
-        schema = _settings(registry[name])
+        schema = _settings_schema(registry[name])
         keys = {"name": {"const": name}, **extra_keys, **schema["properties"]}
         options.append(schema | {"properties": keys})
     return _any_of(*options)
 
 
-def _settings(cls: type, *, searchable: bool = False) -> Schema:
+def _settings_schema(cls: type, *, searchable: bool = False) -> Schema:
     """Return the schema of a class's settings, with their descriptions from its docstring."""
     keys, descriptions = {}, meanings(cls)
     for name, setting in settings_of(cls).items():

@@ -1,9 +1,11 @@
 """Interpret the codes of a file's events: as a class, housekeeping, a pause or a bad span.
 
-Housekeeping events mark the course of the experiment, such as a beep or a fixation cross. A user's
-recording starts with all of its file's events as cues. `relabelled` then applies the setting
-`events`, and keeps the cues that have a class. To *set aside* an event is to give it a reason in
-``why_no_class``. Such an event becomes a class only if the setting `events` names it.
+Housekeeping events mark the course of the experiment, such as a beep or a fixation cross. To *set
+aside* an event is to write into its field ``why_no_class`` why it is probably not a cue. Such an
+event becomes a class only if the user's dataset setting `events` names it.
+
+When a user's file is read, every event is at first a cue. `relabelled` then maps the codes to
+classes, and drops the cues that have no class.
 """
 
 import re
@@ -28,8 +30,9 @@ WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0+$")
 _SECOND_COPY = "a second copy of a cue"
 _DUPLICATE_TOLERANCE_S = 0.1  # between the software marker and the hardware trigger of one cue
 _BREAK_CODE = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
-_BAD_SPAN_CODE = re.compile(r"BAD|(?i:bad)(?![a-z])")
-_NEVER_A_CLASS = re.compile(r"bad|edge|new segment|boundary|0$")
+_BAD_SPAN_CODE = re.compile(r"BAD|(?i:bad)(?![a-z])")  # BADblink and bad_blink, but not badminton
+# Bad spans, pauses and the code 0, which is a trigger channel's resting level.
+_NON_CLASS_CODE = re.compile(r"bad|edge|new segment|boundary|0$")
 
 # The GDF standard has a table of codes, which the Graz datasets and OpenViBE use.
 GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
@@ -88,12 +91,12 @@ def _keys_of(event: RecordedEvent) -> list[str]:
 
 
 def has_cues(events: Sequence[RecordedEvent], codes: Sequence[str]) -> bool:
-    """Tell whether any event has one of ``codes``. If none are given, any repeated class counts."""
+    """Tell whether any event has one of ``codes``, or without them, whether a cue code repeats."""
     if codes:
         wanted = set(map(code_key, codes))
         return any(wanted.intersection(_keys_of(event)) for event in events)
     keys = [code_key(event.code) for event in events if event.code and not event.why_no_class]
-    keys = [key for key in keys if not _NEVER_A_CLASS.match(key)]
+    keys = [key for key in keys if not _NON_CLASS_CODE.match(key)]
     return len(set(keys)) < len(keys)
 
 
@@ -113,11 +116,13 @@ def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[Record
 def _in_rejected_trials(events: Sequence[RecordedEvent]) -> list[bool]:
     """Tell for each event whether its trial contains the GDF code for a rejection.
 
-    A trial lasts from one start code to the next. Without start codes, it ends with its cue.
+    A trial lasts from one start code to the next. In a file without start codes, it lasts from just
+    after the previous cue to its own cue.
     """
     starts = sorted(event.sample for event in events if event.code == _GRAZ_TRIAL_START)
     if not starts:
         starts = sorted(event.sample + 1 for event in events if event.code in _GRAZ_CUES)
+    # The number of starts up to a sample is the number of the trial that the sample is in.
     rejected_trials = {
         bisect_right(starts, event.sample) for event in events if event.code == _GRAZ_REJECTION
     }
@@ -127,11 +132,11 @@ def _in_rejected_trials(events: Sequence[RecordedEvent]) -> list[bool]:
 def with_duplicate_triggers_aside(
     events: Sequence[RecordedEvent], sfreq: float
 ) -> list[RecordedEvent]:
-    """Set aside a trigger code whose events all coincide with annotations of another code."""
+    """Set aside a trigger code that only repeats an annotation, as 1 may repeat "left"."""
     annotation_samples: dict[str, list[int]] = defaultdict(list)
     trigger_samples: dict[str, list[int]] = defaultdict(list)
     for event in events:
-        is_trigger = bool(event.source)
+        is_trigger = bool(event.source)  # the trigger channel's name; empty for an annotation
         samples_by_code = trigger_samples if is_trigger else annotation_samples
         samples_by_code[code_key(event.code)].append(event.sample)
 
@@ -170,6 +175,7 @@ def marked_breaks(events: Sequence[RecordedEvent], n_samples: int) -> list[Disco
     """Find where markers say that the recorder paused, or that two recordings were joined."""
     samples = set()
     for event in events:
+        # The code has a `why_no_class` only if the file was found to use the GDF table.
         starts_graz_run = event.code == _GRAZ_NEW_RUN and event.why_no_class
         if (_BREAK_CODE.match(event.code) or starts_graz_run) and 0 < event.sample < n_samples - 1:
             samples.add(event.sample)
@@ -180,6 +186,7 @@ def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Reco
     """Label a recording's cues as `labelled_events` does, and drop those that get no label."""
     events = labelled_events(recording, meanings)
     labels = [event.label for event in events]
+    # There is still one cue for each event, so the two lists are the same.
     reading = replace(recording.reading, events=events, cue_events=events)
     recording = replace(recording, labels=labels, reading=reading)
     return with_only_trials(recording, [index for index, label in enumerate(labels) if label])
@@ -198,13 +205,13 @@ def labelled_events(
     events = []
     for event in recording.reading.events:
         code = code_key(event.code)
-        is_never_a_class = _NEVER_A_CLASS.match(code)
+        is_non_class_code = _NON_CLASS_CODE.match(code)
         if class_of:
             label = next((class_of[key] for key in _keys_of(event) if key in class_of), "")
         else:
-            label = "" if is_never_a_class and not is_epoched else code
+            label = "" if is_non_class_code and not is_epoched else code
         why_no_class = event.why_no_class
-        if is_never_a_class and code != "0" and not (label or why_no_class):
+        if is_non_class_code and code != "0" and not (label or why_no_class):
             why_no_class = "a bad span or a pause"
         events.append(event._replace(label=label, why_no_class=why_no_class))
     return events if is_epoched else _with_second_copies_aside(events, recording.sfreq)
@@ -216,8 +223,9 @@ def _with_second_copies_aside(events: list[RecordedEvent], sfreq: float) -> list
     for index in sorted(range(len(events)), key=lambda index: events[index].sample):
         event = events[index]
         if event.label and (earlier := latest_by_label.get(event.label)):
-            tolerance = 1 if earlier.source == event.source else _DUPLICATE_TOLERANCE_S * sfreq
-            if event.sample - earlier.sample <= tolerance:
+            is_same_channel = earlier.source == event.source
+            max_samples_apart = 1 if is_same_channel else _DUPLICATE_TOLERANCE_S * sfreq
+            if event.sample - earlier.sample <= max_samples_apart:
                 events[index] = event._replace(label="", why_no_class=_SECOND_COPY)
                 continue
         latest_by_label[event.label] = event
@@ -225,7 +233,7 @@ def _with_second_copies_aside(events: list[RecordedEvent], sfreq: float) -> list
 
 
 class EventClasses(NamedTuple):
-    """The labels of ``every`` event, and of the ``usual`` events, which are not set aside."""
+    """A file's class labels. ``usual`` omits those that occur only on events set aside."""
 
     every: list[str]
     usual: list[str]
@@ -256,7 +264,7 @@ def with_only_trials(recording: Recording, kept: Sequence[int]) -> Recording:
         },
         cues=select(recording.cues),
         labels=select(recording.labels),
-        parts=recording.parts and select(recording.parts),
+        parts=recording.parts and select(recording.parts),  # None stays None
         runs=recording.runs and select(recording.runs),
         reading=replace(recording.reading, cue_events=cue_events and select(cue_events)),
     )

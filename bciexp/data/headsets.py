@@ -1,8 +1,8 @@
 """Known headsets: how to recognise their files, and the metadata that the files leave out.
 
 The readers of tables and XDF use this to name columns and to find the rate and the unit, and
-``signal_kinds`` uses it to tell EEG from bookkeeping. A new headset is one more entry in
-`HEADSETS`. A table's *title* is the free text above its column names and numbers.
+``signal_kinds`` uses it to tell EEG from other signals. To add a headset, extend `HEADSETS`.
+A table's *title* is the free text above its column names and numbers.
 """
 
 import re
@@ -26,12 +26,12 @@ class Headset:
     name_columns : names the columns of a table that has no header
     sfreq : the sampling rate, for files that have neither a rate nor timestamps
     unit : the unit of the numbers in its tables
-    prefix : what the headset puts before an electrode's name
+    prefix : what the headset puts before an electrode's name, such as the RAW_ of RAW_TP9
     bookkeeping : a regular expression for the names of its counters, quality signals and the like
     spare : a regular expression for the inputs that an extra electrode may be plugged into
-    names_electrodes : whether all of its EEG signals have the names of electrodes
-    event_signals : the names of the signals that may hold the events, best first
-    message_codes : a regular expression for the event codes that the headset writes by itself
+    names_electrodes : whether it names all EEG signals by electrode (C3), and none by number
+    event_signals : the names of the signals that may hold the events, in order of preference
+    message_codes : a regular expression for the headset's own status events, which are not cues
     counter : a regular expression for the name of the signal that counts the samples
     electrodes : the fixed 10-05 names of its numbered channels, in channel order
     """
@@ -83,7 +83,8 @@ def _old_openbci_columns(title: str, width: int) -> list[str]:
     else:
         n_channels = 16 if width > 16 else 8  # a Cyton board, with or without its Daisy module
     names = ["Sample Index", *_numbered("EXG Channel", n_channels), *_numbered("Accel Channel", 3)]
-    return [*names, *_numbered("Other", width)][:width]  # padded or cut to the table's width
+    padding = _numbered("Other", width)
+    return [*names, *padding][:width]
 
 
 def _testbench_columns(title: str, _: int) -> list[str] | None:
@@ -93,10 +94,12 @@ def _testbench_columns(title: str, _: int) -> list[str] | None:
 
 
 def _brainflow_columns(*, width: int, n_channels: int, n_motion: int = 0) -> list[str]:
-    """Name the ``width`` columns of a BrainFlow file, padding with "Other" before the last two."""
+    """Name a BrainFlow file's columns: counter, EEG, motion, "Other", timestamp and marker."""
     names = ["Sample Index", *_numbered("EXG Channel", n_channels)]
-    names += [*_numbered("Accel Channel", n_motion), *_numbered("Other", width)]
-    return [*names[: width - 2], "Timestamp", "Marker Channel"]
+    names += _numbered("Accel Channel", n_motion)
+    last_names = ["Timestamp", "Marker Channel"]
+    n_other = width - len(names) - len(last_names)
+    return [*names, *_numbered("Other", n_other), *last_names]
 
 
 _ACCELEROMETER = [f"Accelerometer {axis}" for axis in "XYZ"]
@@ -128,6 +131,7 @@ _NEUROELECTRICS_COLUMNS = [
     for motion in ([], _ACCELEROMETER)
 ]
 
+# If several signatures match a file, the earliest entry wins.
 HEADSETS = (
     Headset(
         name="OpenBCI GUI",

@@ -20,9 +20,9 @@ from bciexp.hashing import digest
 
 Subject = int | str
 ADDRESS = ("subject", "session", "run")
-"""The fields of a `Run` that say which run it is."""
+"""The names of the fields that identify a `Run`."""
 HEAD_MOTION = ("AccX", "AccY", "AccZ", "Gyro1", "Gyro2", "Gyro3")
-"""The sensors by which the step `reject_motion` judges a trial."""
+"""The accelerometer and gyroscope signals, which the step `reject_motion` reads."""
 
 
 class Run(NamedTuple):
@@ -89,7 +89,7 @@ class Discontinuity(NamedTuple):
 
 
 class Period(NamedTuple):
-    """The samples from ``start`` up to ``stop``, which all have one class."""
+    """A range of samples (``stop`` excluded) that all have one class."""
 
     start: int
     stop: int
@@ -102,9 +102,10 @@ class RecordingTime(NamedTuple):
     Attributes
     ----------
     date : the start and the end in seconds since 1970, by the file's header or timestamps
-    named_date : the start and the end in seconds since 1970, by a date in the file's path
+    named_date : the same, but from a date in the file's or folder's name
     clock : the start and the end in seconds, on a clock that may have been reset between runs
-    run_ids : the run's number or name (from the path, from the file's contents); "" if unknown
+    run_ids : the run's number or name, first as the path gives it and then as the contents do.
+        Each is "" if unknown.
     is_by_class : whether the trials are stored class by class, so that their order is lost
     """
 
@@ -123,12 +124,12 @@ class Reading:
     ----------
     format : the format's name, and the headset's if it was recognised
     events : every event in the file, whether it became a cue or not
-    cue_events : the event of each of the recording's cues, once the cues have classes
+    cue_events : for each cue, the event that it came from; empty until the cues are labelled
     left_out : the name of each signal that did not become a channel, with the reason
     when : the time of the recording; None if the dataset lists its runs in the right order
     breaks : gaps and pauses
     bad_spans : the samples that are marked as bad
-    keeps_bad_trials : whether trials with a flaw, a break or a bad span are kept
+    keeps_bad_trials : whether to keep trials that the file rejects, or with a break or a bad span
     jumps : changes of amplitude that are too large for EEG
     advice : settings of the dataset that would likely read the file better, by name
     is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
@@ -163,8 +164,8 @@ class Recording:
     periods : in a self-paced run, the stretches of samples that have a class
     sensors : EOG, accelerometer and gyroscope signals, under names that say so. Each is shaped
         like one channel of ``signals``. The checks for movement artifacts read them.
-    findings : warnings and remarks on the recording, phrased to follow its name in a message
-    reading : how the file was read, if the recording comes from a user's file
+    findings : warnings and remarks. A message shows each after the recording's name.
+    reading : the reader's report on a user's file; empty for other recordings
     """
 
     signals: Array
@@ -182,7 +183,7 @@ class Recording:
 
 
 def head_motion(recording: Recording) -> dict[str, Array]:
-    """Return the `HEAD_MOTION` sensors, each (n_samples,), of a continuous run that has all six."""
+    """Return the `HEAD_MOTION` signals (n_samples,), or {} for epochs or if any is missing."""
     if np.ndim(recording.signals) != 2 or not set(HEAD_MOTION) <= set(recording.sensors):
         return {}
     return {name: recording.sensors[name] for name in HEAD_MOTION}
@@ -209,21 +210,20 @@ def is_rate(sfreq: float) -> bool:
     return 0 < sfreq < 1e6
 
 
-def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Iterator[Array]:
-    """Yield a segment (n_rows, n_samples) that starts at each cue, shorter if the signals end.
-
-    ``rows`` are the indices of the wanted channels.
-    """
+def after_cues(
+    recording: Recording, channel_indices: Sequence[int], n_samples: int
+) -> Iterator[Array]:
+    """Yield a segment (n_channels, n_samples) from each cue on, shorter if the signals end."""
     for index, cue in enumerate(recording.cues):
         signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
         start = max(cue, 0)
-        yield signals[rows, start : start + n_samples]
+        yield signals[channel_indices, start : start + n_samples]
 
 
 MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
 """How many microvolts each unit is worth. Inside bciexp, signals are in microvolts."""
 
-# Binary headers are read as Latin-1, which garbles a µ that was written in UTF-8 or Shift JIS.
+# The odd spellings of "u" are a µ in UTF-8 or Shift JIS, garbled by reading a header as Latin-1.
 _PREFIX_SPELLINGS = {"n": "n|nano", "u": "u|μ|âμ|î¼|\x83ê|micro", "m": "m|milli", "": ""}
 
 

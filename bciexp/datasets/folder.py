@@ -45,8 +45,8 @@ class FolderDataset(Dataset):
     ----------
     published_subjects : the subjects of the full dataset, if it is a published one
     homepage : where users get the files that cannot be downloaded
-    recording_name : matches the file names of the dataset's recordings
-    root_depth : how many levels the root lies above a recording; 1 is the recording's own folder
+    recording_name : matches the file names of its recordings; by default the BCI Competitions'
+    root_depth : for `runs_in`, which parent of a recording is the root; 1 is its own folder
     """
 
     published_subjects: Sequence[Subject] = ()
@@ -75,6 +75,7 @@ class FolderDataset(Dataset):
         return list(self.published_subjects) or self.subjects()
 
     def briefly(self, message: str) -> str:
+        """Remove the root folder from the start of each path in a message."""
         return re.sub(rf"(?<!\S){re.escape(f'{self.root}{os.sep}')}", "", message)
 
     # Finding files
@@ -92,13 +93,13 @@ class FolderDataset(Dataset):
                 f"{listing(unreadable_folders, _MAX_LISTED)}, so recordings may be missing. "
                 f"Make that readable, or move it out of {self.root}"
             )
-        return {  # unzipped copies first, then those nearest the root
+        return {  # unzipped copies first (`member` is a path in a zip), then those nearest the root
             name: sorted(files, key=lambda file: (bool(file.member), len(file.parts), file))
             for name, files in copies.items()
         }
 
     def find(self, name: str) -> File | None:
-        """Find the file of this name. Of several copies, take an unpacked one nearest the root."""
+        """Find the preferred copy of the file of this name."""
         return next(iter(self.find_all(name)), None)
 
     def find_all(self, name: str) -> list[File]:
@@ -121,7 +122,7 @@ class FolderDataset(Dataset):
         ]
 
     def all_subjects(self) -> list[Subject]:
-        """List the subjects whose files are here, even those that have no labels."""
+        """List the subjects on disk, including any that `subjects` omits for having no labels."""
         return self.subjects()
 
     def runs_in(self, path: Path) -> list[Run]:
@@ -149,14 +150,16 @@ class FolderDataset(Dataset):
         return []
 
     def remote(self, url: str, *other_names: str) -> RemoteFile:
-        """Describe a download into the root. Files named ``other_names`` count as copies."""
+        """Describe a download into the root. A file with one of ``other_names`` will do too."""
         name = url.rpartition("/")[2]
         local_copy = next(filter(None, map(self.find, (*other_names, name))), None)
-        return RemoteFile(url, self.root / name, None, local_copy)
+        return RemoteFile(url, self.root / name, sha256=None, here=local_copy)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
+        """Download missing files, and with ``verify`` damaged ones too. Return their number."""
         files = self.remote_files(subjects, classes)
-        if not verify:  # `file.here` is the local copy, if there is one
+        if not verify:
+            # `file.here` is the local copy, if any. Real files must not be mixed into a stand-in.
             needed = [file for file in files if not (file.here or self.simulated)]
         elif self.simulated:
             raise DataError(f"{self.root} holds a simulated stand-in. Choose another --data")
@@ -173,7 +176,7 @@ class FolderDataset(Dataset):
     def _refuse_damaged_copies(
         self, fetched: Sequence[RemoteFile], subjects: Sequence[Subject], classes: Sequence[str]
     ) -> None:
-        """Raise if a damaged copy would be read instead of a download. The user must delete it."""
+        """Raise if `find` still prefers a damaged copy, elsewhere, to a fresh download."""
         urls = {file.url for file in fetched}
         for file in self.remote_files(subjects, classes):
             is_shadowed = file.url in urls and file.here and file.here.path != file.path
@@ -184,7 +187,8 @@ class FolderDataset(Dataset):
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         """Say how to get these subjects' files."""
-        if not self.remote_files(subjects or self.known_subjects()[:1], self.classes):
+        is_downloadable = self.remote_files(subjects or self.known_subjects()[:1], self.classes)
+        if not is_downloadable:
             return f"Get it from {self.homepage}, and put it in {self.root}, zipped or not"
         return f"Download it: {self.fetch_command(subjects)}"
 
@@ -209,6 +213,7 @@ class FolderDataset(Dataset):
         return _MissingFromFolder(cause, self.cure(subjects))
 
     def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
+        """Merge the errors of several subjects into one."""
         subjects = list(errors)
         first_error = errors[subjects[0]]
         if len(subjects) == 1 or not isinstance(first_error, _MissingFromFolder):

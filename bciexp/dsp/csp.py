@@ -3,6 +3,7 @@
 CSP finds spatial filters whose output power differs most between the classes. A *contrast* is a
 one-versus-rest problem: one class against the mean of the others. Leading axes are batches, such as
 bands or folds. If more filters are requested than the data's rank allows, the extra ones are zero.
+``xp`` is NumPy or torch, whichever the input arrays belong to.
 """
 
 import math
@@ -23,7 +24,7 @@ from bciexp.dsp.covariance import occupied_space, trace, whitening
 
 _MAX_SWEEPS = 100
 _MIN_GAIN = 1e-7  # Pham's algorithm stops when a sweep gains less than this per pair of filters
-_LOST_RANK_BELOW = -0.5  # `contrast` gives eigenvalues in [0, 1], or -1 for a missing rank
+_NULL_SPACE_BELOW = -0.5  # `contrast` gives eigenvalues in [0, 1], or -1 for a null direction
 
 
 def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
@@ -43,9 +44,11 @@ def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyAr
     is_member = codes[..., None, :] == indices(n_classes, codes)[:, None]
     members = xp.astype(is_member, covariances.dtype)
     weights = safe_divide(members, xp.sum(members, axis=-1, keepdims=True))
+    # One matrix product averages the flattened covariances for all folds and classes.
     means = weights.reshape(-1, len(covariances)) @ covariances.reshape(len(covariances), -1)
     means = means.reshape(*weights.shape[:-1], *covariances.shape[1:])
-    return xp.moveaxis(means, codes.ndim - 1, -3)
+    class_axis = codes.ndim - 1
+    return xp.moveaxis(means, class_axis, -3)
 
 
 def n_contrasts(n_classes: int) -> int:
@@ -59,22 +62,25 @@ def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:
     Returns
     -------
     values : (..., n), ascending. Each is the fraction of a filter's power that comes from
-        ``first``, or -1 (with a zero filter) for each rank that ``first + second`` lacks.
+        ``first``. A null direction, in which ``first + second`` has no power, gets -1 and a zero
+        filter.
     filters : (..., n, n), in columns, with ``wᵀ (first + second) w = 1``
     """
     xp = namespace(first)
     directions, gains = whitening(first + second)
     whitener = directions * gains[..., None, :]
-    lost_ranks = identity(first) * (gains == 0)[..., None]
-    values, rotation = xp.linalg.eigh(whitener.mT @ first @ whitener - lost_ranks)
-    return values, whitener @ rotation * (values > _LOST_RANK_BELOW)[..., None, :]
+    # After whitening it is an ordinary eigenproblem. Subtracting 1 on the diagonal for the null
+    # directions moves their eigenvalues from 0 to -1, where they cannot mix with real ones.
+    null_diagonal = identity(first) * (gains == 0)[..., None]
+    values, rotation = xp.linalg.eigh(whitener.mT @ first @ whitener - null_diagonal)
+    return values, whitener @ rotation * (values > _NULL_SPACE_BELOW)[..., None, :]
 
 
-def csp_filters(means: AnyArray, n_filters: int, ends: bool = False) -> AnyArray:
+def csp_filters(means: AnyArray, n_filters: int, from_both_ends: bool = False) -> AnyArray:
     """Choose the filters whose eigenvalues lie furthest from 0.5.
 
-    With ``ends``, alternate between the highest and the lowest eigenvalues instead. With more than
-    two classes, the contrasts take turns to add their next best filter.
+    With ``from_both_ends``, alternate between the highest and the lowest eigenvalues instead. With
+    more than two classes, the contrasts take turns to add their next best filter.
 
     From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
@@ -83,17 +89,18 @@ def csp_filters(means: AnyArray, n_filters: int, ends: bool = False) -> AnyArray
     one_class = means[..., :count, :, :]
     other_classes = _mean_of_others(means)[..., :count, :, :]
     values, filters = contrast(one_class, other_classes)
-    is_lost = values < _LOST_RANK_BELOW
-    if ends:
+    is_null = values < _NULL_SPACE_BELOW
+    if from_both_ends:
         size = means.shape[-1]
         columns = xp.astype(indices(size, values), values.dtype)
         from_top = size - 1 - columns
-        from_bottom = columns - xp.sum(is_lost, axis=-1, keepdims=True)
-        # Even keys count from the top and odd keys from the bottom, so that the ends alternate.
+        # The null directions come first in the ascending order, and are skipped.
+        from_bottom = columns - xp.sum(is_null, axis=-1, keepdims=True)
+        # The highest eigenvalues get the keys 0, 2, 4... and the lowest get 1, 3, 5...
         sort_keys = xp.minimum(2 * from_top, 2 * from_bottom + 1)
     else:
         sort_keys = -xp.abs(values - 0.5)
-    order = xp.argsort(xp.where(is_lost, math.inf, sort_keys), axis=-1, stable=True)
+    order = xp.argsort(xp.where(is_null, math.inf, sort_keys), axis=-1, stable=True)
     return _interleave(xp.take_along_axis(filters, order[..., None, :], axis=-1), n_filters)
 
 
@@ -101,17 +108,18 @@ def trcsp_filters(means: AnyArray, n_filters: int, alpha: float) -> AnyArray:
     """Find the filters of Tikhonov-regularised CSP (Lotte and Guan, 2011).
 
     They are the leading eigenvectors of ``(B + αI)⁻¹ A``, where each class is ``A`` in turn and the
-    others are ``B``. ``alpha`` is relative to the mean trace. Scaling is as in `csp_filters`.
+    others are ``B``. ``alpha`` is relative to the mean trace. Each has ``wᵀ (A + B) w = 1``.
 
     From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
     xp = namespace(means)
     others = _mean_of_others(means)
     ridge = alpha * xp.mean(trace(means), axis=-3, keepdims=True) * identity(means)
-    # B + αI and A + B + αI give the same eigenvectors in the same order.
+    # A w = μ (B + αI) w is the same as A w = λ (A + B + αI) w, with λ = μ / (1 + μ) rising in μ.
     values, filters = contrast(means, others + ridge)
     power = xp.sum(filters * ((means + others) @ filters), axis=-2, keepdims=True)
     has_power = values[..., None, :] > 100 * rank_tolerance(values)  # well above rounding
+    # Divide by sqrt(power). The inner `where` avoids dividing by 0 in the discarded branch.
     scaled = xp.where(has_power, filters * xp.where(has_power, power, 1) ** -0.5, 0)
     return _interleave(xp.flip(scaled, axis=-1), n_filters)
 
@@ -148,9 +156,9 @@ def filtered_power(covariances: AnyArray, filters: AnyArray) -> AnyArray:
     xp = namespace(covariances)
     # wᵀ C w is the dot product of C with w wᵀ, so one matrix product covers all trials and filters.
     outer_products = filters[..., :, None, :] * filters[..., None, :, :]
-    projectors = outer_products.reshape(*filters.shape[:-2], -1, filters.shape[-1])
-    entries = xp.moveaxis(covariances.reshape(*covariances.shape[:-2], -1), 0, -2)
-    return xp.moveaxis(entries @ projectors, -2, 0)
+    flat_outer_products = outer_products.reshape(*filters.shape[:-2], -1, filters.shape[-1])
+    flat_covariances = xp.moveaxis(covariances.reshape(*covariances.shape[:-2], -1), 0, -2)
+    return xp.moveaxis(flat_covariances @ flat_outer_products, -2, 0)
 
 
 def log_power(power: AnyArray, relative: bool = False) -> AnyArray:
@@ -177,9 +185,11 @@ def joint_filters(means: Array, n_filters: int) -> Array:
     # A small ridge, as a single class may have a lower rank than the pooled covariance.
     whitened = whitener.T @ means @ whitener + RANK_TOLERANCE * np.eye(len(values))
     filters = whitener @ joint_diagonaliser(whitened).T
+    # wᵀ C w for each class and filter: (n_classes, n)
     powers = np.einsum("cf,kcd,df->kf", filters, means, filters, optimize=True)
     ratios = np.maximum(powers / powers.mean(axis=0), RANK_TOLERANCE)
-    # The paper's approximation of the mutual information; 3 / 16 weighs its negentropy term.
+    # The paper's approximation, with r the ratios and means taken over the classes:
+    # I = -mean(log r) / 2 - 3/16 mean(r² - 1)²
     information = -np.log(ratios).mean(axis=0) / 2 - 3 / 16 * (ratios**2 - 1).mean(axis=0) ** 2
     best = np.argsort(-information, kind="stable")[:n_filters]
     return np.asarray((filters / np.sqrt(powers.mean(axis=0)))[:, best])
@@ -192,7 +202,7 @@ def joint_diagonaliser(matrices: Array) -> Array:
     ``i`` and ``j`` once. Pairs that have no row in common are updated together.
     """
     size = matrices.shape[-1]
-    unmixing = np.linalg.eigh(matrices[0])[1].T
+    unmixing = np.linalg.eigh(matrices[0])[1].T  # start from the first matrix's eigenvectors
     rounds = list(_disjoint_pairs(size))
     for _ in range(_MAX_SWEEPS):
         gain = 0.0
@@ -217,9 +227,11 @@ def _pham_update(matrices: Array, i: Array, j: Array) -> tuple[Array, float]:
     slope_ji = (cross / power_j).mean(axis=0)
     ratio_ij = (power_j / power_i).mean(axis=0)
     ratio_ji = (power_i / power_j).mean(axis=0)
+    # A Newton step for each pair: solve [[ratio_ij, 1], [1, ratio_ji]] @ steps = slopes.
     determinant = np.maximum(ratio_ij * ratio_ji - 1, 1e-9)  # floored, as it is a divisor
     step_ij = (ratio_ji * slope_ij - slope_ji) / determinant
     step_ji = (ratio_ij * slope_ji - slope_ij) / determinant
+    # Pham's closed form for the length of that step
     length = 2 / (1 + np.sqrt(np.maximum(1 - 4 * step_ij * step_ji, 0)))
     update = np.eye(matrices.shape[-1])
     update[i, j] = -length * step_ij
@@ -234,6 +246,6 @@ def _disjoint_pairs(size: int) -> Iterator[tuple[Array, Array]]:
     for _ in range(len(seats) - 1):
         first = seats[:half]
         second = seats[::-1][:half]
-        plays = np.maximum(first, second) < size
-        yield first[plays], second[plays]
-        seats = np.concatenate([seats[:1], np.roll(seats[1:], 1)])
+        is_real_pair = np.maximum(first, second) < size
+        yield first[is_real_pair], second[is_real_pair]
+        seats = np.concatenate([seats[:1], np.roll(seats[1:], 1)])  # all but the first rotate

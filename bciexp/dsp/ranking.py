@@ -1,7 +1,7 @@
 """Ranking channels and features by how well they separate the classes.
 
 Filter-bank CSP is here too, as it is CSP in each band followed by such a ranking. A *contrast* is a
-one-versus-rest CSP problem: one class against the mean of the others.
+one-versus-rest CSP problem: one class against the mean of the others. ``xp`` is NumPy or torch.
 """
 
 import math
@@ -47,6 +47,7 @@ def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
         (bins[labels == label, :, None] == np.arange(n_bins)).mean(axis=0)
         for label in np.unique(labels)
     ]
+    # The Hellinger distance of histograms p and q is sqrt(1 - sum(sqrt(p q))).
     overlaps = [
         np.sqrt(first * second).sum(axis=1) for first, second in combinations(histograms, 2)
     ]
@@ -56,7 +57,8 @@ def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
 def csp_order(means: Array, n_filters: int = 4) -> list[int]:
     """Rank the channels, best first, by repeatedly dropping the least useful to the CSP filters.
 
-    Zeroing weight ``i`` of a filter ``w`` loses a fraction ``w_i² / (C⁻¹)_ii`` of its power.
+    Zeroing weight ``i`` of a filter ``w`` loses a fraction ``w_i² / (C⁻¹)_ii`` of its power,
+    where ``C`` is the sum of the two covariances of the contrast.
     The class ``means`` are (n_classes, n_channels, n_channels).
     """
     remaining = list(range(means.shape[-1]))
@@ -69,7 +71,9 @@ def csp_order(means: Array, n_filters: int = 4) -> list[int]:
             is_valid = values > -0.5  # the eigenvalues are in [0, 1], or -1 for a missing rank
             merits = np.where(is_valid, np.abs(values - 0.5), 0)  # 0.5 means no class difference
             best = np.argsort(-merits, kind="stable")[:n_filters]
-            precision = np.maximum((filters**2).sum(axis=1), 1e-300)  # (C⁻¹)_ii, kept above 0
+            # The filters W satisfy Wᵀ C W = I, so C⁻¹ = W Wᵀ. This is its diagonal, kept above 0.
+            precision = np.maximum((filters**2).sum(axis=1), 1e-300)
+            # Each channel's loss, summed over the best filters with their squared merits as weights
             losses += filters[:, best] ** 2 @ merits[best] ** 2 / precision
         least_useful = remaining.pop(int(losses.argmin()))
         dropped.append(least_useful)
@@ -105,7 +109,7 @@ def fit_fbcsp(
     xp = namespace(covariances)
     contrast_count = n_contrasts(n_classes)
     means = class_means(covariances, codes, n_classes)
-    filters = csp_filters(means, n_filters * contrast_count, ends=True)
+    filters = csp_filters(means, n_filters * contrast_count, from_both_ends=True)
     features = log_variance(covariances, filters, relative)
     is_nonzero = xp.any(filters != 0, axis=-2)
     if n_best is None:
@@ -114,12 +118,13 @@ def fit_fbcsp(
     information = mutual_information(features.reshape(len(features), -1), codes, n_classes)
     # Rounded to 6 decimals, so that NumPy and torch see the same ties.
     sort_keys = xp.where(is_nonzero.reshape(-1), -xp.round(information * 1e6), math.inf)
-    ranks = xp.argsort(xp.argsort(sort_keys, stable=True))
+    ranks = xp.argsort(xp.argsort(sort_keys, stable=True))  # 0 for the most informative
     is_best = ranks.reshape(is_nonzero.shape) < n_best
-    # The contrasts take turns in the columns. XOR with 1 pairs turn 0 with 1, 2 with 3, and so on.
+    # Column k * contrast_count + c is filter k of contrast c. Filters alternate between the ends,
+    # so the partners are k = 0 and 1, 2 and 3, and so on: k XOR 1. An odd last one has no partner.
     columns = indices(is_nonzero.shape[1], filters)
-    partner_turns = (columns // contrast_count) ^ 1
-    partners = partner_turns * contrast_count + columns % contrast_count
+    partner_k = (columns // contrast_count) ^ 1
+    partners = partner_k * contrast_count + columns % contrast_count
     partners = xp.where(partners < len(columns), partners, columns)
     return filters, (is_best | is_best[:, partners]) & is_nonzero, features
 
@@ -141,17 +146,20 @@ def mutual_information(features: AnyArray, codes: AnyArray, n_classes: int) -> A
     by_class = xp.argsort(codes[by_value], axis=-1, stable=True)
     values = xp.take_along_axis(ascending, by_class, axis=-1)
     classes = xp.sort(codes)
-    class_sizes = xp.sum(codes == indices(n_classes, codes)[:, None], axis=1)[classes]
+    trials_per_class = xp.sum(codes == indices(n_classes, codes)[:, None], axis=1)
+    class_sizes = trials_per_class[classes]  # for each trial, the size of its class
     n_neighbours = xp.clip(class_sizes - 1, 1, _NEIGHBOURS)
 
     radius = _neighbour_distances(values, classes, n_neighbours)
-    # Shrink the radius by its rounding error, so that the neighbour itself is never counted.
+    # Shrink the radius by its rounding error, so that the neighbour itself is never counted. The
+    # clip keeps an infinite radius, of a class with one trial, from giving inf - inf.
     rounding = 8 * xp.finfo(values.dtype).eps * xp.abs(values)
     radius = radius - rounding - 1e-9 * xp.clip(radius, 0, 1e30)
     n_nearer = _n_below(ascending, values + radius) - _n_below(ascending, values - radius)
     n_nearer = xp.clip(n_nearer, 1, n_trials)
 
-    # A table of the digamma function at 0, 1, 2..., up to a constant that cancels.
+    # I = ψ(n_trials) + mean(ψ(n_neighbours) - ψ(class_size) - ψ(n_nearer)). The digamma function
+    # is tabulated as ψ(n) = 1 + 1/2 + ... + 1/(n - 1), without its constant, which cancels.
     numbers = xp.astype(indices(n_trials + 1, classes), values.dtype)
     digamma = xp.cumulative_sum(xp.where(numbers > 1, 1 / xp.clip(numbers - 1, 1, None), 0))
     terms = digamma[n_neighbours] - digamma[class_sizes] - digamma[n_nearer]

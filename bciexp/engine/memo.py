@@ -1,12 +1,15 @@
 """Caches the intermediate results of pipelines, in memory and on disk.
 
-A *chain* is a pipeline without branches. A *block* holds some trials after a chain's first ``n``
-steps, and ``chain.keys[n]`` is the hash of those steps. A block carries the time that it took to
-compute, so reusing it never shortens a reported time.
+What is cached is a `Block`: the data of some trials after the first ``n`` steps of a *chain* (a
+pipeline without branches). ``chain.keys[n]`` is the hash of those steps, and `Rows` says which
+trials they are. A block carries the time that it took to compute, so reusing it never shortens a
+reported time.
 
-A chain's first ``n_continuous`` steps run on uncut recordings, its first ``n_split_free`` give the
-same output in every train/test split, and its first ``n_label_free`` need no labels. `Rows` are
-indices into the table of trials, with their *role*: training or test.
+Three counts of leading steps, each at least the one before, say how widely a block can be reused:
+
+- ``chain.n_continuous`` steps run on the continuous recording, before it is epoched;
+- ``chain.n_split_free`` steps give the same output in every train/test split;
+- ``chain.n_label_free`` steps need no labels, but may depend on which trials are passed together.
 """
 
 import itertools
@@ -50,9 +53,10 @@ _BLOCK_OVERHEAD_BYTES = 2048
 
 
 def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
-    """List the chains that the engine runs for some pipelines, with the covariance moved first.
+    """List the chains that the engine runs for some pipelines.
 
-    A step that rejects trials measures them with a chain of its own, which is listed too.
+    Steps such as channel selection are moved after the covariance, so that chains can share it.
+    A step that rejects trials computes its criterion with a chain of its own, which is listed too.
     """
     chains = [covariance_first(chain) for pipeline in pipelines for chain in pipeline.chains()]
     return chains + [measuring for chain in chains for measuring in chain.measuring.values()]
@@ -60,22 +64,23 @@ def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
 
 @cached(LRUCache(256), key=lambda chain: chain.key)
 def storage_points(chain: Pipeline) -> frozenset[int]:
-    """Choose after how many steps a subject's trials are worth storing on disk."""
+    """Choose the step counts ``n`` whose blocks are worth storing on disk."""
     steps = chain.steps[: chain.n_label_free]
     # Store the plain covariance, which all channel selections and references can share. Without
     # one, store the output of the last step that is the same in every split.
     split_free = range(chain.n_continuous, chain.n_split_free)
-    covariances = [index + 1 for index in split_free if is_sample_covariance(steps[index])]
-    base = min(covariances, default=chain.n_split_free)
-    points = {base}
+    after_covariance = [index + 1 for index in split_free if is_sample_covariance(steps[index])]
+    main_point = min(after_covariance, default=chain.n_split_free)
+    points = {main_point}
 
     # The output of a user's step cannot be reused by a later command, so store its input too.
     users_steps = [index for index, step in enumerate(steps) if not step.is_cacheable]
-    if users_steps and chain.n_continuous <= users_steps[0] < base:
+    if users_steps and chain.n_continuous <= users_steps[0] < main_point:
         points.add(users_steps[0])
 
-    # Also store the output of the last costly step after `base`, such as an alignment.
-    for index in reversed(range(base, len(steps))):
+    # Also store the output of the last costly step after that. A step is costly if it adapts to the
+    # subject, as an alignment does, or if it does not work on the small covariance matrices.
+    for index in reversed(range(main_point, len(steps))):
         step = steps[index]
         if step.adapts or not works_on_covariances(step):
             points.add(index + 1)
@@ -84,9 +89,9 @@ def storage_points(chain: Pipeline) -> frozenset[int]:
 
 
 class SharedMemo(Memo):
-    """The engine's memo. Each process has its own memory, and they all share the cache on disk.
+    """A cache of blocks in each process's memory, backed by a disk cache that they all share.
 
-    Only the experiment's own chains go to disk. Those of a hyperparameter search would fill it.
+    Only the experiment's own chains go to disk. The many that a hyperparameter search tries do not.
     """
 
     def __init__(
@@ -115,7 +120,8 @@ class SharedMemo(Memo):
         """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         if self._held is None:
             return source.load(subject, causal=causal)
-        causal = causal and self._trials.is_resampled(subject)  # it affects only resampling
+        # `causal` affects only resampling, so without resampling one copy serves both values.
+        causal = causal and self._trials.is_resampled(subject)
         if causal not in self._held.runs:
             self._held.runs[causal] = source.load(subject, causal=causal)
         return self._held.runs[causal]
@@ -131,13 +137,14 @@ class SharedMemo(Memo):
         else:
             memory = self._at_storage_points if is_storage_point else self._other_blocks
         key: Hashable = chain.keys[n], subject
-        if n > chain.n_split_free:
+        if n > chain.n_split_free:  # the output depends on exactly which trials are passed
             key = chain.keys[n], rows.key, _role_that_matters(chain, n, rows)
         if (block := memory.get(key)) is not None:
             return block
 
         if self._goes_to_disk(chain, n, subject, rows):
-            block = self._through_disk(*self._address(chain, n, subject, rows), rows, compute)
+            disk_key, lifetime = self._disk_key_and_lifetime(chain, n, subject, rows)
+            block = self._through_disk(disk_key, lifetime, rows, compute)
         else:
             block = compute()
         # Intermediate signals are large and would evict everything else, so they are not kept.
@@ -150,7 +157,8 @@ class SharedMemo(Memo):
         """Join the subjects' blocks. Signals that are too large go through a memory map."""
         first = next(blocks)
         blocks = itertools.chain([first], blocks)
-        n_bytes = len(rows) * first.n_segments * first.data[0].nbytes
+        bytes_per_trial = first.n_segments * first.data[0].nbytes
+        n_bytes = len(rows) * bytes_per_trial
         is_only_block = len(first.rows) == len(rows)
         if n_bytes <= MOST_RESIDENT or first.layout.kind != "signals" or is_only_block:
             return gather(blocks, rows)
@@ -193,12 +201,12 @@ class SharedMemo(Memo):
                 row_sets = list(self._recurring_rows[subject].values())
             for index in row_sets:
                 rows = Rows(self._trials, index, "training")
-                if not self._cache.has(*self._address(chain, n, subject, rows)):
+                if not self._cache.has(*self._disk_key_and_lifetime(chain, n, subject, rows)):
                     yield n, rows
 
     @contextmanager
     def holding_one_subject(self) -> Iterator[None]:
-        """Keep one subject's runs, and its trials in one band and window, whatever their size."""
+        """Within this context, keep a subject's raw runs and blocks in memory, with no limit."""
         self._held = _HeldSubject()
         try:
             yield
@@ -232,10 +240,10 @@ class SharedMemo(Memo):
                         recurring[subject][key] = rows
         return recurring
 
-    def _address(
+    def _disk_key_and_lifetime(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows
     ) -> tuple[str, Lifetime]:
-        """Return a block's key in the cache, and how long it is kept there."""
+        """Return a block's key on disk, and whether it outlasts this command (the "launch")."""
         steps = chain.steps[:n]
         uses_device = any(step.uses_device for step in steps)
         device = run_context().device.partition(":")[0] if uses_device else "cpu"
@@ -275,8 +283,9 @@ class SharedMemo(Memo):
 
 
 def _role_that_matters(chain: Pipeline, n: int, rows: Rows) -> str:
-    """Return the trials' role, training or test, if a step treats the two differently."""
+    """Return the trials' role (training or test) if a step depends on it, and otherwise ""."""
     for step in chain.steps[:n]:
+        # `step.facts` names the per-trial metadata that a step asks for.
         if "role" in step.facts or (chain.causal and step.adapts):
             return rows.role
     return ""
@@ -289,17 +298,17 @@ class _HeldSubject:
     Attributes
     ----------
     runs : the subject's raw runs, keyed by whether they were resampled causally
-    cut_key : the key of the band and window that the ``blocks`` start from
+    epochs_key : the hash of the filtered, epoched trials that all the ``blocks`` derive from
     """
 
     runs: dict[bool, list[Array]] = field(default_factory=dict)
-    cut_key: str = ""
+    epochs_key: str = ""
     blocks: dict[Hashable, Block] = field(default_factory=dict)
 
     def blocks_of(self, chain: Pipeline) -> dict[Hashable, Block]:
         """Return the blocks, after dropping them if this chain starts from other trials."""
-        if chain.keys[chain.n_continuous] != self.cut_key:
-            self.cut_key = chain.keys[chain.n_continuous]
+        if chain.keys[chain.n_continuous] != self.epochs_key:
+            self.epochs_key = chain.keys[chain.n_continuous]
             self.blocks = {}
         return self.blocks
 

@@ -1,8 +1,9 @@
 """The part of a pool that runs inside a worker process.
 
 A task is a call ``function(context, item)``. The context is large and the same for many items, so
-each worker receives it once, pickled, and keeps it. The *command* is the main bciexp process. Dask
-workers use `adopt_context`, `event_line` and `one_thread` too; most of the rest is for local ones.
+each worker receives it once, pickled, and keeps it. The *command* is the main bciexp process, and
+*local* workers are its child processes. Workers on a Dask cluster use `adopt_context`,
+`event_line` and `one_thread` too.
 """
 
 import base64
@@ -34,7 +35,7 @@ ONE_THREAD = dict.fromkeys(
 
 
 class PackedContext(NamedTuple):
-    """A pickled context, and a token by which a worker knows whether it has unpacked it yet."""
+    """A pickled context, with a unique ``token`` that spares a worker unpickling it twice."""
 
     token: str
     content: bytes
@@ -46,9 +47,10 @@ class Link(NamedTuple):
     Attributes
     ----------
     command_pid : a worker ends when this process is gone
-    arrived, released : two semaphores that form a barrier. A worker that has received a context
-        waits until all have one, so that no worker takes two copies.
-    events, events_lock : the socket that carries the events, and a lock for writing to it
+    arrived, released : two semaphores that form a barrier. The command submits one
+        `receive_context` task per worker. Each blocks until all have arrived, so no worker can
+        take two of these tasks and leave another worker without the context.
+    events, events_lock : the socket that carries progress events, and a lock for writing to it
     """
 
     command_pid: int
@@ -90,9 +92,9 @@ def adopt_context(packed: PackedContext, number: int) -> Any:
     """Set this worker's number, and return the context, which is unpickled only once."""
     _state.number = number
     if _state.token != packed.token:
-        _state.token = ""
+        _state.token = ""  # so that no token is left without its context if unpickling fails
         _state.context = None  # frees the old one's memory first
-        _state.context = pickle.loads(packed.content)  # from the command, never from a file
+        _state.context = pickle.loads(packed.content)  # safe: the command pickled it
         _state.token = packed.token
     return _state.context
 
@@ -111,14 +113,15 @@ def read_event_line(line: str | bytes) -> tuple[int, ProgressEvent]:
 def start_local_worker(link: Link) -> None:
     """Set up a new local worker's signals, threads and memory."""
     _state.link = link
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command answers Ctrl-C
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # only the command handles Ctrl-C
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if os.name == "posix":
+        # The command blocks these signals while it starts workers, and workers inherit that.
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         threading.Thread(target=_exit_when_orphaned, args=(link.command_pid,), daemon=True).start()
     os.environ.update(ONE_THREAD)
     threadpool_limits(1)
-    keep_freed_memory()
+    keep_freed_memory()  # makes malloc reuse freed memory, not return it to the system
 
 
 def receive_context(packed: PackedContext, number: int) -> None:
@@ -140,7 +143,7 @@ def _send_event(index: int, event: ProgressEvent) -> None:
     link = _state.link
     assert link is not None
     line = f"{event_line(index, event)}\n".encode()
-    with link.events_lock, suppress(OSError):  # the command has ended, and so will this worker
+    with link.events_lock, suppress(OSError):  # an OSError means that the command has ended
         link.events.sendall(line)
 
 

@@ -1,4 +1,4 @@
-"""What all the tasks of a launch need: the data, the pipelines, the cache and the devices.
+"""What all the tasks of one bciexp command need: the data, pipelines, cache and devices.
 
 Each worker receives the workload once. A task is then only a few indices, of a pipeline and a fold,
 and the workload's caches serve the worker's later tasks. A *study* is a hyperparameter search.
@@ -71,7 +71,8 @@ class Workload:
     ----------
     cache : None stands for ``--plain``, where every fold is computed from the files
     devices : torch's names for the devices that pipelines with torch steps may use
-    controls : the classifiers of non-brain signals to score. None also switches occlusion off.
+    controls : the classifiers of non-brain signals to score. None switches off both the controls
+        and the occlusion analysis (see `is_occluded`).
     resumes : whether the cache is persistent, so that training checkpoints are worth saving
     """
 
@@ -102,7 +103,7 @@ class Workload:
 
     @cached_property
     def numbered(self) -> list[Pipeline]:
-        """The experiment's pipelines and then their members. Tasks index into this list."""
+        """The pipelines, then the members of any ensembles, without repeats. Tasks index this."""
         pipelines = self.plan.experiment.pipelines
         members = [member for pipeline in pipelines for member in pipeline.with_members()]
         return list(dict.fromkeys([*pipelines, *members]))
@@ -115,7 +116,10 @@ class Workload:
 
     @cached_property
     def compared(self) -> list[int]:
-        """The numbers of the splits on which the pipelines and the controls are compared."""
+        """The indices of the splits on which pipelines and controls are compared.
+
+        A learning curve, for example, is compared only at its largest training size.
+        """
         return compared_splits(self.plan.splits)
 
     @property
@@ -126,8 +130,8 @@ class Workload:
     def fit_groups(self) -> list[int]:
         """For each fold, the number of the first fold that starts from the same fit.
 
-        That is usually the fold itself. Calibration folds are the exception: all those of a subject
-        start from one fit on the other subjects.
+        That is usually the fold itself. Calibration folds are the exception: all the folds with the
+        same test trials and seed start from one fit on the other subjects.
         """
         first_fold: dict[str | int, int] = {}
         groups = []
@@ -143,13 +147,16 @@ class Workload:
         return self.plan.splits[detailed_fold(self.plan.splits)]
 
     def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
-        """Say whether this fold measures which electrodes and moments the pipeline relies on."""
+        """Say whether this fold masks channels and times in turn, to see which of them matter."""
         if self.controls is None:
             return False
         return split in self._occluded_splits and gets_occlusion(pipeline)
 
     def replay_of(self, pipeline: Pipeline) -> Replay | None:
-        """Return the settings by which a pipeline's test runs are replayed, if they are."""
+        """Return the settings for replaying a pipeline's test runs as a stream, or None.
+
+        Only causal pipelines are replayed, and not those that are only an ensemble's members.
+        """
         experiment = self.plan.experiment
         if not isinstance(experiment.replay, Replay):
             return None
@@ -170,17 +177,17 @@ class Workload:
     def details_of(
         self, fitted: FittedPipeline, channels: tuple[str, ...], subject: Subject
     ) -> dict[str, Any]:
-        """Measure the latency along a subject's first run, and get any CSP patterns."""
+        """Measure the prediction latency on a subject's first run, and get any CSP patterns."""
         return details(self.runner, fitted, channels, self.plan.trials.first_run(subject))
 
     def device_of(self, pipeline: Pipeline, turn: int = 0) -> str:
-        """Choose a pipeline's device. Without workers, ``turn`` cycles through the devices."""
+        """Choose a pipeline's device. Outside a worker, ``turn`` indexes `devices`, cyclically."""
         return self._device(turn) if pipeline.uses_device else "cpu"
 
     def attempt(self, pipeline: Pipeline, fit: Callable[[], Outcome], turn: int = 0) -> Outcome:
         """Call a function that fits a pipeline, on its device, and capture errors and warnings.
 
-        A network that an earlier launch left half trained goes on from its last saved epoch.
+        A network that an interrupted command left half trained resumes from its checkpoint.
         """
 
         def load_and_fit() -> Outcome:
@@ -196,9 +203,9 @@ class Workload:
         return replace(outcome, device=device)
 
     def store_trials(self, subject: Subject, pipelines: Sequence[int]) -> None:
-        """Put into the cache what these pipelines and the controls need of a subject's runs."""
+        """Preprocess and cache a subject's trials for these pipelines and for the controls."""
         assert isinstance(self.runner, SharingRunner)
-        with in_context(device=self._device(0), offline=self._offline):
+        with in_context(device=self._device(turn=0), offline=self._offline):
             selected = [self.numbered[number] for number in pipelines]
             self.runner.store_trials(subject, selected, self.controls)
 
@@ -211,7 +218,8 @@ class Workload:
         storage = tuning.storage
         if self.cache and not storage:
             storage = os.fspath(self.cache.folder / "studies")
-        # Ignore the ensemble's device, so that a member shares its study with its stand-alone run.
+        # A study's name depends on the device. A CPU-only member of an ensemble that runs on a GPU
+        # must say "cpu", or it could not reuse the study from when it is run alone.
         with in_context(device=run_context().device if pipeline.uses_device else "cpu"):
             return study.run(storage)
 
@@ -224,7 +232,7 @@ class Workload:
             n_folds = experiment.tuning.inner_folds
             table = self.plan.trials.table
             splits = inner_splits(table, split.source_train, split.unit, n_folds, experiment.seed)
-            data_label = f"subject {listing(self.tested_subjects(split), 3)} fold {split.fold}"
+            data_label = f"subject {listing(self.tested_subjects(split), most=3)} fold {split.fold}"
             self._fold_searches[key] = self.search(pipeline, splits, data_label)
         return self._fold_searches[key]
 
@@ -241,7 +249,7 @@ class Workload:
 
 
 def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> str:
-    """Say why one of a pipeline's studies has no winner. The text is empty if all have one."""
+    """Return the error of the first study in which every trial failed, or "" if there is none."""
     for tuned, history in histories.items():
         if history.failure:
             return history.failure if tuned is pipeline else f"{tuned.name}: {history.failure}"

@@ -3,8 +3,8 @@
 A `Walk` executes a pipeline's steps. `FoldRunner` turns a `Split` into its inputs: a `Training`,
 which has labels, and the test `Rows`, which do not. So no test label can reach a pipeline.
 
-``rows`` are row numbers of the trial table. A ``unit`` names what a split holds out whole, such as
-``("subject",)``. A *reference* is a per-subject statistic that alignment steps normalize by.
+``rows`` are row numbers of the trial table. A ``unit`` names the columns that a split holds out
+whole: ``("subject",)`` for leave-one-subject-out, or ``()`` for none.
 """
 
 import warnings
@@ -39,7 +39,7 @@ from bciexp.progress_events import within
 AllAtOnce = Callable[[Pipeline], list[Prediction] | None]
 """Returns a pipeline's predictions on several folds at once, or None if it cannot."""
 
-_N_STRETCHES = 10  # the number of groups in time, where runs or subjects cannot be the groups
+_N_STRETCHES = 10  # how many blocks of consecutive trials `FoldRunner._groups` falls back on
 
 
 class FoldRunner:
@@ -61,14 +61,17 @@ class FoldRunner:
     ) -> tuple[FittedPipeline, Prediction]:
         """Fit on a split and predict its test trials. ``is_outer`` is False for inner folds."""
         walk = self.walk(is_outer=is_outer)
+        # `source_train` is `train` without any calibration trials of the test subject.
         training = self._training(split.source_train, split.unit, split.repeat)
         fitted = walk.fit(self.as_run(pipeline), training)
-        if isinstance(split, CalibrationSplit) and calibrates(split):
+        if isinstance(split, CalibrationSplit) and calibrates(split):  # it may have 0 such trials
             fitted = self.calibrate(walk, fitted, split)
         test_rows = Rows(self.trials, split.test, "test")
+        # Give causal alignment steps a starting reference, such as the training mean covariance.
         fitted = with_references_from_training(walk, fitted, training, test_rows)
         prediction = walk.predict(fitted, test_rows)
-        if prediction.uses_other_trials:  # record the steps whose output depends on the batch
+        # Record any steps whose output for a trial was found to depend on the other test trials.
+        if prediction.uses_other_trials:
             findings = prediction.findings
             keys = [finding.step_key for finding in findings if finding.kind == USES_OTHER_TRIALS]
             fitted = fitted.with_batch_steps(keys)
@@ -90,7 +93,7 @@ class FoldRunner:
         return calibrate_with_labels(walk, general, calibration, partial(self._refit, walk, split))
 
     def predict_from_calibration_only(self, pipeline: Pipeline, split: Split) -> Prediction | None:
-        """Fit on the calibration trials alone, and predict. Return None if that is impossible."""
+        """Predict from the calibration trials alone, as a baseline for transfer, or give None."""
         if not (isinstance(split, CalibrationSplit) and calibrates(split)):
             return None
         walk = self.walk()
@@ -112,13 +115,14 @@ class FoldRunner:
         return self.walk().without_rejected(pipeline, self._training(rows, unit=(), repeat=0)).rows
 
     def training_block(self, pipeline: Pipeline, rows: Array, unit: tuple[str, ...]) -> Block:
-        """Fit a pipeline without a classifier on trials (n_trials,), and return its output."""
+        """Fit a pipeline that has no classifier on ``rows`` (n_trials,), and transform them."""
         executed = self.as_run(pipeline)
         training = self._training(rows, unit, repeat=0)
         _, output = self.walk().fit_transform(executed, len(executed.steps), training)
         return output
 
     def walk(self, *, is_outer: bool = False) -> Walk:
+        """Make a `Walk` that also checks which trials the output of a user's step depends on."""
         return Walk(self.seed, self._memo, checks_scopes=True, is_outer=is_outer)
 
     def as_run(self, pipeline: Pipeline) -> Pipeline:
@@ -132,7 +136,9 @@ class FoldRunner:
     def _refit(self, walk: Walk, split: CalibrationSplit, pipeline: Pipeline) -> FittedPipeline:
         """Fit on the other subjects' trials and the calibration trials, which weigh more."""
         others = self._training(split.source_train, split.unit, split.repeat)
-        rows = np.union1d(walk.without_rejected(pipeline, others).rows.index, split.calibration)
+        # Only the other subjects' trials may be rejected; all calibration trials are kept.
+        kept_others = walk.without_rejected(pipeline, others).rows.index
+        rows = np.union1d(kept_others, split.calibration)
         weights = np.where(np.isin(rows, split.calibration), split.weight, 1)
         training = replace(self._training(rows, split.unit, split.repeat), weights=weights)
         return walk.fit_on_all(pipeline, training)

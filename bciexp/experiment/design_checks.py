@@ -26,7 +26,7 @@ from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.findings import Finding
 from bciexp.paradigms.trials import GAP, KNOWN_ORDER, Trials, subjects_by_dataset
 
-_IMBALANCE = 1.2  # classes are imbalanced if the largest exceeds the mean size by this factor
+_IMBALANCE_RATIO = 1.2  # classes are imbalanced if the largest exceeds the mean size by this factor
 _TOLERANCE_S = 1e-9  # for rounding error when durations are compared
 
 
@@ -40,6 +40,7 @@ def require_evaluation_fits_data(experiment: Experiment, trials: Trials) -> None
             "it as a stream: add `replay: true`"
         )
     if evaluation.holds_out_subjects and trials.dataset.subject_doubt:
+        # `subject_doubt` says why the files may not identify their subjects.
         raise SettingError(f"{name} tests on other people, but {trials.dataset.subject_doubt}")
     # KNOWN_ORDER is "subject" where the order is known across all of a subject's runs.
     if evaluation.needs_order and trials.table[KNOWN_ORDER].ne("subject").any():
@@ -52,7 +53,7 @@ def _require_disjoint_subjects(experiment: Experiment, trials: Trials) -> None:
     table, name = trials.table, experiment.dataset.name
     subjects = subjects_by_dataset(trials)
     tested = table[table["dataset"] == name]
-    for entry in experiment.others:
+    for entry in experiment.others:  # the training datasets of the evaluation cross_dataset
         other = entry.dataset.name
         shared = []
         if _are_same_people(entry, experiment.entry):
@@ -79,7 +80,10 @@ def require_tested_classes(trials: Trials, splits: Sequence[Split]) -> None:
 
 
 def require_scored_model(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> None:
-    """Refuse to fit a final model that is unlike the models that the evaluation scores."""
+    """Refuse a final model that the scores would not describe.
+
+    For example, a within-subject evaluation says nothing of one model fitted on all subjects.
+    """
     problems = Problems()
     subjects = list(trials.rows)
     if splits:
@@ -111,8 +115,10 @@ def search_marks(trials: Trials, searched_rows: Array) -> list[str]:
 
     `bciexp tune` writes them as ``chosen_on`` into the experiment file of the best hyperparameters.
     """
-    ends = [row for _, rows in trials.by_subject(searched_rows) for row in (rows[0], rows[-1])]
-    return list(map(_short_hash, trials.table["digest"].iloc[ends]))
+    endpoint_rows = [
+        row for _, rows in trials.by_subject(searched_rows) for row in (rows[0], rows[-1])
+    ]
+    return list(map(_short_hash, trials.table["digest"].iloc[endpoint_rows]))
 
 
 def require_unseen_trials(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> None:
@@ -127,6 +133,7 @@ def require_unseen_trials(experiment: Experiment, trials: Trials, splits: Sequen
     for subject, tested in trials.by_subject(_tested_rows(splits)):
         rows = trials.rows[subject]
         endpoints = rows[is_endpoint[rows]]
+        # A test trial lies between the endpoints if some, but not all, of them come before it.
         n_endpoints_before = endpoints.searchsorted(tested)
         is_between = np.isin(n_endpoints_before, range(1, len(endpoints)))
         # If only one endpoint is found, the range is unknown, so assume an overlap.
@@ -171,14 +178,16 @@ def _overlap_warnings(
     window_s = max(end - start for start, end in experiment.windows)
     if any(split.unit == SHUFFLED for split in splits):
         advice = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
+        # Files of epochs (`stored_cut`) have no cue times, so the overlap cannot be measured.
         if experiment.paradigm.epochs_overlap and trials.stored_cut:
             yield Finding("overlap", f"epochs that were stored cut may share samples. {advice}")
             return
+    # The column GAP exists only for paradigms whose epochs overlap, such as P300.
     elif GAP in trials.table and window_s > trials.table[GAP].min() + _TOLERANCE_S:
         advice = "Raise paradigm.gap"
     else:
         return
-    interval_s = trials.shortest_gap()
+    interval_s = trials.shortest_gap()  # between any two cues; unrelated to the setting `gap`
     if window_s > interval_s + _TOLERANCE_S:
         yield Finding(
             "overlap",
@@ -222,7 +231,7 @@ def imbalances(experiment: Experiment, trials: Trials) -> dict[str, float]:
             if len(counts) > 1:
                 subject_counts.append(counts)
         imbalance_ratios = [counts.max() / counts.mean() for counts in subject_counts]
-        if imbalance_ratios and np.mean(imbalance_ratios) > _IMBALANCE:
+        if imbalance_ratios and np.mean(imbalance_ratios) > _IMBALANCE_RATIO:
             shares = [counts.max() / counts.sum() for counts in subject_counts]
             accuracies[description] = float(np.mean(shares))
     return accuracies
@@ -238,9 +247,9 @@ def _population_key(entry: DatasetEntry) -> object:
     if entry.is_given:  # passed as a Python object
         return id(source_of(entry.dataset))
     settings = {key: value for key, value in entry.section.items() if key not in COMMON_SETTINGS}
-    if "root" not in settings:
+    if "root" not in settings:  # a dataset without a folder, such as a simulated one
         return settings
-    root = settings["root"] and Path(settings["root"]).expanduser().resolve()
+    root = settings["root"] and Path(settings["root"]).expanduser().resolve()  # None: the default
     return settings["name"], root, settings.get("pattern")
 
 

@@ -70,7 +70,8 @@ def fit_model(
     pipeline : a name in the experiment, or a preset. It may be left out if there is only one.
     path : where to save the model
 
-    The other arguments are those of `run_experiment`. ``about["run_id"]`` is its MLflow run.
+    The other arguments are those of `run_experiment`. If the model is logged to MLflow,
+    ``model.about["run_id"]`` is the id of that run.
     """
     options = LaunchOptions(
         overrides=overrides,
@@ -84,9 +85,9 @@ def fit_model(
         store=open_store(tracking),
     )
     store = options.store
-    with launched(experiment, options, "fit") as launch, opened_cache(cache) as open_cache:
+    with launched(experiment, options, "fit") as launch, opened_cache(cache) as disk_cache:
         [plan] = launch.plans
-        work = Workload(plan, open_cache, devices=launch.devices, resumes=cache)
+        work = Workload(plan, disk_cache, devices=launch.devices, resumes=cache)
         model, findings = _fit(plan, work, launch.pool)
 
     log_findings(findings)
@@ -110,14 +111,16 @@ def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
         histories = {tuned: _search(plan, work, tuned) for tuned in tuned_in(pipeline)}
         if failure := first_failure(pipeline, histories):
             return Outcome(error=failure)
-        tuned_pipeline = with_winners(pipeline, histories)
-        fitted, prediction = work.runner.run(tuned_pipeline, plan.model_split())
+        chosen = with_winners(pipeline, histories)
+        # This split trains on all trials. Its test trials are only a check that predicting works.
+        fitted, prediction = work.runner.run(chosen, plan.model_split())
         measurements: dict[str, Any] = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
-        # Add the prediction latency.
-        measurements |= work.details_of(fitted, channels=(), subject=next(iter(plan.trials.rows)))
+        # Add the prediction latency. With no channels given, no CSP patterns are added.
+        first_subject = next(iter(plan.trials.rows))
+        measurements |= work.details_of(fitted, channels=(), subject=first_subject)
         if isinstance(pipeline, TunedPipeline):
             measurements["selection_score"] = histories[pipeline].best.selection_score
-        model = _new_model(plan, work.runner, tuned_pipeline, fitted, measurements)
+        model = _new_model(plan, work.runner, chosen, fitted, measurements)
         return Outcome(prediction)
 
     outcome = run_fit(pool, work, fit)
@@ -145,7 +148,8 @@ def _new_model(
 ) -> Model:
     """Build the `Model`. ``chosen`` is the pipeline with the best hyperparameters filled in."""
     trials, experiment = plan.trials, plan.experiment
-    training_sets = None  # kept only if calibrating to a new user refits part of the pipeline
+    # The model stores its training data only if calibrating it to a new user needs a refit.
+    training_sets = None
     if isinstance(experiment.evaluation, Calibration) and refitted_members(fitted.pipeline):
         training_sets = TrainingSets.of(runner, fitted.pipeline, experiment.evaluation.weight)
     record = ModelRecord(
@@ -153,7 +157,7 @@ def _new_model(
         pipeline=chosen.spec,
         measured=measured,
         task_s=_default_replay(plan).task,
-        stored_trial=_stored_trial(trials),
+        stored_trial=_epoch_shape(trials),
         replay=_chosen_replay(plan, runner, chosen, fitted),
     )
     model = Model(
@@ -161,7 +165,7 @@ def _new_model(
         layout=trials.layout,
         classes=trials.classes,
         seed=runner.seed,
-        amplitude=_usual_amplitude(trials, chosen, runner.seed),
+        amplitude=_typical_amplitude(trials, chosen, runner.seed),
         record=record,
         training_sets=training_sets,
     )
@@ -170,18 +174,18 @@ def _new_model(
     return replace(model, record=replace(record, training_marks=fingerprints))
 
 
-def _usual_amplitude(trials: Trials, pipeline: Pipeline, seed: int) -> float:
+def _typical_amplitude(trials: Trials, pipeline: Pipeline, seed: int) -> float:
     """Return the median amplitude of the filtered trials over the first few subjects."""
     amplitudes = [
-        trial_amplitude(Walk(seed), pipeline, Rows(trials, index, "training"))
-        for index in list(trials.rows.values())[:_AMPLITUDE_SUBJECTS]
+        trial_amplitude(Walk(seed), pipeline, Rows(trials, subject_rows, "training"))
+        for subject_rows in list(trials.rows.values())[:_AMPLITUDE_SUBJECTS]
     ]
     return float(np.median(amplitudes))
 
 
-def _stored_trial(trials: Trials) -> StoredTrial | None:
+def _epoch_shape(trials: Trials) -> StoredTrial | None:
     """Return the shape of the trials, if the files hold epochs that all have the same shape."""
-    if not trials.stored_cut:
+    if not trials.stored_cut:  # the files hold continuous runs
         return None
     shapes = {
         StoredTrial(n_samples=summary.n_samples, cue=int(summary.cues[0]), sfreq=summary.sfreq)
@@ -199,8 +203,8 @@ def _default_replay(plan: Plan) -> Replay:
 def _chosen_replay(
     plan: Plan, runner: FoldRunner, chosen: Pipeline, fitted: FittedPipeline
 ) -> dict[str, Any] | None:
-    """Choose the settings with which the model gives commands. Return None if it can have none."""
-    section = plan.experiment.replay
+    """Choose the threshold and timing for online commands. Return None if there can be none."""
+    section = plan.experiment.replay  # None if the file does not mention `replay`
     if not chosen.causal or section is False:  # cannot run online, or `replay: false`
         return None
     split = plan.model_split()
@@ -208,6 +212,7 @@ def _chosen_replay(
         return stored_values(section, FoldReplayer(runner, section).rule(chosen, fitted, split))
     if plan.trials.stored_cut:  # epochs cannot be replayed as a continuous stream
         return None
+    # Without a `replay` section, still try a quick estimate, so that the model can be used live.
     replay = _default_replay(plan)
     try:
         return stored_values(replay, quick_rule(runner, replay, chosen, fitted, split))

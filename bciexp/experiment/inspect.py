@@ -1,4 +1,4 @@
-"""`bciexp inspect`: drawing an experiment's data as it would be read. Nothing is fitted."""
+"""`bciexp inspect`: plot an experiment's data, read as `bciexp run` would. Nothing is fitted."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -29,21 +29,27 @@ _log = logging.getLogger("bciexp")
 def inspect_experiment(
     source: PathOrMapping, out: Path, options: LaunchOptions
 ) -> dict[str, list[Finding]]:
-    """Write a page into ``out`` for each scored dataset, and return the findings by page name."""
+    """Write an HTML page into ``out`` for each dataset, and return the findings by file name.
+
+    A file that lists several datasets to score opens as one `Experiment` for each.
+    """
     pages, findings_by_page = {}, {}
     with opened_experiment(source, options) as experiments, new_pool(options.jobs) as pool:
-        names = ["inspect.html"]
+        file_names = ["inspect.html"]
         if len(experiments) > 1:
             datasets = (experiment.dataset.name for experiment in experiments)
-            names = [f"inspect-{file_stem(dataset)}.html" for dataset in datasets]
-        INSPECTION.check_folder(out, names, input_paths(source, experiments))
+            file_names = [f"inspect-{file_stem(dataset)}.html" for dataset in datasets]
+        # Refuse early if the pages cannot be written, or would overwrite an input.
+        INSPECTION.check_folder(out, file_names, input_paths(source, experiments))
         # `others` are the training datasets of cross_dataset. They get no page, so skip them.
         without_training_datasets = [replace(experiment, others=()) for experiment in experiments]
         summaries = read_recordings(
             without_training_datasets, pool, may_download=options.may_download
         )
-        for name, experiment, runs in zip(names, experiments, summaries, strict=True):
-            page, page_findings = _inspect_dataset(experiment, runs[experiment.dataset.name], pool)
+        for name, experiment, by_dataset in zip(file_names, experiments, summaries, strict=True):
+            page, page_findings = _inspect_dataset(
+                experiment, by_dataset[experiment.dataset.name], pool
+            )
             pages[name], findings_by_page[name] = page, page_findings
     INSPECTION.write_folder(out, pages)
     return findings_by_page
@@ -56,30 +62,37 @@ def _inspect_dataset(
     paradigm = experiment.paradigm
     assert paradigm.window is not None
     classes = set(paradigm.classes or ())
-    with_trials = {summary.run.subject for summary in summaries if classes & set(summary.labels)}
+    subjects_with_trials = {
+        summary.run.subject for summary in summaries if classes & set(summary.labels)
+    }
     # If no subject has trials, pass on all runs, so that `paradigm.trials` can explain why.
-    usable = [summary for summary in summaries if summary.run.subject in with_trials] or summaries
+    usable = [
+        summary for summary in summaries if summary.run.subject in subjects_with_trials
+    ] or summaries
     trials = paradigm.trials(
         experiment.dataset, usable, experiment.windows, require_every_class=False
     )
-    errors = list(_run_errors(trials, paradigm.window))
+    errors = list(_errors_that_would_stop_a_run(trials, paradigm.window))
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
-        if subject not in with_trials:
+        if subject not in subjects_with_trials:
             errors.append(f"subject {subject} has no trial of these classes. Leave it out")
     warnings = lines(trials.findings, "warning")
     warnings += [f"a run would stop, as {error}" for error in errors]
     for warning in warnings:
         _log.warning(warning)
 
-    to_draw = shown_trials(trials, paradigm.window)  # with a window that fits the runs
-    with under("paradigm"):  # these raise if the window leaves nothing to draw
-        start, end = to_draw.window
+    shown = shown_trials(trials, paradigm.window)  # its window is cut to fit the recordings
+    # Both calls are made only for their errors, raised if the window leaves nothing to draw.
+    with under("paradigm"):  # the errors then point at this section of the file
+        start, end = shown.window
         if not start < end:
             trials.check_window(paradigm.window)
-        trial_layout(trials.layout, to_draw.window)
-    subjects = pool.collect("Looking at subjects", summarise_subject, to_draw, list(trials.rows))
+        trial_layout(trials.layout, shown.window)
+    subject_summaries = pool.collect(
+        "Looking at subjects", summarise_subject, shown, list(trials.rows)
+    )
     with stage("Drawing"):
-        overview = Overview(to_draw, subjects)
+        overview = Overview(shown, subject_summaries)
         findings = diagnose(overview)
         page = inspection_html(
             overview, title=experiment.name, findings=findings, warnings=warnings
@@ -87,7 +100,7 @@ def _inspect_dataset(
     return page, findings
 
 
-def _run_errors(trials: Trials, window: tuple[float, float]) -> Iterator[str]:
+def _errors_that_would_stop_a_run(trials: Trials, window: tuple[float, float]) -> Iterator[str]:
     """Yield the errors of `bciexp run` for a missing class or a window that does not fit."""
     for check in (trials.require_every_class, lambda: trials.check_window(window)):
         try:

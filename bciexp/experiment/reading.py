@@ -21,25 +21,26 @@ Summaries = dict[str, list[RunSummary]]
 def read_recordings(
     experiments: Sequence[Experiment], pool: Pool, *, may_download: bool
 ) -> list[Summaries]:
-    """Read the runs of each experiment. A dataset that serves several of them is read once.
+    """Read and summarise each experiment's runs. A dataset that several share is read once.
 
     With ``may_download``, missing files are downloaded, but only for explicitly listed subjects.
     """
     # All folders are listed before any is read, so that a missing file is reported early.
-    runs = {}
+    to_read = {}  # (dataset, its runs), by `_runs_key`
     for experiment in experiments:
         for entry in experiment.entries:
             key = _runs_key(experiment, entry)
-            if key in runs:
+            if key in to_read:
                 continue
             dataset = entry.dataset
             if may_download and entry.subjects:
                 dataset.fetch(entry.subjects, experiment.paradigm.classes or (), verify=False)
             subjects = entry.subjects or dataset.subjects()
-            runs[key] = dataset, experiment.paradigm.runs(dataset, subjects)
+            to_read[key] = dataset, experiment.paradigm.runs(dataset, subjects)
     summaries = {
+        # In parallel, call summarise_run(dataset, run) for each run.
         key: pool.collect("Reading recordings", summarise_run, dataset, dataset_runs)
-        for key, (dataset, dataset_runs) in runs.items()
+        for key, (dataset, dataset_runs) in to_read.items()
     }
     return [
         {
@@ -67,13 +68,13 @@ def _runs_key(experiment: Experiment, entry: DatasetEntry) -> tuple[str, tuple[s
 
 
 def _pooled(experiment: Experiment, summaries: Summaries) -> tuple[Pooled, list[RunSummary]]:
-    """Join an experiment's datasets into one, whose subjects have ids such as ``physionet/1``."""
+    """Join an experiment's datasets. Training datasets' subjects get ids like ``physionet/1``."""
     members = []
-    window_starts = {}
+    window_starts = {}  # seconds after the cue; needed to line up the datasets' trials
     for entry in experiment.entries:
         name = entry.dataset.name
-        subjects = dict.fromkeys(summary.run.subject for summary in summaries[name])
-        members.append((entry.dataset, list(subjects)))
+        unique_subjects = list(dict.fromkeys(summary.run.subject for summary in summaries[name]))
+        members.append((entry.dataset, unique_subjects))
         window_starts[name] = entry.window[0] if entry.window else 0
     pooled = Pooled(members, experiment.dataset.name, window_starts)
     renamed = [

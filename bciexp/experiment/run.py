@@ -61,7 +61,7 @@ def run_experiment(
     ----------
     experiment : an experiment file, or a mapping of the same shape. A mapping may hold
         scikit-learn estimators as steps or as pipelines, and a `Dataset` as the dataset.
-    data : the dataset's folder, or for several a mapping from their names to theirs. With it,
+    data : the dataset's folder, or a mapping from dataset names to folders. If it is given,
         nothing is downloaded.
     out : a folder for the tables and the report. Only this experiment's earlier, unedited
         results are replaced there.
@@ -71,14 +71,14 @@ def run_experiment(
     device : for torch: ``auto``, ``cpu``, ``cuda`` (all GPUs), ``cuda:N``, ``mps``
     scheduler : a Dask scheduler's address or ``.json`` file, in place of local processes
     overrides : changes to the experiment, such as ``["dataset.subjects=1-4"]``
-    cache : whether to use and to keep work across launches
+    cache : whether to reuse cached work from earlier calls, and to keep this call's
     plain : refit everything from the files in every fold, sharing nothing. Slow; for checks.
     offline : never download
     own : your classes, estimators and functions that the file names, as in ``own.MyStep``
 
     Raises
     ------
-    BciexpError : for a bad experiment, bad data, or an ``out`` that holds what would be lost
+    BciexpError : for a bad experiment, bad data, or if other files in ``out`` would be overwritten
     """
     options = LaunchOptions(
         overrides=overrides,
@@ -104,6 +104,7 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
         _import_for_figures()
     # The exit stack keeps the MLflow tracker open after the workers stop, as runs are logged last.
     with ExitStack() as exit_stack:
+        # `launched` reads and checks the data, plans the splits and starts the workers.
         with launched(source, options) as launch, opened_cache(options.resumes) as cache:
             workloads = [_workload(plan, launch, cache, options) for plan in launch.plans]
             records = [plan.record() for plan in launch.plans]
@@ -116,12 +117,15 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
 
             scored = []
             for index, (plan, work) in enumerate(zip(launch.plans, workloads, strict=True)):
+                # A watcher follows the folds' progress, and logs it to MLflow.
                 watcher = mlflow_runs.watchers[index] if mlflow_runs else None
+                # With several datasets, the progress display names the current one.
                 with titled(plan.dataset_name if len(launch.plans) > 1 else ""):
                     scored.append(_score(plan, work, launch.pool, watcher))
 
+            # Large result tables need the memory, so stop all workers but one.
             if launch.pool.is_local and sum(map(_n_predictions, launch.plans)) > MOST_UNPACKED:
-                launch.pool.shrink(1)  # the result tables will be large, so free memory
+                launch.pool.shrink(1)
             with stage("Writing the results"):
                 # `pop` frees each dataset's fold outcomes as soon as its tables are made.
                 report = Report(
@@ -133,6 +137,7 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
                 if needs_figures:
                     report.draw_in(launch.pool)
 
+        # Leaving `launched` stopped the workers. Show the same stage for the rest of the writing.
         exit_stack.enter_context(stage("Writing the results"))
         _log_new_warnings_and_failures(report.datasets)
         results = Results(report)
@@ -143,7 +148,7 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
             if tracker and mlflow_runs:
                 results.run_ids.update(mlflow_runs.finish(report))
                 if tracker.has_lost_runs:
-                    results.about["unlogged"] = True
+                    results.about["unlogged"] = True  # some runs did not reach MLflow
     return results, report
 
 
@@ -155,7 +160,7 @@ class _Scored(NamedTuple):
 
 
 def _workload(plan: Plan, launch: Launch, cache: Cache, options: LaunchOptions) -> Workload:
-    supported, _ = plan.controls
+    supported, _ = plan.controls  # those that this data allows, and those skipped
     return Workload(
         plan,
         None if options.plain else cache,
@@ -168,14 +173,15 @@ def _workload(plan: Plan, launch: Launch, cache: Cache, options: LaunchOptions) 
 def _score(plan: Plan, work: Workload, pool: Pool, watcher: Watcher | None) -> _Scored:
     """Score one dataset's pipelines, and then its controls."""
     folds = score_folds(pool, work, watcher)
-    _, skipped = plan.controls
+    _, skipped = plan.controls  # the reason for each, by name
     controls: dict[str, ScoredControl | str] = dict(skipped)
     for control, scores in score_controls(pool, work).items():
         if isinstance(scores, str):
             controls[control.name] = scores
         else:
             controls[control.name] = ScoredControl(control, work.compared_splits, scores)
-    return _Scored(folds, {name: controls[name] for name in plan.experiment.controls})
+    in_listed_order = {name: controls[name] for name in plan.experiment.controls}
+    return _Scored(folds, in_listed_order)
 
 
 def _tabulate(plan: Plan, record: Record, scored: _Scored) -> DatasetResults:
@@ -192,8 +198,8 @@ def _tabulate(plan: Plan, record: Record, scored: _Scored) -> DatasetResults:
 
 
 def _n_predictions(plan: Plan) -> int:
-    n_fits = sum(pipeline.seeds for pipeline in plan.experiment.pipelines)
-    return n_fits * sum(len(split.test) for split in plan.splits)
+    fits_per_split = sum(pipeline.seeds for pipeline in plan.experiment.pipelines)
+    return fits_per_split * sum(len(split.test) for split in plan.splits)
 
 
 def _log_new_warnings_and_failures(datasets: Sequence[DatasetResults]) -> None:
@@ -211,4 +217,4 @@ def _import_for_figures() -> None:
     """Import what drawing needs before the workers are forked, so that they inherit it."""
     import_module("bciexp.report.figures.gallery")
     import_module("matplotlib.backends.backend_svg")
-    has_position("Cz")  # loads MNE's montage
+    has_position("Cz")  # called only to load and cache MNE's montage

@@ -28,15 +28,15 @@ _MOST_EVENT_CODES = 100
 def inspection_html(
     overview: Overview, *, title: str, findings: Sequence[Finding], warnings: Sequence[str]
 ) -> str:
-    """Make the page, as one file that needs no other.
+    """Make a self-contained HTML page.
 
     ``findings`` are the results of the checks, and ``warnings`` arose while reading the data.
     """
     trials = overview.trials
-    title_suffix = caveat_suffix(simulated=trials.dataset.simulated)
+    title_suffix = caveat_suffix(simulated=trials.dataset.simulated)  # flags simulated data
     figures = {name: as_svg(drawing) for name, drawing in _figures(overview, title_suffix.lower())}
     return render(
-        "inspect",
+        "inspect",  # the template's name
         figures,
         title=title,
         title_suffix=title_suffix,
@@ -49,7 +49,7 @@ def inspection_html(
         events=_event_rows(trials),
         runs=_run_rows(trials),
         unused=_unused_file_rows(trials),
-        suspects=_suspect_rows(overview),
+        suspects=_odd_channel_rows(overview),
         best_channels=_best_channels_text(overview),
         evoked_limit=evoked_limit(trials.layout),
     )
@@ -58,25 +58,26 @@ def inspection_html(
 def _figures(overview: Overview, title_suffix: str) -> list[tuple[str, Drawing]]:
     """Choose the figures that the data allows, each with its name in the template."""
     drawers = {
-        "stretch": signal_figures.first_stretch,
+        "stretch": signal_figures.first_stretch,  # raw traces around the first cues
         "spectra": signal_figures.spectra,
         "timeline": signal_figures.trials_over_time,
-        "sizes": signal_figures.channel_grid,
+        "sizes": signal_figures.channel_grid,  # the channels' amplitudes
         "evoked": class_figures.evoked_waves,
     }
-    if overview.rhythms:
+    if overview.rhythms:  # motor imagery
         drawers |= {"erd": class_figures.erd_maps, "power": class_figures.band_power_courses}
     if overview.rhythms and class_figures.can_map_scalp(overview):
         drawers["scalp"] = class_figures.scalp_maps
     if overview.laterality:
         drawers["sides"] = class_figures.laterality_bars
-    if overview.flickers:
+    if overview.flickers:  # SSVEP
         drawers |= {"flicker": class_figures.flicker_responses, "peaks": class_figures.peak_grid}
     return [(name, partial(draw, overview, title_suffix)) for name, draw in drawers.items()]
 
 
 def _description(overview: Overview) -> str:
-    trials, (start, end) = overview.trials, overview.shown.window
+    trials = overview.trials
+    start, end = overview.shown.window
     return (
         f"{trials.dataset.name}: {counted(len(trials.rows), 'subject')}, "
         f"{counted(len(trials.table), 'trial')} of {listing(trials.classes)}; "
@@ -100,7 +101,8 @@ def _subject_rows(overview: Overview) -> list[dict[str, Any]]:
             counts = Counter(table["label"])
             # The trailing space keeps a class named `runs`, say, from overwriting that column.
             row |= {f"{name} ": counts[name] for name in trials.classes}
-        rows.append(row | {"typical µV": f"{typical_size(summary.sizes):.3g}"})
+        amplitude = typical_size(summary.sizes)  # `sizes` are the channels' amplitudes
+        rows.append(row | {"typical µV": f"{amplitude:.3g}"})
     return rows
 
 
@@ -129,7 +131,7 @@ def _run_rows(trials: Trials) -> list[dict[str, Any]]:
         n_trials |= dict(zip(runs, trials.run_sizes(subject), strict=True))
     return [
         {
-            "file": trials.dataset.briefly(str(summary.run.path or "")),
+            "file": trials.dataset.briefly(str(summary.run.path or "")),  # without the root
             "read as": summary.reading.format or trials.dataset.name,
             "subject": summary.run.subject,
             "session": summary.run.session,
@@ -151,13 +153,14 @@ def _seconds_cell(summary: RunSummary) -> str:
 
 
 def _unused_file_rows(trials: Trials) -> list[dict[str, Any]]:
+    """List the skipped files, if the dataset is a folder of the user's own recordings."""
     source = source_of(trials.dataset)
     if not isinstance(source, Files):
         return []
     return [{"file": name, "left out": why} for name, why in source.unused_files().items()]
 
 
-def _suspect_rows(overview: Overview) -> list[dict[str, Any]]:
+def _odd_channel_rows(overview: Overview) -> list[dict[str, Any]]:
     return [
         {"channel": channel, "what is odd": oddity, "in subject": subject_ranges(subjects)}
         for (channel, oddity), subjects in overview.odd_channels().items()
@@ -165,7 +168,7 @@ def _suspect_rows(overview: Overview) -> list[dict[str, Any]]:
 
 
 def _best_channels_text(overview: Overview) -> str:
-    """List the channels with the strongest SSVEP, each with its number of subjects."""
+    """List the channels with the strongest SSVEP, each with how many subjects it is best in."""
     counts = Counter(response.channel for response in overview.flickers.values()).most_common()
     if len(overview.subjects) == 1:
         return listing(channel for channel, _ in counts)

@@ -21,15 +21,16 @@ class _Predictor:
         self.model = model
 
     def predict(self, model_input: Any, params: Any = None) -> Array:
-        """Label raw trials, or a mapping with ``trials`` and the keywords of `Model.predict`.
+        """Predict the labels of trials.
 
-        The mapping may also have ``calibration`` trials, and their ``calibration_labels``. The
-        keywords may be given as ``params`` instead.
+        ``model_input`` is an array of raw trials, or a mapping with the key ``trials``. A mapping
+        may also hold ``calibration`` trials, their ``calibration_labels``, and keywords of
+        `Model.predict`. Those keywords may be given in ``params`` instead.
         """
         from mlflow import MlflowException
 
         class Refusal(MlflowException, DataError):
-            """MLflow's server shows a client the message only of an MlflowException."""
+            """A `DataError` that MLflow's server passes on. It hides other errors' messages."""
 
         request = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
         try:
@@ -38,13 +39,14 @@ class _Predictor:
             raise Refusal.invalid_parameter_value(str(error)) from None
 
     def _without_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """Drop the placeholders that MLflow fills in for omitted parameters."""
+        """Drop the defaults of the logged signature, which MLflow fills in for omitted params."""
         defaults = {"channels": [], "sfreq": self.model.sfreq, "session": "", "adapt": False}
 
-        def is_placeholder(name: str, value: Any) -> Any:
+        def is_default(name: str, value: Any) -> Any:
+            # The default of tmin is NaN, which `==` cannot detect.
             return math.isnan(value) if name == "tmin" else value == defaults.get(name)
 
-        return {name: value for name, value in params.items() if not is_placeholder(name, value)}
+        return {name: value for name, value in params.items() if not is_default(name, value)}
 
     def _predict(self, request: dict[str, Any]) -> Array:
         if "trials" not in request:
@@ -66,8 +68,9 @@ class _Predictor:
 
 def _load_pyfunc(path: str) -> _Predictor:
     """Load a logged model's file. MLflow calls this function by its name."""
-    # MLflow has put the copy of bciexp that was logged with the model first on sys.path. If this
-    # process runs another copy, remove that entry, or new worker processes would import from it.
+    # A logged model includes a copy of bciexp, which MLflow puts first on sys.path. If this process
+    # had already imported its own bciexp, remove the logged copy from the path. Otherwise new
+    # worker processes would import a different version than their parent.
     logged_copy = Path(path).parents[1] / "code"
     if not Path(__file__).is_relative_to(logged_copy):
         sys.path[:] = [folder for folder in sys.path if Path(folder) != logged_copy]

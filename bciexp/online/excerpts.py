@@ -22,7 +22,8 @@ from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 
 _INNER_FOLDS = 3
-# Enough training signal is replayed to expect this many false commands at the allowed rate.
+# To measure a rate of false commands, replay enough signal to expect this many: at an allowed rate
+# of 1 per minute, 20 minutes.
 _ENOUGH_FALSE_COMMANDS = 20
 _FEWEST_MINUTES = 10.0
 
@@ -32,7 +33,8 @@ class Excerpt(NamedTuple):
 
     Attributes
     ----------
-    rows : maps the index of each of its cues in the recording to that trial's row in `Trials.table`
+    summary : describes the recording
+    rows : for each trial in the excerpt, {its cue's index in the recording: its row in the table}
     """
 
     summary: RunSummary
@@ -68,24 +70,27 @@ def tested_excerpts(
     Recordings that are already epoched have no such signal, and are left out.
     """
     assert replay.task is not None
-    # The span around its cue that belongs to a trial: its window, its lead-in and its task.
-    trial_span = min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
+    # The seconds around a cue that belong to its trial. A stimulus may begin `lead_s` before the
+    # cue, and a command still counts for `grace` seconds after the task.
+    trial_start = min(window[0], -trials.dataset.lead_s)
+    trial_end = max(window[1], replay.task + replay.grace)
+    trial_span = trial_start, trial_end
     tested = set(split.test.tolist())
     classes = set(trials.labels[[*split.train, *split.test]].tolist())
     by_subject = []
     for subject, _ in trials.by_subject(split.test):
         excerpts: list[Excerpt] = []
         table_rows = trials.rows[subject].tolist()  # in the order of the recordings and their cues
-        n_seen = 0
+        n_earlier_trials = 0
         recordings = zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True)
         for summary, cue_numbers in recordings:
             rows = {
-                number: table_rows[index]
-                for index, number in enumerate(cue_numbers, n_seen)
+                cue_number: table_rows[index]
+                for index, cue_number in enumerate(cue_numbers, start=n_earlier_trials)
                 if trials.labels[table_rows[index]] in classes
             }
-            n_seen += len(cue_numbers)
-            if not summary.is_cut:
+            n_earlier_trials += len(cue_numbers)
+            if not summary.is_cut:  # a continuous recording
                 excerpts += _excerpts_of_recording(summary, rows, tested, trial_span)
         if excerpts:
             order = time_order(trials.facts, np.array([excerpt.first_row for excerpt in excerpts]))
@@ -127,17 +132,17 @@ def training_runs(
 def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
     """Refuse splits that test on epoched recordings, or on only some of the trials of a run."""
     table = trials.table
-    runs = group_codes(table, ("subject", "session", "run"))
+    run_codes = group_codes(table, ("subject", "session", "run"))
     for split in splits:
         tested = table.iloc[split.test]
-        is_cut = tested["time"].isna()  # the trials of epoched recordings have no onset time
-        if is_cut.any():
-            subject = tested["subject"][is_cut].iloc[0]
+        is_epoched = tested["time"].isna()  # the trials of epoched recordings have no onset time
+        if is_epoched.any():
+            subject = tested["subject"][is_epoched].iloc[0]
             raise SettingError(
                 f"needs continuous runs, but the trials of subject {subject} are stored cut. Give "
                 "it the recordings, or remove `replay`"
             )
-        in_tested_run = np.isin(runs, runs[split.test])
+        in_tested_run = np.isin(run_codes, run_codes[split.test])
         of_trained_class = np.isin(trials.codes, np.unique(trials.codes[split.train]))
         untested = np.setdiff1d(np.flatnonzero(in_tested_run & of_trained_class), split.test)
         if len(untested):
@@ -154,27 +159,29 @@ def _excerpts_of_recording(
 ) -> Iterator[Excerpt]:
     """Yield an excerpt for each stretch of consecutive test trials.
 
-    The boundary between a test trial and an untested neighbour is midway between their
-    ``trial_span``, but never after the start of the later trial's span.
+    The boundary between a test trial and an untested neighbour is midway between the end of the
+    earlier trial and the start of the later one. If the two overlap, it is the later one's start.
     """
     cues = summary.cues
     by_time = sorted(rows, key=cues.__getitem__)
+    # Alternating stretches of tested and untested trials, as lists of cue indices
     stretches = [list(group) for _, group in groupby(by_time, lambda cue: rows[cue] in tested)]
-    before, after = (round(seconds * summary.sfreq) for seconds in trial_span)
+    start_offset, end_offset = (round(seconds * summary.sfreq) for seconds in trial_span)
     edges = [0]
     for earlier, later in pairwise(stretches):
-        earlier_end = cues[earlier[-1]] + after
-        later_start = cues[later[0]] + before
+        earlier_end = cues[earlier[-1]] + end_offset
+        later_start = cues[later[0]] + start_offset
         edges.append(min((earlier_end + later_start) // 2, later_start))
     edges.append(summary.n_samples)
-    for numbers, (start, stop) in zip(stretches, pairwise(edges), strict=False):
+    for stretch, (start, stop) in zip(stretches, pairwise(edges), strict=False):
         samples = range(max(start, 0), min(stop, summary.n_samples))
-        if samples and rows[numbers[0]] in tested:
-            yield Excerpt(summary, samples, {number: rows[number] for number in numbers})
+        if samples and rows[stretch[0]] in tested:
+            yield Excerpt(summary, samples, {number: rows[number] for number in stretch})
 
 
 def _inner_folds(trials: Trials, split: Split, seed: int) -> list[Split]:
     """Split the training trials without shuffling. Keep the folds that train on every class."""
+    # `unit` is what a split holds out whole. With (), the folds are runs or stretches of time.
     unit = () if split.unit == SHUFFLED else split.unit
     classes = set(trials.codes[split.source_train].tolist())
     return [

@@ -7,8 +7,8 @@ output with an updated copy of the `Adaptation`.
 A step that has only a ``transform`` cannot summarise trials. Its reference stores the trials
 themselves, and new trials are transformed in one batch with the stored ones.
 
-A `Call` wraps a step's estimator. `Block` and `Batch` hold trials, with ``n_segments`` array rows
-for each (several after a step such as sliding windows). `Rows` says which trials they are.
+A `Call` wraps a step's estimator: ``call(batch)`` transforms a `Batch` of trials. A trial takes up
+``n_segments`` array rows, which is 1 except after a step such as sliding windows.
 """
 
 from collections.abc import Mapping
@@ -23,12 +23,12 @@ from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.step import Reference
 
 FEWEST_TRIALS = 4
-"""Adapting steps refuse fewer trials than this. A single trial would align to the identity."""
+"""Adapting steps refuse fewer trials than this. Aligning one trial to itself would erase it."""
 FEW_TRIALS = 20
 """A reference made of fewer trials than this is noisy."""
 EVERY_SESSION = "*"
 
-_KEPT_TRIALS = "calibration_trials"  # the key of the stored trials in a reference
+_STORED_TRIALS = "calibration_trials"  # the key of the stored trials in a reference
 _SAME_TRIAL_TOLERANCE = 1e-9  # relative to the trial's largest magnitude
 
 
@@ -39,9 +39,11 @@ class Adaptation:
     Attributes
     ----------
     references : the reference of each adapting step, by the step's index
-    session : matters for steps that adapt to each session separately. The name of the session that
-        the references are valid for, or `EVERY_SESSION` if every session starts from them. None
-        pools all sessions into one reference.
+    session : tells steps that adapt to each session separately where the references apply:
+
+        - a session's name: only in that session, and any other starts without a reference;
+        - `EVERY_SESSION`: each session starts from them, and then adapts on its own;
+        - None: the sessions are not told apart, and all update one reference.
     is_frozen : if true, new trials do not update the references
     most_trials : the maximum number of trials that a reference may store; None for no limit
     """
@@ -57,7 +59,7 @@ class Adaptation:
 
 
 def adapted_together(rows: Rows, scope: str, adaptation: Adaptation | None) -> list[Rows]:
-    """Group trials by subject or by session (the step's ``scope``): one group per reference."""
+    """Split trials into groups that share a reference. ``scope`` is "subject" or "session"."""
     pools_sessions = adaptation is not None and adaptation.session is None
     return rows.by_session() if scope == "session" and not pools_sessions else rows.each_subject()
 
@@ -78,7 +80,9 @@ def adapt(
     batch = Batch.of(block, call.recipe)
     if adaptation is None:
         if in_time_order:
-            output, _ = _advance_in_time_order(call, batch, block.rows, None, None)
+            output, _ = _update_and_apply_in_time_order(
+                call, batch, block.rows, start=None, most_trials=None
+            )
             return output, None
         return call(batch), None
 
@@ -86,17 +90,22 @@ def adapt(
     if reference is not None and adaptation.is_frozen:
         return _apply(call, batch, reference), adaptation
     is_by_session = call.recipe.scope == "session"
+    # A block holds one group of `adapted_together`, so its first trial gives the session.
     if is_by_session and not adaptation.holds_in(str(block.rows.fact("session")[0])):
         reference = None  # the stored reference belongs to another session
     if in_time_order:
         limit = adaptation.most_trials
-        output, reference = _advance_in_time_order(call, batch, block.rows, reference, limit)
+        output, reference = _update_and_apply_in_time_order(
+            call, batch, block.rows, reference, limit
+        )
     else:
-        output, reference = _advance(call, batch, reference, will_grow=not adaptation.is_frozen)
+        output, reference = _update_and_apply(
+            call, batch, reference, will_grow=not adaptation.is_frozen
+        )
     return output, replace(adaptation, references={**adaptation.references, index: reference})
 
 
-def _advance(
+def _update_and_apply(
     call: Call, batch: Batch, reference: Reference | None, *, will_grow: bool = True
 ) -> tuple[Array, Reference]:
     """Add the batch to the reference, and return the batch's output and the new reference.
@@ -104,19 +113,22 @@ def _advance(
     ``will_grow`` says whether later batches will be added to the same reference.
     """
     if reference is None:
-        keeps_trials = not call.makes_references(must_update=will_grow)
+        stores_trials = not call.makes_references(must_update=will_grow)
     else:
-        keeps_trials = _KEPT_TRIALS in reference
-    if not keeps_trials:
+        stores_trials = _STORED_TRIALS in reference
+    if not stores_trials:
         reference = call.update_reference(reference, batch)
         return call.apply_reference(reference, batch), reference
-    trials = batch if reference is None else _kept_trials(reference, like=batch).followed_by(batch)
+    trials = (
+        batch if reference is None else _stored_trials(reference, like=batch).followed_by(batch)
+    )
     output = call.copy()(trials)  # a copy, because the estimator may change its own state
-    n_new_rows = len(output) // trials.n_trials * batch.n_trials
-    return output[-n_new_rows:], {_KEPT_TRIALS: trials.data, **trials.facts}
+    rows_per_trial = len(output) // trials.n_trials
+    n_new_rows = rows_per_trial * batch.n_trials
+    return output[-n_new_rows:], {_STORED_TRIALS: trials.data, **trials.facts}
 
 
-def _advance_in_time_order(
+def _update_and_apply_in_time_order(
     call: Call, batch: Batch, rows: Rows, start: Reference | None, most_trials: int | None
 ) -> tuple[Array, Reference]:
     """Add one trial at a time, earliest first. Each subject begins with the reference ``start``.
@@ -127,8 +139,9 @@ def _advance_in_time_order(
     for subject_rows in rows.each_subject():
         reference = start
         by_time = subject_rows.index[subject_rows.in_time_order()]
+        # `by_time` holds rows of the trial table. Convert them to positions in the batch.
         for position in rows.index.searchsorted(by_time).tolist():
-            outputs[position], reference = _advance(call, batch.trial(position), reference)
+            outputs[position], reference = _update_and_apply(call, batch.trial(position), reference)
             if most_trials is not None:
                 reference = _trim(call, reference, most_trials * batch.n_segments)
     assert reference is not None
@@ -137,30 +150,31 @@ def _advance_in_time_order(
 
 def _apply(call: Call, batch: Batch, reference: Reference) -> Array:
     """Transform each trial with a fixed reference, independently of the batch's other trials."""
-    if _KEPT_TRIALS not in reference:
+    if _STORED_TRIALS not in reference:
         return call.apply_reference(reference, batch)
-    kept = _kept_trials(reference, like=batch)
+    stored = _stored_trials(reference, like=batch)
     trials = map(batch.trial, range(batch.n_trials))
-    return np.concatenate([_output_among(call, kept, trial) for trial in trials])
+    return np.concatenate([_output_among(call, stored, trial) for trial in trials])
 
 
-def _output_among(call: Call, kept: Batch, trial: Batch) -> Array:
-    """Return the output for one trial when it is transformed together with the kept trials."""
-    distances = np.abs(kept.data.reshape(kept.n_trials, -1) - trial.data.ravel()).max(axis=1)
-    # A trial that is one of the kept ones must not count twice.
+def _output_among(call: Call, stored: Batch, trial: Batch) -> Array:
+    """Return the output for one trial when it is transformed together with the stored trials."""
+    distances = np.abs(stored.data.reshape(stored.n_trials, -1) - trial.data.ravel()).max(axis=1)
+    # A trial that is one of the stored ones must not count twice.
     if distances.min() <= _SAME_TRIAL_TOLERANCE * np.abs(trial.data).max():
-        return kept.part_of(call.copy()(kept), int(distances.argmin()))
-    together = kept.followed_by(trial)
-    return together.part_of(call.copy()(together), kept.n_trials)
+        return stored.part_of(call.copy()(stored), int(distances.argmin()))
+    together = stored.followed_by(trial)
+    return together.part_of(call.copy()(together), index=stored.n_trials)  # the last trial's rows
 
 
 def _trim(call: Call, reference: Reference, n_rows: int) -> Reference:
     """Keep only the last ``n_rows`` of a reference that grows with every trial."""
-    if _KEPT_TRIALS in reference:
+    if _STORED_TRIALS in reference:
         return {name: values[-n_rows:] for name, values in reference.items()}
     return call.trim_reference(reference, n_rows)
 
 
-def _kept_trials(reference: Reference, *, like: Batch) -> Batch:
+def _stored_trials(reference: Reference, *, like: Batch) -> Batch:
+    """Rebuild the batch that a reference stores, with the same metadata (facts) as ``like``."""
     facts = {name: reference[name] for name in like.facts}
-    return Batch(reference[_KEPT_TRIALS], facts, like.n_segments)
+    return Batch(reference[_STORED_TRIALS], facts, like.n_segments)

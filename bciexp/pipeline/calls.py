@@ -49,8 +49,8 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, recipe: Recipe) -> Self:
-        """Make a batch of a block, with the metadata that the recipe's step asks for."""
-        names = recipe.facts - {"groups"}  # only training trials have groups
+        """Make a batch from a `Block` (the data between two steps), with the requested facts."""
+        names = recipe.facts - {"groups"}  # `_labelled_batch` adds these, for training only
         facts = {name: block.rows.fact(name).repeat(block.n_segments) for name in names}
         return cls(block.data, facts, block.n_segments)
 
@@ -104,7 +104,7 @@ class Call:
         else:
             self.invoke("fit", batch, labels)
             output = self(batch)
-        # Drop the output for the weighting copies that `_labelled_batch` has appended.
+        # To weight trials, `_labelled_batch` appends copies of them. Drop the copies' output.
         n_without_copies = len(output) * len(block.data) // len(batch.data)
         return output[:n_without_copies]
 
@@ -115,10 +115,10 @@ class Call:
         ``must_update``, the estimator must also be able to add trials to an existing reference.
         """
         cls = type(self.estimator)
-        # A subclass that overrides transform may not match the reference methods that it inherits.
+        # Only the transform of `AdaptingStep` is known to equal `apply` with a `reference`.
         if getattr(cls, "transform", None) is not AdaptingStep.transform:
             return False
-        return not must_update or cls.update is not AdaptingStep.update
+        return not must_update or cls.update is not AdaptingStep.update  # it overrides `update`
 
     def update_reference(self, reference: Reference | None, batch: Batch) -> Reference:
         """Return the reference with the batch's trials added. None stands for no trials yet."""
@@ -132,7 +132,7 @@ class Call:
         return np.asarray(self.estimator.apply(self._safe_copy(batch.data), reference))
 
     def trim_reference(self, reference: Reference, n_rows: int) -> Reference:
-        """Limit a reference to its last ``n_rows``. Only `ClassifierCall` has any to trim."""
+        """Do nothing. `ClassifierCall`, whose references grow, keeps their last ``n_rows``."""
         return reference
 
     def copy(self) -> Self:
@@ -144,6 +144,7 @@ class Call:
 
     def invoke(self, method: str, batch: Batch, labels: Array | None = None) -> Any:
         """Call a method with the batch, any labels, and the metadata that the method asks for."""
+        # The method's requests in scikit-learn's metadata routing, as {argument: fact}
         requests = self.recipe.requests.get("fit" if method == "fit_transform" else method, {})
         keywords: dict[str, Any] = {
             argument: batch.facts[fact].copy() for argument, fact in requests.items()
@@ -160,7 +161,7 @@ class Call:
             return getattr(self.estimator, method)(*arguments, **keywords)
 
     def _can_fit_transform(self) -> bool:
-        """Tell whether ``fit_transform`` exists, and would get all that the two methods need."""
+        """Tell whether ``fit_transform`` exists, and can pass on all the requested metadata."""
         # scikit-learn's own fit_transform passes no metadata on to transform.
         if not hasattr(self.estimator, "fit_transform") or "transform" in self.recipe.requests:
             return False
@@ -172,7 +173,7 @@ class Call:
     def _takes_groups(self) -> bool:
         """Tell whether this is a `Step` whose ``fit`` has the argument ``groups``.
 
-        A ``fit`` with ``**kwargs`` is taken to pass them on to that of its base class.
+        If ``fit`` has ``**kwargs``, the base class's ``fit`` is checked too.
         """
         classes = type(self.estimator).__mro__ if self.recipe.is_step else ()
         for cls in (cls for cls in classes if "fit" in vars(cls)):
@@ -203,10 +204,10 @@ class Call:
         return batch.select(with_copies), labels[with_copies]
 
     def _groups(self, block: Block, training: Training) -> Array | None:
-        """Return the cross-validation groups. If some are needed but absent, each trial is one."""
+        """Return each trial's cross-validation group, falling back on one group per trial."""
         groups = training.groups
         # A split inside the step must not separate the segments of one trial.
-        if block.n_segments > 1 and (groups is None or np.ptp(groups) == 0):
+        if block.n_segments > 1 and (groups is None or np.ptp(groups) == 0):  # none, or only one
             return block.rows.index
         if groups is None and "groups" in self.recipe.facts:
             return block.rows.index
@@ -225,6 +226,7 @@ class Call:
         data = np.asarray(output.toarray() if issparse(output) else output)
         n_given = len(batch.data)
         n_returned = len(data) if data.ndim else 0
+        # A step with `multiplies`, such as sliding windows, returns several rows for each trial.
         may_multiply = self.recipe.is_step and self.recipe.source.multiplies
         is_multiple = n_returned > 0 and n_returned % n_given == 0
         if n_returned != n_given and not (may_multiply and is_multiple):
@@ -236,7 +238,7 @@ class Call:
 
 
 def layout_after(call: Call, output: Array) -> Layout:
-    """Return the layout of the output (n_rows, ...) of a step that works on cut trials."""
+    """Return the layout of the output (n_rows, ...) of a step that works on epochs."""
     layout = _declared_layout(call)
     declares_layout = call.recipe.is_step  # a plain scikit-learn estimator does not
     # Only a declaration can describe four axes, such as a covariance matrix for each band.
@@ -272,7 +274,7 @@ def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, lis
     layout = _with_channels_of(output, call, layout)
     n_before, n_after = run.shape[-1], output.shape[-1]
     n_expected = n_before * layout.sfreq / call.layout.sfreq
-    if abs(n_after - n_expected) <= 1 + _MOST_TRIMMED * n_expected:
+    if abs(n_after - n_expected) <= 1 + _MOST_TRIMMED * n_expected:  # 1 sample for rounding
         return layout, []
     # The length has changed unexpectedly. Accept that only as resampling by an integer factor.
     if n_after > n_before:
@@ -280,7 +282,8 @@ def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, lis
     else:
         ratio = 1 / round(n_before / max(n_after, 1))
     is_integer_factor = abs(n_after - n_before * ratio) <= max(ratio, 1)
-    if layout.sfreq != call.layout.sfreq or not is_integer_factor:
+    declares_new_rate = layout.sfreq != call.layout.sfreq
+    if declares_new_rate or not is_integer_factor:
         raise ValueError(
             f"{name} turned a run of {n_before} samples into {n_after}, so its cues cannot be "
             "placed. If it resamples, give the new sfreq in the layout_after of a Step"
@@ -301,7 +304,7 @@ def rate_findings(call: Call, after: Layout, later_steps: Sequence[Recipe]) -> l
     if after.n_samples == declared.n_samples or declared.sfreq != call.layout.sfreq:
         return []
     for step in later_steps:
-        if step.is_given("sfreq") or step.is_given("fs"):
+        if step.is_given("sfreq") or step.is_given("fs"):  # bciexp passes it the sampling rate
             text = (
                 f"{call.recipe.name} turns {call.layout.n_samples} samples into {after.n_samples}, "
                 f"and {step.name} still takes them to be at {after.sfreq:g} Hz. If it resamples, "
@@ -322,9 +325,9 @@ def _declared_layout(call: Call) -> Layout:
 def _with_channels_of(output: Array, call: Call, layout: Layout) -> Layout:
     """Adjust the layout to the number of channels in the output.
 
-    The new channels are either mixtures, which need all the electrodes (``made_of``), or a
-    selection, which does not. Fewer channels count as a selection, unless a library's spatial
-    filter has made them or the input channels were already mixtures.
+    The new channels are either mixtures of the electrodes, which ``made_of`` then lists, or a
+    selection of them, with an empty ``made_of``. Fewer channels count as a selection, unless a
+    library's spatial filter has made them or the input channels were already mixtures.
     """
     n_channels = output.shape[1]
     if n_channels == len(layout.channels):

@@ -1,7 +1,7 @@
 """The settings of the running task that steps may use, and the clock that times fits.
 
 The engine sets the `RunContext` around each task. A step receives a field, such as the device, by
-declaring a constructor argument of that name with the annotation `Given`.
+declaring a constructor argument of that name, as in ``device: Given[str]``.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -65,12 +65,15 @@ def in_context(**changes: Any) -> Iterator[None]:
 
 
 def clock() -> float:
-    """Read the clock that times fits, in seconds. It includes any time given to `credit`."""
+    """Read the clock that times fits: `perf_counter` plus all the seconds passed to `credit`.
+
+    A fit that resumes from a checkpoint thus reports its whole duration.
+    """
     return perf_counter() + _credited_s.get()
 
 
 def credit(seconds: float) -> None:
-    """Advance the `clock` by the time that an interrupted run had already spent on a resumed fit.
+    """Advance the `clock`, as by the time that a resumed fit had taken before its interruption.
 
     A negative value excludes time that was not spent on fitting.
     """

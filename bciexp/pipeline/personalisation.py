@@ -2,10 +2,10 @@
 
 Without labels, only the *adapting* steps learn: each summarises the trials in a *reference*, such
 as their mean covariance. With labels, the classifier learns as well. In a *causal* pipeline, which
-uses no future data, each test trial then updates the references. Folds and saved models both use
-these functions, so a user's model behaves as the one that was scored.
+uses no future data, each test trial then updates the references. Cross-validation folds and saved
+models both use these functions, so a saved model behaves like the pipeline that was scored.
 
-A `Walk` runs a pipeline on the trials that `Rows` selects. `Training` is such trials with labels.
+A `Walk` runs a pipeline. `Rows` selects trials, and a `Training` is `Rows` with their labels.
 """
 
 from collections.abc import Callable
@@ -32,8 +32,9 @@ def calibrate(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
 
     Test trials will update the references only if the pipeline is causal.
     """
+    # Give the pipeline and each of its branches (the nodes) an empty set of references.
     blank = fitted.with_adaptation(lambda node: Adaptation(is_frozen=not node.pipeline.causal))
-    return _after_trials(walk, blank, rows)
+    return _adapted_to(walk, blank, rows)
 
 
 def with_starting_references(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
@@ -45,6 +46,8 @@ def with_starting_references(walk: Walk, fitted: FittedPipeline, rows: Rows) -> 
     last_session = sessions[rows.in_time_order()[-1]]
     if pipeline.adapts_by_session:
         rows = rows.only(rows.index[sessions == last_session])
+    # A causal pipeline needs a starting point in a new session too. Any other pipeline can use
+    # that session's own trials.
     valid_for = EVERY_SESSION if pipeline.causal else str(last_session)
     return _start_from(walk, fitted, rows, valid_for)
 
@@ -54,7 +57,8 @@ def with_references_from_training(
 ) -> FittedPipeline:
     """Initialise a causal pipeline's references from its training trials, in a within-subject fold.
 
-    Otherwise the first test trial would be its own reference, although the person is known.
+    Otherwise the first test trial would be aligned to itself alone, although earlier trials of the
+    same person are available. Any other pipeline or fold is returned unchanged.
     """
     pipeline = fitted.pipeline
     if not pipeline.adapts or fitted.is_calibrated:
@@ -66,7 +70,8 @@ def with_references_from_training(
         )
         return replace(fitted, branches=members, fit_s=sum(member.fit_s for member in members))
     subjects = {subject for subject, _ in training.rows.by_subject() + tested.by_subject()}
-    if not pipeline.causal or len(subjects) > 1:
+    is_within_subject = len(subjects) <= 1
+    if not (pipeline.causal and is_within_subject):
         return fitted
     start = perf_counter()
     fitted = _start_from(walk, fitted, _latest_trials(training, tested), EVERY_SESSION)
@@ -107,17 +112,18 @@ def _learn_labels(
             n_train=max(member.n_train for member in members),
         )
     # The classifier can be updated directly, from the person's features.
-    last = len(pipeline.steps) - 1
+    classifier_index = len(pipeline.steps) - 1
+    # Without stored references, the steps before the classifier adapt to the person's trials alone.
     uncalibrated = general.with_adaptation(lambda node: None)
-    block = walk.transform(uncalibrated, last, person.rows)
+    features = walk.transform(uncalibrated, classifier_index, person.rows)
     start = perf_counter()
-    labels = segment_labels(block, person.labels, general.trained)
-    classifier = general.estimators[last].calibrated(block.data, labels)
+    labels = segment_labels(features, person.labels, general.trained)  # `trained`: its classes
+    classifier = general.estimators[classifier_index].calibrated(features.data, labels)
     return replace(
         general,
-        estimators={**general.estimators, last: classifier},
+        estimators={**general.estimators, classifier_index: classifier},
         key=key,
-        fit_s=general.fit_s + block.seconds + perf_counter() - start,
+        fit_s=general.fit_s + features.seconds + perf_counter() - start,
         n_train=general.n_train + len(person.rows),
     )
 
@@ -125,13 +131,15 @@ def _learn_labels(
 def _start_from(walk: Walk, fitted: FittedPipeline, rows: Rows, session: str) -> FittedPipeline:
     """Make initial references from these trials, valid for ``session``."""
     blank = fitted.with_adaptation(lambda node: Adaptation(session=session))
-    return _after_trials(walk, blank, rows).with_adaptation(_without_undeclared_steps)
+    return _adapted_to(walk, blank, rows).with_adaptation(_without_undeclared_steps)
 
 
 def _without_undeclared_steps(node: FittedPipeline) -> Adaptation:
-    """Drop the references of steps that adapt without declaring it.
+    """Drop the references of steps that do not declare ``adapts``.
 
-    Saved models know such steps from a run-time test, but folds do not yet, and the two must agree.
+    A run-time test can find that a user's step depends on the other trials in its batch. A saved
+    model has had that test and would make a reference for the step, but a fold has not. Dropping
+    these references makes the two behave alike.
     """
     assert node.adaptation is not None
     declared = {
@@ -142,7 +150,7 @@ def _without_undeclared_steps(node: FittedPipeline) -> Adaptation:
     return replace(node.adaptation, references=declared)
 
 
-def _after_trials(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
+def _adapted_to(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
     """Pass calibration trials through a pipeline, and return it with its updated references."""
     unscored_walk = replace(walk, is_outer=False)  # skips the run-time tests of a scored fold
     adapted, _ = unscored_walk.predict_and_adapt(fitted, replace(rows, role="calibration"))
@@ -168,4 +176,5 @@ def _latest_trials(training: Training, tested: Rows) -> Rows:
         class_indices = order[labels == label]
         n_kept = max(round(fraction * len(class_indices)), 1)
         latest.append(class_indices[-n_kept:])
+    # `only` takes rows of the whole trial table. `tested` just supplies that table and the role.
     return tested.only(training.rows.index[np.sort(np.concatenate(latest))])

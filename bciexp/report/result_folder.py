@@ -27,7 +27,7 @@ _log = logging.getLogger("bciexp")
 _ABOUT = "about.json"
 _FLAG = "--out"
 
-# The file names that each command claims, besides those of the report and the figures.
+# The files that each command writes, besides the report and the figures.
 _ALWAYS_WRITTEN = {
     "run": [
         *(f"{name}.csv" for name in (*TABLES, *CHECK_TABLES)),
@@ -87,7 +87,7 @@ class _Replaced(NamedTuple):
     Attributes
     ----------
     checksums : by file name
-    keep_in : a subfolder to move them to, if they cannot be verified as unedited
+    keep_in : a subfolder to move them to, if they cannot be verified as unedited; None deletes them
     """
 
     checksums: dict[str, str]
@@ -100,7 +100,7 @@ def check_results_folder(
     experiment: ExperimentIdentity | None = None,
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Refuse a folder, before any work, in which a command's results would overwrite something.
+    """Raise, before any work is done, if the results would overwrite inputs or unrelated files.
 
     Parameters
     ----------
@@ -109,9 +109,9 @@ def check_results_folder(
     inputs : the files and folders that the command reads
     """
     folder, inputs = Path(path).expanduser(), list(inputs)
-    require_apart(folder, inputs, _FLAG)
+    require_apart(folder, inputs, _FLAG)  # raises if it clashes with an input; errors name the flag
     with checking_folder(folder, _FLAG):
-        names = [*_table_names(folder, command, experiment), *_SOMETIMES_WRITTEN[command]]
+        names = [*_main_file_names(folder, command, experiment), *_SOMETIMES_WRITTEN[command]]
         names.append("report.html")
         for figure in folder.glob("figures/**/*.svg"):
             if _FIGURE_NAME.fullmatch(figure.name):
@@ -128,7 +128,7 @@ def write_results(
     tables: FileContents,
     make_views: Callable[[], FileContents],
 ) -> None:
-    """Put results in the place of the same experiment's earlier ones.
+    """Write results, replacing the same experiment's earlier ones.
 
     Parameters
     ----------
@@ -146,6 +146,7 @@ def write_results(
 
 def _swap_in(folder: Path, command: str, about: Mapping[str, Any], files: FileContents) -> None:
     experiment = ExperimentIdentity.from_json(about["experiment"])
+    # The first two contexts turn OS errors into messages. `swap` stages files until `commit`.
     with checking_folder(folder, _FLAG), writing_to(folder, _FLAG), swapping(folder) as swap:
         swap.add(files)
         swap.add({_ABOUT: _with_own_checksum({"format": FORMAT, **about, "files": swap.checksums})})
@@ -167,14 +168,19 @@ def _replaced_files(
         _Replaced({}) if stored is None else _unedited_files(folder, command, experiment, stored)
     )
     replaced_paths = {folder / name for name in replaced.checksums}
-    require_ours(folder, [_ABOUT, *names], lambda path: path in replaced_paths, _FLAG)
+    require_ours(
+        folder, [_ABOUT, *names], is_ours=lambda path: path in replaced_paths, option=_FLAG
+    )
     return replaced
 
 
 def _unedited_files(
     folder: Path, command: str, experiment: ExperimentIdentity | None, stored: Mapping[str, Any]
 ) -> _Replaced:
-    """Find the unedited files that an ``about.json`` lists. Raise if it is another experiment's."""
+    """Find the unedited files that ``stored``, the folder's ``about.json``, lists.
+
+    Raise if they come from another experiment or command.
+    """
     stored_command = "tune" if "errors" in stored else "run"  # only `tune` writes this key
     stored_experiment = ExperimentIdentity.from_json(stored["experiment"])
     if stored_command != command:
@@ -185,13 +191,13 @@ def _unedited_files(
         raise BciexpError(
             f"{folder} holds the results of {other_origin}. Choose another --out, or remove them"
         )
-    listed = {
+    listed = {  # names that lead out of the folder, as with "..", are ignored
         name: file_checksum for name, file_checksum in stored["files"].items() if stays_inside(name)
     }
     keep_in = None
     if not lists_its_tables(stored):  # an older release, which stored no checksums of tables
-        table_names = _table_names(folder, command, stored_experiment)
-        listed |= unlisted_table_checksums(folder / _ABOUT, table_names)
+        file_names = _main_file_names(folder, command, stored_experiment)
+        listed |= unlisted_table_checksums(folder / _ABOUT, file_names)
         subfolders = ("earlier" if number == 1 else f"earlier-{number}" for number in count(1))
         keep_in = next(name for name in subfolders if not (folder / name).exists())
     checksums = {
@@ -207,10 +213,10 @@ def _difference(old: ExperimentIdentity, new: ExperimentIdentity) -> str:
     old_roots, new_roots = old.dataset_roots, new.dataset_roots
     if old.name != new.name:
         return f"the experiment {old.name}"
-    if not old_roots.keys() <= new_roots.keys():
+    if not old_roots.keys() <= new_roots.keys():  # adding datasets is fine, but dropping is not
         return f"{old.name} on {joined(old_roots)}"
     for dataset, root in old_roots.items():
-        # A folder that is gone may have been moved to the new place.
+        # If the old data folder no longer exists, assume that it was moved to the new root.
         if root.exists() and root.resolve() != new_roots[dataset].resolve():
             return f"{old.name} on the recordings in {root}"
     if old.shuffle_labels != new.shuffle_labels:
@@ -218,7 +224,9 @@ def _difference(old: ExperimentIdentity, new: ExperimentIdentity) -> str:
     return ""
 
 
-def _table_names(folder: Path, command: str, experiment: ExperimentIdentity | None) -> list[str]:
+def _main_file_names(
+    folder: Path, command: str, experiment: ExperimentIdentity | None
+) -> list[str]:
     """List the files that a command always writes, and any existing ``best-*.yaml`` of `tune`."""
     names = list(_ALWAYS_WRITTEN[command])
     if command == "tune" and experiment and experiment.tunes_per_subject:
@@ -239,7 +247,8 @@ def _read_about(file: Path) -> dict[str, Any] | None:
         content = file.read_bytes()
         stored = json.loads(content)
         has_expected_keys = all(isinstance(stored[key], dict) for key in ("files", "experiment"))
-        is_unedited = not lists_its_tables(stored) or _with_own_checksum(stored) == content
+        is_old_format = not lists_its_tables(stored)  # it has no checksum of its own to verify
+        is_unedited = is_old_format or _with_own_checksum(stored) == content
         if has_expected_keys and "data_fingerprint" in stored and is_unedited:
             return dict(stored)
     return None

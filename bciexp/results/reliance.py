@@ -1,9 +1,11 @@
 """Which pipelines rely on a confound, and the warnings about that.
 
-A *control* predicts the labels from a possible confound, such as eye movement. If it is above
-chance, that confound is a *shortcut*. A pipeline that relies (*leans*) on the shortcut fails on the
-same trials as the control. So the table ``reliance`` compares the pipeline's accuracy on the trials
-that the control gets right and wrong. A *lead* is an accuracy minus chance.
+A *control* is a classifier that predicts the labels from a possible confound, such as eye movement.
+If it scores above chance, that confound is a *shortcut*.
+
+A pipeline that relies ("leans") on a shortcut fails on the same trials as the control. So the table
+``reliance`` compares the pipeline's accuracy on the trials that the control gets right with its
+accuracy on those that the control gets wrong.
 """
 
 from collections.abc import Sequence
@@ -32,9 +34,9 @@ LITTLE_SIGN = "little sign of it"
 NO_SIGN = "no sign of it"
 TOO_FEW_TRIALS = "too few trials to tell"
 TOO_RARELY_WRONG = "the control is too rarely wrong to tell"
-MAY_LAST = "it may last into the window"
+MAY_LAST = "it may last into the window"  # a confound before the cue may persist after it
 OUTSIDE_WINDOW = "outside its window"
-LASTS_LIKE_IMAGERY = "lasts like imagery"
+LASTS_LIKE_IMAGERY = "lasts like imagery"  # the early effect persists, so the cue did not evoke it
 
 LEANS_P = 0.01
 """The p-value below which a pipeline leans. It is strict, and not corrected for the number of
@@ -59,7 +61,7 @@ _ADVICE = {
 }
 
 # Any two decoders share some errors, as when attention lapses. So a pipeline leans only if it loses
-# at least this share of its lead on the trials that the control gets wrong.
+# at least this share of its lead (accuracy minus chance) on the trials that the control gets wrong.
 _LEAST_LOSS = 1 / 3
 _FEWEST_WRONG_TRIALS = 10
 _RARELY_WRONG_SHARE = 0.15
@@ -73,12 +75,12 @@ def reliance_rows(
     """Make one pipeline's row for each of the controls, which must be above chance.
 
     ``hit_shares`` (n_tested,) gives, for each trial in `ScoredControl.tested_rows`, the share of
-    the pipeline's seeds that classified it correctly.
+    the pipeline's seeds that classified it correctly. A trial that several folds test is repeated.
     """
-    dependences = [_dependence(hit_shares, scored) for scored in controls]
-    p_values = holm(np.array([p for _, p in dependences]))
+    slopes_and_p_values = [_dependence(hit_shares, scored) for scored in controls]
+    p_values = holm(np.array([p for _, p in slopes_and_p_values]))  # corrected over the controls
     rows = []
-    for scored, (slope, _), p in zip(controls, dependences, p_values, strict=True):
+    for scored, (slope, _), p in zip(controls, slopes_and_p_values, p_values, strict=True):
         dataset = scored.control.trials.dataset
         row = {
             "dataset": dataset.name,
@@ -102,8 +104,9 @@ def _accuracy_columns(hit_shares: Array, scored: ScoredControl) -> dict[str, flo
     columns = {}
     for side, is_on_side in (("right", control_is_right), ("wrong", ~control_is_right)):
         n_trials = np.sum(is_on_side / times_tested)  # a trial tested repeatedly counts once
-        hits = np.bincount(subjects, hit_shares * is_on_side)
-        accuracy = share_interval(hits, np.bincount(subjects, is_on_side), n_trials)
+        hits = np.bincount(subjects, weights=hit_shares * is_on_side)  # for each subject
+        tries = np.bincount(subjects, weights=is_on_side)
+        accuracy = share_interval(hits, tries, n_trials)
         columns[f"accuracy_where_{side}"] = accuracy.mean
         columns[f"{side}_low"] = accuracy.low
         columns[f"{side}_high"] = accuracy.high
@@ -124,8 +127,10 @@ def _dependence(hit_shares: Array, scored: ScoredControl) -> tuple[float, float]
     strata = (
         scored.subject_numbers[trial_indices] * len(trials.classes) + trials.codes[trial_indices]
     )
+    # Average over each trial's repeated tests.
     pipeline_hits = (np.bincount(trial_of_test, hit_shares) / counts)[:, None]
     control_hits = (np.bincount(trial_of_test, scored.is_right[0]) / counts)[:, None]
+    # The slope is cov(pipeline, control) / var(control). `excess` is such a sum within strata.
     covariation = association(pipeline_hits, control_hits, strata)
     control_variation = association(control_hits, control_hits, strata).excess
     slope = covariation.excess / control_variation if control_variation > _LEAST_VARIANCE else 0.0
@@ -135,15 +140,17 @@ def _dependence(hit_shares: Array, scored: ScoredControl) -> tuple[float, float]
 def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
     """Choose the finding by how much the pipeline loses where the control is wrong."""
     lead = row["accuracy_where_right"] - chance
+    # Take the smaller of two estimates: within subjects and classes, and over all trials.
     loss = min(slope, row["accuracy_where_right"] - row["accuracy_where_wrong"])
-    loses_much = loss >= _LEAST_LOSS * lead > 0
+    loses_much = lead > 0 and loss >= _LEAST_LOSS * lead
     n_trials = row["n_right"] + row["n_wrong"]
     if loses_much and row["p"] < LEANS_P:
         return LEANS
     if not row["right_low"] > chance:  # the pipeline is itself not above chance
         return NO_SIGN
     if row["control"] == "before_cue":
-        # This control reads other samples, so unrelated errors prove nothing. Compare the leads.
+        # This control sees different samples than the pipeline, so their errors may differ even if
+        # both use the confound. Ask instead whether it could explain that share of the lead.
         control_lead = row["n_right"] / n_trials - chance
         return MAY_LAST if control_lead >= _LEAST_LOSS * lead else LITTLE_SIGN
     is_rarely_wrong = row["n_wrong"] < _RARELY_WRONG_SHARE * n_trials
@@ -161,11 +168,12 @@ def _judge_by_window(pipeline: Pipeline, cue: ScoredControl, row: TableRow) -> s
     # The control reads the time from 0 to CUE_S seconds after the cue.
     overlapping_window_ends = [end for start, end in windows if start < CUE_S and end > 0]
     if not overlapping_window_ends:
-        # Filters widen the span that is read. Its edges are faint, so it must reach CUE_S / 2.
+        # Filtering smears signal from outside the window into it, but only weakly from far away.
+        # So the widened span counts only if it covers the middle of the control's interval.
         spans = (filtered_span(chain, cue.control.trials.layout) for chain in chains)
         if not any(start < CUE_S / 2 < end for start, end in spans):
             return OUTSIDE_WINDOW
-    if cue.lasts():
+    if cue.lasts():  # the control does about as well on a later interval
         return LASTS_LIKE_IMAGERY
     reads_nothing_later = (
         len(overlapping_window_ends) == len(chains) and max(overlapping_window_ends) <= CUE_S
@@ -197,6 +205,7 @@ def harmless_cue(controls: pd.DataFrame, reliance: pd.DataFrame) -> str:
 
 def lacks_eog(control: TableRow) -> bool:
     """Say whether this is the control ``eyes``, and it had to use EEG channels for want of EOG."""
+    # The column `reads` describes a control's input in words.
     return bool(control["control"] == "eyes" and not control["reads"].startswith("the EOG"))
 
 

@@ -1,9 +1,8 @@
 """The conclusions on one dataset, in a few plain sentences.
 
-The verdict's first sentence, the *headline*, is about the *leader*: the pipeline with the best
-score. A *control* predicts the labels from a possible confound, such as eye movement. If it is
-above chance, that confound is a *shortcut*, and a pipeline that relies on it *leans* on it.
-A *blind* pipeline hardly tells the classes apart.
+The *headline* is about the *leader*: the pipeline with the best score. The verdict also warns of
+*shortcuts*. These are confounds, such as eye movement, from which a *control* classifier predicts
+the labels above chance. A pipeline that relies on a shortcut is said to *lean* on it.
 """
 
 import math
@@ -66,8 +65,11 @@ class Verdict:
 
     Attributes
     ----------
-    traits : each pipeline's row of the summary, by its name
-    controls : a row for each control, with its score
+    comparison : the statistics. Its table ``units`` has a column of scores for each pipeline, best
+        first, and a row for each subject (or each fold, if there is only one subject). Its
+        ``blind`` pipelines nearly always predict the same class.
+    traits : each pipeline's band, window and so on: its row of the summary table, by name
+    controls : a row for each control, with its score and a description of what it ``reads``
     reliance : a row for each pipeline and shortcut, with the ``finding`` on whether it leans
     shuffled : whether the labels were shuffled, so that every pipeline should be at chance
     """
@@ -141,6 +143,7 @@ class Verdict:
         if comparison.beats_chance(leader):
             return f"{text}."
         n_pipelines = comparison.units.shape[1]
+        # The interval alone clears chance, but the test is corrected for trying several pipelines.
         fails_only_by_correction = n_pipelines > 1 and estimate.low > comparison.baseline
         reason = f"As the best of {n_pipelines} tries, " if fails_only_by_correction else ""
         return f"{text}. {reason}{leader} is not clearly above that."
@@ -149,17 +152,19 @@ class Verdict:
         comparison = self.comparison
         rivals = self._ranked[1:]
         pairs = {rival: comparison.pair(comparison.leader, rival) for rival in rivals}
-        if not rivals or pairs[rivals[0]]["n"] < 2:
+        if not rivals or pairs[rivals[0]]["n"] < 2:  # a test needs two subjects or folds
             return []
         top_pair = pairs[rivals[0]]
         sentences = [wins_sentence(top_pair, "folds" if comparison.one_subject else "subjects")]
+        # "one_seed": a randomly trained pipeline was run only once. "clear": significantly better.
         lacks_seeds = any(pair["one_seed"] for pair in pairs.values())
         beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), _MOST_NAMES)
         if len(rivals) > 1 and (beaten or not lacks_seeds):
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
         if lacks_seeds:
             sentences.append(NEEDS_SEEDS)
-        # The least p of a two-sided sign-flip test is 2 / 2**n, times Holm's largest factor.
+        # Even if all n subjects agree, a two-sided sign-flip test gives p = 2 / 2**n. Holm's
+        # correction multiplies the smallest p by the number of pairs.
         lowest_possible_p = 2.0 ** (1 - top_pair["n"]) * len(comparison.pairs)
         if comparison.test != "t" and lowest_possible_p >= ALPHA:
             sentences.append(f"With so few subjects, `test: {comparison.test}` can find no lead.")
@@ -214,7 +219,8 @@ class Verdict:
             row = self._reliance_rows.get((pipeline, control["control"]))
             if row and row["finding"] in (LEANS, TOO_RARELY_WRONG, MAY_LAST):
                 suspicions.append(_Suspicion(control, row))
-        # A confound with the run explains all others, so it stays first. Else `LEANS` comes first.
+        # Labels that are confounded with the run would explain every other shortcut, so "run", the
+        # first of `_shortcuts`, stays first. Otherwise the proven ones (`LEANS`) come first.
         if suspicions and suspicions[0].control["control"] == "run":
             return suspicions
         return sorted(suspicions, key=lambda suspicion: suspicion.reliance["finding"] != LEANS)
@@ -238,7 +244,7 @@ class Verdict:
         suspicions = self._suspicions(leader)
         if not suspicions:
             return []
-        control, row = suspicions[0]
+        control, row = suspicions[0]  # its rows of `controls` and of `reliance`
         opening = f"From {control['reads']} alone, a control scores {control_score_text(control)}"
         if lacks_eog(control):
             opening += " (there is no EOG to prove it)"
@@ -263,6 +269,7 @@ class Verdict:
         return sentences
 
     def _best_without_shortcut(self, control: str) -> list[str]:
+        """Name the best other pipeline that beats chance without this shortcut, if any does."""
         for name in self._ranked[1:]:
             row = self._reliance_rows.get((name, control))
             is_cleared = row and row["finding"] in (NO_SIGN, OUTSIDE_WINDOW)
@@ -310,7 +317,7 @@ def _source_name(control: TableRow) -> str:
 
 
 def score_headline(leader: str, score: str, shortcut: str, *, over: str = "") -> str:
-    """Write the headline where only one pipeline is ranked. See `lead_headline`."""
+    """Write the headline for a lone pipeline. `lead_headline` explains the arguments."""
     if shortcut:
         noun = "mean" if over else "score"
         return f"{shortcut}, so its {noun} of {score} need not come from the task."
@@ -351,7 +358,7 @@ def _certainty_clause(pair: pd.Series) -> str:
         return "and the difference is unlikely to be chance"
     if pair["one_seed"]:
         return "but one seed cannot tell whether that is luck in training"
-    if pair["p_holm"] < ALPHA:
+    if pair["p_holm"] < ALPHA:  # significant, but the test favours the pipeline with the lower mean
         return "but the evidence is mixed"
     return "but the difference may well be chance"
 
@@ -381,12 +388,14 @@ def calibration_paragraph(summary: pd.DataFrame, leader: str, metric: str) -> st
 
     Return '' if the evaluation has no calibration trials, or has class pairs.
     """
-    if "n_harmed" not in summary or "classes" in summary:
+    # `n_harmed` counts the subjects who do better with a model of their calibration trials alone.
+    has_calibration, has_class_pairs = "n_harmed" in summary, "classes" in summary
+    if not has_calibration or has_class_pairs:
         return ""
     rows = rows_of(summary, leader).set_index(CALIBRATION_TRIALS)
     n_trials = rows.index.max()
     calibrated = rows.loc[n_trials]
-    uncalibrated_score = rows[metric].get(0, math.nan) if n_trials else math.nan
+    uncalibrated_score = rows[metric].get(0, math.nan) if n_trials else math.nan  # at 0 trials
     has_calibration_only_model = not math.isnan(calibrated["n_harmed"])
     if math.isnan(uncalibrated_score) and not has_calibration_only_model:
         return ""

@@ -2,7 +2,7 @@
 
 An `ExperimentSpec` is stored with each result, one for each scored dataset. Its JSON form is itself
 a valid experiment file, and the other classes here are the sections of that file. In tuning, a
-*study* is one hyperparameter search, and a *search trial* is one setting that it tries.
+*study* is one hyperparameter search, and a *search trial* is one set of values that it tries.
 """
 
 from collections.abc import Mapping
@@ -26,6 +26,7 @@ COSTS = ("n_channels", "latency")
 _DEFAULT_TRIALS = 50
 _Objectives = Annotated[
     tuple[str, ...],
+    # A single name is read as a list of one. The second argument is the type for the JSON Schema.
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value, str | list[str]),
     Field(min_length=1, description="a list such as [accuracy, n_channels]"),
 ]
@@ -54,7 +55,7 @@ class DatasetSpec(SectionSpec):
 
     @property
     def alias(self) -> str | None:
-        """The name that the file gives it with ``as``."""
+        """The name that the experiment file gives the dataset under the key ``as``, if any."""
         return self.settings.get("as")
 
     @property
@@ -64,17 +65,17 @@ class DatasetSpec(SectionSpec):
 
     @property
     def root(self) -> str | None:
-        """Its folder. None for the default one, and in a model file, which keeps no paths."""
+        """The dataset's folder. None means the default; a saved model also stores None."""
         return self.settings.get("root")
 
     @property
     def subjects(self) -> list[int | str]:
-        """The subjects that were used. A model file keeps none."""
+        """The subjects that were used. Empty in a saved model, which does not store them."""
         return list(self.settings.get("subjects") or ())
 
     @property
     def renamed_classes(self) -> dict[str, str | None]:
-        """The new name that the file gives to each class, or None for one that it leaves out."""
+        """Maps each class that the file renames to its new name, or to None if it is dropped."""
         classes = self.settings.get("classes")
         return dict(classes) if isinstance(classes, Mapping) else {}
 
@@ -113,14 +114,14 @@ class Tuning:
 
     Parameters
     ----------
-    trials : the most settings to try in a study; by default 50, or the whole of a grid
+    trials : the maximum number of search trials in a study; by default 50, or the whole of a grid
     seconds : the time after which a study starts no new search trial
-    inner_folds : the most folds that score a search trial
+    inner_folds : the maximum number of cross-validation folds that score a search trial
     sampler : what proposes the settings
     pruner : what ends a hopeless search trial after some of its folds
     objectives : a metric; for `bciexp tune`, it may be followed by n_channels or latency
     per_subject : for `bciexp tune`, one study for each subject
-    storage : a folder for the journals, or an Optuna storage URL; by default in the cache
+    storage : a folder for Optuna's journal files, or an Optuna storage URL; by default in the cache
     """
 
     trials: Count | None = None
@@ -159,7 +160,7 @@ class Tuning:
         return self.inner_folds, self.sampler, self.pruner, self.objectives
 
     def for_folds(self) -> "Tuning":
-        """Return the tuning for a search inside a fold: one objective, and not per subject."""
+        """Return the tuning for nested cross-validation: the metric alone, and not per subject."""
         return replace(self, objectives=self.objectives[:1], per_subject=False)
 
     def to_json(self) -> dict[str, Any]:
@@ -168,14 +169,14 @@ class Tuning:
 
 @dataclass(frozen=True, kw_only=True)
 class Published:
-    """The ``published`` section of an experiment.
+    """The ``published`` section: a paper's results, to show beside the measured ones.
 
     Parameters
     ----------
-    dataset : the paper's own. On any other, and on a stand-in, the figures are not shown.
-    evaluation : if given, they are shown under this one only
-    figures : for each pipeline, numbers or texts by name. ``classes`` ties them to one pair, or
-        with ``best`` to the one that scores highest here.
+    dataset : the dataset that the paper used. On any other, or a simulated one, nothing is shown.
+    evaluation : if given, the paper's results are shown only under this evaluation
+    figures : for each pipeline, the paper's numbers or texts by name. The key ``classes`` names the
+        pair of classes that they are for; ``classes: best`` means the pair that scores highest.
     note : why the measured figures may differ
     """
 
@@ -224,7 +225,7 @@ class ExperimentSpec:
     def tested_dataset(self) -> DatasetSpec:
         if len(self.datasets) == 1:
             return self.datasets[0]
-        tested_names = self.evaluation.settings["test"]
+        tested_names = self.evaluation.settings["test"]  # the setting of cross_dataset
         return next(dataset for dataset in self.datasets if dataset.table_name in tested_names)
 
     @property
@@ -235,7 +236,7 @@ class ExperimentSpec:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """Read the experiment of a record that this or any earlier release wrote."""
-        values = current_recorded_experiment(stored)
+        values = current_recorded_experiment(stored)  # migrated to the current format
         return cls(
             name=values["name"],
             datasets=read_datasets(values["dataset"]),

@@ -2,7 +2,9 @@
 
 Some clean each trial's samples, some drop training trials, and some remove the independent
 components that MNE finds in the training fold. ``layout_after`` checks a step's settings against
-the `Layout` (channels, rate and length) of its input. ``phrase`` describes the step in reports.
+the `Layout` (channels, rate and length) of its input. Class attributes describe a step to the
+pipeline: ``channelwise`` steps treat each channel separately, ``rescales`` means that the output is
+not in microvolts, and ``phrase`` is the text for reports. bciexp fills in the `Given` arguments.
 """
 
 import math
@@ -89,9 +91,10 @@ class PeakToPeak(LabelFreeStep):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class RejectAmplitude(Rejection):
-    """Drop the training trials with a large peak-to-peak amplitude. Test trials all stay.
+    """Drop the training trials with a large peak-to-peak amplitude. Test trials are all kept.
 
-    Amplitudes are measured on all its input channels, after the filters of the continuous signal.
+    Amplitudes are measured on all the step's input channels, after the continuous signal has been
+    filtered.
 
     Parameters
     ----------
@@ -119,7 +122,7 @@ class RejectAmplitude(Rejection):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class RejectMotion(Rejection):
-    """Drop the training trials in which the head moved unusually. Test trials all stay.
+    """Drop the training trials in which the head moved unusually. Test trials are all kept.
 
     The score is a weighted sum of |mean accelerometer - rest| and |mean gyroscope|.
 
@@ -127,11 +130,11 @@ class RejectMotion(Rejection):
     ----------
     threshold : the z-score, among the training trials, beyond which a trial is dropped
     rest : the accelerometer at rest, in g; null for the training trials' median
-    accelerometer : the weight of its term
-    gyroscope : the weight of its term
+    accelerometer : the weight of the accelerometer term
+    gyroscope : the weight of the gyroscope term
     """
 
-    commutes_with_covariance = True
+    commutes_with_covariance = True  # it reads no EEG, so it may run before or after a covariance
     phrase = "dropped training trials with unusual head movement"
 
     threshold: Annotated[float, Field(ge=1)] = 2.5
@@ -177,7 +180,8 @@ class _Unmixing(TransformerMixin, Step):
         import mne
 
         stride = math.ceil(X.shape[0] * X.shape[2] / _MAX_ICA_SAMPLES)
-        samples = np.hstack(list(centred(X)[..., ::stride]))
+        samples = np.hstack(list(centred(X)[..., ::stride]))  # (n_channels, n_kept_samples)
+        # The non-zero eigenvalues, ascending, and their eigenvectors
         powers, directions = occupied_space(samples @ samples.T)
         rank = len(powers)
         n_components = min(rank, self.n_components or rank)
@@ -200,9 +204,11 @@ class ICA(_Unmixing):
 
     Parameters
     ----------
-    exclude : their numbers from 0, or auto for those with bursts, at most half of all
+    exclude : the indices of the components to remove, from 0; or auto, to remove those with a high
+        kurtosis (bursts), but at most half of all components
     kurtosis : for auto, the excess kurtosis above which a component is an artifact
-    n_components : the most to unmix; null for all. The remaining rank passes unchanged.
+    n_components : the maximum number of components; null for all. The part of the signal that they
+        do not span is left unchanged.
 
     Attributes
     ----------
@@ -248,8 +254,9 @@ class ICA(_Unmixing):
 def _burstiness(sources: Array) -> Array:
     """Return each component's excess kurtosis, as the minimum of two estimates.
 
-    On the raw trials, a subject with high amplitudes would look like a burst. On trials scaled to
-    equal spread, a rhythm that the task suppresses would look like one. Real bursts raise both.
+    One estimate pools the trials as recorded, and is inflated by a subject with high amplitudes.
+    The other first scales each trial to equal spread, and is inflated by a rhythm that the task
+    suppresses within a trial. Only real bursts raise both.
     """
     as_recorded = centred(sources)
     equalised = safe_divide(as_recorded, median_abs_deviation(sources, axis=-1, keepdims=True))
@@ -263,7 +270,8 @@ class WaveletICA(_Unmixing):
     Parameters
     ----------
     wavelet : a discrete wavelet of PyWavelets
-    n_components : the most to unmix; null for all. The remaining rank passes unchanged.
+    n_components : the maximum number of components; null for all. The part of the signal that they
+        do not span is left unchanged.
     """
 
     phrase = "removed artefacts by wavelet-enhanced independent component analysis"
@@ -277,7 +285,8 @@ class WaveletICA(_Unmixing):
         import pywt
 
         with under("wavelet"):
-            match_key(self.wavelet, dict.fromkeys(pywt.wavelist(kind="discrete")), "wavelet")
+            known = dict.fromkeys(pywt.wavelist(kind="discrete"))
+            match_key(self.wavelet, known, kind="wavelet")  # raises for an unknown name
         return layout
 
     def fit(self, X: Array, y: Array | None = None) -> Self:

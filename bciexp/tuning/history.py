@@ -11,12 +11,13 @@ from typing import Any
 from bciexp.progress_events import ProgressEvent
 
 Point = dict[str, Any]
-"""A value for each search, by its name: a number, the label of an option, or a list of channels."""
+"""The value of each tuned setting, by name: a number, an option's label, or a list of channels."""
 
 
 def point_key(point: Point) -> str:
     """Return a text that is equal for equal points, whether a number is written as 8 or as 8.0."""
-    return json.dumps(json.loads(json.dumps(point), parse_int=float), sort_keys=True)
+    with_floats = json.loads(json.dumps(point), parse_int=float)
+    return json.dumps(with_floats, sort_keys=True)
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,13 @@ class SearchTrial:
     ----------
     state : ``running``, ``pruned``, ``failed`` or ``complete``. Only a complete one has a score.
     settings : the point
-    params : the point as Optuna drew it, in which a subset of channels is a few numbers
+    params : the raw values that Optuna sampled. They differ from ``settings`` where a subset of
+        channels is encoded as numbers.
     selection_score : the metric over the inner folds
     is_transient : whether it failed for a cause outside its settings, such as a lack of memory
     started, ended : in seconds since 1970
-    curves : a network's training curves by name, as [step, value] pairs. The steps count the epochs
-        through all the inner folds.
+    curves : a network's training curves by name, as [step, value] pairs. A step is an epoch,
+        and the count goes on from one inner fold to the next.
     """
 
     number: int
@@ -53,7 +55,10 @@ class SearchTrial:
     curves: dict[str, list[list[float]]] = field(default_factory=dict)
 
     def costs(self, objectives: tuple[str, ...]) -> list[float]:
-        """Return its value for each objective, with the score negated so that lower is better."""
+        """Return a value to minimise for each objective.
+
+        The first objective is the metric, so it is negated. The others name fields of this class.
+        """
         return [-(self.selection_score or 0), *(getattr(self, name) for name in objectives[1:])]
 
 
@@ -65,7 +70,8 @@ class History:
     ----------
     study : its name
     importance : the relative importance of each of Optuna's params for the score
-    begun : a random id, which tells a resumed study from a new study of the same name
+    begun : a random id (not a time) that the study got when it was created. It tells a resumed
+        study from a new study of the same name.
     """
 
     study: str
@@ -84,7 +90,7 @@ class History:
 
     @property
     def is_provisional(self) -> bool:
-        """Whether some search trials failed transiently, and will be retried when it resumes."""
+        """Whether any search trial failed transiently, so that resuming the study retries it."""
         return any(trial.is_transient for trial in self.trials)
 
     @property
@@ -101,11 +107,9 @@ class History:
 
     @property
     def front(self) -> list[SearchTrial]:
-        """The Pareto front: the search trials that no other beats or equals on every objective.
-
-        They are in the order of rising score, and so of rising cost.
-        """
+        """The Pareto front, by rising score. Of exact ties, only one search trial is kept."""
         front: list[SearchTrial] = []
+        # In this order, a search trial can be dominated only by one that comes before it.
         for trial in sorted(self.complete, key=lambda trial: trial.costs(self.objectives)):
             costs = trial.costs(self.objectives)
             is_dominated = any(
@@ -134,7 +138,7 @@ class SearchTrialBegan(ProgressEvent):
 
 @dataclass(frozen=True)
 class SearchTrialEnded(ProgressEvent):
-    """A search trial has ended. ``is_earlier`` means that it was read from the storage."""
+    """A search trial has ended. ``is_earlier``: an earlier run or another process scored it."""
 
     trial: SearchTrial
     is_earlier: bool

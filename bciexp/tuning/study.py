@@ -1,9 +1,10 @@
 """Runs one Optuna study until its budget is spent, resuming from what the storage holds.
 
-A *search trial* scores one *point*, a combination of settings. Sampling makes many calls to the
-study for each search trial, so it works on a copy in memory. The storage gets each search trial
-once it has finished. Other processes may add theirs meanwhile, and every process counts the search
-trials in the storage's order.
+A *search trial* scores one *point*, a combination of settings. Optuna's sampler queries the study
+very often, so it works on a copy in memory, and only finished search trials go to the storage.
+
+Several processes may work on one stored study. Each reads all finished search trials back from the
+storage, so they all count the same ones towards the budget, in the same order.
 """
 
 import math
@@ -47,7 +48,7 @@ from bciexp.tuning.storage import StoredStudy, attach, search_trial_of, stored_s
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 _HASH_DIGITS = 16
-_TRIALS_FOR_IMPORTANCE = 10
+_MIN_TRIALS_FOR_IMPORTANCE = 10
 _TOP_QUANTILE = 0.25  # the share of the search trials that count as good for the importance
 
 
@@ -74,7 +75,7 @@ class Study:
         """
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         name = self.name
-        for number in count(2):
+        for suffix in count(2):
             with stored_study(storage, name, self._directions) as stored:
                 stored.name_objectives(self.tuning.objectives)
                 loop = _SearchLoop(self, stored)
@@ -83,25 +84,26 @@ class Study:
                 loop.run()
             importance = _importance(loop.in_memory)
             history = History(name, self.tuning.objectives, loop.counted, importance, study_id)
-            is_old_failure = history.failure and not loop.scored_here
-            if not is_old_failure:
+            only_stored_failures = history.failure and not loop.scored_here
+            if not only_stored_failures:
                 break
-            name = f"{self.name} {number}"
+            name = f"{self.name} {suffix}"
         return history
 
     @cached_property
     def name(self) -> str:
         """The title, and a hash of all that the scores depend on, so no stale study is resumed."""
         trials = self.runner.trials
-        sides = [side for split in self.splits for side in (split.train, split.test)]
+        row_sets = [rows for split in self.splits for rows in (split.train, split.test)]
         key = digest(
             # A user's code cannot be hashed, so its study gets a random name and never resumes.
             self.pipeline.key if self.pipeline.is_cacheable else uuid.uuid4().hex,
             self.tuning.method,
-            run_context().device.partition(":")[0],
+            run_context().device.partition(":")[0],  # "cuda", whichever GPU it is
             [trials.fingerprints[subject] for subject, _ in trials.by_subject(self._rows)],
             trials.table.iloc[self._rows].astype(str).to_numpy().tolist(),
-            *(np.searchsorted(self._rows, side) for side in sides),
+            # The splits, as positions among the study's own EEG trials
+            *(np.searchsorted(self._rows, rows) for rows in row_sets),
             self.splits[0].unit,
             trials.classes,
             self.runner.seed,
@@ -128,7 +130,9 @@ class Study:
         """Score a point, and finish its Optuna trial. Most errors only fail this search trial."""
         start = clock()
         curves: dict[str, list[list[float]]] = {}
-        running = SearchTrial(number, "running", point, 0, trial.params, started=time.time())
+        running = SearchTrial(
+            number, "running", point, seconds=0, params=trial.params, started=time.time()
+        )
         announce(SearchTrialBegan(running))
         try:
             with listening(partial(_extend_curves, curves)):
@@ -142,9 +146,9 @@ class Study:
                 running, state="failed", error=described(error), is_transient=_is_transient(error)
             )
         ended = replace(ended, seconds=clock() - start, ended=time.time(), curves=curves)
-        if checkpoints := run_context().drafts:
+        if checkpoints := run_context().drafts:  # a finished search trial needs no checkpoints
             checkpoints.clear()
-        attach(trial, ended)
+        attach(trial, ended)  # stores our record in Optuna's trial; `search_trial_of` reads it
         values = None
         if ended.selection_score is not None:
             _, *other_objectives = ended.costs(self.tuning.objectives)
@@ -162,6 +166,7 @@ class Study:
 
     @cached_property
     def _channel_samplers(self) -> dict[str, ChannelSampler]:
+        """A sampler for each search over channel subsets, given the covariances at that step."""
         space, trials = self.pipeline.space, self.runner.trials
         candidates = space.candidates(trials.layout)
         samplers = {}
@@ -176,7 +181,7 @@ class Study:
 
     @cached_property
     def _rows(self) -> Array:
-        """The rows of all the EEG trials that the study sees."""
+        """The table rows of all the EEG trials that the study sees: the union of the test sets."""
         return np.unique(np.concatenate([split.test for split in self.splits]))
 
 
@@ -198,7 +203,7 @@ class _SearchLoop:
         self._n_read = 0
         self._most_trials = study.tuning.most_trials or math.inf
         # The trials that were stored already, by point. A retried point has its last attempt here.
-        self._earlier = {_key(trial): trial for trial in stored.finished()}
+        self._earlier = {_point_key_of(trial): trial for trial in stored.finished()}
         self._had_success = any(t.state == TrialState.COMPLETE for t in self._earlier.values())
 
     def run(self) -> None:
@@ -210,13 +215,16 @@ class _SearchLoop:
             proposal = None if self._is_budget_spent() else self._claim_next()
             if proposal is None:
                 return
-            self._try(*proposal)
+            self._score_and_store(*proposal)
 
     def _unread(self) -> list[FrozenTrial]:
         return self._stored.finished()[self._n_read :]
 
     def _count(self, trial: FrozenTrial) -> None:
-        """Count a stored search trial once. One that failed transiently before is retried."""
+        """Add a stored search trial to `counted`, unless its point is there already.
+
+        A search trial that failed transiently in an earlier run is first scored again.
+        """
         point = search_trial_of(trial).settings
         if self._is_budget_spent():
             return
@@ -226,13 +234,13 @@ class _SearchLoop:
         key = point_key(point)
         is_earlier = key not in self.scored_here
         if key in self._earlier:
-            trial = self._earlier[key]  # a later attempt keeps the place of the first
+            trial = self._earlier[key]  # the point's latest attempt
             # A study without any success is not retried here: `Study.run` starts a new one.
             if self._had_success and search_trial_of(trial).is_transient:
                 trial = self._retry(search_trial_of(trial))
                 is_earlier = False
         self.counted.append(replace(search_trial_of(trial), number=len(self.counted)))
-        if key not in self.scored_here:
+        if key not in self.scored_here:  # our own are in the in-memory study already
             self.in_memory.add_trial(trial)
         announce(SearchTrialEnded(self.counted[-1], is_earlier=is_earlier))
 
@@ -250,19 +258,19 @@ class _SearchLoop:
             trial, point = proposal
             if self._stored.claim(point_key(point)):
                 return proposal
-            self.in_memory.tell(trial, state=TrialState.FAIL)
-        # Ignore the claims for the remaining points, as their processes may have died.
-        return self._proposer.propose(())
+            self.in_memory.tell(trial, state=TrialState.FAIL)  # another process won; discard ours
+        # Every untried point is claimed. Ignore the claims, as their processes may have died.
+        return self._proposer.propose(claimed_keys=())
 
-    def _try(self, trial: optuna.Trial, point: Point) -> None:
+    def _score_and_store(self, trial: optuna.Trial, point: Point) -> None:
         # Another process may have finished this point, and dropped its claim, since the last look.
-        if point_key(point) in map(_key, self._unread()):
+        if point_key(point) in map(_point_key_of, self._unread()):
             self.in_memory.tell(trial, state=TrialState.FAIL)
             return
         ended = self._study._run_trial(self.in_memory, trial, point, len(self.counted))
         self.scored_here.add(point_key(point))
-        # Other processes may have spent the budget meanwhile.
-        new_keys = set(map(_key, self._unread())) - self._earlier.keys()
+        # Store the result only if other processes have not spent the budget meanwhile.
+        new_keys = set(map(_point_key_of, self._unread())) - self._earlier.keys()
         if len(self.counted) + len(new_keys) < self._most_trials:
             self._stored.add(ended)
 
@@ -272,14 +280,14 @@ class _SearchLoop:
         return len(self.counted) >= self._most_trials or seconds >= most_seconds
 
 
-def _key(trial: FrozenTrial) -> str:
+def _point_key_of(trial: FrozenTrial) -> str:
     return point_key(search_trial_of(trial).settings)
 
 
 def _is_transient(error: Exception) -> bool:
-    """Say whether an error's cause may be gone at the next launch.
+    """Say whether an error might not recur if the command is run again.
 
-    A device's faults raise a RuntimeError, but so do a network's wrong shapes, so its text decides.
+    torch raises RuntimeError both for GPU faults and for wrong shapes, so the message decides.
     """
     is_device = isinstance(error, RuntimeError) and re.search(r"(?i)cuda|mps|memory", str(error))
     return isinstance(error, MemoryError | OSError) or bool(is_device)
@@ -301,7 +309,7 @@ def _extend_curves(curves: dict[str, list[list[float]]], event: ProgressEvent) -
 def _importance(study: optuna.Study) -> dict[str, float]:
     """Return the relative importance of each param for the score, by PED-ANOVA."""
     complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-    if len(complete) < _TRIALS_FOR_IMPORTANCE:
+    if len(complete) < _MIN_TRIALS_FOR_IMPORTANCE:
         return {}
     if len({trial.values[0] for trial in complete}) < 2:  # all the scores are equal
         return {}

@@ -35,22 +35,23 @@ class FileFormat(NamedTuple):
     Attributes
     ----------
     read : the reader. If a file may hold several runs, it returns them by (subject, session, run).
-    starts : the magic bytes that such a file may begin with. The default matches any file.
+    magic_bytes : the prefixes that such a file may begin with. The default matches any file.
     """
 
     name: str
     read: Callable[[File, ReadOptions], Contents | dict[Run, Contents]]
-    starts: tuple[bytes, ...] = (b"",)
+    magic_bytes: tuple[bytes, ...] = (b"",)
 
 
 def _with_path_reader(
-    name: str, read: Callable[[Path], Contents], starts: tuple[bytes, ...] = (b"",)
+    name: str, read: Callable[[Path], Contents], magic_bytes: tuple[bytes, ...] = (b"",)
 ) -> FileFormat:
-    return FileFormat(name, lambda file, _: read_through_mne(file, name, read), starts)
+    """Describe a format whose reader takes only a path, and no `ReadOptions`."""
+    return FileFormat(name, lambda file, _: read_through_mne(file, name, read), magic_bytes)
 
 
-def _with_generic_mne_reader(name: str, starts: tuple[bytes, ...] = (b"",)) -> FileFormat:
-    return FileFormat(name, partial(read_other_format, name), starts)
+def _with_generic_mne_reader(name: str, magic_bytes: tuple[bytes, ...] = (b"",)) -> FileFormat:
+    return FileFormat(name, partial(read_other_format, name), magic_bytes)
 
 
 _TABLE = FileFormat("table", read_recording_table)
@@ -82,7 +83,7 @@ FORMATS = {
     ".data": _with_generic_mne_reader("Nicolet"),
     ".eeg": _with_generic_mne_reader("Nihon Kohden", (b"EEG-", b"QI-", b"DAE-")),
 }
-KNOWN_SUFFIXES = listing(FORMATS, len(FORMATS))
+KNOWN_SUFFIXES = listing(FORMATS, most=len(FORMATS))
 TABLE_SUFFIXES = tuple(suffix for suffix in FORMATS if FORMATS[suffix] is _TABLE)
 
 # Files that users often have instead of the recording: the first bytes, and the message.
@@ -101,19 +102,20 @@ def read_contents(file: File, options: ReadOptions) -> dict[Run, Contents]:
     if not file.path.is_dir():  # EGI's .mff is a folder
         _require_magic_bytes(file, file_format)
     contents = file_format.read(file, options)
+    # A file of epochs may mix subjects, sessions and runs, so split it by those three.
     runs = contents if isinstance(contents, dict) else split_by_address(contents)
     if file_format is _TABLE:  # the table reader has already classified the signals
         return runs
-    return {address: _with_signal_kinds(run) for address, run in runs.items()}
+    return {run: _with_signal_kinds(run_contents) for run, run_contents in runs.items()}
 
 
 def starts_as_its_format(file: File) -> bool:
     """Tell whether a file with a known suffix begins as files of that format do."""
-    return file.head(16).startswith(FORMATS[file.suffix].starts)
+    return file.head(16).startswith(FORMATS[file.suffix].magic_bytes)
 
 
 def may_hold_runs(file: File) -> bool:
-    """Tell whether a file has to be read to learn its runs and their subjects."""
+    """Tell whether a file may hold several runs or subjects, and must be read to list them."""
     if file.suffix == ".fif":
         return outline_of(file).holds_epochs
     return file.suffix in (".npz", ".mat")
@@ -140,18 +142,19 @@ def _require_magic_bytes(file: File, file_format: FileFormat) -> None:
         if file.path.is_symlink() and not file.path.exists():
             cause = f"{file} is a link to a file that is not there"
             raise DataError(f"{cause}. In a DataLad dataset, get it: datalad get")
-        if not file.read("Copy it again"):  # this raises if anything else is wrong
+        # An unreadable file has an empty head too. `read` raises for that, with this advice.
+        if not file.read(cure="Copy it again"):
             raise DataError(f"{file} is empty. Copy it again, or leave it out with `pattern`")
     for pattern, description in _PLACEHOLDERS.items():
         if re.match(pattern, head):
             raise DataError(f"{file} is {description}")
-    # A file that ends inside its first bytes is left to its reader, which reports it as cut off.
-    if any(head.startswith(start) or start.startswith(head) for start in file_format.starts):
+    # A file shorter than its magic bytes passes too. Its reader will report that it is truncated.
+    if any(head.startswith(magic) or magic.startswith(head) for magic in file_format.magic_bytes):
         return
     for suffix, other in FORMATS.items():
         # One or two bytes identify no format, and neither do the zeros that start EGI's .raw.
-        is_distinctive = len(other.starts[0]) > 2 and suffix != ".raw"
-        if is_distinctive and head.startswith(other.starts[0]):
+        is_distinctive = len(other.magic_bytes[0]) > 2 and suffix != ".raw"
+        if is_distinctive and head.startswith(other.magic_bytes[0]):
             cause = f"{file} is {other.name}, not {file_format.name}"
             raise DataError(f"{cause}. Rename it to {suffix}")
     cause = f"{file} does not begin as {file_format.name} files do"

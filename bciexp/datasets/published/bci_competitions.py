@@ -34,12 +34,12 @@ from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import DataError
 
-_SPLIT_OF_SESSION = {1: "train", 2: "test"}
+_PART_OF_SESSION = {1: "train", 2: "test"}
 _N_ECOG_CHANNELS = 64
 
 
 class Tuebingen(FolderDataset):
-    """ECoG of one patient, little finger against tongue: 64 channels, 1000 Hz, cut trials of 3 s.
+    """ECoG of one patient, little finger against tongue: 64 channels, 1000 Hz, epochs of 3 s.
 
     Parameters
     ----------
@@ -63,21 +63,21 @@ class Tuebingen(FolderDataset):
         if self._signal_file("train") is None:
             raise self.lacking("Competition_train.mat.gz")
         runs = [
-            Run(subject, session, 1, self._signal_file(part))
-            for session, part in _SPLIT_OF_SESSION.items()
+            Run(subject, session, run=1, path=self._signal_file(part))
+            for session, part in _PART_OF_SESSION.items()
         ]
         return [run for run in runs if run.path]
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
-        part = _SPLIT_OF_SESSION[int(run.session)]
+        part = _PART_OF_SESSION[int(run.session)]
         variables = MatStruct.read(run.path, self.name) if run.path.suffix == ".mat" else None
-        trials = _ascii_trials(run.path) if variables is None else variables.numbers("X", 3)
+        trials = _ascii_trials(run.path) if variables is None else variables.numbers("X", ndim=3)
         labels_file: File | None
         if variables is not None and part == "train":
             labels_file = run.path
             codes = variables.numbers("Y")
-        else:
+        else:  # the labels are in a text file; without one, the code NaN leaves trials unlabelled
             labels_file = self._labels_file(part, len(trials))
             codes = (
                 read_matrix(labels_file).ravel() if labels_file else np.full(len(trials), np.nan)
@@ -110,7 +110,8 @@ class Tuebingen(FolderDataset):
     def _labels_file(self, part: str, n_trials: int) -> File | None:
         """Find a part's text file of labels. Only the test part may go without one."""
         if part == "test":
-            # IVb's and IVc's label files have this name too, so choose by the number of labels.
+            # IVb's and IVc's label files may lie in this folder under the same name,
+            # so choose by the number of labels.
             files = self.find_all("true_labels.txt")
             matching = (file for file in files if read_matrix(file).size == n_trials)
             return next(matching, self.find("true_labels.txt"))
@@ -128,9 +129,9 @@ def _ascii_trials(file: File) -> Array:
     return rows.reshape(-1, _N_ECOG_CHANNELS, rows.shape[1])
 
 
-_TEST_CODES = {-1: "left_hand", 0: "rest", 1: "feet"}
+_IVB_IVC_TEST_LABELS = {-1: "left_hand", 0: "rest", 1: "feet"}
 _N_IV1_CHANNELS = 59
-_IVB_LAG_S = 0.5  # IVb's labels start this long after the spoken cues
+_IVB_LAG_S = 0.5  # in IVb's continuous test run, the labels start this long after each spoken cue
 
 
 class _CompetitionIIIImagery(BerlinDataset):
@@ -167,7 +168,7 @@ class BerlinIVa(_CompetitionIIIImagery):
     name = "bcic3_4a"
     published_subjects = ("aa", "al", "av", "aw", "ay")
     classes = ("right_hand", "feet")
-    n_markers = (280,)  # of the published file of each session, to detect truncated files
+    n_markers = (280,)  # the expected number of cues in each session, to detect truncated files
 
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if self.find_signal(f"data_set_IVa_{s}")]:
@@ -177,7 +178,7 @@ class BerlinIVa(_CompetitionIIIImagery):
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self.find_signal(f"data_set_IVa_{subject}")) is None:
             raise self._lacking_at_rate(f"data_set_IVa_{subject}", subject)
-        return [Run(subject, 1, 1, file)]
+        return [Run(subject, session=1, run=1, path=file)]
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -212,7 +213,7 @@ class BerlinIVa(_CompetitionIIIImagery):
             archive = f"{self.rate or 100}Hz/data_set_IVa_{subject}_mat.zip"
             url = f"{SITE}/download/competition_iii/berlin/{archive}"
             local_copy = self.find_signal(f"data_set_IVa_{subject}")
-            files.append(RemoteFile(url, self.root / archive, None, local_copy))
+            files.append(RemoteFile(url, self.root / archive, sha256=None, here=local_copy))
             labels_url = f"{SITE}/iii/results/berlin_IVa/true_labels_{subject}.mat"
             files.append(self.remote(labels_url, f"true_labels_{subject}.txt"))
         return files
@@ -226,7 +227,7 @@ class _SubjectAl(_CompetitionIIIImagery):
 
     test_stem: str
     missing_test_consequence: str  # ends the warning about a missing test run
-    test_part = True
+    test_part = True  # whether the test run is read; a setting in IVb
     published_subjects = ("al",)
     classes: Sequence[str] = ("left_hand", "feet")
 
@@ -239,7 +240,8 @@ class _SubjectAl(_CompetitionIIIImagery):
         if train is None:
             raise self._lacking_at_rate("data_set_IVb_al_train")
         test = self.find_signal(self.test_stem) if self.test_part else None
-        return [Run(subject, 1, 1, train)] + ([Run(subject, 2, 1, test)] if test else [])
+        runs = [Run(subject, session=1, run=1, path=train)]
+        return runs + ([Run(subject, session=2, run=1, path=test)] if test else [])
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -274,8 +276,8 @@ class BerlinIVb(_SubjectAl, ContinuousBerlinDataset):
     ----------
     root : the folder that holds the MAT or ASCII files
     rate : 100 or 1000 Hz; by default the lower one that is there
-    test_part : read the test part too, with cues from its true labels; by default only for replay
-        under holdout
+    test_part : read the test part too, with cues from its true labels; by default only if the
+        experiment has `replay` and the evaluation `holdout`
     """
 
     name = "bcic3_4b"
@@ -289,7 +291,7 @@ class BerlinIVb(_SubjectAl, ContinuousBerlinDataset):
         if codes_by_file:
             # IVc's labels come in a file of the same name, but are far fewer: one for each trial.
             file = max(codes_by_file, key=lambda file: len(codes_by_file[file]))
-            periods = content.periods(codes_by_file[file], _TEST_CODES, file)
+            periods = content.periods(codes_by_file[file], _IVB_IVC_TEST_LABELS, file)
         return content.as_test_part(periods, _IVB_LAG_S)
 
 
@@ -318,14 +320,17 @@ class BerlinIVc(_SubjectAl):
             return content.labelled([""] * n_trials, ["test"] * n_trials)
         # IVb's labels come in a file of the same name, but there is one for each sample.
         matching = (file for file, codes in codes_by_file.items() if len(codes) == n_trials)
-        file = next(matching, next(iter(codes_by_file)))
+        first_file = next(iter(codes_by_file))  # if none matches, an error below will name it
+        file = next(matching, first_file)
         codes = codes_by_file[file]
         if len(codes) > 10 * n_trials:  # far too many to be trial labels
             raise DataError(
                 f"{file} has {len(codes)} labels for {n_trials} trials, like IVb's file of "
                 f"that name. Get IVc's from {self.homepage}, and put it in {self.root}"
             )
-        return content.labelled(labels_of(codes, _TEST_CODES, n_trials, file), ["test"] * n_trials)
+        return content.labelled(
+            labels_of(codes, _IVB_IVC_TEST_LABELS, n_trials, file), ["test"] * n_trials
+        )
 
 
 _IV1_LAG_S = 1.0  # the first second after each spoken cue has no labels
@@ -362,13 +367,14 @@ class BerlinCalibration(ContinuousBerlinDataset):
         if (file := self._calibration_file(subject)) is None:
             raise self.lacking(self._file_name(subject), [subject])
         test = self._evaluation_file(subject) if self.test_part else None
-        return [Run(subject, 1, 1, file)] + ([Run(subject, 2, 1, test)] if test else [])
+        runs = [Run(subject, session=1, run=1, path=file)]
+        return runs + ([Run(subject, session=2, run=1, path=test)] if test else [])
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         content = self.read_run(run.path, has_markers=run.session == 1)
         # Each subject chose two of the three classes, and the file says which.
-        pair = [self.spellings.get(name.lower()) for name in content.classes]
+        pair = [self.spellings.get(name.lower()) for name in content.classes]  # None if unknown
         if len(pair) != 2 or pair[0] == pair[1] or not (pair[0] and pair[1]):
             raise DataError(
                 f"{run.path} has the classes {content.classes} in nfo.classes, where two of left, "
@@ -427,7 +433,7 @@ class BerlinCalibration(ContinuousBerlinDataset):
             self.read_true_codes(file),
             labels_by_code | {0: "rest"},
             file,
-            may_be_longer=subject == "a",  # an early release of this subject's signal is too short
+            may_be_longer=subject == "a",  # an early release of a's signal ends before its labels
         )
 
     def _calibration_file(self, subject: Subject) -> File | None:

@@ -35,7 +35,7 @@ class Kalunga(FolderDataset):
     default_classes = ("13", "17", "21")
     frequencies = MappingProxyType({"13": 13.0, "17": 17.0, "21": 21.0})
     window = (1.0, 5.0)  # the response to the previous trial's flicker lasts into the first second
-    task_s = 5.0
+    task_s = 5.0  # how long the flicker lasts
     recording_name = re.compile(r"(?i)subject\d\d_run\d_raw\.fif(\.gz)?")
     licence = "CC0 1.0"
     citation = (
@@ -49,8 +49,8 @@ class Kalunga(FolderDataset):
         raise self.lacking("files such as subject01_run1_raw.fif")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        files = enumerate(map(self.find, _file_names(subject)), 1)
-        if runs := [Run(subject, 1, number, file) for number, file in files if file]:
+        files = enumerate(map(self.find, _file_names(subject)), start=1)
+        if runs := [Run(subject, session=1, run=n, path=file) for n, file in files if file]:
             return runs
         raise self.lacking(listing(_file_names(subject)), [subject])
 
@@ -69,13 +69,14 @@ class Kalunga(FolderDataset):
             events = [(sample - raw.first_samp, str(code)) for sample, _, code in table]
         if not any(code in _LABELS_BY_CODE for _, code in events):
             raise DataError(f"{run.path} has no event from 1 to 4 in a trigger channel. {advice}")
-        # The header says volts, but the values are evidently millivolts.
+        # The header says volts, but the values are millivolts: one unit is 1000 microvolts.
         return published_recording(raw, events, _LABELS_BY_CODE, microvolts=1e3)
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+        """Yield a warning if some runs are missing."""
         names = (name for subject in subjects for name in _file_names(subject))
         if absent := [name for name in names if not self.find(name)]:
-            yield f"{self.root} lacks {listing(absent, 4)}; the other runs are used"
+            yield f"{self.root} lacks {listing(absent, most=4)}; the other runs are used"
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         names = (name for subject in subjects for name in _file_names(subject))

@@ -6,7 +6,7 @@ classes in different runs, so the run's number gives their meaning.
 
 import re
 from collections.abc import Sequence
-from importlib.resources import files
+from importlib import resources
 from itertools import product
 from pathlib import Path
 from types import MappingProxyType
@@ -21,8 +21,8 @@ from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
 
-# The classes that T1 and T2 stand for, and the imagined runs that have them. T0 is rest in all.
-# The run with the executed movement has the number of the imagined run minus 1.
+# Maps the classes of (T1, T2) to the runs in which they are imagined. T0 is always rest.
+# Each of these runs follows one in which the same movements are executed: 3, 7, 11 and 5, 9, 13.
 _IMAGINED_RUNS = {("left_hand", "right_hand"): (4, 8, 12), ("hands", "feet"): (6, 10, 14)}
 
 
@@ -40,7 +40,7 @@ class PhysioNet(FolderDataset):
     published_subjects = range(1, 110)
     classes = ("left_hand", "right_hand", "hands", "feet", "rest")
     default_classes = ("left_hand", "right_hand")
-    spellings = MappingProxyType({"T0": "rest"})
+    spellings = MappingProxyType({"T0": "rest"})  # other names that users may give a class
     window = (0.0, 3.0)
     task_s = 4.1  # a task ends this long after its cue
     recording_name = re.compile(r"(?i)s(?P<subject>\d{3})r(?P<run>\d\d)\.edf(\.gz)?")
@@ -70,7 +70,7 @@ class PhysioNet(FolderDataset):
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         runs = [
-            Run(subject, 1, n, self.find(_file_name(subject, n)))
+            Run(subject, session=1, run=n, path=self.find(_file_name(subject, n)))
             for n in self._run_numbers(classes)
         ]
         if missing := [_file_name(subject, run.run) for run in runs if run.path is None]:
@@ -79,10 +79,11 @@ class PhysioNet(FolderDataset):
         return runs
 
     def runs_in(self, path: Path) -> list[Run]:
+        """Identify a single file's run by its name. The list is empty for any other file."""
         match = self.recording_name.fullmatch(path.name)
         if match is None or int(match["run"]) not in self._run_numbers(self.classes):
             return []
-        return [Run(int(match["subject"]), 1, int(match["run"]), File(path))]
+        return [Run(int(match["subject"]), session=1, run=int(match["run"]), path=File(path))]
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -107,7 +108,7 @@ class PhysioNet(FolderDataset):
         for subject, number in product(subjects, self._run_numbers(classes)):
             path = f"S{subject:03}/{_file_name(subject, number)}"
             local_copy = self.find(_file_name(subject, number))
-            # A damaged file is replaced where it lies, unless that is inside an archive.
+            # A download overwrites the local copy, unless that copy is a `member` of a zip file.
             target = local_copy.path if local_copy and not local_copy.member else self.root / path
             url = f"{self.url.rstrip('/')}/{path}"
             downloads.append(RemoteFile(url, target, checksums[path], local_copy))
@@ -117,7 +118,7 @@ class PhysioNet(FolderDataset):
         return super().fetch_command(subjects) + (" --set executed=true" if self.executed else "")
 
     def _run_numbers(self, classes: Sequence[str]) -> list[int]:
-        """List the runs that hold these classes. Rest comes from the runs of the movements."""
+        """List the runs that hold these classes. Every run holds rest, so rest adds none."""
         pairs = [pair for pair in _IMAGINED_RUNS if set(pair) & set(classes)]
         if not pairs:  # only rest is wanted
             pairs = list(_IMAGINED_RUNS)
@@ -131,6 +132,6 @@ def _file_name(subject: Subject, run: int | str) -> str:
 
 def _published_checksums() -> dict[str, str]:
     """Return the SHA-256 of each file, by its path on the server. MNE ships that list."""
-    words = (files("mne") / "data" / "eegbci_checksums.txt").read_text().split()
+    words = (resources.files("mne") / "data" / "eegbci_checksums.txt").read_text().split()
     paths, checksums = words[::2], words[1::2]
     return dict(zip(paths, checksums, strict=True))

@@ -3,7 +3,8 @@
 ``bciexp datasets simulate`` writes one, so that an experiment can be tried before the real data is
 downloaded. The simulated effects are strong enough to detect in a few trials. Each dataset has a
 function here that yields its files, with the subject names, event codes, sampling rate and trial
-timing of the real dataset.
+timing of the real dataset. A `Timing` is in seconds: the ``first`` cue, the ``period`` between
+cues, the length of the ``task``, and the ``tail`` after the last task.
 """
 
 import gzip
@@ -36,12 +37,15 @@ from bciexp.settings import match_key
 NamedFiles = Iterator[tuple[str, bytes]]
 """The path of each file below the stand-in's folder, with its content."""
 RunSeeds = tuple[int, ...]
-"""The seed of a run: (dataset seed, subject, ...). The first two numbers seed the person."""
+"""The seed of a run: (dataset seed, subject, ...). The first two numbers fix the person's head.
+Further numbers only make the runs differ, as the 2 that the Berlin test runs add.
+"""
 
 _MARKER_FILE_TEXT = (
     "Simulated by bciexp; no one was recorded. Keep this file: it marks results as simulated.\n"
 )
-# Each task weakens the rhythm below one electrode.
+# Each task weakens the rhythm below one electrode (ERD). "both" is both fists. Word association,
+# subtraction and navigation are the mental tasks of the dataset bnci2015_004.
 _SITE_OF_TASK = {
     "left": "C4",
     "right": "C3",
@@ -52,7 +56,9 @@ _SITE_OF_TASK = {
     "nav": "P4",
     "rest": "Oz",
 }
-_III4_TIMING = Timing(sfreq=100, first=5, period=5.5, task=3.5)  # Competition III, IVa to IVc
+_BERLIN_SFREQ = 100
+# BCI Competition III, datasets IVa to IVc
+_III4_TIMING = Timing(sfreq=_BERLIN_SFREQ, first=5, period=5.5, task=3.5)
 _MTC_FREQUENCIES = {"Forward": 7.0, "Backward": 8.0, "Left": 10.0, "Right": 13.0}
 
 
@@ -90,13 +96,14 @@ def imagery_run(
         [list(_SITE_OF_TASK).index(task) for task in tasks],
         n_sources=len(_SITE_OF_TASK),
         timing=timing,
-        effect=1,
+        effect=1,  # full strength
         person_rng=person_rng,
         run_rng=run_rng,
     )
-    # Amplify the sources fourfold. The sources of BNCI's mental tasks would mask the movements'
-    # sources, so they are amplified only in runs that have those tasks.
-    faint = () if "word" in tasks else ("word", "sub", "nav")
+    # Amplify the sources fourfold, so that they stand out from the noise. The three mental tasks'
+    # sources would mask the others, so they are amplified only in runs that use them.
+    has_mental_tasks = "word" in tasks
+    faint = () if has_mental_tasks else ("word", "sub", "nav")
     gains = np.array([[1 if task in faint else 4] for task in _SITE_OF_TASK])
     return on_scalp(gains * sources, head.mixing(channels, person_rng), timing.sfreq, run_rng)
 
@@ -123,15 +130,15 @@ def _person_and_run_generators(seeds: RunSeeds) -> tuple[Generator, Generator]:
 
 def _bcic4_1(seed: int) -> NamedFiles:
     channels = layouts.IV1_CHANNELS
-    timing = Timing(sfreq=100, first=10, period=8, task=4)
+    timing = Timing(sfreq=_BERLIN_SFREQ, first=10, period=8, task=4)
     for index, subject in enumerate("abc"):
         task_pair = ["left", "foot" if subject == "a" else "right"]
-        codes = shuffled_classes([-1, 1], 20, (seed, index))
+        codes = shuffled_classes([-1, 1], n_each=20, seeds=(seed, index))
         tasks = [task_pair[int(code > 0)] for code in codes]
         content = _cued_file(tasks, channels, timing, (seed, index), codes=codes, classes=task_pair)
         yield f"BCICIV_calib_ds1{subject}.mat", content
         signals, labels = _continuous_part(task_pair, channels, lag_s=1.0, seeds=(seed, index, 2))
-        evaluation = layouts.berlin_variables(signals, 100, channels, classes=task_pair)
+        evaluation = layouts.berlin_variables(signals, _BERLIN_SFREQ, channels, classes=task_pair)
         yield f"BCICIV_eval_ds1{subject}.mat", mat_file(evaluation)
         labels_at_1000_hz = labels.repeat(10)[:, None]
         yield f"BCICIV_eval_ds1{subject}_1000Hz_true_y.mat", mat_file({"true_y": labels_at_1000_hz})
@@ -140,11 +147,12 @@ def _bcic4_1(seed: int) -> NamedFiles:
 def _bcic3_4a(seed: int) -> NamedFiles:
     for index, subject in enumerate(["aa", "al"]):
         seeds = seed, index
-        train_codes = shuffled_classes([1.0, 2.0], 14, seeds)
-        test_codes = shuffled_classes([1.0, 2.0], 10, seeds)
+        train_codes = shuffled_classes([1.0, 2.0], n_each=14, seeds=seeds)
+        test_codes = shuffled_classes([1.0, 2.0], n_each=10, seeds=seeds)
         codes = np.concatenate([train_codes, test_codes])
         is_train = np.arange(len(codes)) < len(train_codes)
         tasks = ["right" if code == 1 else "foot" for code in codes]
+        # As in the published files, the test trials' codes are hidden as NaN.
         markers = {"codes": np.where(is_train, codes, np.nan), "marker_classes": ["right", "foot"]}
         content = _cued_file(tasks, layouts.III4_CHANNELS, _III4_TIMING, seeds, **markers)
         yield f"100Hz/data_set_IVa_{subject}.mat", content
@@ -156,15 +164,15 @@ def _bcic3_4b(seed: int) -> NamedFiles:
     yield from _training_run_of_al(seed)
     channels = layouts.III4_CHANNELS
     signals, labels = _continuous_part(["left", "foot"], channels, lag_s=0.5, seeds=(seed, 0, 2))
-    variables = layouts.berlin_variables(signals, 100, channels)
+    variables = layouts.berlin_variables(signals, _BERLIN_SFREQ, channels)
     yield "100Hz/data_set_IVb_al_test.mat", mat_file(variables)
     yield "true_labels.mat", mat_file({"true_y": labels})
 
 
 def _bcic3_4c(seed: int) -> NamedFiles:
     yield from _training_run_of_al(seed)
-    timing = Timing(sfreq=100, first=5, period=3, task=1.5)
-    codes = shuffled_classes([-1, 0, 1], 15, (seed,))
+    timing = Timing(sfreq=_BERLIN_SFREQ, first=5, period=3, task=1.5)
+    codes = shuffled_classes([-1, 0, 1], n_each=15, seeds=(seed,))
     tasks = [{-1: "left", 0: "rest", 1: "foot"}[code] for code in codes]
     content = _cued_file(tasks, layouts.III4_CHANNELS, timing, (seed, 0, 2))
     yield "100Hz/data_set_IVc_al_test.mat", content
@@ -173,7 +181,7 @@ def _bcic3_4c(seed: int) -> NamedFiles:
 
 def _training_run_of_al(seed: int) -> NamedFiles:
     """Yield the training run of subject "al", which IVb and IVc share."""
-    codes = shuffled_classes([-1, 1], 25, (seed,))
+    codes = shuffled_classes([-1, 1], n_each=25, seeds=(seed,))
     tasks = ["left" if code < 0 else "foot" for code in codes]
     content = _cued_file(tasks, layouts.III4_CHANNELS, _III4_TIMING, (seed, 0), codes=codes)
     yield "100Hz/data_set_IVb_al_train.mat", content
@@ -185,7 +193,7 @@ def _cued_file(
     """Make a MAT file with a marker for each task. ``fields`` go to `berlin_variables`."""
     signals = _berlin_run(tasks, channels, timing, seeds)
     cues = timing.cues(len(tasks))
-    return mat_file(layouts.berlin_variables(signals, 100, channels, cues=cues, **fields))
+    return mat_file(layouts.berlin_variables(signals, _BERLIN_SFREQ, channels, cues=cues, **fields))
 
 
 def _continuous_part(
@@ -196,8 +204,8 @@ def _continuous_part(
     The labels are -1 and 1 for the two tasks of ``task_pair``, and 0 for rest. For ``lag_s`` after
     each change they are NaN, which is not scored.
     """
-    timing = Timing(sfreq=100, first=6, period=10, task=4)
-    codes = shuffled_classes([-1, 1], 8, seeds)
+    timing = Timing(sfreq=_BERLIN_SFREQ, first=6, period=10, task=4)
+    codes = shuffled_classes([-1, 1], n_each=8, seeds=seeds)
     signals = _berlin_run([task_pair[int(code > 0)] for code in codes], channels, timing, seeds)
     labels = np.zeros(signals.shape[1])
     lag = round(timing.sfreq * lag_s)
@@ -233,7 +241,7 @@ def _bcic3_1(seed: int) -> NamedFiles:
 
 
 def bnci2015_004(seed: int, users: str = "AC", n_each: int = 7) -> NamedFiles:
-    """Yield a file for each user. The published set has 9 users, and 40 trials per class a day."""
+    """Yield a file for each letter in ``users``, with two days of ``n_each`` trials per class."""
     timing = Timing(sfreq=256, first=23, period=13, task=7)
     task_of_code = {1: "word", 2: "sub", 3: "nav", 4: "right", 5: "foot"}
     for index, user in enumerate(users):
@@ -253,7 +261,7 @@ def _physionet(seed: int) -> NamedFiles:
     # These are the imagery runs. Runs 4, 8 and 12 have one fist, the others both fists or feet.
     for subject, run in product((1, 2, 3, 4), (4, 6, 8, 10, 12, 14)):
         task_pair = ["left", "right"] if run in (4, 8, 12) else ["both", "foot"]
-        codes = shuffled_classes([0, 1], 7, (seed, subject, run))
+        codes = shuffled_classes([0, 1], n_each=7, seeds=(seed, subject, run))
         signals = imagery_run(
             [task_pair[code] for code in codes], channels, timing, (seed, subject, run)
         )
@@ -270,21 +278,23 @@ def _kalunga2016(seed: int) -> NamedFiles:
     hz_of_code = {1: 0, 2: 13, 3: 21, 4: 17}
     for subject, run in product((1, 2, 3), (1, 2)):
         seeds = seed, subject, run
-        codes = np.concatenate([[1] * 8, shuffled_classes([2, 3, 4], 8, seeds)])  # rest comes first
+        codes = np.concatenate(
+            [[1] * 8, shuffled_classes([2, 3, 4], n_each=8, seeds=seeds)]
+        )  # rest comes first
         signals = _flicker_run([hz_of_code[code] for code in codes], channels, timing, seeds)
         content = layouts.kalunga_fif(signals, channels, timing.cues(len(codes)), codes)
         yield f"subject{subject:02}_run{run}_raw.fif", content
 
 
 def _mtc_aic3(seed: int) -> NamedFiles:
-    """Yield both tasks' files, as they come in one download."""
+    """Yield the imagery (MI) and SSVEP files of MTC-AIC3, which come in one download."""
     subjects_of_part = {"train": (1, 2, 3), "validation": (31, 32), "test": (36,)}
     labels_by_session = {}
     for part, subjects in subjects_of_part.items():
-        numbers = (1, 2, 3) if part == "train" else (1,)
-        for task, subject, number in product(("MI", "SSVEP"), subjects, numbers):
-            session = MtcSession(task, part, f"S{subject}", number)
-            seeds = seed, subject, number
+        session_numbers = (1, 2, 3) if part == "train" else (1,)
+        for task, subject, session_number in product(("MI", "SSVEP"), subjects, session_numbers):
+            session = MtcSession(task, part, f"S{subject}", session_number)
+            seeds = seed, subject, session_number
             labels, signals = _mtc_imagery(seeds) if task == "MI" else _mtc_flicker(seeds)
             labels_by_session[session] = labels
             yield session.path, _mtc_session_file(signals, seeds)
@@ -299,9 +309,9 @@ def _mtc_imagery(seeds: RunSeeds) -> tuple[list[str], Array]:
     """
     seed, subject, number = seeds
     channels = layouts.MTC_CHANNELS
-    tasks = shuffled_classes(["left", "right"], 5, seeds).tolist()
+    tasks = shuffled_classes(["left", "right"], n_each=5, seeds=seeds).tolist()
     timing = Timing(sfreq=250, first=3.5, period=9, task=4, tail=1.5)
-    signals = imagery_run(tasks, channels, timing, (seed, 0, subject, number))
+    signals = imagery_run(tasks, channels, timing, (seed, 0, subject, number))  # 0: one head
     rng = default_rng(seeds)
     n_artefacts = 3
     shape = n_artefacts, signals.shape[1]
@@ -313,7 +323,8 @@ def _mtc_imagery(seeds: RunSeeds) -> tuple[list[str], Array]:
 
 def _mtc_flicker(seeds: RunSeeds) -> tuple[list[str], Array]:
     """Simulate a session's labels and signals (n_channels, n_samples)."""
-    labels = shuffled_classes(list(_MTC_FREQUENCIES), 3, seeds)[:10].tolist()  # 10 trials a session
+    # A real session has 10 trials, so 2 of these 12 are dropped.
+    labels = shuffled_classes(list(_MTC_FREQUENCIES), n_each=3, seeds=seeds)[:10].tolist()
     frequencies = [_MTC_FREQUENCIES[label] for label in labels]
     timing = Timing(sfreq=250, first=2, period=7, task=4, tail=1)
     return labels, _flicker_run(frequencies, layouts.MTC_CHANNELS, timing, seeds)
@@ -323,13 +334,13 @@ def _mtc_session_file(signals: Array, seeds: RunSeeds) -> bytes:
     """Add what the real headset records too: a large offset, mains hum and motion sensors."""
     rng = default_rng(seeds)
     n_channels, n_samples = signals.shape
-    clock = np.arange(n_samples) / 250
+    times = np.arange(n_samples) / 250
     offsets = rng.uniform(2.5e5, 4e5, (n_channels, 1))
-    line_noise = 700 * np.sin(2 * np.pi * 50 * clock)
+    line_noise = 700 * np.sin(2 * np.pi * 50 * times)
     eeg = signals + offsets + line_noise
     # The means and standard deviations of the three accelerometer and three gyroscope axes.
     motion = rng.normal([-0.05, 0.9, -0.37, 0, 0, 0], [0.012] * 3 + [1.3] * 3, (n_samples, 6))
-    return layouts.mtc_session_csv(clock, eeg, motion.T, is_received=np.ones(n_samples, bool))
+    return layouts.mtc_session_csv(times, eeg, motion.T, is_received=np.ones(n_samples, bool))
 
 
 STAND_INS: dict[str, Callable[[int], NamedFiles]] = {
