@@ -2,8 +2,9 @@
 
 A wrong setting raises a `SettingError`, which holds one `Problem` or several. Each problem has a
 `Place`: the path of keys to the setting in the experiment file. The code that raises gives the
-innermost keys, and each caller prepends its own with `under`. Finally `bciexp.config.yaml_source`
-turns the place into a file name and a line.
+innermost keys, and each caller prepends its own: inside ``with under("tuning")``, an error at
+``("trials",)`` moves to ``("tuning", "trials")``. Finally `bciexp.config.yaml_source` turns the
+place into a file name and a line.
 """
 
 import re
@@ -52,7 +53,7 @@ class WorkerDied(BciexpError):
 
 
 class Problem(NamedTuple):
-    """One fault in the settings. ``origin`` is the file and line, or the flag, that has it."""
+    """One fault in the settings. ``origin`` is its file and line, or its command-line flag."""
 
     place: Place
     message: str
@@ -63,7 +64,10 @@ class Problem(NamedTuple):
 
 
 class SettingError(BciexpError, ValueError):
-    """Settings that are wrong, or that cannot work on this data."""
+    """Settings that are wrong, or that cannot work on this data.
+
+    ``message`` and ``place`` make one `Problem`, and ``more`` adds ready-made ones.
+    """
 
     def __init__(self, message: str = "", *place: str | int, more: Iterable[Problem] = ()) -> None:
         super().__init__(message, *place)
@@ -109,9 +113,10 @@ class Problems:
             self._problems += error.problems
 
     def raise_any(self) -> None:
-        """Raise one `SettingError` with all the faults so far, each once, if there are any."""
+        """Raise one `SettingError` with all the recorded problems, if there are any."""
         if self._problems:
-            raise SettingError(more=dict.fromkeys(self._problems))
+            distinct_problems = dict.fromkeys(self._problems)  # unlike a set, keeps the order
+            raise SettingError(more=distinct_problems)
 
 
 def dotted(place: Place) -> str:
@@ -161,13 +166,17 @@ def unknown(kind: str, name: object, allowed: Iterable[object]) -> str:
     >>> unknown("step", "cps", ["csp", "lda"])
     "no step named 'cps'. Did you mean 'csp'?"
     """
-    options = {str(option).casefold(): str(option) for option in allowed}
-    nearest = get_close_matches(str(name).casefold(), options, n=1)
+    by_lower_case = {str(option).casefold(): str(option) for option in allowed}
+    nearest = get_close_matches(str(name).casefold(), by_lower_case, n=1)
     if nearest:
-        cure = f"Did you mean {options[nearest[0]]!r}?"
+        advice = f"Did you mean {by_lower_case[nearest[0]]!r}?"
     else:
-        cure = f"Choose from: {listing(options.values(), 100)}" if options else "There are none."
-    return f"no {kind} named {str(name)!r}. {cure}"
+        advice = (
+            f"Choose from: {listing(by_lower_case.values(), most=100)}"
+            if by_lower_case
+            else "There are none."
+        )
+    return f"no {kind} named {str(name)!r}. {advice}"
 
 
 def cause_of(error: BaseException) -> str:

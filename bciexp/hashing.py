@@ -37,6 +37,7 @@ def digest(*parts: object) -> str:
             hasher.update(np.ascontiguousarray(part).data)
         else:
             text = part if isinstance(part, bytes) else json.dumps(part).encode()
+            # The length prefix keeps (b"ab", b"c") and (b"a", b"bc") apart.
             hasher.update(b"%d:%b" % (len(text), text))
     return hasher.hexdigest()
 

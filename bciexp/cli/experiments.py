@@ -1,7 +1,7 @@
 """The commands that work on an experiment file: ``inspect``, ``run`` and ``tune``.
 
-A *launch* is one execution of a command. Slow imports are inside the commands, behind the progress
-message "Starting", so that ``--help`` stays quick.
+A *launch* is one execution of a command, and `launching` sets the process up for one that does real
+work. Slow imports are inside the commands, so that ``--help`` stays quick.
 """
 
 import shlex
@@ -34,10 +34,10 @@ def inspect(
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.inspection.diagnosis import finding_line
 
-    launch = LaunchOptions(
+    launch_options = LaunchOptions(
         overrides=overrides or (), data=options.folders(data), jobs=jobs, offline=offline
     )
-    pages = inspect_experiment(file, out, launch)
+    pages = inspect_experiment(file, out, launch_options)
     for page, findings in pages.items():
         for finding in findings:
             say(finding_line(finding))
@@ -65,7 +65,9 @@ def run(
 ) -> None:
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
-    with stage("Starting") if dry_run else launching(tracking, resumes=not (no_cache or plain)):
+    uses_cache = not (no_cache or plain)
+    start_up = stage("Starting") if dry_run else launching(tracking, resumes=uses_cache)
+    with start_up:
         from bciexp.cli.dry_run import print_work
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.run import run_launch
@@ -73,7 +75,7 @@ def run(
         from bciexp.report.terminal import new_console
         from bciexp.tracking.tracker import open_store
 
-        launch = LaunchOptions(
+        launch_options = LaunchOptions(
             overrides=overrides,
             data=options.folders(data),
             offline=offline,
@@ -85,15 +87,15 @@ def run(
             out=out,
         )
         if dry_run:
-            print_work(file, launch, "run")
+            print_work(file, launch_options, "run")
             return
-        results, report = run_launch(file, replace(launch, store=open_store(tracking)))
+        results, report = run_launch(file, replace(launch_options, store=open_store(tracking)))
     console = new_console()
     print_results(report, console)
     if n_reused := results.about["n_reused"]:
         console.print(f"{n_reused} folds came from the cache, times included.", style="dim")
     _print_locations(out, tracking, logged=bool(results.run_ids))
-    if results.about.get("unlogged") and out is None:  # logging to MLflow failed
+    if results.about.get("unlogged") and out is None:  # neither MLflow nor --out has them
         raise NotWritten("nothing holds these results. Give --out a folder on a disk that has room")
     if results.tracebacks:  # some folds failed
         raise typer.Exit(1)
@@ -113,7 +115,8 @@ def tune(
     offline: options.Offline = False,
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
-    with stage("Starting") if dry_run else launching(tracking, resumes=not no_cache):
+    start_up = stage("Starting") if dry_run else launching(tracking, resumes=not no_cache)
+    with start_up:
         from bciexp.cli.dry_run import print_work
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.tune import tune_launch
@@ -121,7 +124,7 @@ def tune(
         from bciexp.report.terminal import new_console
         from bciexp.tracking.tracker import open_store
 
-        launch = LaunchOptions(
+        launch_options = LaunchOptions(
             overrides=overrides or (),
             data=options.folders(data),
             offline=offline,
@@ -132,17 +135,18 @@ def tune(
             out=out,
         )
         if dry_run:
-            print_work(file, launch, "tune")
+            print_work(file, launch_options, "tune")
             return
-        winners, report = tune_launch(file, replace(launch, store=open_store(tracking)))
+        winners, report = tune_launch(file, replace(launch_options, store=open_store(tracking)))
     print_winners(report, new_console())
-    for name, text in winners.experiments.items():  # experiment files with the best settings
-        if out:  # the file is already there
-            path = out / name
+    # A winner is an experiment file with the best settings that the search found.
+    for file_name, yaml_text in winners.experiments.items():
+        if out:  # `tune_launch` has written the file to --out
+            path = out / file_name
         else:
-            path = _unused_path(f"{file.stem}.{name}", text)
+            path = _unused_path(f"{file.stem}.{file_name}", yaml_text)
             with writing_to(path, "--out"):
-                replace_file(path, text)
+                replace_file(path, yaml_text)
         print(f"Winner: {path}")
     _print_locations(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:
@@ -163,7 +167,10 @@ def _print_locations(out: Path | None, tracking: str | None, *, logged: bool) ->
 
 
 def _unused_path(name: str, text: str) -> Path:
-    """Return name.yaml, name.2.yaml, ...: the first that is unused or already has this text."""
+    """Return a path for ``text`` that overwrites no file with different content.
+
+    For the name ``a.yaml``, it tries a.yaml, a.2.yaml, a.3.yaml and so on.
+    """
     paths = (Path(name).with_suffix(f".{n}.yaml" if n > 1 else ".yaml") for n in count(1))
     return next(
         path

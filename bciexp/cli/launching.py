@@ -16,12 +16,13 @@ _log = logging.getLogger("bciexp")
 def launching(tracking: str | None, *, resumes: bool) -> Iterator[None]:
     """Wrap a command's slow imports and its work.
 
-    ``tracking`` is the MLflow URI. ``resumes`` says that the command uses the cache, and so can
-    continue after an interruption.
+    ``tracking`` is the MLflow URI. ``resumes`` is true if the command uses the cache, so that
+    running it again continues after an interruption.
     """
     try:
         with stage("Starting"):
-            # Set before NumPy is imported. Workers use one thread each, and idle ones waste CPU.
+            # OpenBLAS starts its threads when NumPy is imported, so this must come first. The work
+            # runs in single-threaded processes, where idle BLAS threads would only waste CPU.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             warm_up(tracking)  # starts the process that uploads to MLflow
             keep_freed_memory()  # makes malloc reuse large blocks, which is faster

@@ -18,7 +18,7 @@ def say(text: str, stream: TextIO | None = None) -> None:
     Paths and URLs are never broken, so they can be copied. Output to a pipe is not wrapped.
     """
     stream = stream or sys.stdout
-    with suppress(OSError, ValueError):  # the stream has no terminal size
+    with suppress(OSError, ValueError):  # without a terminal size, do not wrap
         if stream.isatty() and (width := os.get_terminal_size(stream.fileno()).columns):
             wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
             text = "\n".join(map(wrapper.fill, text.split("\n")))
@@ -35,6 +35,7 @@ def print_settings(console: "Console", cls: type) -> None:
 
     for name, setting in settings_of(cls).items():
         default = "required" if setting.required else shown(setting.default)
-        parts = filter(None, [meanings(cls).get(name), f"({setting.expected})"])
+        meaning = meanings(cls).get(name)  # from the class's docstring, which may omit it
+        parts = filter(None, [meaning, f"({setting.expected})"])
         line = Text.assemble((f"{name}: {default}", "cyan"), "  ", " ".join(parts))
         console.print(Padding(line, (0, 0, 0, 4), expand=False))

@@ -1,7 +1,10 @@
 """The commands ``bciexp replay`` and ``bciexp live``: their flags, and what they print.
 
-Both decode a stream. Each window gives a *decision*, and a `Rule` issues a *command* when a class's
-evidence passes a threshold. Slow imports are inside the commands, so that ``--help`` stays quick.
+Both classify successive windows of a signal, and each result is a *decision*. The class
+probabilities of recent windows are pooled into the *evidence*. A `Rule` issues a *command* when a
+class's evidence passes a threshold.
+
+Slow imports are inside the functions, so that ``--help`` stays quick.
 """
 
 import math
@@ -14,7 +17,7 @@ from typer import Argument, Option
 import bciexp.cli.options as options
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError
-from bciexp.outputs import REPLAY
+from bciexp.outputs import REPLAY as REPLAY_OUTPUT
 
 if TYPE_CHECKING:
     from bciexp.models.model import Model
@@ -85,7 +88,7 @@ def replay(
         raise BciexpError(
             "use `bciexp replay MODEL INPUT --out DIR`, or `bciexp replay INPUT --to-lsl NAME`"
         )
-    if (out / "about.json").exists():
+    if (out / "about.json").exists():  # written by `bciexp run` and `bciexp tune`
         raise BciexpError(f"{out} holds the results of an experiment. Choose another --out")
 
     from bciexp.config.experiment_file import dataset_settings
@@ -95,8 +98,9 @@ def replay(
     from bciexp.models.replaying import replay_input
     from bciexp.report.replay_report import FILES, ReplayReport
 
-    REPLAY.check_folder(out, FILES, [model, source])
+    REPLAY_OUTPUT.check_folder(out, FILES, inputs=[model, source])  # fail before the work
     loaded_model = load_model(model, device=device)
+    # The --set flags say how to read INPUT. Inside `locating()`, an error names the flag at fault.
     reader_settings = dataset_settings(settings or [])
     cue_events = options.listed(events)
     replay_settings, rule = _stream_settings(
@@ -122,7 +126,7 @@ def replay(
         simulated=opened_input.dataset.simulated or loaded_model.record.simulated,
         warnings=list(map(str, findings)),
     )
-    REPLAY.write_folder(out, report.files())
+    REPLAY_OUTPUT.write_folder(out, report.files())
     _print_report(report)
     say(f"Wrote decisions.csv, replay.csv and replay.html to {out}.")
 
@@ -139,7 +143,13 @@ def _print_report(report: "ReplayReport") -> None:
 
 
 def _play_to_lsl(
-    name: str, source: Path, model: Path | None, settings: list[str], *, speed: float, network: bool
+    stream_name: str,
+    source: Path,
+    model_path: Path | None,
+    set_flags: list[str],
+    *,
+    speed: float,
+    network: bool,
 ) -> None:
     """Send recordings as an LSL stream. A model, if given, only says how to read them."""
     from bciexp.config.experiment_file import dataset_settings
@@ -148,20 +158,20 @@ def _play_to_lsl(
     from bciexp.models.replaying import read_continuous_run
     from bciexp.online.lsl import configure, play
 
-    if not 1 <= speed < math.inf or not name.strip():
+    if not 1 <= speed < math.inf or not stream_name.strip():
         raise BciexpError("--to-lsl needs a name for the stream, and --speed must be 1 or more")
-    reader_settings = dataset_settings(settings)
+    reader_settings = dataset_settings(set_flags)
     with reader_settings.locating():
-        if model is None:
+        if model_path is None:
             opened_input = input_without_model(source, reader_settings.values)
         else:
             opened_input = open_input(
-                load_model(model), source, reader_settings.values, needs_cues=False
+                load_model(model_path), source, reader_settings.values, needs_cues=False
             )
-        say(configure(network=network))
+        say(configure(network=network))  # sets LSL up, and says which machines can see the stream
         recordings = ((run, read_continuous_run(opened_input, run)) for run in opened_input.runs)
-        seconds = play(name, recordings, speed)
-    say(f"Played {seconds:.0f} s{' of SIMULATED DATA' if opened_input.dataset.simulated else ''}.")
+        played_s = play(stream_name, recordings, speed)
+    say(f"Played {played_s:.0f} s{' of SIMULATED DATA' if opened_input.dataset.simulated else ''}.")
 
 
 def live(
@@ -237,11 +247,12 @@ def live(
         network=network,
     )
     view = DecisionView(loaded_model.classes)
-    with stop_requests() as stops, open_live(loaded_model, rule, settings) as session:
+    with stop_requests() as stop_signals, open_live(loaded_model, rule, settings) as session:
         say(f"{loaded_model}, with {rule_text(vars(rule))}. {threshold_meaning(vars(rule))}")
+        # `reach` is a sentence that says whether other machines can find the streams.
         say(f"Publishing {' and '.join(session.published)}. {session.reach} Ctrl-C ends.")
         with one_thread(), view:
-            session.run(view.show, stops)
+            session.run(view.show, stop_signals)  # until Ctrl-C adds a signal to that list
     say(view.summary())
     if record and record.exists():  # a recording without a sample is removed
         say(
@@ -257,9 +268,9 @@ def _stream_settings(model: "Model", events: list[str], **flags: Any) -> tuple["
         replay_settings, rule = stream_settings(model, **flags)
     except SettingError as error:
         problem = error.problems[0]
-        # The message also offers 'auto' or a search, which only an experiment file accepts.
+        # Cut "or 'auto'" and "or a search" from the message: only experiment files accept those.
         message = re.sub(r"(,| or) ('auto'|a search)", "", problem.message)
-        flag = problem.place[0]
+        flag = problem.place[0]  # the setting's name, which is also the flag's
         raise BciexpError(f"--{flag} {message}") from None
     if events and not rule.cued:
         raise BciexpError(

@@ -1,7 +1,8 @@
 """An experiment, checked as far as it can be without reading its recordings.
 
-`parse` takes the plain values of a file and gives an `Experiment` for each dataset that is scored.
-The larger sections are checked in modules of their own. `bciexp.experiment` runs the result.
+`parse` takes the loaded YAML of an experiment file, and returns an `Experiment` for each dataset
+that is scored. The larger sections are checked in modules of their own. `bciexp.experiment` runs
+the result.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -40,11 +41,12 @@ from bciexp.tuning.space import TunedPipeline, tuned_in
 
 
 def _one_of(names: Iterable[str]) -> Any:
-    """Make the type of a word that is one of these names, in any letter case."""
+    """Make a pydantic type that accepts one of these names, in any letter case."""
     choice = cast(Any, Literal)[tuple(names)]
     return Annotated[choice, BeforeValidator(lambda text: str(text).strip().casefold())]
 
 
+# A field's description tells the user, in an error message, what is expected.
 _Format = Annotated[Literal[1, 2], Field(description="1 or 2, or bciexp needs an upgrade")]
 _Name = Annotated[
     str, Field(pattern=r"^\S[^\n]{0,199}$", description="a line of 1 to 200 characters")
@@ -90,11 +92,11 @@ class Experiment:
     Attributes
     ----------
     entry : the scored dataset, with its subjects and settings
-    others : under ``cross_dataset``, the training datasets
+    others : the training datasets of a ``cross_dataset`` evaluation; otherwise empty
     paradigm_spec, evaluation_spec : those two sections as plain data, to store with the results
     metric : None if the file names none. It is then chosen by the class balance of the data.
-    replay : the settings for decoding the test runs as a simulated stream. None if the file does
-        not ask for that; False also stops `fit` from choosing a decision threshold.
+    replay : the settings for decoding the test runs as a simulated stream. With None (not in the
+        file) or False there is no replay. False also keeps `bciexp fit` from tuning a threshold.
     place_of : the path of keys to each pipeline in the file, by its name
     skipped : for each pipeline that does not suit this dataset, the reasons
     optional : the pipelines that may be skipped on every dataset without an error
@@ -134,7 +136,7 @@ class Experiment:
 
     @property
     def windows(self) -> list[tuple[float, float]]:
-        """The span around a cue that each pipeline reads, with the extremes of any search."""
+        """The (start, end) seconds that each pipeline reads, including its searched variants."""
         return [variant.span for pipeline in self.pipelines for variant in pipeline.variants()]
 
     @property
@@ -147,14 +149,15 @@ class Experiment:
         return list(by_name.values())
 
     def with_metric(self, metric: str) -> Self:
-        """Rank the pipelines and the search trials by this metric, unless the file names one."""
+        """Return a copy that ranks and tunes by this metric, unless the file names a metric."""
         if self.metric:
             return self
         return replace(self, metric=metric, tuning=replace(self.tuning, objectives=(metric,)))
 
     def with_preset(self, name: str) -> Self:
         """Return the experiment with this preset as its only pipeline."""
-        [pipeline] = parse_pipelines(name, self.paradigm, {}).pipelines
+        no_user_code: dict[str, Any] = {}
+        [pipeline] = parse_pipelines(name, self.paradigm, no_user_code).pipelines
         return replace(self, pipelines=(pipeline,), place_of={pipeline.name: ()})
 
     def spec(self, subjects: Mapping[str, Sequence[Subject]]) -> ExperimentSpec:
@@ -162,6 +165,7 @@ class Experiment:
         datasets = [
             entry.section | {"subjects": subjects[entry.dataset.name]} for entry in self.entries
         ]
+        # Store the effective number of search trials, also where the file leaves it to the default.
         tuning = replace(self.tuning, trials=self.tuning.most_trials)
         return ExperimentSpec(
             name=self.name,
@@ -187,7 +191,8 @@ def parse(
 ) -> list[Experiment]:
     """Check an experiment, and return an `Experiment` for each dataset that is scored.
 
-    A fault in one section does not stop the check of the others. One `SettingError` has them all.
+    All faults are raised together, as one `SettingError`: ``problems.under(key)`` records an error
+    in its block, and execution continues after the block.
     """
     if not isinstance(values, Mapping):
         content = "is empty" if values is None else f"holds {shown(values)}"
@@ -204,17 +209,19 @@ def parse(
 
     entries: list[DatasetEntry] = []
     with problems.under("dataset"):
-        # Some official test sets are continuous recordings without trials, meant for replay.
+        # Some official test sets are continuous recordings without trials. They are read only if a
+        # holdout evaluation will replay them.
         reads_test_part = sections.replay not in (None, False) and isinstance(evaluation, Holdout)
         entries = parse_datasets(sections.dataset, data, problems, reads_test_part=reads_test_part)
     scored: list[ScoredDataset] = []
     with problems.under():
         scored = scored_datasets(entries, sections.paradigm, evaluation)
 
-    paradigms = [dataset.paradigm for dataset in scored]
+    paradigms = [scored_dataset.paradigm for scored_dataset in scored]
+    # If the datasets have a fault, still check the pipelines.
     if not paradigms:
         paradigms = [_paradigm_without_dataset(sections.paradigm, problems)]
-    code_by_name = {own_name(item): item for item in user_code}
+    code_by_name = {own_name(item): item for item in user_code}  # as "own.NAME"
     pipeline_sections: list[PipelineSection] = []
     for paradigm in paradigms:
         with problems.under("pipelines"):
@@ -226,22 +233,27 @@ def parse(
     with problems.under("tuning"):
         tuning = _parse_tuning(sections.tuning or {}, metric)
         if has_key(sections.tuning, "objectives"):
+            # Without a metric of its own, the experiment uses the first tuning objective.
             metric = metric or tuning.metric
     with problems.under("published"):
         published = from_settings(Published, sections.published) if sections.published else None
     problems.raise_any()
 
-    assert evaluation is not None
+    assert evaluation is not None  # or `raise_any` would have raised
     experiments = []
-    for dataset, pipelines in zip(scored, pipeline_sections, strict=True):
-        dataset_evaluation = dataset.evaluation_from(evaluation)
-        dataset_replay = replay and resolved_replay(replay, dataset.paradigm, dataset.entry.dataset)
+    for scored_dataset, pipeline_section in zip(scored, pipeline_sections, strict=True):
+        dataset_evaluation = scored_dataset.evaluation_from(evaluation)
+        dataset_replay = replay and resolved_replay(
+            replay, scored_dataset.paradigm, scored_dataset.entry.dataset
+        )
         experiment = Experiment(
             name=sections.name,
-            entry=dataset.entry,
-            others=dataset.others,
-            paradigm=dataset.paradigm,
-            paradigm_spec=ParadigmSpec(dataset.paradigm_name, json_safe(vars(dataset.paradigm))),
+            entry=scored_dataset.entry,
+            others=scored_dataset.others,
+            paradigm=scored_dataset.paradigm,
+            paradigm_spec=ParadigmSpec(
+                scored_dataset.paradigm_name, json_safe(vars(scored_dataset.paradigm))
+            ),
             evaluation=dataset_evaluation,
             evaluation_spec=SectionSpec(evaluation_name, json_safe(vars(dataset_evaluation))),
             seed=sections.seed,
@@ -250,14 +262,14 @@ def parse(
             test=sections.test,
             controls=_chosen_controls(sections.controls),
             replay=dataset_replay,
-            pipelines=tuple(pipelines.pipelines),
-            place_of=pipelines.place_of,
-            skipped=pipelines.skipped,
-            optional=pipelines.optional,
+            pipelines=tuple(pipeline_section.pipelines),
+            place_of=pipeline_section.place_of,
+            skipped=pipeline_section.skipped,
+            optional=pipeline_section.optional,
             tuning=tuning,
             published=published,
             chosen_on=sections.chosen_on,
-            findings=tuple(dataset.findings),
+            findings=tuple(scored_dataset.findings),
         )
         experiments.append(experiment)
     return experiments
@@ -274,7 +286,7 @@ def resolved_replay(replay: Replay, paradigm: Paradigm, dataset: Dataset) -> Rep
 
 
 def _check_sections(values: Mapping[str, Any], default_name: str, problems: Problems) -> Sections:
-    """Check the top-level keys. One with a fault goes to ``problems``, and keeps its default."""
+    """Check the top-level keys. A faulty key is recorded in ``problems``, and gets its default."""
     allowed = settings_of(Sections)
     checked: dict[str, Any] = {"name": default_name}
     for key, value in values.items():

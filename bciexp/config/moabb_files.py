@@ -1,7 +1,7 @@
-"""Translates MOABB's pipeline files into the pipelines (*entries*) of an experiment file.
+"""Translates MOABB's pipeline files into *entries*: pipelines as an experiment file writes them.
 
-Such a file has ``name``, ``paradigms``, ``pipeline`` and perhaps ``param_grid``. MOABB imports
-whatever it names. Here it is read as data, and may name only estimators of the allowed libraries.
+A MOABB file has ``name``, ``paradigms``, ``pipeline`` and perhaps ``param_grid``. MOABB imports any
+class that the file names. bciexp accepts only the estimators of a few libraries (`PACKAGES`).
 """
 
 from collections import Counter
@@ -54,7 +54,7 @@ def pipeline_files(file_or_folder: str) -> PipelineFiles:
     files: dict[str, Path] = {}
     refused: dict[str, str] = {}
     for file in sorted(path.iterdir()):
-        if file.name[0] in "._" or not file.is_file():
+        if file.name[0] in "._" or not file.is_file():  # hidden or private, as __init__.py
             continue
         if file.suffix.lower() == ".py":
             refused[file.name] = _python_refusal(file)
@@ -73,6 +73,7 @@ def moabb_entry(file: str, paradigm: Paradigm) -> dict[str, Any]:
     """Return a file's pipeline as an entry, with a search for each item of its ``param_grid``."""
     path = Path(file).expanduser()
     if path.is_dir():
+        # The caller expands a folder of pipelines, so this one was given as an ensemble's member.
         raise SettingError(f"{path} is a folder, and a member is one pipeline. Name a file")
     source = _read(path)
     listed = source.values.get("paradigms") or []
@@ -82,7 +83,8 @@ def moabb_entry(file: str, paradigm: Paradigm) -> dict[str, Any]:
         with source.locating():
             return _entry(source.values, moabb_paradigms, paradigm)
     except SettingError as error:
-        # Move MOABB's file and line into the message, so that the experiment's can be put in front.
+        # Each problem is located in MOABB's file. Turn that location into message text, so that
+        # callers can add the location in the experiment file.
         raise SettingError(more=[Problem((), str(problem)) for problem in error.problems]) from None
 
 
@@ -105,15 +107,17 @@ def _read(path: Path) -> YamlSource:
 
 
 def _pipeline_name(path: Path) -> str:
-    return " ".join(str(_read(path).values.get("name") or path.stem).split())
+    name = str(_read(path).values.get("name") or path.stem)
+    return " ".join(name.split())  # collapse whitespace
 
 
 def _require_same_family(path: Path, moabb_paradigms: Sequence[str], paradigm: Paradigm) -> None:
     """Raise `Unsuited` for a file that is for other paradigms. Unknown paradigms are accepted."""
     our_family = {ERP: "erp", SSVEP: "ssvep"}.get(type(paradigm), "motor_imagery")
     families = [_family_of(name) or our_family for name in moabb_paradigms]
-    is_resolved = bool(paradigm.classes)  # false if the dataset section has an error
-    if is_resolved and families and our_family not in families:
+    # If the dataset section has an error, the paradigm is a placeholder without classes.
+    is_paradigm_known = bool(paradigm.classes)
+    if is_paradigm_known and families and our_family not in families:
         cause = f"{path} is for {listing(moabb_paradigms)}, and the paradigm here is {our_family}"
         raise Unsuited(cause)
 
@@ -139,7 +143,8 @@ def _entry(
     grid = values.get("param_grid")
     with under("param_grid"):
         written = _steps_with_grids(steps, grid, paradigm) if grid else as_written(steps)
-    # This MOABB step stacks the bands of a filter-bank paradigm, as our `band_stack` does.
+    # This MOABB step stacks the bands of a filter bank, as our `band_stack` does. For SSVEP, None
+    # leaves the bands to that step, which knows the stimulus frequencies.
     if steps[0].name.endswith(".ExtendedSSVEPSignal"):
         written[0] = {"band_stack": {"bands": None if paradigm.flickers() else _IMAGERY_BANDS}}
     elif moabb_paradigms and all(name.startswith("FilterBank") for name in moabb_paradigms):
@@ -177,18 +182,18 @@ def _step(component: Any, paradigm: Paradigm) -> StepSpec:
 def _check_estimator(name: str, settings: Mapping[str, Any], *place: str) -> None:
     """Check an estimator's settings, and report errors at their keys in MOABB's file."""
     try:
-        library_estimator(name, settings, {})
+        library_estimator(name, settings, user_code={})
     except SettingError as error:
-        # The error's path starts with the estimator's name. Replace that key by `place`.
-        error.move(lambda old: (*place, *old[1:]) if old else ())
+        # Replace the estimator's name in the error's keys by `place`: (name, "C") -> (*place, "C").
+        error.move(lambda keys: (*place, *keys[1:]) if keys else ())
         raise
 
 
 def _with_class_names(key: str, value: Any, paradigm: Paradigm) -> Any:
     """Translate MOABB's class labels to our class names, in ``classes`` and ``class_weight``.
 
-    MOABB numbers the classes in alphabetical order. For P300 it also calls them NonTarget and
-    Target.
+    MOABB numbers the classes in alphabetical order. For P300 (a paradigm with a rare target) it
+    calls them NonTarget and Target, and our classes are already in that order.
     """
     classes = paradigm.classes or ()
     in_moabb_order = classes if paradigm.has_rare_target else sorted(classes)
@@ -203,7 +208,10 @@ def _with_class_names(key: str, value: Any, paradigm: Paradigm) -> Any:
 
 
 def _steps_with_grids(steps: Sequence[StepSpec], param_grid: Any, paradigm: Paradigm) -> list[Any]:
-    """Write the steps with searches. A list of grids becomes a choice in the step that differs."""
+    """Return the steps in entry form, with ``param_grid`` turned into searches.
+
+    With a list of grids, the step in which they differ becomes a choice among its versions.
+    """
     is_list = isinstance(param_grid, list)
     grids = param_grid if is_list else [param_grid]
     if not all(isinstance(grid, dict) for grid in grids):
@@ -213,6 +221,7 @@ def _steps_with_grids(steps: Sequence[StepSpec], param_grid: Any, paradigm: Para
     for index, grid in enumerate(grids):
         with under(*([index] if is_list else [])):
             steps_by_grid.append(_steps_with_grid(steps, grid, paradigm))
+    # Transpose: for each step, its distinct versions over all the grids.
     versions_by_step = [_unique(versions) for versions in zip(*steps_by_grid, strict=True)]
     if sum(len(versions) > 1 for versions in versions_by_step) > 1:
         cause = "a list of grids may differ in one step only. Write one grid, or a file for each"
@@ -229,7 +238,8 @@ def _steps_with_grid(
     """Write the steps with a choice for each key of the grid, such as ``svc__C``."""
     problems = Problems()
     written: list[Any] = [{step.name: dict(step.settings)} for step in steps]
-    index_of = _step_indices([library_class(step.name).__name__.lower() for step in steps])
+    class_names = [library_class(step.name).__name__.lower() for step in steps]
+    index_of = _step_indices(class_names)
     for key, values in grid.items():
         with problems.under(key):
             step_name, _, setting = str(key).partition("__")

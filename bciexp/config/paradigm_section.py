@@ -1,8 +1,9 @@
 """Resolves the ``paradigm`` section for each dataset that is scored.
 
-A dataset supplies the classes and the window that the file leaves open. Under ``cross_dataset``,
-the tested dataset and those that train must then be matched: all keep only the classes that they
-have in common, and windows of the same length.
+To *resolve* a paradigm is to fill in the classes and the window that the experiment file leaves
+open, from a dataset's defaults. A ``cross_dataset`` evaluation also *matches* its test and training
+datasets: all keep only their common classes, and windows of the same length. An *entry* is one item
+of the file's ``dataset`` section.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,7 +21,7 @@ from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.settings import has_key
 
-# Against floating-point noise in the sums of times.
+# These absorb floating-point error in sums of times.
 _TIME_DECIMALS = 9
 _TIME_TOLERANCE_S = 1e-9
 
@@ -31,7 +32,7 @@ class ScoredDataset:
 
     Attributes
     ----------
-    others : under ``cross_dataset``, the training datasets, each with its matched window
+    others : the matched training datasets of a ``cross_dataset`` evaluation; otherwise empty
     """
 
     entry: DatasetEntry
@@ -61,7 +62,8 @@ def scored_datasets(
     entries: Sequence[DatasetEntry], section: Any, evaluation: Evaluation | None
 ) -> list[ScoredDataset]:
     """Resolve the paradigm for every dataset, or under ``cross_dataset`` for the tested ones."""
-    problems, scored = Problems(), []
+    problems = Problems()  # collects the errors of all the datasets, to raise them together
+    scored = []
     if isinstance(evaluation, CrossDataset) and len(entries) > 1:
         by_name = {entry.dataset.name: entry for entry in entries}
         with under("evaluation"):
@@ -83,6 +85,8 @@ def _single_dataset(entry: DatasetEntry, section: Any) -> ScoredDataset:
     requested = _requested_classes(paradigm, entry)
     paradigm = _resolve(paradigm, entry, requested)
     classes, findings = paradigm.classes or (), []
+    # Renaming two or more classes also selects them. Renaming one does not, so warn if the renamed
+    # class is not decoded.
     if not requested and entry.new_class_names and entry.new_class_names[0] not in classes:
         text = (
             f"the classes are {listing(classes)}, as one new name makes no task. To use "
@@ -96,6 +100,7 @@ def _matched_dataset(
     tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any
 ) -> ScoredDataset:
     """Give the datasets their common classes, and windows as long as the shortest one."""
+    # `place` is the path of keys to an entry, so this is the order of the file.
     entries = sorted([tested, *others], key=lambda entry: entry.place)
     paradigm_name, paradigm = parse_paradigm(section, tested.dataset.paradigm)
     paradigm_names = {
@@ -117,7 +122,8 @@ def _matched_dataset(
         name = entry.dataset.name
         start, end = windows[name]
         matched_end = round(start + length, _TIME_DECIMALS)
-        # Record the unshortened window: with other training datasets, its length may differ.
+        # Store the full window with the results. The shortened one depends on the training
+        # datasets.
         section_to_record = entry.section | {"window": (start, end)}
         matched[name] = replace(entry, window=(start, matched_end), section=section_to_record)
         if end - start > length + _TIME_TOLERANCE_S:
@@ -130,7 +136,7 @@ def _matched_dataset(
 
 def _requested_classes(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
     """Return the classes that the file asks for, or None for the dataset's default ones."""
-    # The classes that the entry renames are the task, if there are at least two.
+    # An entry that renames two or more classes thereby selects them.
     new_names = entry.new_class_names if len(entry.new_class_names) > 1 else None
     return entry.classes or paradigm.classes or new_names
 
@@ -139,9 +145,10 @@ def _resolve(paradigm: Paradigm, entry: DatasetEntry, classes: list[str] | None)
     window = entry.window or paradigm.window
     if (classes, window) != (paradigm.classes, paradigm.window):
         paradigm = replace(paradigm, classes=classes, window=window)
-    # A wrong class is reported in the section that named it.
+    # An unknown class is reported where it was named: in the dataset's entry, or in the paradigm.
     uses_new_names = entry.new_class_names and classes in (None, entry.new_class_names)
-    with under(*(entry.place if entry.classes or uses_new_names else ["paradigm"])):
+    place_of_classes = entry.place if entry.classes or uses_new_names else ("paradigm",)
+    with under(*place_of_classes):
         paradigm = paradigm.resolved(entry.dataset)
         if len(paradigm.classes or ()) < 2:
             raise SettingError("needs 2 classes or more to tell apart", "classes")
@@ -153,7 +160,8 @@ def _common_classes(
 ) -> tuple[list[str], list[Finding]]:
     """Return the classes that all the datasets have, and remarks on those that they lose.
 
-    If the file asks for no classes, each dataset's default classes are tried first, and then all.
+    Unless the file names classes, the datasets' default classes are intersected. If that leaves
+    fewer than two, all their classes are.
     """
     datasets = [entry.dataset for entry in entries]
     requested = {
@@ -202,10 +210,11 @@ def _requested_and_present(
     """Return the classes that the file asks of a dataset and that it has, in its own spelling."""
     present = []
     for index, name in enumerate(_requested_classes(paradigm, entry) or ()):
-        # The paradigm may name a class that only other datasets have. Any other unknown name is an
-        # error, which `class_named` raises.
+        # A class in the paradigm may be missing here, if another dataset has it. A class in the
+        # entry may not. `class_named` raises the error for an unknown name.
         if entry.classes or not any(class_or_none(dataset, name) for dataset in datasets):
-            with under(*(entry.place if entry.classes else ["paradigm"]), "classes", index):
+            place = entry.place if entry.classes else ("paradigm",)
+            with under(*place, "classes", index):
                 entry.dataset.class_named(name)
         if spelled := class_or_none(entry.dataset, name):
             present.append(spelled)
@@ -223,7 +232,7 @@ def _with_spelling(entry: DatasetEntry, classes: Sequence[str]) -> DatasetEntry:
 def _require_same_flickers(paradigms: Mapping[str, Paradigm]) -> None:
     """Refuse SSVEP datasets in which one class name stands for different frequencies."""
     first_name, *other_names = paradigms
-    first = paradigms[first_name].flickers()
+    first = paradigms[first_name].flickers()  # the frequency in Hz, by class
     for name in other_names:
         other = paradigms[name].flickers()
         for label in {**first, **other}:

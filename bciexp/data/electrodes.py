@@ -20,13 +20,14 @@ from bciexp.errors import Problems, SettingError, listing, unknown
 TEMPLATE_CENTRE = np.array([0.0, -0.018, 0.005])
 """The centre of the template head, in metres, in the coordinates of `positions`."""
 HEAD_CENTRE = (0.0, 0.013, 0.046)
-"""About the same point in MNE's head coordinates, which `mne_info` uses."""
+"""The centre of the head in MNE's head coordinates, for use with `mne_info`."""
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
 _PIN_PREFIX = "Pin "
+# A bank is a series of numbered amplifier inputs (pins), such as A1 to A32. See `pin_names`.
 _MIN_BANK_SIZE = 8
 _MAX_BANK_SIZE = 256
-_MIN_PAIRED_PER_UNPAIRED = 4  # which is 80% of the channels off the midline
+_MIN_PAIRED_PER_UNPAIRED = 4  # for `mirror_order`: 4 to 1 is 80%
 _TEMPLATE = "colin27_1005"
 _TEN_FIVE_NAME = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
 # The Berlin group's caps use older names for some rows of electrodes: their CFC1 is FCC1h.
@@ -46,7 +47,7 @@ _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8", "OPO1": "POO1", "O
 
 
 def standard_name(name: str) -> str:
-    """Return the usual spelling of an electrode. Other names only lose their padding.
+    """Return the usual spelling of an electrode. Other names only lose spaces and final dots.
 
     >>> [standard_name(name) for name in ("Fc5.", "FPZ", "ccp3H", " EOG left")]
     ['FC5', 'Fpz', 'CCP3h', 'EOG left']
@@ -63,12 +64,14 @@ def numbered_channels(count: int) -> list[str]:
 
 
 def pin_names(names: Sequence[str], needed: Sequence[str] = ()) -> dict[str, str]:
-    """Map each channel that only seems to be a 10-05 electrode to a name without a position.
+    """Return new names, such as ``Pin C3``, for channels that only look like 10-05 electrodes.
 
-    BioSemi's caps and ECoG grids number their pins in banks (A1, A2, ..., B1, ...), so their C3 may
-    lie anywhere. A bank is recognised by consecutive numbers from 1, some of which are not 10-05
-    names, and by the lack of a midline electrode. ``needed`` are a fitted model's channels. If the
-    model was fitted on pins that were not renamed, nothing is renamed here either.
+    BioSemi caps and ECoG grids name a channel by its connector and pin: A1 to A32, B1 to B32, and
+    so on. Their C3 may lie anywhere on the head. The channels of one letter form such a *bank* if
+    they count up from 1, include names that are not 10-05, and have no midline electrode (Cz).
+
+    ``needed`` lists the channels of a fitted model, if the data is for one. If that model was
+    fitted on the original pin names, nothing is renamed, so that the names still match.
 
     >>> pin_names([f"A{n}" for n in range(1, 33)]), pin_names(["C3", "Cz", "C4", "A1"])
     ({'A1': 'Pin A1', 'A2': 'Pin A2'}, {})
@@ -104,8 +107,8 @@ def electrode_of(name: str) -> str | None:
     >>> electrode_of("EEG C3-Pz"), electrode_of("t3"), electrode_of("X1-Pz")
     ('C3', 'T3', None)
     """
-    first = standard_name(bare_name(name).partition("-")[0])
-    return first if has_position(first) else None
+    electrode = standard_name(bare_name(name).partition("-")[0])
+    return electrode if has_position(electrode) else None
 
 
 def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:
@@ -191,6 +194,7 @@ def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
     """
     # A channel has one site, or two if it is a pair such as C3-Cz.
     channel_sites = [tuple(map(_site, bare_name(name).split("-"))) for name in channels]
+    # Below, a midline channel is its own opposite, and so counts as neither paired nor unpaired.
     indices = {sites: index for index, sites in enumerate(channel_sites)}
     opposites = [indices.get(tuple(map(_opposite_site, sites))) for sites in channel_sites]
     n_paired = sum(opposite not in (None, index) for index, opposite in enumerate(opposites))
@@ -220,9 +224,9 @@ def _indices_by_spelling(channels: tuple[str, ...]) -> dict[str, int]:
     first_sites = [_site(bare_name(name).partition("-")[0]).casefold() for name in channels]
     counts = Counter(first_sites)
     by_first_site = {
-        first: index
-        for index, first in enumerate(first_sites)
-        if counts[first] == 1 and _TEN_FIVE_NAME.fullmatch(first)
+        site: index
+        for index, site in enumerate(first_sites)
+        if counts[site] == 1 and _TEN_FIVE_NAME.fullmatch(site)
     }
     by_site = {_site(name).casefold(): index for index, name in enumerate(channels)}
     by_name = {name.casefold(): index for index, name in enumerate(channels)}

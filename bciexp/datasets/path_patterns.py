@@ -21,11 +21,12 @@ _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
 _PLACEHOLDER = re.compile(r"(\{[^}]*\}|\*\*/|\*|\?)")  # a field or a wildcard
 _MAX_PLACEHOLDERS = 10  # the time to match grows steeply with their number
 
-# What a field matches. Directly next to another field or a *, its only boundary is a change between
-# digits and letters, so there it matches one number or one word.
+# What a field matches. If it touches another field or a *, as in {subject}{session} for "01T", only
+# a change between digits and letters can end it. So there it matches one number or one word.
+# [^\W\d_] is a letter, and ++ never gives back a character.
 _ANY_TEXT = "[^/]+?"
 _NUMBER_OR_WORD = r"\d++|[^\W\d_]++"
-_WHOLE_NUMBER_OR_WORD = r"(?<!\d)\d++|(?<![^\W\d_])[^\W\d_]++"
+_WHOLE_NUMBER_OR_WORD = r"(?<!\d)\d++|(?<![^\W\d_])[^\W\d_]++"  # does not start midway
 
 
 def pattern_regex(pattern: str) -> re.Pattern[str]:
@@ -37,7 +38,8 @@ def pattern_regex(pattern: str) -> re.Pattern[str]:
     {'subject': '07', 'run': '2'}
     """
     pattern = unicodedata.normalize("NFC", pattern).replace("\\", "/")
-    pieces = _PLACEHOLDER.split(re.sub(r"(?i)^\./|\.gz$", "", pattern))
+    pattern = re.sub(r"(?i)^\./|\.gz$", "", pattern)  # paths are matched without ./ and .gz
+    pieces = _PLACEHOLDER.split(pattern)
     literals, placeholders = pieces[::2], pieces[1::2]  # literals[i] is before placeholders[i]
     if len(placeholders) > _MAX_PLACEHOLDERS:
         raise SettingError("may have 10 fields and wildcards. Simplify it", "pattern")
@@ -47,7 +49,7 @@ def pattern_regex(pattern: str) -> re.Pattern[str]:
         if placeholder in _WILDCARDS:
             regex += _WILDCARDS[placeholder]
         else:
-            field = placeholder[1:-1].partition(":")[0].lower()
+            field = placeholder[1:-1].partition(":")[0].lower()  # {run:02d} counts as {run}
             if field not in FIELDS:
                 raise SettingError(unknown("field", field, FIELDS), "pattern")
             value = _value_regex(literals, placeholders, index)
@@ -59,12 +61,12 @@ def pattern_regex(pattern: str) -> re.Pattern[str]:
 
 def _value_regex(literals: Sequence[str], placeholders: Sequence[str], index: int) -> str:
     """Choose what the field ``placeholders[index]`` matches, by the placeholders that touch it."""
-    before = placeholders[index - 1] if index > 0 and not literals[index] else ""
+    touching_left = placeholders[index - 1] if index > 0 and not literals[index] else ""
     is_last = index == len(placeholders) - 1
-    after = placeholders[index + 1] if not is_last and not literals[index + 1] else ""
-    if before == "*":
+    touching_right = placeholders[index + 1] if not is_last and not literals[index + 1] else ""
+    if touching_left == "*":  # or the * would take the "1" of "12"
         return _WHOLE_NUMBER_OR_WORD
-    if before.startswith(("{", "*")) or after.startswith(("{", "*")):
+    if touching_left.startswith(("{", "*")) or touching_right.startswith(("{", "*")):
         return _NUMBER_OR_WORD
     return _ANY_TEXT
 
@@ -84,9 +86,9 @@ def natural_key(text: str) -> list[tuple[int, str]]:
 # Guessing a pattern
 #
 # Each path is cut into tokens: words, numbers, timestamps and punctuation. The tokens that all
-# paths have at one position are a *column*. A column in which the paths differ becomes a field, or
-# else a wildcard. A wrong {subject} is the worst guess, as it could put one person in both the
-# training and the test set. So that field is assigned only on good evidence.
+# paths have at one position are a *column*: P01.edf and P02.edf have the columns (P, P) and
+# (01, 02). A column in which the paths differ becomes a field, or else a wildcard. A wrong
+# {subject} could put one person in both the training and the test set, so it needs good evidence.
 
 # The keywords that precede each field's value, as "sub" does in sub-01.
 _KEYWORDS = {
@@ -141,7 +143,8 @@ class _Column(NamedTuple):
 
     Attributes
     ----------
-    is_wildcard : whether it cannot be a field: a date, a filler word, or the paths' unaligned tails
+    is_wildcard : true if it cannot be a field: a date, a filler word, or the rest of names that do
+        not split into matching tokens
     """
 
     texts: tuple[str, ...]
@@ -197,9 +200,13 @@ def guess_pattern(paths: Sequence[str], *, has_labels: bool = False) -> str | No
     if len(usual_paths) == len(paths):
         return pattern
     # Leave out the outliers only if that distinguishes more subjects.
-    narrower = _first_fitting_pattern(usual_paths, has_labels=has_labels)
-    n_subjects = max(len(subjects_in(paths, pattern)), 1)
-    return narrower if len(subjects_in(usual_paths, narrower)) > n_subjects else pattern
+    pattern_without_outliers = _first_fitting_pattern(usual_paths, has_labels=has_labels)
+    n_subjects = max(len(subjects_in(paths, pattern)), 1)  # no {subject} means one person
+    return (
+        pattern_without_outliers
+        if len(subjects_in(usual_paths, pattern_without_outliers)) > n_subjects
+        else pattern
+    )
 
 
 def announces_subject(pattern: str) -> bool:
@@ -247,17 +254,17 @@ def _first_fitting_pattern(paths: Sequence[str], *, has_labels: bool) -> str | N
 
 
 def _fits(pattern: str, paths: Sequence[str]) -> bool:
-    """Tell whether a pattern matches every path, and gives each its own fields if it has {run}."""
+    """Tell whether a pattern matches every path. With {run}, no two may have equal fields."""
     try:
         regex = pattern_regex(pattern)
     except SettingError:
         return False
-    addresses = [
+    field_values = [
         tuple(match.groupdict().values()) for match in map(regex.fullmatch, paths) if match
     ]
-    if len(addresses) < len(paths):
+    if len(field_values) < len(paths):
         return False
-    return "{run}" not in pattern or len(set(addresses)) == len(paths)
+    return "{run}" not in pattern or len(set(field_values)) == len(paths)
 
 
 def _candidates(paths: _SplitPaths, *, has_labels: bool) -> Iterator[str]:
@@ -277,6 +284,7 @@ def _candidates(paths: _SplitPaths, *, has_labels: bool) -> Iterator[str]:
         name_pattern = _pattern(names, has_labels=has_labels, with_run=False, by_order=False)
         if name_pattern and "{subject}" in name_pattern:
             yield f"**/{name_pattern}"
+        # The empty file name makes the pattern end in a slash.
         top_folders = [[*path[: min(depths) - 1], ""] for path in paths]
         if folder_pattern := _pattern(top_folders, has_labels=has_labels, with_run=False):
             yield f"{folder_pattern}**/*"
@@ -305,14 +313,15 @@ def _pattern(
         fields |= _label_fields(columns, fields)
     if by_order:
         _add_fields_by_order(columns, fields)
+    # A pattern without fields is of use only if timestamps tell the files apart.
     if not fields and not any(column.is_wildcard and column.has_timestamps for column in columns):
         return None
     # With an uneven end, as in run3 and run3_redo, one run number may have two files.
     has_uneven_end = columns[-1].is_wildcard and not columns[-1].has_timestamps
     pieces = ["*" if column.varies or column.is_wildcard else column.texts[0] for column in columns]
     for index, field in fields.items():
-        is_kept = field != "run" or (with_run and not has_uneven_end)
-        pieces[index] = f"{{{field}}}" if is_kept else "*"
+        stays_field = field != "run" or (with_run and not has_uneven_end)
+        pieces[index] = f"{{{field}}}" if stays_field else "*"
     return re.sub(r"\*+", "*", "".join(pieces))
 
 
@@ -331,7 +340,7 @@ def _columns(names: Sequence[str], *, is_folder: bool) -> list[_Column]:
     has_timestamp = any(re.search(_TIMESTAMP, name) for name in names)
     is_numbered = any(column.is_number and column.varies for column in aligned_start)
     if is_folder and not (has_timestamp or is_numbered):
-        return [_Column(tuple(names))]  # each whole name may be a person's
+        return [_Column(tuple(names))]  # keep the folder names whole: they may name people
     return [*aligned_start, _Column(tuple(names), is_wildcard=True)]
 
 
@@ -349,7 +358,8 @@ def _column(texts: Sequence[str]) -> _Column:
 def _keyword_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[int, str]:
     """Map the index of each column that follows a keyword to that keyword's field.
 
-    A field is assigned to one column and its exact repeats. Columns that vary have priority.
+    A field goes to one column, preferably one that varies. An identical column gets it too, as
+    the second 01 does in sub-01/sub-01.edf.
     """
     fields: dict[int, str] = {}
     for index in sorted(range(len(columns)), key=lambda index: not columns[index].varies):
@@ -357,7 +367,7 @@ def _keyword_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[int
         field = _field_by_keyword(columns, index)
         if field is None or (field == "label" and not has_labels):
             continue
-        # An id counts even if all paths have the same one. But the 300 of P300 is no subject.
+        # A subject or session number is a field even if it never varies, except the 300 of P300.
         is_id = column.is_number and field in ("subject", "session") and column.texts[0] != "300"
         # Six digits look like a time, but after a keyword they are an id.
         is_six_digits = all(re.fullmatch(r"\d{6}", text) for text in column.texts)
@@ -377,9 +387,9 @@ def _field_by_keyword(columns: Sequence[_Column], index: int) -> str | None:
     # Look at two neighbours on each side: a separator and a word.
     if joined_text(columns[index + 1 : index + 3]).startswith("hz"):
         return "label"
-    before = joined_text(columns[:index][-2:])
+    preceding_text = joined_text(columns[:index][-2:])
     for field, keywords in _KEYWORDS.items():
-        if re.search(rf"(?<![a-z])({keywords})$", before):
+        if re.search(rf"(?<![a-z])({keywords})$", preceding_text):
             return field
     return None
 
@@ -413,11 +423,12 @@ def _add_fields_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> 
 
 
 def _is_file_counter(columns: Sequence[_Column], index: int, fields: dict[int, str]) -> bool:
-    """Tell whether a column is a number after a class or a time, which only counts the files."""
+    """Tell whether a column is a number that follows a class or a time, as in left_3.edf."""
     if not columns[index].is_number:
         return False
     if "label" in map(fields.get, range(index)):
         return True
+    # Look back over the columns of the same file or folder name.
     for earlier in takewhile(lambda column: not column.is_slash, reversed(columns[:index])):
         is_time = earlier.is_wildcard and earlier.has_timestamps
         is_one_class = not (earlier.is_wildcard or earlier.varies) and earlier.has_class_word
@@ -432,8 +443,8 @@ def _likely_fields(columns: Sequence[_Column], index: int) -> list[str]:
     before, after = columns[:index], columns[index + 1 :]
     if column.is_number:
         is_in_folder = any(other.is_slash for other in after)
-        another_follows = any(other.varies and other.is_number for other in after)
-        return ["session", "run"] if is_in_folder or another_follows else ["run", "session"]
+        another_number_follows = any(other.varies and other.is_number for other in after)
+        return ["session", "run"] if is_in_folder or another_number_follows else ["run", "session"]
     is_whole_file_name = not after and (not before or before[-1].is_slash)
     if is_whole_file_name:
         return ["run", "session"]

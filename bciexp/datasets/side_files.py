@@ -1,8 +1,8 @@
 """The tables of events and of channels that lie beside a user's recording.
 
-Events come from the file that the setting ``events_file`` names, or else from a BIDS sidecar. A
-table with a usual name, such as ``run1_events.csv``, is used only if the recording itself has no
-usable events.
+The events are taken from the first of these that exists: the file named by the setting
+``events_file``, a BIDS sidecar, or a table with a conventional name such as ``run1_events.csv``.
+The last is used only if the recording itself has no usable events.
 """
 
 import posixpath
@@ -67,13 +67,13 @@ class SideFiles:
             raise DataError(f"{cause}. Check the dataset's events_file")
         if table := named_table or self._bids_sidecar(file, "events"):
             return _with_events_from(table, contents, options)
-        if table := self._events_file_of_usual_name(file):
+        if table := self._conventional_events_file(file):
             return _with_events_if_needed(table, contents, file, options)
         return contents
 
     def events_file_of(self, file: File, fields: Mapping[str, str]) -> File | None:
-        """Find the table that the setting names for a recording, or else one of a usual name."""
-        return self.named_events_file(file, fields) or self._events_file_of_usual_name(file)
+        """Find the table that the setting names for a recording, or a conventionally named one."""
+        return self.named_events_file(file, fields) or self._conventional_events_file(file)
 
     def named_events_file(self, file: File, fields: Mapping[str, str]) -> File | None:
         """Find the table that the setting ``events_file`` names for a recording."""
@@ -83,11 +83,12 @@ class SideFiles:
         any_file_in_root = File(self._dataset.root / "_")  # a dummy: only its folder is used
         return self._find_beside(file, wanted) or self._find_beside(any_file_in_root, wanted)
 
-    def _events_file_of_usual_name(self, file: File) -> File | None:
-        # If the root is a folder, the dataset has listed all its files, so the disk need not be
-        # searched. If the root is the recording itself, the files beside it are not listed.
+    def _conventional_events_file(self, file: File) -> File | None:
+        # The dataset lists all files below a root folder, so a name that is not listed needs no
+        # disk access. If the root is a single recording, the files beside it are not listed.
         root_is_folder = file.path != self._dataset.root
-        for stem in dict.fromkeys([file.stem, _STEM_ENDINGS.sub("", file.stem)]):
+        distinct_stems = dict.fromkeys([file.stem, _STEM_ENDINGS.sub("", file.stem)])
+        for stem in distinct_stems:
             for template in USUAL_EVENT_FILES:
                 name = template.replace("{stem}", stem)
                 may_exist = not root_is_folder or self._dataset.find_all(name)
@@ -96,9 +97,10 @@ class SideFiles:
         return None
 
     def _bids_sidecar(self, file: File, kind: str) -> File | None:
-        if not bids_entities(file):
+        if not bids_entities(file):  # the name has no parts such as sub-01
             return None
-        all_files = (other for copies in self._dataset.files.values() for other in copies)
+        # Sidecars on disk are found by their paths. Members of zip archives must be listed.
+        all_files = (other for same_name in self._dataset.files.values() for other in same_name)
         zipped_files = (other for other in all_files if other.member)
         return bids_sidecar(file, kind, zipped_files)
 
@@ -107,10 +109,12 @@ class SideFiles:
 
         If several differ only in case, the exact spelling wins.
         """
-        wanted = Path(posixpath.normpath(Path(*file.parts[:-1], name_key(relative)).as_posix()))
+        joined = Path(*file.parts[:-1], name_key(relative))  # `name_key` folds the letter case
+        wanted = Path(posixpath.normpath(joined.as_posix()))  # resolves any ".."
         same_name = self._dataset.find_all(wanted.name)
         matches = [other for other in same_name if Path(*other.parts) == wanted]
         exact_path = file.path.parent / relative
+        # With no listed match or several, try the exact spelling on disk (not inside an archive).
         if len(matches) != 1 and not file.member and exact_path.is_file():
             return File(exact_path)
         return next(iter(matches), None)
@@ -121,6 +125,7 @@ def _with_events_if_needed(
 ) -> Contents:
     """Use the table if the recording has no wanted events. Otherwise report it as unused."""
     file_events = with_trigger_events(contents, options, file).events
+    # `why_no_class` is set for events that are not cues, such as a fixation cross.
     has_no_events = all(event.why_no_class or not event.code for event in file_events)
     has_usable_events = has_cues(file_events, options.codes)
     if has_no_events or (options.codes and not has_usable_events):
@@ -128,6 +133,7 @@ def _with_events_if_needed(
     text = "its own events are used. For those in the file beside it, set `events_file`"
     finding = Finding("unused_events_file", text, "remark" if has_usable_events else "warning")
     advice = dict(contents.advice)  # suggested settings, by name
+    # Suggest a value of `events_file` that would also fit the other recordings.
     template = table.name.replace(file.stem, "{stem}", 1)
     if not has_usable_events and "{stem}" in template:
         advice["events_file"] = Advice(template, "the recordings have next to no events")
@@ -135,7 +141,7 @@ def _with_events_if_needed(
 
 
 def _with_events_from(table: File, contents: Contents, options: ReadOptions) -> Contents:
-    """Replace the recording's events, but keep the pauses and the bad spans that they marked."""
+    """Take the events from ``table``. Keep the pauses and bad spans that the old events marked."""
     # Data that is already cut into epochs has no pauses.
     pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
     bad_spans = marked_spans(contents.events, options.codes)

@@ -1,8 +1,8 @@
 """The dataset ``files``: a folder of a user's own recordings.
 
-``file_listing.py`` decides which files are which runs. This file reads a run: it takes the file's
-contents from the format's reader, applies the tables of events and channels beside the file, and
-makes cues from the events or from the class in the path.
+The base class `FileListing` decides which files are which runs, and keeps that in ``origins``. This
+module reads a run: it loads the file's contents, applies the tables of events and channels beside
+the file, and makes cues from the events, or from the class that the path names ({label}).
 """
 
 from collections.abc import Sequence
@@ -30,30 +30,31 @@ from bciexp.settings import Names, Positive
 
 
 class Files(FileListing):
-    """Your own recordings: headsets' tables, EDF, XDF, MAT, BIDS and what else MNE reads as EEG.
+    """Your own recordings: headset CSV, EDF, XDF, MAT, BIDS and other EEG formats of MNE.
 
     Parameters
     ----------
     root : the folder
     pattern : the files' paths below it, with {subject}, {session}, {run}, {label}, * and **; by
         default a BIDS folder's recordings, or else every recording as a run of one person
-    events : the label of each event code; by default every code is a class, but for housekeeping
-    channels : the ones to read; by default all that are EEG by their name, type and look
+    events : the label of each event code; by default every code is a class, except for markers
+        that are not cues, such as a fixation cross
+    channels : the channels to read; by default all whose name, type and signal look like EEG
     sfreq : the rate in Hz, for files that do not give it
-    unit : of the stored numbers, for files that give none or an impossible one; by default uV
+    unit : the samples' unit, for files that give none or an impossible one; by default uV
     event_column : the column, signal, stream or variable with the events, if its name is unusual
     task : in a BIDS folder, the task to read
     channel_names : for files that only number their channels, a name for each
-    bad_channels : what to do with those that a file marks as bad, or that jump at the cues; by
+    bad_channels : what to do with channels that a file marks as bad, or that jump at the cues; by
         default they are dropped unless `channels` lists them
-    bad_trials : what to do with those that a file marks as bad, or that hold a gap or a pause
+    bad_trials : what to do with trials that a file marks as bad, or that hold a gap or a pause
     events_file : where each recording's events are, such as {stem}_log.csv
     cue : with {label}, the codes of the events that start trials; by default a file is one trial
-    every : start a trial every so many seconds while a class lasts: to the next event, or with
-        {label} through the file
-    stream : in an XDF file with several, the name of the EEG
+    every : start a trial at this interval in seconds, from each event until the next, or with
+        {label} throughout the file
+    stream : in an XDF file with several streams, the name of the EEG stream
     variable : in a MAT file, the array of signals; by default the largest
-    axes : of that array, in order, such as [channel, sample, trial]
+    axes : the axes of that array, in order, such as [channel, sample, trial]
     """
 
     name = "files"
@@ -106,6 +107,7 @@ class Files(FileListing):
             codes=tuple(events or ()),
             needs_events=not self.has_labels or bool(cue),
         )
+        # The cache key and the contents of the file that was read last.
         self._last_read: tuple[object, dict[Run, Contents]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -138,7 +140,7 @@ class Files(FileListing):
         return () if self.events else classes_of(self._distinct_events).usual
 
     def class_named(self, name: str) -> str:
-        """Without the setting `events`, also accept any alias that the files have for a code."""
+        """Return a class's label. Without the setting `events`, accept a code's alias too."""
         if self.events:
             return super().class_named(name)
         key = code_key(name)
@@ -151,7 +153,9 @@ class Files(FileListing):
     def _distinct_events(self) -> list[RecordedEvent]:
         """The events of all runs, without their times and without repeats."""
         events = (
-            event for run in self.origins for event in labelled_events(self.as_stored(run), None)
+            event
+            for run in self.origins
+            for event in labelled_events(self.as_stored(run), meanings=None)
         )
         return list({event._replace(sample=0) for event in events})
 
@@ -180,6 +184,7 @@ class Files(FileListing):
         return recording
 
     def addresses_in(self, file: File) -> list[Run]:
+        """List the (subject, session, run) of each run in a file, as the file states them."""
         return list(self._contents_by_run(file)) if may_hold_runs(file) else [WHOLE_FILE]
 
     def _contents_by_run(self, file: File) -> dict[Run, Contents]:
@@ -196,12 +201,12 @@ class Files(FileListing):
         return contents_by_run
 
     def _recording_time(self, run: Run, contents: Contents) -> RecordingTime:
-        """Add the date and the run's number in the path to what the file says of the run's time."""
+        """Combine the file's own timing with the date and the run number in its path."""
         assert isinstance(run.path, File)
         id_in_path = self.path_fields(run.path).get("run", "")
         id_in_file = self.origins[run].address_in_file.run
         if run.path.suffix == ".mat":
-            # The MAT reader numbers runs itself, and sets this id only if the order is meaningful.
+            # The MAT reader makes up run numbers, and sets this id only if their order is real.
             _, id_in_file = contents.when.run_ids
         start = date_in_path(self.relative(run.path))
         duration_s = contents.n_samples / (contents.sfreq or 1)
@@ -221,11 +226,13 @@ class Files(FileListing):
                 findings.append(Finding("unused_files", text, "remark"))
             else:
                 findings.append(Finding("unused_files", f"{text}. A `pattern` says which to read"))
-        if self.subject_doubt:
+        if self.subject_doubt:  # a warning text, set if the files do not identify their subjects
             paths = self.paths_without_subject()
-            seem_several = not self.pattern and len(subjects_in(paths, guess_pattern(paths))) > 1
+            may_be_several_people = (
+                not self.pattern and len(subjects_in(paths, guess_pattern(paths))) > 1
+            )
             finding = Finding("unknown_subjects", self.subject_doubt)
-            findings.append(finding if seem_several else replace(finding, level="remark"))
+            findings.append(finding if may_be_several_people else replace(finding, level="remark"))
         return findings
 
     def unused_files_text(self) -> str:
@@ -233,13 +240,14 @@ class Files(FileListing):
         reasons = self.unused_files()
         if not reasons:
             return ""
-        return f"{counted(len(reasons), 'file')} left out: {reasons_text(reasons, 4)}"
+        return f"{counted(len(reasons), 'file')} left out: {reasons_text(reasons, most=4)}"
 
 
 def _with_one_class(
     recording: Recording, label: str, cue: Sequence[str] | None, every: float | None
 ) -> Recording:
-    """Make trials of one class: at each ``cue``, or ``every`` so many seconds, or at the start."""
+    """Make trials of one class: at ``cue`` events, at the interval ``every``, or at sample 0."""
+    # Only the events whose code is in `cue` get a non-empty label.
     events = labelled_events(recording, dict.fromkeys(cue or (), "cue"))
     if recording.signals.ndim == 3:  # already epoched
         starts = events
@@ -265,8 +273,8 @@ def _with_one_class(
 
 
 def _with_repeated_events(recording: Recording, every: float) -> Recording:
-    """Repeat each event ``every`` so many seconds, while a whole step fits before the next one."""
-    events = recording.reading.events
+    """Repeat each event at the interval ``every``, while a whole interval fits before the next."""
+    events = recording.reading.events  # as the file has them
     step = _step_in_samples(every, recording.sfreq)
     ends = [*(event.sample for event in events[1:]), recording.signals.shape[-1]]
     repeated = []

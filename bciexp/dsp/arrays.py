@@ -15,7 +15,7 @@ from bciexp.dsp import AnyArray, Array
 RANK_TOLERANCE = 1e-11
 """An eigenvalue or a variance below this fraction of the largest one is treated as zero.
 
-It lies above the roughly 1e-14 that rounding leaves when float32 samples are re-referenced.
+Re-referencing float32 samples leaves a fraction of about 1e-14 where exact arithmetic gives zero.
 """
 _FLOAT32_RANK_TOLERANCE = 2e-7  # when the computation itself is in float32
 _BATCH_BYTES = 2**22  # the input size of one call in `apply_in_batches`
@@ -24,7 +24,7 @@ _BATCH_BYTES = 2**22  # the input size of one call in `apply_in_batches`
 def namespace(array: AnyArray) -> Any:
     """Return the array API namespace (NumPy or torch) of an array (...).
 
-    Both also have ``einsum``, which the standard lacks.
+    Callers may also use ``einsum``: it is not in the standard, but both libraries have it.
     """
     if isinstance(array, np.ndarray):
         return np

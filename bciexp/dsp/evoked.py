@@ -22,7 +22,8 @@ def class_waves(trials: Array, codes: Array, n_classes: int) -> Array:
     codes : (n_trials,), class indices from 0; every class must occur
     """
     is_member = codes == np.arange(n_classes)[:, None]
-    return np.tensordot(is_member / is_member.sum(axis=1, keepdims=True), trials, 1)
+    weights = is_member / is_member.sum(axis=1, keepdims=True)  # (n_classes, n_trials)
+    return np.tensordot(weights, trials, axes=1)
 
 
 def xdawn_filters(trials: Array, waves: Array, n_filters: int) -> Array:
@@ -41,12 +42,14 @@ def xdawn_filters(trials: Array, waves: Array, n_filters: int) -> Array:
     -------
     (n_classes, n_filters, n_channels), each filter with a norm of 1
     """
-    values, directions = occupied_space(_pooled_covariance(trials))
-    whitener = directions / np.sqrt(values)
+    # Solve the generalised eigenproblem: whiten by the total covariance (only its nonzero
+    # eigenvalues, as it may be singular), and diagonalise each wave's covariance there.
+    eigenvalues, eigenvectors = occupied_space(_pooled_covariance(trials))
+    whitener = eigenvectors / np.sqrt(eigenvalues)
     _, rotations = np.linalg.eigh(whitener.T @ sample_covariance(waves) @ whitener)
-    rank_per_class = len(values) // len(waves)
+    rank_per_class = len(eigenvalues) // len(waves)
     n_kept = max(min(n_filters, rank_per_class), 1)
-    strongest_first = rotations[..., ::-1]
+    strongest_first = rotations[..., ::-1]  # eigh sorts in ascending order
     filters = (whitener @ strongest_first[..., :n_kept]).mT
     return np.asarray(filters / np.linalg.norm(filters, axis=-1, keepdims=True))
 
@@ -66,7 +69,7 @@ def covariances_with(prototypes: Array, trials: Array) -> Array:
 
     Parameters
     ----------
-    prototypes : (n_waves, n_samples)
+    prototypes : (n_waves, n_samples), the rows of the class waves, perhaps spatially filtered
     trials : (n_trials, n_channels, n_samples)
 
     Returns
@@ -74,6 +77,7 @@ def covariances_with(prototypes: Array, trials: Array) -> Array:
     (n_trials, n_waves + n_channels, n_waves + n_channels)
     """
     n_waves = len(prototypes)
+    # Centring one factor of a covariance is enough, so the trials need not be copied.
     cross = trials @ centred(prototypes).T / trials.shape[-1]
     wave_block = np.broadcast_to(sample_covariance(prototypes), (len(trials), n_waves, n_waves))
     return np.block([[wave_block, cross.mT], [cross, sample_covariance(trials)]])

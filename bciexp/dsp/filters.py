@@ -17,7 +17,9 @@ from bciexp.dsp.arrays import slices
 
 _ZERO_CROSSINGS = 10  # on each side of the anti-alias filter, as in SciPy's resample_poly
 _KAISER_WINDOW = ("kaiser", 5.0)  # also as in resample_poly
-_MAX_TAIL_SUM = 0.05  # a filter's reach ends where its remaining absolute weights sum to this
+# A filter's *reach* is how far in time a sample affects the output. It ends where the remaining
+# absolute weights of the impulse response sum to this.
+_MAX_TAIL_SUM = 0.05
 _MAX_REACH_S = 120
 _DECAYED_SUM = 1e-4  # an impulse response has died away once its last second sums to less
 _NEGLIGIBLE = 1e-18  # an impulse response below this is lost in float64 rounding
@@ -67,16 +69,19 @@ def notch(
 
 def _forwards(signals: Array, sections: Array) -> Array:
     """Filter in one pass, starting in the steady state for a constant equal to the first sample."""
+    # By linearity, filter(x) = filter(x - first) + DC gain * first.
     first = signals[..., :1]
-    filtered = signal.sosfilt(sections.copy(), signals - first)
+    filtered = signal.sosfilt(sections.copy(), signals - first)  # copied, as designs are cached
     return np.asarray(filtered + steady_gain(sections) * first)
 
 
 def _forwards_and_backwards(signals: Array, sections: Array) -> Array:
     """Run SciPy's ``sosfiltfilt`` in batches, as it makes several copies of its input."""
     length = signals.shape[-1]
+    # SciPy pads by three times the number of taps. A section adds two taps, or only one if it is of
+    # first order, which shows as zero coefficients b2 and a2 (columns 2 and 5).
     n_first_order = min((sections[:, 2] == 0).sum(), (sections[:, 5] == 0).sum())
-    padding = 3 * (2 * len(sections) + 1 - int(n_first_order))  # SciPy's default
+    padding = 3 * (2 * len(sections) + 1 - int(n_first_order))
     if length <= padding:
         raise ValueError(f"this filter needs over {padding} samples, and gets {length}")
     rows = signals.reshape(-1, length)
@@ -99,10 +104,12 @@ def impulse_response(sections: Array, length: int) -> Array:
 def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]:
     """Write a zero-phase band-pass over ``length`` samples as a convolution and a correction.
 
-    That form needs no recursion, so torch can run it. On an infinite signal the two passes equal
-    one convolution with the impulse response's autocorrelation. A finite signal differs in two
-    ways, both of low rank: the backward pass misses the forward pass's ringing beyond the end (the
-    *tail*), and it starts in the steady state for the forward pass's last value.
+    That form needs no recursion, so torch can run it. On an infinite signal, the forward and the
+    backward pass equal one convolution with the impulse response's autocorrelation. A finite signal
+    needs two corrections, each a linear map of low rank:
+
+    1. The backward pass misses the *tail*, which is the forward pass's ringing beyond the end.
+    2. The backward pass starts in the steady state for the forward pass's last value.
 
     Returns
     -------
@@ -117,15 +124,22 @@ def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]
     autocorrelation = signal.fftconvolve(response, response[::-1])[len(response) - 1 :]
 
     def hankel(columns: Array) -> Array:
-        """Make row ``i`` the sum over ``j`` of ``response[1 + i + j] * columns[j]``."""
+        """Multiply by the matrix ``H[i, j] = response[1 + i + j]``.
+
+        H maps the signal, counted back from its end, to the tail. Correction 1 is ``H.T @ H``.
+        """
         return np.asarray(signal.fftconvolve(response[1:, None], columns[::-1], "valid", axes=0))
 
-    # The tail's rank is at most 2 per section. Random probes span it, with 4 spare ones.
+    # H has rank 2 per section at most. Find an orthonormal basis of its range by applying it to
+    # that many random vectors, plus 4 for safety (a randomised range finder).
     probes = np.random.default_rng(0).normal(size=(n_significant, 2 * len(sections) + 4))
     basis = np.linalg.qr(hankel(probes))[0]
     tails = hankel(basis)
+    # The last column of `left` and the last row of `right` are correction 2: the forward pass's
+    # last value, times the step response.
     left = np.column_stack([basis, response[:length]])
     right = np.vstack([tails.T @ tails @ basis.T, response[:length].cumsum()])
+    # Both factors count time back from the end, so reverse them.
     return autocorrelation[: min(n_significant, length)], left[::-1], right[:, ::-1]
 
 
@@ -153,9 +167,9 @@ def rate_ratio(sfreq: float, target: float) -> tuple[int, int]:
 def forward_taps(up: int, down: int) -> Array:
     """Design the anti-alias filter (n_taps,) of causal resampling, at the upsampled rate."""
     taps = _anti_alias_taps(max(up, down))
-    phases = np.arange(len(taps)) % up
+    phases = np.arange(len(taps)) % up  # the polyphase branch of each tap
     # Each polyphase branch is scaled to a DC gain of 1, or a drift would turn into a ripple.
-    return taps / np.bincount(phases, taps)[phases]
+    return taps / np.bincount(phases, weights=taps)[phases]
 
 
 def _resample_forwards(signals: Array, up: int, down: int) -> Array:
@@ -184,7 +198,7 @@ def filter_reach(sections: Array, sfreq: float, *, causal: bool = False) -> floa
     response = impulse_response(sections, one_second)
     while len(response) < max_length and np.abs(response[-one_second:]).sum() > _DECAYED_SUM:
         response = impulse_response(sections, 2 * len(response))
-    if not causal:
+    if not causal:  # two passes equal the autocorrelation, here from lag 0 on
         response = signal.fftconvolve(response, response[::-1])[len(response) - 1 :]
     return _n_influential(response[1:]) / sfreq  # lag 0 is the sample itself
 
@@ -195,9 +209,9 @@ def resampling_reach(sfreq: float, target: float, *, causal: bool = False) -> fl
         return 0.0
     lower_rate = min(sfreq, target)
     taps_per_sample = 8  # any fine grid will do: the filter's shape does not depend on the factor
-    one_side = _anti_alias_taps(taps_per_sample)[_ZERO_CROSSINGS * taps_per_sample + 1 :]
+    taps_after_centre = _anti_alias_taps(taps_per_sample)[_ZERO_CROSSINGS * taps_per_sample + 1 :]
     delay = _ZERO_CROSSINGS / lower_rate + 1 / target if causal else 0
-    return delay + _n_influential(one_side) / (taps_per_sample * lower_rate)
+    return delay + _n_influential(taps_after_centre) / (taps_per_sample * lower_rate)
 
 
 def _n_influential(weights: Array) -> int:

@@ -21,10 +21,11 @@ from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
 
 Answers = Array | str
-"""A control's class scores (n_readings, n_tested, n_classes), or else the reason why it has none.
+"""A control's class scores (n_readings, n_test_trials, n_classes), or a message if it failed.
 
-Most controls take one reading of each trial, and some add a later one. The second axis joins the
-test trials of several splits. A class that is absent from a split's training trials has NaN.
+A *reading* is one classification of each trial. The first is the control's result, and the cue
+control may add a second from later in the trial. The test trials of several splits are
+concatenated. A class that is absent from a split's training trials has NaN scores.
 """
 
 
@@ -48,11 +49,11 @@ class ControlRunner:
     def answers(self, control: Control, splits: Sequence[Split]) -> Answers:
         """Fit and score a control on some splits, which all involve the same subjects."""
         subjects = subjects_in(self._trials, splits[0])
-        rows = np.concatenate([self._trials.rows[subject] for subject in subjects])
+        trial_indices = np.concatenate([self._trials.rows[subject] for subject in subjects])
         try:
             with warnings.catch_warnings(action="ignore"):
                 features = self._features(control, subjects)
-                scores = [self._scores(control, features, rows, split) for split in splits]
+                scores = [self._scores(control, features, trial_indices, split) for split in splits]
             return np.concatenate(scores, axis=1)
         except FATAL:
             raise
@@ -64,11 +65,12 @@ class ControlRunner:
         trials = self._trials
         subjects = subjects_in(trials, splits[0])
         labels = [trials.codes[trials.rows[subject]] for subject in subjects]
+        # `inputs` lists the settings and data hashes that determine a subject's features.
         inputs = [control.inputs(subject) for subject in subjects]
         return digest(inputs, [split.id for split in splits], trials.classes, *labels)
 
     def _features(self, control: Control, subjects: Sequence[Subject]) -> ControlFeatures:
-        if not control.reads_signals:
+        if not control.reads_signals:  # it works from the trials' metadata alone
             return {}
         by_subject = [
             self._subject_features(control, subject, partial(self._load, subject))
@@ -95,15 +97,21 @@ class ControlRunner:
         return self._trials.load(subject, causal=causal)
 
     def _scores(
-        self, control: Control, features: ControlFeatures, rows: Array, split: Split
+        self, control: Control, features: ControlFeatures, trial_indices: Array, split: Split
     ) -> Array:
-        """Score one split. ``rows`` holds the sorted trial index of each row of ``features``."""
-        trained_classes, codes = np.unique(self._trials.codes[split.train], return_inverse=True)
-        train, test = rows.searchsorted(split.train), rows.searchsorted(split.test)
-        fold = ControlFold(rows, train, test, codes)
-        trained_scores = control.scores(features, fold)
-        if not np.isfinite(trained_scores).all():
+        """Score one split. Row i of ``features`` is trial ``trial_indices[i]``, in sorted order."""
+        trained_classes, train_codes = np.unique(
+            self._trials.codes[split.train], return_inverse=True
+        )
+        train_rows, test_rows = (
+            trial_indices.searchsorted(split.train),
+            trial_indices.searchsorted(split.test),
+        )
+        fold = ControlFold(trial_indices, train_rows, test_rows, train_codes)
+        trained_class_scores = control.scores(features, fold)
+        if not np.isfinite(trained_class_scores).all():
             raise ValueError("its class scores are not finite")
-        scores = np.full((*trained_scores.shape[:2], len(self._trials.classes)), np.nan)
-        scores[..., trained_classes] = trained_scores
+        # Widen the scores from the classes seen in training to all the classes.
+        scores = np.full((*trained_class_scores.shape[:2], len(self._trials.classes)), np.nan)
+        scores[..., trained_classes] = trained_class_scores
         return scores

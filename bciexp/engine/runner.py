@@ -1,12 +1,12 @@
-"""The fast way to run a fold. It gives the results of ``--plain``, with three optimisations.
+"""The default, fast way to run a fold. It gives the results of ``--plain``, which shares no work.
 
-1. A `memo` caches the output of steps that pipelines or folds share.
+1. A `SharedMemo` caches the output of steps that pipelines or folds share.
 2. `covariance_first` computes a pipeline's covariance as early as possible.
 3. A search that ends in CSP and LDA computes all its inner folds at once, as a leading axis of
    the arrays. With few channels, the overhead of separate calls would outweigh the arithmetic.
 
-A *chain* is a pipeline without branches, and a *block* holds trials after some of its steps. A
-`Walk` applies a chain's steps to trials, using the memo.
+A *chain* is a pipeline without branches. A `Walk` applies its steps to trials, through the memo,
+and returns their output as a `Block`.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ from bciexp.pipeline.walk import Walk
 from bciexp.steps.classifiers import LDA
 from bciexp.steps.csp import CSP, TRCSP
 
-_MOST_KEPT_BYTES = 2**26  # for all the trials of an experiment
+_MAX_CACHED_BYTES = 2**26  # the total over all the `_FoldGroup`s of an experiment
 
 
 class SharingRunner(FoldRunner):
@@ -53,17 +53,21 @@ class SharingRunner(FoldRunner):
         pipelines: Sequence[Pipeline],
         splits: Sequence[Split],
     ) -> None:
-        self._shared = SharedMemo(trials, cache, pipelines, splits)
+        self._shared_memo = SharedMemo(trials, cache, pipelines, splits)
         self._rewritten: LRUCache[Pipeline, Pipeline] = LRUCache(64)
-        super().__init__(trials, seed, self._shared)
+        super().__init__(trials, seed, self._shared_memo)
 
     def as_run(self, pipeline: Pipeline) -> Pipeline:
+        """Return the equivalent, faster pipeline that is actually run."""
         if pipeline not in self._rewritten:
             self._rewritten[pipeline] = covariance_first(pipeline)
         return self._rewritten[pipeline]
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
-        """Prepare to predict in all these folds at once. None may have calibration trials."""
+        """Return a function that predicts in all these folds at once, or gives None if it cannot.
+
+        The folds must have no calibration trials.
+        """
         # Every fold of a group processes all the group's trials. The folds are therefore grouped by
         # their subjects: a single group would cost the square of the number of subjects.
         by_subjects = groupby(splits, lambda split: subjects_in(self.trials, split))
@@ -89,15 +93,18 @@ class SharingRunner(FoldRunner):
 
         The subject's runs are read once, and its trials are cut once for each band and window.
         """
+        # Chains with the same key at this step share their epochs. Sorting makes them consecutive.
         chains = sorted(chains_as_run(pipelines), key=lambda chain: chain.keys[chain.n_continuous])
-        with self._shared.holding_one_subject():
+        with self._shared_memo.holding_one_subject():
             for chain in chains:
                 with suppress(Exception):  # it fails again in its fold, which reports it
-                    for n_steps, rows in self._shared.missing_on_disk(chain, subject):
+                    for n_steps, rows in self._shared_memo.missing_on_disk(chain, subject):
                         self.walk().transform(FittedPipeline(chain), n_steps, rows)
             if controls:
-                self._shared.drop_held_trials()
-                controls.store_features(subject, partial(self._shared.runs, self.trials, subject))
+                self._shared_memo.drop_held_trials()
+                controls.store_features(
+                    subject, partial(self._shared_memo.runs, self.trials, subject)
+                )
 
 
 class _FoldGroup:
@@ -129,8 +136,8 @@ class _FoldGroup:
         )
 
         # A search's chains mostly start with the same steps, so the output of those is kept.
-        self._kept: dict[str, Block] = {}
-        self._most_bytes_per_trial = _MOST_KEPT_BYTES / len(trials.table)
+        self._cached_blocks: dict[str, Block] = {}
+        self._max_bytes_per_trial = _MAX_CACHED_BYTES / len(trials.table)
 
     def suits(self, chain: Pipeline) -> bool:
         """Say whether a chain ends in plain CSP and LDA, after steps that no fold changes."""
@@ -138,24 +145,25 @@ class _FoldGroup:
             return False
         if chain.n_label_free != len(chain.steps) - 2:  # only the last two steps may need labels
             return False
-        *before, csp, lda = chain.steps
-        is_plain_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"
+        *earlier_steps, csp, lda = chain.steps
+        is_plain_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"  # one-vs-rest
         is_plain_lda = lda.source is LDA and lda.settings["shrinkage"] is None
         if not ((is_plain_csp or csp.source is TRCSP) and is_plain_lda):
             return False
-        if any(step.rejects_trials or not step.is_ours for step in before):
+        if any(step.rejects_trials or not step.is_ours for step in earlier_steps):  # ours: built in
             return False
-        # A step that adapts to a subject, such as alignment, must see the same trials in all folds.
-        is_split_free = len(before) == chain.n_split_free
-        return is_split_free or (self._keeps_subjects_whole and not chain.causal)
+        # Otherwise a step adapts to the subject, as alignment does, and must see the same trials in
+        # all folds. That holds if no subject is split, and the step does not update trial by trial.
+        is_same_in_every_split = len(earlier_steps) == chain.n_split_free
+        return is_same_in_every_split or (self._keeps_subjects_whole and not chain.causal)
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
-        """Predict in each fold with a chain that `suits`. Return None if its data is unfit."""
+        """Predict in each fold, for a chain that passed `suits`. Return None if batching fails."""
         block = self._before_csp(walk, chain)
-        if block.n_segments > 1 or block.layout.kind != "covariances":
+        if block.n_segments > 1 or block.layout.kind != "covariances":  # need one matrix per trial
             return None
         start = clock()
-        csp = chain.steps[-2].build(block.layout, 0)
+        csp = chain.steps[-2].build(block.layout, 0)  # the seed, which CSP does not use
         logits = self._logits(csp, block.data)
         if logits is None:
             return None
@@ -164,9 +172,9 @@ class _FoldGroup:
         seconds_per_trial = block.seconds / len(block.rows)
 
         predictions = []
-        for fold, tested in enumerate(self._test_indices):
-            test_logits = logits[fold, tested]
-            scores = np.full((len(tested), len(block.rows.source.classes)), np.nan)
+        for fold, test_indices in enumerate(self._test_indices):
+            test_logits = logits[fold, test_indices]
+            scores = np.full((len(test_indices), len(block.rows.source.classes)), np.nan)
             scores[:, self._class_columns] = softmax(test_logits, axis=1)
             n_train = int(np.count_nonzero(self._codes[fold] >= 0))
             predictions.append(
@@ -175,7 +183,7 @@ class _FoldGroup:
                     scores=scores,
                     has_probabilities=True,
                     fit_s=seconds_per_trial * n_train + shared_seconds,
-                    predict_s=seconds_per_trial * len(tested) + shared_seconds,
+                    predict_s=seconds_per_trial * len(test_indices) + shared_seconds,
                     channels=block.layout.electrodes,
                     n_train=n_train,
                     findings=block.findings,
@@ -186,15 +194,16 @@ class _FoldGroup:
     def _before_csp(self, walk: Walk, chain: Pipeline) -> Block:
         """Return all the group's trials after the chain's steps that need no labels."""
         unfitted = FittedPipeline(chain)
-        n_shared = min(storage_points(chain))
-        key = chain.keys[n_shared]
-        if key not in self._kept:
+        # The earliest output that the memo stores, usually the covariance, is shared the most.
+        n_shared_steps = min(storage_points(chain))
+        key = chain.keys[n_shared_steps]
+        if key not in self._cached_blocks:
             # One subject's size shows whether all the trials can be kept in memory.
-            one_subject = walk.transform(unfitted, n_shared, self._rows.each_subject()[0])
-            if one_subject.data.nbytes / len(one_subject.rows) > self._most_bytes_per_trial:
+            one_subject = walk.transform(unfitted, n_shared_steps, self._rows.each_subject()[0])
+            if one_subject.data.nbytes / len(one_subject.rows) > self._max_bytes_per_trial:
                 return walk.transform(unfitted, chain.n_label_free, self._rows)
-            self._kept = {key: walk.transform(unfitted, n_shared, self._rows)}
-        return walk.finish_label_free(chain, n_shared, self._kept[key])
+            self._cached_blocks = {key: walk.transform(unfitted, n_shared_steps, self._rows)}
+        return walk.finish_label_free(chain, n_shared_steps, self._cached_blocks[key])
 
     def _logits(self, csp: CSP | TRCSP, covariances: Array) -> Array | None:
         """Fit each fold, and score all trials by it: (n_folds, n_trials, n_classes).
@@ -208,6 +217,7 @@ class _FoldGroup:
         filters = csp.find_filters(means)  # (n_folds, n_channels, n_filters)
         if not filters.any(axis=1).all():  # a filter of zeros shows a lack of rank
             return None
+        # Apply all folds' filters in one call, then reshape to (n_folds, n_trials, n_filters).
         powers = filtered_power(covariances, np.hstack(list(filters)))
         powers = powers.reshape(len(covariances), len(filters), -1).swapaxes(0, 1)
         features = log_power(np.ascontiguousarray(powers), csp.relative)

@@ -12,7 +12,7 @@ from bciexp.dsp import Array
 
 METRICS = ("accuracy", "balanced_accuracy", "roc_auc", "f1_macro", "kappa")
 PROBABILITY_METRICS = ("brier", "calibration_error")
-"""These judge class probabilities. Lower is better, and no pipeline is ranked by them."""
+"""These judge class probabilities. Lower is better, and pipelines are not ranked by them."""
 METRIC_WORDS = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
@@ -26,7 +26,7 @@ _SUM_TOLERANCE = 1e-5
 
 
 def chance_of(metric: str, accuracy: float) -> float:
-    """Return a metric's value for guessing, given the ``accuracy`` of guessing."""
+    """Return a metric's chance level, given the chance level of the ``accuracy``."""
     return {"roc_auc": 0.5, "kappa": 0.0}.get(metric, accuracy)
 
 
@@ -38,21 +38,23 @@ def lowest_of(metric: str) -> float:
 def metrics(truth: Array, predicted: Array, scores: Array) -> dict[str, float]:
     """Compute all of `METRICS`. A metric that these trials leave undefined is NaN."""
     n_classes = scores.shape[1]
-    cells = truth * n_classes + predicted
-    confusion = np.bincount(cells, minlength=n_classes**2).reshape(n_classes, n_classes)
+    confusion_cells = truth * n_classes + predicted
+    confusion = np.bincount(confusion_cells, minlength=n_classes**2).reshape(n_classes, n_classes)
     hits = np.diag(confusion)
     n_true = confusion.sum(axis=1)
     n_predicted = confusion.sum(axis=0)
     is_in_truth = n_true > 0
     is_in_either = n_true + n_predicted > 0
     accuracy = hits.sum() / len(truth)
-    chance = n_true @ n_predicted / len(truth) ** 2
+    chance_agreement = n_true @ n_predicted / len(truth) ** 2  # for Cohen's kappa
     return {
         "accuracy": float(accuracy),
         "balanced_accuracy": float(np.mean(hits[is_in_truth] / n_true[is_in_truth])),
         "roc_auc": roc_auc(truth, scores),
         "f1_macro": float(np.mean(2 * hits[is_in_either] / (n_true + n_predicted)[is_in_either])),
-        "kappa": float((accuracy - chance) / (1 - chance)) if chance < 1 else np.nan,
+        "kappa": float((accuracy - chance_agreement) / (1 - chance_agreement))
+        if chance_agreement < 1
+        else np.nan,
     }
 
 
@@ -68,14 +70,17 @@ def roc_auc(truth: Array, scores: Array) -> float:
     present = np.unique(truth)
     if len(present) < 2 or np.isnan(scores[:, present]).any():
         return np.nan
-    return float(np.mean([_area(scores[truth == c, c], scores[truth != c, c]) for c in present]))
+    return float(
+        np.mean([_binary_auc(scores[truth == c, c], scores[truth != c, c]) for c in present])
+    )
 
 
-def _area(positives: Array, negatives: Array) -> float:
+def _binary_auc(positives: Array, negatives: Array) -> float:
     """Return the share of pairs in which the positive scores higher. A tie counts half."""
     ordered = np.sort(negatives)
     below = np.searchsorted(ordered, positives, "left")
     below_or_tied = np.searchsorted(ordered, positives, "right")
+    # The mean of the two counts is the number below, plus half the number tied.
     return float((below + below_or_tied).sum() / (2 * len(positives) * len(negatives)))
 
 
@@ -106,8 +111,10 @@ def calibration_error(truth: Array, probabilities: Array) -> float:
     """
     without_nan = np.nan_to_num(probabilities)
     confidence, is_right = without_nan.max(axis=1), without_nan.argmax(axis=1) == truth
+    # The bins are (0, 0.1], (0.1, 0.2], and so on.
     bins = np.clip(np.ceil(confidence * _CONFIDENCE_BINS).astype(int) - 1, 0, _CONFIDENCE_BINS - 1)
-    return float(np.abs(np.bincount(bins, confidence - is_right)).sum() / len(truth))
+    # A bin's summed (confidence - is_right) is its gap times its number of trials.
+    return float(np.abs(np.bincount(bins, weights=confidence - is_right)).sum() / len(truth))
 
 
 def bits_per_choice(accuracy: Array, n_classes: float) -> Array:
@@ -117,5 +124,6 @@ def bits_per_choice(accuracy: Array, n_classes: float) -> Array:
     array([2.   , 0.   , 0.   , 0.643])
     """
     p_correct = np.maximum(accuracy, 1 / n_classes)
+    # bits = log2(N) + p log2(p) + (1 - p) log2((1 - p) / (N - 1)). xlogy takes 0 log 0 as 0.
     nats = xlogy(p_correct, p_correct) + xlogy(1 - p_correct, (1 - p_correct) / (n_classes - 1))
     return np.asarray(np.maximum(np.log2(n_classes) + nats / np.log(2), 0))

@@ -40,12 +40,13 @@ class Split:
 
     Attributes
     ----------
-    fold : its number from 0, among the folds of its subject or session where it has one
+    fold : its number from 0. A within-subject evaluation restarts it for each subject or session.
     train, test : sorted row numbers of the trial table
-    unit : the columns whose values the two sides never share, such as ``("subject",)``. Inner
-        splits hold out the same groups. If it is empty, inner splits hold out runs or stretches of
-        time, or subjects if the two sides share no subject.
-    id : a hash of the training and the test trials
+    unit : the columns that define the held-out groups: with ``("subject",)``, no subject is on both
+        sides. Inner splits (for tuning, within the training side) hold out the same kind of group.
+        If it is empty, they hold out runs or stretches of time, or subjects if the two sides
+        share no subject.
+    id : a hash of the trials' identities and contents, which unlike `key` holds across tables
     condition : values by column name, such as ``{"train_size": 20}``. The scores of splits with
         different conditions are never averaged.
     repeat : a number that is added to the seed of the fitted steps
@@ -66,7 +67,7 @@ class Split:
 
     @property
     def source_train(self) -> Array:
-        """The training rows for searches. A subclass leaves out the calibration trials."""
+        """The rows to tune on. `CalibrationSplit` leaves out the test subject's trials."""
         return self.train
 
 
@@ -98,13 +99,13 @@ class Evaluation(ABC):
         test trials' neighbours in time. With ``pairs`` of classes, each pair gets the folds that
         it would have on its own.
         """
-        copy_groups = pd.factorize(table["digest"])[0]
+        copy_groups = pd.factorize(table["digest"])[0]  # equal for trials with equal samples
         subjects = group_codes(table, ("subject",))
         labels = table["label"].to_numpy(dtype=str)
         identities = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
-        hashes = np.array([digest(identity) for identity in identities], dtype="S32")
-        epochs_overlap = GAP in table
-        keep_gap = gap_keeper(table)
+        trial_hashes = np.array([digest(identity) for identity in identities], dtype="S32")  # hex
+        epochs_overlap = GAP in table  # only then does the table have this column
+        drop_neighbours = gap_keeper(table)
 
         splits = []
         proposals = self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed)
@@ -115,11 +116,11 @@ class Evaluation(ABC):
             shares_subjects = np.isin(subjects[split.test], subjects[split.train]).any()
             if not split.unit and not shares_subjects:
                 split = replace(split, unit=("subject",))
-            # Around shuffled test trials, a gap would leave too few trials to train on.
+            # Shuffled test trials are everywhere: dropping their neighbours would leave too few.
             if epochs_overlap and split.unit != SHUFFLED:
-                split = keep_gap(split)
+                split = drop_neighbours(split)
                 _require_classes(split, labels, table, cause=" outside the paradigm's gap")
-            split_id = digest(hashes[split.train], hashes[split.test])[:_ID_LENGTH]
+            split_id = digest(trial_hashes[split.train], trial_hashes[split.test])[:_ID_LENGTH]
             splits.append(replace(split, id=split_id))
         return splits
 
@@ -129,6 +130,7 @@ class Evaluation(ABC):
         """Propose the folds of each pair of classes, for the subjects who have both."""
         for pair in pairs:
             rows = table[table["label"].isin(pair)]
+            # Keep the subjects who have both classes.
             rows = rows[rows.groupby("subject")["label"].transform("nunique") == 2]
             if len(rows) == 0:
                 continue
@@ -167,8 +169,8 @@ def without_copies(split: Split, copy_groups: Array) -> Split:
 def gap_keeper(table: pd.DataFrame) -> Callable[[Split], Split]:
     """Return a function that drops a split's training trials near its test trials in time.
 
-    Neighbouring epochs of an ERP experiment share samples. The paradigm then gives the table a
-    gap, in seconds, that the two sides must keep within one recording.
+    Neighbouring epochs of an ERP experiment share samples. The table then has a `GAP` column: the
+    minimum seconds between a training and a test trial of the same recording.
     """
     if GAP not in table:
         return lambda split: split
@@ -179,8 +181,9 @@ def gap_keeper(table: pd.DataFrame) -> Callable[[Split], Split]:
     timeline = np.empty(table.index.max() + 1)
     timeline[table.index] = table[RECORDING].to_numpy() * recording_spacing + times
 
-    def keep_gap(split: Split) -> Split:
+    def drop_neighbours(split: Split) -> Split:
         train_times = timeline[split.train]
+        # The infinite ends give every training trial a test time before it and one after it.
         test_times = np.concatenate([[-np.inf], np.sort(timeline[split.test]), [np.inf]])
         next_test = test_times.searchsorted(train_times)
         distances = np.minimum(
@@ -188,7 +191,7 @@ def gap_keeper(table: pd.DataFrame) -> Callable[[Split], Split]:
         )
         return replace(split, train=split.train[distances >= gap - _TIME_TOLERANCE_S])
 
-    return keep_gap
+    return drop_neighbours
 
 
 def group_codes(table: pd.DataFrame, columns: tuple[str, ...]) -> Array:

@@ -1,12 +1,13 @@
-"""Divide a subject's trials so that runs, or else stretches of time, stay whole.
+"""Divide a subject's trials into folds so that runs, or else stretches of time, stay whole.
 
-Trials that were recorded close together resemble each other whatever their class. A fold that
-tests some of them and trains on the others can score on that likeness alone.
+Trials that were recorded close together resemble each other whatever their class. A fold that tests
+some of them and trains on the others can score on that likeness alone.
 
-A *block* is a series of consecutive trials of one class. A *round* is a series of consecutive runs
-or blocks that contains every class. A *part* is what a fold must not cut: a round, or a single
-trial where the classes are well mixed. ``rows`` are rows of the trial table, and arrays have one
-value for each trial unless stated. A trial's *rank* is its index in time order.
+Take the classes in time order A A B B A A B B. Each A A or B B is a *block*: consecutive trials of
+one class. Each A A B B is a *round*: consecutive blocks or runs that contain every class. A *part*
+is what a fold must not cut: a round, or a single trial if the classes are well mixed.
+
+``rows`` are rows of the trial table. A trial's *rank* is its index in time order.
 """
 
 from dataclasses import replace
@@ -22,6 +23,7 @@ from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.trials import KNOWN_ORDER
 
 _CHANCE_SDS = 3  # class counts that differ by more standard deviations are unequal by design
+# Significance levels: for a class that occurs in one run only, and for a long absence of a class.
 _LONE_RUN_ALPHA = 0.05
 _LONG_ABSENCE_ALPHA = 0.001
 _ADVICE = (
@@ -39,30 +41,33 @@ def whole_parts(rows: pd.DataFrame, n_wanted: int) -> tuple[Array, tuple[str, ..
     Returns each row's part, and the `Split.unit` of folds that are made of such parts.
     """
     order = _order_for_folds(rows)
+    # The arrays below are in time order. Indexing one by `ranks` restores the order of `rows`.
     ranks = np.argsort(order)
     classes = pd.factorize(rows["label"])[0][order]
     runs = pd.factorize(group_codes(rows, WHOLE_RUNS)[order])[0]
     if runs.max() + 1 == len(rows):  # each trial has a file of its own
         runs = np.zeros_like(runs)
-    has_class = _class_counts(runs, classes) > 0
-    runs_are_complete = has_class.all()
+    has_class = _class_counts(runs, classes) > 0  # (n_runs, n_classes)
+    all_runs_have_all_classes = has_class.all()
 
-    # Neighbouring runs of one class are as alike as the trials of one block.
-    repeats_classes = (has_class[1:] == has_class[:-1]).all(axis=1)
-    continues_block = repeats_classes & (has_class[1:].sum(axis=1) == 1)
-    block_of_run = _numbered_at(~continues_block)
+    # Consecutive runs of the same single class count as one block.
+    has_previous_runs_classes = (has_class[1:] == has_class[:-1]).all(axis=1)
+    continues_block = has_previous_runs_classes & (has_class[1:].sum(axis=1) == 1)
+    block_of_run = _segment_numbers(~continues_block)
     rounds = _rounds(block_of_run[runs], classes)
-    # In order of preference: rounds of runs, single trials, and then smaller rounds.
-    n_rounds_needed = n_wanted if runs_are_complete else 2
+    # First choice: rounds of whole runs. If runs lack classes, even two rounds are accepted.
+    n_rounds_needed = n_wanted if all_runs_have_all_classes else 2
     if rounds.max() + 1 >= n_rounds_needed:
         return rounds[ranks], WHOLE_RUNS
+    # Second choice: single trials, if the classes are well mixed in time.
     if not _is_clustered(classes):
         return ranks, ()
-    if not runs_are_complete:
+    # Last choice: smaller rounds, of runs with any trial of each class, or of blocks within runs.
+    if not all_runs_have_all_classes:
         return _rounds(runs, classes, fair_share=0)[ranks], WHOLE_RUNS
-    blocks = _numbered_at((np.diff(classes) != 0) | (np.diff(runs) != 0))
+    blocks = _segment_numbers((np.diff(classes) != 0) | (np.diff(runs) != 0))
     rounds = _rounds(blocks, classes)
-    if rounds.max() == 0:
+    if rounds.max() == 0:  # a single round
         rounds = _rounds(blocks, classes, fair_share=0)
     return rounds[ranks], ()
 
@@ -80,23 +85,27 @@ def stretches_of_all_classes(ranks: Array, labels: Array, n_folds: int) -> Array
     rounds = _rounds(ranks, classes)
     if rounds.max() + 1 >= n_folds:
         return consecutive_folds(rounds, n_folds)
+    # The first 1/n_folds of each class goes to fold 0, and so on.
     progress_in_time_order = _progress_in_group(classes[np.argsort(ranks)])
     return np.asarray(n_folds * progress_in_time_order[ranks], int)
 
 
 def with_even_classes(split: Split, labels: pd.Series) -> Split:
-    """Balance the training classes, if chance in the test stretch explains their imbalance.
+    """Subsample the training classes to equal size, if their imbalance is only due to chance.
 
-    The commonest class in such a training fold is the rarest in its test stretch. A classifier
-    learns that prior, and scores far below chance. The labels of the test trials are not used.
+    If a balanced recording's test stretch happens to hold more of class A, the training side holds
+    more of B. A classifier learns that prior, and scores far below chance. The labels of the test
+    trials are not used.
     """
     trained = labels.loc[split.train]
     groups = trained.groupby(trained.to_numpy())
     counts = groups.size()
-    difference_sd = np.sqrt(2 * len(split.test) / len(counts))  # of two classes' counts
+    # Among n random trials of k classes, the difference of two class counts has variance 2 n / k.
+    difference_sd = np.sqrt(2 * len(split.test) / len(counts))
     if np.ptp(counts) > _CHANCE_SDS * difference_sd:
         return split
-    # Each class keeps as many trials as the rarest has, evenly spread over time.
+    # Each class keeps as many trials as the rarest has, evenly spread over time: a trial is kept
+    # whenever the class's running quota, rounded down, goes up.
     index_in_class = groups.cumcount().to_numpy()
     class_sizes = groups.transform("size").to_numpy()
     n_kept_before = index_in_class * counts.min() // class_sizes
@@ -115,7 +124,7 @@ def training_stretches(rows: pd.DataFrame, n_folds: int, *, tests: bool = False)
     """Divide the rows of a training fold into stretches of time, and return each row's fold.
 
     Each subject is divided separately. A single round cannot stay whole, so there each class is
-    divided in time on its own. With ``tests`` the folds will be scored, so each gets every class.
+    divided in time on its own. With ``tests``, the folds are test sets, and get every class.
     """
     folds = np.empty(len(rows), int)
     for indices in rows.groupby("subject", sort=False).indices.values():
@@ -142,15 +151,17 @@ def require_recurring_classes(name: str, rows: pd.DataFrame) -> None:
     classes, names = pd.factorize(rows["label"])
     counts = _class_counts(group_codes(rows, WHOLE_RUNS), classes)
     for label, count_by_run in zip(names, counts.T, strict=True):
+        # If the class were as frequent in all runs as in its main run, how likely is it that no
+        # trial of the other runs has it?
         run_size = counts[count_by_run.argmax()].sum()
         chance_of_none_elsewhere = (1 - count_by_run.max() / run_size) ** (len(rows) - run_size)
         if np.count_nonzero(count_by_run) == 1 and chance_of_none_elsewhere < _LONE_RUN_ALPHA:
             raise SettingError(f"{name} has {label} in one run only, {_ADVICE}")
     parts, _ = whole_parts(rows, n_wanted=2)
-    if parts.max() == 0:
+    if parts.max() == 0:  # a single round
         labels = rows["label"].iloc[_order_for_folds(rows)]
-        blocks = labels[labels != labels.shift()].value_counts(sort=False)
-        raise SettingError(f"{name} has {blocks.idxmin()} in one stretch of time only, {_ADVICE}")
+        n_blocks = labels[labels != labels.shift()].value_counts(sort=False)  # by class
+        raise SettingError(f"{name} has {n_blocks.idxmin()} in one stretch of time only, {_ADVICE}")
 
 
 def _order_for_folds(rows: pd.DataFrame) -> Array:
@@ -162,14 +173,15 @@ def _order_for_folds(rows: pd.DataFrame) -> Array:
         return order
     classes = pd.factorize(rows["label"])[0][order]
     runs = pd.factorize(group_codes(rows, WHOLE_RUNS)[order])[0]
-    # Runs with the same set of classes are of one type, and the types take turns.
+    # Runs with the same set of classes are of one type. Interleave the types: A A B B -> A B A B.
     _, run_types = np.unique(_class_counts(runs, classes) > 0, axis=0, return_inverse=True)
     run_progress = _progress_in_group(run_types.ravel())
-    if known_within:
+    if known_within:  # keep each run's own order; otherwise interleave its classes too
         rank_in_run = np.arange(len(rows))
     else:
         run_and_class = runs * (classes.max() + 1) + classes
         rank_in_run = _progress_in_group(run_and_class)
+    # lexsort sorts by its last key first.
     return np.asarray(order[np.lexsort((rank_in_run, runs, run_progress[runs]))])
 
 
@@ -186,9 +198,11 @@ def _is_clustered(classes: Array) -> bool:
         ranks = np.flatnonzero(classes == code)
         count = len(ranks)
         n_blocks = 1 + (np.diff(ranks) > 1).sum()
+        # The expected number of blocks in a random order (Wald-Wolfowitz).
         n_blocks_if_shuffled = count * (n_trials - count + 1) / n_trials
         longest_absence = np.diff(ranks, prepend=-1, append=n_trials).max() - 1
-        # Bonferroni's correction, for every class and every interval between its trials.
+        # The chance that so many random trials miss the class, Bonferroni-corrected for every class
+        # and every interval between its trials.
         p_absence = n_classes * (count + 1) * hypergeom.pmf(0, n_trials, count, longest_absence)
         if n_blocks <= n_blocks_if_shuffled / 2 or p_absence < _LONG_ABSENCE_ALPHA:
             return True
@@ -198,8 +212,8 @@ def _is_clustered(classes: Array) -> bool:
 def _rounds(parts: Array, classes: Array, fair_share: float = 0.5) -> Array:
     """Join consecutive parts until they hold every class, and return each trial's round.
 
-    Of each class, a round needs ``fair_share`` of the trials that equal rounds would have, and at
-    least one. The parts that are left at the end join the last round.
+    A round needs one trial of each class, and at least ``fair_share`` of what it would get if the
+    class were spread evenly over the most rounds possible. Leftover parts join the last round.
     """
     counts = _class_counts(parts, classes)
     most_rounds = np.count_nonzero(counts, axis=0).min()
@@ -224,6 +238,6 @@ def _class_counts(parts: Array, classes: Array) -> Array:
     return counts
 
 
-def _numbered_at(changes: Array) -> Array:
-    """Number a series from 0, going up wherever ``changes`` is true between two neighbours."""
+def _segment_numbers(changes: Array) -> Array:
+    """Number the segments between changes: [False, True, False] gives [0, 0, 1, 1]."""
     return np.concatenate([[0], np.cumsum(changes)])

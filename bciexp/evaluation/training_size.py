@@ -38,16 +38,16 @@ _Sizes = Annotated[
 
 @dataclass(frozen=True, kw_only=True)
 class LearningCurve(Evaluation):
-    """Another evaluation's test trials, after training on more and more of its training trials.
+    """Repeat another evaluation with growing subsets of its training trials.
 
     Each training set is stratified, and contains all smaller training sets.
 
     Parameters
     ----------
     of : the evaluation that makes the folds
-    folds : for within_subject and cross_subject
-    by : for within_subject
-    sizes : numbers of training trials, or up to 1 shares of the smallest training fold
+    folds : the number of folds, for within_subject and cross_subject
+    by : how within_subject divides a subject's trials
+    sizes : numbers of training trials; a value up to 1 is a share of the smallest training fold
     """
 
     of: Literal["within_subject", "cross_session", "loso", "cross_subject"] = "within_subject"
@@ -60,17 +60,18 @@ class LearningCurve(Evaluation):
         return self.of in ("loso", "cross_subject")
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
-        base = {
+        base_evaluation = {
             "within_subject": WithinSubject(folds=self.folds, by=self.by),
             "cross_session": CrossSession(),
             "loso": LeaveOneSubjectOut(),
             "cross_subject": CrossSubject(folds=self.folds or DEFAULT_FOLDS),
         }[self.of]
-        # Training epochs that overlap a test epoch are dropped first, so that the sizes are exact.
-        keep_gap = gap_keeper(table)
+        # Drop training epochs that overlap a test epoch before subsampling, so that the sizes are
+        # exact. Shuffled splits are exempt, as they would lose too many trials.
+        drop_overlapping = gap_keeper(table)
         splits = [
-            split if split.unit == SHUFFLED else keep_gap(split)
-            for split in base.propose(table, seed)
+            split if split.unit == SHUFFLED else drop_overlapping(split)
+            for split in base_evaluation.propose(table, seed)
         ]
         fewest = 2 * table["label"].nunique()  # two of each class
         most = min(len(split.train) for split in splits)
@@ -90,6 +91,7 @@ def _stratified_order(labels: pd.Series, seed: int) -> pd.Index:
     """Shuffle the rows so that the first n of them, for any n, have the classes in proportion."""
     shuffled = labels.iloc[np.random.default_rng(seed).permutation(len(labels))]
     groups = shuffled.groupby(shuffled)
+    # Sorting by the fraction of its class that precedes each trial interleaves the classes.
     progress_in_class = groups.cumcount() / groups.transform("size")
     return progress_in_class.sort_values(kind="stable").index
 
@@ -107,8 +109,8 @@ class CalibrationSplit(Split):
 
     Attributes
     ----------
-    first : the rows of those first trials
-    weight : how many times each of them counts where it is pooled with the other subjects' trials
+    first : the row numbers of the test subject's first trials
+    weight : the sample weight of those trials, when pooled with the other subjects' trials
     """
 
     first: Array = field(default_factory=lambda: np.empty(0, int))
@@ -116,7 +118,7 @@ class CalibrationSplit(Split):
 
     @property
     def calibration(self) -> Array:
-        """The test subject's training rows: the first trials, less any copies of test trials."""
+        """The test subject's training rows: the rows of `first` that are still in ``train``."""
         return np.intersect1d(self.first, self.train)
 
     @property
@@ -133,8 +135,8 @@ class Calibration(Evaluation):
 
     Parameters
     ----------
-    trials : how many of the first trials in time; each number is a condition
-    weight : how many times each of them counts where they are pooled with the other subjects'
+    trials : the numbers of the subject's first trials to train on; each is scored separately
+    weight : how many times each of those trials counts, when pooled with the other subjects' trials
     """
 
     trials: _Counts = (0, 10, 20)
@@ -155,7 +157,7 @@ class Calibration(Evaluation):
             if len(rows) <= largest:
                 cause = f"{name} has {counted(len(rows), 'trial')}, so {largest} leave none"
                 raise SettingError(f"{cause} to test on. Ask for fewer", "trials")
-            if largest:
+            if largest:  # refuse a subject whose classes could be told apart by drift alone
                 require_recurring_classes(name, rows)
             rows_by_subject.append(rows.index.to_numpy()[time_order(rows)])
         for count in counts:

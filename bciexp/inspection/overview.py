@@ -1,8 +1,4 @@
-"""The subjects' measurements, combined for the checks and the figures of `bciexp inspect`.
-
-A channel's *size* is its amplitude: the standard deviation within a second. A *flicker* is an SSVEP
-stimulus, and a class's *code* is its index.
-"""
+"""The subjects' measurements, combined for the checks and the figures of `bciexp inspect`."""
 
 import re
 import warnings
@@ -28,10 +24,10 @@ from bciexp.inspection.subject import (
 from bciexp.paradigms.trials import Trials
 
 ODD_SIZE = 4
-"""A channel is odd if it is this many times larger or smaller than the subject's median."""
+"""A channel is flagged if its amplitude is this factor above or below the subject's median."""
 
-_LEAST_NOISE = 1e-12  # avoids division by zero on a flat channel
-_FEWEST_TRIALS = 3  # of each hand, for a standard error
+_MIN_NOISE = 1e-12  # avoids division by zero on a flat channel
+_MIN_TRIALS_PER_HAND = 3  # for a standard error
 
 
 class Laterality(NamedTuple):
@@ -40,7 +36,7 @@ class Laterality(NamedTuple):
     Attributes
     ----------
     effects, errors : (n_subjects,), differences of log power and their standard errors. An effect
-        is positive if the labels and the channels are the right way round.
+        should be positive. A negative one suggests that labels or channels are swapped.
     """
 
     subjects: list[Subject]
@@ -75,7 +71,7 @@ class Overview:
 
     @property
     def flicker_hz(self) -> dict[str, float]:
-        """The frequency of each class that is a flicker, lowest first."""
+        """The stimulus frequency of each SSVEP class, lowest first."""
         return flicker_frequencies(self.trials.layout)
 
     @property
@@ -88,7 +84,7 @@ class Overview:
 
     @cached_property
     def size_ratios(self) -> Array:
-        """Each channel's size relative to the subject's median: (n_subjects, n_channels)."""
+        """Each channel's amplitude relative to the subject's median: (n_subjects, n_channels)."""
         sizes_by_subject = [summary.sizes for summary in self.subjects]
         return np.array([sizes / (typical_size(sizes) or 1) for sizes in sizes_by_subject])
 
@@ -97,32 +93,37 @@ class Overview:
         subjects = defaultdict(list)
         for summary, ratios in zip(self.subjects, self.size_ratios, strict=True):
             for channel, ratio in zip(self.channels, ratios, strict=True):
-                if oddity := summary.oddities.get(channel) or _odd_size_text(ratio):
+                if oddity := summary.oddities.get(channel) or _odd_amplitude_text(ratio):
                     subjects[channel, oddity].append(summary.subject)
         return dict(subjects)
 
     @cached_property
     def evoked(self) -> tuple[Array, Array]:
-        """The mean wave and its standard error, each (n_classes, n_channels, n_samples)."""
+        """The grand average and its standard error, each (n_classes, n_channels, n_samples)."""
         waves = [summary.evoked for summary in self.subjects]
+        # The variance of a mean of n subjects is their mean variance / n. NaN subjects do not
+        # count.
         n_subjects = np.maximum(np.isfinite(waves).sum(axis=0), 1)
         variance = nan_mean(summary.evoked_variance for summary in self.subjects) / n_subjects
         return nan_mean(waves), np.sqrt(variance)
 
     @cached_property
     def evoked_z_scores(self) -> Array:
-        """The absolute z-score of the mean wave over classes: (n_channels, n_samples)."""
+        """The absolute class-averaged wave over its standard error: (n_channels, n_samples)."""
         waves, errors = self.evoked
         n_classes = np.maximum(np.isfinite(waves).sum(axis=0), 1)
         noise = np.sqrt(nan_mean(errors**2) / n_classes)
         # Floor the noise at its median over time: with few trials it may be low by chance.
         noise = np.maximum(noise, np.median(noise, axis=-1, keepdims=True))
-        return np.asarray(np.nan_to_num(np.abs(nan_mean(waves)) / np.maximum(noise, _LEAST_NOISE)))
+        return np.asarray(np.nan_to_num(np.abs(nan_mean(waves)) / np.maximum(noise, _MIN_NOISE)))
 
     @cached_property
     def laterality(self) -> Laterality | None:
         """The hands' effect on C3 and C4. It is None without those channels or those classes."""
-        left_code, right_code = _hand_code("left", self.classes), _hand_code("right", self.classes)
+        left_code, right_code = (
+            _hand_class_index("left", self.classes),
+            _hand_class_index("right", self.classes),
+        )
         c3, c4 = channel_index("C3", self.channels), channel_index("C4", self.channels)
         if left_code is None or right_code is None or c3 is None or c4 is None:
             return None
@@ -131,16 +132,16 @@ class Overview:
             c3_over_c4 = rhythms.powers[:, c3] - rhythms.powers[:, c4]  # the powers are logs
             left = c3_over_c4[rhythms.codes == left_code]
             right = c3_over_c4[rhythms.codes == right_code]
-            if min(len(left), len(right)) >= _FEWEST_TRIALS:
+            if min(len(left), len(right)) >= _MIN_TRIALS_PER_HAND:
                 subjects.append(subject)
-                # The difference sums both hands' effects, so half of it is the effect of one.
+                # The left hand lowers C4, and the right C3. Halve the sum of the two effects.
                 effects.append((left.mean() - right.mean()) / 2)
                 errors.append(np.hypot(_standard_error(left), _standard_error(right)) / 2)
         return Laterality(subjects, np.array(effects), np.array(errors)) if subjects else None
 
     @cached_property
     def peaks(self) -> dict[Subject, Array]:
-        """For each subject, each class's power ratio at each flicker: (n_classes, n_flickers)."""
+        """Each subject's SSVEP signal-to-noise ratios: (n_classes, n_stimulus_frequencies)."""
         flicker_hz = np.array(list(self.flicker_hz.values()))
         peaks = {}
         for subject, response in self.flickers.items():
@@ -149,7 +150,7 @@ class Overview:
         return peaks
 
 
-def _odd_size_text(ratio: float) -> str:
+def _odd_amplitude_text(ratio: float) -> str:
     if ratio > ODD_SIZE:
         return f"is over {ODD_SIZE} times larger than usual"
     if ratio < 1 / ODD_SIZE:
@@ -157,7 +158,7 @@ def _odd_size_text(ratio: float) -> str:
     return ""
 
 
-def _hand_code(side: str, classes: Sequence[str]) -> int | None:
+def _hand_class_index(side: str, classes: Sequence[str]) -> int | None:
     """Return the index of the one class named like ``left`` or ``left_hand``, if any."""
     pattern = re.compile(rf"(?i){side}(.?hand)?")
     codes = [code for code, name in enumerate(classes) if pattern.fullmatch(name)]

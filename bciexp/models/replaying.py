@@ -37,9 +37,10 @@ def replay_input(
     model: Model, source: Input, replay: Replay, rule: Rule
 ) -> tuple[Replayed, list[Finding]]:
     """Play each person's runs in order, carrying the adaptation from one run to the next."""
-    commands = command_codes(model.classes, model.classes, rule.idle)
+    # Every class except the idle one gives a command. This maps its name to its index.
+    commands = command_codes(model.classes, trained=model.classes, idle=rule.idle)
     replayed_runs = []
-    training_runs = []
+    runs_seen_in_training = []
     with progress_bar("Replaying", len(source.runs)) as advance:
         for _, runs in groupby(source.runs, source.person):
             stream = None
@@ -60,9 +61,10 @@ def replay_input(
                 trace = _play(stream, run, recording, cues)
                 truth = _truth(model, source, recording, commands, replay)
                 replayed_runs.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
+                # The model stores a hash ("mark") of each training trial, to recognise them here.
                 training_hashes = model.record.training_marks or ""
                 if any(are_marked(recording, model.channels, training_hashes)):
-                    training_runs.append(run)
+                    runs_seen_in_training.append(run)
                 advance()
 
     start_s, end_s = model.window
@@ -73,11 +75,12 @@ def replay_input(
             f"{listing(source.runs, 3) or source.dataset.root} has {lacking}. Give it more"
         )
     findings = []
-    if training_runs:
-        cause = f"{listing(training_runs, 3)} trained this model"
+    if runs_seen_in_training:
+        cause = f"{listing(runs_seen_in_training, 3)} trained this model"
         findings.append(Finding("trained_on", f"{cause}, so these scores say nothing of new runs"))
-    codes = tuple(commands.values())
-    return Replayed(model.classes, codes, end_s - start_s, rule, replayed_runs), findings
+    command_indices = tuple(commands.values())
+    window_s = end_s - start_s
+    return Replayed(model.classes, command_indices, window_s, rule, replayed_runs), findings
 
 
 def read_continuous_run(source: Input, run: Run) -> Recording:
@@ -97,15 +100,16 @@ def read_continuous_run(source: Input, run: Run) -> Recording:
 
 
 def _cues(recording: Recording, model: Model) -> list[int]:
-    """Return the cues whose class is one of the model's, or is unknown."""
+    """Return the cues whose label is one of the model's classes, or is "" for unknown."""
     events = zip(recording.cues, recording.labels, strict=True)
     return [cue for cue, label in events if label in ("", *model.classes)]
 
 
 def _play(stream: Stream, run: Run, recording: Recording, cues: Sequence[int]) -> Trace:
     """Push a whole recording through its stream, and warn of the faults of its signal."""
+    all_samples = range(recording.signals.shape[1])
     try:
-        trace = replay_recording(stream, recording, range(recording.signals.shape[1]), cues)
+        trace = replay_recording(stream, recording, all_samples, cues)
     except DataError as error:
         raise DataError(f"{run}: {error}") from None
     for fault in stream.faults:
@@ -122,7 +126,7 @@ def _truth(
     if not any(label in model.classes for label in recording.labels):
         return None
     dataset = source.dataset
-    # A user's files may have no events, and asking for their classes would then fail.
+    # `Files.classes` raises if the files have no events, so use the `events` setting there.
     classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
     return truth_of(
         recording.cues,

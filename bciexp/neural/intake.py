@@ -1,7 +1,7 @@
 """Turning trials into the input that a model was made for: its channels, rate, length and unit.
 
 Most models take trials unchanged. Pretrained models need the format of their pretraining data, and
-a few accept only whole *patches*: the fixed-length segments that a transformer reads as tokens.
+some cut trials into *patches*: the fixed-length segments that a transformer reads as tokens.
 `ModelNeeds` lists each model's requirements, and `plan_intake` derives the conversion, an `Intake`.
 Below, ``config`` is the ``config.json`` of the pretrained weights, or None if there are none.
 """
@@ -39,10 +39,10 @@ class ModelNeeds:
 
     Attributes
     ----------
-    sfreq, unit : of the pretraining data; None if unknown
+    sfreq, unit : the sampling rate and the unit of the pretraining data; None if unknown
     channels : ``fixed`` for the channels saved with the weights, in their order; ``bipolar`` for
         differences of electrode pairs; or ``any``
-    vocabulary : the dotted name, in ``braindecode.models``, of the list of channels that it accepts
+    vocabulary : if it accepts only certain channel names, where ``braindecode.models`` lists them
     patch_option : the name of the model's option for the patch length in samples, if it has one
     default_patch : the default of that option
     needs_whole_patches : whether it fails if the trial length is not a multiple of the patch length
@@ -110,12 +110,12 @@ _NEEDS = {
 
 
 def needs_of(model: object) -> ModelNeeds:
-    """Return the needs of a network's ``model`` setting. Most models have none."""
+    """Return the needs of a model, given by name or class. Unlisted models get the defaults."""
     name = (model if isinstance(model, str) else getattr(model, "__name__", "")).casefold()
     needs = _NEEDS.get(name.removeprefix("interpolated"), ModelNeeds())
     if not name.startswith("interpolated") or needs.channels == "bipolar":
         return needs
-    # braindecode's Interpolated models interpolate the channels that they need from any montage.
+    # braindecode's Interpolated variants take any montage, and interpolate the channels they need.
     channel_layers = (*needs.channel_layers, "interpolation_layer")
     return replace(needs, channels="any", vocabulary="", channel_layers=channel_layers)
 
@@ -148,13 +148,14 @@ class Intake:
 
     @property
     def standardises(self) -> bool:
-        """Whether the network should standardise the output, as the model has no fixed unit."""
+        """Whether the caller must still standardise the trials, as no unit was applied."""
         return self.unit in (None, "standardised")
 
     def __call__(self, X: Array) -> Array:
         """Convert trials (n_trials, n_channels, n_samples) in microvolts."""
         channels = [
-            X[:, row[0]] - X[:, row[1]] if len(row) > 1 else X[:, row[0]] for row in self.rows
+            X[:, indices[0]] - X[:, indices[1]] if len(indices) > 1 else X[:, indices[0]]
+            for indices in self.rows
         ]
         signals = np.stack(channels, axis=1)
         if self.is_average_referenced and len(self.rows) > 1:
@@ -166,6 +167,7 @@ class Intake:
         if self.unit == "quantile":
             amplitudes = np.quantile(np.abs(signals), 0.95, axis=-1, keepdims=True)
             return np.asarray(signals / (amplitudes + 1e-8))  # finite for a flat channel too
+        # Without a physical unit, the signals stay in microvolts. See `standardises`.
         return np.asarray(signals / _MICROVOLTS_PER_UNIT.get(self.unit or "", 1))
 
 
@@ -175,21 +177,25 @@ def plan_intake(
     options: Mapping[str, Any],
     trials: TrialFormat,
 ) -> tuple[Intake, list[Finding]]:
-    """Return the conversion, and notes on the channels and samples that it drops."""
-    rate = _model_rate(needs, config, trials.sfreq)
+    """Return the conversion, and remarks on the channels and samples that it drops.
+
+    ``options`` are the user's arguments for the model's constructor.
+    """
+    model_rate = _model_rate(needs, config, trials.sfreq)
     n_times = trials.shape[-1]
-    if rate and trials.sfreq:
-        n_times = math.ceil(round(n_times * rate / trials.sfreq, 6))  # round() absorbs float error
+    if model_rate and trials.sfreq:
+        # Rounding first keeps floating-point error from adding a sample.
+        n_times = math.ceil(round(n_times * model_rate / trials.sfreq, 6))
     rows, names = _model_channels(needs, config, trials)
-    intake = Intake(rows, names, (trials.sfreq, rate), n_times)
+    intake = Intake(rows, names, (trials.sfreq, model_rate), n_times)
 
     remarks: list[Finding] = []
     if needs.vocabulary:
         intake = _in_vocabulary(intake, needs.vocabulary, remarks)
     if needs.patch_option:
-        patch = options.get(needs.patch_option) or (config or {}).get(needs.patch_option)
+        patch_size = options.get(needs.patch_option) or (config or {}).get(needs.patch_option)
         intake = _in_whole_patches(
-            intake, patch or needs.default_patch, remarks, is_pretrained=config is not None
+            intake, patch_size or needs.default_patch, remarks, is_pretrained=config is not None
         )
     if config is not None:
         intake = replace(
@@ -218,15 +224,15 @@ def _model_channels(
 ) -> tuple[list[list[int]], list[str] | None]:
     """Return the ``rows`` and ``names`` of an `Intake`."""
     n_channels = trials.shape[0]
-    all_rows = [[row] for row in range(n_channels)]
-    all_names = None if trials.channels is None else list(trials.channels)
+    unchanged_rows = [[row] for row in range(n_channels)]
+    unchanged_names = None if trials.channels is None else list(trials.channels)
     if config is None or needs.channels == "any":
-        return all_rows, all_names
+        return unchanged_rows, unchanged_names
 
     saved_names = [str(channel.get("ch_name")) for channel in config.get("chs_info") or ()]
     n_saved = config.get("n_chans") or len(saved_names)
     if needs.channels == "bipolar" and not saved_names:
-        saved_names = _BIOT_CHANNELS[: n_saved or len(_BIOT_CHANNELS)]
+        saved_names = _BIOT_CHANNELS[: n_saved or len(_BIOT_CHANNELS)]  # the only bipolar model
     if saved_names and trials.channels is not None:
         return _rows_by_name(saved_names, trials.channels), saved_names
     if n_saved and n_saved != n_channels:
@@ -235,7 +241,7 @@ def _model_channels(
             "Choose them with a `channels` step",
             "pretrained",
         )
-    return all_rows, all_names
+    return unchanged_rows, unchanged_names
 
 
 def _rows_by_name(wanted: Sequence[str], channels: Sequence[str]) -> list[list[int]]:
@@ -243,6 +249,7 @@ def _rows_by_name(wanted: Sequence[str], channels: Sequence[str]) -> list[list[i
     rows = []
     missing = []
     for name in wanted:
+        # Use the channel of that name if there is one, and otherwise derive it from two electrodes.
         electrodes = [name] if channel_index(name, channels) is not None else name.split("-")[:2]
         row = []
         for electrode in electrodes:
@@ -284,22 +291,24 @@ def _in_vocabulary(intake: Intake, dotted_name: str, remarks: list[Finding]) -> 
 
 
 def _in_whole_patches(
-    intake: Intake, patch: int, remarks: list[Finding], *, is_pretrained: bool
+    intake: Intake, patch_size: int, remarks: list[Finding], *, is_pretrained: bool
 ) -> Intake:
     """Drop the samples after the last whole patch, and note that in ``remarks``."""
-    rate = intake.rates[1]
+    model_rate = intake.rates[1]
 
     def duration(n_samples: int) -> str:
-        return f"{n_samples / rate:g} s" if rate else f"{n_samples} samples"
+        return f"{n_samples / model_rate:g} s" if model_rate else f"{n_samples} samples"
 
-    if intake.n_times < patch:
+    if intake.n_times < patch_size:
         if is_pretrained:
-            cause = f"needs trials of at least {duration(patch)}, not {duration(intake.n_times)}"
+            cause = (
+                f"needs trials of at least {duration(patch_size)}, not {duration(intake.n_times)}"
+            )
             raise SettingError(f"{cause}. Lengthen the window", "model")
         return intake  # the model either shortens its patches or raises its own error
-    if leftover := intake.n_times % patch:
+    if leftover := intake.n_times % patch_size:
         text = (
-            f"the model takes whole patches of {duration(patch)}, so it does not see the last "
+            f"the model takes whole patches of {duration(patch_size)}, so it does not see the last "
             f"{duration(leftover)} of a trial"
         )
         remarks.append(Finding("partial_patch", text, "remark"))

@@ -1,10 +1,11 @@
 """The settings of a stream: when it decides, and how its class scores become commands.
 
+A stream classifies a window every ``every`` seconds: all the time (*self-paced*), or only after a
+cue (*cued*). The class probabilities of the last ``gather`` seconds are pooled into the *evidence*.
+A class gives a command once its evidence has exceeded ``threshold`` for ``dwell`` seconds.
+
 `Replay` is the ``replay`` section of an experiment, in which a setting may be "auto" or a search
 over several values. `Rule` has one value for each setting, which `thresholds.py` chooses.
-
-A stream is *cued* if it decides only after cues, and *self-paced* if it decides at a fixed
-interval. The *evidence* is the class probabilities, pooled over the last ``gather`` seconds.
 """
 
 import math
@@ -27,8 +28,8 @@ _SELF_PACED_TIMING = {"gather": 0.5, "dwell": 0.5, "refractory": 2.0}
 # How many values are tried in a searched range that has no step.
 _N_THRESHOLD_POINTS = 41
 _N_TIMING_POINTS = 5
-_MOST_VALUES = 200  # in the search of one setting
-_MOST_TIMING_COMBINATIONS = 200
+_MAX_VALUES = 200  # in the search of one setting
+_MAX_TIMING_COMBINATIONS = 200
 _ROUNDING = 1e-9  # keeps an exact multiple of `every` from being rounded the wrong way
 
 _Seconds = Annotated[float, Field(ge=0, le=600)]
@@ -61,7 +62,7 @@ class Rule:
 
     @property
     def n_gathered(self) -> int:
-        """How many windows make up the evidence: those that end within ``gather`` of the last."""
+        """How many windows make up the evidence: the newest, and ``gather`` seconds before it."""
         return int(self.gather / self.every + _ROUNDING) + 1
 
     @property
@@ -77,18 +78,19 @@ class Replay:
     Parameters
     ----------
     every : the seconds from one decision to the next
-    cued : decide only after each cue; by default under erp
+    cued : decide only after each cue; the default for the erp paradigm
     idle : the class that gives no command; auto is the non-target, or one named rest, idle or relax
-    threshold : the share of the evidence that a class must exceed; auto is the one with the most
-        hits within false_per_minute, on training runs
-    temperature : what divides the scores' logarithms; by default 1, unless the threshold is auto
-        and the classifier is all but certain of many windows
-    false_per_minute : the false commands that auto and searches allow
-    gather : over how many seconds of decisions evidence is gathered; by default 0.5, and 0 if cued
+    threshold : the share of the evidence that a class must exceed; auto takes the value that gives
+        the most correct commands on training runs without exceeding false_per_minute
+    temperature : the softmax temperature of the class scores; by default 1, unless the threshold is
+        auto and many windows have probabilities near 1
+    false_per_minute : the most false commands a minute that auto and searches allow
+    gather : the seconds over which evidence is pooled; by default 0.5, and 0 if cued
     dwell : the seconds that a class must stay above the threshold; by default 0.5, and 0 if cued
-    refractory : the seconds after a command without another; by default 2, and 0 if cued
-    task : how many seconds a task lasts; by default the dataset's, or else up to the window's end
-    grace : how many seconds after its task a command still counts for it
+    refractory : the least seconds between two commands; by default 2, and 0 if cued
+    task : how many seconds the person performs a task after its cue; by default the dataset's
+        value, or else up to the window's end
+    grace : how many seconds after the end of a task a command still counts for that task
     """
 
     every: _Interval = 0.25
@@ -105,12 +107,12 @@ class Replay:
 
     def __post_init__(self) -> None:
         check_fields(self)
-        self.values("threshold")  # refuses a faulty search
+        self.values("threshold")  # called only to raise for an invalid search
         n_combinations = math.prod(len(self.values(name)) or 1 for name in TIMING)
-        if n_combinations > _MOST_TIMING_COMBINATIONS:
+        if n_combinations > _MAX_TIMING_COMBINATIONS:
             raise SettingError(
                 f"searches {n_combinations} combinations of gather, dwell and refractory, and the "
-                f"most is {_MOST_TIMING_COMBINATIONS}. Give fewer values"
+                f"most is {_MAX_TIMING_COMBINATIONS}. Give fewer values"
             )
 
     @property
@@ -126,6 +128,7 @@ class Replay:
         n_points = _N_THRESHOLD_POINTS if name == "threshold" else _N_TIMING_POINTS
         with under(name):
             values = _values_to_try(read_dimension(setting), n_points)
+            # Each value must be valid for the field of that name in `Rule`.
             return [float(settings_of(Rule)[name].check(value)) for value in values]
 
     def resolved(
@@ -146,10 +149,11 @@ class Replay:
         return replace(self, cued=cued, idle=idle, task=task, **timing)
 
     def rule(self) -> Rule:
-        """Return the untuned rule of `resolved` settings. A search gives its largest value.
+        """Return the rule to use before any tuning. Call it on the result of `resolved`.
 
-        A threshold of "auto" becomes 1, which gives no command. With an idle class it becomes 0,
-        because predicting that class already withholds commands.
+        A searched setting takes its largest value, which is the most cautious. A threshold of
+        "auto" becomes 1, which gives no command. With an idle class it becomes 0, because
+        predicting that class already withholds commands.
         """
         return Rule(
             every=self.every,
@@ -171,15 +175,15 @@ class Replay:
         return next((name for name in classes if name.casefold() in IDLE_NAMES), None)
 
 
-def _values_to_try(dimension: object, n_points: int) -> list[Any]:
+def _values_to_try(search: object, n_points: int) -> list[Any]:
     """List all the values of a search, or ``n_points`` along a range that has no step."""
-    if isinstance(dimension, Choice):
-        return dimension.of
-    if not isinstance(dimension, Range):
+    if isinstance(search, Choice):
+        return search.of
+    if not isinstance(search, Range):
         raise SettingError("takes the searches float, int, log and choice", "search")
-    if dimension.size == math.inf:  # a continuous range
-        spaced = np.geomspace if dimension.log else np.linspace
-        return list(spaced(dimension.low, dimension.high, n_points).round(10).tolist())
-    if dimension.size > _MOST_VALUES:
-        raise SettingError(f"gives over {_MOST_VALUES} values. Make it larger", "step")
-    return list(dimension.values())
+    if search.size == math.inf:  # a continuous range
+        spaced = np.geomspace if search.log else np.linspace
+        return list(spaced(search.low, search.high, n_points).round(10).tolist())
+    if search.size > _MAX_VALUES:
+        raise SettingError(f"gives over {_MAX_VALUES} values. Make it larger", "step")
+    return list(search.values())

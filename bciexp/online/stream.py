@@ -4,8 +4,8 @@
 also classifies offline trials. `Stream.push` also applies the `Rule` that turns scores into
 commands. A *cued* stream decides after event markers, and a *self-paced* one at a fixed interval.
 
-A window's *cue* is its time zero, as a sample index. An *adapting* step keeps a *reference*: a
-running summary of the person's signal, such as its mean covariance.
+Every window is treated as a trial, so even a self-paced window has a *cue*: the sample index of its
+time zero.
 """
 
 import logging
@@ -47,7 +47,7 @@ from bciexp.pipeline.rows import CuedRun, Rows
 from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
-_MOST_WINDOWS = 32  # in one batch
+_MAX_WINDOWS_PER_BATCH = 32
 
 
 class Decision(NamedTuple):
@@ -55,7 +55,7 @@ class Decision(NamedTuple):
 
     Attributes
     ----------
-    time_s : when it could be made: the end of the window, in seconds from the first sample
+    time_s : the end of the window, in seconds from the first sample
     predicted, scores : as from `Model.predict` and `Model.predict_scores`, for this window alone
     command : the class to act on now, or None
     evidence : (n_classes,), gathered over the last windows. The threshold applies to it.
@@ -73,12 +73,13 @@ class Decision(NamedTuple):
 class Stream:
     """Decodes one run of one person's signal, in constant memory. `Model.stream` makes one.
 
-    Filters start again after each gap. The references of adapting steps carry on.
+    Filters start again after each gap. Steps that adapt to the person keep their *reference* (a
+    running summary of the signal, such as its mean covariance) across gaps.
 
     Parameters
     ----------
-    channels : the names of the samples' rows. By default they are all the channels of training,
-        or only those that the decoder needs.
+    channels : the channel names of the pushed samples. By default, a chunk may have either all the
+        channels of the training data, or only those that the decoder needs.
     run, dataset : the signal's subject, session and dataset, for steps that need them
     name : what error messages call the signal
     previous : the stream of the same person's previous run, whose references this one takes over
@@ -86,7 +87,7 @@ class Stream:
     Attributes
     ----------
     fault : why the signal has stopped giving commands; empty while it gives them
-    faults : every fault that the run has had, in the order of their first occurrence
+    faults : every distinct ``fault`` so far, in the order of first occurrence
     """
 
     def __init__(
@@ -106,31 +107,35 @@ class Stream:
         self._sfreq = sfreq
         self._run = run or Run(UNNAMED, decoder.fitted.usual_session)
         self._dataset = dataset
-        accepted = [decoder.channels, decoder.layout.channels] if channels is None else [channels]
+        accepted_channel_lists = (
+            [decoder.channels, decoder.layout.channels] if channels is None else [channels]
+        )
         # Maps each accepted number of input channels to the indices of the needed channels.
-        self._rows_by_count = {
-            len(names): matched_channels(name, decoder.channels, names) for names in accepted
+        self._indices_by_n_channels = {
+            len(names): matched_channels(name, decoder.channels, names)
+            for names in accepted_channel_lists
         }
         self._fitted: FittedPipeline = self._starting_pipeline(previous)
         self._expected_amplitude = decoder.amplitude if decoder.fitted.expects_scale else None
         self._had_valid_amplitude: bool = previous is not None and previous._had_valid_amplitude
 
-        self._span = sample_range(decoder.window, sfreq)
-        step = step_of(rule.every, sfreq)
+        self._window_offsets = sample_range(decoder.window, sfreq)  # in samples from the cue
+        step_samples = step_of(rule.every, sfreq)
+        # After each marker, a cued stream schedules as many windows as the evidence pools.
         self._schedule = (
-            CuedSchedule(self._span, step, n_further=rule.n_gathered - 1)
+            CuedSchedule(self._window_offsets, step_samples, n_further=rule.n_gathered - 1)
             if rule.cued
-            else SelfPacedSchedule(self._span, step)
+            else SelfPacedSchedule(self._window_offsets, step_samples)
         )
         self._n_samples = 0
         self._n_windows = 0
         self.fault = ""
         self.faults: list[str] = []
-        self.restart()
+        self.restart()  # creates `_fault_finder` and `_signal`
         self._signal.require_streamable()
 
-        self._no_windows = Trace.empty(len(decoder.classes))
-        self._recent = self._no_windows  # the windows that the next evidence is gathered from
+        self._empty_trace = Trace.empty(len(decoder.classes))
+        self._recent_windows = self._empty_trace  # pooled into the next evidence
         self._trigger = Trigger(rule)
 
     def push(self, samples: Array, markers: Iterable[float] = ()) -> list[Decision]:
@@ -153,15 +158,16 @@ class Stream:
         piece_length = max(round(MOST_PENDING_S * self._sfreq), 1)  # bounds the memory in use
         for start in range(0, chunk.shape[1], piece_length):
             piece = np.array(chunk[:, start : start + piece_length], float)
-            for part, fault in self._fault_finder.stretches(piece):
-                self._n_samples += part.stop - part.start
+            # Split the piece into valid stretches and faulty ones (such as NaN), which act as gaps.
+            for stretch, fault in self._fault_finder.stretches(piece):
+                self._n_samples += stretch.stop - stretch.start
                 if fault:
                     self._note_fault(fault)
                     self._begin_signal()
                 else:
-                    self._signal.append(piece[:, part])
+                    self._signal.append(piece[:, stretch])
                     traces += self._score_due_windows()
-        return Trace.joined(traces) if traces else self._no_windows
+        return Trace.joined(traces) if traces else self._empty_trace
 
     def restart(self) -> None:
         """Report a gap in the samples. No window will span it."""
@@ -186,7 +192,11 @@ class Stream:
         """Forget the samples so far, and start the filters and the schedule at the next one."""
         start = self._n_samples
         self._signal = FilteredSignal(
-            self._decoder, self._sfreq, start, self._as_trials([start]), is_cued=self._rule.cued
+            self._decoder,
+            self._sfreq,
+            start,
+            self._trial_metadata([start]),
+            is_cued=self._rule.cued,
         )
         self._schedule.restart(start)
 
@@ -194,13 +204,13 @@ class Stream:
         chunk = np.asarray(samples)
         if chunk.ndim == 1:  # a single sample
             chunk = chunk[:, None]
-        if chunk.ndim != 2 or len(chunk) not in self._rows_by_count or not _is_real(chunk):
-            counts = " or ".join(map(str, sorted(self._rows_by_count)))
+        if chunk.ndim != 2 or len(chunk) not in self._indices_by_n_channels or not _is_real(chunk):
+            counts = " or ".join(map(str, sorted(self._indices_by_n_channels)))
             raise DataError(
                 f"the samples are {chunk.dtype} {np.shape(samples)}. They must be numbers as "
                 f"{counts} channels by samples. For other channels, name them: stream(channels=...)"
             )
-        return chunk[self._rows_by_count[len(chunk)]]
+        return chunk[self._indices_by_n_channels[len(chunk)]]
 
     def _add_markers(self, markers: Iterable[float]) -> None:
         seconds = np.array(markers if np.isscalar(markers) else list(markers), ndmin=1)
@@ -210,11 +220,13 @@ class Stream:
             raise DataError("this stream decides at steps of time. For markers: stream(cued=True)")
         if seconds.ndim > 1 or not _is_real(seconds) or not np.isfinite(seconds).all():
             raise DataError(f"markers must be seconds from the first sample, not {seconds}")
-        for second in seconds.tolist():
-            marker = round(second * self._sfreq)
-            late = (self._n_samples - marker - self._span.stop) / self._sfreq
-            if late > LATE_S:
-                _log.warning(f"a marker came {late:.1f} s after its window, too late to decide on")
+        for marker_s in seconds.tolist():
+            marker = round(marker_s * self._sfreq)
+            late_s = (self._n_samples - marker - self._window_offsets.stop) / self._sfreq
+            if late_s > LATE_S:
+                _log.warning(
+                    f"a marker came {late_s:.1f} s after its window, too late to decide on"
+                )
             else:
                 self._schedule.add(marker)
 
@@ -228,7 +240,10 @@ class Stream:
         """Take from the schedule a batch of the windows whose last sample has come."""
         windows: list[ScheduledWindow] = []
         for window in self._schedule.upcoming():
-            if len(windows) == _MOST_WINDOWS or window.cue + self._span.stop > self._n_samples:
+            if (
+                len(windows) == _MAX_WINDOWS_PER_BATCH
+                or window.cue + self._window_offsets.stop > self._n_samples
+            ):
                 break
             if not self._signal.has_window(window.cue):
                 break
@@ -237,23 +252,26 @@ class Stream:
 
     def _score_windows(self, windows: Sequence[ScheduledWindow]) -> Trace:
         """Classify windows as test trials, and keep the updated references."""
+        # A window's age is the number of windows since its marker, or since the last gap.
         cues, markers, ages = np.transpose(windows)
-        rows = self._as_trials(cues.tolist())
+        rows = self._trial_metadata(cues.tolist())
         blocks = self._signal.cut(cues.tolist(), rows)
-        first_block = next(
-            iter(blocks.values())
-        )  # there is a block for each branch of the pipeline
+        # There is a block of epochs for each branch of the pipeline. Check the first one.
+        first_block = next(iter(blocks.values()))
         amplitude_faults = self._amplitude_faults(first_block.data)
+        # The memo is the walk's cache. Filled with these epochs, it replaces reading a recording.
         walk = Walk(self._decoder.seed, Memo(blocks))
         self._fitted, prediction = walk.predict_and_adapt(self._fitted, rows)
         self._n_windows += len(windows)
 
         is_usable = []
         for window, amplitude_fault in zip(windows, amplitude_faults, strict=True):
-            self._note_fault(self._dead_fault(window.cue, prediction.channels) or amplitude_fault)
+            self._note_fault(
+                self._dead_channel_fault(window.cue, prediction.channels) or amplitude_fault
+            )
             is_usable.append(not self.fault)
         return Trace(
-            times=(cues + self._span.stop) / self._sfreq,
+            times=(cues + self._window_offsets.stop) / self._sfreq,
             cues=markers / self._sfreq,
             ages=ages,
             predicted=prediction.predicted,
@@ -262,10 +280,10 @@ class Stream:
             is_usable=np.array(is_usable),
         )
 
-    def _as_trials(self, cues: Sequence[int]) -> Rows:
+    def _trial_metadata(self, cues: Sequence[int]) -> Rows:
         """Make trial metadata for the next windows. Their samples go in the walk's `Memo`."""
         first_number = self._n_windows + 1
-        described = CuedRun(
+        run_without_samples = CuedRun(
             signals=np.empty((0, 0)),
             cues=cues,
             cue_sfreq=self._sfreq,
@@ -273,19 +291,19 @@ class Stream:
             runs=[self._run.run] * len(cues),
             trials=range(first_number, first_number + len(cues)),
         )
-        return new_rows(self._decoder, [described], self._run.subject, self._dataset)
+        return new_rows(self._decoder, [run_without_samples], self._run.subject, self._dataset)
 
     def _note_fault(self, fault: str) -> None:
         self.fault = fault
         if fault and fault not in self.faults:
             self.faults.append(fault)
 
-    def _dead_fault(self, cue: int, used_channels: Sequence[str]) -> str:
+    def _dead_channel_fault(self, cue: int, used_channels: Sequence[str]) -> str:
         dead = [name for name in self._signal.dead_channels(cue) if name in used_channels]
         return f"the channel {listing(dead, 4)} has stopped changing" if dead else ""
 
     def _amplitude_faults(self, windows: Array) -> list[str]:
-        """Return each window's amplitude fault, or "". Raise if the very first window has one."""
+        """Return each window's amplitude fault, or "". Raise if the signal starts with one."""
         expected = self._expected_amplitude
         if expected is None:
             return [""] * len(windows)
@@ -301,14 +319,15 @@ class Stream:
     def _decide(self, trace: Trace) -> list[Decision]:
         """Apply the rule to the next windows."""
         rule, classes = self._rule, self._decoder.classes
-        is_first = not len(self._recent)
-        if is_first and (warning := self.flat_warning()):
+        is_first_decision = not len(self._recent_windows)
+        if is_first_decision and (warning := self.flat_warning()):
             _log.warning(warning)
-        with_recent = Trace.joined([self._recent, trace])
-        self._recent = with_recent.only(slice(-rule.n_gathered, None))
+        with_recent = Trace.joined([self._recent_windows, trace])
+        self._recent_windows = with_recent.only(slice(-rule.n_gathered, None))
         evidence = evidence_of(with_recent, rule)[-len(trace) :]
         leading, confidences = leading_classes(trace, evidence, rule, classes)
-        commands = self._trigger.commands(trace, states_of(leading, confidences, rule.threshold))
+        states = states_of(leading, confidences, rule.threshold)  # the leading class, or IDLE
+        commands = self._trigger.commands(trace, states)  # applies dwell and refractory times
         return [
             Decision(
                 time_s=float(trace.times[index]),

@@ -1,7 +1,8 @@
 """Filtering a subject's continuous runs, and cutting them into trials (epochs).
 
 A *chain* is a pipeline without branches. The runs are band-pass filtered to its band, pass through
-its first ``n_continuous`` steps (the *recording steps*), and are then cut around the cues.
+its first ``n_continuous`` steps (the *recording steps*), and are then cut around the cues. A
+`Layout` describes the data on the way: its channels, rate and band.
 """
 
 from dataclasses import replace
@@ -45,6 +46,7 @@ def cut_trials(
     findings: list[StepFinding] = []
     probing_s = 0.0
     for index, recipe in enumerate(chain.steps[: chain.n_continuous]):
+        # A recipe is a step's class and settings. `call` runs the built step on a batch.
         call = Call(recipe, recipe.build(layout, seed), layout)
         batches = _run_batches(recipe, subject, rows, runs)
         outputs = [call(batch) for batch in batches]
@@ -54,10 +56,10 @@ def cut_trials(
         if probe and recipe.needs_probe:
             probe_start = perf_counter()
             if chain.causal:
-                require_forwards(call, batches[0], outputs[0])
+                require_forwards(call, batches[0], outputs[0])  # raises if it uses future samples
             else:
                 step_key = chain.keys[index + 1]  # keys[0] is that of the chain's input
-                findings += probe_run(call, batches[0], outputs[0], step_key)
+                findings += probe_run(call, batches[0], outputs[0], step_key)  # only warns
             probing_s += perf_counter() - probe_start
         # Remove the batch axis that `_run_batches` has added to each continuous run.
         runs = [
@@ -73,21 +75,22 @@ def _filter_and_cut(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Ar
     """Filter and cut a few channels at a time, so that no whole copy of a long run is held."""
     sfreq = rows.source.layout.sfreq
     n_channels = runs[0].shape[-2]
-    channels_per_part = n_channels * _MOST_BYTES // max(run.nbytes for run in runs)
-    parts = slices(n_channels, channels_per_part)
+    channels_per_group = n_channels * _MOST_BYTES // max(run.nbytes for run in runs)
+    channel_groups = slices(n_channels, channels_per_group)
 
     def cut(channels: slice) -> Array:
         filtered = [_in_band(chain, run[..., channels, :], sfreq) for run in runs]
         return rows.source.cut(subject, filtered, sfreq, chain.window)
 
-    first = cut(parts[0])
-    if len(parts) == 1:
-        return first
-    trials = np.empty((len(first), n_channels, first.shape[-1]), first.dtype)
-    trials[:, parts[0]] = first
-    del first  # free its memory before the next part is filtered
-    for part in parts[1:]:
-        trials[:, part] = cut(part)
+    first_epochs = cut(channel_groups[0])
+    if len(channel_groups) == 1:
+        return first_epochs
+    # The first group's epochs give the shape and the dtype of the result.
+    trials = np.empty((len(first_epochs), n_channels, first_epochs.shape[-1]), first_epochs.dtype)
+    trials[:, channel_groups[0]] = first_epochs
+    del first_epochs  # free its memory before the next group is filtered
+    for group in channel_groups[1:]:
+        trials[:, group] = cut(group)
     return trials
 
 
@@ -96,14 +99,17 @@ def _in_band(chain: Pipeline, run: Array, sfreq: float) -> Array:
 
 
 def _run_batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]) -> list[Batch]:
-    """Make a batch of each run. A continuous run is one row, with its first cue's metadata."""
+    """Make a batch of each run, with the metadata ("facts") that the step asks for.
+
+    A continuous run becomes a batch of one item, and gets the metadata of its first trial.
+    """
     batches = []
-    first = 0
+    first_trial = 0
     for run, n_trials in zip(runs, rows.source.run_sizes(subject), strict=True):
         data = np.reshape(run, (-1, *run.shape[-2:]))
-        run_trials = rows.only(rows.index[first : first + min(len(data), n_trials)])
-        requested = recipe.facts - {"groups"}  # groups exist only during fitting
+        run_trials = rows.only(rows.index[first_trial : first_trial + min(len(data), n_trials)])
+        requested = recipe.facts - {"groups"}  # cross-validation groups exist only in fitting
         facts = {name: run_trials.fact(name) for name in requested}
         batches.append(Batch(data, facts))
-        first += n_trials
+        first_trial += n_trials
     return batches

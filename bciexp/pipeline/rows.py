@@ -1,8 +1,8 @@
 """Selections of trials: the input of fitting and predicting.
 
-A `TrialSource` holds numbered trials. It is an experiment's `Trials`, or a `OneSubject` made of new
-recordings for a saved model. `Rows` selects some of those trials (rows of the source's table of
-trials), without their labels. `Training` adds the labels, for fitting only.
+A `TrialSource` holds trials, which are identified by their row numbers in its table. It is either
+an experiment's `Trials`, or a `OneSubject` of new recordings for a saved model. `Rows` selects some
+of those trials, without their labels. `Training` adds the labels, for fitting only.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -26,16 +26,16 @@ FACTS = ("dataset", "subject", "session", "run", "trial", "time", "role")
 """The metadata that a step may ask for about each trial. The label is not among them."""
 
 InnerFolds = Callable[[Array, int], list[tuple[Array, Array]]]
-"""Splits trial numbers into at most n folds, each a pair of training and test trial numbers."""
+"""Called with (row numbers, most folds), it returns each fold's (training rows, test rows)."""
 
 
 class TrialSource(Protocol):
-    """Trials, numbered from 0, and access to their samples.
+    """A table of trials, with rows numbered from 0, and access to their samples.
 
     Attributes
     ----------
     layout : the channels and sampling rate of the continuous runs
-    rows : the numbers of each subject's trials
+    rows : the row numbers of each subject's trials
     """
 
     layout: Layout
@@ -51,10 +51,13 @@ class TrialSource(Protocol):
         """The metadata: an array (n_trials,) for each of `FACTS` except "role"."""
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
-        """Group sorted trial numbers (n_trials,) by subject."""
+        """Group sorted row numbers (n_trials,) by subject."""
 
     def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
-        """Return a subject's runs, each (..., n_channels, n_samples)."""
+        """Return a subject's runs, each (..., n_channels, n_samples).
+
+        With ``causal``, any resampling of the runs uses no future samples.
+        """
 
     def run_sizes(self, subject: Subject) -> list[int]:
         """Return the number of trials in each of a subject's runs."""
@@ -70,9 +73,9 @@ class CuedRun(NamedTuple):
     ----------
     signals : (n_channels, n_samples), or (n_trials, n_channels, n_samples) with a cue for each
     cues : the cue onsets, in samples at ``cue_sfreq``
-    cue_sfreq : the rate that the run was recorded at
-    runs : the name of each cue's run; by default 1
-    trials : each cue's number in its run; by default they count from 1
+    cue_sfreq : the rate that the run was recorded at, which may differ from that of ``signals``
+    runs : for each cue, the run name to put in its metadata; by default 1
+    trials : for each cue, the trial number to put in its metadata; by default 1, 2, 3, ...
     """
 
     signals: Array
@@ -109,13 +112,13 @@ class OneSubject:
     def facts(self) -> Mapping[str, Array]:
         sessions: list[int | str] = []
         run_names: list[int | str] = []
-        numbers: list[int] = []
+        trial_numbers: list[int] = []
         times: list[float] = []
         for run in self._runs:
             n_cues = len(run.cues)
             sessions += [run.session] * n_cues
             run_names += run.runs or [1] * n_cues
-            numbers += run.trials or range(1, n_cues + 1)
+            trial_numbers += run.trials or range(1, n_cues + 1)
             # Trials that arrive already epoched have no onset time, so theirs is NaN.
             is_continuous = run.signals.ndim == 2
             sfreq = run.cue_sfreq if is_continuous else np.nan
@@ -125,7 +128,7 @@ class OneSubject:
             "subject": np.full(len(times), self._subject),
             "session": np.array(sessions),
             "run": np.array(run_names),
-            "trial": np.array(numbers),
+            "trial": np.array(trial_numbers),
             "time": np.array(times),
         }
 
@@ -151,7 +154,7 @@ class Rows:
 
     Attributes
     ----------
-    index : (n_trials,), the trials' numbers in the source, sorted
+    index : (n_trials,), the trials' row numbers in the source, sorted
     role : what the trials are used for
     """
 
@@ -178,7 +181,7 @@ class Rows:
         return self.source.facts[name][self.index]
 
     def only(self, index: Array) -> "Rows":
-        """Return the trials with these numbers (n_trials,), of the same source and role."""
+        """Return the trials with these row numbers (n_trials,), of the same source and role."""
         return Rows(self.source, index, self.role)
 
     def by_subject(self) -> list[tuple[Subject, "Rows"]]:
@@ -187,7 +190,7 @@ class Rows:
         return [(subject, self.only(index)) for subject, index in divided]
 
     def each_subject(self) -> list["Rows"]:
-        """Divide the trials by subject."""
+        """Divide the trials as `by_subject` does, but leave out the subjects' names."""
         return [rows for _, rows in self.by_subject()]
 
     def by_session(self) -> list["Rows"]:
@@ -232,6 +235,7 @@ class Training:
     @cached_property
     def key(self) -> str:
         """A hash that identifies this training within one experiment."""
+        # The labels and the groups follow from the rows and the unit, so they are not hashed.
         weights = () if self.weights is None else (self.weights,)
         return digest(self.rows.key, self.unit, self.seed, *weights)
 
@@ -241,12 +245,12 @@ class Training:
         return tuple(sorted(set(self.labels.tolist())))
 
     def only(self, index: Array) -> Self:
-        """Keep only the trials with these numbers (n_trials,)."""
-        kept = np.searchsorted(self.rows.index, index)
+        """Keep only the trials with these row numbers (n_trials,)."""
+        positions = np.searchsorted(self.rows.index, index)
         return replace(
             self,
             rows=self.rows.only(index),
-            labels=self.labels[kept],
-            groups=None if self.groups is None else self.groups[kept],
-            weights=None if self.weights is None else self.weights[kept],
+            labels=self.labels[positions],
+            groups=None if self.groups is None else self.groups[positions],
+            weights=None if self.weights is None else self.weights[positions],
         )

@@ -30,34 +30,37 @@ BAND_ORDER = 4
 
 T = TypeVar("T")
 Given = Annotated[T, CONTEXT]
-"""A constructor argument that an experiment fills in: a field of `Layout`, ``device`` or
-``random_state``.
+"""Marks a constructor argument that bciexp fills in, as in ``sfreq: Given[float | None]``. Its name
+must be a field of `Layout`, ``device`` or ``random_state``.
 """
 
 
 class Step(BaseEstimator):
-    """A scikit-learn estimator that says what it looks at, and describes itself.
+    """A scikit-learn estimator that also declares its input, its output and its description.
 
     If its ``fit`` has an argument ``groups``, that receives the groups for inner cross-validation.
-    An inherited ``phrase`` or `streaming_form` is ignored, as a subclass may compute anything.
+    A subclass must define its own ``phrase`` and `streaming_form`. Inherited ones are ignored,
+    because the subclass may compute something else.
 
     Attributes
     ----------
-    scope : what one call sees. ``recording``: a continuous run, as a batch of one trial. ``trial``:
-        trials, each on its own. ``subject`` or ``session``: the training or the test trials of one
-        subject or session. ``fitted``: the training fold. Only fitted steps get labels.
+    scope : the data that one call gets
+        - ``recording``: a continuous run, as a batch of one trial (a *recording step*)
+        - ``trial``: any trials, each processed on its own
+        - ``subject`` or ``session``: the training or the test trials of one subject or session
+        - ``fitted``: the training fold. Only this scope gets labels.
     takes : the kinds of data that it accepts
     gives : the kind that it returns; None for the same kind as its input
-    multiplies : whether it may return several consecutive rows for each trial. No split separates
-        these rows, and their class scores are averaged.
-    mixes_channels : whether it only multiplies each trial by a matrix. Such a step may come before
-        recording steps, and then gets the continuous run.
+    multiplies : whether it may turn a trial into several consecutive rows (*segments*), such as
+        windows. No split separates a trial's segments, and their class scores are averaged.
+    mixes_channels : whether it is only a spatial filter, ``matrix @ trial``. Such a step may come
+        before recording steps, and then gets the continuous run.
     rescales : whether its output is in another unit than microvolts
     phrase : its description in the report's methods paragraph, as in ``"resampled to {to} Hz"``.
         Other settings follow in brackets, unless they have their defaults.
     phrase_words : maps values of its settings to the words that the phrase uses for them
     citations : the sources of its method, for the report
-    default_band : the band in Hz that it reads if neither its settings nor the pipeline give one
+    default_band : the band in Hz that it uses if neither its settings nor the pipeline give one
     is_network : whether it is a neural network. The report compares networks with other methods.
     needs_occlusion : whether it has no spatial patterns to show, so that the report masks parts of
         the input to find what it uses
@@ -79,9 +82,9 @@ class Step(BaseEstimator):
     needs_occlusion: ClassVar[bool] = False
     varies_with_seed: ClassVar[bool] = True
 
-    # A wrong value of the next four would corrupt results, so they count only for built-in steps.
+    # A wrong value of the next four would corrupt results, so they are ignored in a user's steps.
     channelwise: ClassVar[bool] = False
-    """Whether each channel that it returns is made from that channel alone."""
+    """Whether each output channel depends only on the same input channel."""
     picks_channels: ClassVar[bool] = False
     """Whether it only keeps some channels, so that a model needs no other electrodes."""
     commutes_with_covariance: ClassVar[bool] = False
@@ -119,9 +122,9 @@ class Step(BaseEstimator):
         return None
 
     def reach_seconds(self) -> float | None:
-        """Return how far this recording step looks back, and unless it is causal, ahead.
+        """Return how many seconds of neighbouring samples affect an output sample, or None.
 
-        None means that this is unknown.
+        This applies to recording steps, and None means unknown. A spatial filter needs no others.
         """
         return 0.0 if self.mixes_channels else None
 
@@ -143,8 +146,9 @@ class Step(BaseEstimator):
             if name.endswith("_"):
                 self.__dict__[name] = value
 
-    # The next four are class methods, because they are also called on the saved settings of a
-    # search. Those omit the searched settings: the caller takes a KeyError to mean "searched".
+    # The next four are class methods, because they are also called on stored settings, without an
+    # instance. A setting that was tuned is missing there. Let the KeyError propagate: it tells the
+    # caller that the answer depends on the tuning.
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float | None] | None:
@@ -181,7 +185,7 @@ class LabelFreeStep(TransformerMixin, Step):
 
 
 class Rejection(LabelFreeStep):
-    """A step that drops training trials before the pipeline sees any, and changes no data.
+    """A step that drops training trials before any other step is fitted, and changes no data.
 
     Attributes
     ----------
@@ -194,6 +198,7 @@ class Rejection(LabelFreeStep):
         "band covariances",
         "features",
     )
+    # `transform` is the identity, which is both a spatial filter and channelwise.
     mixes_channels = True
     channelwise = True
     measuring_step: ClassVar[type[LabelFreeStep] | None] = None
@@ -210,10 +215,12 @@ class Rejection(LabelFreeStep):
 class AdaptingStep(LabelFreeStep):
     """A step that adapts to a person, by a reference made from their unlabelled trials.
 
-    A fold makes a reference from each subject's trials on each side of the split. A saved model
-    makes one when it is calibrated, and then applies it to single trials. In a causal pipeline, the
-    reference starts from what is known of the person, and each test trial updates it before it is
-    applied.
+    For example, alignment whitens trials by the person's mean covariance.
+
+    - In a fold, each subject gets one reference for training trials and another for test trials.
+    - A saved model makes the reference when it is calibrated, and applies it to single trials.
+    - A causal pipeline starts from the person's earlier trials, if any. Each test trial first
+      updates the reference, and is then adapted by it.
 
     If it has a setting ``by``, that decides whether it is called per ``subject`` or ``session``.
     """
@@ -221,7 +228,7 @@ class AdaptingStep(LabelFreeStep):
     scope: ClassVar[Scope] = "subject"
 
     takes_one_trial: ClassVar[bool] = False
-    """Whether one calibration trial is enough. This counts only for built-in steps."""
+    """Whether one calibration trial is enough. It is ignored in a user's steps."""
 
     def reference(self, X: Array) -> Reference:
         """Summarise the trials (n_trials, ...) of one subject or session."""
@@ -247,7 +254,7 @@ class AdaptingStep(LabelFreeStep):
 
 
 class PersonalClassifier(ClassifierMixin, Step):
-    """A classifier that is fitted on other people, and then gets to know a new one.
+    """A classifier that is fitted on other people, and can then be adapted to a new person.
 
     It learns from that person's labelled trials without needing its training trials again. With
     some settings it also adapts to their unlabelled trials. Folds, causal pipelines and saved
@@ -264,7 +271,7 @@ class PersonalClassifier(ClassifierMixin, Step):
 
     @classmethod
     def settings_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
-        """Name the settings that change nothing until it learns a person's labelled trials."""
+        """Name the settings that have an effect only when `calibrated` is called with labels."""
         raise NotImplementedError
 
     def probabilities(self, X: Array) -> Array:

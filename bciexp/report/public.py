@@ -24,29 +24,29 @@ from bciexp.spec.record import launch_json
 class Results:
     """The tables of an experiment. With several datasets, each has the column ``dataset``.
 
-    A *condition* is a variant of the evaluation, such as a class pair or a training size. A
-    *control* predicts the labels from a possible confound, such as eye movement. A *replay* decodes
-    the test runs as a live stream.
+    A *condition* is a variant of the evaluation, such as a class pair or a training size.
 
     Attributes
     ----------
     scores : a row per pipeline, test subject and fold. A failed fold has an ``error``.
     summary : a row per pipeline and condition, with means over subjects
     search : a row per tuned pipeline, fold and search trial
-    importance : a row per tuned pipeline and searched param
+    importance : a row per tuned pipeline and hyperparameter, with its importance
     channels : for each pipeline that selects channels, how often each channel was kept
     curves : a row per network, fold and epoch, with its losses
     patterns : for each pipeline with CSP, the first fold's spatial patterns, a row per channel
-    controls : a row per control, with its score, or else why it was ``skipped``
+    controls : a row per *control*, a classifier of a possible confound such as eye movement, with
+        its score, or else why it was ``skipped``
     reliance : for each control above chance, whether each pipeline relies on that confound
     occlusion : for networks and tangent-space pipelines, the effect of masking a channel or time
-    replay : a row per replayed pipeline, condition and subject, with its scores as a stream
+    replay : the scores of decoding the test runs as a live stream, a row per pipeline, condition
+        and subject
     replay_curve : a row per replayed pipeline, condition and threshold, with means over subjects
     timeline : a row per replayed pipeline, condition and decision, for the start of one test run
     notes : the warnings
     tracebacks : for each pipeline with failed folds, the traceback of its first failure
     about : the resolved experiment, the data fingerprint, package versions and the git commit
-    run_ids : each pipeline's MLflow run
+    run_ids : each pipeline's MLflow run id; filled in once the results are logged
     """
 
     def __init__(self, report: Report) -> None:
@@ -79,7 +79,7 @@ class Results:
     def comparisons(self) -> pd.DataFrame:
         """A row per pair of pipelines that finished, with the test of their difference.
 
-        With several datasets, the rows over ``all`` of them come first, and then each one's own.
+        With several datasets, the overall rows (dataset ``all``) come first, then each dataset's.
         """
         return self._report.pair_table
 
@@ -117,14 +117,14 @@ class Results:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the report, its figures and ``about.json``: all of them, or none.
 
-        They replace only this experiment's earlier results, and only unedited files.
+        An existing file is overwritten only if this experiment wrote it and it is unedited.
         """
-        replayed = [name for name in REPLAY_TABLES if len(getattr(self, name))]
-        names = [*TABLES, *CHECK_TABLES, *replayed]
+        nonempty_replay_tables = [name for name in REPLAY_TABLES if len(getattr(self, name))]
+        names = [*TABLES, *CHECK_TABLES, *nonempty_replay_tables]
         tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in names}
         files = {**tables, **prediction_files(self._report.predictions)}
         about = {**self.about, "notes": self.notes, "tracebacks": self.tracebacks}
-        write_results(folder, "run", about, files, self._report.files)
+        write_results(folder, "run", about, files, self._report.files)  # as `bciexp run` does
 
     def __repr__(self) -> str:
         title = f"Results of {self._report.name}{analysis_caveats(self._report).lower()}"
@@ -141,20 +141,21 @@ class Results:
         columns = ["dataset"] if report.has_several_datasets else []
         columns += ["pipeline", *report.conditions, metric, f"{metric}_low", f"{metric}_high"]
         columns += ["accuracy", "roc_auc", *last_columns]
-        return self.summary[list(dict.fromkeys(columns))].round(3)
+        distinct_columns = list(dict.fromkeys(columns))  # the metric may be accuracy or roc_auc
+        return self.summary[distinct_columns].round(3)
 
 
 class Winners:
     """The settings that a search over all the data chose.
 
-    A *study* is one search, and its *winner* is its best trial. The scores are selection scores:
-    the best of many tries on the same data, and so optimistic.
+    A *study* is one search, and its *winner* is its best trial. A ``selection_score`` is the best
+    of many tries on the same data, and so overestimates the performance on new data.
 
     Attributes
     ----------
     search : a row per pipeline, study and search trial
-    importance : a row per pipeline and searched param
-    channels : for each pipeline that leaves channels out, how many of its winners keep each
+    importance : a row per pipeline and hyperparameter, with its importance
+    channels : for each pipeline that selects channels, how many of its winners keep each channel
     experiments : ready-to-run experiment files, as text by file name
     errors : for each study in which every trial failed, the first cause
     notes, about, run_ids : as in `Results`
@@ -190,7 +191,7 @@ class Winners:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the experiment files, the tables, the report, its figures and ``about.json``.
 
-        As in `Results.save`, they replace only this experiment's unedited files.
+        An existing file is overwritten only if this experiment wrote it and it is unedited.
         """
         files = {
             **self.experiments,
@@ -199,7 +200,7 @@ class Winners:
             "channels.csv": csv_text(self.channels),
         }
         about = {**self.about, "notes": self.notes, "errors": self.errors}
-        write_results(folder, "tune", about, files, self._report.files)
+        write_results(folder, "tune", about, files, self._report.files)  # as `bciexp tune` does
 
     def __repr__(self) -> str:
         record = self._report.studies.record

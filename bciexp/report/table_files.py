@@ -38,7 +38,7 @@ def file_stem(name: object) -> str:
     ('csp_lda', 'CSP_LDA_b')
     """
     text = str(name)
-    # Keep only a short lower-case name as it is, since some file systems ignore case.
+    # A short name is safe as it is, if it is in lower case: some file systems ignore case.
     if re.fullmatch(r"[a-z0-9_][a-z0-9_-]{0,59}", text):
         return text
     words = re.findall(r"[^\W_]+", text, re.ASCII)
@@ -53,9 +53,11 @@ def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     """
     safe = table.copy(deep=False)
     for column in table.select_dtypes(exclude=["number", "bool"]):
-        guarded = {value: f"'{value}" for value in table[column].unique() if _is_formula(value)}
-        if guarded:
-            safe[column] = table[column].replace(guarded)
+        escaped_by_value = {
+            value: f"'{value}" for value in table[column].unique() if _is_formula(value)
+        }
+        if escaped_by_value:
+            safe[column] = table[column].replace(escaped_by_value)
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 
@@ -69,7 +71,7 @@ def _is_formula(value: Any) -> bool:
 
 
 def prediction_files(predictions: Predictions) -> FileContents:
-    """Return the two files of all predictions, each as a function that writes it part by part."""
+    """Return the two files of all predictions, each as a function that writes it in chunks."""
     return {
         "predictions.csv": partial(_write_csv, predictions),
         "predictions.parquet": partial(_write_parquet, predictions),
@@ -77,8 +79,8 @@ def prediction_files(predictions: Predictions) -> FileContents:
 
 
 def csv_of_run(predictions: Predictions, pipeline: str, condition: Condition) -> Content:
-    """Return one MLflow run's predictions as CSV, or if they are large as a lazy writer."""
-    if predictions.is_packed:
+    """Return one pipeline's predictions as CSV text, or as a function that writes that text."""
+    if predictions.is_packed:  # they are large, so make the text only on demand
         return lambda stream: stream.write(csv_text(predictions.of(pipeline, condition)).encode())
     return csv_text(predictions.of(pipeline, condition))
 
@@ -99,6 +101,7 @@ def _write_parquet(predictions: Predictions, stream: BinaryIO) -> None:
 
     tables = map(as_arrow, predictions.parts())
     first = next(tables)
+    # The first chunk gives the schema. The version of our table format is added to it.
     schema = first.schema.with_metadata({**first.schema.metadata, "bciexp.format": str(FORMAT)})
     with ParquetWriter(stream, schema) as writer:
         writer.write_table(first)
@@ -108,7 +111,7 @@ def _write_parquet(predictions: Predictions, stream: BinaryIO) -> None:
 
 def latex_table(rows: Sequence[Mapping[str, str]], *, n_text_columns: int, comment: str) -> str:
     """Write a ``tabular`` for the booktabs package, with text on the left and numbers right."""
-    headers = list(dict.fromkeys(header for row in rows for header in row))
+    headers = list(dict.fromkeys(header for row in rows for header in row))  # distinct, in order
     alignments = "l" * n_text_columns + "r" * (len(headers) - n_text_columns)
     lines = [
         f"% {' '.join(comment.split())}",

@@ -40,7 +40,10 @@ from bciexp.spec.record import Record
 SKIPPED_PIPELINE = "skipped_pipeline"
 """The `Finding.kind` of the warning that a pipeline does not suit a dataset."""
 WORK_KINDS = ("probe", "python_warning", "failed_search_trials", SHORTCUT)
-"""The kinds of warning that arise while the folds run, and not in the checks before them."""
+"""The kinds of warning that arise while the folds run, and not in the checks before them.
+
+"probe" is a test of a user's step for leakage, and `SHORTCUT` is reliance on a confound.
+"""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,8 +82,8 @@ class DatasetResults:
     def compared_condition(self) -> dict[str, Any]:
         """The condition that the verdict is about, which is the last one in the summary.
 
-        That is the largest number of calibration trials, or the last value of a user's condition.
-        Class pairs and training sizes are left out, because `comparison` handles them itself.
+        An example is ``{"calibration_trials": 20}``, the largest number tried. The class pair and
+        the training size (`BUILT_IN_CONDITIONS`) are left out, as `comparison` handles them itself.
         """
         columns = [column for column in self.conditions if column not in BUILT_IN_CONDITIONS]
         condition, _ = by_condition(self.tables.summary, columns)[-1]
@@ -94,6 +97,7 @@ class DatasetResults:
     @cached_property
     def comparison(self) -> Comparison:
         summary = self.compared_summary
+        # The accuracies of random guessing, and of always predicting the commonest class.
         guessing, majority = summary[["chance", "majority"]].mean().tolist()
         return Comparison(
             all_scores=rows_in(self.tables.scores, self.compared_condition),
@@ -117,7 +121,8 @@ class DatasetResults:
     def traits(self) -> dict[str, TableRow]:
         """Each pipeline's row of `compared_summary`, with its band, window, causality and family.
 
-        These four are read from the record, as a user's condition may share a column name with one.
+        The summary has columns for these four too, but a user's condition of the same name would
+        replace one. So they are taken from the record.
         """
         return {
             row["pipeline"]: row | traits_of(self.record, row["pipeline"])
@@ -126,10 +131,10 @@ class DatasetResults:
 
     @property
     def stream_summary(self) -> pd.DataFrame:
-        """The `compared_summary` of pipelines replayed as live streams, class pairs averaged."""
+        """A row for each pipeline that was replayed as a live stream, averaged over class pairs."""
         summary = self.compared_summary
-        if "hit_rate" not in summary:
-            return summary[:0]
+        if "hit_rate" not in summary:  # only a replay measures it
+            return summary[:0]  # no rows
         by_pipeline = summary.dropna(subset="hit_rate").groupby("pipeline", sort=False)
         return by_pipeline.mean(numeric_only=True).reset_index()
 
@@ -160,7 +165,7 @@ class DatasetResults:
 
     @cached_property
     def verdict(self) -> list[str]:
-        """The `score_verdict` paragraphs, plus those on calibration and on stream replay."""
+        """The `score_verdict` paragraphs, plus those on calibration trials and on stream replay."""
         paragraphs = _at_condition(self.score_verdict.paragraphs(), self.compared_condition)
         comparison = self.comparison
         if len(comparison.scores) and not self.record.experiment.shuffle_labels:
@@ -168,8 +173,8 @@ class DatasetResults:
             paragraphs.append(calibration_paragraph(summary, comparison.leader, comparison.metric))
         streams = self.stream_summary
         if len(streams):
-            leads_over_chance = streams["hit_rate"] - streams["chance_hit_rate"]
-            best_stream = streams.iloc[int(leads_over_chance.argmax())]
+            hit_rate_above_chance = streams["hit_rate"] - streams["chance_hit_rate"]
+            best_stream = streams.iloc[int(hit_rate_above_chance.argmax())]
             paragraphs.append(stream_sentence(best_stream))
         if self.record.simulated:
             paragraphs.append("The data is simulated.")
@@ -248,6 +253,7 @@ class Analysis:
 
     @cached_property
     def across(self) -> AcrossDatasets:
+        """The comparison of the pipelines over all the datasets."""
         return AcrossDatasets({dataset.name: dataset.comparison for dataset in self.datasets})
 
     @property
@@ -292,5 +298,5 @@ def _with_dataset_first(table: pd.DataFrame, dataset: str) -> pd.DataFrame:
 
 
 def skip_findings(skipped: Mapping[str, str]) -> list[Finding]:
-    """Make a warning from each pipeline's reason for not suiting a dataset."""
+    """Make a warning for each skipped pipeline. ``skipped`` maps its name to the reason."""
     return [Finding(SKIPPED_PIPELINE, f"{name} is skipped: {why}") for name, why in skipped.items()]

@@ -24,6 +24,7 @@ def gap_text(gap: float, metric: str, *, signed: bool = False) -> str:
 
 
 def gap_unit(metric: str) -> str:
+    """Return the unit to append to a `gap_text`: percentage points, or none."""
     return " points" if is_percentage(metric) else ""
 
 

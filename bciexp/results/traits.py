@@ -1,11 +1,10 @@
 """A pipeline's traits: the properties that must be equal for a comparison to be fair.
 
-They are the band and the window that it reads, whether it is causal, and which of the test
-subject's trials it uses (``target_use``). The summary table has a column for each.
+They are its frequency band, its time window, whether it is causal, and which of the test subject's
+trials it uses (``target_use``). The summary table has a column for each.
 
-A *chain* is a linear sequence of steps. It may hold a *union* of parallel branches, and an
-*ensemble* has several members. A *searched* value is left to a hyperparameter search.
-``stored`` holds the saved descriptions of a user's own steps.
+A pipeline is a *chain* of steps, or an *ensemble* of member pipelines. A step may be a *union* of
+parallel chains. Bands and windows are therefore collected recursively.
 """
 
 import math
@@ -28,7 +27,7 @@ from bciexp.spec.record import Record
 from bciexp.spec.searches import holds_search
 
 TRAITS = ("band", "window", "causal", "target_use")
-SEARCHED = "searched"
+SEARCHED = "searched"  # shown for a value that is left to a hyperparameter search
 UNFILTERED = "unfiltered"
 
 _Trait = Literal["band", "window"]
@@ -39,15 +38,16 @@ _UNLIMITED: dict[_Trait, _Interval] = {"band": (0, math.inf), "window": (-math.i
 def traits_of(record: Record, pipeline_name: str) -> dict[str, Any]:
     """Return a pipeline's ``band``, ``window``, ``causal`` and ``family``, as the summary has them.
 
-    Filters and crops narrow the band and the window, which span all branches and members.
+    The band and the window are what remains after the pipeline's filters and crops. With several
+    branches or members, they are the smallest intervals that cover all of them.
     """
     pipeline = record.experiment.pipelines[pipeline_name]
-    stored = record.descriptions
+    user_steps = record.descriptions  # what the record says of steps that are not built in
     return {
-        "band": _extent_text(pipeline, "band", stored),
-        "window": _extent_text(pipeline, "window", stored),
+        "band": _interval_text(pipeline, "band", user_steps),
+        "window": _interval_text(pipeline, "window", user_steps),
         "causal": pipeline.causal,
-        "family": _family(pipeline, stored),
+        "family": _family(pipeline, user_steps),
     }
 
 
@@ -75,25 +75,30 @@ def depends_on_seed(pipeline: Pipeline) -> bool:
 
 
 def _is_random(step: Recipe) -> bool:
-    if not step.is_step:  # a plain scikit-learn estimator
+    # `source` is the step's class, or else a plain scikit-learn estimator.
+    if not step.is_step:
         return varies_with_seed(step.source)
+    # The seed is either filled in by bciexp ("given"), or set by the user.
     has_seed = step.is_given("random_state") or "random_state" in step.settings
     return has_seed and bool(step.source.varies_with_seed)
 
 
-def _family(pipeline: PipelineSpec, stored: Descriptions) -> str:
+def _family(pipeline: PipelineSpec, user_steps: Descriptions) -> str:
     """Say whether a pipeline is ``neural`` or ``classical``. An ensemble may be ``mixed``."""
     if isinstance(pipeline, EnsembleSpec):
-        families = {_family(member, stored) for member in pipeline.members.values()}
+        families = {_family(member, user_steps) for member in pipeline.members.values()}
         return families.pop() if len(families) == 1 else "mixed"
-    classifiers = ChainSpec(steps=pipeline.steps[-1:]).all_steps()  # several, if it is searched
-    is_neural = any(describe(step, stored).is_network for step in classifiers)
+    # The last step may be a search among several classifiers, which `all_steps` lists.
+    classifiers = ChainSpec(steps=pipeline.steps[-1:]).all_steps()
+    is_neural = any(describe(step, user_steps).is_network for step in classifiers)
     return "neural" if is_neural else "classical"
 
 
-def _extent_text(pipeline: PipelineSpec, trait: _Trait, stored: Descriptions) -> str:
+def _interval_text(pipeline: PipelineSpec, trait: _Trait, user_steps: Descriptions) -> str:
     """Write the band or the window that spans those of all the pipeline's chains."""
-    intervals = list(_chain_intervals(pipeline, trait, stored, _UNLIMITED[trait], inherited=None))
+    intervals = list(
+        _chain_intervals(pipeline, trait, user_steps, _UNLIMITED[trait], inherited=None)
+    )
     if None in intervals:
         return SEARCHED
     start = min(interval[0] for interval in intervals if interval)
@@ -103,7 +108,7 @@ def _extent_text(pipeline: PipelineSpec, trait: _Trait, stored: Descriptions) ->
 
 
 def _chain_intervals(
-    pipeline: PipelineSpec, trait: _Trait, stored: Descriptions, kept: _Interval, inherited: Any
+    pipeline: PipelineSpec, trait: _Trait, user_steps: Descriptions, kept: _Interval, inherited: Any
 ) -> Iterator[_Interval | None]:
     """Yield the band or the window of each chain, or None for one where it is searched.
 
@@ -112,28 +117,30 @@ def _chain_intervals(
     """
     if isinstance(pipeline, EnsembleSpec):
         for member in pipeline.members.values():
-            yield from _chain_intervals(member, trait, stored, kept, inherited=None)
+            yield from _chain_intervals(member, trait, user_steps, kept, inherited=None)
         return
-    setting = getattr(pipeline, trait)
-    if setting is INHERITED:
-        setting = inherited
+    chain_interval = getattr(pipeline, trait)
+    if chain_interval is INHERITED:
+        chain_interval = inherited
     for step in pipeline.steps:
         if isinstance(step, UnionSpec):  # later steps get features, so they narrow nothing
             for branch in step.branches:
-                yield from _chain_intervals(branch, trait, stored, kept, inherited=setting)
+                yield from _chain_intervals(
+                    branch, trait, user_steps, kept, inherited=chain_interval
+                )
             return
         if isinstance(step, StepSpec):
-            description = describe(step, stored)
-            extent = getattr(description, trait)
-            is_unspecified = extent is None and setting is None
+            description = describe(step, user_steps)
+            step_interval = getattr(description, trait)
+            is_unspecified = step_interval is None and chain_interval is None
             # A step uses its default band if none is set, and no high-pass filter came before.
-            if trait == "band" and is_unspecified and kept[0] == 0:
-                extent = description.default_band
-            if extent == SEARCHED:
+            if trait == "band" and is_unspecified and kept[0] == 0:  # kept[0] is the low edge
+                step_interval = description.default_band
+            if step_interval == SEARCHED:
                 yield None
                 return
-            kept = _narrowed(kept, extent)
-    yield None if holds_search(setting) else _narrowed(kept, setting)
+            kept = _narrowed(kept, step_interval)
+    yield None if holds_search(chain_interval) else _narrowed(kept, chain_interval)
 
 
 def _narrowed(interval: _Interval, limits: Any) -> _Interval:

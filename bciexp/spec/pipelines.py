@@ -1,9 +1,10 @@
 """A pipeline as data: the names of its steps and their settings, with no step class imported.
 
-A pipeline of an experiment file is read into a *spec*, from which a runnable `Pipeline` is built.
-The spec is also stored with the results, in their *record*. Any value of a spec (a setting, a band,
-a window, or an item of those) may be a `Search`, which tuning replaces by a value. A *place* is the
-path of keys to a value in the file, and serves for error messages.
+Each pipeline of an experiment file (an *entry*) is read into such a *spec*. A runnable `Pipeline`
+is built from the spec, which is also stored in the record of the results.
+
+Any value in a spec may be a `Search`, such as ``{search: int, low: 2, high: 8}``, which tuning
+replaces by a value. A ``place`` is the path of keys to a value in the file, for error messages.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -23,7 +24,10 @@ class Inherited(Enum):
 
 
 INHERITED = Inherited.INHERITED
-"""Marks a branch's band or window as not given, so that the enclosing chain's applies."""
+"""Marks a branch's band or window as not given, so that the enclosing pipeline's applies.
+
+None cannot serve for this, as a band of None means "no filter".
+"""
 
 PARADIGM_KEYS = ("band", "window", "causal")
 """The values that a pipeline takes from the paradigm, unless it has its own."""
@@ -36,7 +40,7 @@ class StepSpec:
     Attributes
     ----------
     name : a registered name, a library's dotted name, or ``own.NAME`` for a user's code. It is
-        empty for a bare Python object in a list of steps.
+        empty if the list of steps holds a Python object instead of a name.
     code : the Python object, if the step was passed in from Python. It is never stored.
     """
 
@@ -118,7 +122,7 @@ class EnsembleSpec(_Pipeline):
     Attributes
     ----------
     by : ``vote`` averages the members' scores, and ``stack`` fits a classifier to them
-    folds : for ``stack``, the most inner folds
+    folds : for ``stack``, the maximum number of inner folds
     """
 
     members: Mapping[str, "PipelineSpec"]
@@ -147,7 +151,8 @@ def substitute(node: Any, value_of: Callable[[Search], Any]) -> Any:
             band = substitute(node.band, value_of)
             window = substitute(node.window, value_of)
             steps = [substitute(step, value_of) for step in node.steps]
-            return replace(node, band=band, window=window, steps=tuple(filter(None, steps)))
+            present_steps = tuple(filter(None, steps))  # a choice may have picked "no step"
+            return replace(node, band=band, window=window, steps=present_steps)
         case UnionSpec():
             return UnionSpec(tuple(substitute(branch, value_of) for branch in node.branches))
         case StepSpec() if holds_search(node.settings):
@@ -193,7 +198,9 @@ def as_written(node: Any) -> Any:
             grid = {"grid": True} if node.grid else {}
             return {**_written_options(node), **grid, "steps": as_written(node.steps)}
         case UnionSpec():
-            branches = [_written_spans(b) | {"steps": as_written(b.steps)} for b in node.branches]
+            branches = [
+                _written_band_and_window(b) | {"steps": as_written(b.steps)} for b in node.branches
+            ]
             return {"union": branches}
         case StepSpec():
             return {node.name: as_written(node.settings)}
@@ -208,10 +215,10 @@ def as_written(node: Any) -> Any:
 
 def _written_options(pipeline: PipelineSpec) -> dict[str, Any]:
     seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
-    return {**_written_spans(pipeline), "causal": pipeline.causal, **seeds}
+    return {**_written_band_and_window(pipeline), "causal": pipeline.causal, **seeds}
 
 
-def _written_spans(pipeline: PipelineSpec) -> dict[str, Any]:
+def _written_band_and_window(pipeline: PipelineSpec) -> dict[str, Any]:
     spans = {"band": pipeline.band, "window": pipeline.window}
     return {key: as_written(span) for key, span in spans.items() if span is not INHERITED}
 
@@ -259,13 +266,17 @@ class _Reader:
         return ChainSpec(
             band=band,
             window=window,
-            causal=self._entry.get("causal", False),
-            steps=tuple(filter(None, steps)),
+            causal=self._entry.get("causal", False),  # a branch takes this from the whole pipeline
+            steps=tuple(filter(None, steps)),  # a faulty step is None
             place=place,
         )
 
     def _step(self, step: Any, place: Place) -> Any:
-        """Read a `ChainItem`, or return None after a fault. The builder reports invalid steps."""
+        """Read a `ChainItem`, or record a fault and return None.
+
+        A step is a search, a name, ``{name: settings}``, or a Python object. Anything else is also
+        kept as an object, and is refused when the pipeline is built.
+        """
         if self._is_search(step):
             return self._search(step, place, is_step=True)
         if isinstance(step, str) and step:
@@ -282,7 +293,8 @@ class _Reader:
             self._problems.add(cause, *place, name)
             return None
         settings = self._value({} if settings is None else settings, (*place, name))
-        return StepSpec(name, settings, code=None if isinstance(key, str) else key, place=place)
+        code = None if isinstance(key, str) else key  # from Python, the key may be a class
+        return StepSpec(name, settings, code=code, place=place)
 
     def _value(self, value: Any, place: Place) -> Any:
         """Replace each ``{search: ...}`` mapping in a value by a `Search`."""
@@ -309,7 +321,7 @@ class _Reader:
 
     def _search(self, written: Mapping[str, Any], place: Place, *, is_step: bool) -> Search | None:
         with self._problems.under(*place):
-            dimension = read_dimension(written)
+            dimension = read_dimension(written)  # the values to search, such as a range or a choice
             if not isinstance(dimension, Choice):
                 if is_step:
                     raise SettingError("a whole step can only be searched with `search: choice`")
@@ -319,7 +331,8 @@ class _Reader:
                 None if option is None else read_option(option, (*place, "of", index))
                 for index, option in enumerate(dimension.of)
             )
-            return (StepChoice if is_step else Search)(written, dimension, options, place)
+            search_class = StepChoice if is_step else Search
+            return search_class(written, dimension, options, place)
         return None  # reached after a fault, which `under` has recorded and suppressed
 
 
@@ -341,7 +354,7 @@ class StepDescription:
     citations : the sources of its method
     is_network : whether it is a neural network
     band : the frequencies that it lets through
-    default_band : the frequencies that it reads if neither it nor the pipeline has a band
+    default_band : the band that it uses if neither its settings nor the pipeline give one
     window : the part of each trial that it keeps
     """
 

@@ -2,7 +2,8 @@
 
 Most wrap a scikit-learn classifier, with its defaults and with validated settings. LDA is
 reimplemented for speed. The neuro-fuzzy classifier and the adaptive ridge are in no library.
-``phrase`` is a step's description in a report's methods paragraph.
+``phrase`` is a step's description in a report's methods paragraph, ``takes`` and ``gives`` are its
+kinds of input and output, and bciexp itself fills in the fields of type ``Given``.
 """
 
 import copy
@@ -52,7 +53,7 @@ class LDA(ClassifierMixin, Step):
 
     Parameters
     ----------
-    shrinkage : of the class covariance; auto is Ledoit-Wolf
+    shrinkage : the shrinkage of the class covariance, from 0 to 1; auto is Ledoit-Wolf
 
     Attributes
     ----------
@@ -135,7 +136,7 @@ class SVM(_SklearnClassifier):
     Parameters
     ----------
     C : the inverse strength of regularisation
-    kernel : the kernel
+    kernel : the kernel function
     gamma : the kernel's coefficient
     class_weight : balanced weighs classes by their rarity in the training fold
     """
@@ -176,11 +177,13 @@ class SVM(_SklearnClassifier):
     def _one_against_one(self, X: Array) -> tuple[Array, Array]:
         """Return each class's wins and summed margins (n_trials, n_classes), over all pairs."""
         n_classes = len(self.classes_)
-        # The one-hot first and second class of each pair, both (n_pairs, n_classes).
-        first, second = np.eye(n_classes)[np.array(np.triu_indices(n_classes, 1))]
+        # The SVM has a classifier for each pair of classes: (0, 1), (0, 2), ..., (1, 2), ...
+        pairs = np.array(np.triu_indices(n_classes, 1))
+        first, second = np.eye(n_classes)[pairs]  # one-hot, both (n_pairs, n_classes)
         margins = finite_features(X) @ self.weights_ + self.offsets_
         if n_classes == 2:  # scikit-learn flips the sign in the binary case
             margins = -margins
+        # A positive margin is a win for the pair's first class.
         wins = (margins > 0) @ first + (margins <= 0) @ second
         return wins, margins @ (first - second)
 
@@ -195,7 +198,7 @@ class KNN(_SklearnClassifier):
     Parameters
     ----------
     n_neighbors : how many neighbours vote
-    weights : distance gives nearer neighbours more say
+    weights : uniform, or distance to give nearer neighbours a larger vote
     """
 
     phrase = "classified by the {n_neighbors} nearest neighbours"
@@ -214,7 +217,7 @@ class Logistic(_SklearnClassifier):
     Parameters
     ----------
     C : the inverse strength of regularisation
-    max_iter : the solver's most iterations
+    max_iter : the maximum number of solver iterations
     class_weight : balanced weighs classes by their rarity in the training fold
     """
 
@@ -243,8 +246,8 @@ class AdaBoost(_SklearnClassifier):
 
     Parameters
     ----------
-    n_estimators : the most stumps
-    learning_rate : the weight of each
+    n_estimators : the maximum number of stumps
+    learning_rate : the factor on each stump's weight
     """
 
     phrase = "classified by AdaBoost"
@@ -265,20 +268,21 @@ class AdaBoost(_SklearnClassifier):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class ANFC(ClassifierMixin, Step):
-    """Fuzzy rules that k-means places and scaled conjugate gradient trains.
+    """Adaptive neuro-fuzzy classifier.
 
-    This is the adaptive neuro-fuzzy classifier. Features are standardised by the training fold,
-    and the loss is the squared error.
+    Each fuzzy rule is a Gaussian in feature space that votes for one class. k-means initialises the
+    rules, and scaled conjugate gradient trains them on the squared error. Features are standardised
+    by the training fold.
 
     Parameters
     ----------
-    rules : for each class
-    iterations : of the training
+    rules : the number of rules for each class
+    iterations : the number of training iterations
 
     Attributes
     ----------
     rules_ : (n_rules, 2 n_features + 1): the centres, the log widths and the log weight
-    owners_ : (n_rules, n_classes), 1 at each rule's class
+    owners_ : (n_rules, n_classes), the class of each rule, one-hot
     losses_ : the loss at the start, and after each iteration
     """
 
@@ -301,19 +305,21 @@ class ANFC(ClassifierMixin, Step):
         one_hot = np.eye(len(self.classes_))
         targets = one_hot[codes]
 
-        by_class = [self._initial_rules(features[codes == code]) for code in range(len(one_hot))]
-        self.owners_ = np.repeat(one_hot, [len(rules) for rules in by_class], axis=0)
-        start = np.vstack(by_class)
+        rules_by_class = [
+            self._initial_rules(features[codes == code]) for code in range(len(one_hot))
+        ]
+        self.owners_ = np.repeat(one_hot, [len(rules) for rules in rules_by_class], axis=0)
+        initial_rules = np.vstack(rules_by_class)
 
         def loss_and_gradient(flat_rules: Array) -> tuple[float, Array]:
-            rules = flat_rules.reshape(start.shape)
+            rules = flat_rules.reshape(initial_rules.shape)
             loss, gradient = squared_error(rules, self.owners_, features, targets)
             return loss, gradient.ravel()
 
         trained, self.losses_ = scaled_conjugate_gradient(
-            loss_and_gradient, start.ravel(), self.iterations
+            loss_and_gradient, initial_rules.ravel(), self.iterations
         )
-        self.rules_ = trained.reshape(start.shape)
+        self.rules_ = trained.reshape(initial_rules.shape)
         return self
 
     def predict_proba(self, X: Array) -> Array:
@@ -345,7 +351,7 @@ _N_INNER_FOLDS = 5
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Ridge(PersonalClassifier):
-    """Ridge classifier in which classes weigh the same. Inner folds choose its strength.
+    """Class-balanced ridge classifier, whose penalty is chosen by inner cross-validation.
 
     The inner folds also scale its probabilities. A new person's calibration trials update its
     weights without a refit.
@@ -354,10 +360,9 @@ class Ridge(PersonalClassifier):
     ----------
     strength : the penalty, as a multiple of the mean squared length of a centred feature vector;
         auto tries 0.3 to 300
-    pull : towards the weights that other people gave, in the same unit, when a person's own trials
-        move them
-    self_training : let the surer half of the test subject's unlabelled trials move them too, with
-        the labels that it gives them
+    pull : the penalty on changing the weights during calibration, in the same unit as strength
+    self_training : also update the weights from the test subject's unlabelled trials, using the
+        predicted labels of the more confident half
 
     Attributes
     ----------
@@ -393,9 +398,11 @@ class Ridge(PersonalClassifier):
         targets = (np.asarray(y)[:, None] == self.classes_).astype(float)
         errors = targets - self.probabilities(features)
         penalty = self.pull * self.size_
-        change = weight_change(features - self.mean_, errors, balancing_weights(targets), penalty)
+        weight_update = weight_change(
+            features - self.mean_, errors, balancing_weights(targets), penalty
+        )
         personal = copy.copy(self)
-        personal.weights_ = self.weights_ + change
+        personal.weights_ = self.weights_ + weight_update
         return personal
 
     @classmethod
@@ -404,12 +411,13 @@ class Ridge(PersonalClassifier):
 
     @classmethod
     def settings_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        """Name the settings that matter only with calibration labels. Self-training uses pull."""
         return () if cls.adapts_with(settings) else ("pull",)
 
     def updated_reference(
         self, reference: Reference | None, X: Array, n_segments: int
     ) -> Reference:
-        """Append unlabelled features (n_rows, n_features) to the *reference* that collects them."""
+        """Append features (n_rows, n_features) to the reference: a person's unlabelled trials."""
         return {"features": X if reference is None else np.vstack([reference["features"], X])}
 
     def recent_reference(self, reference: Reference, n_rows: int) -> Reference:
@@ -424,7 +432,7 @@ class Ridge(PersonalClassifier):
         is_confident = confidence >= np.median(confidence)
         pseudo_labels = self.classes_[probabilities[is_confident].argmax(axis=1)]
         adapted = self.calibrated(features[is_confident], pseudo_labels)
-        adapted.self_training = False
+        adapted.self_training = False  # so that predicting does not adapt it again
         return adapted
 
     def probabilities(self, X: Array) -> Array:
@@ -438,5 +446,6 @@ def _inner_folds(codes: Array, groups: Array | None) -> Array:
     if groups is not None and len(np.unique(groups)) > 1:
         _, group_numbers = np.unique(groups, return_inverse=True)
         return np.asarray(group_numbers % _N_INNER_FOLDS)
+    # Each trial's position when sorted by class. Dealing these out in turn stratifies the folds.
     rank_by_class = np.argsort(np.argsort(codes, kind="stable"))
     return np.asarray(rank_by_class % _N_INNER_FOLDS)

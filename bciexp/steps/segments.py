@@ -34,12 +34,12 @@ _MAX_LISTED = 3  # class pairs in a message
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Windows(LabelFreeStep):
-    """Cut each trial into shorter windows. A test trial's class scores are their mean.
+    """Cut each trial into shorter windows. A test trial gets the mean of its windows' scores.
 
     Parameters
     ----------
-    length : in seconds
-    stride : the seconds from one start to the next; null for the length
+    length : the length of a window, in seconds
+    stride : the seconds from one window's start to the next; null for adjacent windows
     """
 
     multiplies = True
@@ -67,6 +67,7 @@ class Windows(LabelFreeStep):
         """Cut signals into windows (n_trials * n_windows, n_channels, length)."""
         length, stride = self._length_and_stride()
         windows = sliding_window_view(X, length, axis=-1)[:, :, ::stride]
+        # `windows` is (n_trials, n_channels, n_windows, length).
         return windows.swapaxes(1, 2).reshape(-1, X.shape[1], length).copy()
 
     def _length_and_stride(self) -> tuple[int, int]:
@@ -82,8 +83,8 @@ class NoisyCopies(TransformerMixin, Step):
 
     Parameters
     ----------
-    copies : how many, beside the trial itself
-    noise : white, as a share of each channel's standard deviation in the trial
+    copies : the number of copies, besides the trial itself
+    noise : the level of white noise, as a share of each channel's standard deviation in the trial
     """
 
     multiplies = True
@@ -137,7 +138,7 @@ class Mirror(LabelFreeStep):
 
     Parameters
     ----------
-    swap : classes that are each other's image although their names do not say left and right
+    swap : pairs of classes that mirror each other, although their names do not say left and right
     """
 
     takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances", "band covariances")
@@ -154,7 +155,8 @@ class Mirror(LabelFreeStep):
             raise SettingError("the trials are mirrored already. Remove one mirror")
         if self._mirrored_order() is None:
             return layout
-        # The layout records that trials are mirrored, so that the labels are swapped in training.
+        # Any tuple in `mirror`, even an empty one, says that the trials are mirrored and that
+        # labels must be swapped in training. None says that they are not.
         return replace(layout, mirror=tuple((a, b) for a, b in self.swap or ()))
 
     def n_copies(self, layout: Layout) -> int:
@@ -166,7 +168,7 @@ class Mirror(LabelFreeStep):
         if order is None:
             return X
         images = X.take(order, axis=-2)
-        if self.kind != "signals":
+        if self.kind != "signals":  # a covariance has channels on both axes
             images = images.take(order, axis=-1)
         return np.stack([X, images], axis=1).reshape(-1, *X.shape[1:])
 
@@ -219,8 +221,12 @@ def _why_unmirrored(layout: Layout, classes: Sequence[str], *, pairs: bool) -> s
         if layout.frequencies:
             return "flicker has no mirror image"
         return "the electrodes have no left and right twins by their 10-05 names"
-    tasks = combinations(classes, 2) if pairs else [classes]
-    unpaired = [joined(task) for task in tasks if not mirror_classes(task, layout.mirror)]
+    class_sets = combinations(classes, 2) if pairs else [classes]
+    unpaired = [
+        joined(class_set)
+        for class_set in class_sets
+        if not mirror_classes(class_set, layout.mirror)
+    ]
     if not unpaired:
         return ""
     return (

@@ -1,8 +1,9 @@
 """The search for a subset of channels.
 
 One on/off parameter per channel is too many for an Optuna sampler to learn from. So an *encoding*
-ranks the channels from only a few parameters, and a further parameter says how many of the best are
-kept. `bciexp.tuning.proposals` asks a `ChannelSampler` for each subset.
+derives an order of the channels from a few parameters, such as a point on the scalp. A further
+parameter says how many of the first channels are kept. `bciexp.tuning.proposals` asks a
+`ChannelSampler` for each subset.
 """
 
 import math
@@ -54,7 +55,7 @@ class Candidates:
 
     @classmethod
     def among(cls, channels: Sequence[str], subset: Subset) -> Self:
-        """Raise a `SettingError` if the search does not suit these channels."""
+        """Apply a search to these channels. Raise a `SettingError` if it does not suit them."""
         with under("required"):
             required = channel_indices(subset.required or (), channels)
         with under("pool"):
@@ -81,7 +82,10 @@ class Candidates:
                 yield self.subset(chosen, size)
 
     def subset(self, order: Sequence[int], size: int) -> list[str]:
-        """Return the required channels and the best optional ones by ``order``, in data order."""
+        """Return ``size`` channels: the required ones, and the first optional ones in ``order``.
+
+        The names are returned in the order of ``channels``.
+        """
         chosen = [index for index in order if index in self.optional][: size - len(self.required)]
         return [self.channels[index] for index in sorted([*self.required, *chosen])]
 
@@ -92,6 +96,7 @@ class ChannelSampler:
     Parameters
     ----------
     training : the covariances of the training trials, from which the channels are ranked
+    trials : the experiment's EEG trials, for the labels. (A ``trial`` below is Optuna's.)
     """
 
     def __init__(
@@ -121,7 +126,7 @@ class ChannelSampler:
     # Each encoding returns a cost for every channel (n_channels,), and the cheapest are kept.
 
     def _guided_costs(self, trial: "Trial", name: str) -> Array:
-        """Blend the rankings, with a drawn weight for each."""
+        """Sum the `_rankings`, each weighted by the square of a drawn number."""
         weights = [trial.suggest_float(f"{name}.{key}", 0, 1) for key in self._rankings]
         return np.square(weights) @ np.array(list(self._rankings.values()))
 
@@ -130,7 +135,7 @@ class ChannelSampler:
         return self._rankings[str(trial.suggest_categorical(f"{name}.ranking", [*self._rankings]))]
 
     def _pair_costs(self, trial: "Trial", name: str) -> Array:
-        """Draw a ranking, and give each channel the same cost as its contralateral partner."""
+        """Draw a ranking, and add to each channel's cost that of its contralateral partner."""
         costs = self._ranked_costs(trial, name)
         return costs + costs[self._mirror_channels] if self._has_positions else costs
 
@@ -138,6 +143,7 @@ class ChannelSampler:
         """Draw a spot on the scalp, and rank by the distance from it or from its mirror image."""
         side = np.radians(trial.suggest_float(f"{name}.side_deg", 0, 90))
         front = np.radians(trial.suggest_float(f"{name}.front_deg", -100, 100))
+        # A unit vector (right, front, up): the vertex, tilted to the right and to the front.
         spot = [np.sin(side), np.cos(side) * np.sin(front), np.cos(side) * np.cos(front)]
         # Mirror all channels onto the right hemisphere, where the spot lies.
         on_one_side = np.column_stack([np.abs(self._directions[:, 0]), self._directions[:, 1:]])
@@ -146,6 +152,7 @@ class ChannelSampler:
     def _coin_costs(self, trial: "Trial", name: str) -> Array:
         """Draw an on/off parameter for each channel. Ties are broken by a fixed shuffle."""
         channels = self.candidates.channels
+        # Costs start in [0, 1). "On" subtracts 1, which puts a channel before all that are off.
         costs = np.random.default_rng(0).random(len(channels))
         for index in self.candidates.optional:
             costs[index] -= trial.suggest_categorical(f"{name}.{channels[index]}", [False, True])
@@ -161,17 +168,18 @@ class ChannelSampler:
         """Rank the channels by their power, by CSP, and by their distance from the motor strip."""
         block = self._training
         labels = self._trials.labels[block.rows.index]
-        covariances = block.by_trial(block.data)
+        covariances = block.by_trial(block.data)  # averaged over each trial's segments, if any
 
-        # The log-power (n_trials, n_channels), without each trial's level and each subject's mean.
+        # Log-power (n_trials, n_channels), less each trial's mean and then each subject's mean.
         powers = log_powers(covariances)
         powers -= powers.mean(axis=1, keepdims=True)
         for _, rows in block.rows.by_subject():
             subject_rows = np.searchsorted(block.rows.index, rows.index)
             powers[subject_rows] -= powers[subject_rows].mean(axis=0)
 
-        shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))
-        means = class_means(shrunk, *class_codes(labels))
+        shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))  # OAS
+        codes, n_classes = class_codes(labels)
+        means = class_means(shrunk, codes, n_classes)
         rankings = {
             "power": _ranks(-fisher_scores(powers, labels)),
             "csp": _ranks(np.argsort(csp_order(means))),  # argsort turns an order into ranks
@@ -183,7 +191,7 @@ class ChannelSampler:
     @cached_property
     def _mirror_channels(self) -> Array:
         """For each channel, the index of the channel that lies nearest to its mirror image."""
-        mirrored = self._directions * (-1, 1, 1)
+        mirrored = self._directions * (-1, 1, 1)  # x points to the right
         gaps = np.linalg.norm(self._directions[:, None] - mirrored, axis=-1)
         return np.asarray(gaps.argmin(axis=1))
 

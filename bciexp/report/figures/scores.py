@@ -29,18 +29,19 @@ from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.comparisons import TIE, Comparison
 from bciexp.results.number_text import is_percentage
 
-_MOST_NUMBERED_SUBJECTS = 24
-_MOST_MATRICES = 8
-_MOST_RIVALS = 12
-_MOST_NUMBERED_CLASSES = 8
-_MOST_RANK_TICKS = 20
-_DATASET_MARKERS = "s^vP*Xph"
+# With more subjects or classes than these, cells are too small to print their values in.
+_MAX_SUBJECTS_WITH_TEXT = 24
+_MAX_CLASSES_WITH_TEXT = 8
+_MAX_MATRICES = 8
+_MAX_RIVALS = 12
+_MAX_RANK_TICKS = 20
+_DATASET_MARKERS = "s^vP*Xph"  # matplotlib marker codes
 # Above these values a cell is dark, so its text is white.
 _DARK_SCORE = 0.78
 _DARK_PERCENT = 55
-_IN_CELL: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
+_CELL_TEXT_STYLE: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
 _PERCENT = "{x:.0%}"
-_LEAD_COLUMNS = ["difference", "low", "high"]
+_LEAD_COLUMNS = ["difference", "low", "high"]  # a lead, and its 95% interval
 
 
 def metric_title(metric: str) -> str:
@@ -50,7 +51,8 @@ def metric_title(metric: str) -> str:
 
 def ranking(comparison: Comparison, controls: pd.DataFrame, title_suffix: str) -> Figure:
     """Draw each pipeline's score, and below them those of the controls that are above chance."""
-    scores, metric = comparison.units, comparison.metric  # subjects (or folds) by pipelines
+    metric = comparison.metric
+    scores = comparison.units  # a row per subject (per fold, if only one), a column per pipeline
     n_pipelines = scores.shape[1]
     shown_controls = controls[controls["above_chance"] & (controls["metric"] == metric)]
     height = 1.4 + 0.3 * (n_pipelines + len(shown_controls))
@@ -73,7 +75,7 @@ def ranking(comparison: Comparison, controls: pd.DataFrame, title_suffix: str) -
         axes.axhline(n_pipelines - 0.5, color=FAINT, linewidth=0.6)
 
     axes.axvline(comparison.chance, color=WARM, linestyle="--", linewidth=1, label="chance")
-    if comparison.baseline > comparison.chance:
+    if comparison.baseline > comparison.chance:  # always predicting one class beats guessing
         axes.axvline(comparison.baseline, color=WARM, linestyle=":", label="the commonest class")
     name_rows(axes, [*scores.columns, *(f"control: {name}" for name in shown_controls["control"])])
     axes.xaxis.set_major_formatter(_PERCENT if is_percentage(metric) else "{x:.2f}")
@@ -83,37 +85,38 @@ def ranking(comparison: Comparison, controls: pd.DataFrame, title_suffix: str) -
 
 def subject_grid(comparison: Comparison, title_suffix: str) -> Figure:
     """Draw a cell for each pipeline and subject. A score that guessing could give is grey."""
-    # Show accuracy, unless a rare class makes that uninformative and the metric is the AUC.
+    # Show accuracy, unless a rare class makes it uninformative and the metric is the AUC. A
+    # subject's threshold is the score that must be exceeded to be significantly above chance.
     if comparison.metric == "roc_auc" and comparison.has_rare_class:
         metric, thresholds = "roc_auc", comparison.auc_thresholds
     else:
         metric, thresholds = "accuracy", comparison.accuracy_thresholds
-    ranked = comparison.by_subject
+    ranked = comparison.by_subject  # used for its subjects, and its pipelines from best to worst
     means = comparison.means(["subject"], metric).loc[ranked.index, ranked.columns]
     subjects = means.mean(axis=1).sort_values(ascending=False, kind="stable").index
     pipelines = list(means.columns)
     scores = means.loc[subjects].T.to_numpy()
-    chance_limits = thresholds[subjects].to_numpy()
+    sorted_thresholds = thresholds[subjects].to_numpy()
 
     width = max(min(3.2 + 0.45 * len(subjects), 9.5), 6.8)
     height = 1.5 + 0.3 * (len(pipelines) + 1)
     figure = new_figure(f"{metric_title(metric)} by subject{title_suffix}", width, height)
     axes = figure.subplots()
-    above_chance = np.where(scores > chance_limits + TIE, scores, np.nan)
+    above_chance = np.where(scores > sorted_thresholds + TIE, scores, np.nan)  # TIE: rounding
     shades = np.vstack([above_chance, np.full(len(subjects), np.nan)])  # a row for the thresholds
-    colours = colormaps["Blues"].with_extremes(bad="#eceff1")
+    colours = colormaps["Blues"].with_extremes(bad="#eceff1")  # NaN is drawn grey
     image = axes.imshow(shades, colours, aspect="auto", interpolation="none")
-    image.set_clim(comparison.guessing - 0.1, 1)  # so that a score just above chance is not white
-    if len(subjects) <= _MOST_NUMBERED_SUBJECTS:
-        for (row, column), value in np.ndenumerate(np.vstack([scores, chance_limits])):
+    image.set_clim(comparison.guessing - 0.1, 1)  # start below chance, so that no score is white
+    if len(subjects) <= _MAX_SUBJECTS_WITH_TEXT:
+        for (row, column), value in np.ndenumerate(np.vstack([scores, sorted_thresholds])):
             score_colour = "white" if shades[row, column] > _DARK_SCORE else INK
             colour = WARM if row == len(pipelines) else score_colour
-            axes.text(column, row, f"{100 * value:.0f}", size=8, c=colour, **_IN_CELL)
+            axes.text(column, row, f"{100 * value:.0f}", size=8, c=colour, **_CELL_TEXT_STYLE)
         name_rows(axes, [*pipelines, "chance threshold"])
     else:
         figure.colorbar(image, format=_PERCENT, pad=0.01)
         name_rows(axes, pipelines)
-    ticks = range(0, len(subjects), math.ceil(len(subjects) / _MOST_NUMBERED_SUBJECTS))
+    ticks = range(0, len(subjects), math.ceil(len(subjects) / _MAX_SUBJECTS_WITH_TEXT))
     axes.set_xticks(ticks, [short(subjects[index], 8) for index in ticks])
     axes.set_xlabel("subject, best first; grey is not above the subject's chance threshold")
     axes.spines[:].set_visible(False)
@@ -123,7 +126,7 @@ def subject_grid(comparison: Comparison, title_suffix: str) -> Figure:
 
 def confusions(comparison: Comparison, classes: list[str], title_suffix: str) -> Figure:
     """Draw the confusion matrix of each of the best pipelines, over all their test trials."""
-    pipelines = comparison.by_subject.columns[:_MOST_MATRICES]
+    pipelines = comparison.by_subject.columns[:_MAX_MATRICES]
     n_classes = len(classes)
     n_columns = min(len(pipelines), 4 if n_classes < 4 else 3)
     n_rows = math.ceil(len(pipelines) / n_columns)
@@ -135,10 +138,10 @@ def confusions(comparison: Comparison, classes: list[str], title_suffix: str) ->
     for index, (axes, pipeline) in enumerate(zip(panels, pipelines, strict=False)):
         percents = _confusion_percents(comparison.predictions(pipeline), classes)
         axes.imshow(percents, "Blues", vmin=0, vmax=100, interpolation="none")
-        if n_classes <= _MOST_NUMBERED_CLASSES:
+        if n_classes <= _MAX_CLASSES_WITH_TEXT:
             for (row, column), percent in np.ndenumerate(percents):
                 colour = "white" if percent > _DARK_PERCENT else INK
-                axes.text(column, row, f"{percent:.0f}", c=colour, **_IN_CELL)
+                axes.text(column, row, f"{percent:.0f}", c=colour, **_CELL_TEXT_STYLE)
         axes.set_title(short(pipeline, 24), size=8.5)
         # Only the lowest panel of each column, and the first of each row, name the classes.
         x_labels = labels if index + n_columns >= len(pipelines) else []
@@ -182,7 +185,7 @@ def leads(comparison: Comparison, title_suffix: str) -> Figure:
 def forest(across: AcrossDatasets, title_suffix: str) -> Figure:
     """Draw a panel for each rival, with the leader's lead on each dataset and over all."""
     leader = across.ranked[0]
-    rivals = across.pairs["second"][across.pairs["first"] == leader].tolist()[:_MOST_RIVALS]
+    rivals = across.pairs["second"][across.pairs["first"] == leader].tolist()[:_MAX_RIVALS]
     row_names = [*across.scored, "all"]
     n_columns = min(len(rivals), 3)
     n_rows = math.ceil(len(rivals) / n_columns)
@@ -190,17 +193,18 @@ def forest(across: AcrossDatasets, title_suffix: str) -> Figure:
     height = 1.4 + n_rows * (0.45 + 0.24 * len(row_names))
     figure = new_figure(f"The lead of {short(leader)}{title_suffix}", width, height)
     panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
-    legend: dict[str, Any] = {}
+    handle_by_label: dict[str, Any] = {}
     for axes, rival in zip(panels, rivals, strict=False):
         _draw_forest_panel(axes, across, rival)
+        # Only the lowest panel of each column labels its x axis.
         axes.tick_params(labelbottom=rival in rivals[-n_columns:])
         handles, labels = axes.get_legend_handles_labels()
-        legend |= dict(zip(labels, handles, strict=True))
+        handle_by_label |= dict(zip(labels, handles, strict=True))
     for axes in panels[len(rivals) :]:
         axes.set_axis_off()
     name_rows(panels[0], row_names)
     title = _lead_label(across.metric)
-    handles, labels = list(legend.values()), list(legend)
+    handles, labels = list(handle_by_label.values()), list(handle_by_label)
     figure.legend(handles, labels, loc="outside lower center", ncols=3, title=title)
     return figure
 
@@ -220,9 +224,9 @@ def _draw_forest_panel(axes: Axes, across: AcrossDatasets, rival: str) -> None:
     axes.set_title(f"over {short(rival, 28)}", size=9, loc="left")
 
 
-def _in_shown_unit(gaps: pd.DataFrame | pd.Series, metric: str) -> Array:
+def _in_shown_unit(differences: pd.DataFrame | pd.Series, metric: str) -> Array:
     """Convert differences of scores to percentage points, if the metric is shown in percent."""
-    return np.asarray((100 if is_percentage(metric) else 1) * gaps.to_numpy(float))
+    return np.asarray((100 if is_percentage(metric) else 1) * differences.to_numpy(float))
 
 
 def _lead_label(metric: str) -> str:
@@ -231,7 +235,10 @@ def _lead_label(metric: str) -> str:
 
 
 def _lead_style(*, is_clear: bool, has_one_seed: bool) -> dict[str, str]:
-    """Return the colour of a lead's interval, and its label in the legend."""
+    """Return the colour of a lead's interval, and its label in the legend.
+
+    ``has_one_seed`` means that a pipeline with random training was run with a single seed.
+    """
     if is_clear:
         return {"colour": ACCENT, "label": "clear after Holm's correction"}
     doubt = "may be chance, or luck in training" if has_one_seed else "may be chance"
@@ -256,7 +263,7 @@ def mean_ranks(across: AcrossDatasets, title_suffix: str) -> Figure:
         )
     axes.plot(ranks.mean(axis=1), rows, "o", color=ACCENT, ms=8, label="mean")
     name_rows(axes, list(ranks.index))
-    axes.set_xticks(range(1, n_pipelines + 1, math.ceil(n_pipelines / _MOST_RANK_TICKS)))
+    axes.set_xticks(range(1, n_pipelines + 1, math.ceil(n_pipelines / _MAX_RANK_TICKS)))
     axes.set_xlabel("rank on a dataset; 1 is best")
     figure.legend(loc="outside lower center", ncols=min(n_datasets + 1, 5))
     return figure
