@@ -16,7 +16,7 @@ _SUBFOLDERS = (
 
 
 def cache_folder() -> Path:
-    """Return the folder in ``BCIEXP_CACHE``, or else the user's cache folder."""
+    """Return the environment variable ``BCIEXP_CACHE`` as a path, or the user's cache folder."""
     chosen = os.environ.get("BCIEXP_CACHE")
     return Path(chosen).expanduser().absolute() if chosen else user_cache_path("bciexp")
 
@@ -29,7 +29,8 @@ def make_private_cache(folder: Path) -> None:
     folder.mkdir(0o700, parents=True, exist_ok=True)
     holds_only_cache = {path.name for path in folder.iterdir()} <= set(_SUBFOLDERS)
     subfolders = [folder / name for name in _SUBFOLDERS]
-    for path in [folder, *subfolders] if holds_only_cache else subfolders:
+    private_folders = [folder, *subfolders] if holds_only_cache else subfolders
+    for path in private_folders:
         with suppress(OSError):  # it is read-only, or another user's
             path.mkdir(0o700, exist_ok=True)
-            path.chmod(path.stat().st_mode & 0o700)
+            path.chmod(path.stat().st_mode & 0o700)  # removes the group's and others' access

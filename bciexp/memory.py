@@ -1,7 +1,7 @@
 """The size of the machine's memory, and speed settings for malloc and the garbage collector.
 
-Those settings affect the whole process. So only bciexp's command and its workers apply them, and
-never a user's program that imports bciexp.
+Those settings affect the whole process. So they are applied only in bciexp's command line and its
+workers, and never in a user's program that imports bciexp.
 """
 
 import ctypes
@@ -14,8 +14,9 @@ from pathlib import Path
 
 import psutil
 
+# The files that hold a container's memory limit, under cgroups v2 and v1.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-# The numbers of two settings in glibc's malloc.h.
+# The identifiers of two `mallopt` parameters, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
@@ -25,7 +26,7 @@ def total_memory() -> int:
     """Return the machine's memory in bytes, or the container's limit if that is lower."""
     sizes = [psutil.virtual_memory().total]
     for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
+        with suppress(OSError, ValueError):  # the file is absent, or says "max"
             sizes.append(int(Path(path).read_text()))
     return int(min(sizes))
 

@@ -20,7 +20,7 @@ class Registry(Generic[T]):
     """Maps names to ``"module:attribute"`` targets, which are imported on first use.
 
     Other packages add names through the entry-point group ``bciexp.<kind>s``.
-    They cannot replace a built-in one.
+    These plug-ins cannot replace a built-in name.
     """
 
     def __init__(self, kind: str, **targets: str) -> None:
@@ -46,19 +46,23 @@ class Registry(Generic[T]):
     def canonical(self, name: object) -> str:
         """Return the registered spelling of a name that may differ in letter case."""
         key = str(name).strip().casefold()
+        # `_entries` scans the installed packages, which is slow, so it is asked last.
         if key not in self._built_in and key not in self._loaded and key not in self._entries():
             raise SettingError(unknown(self.kind, name, self))
         return key
 
     def look_up(self, name: object) -> tuple[str, T]:
         """Return the registered spelling of a section's ``name``, and its class."""
-        with under("name"):
+        with under("name"):  # any error points to the key `name`
             return self.canonical(name), self[str(name)]
 
     def build(self: "Registry[type[Base]]", section: Any, base: type) -> tuple[str, Base]:
-        """Return a section's name and the object it describes. An instance of ``base`` is kept."""
+        """Return a section's name and the object that it describes.
+
+        From Python, the section may already be an instance of ``base``, which is returned as it is.
+        """
         if isinstance(section, base):
-            instance: Any = section
+            instance: Any = section  # for the type checker
             return self.name_of(type(section)) or type(section).__name__, instance
         settings = section_mapping(section, self.kind)
         name, cls = self.look_up(settings.pop("name"))
@@ -70,7 +74,7 @@ class Registry(Generic[T]):
         return next((name for name, entry in self._built_in.items() if entry.value == target), None)
 
     def registered_name(self, cls: type) -> str | None:
-        """Like `name_of`, but also find a plug-in's class, which may import that plug-in."""
+        """Like `name_of`, but also search the plug-ins, which may import one."""
         package = cls.__module__.partition(".")[0]
         for name, entry in self._entries().items():
             # Only the entries of the class's own package are imported.
@@ -88,11 +92,11 @@ class Registry(Generic[T]):
 
 
 def section_mapping(section: Any, kind: str) -> dict[str, Any]:
-    """Return a section as a new dict with a ``name``. ``loso`` is short for ``{name: loso}``."""
+    """Return a section as a new dict with a ``name``. A bare ``x`` is short for ``{name: x}``."""
     if not isinstance(section, Mapping):
         section = {"name": section}
-    # Lower-case the keys that are needed before the class is known. The other keys are matched
-    # against the class's settings later.
+    # Lower-case the keys that are needed before the class is known: `name`, and three keys of a
+    # dataset's section. The other keys are matched against the class's settings later.
     early_keys = ("name", "subjects", "root", "as")
     settings = {
         key.lower() if str(key).lower() in early_keys else key: value

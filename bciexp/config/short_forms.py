@@ -1,9 +1,11 @@
-"""The short forms in which a file may write its pipelines, each turned into the long form.
+"""Expand the short forms in which a file may write its pipelines into one long form.
 
-An *entry* is what the ``pipelines`` section holds under one name. Its long form is a mapping with
-``steps``, ``ensemble`` or ``moabb``, in which a preset is spelled out and every branch of a union
-is a mapping with ``steps``. `bciexp.spec.pipelines` reads only the long form. A *union* is a
-step that joins the features of several branches, and a *place* is the path of keys to a value.
+An *entry* is what the ``pipelines`` section holds under one name. For example, the entry
+``[covariance, csp, lda]`` is short for ``{steps: [covariance, csp, lda]}``, and a preset's name is
+short for that preset's entry. Each branch of a ``union`` step, which joins the branches' features,
+also becomes a mapping with ``steps``. `bciexp.spec.pipelines` reads only the long form.
+
+Errors carry a *place*, the key path of the faulty value. ``with under(key)`` prepends a key to it.
 """
 
 import os
@@ -24,7 +26,7 @@ from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
 
 _ABSENT: Any = ...  # the default of a key that an entry leaves out
-_CHECKED_LATER = Setting(Any, _ABSENT)
+_CHECKED_LATER = Setting(Any, _ABSENT)  # a `Setting` is a type and a default
 _Lengths = Annotated[
     list[Positive], Field(min_length=1, max_length=50, description="a list of seconds")
 ]
@@ -87,7 +89,7 @@ def named_entries(section: Any) -> list[NamedEntry]:
 
 
 def member_entries(members: Any) -> list[NamedEntry]:
-    """List the members of an ensemble. One that has no name is named by its number."""
+    """List the members of an ensemble. An unnamed member is named by its number, from 1."""
     entries = []
     if isinstance(members, Mapping) and members:
         entries = named_entries(members)
@@ -106,8 +108,9 @@ def _listed_member(index: int, item: Any) -> NamedEntry:
         return NamedEntry(item, None, (index,))
     if isinstance(item, Mapping) and len(item) == 1:
         [(key, value)] = item.items()
-        # `{preset: mdm}` is an unnamed entry, whereas `{low: mdm}` is a member named `low`. `grid`
-        # alone is no valid entry, nor is `moabb` without a path, so those count as names.
+        # `{preset: mdm}` is an unnamed entry, whereas `{low: mdm}` is a member named `low`. Two
+        # entry keys are read as names: `grid`, which cannot be a whole entry, and `moabb`, unless
+        # its value is a path.
         word = str(key).casefold()
         is_entry_key = word in ENTRY_KEYS and word not in ("grid", "moabb")
         if not is_entry_key and not is_moabb_path(word, value):
@@ -116,19 +119,20 @@ def _listed_member(index: int, item: Any) -> NamedEntry:
 
 
 def is_moabb_path(key: str, value: Any) -> bool:
-    """Say whether ``key: value`` names a file of MOABB's, not a pipeline that is called moabb."""
+    """Tell ``moabb: PATH`` (a MOABB pipeline file) from a pipeline that is named ``moabb``."""
     is_path = isinstance(value, str | os.PathLike) and str(value).casefold() not in PRESETS
     return key.casefold() == "moabb" and is_path
 
 
 def expand_lengths(pipeline: NamedEntry, default_window: Span) -> list[NamedEntry]:
-    """Turn an entry with ``lengths`` into one for each length, whose window is that long.
+    """Turn an entry with ``lengths`` into one entry per window length, in seconds.
 
     >>> expand_lengths(NamedEntry("a", {"preset": "cca", "lengths": [0.5]}, ()), (1, 5))
     [NamedEntry(name='a_0.5s', entry={'preset': 'cca', 'window': [1, 1.5]}, place=())]
     """
     if not has_key(pipeline.entry, "lengths"):
         return [pipeline]
+    # The window is checked early here, because its start is needed.
     entry = _checked_keys(ENTRY_KEYS | {"window": Setting(Window, _ABSENT)}, pipeline.entry)
     lengths = sorted(set(entry.pop("lengths")))
     start = entry.get("window", default_window)[0]
@@ -174,7 +178,7 @@ def long_entry(name: str, entry: Any) -> dict[str, Any]:
 
 
 def long_steps(steps: Any) -> list[Any]:
-    """Return a list of steps in the long form. A scikit-learn pipeline gives its steps."""
+    """Return a list of steps in the long form. A scikit-learn pipeline is unpacked."""
     if is_estimator(steps):
         steps = [steps]
     if not isinstance(steps, list | tuple) or not steps:
@@ -188,29 +192,31 @@ def long_steps(steps: Any) -> list[Any]:
 
 
 def _long_step(step: Any) -> Any:
+    """Expand a name, ``{name: settings}``, a Python object, or a search among several steps."""
     if is_search(step):
         return {key: _long_options(key, value) for key, value in step.items()}
     if not isinstance(step, str | Mapping):
         return _long_python_step(step)
     keys = [step] if isinstance(step, str) else list(step)
-    words = [str(key).casefold() for key in keys]
-    if "ensemble" in words:
+    lower_keys = [str(key).casefold() for key in keys]
+    if "ensemble" in lower_keys:
         raise SettingError(
             "an ensemble is a whole pipeline, not a step. Write `name: {ensemble: [csp_lda, "
             "ts_lr]}`, or join features with `union`"
         )
     if len(keys) != 1:
-        return step  # the builder reports it, together with the other steps' faults
-    content = None if isinstance(step, str) else step[keys[0]]
-    if words == ["union"]:
+        return step  # malformed, which is reported when the pipeline is built
+    settings = None if isinstance(step, str) else step[keys[0]]
+    if lower_keys == ["union"]:
         with under(keys[0]):
-            return {"union": _long_branches(content)}
-    return {PythonStep(keys[0]): content} if is_estimator(keys[0]) else step
+            return {"union": _long_branches(settings)}
+    # From Python, the key of `{step: settings}` may be an estimator instead of a name.
+    return {PythonStep(keys[0]): settings} if is_estimator(keys[0]) else step
 
 
 def _long_python_step(step: Any) -> Any:
-    """Lift the searches out of an estimator: ``SVC(C=search)`` becomes ``{SVC: {C: search}}``."""
-    if is_module(step):
+    """Move hyperparameter searches out: ``SVC(C=search)`` becomes ``{SVC: {C: search}}``."""
+    if is_module(step):  # a torch module
         return Network(model=step)
     if isinstance(step, type) or not hasattr(step, "get_params"):
         return step
@@ -232,7 +238,7 @@ def _long_options(key: Any, options: Any) -> Any:
     for index, option in enumerate(options):
         parts = unpack_pipeline(option)
         with under(key, index):
-            # An option must stay one item, so a pipeline of several steps is left for the builder.
+            # An option must stay one item, so a pipeline of several steps is not unpacked.
             long_forms.append(_long_step(parts[0]) if len(parts) == 1 else option)
     return long_forms
 

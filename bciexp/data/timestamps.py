@@ -1,8 +1,10 @@
 """What timestamps and sample counters show: the rate, the gaps, and when a run was recorded.
 
 A headset's timestamps are often those of a packet's arrival. They jitter, come in bursts, and fall
-behind for a while and catch up. Only a permanent delay is a gap, and a *break* is a gap or a reset
-of the clock. All ``times`` are (n_samples,), in seconds. A *step* is the time between two samples.
+behind for a while and catch up. Only a permanent delay is a gap, meaning lost samples.
+
+A *break* (a `Discontinuity`) is a gap or a reset of the clock. All ``times`` are (n_samples,), in
+seconds. A *step* is the time between two samples.
 """
 
 import re
@@ -26,14 +28,14 @@ _RATE_TOLERANCE = 0.02
 _USUAL_RATE_TOLERANCE = 0.01  # a measured rate this close to a usual rate is rounded to it
 _CATCH_UP_S = 10  # how long delayed packets may take to catch up
 _STEADY_CATCH_UP_S = 0.25  # the same for timestamps with little jitter
-_LONGEST_BURST_S = 0.4
+_LONGEST_BURST_S = 0.4  # a longer stretch of regular steps is not one packet's burst
 _BACKWARDS_S = 0.5  # a larger step back is not jitter, but a reset of the clock
 
 _FIRST_UNIX_TIME = 9e8  # 1998
 _LAST_UNIX_TIME = 4e9  # 2096
 # Programs write 1970 or 1985 for no date, and BIDS moves dates to before 1925 to hide them.
 _FIRST_REAL_YEAR = 1986
-_ANONYMISED_DAY = 2000, 1, 1  # MNE's default
+_ANONYMISED_DAY = 2000, 1, 1  # the date that MNE gives to anonymised recordings
 _DATE_IN_PATH = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)"
     r"(?:[-_. T]*([0-2]\d)[-_.:h]?([0-5]\d)(?:[-_.:m]?([0-5]\d))?)?(?!\d)"
@@ -76,12 +78,14 @@ def _rough_step(times: Array) -> float:
     """Make a first estimate of the seconds between two samples, in spite of bursts and gaps."""
     steps = np.diff(times)
     median = np.median(steps)
-    is_usual = np.abs(steps - median) <= _STEP_TOLERANCE * median
-    regular_lengths = np.diff([0, *np.flatnonzero(~is_usual), len(steps)])
-    if np.median(regular_lengths) * median > _LONGEST_BURST_S:  # not sent in bursts
-        return float(steps[is_usual].mean()) if is_usual.any() else 0.0
-    # Bursts come at least every 2 s, so at least this many of the largest steps lie between bursts.
-    # The count is capped at 5% of the steps. A step of over three burst intervals is a gap.
+    is_regular = np.abs(steps - median) <= _STEP_TOLERANCE * median
+    regular_stretch_lengths = np.diff([0, *np.flatnonzero(~is_regular), len(steps)])
+    if np.median(regular_stretch_lengths) * median > _LONGEST_BURST_S:  # not sent in bursts
+        return float(steps[is_regular].mean()) if is_regular.any() else 0.0
+    # The samples come in bursts, with a large step from each burst to the next. Assume a burst at
+    # least every 2 s, so n >= duration / 2 bursts, with n capped at 5% of the steps. The n-th
+    # largest step is then a typical interval between bursts, and a step of over three intervals is
+    # a gap.
     fewest_bursts = int(np.clip(np.ptp(times) / 2, 1, len(steps) / 20 + 1))
     burst_interval = np.sort(np.abs(steps))[-fewest_bursts]
     return float(steps[np.abs(steps) <= 3 * burst_interval].mean())
@@ -93,7 +97,7 @@ def _fitted_step(times: Array, breaks: Sequence[Discontinuity]) -> float:
     segments = [segment for segment in segments if len(segment) > 2]
     if not segments:
         return 0.0
-    # The variance of a fitted slope falls with the cube of the length.
+    # Weigh by inverse variance: a fitted slope's variance falls with the cube of the length.
     weights = [len(segment) ** 3 / len(times) for segment in segments]
     return float(np.average([_fitted_line(segment)[0] for segment in segments], weights=weights))
 
@@ -111,7 +115,7 @@ def _fitted_line(times: Array) -> Array:
         if is_prompt.all() or is_prompt.sum() < 3:
             break
         line = np.polyfit(indices[is_prompt], elapsed[is_prompt], 1)
-    return np.asarray(line + np.array([0, times[0]]))
+    return np.asarray(line + np.array([0, times[0]]))  # adds the start back to the intercept
 
 
 def rates_agree(measured: float, expected: float) -> bool:
@@ -152,18 +156,21 @@ def _gaps(lag: Array, sfreq: float) -> list[Discontinuity]:
     blocks = np.array_split(lag, max(len(lag) // two_seconds, 1))
     # A gap only adds to the lag, so how far the lag falls again measures the jitter alone.
     largest_falls = [(np.maximum.accumulate(block) - block).max() for block in blocks]
-    jitter = np.quantile(largest_falls, 0.9)
+    jitter = np.quantile(largest_falls, 0.9)  # in seconds, ignoring the worst 10% of blocks
     catch_up_s = _CATCH_UP_S if jitter > 1 / sfreq else _STEADY_CATCH_UP_S
     horizon = max(round(sfreq * catch_up_s), 2)
+    # The smallest lag within the next `horizon` samples. A temporary delay leaves it unchanged, so
+    # it rises only at a gap.
     least_lag_ahead = minimum_filter1d(lag, horizon, origin=-(horizon // 2), mode="nearest")
-    margin = np.full(len(lag) - 1, _STEP_TOLERANCE / sfreq + jitter / 2)
-    margin[-horizon:] += jitter  # at the end, there is no time left to catch up
-    rises = np.flatnonzero(np.diff(least_lag_ahead) > margin) + 1
+    rise_threshold = np.full(len(lag) - 1, _STEP_TOLERANCE / sfreq + jitter / 2)
+    rise_threshold[-horizon:] += jitter  # at the end, there is no time left to catch up
+    rises = np.flatnonzero(np.diff(least_lag_ahead) > rise_threshold) + 1
     # A gap inside a burst of samples shows as two rises close together. The later one counts.
     starts = rises[np.diff(rises, append=np.inf) > jitter * sfreq].tolist()
     one_second = two_seconds // 2
     gaps = []
     for previous, start in pairwise([0, *starts]):
+        # A gap's duration is the rise of the smallest lag, from the second before to the one after.
         lag_before = lag[max(previous, start - one_second) : start].min()
         lag_after = lag[start : start + one_second].min()
         gaps.append(_gap_at(start, lag_after - lag_before, sfreq))
@@ -188,7 +195,7 @@ def counter_breaks(counter: Array, sfreq: float) -> list[Discontinuity]:
     if not counts_evenly:
         return []  # some boards number their packets in other ways
     period = np.ptp(counter) + step
-    n_lost = np.round(steps % period / step) - 1
+    n_lost = np.round(steps % period / step) - 1  # the modulo undoes a wrap, as from 255 to 0
     indices = np.flatnonzero(n_lost > 0).tolist()
     return [_gap_at(index + 1, n_lost[index] / sfreq, sfreq) for index in indices]
 
@@ -207,10 +214,13 @@ def with_timed_events(
     event_times = event_times - times[0]
     clipped_times = np.clip(event_times, sample_times[0], sample_times[-1])
     nearest = np.round(np.interp(event_times, sample_times, np.arange(len(times)))).astype(int)
+    # How many samples an event lies outside the recording, or 0.
     overshoot = np.clip((event_times - clipped_times) * sfreq, -1e12, 1e12)  # fits an integer
     samples = nearest + np.round(overshoot).astype(int)
     is_after_reset = np.zeros(len(events), bool)
     if resets := [gap.sample for gap in contents.breaks if gap.clock_goes_back]:
+        # An event follows the reset if it is later than the last sample before the reset, or if the
+        # events' own clock has gone back by then.
         goes_back = np.diff(event_times, prepend=-np.inf) < -_BACKWARDS_S
         is_after_reset = event_times > sample_times[resets[0] - 1]
         is_after_reset |= np.logical_or.accumulate(goes_back)
@@ -232,7 +242,7 @@ def with_timed_events(
 
 
 def _smoothed(times: Array, breaks: Sequence[Discontinuity]) -> Array:
-    """Return rising times from 0, as a straight line between each two breaks.
+    """Replace the timestamps by a fitted line in each segment between breaks, starting near 0.
 
     That removes the timestamps' jitter, and follows their drift.
     """
@@ -265,7 +275,7 @@ def when_by_timestamps(times: Array | None) -> RecordingTime:
     start, end = float(times.min()), float(times.max())
     if _FIRST_UNIX_TIME < start < _LAST_UNIX_TIME:
         return RecordingTime(date=(start, end))
-    return RecordingTime(clock=(start, end))
+    return RecordingTime(clock=(start, end))  # a clock with an unknown origin
 
 
 def when_by_header(date: datetime | None, start: float, end: float) -> RecordingTime:

@@ -45,8 +45,9 @@ class SubjectSelector:
 
     def _indices_of(self, term: str) -> range:
         """Find the index of one subject, or the indices of a range such as ``1-4``."""
-        ends = [term] if self._matches(term) else re.split("[-–]", term, maxsplit=1)
-        indices = [self._index_of(end, term) for end in ends]
+        # A range may be written with a hyphen or with an en dash.
+        endpoints = [term] if self._matches(term) else re.split("[-–]", term, maxsplit=1)
+        indices = [self._index_of(endpoint, term) for endpoint in endpoints]
         if indices[0] > indices[-1]:
             raise SettingError(f"the range {term!r} runs backwards. Put the lower subject first")
         return range(indices[0], indices[-1] + 1)
@@ -64,7 +65,7 @@ class SubjectSelector:
         return indices[0]
 
     def _matches(self, name: str) -> list[int]:
-        """Return the indices of the subjects that match a name, at the strictest level."""
+        """Return the indices of the subjects that match a name, trying exact spellings first."""
         for spelling in _spellings(name):
             if spelling in self._indices_by_spelling:
                 return self._indices_by_spelling[spelling]
@@ -72,7 +73,10 @@ class SubjectSelector:
 
 
 def _spellings(subject: Subject) -> list[tuple[int, str]]:
-    """Return (level, spelling) pairs of an id, from exact to loose: ``S001`` ends as ``1``."""
+    """Return an id's spellings from exact to loose, such as ``S001``, ``s001``, and then ``1``.
+
+    Each is paired with its level of looseness, so that only spellings of the same level match.
+    """
     exact = unicodedata.normalize("NFC", str(subject).strip())
     lower_case = exact.casefold()
     without_zeros = re.sub(r"^0*(?=\d+$)", "", lower_case)

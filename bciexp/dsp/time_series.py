@@ -47,14 +47,15 @@ def without_outliers(signals: Array, threshold: float) -> Array:
 def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
     """Zero the wavelet coefficients of (..., n_samples) above the threshold ``σ √(2 ln n)``.
 
-    That is the universal threshold of Donoho and Johnstone (1994). Each level has its own robust σ:
-    after a low-pass the finest level is nearly empty, and a σ from there would erase everything.
+    That is the universal threshold of Donoho and Johnstone (1994). Here σ is estimated for each
+    level, not from the finest level as usual: after a low-pass that level is nearly empty, and its
+    tiny σ would erase everything.
     """
     import pywt
 
     n_samples = signals.shape[-1]
     offset = np.median(signals, axis=-1, keepdims=True)
-    # Each level halves the band, starting from the Nyquist frequency.
+    # Each level halves the band, so solve (sfreq / 2) / 2**depth <= _COARSEST_HZ, for depth >= 1.
     wanted_depth = math.ceil(math.log2(max(sfreq / (2 * _COARSEST_HZ), 2)))
     depth = min(wanted_depth, pywt.dwt_max_level(n_samples, wavelet))
     levels = pywt.wavedec(signals - offset, wavelet, level=depth)
@@ -71,7 +72,8 @@ def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
     """
     n_windows = signals.shape[-1] - (order - 1) * delay
     lagged = [signals[..., lag * delay : lag * delay + n_windows] for lag in range(order)]
-    # Each ordering is numbered by its Lehmer code. Ties count as ascending.
+    # Number each ordering from 0 to order! - 1 by its Lehmer code: for each sample, count the later
+    # samples that are smaller, and weigh the count by a factorial. Ties count as ascending.
     patterns = np.zeros(lagged[0].shape, np.int16)
     for lag, earlier in enumerate(lagged):
         for later in lagged[lag + 1 :]:
@@ -98,7 +100,7 @@ def bin_means(signals: Array, n_bins: int) -> Array:
 
 
 def slow_wave(signals: Array, n_bins: int) -> Array:
-    """Subtract the first of the `bin_means` from the others, which takes out any offset.
+    """Subtract the first of the `bin_means` from the others, which removes any DC offset.
 
     From (..., n_samples) to (..., n_bins - 1).
     """
@@ -114,13 +116,14 @@ def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray
     Parameters
     ----------
     signals : (..., n_samples)
-    length : of a segment, in samples
+    length : the number of samples in a segment
     bins : the frequencies to keep, from `bins_within`
 
     Returns
     -------
     (..., n_bins)
     """
+    # `indices` and `constant_like` create arrays of the same library and device as `signals`.
     xp = namespace(signals)
     hop = length - length // 2
     n_segments = (signals.shape[-1] - length) // hop + 1
@@ -130,7 +133,7 @@ def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray
     spectra = xp.fft.rfft(segments * constant_like(window, signals))[..., bins]
     power = xp.mean(xp.real(spectra) ** 2 + xp.imag(spectra) ** 2, axis=-2)
     # A one-sided spectrum doubles every bin except DC and Nyquist.
-    is_dc_or_nyquist = np.arange(length // 2 + 1) * 2 % length == 0
+    is_dc_or_nyquist = np.arange(length // 2 + 1) * 2 % length == 0  # bin 0 or length / 2
     n_sides = np.where(is_dc_or_nyquist, 1, 2)[bins]
     return power * constant_like(n_sides / (sfreq * (window**2).sum()), signals)
 
@@ -154,7 +157,9 @@ def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, f
     covariances = []
     for low, high in bands:
         bins, gains = _band_gains(length, sfreq, low, high)
-        # With real and imaginary parts side by side, a real product gives Re(X Xᴴ).
+        # By Parseval's theorem, the covariance is Re(X Xᴴ) · 2 / length² for the one-sided spectra
+        # X. Viewing X as floats interleaves real and imaginary parts, so a real product gives Re(X
+        # Xᴴ).
         filtered = np.multiply(spectra[..., bins], gains, order="C").view(float)
         covariances.append(filtered @ filtered.mT * (2 / length**2))
     return np.stack(covariances, axis=1)
@@ -165,7 +170,7 @@ def _band_gains(length: int, sfreq: float, low: float, high: float) -> tuple[sli
     """Return the bins that a zero-phase band-pass lets through, and its gain in each."""
     sections = butterworth_sections(sfreq, low, high, _BAND_ORDER).copy()
     _, response = signal.freqz_sos(sections, fft.rfftfreq(length), fs=1)
-    gains = np.abs(response) ** 2
+    gains = np.abs(response) ** 2  # squared, as the filter runs forwards and backwards
     first, last = np.flatnonzero(gains >= _MIN_RELATIVE_GAIN * gains.max())[[0, -1]]
     return slice(first, last + 1), gains[first : last + 1]
 

@@ -2,7 +2,7 @@
 
 `launched` reads the experiment file, checks the outputs, starts the workers, reads the recordings
 and makes a `Plan` (the checked trials and splits) for each dataset. The three commands differ only
-in what they then do with the plans. A *place* is a setting's key path in the file, for errors.
+in what they then do with the plans. The ``purpose`` is the command's name.
 """
 
 import logging
@@ -76,7 +76,7 @@ class LaunchOptions:
 
     @property
     def may_download(self) -> bool:
-        return not self.offline and self.data is None  # a user's --data folder is never filled
+        return not self.offline and self.data is None  # never download into a --data folder
 
 
 class Launch(NamedTuple):
@@ -91,9 +91,9 @@ class Launch(NamedTuple):
 def launched(
     source: PathOrMapping, options: LaunchOptions, purpose: Purpose = "run"
 ) -> Iterator[Launch]:
-    """Check an experiment against its data, and keep a pool of workers for the block.
+    """Check an experiment against its data. The workers live until the ``with`` block ends.
 
-    The outputs are checked before any recording is read. The plans' findings are logged.
+    The outputs are checked before any recording is read. The plans' warnings are logged.
     """
     _check_jobs(options.jobs)
     device = check_spelling(options.device)
@@ -116,7 +116,7 @@ def launched(
 def opened_experiment(
     source: PathOrMapping, options: LaunchOptions, purpose: Purpose = "run"
 ) -> Iterator[list[Experiment]]:
-    """Parse an experiment, once for each dataset that it scores.
+    """Parse an experiment file into one `Experiment` for each dataset that is scored.
 
     Any `SettingError` in the block gets the file's name and the line.
     """
@@ -135,6 +135,8 @@ def opened_experiment(
 def input_paths(source: PathOrMapping, experiments: Sequence[Experiment]) -> list[PathLike]:
     """List the experiment's file and its datasets' folders, which outputs must not overwrite."""
     datasets = [entry.dataset for experiment in experiments for entry in experiment.entries]
+    # `source_of` undoes pooling and renaming. The last line drops None, and a `source` that is a
+    # mapping.
     paths = [source, *(getattr(source_of(dataset), "root", None) for dataset in datasets)]
     return [path for path in paths if isinstance(path, str | Path)]
 
@@ -161,7 +163,7 @@ def _for_purpose(
     if purpose != "run":
         _require_one_dataset(experiments, purpose)
     if purpose == "tune":
-        if not experiments[0].tuned:
+        if not experiments[0].tuned:  # no pipeline has a hyperparameter search
             raise SettingError(
                 "has nothing to tune. Add a search, such as `csp: {n_filters: {search: int, "
                 "low: 2, high: 8}}`, or the preset tuned_channels_csp_lda",
@@ -192,11 +194,12 @@ def _with_one_pipeline(experiment: Experiment, name: str | None) -> Experiment:
     if name is None and len(by_name) > 1:
         raise SettingError(f"has {listing(by_name)}. Choose one with --pipeline", "pipelines")
     if name and name.casefold() not in map(str.casefold, by_name):
-        # An entry with `lengths` expands to one pipeline per window length. Its own name must not
-        # be mistaken for a preset. `place[-1]` is the name of the entry in the file.
+        # An entry with `lengths` expands to one pipeline per window length, such as `cca_1s` and
+        # `cca_2s`. The entry's name, `cca`, must not be mistaken for a preset. A `place` is a
+        # pipeline's key path in the file, which ends in the entry's name.
         generated = [
-            pipeline
-            for pipeline, place in experiment.place_of.items()
+            generated_name
+            for generated_name, place in experiment.place_of.items()
             if place and str(place[-1]).casefold() == name.casefold()
         ]
         if generated:
@@ -227,6 +230,7 @@ def _check_outputs(
         return
     first = experiments[0]
     sections = [entry.section for experiment in experiments for entry in experiment.entries]
+    # The folder may be reused only if it holds results of this same experiment.
     identity = ExperimentIdentity(
         name=first.name,
         datasets=read_datasets(json_safe(sections)),
@@ -243,7 +247,7 @@ def _uses_device(experiments: Sequence[Experiment]) -> bool:
 
 
 def _devices(experiments: Sequence[Experiment], wanted: str, pool: Pool) -> list[str]:
-    """Find the torch devices for ``--device``. This runs in a worker, which imports torch."""
+    """Find the torch devices for ``--device``. A worker does this, as it imports torch."""
     if wanted == "cpu" or (wanted == "auto" and not _uses_device(experiments)):
         return ["cpu"]
     with stage("Loading torch"):
@@ -254,7 +258,7 @@ def _devices(experiments: Sequence[Experiment], wanted: str, pool: Pool) -> list
     return devices
 
 
-def _find_devices(_: None, wanted: str) -> tuple[list[str], str]:
+def _find_devices(_context: None, wanted: str) -> tuple[list[str], str]:
     """Return the devices, and a warning if "auto" found a GPU that cannot be used."""
     return find_devices(wanted), unusable_gpu_warning() if wanted == "auto" else ""
 
@@ -282,6 +286,7 @@ def _load_libraries(plans: Sequence[Plan], pool: Pool, *, offline: bool) -> None
 
 
 def _load_for_pipeline(context: tuple[list[tuple[Place, Pipeline]], bool], index: int) -> None:
+    """Run in a worker: load one pipeline's libraries, and locate any error in the file."""
     pipelines, offline = context
     place, pipeline = pipelines[index]
     with under(*place), in_context(offline=offline):

@@ -5,7 +5,7 @@ is an error only if the pipeline suits no dataset, or if a dataset has no pipeli
 *place* is its key path in the file, such as ``("pipelines", "csp_lda", "steps", 0, "csp")``.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -20,6 +20,7 @@ def without_pipelines(
     skipped = {**experiment.skipped, **unsuited}
     kept = []
     for pipeline in experiment.pipelines:
+        # `with_members` yields the pipeline itself too, so this also covers a plain pipeline.
         unsuited_members = [
             member.name
             for member in pipeline.with_members()
@@ -36,11 +37,11 @@ def require_some_pipeline(experiment: Experiment) -> None:
     """Refuse a dataset on which every pipeline was skipped, and give every reason."""
     if not experiment.pipelines:
         problems = (problem for causes in experiment.skipped.values() for problem in causes)
-        raise SettingError(more=dict.fromkeys(problems))
+        raise _error_listing(problems)
 
 
 def require_every_pipeline_used(experiments: Sequence[Experiment]) -> None:
-    """Refuse a pipeline that suits no dataset, unless it is optional."""
+    """Refuse a pipeline that suits no dataset. Pipelines read from a folder are ``optional``."""
     first = experiments[0]  # a pipeline that is skipped everywhere is also skipped in the first
     problems: list[Problem] = []
     for name, causes in first.skipped.items():
@@ -48,7 +49,12 @@ def require_every_pipeline_used(experiments: Sequence[Experiment]) -> None:
         if is_unused and name not in first.optional:
             problems += causes
     if problems:
-        raise SettingError(more=dict.fromkeys(problems))
+        raise _error_listing(problems)
+
+
+def _error_listing(problems: Iterable[Problem]) -> SettingError:
+    """Make one error that lists each distinct problem once, in order."""
+    return SettingError(more=dict.fromkeys(problems))
 
 
 @contextmanager
@@ -62,9 +68,11 @@ def errors_on_dataset(experiment: Experiment, *, is_one_of_several: bool) -> Ite
     except SettingError as error:
         entry = experiment.entry
         prefix = f"on {entry.dataset.name}, " if is_one_of_several else ""
+        # With `others` (further datasets to train on), the error may be about one of those.
+        has_entry_window = entry.window and not experiment.others
         relocated = []
         for problem in error.problems:
-            if problem.place == ("paradigm", "window") and entry.window and not experiment.others:
+            if problem.place == ("paradigm", "window") and has_entry_window:
                 problem = problem._replace(place=(*entry.place, "window"))
             relocated.append(problem._replace(message=prefix + problem.message))
         error.problems = relocated
@@ -77,7 +85,7 @@ def skip_reasons(experiment: Experiment) -> dict[str, str]:
 
 
 def _reason(problem: Problem) -> str:
-    """Put the step and the setting that a problem is about, if any, before its message."""
+    """Prefix a problem's message with its step and setting, if any, as in ``csp.n_filters:``."""
     place = problem.place
     within_pipeline = place[2:]  # after "pipelines" and the pipeline's name
     keys = [key for key in within_pipeline if isinstance(key, str) and key != "steps"]

@@ -1,7 +1,7 @@
 """Figures of what distinguishes the classes: ERD, SSVEP (flicker) responses and evoked waves.
 
-Most show the mean over subjects. A class's *code* is its index, and the *mapped* channels are the
-few, usually C3, Cz and C4, that have time-frequency maps.
+Most show the mean over subjects. An `Overview` holds each subject's precomputed measures, and a
+class's *code* is its index. The *mapped* channels, usually C3, Cz and C4, have time-frequency maps.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from bciexp.inspection.subject import RHYTHM_BAND, RHYTHM_BAND_TEXT, class_means
 from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
 _MOST_CLASS_ROWS = 8
-_FEWEST_FOR_SCALP = 8  # electrodes
+_FEWEST_FOR_SCALP = 8  # the electrodes that a scalp map needs
 _BASELINE_END_S = -0.1  # from the cue, to keep the response out of the baseline
 _SHORTEST_BASELINE_S = 0.4
 # The ERD colour scale covers this quantile of the changes, within these limits in percent.
@@ -51,19 +51,22 @@ class _PowerChanges(NamedTuple):
 
 
 def _power_changes(overview: Overview) -> _PowerChanges:
-    subjects = list(overview.rhythms.values())
-    times = subjects[0].times
+    subject_rhythms = list(overview.rhythms.values())
+    times = subject_rhythms[0].times
     is_baseline = times < _BASELINE_END_S
     unit_label = "% from before the cue"
     if not is_baseline.any() or np.ptp(times[is_baseline]) < _SHORTEST_BASELINE_S:
         is_baseline = np.ones(len(times), bool)
         unit_label = "% from the mean of all trials"
     changes = []
-    for rhythms in subjects:
+    for rhythms in subject_rhythms:
+        # One baseline for all classes: `nan_mean` averages over the first axis, skipping NaN.
         baseline = nan_mean(rhythms.maps)[..., is_baseline].mean(axis=-1, keepdims=True)
         changes.append(rhythms.maps - baseline)
     channels = [short(overview.channels[index], 18) for index in mapped_channels(overview.channels)]
-    return _PowerChanges(nan_mean(changes), times, subjects[0].frequencies, unit_label, channels)
+    return _PowerChanges(
+        nan_mean(changes), times, subject_rhythms[0].frequencies, unit_label, channels
+    )
 
 
 def erd_maps(overview: Overview, title_suffix: str) -> Figure:
@@ -77,7 +80,7 @@ def erd_maps(overview: Overview, title_suffix: str) -> Figure:
     )
     large_change = np.quantile(np.abs(np.nan_to_num(percents)), _ERD_SCALE_QUANTILE)
     limit = float(np.clip(large_change, *_ERD_SCALE_LIMITS))
-    # The 1e-6 gives a single time point a width, and 1 Hz is half of a frequency bin.
+    # Pad by half a frequency bin (1 Hz), and by 1e-6 s so that a single time point has a width.
     extent = times[0], times[-1] + 1e-6, frequencies[0] - 1, frequencies[-1] + 1
     for row, code in zip(grid, codes, strict=True):
         for axes, values in zip(row, percents[code], strict=True):
@@ -167,17 +170,20 @@ def scalp_maps(overview: Overview, title_suffix: str) -> Figure:
 def laterality_bars(overview: Overview, title_suffix: str) -> Figure:
     """Draw each subject's contralateral power drop, with error bars of two standard errors."""
     assert overview.laterality
-    subjects, effects, errors = overview.laterality
+    subjects, log_drops, std_errors = overview.laterality
     positions = range(len(subjects))
     width = min(max(1 + 0.14 * len(subjects), 5.2), WIDTH)
     figure = new_figure(f"Does each hand lower the other side?{title_suffix}", width, 2.7)
     axes = figure.subplots()
 
     def percent_drop(log_drop: Array) -> Array:
-        return -_percent(-log_drop)
+        return -_percent(-log_drop)  # 100 (1 - exp(-log_drop))
 
-    axes.bar(positions, percent_drop(effects), 0.7, color=np.where(effects >= 0, ACCENT, WARM))
-    low, high = percent_drop(effects - 2 * errors), percent_drop(effects + 2 * errors)
+    axes.bar(positions, percent_drop(log_drops), 0.7, color=np.where(log_drops >= 0, ACCENT, WARM))
+    low, high = (
+        percent_drop(log_drops - 2 * std_errors),
+        percent_drop(log_drops + 2 * std_errors),
+    )
     axes.vlines(positions, low, high, color=INK, linewidth=0.7)
     axes.axhline(0, color=INK, linewidth=0.8)
     names = [short(subject, 10) for subject in subjects]
@@ -191,12 +197,13 @@ def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
     """Draw a row for each class: its spectrum, its phase locking, and its power over time."""
     responses = list(overview.flickers.values())
     frequencies, times = responses[0].frequencies, responses[0].times
-    ratios = nan_mean(response.ratios for response in responses)
+    power_ratios = nan_mean(response.ratios for response in responses)
     locking = nan_mean(response.locking for response in responses)
-    courses = nan_mean(response.courses for response in responses)
-    counts = [np.where(response.counts, response.counts, np.nan) for response in responses]
+    power_courses = nan_mean(response.courses for response in responses)
+    # A class without trials gets NaN, so that the mean skips it.
+    trial_counts = [np.where(response.counts, response.counts, np.nan) for response in responses]
     # The mean of n unit vectors with random phases has a length of about sqrt(pi / 4n).
-    chance_locking = nan_mean(np.sqrt(np.pi / 4 / n_trials) for n_trials in counts)
+    chance_locking = nan_mean(np.sqrt(np.pi / 4 / n_trials) for n_trials in trial_counts)
 
     flicker_hz, codes = overview.flicker_hz, _shown_classes(overview)
     figure = new_figure(f"The response to each class{title_suffix}", WIDTH, 1.1 + 1.35 * len(codes))
@@ -204,7 +211,7 @@ def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
     for (power_axes, phase_axes, course_axes), code in zip(grid, codes, strict=True):
         name = overview.classes[code]
         colour = class_colour(code, len(overview.classes))
-        for axes, line in ((power_axes, ratios[code]), (phase_axes, locking[code])):
+        for axes, line in ((power_axes, power_ratios[code]), (phase_axes, locking[code])):
             full_height = axes.get_xaxis_transform()
             axes.vlines([*flicker_hz.values()], 0, 1, FAINT, ":", lw=0.8, transform=full_height)
             axes.plot(frequencies, line, color=colour, linewidth=1.1)
@@ -212,10 +219,10 @@ def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
                 hz = flicker_hz[name]
                 axes.axvspan(hz - 0.5, hz + 0.5, color=colour, alpha=0.18, linewidth=0)
         phase_axes.axhline(chance_locking[code], color=INK, linewidth=0.7, linestyle="--")
-        for flicker, course in zip(flicker_hz, courses[code], strict=True):
+        for flicker, course in zip(flicker_hz, power_courses[code], strict=True):
             line_colour, width = (colour, 1.6) if flicker == name else (FAINT, 0.7)
             course_axes.plot(times, course, color=line_colour, linewidth=width)
-        _mark_cue_and_window(course_axes, overview, "", level=1)
+        _mark_cue_and_window(course_axes, overview, title="", level=1)
         course_axes.set_xlabel("")
         power_axes.set_ylabel(short(name, 14), color=colour, fontweight="bold")
     units_by_title = {
@@ -232,6 +239,7 @@ def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
 
 def peak_grid(overview: Overview, title_suffix: str) -> Figure:
     """Draw each class's power ratio at each flicker's frequency. The diagonal should stand out."""
+    # The classes are ordered by frequency. A ratio compares the power with nearby frequencies.
     classes = [name for name, _ in overview.trials.layout.frequencies]
     codes = [overview.classes.index(name) for name in classes]
     peaks = nan_mean(overview.peaks.values())[codes]
@@ -258,13 +266,13 @@ def evoked_waves(overview: Overview, title_suffix: str) -> Figure:
     waves, errors = overview.evoked
     peak_z_scores = overview.evoked_z_scores.max(axis=1)
     channels = np.argsort(-peak_z_scores, kind="stable")[:_N_EVOKED_CHANNELS]
-    decimated = slice(None, None, len(overview.shown.times) // _MOST_WAVE_POINTS + 1)
-    times = overview.shown.times[decimated]
+    decimation = slice(None, None, len(overview.shown.times) // _MOST_WAVE_POINTS + 1)
+    times = overview.shown.times[decimation]
     figure = new_figure(f"Evoked waves{title_suffix}", WIDTH, 3.0)
     panels = figure.subplots(1, len(channels), sharey=True, squeeze=False)[0]
     for axes, channel in zip(panels, channels, strict=True):
         for code in range(len(waves)):
-            wave, error = waves[code, channel, decimated], errors[code, channel, decimated]
+            wave, error = waves[code, channel, decimation], errors[code, channel, decimation]
             colour = class_colour(code, len(waves))
             axes.fill_between(times, wave - error, wave + error, color=colour, alpha=0.2, lw=0)
             axes.plot(times, wave, color=colour, linewidth=0.9)

@@ -2,8 +2,7 @@
 
 An experiment that bciexp stored, as in ``about.json`` or ``best.yaml``, lists every setting that
 its release had. Settings that were introduced later are added here, with the values that reproduce
-the old behaviour. A hand-written file is left alone, and gets the current defaults. A *record* is
-the content of ``about.json``: an experiment, with facts about its data and code.
+the old behaviour. A hand-written file is left alone, and gets the current defaults.
 """
 
 from collections.abc import Mapping
@@ -11,12 +10,13 @@ from typing import Any, Final
 
 EXPERIMENT_FORMAT: Final = 2
 
-# In format 1, these evaluations had no `by`, and drew single trials at random.
+# In format 1, these evaluations had no setting `by` (the unit to sample). They drew single trials
+# at random, except that ERP learning curves took the trials in time order.
 _EVALUATIONS_BY_TRIAL = ("subsampling", "learning_curve")
 
 
 def current_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Add the settings that a stored experiment of format 1 lacks. Return any other unchanged."""
+    """Add the settings that a stored experiment of format 1 lacks. Others stay unchanged."""
     # bciexp always writes both of these keys, which a hand-written file hardly ever does.
     is_stored = {"shuffle_labels", "seed"} <= values.keys()
     if not is_stored or values.get("format") != 1:
@@ -39,22 +39,22 @@ def current_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def current_recorded_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Complete the experiment in a record, which also says how its results were judged.
+    """Upgrade the experiment in an ``about.json``, including its metric, test and controls.
 
-    The first release ranked by accuracy, compared by the t-test, and had no controls.
+    Format 1 ranked by accuracy, compared by the t-test, and had no controls.
     """
     return {"metric": "accuracy", "test": "t", "controls": [], **current_experiment(values)}
 
 
 def current_record(about: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Add ``conditions`` (the columns that group the scores), which the first release lacked."""
+    """Add ``conditions``, the columns that group the scores, to an old ``about.json``."""
     return {"conditions": [], **about}
 
 
 def _current_dataset(entry: Any) -> Any:
     """Add the settings that reproduce how format 1 read a dataset.
 
-    It kept bad channels and bad trials, and took MOABB's Kalunga2016 to be in volts.
+    Format 1 kept bad channels and bad trials, and took MOABB's Kalunga2016 to be in volts.
     """
     name = str(entry.get("name")) if isinstance(entry, Mapping) else ""
     if name == "files":

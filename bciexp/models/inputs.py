@@ -1,9 +1,12 @@
 """Finding and reading the recordings that a user gives to a saved model.
 
-The input of `bciexp predict` and `bciexp replay` is a file or a folder. If it holds files of the
-published dataset that trained the model, that dataset's class reads them. Anything else is read by
-`Files`, the dataset "files" for a user's own recordings, with the training settings that still
-apply. Such recordings may have any events, so the functions at the end choose which are cues.
+The input of `bciexp predict` and `bciexp replay` is a file or a folder. There are two readers:
+
+- Files of the published dataset that trained the model are read by that dataset's class.
+- Anything else is read by `Files`, the dataset named "files", which reads a user's own recordings.
+
+A user's recordings may have any events, so the functions at the end choose the *cues*: the events
+at which trials are cut. A *code* is an event's name in the file, and a *label* is its class.
 """
 
 import logging
@@ -36,7 +39,7 @@ from bciexp.paradigms.layout import Span
 from bciexp.settings import settings_of
 
 _log = logging.getLogger("bciexp")
-_GENERAL_SUFFIXES = {".csv", ".mat", ".txt"}  # formats that need not hold signals
+_GENERAL_SUFFIXES = {".csv", ".mat", ".txt"}  # formats that may hold signals or metadata
 _MOST_LISTED = 4  # file names in one warning
 
 
@@ -83,19 +86,20 @@ def open_input(
     needs_cues : if false, a run keeps only the cues whose class is known, and may have none
     """
     _require_exists(path)
+    # A model is trained on the dataset that its experiment would test on.
     trained_on = model.record.experiment.tested_dataset.name
     inherited = _inherited_settings(model, needs_cues=needs_cues)
     source = _open_as_published(model, path, inherited, settings)
     if source is not None and events:
         raise BciexpError(f"--events is for files of your own, and {trained_on} has its cues")
     if source is None:
-        inherited = inherited if trained_on == "files" else {}
+        inherited = inherited if trained_on == "files" else {}  # others do not apply to `Files`
         files = _reader_of_files(model, inherited, {**settings, "root": path}, events)
         class_of_code = _class_of_code(model, files)
         read: Callable[[Run], Recording]
         if every is not None:
             files.options = replace(files.options, needs_events=False)
-            read = files.as_stored
+            read = files.as_stored  # keeps all events, with their codes as labels
         elif needs_cues:
             read = partial(_read_with_cues, files, class_of_code=class_of_code, events=events)
         else:
@@ -123,6 +127,7 @@ def cue_codes(model: Model) -> list[str]:
     """Return the codes that a marker may have to be a cue: the classes, and their event codes."""
     trained = model.record.experiment.tested_dataset
     renamed = {old: new or "" for old, new in trained.renamed_classes.items()}
+    # A code is an original class name or a key of `events`, whose label may be renamed in turn.
     label_of_code = {**renamed, **(trained.settings.get("events") or {})}
     codes = [
         code for code, label in label_of_code.items() if renamed.get(label, label) in model.classes
@@ -149,7 +154,7 @@ def _inherited_settings(model: Model, *, needs_cues: bool) -> dict[str, Any]:
         for key, value in trained.settings.items()
         if key in accepted and key not in ("parts", "root")
     }
-    if accepted and not needs_cues:
+    if accepted and not needs_cues:  # a replay wants the dataset's continuous recordings
         inherited |= settings_to_read_continuous_part(DATASETS[trained.name])
     return inherited
 
@@ -224,8 +229,9 @@ def _reader_of_files(
     model: Model, inherited: Mapping[str, Any], changes: Mapping[str, Any], events: Sequence[str]
 ) -> Files:
     """Make a reader of a user's files from the training settings and the user's ``changes``."""
-    only_needed = {"channels": list(model.channels)} if inherited.get("channels") else {}
-    settings = {**inherited, **only_needed, **changes}
+    # If training selected channels, select only those that the model uses.
+    channel_setting = {"channels": list(model.channels)} if inherited.get("channels") else {}
+    settings = {**inherited, **channel_setting, **changes}
     cue = settings.pop("cue", None)
     files = _files({**settings, "pattern": changes.get("pattern")})
     # The file name pattern from training is kept only if some file matches it.
@@ -233,7 +239,8 @@ def _reader_of_files(
         with_pattern = _files(settings)
         if any(map(with_pattern.wants, with_pattern.recordings())):
             files = with_pattern
-    # If file paths give the class, now or in training, cut trials at cues or at intervals.
+    # If file paths give the class, now or in training, trials are cut at cue events or else at
+    # intervals. The user's `events` come first, then the user's `every`, then the `cue` setting.
     if files.has_labels or "{label}" in str(inherited.get("pattern")).lower():
         cue = events or (None if changes.get("every") else cue)
         cue_events = list(map(str, np.ravel(cue))) if cue else None
@@ -281,8 +288,8 @@ def _with_rate_warning(read: Callable[[Run], Recording]) -> Callable[[Run], Reco
 def _read_with_cues(
     files: Files, run: Run, class_of_code: Mapping[str, str], events: Sequence[str]
 ) -> Recording:
-    """Read a run with its cues: the named ``events``, or those of a known class, or else all."""
-    stored = files.as_stored(run)
+    """Read a run. Its cues are the named ``events``, else the events of a class, else all."""
+    stored = files.as_stored(run)  # every event is a cue, with its code as its label
     classes = _event_labels(stored, class_of_code)
     if files.is_class_a_file:  # each file holds one class; unknown classes are skipped later
         labels = [name or code for name, code in zip(classes, stored.labels, strict=True)]
@@ -306,7 +313,7 @@ def _read_with_known_cues(files: Files, run: Run, class_of_code: Mapping[str, st
 
 
 def _read_with_all_events(files: Files, run: Run) -> Recording:
-    """Read a run with its events named by the reader's setting, or else as the file spells them."""
+    """Read a run. Its labels come from the setting ``events``, or else are the file's codes."""
     recording = relabelled(_read_with_or_without_events(files, run), files.events)
     if files.events:
         return recording
@@ -324,6 +331,7 @@ def with_even_cues(recording: Recording, window: Span, every: float) -> Recordin
             "--every needs a continuous run as long as the window, and a step of a sample or more"
         )
     n_cues = int((n_samples - len(span)) / step) + 1
+    # Place each cue so that its window starts at the sample `index * step`.
     cues = [round(index * step) - span.start for index in range(n_cues)]
     return replace(recording, cues=cues, labels=[""] * n_cues, parts=None, runs=None)
 
@@ -346,6 +354,7 @@ def _read_with_or_without_events(files: Files, run: Run) -> Recording:
 def _event_labels(stored: Recording, label_of_code: Mapping[str, str]) -> list[str]:
     """Map each event's code to a label. If the map is empty, possible cues keep their codes."""
     events = labelled_events(stored, label_of_code)
+    # `why_no_class` is set for an event that cannot be a cue, such as a device's message.
     return [event.label if label_of_code or not event.why_no_class else "" for event in events]
 
 
@@ -353,14 +362,20 @@ def _named_or_all_events(stored: Recording, run: Run, events: Sequence[str]) -> 
     """Tell which of a run's events are cues: the named ``events``, or all if none is named."""
     if stored.signals.ndim == 3 and not events:  # epoched data: every event is a trial
         return [True] * len(stored.cues)
-    matches = _event_labels(stored, {code: code for code in events})
-    codes = listing(Counter(filter(None, stored.labels)))
-    if not any(matches):
-        advice = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
+    matched_codes = _event_labels(stored, {code: code for code in events})
+    codes_text = listing(Counter(filter(None, stored.labels)))
+    if not any(matched_codes):
+        advice = (
+            f"Its events are {codes_text}"
+            if codes_text
+            else "Label a window every S seconds: --every S"
+        )
         wanted = f"event {listing(events)}" if events else "event"
         raise DataError(f"{run} has no {wanted} to take as a cue. {advice}")
     if not events:
-        _log.warning(f"{run}: all its events ({codes}) are taken as cues. --events chooses some")
-    if absent := [code for code in events if code not in matches]:
-        _log.warning(f"{run} has no event {listing(absent)}. Its events are {codes}")
-    return list(map(bool, matches))
+        _log.warning(
+            f"{run}: all its events ({codes_text}) are taken as cues. --events chooses some"
+        )
+    if absent := [code for code in events if code not in matched_codes]:
+        _log.warning(f"{run} has no event {listing(absent)}. Its events are {codes_text}")
+    return list(map(bool, matched_codes))

@@ -1,9 +1,8 @@
 """The step ``network``: a neural network as the last step of a pipeline.
 
 The other modules of this package import torch, which takes seconds, so methods import them lazily.
-A *voter* is one of the ``votes`` networks of an ensemble. An `Intake` converts trials to the
-channels, rate and unit that a pretrained model expects. Fields typed ``Given[...]`` are filled in
-by the experiment, not by the user.
+Fields typed ``Given[...]`` are filled in by the experiment, not by the user. ``codes`` are class
+indices. A *voter* is one of the ``votes`` networks whose probabilities are averaged.
 """
 
 import copy
@@ -77,30 +76,30 @@ class Network(PersonalClassifier):
     model : a braindecode model, FastEEGNet, CSPNet or LogPowerNet; from Python, also an nn.Module
         or its class
     options : further arguments of the model
-    epochs : the most passes over the training trials
-    batch_size : the most trials in a batch; every trial trains in every epoch
-    learning_rate : at its highest
-    weight_decay : AdamW's
-    schedule : of the learning rate over all the epochs
-    validation : the share of the training fold that only tells when to stop, in whole subjects or
-        sessions where the evaluation has them; auto is 0.2 if that makes 50 trials, and else none
-    patience : the epochs without a higher validation accuracy after which training stops
+    epochs : the maximum number of passes over the training trials
+    batch_size : the maximum number of trials in a batch; every epoch uses every trial
+    learning_rate : the peak learning rate
+    weight_decay : AdamW's weight decay
+    schedule : how the learning rate changes over the epochs
+    validation : the share of the training fold held out for early stopping, as whole subjects or
+        sessions if the evaluation has them; auto is 0.2 if that gives 50 trials, and else none
+    patience : stop after this many epochs without a higher validation accuracy
     class_weight : balanced weighs classes by their rarity
     augment : braindecode's augmentations, by default each with a probability of 0.5
     label_smoothing : the share of each label that is spread over all the classes
     votes : how many networks are trained from different random starts; their probabilities are
         averaged
-    adapt : to the test subject's unlabelled trials. batch_norm takes their statistics, and entropy
-        trains on the last 8 after each one (T-TIME)
+    adapt : how to adapt to the test subject's unlabelled trials. batch_norm uses their statistics,
+        and entropy minimises the prediction entropy of the last 8 trials after each trial (T-TIME)
     fine_tune_epochs : the passes over a person's calibration trials, after training on the others
-    fine_tune_rate : the share of learning_rate that those use
-    pretrained : a hub id or a folder with a braindecode model's weights. It gets a new head, and
-        the trials at the rate, in the unit and with the channels of its pretraining
+    fine_tune_rate : the learning rate of fine-tuning, as a share of learning_rate
+    pretrained : a hub id or a folder with a braindecode model's weights. The model gets a new head,
+        and the trials are converted to the rate, unit and channels of its pretraining
     freeze : whether the pretrained weights stay as they are; if not, they learn at a tenth of
         learning_rate
-    pretrained_unit : what the pretrained weights take, where that is not their model's usual unit
-    pretrained_on : the datasets that the pretrained weights have seen, where bciexp's own list for
-        their model, or their model card, misleads
+    pretrained_unit : the input unit of the pretrained weights, if it is not the model's usual one
+    pretrained_on : the datasets used in pretraining; it overrides bciexp's own list for the model,
+        and the model card
 
     Attributes
     ----------
@@ -111,9 +110,9 @@ class Network(PersonalClassifier):
 
     takes = ("signals", "covariances", "band covariances", "features")
     is_network = True
-    needs_occlusion = True
-    runs_other_code = True
-    phrase = "trained {model} with AdamW for {training}"
+    needs_occlusion = True  # no scalp patterns, so reports explain it by masking inputs
+    runs_other_code = True  # the model may be third-party code
+    phrase = "trained {model} with AdamW for {training}"  # for the methods text of reports
 
     model: Annotated[Any, Field(description="a model's name")] = "EEGNet"
     options: dict[str, Any] | None = None
@@ -143,6 +142,7 @@ class Network(PersonalClassifier):
     random_state: Given[int] = 0
 
     def layout_after(self, layout: Layout) -> Layout:
+        """Check the settings against the description of the input, and describe the output."""
         if isinstance(self.model, str):
             takes_covariances = self.model.casefold() == "cspnet"
             if takes_covariances and "covariances" not in layout.kind:
@@ -208,22 +208,22 @@ class Network(PersonalClassifier):
 
         personal = copy.copy(self)
         personal.module_ = copy.deepcopy(self.module_)
-        with self._seeded_context(), within(is_inner_fit=True):  # tags the progress events
+        with self._seeded_context(), within(is_inner_fit=True):  # for progress display
             train = self._labelled(X, np.searchsorted(self.classes_, y), np.arange(len(X)))
             for number, module in enumerate(voters(personal.module_)):
                 trainer = self._trainer(module, train, number)
                 trainer.epochs = self.fine_tune_epochs
                 trainer.learning_rate *= self.fine_tune_rate
-                trainer.keeps_statistics = True
+                trainer.keeps_statistics = True  # too few trials to update the batch norms
                 trainer.fit(train, validation=None, patience=self.patience)
         return personal
 
     def updated_reference(
         self, reference: Reference | None, X: Array, n_segments: int
     ) -> Reference:
-        """Update the adaptation state with more unlabelled trials (n_rows, ...) of one person.
+        """Update the adaptation state (``reference``) with a person's unlabelled trials.
 
-        Each trial has ``n_segments`` consecutive rows, such as its windows.
+        In ``X`` (n_rows, ...), each trial has ``n_segments`` consecutive rows, such as its windows.
         """
         import torch
 
@@ -239,6 +239,7 @@ class Network(PersonalClassifier):
             return update_statistics(self.module_, reference, batches)
 
     def with_reference(self, reference: Reference) -> Self:
+        """Return a copy that uses this adaptation state, and adapts no further."""
         from bciexp.neural.adapting import adapted_copy
 
         adapted = copy.copy(self)
@@ -275,6 +276,7 @@ class Network(PersonalClassifier):
 
     @classmethod
     def settings_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        """Name the settings that matter only with a person's labelled calibration trials."""
         return "fine_tune_epochs", "fine_tune_rate"
 
     @classmethod
@@ -297,9 +299,9 @@ class Network(PersonalClassifier):
         return citations
 
     def _plan_intake(self, weights: WeightFiles | None) -> None:
-        """Set ``intake_``, if the model needs its trials converted."""
+        """Set ``intake_``: any conversion of the trials' channels, rate, unit or length."""
         needs = needs_of(self.model)
-        if weights is None and not needs.needs_whole_patches:
+        if weights is None and not needs.needs_whole_patches:  # a length in whole patches
             return
         if weights is not None and str(self.model).casefold() == "interpolatedbiot":
             cause = "BIOT's weights take bipolar channels, which interpolation does not give"
@@ -345,6 +347,7 @@ class Network(PersonalClassifier):
             needs = needs_of(self.model)
             self.new_parameters_ = load_weights(module, weights, needs, trials.channels)
         if is_pretrained:
+            # A restored model has no `weights`, but has `new_parameters_` from its saved state.
             loaded = dict(module.named_parameters()).keys() - set(self.new_parameters_)
             if self.freeze:
                 freeze(module, loaded)
@@ -366,10 +369,11 @@ class Network(PersonalClassifier):
                 all_rows = torch.arange(len(train.inputs))
                 module.fit(train.inputs[all_rows], train.targets.to(self.device))
             trainer = self._trainer(module, train, number)
-            checkpoint_store = run_context().drafts
+            checkpoint_store = run_context().drafts  # None if checkpoints are off
             if checkpoint_key and checkpoint_store:
                 voter_key = digest(checkpoint_key, number)
                 trainer.checkpoint = TrainingCheckpoint(checkpoint_store, voter_key)
+            # `within` only tags the progress events.
             with within(vote=OneOf(number, self.votes)):
                 if number == 0:
                     self.best_epoch_ = trainer.fit(
@@ -385,6 +389,7 @@ class Network(PersonalClassifier):
         from bciexp.neural.training_data import build_augmentations
 
         counts = train.targets.bincount(minlength=len(self.classes_))
+        # Balanced weights, as in scikit-learn. A class without trials gets 1.
         class_weights = (len(train.targets) / (len(counts) * counts)).where(counts > 0, 1)
         seed = self.random_state + _SEEDS_PER_VOTER * vote_number
         return Trainer(

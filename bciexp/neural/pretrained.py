@@ -38,6 +38,7 @@ _TIME_EMBEDDING = "temporal_embedding"  # truncated for trials shorter than in p
 
 def saved_options(maker: Any, config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entries of a ``config.json`` that say how the model is built, as JSON values."""
+    # `FROM_DATA` are the arguments that the data determines, such as the number of channels.
     allowed = maker_arguments(maker).keys() - {*FROM_DATA, *_IGNORED_OPTIONS}
     options = {name: value for name, value in config.items() if name in allowed}
     if "final_conv_length" in options:  # the saved value suits only the pretraining trial length
@@ -76,18 +77,19 @@ def load_weights(
 ) -> list[str]:
     """Load all layers except the head, and return the names of the parameters not loaded.
 
-    Raises if the file lacks any other parameter, which would otherwise silently stay random.
+    ``needs.channel_layers`` are specific to the channels, and may stay unloaded too. Any other
+    missing parameter is an error, as it would silently stay random.
     """
     saved = _read_tensors(module, weights)
     skipped_layers = [_HEAD, *_layers_for_other_channels(needs, weights.config, channels)]
     loaded = _matching_tensors(module, saved, skipped_layers)
     module.load_state_dict(loaded, strict=False)
 
-    new_names = _not_loaded(module, loaded)
-    may_be_new = [_HEAD, _NORM_BEFORE_HEAD, *needs.channel_layers]
-    if missing := [name for name in new_names if _layer_of(name) not in may_be_new]:
+    unloaded = _not_loaded(module, loaded)
+    may_be_unloaded = [_HEAD, _NORM_BEFORE_HEAD, *needs.channel_layers]
+    if missing := [name for name in unloaded if _layer_of(name) not in may_be_unloaded]:
         raise SettingError(_mismatch_message(module, weights, missing, saved), "pretrained")
-    if not new_names or not loaded:
+    if not unloaded or not loaded:
         cause = f"{type(module).__name__} has no {_HEAD} to make anew, or nothing before it"
         raise SettingError(f"{cause}. Choose one of braindecode's classifiers", "pretrained")
 
@@ -100,7 +102,7 @@ def load_weights(
             "pretraining, check `model` and `options`",
             stacklevel=1,
         )
-    return new_names
+    return unloaded
 
 
 def _read_tensors(module: nn.Module, weights: WeightFiles) -> dict[str, torch.Tensor]:
@@ -117,8 +119,10 @@ def _layers_for_other_channels(
     needs: ModelNeeds, config: Mapping[str, Any], channels: Sequence[str] | None
 ) -> list[str]:
     """List the channel-specific layers to skip, if the weights were saved for other channels."""
-    saved = [str(channel.get("ch_name")).casefold() for channel in config.get("chs_info") or ()]
-    if saved and saved == [name.casefold() for name in channels or ()]:
+    saved_channels = [
+        str(channel.get("ch_name")).casefold() for channel in config.get("chs_info") or ()
+    ]
+    if saved_channels and saved_channels == [name.casefold() for name in channels or ()]:
         return []
     if config.get("channel_embedding") == "pretrain_aligned":
         # SignalJEPA then looks up its position embeddings by channel name, so they stay valid.
@@ -135,6 +139,7 @@ def _matching_tensors(
     for name, tensor in saved.items():
         if name not in state or _layer_of(name) in skipped_layers:
             continue
+        # A lazy parameter has no shape yet, so it accepts the saved one.
         shape = tensor.shape if nn.parameter.is_lazy(state[name]) else state[name].shape
         if name == _TIME_EMBEDDING:
             tensor = tensor[:, : shape[1]]
@@ -175,6 +180,7 @@ def _mismatch_message(
     if likely_models and base_name not in map(str.casefold, likely_models):
         advice = f"They seem to be of {' or '.join(likely_models[:3])}: set `model` to that"
     elif n_times and all(tensor_name in saved for tensor_name in missing):
+        # Every missing name is in the file, so only the shapes differ.
         length = f"{n_times / config['sfreq']:g} s" if config.get("sfreq") else f"{n_times} samples"
         advice = f"They were made for trials of {length}. Check the window and `options`"
     else:
@@ -189,11 +195,11 @@ def batch_norms(module: nn.Module) -> dict[str, Any]:
 
 
 def mark_frozen_batch_norms(module: nn.Module) -> None:
-    """Flag as frozen the batch norms that are in eval mode or have no trainable parameters."""
+    """Flag as frozen each batch norm whose weights are fixed, or that alone is in eval mode."""
     for layer in batch_norms(module).values():
         weights = list(layer.parameters())
-        is_fixed = bool(weights) and not any(weight.requires_grad for weight in weights)
-        if is_fixed or (module.training and not layer.training):
+        has_fixed_weights = bool(weights) and not any(weight.requires_grad for weight in weights)
+        if has_fixed_weights or (module.training and not layer.training):
             setattr(layer, _FROZEN_ATTRIBUTE, True)
 
 

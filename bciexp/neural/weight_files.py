@@ -52,7 +52,8 @@ def find_weights(name: str) -> WeightFiles:
     path = Path(name).expanduser()
     if not path.exists():
         hub_id = _HUB_ID.fullmatch(name)
-        # A mistyped subfolder looks like a hub id, and must not fetch a stranger's weights.
+        # A mistyped path such as `weights/eegnte` looks like a hub id. If its parent folder exists,
+        # report the typo rather than fetch a stranger's weights.
         if not hub_id or path.parent.is_dir():
             advice = "Give a folder, or a hub id such as braindecode/cbramod-pretrained"
             raise SettingError(f"{name} does not exist. {advice}", "pretrained")
@@ -94,10 +95,11 @@ def _from_hub(repository: str, revision: str | None) -> Path:
             "pretrained",
         )
     try:
-        for name in (_CONFIG, _MODEL_CARD):  # first, as cached weights imply a complete download
+        # The weights come last, so that finding them cached means that the download is complete.
+        for name in (_CONFIG, _MODEL_CARD):
             try:
                 hf_hub_download(repository, name, revision=revision)
-            except LocalEntryNotFoundError:  # a connection failure, and a subclass of the next
+            except LocalEntryNotFoundError:  # no connection; the next clause would hide it
                 raise
             except EntryNotFoundError:  # both files are optional
                 continue
@@ -141,7 +143,7 @@ def _read_config(path: Path) -> dict[str, Any]:
 
 @lru_cache(16)
 def _file_hash(file: Path, size: int, modified_ns: int) -> str:
-    """Hash a file. ``size`` and ``modified_ns`` only invalidate the cache when the file changes."""
+    """Hash a file. ``size`` and ``modified_ns`` make `lru_cache` notice a changed file."""
     block_hashes = []
     with file.open("rb") as stream:
         while block := stream.read(_HASH_BLOCK_BYTES):

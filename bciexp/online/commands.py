@@ -1,8 +1,8 @@
 """From the class scores of a stream's windows to commands.
 
-A `Trace` holds a pipeline's output for each window, so many rules can be tried on it without
-decoding again. A *cued* stream scores a few windows after each event marker, and any other stream
-scores windows at a fixed interval. A `Rule` is applied in three stages:
+A *cued* stream scores a few windows after each event marker, and a self-paced stream scores windows
+at a fixed interval. A `Trace` holds the scores. A `Rule` holds the threshold, the dwell time and
+the other settings that turn them into commands, in three stages:
 
 1. `evidence_of` pools the scores of the last few windows into a probability for each class.
 2. `states_of` gives each window a *state*: the best class if it exceeds the threshold, else `IDLE`.
@@ -25,7 +25,7 @@ IDLE = -1
 """The class index that means no command, or no task."""
 
 _LEAST_PROBABILITY = 1e-300  # keeps the logarithm finite
-_ROUNDING_S = 1e-9
+_ROUNDING_S = 1e-9  # the tolerance for floating-point error in times
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,9 @@ class Trace:
     Attributes
     ----------
     times : (n_windows,), the end of each window
-    cues : (n_windows,), the time of each window's marker. Without markers, it is the window's time
-        zero.
-    ages : (n_windows,), how many windows came before each since its marker, or since the last gap
+    cues : (n_windows,), the time of each window's marker. In a self-paced stream, it is the time
+        at which a marker would have given this window.
+    ages : (n_windows,), each window's index, counted from 0 at its marker or after the last gap
     predicted, scores : (n_windows,) class indices, and (n_windows, n_classes) class scores
     logits : (n_windows, n_classes), from `logits_of`
     is_usable : (n_windows,), false where the signal had an implausible amplitude or a dead channel
@@ -95,18 +95,20 @@ def logits_of(prediction: Prediction) -> Array:
 def evidence_of(trace: Trace, rule: Rule) -> Array:
     """Return the evidence (n_windows, n_classes): the softmax of the last few windows' mean logits.
 
-    For probabilities, that is their normalised geometric mean. Unusable windows, and those before a
-    marker or a gap, add zero logits. So weak evidence needs more windows to pass a threshold.
+    The mean is over ``rule.n_gathered`` windows. For probabilities, the result is their normalised
+    geometric mean. A window that is unusable, or precedes the last marker or gap, counts as zero
+    logits, which pulls the evidence towards chance.
     """
     is_untrained = np.isneginf(trace.logits)
     logits = np.where(trace.is_usable[:, None] & ~is_untrained, trace.logits, 0.0)
     total = logits.copy()
     for lag in range(1, min(rule.n_gathered, len(trace))):
+        # Add the window `lag` steps back, unless a marker or a gap lies in between.
         total[lag:] += np.where(trace.ages[lag:, None] >= lag, logits[:-lag], 0.0)
-    mean = total / (rule.n_gathered * rule.temperature)
+    mean_logits = total / (rule.n_gathered * rule.temperature)
     # Exclude untrained classes, unless that would leave a window without any class.
-    mean[is_untrained & ~is_untrained.all(axis=1, keepdims=True)] = -np.inf
-    return np.asarray(softmax(mean, axis=1))
+    mean_logits[is_untrained & ~is_untrained.all(axis=1, keepdims=True)] = -np.inf
+    return np.asarray(softmax(mean_logits, axis=1))
 
 
 def leading_classes(
@@ -114,8 +116,8 @@ def leading_classes(
 ) -> tuple[Array, Array]:
     """Return each window's leading class (n_windows,), and its confidence (n_windows,).
 
-    The confidence is the class's evidence. It is set to 0, which passes no threshold, for the idle
-    class, in a tie, and where the signal is not usable.
+    The confidence is the class's evidence. It is set to 0, which passes no threshold, in a tie,
+    where the signal is not usable, and for ``rule.idle``, the trained class that means rest.
     """
     idle = IDLE if rule.idle is None else classes.index(rule.idle)
     leading = evidence.argmax(axis=1)
@@ -132,7 +134,8 @@ def states_of(leading: Array, confidences: Array, threshold: float) -> Array:
 class Trigger:
     """Gives a command once a state has lasted the dwell time, outside the refractory period.
 
-    A state gives one command however long it lasts, and a marker gives one at most.
+    A state gives only one command, however long it lasts. In a cued stream, each marker gives at
+    most one command, even if the state changes.
     """
 
     def __init__(self, rule: Rule) -> None:
@@ -143,13 +146,13 @@ class Trigger:
         self._last_command_s = -math.inf
 
     def commands(self, trace: Trace, states: Array) -> Array:
-        """Take the next windows and their states, and return a class or `IDLE`: (n_windows,)."""
+        """Process the next windows. Return each window's command (n_windows,), or `IDLE`."""
         commands = np.full(len(trace), IDLE)
         n_dwell_windows = self._rule.n_dwell_windows
         refractory = self._rule.refractory - _ROUNDING_S
         windows = zip(states.tolist(), trace.times.tolist(), trace.ages.tolist(), strict=True)
         for index, (state, time, age) in enumerate(windows):
-            if age > 0 and state == self._state:
+            if age > 0 and state == self._state:  # a marker or a gap restarts the dwell time
                 self._n_held += 1
             else:
                 self._state = state

@@ -2,7 +2,7 @@
 
 `open_live` sets up the recorder, LSL and the outlets that publish the decisions. `Live.run` finds
 the headset's stream, and passes its samples to a `LiveSession`, which decodes them. A `Rule` turns
-class scores into commands. If it is *cued*, decisions follow the events of a marker stream.
+class scores into commands. A *cued* rule decides only after the events of a marker stream.
 """
 
 import json
@@ -47,7 +47,7 @@ class LiveSettings:
     name : the name of the EEG stream
     channels, unit : override the channel names and unit in that stream's metadata
     markers : the name of a stream of markers
-    cues : the codes of the markers that a cued stream decides after
+    cues : the marker codes that start a decision, if the rule is cued
     gap_s : a jump in the timestamps longer than this counts as lost samples
     wait_s : the session ends after this long without a sample
     publish : the prefix of the names of the output streams
@@ -85,7 +85,7 @@ class Live:
     Attributes
     ----------
     reach : a sentence that says whether other machines can find the streams
-    published : the names of the streams that it sends
+    published : the names of the two output streams
     """
 
     def __init__(
@@ -95,17 +95,19 @@ class Live:
         self._rule = rule
         self._settings = settings
         self._recorder = recorder
+        # `warn(key, message)` takes a key, by which repeated warnings are suppressed.
         self._warnings = WarnOnce()
 
         self.reach = configure(network=settings.network)
         self.published = f"{settings.publish}-decisions", f"{settings.publish}-commands"
         self._decision_outlet, self._command_outlet = map(marker_outlet, self.published)
 
+        # `library()` is pylsl. The resolver lists a stream until 2 s after it was last seen.
         self._resolver = library().ContinuousResolver(forget_after=2.0)
         self._gone_uids: set[str] = set()  # lost or rejected streams, which may still be listed
         self._signal_inlet: Inlet | None = None
         self._marker_inlet: Inlet | None = None
-        self._first_map: ChannelMap | None = None
+        self._first_map: ChannelMap | None = None  # the channels of the first connection
         self._session: LiveSession | None = None
         # Times from the monotonic clock. `_last_absent` is when the EEG stream was last missing.
         self._last_search = self._last_sample = self._last_absent = time.monotonic()
@@ -142,11 +144,12 @@ class Live:
         values = decision._asdict()
         for key in ("scores", "evidence"):
             pairs = zip(self._decoder.classes, values[key].tolist(), strict=True)
+            # JSON has no NaN or infinity, so these become null.
             values[key] = {name: value if math.isfinite(value) else None for name, value in pairs}
         self._decision_outlet.push_sample([json.dumps(values, ensure_ascii=False)])
 
     def _pull(self, inlet: Inlet) -> list[Decision]:
-        """Decode the samples that have come."""
+        """Pull the new samples and markers, and return the decisions that they complete."""
         assert self._session is not None
         try:
             samples, times = inlet.pull(_PULL_S)
@@ -183,10 +186,11 @@ class Live:
         if self._signal_inlet and not is_silent and not self._lacks_markers():
             return
         listed = self._resolver.results()
-        self._gone_uids &= {info.uid() for info in listed}
+        self._gone_uids &= {info.uid() for info in listed}  # forget those that are not listed
         present = [info for info in listed if info.uid() not in self._gone_uids]
-        with suppress(SenderLost):
-            # Connect markers first, as a playback starts once its EEG stream has a receiver.
+        with suppress(SenderLost):  # the next search tries again
+            # Connect markers first. A sender of recordings starts as soon as its EEG stream has a
+            # receiver, and its first markers would be missed.
             if self._lacks_markers():
                 self._connect_markers(present)
             if self._signal_inlet is None:
@@ -195,7 +199,7 @@ class Live:
                     self._last_absent = time.monotonic()
                 elif not self._awaits_markers():
                     self._connect(info)
-            elif is_silent:  # a sender that hangs may have been started again
+            elif is_silent:  # the sender may have been restarted, as a new stream of that name
                 others = [info for info in present if info.uid() != self._signal_inlet.uid]
                 info = self._only_stream(name, others, warn_if_absent=False)
                 if info is not None:
@@ -216,23 +220,25 @@ class Live:
             cause = f"{len(matches)} streams are named {name}, on {hosts}"
             self._warnings.warn("several", f"{cause}. Waiting until only one is left")
         elif not matches and warn_if_absent:
-            others = listing(sorted({info.name() for info in present}))
-            kind = "away" if name == self._settings.name else "markers"
-            cause = f"no stream is named {name}, among {others or 'none'}"
-            self._warnings.warn(kind, f"{cause}. Waiting for it; one elsewhere needs --network")
+            present_names = listing(sorted({info.name() for info in present}))
+            warning_key = "away" if name == self._settings.name else "markers"
+            cause = f"no stream is named {name}, among {present_names or 'none'}"
+            self._warnings.warn(
+                warning_key, f"{cause}. Waiting for it; one elsewhere needs --network"
+            )
         return matches[0] if len(matches) == 1 else None
 
     def _connect_markers(self, present: Sequence[Any]) -> None:
         assert self._settings.markers
-        has_signals = self._signal_inlet is not None
-        info = self._only_stream(self._settings.markers, present, warn_if_absent=has_signals)
+        has_eeg_stream = self._signal_inlet is not None
+        info = self._only_stream(self._settings.markers, present, warn_if_absent=has_eeg_stream)
         if info is not None:
             inlet = Inlet(info)
             inlet.open()
             self._marker_inlet = inlet
 
     def _connect(self, info: Any) -> None:
-        """Connect to a stream of signals, in place of any that is connected."""
+        """Connect to an EEG stream, replacing any that is connected."""
         inlet = Inlet(info)
         try:
             channel_map = ChannelMap.of(

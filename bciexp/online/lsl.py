@@ -28,7 +28,7 @@ from bciexp.online.decoder import matched_channels
 
 _log = logging.getLogger("bciexp")
 
-_QUIET = "[log]\nlevel = -3\n"
+_QUIET = "[log]\nlevel = -3\n"  # a liblsl configuration that logs only fatal errors
 # A liblsl configuration that restricts stream discovery to the loopback interface. liblsl has no
 # setting that restricts an outlet's data ports.
 _THIS_MACHINE = """
@@ -71,7 +71,10 @@ def library() -> Any:
 
 
 def configure(*, network: bool) -> str:
-    """Keep LSL to this machine or open it, before its first use. Return a sentence saying which."""
+    """Restrict LSL to this machine, unless ``network``. Call it before LSL's first use.
+
+    Return a sentence that tells the user who can reach the streams.
+    """
     if not network:
         library().set_config_content(_QUIET + _THIS_MACHINE)
         return "LSL looks for streams, and announces them, on this machine only (see --network)."
@@ -86,7 +89,7 @@ def configure(*, network: bool) -> str:
 
 
 def named(streams: Sequence[Any], name: str) -> list[Any]:
-    """Return the streams of this name, or else of this name in another letter case."""
+    """Return the streams with this name. If none matches exactly, ignore the letter case."""
     # Match here rather than in an LSL query, where quotes in a name would be syntax.
     exact = [info for info in streams if info.name() == name]
     return exact or [info for info in streams if info.name().casefold() == name.casefold()]
@@ -129,7 +132,7 @@ class Inlet:
             samples, times = self._inlet.pull_chunk(wait_s, _MOST_SAMPLES, min_samples=1)
         except RuntimeError as error:
             raise SenderLost from error
-        with suppress(RuntimeError):  # without a new estimate, the last one stands
+        with suppress(RuntimeError):  # keep the last offset if no new estimate is ready
             self._clock_offset = self._inlet.time_correction(0.0)
         by_channel = np.reshape(samples, (len(times), len(self.channels))).T
         return by_channel, np.add(times, self._clock_offset)
@@ -141,7 +144,7 @@ class Inlet:
 
 
 def _channels_of(info: Any) -> list[StreamChannel]:
-    """Read the channels from a stream's description. If it lacks some, all are left unnamed."""
+    """Read the channels from a stream's description. If it is incomplete, all are unnamed."""
     channels = []
     node = info.desc().child("channels").child("channel")
     while not node.empty():
@@ -157,6 +160,7 @@ def _channels_of(info: Any) -> list[StreamChannel]:
 def marker_outlet(name: str) -> Any:
     """Open a stream that sends texts."""
     lsl = library()
+    # One channel, at a rate of 0, which means irregular. The last argument is the source id.
     return lsl.StreamOutlet(lsl.StreamInfo(name, "Markers", 1, 0, "string", f"bciexp {name}"))
 
 
@@ -171,10 +175,10 @@ def _signal_outlet(name: str, channels: Sequence[str], sfreq: float) -> Any:
 
 
 def play(name: str, recordings: Iterable[tuple[object, Recording]], speed: float) -> float:
-    """Wait for a receiver, send it (run name, recording) pairs, and return the seconds sent.
+    """Stream each (run name, recording) once a receiver connects. Return the seconds of EEG sent.
 
-    Cues go to the stream ``<name>-markers``. The timestamps are those of the signal, at any
-    ``speed``. They jump at a gap and between runs.
+    Cues go to the stream ``<name>-markers``. ``speed`` changes how fast samples are sent, but not
+    their timestamps, which follow the recording's rate and jump at a gap and between runs.
     """
     player = None
     seconds = 0.0
@@ -204,23 +208,24 @@ class _Player:
         while not self._signals.wait_for_consumers(0.2):
             pass
         self._start_time = library().local_clock()
-        self._played_s = -_SHORTEST_PAUSE_S  # so that the first run starts at once
+        self._played_s = -_SHORTEST_PAUSE_S  # cancels the pause before the first run
 
     def play(self, recording: Recording) -> None:
         sfreq = self.sfreq
         n_samples = recording.signals.shape[1]
-        # The seconds to pause before some samples: the run's first, and each that follows a gap.
+        # Sample index -> seconds to pause before it: at the run's start, and after each gap.
         pauses = {0: 0.0} | {gap.sample: gap.n_missing / sfreq for gap in recording.reading.breaks}
         chunk_length = max(round(_CHUNK_S * sfreq), 1)
-        starts = {*pauses, *range(0, n_samples, chunk_length)}
+        chunk_starts = {*pauses, *range(0, n_samples, chunk_length)}
+        # Latest first, so that `pop` gives the next cue.
         unsent_cues = sorted(zip(recording.cues, recording.labels, strict=True), reverse=True)
-        for start, stop in pairwise([*sorted(starts), n_samples]):
+        for start, stop in pairwise([*sorted(chunk_starts), n_samples]):
             if start in pauses:
                 self._played_s += max(pauses[start], _SHORTEST_PAUSE_S)
             times = self._start_time + self._played_s + np.arange(stop - start) / sfreq
             self._played_s += (stop - start) / sfreq
-            due = self._start_time + self._played_s / self._speed
-            time.sleep(max(due - library().local_clock(), 0))
+            due_time = self._start_time + self._played_s / self._speed
+            time.sleep(max(due_time - library().local_clock(), 0))
             while unsent_cues and unsent_cues[-1][0] < stop:
                 cue, label = unsent_cues.pop()
                 self._markers.push_sample([label or "cue"], times[0] + (cue - start) / sfreq)
@@ -232,14 +237,15 @@ class _Player:
 class ChannelMap:
     """Turns the samples of one connection into the session's channels, in microvolts.
 
-    A sender may reconnect with other channels or units. The first connection defines the session's.
+    A sender may reconnect with other channels or units. The session keeps the channels and the
+    order of its first connection.
 
     Attributes
     ----------
     channels : the session's channels
     needed : the indices in ``channels`` of the channels that the model needs
     rows : for each of the session's channels, its row in this connection's samples
-    gains : (n_channels,), the microvolts in one unit of each; 0 if this connection lacks it
+    gains : (n_channels,), each channel's factor to microvolts; 0 if this connection lacks it
     """
 
     channels: Sequence[StreamChannel]
@@ -284,6 +290,7 @@ class ChannelMap:
             else:
                 unit_text = "microvolts" if units[row] else channel.unit
                 channels.append(StreamChannel(label, unit_text, channel.type))
+        # A channel without a unit of voltage gets a gain of 1.
         gains = np.array([MICROVOLTS[channel_unit or "uV"] for channel_unit in units])
         as_sent = cls(channels, needed_rows, inlet.sfreq, list(range(len(labels))), gains)
         return as_sent if first is None else as_sent._in_order_of(first)
@@ -296,11 +303,11 @@ class ChannelMap:
     def _in_order_of(self, first: "ChannelMap") -> Self:
         """Rearrange a later connection's map, so that it gives the channels of the first."""
         labels = [channel.label for channel in self.channels]
-        matches = [channel_index(channel.label, labels) for channel in first.channels]
-        for index, row in zip(first.needed, self.needed, strict=True):
-            matches[index] = row
-        rows = [row or 0 for row in matches]  # a missing channel reads row 0, with a gain of 0
-        gains = self.gains[rows] * np.array([row is not None for row in matches])
+        matched_rows = [channel_index(channel.label, labels) for channel in first.channels]
+        for index, row in zip(first.needed, self.needed, strict=True):  # matched already, in `of`
+            matched_rows[index] = row
+        rows = [row or 0 for row in matched_rows]  # a missing channel reads row 0, with a gain of 0
+        gains = self.gains[rows] * np.array([row is not None for row in matched_rows])
         return replace(self, channels=first.channels, needed=first.needed, rows=rows, gains=gains)
 
 

@@ -1,9 +1,8 @@
 """Building `Trials` from the summaries of runs.
 
 `assemble_trials` drops the trials that cannot be used, finds the channels and the rate that all
-runs share, puts the trials in order and gathers the findings. The dataset may be a *pool*
-(`Pooled`): one dataset to test on, joined with others to train on. A subject's `Chronology` is the
-order in which their trials were recorded, with a ``doubt`` that explains any uncertainty.
+runs share, puts the trials in order and gathers the findings (warnings and remarks). The
+dataset may be a *pool* (`Pooled`): one dataset to test on, joined with others to train on.
 """
 
 from collections.abc import Mapping, Sequence
@@ -57,23 +56,25 @@ def assemble_trials(
     windows : the windows of all pipelines. A trial that one of them cannot use is dropped for all,
         so that the pipelines are scored on the same trials.
     """
-    read_runs = tuple(_with_cues_aligned(dataset, summary) for summary in summaries)
+    all_runs = tuple(_with_cues_aligned(dataset, summary) for summary in summaries)
     starts, ends = zip(*(windows or [dataset.window]), strict=True)
     widest_window = min(starts), max(ends)
-    screening = screen_trials(read_runs, classes, windows, widest_window)
+    screening = screen_trials(all_runs, classes, windows, widest_window)  # drops unusable trials
 
     # A subject without usable trials keeps an empty list, and is reported as lacking a class.
     runs_by_subject: dict[Subject, list[RunSummary]] = {
-        summary.run.subject: [] for summary in read_runs
+        summary.run.subject: [] for summary in all_runs
     }
     for summary in screening.summaries:
-        if summary.cue_numbers(classes):
+        if summary.cue_numbers(classes):  # the run has trials of these classes
             runs_by_subject[summary.run.subject].append(summary)
-    runs = [summary for summaries in runs_by_subject.values() for summary in summaries]
-    if not runs:
-        raise _no_trials_error(dataset, classes, read_runs, screening)
+    usable_runs = [summary for summaries in runs_by_subject.values() for summary in summaries]
+    if not usable_runs:
+        raise _no_trials_error(dataset, classes, all_runs, screening)
 
-    table = _trial_table(dataset, runs, classes)
+    table = _trial_table(dataset, usable_runs, classes)
+    # A `Chronology` is the order in which a subject's trials were recorded. Its `doubt` is a
+    # message on why that order is uncertain, or empty.
     chronologies = {
         subject: chronology_of(runs_by_subject[subject], classes, subject_table)
         for subject, subject_table in table.groupby("subject", sort=False)
@@ -82,13 +83,13 @@ def assemble_trials(
     unordered_subjects = _unordered_subjects(table)
     order_doubt = next((order.doubt for order in chronologies.values() if order.doubt), "")
 
-    runs_by_dataset = _by_dataset(dataset, runs)
+    runs_by_dataset = _by_dataset(dataset, usable_runs)
     montage = montage_of_datasets(runs_by_dataset)
     if isinstance(dataset, Pooled):  # rehash the trials, to find copies in other datasets
-        table["digest"] = digests_across_datasets(dataset, runs, classes, montage.channels)
-    motion = _motion_table(runs, classes)
+        table["digest"] = digests_across_datasets(dataset, usable_runs, classes, montage.channels)
+    motion = _motion_table(usable_runs, classes)
     kept_classes = tuple(classes)
-    if dataset.classes_vary:
+    if dataset.classes_vary:  # subjects may lack classes, so keep those that occur
         kept_classes = tuple(label for label in classes if (table["label"] == label).any())
     layout = Layout(
         montage.channels,
@@ -98,15 +99,15 @@ def assemble_trials(
     )
 
     findings = [
-        *_inventory_of_tested_dataset(dataset, read_runs, kept_classes, montage),
+        *_inventory_of_tested_dataset(dataset, all_runs, kept_classes, montage),
         *dataset.findings(list(runs_by_subject)),
         *montage.findings,
-        *runs_without_trials(read_runs, classes),
-        *reader_findings(read_runs),
-        *gap_findings(read_runs),
+        *runs_without_trials(all_runs, classes),
+        *reader_findings(all_runs),
+        *gap_findings(all_runs),
         *screening.findings,
-        *swing_findings(runs, classes, widest_window),
-        *flat_channel_findings(runs),
+        *swing_findings(usable_runs, classes, widest_window),
+        *flat_channel_findings(usable_runs),
         *duplicate_findings(table),
         *_order_findings(order_doubt, unordered_subjects),
         *_artificial_subject_findings(dataset, list(runs_by_subject)),
@@ -118,7 +119,7 @@ def assemble_trials(
         auxiliary=motion,
         layout=layout,
         runs_by_subject=runs_by_subject,
-        read_runs=read_runs,
+        read_runs=all_runs,
         fingerprints={
             subject: _fingerprint(
                 dataset, summaries, kept_classes, layout, chronologies.get(subject)
@@ -126,13 +127,14 @@ def assemble_trials(
             for subject, summaries in runs_by_subject.items()
         },
         unordered_subjects=unordered_subjects,
-        order_doubt=dataset.briefly(order_doubt),
+        order_doubt=dataset.briefly(order_doubt),  # with shortened paths
         missing_class=_missing_class_message(dataset, classes, runs_by_subject, screening),
         findings=[with_short_paths(finding, dataset) for finding in findings],
     )
 
 
 def _cue_shift(dataset: Dataset, summary: RunSummary) -> int:
+    """Return the samples by which `_with_cues_aligned` moves a run's cues."""
     if isinstance(dataset, Pooled):
         return dataset.cue_shift(summary.run.subject, summary.sfreq)
     return 0
@@ -158,14 +160,15 @@ def _by_dataset(dataset: Dataset, runs: Sequence[RunSummary]) -> dict[str, list[
 def _trial_table(
     dataset: Dataset, runs: Sequence[RunSummary], classes: Sequence[str]
 ) -> pd.DataFrame:
-    """Make the columns of `Trials.table`, except those on the order of the trials."""
+    """Make the columns of `Trials.table`, except those that `_add_order_columns` adds."""
     rows = []
     for summary in runs:
         dataset_name = _dataset_name(dataset, summary)
         for index in summary.cue_numbers(classes):
             identity = summary.run.subject, summary.run.session, summary.runs[index], index + 1
             content = summary.labels[index], summary.parts[index], summary.digests[index]
-            time = np.nan if summary.is_cut else summary.cues[index] / summary.sfreq
+            is_epoched = summary.is_cut
+            time = np.nan if is_epoched else summary.cues[index] / summary.sfreq
             rows.append((*identity, *content, dataset_name, time))
     return pd.DataFrame(rows, columns=[*IDENTITY, "label", "part", "digest", "dataset", "time"])
 
@@ -181,13 +184,13 @@ def _motion_table(runs: Sequence[RunSummary], classes: Sequence[str]) -> pd.Data
 
 
 def _add_order_columns(table: pd.DataFrame, chronologies: Sequence[Chronology]) -> None:
-    """Add each trial's rank in time, and the unit within which that rank is reliable."""
+    """Add each trial's rank in time, and where it is reliable: in the subject, session or run."""
     table[ORDER] = [rank for order in chronologies for rank in order.places.tolist()]
     table[KNOWN_ORDER] = [order.known_within for order in chronologies for _ in order.places]
 
 
 def _unordered_subjects(table: pd.DataFrame) -> list[Subject]:
-    """List the subjects whose classes may have been recorded one after the other.
+    """List the subjects whose trial order is too uncertain to rule out one block per class.
 
     Where every run holds every class in a known order, the order of the runs does not matter.
     """
@@ -218,12 +221,12 @@ def _fingerprint(
     layout: Layout,
     chronology: Chronology | None,
 ) -> str:
-    """Hash all that a subject's loaded trials depend on. Results are comparable if it matches."""
+    """Hash all that a subject's loaded trials depend on. Equal hashes mean comparable results."""
     contents: list[object] = [
         [summary.fingerprint, summary.dropped] if summary.dropped else summary.fingerprint
         for summary in runs
     ]
-    # Dates may have changed the order, and they are not part of a run's fingerprint.
+    # Recording dates may have reordered the trials, and a run's fingerprint omits the dates.
     if chronology and chronology.differs_from_listing:
         contents.append([chronology.places.tolist()])
     key = digest((sorted(classes), repr(layout)), contents)
@@ -237,7 +240,7 @@ def _inventory_of_tested_dataset(
     classes: Sequence[str],
     montage: CommonMontage,
 ) -> list[Finding]:
-    """In a pool, describe the tested dataset as it was before it was matched to the others."""
+    """Describe the data. In a pool, describe only the tested dataset, with its own channels."""
     if isinstance(dataset, Pooled):
         read_runs = _by_dataset(dataset, read_runs)[dataset.name]
         montage = montage_of_dataset(read_runs)
@@ -264,17 +267,17 @@ def _no_trials_error(
     dataset: Dataset, classes: Sequence[str], runs: Sequence[RunSummary], screening: Screening
 ) -> DataError:
     """Say that there are no trials, with the few findings that are most likely to explain it."""
-    hints = lines(screening.findings, "warning")
-    if not hints:
+    likely_causes = lines(screening.findings, "warning")
+    if not likely_causes:
         subjects = list(dict.fromkeys(summary.run.subject for summary in runs))
         dataset_findings = dataset.findings(subjects)
-        hints = [
+        likely_causes = [
             *lines(runs_without_trials(runs, classes), "remark")[:1],
             *lines([*dataset_findings, *reader_findings(runs)], "warning")[:2],
             *lines(dataset_findings, "remark")[:1],
         ]
     cause = f"{dataset.name} has no trial of {listing(classes)} in these runs"
-    return DataError(". ".join([cause, *hints]))
+    return DataError(". ".join([cause, *likely_causes]))
 
 
 def _missing_class_message(

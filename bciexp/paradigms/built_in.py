@@ -23,7 +23,8 @@ CUE_S = 0.5
 """How many seconds the brain's response to the sight or sound of a cue lasts."""
 ERP_WINDOW = 0.0, 0.8
 """The default window of an event-related potential, in seconds from the stimulus."""
-_FILTER_SPREAD_S = 1.0  # roughly the impulse response of a band-pass that starts at 1 Hz
+_SHORTEST_DEFAULT_WINDOW_S = 0.5
+_FILTER_SPREAD_S = 1.0  # roughly the impulse response's length, for a band-pass from 1 Hz
 _MAX_TARGET_SHARE = 0.6  # a larger share of targets suggests that the classes are swapped
 _TARGET_NAME = re.compile(r"(?i)target|deviant|oddball|rare")
 
@@ -35,10 +36,10 @@ class MotorImagery(Paradigm):
     Parameters
     ----------
     classes : the labels to keep; by default the dataset's usual ones
-    band : a Butterworth filter of order 4 on the continuous run; None for unfiltered
-    window : seconds from the cue, without the end; by default the dataset's, from 0.5 s on
-    pairs : in an experiment, score each pair of the classes on its own
-    causal : run every filter forwards only, and adapt to a test trial by it and earlier ones alone
+    band : the passband in Hz of a 4th-order Butterworth filter on the whole run; None for no filter
+    window : seconds from the cue, end excluded; by default the dataset's, from 0.5 s on
+    pairs : in an experiment, score each pair of classes separately
+    causal : run every filter forwards only, and adapt using only the current and earlier trials
 
     Examples
     --------
@@ -52,12 +53,12 @@ class MotorImagery(Paradigm):
     band: Band | None = (8.0, 32.0)
 
     def resolved(self, dataset: Dataset) -> Self:
-        """By default, start the window after the response evoked by the cue."""
+        """Fill in the defaults. The default window starts after the response evoked by the cue."""
         paradigm = super().resolved(dataset)
         start, end = dataset.window
         # The stimulus appears `lead_s` before the cue's marker, so its response ends earlier.
         after_cue = max(start, CUE_S - dataset.lead_s)
-        leaves_too_little = end - after_cue < CUE_S
+        leaves_too_little = end - after_cue < _SHORTEST_DEFAULT_WINDOW_S
         if self.window or leaves_too_little:
             return paradigm
         return replace(paradigm, window=(after_cue, end))
@@ -65,16 +66,16 @@ class MotorImagery(Paradigm):
 
 @dataclass(frozen=True, kw_only=True)
 class SSVEP(Paradigm):
-    """Trials of looking at a flicker, whose classes carry frequencies.
+    """Trials of looking at a flickering stimulus, with a frequency for each class.
 
     Parameters
     ----------
     classes : the labels to keep; by default the dataset's usual ones
-    band : a Butterworth filter of order 4 on the continuous run; None for unfiltered
-    window : seconds from the cue, without the end; by default the dataset's
-    pairs : in an experiment, score each pair of the classes on its own
-    causal : run every filter forwards only, and adapt to a test trial by it and earlier ones alone
-    frequencies : each class's frequency in Hz; by default the dataset's, or the class's own name
+    band : the passband in Hz of a 4th-order Butterworth filter on the whole run; None for no filter
+    window : seconds from the cue, end excluded; by default the dataset's
+    pairs : in an experiment, score each pair of classes separately
+    causal : run every filter forwards only, and adapt using only the current and earlier trials
+    frequencies : each class's frequency in Hz; by default the dataset's, or else its name
     pause : the seconds between a window's end and the next cue, for the information transfer rate
     """
 
@@ -90,6 +91,7 @@ class SSVEP(Paradigm):
         with under("frequencies"):
             for name, hz in (self.frequencies or {}).items():
                 hz_by_class[dataset.class_named(name)] = hz
+        # A class with 0 Hz, such as rest, does not flicker.
         frequencies = {
             label: hz_by_class[label] for label in paradigm.classes or () if hz_by_class[label] > 0
         }
@@ -104,7 +106,10 @@ class SSVEP(Paradigm):
         return self.frequencies or {}
 
     def selection_s(self, window: Span) -> float:
-        """Return the time of one selection: from the cue or an earlier window, plus the pause."""
+        """Return the seconds per selection, for the information transfer rate.
+
+        A selection starts at the cue, or at the window's start if that is earlier.
+        """
         return window[1] - min(window[0], 0) + self.pause
 
 
@@ -123,12 +128,12 @@ class ERP(Paradigm):
     Parameters
     ----------
     classes : the non-target and then the target; by default the dataset's two
-    band : a Butterworth filter of order 4 on the continuous run; None for unfiltered
-    window : seconds from the stimulus, without the end; by default an ERP dataset's, else 0 to 0.8
-    pairs : not for this paradigm, which has one pair
-    causal : run every filter forwards only, and adapt to a test trial by it and earlier ones alone
-    gap : no trial trains whose stimulus is within so many seconds of a test trial's; by default
-        1 s more than the window lasts
+    band : the passband in Hz of a 4th-order Butterworth filter on the whole run; None for no filter
+    window : seconds from the stimulus, end excluded; by default an ERP dataset's, else 0 to 0.8
+    pairs : not applicable, as this paradigm has only two classes
+    causal : run every filter forwards only, and adapt using only the current and earlier trials
+    gap : exclude a training trial if its stimulus is within this many seconds of a test stimulus;
+        by default the window's length plus 1 s
     """
 
     band: Band | None = (1.0, 24.0)
@@ -156,7 +161,7 @@ class ERP(Paradigm):
         return replace(paradigm, classes=classes, window=(start, end), gap=gap)
 
     def annotate(self, trials: Trials) -> None:
-        """Add the columns by which splits keep overlapping epochs apart."""
+        """Add each trial's gap and run index, with which splits keep overlapping epochs apart."""
         trials_per_run = [
             n_trials for subject in trials.rows for n_trials in trials.run_sizes(subject)
         ]

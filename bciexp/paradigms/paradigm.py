@@ -1,7 +1,8 @@
 """`Paradigm`: the base of motor imagery, SSVEP and ERP.
 
 A paradigm holds the classes, the band and the window of an experiment. It chooses the runs to read
-and turns their summaries into `Trials`. For users it also gives the trials as arrays.
+and turns their summaries (metadata without samples) into `Trials`. `get_data` and `get_epochs`
+return the trials' samples, for use from Python.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -49,22 +50,24 @@ class Paradigm:
     def get_data(
         self, dataset: Dataset, subjects: Subject | Iterable[Subject] | None = None
     ) -> tuple[Array, Array, pd.DataFrame]:
-        """Filter and cut the recordings of some subjects, by default of all that are here.
+        """Filter and epoch the recordings of some subjects, by default of all available ones.
 
         Returns
         -------
         X : (n_trials, n_channels, n_samples), in microvolts
         y : (n_trials,), the labels as strings
         metadata : a row per trial, with ``subject, session, run, trial``.
-            It has the ``part`` of an official split and the means of motion channels too, where
-            there are any. Its ``attrs`` hold ``channels``, ``positions`` (in metres, by name),
-            ``sfreq``, ``tmin`` and ``simulated``.
+            If the dataset has them, further columns give the ``part`` of its official train/test
+            split, and each motion sensor's mean. Its ``attrs`` hold ``channels``, ``positions``
+            (in metres, by name), ``sfreq``, ``tmin`` and ``simulated``.
         """
         paradigm = self.resolved(dataset)
         band, window = paradigm.band, paradigm.window
         assert window is not None
         subjects = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
-        summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, subjects)]
+        summaries = [
+            summarise_run(dataset, signals) for signals in paradigm.runs(dataset, subjects)
+        ]
         trials = paradigm.trials(dataset, summaries, [window])
         trials.check_band(band)
         trials.check_window(window)
@@ -74,10 +77,13 @@ class Paradigm:
         layout = trial_layout(trials.layout, window)
         X = np.empty((len(trials.table), len(layout.channels), layout.n_samples))
         for subject, rows in trials.rows.items():
-            runs = trials.load(subject, causal=self.causal)
+            run_signals = trials.load(subject, causal=self.causal)
             if band is not None:
-                runs = [butterworth(run, layout.sfreq, *band, causal=self.causal) for run in runs]
-            X[rows] = trials.cut(subject, runs, layout.sfreq, window)
+                run_signals = [
+                    butterworth(signals, layout.sfreq, *band, causal=self.causal)
+                    for signals in run_signals
+                ]
+            X[rows] = trials.cut(subject, run_signals, layout.sfreq, window)
         return X, trials.labels, _metadata(trials, layout)
 
     def get_epochs(
@@ -109,7 +115,7 @@ class Paradigm:
         )
 
     def resolved(self, dataset: Dataset) -> Self:
-        """Fill in the dataset's default classes and window, and spell the classes as it does."""
+        """Fill in the dataset's default classes and window, and use its spelling of the classes."""
         problems = Problems()
         classes = []
         for index, name in enumerate(self.classes or dataset.default_classes or dataset.classes):
@@ -130,7 +136,7 @@ class Paradigm:
         return None
 
     def runs(self, dataset: Dataset, subjects: Sequence[Subject]) -> list[Run]:
-        """List the runs to read, after `resolved`. One error covers all subjects' missing files."""
+        """List the runs to read. Call it on a `resolved` paradigm."""
         runs = []
         errors = {}
         for subject in subjects:
@@ -139,7 +145,7 @@ class Paradigm:
             except MissingFiles as error:
                 errors[subject] = error
         if errors:
-            raise dataset.lacking_all(errors)
+            raise dataset.lacking_all(errors)  # one error for all subjects' missing files
         return runs
 
     def trials(
@@ -150,7 +156,7 @@ class Paradigm:
         *,
         require_every_class: bool = True,
     ) -> Trials:
-        """Find the trials in these runs, after `resolved`. ``windows`` has one per pipeline."""
+        """Find the trials that suit all ``windows``. Call it on a `resolved` paradigm."""
         trials = assemble_trials(
             dataset, self.classes or (), summaries, frequencies=self.flickers(), windows=windows
         )
@@ -160,7 +166,7 @@ class Paradigm:
         return trials
 
     def annotate(self, trials: Trials) -> None:
-        """Add the columns and the findings that only this paradigm has."""
+        """Let a subclass add its own columns and warnings to the trials."""
 
 
 def _require_memory(n_bytes: float) -> None:
@@ -175,7 +181,7 @@ def _metadata(trials: Trials, layout: Layout) -> pd.DataFrame:
     """Make the table that `Paradigm.get_data` returns beside the arrays."""
     has_official_split = trials.table["part"].ne("").any()
     columns = [*IDENTITY, "part"] if has_official_split else IDENTITY
-    metadata = trials.table[columns].join(trials.auxiliary)
+    metadata = trials.table[columns].join(trials.auxiliary)  # the motion sensors' means
     channels_with_position = filter(has_position, layout.channels)
     metadata.attrs = {
         "channels": list(layout.channels),

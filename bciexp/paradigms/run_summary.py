@@ -29,10 +29,11 @@ class RunSummary:
     ----------
     fingerprint : a hash of everything in the run that a score may depend on
     n_samples : the length of the run, or of each trial if the file holds epochs
-    cues, labels, parts, runs : for each cue, its sample index, its class, its part of an official
-        train/test split, and its run id (one file may hold several runs)
-    digests : for each cue, a hash of the raw samples in the dataset's default window. It finds the
-        copies of a trial, whatever an experiment's band and window are.
+    cues, labels : for each cue, its sample index and its class
+    parts : for each cue, its part of the dataset's official train/test split, or ""
+    runs : for each cue, its run id. A file is read as one ``run``, but may hold several.
+    digests : for each cue, a hash of the raw samples in the dataset's default window. It detects
+        duplicate trials, whatever an experiment's band and window are.
     auxiliary : for each motion sensor, its mean over that window at each cue
     sensors : a hash of each EOG and motion signal, which the artefact checks use
     n_held : how many samples repeat the one before on every channel, as in a radio dropout
@@ -81,12 +82,13 @@ def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
 
 
 def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSummary:
-    """Check and summarise a recording. Each trial's digest and motion come from the ``window``."""
+    """Check and summarise a recording. Trials are hashed, and motion averaged, in ``window``."""
     _validate(recording, run)
     signals = np.asarray(recording.signals, float)
     channels = tuple(recording.channels)
     cues = tuple(map(int, recording.cues))
     span = sample_range(window, recording.sfreq)
+    # Clip at 0, as a negative index would count from the end.
     trial_slices = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
     repeats_previous = (signals[..., 1:] == signals[..., :-1]).all(axis=-2)  # on every channel
     return RunSummary(
@@ -126,9 +128,10 @@ def _trial_digests(
 ) -> tuple[str, ...]:
     """Hash each trial with its channels sorted by name, so that channel order has no effect."""
     rows = sorted(range(len(channels)), key=lambda row: channels[row].casefold())
+    is_epoched = signals.ndim == 3
     return tuple(
-        digest((signals[number] if signals.ndim == 3 else signals)[rows, trial])
-        for number, trial in enumerate(trial_slices)
+        digest((signals[index] if is_epoched else signals)[rows, trial_slice])
+        for index, trial_slice in enumerate(trial_slices)
     )
 
 
@@ -136,8 +139,8 @@ def _validate(recording: Recording, run: Run) -> None:
     shape = np.shape(recording.signals)
     channels = recording.channels
     is_continuous = shape[:-1] == (len(channels),)
-    is_cut = shape[:-1] == (len(recording.cues), len(channels))
-    if not (is_continuous or is_cut) or 0 in shape[-2:]:  # no channels, or no samples
+    is_epoched = shape[:-1] == (len(recording.cues), len(channels))
+    if not (is_continuous or is_epoched) or 0 in shape[-2:]:  # no channels, or no samples
         raise DataError(
             f"{run} has signals of shape {shape}. They must be {len(channels)} channels by samples"
         )
@@ -150,9 +153,9 @@ def _validate(recording: Recording, run: Run) -> None:
         raise DataError(f"{run} has channels of the same name: {listing(repeated)}. Rename them")
     is_finite = np.isfinite(recording.signals)
     if not is_finite.all():
-        *_, row, sample = np.argwhere(~is_finite)[0]
+        *_, channel_index, sample = np.argwhere(~is_finite)[0]
         raise DataError(
-            f"{run} has a missing or infinite value in channel {channels[row]} at "
+            f"{run} has a missing or infinite value in channel {channels[channel_index]} at "
             f"{sample / recording.sfreq:.3f} s. Repair the recording, or leave out the channel or "
             "the subject"
         )

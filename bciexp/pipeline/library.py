@@ -36,7 +36,7 @@ _STATELESS = (
     "moabb.pipelines.features.AugmentedDataset",
     "moabb.pipelines.features.LogVariance",
 )
-# Only these MNE estimators are given an `info`. In the others it would change the rank estimate.
+# Only these MNE estimators require an `info`. Giving it to others would change their rank estimate.
 _NEEDING_INFO = ("FilterEstimator", "SSD")
 _TAKING_COVARIANCES = ("pyriemann.classification.", "pyriemann.tangentspace.")
 _TRUNCATING_LABELS = "pyriemann.classification.KNearestNeighbor"
@@ -70,27 +70,32 @@ def in_packages(name: str) -> bool:
 def library_class(name: str, *, as_setting: bool = False) -> type:
     """Import the estimator class of a dotted name, in any letter case, or raise `SettingError`.
 
-    With ``as_setting``, the name is a parameter's value, and may also be a splitter or a kernel.
+    With ``as_setting``, the name is the value of another estimator's parameter, such as ``cv``, and
+    may also be a splitter or a kernel.
     """
     if not in_packages(name) or not _PUBLIC_NAME.fullmatch(name):
         raise SettingError(
             f"{name} is not a public name in {listing(PACKAGES)}, and a file may name nothing "
             "else. Use one of their estimators, or pass yours to run_experiment from Python"
         )
-    path, _, wanted = name.rpartition(".")
+    path, _, class_name = name.rpartition(".")
     module = _import_library_module(path.lower())
     spellings = {attribute.casefold(): attribute for attribute in dir(module)}
     try:
-        attribute = wanted if hasattr(module, wanted) else spellings.get(wanted.casefold(), wanted)
+        attribute = (
+            class_name
+            if hasattr(module, class_name)
+            else spellings.get(class_name.casefold(), class_name)
+        )
         item: Any = getattr(module, attribute, None)
-    except ImportError as error:  # as scikit-learn's experimental estimators raise
+    except ImportError as error:  # raised for scikit-learn's experimental estimators
         raise SettingError(f"{name} cannot be used from a file: {cause_of(error)}") from None
     if _is_estimator_class(item) or (as_setting and is_helper_class(item)):
         return cast(type, item)
 
     estimators = [key for key, value in vars(module).items() if _is_estimator_class(value)]
     if item is None and estimators:
-        raise SettingError(f"{module.__name__} has {unknown('estimator', wanted, estimators)}")
+        raise SettingError(f"{module.__name__} has {unknown('estimator', class_name, estimators)}")
     if as_setting and inspect.isfunction(item):
         advice = "A file can name no function. Pass the estimator from Python"
     elif estimators:
@@ -101,7 +106,7 @@ def library_class(name: str, *, as_setting: bool = False) -> type:
 
 
 def _import_library_module(path: str) -> Any:
-    if _NOT_LIBRARY_CODE.search(f"{path}."):
+    if _NOT_LIBRARY_CODE.search(f"{path}."):  # the dot lets the last component match too
         raise SettingError(f"{path} holds no estimator. Name one, such as sklearn.svm.SVC")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -109,6 +114,7 @@ def _import_library_module(path: str) -> Any:
     except ModuleNotFoundError as error:
         if not in_packages(error.name or ""):
             raise InstallError(f"{path} needs {error.name}. Install it") from None
+        # The missing module is part of the path itself, so the user has misspelt it.
         parent, _, absent = str(error.name).rpartition(".")
         siblings = iter_modules(getattr(import_module(parent), "__path__", []))
         public = [module.name for module in siblings if not module.name.startswith("_")]
@@ -143,7 +149,7 @@ def full_name(item: Any) -> str:
 
 def public_name(cls: type) -> str | None:
     """Return the dotted name that an experiment file can use for this class, or None."""
-    public_module = cls.__module__.partition("._")[0]
+    public_module = cls.__module__.partition("._")[0]  # sklearn.svm._classes -> sklearn.svm
     name = f"{public_module}.{cls.__name__}"
     try:
         return name if library_class(name, as_setting=True) is cls else None
@@ -167,9 +173,11 @@ def kinds_taken(estimator: Any) -> tuple[DataKind, ...]:
     name = full_name(estimator)
     if name.startswith(_TAKING_COVARIANCES):
         return ("covariances",)
+    # A meta-estimator accepts whatever its inner estimators do, which is unknown here.
     if not name.startswith("sklearn.") or len(estimators_in(estimator)) > 1:
         return ()
     try:
+        # A scikit-learn estimator that validates its input needs a 2-D array of features.
         return () if get_tags(estimator).no_validation else ("features",)
     except AttributeError:  # a meta-estimator whose inner estimator is not set
         return ()
@@ -181,7 +189,7 @@ def takes_epochs(estimator: Any) -> bool:
 
 
 def truncates_labels(estimator: Any) -> bool:
-    """Tell whether an estimator truncates its predicted strings to the length of the first.
+    """Tell whether an estimator truncates its predicted labels to the length of the first one.
 
     pyRiemann's nearest neighbours do, so they must predict one trial at a time.
     """
@@ -220,7 +228,7 @@ def library_citations(name: str) -> list[str]:
 
 @cached({})
 def data_settings(cls: type) -> frozenset[str]:
-    """Name the settings of an estimator that are filled in from the data, unless a file gives them.
+    """Name an estimator's parameters that are filled in from the data, unless the user sets them.
 
     Their defaults, such as a rate of 1 Hz, would give a wrong result and no error.
     """
@@ -236,8 +244,8 @@ def from_layout(setting: str, layout: Layout) -> Any:
     if setting == "info":
         return _mne_info(layout)
     if setting == "freq_map":
-        return {name: hz for name, hz in layout.frequencies if hz} or None
-    return layout.sfreq
+        return {name: hz for name, hz in layout.frequencies if hz} or None  # 0 Hz means rest
+    return layout.sfreq  # "sfreq" or "fs"
 
 
 def as_epochs(X: Array, layout: Layout, labels: Array | None) -> Any:
@@ -248,7 +256,7 @@ def as_epochs(X: Array, layout: Layout, labels: Array | None) -> Any:
     import mne
 
     names, codes = np.unique(["trial"] * len(X) if labels is None else labels, return_inverse=True)
-    onsets = np.arange(len(X)) * X.shape[-1]
+    onsets = np.arange(len(X)) * X.shape[-1]  # as if the trials were back to back
     events = np.column_stack([onsets, np.zeros(len(X), int), codes + 1])
     event_ids = {str(name): code for code, name in enumerate(names, 1)}
     return mne.EpochsArray(X, _mne_info(layout), events, layout.tmin, event_ids, verbose="error")

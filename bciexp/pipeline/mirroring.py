@@ -1,12 +1,13 @@
 """The labels of mirrored trials: left and right classes are swapped, and other classes are kept.
 
 The step ``mirror`` augments each trial with its *mirror image*: a copy with the left and right
-electrodes swapped. In a `Block` of data, each trial has ``n_segments`` consecutive rows, and the
-second half of these are the images. ``layout.mirror`` is None if there are no images, and else
-holds the pairs of classes that the user has declared as each other's image.
+electrodes swapped. The step never sees labels, so this module swaps the images' labels for fitting,
+and swaps their class scores back after predicting.
 
-The step never sees labels, so this module swaps the images' labels for fitting, and swaps their
-class scores back after predicting. ``trained`` is always the classes of the training trials.
+In a `Block` of data, each trial has ``n_segments`` consecutive rows. A trial with two windows a and
+b has the rows a, b, a', b', where a' is the image of a. ``layout.mirror`` is None if there are no
+images. Otherwise it lists the class pairs that the user has declared as opposites, if any.
+``trained`` is always the classes of the training trials.
 """
 
 import re
@@ -38,26 +39,26 @@ def mirror_classes(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> dic
     >>> mirror_classes(["T1", "T2"], [("t1", "t2")])
     {'T1': 'T2', 'T2': 'T1'}
     """
-    spelling = {name.casefold(): name for name in classes}
-    swapped = {}
+    original_spelling = {name.casefold(): name for name in classes}
+    declared_image = {}
     for first, second in swap:
-        swapped[first.casefold()] = second.casefold()
-        swapped[second.casefold()] = first.casefold()
+        declared_image[first.casefold()] = second.casefold()
+        declared_image[second.casefold()] = first.casefold()
     image_of = {
-        name: swapped.get(name) or _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name)
-        for name in spelling
+        name: declared_image.get(name) or _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name)
+        for name in original_spelling
     }
     if not all(image_of.get(image) == name for name, image in image_of.items()):  # not mutual
         return None
     has_pair = any(name != image for name, image in image_of.items())
-    are_all_known = all(name in swapped or _SIDELESS.fullmatch(name) for name in image_of)
+    are_all_known = all(name in declared_image or _SIDELESS.fullmatch(name) for name in image_of)
     if not (has_pair or are_all_known):  # names such as T1 and T2 may hide a side
         return None
-    return {name: spelling[image_of[name.casefold()]] for name in classes}
+    return {name: original_spelling[image_of[name.casefold()]] for name in classes}
 
 
 def assumed_sideless(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> list[str]:
-    """Return the classes that keep their label in a mirror only because their names show no side.
+    """Return the classes that are only assumed to have no side, as their names are unrecognised.
 
     >>> assumed_sideless(["LH", "RH", "l_foot", "r_foot", "rest", "links"], [])
     ['links']
@@ -72,18 +73,20 @@ def assumed_sideless(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> l
     ]
 
 
-def with_images_last(before: Block, after: Block) -> Block:
+def with_images_last(step_input: Block, step_output: Block) -> Block:
     """Order a step's output so that each trial's mirror images follow all its other segments.
 
     If the step's input was already mirrored, the output only inherits its ``layout.mirror``.
     """
-    if before.layout.mirror is not None:
-        return replace(after, layout=replace(after.layout, mirror=before.layout.mirror))
-    if after.layout.mirror is None or before.n_segments == 1:
-        return after
-    # The mirror step has put each image directly after its original segment.
-    pairs = after.data.reshape(len(after.rows), before.n_segments, 2, -1)
-    return replace(after, data=pairs.swapaxes(1, 2).reshape(after.data.shape))
+    if step_input.layout.mirror is not None:
+        return replace(
+            step_output, layout=replace(step_output.layout, mirror=step_input.layout.mirror)
+        )
+    if step_output.layout.mirror is None or step_input.n_segments == 1:
+        return step_output
+    # The mirror step has put each image after its original. Reorder a, a', b, b' to a, b, a', b'.
+    pairs = step_output.data.reshape(len(step_output.rows), step_input.n_segments, 2, -1)
+    return replace(step_output, data=pairs.swapaxes(1, 2).reshape(step_output.data.shape))
 
 
 def without_unlabelled_images(block: Block, trained: Sequence[str]) -> Block:
@@ -96,7 +99,7 @@ def without_unlabelled_images(block: Block, trained: Sequence[str]) -> Block:
 
 
 def segment_labels(block: Block, labels: Array, trained: Sequence[str]) -> Array:
-    """Turn the labels of trials (n_trials,) into those of their segments, swapped for images."""
+    """Repeat each trial's label (n_trials,) for its rows, and swap the labels of the images."""
     repeated = labels if block.n_segments == 1 else labels.repeat(block.n_segments)
     image_of = _class_images(block.layout, trained)
     if not image_of:
@@ -110,7 +113,7 @@ def mirrored_back(scores: Array, block: Block, trained: Sequence[str]) -> Array:
     image_of = _class_images(block.layout, trained)
     if not image_of:
         return scores
-    classes = block.rows.source.classes
+    classes = block.rows.source.classes  # all of the experiment's, one per column of scores
     columns = [classes.index(image_of.get(name, name)) for name in classes]
     is_image = _is_image(len(block.rows), block.n_segments)
     swapped = scores.copy()

@@ -1,8 +1,8 @@
 """The span of time that can influence the output of a *chain*, a pipeline without branches.
 
 That span is longer than the chain's window: a filter spreads earlier samples into the window, and a
-non-causal filter spreads later samples too. This distance is the filter's *reach*. The checks for
-confounds use it to tell whether a pipeline can have seen the cue or the task.
+non-causal filter spreads later samples too. The length of this spread is the filter's *reach*. The
+checks for confounds use it to tell whether a pipeline can have seen the cue or the task.
 """
 
 from collections.abc import Iterator
@@ -22,16 +22,21 @@ class Reach(NamedTuple):
     name: str
 
 
-def reaches(chain: Pipeline, recorded: Layout) -> Iterator[Reach]:
-    """Yield the reach of the chain's band-pass, and of each step that runs before epoching."""
-    layout = replace(recorded, band=chain.band, causal=chain.causal)
+def reaches(chain: Pipeline, recording_layout: Layout) -> Iterator[Reach]:
+    """Yield the reach of the chain's band-pass, and of each step that runs before epoching.
+
+    A `Layout` describes data by its channels and its rate. A *recipe* is a step's class and
+    settings, and the first ``n_continuous`` recipes run before epoching.
+    """
+    layout = replace(recording_layout, band=chain.band, causal=chain.causal)
     if chain.band is not None:
         low, high = chain.band
         sections = butterworth_sections(layout.sfreq, low, high, BAND_ORDER)
         seconds = filter_reach(sections, layout.sfreq, causal=chain.causal)
         yield Reach(seconds, f"the {low:g}-{high:g} Hz band")
     for recipe in chain.steps[: chain.n_continuous]:
-        step = recipe.build(layout, seed=0) if recipe.is_step else None  # else a plain estimator
+        # Only a `Step` declares its reach, and a third-party estimator does not.
+        step = recipe.build(layout, seed=0) if recipe.is_step else None
         if step is None or (seconds := step.reach_seconds()) is None:
             return  # an unknown step may change the sampling rate, so later reaches are unknown too
         if seconds:
@@ -46,17 +51,18 @@ def read_window(chain: Pipeline) -> Span:
     """
     start, end = chain.window
     for recipe in chain.steps[chain.n_continuous :]:
-        if not (recipe.is_step and recipe.scope == "trial"):
+        if not (recipe.is_step and recipe.scope == "trial"):  # it is fitted, or unknown
             break
-        if cropped := recipe.source.window_kept(recipe.settings):
+        step_class = recipe.source
+        if cropped := step_class.window_kept(recipe.settings):
             start, end = cropped
-        elif not (recipe.is_ours and recipe.source.mixes_channels):
+        elif not (recipe.is_ours and step_class.mixes_channels):  # not a built-in spatial filter
             break
     return start, end
 
 
-def filtered_span(chain: Pipeline, recorded: Layout) -> Span:
-    """Return the chain's `read_window`, widened by as far as its filters reach."""
+def filtered_span(chain: Pipeline, recording_layout: Layout) -> Span:
+    """Return the chain's `read_window`, widened by the longest reach of its filters."""
     start, end = read_window(chain)
-    furthest = max((reach.seconds for reach in reaches(chain, recorded)), default=0)
+    furthest = max((reach.seconds for reach in reaches(chain, recording_layout)), default=0)
     return start - furthest, (end if chain.causal else end + furthest)

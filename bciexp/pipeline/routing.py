@@ -42,8 +42,9 @@ def requests_of(estimator: Any) -> Requests:
         with config_context(enable_metadata_routing=True):
             return _routed_requests(estimator)
     except Exception as error:  # some estimators have no routing, and raise various errors
-        settings = estimator.get_params().values() if hasattr(estimator, "get_params") else ()
-        if any(has_own_requests(part) or _needs_groups(part) for part in [estimator, *settings]):
+        # That matters only if the estimator, or one of its parameters, wants metadata.
+        parameters = estimator.get_params().values() if hasattr(estimator, "get_params") else ()
+        if any(has_own_requests(item) or _needs_groups(item) for item in [estimator, *parameters]):
             cause = f"asks for metadata that scikit-learn cannot route ({cause_of(error)})"
             raise SettingError(f"{cause}. Use estimators that support routing") from None
         return {}
@@ -61,20 +62,22 @@ def unmet_requests(estimator: Any) -> list[str]:
     The estimators inside this one are searched too.
     """
     unmet = []
-    parts = [] if isinstance(estimator, type) else estimators_in(estimator)
-    for part in filter(has_own_requests, parts):
+    estimators = [] if isinstance(estimator, type) else estimators_in(estimator)
+    for inner in filter(has_own_requests, estimators):
         for method in _METHODS:
-            requests = getattr(getattr(part._metadata_request, method, None), "requests", {})
-            # The first three mean "not requested", and sample weights are optional.
-            harmless = (False, None, WARN, "sample_weight", *_offered_to(method))
-            for argument, alias in requests.items():
-                name = argument if alias is True else alias
-                if name not in harmless:
+            requests = getattr(getattr(inner._metadata_request, method, None), "requests", {})
+            # A request is True (same name), an alias, or False, None or WARN (not requested).
+            # Sample weights are optional, so a request for them need not be met.
+            acceptable = (False, None, WARN, "sample_weight", *_offered_to(method))
+            for argument, request in requests.items():
+                name = argument if request is True else request
+                if name not in acceptable:
                     unmet.append(f"{name!r} in {method}")
     return unmet
 
 
 def _offered_to(method: str) -> tuple[str, ...]:
+    """Name the metadata that bciexp can pass to a method."""
     return ("groups", *FACTS) if method == "fit" else FACTS
 
 
@@ -89,14 +92,17 @@ def _stacks_by_groups(estimator: Any) -> bool:
 
 
 def _routed_requests(estimator: Any) -> Requests:
-    """Find the argument that gets each fact, by routing the facts' names as dummy values."""
+    """Find which argument of each method receives which metadata.
+
+    Each metadata name is routed as its own dummy value, so the result is {argument: name}.
+    """
     mapping = MethodMapping()
     for method in _METHODS:
         mapping.add(caller=method, callee=method)
     router = MetadataRouter(owner="bciexp").add(step=estimator, method_mapping=mapping)
     requests = {}
     for method in _METHODS:
-        if facts := sorted(router.consumes(method, _offered_to(method))):
-            routed = router.route_params(caller=method, params={name: name for name in facts})
+        if requested := sorted(router.consumes(method, _offered_to(method))):
+            routed = router.route_params(caller=method, params={name: name for name in requested})
             requests[method] = dict(routed["step"][method])
     return requests

@@ -1,8 +1,9 @@
 """`Pipeline`: an unfitted pipeline, as a tree whose leaves read recordings and whose root predicts.
 
 It is built from a *spec*, the pipeline's entry in an experiment file. Each step is a `Recipe`: a
-class and its settings. A step's ``scope`` is what one call sees: a continuous ``recording``, one
-``trial``, a ``subject`` or ``session``, or the labelled training set (``fitted``).
+class (``source``) and its settings. A step's ``scope`` is what one call sees: a continuous
+``recording``, one ``trial``, a ``subject`` or ``session``, or the labelled training set
+(``fitted``). ``is_step`` is false for a third-party estimator.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -29,7 +30,7 @@ Join = Literal["union", "vote", "stack"]
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Steps that run in order, after either the recordings or the joined output of branches.
+    """Steps that run in order. Their input is the recordings, or the joined output of branches.
 
     A *chain* has no branches, and starts by filtering the recordings to its band and cutting its
     window. Any other pipeline starts from its branches. Each branch has its own copy of any steps
@@ -41,7 +42,7 @@ class Pipeline:
         ``vote`` averages those scores, and has no steps.
     folds : for ``stack``, the maximum number of inner folds
     seeds : how many times each fold is fitted, with consecutive seeds
-    causal : whether a test trial's result depends on nothing after its window, in any branch
+    causal : whether no branch uses data from after a test trial's window
     place : a branch's location in the experiment file, for error messages
     """
 
@@ -64,6 +65,7 @@ class Pipeline:
             start = digest(self.join, self.folds, [branch.key for branch in self.branches])
         else:
             start = digest(self.band, self.window, *(["causal"] if self.causal else []))
+        # keys[n + 1] = digest(keys[n], steps[n].key)
         return list(accumulate((step.key for step in self.steps), digest, initial=start))
 
     @cached_property
@@ -85,7 +87,7 @@ class Pipeline:
             # A member's name is "ensemble.member". Drop the prefix unless the rest is taken.
             short_name = member.name.removeprefix(f"{self.name}.")
             name = member.name if short_name in members else short_name
-            members[name] = replace(member.to_spec(describe), seeds=1)
+            members[name] = replace(member.to_spec(describe), seeds=1)  # the ensemble has the seeds
         return EnsembleSpec(
             band=self.band and list(self.band),
             window=list(self.window),
@@ -163,14 +165,14 @@ class Pipeline:
 
     @cached_property
     def n_continuous(self) -> int:
-        """How many of the first steps run on the continuous recording, before trials are cut."""
-        counts = (n for n, step in enumerate(self.steps, 1) if step.scope == "recording")
-        return max(counts, default=0)
+        """How many steps run before epoching: all up to the last that needs a continuous run."""
+        positions = (n for n, step in enumerate(self.steps, 1) if step.scope == "recording")
+        return max(positions, default=0)
 
     @cached_property
     def n_split_free(self) -> int:
         """How many of a chain's first steps give a trial the same result in every split."""
-        # A step that asks for the "role" may treat training and test trials differently.
+        # A step that requests the metadata "role" is told which trials train and which test.
         is_split_free = (
             step.scope in ("recording", "trial") and "role" not in step.facts for step in self.steps
         )
@@ -188,13 +190,19 @@ class Pipeline:
 
     @cached_property
     def measuring(self) -> dict[Recipe, "Pipeline"]:
-        """Map each step that rejects trials by their signals to a chain that measures them."""
+        """Map each step that rejects trials to a chain that computes its rejection measure.
+
+        The chain has the preceding steps, and then the rejecting step's ``measuring_step``.
+        """
         chains = {}
         for index, step in enumerate(self.steps):
             measuring_step = step.source.measuring_step if step.rejects_trials else None
             if measuring_step is not None:
-                before = self.steps[: max(index, self.n_continuous)]
-                steps = (*before, Recipe(measuring_step.__name__, measuring_step, place=step.place))
+                preceding_steps = self.steps[: max(index, self.n_continuous)]
+                steps = (
+                    *preceding_steps,
+                    Recipe(measuring_step.__name__, measuring_step, place=step.place),
+                )
                 chains[step] = Pipeline(
                     self.name, steps, self.band, self.window, causal=self.causal
                 )
@@ -210,15 +218,16 @@ class Pipeline:
                 if step.is_step:
                     with under(*step.place, step.name):
                         step.source(**step.settings).load_libraries()
-                        step.require_same_files()
+                        step.require_same_files()  # such as pretrained weights
 
-    def layouts(self, recorded: Layout) -> list[Layout]:
+    def layouts(self, recording_layout: Layout) -> list[Layout]:
         """List the layout (kind of data, channels, rate) of each step's input, and of the output.
 
         The list ends early at an estimator that is not a `Step`, as its output is not declared.
         """
         kind: DataKind = "features" if self.join else "signals"
-        layouts = [replace(recorded, band=self.band, kind=kind, causal=self.causal)]
+        layouts = [replace(recording_layout, band=self.band, kind=kind, causal=self.causal)]
+        # One extra turn, because the trials may be cut after the last step.
         for index in range(len(self.steps) + 1):
             if index == self.n_continuous and not self.branches:  # the trials are cut here
                 layouts[-1] = trial_layout(layouts[-1], self.window)

@@ -72,7 +72,7 @@ class Report(Analysis):
         if not pool.is_local or pool.jobs == 1:
             return
         for dataset in self.datasets:
-            # Ignore errors here: they recur when the figures are read, after the tables are safe.
+            # Ignore errors here: they recur when the figures are read, after the tables are saved.
             with suppress(Exception):
                 self._figures_by_dataset[dataset.name] = dataset_figures(dataset, pool)
 
@@ -105,7 +105,7 @@ class Report(Analysis):
     def html(self) -> str:
         """The whole report, as one page that needs no other file."""
         warnings = across_datasets({dataset.name: _warnings(dataset) for dataset in self.datasets})
-        parts = [
+        sections = [
             {
                 "name": dataset.name,
                 "description": one_line_description(dataset.record),
@@ -113,16 +113,16 @@ class Report(Analysis):
             }
             for number, dataset in enumerate(self.datasets, 1)
         ]
-        overall = self._overall_values() if self.has_several_datasets else None
+        overall_values = self._overall_values() if self.has_several_datasets else None
         return render(
             "report",
             self._overall_figures,
             title=self.name,
             title_suffix=analysis_caveats(self),
-            description=overall_description(self) if overall else parts[0]["description"],
+            description=overall_description(self) if overall_values else sections[0]["description"],
             warnings=list(map(str, warnings)),
-            overall=overall,
-            parts=parts,
+            overall=overall_values,
+            parts=sections,
         )
 
     def files(self) -> FileContents:
@@ -139,6 +139,7 @@ class Report(Analysis):
                 for row in score_rows(dataset)
             ]
             n_text_columns = 2 + len(self.conditions)  # dataset, pipeline and conditions
+            # `across` holds the comparison of the pipelines across the datasets.
             files["ranking.csv"] = csv_text(self.with_caveat_columns(self.across.ranking))
             files["ranking.tex"] = latex_table(
                 ranking_rows(self), n_text_columns=1, comment=comment
@@ -146,7 +147,7 @@ class Report(Analysis):
         else:
             comment = dataset_description(self.datasets[0].record)
             scores = score_rows(self.datasets[0])
-            n_text_columns = 1 + len(self.conditions)
+            n_text_columns = 1 + len(self.conditions)  # pipeline and conditions
         files["summary.tex"] = latex_table(scores, n_text_columns=n_text_columns, comment=comment)
         if self._pair_rows:
             files["comparisons.csv"] = csv_text(self.pair_table)
@@ -157,14 +158,14 @@ class Report(Analysis):
 
     @cached_property
     def _pair_rows(self) -> list[TextRow]:
-        """The tests of the pairs of pipelines over all the datasets."""
+        """A row for each pair of pipelines, with their statistical test over all the datasets."""
         if not self.has_several_datasets:
             return _dataset_pair_rows(self.datasets[0])
         pairs = self.across.pairs.to_dict("records")
         return [pair_row(pair) | {"datasets": str(pair["n_datasets"])} for pair in pairs]
 
     def _overall_values(self) -> dict[str, Any]:
-        """Return what the template needs for the part on all the datasets."""
+        """Return what the template needs for the overall section."""
         across = self.across
         # The pairs with the best pipeline are visible, and the page collapses the rest.
         has_best_pipeline = across.pairs["first"].isin(across.ranked[:1])
@@ -178,7 +179,7 @@ class Report(Analysis):
         }
 
     def _dataset_html(self, dataset: DatasetResults, number: int) -> str:
-        """Render one dataset's section. With several, it gets lower headings and own anchors."""
+        """Render one dataset's section. With several datasets, it is a numbered subsection."""
         return render(
             "dataset",
             self.dataset_figures(dataset.name),
@@ -189,7 +190,7 @@ class Report(Analysis):
 
 
 def _warnings(dataset: DatasetResults) -> list[Finding]:
-    """List the failures, then the shortcuts, and then the other warnings."""
+    """List the failed folds, then the warnings about shortcuts, and then the other warnings."""
     shortcuts_first = sorted(dataset.findings, key=lambda finding: finding.kind != SHORTCUT)
     return [*dataset.failures, *shortcuts_first]
 
@@ -199,12 +200,13 @@ def _dataset_pair_rows(dataset: DatasetResults) -> list[TextRow]:
 
 
 def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
-    """Return what the template needs for one dataset's part."""
+    """Return what the template needs for one dataset's section."""
     record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
     summary = ordered_summary(dataset)
     name_columns = ["pipeline", *dataset.conditions]
     any_finished = len(comparison.scores) > 0
     pairs = _dataset_pair_rows(dataset)
+    # `units` has a column per pipeline. The page collapses all pairs but those with the best.
     n_pairs_with_best = len(comparison.units.columns) - 1 if any_finished else 0
     reliance = []  # for each shortcut, how much each pipeline relies on it
     if len(tables.reliance):

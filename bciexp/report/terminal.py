@@ -1,4 +1,4 @@
-"""The rich console and the style of its tables, which every command that prints a table uses."""
+"""The console (from the library `rich`) and the table style that all commands share."""
 
 import re
 import sys
@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console, ConsoleOptions, ConsoleRenderable, RenderHook, RenderResult
 from rich.table import Column, Table
 
-_COLUMN_GAP = 2
+_COLUMN_GAP = 2  # characters between two columns
 _PIPE_WIDTH = 200  # wide enough that tables do not wrap
 
 
@@ -36,13 +36,15 @@ class _Unpadded:
     renderable: ConsoleRenderable
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        # Padding may span several segments, so go backwards and track whether a newline follows.
+        # rich renders text as segments of one style each. Trailing spaces may span several
+        # segments, so go backwards and track whether a newline follows.
         reversed_segments = []
         newline_follows = False
         for segment in reversed(list(console.render(self.renderable, options))):
             text = re.sub(" +\n", "\n", segment.text)
             text = text.rstrip(" ") if newline_follows else text
-            newline_follows = text.startswith("\n") if text else newline_follows
+            if text:
+                newline_follows = text.startswith("\n")
             reversed_segments.append(segment._replace(text=text))
         return reversed_segments[::-1]
 
@@ -65,7 +67,7 @@ def _least_width(column: Column) -> int:
 
 
 def new_table(*headers: str, numbers_from: int | None = None) -> Table:
-    """Make a light table whose columns from ``numbers_from`` on are aligned to the right."""
+    """Make a borderless table. Columns from the index ``numbers_from`` on are right-aligned."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
         if numbers_from is not None and index >= numbers_from:
@@ -76,7 +78,7 @@ def new_table(*headers: str, numbers_from: int | None = None) -> Table:
 
 
 def table_of(rows: list[dict[str, str]], n_text_columns: int) -> Table:
-    """Make a table from rows that map headers to cells. Numbers follow the text columns."""
+    """Make a table from rows that map headers to cells. The text columns come first."""
     table = new_table(*rows[0], numbers_from=n_text_columns)
     for row in rows:
         table.add_row(*row.values())

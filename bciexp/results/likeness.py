@@ -1,8 +1,11 @@
 """Sentences that say which pipelines had the same inputs, and so compare like for like.
 
-A pipeline's *traits* are its band, its window, whether it is causal, and its ``target_use``: which
-of the test subject's trials it used. A lead may come from different traits, and not from better
-decoding. A pipeline's *family* is classical, neural or mixed. ``ranked`` is always best first.
+A pipeline's *traits* are its band, its window, whether it is causal, and its ``target_use`` (which
+of the test subject's trials it used). A pipeline may score higher because of its traits, rather
+than because it decodes better.
+
+``traits`` maps each pipeline's name to its traits and its ``family``: classical, neural or mixed.
+``ranked`` always has the best pipeline first.
 """
 
 import json
@@ -33,7 +36,7 @@ _TARGET_USE_PHRASES = {
     "unlabelled": "the test subject's unlabelled trials",
     "labelled": "the test subject's labelled trials",
 }
-_MOST_GROUPS = 3  # groups of pipelines with equal traits that get a sentence
+_MOST_GROUPS = 3  # at most this many groups of equal traits get a sentence
 
 
 def varying_traits(pipelines: Sequence[TableRow]) -> list[str]:
@@ -42,7 +45,7 @@ def varying_traits(pipelines: Sequence[TableRow]) -> list[str]:
 
 
 def unlikeness_clause(ranked: Sequence[TableRow]) -> str:
-    """Name the traits that differ between the best two, then among the rest. '' if none do."""
+    """Name the traits that differ between the best two pipelines, and then any others that vary."""
     first, second = ranked[:2]
     best_two_traits = varying_traits([first, second])
     other_traits = [trait for trait in varying_traits(ranked) if trait not in best_two_traits]
@@ -61,11 +64,11 @@ def unlikeness_clause(ranked: Sequence[TableRow]) -> str:
 def like_for_like_sentences(
     comparison: Comparison, ranked: Sequence[str], traits: Mapping[str, TableRow]
 ) -> list[str]:
-    """Name the best of each group with equal traits, and compare classical with neural."""
+    """Compare pipelines within each group of equal traits, and classical with neural ones."""
     varying = varying_traits([traits[name] for name in ranked])
     family_bests = _best_of_each_family(ranked, traits)
     if not varying:
-        if not family_bests or len(ranked) == 2:  # the opening sentence already compares the two
+        if not family_bests or len(ranked) == 2:  # the report already compares the best two
             return []
         return [f"Of the two families, {_lead_clause(comparison, family_bests, traits)}."]
 
@@ -82,6 +85,8 @@ def like_for_like_sentences(
         sentences.append("No two pipelines were given the same, so no comparison is like for like.")
     for names in shown_groups:
         shared = joined(_trait_phrase(trait, traits[names[0]][trait]) for trait in varying)
+        # Compare the two families if possible, and else the best two. If that leaves out the
+        # group's best pipeline, name it first.
         rivals = _best_of_each_family(names, traits) or names[:2]
         leader_clause = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
         lead_clause = _lead_clause(comparison, rivals, traits)
@@ -113,20 +118,21 @@ def _best_of_each_family(ranked: Sequence[str], traits: Mapping[str, TableRow]) 
 def _lead_clause(
     comparison: Comparison, names: Sequence[str], traits: Mapping[str, TableRow]
 ) -> str:
-    """Say by how much the first of two pipelines leads the second, and how surely."""
+    """Say by how much one pipeline leads another, and whether that is significant."""
     pair, metric = comparison.pair(*names), comparison.metric
     are_of_both_families = {traits[name]["family"] for name in names} == {"classical", "neural"}
 
     def described(name: str) -> str:
+        """Name a pipeline with its mean score, and with its family if that differs."""
         family = f"the {traits[name]['family']} " if are_of_both_families else ""
         return f"{family}{name} ({score_text(comparison.units[name].mean(), metric)})"
 
     first, second = map(described, names)
     if pair["difference"] < TIE:
         return f"{first} ties with {second}"
-    if pair["one_seed"]:
+    if pair["one_seed"]:  # the result depends on the random seed, and only one seed ran
         certainty = "which one seed cannot tell from luck"
-    elif pair["clear"]:
+    elif pair["clear"]:  # statistically significant
         certainty = "which is unlikely to be chance"
     else:
         certainty = "which may be chance"
@@ -144,11 +150,12 @@ def by_window_length(
     Returns
     -------
     For each series' name, its rows of the summary, indexed by the window's length in seconds.
-    Class pairs are averaged.
+    A pipeline with several rows, one per class pair, gets their mean.
     """
+    # (the spec without windows, the window's start) -> window length -> the pipeline's name
     names_by_length: dict[tuple[str, float], dict[float, str]] = defaultdict(dict)
     for name in summary["pipeline"].unique():
-        if traits[name]["window"] != SEARCHED:
+        if traits[name]["window"] != SEARCHED:  # a tuned window has no single length
             start, end = json.loads(traits[name]["window"])
             series_key = repr(_without_windows(pipelines[name]).to_json()), start
             length_s = round(end - start, 6)  # removes floating-point error

@@ -3,6 +3,9 @@
 A replay decodes continuous runs as if they were live. Each sliding window gives a *decision*, and a
 `Rule` turns decisions whose evidence passes a threshold into *commands*. A *task* is a period in
 which the person does what a cue asked for. It is *hit* if its first command is right.
+
+A `Replayed` is one fold's replay. A run's ``trace`` has its decisions, and its ``truth`` has its
+tasks, or is None if the run has no labels.
 """
 
 import math
@@ -31,7 +34,7 @@ _RULE_COLUMNS = ["threshold", *TIMING, "temperature"]
 _CURVE_POINTS = 24  # thresholds on the curve
 _CURVE_SHIFTS = 5  # the chance level is the mean score of this many time shifts of the commands
 _TIMELINE_S = 150  # the duration that the timeline figure shows
-_BEFORE_FIRST_TASK_S = 10
+_BEFORE_FIRST_TASK_S = 10  # the timeline starts this long before the first task
 
 
 def stream_score_table(folds: Sequence[Replayed]) -> pd.DataFrame:
@@ -40,6 +43,7 @@ def stream_score_table(folds: Sequence[Replayed]) -> pd.DataFrame:
     for subject, runs in _labelled_runs_by_subject(folds).items():
         tally = Tally.of_all(evaluator.tally(rule) for evaluator, rule in runs)
         counts = {name: getattr(tally, name) for name in _COUNT_COLUMNS}
+        # Each fold may have chosen another rule, so its settings are averaged over the runs.
         mean_rule = pd.DataFrame(vars(rule) for _, rule in runs)[_RULE_COLUMNS].mean()
         rows.append({"subject": subject, **tally.scores(), **counts, **mean_rule})
     return pd.DataFrame(rows)
@@ -60,6 +64,7 @@ def threshold_curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
 
 
 def _scores_at(threshold: float, runs: Sequence[tuple[CommandEvaluator, Rule]]) -> dict[str, float]:
+    """Score one subject's runs, with this threshold in place of each rule's own."""
     tallies = []
     for evaluator, rule in runs:
         commands = evaluator.commands(replace(rule, threshold=threshold))
@@ -92,14 +97,15 @@ def timeline_table(replayed: Replayed) -> pd.DataFrame:
         return pd.DataFrame()
     rule, truth = replayed.rule, run.truth
     evaluator = CommandEvaluator(replayed, run, rule)
-    # The class to show as the task at each decision. A self-paced run takes it from its events.
+    # The task to show at each decision. If decisions follow cues, that is the cue's class. In a
+    # self-paced run, it is the task that is under way at the decision's time.
     tasks = evaluator.labels if rule.cued or truth is None else truth.at(run.trace.times)
     table = _decision_table(replayed, run, evaluator)
     table = table.drop(columns=table.filter(regex="^score_").columns)
     table = table.assign(
         task=_class_names(replayed, tasks), threshold=rule.threshold, cued=rule.cued
     )
-    for code in replayed.commands:
+    for code in replayed.commands:  # the indices of the classes that can be commands
         table[f"evidence_{replayed.classes[code]}"] = evaluator.evidence[:, code]
     start = 0
     if truth is not None and len(truth.tasks):
@@ -134,7 +140,7 @@ def _decision_table(
 
 
 def _class_names(replayed: Replayed, codes: Array, *, idle_name: str = "") -> list[str]:
-    """Turn the codes of classes into their names."""
+    """Turn class indices into names. `IDLE` (no task or command) becomes ``idle_name``."""
     names = dict(enumerate(replayed.classes)) | {IDLE: idle_name, UNKNOWN: ""}
     return [names[code] for code in codes.tolist()]
 
@@ -148,7 +154,8 @@ def stream_summary_columns(scores: pd.DataFrame) -> dict[str, float]:
             low, high = np.clip([low, high], 0, highest)
             columns |= {name: mean, f"{name}_low": low, f"{name}_high": high}
     if "mse" in scores and scores["simulated"].nunique() > 1:
-        # BCI Competition IV dataset 1 mixes real and simulated subjects, and ranked by the real.
+        # BCI Competition IV dataset 1 mixes real and simulated subjects, and ranked entries by
+        # the mean squared error on the real subjects only.
         columns["mse_real"] = scores["mse"][~scores["simulated"]].mean()
     means = {name: scores[name].mean() for name in _SCORES_WITHOUT_INTERVAL if name in scores}
     return columns | means

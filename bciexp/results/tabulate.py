@@ -1,10 +1,8 @@
 """From each pipeline's outcome on each fold to the results of one dataset.
 
-`tabulate_folds` assembles the tables and the warnings of an experiment that has just run.
-
-A *fold* is a split trained with one seed. A *condition* is a variant of the evaluation, such as a
-class pair or a training size. A *control* predicts the labels from a possible confound, and is a
-*shortcut* if it is above chance. The table ``reliance`` tests each pipeline against each shortcut.
+`tabulate_folds` assembles the tables and the warnings of an experiment that has just run. A *fold*
+is a train/test split with one random seed. A *condition* is a variant of the evaluation, such as a
+class pair or a training size.
 """
 
 import math
@@ -75,8 +73,8 @@ def tabulate_folds(
 
     Parameters
     ----------
-    outcomes : for each pipeline, one for each split; with several seeds, one seed after another
-    controls : for each control that was asked for, its scores or else why it was skipped
+    outcomes : for each pipeline, each fold's outcome: all splits of the first seed, then the next
+    controls : for each control (a decoder of a possible confound), its scores or why it was skipped
     findings : the warnings from the checks before the folds ran
     """
     most_seeds = max(pipeline.seeds for pipeline in pipelines)
@@ -96,6 +94,8 @@ def tabulate_folds(
     tables = _joint_tables(scored_pipelines)
     tables["controls"] = tabulate_controls(trials, controls, record.experiment.metric)
     control_table = tables["controls"]
+    # A control that is above chance is a *shortcut* that the pipelines may exploit. The table
+    # `reliance` tests whether they do.
     names_above_chance = control_table["control"][control_table["above_chance"]]
     above_chance = [controls[name] for name in names_above_chance]
     shortcuts = [control for control in above_chance if isinstance(control, ScoredControl)]
@@ -116,15 +116,15 @@ def tabulate_folds(
     final_tables = {
         name: with_shuffled_column(table, shuffled=shuffled) for name, table in tables.items()
     }
-    prediction_parts = (
-        with_shuffled_column(part, shuffled=shuffled)
+    prediction_chunks = (
+        with_shuffled_column(chunk, shuffled=shuffled)
         for scored in scored_pipelines
-        for part in prediction_tables(scored.name, trials, scored.folds, scored.outcomes)
+        for chunk in prediction_tables(scored.name, trials, scored.folds, scored.outcomes)
     )
     return DatasetResults(
         record=record,
         tables=Tables(**final_tables),
-        predictions=Predictions(prediction_parts, record.conditions),
+        predictions=Predictions(prediction_chunks, record.conditions),
         findings=findings,
         tracebacks=tracebacks,
     )
@@ -220,7 +220,8 @@ class _ScoredPipeline:
 
     def _search_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Make the rows of ``search`` and ``importance``, from each fold's hyperparameter study."""
-        search = []
+        search_tables = []
+        # An ensemble's member prefixes its hyperparameters with its name.
         studies_by_prefix: dict[str, list[History]] = defaultdict(list)
         # Later seeds reuse the first seed's studies, so zip stops after the first seed's outcomes.
         for split, fold_outcome in zip(self.splits, self.outcomes, strict=False):
@@ -237,12 +238,12 @@ class _ScoredPipeline:
                     **_fold_columns(split),
                     "simulated": self.record.simulated,
                 }
-                search.append(search_table(outcome.search, identity))
-        importance = [
+                search_tables.append(search_table(outcome.search, identity))
+        importance_tables = [
             importance_table(self.name, studies, prefix)
             for prefix, studies in studies_by_prefix.items()
         ]
-        return stacked(search), stacked(importance)
+        return stacked(search_tables), stacked(importance_tables)
 
     def _occlusion_table(self) -> pd.DataFrame:
         """Average over folds how class scores change when an electrode or time span is masked."""
@@ -252,7 +253,7 @@ class _ScoredPipeline:
             for channel, change in occlusion["electrodes"].items():
                 rows.append({"channel": channel, "change": change})
         for occlusion in occlusions:
-            for start_s, end_s, change in occlusion["moments"]:
+            for start_s, end_s, change in occlusion["moments"]:  # time spans, on all channels
                 rows.append({"channel": "", "start_s": start_s, "end_s": end_s, "change": change})
         table = occlusion_table({"pipeline": self.name, **row} for row in rows)
         keys = ["pipeline", "channel", "start_s", "end_s"]
@@ -270,8 +271,9 @@ class _ScoredPipeline:
         """Make the pipeline's row of the summary for each condition."""
         pipeline, trials = self.pipeline, self.trials
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
+        # True if a check at run time found that a prediction depends on other test trials.
         uses_other_trials = any(prediction.uses_other_trials for prediction in predictions)
-        traits = traits_of(self.record, self.name)
+        traits = traits_of(self.record, self.name)  # its band, window and the like
         traits["depends_on_seed"] = depends_on_seed(pipeline)
         selection_s = self._selection_seconds()
         rows = []
@@ -291,11 +293,12 @@ class _ScoredPipeline:
             }
             # If a user's condition has the name of a trait, such as `band`, the condition wins.
             rows.append(row | {name: traits[name] for name in traits if name not in condition})
+        # The most accurate condition, preferring those without failed folds.
         best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
         return [row | _published_columns(self.record, row, is_best=row is best) for row in rows]
 
     def _selection_seconds(self) -> float:
-        """Return how long one choice takes a user, or 0 if the paradigm has no bit rate."""
+        """Return the seconds per selection for the information transfer rate, or 0 if none."""
         lead_s = self.trials.dataset.lead_s  # how long before its cue a stimulus may begin
         spans = [variant.span for variant in self.pipeline.variants()]
         return max(
@@ -333,7 +336,7 @@ class _ScoredPipeline:
             }
 
     def reliance_rows(self, shortcuts: Sequence[ScoredControl]) -> list[dict[str, Any]]:
-        """Make a row for each control that is above chance, unless a compared fold failed."""
+        """Compare the pipeline's correct trials with each shortcut's. A failed fold gives []."""
         if not shortcuts:
             return []
         split_indices = compared_splits(self.splits)  # the controls ran on these
@@ -347,7 +350,8 @@ class _ScoredPipeline:
                 predicted.append(prediction.predicted)
         truth = self.trials.codes[shortcuts[0].tested_rows]  # the same for every control
         by_seed = np.concatenate(predicted).reshape(self.pipeline.seeds, -1)
-        return reliance_rows(self.pipeline, (by_seed == truth).mean(axis=0), shortcuts)
+        accuracy_per_trial = (by_seed == truth).mean(axis=0)  # over the seeds
+        return reliance_rows(self.pipeline, accuracy_per_trial, shortcuts)
 
 
 def _members_or_whole(outcome: Outcome) -> list[tuple[dict[str, str], Outcome]]:
@@ -365,7 +369,7 @@ def _is_in(split: Split, condition: Condition) -> bool:
 
 
 def _published_columns(record: Record, row: TableRow, *, is_best: bool) -> dict[str, Any]:
-    """Return the figures that a paper gives for a row of the summary, if they are comparable.
+    """Return the scores that a paper gives for a row of the summary, if they are comparable.
 
     ``is_best`` says that no other class pair of this pipeline scores higher.
     """
@@ -377,9 +381,9 @@ def _published_columns(record: Record, row: TableRow, *, is_best: bool) -> dict[
         return {}
     if published.evaluation not in (None, experiment.evaluation.name):
         return {}
-    figures = dict(published.figures.get(row["pipeline"], {}))
-    class_pair = figures.pop("classes", None)
+    published_scores = dict(published.figures.get(row["pipeline"], {}))
+    class_pair = published_scores.pop("classes", None)
     # A paper reports on all rows (None), on one class pair, or on its best class pair.
     if class_pair in (None, row.get("classes")) or (class_pair == "best" and is_best):
-        return {f"published_{name}": value for name, value in figures.items()}
+        return {f"published_{name}": value for name, value in published_scores.items()}
     return {}

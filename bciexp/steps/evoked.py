@@ -1,7 +1,8 @@
 """Steps for event-related potentials, which learn each class's mean wave (its average ERP).
 
 A `Layout` describes a step's input, and ``layout_after`` returns the layout of its output. It is
-also called before fitting. ``phrase`` describes a step in reports.
+also called before fitting. ``phrase`` describes a step in reports, and ``gives`` is its kind of
+output. The *prototypes* are the mean waves that a step stacks with each trial as extra channels.
 """
 
 from dataclasses import dataclass
@@ -26,16 +27,16 @@ _ASSUMED_N_CLASSES = 2  # to estimate the size of the output before fitting
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Xdawn(TransformerMixin, Step):
-    """Signals through the spatial filters in which each class's mean wave stands out most.
+    """Apply the xDAWN spatial filters, which maximise each class's mean wave relative to the EEG.
 
     Parameters
     ----------
-    n_filters : for each class, at most; together they do not outnumber the channels
+    n_filters : the maximum number of filters per class; the total is limited to the channel count
 
     Attributes
     ----------
     filters_ : (n_classes * n_filters, n_channels)
-    prototypes_ : (n_classes * n_filters, n_samples), each class's wave through its own filters
+    prototypes_ : (n_classes * n_filters, n_samples), each class's filtered mean wave
     """
 
     phrase = "applied up to {n_filters} xDAWN filters a class"
@@ -47,7 +48,7 @@ class Xdawn(TransformerMixin, Step):
         return super().layout_after(layout).with_components(self._n_components(layout))
 
     def fit(self, X: Array, y: Array) -> Self:
-        waves = class_waves(X, *class_codes(y))
+        waves = class_waves(X, *class_codes(y))  # (n_classes, n_channels, n_samples)
         filters_by_class = xdawn_filters(X, waves, self.n_filters)
         self.filters_ = np.concatenate(filters_by_class)
         self.prototypes_ = np.concatenate(filters_by_class @ waves)
@@ -68,12 +69,12 @@ class Xdawn(TransformerMixin, Step):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class XdawnCovariance(Xdawn, EstimatesCovariances):
-    """The covariance of each trial and the classes' mean waves, all through xDAWN's filters.
+    """Apply xDAWN, stack each trial with the classes' mean waves, and compute the covariance.
 
     Parameters
     ----------
-    n_filters : for each class, at most; together they do not outnumber the channels
-    estimator : as for the covariance step
+    n_filters : the maximum number of filters per class; the total is limited to the channel count
+    estimator : the covariance estimator, as in the covariance step
     """
 
     gives = "covariances"
@@ -87,8 +88,8 @@ class XdawnCovariance(Xdawn, EstimatesCovariances):
 
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, 2 n_components, 2 n_components)."""
-        plain = covariances_with(self.prototypes_, super().transform(X))
-        return apply_estimator(plain, self.estimator, X.shape[-1])
+        sample_covariances = covariances_with(self.prototypes_, super().transform(X))
+        return apply_estimator(sample_covariances, self.estimator, X.shape[-1])
 
     def _n_components(self, layout: Layout) -> int:
         return 2 * super()._n_components(layout)  # the prototypes and the filtered trial
@@ -96,11 +97,11 @@ class XdawnCovariance(Xdawn, EstimatesCovariances):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class ERPCovariance(TransformerMixin, EstimatesCovariances):
-    """The covariance of each trial and the classes' mean waves. It suits few channels.
+    """Stack each trial with the classes' mean waves, and take the covariance. Suits few channels.
 
     Parameters
     ----------
-    estimator : as for the covariance step
+    estimator : the covariance estimator, as in the covariance step
 
     Attributes
     ----------
@@ -116,13 +117,13 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
     def layout_after(self, layout: Layout) -> Layout:
         n_channels = len(layout.channels)
         is_fitted = hasattr(self, "prototypes_")
-        n_waves = len(self.prototypes_) if is_fitted else _ASSUMED_N_CLASSES * n_channels
-        return super().layout_after(layout).with_components(n_waves + n_channels)
+        n_prototypes = len(self.prototypes_) if is_fitted else _ASSUMED_N_CLASSES * n_channels
+        return super().layout_after(layout).with_components(n_prototypes + n_channels)
 
     def fit(self, X: Array, y: Array) -> Self:
         self.prototypes_ = np.concatenate(class_waves(X, *class_codes(y)))
         return self
 
     def transform(self, X: Array) -> Array:
-        """Turn signals into covariances (n_trials, n, n), with n = n_waves + n_channels."""
+        """Turn signals into covariances (n_trials, n, n), with n = n_prototypes + n_channels."""
         return apply_estimator(covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])

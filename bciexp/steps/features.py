@@ -2,7 +2,7 @@
 
 Fields typed ``Given[...]`` are filled in by the experiment, such as ``band``, the pipeline's
 band-pass. ``layout_after`` checks the settings against the `Layout` (rate and length) of the input.
-``phrase`` describes a step in reports.
+``takes`` and ``gives`` are the kinds of data in and out, and ``phrase`` is the text for reports.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,10 +43,11 @@ class LogVariance(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, ...) into (n_trials, n_channels)."""
-        powers = X.var(axis=-1) if self.kind == "signals" else np.einsum("nii->ni", X)
+        # The variances are the diagonal of a covariance matrix.
+        variances = X.var(axis=-1) if self.kind == "signals" else np.einsum("nii->ni", X)
         # The floor avoids log(0) for a flat channel. It is relative, so that it suits any unit.
-        floor = RANK_TOLERANCE * powers.max(axis=1, keepdims=True) + np.finfo(float).tiny
-        return np.asarray(np.log(np.maximum(powers, floor)))
+        floor = RANK_TOLERANCE * variances.max(axis=1, keepdims=True) + np.finfo(float).tiny
+        return np.asarray(np.log(np.maximum(variances, floor)))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -55,8 +56,8 @@ class Welch(LabelFreeStep):
 
     Parameters
     ----------
-    within : keep the bins in this band, edges included; null for the pipeline's band
-    segment : the seconds of each Hann segment; they overlap by half
+    within : keep the frequency bins in this band, edges included; null for the pipeline's band
+    segment : the length in seconds of the Hann-windowed segments, which overlap by half
     """
 
     gives = "features"
@@ -78,6 +79,7 @@ class Welch(LabelFreeStep):
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float] | None:
+        """Return the band to which this step restricts the data, if any."""
         return settings["within"]
 
     def _length_and_bins(self, n_samples: int) -> tuple[int, slice]:
@@ -99,9 +101,9 @@ class SlowWave(LabelFreeStep):
 
     Parameters
     ----------
-    span : the seconds of each mean, as nearly as the trial can be divided
-    relative : subtract the first mean from the others, which takes out an unfiltered offset; null
-        does so if the pipeline has no band
+    span : the duration of each span in seconds, adjusted so that whole spans fill the trial
+    relative : subtract the first mean from the others, which removes any DC offset; null does so
+        only if the pipeline has no band-pass
     """
 
     gives = "features"
@@ -128,11 +130,11 @@ class SlowWave(LabelFreeStep):
 
     def _n_spans(self, n_samples: int) -> int:
         samples_per_span = self.span * self.given("sfreq")
-        return int(min(round(n_samples / samples_per_span), n_samples))
+        return int(min(round(n_samples / samples_per_span), n_samples))  # a sample or more each
 
 
 class DCTEnergy(LabelFreeStep):
-    """Each channel's greatest and mean energy among the coefficients of its DCT."""
+    """Each channel's maximum and mean squared coefficient of the discrete cosine transform."""
 
     gives = "features"
     phrase = "took the energies of the discrete cosine transform"
@@ -148,8 +150,8 @@ class EntropyFeatures(LabelFreeStep):
 
     Parameters
     ----------
-    order : the samples in an ordering
-    delay : the step between them, in samples
+    order : the number of samples in each ordinal pattern of the permutation entropy
+    delay : the lag between those samples, in samples
     """
 
     gives = "features"
@@ -172,11 +174,11 @@ class EntropyFeatures(LabelFreeStep):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Scaler(TransformerMixin, Step):
-    """Scale each feature by the training fold.
+    """Scale each feature, using the statistics of the training fold.
 
     Parameters
     ----------
-    method : standard gives mean 0 and variance 1, minmax the range from 0 to 1
+    method : standard gives mean 0 and variance 1, and minmax gives a range of 0 to 1
     """
 
     takes = ("features",)

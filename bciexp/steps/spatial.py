@@ -2,8 +2,10 @@
 
 Each is a linear map of the channels, so it works on signals and on covariances alike. Most need
 only the channel names. `BackwardSelection` and `HistogramSelection` (after Katanforoush and
-Pourgholi) are fitted on the training fold. A `Layout` describes a step's input, ``Given[...]``
-fields are filled in by the experiment, and ``under(name)`` attributes errors to a setting.
+Pourgholi) are fitted on the training fold.
+
+``layout_after`` maps the description of a step's input to that of its output. ``Given[...]`` fields
+are filled in by the experiment, and ``with under(name)`` attributes errors to a setting.
 """
 
 from collections.abc import Sequence
@@ -48,8 +50,8 @@ class _SpatialStep(LabelFreeStep):
     """A fixed matrix that is applied to the channels of signals or of covariances."""
 
     takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
-    mixes_channels = True
-    commutes_with_covariance = True
+    mixes_channels = True  # it only multiplies each trial by a matrix
+    commutes_with_covariance = True  # it may run before or after the covariance is computed
 
     kind: Given[DataKind] = "signals"
 
@@ -58,8 +60,8 @@ class _SpatialStep(LabelFreeStep):
 class _ChannelChoice(_SpatialStep):
     """A step that keeps some channels, which it chooses by their names."""
 
-    channelwise = True
-    picks_channels = True
+    channelwise = True  # each output channel depends on one input channel only
+    picks_channels = True  # a saved model then needs only the kept electrodes
 
     channels: Given[Sequence[str] | None] = None
 
@@ -113,8 +115,8 @@ class SensorimotorChannels(_ChannelChoice):
 
     Parameters
     ----------
-    radius : in centimetres, on a template head
-    fewest : if fewer than this are so near, all are kept
+    radius : the largest distance in centimetres, on a template head
+    fewest : if fewer electrodes than this are within the radius, all are kept
     """
 
     phrase = "kept the electrodes within {radius} cm of C3, Cz or C4 if there were {fewest} or more"
@@ -130,6 +132,7 @@ class SensorimotorChannels(_ChannelChoice):
 
 @lru_cache(maxsize=64)
 def _near_motor_strip(channels: tuple[str, ...], metres: float) -> tuple[int, ...]:
+    # `MOTOR_STRIP` is C3, Cz and C4. An unknown position gets a distance of 0, and so is kept.
     site_distances = np.array(
         [distances([name], MOTOR_STRIP).min() if has_position(name) else 0 for name in channels]
     )
@@ -145,8 +148,8 @@ class AnatomicalSelection(_ChannelChoice):
 
     Parameters
     ----------
-    n : how many to keep, at most
-    around : the electrodes to be near; null for C3, Cz and C4
+    n : the maximum number of electrodes to keep
+    around : the electrodes from which the distance is measured; null for C3, Cz and C4
     """
 
     phrase = "chose channels by their position"
@@ -167,7 +170,7 @@ class AnatomicalSelection(_ChannelChoice):
 
 
 class CommonAverage(_SpatialStep):
-    """Common average reference: subtract the mean of all channels. It costs one rank."""
+    """Common average reference: subtract the mean of all channels. The rank drops by one."""
 
     phrase = "took the common average reference"
 
@@ -186,7 +189,7 @@ class Laplacian(_SpatialStep):
 
     Parameters
     ----------
-    neighbours : how many
+    neighbours : the number of neighbours
     """
 
     phrase = "took the Laplacian over {neighbours} neighbours"
@@ -243,13 +246,13 @@ class _FittedChoice(TransformerMixin, Step):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class BackwardSelection(_FittedChoice):
-    """Drop channels one by one: each time the one whose loss leaves CSP and LDA most accurate.
+    """Repeatedly drop the channel without which CSP with LDA is most accurate.
 
     Parameters
     ----------
-    n : how many to keep
-    folds : of the cross-validation inside the training fold
-    n_filters : of the CSP that judges
+    n : the number of channels to keep
+    folds : the number of cross-validation folds inside the training fold
+    n_filters : the number of CSP filters used to score a set of channels
     """
 
     phrase = "chose channels by backward elimination"
@@ -260,6 +263,7 @@ class BackwardSelection(_FittedChoice):
 
     def _choose(self, covariances: Array, y: Array, groups: Array | None) -> list[int]:
         n_groups = 0 if groups is None else len(np.unique(groups))
+        # The splitters use their first argument only for its length, so `y` stands in for X.
         if n_groups > 1:
             folds = list(GroupKFold(min(self.folds, n_groups)).split(y, y, groups))
         else:
@@ -283,7 +287,7 @@ class BackwardSelection(_FittedChoice):
         The counts are often tied, so the summed probability serves as a tie-breaker.
         """
         n_correct = 0
-        confidence = 0.0
+        summed_probability = 0.0
         for train, test in folds:
             means = class_means(covariances[train], *class_codes(y[train]))
             features = log_variance(covariances, csp_filters(means, self.n_filters))
@@ -292,8 +296,8 @@ class BackwardSelection(_FittedChoice):
             is_true_class = y[test, None] == lda.classes_
             predicted = probabilities.argmax(axis=1)
             n_correct += int(is_true_class[np.arange(len(test)), predicted].sum())
-            confidence += float(probabilities[is_true_class].sum())
-        return n_correct, confidence
+            summed_probability += float(probabilities[is_true_class].sum())
+        return n_correct, summed_probability
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -302,9 +306,9 @@ class HistogramSelection(_FittedChoice):
 
     Parameters
     ----------
-    n : how many to keep
-    max_correlation : a channel more correlated than this with a kept one goes to the ranking's end
-    bins : of each histogram
+    n : the number of channels to keep
+    max_correlation : a channel is ranked last if its correlation with a kept channel exceeds this
+    bins : the number of bins in each histogram
     """
 
     phrase = "chose channels by how much their histograms of log-variance differed between classes"
@@ -315,9 +319,11 @@ class HistogramSelection(_FittedChoice):
 
     def _choose(self, covariances: Array, y: Array, groups: Array | None) -> list[int]:
         class_distances = histogram_distances(log_powers(covariances), y, self.bins)
-        mean = covariances.mean(axis=0)
-        variance_products = np.outer(np.diag(mean), np.diag(mean))
-        are_correlated = mean**2 > self.max_correlation**2 * variance_products
+        mean_covariance = covariances.mean(axis=0)
+        variance_products = np.outer(np.diag(mean_covariance), np.diag(mean_covariance))
+        # |r| > max_correlation, where r² = cov² / (var_i var_j), without dividing by a variance of
+        # 0.
+        are_correlated = mean_covariance**2 > self.max_correlation**2 * variance_products
         kept: list[int] = []
         redundant: list[int] = []
         best_first = np.argsort(-class_distances.round(12), kind="stable")  # rounded, to keep ties

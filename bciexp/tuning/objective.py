@@ -1,7 +1,7 @@
 """Scores one combination of settings on the inner folds, and prunes it if it is hopeless.
 
 `bciexp.tuning.study` calls `Objective.score` for each *search trial* (an Optuna trial, as opposed
-to an EEG trial).
+to an EEG trial). Pruning stops such a trial early.
 """
 
 import math
@@ -35,7 +35,8 @@ from bciexp.tuning.space import TunedPipeline
 STEPS_PER_FOLD = 10_000
 """How many of Optuna's reporting steps each inner fold has.
 
-A network reports each epoch at one step, and the fold's score is reported at the last step.
+Epoch e of fold f is reported at the step ``f * STEPS_PER_FOLD + e``, and the fold's own score at
+the last of the fold's steps.
 """
 
 _EPOCHS_BEFORE_PRUNING = 5
@@ -54,10 +55,13 @@ class Objective:
     tuning: Tuning
 
     def score(self, running: SearchTrial, trial: optuna.Trial) -> SearchTrial:
-        """Return the search trial as complete, or raise `optuna.TrialPruned`."""
+        """Return ``running``, bciexp's record of ``trial``, with its scores filled in.
+
+        Raises `optuna.TrialPruned` if the trial is pruned.
+        """
         pipeline = self.pipeline.space.pipeline(running.settings)
-        has_unchecked_spans = not _spans(pipeline) <= self._checked_spans
-        if has_unchecked_spans:
+        has_new_band_or_window = not _bands_and_windows(pipeline) <= self._already_checked
+        if has_new_band_or_window:
             check_data(pipeline, self.runner.trials)
         measures_latency = "latency" in self.tuning.objectives
         # Some pipelines can be predicted on all folds in one batch. That gives no fitted pipeline,
@@ -65,10 +69,10 @@ class Objective:
         batched = None if measures_latency else self._all_at_once(pipeline)
         predictions = batched or []
 
-        scores_of: dict[Subject, list[float]] = defaultdict(list)
+        scores_by_subject: dict[Subject, list[float]] = defaultdict(list)
         for fold, split in enumerate(self.splits):
             if fold == len(predictions):  # this fold has no prediction yet
-                with (
+                with (  # install the per-epoch pruning, and tag the progress events
                     in_context(on_epoch=self._epoch_pruner(trial, fold)),
                     within(inner_fold=OneOf(fold, len(self.splits))),
                 ):
@@ -76,8 +80,8 @@ class Objective:
                 predictions.append(prediction)
             fold_scores = self._subject_scores(split, predictions[fold])
             for subject, score in fold_scores.items():
-                scores_of[subject].append(score)
-            subject_means = [sum(scores) / len(scores) for scores in scores_of.values()]
+                scores_by_subject[subject].append(score)
+            subject_means = [sum(scores) / len(scores) for scores in scores_by_subject.values()]
             # Rounded, so that equal scores tie whatever order they were summed in.
             running_mean = round(float(np.mean(subject_means)), 12)
             self._prune_after_fold(trial, fold, list(fold_scores.values()), running_mean)
@@ -96,7 +100,7 @@ class Objective:
     def _subject_scores(self, split: Split, prediction: Prediction) -> dict[Subject, float]:
         trials, scores = self.runner.trials, {}
         for subject, rows in trials.by_subject(split.test):
-            indices = np.searchsorted(split.test, rows)
+            indices = np.searchsorted(split.test, rows)  # the subject's trials within the test set
             predicted, class_scores = prediction.predicted[indices], prediction.scores[indices]
             scores[subject] = metric(
                 self.tuning.metric, trials.codes[rows], predicted, class_scores
@@ -132,7 +136,7 @@ class Objective:
         return on_epoch if self.tuning.pruner == "median" else None
 
     def _latency(self, fitted: FittedPipeline) -> float:
-        """Time the prediction of single trials of the first subject's first run."""
+        """Return the median time to predict one trial of the first test subject's first run."""
         trials = self.runner.trials
         first_row = min(split.test.min() for split in self.splits)
         [(subject, _)] = trials.by_subject(np.array([first_row]))
@@ -141,15 +145,16 @@ class Objective:
 
     @cached_property
     def _all_at_once(self) -> AllAtOnce:
+        """A function that predicts all folds in one batch, or returns None if it cannot."""
         return self.runner.all_at_once(self.splits)
 
     @cached_property
-    def _checked_spans(self) -> set[tuple[Span | None, Span]]:
+    def _already_checked(self) -> set[tuple[Span | None, Span]]:
         """The (band, window) pairs that were checked against the data before the search."""
-        return _spans(self.pipeline)
+        return _bands_and_windows(self.pipeline)
 
 
-def _spans(pipeline: Pipeline) -> set[tuple[Span | None, Span]]:
+def _bands_and_windows(pipeline: Pipeline) -> set[tuple[Span | None, Span]]:
     return {(chain.band, chain.window) for chain in pipeline.chains()}
 
 
@@ -165,7 +170,7 @@ class _BelowMedian(optuna.pruners.BasePruner):
     """Prunes a trial whose score is below the median score of the complete trials at that step.
 
     Optuna's `MedianPruner` uses a trial's best step, so one easy first fold would protect a trial
-    for good.
+    from ever being pruned.
     """
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:

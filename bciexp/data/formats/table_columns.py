@@ -58,14 +58,17 @@ def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
     if not indices:
         return None
     # Of several, a plain `time` or `timestamp` is preferred to an `lsl_timestamp`.
-    best = min(indices, key=lambda index: not names[index].lower().startswith("t"))
-    column = table.rows.iloc[:, best]
+    time_index = min(indices, key=lambda index: not names[index].lower().startswith("t"))
+    column = table.rows.iloc[:, time_index]
     try:
-        return seconds_in(table, column, unit_in_name(TIME_COLUMN, names[best]))
+        return seconds_in(table, column, unit_in_name(TIME_COLUMN, names[time_index]))
     except DataError:
-        # A last row that starts with a word, such as "Mean", must not be read as a sample.
-        previous_digit, last_digit = (re.search(r"\d", str(cell)) for cell in column.iloc[-2:])
-        ends_with_summary = best == 0 and previous_digit and not last_digit
+        # If the first column ends in a word such as "Mean", the last row is a summary. Raise even
+        # if the times are not needed, or that row would be read as a sample.
+        previous_has_digit, last_has_digit = (
+            re.search(r"\d", str(cell)) for cell in column.iloc[-2:]
+        )
+        ends_with_summary = time_index == 0 and previous_has_digit and not last_has_digit
         if is_needed or ends_with_summary:
             raise
         return None
@@ -90,18 +93,18 @@ def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
             times = pd.to_timedelta(texts, errors="coerce")
         else:
             # Without a format, pandas expects the first row's number of decimals in every row.
-            starts_with_year = hour_or_date[4:5] == "-"
+            starts_with_year = hour_or_date[4:5] == "-"  # as in 2024-03-05
             date_format = "ISO8601" if starts_with_year else None
             dates = pd.to_datetime(texts, errors="coerce", format=date_format, utc=True)
-            times = dates - pd.Timestamp(0, tz="UTC").as_unit("s")
+            times = dates - pd.Timestamp(0, tz="UTC").as_unit("s")  # since 1970
     if times.isna().any():
-        line = times.isna().idxmax()
+        line = times.isna().idxmax()  # the rows are indexed by their line numbers
         raise table.wrong(line, f"{column.name} is {texts[line]!r}, not a time. Repair the line")
     return np.asarray(np.unwrap(times.dt.total_seconds(), period=_DAY_S))  # continues past midnight
 
 
 class TableRate(NamedTuple):
-    """A table's sampling rate, with its times (n_rows,) in seconds, or None if they disagree."""
+    """A table's rate and its times (n_rows,) in seconds. Absent or rejected times are None."""
 
     sfreq: float
     times: Array | None
@@ -121,28 +124,30 @@ def agreed_rate(
     Parameters
     ----------
     user_rate : the setting `sfreq`
-    stated_rate : the rate in the title of a known headset
-    fallback_rate : a rate that counts only if there is no other
+    stated_rate : the rate that a known headset writes above the table's header
+    fallback_rate : the rate to assume if neither the times nor those two give one
     """
-    claimed = user_rate or stated_rate
+    declared_rate = user_rate or stated_rate
     if times is not None:
         measured = rate_of(times)
         if _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
-            if not claimed or rates_agree(measured, claimed):
-                return TableRate(claimed or measured, times)
+            if not declared_rate or rates_agree(measured, declared_rate):
+                return TableRate(declared_rate or measured, times)
             return _disputed_rate(
                 times, measured, user_rate=user_rate, stated_rate=stated_rate, file=file
             )
-        expected = claimed or fallback_rate
+        # Read as seconds, the times give a rate that is implausible for EEG.
+        expected = declared_rate or fallback_rate
         if expected and rates_agree(1000 * measured, expected):  # the times are milliseconds
             return TableRate(expected, times / 1000)
-        if not claimed and 0 < measured <= _LOWEST_EEG_RATE and is_unix_time(times):
+        if not declared_rate and 0 < measured <= _LOWEST_EEG_RATE and is_unix_time(times):
             cause = f"{file} has {measured:g} rows a second, which is too few for raw EEG"
             raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
         if not expected:
             step = (times[-1] - times[0]) / (len(times) - 1)
             raise no_rate_error(f"{file} has times {step:g} apart, which are no seconds")
-    sfreq = claimed or fallback_rate
+    # There are no usable times.
+    sfreq = declared_rate or fallback_rate
     if not sfreq:
         raise no_rate_error(f"{file} has no column of times")
     if stated_rate in (None, sfreq):
@@ -161,7 +166,8 @@ def _disputed_rate(
 ) -> TableRate:
     """Resolve a conflict between the times and a stated rate, or raise an error.
 
-    Evenly spaced times override the title. Uneven times yield if the user confirms the title.
+    Evenly spaced times override the title's rate. Uneven times are discarded if the user's rate
+    equals the title's. Every other conflict is an error.
     """
     if user_rate and user_rate == stated_rate and not is_even(times):
         text = f"it is read at {user_rate:g} Hz, though its times run at {measured:.4g} Hz"
@@ -177,7 +183,7 @@ def _disputed_rate(
 
 
 def event_column(table: TextTable, headset: Headset | None, asked_for: str | None) -> str | None:
-    """Choose the column of events by its name. An empty or all-zero column comes last."""
+    """Choose the column of events by its name. An empty or all-zero column is the last resort."""
     if asked_for:
         return table.spelled(asked_for)
 
@@ -192,6 +198,7 @@ def event_column(table: TextTable, headset: Headset | None, asked_for: str | Non
         cause = f"{table.file} may have its events in {listing(candidates)}"
         raise DataError(f"{cause}. Set event_column")
     if candidates:
+        # Prefer the headset's columns, in the headset's order.
         return next((name for name in headset_columns if name in candidates), candidates[0])
     rarer_columns = with_events(list(filter(_RARER_EVENT_COLUMN.fullmatch, table.rows.columns)))
     if len(rarer_columns) == 1:
@@ -229,6 +236,8 @@ def column_events(
     ``samples`` (n_rows,) maps rows to samples. A row without EEG maps to the next sample.
     """
     column = table.column(name)
+    # A column of numbers without empty cells is decoded as a trigger channel. An event's
+    # `why_no_class`, if set, is the reason why it cannot be a trial.
     if column.dtype.kind in "iuf" and np.isfinite(column).all():
         changes = trigger_events(column.to_numpy(float), name, sfreq)
     else:
@@ -241,7 +250,7 @@ def column_events(
     openvibe_dates = table.column("Event Date") if "Event Date" in table else None
     events = []
     for change in changes:
-        row = change.sample
+        row = change.sample  # so far, the field holds a row index
         event = change._replace(sample=int(samples[row]))
         if headset and starts_like(headset.message_codes, event.code):
             event = event._replace(why_no_class="a message of the device")
@@ -255,17 +264,19 @@ def column_events(
 def _openvibe_events(
     event: RecordedEvent, dates: str, table: TextTable, sfreq: float
 ) -> list[RecordedEvent]:
-    """Split a row's codes and ``dates``, which OpenViBE joins by colons.
+    """Make an event for each of a row's codes. OpenViBE joins codes, and ``dates``, by colons.
 
     A date is an event's true time in seconds. OpenViBE may write the event up to a second away
     from that time, in which case the date gives the sample.
     """
     codes = event.code.split(":") if _JOINED_CODES.fullmatch(event.code) else [event.code]
+    # The joined text, such as "769:786", remains a second name of each event.
     aliases = (event.code,) if len(codes) > 1 else event.aliases
     events = [event._replace(code=code, aliases=aliases) for code in codes]
     with suppress(ValueError, OverflowError):  # faulty dates are ignored
         start = float(table.rows.iloc[0, 0])  # the first column has the times
         dated_samples = [round((float(date) - start) * sfreq) for date in dates.split(":")]
+        # A difference of one sample is only rounding, and `sfreq` samples are one second.
         events = [
             single._replace(sample=sample) if 1 < abs(sample - single.sample) <= sfreq else single
             for single, sample in zip(events, dated_samples, strict=True)

@@ -35,7 +35,7 @@ _WEAKENED_BY = {"C4": "left_hand", "C3": "right_hand", "Cz": "feet", "Oz": None}
 _SSVEP_CHANNELS = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")
 _STIMULI_PER_TARGET = 6
 _ERP_MARGIN_S = 3  # before the first stimulus, and after the last
-_ERP_WAVE_S = 0.8
+_ERP_WAVE_S = 0.8  # the duration of the response to a stimulus
 _SENSORY_MICROVOLTS = 6.0  # the early negative wave that every stimulus evokes
 _SENSORY_PEAK_S = 0.16
 _SENSORY_WIDTH_S = 0.03
@@ -43,7 +43,7 @@ _P300_WIDTH_S = 0.08
 
 
 class _Generators(NamedTuple):
-    """Random generators seeded per person, per session and per run."""
+    """Random generators seeded per subject (``person``), per session and per run."""
 
     person: Generator
     session: Generator
@@ -51,6 +51,7 @@ class _Generators(NamedTuple):
 
 
 def _task_timing(sfreq: int) -> Timing:
+    """Time a run of imagery or SSVEP: a cue every 6 s from 3 s on, and 5 s at the end."""
     return Timing(sfreq, first=3, period=6, task=_TASK_S, tail=5)
 
 
@@ -92,7 +93,7 @@ class Population(Dataset):
 class SimulatedMotorImagery(Population):
     """Simulated motor imagery: mu and beta rhythms that weaken below C3, C4 or Cz.
 
-    Subjects differ in anatomy, rhythm and skill, and sessions in the fit of the cap.
+    Subjects differ in anatomy, rhythm and skill. Sessions differ in the placement of the cap.
 
     Parameters
     ----------
@@ -100,10 +101,10 @@ class SimulatedMotorImagery(Population):
     sessions : sessions per subject
     runs_per_session : runs per session
     trials : trials per class and run
-    n_channels : the size of the cap
+    n_channels : the number of electrodes
     sfreq : the sampling rate in Hz
     effect : the share of its amplitude that a rhythm loses in a typical subject; 0 gives no signal
-    seed : chooses the simulated population
+    seed : the random seed of the simulated population
     """
 
     n_subjects: Annotated[int, Field(ge=1, le=10_000)] = 8
@@ -123,11 +124,13 @@ class SimulatedMotorImagery(Population):
 
     def read(self, run: Run) -> Recording:
         rngs = self._generators(run)
-        head = Head(list(_WEAKENED_BY), rngs.person)
+        head = Head(list(_WEAKENED_BY), rngs.person)  # with a source below each of the electrodes
         labels = rngs.run.permutation(np.repeat(self.classes, self.trials)).tolist()
         timing = _task_timing(self.sfreq)
+        source_classes = list(_WEAKENED_BY.values())
+        weakened_sources = [source_classes.index(label) for label in labels]
         rhythms = imagery_sources(
-            [list(_WEAKENED_BY.values()).index(label) for label in labels],
+            weakened_sources,
             n_sources=len(_WEAKENED_BY),
             timing=timing,
             effect=self.effect,
@@ -147,10 +150,10 @@ class SimulatedSSVEP(Population):
     n_subjects : how many subjects exist
     sessions : sessions per subject
     trials : trials per class and session
-    frequencies : of the stimuli in Hz; null for 8, 10, 12 and 15
+    frequencies : the flicker frequencies in Hz; null for 8, 10, 12 and 15
     sfreq : the sampling rate in Hz
     effect : the response's amplitude in a typical subject, in microvolts; 0 gives no signal
-    seed : chooses the simulated population
+    seed : the random seed of the simulated population
     """
 
     name = "simulated_ssvep"
@@ -213,10 +216,10 @@ class SimulatedERP(Population):
     runs_per_session : runs per session
     trials : targets per run
     interval : the seconds from one stimulus to the next
-    n_channels : the size of the cap
+    n_channels : the number of electrodes
     sfreq : the sampling rate in Hz
     effect : the P300's amplitude in a typical subject, in microvolts; 0 gives no signal
-    seed : chooses the simulated population
+    seed : the random seed of the simulated population
     """
 
     n_subjects: Annotated[int, Field(ge=1, le=10_000)] = 6
@@ -238,7 +241,7 @@ class SimulatedERP(Population):
         rngs = self._generators(run)
         head = Head(["Pz", "POz"], rngs.person)  # the sources of the P300 and of the sensory wave
         latency_s = rngs.person.uniform(0.3, 0.4)  # this subject's mean P300 latency
-        microvolts = self.effect * rngs.person.uniform(0.6, 1.4)  # and amplitude
+        microvolts = self.effect * rngs.person.uniform(0.6, 1.4)  # this subject's amplitude
         n_stimuli = _STIMULI_PER_TARGET * self.trials
         are_targets = rngs.run.permutation(np.arange(n_stimuli) < self.trials)
         onsets_s = _ERP_MARGIN_S + self.interval * np.arange(n_stimuli)
@@ -246,6 +249,7 @@ class SimulatedERP(Population):
 
         time = np.arange(round(_ERP_WAVE_S * self.sfreq)) / self.sfreq
         sensory_wave = _SENSORY_MICROVOLTS * _bump(time, _SENSORY_PEAK_S, _SENSORY_WIDTH_S)
+        # Row 0 is the P300, and row 1 the sensory wave.
         sources = np.zeros((2, cues[-1] + _ERP_MARGIN_S * self.sfreq))
         for cue, is_target in zip(cues, are_targets, strict=True):
             # Latency and amplitude vary from trial to trial.

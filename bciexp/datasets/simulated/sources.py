@@ -59,7 +59,7 @@ class Timing:
 
 
 class Head:
-    """One subject's sources, and the way that they reach the electrodes.
+    """One subject's head model: the sources, and their projection to the electrodes.
 
     Sources are current dipoles in a uniform conductor, and lengths are in metres. The task sources
     come first. They lie ``below`` the given electrodes, displaced by about 6 mm and tilted. The
@@ -67,36 +67,38 @@ class Head:
     """
 
     def __init__(self, below: Sequence[str], rng: Generator) -> None:
-        task = (positions(below) - TEMPLATE_CENTRE) * _TASK_SOURCE_RADIUS
-        task = task + rng.normal(0, 0.006, (len(below), 3))
+        task_locations = (positions(below) - TEMPLATE_CENTRE) * _TASK_SOURCE_RADIUS
+        task_locations = task_locations + rng.normal(0, 0.006, (len(below), 3))
         background = _unit_vectors(rng.normal(size=(_N_BACKGROUND, 3)))
-        background[:, 2] = np.abs(background[:, 2])
+        background[:, 2] = np.abs(background[:, 2])  # the upper half
         background *= rng.uniform(0.03, 0.065, (_N_BACKGROUND, 1))  # distance from the centre
-        self._locations = np.vstack([task, background])
+        self._locations = np.vstack([task_locations, background])
         tilts = rng.normal(0, 0.3, self._locations.shape)
+        # Each dipole points outwards, apart from its random tilt.
         self._directions = _unit_vectors(_unit_vectors(self._locations) + tilts)
 
     def mixing(self, channels: Sequence[str], rng: Generator) -> Array:
-        """Return the gains (n_channels, n_sources) for one placement of the cap.
+        """Return the mixing matrix (n_channels, n_sources) for one placement of the cap.
 
         Each placement shifts the cap by about 3 mm and changes every electrode's gain by about 15%.
         Each source is scaled to about 1 where it is strongest on a full cap.
         """
-        shift = rng.normal(0, 0.003, 3) * (1, 1, 0)
-        peaks = np.abs(self._potentials(positions(CAPS[64].split()) + shift)).max(axis=0)
-        gains = rng.lognormal(0, 0.15, (len(channels), 1))
-        return gains * self._potentials(positions(channels) + shift) / peaks
+        shift = rng.normal(0, 0.003, 3) * (1, 1, 0)  # horizontal only
+        peak_potentials = np.abs(self._potentials(positions(CAPS[64].split()) + shift)).max(axis=0)
+        electrode_gains = rng.lognormal(0, 0.15, (len(channels), 1))
+        return electrode_gains * self._potentials(positions(channels) + shift) / peak_potentials
 
     def _potentials(self, electrodes: Array) -> Array:
         """Return the dipoles' potentials (n_electrodes, n_sources) at points (n_electrodes, 3)."""
         offsets = electrodes[:, None] - TEMPLATE_CENTRE - self._locations
+        # A dipole with direction d has the potential (r · d) / |r|³ at the offset r.
         return (offsets * self._directions).sum(axis=-1) / np.linalg.norm(offsets, axis=-1) ** 3
 
 
 def coloured_noise(
     rng: Generator, shape: tuple[int, int], sfreq: float, amplitude: Callable[[Array], Array]
 ) -> Array:
-    """Draw noise (n_rows, n_samples) of unit variance, with an ``amplitude`` at each frequency."""
+    """Draw noise (n_rows, n_samples) of unit variance, with the spectrum ``amplitude(hz)``."""
     weights = amplitude(np.fft.rfftfreq(shape[1], 1 / sfreq))
     noise = np.fft.irfft(np.fft.rfft(rng.standard_normal(shape)) * weights, shape[1])
     return noise / noise.std(axis=1, keepdims=True)
@@ -115,10 +117,10 @@ def imagery_sources(
 
     Parameters
     ----------
-    weakened : for each trial, the source that weakens
+    weakened : for each trial, the index of the source that weakens
     effect : the share of its amplitude that this source loses, in a person of typical skill
-    person_rng : draws what is the same in all of a person's runs
-    run_rng : draws the rest
+    person_rng : draws the person's mu frequency, skill and amplitudes, which all runs share
+    run_rng : draws the noise and the variation between trials
     """
     mu_hz = person_rng.uniform(9, 12.5)
     skill = person_rng.uniform(0.4, 1.6)  # scales the effect
@@ -135,6 +137,7 @@ def imagery_sources(
     for cue, source in zip(timing.cues(len(weakened)), weakened, strict=True):
         gains = run_rng.lognormal(0, 0.15, (n_sources, 1))  # variation between trials
         gains[source] *= max(1 - effect * skill, 0)
+        # Fade from a factor of 1, where the envelope is 0, to `gains`, where it is 1.
         rhythms[:, cue : cue + len(envelope)] *= 1 + (gains - 1) * envelope
     return rhythms
 
@@ -147,7 +150,7 @@ def flicker_sources(
     person_rng: Generator,
     run_rng: Generator,
 ) -> Array:
-    """Simulate (n_sources, n_samples): first the response to a flicker, and then an alpha rhythm.
+    """Simulate two sources (2, n_samples): the response to a flicker, and an alpha rhythm.
 
     The response has three harmonics, and its phase is locked to the cue.
 
@@ -163,7 +166,7 @@ def flicker_sources(
     shape = 2, timing.n_samples(len(frequencies))
     alpha = coloured_noise(run_rng, shape, sfreq, lambda hz: np.exp(-((hz - alpha_hz) ** 2)))
     sources = _ALPHA_MICROVOLTS * alpha
-    sources[0] = 0  # only the second source is alpha
+    sources[0] = 0  # discard this row's alpha, as the loop below fills in the response
     envelope = _task_envelope(timing)
     time = np.arange(len(envelope)) / sfreq - delay_s
     for cue, frequency in zip(timing.cues(len(frequencies)), frequencies, strict=True):

@@ -1,7 +1,8 @@
-"""The controls (decoders of confounds) that use only the earlier labels or a trial's timing.
+"""Controls that guess a trial's class from the earlier labels or from its timing, without EEG.
 
 They detect a design in which the class can be guessed, as when classes alternate or come in blocks.
-Throughout, ``rows`` are row numbers of the trial table.
+Throughout, ``rows`` are row numbers of the trial table, and ``codes`` are class indices. A
+control's ``reads`` describes its input in reports.
 """
 
 from functools import cache
@@ -30,7 +31,8 @@ _RUN_STRIDE = 2**20
 _SESSION_STRIDE = 2**40
 # Neighbourhoods in time: 2 trials to each side, 6 trials, and the whole run.
 _RADII = (2, 6, _RUN_STRIDE // 2)
-# The run, the run with its two neighbours, and the session. Each only breaks the ties of the last.
+# Wider neighbourhoods: the run, the run with its two neighbours, and the session. Their weights
+# fall so steeply that each only breaks the ties of the one before.
 _FALLBACK_RADII = (_RUN_STRIDE // 2, 3 * _RUN_STRIDE // 2, _SESSION_STRIDE // 2)
 _FALLBACK_WEIGHTS = (1e-3, 1e-6, 1e-9)
 
@@ -38,13 +40,14 @@ _FALLBACK_WEIGHTS = (1e-3, 1e-6, 1e-9)
 class _Sequence(Control):
     """A control that has each trial's integer time, as defined above, in ``_times``."""
 
-    reads_signals = False
+    reads_signals = False  # it needs no EEG
 
     def __init__(self, context: ControlContext) -> None:
         super().__init__(context)
         trials = context.trials
         if trials.unordered_subjects:
             raise Unsupported(ORDER_UNKNOWN)
+        # `trials.rows` has each subject's rows, and `trials.facts` has the table's columns.
         self._times = np.empty(len(trials.table), np.int64)
         for rows in trials.rows.values():
             rows = rows[time_order(trials.facts, rows)]
@@ -54,13 +57,14 @@ class _Sequence(Control):
                 runs = pd.factorize(trials.facts["run"][session_rows])[0]
                 if runs.max() + 1 == len(session_rows):  # files of one trial each make up one run
                     runs[:] = 0
-                run_starts = runs.searchsorted(runs)
+                run_starts = runs.searchsorted(runs)  # where each trial's run begins
                 index_in_run = np.arange(len(session_rows)) - run_starts
                 self._times[session_rows] = (
                     session * _SESSION_STRIDE + runs * _RUN_STRIDE + index_in_run
                 )
 
     def inputs(self, subject: Subject) -> list[object]:
+        """List what a subject's features depend on, for the cache key."""
         return [*super().inputs(subject), self._times[self.trials.rows[subject]].tolist()]
 
 
@@ -91,7 +95,8 @@ class LabelOrder(_Sequence):
         test trials, because the subject would have seen those too.
         """
         train, test = fold.rows[fold.train], fold.rows[fold.test]
-        # Labels become digits from 1, and 0 means unknown. The row number -1 picks the appended 0.
+        # A history is encoded as a number with one digit per label: the class index + 1, or 0 if
+        # the label is unknown. A missing predecessor has the row -1, which picks the appended 0.
         digits = np.append(self.trials.codes + 1, 0)
         training_digits = digits.copy()
         training_digits[test] = 0
@@ -119,20 +124,23 @@ class LabelOrder(_Sequence):
         return _normalised(test_counts / one_hot.mean(axis=0) + 1)[None]
 
     def tilt(self) -> Array:
-        """Return how far the recent labels shift the class probabilities in a fairly shuffled run.
+        """Return how far the recent labels shift the class probabilities in a randomized run.
 
         A run draws its labels without replacement, so a class that just occurred is less likely.
         """
         trials = self.trials
         n_classes = len(trials.classes)
+        # The appended row of zeros is picked by -1, a missing predecessor.
         one_hot = np.vstack([np.eye(n_classes)[trials.codes], np.zeros(n_classes)])
         recent_counts = one_hot[self._earlier].sum(axis=1)
-        shares = np.empty(recent_counts.shape)
+        priors = np.empty(recent_counts.shape)
         for rows in trials.rows.values():
-            shares[rows] = np.bincount(trials.codes[rows], minlength=n_classes) / len(rows)
-        remaining = np.maximum(shares * self._run_sizes[:, None] - recent_counts, 0)
+            priors[rows] = np.bincount(trials.codes[rows], minlength=n_classes) / len(rows)
+        remaining_counts = np.maximum(priors * self._run_sizes[:, None] - recent_counts, 0)
         has_history = recent_counts.sum(axis=1, keepdims=True) > 0
-        return np.asarray(np.where(has_history, _normalised(remaining + 1e-12), shares) - shares)
+        return np.asarray(
+            np.where(has_history, _normalised(remaining_counts + 1e-12), priors) - priors
+        )
 
 
 class WhichRun(_Sequence):
@@ -147,19 +155,22 @@ class WhichRun(_Sequence):
 
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
         train, test = fold.rows[fold.train], fold.rows[fold.test]
+        # Each trial votes for its class, with a weight such that every class's votes sum to 1.
         weights = np.eye(fold.n_classes)[fold.codes] / np.bincount(fold.codes)
         votes = np.empty((len(test), fold.n_classes))
         for subject, rows in self.trials.by_subject(test):
-            is_used = np.isin(train, self.trials.rows[subject])
-            if not is_used.any():  # a new subject, so the others' trials vote
-                is_used[:] = True
-            train_times, test_times = self._times[train[is_used]], self._times[rows]
-            nearby = _nearby_votes(train_times, weights[is_used], test_times)
+            is_voter = np.isin(train, self.trials.rows[subject])
+            if not is_voter.any():  # a new subject, so the others' trials vote
+                is_voter[:] = True
+            train_times, test_times = self._times[train[is_voter]], self._times[rows]
+            nearby = _nearby_votes(train_times, weights[is_voter], test_times)
             for stride in (_SESSION_STRIDE, _RUN_STRIDE):
-                is_new = ~np.isin(test_times // stride, train_times // stride)
-                if is_new.any():
-                    nearby[is_new] += _nearby_votes(
-                        train_times % stride, weights[is_used], test_times[is_new] % stride
+                # `time // stride` identifies the session or run, and `time % stride` is the time
+                # within it.
+                is_untrained = ~np.isin(test_times // stride, train_times // stride)
+                if is_untrained.any():
+                    nearby[is_untrained] += _nearby_votes(
+                        train_times % stride, weights[is_voter], test_times[is_untrained] % stride
                     )
             votes[test.searchsorted(rows)] = nearby
         return _normalised(votes)[None]
@@ -180,13 +191,13 @@ def _nearby_votes(times: Array, weights: Array, test_times: Array) -> Array:
 
     def votes_around(centres: Array, radius: int) -> Array:
         """Count the votes within a radius. Wider radii decide if there are no votes, or a tie."""
-        votes = np.full((len(centres), weights.shape[1]), 1e-12)
+        votes = np.full((len(centres), weights.shape[1]), 1e-12)  # no class gets exactly 0
         for width, gain in zip((radius, *_FALLBACK_RADII), (1, *_FALLBACK_WEIGHTS), strict=True):
             # Trials at exactly the same time are left out. They would reveal the label wherever a
             # sequence of labels is used twice.
             others = summed_within(centres, width) - summed_within(centres, 0)
             inside = np.maximum(others, 0).round(12)  # removes the rounding errors of the sums
-            votes += gain * _normalised(inside + 1e-30)  # no votes become equal votes
+            votes += gain * _normalised(inside + 1e-30)  # uniform if there are no votes
         return votes
 
     @cache
