@@ -17,8 +17,8 @@ class Finding:
     ----------
     kind : a short name, such as ``flat_channel``. Code selects findings by it, never by their text.
     text : the sentence for the user, with advice if there is any
-    level : a ``warning`` is for the user to decide on. A ``remark`` says what bciexp has handled.
-    place : what it is about, from the outside in, such as a dataset, a subject and a file
+    level : a ``warning`` may need the user's action. A ``remark`` only reports what bciexp did.
+    place : what it concerns, most general first, such as ``(dataset, subject, file)``
     """
 
     kind: str
@@ -30,7 +30,7 @@ class Finding:
         return ": ".join([*self.place, self.text])
 
     def at(self, *place: str) -> Self:
-        """Return this finding with an outer place, such as its dataset, put in front."""
+        """Return a copy with more general items, such as a dataset's name, before its place."""
         return replace(self, place=(*place, *self.place))
 
 
@@ -49,9 +49,9 @@ def log_findings(findings: Iterable[Finding]) -> None:
 
 
 def across_datasets(findings: Mapping[str, Sequence[Finding]]) -> list[Finding]:
-    """Join the findings of several datasets, each placed under its dataset's name.
+    """Merge findings, given by dataset name, and prefix each one's place with that name.
 
-    A finding that all the datasets have comes once, and without a name.
+    A finding that all datasets share is returned once, without a prefix.
     """
     common = set.intersection(*map(set, findings.values()))
     placed = (

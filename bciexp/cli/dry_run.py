@@ -20,8 +20,9 @@ from bciexp.tuning.space import tuned_in, tuning_of
 def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
     """Print the fits and the memory that `run` or `tune` needs. Nothing is fitted or downloaded."""
     console = new_console()
+    # A dry run neither downloads data nor connects to a cluster's scheduler.
     with launched(file, replace(options, offline=True, scheduler=None), purpose) as launch:
-        for plan in launch.plans:
+        for plan in launch.plans:  # one for each dataset
             _say(console, dataset_description(plan.record()) + "\n")
             _print_pipelines(console, plan, purpose, launch.pool.jobs)
             if purpose == "run":
@@ -52,10 +53,10 @@ def _print_pipelines(console: Console, plan: Plan, purpose: Purpose, jobs: int) 
 def _work_cells(plan: Plan, pipeline: Pipeline, purpose: Purpose) -> tuple[str, str]:
     """Return a pipeline's number of search trials and of fits, as cells of the table."""
     experiment = plan.experiment
-    n_folds = len(plan.splits) if purpose == "run" else 0
+    n_folds = len(plan.splits) if purpose == "run" else 0  # `tune` has no outer folds
     n_fits = n_folds * pipeline.seeds * _fits_per_fold(pipeline, experiment.pipelines)
-    # Find what is searched: the pipeline itself, or members of its ensemble. A member that is also
-    # a pipeline of the experiment is counted in its own row.
+    # Hyperparameter searches belong to the pipeline itself or to members of its ensemble. A member
+    # that is also a top-level pipeline is counted in its own table row.
     searched = [
         tuned
         for tuned in tuned_in(pipeline)
@@ -78,6 +79,7 @@ def _work_cells(plan: Plan, pipeline: Pipeline, purpose: Purpose) -> tuple[str, 
 def _print_replay_and_controls(console: Console, plan: Plan) -> None:
     """Say whether test runs are replayed as a stream, and which checks for confounds run."""
     if replay := plan.experiment.replay:
+        # The "rule" turns a stream's decisions into commands, and may be tuned on training runs.
         extra_fits = " Choosing their rule takes up to 3 more fits a fold." if replay.learns else ""
         _say(console, f"Causal pipelines are replayed too.{extra_fits}")
     if plan.experiment.controls:
@@ -87,30 +89,34 @@ def _print_replay_and_controls(console: Console, plan: Plan) -> None:
             _say(console, f"The control {name} will be skipped: {reason}.")
 
 
-def _fits_per_fold(pipeline: Pipeline, scored: Sequence[Pipeline]) -> int:
-    """Count a pipeline's fits in one fold, at most.
+def _fits_per_fold(pipeline: Pipeline, top_level: Sequence[Pipeline]) -> int:
+    """Return an upper bound on a pipeline's number of fits in one fold.
 
-    The members of an ensemble that are also ``scored`` alone are not fitted on the fold again.
+    An ensemble reuses the fit of any member that is among the ``top_level`` pipelines.
     """
     if not pipeline.is_ensemble:
         return 1
     members = pipeline.branches
-    member_fits = sum(_fits_per_fold(member, scored) for member in members if member not in scored)
-    if pipeline.folds is None:  # a voting ensemble
+    member_fits = sum(
+        _fits_per_fold(member, top_level) for member in members if member not in top_level
+    )
+    if pipeline.folds is None:  # a voting ensemble, which has no inner folds
         return member_fits
-    # Stacking fits its final classifier once, and all members again in each inner fold.
+    # Stacking fits its final classifier once, and refits all members in each inner fold.
     inner_fits = pipeline.folds * sum(_fits_per_fold(member, ()) for member in members)
     return 1 + member_fits + inner_fits
 
 
 def _outline(pipeline: Pipeline) -> str:
-    """Name a pipeline's steps or members on one line."""
+    """Summarise a pipeline on one line, as in ``vote of a, b`` or ``(csp | welch) > lda``."""
     if pipeline.is_ensemble:
         return f"{pipeline.join} of {', '.join(member.name for member in pipeline.branches)}"
-    union = [f"({' | '.join(map(_outline, pipeline.branches))})"] if pipeline.branches else []
-    return " > ".join([*union, *(step.name for step in pipeline.steps)])
+    parallel_branches = (
+        [f"({' | '.join(map(_outline, pipeline.branches))})"] if pipeline.branches else []
+    )
+    return " > ".join([*parallel_branches, *(step.name for step in pipeline.steps)])
 
 
 def _say(console: Console, text: str) -> None:
-    """Print a sentence, which is wrapped only on a terminal."""
+    """Print a sentence. Wrap it on a terminal, but keep it on one line in a pipe or a file."""
     console.print(text, soft_wrap=not console.is_terminal)

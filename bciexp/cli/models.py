@@ -35,7 +35,7 @@ def fit(
     offline: options.Offline = False,
 ) -> None:
     """Train a pipeline on all labelled trials, and save the model."""
-    with launching(tracking, resumes=not no_cache):
+    with launching(tracking, resumes=not no_cache):  # only a cached fit can resume after Ctrl-C
         from bciexp.experiment.fit import fit_model
         from bciexp.tracking.store import Store
 
@@ -59,17 +59,17 @@ def fit(
 
 
 def _describe(model: "Model") -> None:
-    """Say what a new model is, how fast it is, and how it makes commands."""
+    """Print a new model's training size, latency and, if it has one, its rule for online use."""
     from bciexp.models.model import has_chosen_threshold
     from bciexp.report.replay_report import rule_text, threshold_meaning
     from bciexp.results.number_text import duration_text
 
-    measured = model.record.measured
-    say(f"{model}\nTrained on {measured['n_train']} trials. None is left to score it on.")
-    if "latency_s" in measured:
-        p99 = duration_text(measured["latency_p99_s"])
-        say(f"One trial takes {duration_text(measured['latency_s'])} (99th percentile: {p99}).")
-    if rule := model.record.replay:  # the settings that turn a stream's decisions into commands
+    measurements = model.record.measured
+    say(f"{model}\nTrained on {measurements['n_train']} trials. None is left to score it on.")
+    if "latency_s" in measurements:
+        p99 = duration_text(measurements["latency_p99_s"])
+        say(f"One trial takes {duration_text(measurements['latency_s'])} (99th percentile: {p99}).")
+    if rule := model.record.replay:  # how online decisions become BCI commands
         say(f"As a stream: {rule_text(rule)}.\n{threshold_meaning(rule)}")
         if has_chosen_threshold(model.record):
             say(
@@ -110,7 +110,8 @@ def predict(
     settings: options.ReaderSettings = None,
 ) -> None:
     """Label the trials of new recordings."""
-    LABELS.check(out, [model, source, calibration, submission])  # --out must not overwrite these
+    # LABELS checks and writes the output CSV. Fail early if --out would overwrite an input.
+    LABELS.check(out, [model, source, calibration, submission])
     from bciexp.config.experiment_file import dataset_settings
     from bciexp.models.inputs import open_input
     from bciexp.models.labelling import accuracy_line, label_trials, submission_table
@@ -123,25 +124,25 @@ def predict(
         )
     if with_labels and (every or not calibration):
         raise BciexpError("--with-labels needs --calibration with cued trials, and no --every")
-    if every is not None and adapt is None:  # sliding windows adapt, as a live stream does
+    if every is not None and adapt is None:  # with --every, adapt by default, as in live use
         adapt = True
-    # A submission to the MTC-AIC3 competition needs two models, for motor imagery and SSVEP.
+    # An MTC-AIC3 entry covers motor imagery and SSVEP. --submission is the second model.
     models = [load_model(path, device=device) for path in (model, submission) if path]
-    reader_settings = dataset_settings(settings or [])
+    reader_settings = dataset_settings(settings or [])  # parses the --set KEY=VALUE flags
     open_for_model = partial(
         open_input, settings=reader_settings.values, events=options.listed(events), every=every
     )
-    with reader_settings.locating():  # so that an error names the --set flag at fault
-        sources = [open_for_model(loaded, source) for loaded in models]
+    with reader_settings.locating():  # attributes a setting's error to its --set flag
+        inputs = [open_for_model(loaded, source) for loaded in models]
         if submission:
-            table = submission_table(models, sources)
+            table = submission_table(models, inputs)
         else:
             calibration_input = open_for_model(models[0], calibration) if calibration else None
             table = label_trials(
-                models[0], sources[0], calibration_input, with_labels=with_labels, adapt=adapt
+                models[0], inputs[0], calibration_input, with_labels=with_labels, adapt=adapt
             )
     LABELS.write(out, csv_text(table))
-    simulated = sources[0].dataset.simulated or any(loaded.record.simulated for loaded in models)
+    simulated = inputs[0].dataset.simulated or any(loaded.record.simulated for loaded in models)
     say(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")
     if not submission and (line := accuracy_line(table)):
         say(line)

@@ -27,12 +27,12 @@ class Dataset(ABC):
     classes_vary : whether a subject may lack some of the classes
     paradigm : the paradigm used if an experiment does not choose one
     frequencies : for SSVEP, each flickering class's frequency in Hz
-    window : the default window, in seconds from the cue
-    lead_s : how long before its cue a trial's stimulus or task may have begun
-    task_s : how long after its cue a task ends, if that is known
+    window : the default start and end of an epoch, in seconds from the cue
+    lead_s : the seconds by which a trial's stimulus or task may precede its cue
+    task_s : the seconds from a cue to the end of its task, if known
     simulated : whether results must be marked as simulated
     simulated_subjects : the subjects of a real dataset whose recordings are artificial
-    subject_doubt : a warning if the files do not identify their subjects; otherwise empty
+    subject_doubt : the text of a warning that the files do not identify their subjects, or empty
     citation : the paper that a user of the data should cite
     licence : the terms under which the data is published
     """
@@ -72,7 +72,7 @@ class Dataset(ABC):
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
         """Return warnings and remarks about these subjects' files, such as missing ones.
 
-        A subclass overrides this method, or gives its warnings as plain sentences in `notes`.
+        By default, each sentence that `notes` returns becomes a warning.
         """
         return [Finding("dataset", text) for text in self.notes(subjects)]
 
@@ -81,21 +81,21 @@ class Dataset(ABC):
         return []
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        """Download missing files, with ``verify`` also damaged ones, and return their number."""
+        """Download missing files, and return how many. ``verify`` also replaces damaged files."""
         return 0
 
     def briefly(self, message: str) -> str:
-        """Shorten the paths in a message by removing the dataset's root folder."""
+        """Return a message with shorter paths. A dataset with a root folder strips it here."""
         return message
 
     def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
-        """Return one error for all subjects with missing files; by default the first's error."""
+        """Combine the subjects' missing-file errors into one. By default, return the first."""
         return next(iter(errors.values()))
 
     def class_named(self, name: str) -> str:
-        """Return the label of a class, named in any letter case, with spaces or underscores."""
-        spellings = [*((label, label) for label in self.classes), *self.spellings.items()]
-        for spelling, label in spellings:
+        """Return the label for a class name or one of its `spellings`, ignoring letter case."""
+        candidates = [*((label, label) for label in self.classes), *self.spellings.items()]
+        for spelling, label in candidates:
             if _class_key(spelling) == _class_key(name) and label in self.classes:
                 return label
         raise SettingError(f"{self.name} has {unknown('class', name, self.classes)}")
@@ -107,7 +107,7 @@ class Dataset(ABC):
 
 def with_short_paths(finding: Finding, dataset: Dataset) -> Finding:
     """Shorten the paths in a finding, as `Dataset.briefly` does in a message."""
-    place = tuple(map(dataset.briefly, finding.place))
+    place = tuple(map(dataset.briefly, finding.place))  # what it is about, such as a file
     return replace(finding, text=dataset.briefly(finding.text), place=place)
 
 

@@ -2,6 +2,7 @@
 
 EEG covariances are often rank-deficient, for example after an average reference or with a flat
 channel. The functions here therefore ignore directions with zero power, and return finite values.
+An ``AnyArray`` is a NumPy array or a torch tensor, and ``namespace`` returns its library.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,7 +43,7 @@ def trace_normalise(covariances: AnyArray) -> AnyArray:
 
 
 def shrink_to_identity(covariances: Array, share: float) -> Array:
-    """Shrink covariances (..., n, n) by ``share`` (0 to 1) towards a same-trace identity."""
+    """Return ``(1 - share) C + share (trace(C) / n) I`` for covariances C (..., n, n)."""
     size = covariances.shape[-1]
     return np.asarray((1 - share) * covariances + share / size * trace(covariances) * np.eye(size))
 
@@ -50,8 +51,9 @@ def shrink_to_identity(covariances: Array, share: float) -> Array:
 def oracle_shrink(covariances: AnyArray, n_samples: int) -> AnyArray:
     """Apply oracle approximating shrinkage (OAS) to sample covariances (..., n, n).
 
-    The formula is from Chen, Wiesel, Eldar and Hero (2010), without the ``2 / p`` terms, as in
-    scikit-learn. ``n_samples`` is the number of samples behind each covariance.
+    The formula is from Chen, Wiesel, Eldar and Hero (2010), without its ``2 / n`` terms, as in
+    scikit-learn. Each covariance was estimated from ``n_samples`` samples. The result is
+    ``(1 - shrinkage) C + shrinkage (trace(C) / n) I``.
     """
     xp = namespace(covariances)
     size = covariances.shape[-1]
@@ -59,9 +61,10 @@ def oracle_shrink(covariances: AnyArray, n_samples: int) -> AnyArray:
     mean_square = xp.einsum("...ij,...ij->...", covariances, covariances) / size**2
     numerator = mean_square + mean_power**2
     denominator = (n_samples + 1) * (mean_square - mean_power**2 / size)
+    # shrinkage = min(numerator / denominator, 1), also where the denominator is 0
     shrinkage = xp.where(denominator > numerator, safe_divide(numerator, denominator), 1)
     shrunk = covariances * (1 - shrinkage)[..., None, None]
-    diagonal = indices(size, covariances)
+    diagonal = indices(size, covariances)  # arange(size), on the device of the covariances
     shrunk[..., diagonal, diagonal] += (shrinkage * mean_power)[..., None]
     return shrunk
 
@@ -74,7 +77,7 @@ def apply_estimator(plain: AnyArray, estimator: str, n_samples: int) -> AnyArray
 
 
 def compose(vectors: AnyArray, values: AnyArray) -> AnyArray:
-    """Build matrices (..., n, n) from eigenvectors (..., n, k) and eigenvalues (..., k)."""
+    """Return ``V diag(values) Vᵀ``, for eigenvectors V (..., n, k) and eigenvalues (..., k)."""
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
@@ -91,7 +94,7 @@ def whitening(covariances: AnyArray) -> tuple[AnyArray, AnyArray]:
     """
     xp = namespace(covariances)
     values, vectors = xp.linalg.eigh(covariances)
-    largest = values[..., -1:]
+    largest = values[..., -1:]  # eigh sorts in ascending order
     has_power = (values > rank_tolerance(values) * largest) & (values > 0)
     safe_values = xp.where(has_power, values, 1)  # 0 ** -0.5 would make torch's gradient NaN
     return vectors, xp.where(has_power, safe_values**-0.5, 0)
@@ -129,7 +132,8 @@ def in_basis(covariances: Array, basis: Array | None) -> Array:
 def mix(data: AnyArray, matrix: AnyArray, *, covariances: bool) -> AnyArray:
     """Mix the channels by a matrix (n_out, n_channels): ``A X``, or for covariances ``A C Aᵀ``.
 
-    ``data`` is (..., n_channels, n_samples), or (..., n_channels, n_channels) for covariances.
+    ``data`` is (..., n_channels, n_samples), or (..., n_channels, n_channels) if the flag
+    ``covariances`` is set.
     """
     return matrix @ data @ matrix.mT if covariances else matrix @ data
 
@@ -142,7 +146,7 @@ def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
     """
     if not covariances:
         return data[:, indices]
-    # One look-up in the flattened matrices is quicker than one for rows and one for columns.
+    # Equals data[:, indices][:, :, indices], but is quicker. Flattened, (i, j) is at i * n + j.
     entries = np.add.outer(np.multiply(indices, data.shape[-1]), indices)
     return data.reshape(len(data), -1).take(entries, axis=1)
 

@@ -1,8 +1,8 @@
 """The result of one fold, or of one hyperparameter search (a *study*), as a worker returns it.
 
-A few folds take extra measurements. The *details* are a pipeline's latency on a single trial, and
-its CSP patterns. *Occlusion* masks some electrodes or time spans, and measures how much the
-predictions change. If a measurement fails, the fold gets a warning and keeps its scores.
+A few folds also measure single-trial latency, CSP patterns, or occlusion sensitivity (how much the
+predictions change when electrodes or time spans are masked). If such a measurement fails, the fold
+gets a warning and keeps its scores.
 """
 
 import traceback
@@ -30,27 +30,28 @@ from bciexp.tuning.history import History
 
 LATENCIES = ("latency_s", "latency_p99_s")
 OCCLUDED_FOLDS = 4  # how many of an experiment's folds measure occlusion
-_MIN_OCCLUDED_TRIALS = 2
-_MOST_PATTERNS = 6
+_MIN_OCCLUDED_TRIALS = 2  # a trial is masked with data from another trial
+_MOST_PATTERNS = 6  # how many spatial patterns are kept
 # The budget of masked trials that occlusion may predict in one fold. A network gets more, because
 # its predictions are cheap in comparison with its training.
-_MOST_PASSES = 144
-_MOST_NETWORK_PASSES = 1500
+_OCCLUSION_BUDGET = 144
+_NETWORK_OCCLUSION_BUDGET = 1500
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one pipeline gave on one fold: a prediction, or the error that took its place.
+    """The result of one pipeline on one fold: either a prediction or an error.
 
-    The outcome of a study has a search, and no prediction.
+    For a study on its own, outside any fold, only ``search`` is set in place of a prediction.
 
     Attributes
     ----------
     warnings : the first line of each Python warning that was raised
-    search : the study that chose the pipeline's settings, if it has a search
+    search : the history of the study that chose the hyperparameters, if the pipeline is tuned
     curves : a network's training curves, each with a value for every epoch
+    details : the single-trial latency and the CSP patterns, if this fold measured them
     members : the search and the curves of each member of an ensemble, by its name
-    calibration_only : in a fold with calibration trials, what a model of those alone predicts
+    calibration_only : the prediction of a model trained only on the test subject's calibration data
     replay : the test runs decoded as a stream, if the experiment asks for that and it succeeded
     """
 
@@ -90,22 +91,24 @@ def attempt(compute: Callable[[], Outcome]) -> Outcome:
         except Exception as error:
             outcome = Outcome(error=described(error), traceback=traceback.format_exc())
     first_lines = [str(item.message).strip().partition("\n")[0].rstrip(":") for item in caught]
-    return replace(outcome, warnings=tuple(dict.fromkeys([*outcome.warnings, *first_lines])))
+    distinct_warnings = tuple(dict.fromkeys([*outcome.warnings, *first_lines]))
+    return replace(outcome, warnings=distinct_warnings)
 
 
 def details(
     runner: FoldRunner, fitted: FittedPipeline, channels: tuple[str, ...], run: Array
 ) -> dict[str, Any]:
-    """Measure the latency along a raw run (..., n_channels, n_samples), and get any patterns.
+    """Make `Outcome.details`: the single-trial latency, and any step's scalp patterns.
 
-    ``channels`` are those that reach the pipeline's last step.
+    The timed trials are cut from the raw signals ``run`` (..., n_channels, n_samples). ``channels``
+    names the channels that reach the pipeline's last step.
     """
     measured: dict[str, Any] = {}
     try:
         times = latencies(fitted, runner.trials, run, runner.seed)
         median_and_p99 = np.percentile(times, [50, 99]).tolist()
         measured |= zip(LATENCIES, median_and_p99, strict=True)
-    except Exception as error:  # such as from a step that needs several trials
+    except Exception as error:  # for example, a step needs several trials at once
         cause = f"it fails on a single trial ({described(error)})"
         warnings.warn(f"{cause}, so it has no latency and cannot run on a stream", stacklevel=1)
     for step in fitted.estimators.values():
@@ -117,7 +120,7 @@ def details(
 
 
 def vote_details(members: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Add up the latencies of a vote's members, which run one after another."""
+    """Sum the latencies of a voting ensemble's members, which run one after another."""
     names = [name for name in LATENCIES if all(name in member for member in members)]
     return {name: sum(member[name] for member in members) for name in names}
 
@@ -134,12 +137,13 @@ def gets_occlusion(pipeline: Pipeline) -> bool:
 
 def fold_occlusion(runner: FoldRunner, fitted: FittedPipeline, split: Split) -> dict[str, Any]:
     """Run `occlusion` on the split's first test subject. The result is empty if that fails."""
+    # `is_step` tells a subclass of `Step` from a plain estimator, which lacks `is_network`.
     has_network = any(step.is_step and step.source.is_network for step in fitted.pipeline.all_steps)
-    most_passes = _MOST_NETWORK_PASSES if has_network else _MOST_PASSES
+    budget = _NETWORK_OCCLUSION_BUDGET if has_network else _OCCLUSION_BUDGET
     try:
         rows = _trials_to_occlude(runner.trials, split, fitted)
         with warnings.catch_warnings(action="ignore"):
-            return occlusion(fitted, rows, runner.seed, most_passes)
+            return occlusion(fitted, rows, runner.seed, budget)
     except Exception as error:
         warnings.warn(f"its occlusion could not be measured ({described(error)})", stacklevel=1)
         return {}
@@ -154,14 +158,13 @@ def _trials_to_occlude(trials: Trials, split: Split, fitted: FittedPipeline) -> 
     subject, test_rows = trials.by_subject(split.test)[0]
     # The subject's trials are ordered by run, and by cue within each run.
     is_test = np.isin(trials.rows[subject], test_rows)
-    runs = []  # each run that has test trials, with the numbers of their cues
-    start = 0
-    for summary, numbers in zip(
-        trials.summaries(subject), trials.cue_numbers(subject), strict=True
-    ):
-        if tested_cues := [number for i, number in enumerate(numbers, start) if is_test[i]]:
+    runs = []  # each run that has test trials, with the indices of those trials' cues
+    start = 0  # where the current run begins in `is_test`
+    cues_by_run = trials.cue_numbers(subject)  # the indices of the cues that became trials
+    for summary, cue_indices in zip(trials.summaries(subject), cues_by_run, strict=True):
+        if tested_cues := [cue for i, cue in enumerate(cue_indices, start) if is_test[i]]:
             runs.append((summary, tested_cues))
-        start += len(numbers)
+        start += len(cue_indices)
     fullest_run, fullest_cues = max(runs, key=lambda run: len(run[1]))
     if len(fullest_cues) >= _MIN_OCCLUDED_TRIALS and not fitted.adapts:
         runs = [(fullest_run, fullest_cues)]
@@ -171,7 +174,7 @@ def _trials_to_occlude(trials: Trials, split: Split, fitted: FittedPipeline) -> 
         signals = trials.read(summary, causal=fitted.pipeline.causal)
         if summary.is_cut:  # the file holds trials, and no continuous signal
             signals = signals[tested_cues]
-        cues = [summary.cues[number] for number in tested_cues]
-        cued_runs.append(CuedRun(signals, cues, summary.sfreq, summary.run.session))
+        cue_samples = [summary.cues[number] for number in tested_cues]
+        cued_runs.append(CuedRun(signals, cue_samples, summary.sfreq, summary.run.session))
     source = OneSubject(cued_runs, trials.layout, trials.classes, subject, trials.dataset.name)
     return Rows.all_of(source, "test")

@@ -32,14 +32,14 @@ from bciexp.errors import BciexpError, WorkerDied
 from bciexp.progress import progress_bar
 from bciexp.progress_events import ProgressEvent, listening
 
-C = TypeVar("C")
-T = TypeVar("T")
-R = TypeVar("R")
+C = TypeVar("C")  # the context, which all the calls of one `Pool.map` share
+T = TypeVar("T")  # an item
+R = TypeVar("R")  # a result
 
 ItemListener = Callable[[int, ProgressEvent], None]
-"""Takes the index of an item of `Pool.map`, and an event from the work on that item."""
+"""A callback for progress events. Its first argument is the index of the item in `Pool.map`."""
 
-_EVENTS_EVERY_S = 0.05
+_EVENT_POLL_S = 0.05
 
 
 def available_cores() -> int:
@@ -54,7 +54,7 @@ class Pool:
     processes run inside a ``with`` block.
     """
 
-    is_local = True
+    is_local = True  # False in the subclass for a cluster
 
     def __init__(self, jobs: int) -> None:
         self.jobs = jobs
@@ -87,7 +87,7 @@ class Pool:
         """Yield ``(index, function(context, item))`` for each item, in the order that they end.
 
         Each worker receives the context once, so the context's caches serve later items too.
-        Only the context may hold classes that a script or a notebook defines.
+        The context is sent with cloudpickle, so it may hold classes from a script or a notebook.
         """
         if self._workers is None:
             with one_thread():
@@ -138,7 +138,8 @@ class _LocalWorkers:
 
     def __init__(self, count: int) -> None:
         self._count = count
-        self._sent_token = ""
+        self._sent_token = ""  # the id of the context that all workers hold; "" if none
+        # Workers send progress events through a socket, one per line.
         # The socket is non-blocking, so a worker that dies halfway through an event blocks nothing.
         self._events, workers_end = socket.socketpair()
         self._events.setblocking(False)
@@ -149,6 +150,7 @@ class _LocalWorkers:
             sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules
         )
         mp = multiprocessing.get_context("fork") if can_fork else loky.backend.get_context()
+        # The two semaphores form the barrier in `send_context`.
         self._link = Link(
             command_pid=os.getpid(),
             arrived=mp.Semaphore(0),
@@ -166,7 +168,8 @@ class _LocalWorkers:
             self._executor = loky.ProcessPoolExecutor(
                 count, initializer=start_local_worker, initargs=(self._link,), env=environment
             )
-        # A first, empty task starts all workers. Python 3.12 warns about forking with BLAS threads.
+        # Submitting a no-op, int(), starts all workers. They inherit the blocked signals, so Ctrl-C
+        # cannot interrupt their start-up. Python 3.12 would warn about forking with BLAS threads.
         with (
             warnings.catch_warnings(action="ignore", category=DeprecationWarning),
             signals_blocked(),
@@ -186,27 +189,27 @@ class _LocalWorkers:
         """Give each worker exactly one copy of a context, unless they all have it already."""
         if packed.token == self._sent_token:
             return
-        self._sent_token = ""
-        numbers = range(self._count)
-        # Each call blocks its worker until all have arrived, so no worker takes two of them.
-        ended = self._submit(partial(receive_context, packed, number) for number in numbers)
-        for _ in numbers:
+        self._sent_token = ""  # in case the sending fails halfway
+        workers = range(self._count)
+        # Each call signals `arrived` and waits for `released`, so no worker can take two calls.
+        finished = self._submit(partial(receive_context, packed, worker) for worker in workers)
+        for _ in workers:
             while not self._link.arrived.acquire(timeout=0.2):
-                if not ended.empty():  # a call can end this early only if its worker died
-                    _, future = ended.get()
+                if not finished.empty():  # a call can end this early only if its worker died
+                    _, future = finished.get()
                     future.result()  # raises
-        for _ in numbers:
+        for _ in workers:
             self._link.released.release()
-        for _ in numbers:
-            _, future = ended.get()
+        for _ in workers:
+            _, future = finished.get()
             future.result()
         self._sent_token = packed.token
 
     def map(
         self, function: Callable[[Any, T], R], items: Sequence[T], on_event: ItemListener | None
     ) -> Iterator[tuple[int, R]]:
-        """Yield each item's index and result, after its events."""
-        ended = self._submit(
+        """Yield each item's index and result, once ``on_event`` has had that item's events."""
+        finished = self._submit(
             partial(run_item, function, index, item, sends_events=on_event is not None)
             for index, item in enumerate(items)
         )
@@ -214,7 +217,7 @@ class _LocalWorkers:
         while n_unfinished:
             future = None
             with suppress(Empty):
-                index, future = ended.get(timeout=_EVENTS_EVERY_S if on_event else None)
+                index, future = finished.get(timeout=_EVENT_POLL_S if on_event else None)
             if on_event:
                 for line in self._arrived_lines():
                     on_event(*read_event_line(line))
@@ -223,20 +226,20 @@ class _LocalWorkers:
                 yield index, future.result()
 
     def _submit(self, calls: Iterable[Callable[[], R]]) -> SimpleQueue[tuple[int, Future[R]]]:
-        """Start some calls. The queue gets each one's index and future when it has ended.
+        """Submit calls, and return a queue that receives ``(index, future)`` as each finishes.
 
         Ctrl-C can leave a future's lock held, and the executor would then wait for it forever as it
         shuts down. So a pending future is touched only here, and not through ``as_completed``.
         """
-        ended: SimpleQueue[tuple[int, Future[R]]] = SimpleQueue()
+        finished: SimpleQueue[tuple[int, Future[R]]] = SimpleQueue()
 
-        def on_end(index: int, future: Future[R]) -> None:
-            ended.put((index, future))
+        def on_finish(index: int, future: Future[R]) -> None:
+            finished.put((index, future))
 
-        with handlers_delayed():
+        with handlers_delayed():  # postpones Ctrl-C until the block ends
             for index, call in enumerate(calls):
-                self._executor.submit(call).add_done_callback(partial(on_end, index))
-        return ended
+                self._executor.submit(call).add_done_callback(partial(on_finish, index))
+        return finished
 
     def _arrived_lines(self) -> Iterator[bytes]:
         """Yield the complete lines of events that the socket holds, without waiting."""

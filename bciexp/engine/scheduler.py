@@ -3,6 +3,7 @@
 Each entry point lists its tasks, and gives them to an `_Agenda`. The agenda loads the results that
 an earlier launch has cached, and runs the other tasks on a pool. Tasks go to the workers in
 *batches*: the tasks of a batch run in one worker, one after another, and so can share their steps.
+A `Board` holds the batches and displays their progress. A `Watcher` is told of each result.
 """
 
 from collections import defaultdict
@@ -38,7 +39,7 @@ class ScoredFolds(NamedTuple):
 
     Attributes
     ----------
-    outcomes : for each pipeline, its outcome on each split, for one seed after another
+    outcomes : a list for each pipeline: all its splits with the first seed, then with the next
     n_reused : how many of the outcomes came from the cache
     """
 
@@ -50,8 +51,8 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
     """Score every pipeline on every fold."""
     plan = work.plan
     tasks_by_pipeline = [
-        [FoldTask(number, fold) for fold in range(len(plan.splits) * pipeline.seeds)]
-        for number, pipeline in enumerate(plan.experiment.pipelines)
+        [FoldTask(index, fold) for fold in range(len(plan.splits) * pipeline.seeds)]
+        for index, pipeline in enumerate(plan.experiment.pipelines)
     ]
     # Going fold by fold lets the pipelines be compared long before the end.
     tasks = sorted((task for row in tasks_by_pipeline for task in row), key=lambda task: task.fold)
@@ -59,30 +60,33 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
     n_reused = sum(task in agenda.results for task in tasks)
     agenda.store_trials(pool)
 
-    # Folds that can share steps go to one worker together, which then computes those steps once.
-    groups = _sharing_groups(work.numbered)
-    batches = agenda.batches(lambda task: (work.fit_groups[task.fold], groups[task.pipeline]))
-    best = Leader(work)
-    watchers: list[Watcher] = [best, watcher] if watcher else [best]
-    agenda.run(pool, Board(work, "Scoring folds", batches, watchers=watchers, footer=best.lines))
+    # Batch the tasks that train on the same trials (`fit_groups`) and start with the same steps, so
+    # that one worker computes those steps once. `work.numbered` is the pipelines and their members.
+    pipeline_groups = _sharing_groups(work.numbered)
+    batches = agenda.batches(
+        lambda task: (work.fit_groups[task.fold], pipeline_groups[task.pipeline])
+    )
+    leader = Leader(work)  # tracks the best pipeline so far, for the progress display
+    watchers: list[Watcher] = [leader, watcher] if watcher else [leader]
+    agenda.run(pool, Board(work, "Scoring folds", batches, watchers=watchers, footer=leader.lines))
     outcomes = [[agenda.results[task] for task in row] for row in tasks_by_pipeline]
     return ScoredFolds(outcomes, n_reused)
 
 
 def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | str]:
-    """Score every control (a classifier of non-brain signals) on `Workload.compared_splits`.
+    """Score every control (a classifier of non-brain signals) on the splits ``work.compared``.
 
-    A control gets its class scores (n_readings, n_test, n_classes) for each split, or else the
-    reason why it has none. Most controls take one reading of each trial; some add a later one.
+    Each control maps to an error message, or to an array (n_readings, n_test, n_classes) of class
+    scores per split. n_readings is 1, or more if the control also decodes a later time window.
     """
     if work.controls is None or not work.controls.controls:
         return {}
     splits_by_subjects = defaultdict(list)
-    for number in work.compared:
-        splits_by_subjects[subjects_in(work.plan.trials, work.plan.splits[number])].append(number)
+    for index in work.compared:
+        splits_by_subjects[subjects_in(work.plan.trials, work.plan.splits[index])].append(index)
     tasks_by_control = {
-        control: [ControlTask(number, tuple(splits)) for splits in splits_by_subjects.values()]
-        for number, control in enumerate(work.controls.controls)
+        control: [ControlTask(index, tuple(splits)) for splits in splits_by_subjects.values()]
+        for index, control in enumerate(work.controls.controls)
     }
     agenda = _Agenda(work, [task for tasks in tasks_by_control.values() for task in tasks])
     # Normally one batch holds all the controls of a group of subjects. With too few groups to keep
@@ -125,7 +129,8 @@ def run_fit(pool: Pool, work: Workload, fit: Callable[[], Outcome]) -> Outcome:
 class _Agenda(Generic[R]):
     """Runs tasks and collects their results.
 
-    A task with *parts*, such as a voting ensemble, is not run but combined from its parts' results.
+    A task may consist of subtasks, its *parts*: a voting ensemble has one for each member. Such a
+    task is not run, but combined from the results of its parts.
 
     Attributes
     ----------
@@ -143,11 +148,12 @@ class _Agenda(Generic[R]):
 
     def store_trials(self, pool: Pool) -> None:
         """Filter each subject's runs once for all the tasks, and put the trials into the cache."""
-        numbers = {task.pipeline for task in self._to_run}
-        pipelines = sorted(number for number in numbers if number is not None)
+        indices = {task.pipeline for task in self._to_run}  # None for a control
+        pipelines = sorted(index for index in indices if index is not None)
         if self._work.cache is not None and pipelines:
             store = partial(Workload.store_trials, pipelines=pipelines)
-            pool.collect("Filtering", store, self._work, list(self._work.plan.trials.rows))
+            subjects = list(self._work.plan.trials.rows)
+            pool.collect("Filtering", store, self._work, subjects)
 
     def batches(self, key: Callable[..., Hashable]) -> list[list[Task[R]]]:
         """Group the tasks that are still to be run, by a key."""
@@ -158,17 +164,17 @@ class _Agenda(Generic[R]):
 
     def run(self, pool: Pool, board: Board) -> None:
         """Run the board's batches, and combine the results of the tasks that have parts."""
-        if board.batches:
+        if board.batches:  # show the cached results too, unless nothing is left to run
             for task, result in self.results.items():
                 board.on_result(task, result)
-        for task in self._parts_of:
+        for task in self._parts_of:  # all of a task's parts may have been cached
             self._combine_if_ready(task, board)
         if not board.batches:
             return
         with shown(board.progress):
             for number, results in pool.map(_run_batch, self._work, board.batches, board.on_event):
                 for task, result in zip(board.batches[number], results, strict=True):
-                    if not pool.is_local:  # the worker has saved it, but maybe on another disk
+                    if not pool.is_local:  # a remote worker may have saved it to another disk
                         task.save(self._work, result)
                     self._finish(task, result, board)
 
@@ -211,11 +217,11 @@ def _run_batch(work: Workload, batch: Sequence[Task[R]]) -> list[R]:
 
 
 def _sharing_groups(pipelines: Sequence[Pipeline]) -> list[int]:
-    """Number the pipelines so that those which can share steps have the same number."""
+    """Return a group id for each pipeline. Pipelines that can share steps get the same id."""
     groups = list(range(len(pipelines)))
     first_pipeline_with: dict[str, int] = {}  # by the key of a shared result
     for number, pipeline in enumerate(pipelines):
-        if pipeline.join == "vote":  # its members are pipelines of their own
+        if pipeline.join == "vote":  # its members are in the list, and are grouped separately
             continue
         for key in _starting_keys(pipeline):
             # Merge this pipeline's group into that of the first pipeline with the same key.
@@ -232,6 +238,8 @@ def _starting_keys(pipeline: Pipeline) -> list[str]:
     if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
         # A search or a network is slow, so it is grouped only with ensembles that contain it.
         return [pipeline.key]
+    # Take each unbranched chain of steps as it is executed, with the covariance computed early.
+    # `keys[n]` is the cache key after n steps, and the storage points are the n that are cached.
     chains = map(covariance_first, pipeline.chains())
     return [chain.keys[min(storage_points(chain))] for chain in chains]
 
@@ -239,13 +247,14 @@ def _starting_keys(pipeline: Pipeline) -> list[str]:
 def _scores_by_split(
     work: Workload, results: dict[ControlTask, Answers | None]
 ) -> list[Array] | str:
-    """Split one control's class scores by split, or return the first failure's message."""
+    """Regroup one control's class scores by split, or return its first error message."""
     scores: dict[int, Array] = {}
-    for task, answers in results.items():
-        if answers is None:
+    for task, result in results.items():
+        if result is None:
             return "its worker died, most often for lack of memory"
-        if isinstance(answers, str):
-            return answers
-        ends = np.cumsum([len(work.plan.splits[number].test) for number in task.splits])
-        scores |= dict(zip(task.splits, np.split(answers, ends[:-1], axis=1), strict=True))
-    return [scores[number] for number in work.compared]
+        if isinstance(result, str):
+            return result
+        # A task's result has the test trials of all its splits concatenated along axis 1.
+        boundaries = np.cumsum([len(work.plan.splits[index].test) for index in task.splits])
+        scores |= dict(zip(task.splits, np.split(result, boundaries[:-1], axis=1), strict=True))
+    return [scores[index] for index in work.compared]

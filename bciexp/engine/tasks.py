@@ -1,8 +1,8 @@
 """The kinds of work that the scheduler hands out to the workers.
 
-A task scores a fold, runs a *study* (a hyperparameter search), scores a *control* (a classifier of
-non-brain signals), or fits a model. It says how its result is computed and cached. It refers to its
-pipeline and its splits by their indices in the `Workload`, which each of its methods is given.
+Each kind of task defines how its result is computed and cached. A task holds only indices into the
+`Workload` that is passed to its methods: ``work.numbered`` lists the pipelines and their ensemble
+members, and ``work.folds`` lists the splits, repeated for each seed.
 """
 
 import warnings
@@ -59,11 +59,11 @@ class Task(ABC, Generic[R]):
         """Keep the result for later launches, if this kind of task does that."""
 
     def parts(self, work: Workload) -> Sequence["Task[R]"]:
-        """List the tasks whose results make up this one's. A task that has parts is never run."""
+        """List the subtasks that make up this task. With any, `combine` replaces `run`."""
         return ()
 
     def combine(self, work: Workload, results: Sequence[R]) -> R:
-        """Make the result from those of the `parts`."""
+        """Build the result from the results of the `parts`."""
         raise NotImplementedError
 
 
@@ -77,12 +77,12 @@ class FoldTask(Task[Outcome]):
     def run(self, work: Workload) -> Outcome:
         pipeline = work.numbered[self.pipeline]
         split = work.folds[self.fold]
-        device_turn = work.fit_groups[self.fold]
+        device_turn = work.fit_groups[self.fold]  # picks the GPU; folds that share a fit share it
         return work.attempt(pipeline, lambda: _score_fold(work, pipeline, split), device_turn)
 
     def title(self, work: Workload) -> str:
         pipeline = work.numbered[self.pipeline]
-        # A member of a vote may be scored for more seeds than it has itself.
+        # A voting ensemble may run a member for extra seeds, beyond the member's own folds.
         n_folds = max(len(work.plan.splits) * pipeline.seeds, self.fold + 1)
         subjects = listing(work.tested_subjects(work.folds[self.fold]), 3)
         return f"{pipeline.name}: fold {self.fold + 1} of {n_folds}, subject {subjects}"
@@ -96,16 +96,17 @@ class FoldTask(Task[Outcome]):
         if outcome is None:
             return None
         # The cached outcome may lack an extra measurement that this experiment asks for.
-        is_occluded = work.is_occluded(pipeline, split)
+        wants_occlusion = work.is_occluded(pipeline, split)
+        # Only one split, `detailed_split`, measures latency.
         lacks_latency = split is work.detailed_split and outcome.details is None
         lacks_replay = work.replay_of(pipeline) and outcome.replay is None
-        lacks_occlusion = is_occluded and outcome.occlusion is None
+        lacks_occlusion = wants_occlusion and outcome.occlusion is None
         if lacks_latency or lacks_replay or lacks_occlusion:
             return None
-        return outcome if is_occluded else replace(outcome, occlusion=None)
+        return outcome if wants_occlusion else replace(outcome, occlusion=None)
 
     def save(self, work: Workload, result: Outcome) -> None:
-        """Keep a fold that succeeded, unless some of its search trials are to be tried again."""
+        """Cache a successful fold, unless its search has failed trials that will be retried."""
         pipeline = work.numbered[self.pipeline]
         is_final = result.prediction and not any(study.is_provisional for study in result.searches)
         if work.cache and pipeline.is_cacheable and is_final:
@@ -120,16 +121,16 @@ class FoldTask(Task[Outcome]):
         if pipeline.join != "vote" or work.cache is None or work.replay_of(pipeline):
             return []
         # A member that equals a pipeline of the experiment reuses that pipeline's task.
-        keys = [numbered.key for numbered in work.numbered]
+        keys = [candidate.key for candidate in work.numbered]
         return [FoldTask(keys.index(member.key), self.fold) for member in pipeline.branches]
 
     def combine(self, work: Workload, results: Sequence[Outcome]) -> Outcome:
-        return attempt(lambda: _count_vote(work, work.numbered[self.pipeline], results))
+        return attempt(lambda: _vote_outcome(work, work.numbered[self.pipeline], results))
 
 
 @dataclass(frozen=True, eq=False)
 class StudyTask(Task[Outcome]):
-    """Tune a pipeline on the splits of one subject, or of all if ``subject`` is None.
+    """Run a hyperparameter search (an Optuna study) for one subject, or for all if None.
 
     The study keeps its search trials in its own storage, so the task saves nothing.
     """
@@ -156,7 +157,7 @@ class StudyTask(Task[Outcome]):
 
 @dataclass(frozen=True)
 class FitTask(Task[Outcome]):
-    """Fit the experiment's one pipeline for a model, by a function that the command gives."""
+    """Train the final model, by calling ``fit``. The experiment then has a single pipeline."""
 
     fit: Callable[[], Outcome]
     pipeline = 0
@@ -170,7 +171,9 @@ class FitTask(Task[Outcome]):
 
 @dataclass(frozen=True)
 class ControlTask(Task[Answers]):
-    """Score a control on some splits, which all involve the same subjects.
+    """Score a control (a classifier of non-brain signals) on splits of the same subjects.
+
+    The result, `Answers`, is an array of class scores, or an error message as a string.
 
     Attributes
     ----------
@@ -207,25 +210,25 @@ class ControlTask(Task[Answers]):
 def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
     """Tune on the training trials, fit, predict, and take any extra measurements."""
     histories = {}
-    for tuned in tuned_in(pipeline):
-        with within(member="" if tuned is pipeline else tuned.name):
+    for tuned in tuned_in(pipeline):  # the pipeline itself, or the tuned members of an ensemble
+        with within(member="" if tuned is pipeline else tuned.name):  # labels the progress events
             histories[tuned] = work.search_in_fold(tuned, split)
     if failure := first_failure(pipeline, histories):
         outcome = _searches_and_curves(pipeline, None, histories)
         return replace(outcome, error=failure, traceback=failure)
 
-    chosen = with_winners(pipeline, histories)
-    fitted, prediction = work.runner.run(chosen, split)
+    best_pipeline = with_winners(pipeline, histories)
+    fitted, prediction = work.runner.run(best_pipeline, split)
     outcome = replace(
         _searches_and_curves(pipeline, fitted, histories),
         prediction=prediction,
-        calibration_only=work.runner.predict_from_calibration_only(chosen, split),
+        calibration_only=work.runner.predict_from_calibration_only(best_pipeline, split),
     )
     if work.is_occluded(pipeline, split):
         outcome = replace(outcome, occlusion=fold_occlusion(work.runner, fitted, split))
-    if replay := work.replay_of(pipeline):
+    if replay := work.replay_of(pipeline):  # simulate online decoding of the test runs
         replayer = FoldReplayer(work.runner, replay)
-        outcome = replace(outcome, replay=_try_replay(replayer, chosen, fitted, split))
+        outcome = replace(outcome, replay=_try_replay(replayer, best_pipeline, fitted, split))
     if split is work.detailed_split:
         subject = work.tested_subjects(split)[0]
         outcome = replace(outcome, details=work.details_of(fitted, prediction.channels, subject))
@@ -265,7 +268,7 @@ def _searches_and_curves(
 
 
 def _members_by_name(ensemble: Pipeline, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
-    """Make `Outcome.members`. The members of a nested ensemble count as members of the outer."""
+    """Make `Outcome.members`. Nested ensembles are flattened into their members."""
     members: dict[str, Outcome] = {}
     for member, outcome in zip(ensemble.branches, outcomes, strict=True):
         if outcome.members:
@@ -275,8 +278,8 @@ def _members_by_name(ensemble: Pipeline, outcomes: Sequence[Outcome]) -> dict[st
     return members
 
 
-def _count_vote(work: Workload, ensemble: Pipeline, members: Sequence[Outcome]) -> Outcome:
-    """Make a vote's outcome from those of its members on the same fold."""
+def _vote_outcome(work: Workload, ensemble: Pipeline, members: Sequence[Outcome]) -> Outcome:
+    """Build a voting ensemble's outcome from its members' outcomes on the same fold."""
     names = [member.name for member in ensemble.branches]
     outcome = Outcome(
         warnings=tuple(dict.fromkeys(text for member in members for text in member.warnings)),
@@ -303,13 +306,13 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
     """Hash all that a fold's outcome depends on. The cache adds the version of the code."""
     trials = work.plan.trials
     experiment = work.plan.experiment
-    sides = [*trials.by_subject(split.train), *trials.by_subject(split.test)]
-    subjects = [subject for subject, _ in sides]
+    subject_rows = [*trials.by_subject(split.train), *trials.by_subject(split.test)]
+    subjects = [subject for subject, _ in subject_rows]
     inputs: dict[str, object] = {
         "pipeline": pipeline.key,
-        "member names": [member.name for member in pipeline.with_members()][1:],  # not itself
+        "member names": [member.name for member in pipeline.with_members()][1:],  # [0] is itself
         "seed": [experiment.seed, split.repeat],
-        "device": work.device_of(pipeline).partition(":")[0],
+        "device": work.device_of(pipeline).partition(":")[0],  # "cuda:1" counts as "cuda"
         "split": [split.id, split.unit],
         "data": [trials.fingerprints[subject] for subject in subjects],
         "classes": trials.classes,
@@ -318,7 +321,7 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
         inputs["tuning"] = repr(experiment.tuning)
     if isinstance(split, CalibrationSplit):
         inputs["calibration weight"] = split.weight
-    # Inner folds also keep this minimum time between training and test trials.
+    # ERP data has a minimum gap between training and test trials. It affects the inner folds too.
     if GAP in trials.table:
         inputs["gap"] = str(trials.table[GAP].iloc[0])
     if replay := work.replay_of(pipeline):

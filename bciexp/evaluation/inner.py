@@ -1,8 +1,9 @@
 """Inner cross-validation splits, for hyperparameter searches and for stacking ensembles.
 
 Inner splits divide the training trials of an outer split, and never see its test trials. They
-mirror the outer split's ``unit``, the groups that it holds out: if those are subjects, the inner
-folds hold out subjects too. ``table`` has a row for each trial, and ``rows`` are its row numbers.
+hold out the same kind of group as the outer split. That kind is its ``unit``, a tuple of column
+names such as ``("subject",)``. The unit `SHUFFLED` means that single trials are assigned at random.
+``table`` has a row for each trial, and ``rows`` are row numbers in it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -31,10 +32,14 @@ def inner_splits(
 ) -> list[Split]:
     """Split the training ``rows`` of an outer split, looking at no other row of the table.
 
-    The outer split's ``unit`` is kept whole where it can be, in as many folds as that allows.
-    Otherwise the folds are runs or stretches of time, unless the outer split shuffles trials.
+    The first of three methods that applies is used:
+
+    1. Hold out whole groups of the ``unit``. With few groups, there are fewer than ``n_folds``.
+    2. Shuffle single trials, if the outer split does so too.
+    3. Hold out contiguous stretches of time.
     """
     training = table.iloc[rows]
+    # Number each trial's group from 0. With an empty unit, all trials form one group.
     groups = group_codes(training, unit) if unit else np.zeros(len(training), int)
     if can_hold_out(groups, training["label"].to_numpy(), unit):
         folds = shuffled_group_folds(groups, min(n_folds, groups.max() + 1), seed)
@@ -47,11 +52,13 @@ def inner_splits(
             f"{counts.idxmin()} in a training fold, too few for {n_folds} inner folds. Use fewer",
             "inner_folds",
         )
-    epochs_overlap = GAP in training  # as in ERP data, where shuffled folds would leak
+    # The column GAP exists only if epochs overlap, as in ERP data. Shuffled folds would then leak.
+    epochs_overlap = GAP in training
     if unit == SHUFFLED and not epochs_overlap:
         folds = stratified_folds(training, n_folds, seed)
         return without_leaks(table, rows, splits_from_folds(training, folds, SHUFFLED))
-    splits_in_time = splits_from_folds(training, training_stretches(training, n_folds, tests=True))
+    folds = training_stretches(training, n_folds, tests=True)  # each fold gets every class
+    splits_in_time = splits_from_folds(training, folds)
     balanced = (with_even_classes(split, training["label"]) for split in splits_in_time)
     return without_leaks(table, rows, balanced)
 
@@ -62,7 +69,7 @@ def can_hold_out(groups: Array, labels: Array, unit: tuple[str, ...]) -> bool:
     There must be at least two groups. Runs must also each have every class. ``groups`` and
     ``labels`` have a value for each training trial.
     """
-    if unit == SHUFFLED or np.ptp(groups) == 0:
+    if unit == SHUFFLED or np.ptp(groups) == 0:  # ptp is 0 if there is only one group
         return False
     return "run" not in unit or has_every_class(groups, labels)
 
@@ -70,7 +77,10 @@ def can_hold_out(groups: Array, labels: Array, unit: tuple[str, ...]) -> bool:
 def nested_splits(
     table: pd.DataFrame, outer: Sequence[Split], n_folds: int, seed: int
 ) -> list[Split]:
-    """Return the `inner_splits` of every outer split, in one list."""
+    """Return the `inner_splits` of every outer split, in one list.
+
+    They divide ``source_train``: the training rows without the test subject's calibration trials.
+    """
     return [
         inner
         for split in outer
@@ -79,10 +89,10 @@ def nested_splits(
 
 
 def without_leaks(table: pd.DataFrame, rows: Array, proposed: Iterable[Split]) -> list[Split]:
-    """Drop from each split of ``rows`` the training trials that overlap or copy a test trial."""
+    """Drop from each split of ``rows`` the training trials that overlap or equal a test trial."""
     training = table.iloc[rows]
-    copy_groups = np.full(len(table), -1)  # identical trials share a digest, and so a number
-    copy_groups[rows] = pd.factorize(training["digest"])[0]
+    copy_groups = np.full(len(table), -1)  # duplicate trials get the same id; -1 outside `rows`
+    copy_groups[rows] = pd.factorize(training["digest"])[0]  # a hash of each trial's samples
     drop_overlapping = gap_keeper(training)
     return [without_copies(drop_overlapping(split), copy_groups) for split in proposed]
 
@@ -97,7 +107,7 @@ def whole_splits(
 ) -> list[Split]:
     """Return the splits for a single search over all the data, as in `bciexp tune` and `fit`.
 
-    They divide all the rows that the ``outer`` splits train on, in the manner of those splits.
+    They divide all rows that any ``outer`` split trains on, holding out the same kind of group.
     """
     rows, unit = trained_rows(outer), outer[0].unit
     if "subject" in unit:

@@ -1,6 +1,6 @@
 """Statistics for comparing pipelines: means with 95% intervals, paired tests and their corrections.
 
-A *unit* is what a test counts as one case: a subject, or a fold where there is only one subject.
+A *unit* is one observation in a test: a subject, or a fold if there is only one subject.
 """
 
 from collections.abc import Sequence
@@ -18,10 +18,10 @@ _N_RANDOM_FLIPS = 20_000
 # The quantiles for a one-sided test at ALPHA, and for the upper end of a 95% interval.
 _ONE_SIDED_QUANTILE = 0.95
 _TWO_SIDED_QUANTILE = 0.975
-# Values below these are rounding errors of 0.
-_ZERO_VARIANCE = 1e-20
+# Values below these thresholds are treated as 0.
+_ZERO_VARIANCE = 1e-20  # for the variance of a mean score
 _ZERO_MEAN = 1e-10
-_TINY_VARIANCE = 1e-12
+_TINY_VARIANCE = 1e-12  # for variances that are computed from counts of trials
 
 
 class Estimate(NamedTuple):
@@ -45,8 +45,8 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     The folds of one subject share training trials, so their scores vary less than independent
     ones would. For them, pass ``overlap = n_test / n_train`` (Nadeau and Bengio, 2003).
 
-    Noise that all the values have in common, such as that of a network's seed, does not show in
-    their spread. Pass it as ``shared``, and it is added.
+    Variance that affects all values alike, such as from a network's seed, does not show in their
+    spread. Pass it as ``shared``, to add it to the variance of the mean.
     """
     count = len(values)
     if count < 2:
@@ -55,16 +55,17 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
 
 
 def _student_interval(mean: float, noise: Noise) -> Estimate:
-    margin = float(special.stdtrit(noise.freedom, _TWO_SIDED_QUANTILE) * noise.variance**0.5)
+    t_quantile = special.stdtrit(noise.freedom, _TWO_SIDED_QUANTILE)
+    margin = float(t_quantile * noise.variance**0.5)
     return Estimate(mean, mean - margin, mean + margin)
 
 
 def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] = ()) -> float:
     """Return the two-sided p-value of a paired t-test on ``differences`` (n_units,).
 
-    ``overlap`` and ``shared`` are as in `mean_interval`. Differences that are all equal would give
-    a p-value of 0, so the sign test is used instead. It needs independent units, so with
-    ``overlap`` the p-value is 1.
+    ``overlap`` and ``shared`` are as in `mean_interval`. If all differences are equal, the t-test
+    would give p = 0, so the sign test is used instead. The sign test needs independent units, so
+    p = 1 is returned for equal differences between overlapping folds.
     """
     count = len(differences)
     if count < 2:
@@ -72,13 +73,13 @@ def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     abs_mean = abs(float(np.mean(differences)))
     variance, freedom = noise_of(differences, overlap, shared)
     if variance < _ZERO_VARIANCE:
-        sign_test_p = 2.0 ** (1 - count)
+        sign_test_p = 2.0 ** (1 - count)  # two-sided: 2 * (1/2)^count
         return 1.0 if abs_mean < _ZERO_MEAN or overlap else sign_test_p
     return float(2 * special.stdtr(freedom, -abs_mean / np.sqrt(variance)))
 
 
 def noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
-    """Return the variance of the mean of ``values``, with the arguments of `mean_interval`."""
+    """Return the variance of the mean: ``(1/n + overlap) var(values)``, plus the ``shared``."""
     between_units = Noise(
         (1 / len(values) + overlap) * float(np.var(values, ddof=1)), len(values) - 1
     )
@@ -93,17 +94,17 @@ def _summed(parts: Sequence[Noise]) -> Noise:
     return Noise(total, total**2 / sum(part.variance**2 / part.freedom for part in parts))
 
 
-def weighted_interval(means: Array, shares: Array, noises: Sequence[Noise]) -> Estimate:
+def weighted_interval(means: Array, weights: Array, noises: Sequence[Noise]) -> Estimate:
     """Return the weighted mean of independent ``means``, such as datasets', with its interval.
 
-    Each mean has its weight in ``shares``, which sum to 1, and its variance in ``noises``.
+    Each mean has its weight in ``weights``, which sum to 1, and its variance in ``noises``.
     """
-    mean = float(shares @ means)
+    mean = float(weights @ means)
     parts = [
-        Noise(share**2 * noise.variance, noise.freedom)
-        for share, noise in zip(shares, noises, strict=True)
+        Noise(weight**2 * noise.variance, noise.freedom)
+        for weight, noise in zip(weights, noises, strict=True)
     ]
-    if not sum(part.variance for part in parts) > _ZERO_VARIANCE:
+    if not sum(part.variance for part in parts) > _ZERO_VARIANCE:  # zero or NaN
         return Estimate(mean)
     return _student_interval(mean, _summed(parts))
 
@@ -118,7 +119,7 @@ def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, in
     if not is_valid.any():
         return np.nan, 0
     nonzero_p = np.maximum(p_values[is_valid], 1e-300)
-    z_scores = -signs[is_valid] * special.ndtri(nonzero_p / 2)
+    z_scores = -signs[is_valid] * special.ndtri(nonzero_p / 2)  # ndtri: inverse normal CDF
     combined_z = weights[is_valid] @ z_scores / np.linalg.norm(weights[is_valid])
     return float(2 * special.ndtr(-abs(combined_z))), int(np.sign(combined_z))
 
@@ -134,21 +135,23 @@ def holm(p_values: Array) -> Array:
     n_tests = np.count_nonzero(~np.isnan(p_values))
     order = np.argsort(p_values)[:n_tests]  # NaN sorts last
     corrected = np.full(len(p_values), np.nan)
+    # Multiply the sorted p-values by n, n - 1, ..., 1, and keep them non-decreasing.
     corrected[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(corrected, 1)
 
 
 def chance_threshold(n_trials: Array, chance: Array) -> Array:
-    """Return the accuracy that guessing exceeds in at most 5% of tries, for each subject."""
+    """Return each subject's significance threshold for accuracy (one-sided binomial, 5%)."""
     return np.asarray(stats.binom.ppf(_ONE_SIDED_QUANTILE, n_trials, chance) / n_trials)
 
 
 def area_threshold(n_trials: Array, commonest: Array) -> Array:
-    """Return the ROC AUC of two classes that guessing exceeds in 5% of tries, for each subject.
+    """Return each subject's significance threshold for a two-class ROC AUC (one-sided, 5%).
 
-    This is Mann-Whitney's normal approximation. ``commonest`` is the larger class's share.
+    ``commonest`` is the larger class's share of the trials. With class sizes n1 and n2, the null
+    variance of the AUC is ``(n1 + n2 + 1) / (12 n1 n2)``, as in the Mann-Whitney test.
     """
-    n_pairs = np.maximum(n_trials**2 * commonest * (1 - commonest), 1)
+    n_pairs = np.maximum(n_trials**2 * commonest * (1 - commonest), 1)  # n1 * n2
     null_std = np.sqrt((n_trials + 1) / (12 * n_pairs))
     return np.minimum(0.5 + special.ndtri(_ONE_SIDED_QUANTILE) * null_std, 1)
 
@@ -158,8 +161,8 @@ class Association(NamedTuple):
 
     Attributes
     ----------
-    excess : the sum of the products of their deviations from each stratum's means
-    variance : the variance of that sum, over all orders of the trials inside each stratum
+    excess : the sum of ``(x - mean x) (y - mean y)`` over the trials, with each stratum's means
+    variance : the variance of that sum, if the trials are permuted within each stratum
     stretch_variance : a cluster-robust variance of that sum. A cluster, or *stretch*, is a series
         of consecutive trials in which the second variable is constant.
     """
@@ -191,32 +194,35 @@ def association(
         x = first[rows] - first[rows].mean(axis=1, keepdims=True)
         y = second[rows] - second[rows].mean(axis=1, keepdims=True)
         products = (x * y).sum(axis=2)
+        # A stretch starts at a stratum's first trial, and wherever y or the run changes.
         starts_stretch = np.diff(y, axis=1, prepend=np.inf).any(axis=2)
         starts_stretch |= np.diff(runs[rows], prepend=-1) != 0
         stretch_sums = np.add.reduceat(products.ravel(), np.flatnonzero(starts_stretch))
         excess += float(products.sum())
+        # The permutation variance. For single columns, it is sum(x²) sum(y²) / (size - 1).
         variance += float(np.sum((x.mT @ x) * (y.mT @ y)) / (size - 1))
         stretch_variance += float(stretch_sums @ stretch_sums)
     return Association(excess, variance, stretch_variance)
 
 
 def one_sided_p(excess: float, variance: float) -> float:
-    """Return the p-value of an excess by the normal distribution, or 1 if it has no variance."""
+    """Return the one-sided z-test p-value of `Association.excess`; 1 if its variance is 0."""
     return float(special.ndtr(-excess / np.sqrt(variance))) if variance > _TINY_VARIANCE else 1.0
 
 
 def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
-    """Return the pooled share of hits, with Wilson's interval widened as far as subjects differ.
+    """Return the pooled hit rate with a Wilson interval, which widens if subjects differ.
 
     Parameters
     ----------
-    hits, tries : (n_subjects,)
-    n_trials : the number of different trials, which is smaller if trials were tried repeatedly
+    hits, tries : (n_subjects,), the numbers of successes and of attempts
+    n_trials : the number of distinct trials; less than the attempts if trials were tested again
     """
     if not tries.any():
         return Estimate(np.nan)
     share, n_subjects = hits.sum() / tries.sum(), np.count_nonzero(tries)
-    # The cluster-robust variance of the share gives the effective number of independent trials.
+    # Estimate the rate's variance with subjects as clusters. Solving variance = p (1 - p) / n for n
+    # then gives the effective number of independent trials.
     squared_residuals = np.sum((hits - share * tries) ** 2)
     variance_between = squared_residuals / tries.sum() ** 2 * n_subjects / max(n_subjects - 1, 1)
     effective_trials = (
@@ -228,7 +234,7 @@ def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
 
 
 def score_interval(values: Array, overlap: float, n_trials: int, lowest: float) -> Estimate:
-    """Return the `mean_interval` of scores from ``lowest`` to 1, widened to Wilson's.
+    """Return the `mean_interval` of a score that ranges from ``lowest`` to 1.
 
     The spread of few scores can be small by luck, and is 0 if all are perfect. So the interval is
     made to cover Wilson's interval for ``n_trials`` independent trials.
@@ -236,6 +242,7 @@ def score_interval(values: Array, overlap: float, n_trials: int, lowest: float) 
     mean, low, high = mean_interval(values, overlap)
     if np.isnan(mean):
         return Estimate(mean)
+    # Wilson's interval is for proportions, so rescale the score to [0, 1], and the ends back.
     share = np.clip((mean - lowest) / (1 - lowest), 0, 1)
     wilson = _wilson_interval(share, n_trials)
     wilson_low, wilson_high = lowest + (1 - lowest) * np.array([wilson.low, wilson.high])
@@ -251,7 +258,7 @@ def _wilson_interval(share: float, n: float) -> Estimate:
 
 
 def sign_flip_p(differences: Array, *, ranks: bool = False) -> float:
-    """Return the two-sided p-value of a paired permutation test, or with ``ranks`` of Wilcoxon's.
+    """Return the two-sided p-value of a sign-flip test, or of Wilcoxon's test with ``ranks``.
 
     It is exact for up to 16 ``differences`` that are not 0, and else comes from 20,000 flips.
     """
@@ -261,7 +268,7 @@ def sign_flip_p(differences: Array, *, ranks: bool = False) -> float:
 
 
 def favoured_side(differences: Array, *, ranks: bool = False) -> int:
-    """Return the sign that `sign_flip_p` tests. Ranks may favour the other side than the mean."""
+    """Return the sign of the `sign_flip_p` statistic. With ranks, the mean may disagree."""
     return int(np.sign(_flippable(differences, ranks=ranks).sum().round(10)))
 
 
@@ -276,6 +283,7 @@ def _flippable(differences: Array, *, ranks: bool) -> Array:
 def _signs(count: int) -> Array:
     """Return flips of sign (n_flips, count). The first flips nothing, so no p-value is 0."""
     if count <= _MAX_EXACT_DIFFERENCES:
+        # Row i has the binary digits of i, which become the signs: 0 gives +1, and 1 gives -1.
         bits = (np.arange(2**count)[:, None] >> np.arange(count)) & 1
         return 1.0 - 2 * bits
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_RANDOM_FLIPS, count))

@@ -1,9 +1,10 @@
 """Evaluations that train and test on the same subject's trials.
 
-Trials that are close in time resemble each other, so by default folds are contiguous. A *part* is a
-group of trials that a fold must not divide: a run, a *round* (consecutive trials that contain every
-class), or a single trial. A split's ``unit`` names what it holds out whole, and is empty for plain
-stretches of time. ``name`` is a subject's name for messages, and ``rows`` are the subject's trials.
+Trials that are close in time resemble each other, so by default folds are contiguous. The array
+``parts`` numbers, for each trial, the group that must stay together in one fold, such as its run.
+
+A split's ``unit`` records what it holds out: `WHOLE_RUNS`, `SHUFFLED` single trials, or ``()`` for
+stretches of time. ``rows`` is the table of one subject's trials, and ``name`` is for messages.
 """
 
 from collections.abc import Iterator
@@ -49,9 +50,10 @@ class WithinSubject(Evaluation):
 
     Parameters
     ----------
-    folds : how many; by default 5, or where runs are kept whole one for each run
-    by : time keeps runs whole where there are enough, and else stretches of time; run always keeps
-        runs whole; trial makes shuffled, stratified folds, as MOABB and many papers do
+    folds : the number of folds. The default is 5, or one per run if whole runs are held out.
+    by : what a fold holds out. `time`: whole runs if there are enough, or else a stretch of time.
+        `run`: always whole runs. `trial`: a shuffled, stratified sample, as in MOABB and many
+        papers.
     """
 
     folds: FoldCount | None = None
@@ -68,7 +70,7 @@ class WithinSubject(Evaluation):
 
     def _by_trial(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         folds = self.folds or DEFAULT_FOLDS
-        _require_trials(name, rows, folds, f"{folds} folds", "folds")
+        _require_trials(name, rows, needed=folds, purpose=f"{folds} folds", key="folds")
         return splits_from_folds(rows, stratified_folds(rows, folds, seed), SHUFFLED)
 
     def _by_run(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
@@ -76,10 +78,12 @@ class WithinSubject(Evaluation):
         if runs.max() == 0:
             raise SettingError(f"{name} has only one run. Use `by: time`", "by")
         self._require_parts(name, runs, "run")
-        max_folds = self.folds or len(rows)  # without a limit, each run is a fold
+        max_folds = self.folds or len(rows)  # len(rows) is no limit, so each run is a fold
         return splits_from_folds(rows, consecutive_folds(runs, max_folds), WHOLE_RUNS)
 
     def _by_time(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+        # The parts are runs if there are enough for the folds (at least 2), or else single trials.
+        # If classes come in blocks, they are *rounds*: consecutive trials that hold every class.
         parts, unit = whole_parts(rows, n_wanted=self.folds or 2)
         keeps_runs_whole = bool(unit)
         n_folds = self.folds or (_MAX_DEFAULT_RUN_FOLDS if keeps_runs_whole else DEFAULT_FOLDS)
@@ -87,8 +91,9 @@ class WithinSubject(Evaluation):
         if not parts_are_trials:
             self._require_parts(name, parts, "complete round")
             return splits_from_folds(rows, consecutive_folds(parts, n_folds), unit)
-        _require_trials(name, rows, n_folds, f"{n_folds} folds", "folds")
+        _require_trials(name, rows, needed=n_folds, purpose=f"{n_folds} folds", key="folds")
         folds = stretches_of_all_classes(parts, rows["label"].to_numpy(), n_folds)
+        # A class that is by chance rare in the test stretch is common in training, so rebalance.
         return (with_even_classes(split, rows["label"]) for split in splits_from_folds(rows, folds))
 
     def _require_parts(self, name: str, parts: Array, noun: str) -> None:
@@ -105,9 +110,10 @@ class WithinSession(WithinSubject):
 
     Parameters
     ----------
-    folds : how many; by default 5, or where runs are kept whole one for each run
-    by : time keeps runs whole where there are enough, and else stretches of time; run always keeps
-        runs whole; trial makes shuffled, stratified folds, as MOABB and many papers do
+    folds : the number of folds. The default is 5, or one per run if whole runs are held out.
+    by : what a fold holds out. `time`: whole runs if there are enough, or else a stretch of time.
+        `run`: always whole runs. `trial`: a shuffled, stratified sample, as in MOABB and many
+        papers.
     """
 
     _grouped_by: ClassVar[tuple[str, ...]] = ("subject", "session")
@@ -119,10 +125,10 @@ class Subsampling(Evaluation):
 
     Parameters
     ----------
-    repeats : how many splits
+    repeats : the number of splits
     test_size : the share of a subject's trials to test on
-    by : time tests on a stretch of time that starts at random; trial on a random, stratified
-        sample, as many papers do
+    by : what is tested. `time`: a stretch of time with a random start. `trial`: a random,
+        stratified sample, as in many papers.
     """
 
     repeats: Annotated[int, Field(ge=1, le=10_000)] = 10
@@ -162,12 +168,12 @@ class Subsampling(Evaluation):
 
         A stretch wraps around from the end to the start, so every trial is as likely to be tested.
         """
-        parts, unit = whole_parts(rows, n_wanted=len(rows))  # single trials, if possible
+        parts, unit = whole_parts(rows, n_wanted=len(rows))  # too many for runs: prefer trials
         n_parts = parts.max() + 1
-        length = min(self._test_count(n_parts), n_parts - 1)
+        n_test_parts = min(self._test_count(n_parts), n_parts - 1)
         starts = np.random.RandomState(seed).permutation(n_parts)
-        test_masks = ((parts - start) % n_parts < length for start in starts)
-        # A mask defines two groups, training and test, and both need every class.
+        test_masks = ((parts - start) % n_parts < n_test_parts for start in starts)
+        # `has_every_class` takes the mask as two groups, training and test, and checks both.
         usable = (mask for mask in test_masks if has_every_class(mask, rows["label"]))
         chosen = list(islice(usable, self.repeats))
         if not chosen:
@@ -213,15 +219,16 @@ class Chronological(Evaluation):
     Parameters
     ----------
     test_size : the share of a subject's trials, runs or sessions to test on, as nearly as possible
-    folds : into how many stretches those are divided; each trains on all that came before it
-    by : what is kept whole
+    folds : the number of consecutive test sets in that share. Each is predicted by a model
+        trained on all earlier trials.
+    by : whether the split falls between trials, runs or sessions
     """
 
     test_size: Annotated[float, Field(gt=0, lt=1)] = 0.3
     folds: Count = 1
     by: Literal["trial", "run", "session"] = "trial"
 
-    needs_order: ClassVar[bool] = True
+    needs_order: ClassVar[bool] = True  # it relies on the order of recording
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         unit = {"trial": (), "run": WHOLE_RUNS, "session": ("session",)}[self.by]

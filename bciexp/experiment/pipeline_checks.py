@@ -1,12 +1,11 @@
 """Checking each pipeline against the trials and the splits, before the first fit.
 
-An error is raised as a `SettingError` at the pipeline's *place*, its key path in the experiment
-file. Warnings and remarks are returned as findings.
+Warnings and remarks are returned as findings. Errors are raised as a `SettingError` with a *place*,
+a key path in the experiment file. ``under(*place)`` prefixes the path of errors raised in its
+block. ``problems.under(*place)`` also catches them, so that `raise_any` reports them together.
 
-A pipeline is a tree. Its *branches* are sub-pipelines, its *chains* are the leaves, which read the
-recordings, and its *variants* have searched settings filled in. A `Walk` executes the steps. A step
-*adapts* if it learns from the unlabelled trials of a subject or session. A *replay* simulates
-online decoding of whole runs.
+A pipeline may have parallel branches. ``chains()`` lists the linear sequences of steps at its
+leaves. A step *adapts* if it learns from the unlabelled trials of a subject or session.
 """
 
 import warnings
@@ -63,7 +62,7 @@ class PipelineChecker:
     def check(self, pipeline: Pipeline, place: Place, splits: Sequence[Split]) -> list[Finding]:
         """Check a pipeline that will be fitted on ``splits``, and return what a user should know.
 
-        Raises one `SettingError` with all that cannot work.
+        Raises one `SettingError` that lists every problem.
         """
         if pipeline.is_ensemble:
             return self._check_ensemble(pipeline, place, splits)
@@ -74,8 +73,8 @@ class PipelineChecker:
             with under(*place):
                 findings = self._findings(pipeline)
         with problems.under(*place):
-            searched = self.search_splits if isinstance(pipeline, TunedPipeline) else ()
-            _require_trials_to_adapt(pipeline, self.trials, [*splits, *searched])
+            search_splits = self.search_splits if isinstance(pipeline, TunedPipeline) else ()
+            _require_trials_to_adapt(pipeline, self.trials, [*splits, *search_splits])
         problems.raise_any()
         return findings
 
@@ -83,10 +82,12 @@ class PipelineChecker:
         self, ensemble: Pipeline, place: Place, splits: Sequence[Split]
     ) -> list[Finding]:
         experiment = self.experiment
-        inner = []
-        if ensemble.folds is not None:  # a stack, whose members are fitted on inner folds too
+        inner_splits = []
+        if ensemble.folds is not None:  # stacking, which fits the members on inner folds too
             try:
-                inner = nested_splits(self.trials.table, splits, ensemble.folds, experiment.seed)
+                inner_splits = nested_splits(
+                    self.trials.table, splits, ensemble.folds, experiment.seed
+                )
             except SettingError as error:
                 raise SettingError(error.problems[0].message, *place, "folds") from None
         problems = Problems()
@@ -99,16 +100,17 @@ class PipelineChecker:
             )
             with problems.under():
                 with under(*place, "folds"):
-                    fold = "an inner fold of the stack"
-                    _require_trials_to_adapt(member, self.trials, inner, fold)
-                if inner or not is_top_level:  # otherwise it is checked on its own
-                    findings += self.check(member, member_place, [*splits, *inner])
+                    fold_description = "an inner fold of the stack"
+                    _require_trials_to_adapt(member, self.trials, inner_splits, fold_description)
+                # A top-level member has its own check, which suffices if there are no inner splits.
+                if inner_splits or not is_top_level:
+                    findings += self.check(member, member_place, [*splits, *inner_splits])
         problems.raise_any()
         return findings
 
     def _check_settings(self, pipeline: Pipeline, place: Place) -> None:
         experiment, trials = self.experiment, self.trials
-        for variant in pipeline.variants():
+        for variant in pipeline.variants():  # the pipeline, or samples from its search space
             with self._placing_errors(variant, place):
                 check_data(variant, trials)
         with under(*place):
@@ -117,6 +119,7 @@ class PipelineChecker:
                 sampler = tuning_of(pipeline, experiment.tuning).sampler
                 pipeline.check_sampler(sampler, trials.layout)
                 _require_searches_with_effect(pipeline)
+            # Keyed by hash, so that identical chains are tried only once.
             causal_chains = {chain.key: chain for chain in pipeline.chains() if chain.causal}
             for chain in causal_chains.values():
                 _try_user_steps_causally(chain, trials, experiment.seed)
@@ -155,9 +158,10 @@ class PipelineChecker:
 def check_replay(
     experiment: Experiment, trials: Trials, splits: Sequence[Split], *, tests: bool
 ) -> list[Finding]:
-    """Check that the pipelines, the data and the splits allow the experiment's replay.
+    """Check that the experiment's *replay*, a simulation of online decoding, can run.
 
-    Without ``tests``, only the training runs are replayed, to choose a model's threshold.
+    ``tests`` says whether test runs are replayed. If not, only training runs are, to choose a
+    model's decision threshold.
     """
     replay = experiment.replay
     assert isinstance(replay, Replay)
@@ -188,6 +192,7 @@ def check_replay(
     default_replay = resolved_replay(
         replace(replay, task=None), experiment.paradigm, experiment.dataset
     )
+    # `task` is a task's duration in seconds. It is a guess if neither user nor dataset gives it.
     if not replay.cued and not experiment.dataset.task_s and replay.task == default_replay.task:
         text = (
             f"replay takes each task to end {replay.task:g} s after its cue, and the person to be "
@@ -202,8 +207,9 @@ def _require_searches_with_effect(pipeline: TunedPipeline) -> None:
     classifiers = [variant.steps[-1] for variant in pipeline.variants()]
     calibrated_classifiers = [step for step in classifiers if step.is_a(PersonalClassifier)]
     for search in pipeline.space.searches:
-        name, _, setting = search.name.partition(".")
+        name, _, setting = search.name.partition(".")  # a search is named "<step>.<setting>"
         steps = [step for step in calibrated_classifiers if step.name == name]
+        # For each of these steps, the names of its settings that only calibration uses.
         calibration_only = (step.source.settings_for_labels(step.settings) for step in steps)
         if steps and all(setting in names for names in calibration_only):
             raise SettingError(
@@ -215,10 +221,11 @@ def _require_searches_with_effect(pipeline: TunedPipeline) -> None:
 def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None:
     """Dry-run the user's own steps that see more than one trial, on the first few trials.
 
-    `Walk` raises for a step that uses future data. This function raises for an adapting step that
-    works on a batch of training trials, but not on test trials that arrive one by one.
+    `Walk`, which executes the steps, raises if one uses future data. This function also raises if
+    an adapting step works on a batch of training trials, but not on test trials taken one by one.
     """
-    first_rows = next(iter(trials.rows.values()))[: 2 * FEWEST_TRIALS]
+    first_subject_rows = next(iter(trials.rows.values()))
+    first_rows = first_subject_rows[: 2 * FEWEST_TRIALS]  # twice the minimum for adapting
     walk = Walk(seed, checks_scopes=True)
     fitted = FittedPipeline(chain)
 
@@ -234,7 +241,7 @@ def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None
 
     # Only the leading steps that need no labels can run without fitting.
     for number, step in enumerate(chain.steps[: chain.n_label_free], 1):
-        if step.is_ours or step.scope == "trial":
+        if step.is_ours or step.scope == "trial":  # built in, or sees one trial at a time
             continue
         # Run up to this step, and at least through the steps that come before epoching.
         n_steps = max(number, chain.n_continuous)
@@ -251,6 +258,7 @@ def _third_party_branches(pipeline: Pipeline) -> list[Pipeline]:
 
     The kind of a third-party step's output is known only by running it.
     """
+    # A branch with a user's step is not cacheable. Keying by place removes duplicates.
     branches = {
         branch.place: branch
         for node in pipeline.nodes()
@@ -266,10 +274,10 @@ def _output_kind(branch: Pipeline, trials: Trials) -> str | None:
     labels = np.repeat(trials.classes, _NOISE_TRIALS)
     span = sample_range(branch.span, layout.sfreq)
     noise = np.random.default_rng(0).normal(size=(len(labels), len(layout.channels), len(span)))
-    run = CuedRun(noise, [-span.start] * len(noise), layout.sfreq)
+    cue_samples = [-span.start] * len(noise)  # counted from each trial's start
+    run = CuedRun(noise, cue_samples, layout.sfreq)
     rows = Rows.all_of(OneSubject([run], layout, trials.classes), "training")
-    # A minimal training set: only the rows and the labels matter here.
-    training = Training(rows, labels, None, (), 0, lambda *_: [])
+    training = Training(rows, labels, groups=None, unit=(), seed=0, inner_folds=lambda *_: [])
     try:
         with warnings.catch_warnings(action="ignore"):
             _, output = Walk(0).fit_transform(branch, len(branch.steps), training)
@@ -282,13 +290,14 @@ def _require_trials_to_adapt(
     pipeline: Pipeline, trials: Trials, splits: Sequence[Split], fold: str = "a fold"
 ) -> None:
     """Refuse a split that leaves an adapting step too few trials of some subject or session."""
-    adapting = {  # without repeats; reversed, so that the first of equal steps is kept
+    adapting = {  # each distinct adapting step once
         (step.scope, step.name): step
         for step in reversed(pipeline.all_steps)
         if step.scope in ("subject", "session")
     }
     for step in adapting.values():
-        # If the step works with a single trial, the few calibration trials need no check.
+        # `source_train` is `train` without the test subject's few calibration trials. Those need no
+        # check if the step can adapt from a single trial.
         takes_one_trial = step.is_ours and step.source.takes_one_trial
         row_sets = [split.source_train if takes_one_trial else split.train for split in splits]
         if not pipeline.causal:  # a causal pipeline takes its test trials one at a time
@@ -327,7 +336,7 @@ def _filters_past_the_cue(pipeline: Pipeline, trials: Trials) -> Iterator[Findin
         _, end = read_window(chain)
         if chain.causal or end > 0:
             continue
-        for reach, name in reaches(chain, trials.layout):
+        for reach, name in reaches(chain, trials.layout):  # the seconds that a filter looks ahead
             if end + reach > 0:
                 yield Finding(
                     "filter_past_the_cue",
@@ -337,7 +346,7 @@ def _filters_past_the_cue(pipeline: Pipeline, trials: Trials) -> Iterator[Findin
 
 
 def _channels_picked_after_mixing(pipeline: Pipeline) -> Iterator[Finding]:
-    """Remark if channels are picked after a spatial filter, which needs the dropped ones too."""
+    """Remark if channels are selected after a spatial filter, which still needs them all."""
     for chain in pipeline.chains():
         mixing_step = None
         for step in takewhile(lambda step: step.is_ours, chain.steps):

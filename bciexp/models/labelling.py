@@ -1,7 +1,8 @@
 """`bciexp predict`: labelling every trial of a recording or a folder, and reporting the accuracy.
 
-The runs are grouped by person, because a model may adapt to each person's signals. Each group is
-labelled in one call. A label of "" means that a trial's true class is unknown.
+The runs are grouped by person, because a model may adapt to each person's signals. A person is a
+subject, or a single file if the input does not identify its subjects. A label of "" means that a
+trial's true class is unknown.
 """
 
 import logging
@@ -54,25 +55,31 @@ def label_trials(
     ----------
     calibration : recordings on which the model is calibrated for each subject
     with_labels : whether the calibration uses the classes of those trials too
-    adapt : whether the model adapts to the trials that it labels; None to decide from their classes
+    adapt : whether the model adapts to the trials that it labels. With None, it does so if the
+        model always adapts, or if the known labels show that the classes alternate.
     """
     if calibration is not None and not (model.fitted.adapts or with_labels):
         raise BciexpError(
             "this model adapts nothing, so it needs no --calibration. Leave it out, or add "
             "--with-labels"
         )
-    # Unlabelled calibration pools its trials, so a model that adapts by session needs one each.
+    # An unlabelled calibration pools all its trials. A model that adapts to each session must
+    # therefore be calibrated, and applied, one session at a time.
     by_session = bool(calibration) and model.fitted.pipeline.adapts_by_session and not with_labels
-    grouped = groupby(source.runs, lambda run: (source.person(run), by_session and run.session))
+    grouped = groupby(
+        source.runs, lambda run: (source.person(run), run.session if by_session else None)
+    )
     groups = [list(runs) for _, runs in grouped]
     tables = []
     with progress_bar("Predicting", len(groups)) as advance:
         for runs in groups:
             tested = _read_cues(model, source, runs)
             if tested and calibration is not None:
-                matching = _calibration_runs(calibration, source, runs[0], by_session=by_session)
+                calibration_runs = _calibration_runs(
+                    calibration, source, runs[0], by_session=by_session
+                )
                 calibrated = _calibrated(
-                    model, calibration, matching, tested, with_labels=with_labels
+                    model, calibration, calibration_runs, tested, with_labels=with_labels
                 )
                 tables.append(_labelled_table(calibrated, source, tested, adapt=adapt))
             elif tested:
@@ -95,10 +102,12 @@ def submission_table(models: Sequence[Model], sources: Sequence[Input]) -> pd.Da
     for model, source in zip(models, sources, strict=True):
         dataset = source.dataset
         assert isinstance(dataset, Competition)
-        ids = dataset.test_ids()  # those of both tasks
+        ids = dataset.test_ids()  # the ids of both tasks, so the same in each iteration
+        # `listed` gives a run's trials in the competition's index, with their id and their split.
         if runs := [run for run in source.runs if dataset.listed(run)[0].part == "test"]:
             # Adapting needs a mix of classes, which every session of the competition has.
             table = label_trials(model, replace(source, runs=runs), adapt=True)
+            # The competition spells "left_hand" as "Left".
             competition_labels = table["predicted"].str.removesuffix("_hand").str.title()
             label_of_id |= dict(zip(table["id"], competition_labels, strict=True))
     if missing := [number for number in ids if number not in label_of_id]:
@@ -114,7 +123,7 @@ def accuracy_line(table: pd.DataFrame) -> str:
     labelled = table[table["label"] != ""]
     if labelled.empty:
         return ""
-    if "in_training" not in labelled:  # the model cannot recognise its training trials
+    if "in_training" not in labelled:  # the model stores no hashes of its training trials
         return f"Accuracy: {_accuracy_text(labelled)}. That is too high if they trained this model."
     lines = []
     new = labelled[~labelled["in_training"]]
@@ -141,7 +150,8 @@ def _accuracy_text(rows: pd.DataFrame) -> str:
     has_rare_class = scores.shape[1] == 2 and _IMBALANCED_SHARE < majority_share < 1
     if not has_rare_class or scores.isna().any(axis=None):
         return text
-    auc = roc_auc(scores.columns.get_indexer("score_" + rows["label"]), scores.to_numpy())
+    true_columns = scores.columns.get_indexer("score_" + rows["label"])
+    auc = roc_auc(true_columns, scores.to_numpy())
     return f"{text}. As one class is rare, go by the ROC AUC: {auc:.3f}"
 
 
@@ -159,7 +169,7 @@ def _cues_to_label(model: Model, run: Run, recording: Recording) -> list[int]:
     """Return the indices of the cues whose class is one of the model's, or is unknown.
 
     If the windows of a few cues extend beyond the recording, those cues are dropped. If many do,
-    they are kept, so that `matched_run` raises an error.
+    they are kept, so that `_new_trials` later fails with a full error message.
     """
     wanted = [i for i, label in enumerate(recording.labels) if label in ("", *model.classes)]
     span = sample_range(model.window, recording.sfreq)
@@ -178,7 +188,7 @@ def _calibration_runs(
     """Pick the calibration runs of a tested run's subject, and of its session if there are any."""
     runs = [run for run in calibration.runs if run.subject == tested.subject]
     if not runs and _has_one_subject(source) and _has_one_subject(calibration):
-        runs = list(calibration.runs)  # such as two files, whose names need not agree
+        runs = list(calibration.runs)  # one subject on each side: assume it is the same person
     if not runs:
         raise DataError(
             f"{calibration.dataset.root} has no calibration trials of subject {tested.subject}"
@@ -204,11 +214,11 @@ def _calibrated(
     trials = _new_trials(model, calibration, chosen)
     if not with_labels:
         return adapted_to(model, trials)
-    _require_fair_labels(chosen, tested)
+    _check_labelled_calibration(chosen, tested)
     return with_labels_learnt(model, trials.rows, trials.labels)
 
 
-def _require_fair_labels(calibration: list[_ChosenCues], tested: list[_ChosenCues]) -> None:
+def _check_labelled_calibration(calibration: list[_ChosenCues], tested: list[_ChosenCues]) -> None:
     """Refuse calibration runs that lack labels, or that are also among the tested runs."""
     tested_signals = {digest(chosen.recording.signals) for chosen in tested}
     for run, recording, _ in calibration:
@@ -229,9 +239,10 @@ def _new_trials(model: Model, source: Input, chosen: list[_ChosenCues]) -> NewTr
     labels: list[str] = []
     for run, recording, indices in chosen:
         matched = matched_run(model, run, recording)
+        # `recording.runs` gives each trial's run, if one file holds several runs.
         run_names: Sequence[int | str] = recording.runs or [run.run] * len(indices)
-        numbers = [cue_index + 1 for cue_index in indices]
-        runs.append(matched._replace(session=run.session, runs=run_names, trials=numbers))
+        trial_numbers = [cue_index + 1 for cue_index in indices]
+        runs.append(matched._replace(session=run.session, runs=run_names, trials=trial_numbers))
         labels += recording.labels
     return NewTrials(new_rows(model, runs, chosen[0].run.subject, source.dataset.name), labels)
 
@@ -248,10 +259,10 @@ def _labelled_table(
     table["simulated"] = source.dataset.simulated or model.record.simulated
     training_hashes = model.record.training_marks
     if training_hashes is not None:
-        by_run = [
+        is_training_trial = [
             are_marked(chosen.recording, model.channels, training_hashes) for chosen in tested
         ]
-        table["in_training"] = np.concatenate(by_run)
+        table["in_training"] = np.concatenate(is_training_trial)
     return table
 
 
@@ -266,7 +277,7 @@ def _trial_rows(source: Input, chosen: _ChosenCues) -> list[dict[str, Any]]:
             "run": recording.runs[index] if recording.runs else run.run,
             "trial": cue_index + 1,
         }
-        if isinstance(source.dataset, Competition) and recording.parts:
+        if isinstance(source.dataset, Competition) and recording.parts:  # in an official split
             row["id"] = source.dataset.listed(run)[cue_index].id
         row["cue_s"] = recording.cues[index] / recording.sfreq
         row["label"] = recording.labels[index]

@@ -1,9 +1,11 @@
 """Converting a `FittedPipeline` to and from the JSON of a model file.
 
-Each step has a `Recipe`, whose ``source`` is a `Step` class or a plain estimator. A `Step` is
-stored as its name, settings and fitted state, and is rebuilt on loading. A plain estimator is
-stored whole. Arrays and objects go into ``parts``, the other members of the model's zip file. An
-`Adaptation` holds the model's calibration to one person.
+A model file is a zip archive. Arrays and other objects that JSON cannot hold are stored as further
+files in it, which ``parts`` collects.
+
+A pipeline step is described by a `Recipe`, whose ``source`` is one of two things. A subclass of
+bciexp's `Step` (``is_step``) is stored as its name, settings and fitted state, and is rebuilt on
+loading. Any other estimator, such as scikit-learn's, is stored whole.
 """
 
 from collections.abc import Mapping
@@ -30,13 +32,13 @@ def pipeline_json(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dic
         "band": pipeline.band,
         "window": pipeline.window,
         "causal": pipeline.causal,
-        "trained": fitted.trained,
+        "trained": fitted.trained,  # the classes that it was trained on
         "steps": [
             _step_json(fitted, index, parts, f"{folder}step{index}")
             for index in range(len(pipeline.steps))
         ],
         "adaptation": fitted.adaptation and _adaptation_json(fitted.adaptation, parts, folder),
-        "join": pipeline.join,
+        "join": pipeline.join,  # how the branches are combined, such as "union" or "vote"
         "branches": [
             pipeline_json(branch, parts, f"{folder}branch{number}/")
             for number, branch in enumerate(fitted.branches)
@@ -45,6 +47,7 @@ def pipeline_json(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dic
 
 
 def _adaptation_json(adaptation: Adaptation, parts: Parts, folder: str) -> dict[str, Any]:
+    """Encode a model's calibration to one person: each adapting step's reference statistics."""
     references = {
         str(index): encoded(reference, f"{folder}step{index}/reference", parts)
         for index, reference in adaptation.references.items()
@@ -56,13 +59,14 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
     recipe = fitted.pipeline.steps[index]
     stored: dict[str, Any] = {
         "name": recipe.name,
-        "requests": recipe.requests,
+        "requests": recipe.requests,  # for scikit-learn's metadata routing
         "uses_batch": index in fitted.batch_steps,  # its output depends on the other trials
     }
     if not recipe.is_step:
+        # `is_library`: the experiment file named it, as in sklearn.svm.SVC, with these settings.
         stored["library"] = json_safe(recipe.settings) if recipe.is_library else None
         stored["state"] = encoded(fitted.estimators.get(index, recipe.source), path, parts)
-        if recipe.is_library and recipe.is_cacheable:
+        if recipe.is_library and recipe.is_cacheable:  # so it holds no code of the user's
             _require_loadable(recipe, stored["state"], parts)
         return stored
 
@@ -72,12 +76,13 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
     stored["class"] = None if is_registered else _code_name(recipe.source)
     stored["settings"] = {key: value for key, value in settings if is_json(value)}
     stored["code"] = {key: _code_name(value) for key, value in settings if not is_json(value)}
-    if recipe.scope == "fitted":
+    if recipe.scope == "fitted":  # other steps learn nothing from the training set
         step = fitted.estimators[index]
         stored["state"] = encoded(step.fitted_state(), path, parts)
-        # Arguments that bciexp has supplied, such as the rate. Two are valid only in this process.
-        filled_in = context_of(recipe.source) - {"device", "on_epoch"}
-        stored["context"] = {name: getattr(step, name) for name in filled_in}
+        # The context is the constructor arguments that bciexp supplies, such as the sampling rate.
+        # The device and the epoch callback are valid only in this process.
+        context_names = context_of(recipe.source) - {"device", "on_epoch"}
+        stored["context"] = {name: getattr(step, name) for name in context_names}
     return stored
 
 
@@ -86,7 +91,7 @@ def _code_name(item: Any) -> str:
 
 
 def _require_loadable(recipe: Recipe, state: Mapping[str, Any], parts: Parts) -> None:
-    """Refuse a library estimator that holds untrusted types, as the CLI could not load it."""
+    """Refuse to save an estimator that holds types which could not be loaded without pickle."""
     try:
         decoded(state, parts)
     except Exception as error:
@@ -109,7 +114,7 @@ class PipelineReader:
     device: str
 
     def read(self, stored: Mapping[str, Any]) -> FittedPipeline:
-        needed = dict.fromkeys(_code_in(stored))  # without duplicates, in order
+        needed = dict.fromkeys(_user_code_names(stored))  # without duplicates, in order
         if missing := [name for name in needed if portable_name(name) not in self.user_code]:
             raise needs_code(missing)
         branches = tuple(map(self.read, stored["branches"]))
@@ -118,7 +123,7 @@ class PipelineReader:
         pipeline = Pipeline(
             stored["name"],
             recipes,
-            stored["band"] and tuple(stored["band"]),
+            stored["band"] and tuple(stored["band"]),  # None stays None
             tuple(stored["window"]),
             branches=tuple(branch.pipeline for branch in branches),
             join=stored["join"],
@@ -172,12 +177,12 @@ class PipelineReader:
         return decoded(stored, self.parts, self.user_code)
 
 
-def _code_in(stored: Mapping[str, Any]) -> list[str]:
+def _user_code_names(stored: Mapping[str, Any]) -> list[str]:
     """List the names of the user's code that a stored pipeline and its branches need."""
     names: list[str] = []
     for step in stored["steps"]:
         if "settings" in step:
             names += filter(None, [step["class"], *step["code"].values()])
     for branch in stored["branches"]:
-        names += _code_in(branch)
+        names += _user_code_names(branch)
     return names

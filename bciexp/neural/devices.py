@@ -30,6 +30,7 @@ def find_devices(wanted: str) -> list[str]:
     matching = [name for name in [*gpus, "cpu"] if wanted in (name, name.partition(":")[0])]
     if matching:
         return matching
+    # `rstrip` removes the last ". " if no warning follows it.
     raise BciexpError(
         f"--device {wanted}: torch {torch.__version__} finds no such device here. "
         f"Choose from: {listing([*gpus, 'cpu', 'auto'])}. {unusable_gpu_warning()}".rstrip(". ")
@@ -37,7 +38,7 @@ def find_devices(wanted: str) -> list[str]:
 
 
 def unusable_gpu_warning() -> str:
-    """Return a warning if torch sees a GPU that it cannot use, or else an empty string."""
+    """Return a warning text if torch counts a GPU but cannot use CUDA, or else an empty string."""
     import torch
 
     with warnings.catch_warnings(action="ignore"):
@@ -55,6 +56,7 @@ def memory_advice(device: str, advice: str) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
+        # On some devices, torch raises a plain RuntimeError that only its text identifies.
         if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
             raise MemoryError(f"out of memory on {device}. {advice}") from error
         raise

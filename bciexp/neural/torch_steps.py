@@ -21,7 +21,7 @@ from bciexp.steps.csp import CSP, FBCSP, class_codes
 from bciexp.steps.ssvep import FBCCA
 
 _MEMORY_ADVICE = "Lower --jobs, or keep fewer channels or bands"
-_VALUES_PER_BATCH = 2**23
+_VALUES_PER_BATCH = 2**23  # array elements; 64 MiB in float64
 _SIGNAL_VALUES_PER_CPU_BATCH = 2**16  # larger batches are no faster on a CPU, and need more memory
 
 
@@ -29,9 +29,10 @@ _SIGNAL_VALUES_PER_CPU_BATCH = 2**16  # larger batches are no faster on a CPU, a
 class _OnDevice(Step):
     """A step that computes in float64, except on Apple's GPUs, which have only float32."""
 
-    device: Given[str] = "cpu"
+    device: Given[str] = "cpu"  # `Given` marks a field that the experiment fills in
 
     def load_libraries(self) -> None:
+        """Import torch ahead of the first fit. Otherwise, it is imported only on use."""
         import_module("bciexp.neural.modules")
 
     def _tensor(self, array: Array) -> Any:
@@ -53,11 +54,11 @@ class _OnDevice(Step):
 
         return self._in_batches(features, covariances, _VALUES_PER_BATCH)
 
-    def _in_batches(self, function: Callable[[Any], Any], X: Array, n_values: int) -> Array:
-        """Apply a function of tensors to the trials, about ``n_values`` numbers at a time."""
+    def _in_batches(self, function: Callable[[Any], Any], X: Array, values_per_batch: int) -> Array:
+        """Apply a function of tensors to ``X`` on the device, a batch of trials at a time."""
         import torch
 
-        batch_size = max(n_values // X[0].size, 1)
+        batch_size = max(values_per_batch // X[0].size, 1)
         outputs = []
         with torch.no_grad(), memory_advice(self.device, _MEMORY_ADVICE):
             for start in range(0, len(X), batch_size):
@@ -69,7 +70,7 @@ class _OnDevice(Step):
 class TorchCovariance(_OnDevice, Covariance):
     """The covariance step, in torch."""
 
-    takes = ("signals",)
+    takes = ("signals",)  # unlike the NumPy step, it does not accept covariances as input
     phrase = f"{Covariance.phrase} in torch"
 
     def transform(self, X: Array) -> Array:
@@ -89,7 +90,8 @@ class TorchFilterBank(_OnDevice, FilterBank):
         """Turn signals into covariances (n_trials, n_bands, n_channels, n_channels)."""
         from bciexp.neural import modules
 
-        bank = modules.FilterBank(self.edges(), self.given("sfreq"), causal=self.causal)
+        bands = self.edges()  # (low, high) in Hz
+        bank = modules.FilterBank(bands, self.given("sfreq"), causal=self.causal)
         covariance = modules.Covariance(self.estimator)
         return self._apply_to_signals(lambda batch: covariance(bank(batch)), X)
 
@@ -105,7 +107,7 @@ class TorchFBCCA(_OnDevice, FBCCA):
         from bciexp.neural import modules
 
         module = modules.FBCCA(
-            frequencies=self.hertz(),
+            frequencies=self.hertz(),  # of the flickering stimuli
             bands=self.edges(),
             sfreq=self.given("sfreq"),
             harmonics=self.harmonics,
@@ -153,7 +155,7 @@ class TorchFBCSP(_OnDevice, FBCSP):
             )
         self.filters_ = filters.numpy(force=True)
         self.selected_ = selected.numpy(force=True)
-        if not self.selected_.any():
+        if not self.selected_.any():  # no feature can be selected if all channels are flat
             raise ValueError(ALL_FLAT)
         return self.transform(X)
 

@@ -25,8 +25,8 @@ from bciexp.progress_events import EpochEnded, announce
 EpochListener = Callable[[int, float], None]
 """A callback that gets an epoch's number and its validation accuracy."""
 
-_WARMUP_START = 0.04  # as a fraction of the learning rate
-_WARMUP_LENGTH = 0.1  # as a fraction of the training
+_WARMUP_START = 0.04  # the first learning rate, as a fraction of the full one
+_WARMUP_LENGTH = 0.1  # the duration of the linear ramp, as a fraction of all steps
 
 
 def _cosine(progress: float) -> float:
@@ -57,13 +57,14 @@ class _BestEpoch:
     def is_beaten_by(self, accuracy: float, loss: float) -> bool:
         """Compare by accuracy, and break ties by loss.
 
-        The loss alone would often keep the untrained network: it can rise while accuracy climbs.
+        Validation loss can rise while accuracy improves, so choosing by loss alone would often
+        keep the untrained network.
         """
         return (-accuracy, loss) < (-self.accuracy, self.loss)
 
 
 class _MixedLabels(NamedTuple):
-    """Mixup's labels: each trial is a blend of two trials, with ``share`` of the first."""
+    """Mixup's labels: the classes of two blended trials, and the weight of the first."""
 
     first: Tensor
     second: Tensor
@@ -118,9 +119,10 @@ class Trainer:
         self._make_optimiser(len(train.inputs))
         if self.checkpoint and (saved := self.checkpoint.load()):
             best = self._restore(saved, device)
-            for epoch in range(1, self._n_epochs_done + 1):
+            for epoch in range(1, self._n_epochs_done + 1):  # listeners also get the earlier epochs
                 self._report_epoch(epoch, on_epoch)
 
+        # A generator: each next() trains one epoch, and increments `_n_epochs_done`.
         losses = self.run_epochs(train.inputs, train.targets)
         while self._n_epochs_done < min(self.epochs, best.epoch + patience):
             self._record_training_loss(next(losses).item())
@@ -145,18 +147,18 @@ class Trainer:
             total_loss = torch.zeros((), device=inputs.device)
             # Batches are of nearly equal size, so batch norm gets no tiny last batch.
             batches = torch.randperm(len(inputs)).tensor_split(self._n_batches(len(inputs)))
-            for number, index in enumerate(batches, 1):
-                # Make the running statistics the plain mean over this epoch. With EEGNet's default
-                # momentum of 0.01, they would lag far behind the weights on a small dataset.
+            for batch_number, indices in enumerate(batches, 1):
+                # A momentum of 1/k for the k-th batch makes the running statistics the plain mean
+                # over this epoch. With EEGNet's 0.01, they would lag behind on a small dataset.
                 for layer in updating_norms:
-                    layer.momentum = 1 / number
+                    layer.momentum = 1 / batch_number
                 self._optimiser.zero_grad()
-                batch, labels = self._augmented(inputs, index, targets[index])
+                batch, labels = self._augmented(inputs, indices, targets[indices])
                 loss = self._loss(batch, labels)
                 loss.backward()
                 self._optimiser.step()
                 self._scheduler.step()
-                total_loss += loss.detach() * len(index)
+                total_loss += loss.detach() * len(indices)
             self._n_epochs_done += 1
             yield total_loss / len(inputs)
 
@@ -184,22 +186,22 @@ class Trainer:
         return [layer for layer in norms if layer.training and layer.momentum != 0]
 
     def _augmented(
-        self, inputs: Batches, index: Tensor, labels: Any
+        self, inputs: Batches, indices: Tensor, labels: Any
     ) -> tuple[Tensor, Tensor | _MixedLabels]:
         """Return a batch and its labels on the device, after any augmentations."""
         device = inputs.device
-        # Several augmentations compute in float64, which only the CPU and CUDA always have.
+        # Some augmentations need float64, which Apple's GPUs lack. Augment on the CPU in that case.
         if self.augmentations and not device.startswith(("cpu", "cuda")):
-            batch = inputs.on_host(index)
+            batch = inputs.on_host(indices)
         else:
-            batch = inputs[index]
+            batch = inputs[indices]
             labels = to_device(labels, device)
         for augment in self.augmentations:
             batch, labels = augment(batch, labels)
         batch = to_device(batch.float(), device)
         if isinstance(labels, Tensor):
             return batch, to_device(labels, device)
-        first, second, share = labels
+        first, second, share = labels  # mixup returns a tuple
         return batch, _MixedLabels(
             to_device(first, device), to_device(second, device), to_device(share.float(), device)
         )
@@ -266,7 +268,8 @@ class Trainer:
         self.module.load_state_dict(state["module"])
         self._optimiser.load_state_dict(state["optimiser"])
         for weight, moments in self._optimiser.state.items():
-            # Adam's moments must have the weight's memory format, or results round differently.
+            # Copy Adam's moments into the weight's memory layout (such as channels-last). Otherwise
+            # a resumed training would round differently from an uninterrupted one.
             for name in ("exp_avg", "exp_avg_sq"):
                 moments[name] = torch.empty_like(weight).copy_(moments[name])
         self._scheduler.load_state_dict(state["scheduler"])

@@ -18,12 +18,13 @@ from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.screening import trials_across
 
 INVENTORY = "inventory"
-"""The kind of the three remarks that list the files, the channels and the events."""
+"""The `Finding.kind` of the remarks that `inventory` returns."""
 NO_LABEL = "trials without a label"
-"""The `EventCount.fate` of events that have no code."""
+"""The reason given for leaving out events that have no code."""
 _NOT_A_CLASS = "not among the classes"
-_MOST_TIMES_PER_RUN = 5  # how many times of gaps or swings a message lists for one run
-_MOST_RUNS = 2  # and for how many runs
+# A message about gaps or artifacts lists at most this many time points per run, and this many runs.
+_MOST_TIMES_PER_RUN = 5
+_MOST_RUNS = 2
 
 
 class EventCount(NamedTuple):
@@ -43,18 +44,21 @@ class EventCount(NamedTuple):
 def inventory(
     summaries: Sequence[RunSummary], classes: Sequence[str], channels: Sequence[str], sfreq: float
 ) -> list[Finding]:
-    """List the files, the channels and the events. Simulated or in-memory data has no list."""
-    formats = {
+    """Make remarks that list the files, the channels and the events.
+
+    Data without files, such as simulated data, gets none, unless channels were left out.
+    """
+    format_by_path = {
         summary.run.path: summary.reading.format for summary in summaries if summary.run.path
     }
     left_out = channels_left_out(summaries, channels)
-    if not (formats or left_out):
+    if not (format_by_path or left_out):
         return []
     texts = []
-    if formats:
-        format_names = listing(dict.fromkeys(filter(None, formats.values())))
+    if format_by_path:
+        format_names = listing(dict.fromkeys(filter(None, format_by_path.values())))
         in_brackets = f" ({format_names})" if format_names else ""
-        texts.append(f"Files: {len(formats)}{in_brackets}: {listing(formats, 3)}")
+        texts.append(f"Files: {len(format_by_path)}{in_brackets}: {listing(format_by_path, 3)}")
     channels_text = f"Channels: {len(channels)} at {sfreq:g} Hz: {listing(channels, 20)}"
     texts.append(channels_text + _left_out_text(left_out))
     texts.append(_events_text(summaries, classes))
@@ -81,9 +85,9 @@ def _left_out_text(reasons: dict[str, str]) -> str:
 
 
 def event_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[EventCount]:
-    """Count the files' events by code. The used codes come first, and then the commoner ones.
+    """Count the files' events by code. Sort used codes first, and then by descending count.
 
-    All spellings of one code are counted together.
+    Codes that `code_key` normalizes to the same key are counted together, under the first spelling.
     """
     counts: Counter[tuple[str, str, bool]] = Counter()  # by normalized code, fate and is_used
     spellings: dict[str, str] = {}
@@ -128,15 +132,16 @@ def channels_left_out(summaries: Sequence[RunSummary], channels: Sequence[str]) 
 
 
 def reader_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
+    """Collect the warnings and remarks that arose while the files were read."""
     return _grouped_by_runs(summaries, lambda summary: summary.findings)
 
 
 def runs_without_trials(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[Finding]:
-    """Remark on a user's runs that have no trial, and give the codes that they do have."""
+    """Remark on each of the user's files that has no trial, and list its event codes."""
 
     def check(summary: RunSummary) -> list[Finding]:
         is_users_file = bool(summary.reading.format)  # published datasets leave it empty
-        if not is_users_file or summary.cue_numbers(classes):
+        if not is_users_file or summary.cue_numbers(classes):  # or it has cues of these classes
             return []
         codes = listing(dict.fromkeys(event.code for event in summary.reading.events)) or "none"
         cause = "left out, for none of its events is a class. `events` maps them as `code: label`"
@@ -157,11 +162,12 @@ def _grouped_by_runs(
 
 
 def gap_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
+    """Remark on gaps and pauses in the recordings, with their times."""
     gaps = [gap for summary in summaries for gap in summary.reading.breaks]
     if not gaps:
         return []
-    places = _times_text((summary, summary.reading.breaks) for summary in summaries)
-    text = f"gaps or pauses: {places}"
+    times = _times_text((summary, summary.reading.breaks) for summary in summaries)
+    text = f"gaps or pauses: {times}"
     if n_missing := sum(gap.n_missing for gap in gaps):
         text += f". In all, {counted(n_missing, 'sample')} went missing"
     return [Finding("gaps", text, "remark")]
@@ -170,19 +176,19 @@ def gap_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
 def swing_findings(
     summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
 ) -> list[Finding]:
-    """Warn of swings (amplitude jumps too large for EEG), if any lie inside trials."""
-    swings_by_run = []
-    n_trials = 0
+    """Warn of amplitude jumps that are too large for EEG, if any lie inside trials."""
+    jumps_by_run = []
+    n_affected_trials = 0
     for summary in summaries:
-        swings = summary.reading.jumps
-        in_trials = [swing for swing in swings if trials_across(summary, [swing], classes, window)]
-        swings_by_run.append((summary, in_trials))
-        n_trials += len(trials_across(summary, swings, classes, window))
-    if not n_trials:
+        jumps = summary.reading.jumps
+        in_trials = [jump for jump in jumps if trials_across(summary, [jump], classes, window)]
+        jumps_by_run.append((summary, in_trials))
+        n_affected_trials += len(trials_across(summary, jumps, classes, window))
+    if not n_affected_trials:
         return []
     text = (
-        f"swings too large for EEG: {_times_text(swings_by_run)}. Trials with one inside: "
-        f"{n_trials}, which are kept. Mark them as bad, or add the step `reject_amplitude`"
+        f"swings too large for EEG: {_times_text(jumps_by_run)}. Trials with one inside: "
+        f"{n_affected_trials}, which are kept. Mark them as bad, or add the step `reject_amplitude`"
     )
     return [Finding("swings", text)]
 

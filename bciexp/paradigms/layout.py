@@ -18,7 +18,7 @@ DataKind = Literal["signals", "covariances", "band covariances", "features", "la
 
 @dataclass(frozen=True)
 class Layout:
-    """The description that travels with the data from step to step.
+    """The metadata of an array of trials, which each step of a pipeline passes on to the next.
 
     Attributes
     ----------
@@ -27,12 +27,13 @@ class Layout:
         (n_trials, n_bands, n_channels, n_channels), and ``features`` are (n_trials, n_features)
     tmin : the time of a trial's first sample, in seconds from the cue
     n_samples : the samples per trial; for covariances, the samples that they were estimated from
-    band : the passband of the filters applied so far; None unless it has both edges
-    frequencies : for SSVEP, each class with its frequency in Hz, lowest first; 0 for none
+    band : the passband so far, in Hz; None until the data is both high- and low-pass filtered
+    frequencies : for SSVEP, (class, Hz) pairs sorted by frequency; 0 Hz means no flicker
     auxiliary : the names of the motion sensors, whose mean values accompany each trial
     causal : whether filters must run forwards only
     mirror : None, unless the step `mirror` has added left-right mirrored copies of the data. Then
-        it lists the class pairs that mirroring swaps, apart from those named "left" and "right".
+        it lists the pairs of classes that swap in a copy. Pairs such as left_hand and right_hand
+        are recognised by name and not listed, so the tuple may be empty.
     made_of : the original electrodes, if ``channels`` are components or bands derived from them
     """
 
@@ -44,8 +45,8 @@ class Layout:
     band: tuple[float, float] | None = None
     frequencies: tuple[tuple[str, float], ...] = ()
     auxiliary: tuple[str, ...] = ()
-    # The repr is part of the data's hash, which tells whether saved results are comparable. To
-    # keep that hash stable, the fields below and any new ones need repr=False.
+    # Saved results are matched by a hash that includes this class's repr. The fields below, and any
+    # new ones, have repr=False so that they do not change the hash of existing results.
     causal: bool = field(default=False, repr=False)
     mirror: tuple[tuple[str, str], ...] | None = field(default=None, repr=False)
     made_of: tuple[str, ...] = field(default=(), repr=False)

@@ -3,10 +3,13 @@
 `check_order` needs no data. `check_data` runs once the recordings are read, and again whenever a
 hyperparameter search tries a new band or window.
 
-A pipeline is a tree of nodes: a *union* concatenates the features of parallel branches. A step's
-``scope`` is what it sees at once, such as a continuous ``recording``, one ``trial``, or the
-training set (``fitted``). It is a subclass of `Step` (``is_step``), perhaps built in (``is_ours``),
-or else a plain estimator. ``place`` is the location in the experiment file that an error names.
+A pipeline is a tree, in which a *union* concatenates the features of parallel branches. An error's
+``place`` is its location in the experiment file. These attributes of a step are used below:
+
+- ``source``: its class or estimator.
+- ``scope``: what it sees at once, such as a "recording", a "trial", or the training set ("fitted").
+- ``is_step``: it subclasses `Step`, and so declares its kinds of input and output.
+- ``is_ours``: it is built in. ``is_library``: it is a third party's, such as sklearn.svm.SVC.
 """
 
 from sklearn.base import ClassifierMixin, is_classifier
@@ -45,17 +48,18 @@ def check_data(pipeline: Pipeline, trials: Trials) -> None:
     if pipeline.join == "union":
         for branch in pipeline.branches:
             _check_branch(branch, pipeline, trials)
-    if not pipeline.branches:
+    if not pipeline.branches:  # only a pipeline without branches reads the recordings itself
         trials.check_band(pipeline.band)
         trials.check_window(pipeline.window)
         trial_layout(trials.layout, pipeline.window)  # raises if the window is invalid
     layouts = pipeline.layouts(trials.layout)  # raises if a `Step` cannot take its input
 
-    # The layouts stop at the first plain estimator. Check its input too, if its needs are known.
-    n_declared = len(layouts) - 1
-    if n_declared < len(pipeline.steps):
-        estimator = pipeline.steps[n_declared]
-        if estimator.is_library and all(step.is_ours for step in pipeline.steps[:n_declared]):
+    # `layouts` describes the input, and the output of each step up to the first that is not a
+    # `Step`. If that one is a library's estimator, check that it can take the last layout.
+    n_known_steps = len(layouts) - 1
+    if n_known_steps < len(pipeline.steps):
+        estimator = pipeline.steps[n_known_steps]
+        if estimator.is_library and all(step.is_ours for step in pipeline.steps[:n_known_steps]):
             with under(*estimator.place):
                 estimator.require_kind(layouts[-1].kind, kinds_taken(estimator.source))
 
@@ -72,7 +76,7 @@ def _check_branch(branch: Pipeline, union: Pipeline, trials: Trials) -> None:
         with under(*prefix):  # which prepends to the error's location
             raise
     layouts = branch.layouts(trials.layout)
-    is_output_declared = len(layouts) > len(branch.steps)
+    is_output_declared = len(layouts) > len(branch.steps)  # the input's, and one for every step
     if is_output_declared:
         require_features(branch, layouts[-1].kind)
 
@@ -91,13 +95,14 @@ def _declared_kind(node: Pipeline) -> str | None:
             return None if hasattr(step.source, "transform") else "labels"
         if not step.is_ours:
             return None  # a user's step may override its declared output kind, `gives`
-        if step.source.gives:
+        if step.source.gives:  # None means that the step keeps the kind of its input
             return str(step.source.gives)
     return "features" if node.branches else "signals"
 
 
 def _check_continuous(node: Pipeline) -> None:
     """Refuse a step on the continuous recording after one that needs cut trials."""
+    # The first `n_continuous` steps run before epoching. They end with the last "recording" step.
     for index, step in enumerate(node.steps[: node.n_continuous]):
         # A fixed linear mix of channels gives the same result before and after epoching.
         is_mix = step.scope == "trial" and step.is_step and step.source.mixes_channels
@@ -108,7 +113,7 @@ def _check_continuous(node: Pipeline) -> None:
                 f"{'the union' if node.branches else step.name}. Move it up",
                 *misplaced.place,
             )
-        if "role" in step.facts:  # the step asks whether its trials are training or test trials
+        if "role" in step.facts:  # it asks to be told whether data is for training or testing
             cause = f"{step.name} asks for the role, but a run may hold training and test trials"
             raise SettingError(f"{cause}. Give it the scope 'trial'", *step.place)
 
@@ -116,6 +121,7 @@ def _check_continuous(node: Pipeline) -> None:
 def _check_rejections(node: Pipeline) -> None:
     """Refuse a trial-rejection step that comes after a fitted step or a union."""
     for step in node.measuring:  # the steps that reject trials by their signals
+        # `n_label_free` is the index of the first fitted step.
         if node.branches or node.steps.index(step) > node.n_label_free:
             first = "the union" if node.branches else node.steps[node.n_label_free].name
             cause = f"{step.name} decides which trials train, so it must come before {first}"
@@ -139,8 +145,8 @@ def _check_classifier(node: Pipeline, *, is_branch: bool) -> None:
 
 
 def _classifies(step: Recipe) -> bool:
-    if step.is_library:  # regressors and clusterers predict too
+    if step.is_library:  # having `predict` is not enough: regressors and clusterers have it too
         return isinstance(step.source, ClassifierMixin) or bool(is_classifier(step.source))
-    # Until it is fitted, a StackingClassifier may hide its predict.
+    # Check the class too: an unfitted StackingClassifier instance may hide its `predict`.
     predicts = hasattr(step.source, "predict") or hasattr(type(step.source), "predict")
     return step.scope == "fitted" and predicts

@@ -1,11 +1,11 @@
-"""The caching hooks of a `Walk`, the object that fits and applies a pipeline.
+"""The caching hooks that are called while a pipeline is fitted or applied.
 
-Wherever a result could be reused, the walk calls a method of its `Memo`, usually with a function
-that computes the result. This base class caches almost nothing. The engine's subclass shares
-results between pipelines, folds and runs of the program.
+Wherever a result could be reused, the caller passes a ``compute`` function to a method of `Memo`.
+In this base class, most methods simply call it. The engine's subclass caches the results, and so
+needs the arguments that are unused here.
 
-A *chain* is a pipeline without branches, and ``chain.keys[n]`` is the hash of its first n steps. A
-`Block` holds the data of the trials that `Rows` selects.
+A *chain* is a pipeline without branches, and ``chain.keys[n]`` is the hash of its first n steps.
+`Rows` is a selection of trials, and a `Block` holds their data.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -22,20 +22,20 @@ T = TypeVar("T", Block, tuple[FittedPipeline, Block])
 
 
 class Memo:
-    """Computes every result anew, except for the blocks that it is given or told to keep.
+    """A minimal cache: it holds only precomputed blocks and, on request, the epoched trials.
 
-    Its keys do not identify the trials, so use one memo for one set of trials only.
+    Its keys identify only the steps and not the trials, so use one memo per set of trials.
 
     Parameters
     ----------
-    blocks : precomputed data, such as the windows of a stream, by ``chain.keys[n]``
+    blocks : maps ``chain.keys[n]`` to the precomputed output of those n steps
     keeps_cut_trials : whether to cache the trials once they are filtered and epoched
     """
 
     def __init__(
         self, blocks: Mapping[str, Block] | None = None, *, keeps_cut_trials: bool = False
     ) -> None:
-        self._by_chain = dict(blocks or {})
+        self._blocks = dict(blocks or {})
         self._keeps_cut_trials = keeps_cut_trials
 
     def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
@@ -45,13 +45,14 @@ class Memo:
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
-        """Return some of a subject's trials after a chain's first n steps, which need no labels."""
-        if chain.keys[n] in self._by_chain:
-            return self._by_chain[chain.keys[n]]
+        """Return the output of a chain's first n steps, which use no labels, for one subject."""
+        if chain.keys[n] in self._blocks:
+            return self._blocks[chain.keys[n]]
         block = compute()
+        # The first `n_continuous` steps run on the continuous recording, and then epochs are cut.
         is_just_epoched = n <= chain.n_continuous
         if self._keeps_cut_trials and is_just_epoched:
-            self._by_chain[chain.keys[n]] = block
+            self._blocks[chain.keys[n]] = block
         return block
 
     def gather(self, blocks: Iterator[Block], rows: Rows) -> Block:

@@ -3,8 +3,7 @@
 `ClassifierCall` calls a pipeline's last step. `vote` and `stacking_features` combine the
 `Prediction` of each member of an ensemble.
 
-A trial may occupy several array rows, its *segments*, such as sliding windows or mirrored copies. A
-classifier that *adapts* summarises a person's unlabelled trials in a `Reference`.
+A trial may occupy several array rows, its *segments*, such as sliding windows or mirrored copies.
 """
 
 from collections.abc import Sequence
@@ -52,26 +51,29 @@ class Prediction:
 
     @property
     def uses_other_trials(self) -> bool:
-        """Whether a run-time test has found a step whose output depends on other test trials."""
+        """Whether a step's output for one test trial was found to depend on other test trials."""
         return uses_other_trials(self.findings)
 
     def scores_or_votes(self) -> Array:
-        """Return the scores (n_trials, n_classes). Without any, the predicted class scores 1."""
+        """Return the scores (n_trials, n_classes), or one-hot predictions if there are none."""
         return self.scores if self.has_scores else np.eye(self.scores.shape[1])[self.predicted]
 
 
 @dataclass(frozen=True, eq=False)
 class ClassifierCall(Call):
-    """A `Call` of a classifier.
+    """A fitted classifier (``estimator``), wrapped so that it can be called on a batch of rows.
 
     Calling it gives an array (n_rows, 2 * n_classes): one-hot labels, and then class scores. With a
     single output array, the code that tests and adapts transformers works for classifiers too.
+
+    An adapting classifier summarises a person's unlabelled trials in a `Reference`, a dict of
+    arrays. The ``*_reference`` methods let the caller build up, apply and limit that summary.
 
     Attributes
     ----------
     classes : the experiment's classes, in the order of the columns
     trained : the classes that the classifier was fitted on, sorted
-    with_scores : whether to compute the scores. A decoder in use needs only the labels.
+    with_scores : whether to compute the scores, or only the labels
     scoring_seconds : the time that each call spent on scores, to subtract from the prediction time
     """
 
@@ -92,6 +94,7 @@ class ClassifierCall(Call):
         return self.with_scores and self._scoring_method() == "predict_proba"
 
     def makes_references(self, *, must_update: bool) -> bool:
+        # A `PersonalClassifier` can always update its reference, so `must_update` changes nothing.
         return self.recipe.adapts and isinstance(self.estimator, PersonalClassifier)
 
     def update_reference(self, reference: Reference | None, batch: Batch) -> Reference:
@@ -109,15 +112,17 @@ class ClassifierCall(Call):
 
         The scores (n_trials, n_classes) of a trial with several segments are their mean.
         """
-        by_segment = mirrored_back(output.reshape(len(output), 2, -1), block, self.trained)
-        votes, scores = block.by_trial(by_segment).swapaxes(0, 1)
+        unstacked = output.reshape(len(output), 2, -1)  # (n_rows, 2, n_classes)
+        # In a left-right mirrored copy, "left" stands for the trial's "right". Swap those back.
+        by_segment = mirrored_back(unstacked, block, self.trained)
+        votes, scores = block.by_trial(by_segment).swapaxes(0, 1)  # votes: mean one-hot labels
         if block.n_segments > 1 and not np.isnan(scores).all():  # prefer mean scores to mean votes
             votes = np.nan_to_num(scores, nan=-np.inf)
         return votes.argmax(axis=1), np.ascontiguousarray(scores)
 
     def _output(self, batch: Batch) -> Array:
         probabilities = None
-        # For the built-in classifiers of this type, the labels follow from the probabilities.
+        # A built-in `PersonalClassifier` predicts its most probable class, so one call gives both.
         if self.recipe.is_ours and self.recipe.is_a(PersonalClassifier):
             probabilities = np.asarray(self.invoke("predict_proba", batch))
             labels = self.estimator.classes_[probabilities.argmax(axis=1)]
@@ -134,7 +139,8 @@ class ClassifierCall(Call):
         return np.hstack([one_hot, scores])
 
     def _labels(self, batch: Batch) -> Array:
-        if not self.recipe.labels_singly:  # a few estimators can predict only one row at a time
+        # `labels_singly` marks the few estimators that can predict only one row at a time.
+        if not self.recipe.labels_singly:
             return np.asarray(self.invoke("predict", batch))
         rows = (batch.select(slice(row, row + 1)) for row in range(len(batch.data)))
         return np.concatenate([self.invoke("predict", row) for row in rows])
@@ -167,8 +173,8 @@ class ClassifierCall(Call):
         return self.trained if is_numbered and set(names) != set(self.trained) else names
 
 
-def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) -> Prediction:
-    """Average the probabilities of an ensemble's members. ``recorded`` describes the raw runs."""
+def vote(names: Sequence[str], members: Sequence[Prediction], raw_layout: Layout) -> Prediction:
+    """Average the probabilities of an ensemble's members. ``raw_layout`` lists all channels."""
     by_member = [_probabilities(name, member) for name, member in zip(names, members, strict=True)]
     mean = np.mean(by_member, axis=0)
     return Prediction(
@@ -177,7 +183,7 @@ def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) 
         has_probabilities=True,
         fit_s=sum(member.fit_s for member in members),
         predict_s=sum(member.predict_s for member in members),
-        channels=all_channels(recorded, (member.channels for member in members)),
+        channels=all_channels(raw_layout, (member.channels for member in members)),
         n_train=max(member.n_train for member in members),
         findings=merged_findings(member.findings for member in members),
     )
@@ -191,6 +197,7 @@ def _probabilities(name: str, member: Prediction) -> Array:
         raise ValueError(f"{name} gives some trials no class scores, so it cannot vote")
     if member.has_probabilities or not member.has_scores:
         return scores
+    # A class without a score takes no share in the softmax, and stays NaN.
     return np.where(is_missing, np.nan, softmax(np.where(is_missing, -np.inf, scores), axis=1))
 
 

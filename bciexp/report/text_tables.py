@@ -1,7 +1,6 @@
 """The result tables as rows of text, which the console, the HTML report and LaTeX all show.
 
-The *summary* has a row for each pipeline and *condition* (such as a class pair). A *control*
-predicts the labels from a possible confound. A *stream* is a replay of the test runs as if live.
+The *summary* has a row for each pipeline and *condition*, such as a class pair or a training size.
 """
 
 import math
@@ -41,16 +40,16 @@ _SCORE_HEADERS = METRIC_WORDS | {
     "accuracy_shuffled": "shuffled labels",
 }
 _TIME_HEADERS = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}
-# For each score of a stream, its header and its number of decimals.
+# The scores from replaying the test runs as a live stream, each with its header and its decimals.
 _STREAM_CELLS = {
     "accuracy": ("trial accuracy", 3),
     "hit_rate": ("hits", 3),
     "chance_hit_rate": ("chance", 3),
     "false_per_minute": ("false a minute", 2),
     "delay_s": ("delay (s)", 1),
-    "nmcc": ("nMCC", 3),
+    "nmcc": ("nMCC", 3),  # (Matthews correlation + 1) / 2
     "mse": ("MSE", 3),
-    "mse_of_zero": ("MSE of 0", 3),
+    "mse_of_zero": ("MSE of 0", 3),  # the error of always answering 0
 }
 
 
@@ -80,8 +79,9 @@ def score_rows(dataset: DatasetResults) -> list[TextRow]:
         cells |= {_SCORE_HEADERS[column]: number_cell(row[column]) for column in other_columns}
         cells |= {header: duration_text(row[column]) for column, header in _TIME_HEADERS.items()}
         for trait, text in differing_traits(dataset, row["pipeline"]).items():
-            # If a user's condition has the same name, such as `band`, the condition's cell stays.
+            # The trait "causal" is headed "filters". A condition of the same name takes precedence.
             cells.setdefault("filters" if trait == "causal" else trait, text)
+        # `target_use` says which of the test subject's data the pipeline has used.
         rows.append(cells | plain_cells(row, ["target_use"]))
     return rows
 
@@ -97,17 +97,17 @@ def starred_name(row: TableRow) -> str:
 
 
 def differing_traits(dataset: DatasetResults, pipeline: str) -> dict[str, str]:
-    """Describe those of a pipeline's band, window and causality that vary between pipelines."""
+    """Describe a pipeline's band, window and causality, each only if pipelines differ in it."""
     traits = varying_traits(list(dataset.traits.values()))
     return {
         trait: trait_text(trait, dataset.traits[pipeline][trait])
         for trait in traits
-        if trait != "target_use"
+        if trait != "target_use"  # which always has its own column
     }
 
 
 def transfer_cells(row: TableRow, metric: str) -> TextRow:
-    """Show the score with calibration trials alone, and how many subjects transfer harms."""
+    """Show the score without transfer learning, and how many subjects do better that way."""
     if "n_harmed" not in row:
         return {}
     return {"alone": number_cell(row[ALONE_COLUMNS[metric]]), "harmed": harmed_text(row)}
@@ -116,7 +116,7 @@ def transfer_cells(row: TableRow, metric: str) -> TextRow:
 def tuned_rows(
     summary: pd.DataFrame, record: Record, conditions: Sequence[str] = ()
 ) -> list[TextRow]:
-    """Show each tuned pipeline's score within its search next to its held-out score."""
+    """Show each tuned pipeline's inner (selection) and held-out scores, and their difference."""
     rows = []
     for row in summary.dropna(subset="selection_score").to_dict("records"):
         tuning = record.experiment_of(row["pipeline"]).tuning
@@ -144,16 +144,16 @@ def published_rows(summary: pd.DataFrame) -> list[TextRow]:
         pipeline = row["pipeline"] + (f", {row['classes']}" if "classes" in row else "")
         measured = row | {"seconds": (row["fit_s"] + row["predict_s"]) * row["n_folds"]}
         for column in columns:
-            figure, published = column.removeprefix("published_"), row[column]
+            quantity, published = column.removeprefix("published_"), row[column]
             if pd.isna(published):
                 continue
-            is_measured = isinstance(measured.get(figure), float)
+            is_measured = isinstance(measured.get(quantity), float)
             rows.append(
                 {
                     "pipeline": pipeline,
-                    "figure": figure,
+                    "figure": quantity,
                     "published": published if isinstance(published, str) else f"{published:g}",
-                    "measured": number_cell(measured[figure]) if is_measured else "-",
+                    "measured": number_cell(measured[quantity]) if is_measured else "-",
                 }
             )
     return rows
@@ -162,8 +162,8 @@ def published_rows(summary: pd.DataFrame) -> list[TextRow]:
 def stream_rows(
     table: pd.DataFrame, name_columns: Sequence[str], *, with_interval: bool = False
 ) -> list[TextRow]:
-    """Show the rows of the summary or of the table ``replay`` that have a stream's scores."""
-    if "nmcc" not in table:
+    """Show the scores of simulated online decoding. ``name_columns`` identify each row."""
+    if "nmcc" not in table:  # every replayed pipeline has this score
         return []
     rows = []
     for row in table.dropna(subset="nmcc").to_dict("records"):
@@ -180,16 +180,16 @@ def stream_rows(
 def pair_row(pair: TableRow) -> TextRow:
     """Show the test of one pair of pipelines."""
     metric = pair["metric"]
-    gap, low, high = (
+    difference, low, high = (
         gap_text(pair[column], metric, signed=True) for column in ("difference", "low", "high")
     )
-    gap_header = gap_unit(metric).strip() or "difference"
-    # A lead is clear if significant. With one seed, a randomly trained pipeline is not tested.
+    difference_header = gap_unit(metric).strip() or "difference"
+    # "Clear" means significant. A pipeline with random training needs several seeds to be clear.
     why_not_clear = "one seed" if pair["one_seed"] else "no"
     return {
         "pipeline": pair["first"],
         "against": pair["second"],
-        gap_header: gap,
+        difference_header: difference,
         "95% interval": "-" if math.isnan(pair["low"]) else f"{low} to {high}",
         "better : worse": f"{pair['wins']} : {pair['losses']}",
         "p": p_text(pair["p"]),
@@ -199,7 +199,7 @@ def pair_row(pair: TableRow) -> TextRow:
 
 
 def scored_control_rows(controls: pd.DataFrame) -> list[TextRow]:
-    """Show the controls that were not skipped."""
+    """Show the scores of the controls: decoders of confounds, such as eye movements."""
     return [
         {
             "control": row["control"],
@@ -222,11 +222,16 @@ def skipped_control_lines(controls: pd.DataFrame) -> list[str]:
 
 
 def reliance_text_rows(dataset: DatasetResults, control: TableRow) -> list[TextRow]:
-    """Show each pipeline's accuracy where a control is right and wrong, the best first."""
+    """Show each pipeline's accuracy on the trials that a control gets right, and gets wrong.
+
+    A large difference suggests that the pipeline relies ("leans") on the control's confound.
+    """
     reliance = dataset.tables.reliance
     rows = reliance[reliance["control"] == control["control"]].to_dict("records")
     by_pipeline = {row["pipeline"]: row for row in rows}
+    # The columns of `units` are the pipelines, ranked.
     best_first = [by_pipeline[name] for name in dataset.comparison.units if name in by_pipeline]
+    # Without EOG, the eye control reads frontal EEG, so its evidence is weaker.
     leans = "likely leans on it" if lacks_eog(control) else "leans on it"
     return [
         {

@@ -20,7 +20,7 @@ from bciexp.spec.searches import Search, holds_search
 from bciexp.steps import STEPS
 
 Descriptions = Mapping[str, StepDescription]
-"""A record's descriptions of a user's steps. Read them through `describe`."""
+"""The stored descriptions of a user's steps, keyed by each step's name and settings as JSON."""
 
 
 def describe(step: StepSpec, stored: Descriptions) -> StepDescription:
@@ -31,7 +31,7 @@ def describe(step: StepSpec, stored: Descriptions) -> StepDescription:
         return _describe_estimator(step)
     try:
         cls = STEPS[step.name]
-    except SettingError:  # a user's step, from a release that stored no descriptions
+    except SettingError:  # an unknown name: a user's step in an old record without descriptions
         return _describe_estimator(step)
     return _describe_step(cls, step)
 
@@ -40,7 +40,8 @@ def describe_user_steps(pipelines: Iterable[Pipeline]) -> dict[str, StepDescript
     """Describe every step that is neither built in nor named from a library, for the record."""
     descriptions = {}
     for pipeline in pipelines:
-        # A recipe holds a step's class or estimator. Specs name a user's step "own.<name>".
+        # A step has two forms: a recipe, with its class or estimator, and a spec, as written in the
+        # file. Match them by name. In a spec, a user's step is named "own.<name>".
         user_recipes = {
             recipe.name.casefold(): recipe
             for recipe in pipeline.all_steps
@@ -50,7 +51,7 @@ def describe_user_steps(pipelines: Iterable[Pipeline]) -> dict[str, StepDescript
             continue
         for step in pipeline.spec.all_steps():
             recipe = user_recipes.get(step.name.casefold().removeprefix("own."))
-            if recipe and recipe.is_step:
+            if recipe and recipe.is_step:  # a subclass of `Step`, not a plain estimator
                 descriptions[_key(step)] = _describe_step(recipe.source, step)
             elif recipe:
                 descriptions[_key(step)] = _describe_estimator(step)
@@ -82,11 +83,13 @@ def _describe_step(cls: type[Step], step: StepSpec) -> StepDescription:
         for option in value.options:  # cite every method that the search may choose
             if not holds_search(option):
                 citations += cls.citations_for(fixed | {name: option})
-    phrase = vars(cls).get("phrase")  # not inherited: a parent's wording may not fit this class
+    # `phrase` is a template such as "took {n_filters} CSP filters", which the settings fill in.
+    # `vars` skips an inherited one, since a parent's wording may not fit this class.
+    phrase = vars(cls).get("phrase")
     return StepDescription(
         phrase=phrase or f"applied {step.name}",
-        words=dict(cls.phrase_words),
-        defaults=defaults if phrase else {},
+        words=dict(cls.phrase_words),  # wording for particular values of settings
+        defaults=defaults if phrase else {},  # needed only to fill in the template
         citations=tuple(dict.fromkeys(citations)),
         is_network=cls.is_network,
         band=_extent(cls.band_kept, fixed),
@@ -96,7 +99,11 @@ def _describe_step(cls: type[Step], step: StepSpec) -> StepDescription:
 
 
 def _extent(span_kept: Callable[[Mapping[str, Any]], Any], fixed: Mapping[str, Any]) -> Extent:
-    """Call a step's ``band_kept`` or ``window_kept`` with the settings that are not searched."""
+    """Return the band or time window that a step keeps, given its ``fixed`` settings.
+
+    ``span_kept`` is the step's ``band_kept`` or ``window_kept``. The result is None if the step
+    keeps everything, and "searched" if a hyperparameter search decides.
+    """
     try:
         span = span_kept(fixed)
     except KeyError:  # it needs a setting that is searched
@@ -121,7 +128,7 @@ def _describe_estimator(step: StepSpec) -> StepDescription:
 def _library_names(value: Any) -> Iterator[str]:
     """Yield the dotted names of libraries' estimators, at any depth of a setting's value."""
     if isinstance(value, Mapping):
-        value = [*value.keys(), *value.values()]
+        value = [*value.keys(), *value.values()]  # a name can be a key, as in {name: settings}
     if isinstance(value, list):
         for item in value:
             yield from _library_names(item)

@@ -1,7 +1,9 @@
-"""From the outcomes of one pipeline's folds to its scores, and from those to their means.
+"""Building the score tables of one pipeline from the outcomes of its folds.
 
 The table ``scores`` has a row for each test subject of each fold. A row of ``summary`` averages
-them over each subject's folds, and then over the subjects.
+them over each subject's folds, and then over the subjects. "Calibration" has two senses here:
+*calibration trials* adapt a model to the test subject, and the *calibration error* measures how far
+predicted probabilities are from the observed frequencies.
 """
 
 import math
@@ -34,7 +36,8 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.results.tables import Condition, TableRow
 
 TargetUse = Literal["none", "past", "unlabelled", "labelled"]
-"""What a pipeline knew of the test subject: nothing, or which of their trials."""
+"""What a pipeline uses of the test subject's data: nothing, earlier unlabelled trials only, any
+unlabelled trials, or labelled trials."""
 
 ALONE_COLUMNS = {metric: f"{metric}_alone" for metric in METRICS}
 """For each metric, the column for a model trained only on the test subject's calibration trials."""
@@ -79,14 +82,14 @@ def score_table(
             numbers |= _measured_numbers(trials, split, outcome, trial_indices)
             if prediction and prediction.has_probabilities:
                 numbers["calibration_error"] = calibration_errors[_pool_key(split, subject)]
+            tested_sessions = sessions[trial_indices]
+            session = str(tested_sessions[0]) if len(set(tested_sessions)) == 1 else "all"
             table_rows.append(
                 {
                     "dataset": trials.dataset.name,
                     "pipeline": pipeline,
                     "subject": subject,
-                    "session": str(sessions[trial_indices[0]])
-                    if len(set(sessions[trial_indices])) == 1
-                    else "all",
+                    "session": session,
                     "fold": split.fold,
                     "split_id": split.id,
                     **split.condition,
@@ -111,7 +114,7 @@ def _measured_numbers(
     prediction = outcome.prediction
     if prediction is None:
         return {}
-    test_indices = np.searchsorted(split.test, trial_indices)
+    test_indices = np.searchsorted(split.test, trial_indices)  # their rows in the prediction
     truth = trials.codes[trial_indices]
     class_scores = prediction.scores[test_indices]
     training_counts = np.bincount(trials.codes[split.train], minlength=len(trials.classes))
@@ -124,7 +127,8 @@ def _measured_numbers(
         "n_channels": len(prediction.channels),
     }
     if prediction.has_probabilities:
-        numbers["brier"] = brier_score(truth, class_scores, int(np.count_nonzero(priors)))
+        n_trained_classes = int(np.count_nonzero(priors))
+        numbers["brier"] = brier_score(truth, class_scores, n_trained_classes)
     if outcome.search is not None:
         numbers["selection_score"] = outcome.search.best.selection_score or 0.0
         # Optimism is the search's inner score minus the held-out score. The search never uses the
@@ -132,7 +136,7 @@ def _measured_numbers(
         if not calibrates(split):
             held_out_score = numbers[outcome.search.objectives[0]]
             numbers["optimism"] = numbers["selection_score"] - held_out_score
-    if outcome.searches:
+    if outcome.searches:  # unlike `search`, this includes the searches of an ensemble's members
         numbers["tune_s"] = sum(search.seconds for search in outcome.searches)
     return numbers
 
@@ -140,7 +144,7 @@ def _measured_numbers(
 def _calibration_errors(
     trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> dict[object, float]:
-    """Compute the calibration error of the probabilities, pooling each subject's small folds."""
+    """Compute each subject's calibration error over all their folds, as one fold is too small."""
     truths = defaultdict(list)
     probabilities = defaultdict(list)
     for split, outcome in zip(splits, outcomes, strict=True):
@@ -184,7 +188,11 @@ def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def n_tested_trials(scores: pd.DataFrame) -> int:
-    """Count the distinct test trials, capped because repeated splits test some trials again."""
+    """Count the distinct test trials.
+
+    Repeated splits test some trials again, so a subject's count is capped at the largest number of
+    trials (training plus test) in any of that subject's folds.
+    """
     folds = scores.drop_duplicates(["subject", "split_id"])
     by_subject = folds.assign(n_all=folds["n_train"] + folds["n_test"]).groupby("subject")
     return int(np.minimum(by_subject["n_test"].sum(), by_subject["n_all"].max()).sum())
@@ -203,12 +211,13 @@ def summary_row(
     Parameters
     ----------
     chance : the accuracy of guessing
-    selection_s : the seconds that one choice takes a user. With it, the row has a bit rate.
+    selection_s : the seconds that one BCI selection takes. If given, the row gets an ITR.
     """
     is_failed = scores["error"] != ""
     means = subject_means(scores)
     if selection_s:
-        # Bits per minute, from subject means: the convex formula would inflate a mean of folds.
+        # ITR in bits per minute, among 1 / chance classes. It uses each subject's mean accuracy:
+        # the formula is convex, so averaging the folds' ITRs would overestimate it.
         means["itr"] = bits_per_choice(means["accuracy"].to_numpy(), 1 / chance) * 60 / selection_s
     row = {"dataset": scores["dataset"].iloc[0], "pipeline": scores["pipeline"].iloc[0]}
     row |= condition or {}
@@ -241,7 +250,7 @@ def _estimate(scores: pd.DataFrame, by_subject: pd.Series, n_trials: int) -> Est
     column = by_subject.name
     values = by_subject.dropna().to_numpy()
     overlap = 0.0
-    has_value_for_each_fold = column not in ("itr", "calibration_error")
+    has_value_for_each_fold = column not in ("itr", "calibration_error")  # these are per subject
     if len(by_subject) == 1 and has_value_for_each_fold:
         by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # averages over seeds
         values = by_fold.dropna().to_numpy()
@@ -253,6 +262,7 @@ def _estimate(scores: pd.DataFrame, by_subject: pd.Series, n_trials: int) -> Est
 
 
 def _seed_columns(scores: pd.DataFrame) -> dict[str, float]:
+    """Return the number of seeds and the SD of accuracy across them, if there are several."""
     if "seed" not in scores or scores["seed"].nunique() < 2:
         return {}
     by_seed = scores.groupby(["seed", "subject"])["accuracy"].mean().groupby("seed").mean()
@@ -307,8 +317,8 @@ def majority_accuracy(trials: Trials, splits: Sequence[Split]) -> float:
 def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:
     """Say which other test trials a pipeline uses, unlabelled, to classify a test trial.
 
-    ``probed`` means that a run-time check caught a step using them without declaring it. Any
-    part of the pipeline may then be adapting.
+    ``probed`` means that a run-time check caught a step using them without declaring it. Every
+    branch of the pipeline is then assumed to use them.
     """
     adapting = list(pipeline.nodes())
     if not probed:
@@ -321,7 +331,7 @@ def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:
 def target_use(
     pipeline: Pipeline, trials: Trials, splits: Iterable[Split], *, probed: bool = False
 ) -> TargetUse:
-    """Return the most that a pipeline uses of the test subject's data in any of these splits."""
+    """Say which of the test subject's data a pipeline uses, at most, in any of these splits."""
     subjects = trials.facts["subject"]
     if any(np.isin(subjects[split.test], subjects[split.train]).any() for split in splits):
         return "labelled"

@@ -30,11 +30,13 @@ _MOST_WARNINGS = 3  # for each pipeline
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StudyResults:
-    """What the searches over all the data found. Users see it as `bciexp.Winners`.
+    """The results of `bciexp tune`. The public class `bciexp.Winners` presents them.
 
     Attributes
     ----------
-    search, importance, channels : tables with a row per search trial, hyperparameter and channel
+    search : a table with a row for each search trial
+    importance : a table with the importance of each hyperparameter
+    channels : a table of how often each channel was selected
     errors : the error message of each study that failed
     experiment_files : experiment files with the winning settings, as text by file name
     findings : the warnings
@@ -79,7 +81,7 @@ def tabulate_studies(
     outcomes : each study's outcome, by pipeline name and then subject (None for all subjects)
     findings : the warnings from the checks before the searches
     """
-    search, importance, channels = [], [], []
+    search_tables, importance_tables, channel_tables = [], [], []
     errors = {}
     findings = list(findings)
     for pipeline, by_subject in outcomes.items():
@@ -90,26 +92,28 @@ def tabulate_studies(
                 errors[study] = outcome.error
             elif outcome.search:
                 successful.append(outcome.search)
-            if outcome.search:
-                identity = {
+            if outcome.search:  # a failed study's search trials are listed too
+                id_columns = {
                     "pipeline": pipeline,
                     "subject": "all" if subject is None else subject,
                     "simulated": record.simulated,
                 }
-                search.append(search_table(outcome.search, identity))
-        importance.append(importance_table(pipeline, successful))
-        channels.append(
+                search_tables.append(search_table(outcome.search, id_columns))
+        importance_tables.append(importance_table(pipeline, successful))
+        channel_tables.append(
             channel_table(pipeline, trials, [history.best.channels for history in successful])
         )
         findings += outcome_findings(pipeline, list(by_subject.values()), unit="studies")
-    if not search:
-        # The command line prints "error: " before the first line only.
+    if not search_tables:
+        # The CLI prefixes "error: " to the first line only, so add it to the other lines here.
         raise BciexpError("\nerror: ".join(f"{study}: {cause}" for study, cause in errors.items()))
     return StudyResults(
         record=record,
-        search=with_shuffled_column(stacked(search), shuffled=record.experiment.shuffle_labels),
-        importance=stacked(importance),
-        channels=stacked(channels),
+        search=with_shuffled_column(
+            stacked(search_tables), shuffled=record.experiment.shuffle_labels
+        ),
+        importance=stacked(importance_tables),
+        channels=stacked(channel_tables),
         experiment_files=dict(experiment_files),
         errors=errors,
         findings=findings,
@@ -117,7 +121,7 @@ def tabulate_studies(
 
 
 def outcome_findings(pipeline: str, outcomes: Sequence[Outcome], *, unit: str) -> list[Finding]:
-    """Collect warnings: from the checks of steps (probes), from Python, and on failed trials.
+    """Collect the findings of run-time checks of steps, Python warnings, and failed trials.
 
     ``unit`` is the plural noun for the outcomes in a message: ``folds`` or ``studies``.
     """
@@ -130,7 +134,7 @@ def outcome_findings(pipeline: str, outcomes: Sequence[Outcome], *, unit: str) -
         place = f"{pipeline}, in {count} of {len(outcomes)} {unit}"
         findings.append(Finding("python_warning", message).at(place))
 
-    # A study in which every search trial failed is an error, and is reported as one.
+    # Skip failed outcomes, such as a study with no successful trial: they are reported as errors.
     studies = [study for outcome in outcomes if not outcome.error for study in outcome.searches]
     search_trials = [trial for study in studies for trial in study.trials]
     errors = [trial.error for trial in search_trials if trial.error]
@@ -172,7 +176,11 @@ def search_trial_numbers(trial: SearchTrial) -> dict[str, float]:
 
 
 def search_trial_params(trial: SearchTrial) -> dict[str, Any]:
-    """Return a search trial's settings. A channel subset appears as the numbers that encode it."""
+    """Return the hyperparameters to show for a search trial.
+
+    ``params`` are the values that Optuna drew, and ``settings`` are what the pipeline received. The
+    list of channels is left out, so a channel subset appears only as the ``params`` that encode it.
+    """
     settings = {name: value for name, value in trial.settings.items() if name != "channels"}
     return trial.params | settings
 
@@ -186,7 +194,7 @@ def importance_table(pipeline: str, histories: Sequence[History], prefix: str = 
 
 
 def channel_table(pipeline: str, trials: Trials, choices: Sequence[Sequence[str]]) -> pd.DataFrame:
-    """Count how many of the ``choices`` (one for each fold or study) have each channel.
+    """Count how often each channel was selected. ``choices`` has a list per fold or study.
 
     The table has no rows if no channel was ever left out.
     """

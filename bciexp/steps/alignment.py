@@ -1,8 +1,8 @@
-"""Steps that move each person's trials to a common centre, so that people can be pooled.
+"""Steps that align each subject's trials to a common centre, so that subjects can be pooled.
 
-They need no labels. Each summarises a person's trials as a *reference*, a dict of arrays with their
-mean. ``reference`` computes it, ``apply`` aligns trials with it, and ``update`` adds new trials.
-Fields typed ``Given[...]`` are filled in by the experiment.
+They need no labels. Each summarises a subject's trials as a *reference*: a dict with their mean and
+count. ``reference`` computes it, ``apply`` aligns trials with it, and ``update`` adds new trials.
+Fields typed ``Given[...]`` are filled in by the experiment, such as ``kind``, the kind of input.
 """
 
 from dataclasses import dataclass
@@ -30,17 +30,18 @@ from bciexp.settings import NonNegative
 class EuclideanAlignment(AdaptingStep):
     """Whiten each subject's trials by their mean covariance (He and Wu, 2020).
 
-    It uses the test subject's unlabelled trials, which the results point out.
+    It uses the test subject's unlabelled trials, and the results are marked accordingly.
 
     Parameters
     ----------
-    by : whose trials make one reference
+    by : whether each subject or each session is aligned separately
     """
 
     takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
-    mixes_channels = True
-    commutes_with_covariance = True
-    rescales = True
+    mixes_channels = True  # it only multiplies each trial by a matrix
+    commutes_with_covariance = True  # so the result is the same before and after that step
+    rescales = True  # the output is not in microvolts
+    # For the methods paragraph of a report.
     phrase = "whitened each {by}'s trials by their mean covariance"
     citations = ("Euclidean alignment: He and Wu, IEEE TBME 67(2), 2020",)
 
@@ -49,7 +50,7 @@ class EuclideanAlignment(AdaptingStep):
     causal: Given[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        """Refuse a subclass with a method ``whitener``, which would silently have no effect."""
+        """Refuse a subclass that defines ``whitener``, because nothing would call that method."""
         super().__init_subclass__(**kwargs)
         if hasattr(cls, "whitener"):
             raise SettingError(
@@ -85,16 +86,16 @@ def _whitening_reference(mean: Array, count: int) -> Reference:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Recentre(AdaptingStep):
-    """Whiten a person's trials by their Riemannian mean covariance (Zanini and others, 2018).
+    """Whiten a subject's trials by their Riemannian mean covariance (Zanini and others, 2018).
 
     Each band has its own mean. Feature vectors have their mean subtracted instead. It uses the test
-    subject's unlabelled trials, which the results point out.
+    subject's unlabelled trials, and the results are marked accordingly.
 
     Parameters
     ----------
-    by : whose trials make one reference
-    prior : for features that a scaler has centred, how many trials that common centre counts for.
-        It steadies the reference of a person's first trials.
+    by : whether each subject or each session is aligned separately
+    prior : only for features that a scaler has centred. It shrinks a subject's mean towards 0, as
+        if this many trials at 0 were added, which steadies the mean of the first few trials.
     """
 
     takes: ClassVar[tuple[DataKind, ...]] = (
@@ -103,7 +104,7 @@ class Recentre(AdaptingStep):
         "band covariances",
         "features",
     )
-    takes_one_trial = True
+    takes_one_trial = True  # a single trial is enough for a reference
     rescales = True
     phrase = "re-centred each {by}'s trials at their mean (for covariances, the Riemannian)"
     citations = ("Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",)
@@ -128,18 +129,19 @@ class Recentre(AdaptingStep):
 
     def apply(self, X: Array, reference: Reference) -> Array:
         if self.kind == "features":
-            confidence = reference["count"] / (reference["count"] + self.prior)
-            return X - reference["mean"] * confidence
+            shrinkage_factor = reference["count"] / (reference["count"] + self.prior)
+            return X - reference["mean"] * shrinkage_factor
         whitener = matrix_function(reference["mean"], lambda values: values**-0.5)
+        # `full_rank` adds a tiny ridge, which keeps the covariances positive definite.
         return whitener @ X if self.kind == "signals" else whitener @ full_rank(X) @ whitener
 
     def update(self, reference: Reference, X: Array) -> Reference:
         """Move the mean towards the mean of new trials (n_trials, ...), weighted by their count."""
         new = self.reference(X)
         count = reference["count"] + new["count"]
-        share = float(new["count"] / max(count, 1))
+        new_weight = float(new["count"] / max(count, 1))
         if self.kind == "features":
-            mean = reference["mean"] + share * (new["mean"] - reference["mean"])
+            mean = reference["mean"] + new_weight * (new["mean"] - reference["mean"])
         else:
-            mean = geodesic_point(reference["mean"], new["mean"], share)
+            mean = geodesic_point(reference["mean"], new["mean"], new_weight)
         return {"mean": mean, "count": count}

@@ -47,7 +47,7 @@ class _SpatialPatterns(TransformerMixin, Step):
         if not filters.any():
             raise ValueError(ALL_FLAT)
         self.filters_ = filters[:, filters.any(axis=0)]  # drops the all-zero filters
-        self.patterns_ = means.mean(axis=0) @ self.filters_
+        self.patterns_ = means.mean(axis=0) @ self.filters_  # the forward model, C W
         return self
 
     def transform(self, X: Array) -> Array:
@@ -61,23 +61,24 @@ class _SpatialPatterns(TransformerMixin, Step):
     def find_filters(self, means: Array) -> Array:
         """Find the filters (n_channels, n_filters) from the classes' mean covariances.
 
-        Filters beyond the data's rank are all zero. ``means`` may have a leading axis of folds.
+        Filters beyond the data's rank are all zero. ``means`` may have a leading batch axis.
         """
         raise NotImplementedError
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class CSP(_SpatialPatterns):
-    """Log-variance through the spatial filters that best tell the classes apart.
+    """Log-variance of the spatially filtered signals that best separate the classes.
 
     Parameters
     ----------
-    n_filters : how many filters to keep, at most; lost rank or few channels allow fewer
-    pick : best takes the eigenvalues furthest from 0.5; ends takes from both ends in turn
-    relative : take the log of each filter's share of the summed variance
-    multiclass : with more than two classes, rest sets each against the others; joint diagonalises
-        all their means together and keeps the most informative filters. That is as in pyRiemann,
-        but the classes count equally there only if they have equally many trials
+    n_filters : the maximum number of filters. There are fewer if the data's rank is lower.
+    pick : `best` takes the filters whose eigenvalues are furthest from 0.5. `ends` alternates
+        between the largest and the smallest eigenvalues.
+    relative : divide each filter's variance by the sum over all filters, before the log
+    multiclass : for more than two classes. `rest` is one-versus-rest. `joint` diagonalises all
+        class means together and keeps the most informative filters. pyRiemann does the same, but
+        weights the classes by their numbers of trials, whereas here they count equally.
 
     Attributes
     ----------
@@ -103,7 +104,7 @@ class CSP(_SpatialPatterns):
     def find_filters(self, means: Array) -> Array:
         if self.multiclass == "joint" and len(means) > 2:
             return joint_filters(means, self.n_filters)
-        return csp_filters(means, self.n_filters, self.pick == "ends")
+        return csp_filters(means, self.n_filters, ends=self.pick == "ends")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -112,9 +113,9 @@ class TRCSP(_SpatialPatterns):
 
     Parameters
     ----------
-    n_filters : how many filters to keep, at most; the classes take turns
-    alpha : the strength, as a share of the covariances' mean trace
-    relative : take the log of each filter's share of the summed variance
+    n_filters : the maximum number of filters. Each class in turn adds its next best filter.
+    alpha : the regularisation strength, as a fraction of the covariances' mean trace
+    relative : divide each filter's variance by the sum over all filters, before the log
     """
 
     phrase = "took the log-variance through {n_filters} regularised CSP filters"
@@ -130,13 +131,15 @@ class TRCSP(_SpatialPatterns):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FBCSP(TransformerMixin, Step):
-    """CSP in each band of a filter bank, and the features with the most mutual information.
+    """CSP in each band of a filter bank, followed by feature selection by mutual information.
 
     Parameters
     ----------
-    n_filters : for each band, from both ends; with more than two classes, for each class too
-    n_features : how many to select, each with its pair from the other end; null keeps all
-    relative : take the log of each filter's share of its band's summed variance
+    n_filters : the filters per band, taken from both ends of the eigenvalue spectrum. With more
+        than two classes, this is per band and class.
+    n_features : how many features to select; null keeps all. Each selected filter brings along
+        its partner from the other end of the spectrum.
+    relative : divide each filter's variance by the sum over its band's filters, before the log
 
     Attributes
     ----------

@@ -2,7 +2,8 @@
 
 `TangentSpace` and `LogMap` map covariances to vectors, on which any classifier can work. `MDM` and
 `FgMDM` classify covariances by the nearest class mean. A mean is stored as its *whitener*, its
-inverse square root. ``phrase`` describes a step in reports.
+inverse square root. ``takes`` and ``gives`` declare a step's kinds of input and output, and
+``phrase`` describes it in reports.
 """
 
 from collections.abc import Sequence
@@ -37,7 +38,7 @@ class TangentSpace(TransformerMixin, Step):
 
     Attributes
     ----------
-    basis_ : (n_channels, rank), the directions that carry power; None at full rank
+    basis_ : (n_channels, rank), the subspace of rank-deficient data; None if the rank is full
     whitener_ : (rank, rank), the inverse square root of the mean
     """
 
@@ -65,7 +66,7 @@ class TangentSpace(TransformerMixin, Step):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class LogMap(LabelFreeStep):
-    """Re-centred covariances as vectors in the tangent space at the identity.
+    """Covariances as vectors in the tangent space at the identity, for use after `recentre`.
 
     It fits nothing, so it is computed once for all folds. The vectors of several bands are joined.
     """
@@ -76,15 +77,16 @@ class LogMap(LabelFreeStep):
     phrase = "mapped to the tangent space at the identity"
     citations = TangentSpace.citations
 
-    channels: Given[Sequence[str]] = ()
+    channels: Given[Sequence[str]] = ()  # the channel names, which the experiment fills in
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, ..., n, n) into (n_trials, n_features). Flat trials give 0."""
+        # A shortcut for input from the `mirror` step, where each trial is followed by a copy with
+        # left and right channels swapped. `order` is that permutation, or empty if there is none.
         order = mirror_order(tuple(self.channels)) or ()
         if not _is_interleaved_with_mirrors(X, order):
             return _vectors_at_identity(X).reshape(len(X), -1)
-        # After the `mirror` step, each trial is followed by a copy with left and right channels
-        # swapped. Reordering the trial's vector gives the copy's, which halves the work.
+        # Permuting a trial's vector gives its copy's vector, which halves the work.
         vectors = _vectors_at_identity(X[::2])
         return np.stack([vectors, reorder_channels(vectors, order)], axis=1).reshape(len(X), -1)
 
@@ -100,7 +102,9 @@ def _is_interleaved_with_mirrors(covariances: Array, order: Sequence[int]) -> bo
 def _vectors_at_identity(covariances: Array) -> Array:
     identity = np.eye(covariances.shape[-1])
     matrices = covariances.reshape(-1, *identity.shape)
-    vectors = tangent_vectors(np.where(trace(matrices) > 0, matrices, identity), identity)
+    # A flat trial has no matrix logarithm. Use the identity in its place, which maps to 0.
+    nonzero_matrices = np.where(trace(matrices) > 0, matrices, identity)
+    vectors = tangent_vectors(nonzero_matrices, identity)
     return vectors.reshape(*covariances.shape[:-2], -1)
 
 
@@ -109,7 +113,7 @@ class _NearestMean(ClassifierMixin, Step):
 
     Attributes
     ----------
-    basis_ : (n_channels, rank), the directions that carry power; None at full rank
+    basis_ : (n_channels, rank), the subspace of rank-deficient data; None if the rank is full
     """
 
     gives = "labels"
@@ -151,16 +155,17 @@ class MDM(_NearestMean):
 
 
 class FgMDM(_NearestMean):
-    """MDM after geodesic filtering, which keeps the tangent directions of a shrinkage LDA.
+    """MDM after geodesic filtering: a projection onto the LDA directions in the tangent space.
 
-    It takes covariances, or the vectors of a tangent_space step, which other pipelines can share.
+    The LDA uses shrinkage. The input is covariances, or else the vectors of a tangent_space step,
+    so that that step can be shared with other pipelines.
 
     Attributes
     ----------
-    whitener_ : (rank, rank), of the training mean; None if the input is tangent vectors
+    whitener_ : (rank, rank), the training mean's whitener; None if the input is tangent vectors
     directions_ : (n_features, n_directions), an orthonormal basis of the LDA directions
     centres_ : (2, 1), the class means along the only direction; set only for two classes
-    whiteners_ : (n_classes, rank, rank), of the filtered class means; set only for more classes
+    whiteners_ : (n_classes, rank, rank), the filtered class means' whiteners; for 3 or more classes
     """
 
     takes: ClassVar[tuple[DataKind, ...]] = ("covariances", "features")
@@ -176,8 +181,9 @@ class FgMDM(_NearestMean):
             self.basis_ = reducing_basis(X)
             self.whitener_, vectors = riemannian_mean(in_basis(X, self.basis_))
         weights, _ = shrunk_discriminant(finite_features(vectors), codes, n_classes)
-        # Only differences between the classes' weights matter: n_classes - 1 directions.
-        self.directions_ = np.linalg.qr(weights[:, 1:] - weights[:, :1])[0]
+        # `weights` has a column per class, and only their differences affect the decision. QR gives
+        # an orthonormal basis of those n_classes - 1 differences.
+        self.directions_, _ = np.linalg.qr(weights[:, 1:] - weights[:, :1])
         projected = vectors @ self.directions_
         if n_classes == 2:  # along a single direction, Riemannian distance is Euclidean distance
             self.centres_ = np.array([projected[codes == code].mean(axis=0) for code in range(2)])

@@ -1,8 +1,11 @@
 """A pipeline with hyperparameter searches, and the space of pipelines that it stands for.
 
-A *point* of the space has a value for each search. To get its pipeline, the values replace the
-searches in the *spec* (the pipeline as plain data), which is then built. The *untuned* pipeline has
-every search at its default. `bciexp.tuning.study` chooses the points to try.
+A *search* is one tunable setting: a numeric `Range`, a `Subset` of channels, or a choice between
+``options``. An option may itself contain searches, as in a choice between two tuned classifiers.
+
+A *point* maps each search's name to a value, such as ``{"csp.n_filters": 4}``. Substituting these
+values into the *spec* (the pipeline as plain data) gives the pipeline of that point. The empty
+point gives the *untuned* pipeline, with all defaults. `bciexp.tuning.study` chooses the points.
 """
 
 import math
@@ -42,7 +45,7 @@ MOST_GRID_POINTS = 100_000
 # Up to this many combinations of searched bands and windows are all listed in `Space.variants`, so
 # that the engine filters and caches their trials in advance.
 _MOST_SPAN_VARIANTS = 64
-_MOST_VARIANTS_OF_AN_OPTION = 1000
+_MOST_VARIANTS_OF_AN_OPTION = 1000  # limits `Space.variants` for deeply nested choices
 _PLAIN_COVARIANCE = StepSpec("covariance", {"estimator": "plain"})
 
 
@@ -50,7 +53,7 @@ _PLAIN_COVARIANCE = StepSpec("covariance", {"estimator": "plain"})
 class Space:
     """All the pipelines that one spec with searches can stand for."""
 
-    chain: ChainSpec
+    chain: ChainSpec  # the spec: a band, a window and a sequence of steps
     searches: list[NamedSearch]
     builder: Builder
 
@@ -66,9 +69,9 @@ class Space:
         return pipeline
 
     def draw(self, suggest: Callable[[NamedSearch], Any]) -> Point:
-        """Ask ``suggest`` for each search's value, skipping those inside options not chosen."""
+        """Draw a point, by calling ``suggest`` for each search outside the rejected options."""
         point: Point = {}
-        # A loop, because a recursive closure would form a reference cycle that keeps data alive.
+        # Depth first, with a list: a recursive closure would be a reference cycle, and leak memory.
         pending = self._outer_searches(self.chain)
         while pending:
             search = pending.pop(0)
@@ -86,14 +89,14 @@ class Space:
         options or to a sample of its range. Last come all bands and windows, if they are few.
         """
         points = list(self._single_changes(self.chain))
-        spans = _spans(self.chain)
+        spans = _spans(self.chain)  # bands and windows, so no channel candidates are needed
         if self._size(spans, {}) <= _MOST_SPAN_VARIANTS:
             points += self._grid(spans, {})
         # Skip bands and windows with start >= end. They fail one search trial, not the whole space.
         untuned, *others = points
         valid = [p for p in others if not _has_crossed_edges(self._spec_at(p, self.chain))]
         pipelines = map(self.pipeline, [untuned, *valid])
-        return list({pipeline.key: pipeline for pipeline in pipelines}.values())
+        return list({pipeline.key: pipeline for pipeline in pipelines}.values())  # no duplicates
 
     def size(self, candidates: Mapping[str, Candidates]) -> float:
         """Count the points. The count is infinite if a range has no step."""
@@ -109,7 +112,7 @@ class Space:
         for search in self.subsets:
             assert isinstance(search.dimension, Subset)
             before = self.chain_before(search)
-            if not all(step.is_step for step in before.steps):
+            if not all(step.is_step for step in before.steps):  # only a `Step` declares its output
                 cause = "channels have no names after an estimator of your own. Move the search up"
                 raise SettingError(cause, *search.place)
             channels = before.layouts(layout)[-1].channels
@@ -118,11 +121,16 @@ class Space:
         return candidates
 
     def chain_before(self, subset: NamedSearch) -> Pipeline:
-        """Build the steps that come before a subset search, and then the plain covariance."""
+        """Build the pipeline whose output covariances a channel subset is selected from.
+
+        It has all steps before the subset search, followed by a plain covariance step. If the
+        search is inside a union of branches, only the branch that leads to it is followed.
+        """
         chain = replace(self.chain, steps=())
         branch, place = self.chain, subset.place
         while True:
-            # `place` starts with ("steps", index), and in a union goes on with ("union", number).
+            # `place` is a path such as ("steps", 2, "union", 0, "steps", 1). Each pass takes the
+            # steps before the next index, and then descends into the union's branch, if any.
             index = int(place[1])
             chain = replace(
                 chain,
@@ -148,10 +156,10 @@ class Space:
         for step in chain.steps:
             if isinstance(step, UnionSpec):
                 steps.append(UnionSpec(tuple(map(self._with_defaults, step.branches))))
-            elif not isinstance(step, StepSpec) or holds_search(step.settings):
+            elif not isinstance(step, StepSpec) or holds_search(step.settings):  # it is searched
                 steps.append(step)
             elif names_user_code({step.name: step.settings}):
-                steps.append(step)  # a user's code must keep its `own.NAME`
+                steps.append(step)  # a user's step keeps its name from the file, `own.NAME`
             else:
                 steps += [recipe.spec for recipe in self.builder.recipes(step)]
         return replace(chain, steps=tuple(steps))
@@ -190,14 +198,15 @@ class Space:
                 size *= search.dimension.size
             elif search.options:
                 size *= sum(self._size(option, candidates) for option in search.options.values())
-            else:
+            else:  # a subset of channels
                 size *= min(candidates[search.name].size, 10**100)  # more would overflow a float
         return size
 
     def _grid(self, node: Any, candidates: Mapping[str, Candidates]) -> list[Point]:
         axes: list[list[Point]] = []
         for search in self._outer_searches(node):
-            name, axis = search.name, list[Point]()
+            name = search.name
+            axis: list[Point] = []  # this search's values, each as a partial point
             if isinstance(search.dimension, Range):
                 axis = [{name: value} for value in search.dimension.values()]
             elif isinstance(search.dimension, Subset):
@@ -205,6 +214,7 @@ class Space:
             for label, option in search.options.items():
                 axis += [{name: label, **inner} for inner in self._grid(option, candidates)]
             axes.append(axis)
+        # Take one partial point from each axis, and merge those dicts with `|`.
         return [reduce(or_, parts, {}) for parts in product(*axes)]
 
 
@@ -231,6 +241,7 @@ class TunedPipeline(Pipeline):
         return digest(variant_keys, searches, *(["grid"] if self.is_grid else []))
 
     def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> PipelineSpec:
+        """Return the spec with its searches. Unlike the base class, this needs no ``describe``."""
         return self.space.recorded_spec
 
     def variants(self) -> list[Pipeline]:
@@ -252,13 +263,13 @@ class TunedPipeline(Pipeline):
 
 
 def tuned_in(pipeline: Pipeline) -> list[TunedPipeline]:
-    """List what needs a search of its own: the pipeline, or those of an ensemble's members."""
+    """List the tuned pipelines among a pipeline and, for an ensemble, its members."""
     tuned = [member for member in pipeline.with_members() if isinstance(member, TunedPipeline)]
     return list(dict.fromkeys(tuned))
 
 
 def tuning_of(pipeline: Pipeline, tuning: Tuning) -> Tuning:
-    """Return the experiment's ``tuning`` as it holds for one pipeline, which may be a grid."""
+    """Return a pipeline's ``tuning`` settings. For a grid, sampler and budget are overridden."""
     tuned = tuned_in(pipeline)
     if not tuned or not all(member.is_grid for member in tuned):
         return tuning
@@ -287,6 +298,7 @@ def _spans(chain: ChainSpec) -> list[Any]:
 
 
 def _has_crossed_edges(chain: ChainSpec) -> bool:
+    """Tell whether any band or window has its start at or after its end."""
     for span in _spans(chain):
         match span:
             case [int() | float() as start, int() | float() as end] if start >= end:

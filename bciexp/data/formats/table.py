@@ -3,7 +3,7 @@
 This is what most headsets' programs write. ``table_header`` interprets the first lines,
 ``text_table`` parses the rows, and ``table_columns`` interprets the times and the events. This
 module puts them together, and recognises a table that is really a series of epochs. A table's
-*title* is the text above its header, and its *layout* is what the title and the header reveal.
+*title* is any free text above its header.
 """
 
 import re
@@ -45,11 +45,12 @@ from bciexp.errors import DataError, counted, listing
 from bciexp.findings import Finding
 
 _TRIAL_NUMBER_COLUMN = re.compile(r"(?i)(trial|epoch)s?([ _]?(id|no|nr|num|number|index))?")
-_MAX_CODES = 50  # in a column of events
-_MAX_CHANGE_SHARE = 1 / 8  # of the rows of a column of events
-_MIN_NUMERIC_SHARE = 0.1  # of the cells of a column of EEG
-_STEP_TOLERANCE = 0.6  # in samples; a larger error of a time step is a jump
-_MULTIPLE_TOLERANCE = 0.02
+# An event column has few distinct codes, and its code changes on a small share of the rows.
+_MAX_CODES = 50
+_MAX_CHANGE_SHARE = 1 / 8
+_MIN_NUMERIC_SHARE = 0.1  # a column with a smaller share of numeric cells is not EEG
+_STEP_TOLERANCE = 0.6  # in samples; a time step that is further from 1 sample is a jump
+_MULTIPLE_TOLERANCE = 0.02  # how far a ratio may be from a whole number, and still count as one
 
 
 def read_recording_table(file: File, options: ReadOptions) -> Contents:
@@ -67,7 +68,8 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
         raise DataError(f"{file} has no samples under {listing(layout.names)}. Is it a recording?")
     _require_no_totals(sample_table, columns)
 
-    # A known headset's title is trusted. Another title may give the rate of something else.
+    # Trust the sampling rate in the title only for a known headset. In any other file it may refer
+    # to something other than the rows, so it serves only as a fallback.
     title_rate = layout.sfreq or _rate_in_column(table)
     stated_rate = title_rate if headset else None
     fallback_rate = headset.sfreq if headset else title_rate
@@ -84,7 +86,7 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     signals = [
         _with_samples(signal, sample_table, index, scale) for index, signal in columns.items()
     ]
-    if headset and headset.name_columns:
+    if headset and headset.name_columns:  # this headset's columns may be named by position
         signals = list(map(_with_note_if_like_eeg, signals))
     sample_of_row = np.cumsum(is_sample) - is_sample  # a row without EEG maps to the next sample
     events = []
@@ -107,8 +109,8 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
         event_source=event_source or "",
         is_rate_assumed=times is None and sfreq not in (stated_rate, fallback_rate),
     )
-    has_events = any(not event.why_no_class for event in events)
-    if options.needs_events and not options.event_column and not has_events:
+    has_cues = any(not event.why_no_class for event in events)  # a cue is an event with a class
+    if options.needs_events and not options.event_column and not has_cues:
         contents = _with_events_of_unusual_column(contents, table, sample_of_row)
     if contents.event_source:
         contents = _with_numbered_trials(contents, sample_table, options)
@@ -117,7 +119,7 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
 
 def _parse(file: File, options: ReadOptions) -> tuple[TextTable, TableLayout]:
     file.require_fits_in_memory()
-    content = table_content(file, "Copy it again")
+    content = table_content(file, cure="Copy it again")
     heading = heading_above_numbers(first_lines(content))
     if heading is None:
         cause = f"{file} has no rows of numbers" if content.strip() else f"{file} is empty"
@@ -133,6 +135,7 @@ def _unique_names(table: TextTable) -> list[str]:
 
 
 def _require_one_subject(table: TextTable) -> None:
+    """Refuse a table whose subject column holds more than one id."""
     for name in _unique_names(table):
         if name.lower().replace(" ", "_") in ADDRESS_NAMES["subject"]:
             subjects = [code for code in column_codes(table, name).codes if code]
@@ -144,20 +147,21 @@ def _require_one_subject(table: TextTable) -> None:
 
 
 def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
-    """Refuse a last row that holds the sums of the EEG above it, as spreadsheets add."""
+    """Refuse a table whose last row holds the sums of its EEG columns (a spreadsheet's totals)."""
     n_sums = 0
     for index, signal in columns.items():
         cells = table.rows.iloc[:, index].to_numpy()
-        if signal.kind == "eeg" and cells.dtype.kind in "iuf" and cells[-1]:
+        is_numeric = cells.dtype.kind in "iuf"
+        if signal.kind == "eeg" and is_numeric and cells[-1]:  # a final 0 is no evidence
             if not np.isclose(cells[-1], cells[:-1].sum(), rtol=1e-4, atol=0):
                 return
             n_sums += 1
-    if n_sums > 1:
+    if n_sums > 1:  # a single column could match by chance
         raise table.wrong(table.rows.index[-1], "holds the totals of the rows above it. Remove it")
 
 
 def _signal_columns(layout: TableLayout, event_source: str | None) -> dict[int, Signal]:
-    """Make a signal, still without samples, of each column but the times and the events."""
+    """Map column indices to signals, as yet without samples. Skip time and event columns."""
     indices = [
         index
         for index, name in enumerate(layout.names)
@@ -169,14 +173,14 @@ def _signal_columns(layout: TableLayout, event_source: str | None) -> dict[int, 
 
 
 def _rows_with_eeg(table: TextTable, columns: dict[int, Signal], options: ReadOptions) -> Array:
-    """Tell for each row whether it is a sample. Some programs give an event a row of its own."""
+    """Return a mask of the rows that hold EEG. Some programs write events on separate rows."""
     asked_for = {bare_name(name).casefold() for name in options.channels or ()}
     indices = [
         index
         for index, signal in columns.items()
         if signal.kind == "eeg" or bare_name(signal.name).casefold() in asked_for
     ]
-    if len(indices) < 2:  # one empty cell is more likely a fault, which is reported later
+    if len(indices) < 2:  # with one channel, an empty cell is a fault, which is reported later
         return np.ones(len(table.rows), bool)
     has_eeg = np.zeros(len(table.rows), bool)
     for index in indices:
@@ -185,7 +189,7 @@ def _rows_with_eeg(table: TextTable, columns: dict[int, Signal], options: ReadOp
 
 
 def _rate_in_column(table: TextTable) -> float | None:
-    """Return the rate that OpenViBE 1 gives in the first row of a column of its own."""
+    """Return the first value in OpenViBE 1's "Sampling Rate" column, if there is one."""
     with suppress(DataError, ValueError):
         rate = float(table.column("Sampling Rate").iloc[0])
         return rate if is_rate(rate) else None
@@ -209,13 +213,14 @@ def _with_samples(signal: Signal, table: TextTable, index: int, scale: float) ->
 
 
 def _with_note_if_like_eeg(signal: Signal) -> Signal:
-    """Change the reason for leaving out a column named Other, if it looks like EEG.
+    """Point out a column that is left out as "Other", but whose values look like EEG.
 
-    Two boards may write the same number of columns, and yet differ in their number of channels.
+    A board with more channels can write as many columns as the board that was recognised.
     """
+    # `oddity_of` returns how a waveform differs from EEG, or None if it does not.
     if not signal.name.startswith("Other") or signal.read_error or oddity_of(signal.samples):
         return signal
-    if (signal.samples == np.round(signal.samples)).all():
+    if (signal.samples == np.round(signal.samples)).all():  # integers suggest a counter or a flag
         return signal
     reason = "a column that this device does not name, but lively like EEG"
     return replace(signal, kind="other", why_no_eeg=reason)
@@ -224,22 +229,30 @@ def _with_note_if_like_eeg(signal: Signal) -> Signal:
 def _breaks(
     table: TextTable, times: Array | None, sfreq: float, headset: Headset | None
 ) -> list[Discontinuity]:
-    """Find the gaps that the times and the headset's counter show."""
+    """Find gaps in the recording, from its timestamps and from the headset's sample counter."""
     by_time = [] if times is None else time_breaks(times, sfreq)
-    by_count = []
+    by_counter = []
     for name in table.rows.columns:
         if headset and starts_like(headset.counter, name):
             with suppress(DataError):
-                by_count = counter_breaks(table.numbers(name), sfreq)
-    # Gaps within half a second are the same gap. The clock's length is kept, as counters wrap.
-    timed = np.array([gap.sample for gap in by_time])
-    only_counted = [gap for gap in by_count if not (np.abs(timed - gap.sample) < sfreq / 2).any()]
-    return sorted([*by_time, *only_counted])
+                by_counter = counter_breaks(table.numbers(name), sfreq)
+    # If both show a gap within half a second, keep the timestamps' version, because a counter wraps
+    # around and so can underestimate a long gap.
+    known_samples = np.array([gap.sample for gap in by_time])
+    additional = [
+        gap for gap in by_counter if not (np.abs(known_samples - gap.sample) < sfreq / 2).any()
+    ]
+    return sorted([*by_time, *additional])
 
 
-def _gaps_at_empty_rows(samples: Array, events: Sequence[RecordedEvent]) -> list[Discontinuity]:
-    """Treat rows with no EEG and no event as gaps. ``samples`` has each such row's next sample."""
-    n_lost = Counter(samples.tolist()) - Counter(event.sample for event in events)
+def _gaps_at_empty_rows(
+    next_samples: Array, events: Sequence[RecordedEvent]
+) -> list[Discontinuity]:
+    """Treat each row that has neither EEG nor an event as a lost sample.
+
+    ``next_samples`` has, for each row without EEG, the index of the sample that follows it.
+    """
+    n_lost = Counter(next_samples.tolist()) - Counter(event.sample for event in events)
     return [
         Discontinuity(sample, f"{counted(count, 'row')} without EEG", count)
         for sample, count in n_lost.items()
@@ -258,7 +271,7 @@ def _channel_name_advice(headset: Headset | None, signals: Sequence[Signal]) -> 
 def _with_events_of_unusual_column(
     contents: Contents, table: TextTable, sample_of_row: Array
 ) -> Contents:
-    """Take the events from the only non-EEG column that holds a few codes, with a warning."""
+    """Guess the event column from its values. If several columns qualify, only warn."""
     unique_names = _unique_names(table)
     candidates = [
         signal.name
@@ -294,26 +307,28 @@ def _with_numbered_trials(contents: Contents, table: TextTable, options: ReadOpt
     and the times jump between them, the signals are reshaped into epochs.
     """
     labels = column_codes(table, contents.event_source)
-    if "" in labels.codes:
+    if "" in labels.codes:  # some rows have no label
         return contents
     starts = _trial_starts(table, labels, contents)
-    if not starts:
+    if not starts:  # with `every`, the user already splits long labels into trials
         return contents if options.every else _with_merged_trials_warning(contents)
     events = [RecordedEvent(start, labels.at(start), contents.event_source) for start in starts]
     times = contents.times
-    length, rest = divmod(contents.n_samples, len(starts))
-    have_one_length = not rest and (np.diff(starts) == length).all()
-    if times is None or not have_one_length or not _times_jump_at(starts, contents):
+    trial_length, remainder = divmod(contents.n_samples, len(starts))
+    are_equally_long = not remainder and (np.diff(starts) == trial_length).all()
+    if times is None or not are_equally_long or not _times_jump_at(starts, contents):
         return replace(contents, events=events)
-    # If every epoch's times start at the same negative value, time 0 is the cue.
-    cue = round(-times[0] * contents.sfreq) if times[length] == times[0] < 0 else 0
+    # If the first two epochs start at the same negative time, times are relative to the cue.
+    cue_sample = round(-times[0] * contents.sfreq) if times[trial_length] == times[0] < 0 else 0
     return replace(
         contents,
         signals=[
-            replace(signal, samples=signal.samples.reshape(-1, length))
+            replace(signal, samples=signal.samples.reshape(-1, trial_length))
             for signal in contents.signals
         ],
-        events=[event._replace(sample=cue, moment=float(times[event.sample])) for event in events],
+        events=[
+            event._replace(sample=cue_sample, moment=float(times[event.sample])) for event in events
+        ],
         times=None,
         breaks=[],
     )
@@ -326,6 +341,7 @@ def _trial_starts(table: TextTable, labels: ColumnCodes, contents: Contents) -> 
         # OpenViBE's column Epoch counts packets, not trials. Its times do not jump between them.
         are_trials = name.lower().startswith("trial") or _times_jump_at(starts, contents)
         if are_trials and len(starts) > 1 and set(labels.changes()) <= set(starts):
+            # The label is constant within each trial. It remains to rule out very short "trials".
             shortest_trial = contents.sfreq / 5  # 0.2 s
             return starts if np.median(np.diff(starts)) >= shortest_trial else []
     return []
@@ -342,19 +358,22 @@ def _times_jump_at(starts: Sequence[int], contents: Contents) -> bool:
 
 
 def _with_merged_trials_warning(contents: Contents) -> Contents:
-    """Warn if all label durations are multiples of the shortest, which suggests merged trials."""
+    """Warn if all label durations are multiples of the shortest one.
+
+    Durations of 4 s, 8 s and 4 s suggest that two consecutive trials of one class were merged.
+    """
     events = contents.events
     durations = np.diff([*(event.sample for event in events), contents.n_samples])
-    lengths = durations[np.array([not event.why_no_class for event in events], bool)]
-    has_pauses = len(lengths) < len(events) - 1
+    cue_durations = durations[np.array([not event.why_no_class for event in events], bool)]
+    has_pauses = len(cue_durations) < len(events) - 1  # rest periods keep trials apart
     half_second = contents.sfreq / 2
-    if len(lengths) < 3 or has_pauses or lengths.min() < half_second:
+    if len(cue_durations) < 3 or has_pauses or cue_durations.min() < half_second:
         return contents
-    multiples = lengths / lengths.min()
+    multiples = cue_durations / cue_durations.min()
     none_is_doubled = multiples.max() < 1.9
     if none_is_doubled or np.abs(multiples - np.round(multiples)).max() > _MULTIPLE_TOLERANCE:
         return contents
-    seconds = f"{lengths.min() / contents.sfreq:.4g}"
+    seconds = f"{cue_durations.min() / contents.sfreq:.4g}"
     text = (
         f"its labels last multiples of {seconds} s, so trials of one class in a row may have "
         f"become one. To part them, set `every: {seconds}`"

@@ -38,7 +38,8 @@ _MOST_TITLE_LINES = 40
 _MOST_NUMERIC_TITLE_LINES = 8
 _MOST_COLUMNS = 2000
 _MOST_EXAMPLE_ROWS = 12
-_LONGEST_SHORT_TABLE = 50  # rows; a table this short is a list rather than a recording
+_MOST_ROWS_OF_A_LIST = 50  # a table this short is a list, such as of events, and not a recording
+# An unnamed column counts as timestamps if its steps are this small and this regular.
 _LONGEST_TIME_STEP_S = 0.05
 _MOST_TIME_JITTER_S = 0.002
 _COMMENT = re.compile(r'\s*"?[#%]')
@@ -57,29 +58,31 @@ _STATED_UNIT = re.compile(rf"{_BEFORE_KEY}(?:sensor_)?(?:data[ _])?units?{_EQUAL
 def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
     """Divide a file's first lines into title, header and rows; None without rows of numbers."""
     nonempty = [index for index, line in enumerate(lines) if line.strip(',;\t| "')]
-    # The last of the lines are surely below the title, and so show what a row looks like.
+    # Take the last lines as examples of data rows, since they are surely below the title.
     n_examples = min(max(len(nonempty) // 2, 1), _MOST_EXAMPLE_ROWS)
     examples = nonempty[-n_examples:]
     separator, numeric_share = separator_of_numbers([lines[index] for index in examples])
     if numeric_share < 0.5:
         return None
     cells = {index: cells_of(lines[index], separator) for index in nonempty}
-    usual_count = median(count_numbers(cells[index]) for index in examples)
-    rows = _rows_of_numbers(lines, cells, usual_count)
-    if not rows:
+    numbers_per_row = median(count_numbers(cells[index]) for index in examples)
+    data_lines = _rows_of_numbers(lines, cells, numbers_per_row)
+    if not data_lines:
         return None
-    width = max(len(cells[index]) for index in rows)
-    if len(rows) > 1 and _are_column_numbers(cells[rows[0]]):
-        header: int | None = rows.pop(0)  # the index of its line
+    width = max(len(cells[index]) for index in data_lines)
+    if len(data_lines) > 1 and _are_column_numbers(cells[data_lines[0]]):
+        header_line: int | None = data_lines.pop(0)
     else:
-        above = {index: cells[index] for index in nonempty if index < rows[0]}
-        header = _header_among(above, lines, width)
-    first_rows = [cells[index] for index in rows]
-    n_title_lines = rows[0] if header is None else header
+        above = {index: cells[index] for index in nonempty if index < data_lines[0]}
+        header_line = _header_among(above, lines, width)
+    first_rows = [cells[index] for index in data_lines]
+    n_title_lines = data_lines[0] if header_line is None else header_line
     return TableHeading(
-        n_lines=n_title_lines if header is None else header + 1,
+        n_lines=n_title_lines if header_line is None else header_line + 1,
         separator=separator,
-        names=[""] * width if header is None else _without_comment_sign(cells[header], separator),
+        names=[""] * width
+        if header_line is None
+        else _without_comment_sign(cells[header_line], separator),
         title="\n".join(lines[:n_title_lines]),
         first_rows=first_rows,
         decimal="." if separator == "," else _decimal_mark(first_rows),
@@ -87,19 +90,20 @@ def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
 
 
 def _rows_of_numbers(
-    lines: Sequence[str], cells: dict[int, list[str]], usual_count: float
+    lines: Sequence[str], cells: dict[int, list[str]], numbers_per_row: float
 ) -> list[int]:
-    """Return the indices of the lines of data, which have about ``usual_count`` numbers."""
+    """Return the indices of the data lines: those with over half the usual count of numbers."""
     rows = [
         index
         for index, line_cells in cells.items()
-        if count_numbers(line_cells) > usual_count / 2 and not _COMMENT.match(lines[index])
+        if count_numbers(line_cells) > numbers_per_row / 2 and not _COMMENT.match(lines[index])
     ]
-    # A title may hold numbers too, such as each channel's gain. A line of names then follows it.
+    # A few numeric lines above the column names, such as channel gains, belong to the title.
     lines_of_names = [
         index
         for index in list(cells)[:_MOST_TITLE_LINES]
-        if not count_numbers(cells[index]) and sum(map(bool, cells[index])) >= max(usual_count, 2)
+        if not count_numbers(cells[index])
+        and sum(map(bool, cells[index])) >= max(numbers_per_row, 2)
     ]
     if lines_of_names:
         rows_below = [index for index in rows if index > lines_of_names[-1]]
@@ -111,14 +115,14 @@ def _rows_of_numbers(
 def _are_column_numbers(cells: Sequence[str]) -> bool:
     """Tell whether a line numbers the columns, as ``time,1,2,3`` and pandas' ``0,1,2`` do."""
     numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
-    counted_up = list(map(str, range(len(numbers) + 1)))
-    return len(numbers) > 2 and numbers in (counted_up[:-1], counted_up[1:])
+    from_zero = list(map(str, range(len(numbers) + 1)))
+    return len(numbers) > 2 and numbers in (from_zero[:-1], from_zero[1:])  # 0..n-1 or 1..n
 
 
 def _header_among(above: dict[int, list[str]], lines: Sequence[str], width: int) -> int | None:
-    """Find the last line of names among the cells of the lines ``above`` the rows of numbers.
+    """Return the index of the header line, given the cells of each line ``above`` the data.
 
-    Rows that hold only an event may come between the header and the first row of numbers.
+    The search goes upwards, as rows that hold only an event may lie between header and data.
     """
     for index, cells in reversed(above.items()):
         names = [cell for cell in cells if cell.strip("#%")]
@@ -127,15 +131,17 @@ def _header_among(above: dict[int, list[str]], lines: Sequence[str], width: int)
         if is_half_numbers or len(names) < 2 or is_testbench_title:
             continue
         if _COMMENT.match(lines[index]):
+            # A comment is a header only if it names every column, and is no `key = value`.
             if len(names) == width and "=" not in lines[index]:
                 return index
         elif len(names) > width / 2 or (index == max(above) and all(cells)):
+            # It names most columns, or lies directly above the data and has no empty cell.
             return index
     return None
 
 
 def _without_comment_sign(names: list[str], separator: str) -> list[str]:
-    """Strip a header's leading # or %. Between spaces, the sign is a cell of its own."""
+    """Strip a header's leading # or %, which is a whole cell if the separator is a space."""
     first = names[0].lstrip("#% ")
     return [first, *names[1:]] if first or separator != " " else names[1:]
 
@@ -163,9 +169,11 @@ def layout_of(
     """Interpret a heading. The user's ``channel_names`` apply if the table has no header."""
     _require_column_per_channel(heading, file)
     names = list(heading.names)
+    # A headset's signature may be the file's suffix, so search that along with the title.
     headset = recognised_headset(names, f"{file.suffix}\n{heading.title}")
-    if all(name.isdecimal() for name in names if name):
+    if all(name.isdecimal() for name in names if name):  # the names are empty, or just numbers
         headset, names = _names_without_header(heading, headset, channel_names)
+    # OpenViBE states the rate in the first column's name, as in "Time:512Hz".
     rate_match = _STATED_RATE.search(f"{heading.title}\n{names[0]}")
     stated_rate = float(rate_match[1] or rate_match[2]) if rate_match else 0
     unit_match = _STATED_UNIT.search(heading.title)
@@ -183,6 +191,7 @@ def _require_column_per_channel(heading: TableHeading, file: File) -> None:
     if len(names) > _MOST_COLUMNS:
         cause = f"{file} has {len(names):,} columns or more, and so a row for each channel or trial"
         raise DataError(f"{cause}. Save it with a row for each sample, or as an .npz")
+    # If the line above the supposed header names electrodes, the "header" is a line of units.
     line_above = cells_of(heading.title.rpartition("\n")[2], heading.separator)
     are_electrodes_above = (
         len(line_above) == len(names)
@@ -203,21 +212,26 @@ def _names_without_header(
     if channel_names and len(channel_names) == width:
         return None, list(channel_names)
     columns = _first_numbers(heading)
-    is_numbered = any(heading.names)
+    is_numbered = any(heading.names)  # a header such as 0,1,2, as opposed to none
     names = None
     if headset and headset.name_columns:
         names = headset.name_columns(heading.title, width)
     if not names:
-        index_column = ["index"] if is_numbered and not heading.names[0] else []  # as pandas adds
-        if by_columns := headset_by_columns(columns[len(index_column) :]):
-            headset, names = by_columns
+        # pandas writes its row index as a first column without a name.
+        index_column = ["index"] if is_numbered and not heading.names[0] else []
+        if recognised := headset_by_columns(columns[len(index_column) :]):
+            headset, names = recognised
             return headset, [*index_column, *names]
     if is_numbered:
         return headset, list(heading.names)
     names = list(names or numbered_channels(width))
-    time_like = [index for index in range(width) if _is_clock(heading, index, columns[index])]
-    if time_like and time_like[-1] < len(names) and not any(map(TIME_COLUMN.fullmatch, names)):
-        names[time_like[-1]] = "Timestamp"
+    clock_columns = [index for index in range(width) if _is_clock(heading, index, columns[index])]
+    if (
+        clock_columns
+        and clock_columns[-1] < len(names)
+        and not any(map(TIME_COLUMN.fullmatch, names))
+    ):
+        names[clock_columns[-1]] = "Timestamp"
     return headset, names
 
 
@@ -225,7 +239,7 @@ def headset_by_columns(columns: Sequence[Array]) -> tuple[Headset, list[str]] | 
     """Recognise a headset by each column's first cells (n_rows,). Also return the column names."""
     for headset in HEADSETS:
         if headset.counter and headset.name_columns:
-            names = headset.name_columns("", len(columns))
+            names = headset.name_columns("", len(columns))  # with an empty title
             if names and _fits_headset(headset, dict(zip(names, columns, strict=True))):
                 return headset, names
     return None
@@ -240,6 +254,7 @@ def _fits_headset(headset: Headset, columns: dict[str, Array]) -> bool:
         return False
     if "Validation Indicator" not in columns:
         return "Timestamp" in columns
+    # This column is 0 or 1 in every row, and the counter then rises in steps of 1.
     are_flags = np.isin(columns["Validation Indicator"], (0, 1)).all()
     return bool(are_flags and np.median(np.diff(counter)) == 1)
 
@@ -259,7 +274,7 @@ def _is_clock(heading: TableHeading, index: int, numbers: Array) -> bool:
 
 def _first_numbers(heading: TableHeading) -> list[Array]:
     """Return each column's first cells (n_rows,), with NaN for those that are no numbers."""
-    rows = heading.first_rows[:-1] or heading.first_rows  # the last may be cut short
+    rows = heading.first_rows[:-1] or heading.first_rows  # the last row may be incomplete
     numbers = np.full((len(rows), len(heading.names)), np.nan)
     for row, cells in enumerate(rows):
         for column, cell in enumerate(cells[: len(heading.names)]):
@@ -288,18 +303,18 @@ def holds_samples(file: File) -> bool:
     if heading is None:
         return False
     try:
-        layout = layout_of(heading, file, None)
+        layout = layout_of(heading, file, channel_names=None)
     except DataError:
         return True  # so that the reader reports the fault
     if layout.headset:
         return True
-    is_event_file = "onset" in map(str.lower, layout.names)
-    if is_event_file or len(heading.first_rows) <= _LONGEST_SHORT_TABLE:
+    is_event_file = "onset" in map(str.lower, layout.names)  # as in a BIDS events.tsv
+    if is_event_file or len(heading.first_rows) <= _MOST_ROWS_OF_A_LIST:
         return False
-    n_named = sum(
+    n_channel_names = sum(
         bool(electrode_of(name) or _NUMBERED_CHANNEL.match(name)) for name in layout.names
     )
-    return n_named > 1 or sum(map(_fluctuates, _first_numbers(heading))) > 1
+    return n_channel_names > 1 or sum(map(_fluctuates, _first_numbers(heading))) > 1
 
 
 def _fluctuates(numbers: Array) -> bool:

@@ -45,13 +45,13 @@ def opened_for_library(file: File, cure: str, format_name: str) -> Iterator[Path
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
         path = file.path
-        # Libraries need an unpacked file with a lower-case suffix. Nihon Kohden's .eeg is always
-        # copied, because MNE finds its companion files only in one letter case.
+        # Libraries need a plain file (no archive member, no .gz) with a lower-case suffix. Nihon
+        # Kohden's .eeg is always copied, as MNE finds its sidecar files in one letter case only.
         if file.member or path.suffix in (".gz", ".eeg") or path.suffix != path.suffix.lower():
             path = unpack_with_companions(file, Path(folder), cure)
         try:
             with mne.use_log_level("warning"), warnings.catch_warnings(action="ignore"):
-                # MNE reads what there is of a cut-off file, and its last trials would go missing.
+                # MNE only warns about a truncated file, so its last trials would be lost unnoticed.
                 warnings.filterwarnings("error", _CUT_OFF_WARNING)
                 yield path
         except DataError:
@@ -78,8 +78,8 @@ def read_through_mne(
 ) -> Contents:
     """Call ``read`` on a user's file, and report the events that MNE drops as outside the signal.
 
-    For a format with no check of its own, such events are the only sign that a file is cut off.
-    With ``late_events_show_damage``, they raise an error.
+    In some formats, such events are the only sign that a file is truncated. Pass
+    ``late_events_show_damage`` for those formats, to get an error instead of a remark.
     """
     cure = "Copy it again, or export it in another format"
     with (
@@ -98,66 +98,66 @@ def read_through_mne(
     return contents.with_remark("unusable_events", text)
 
 
-def contents_of(instance: Any, format_name: str, *, unit: VoltageUnit | None) -> Contents:
+def contents_of(raw_or_epochs: Any, format_name: str, *, unit: VoltageUnit | None) -> Contents:
     """Convert MNE's ``Raw`` or ``Epochs``. ``unit`` is the one in which the format stores EEG."""
-    volts = instance.get_data(range(len(instance.ch_names)))
+    volts = raw_or_epochs.get_data(range(len(raw_or_epochs.ch_names)))
     signals = []
-    for row, channel_type in enumerate(instance.get_channel_types()):
-        name = instance.ch_names[row]
+    for row, channel_type in enumerate(raw_or_epochs.get_channel_types()):
+        name = raw_or_epochs.ch_names[row]
         if channel_type == "stim":
             signals.append(_trigger_signal(name, volts[..., row, :]))
             continue
-        is_bad = name in instance.info["bads"]
+        is_bad = name in raw_or_epochs.info["bads"]
         signal = Signal(name, volts[..., row, :] * 1e6, scale=1e6, is_bad=is_bad)
-        signals.append(with_stated_type(signal, channel_type, "the file"))
-    contents = Contents(format_name, instance.info["sfreq"], signals, unit=unit)
-    if volts.ndim == 3:
-        return _with_events_of_epochs(contents, instance)
-    start = instance.first_samp / contents.sfreq
-    end = (instance.first_samp + contents.n_samples) / contents.sfreq
+        signals.append(with_stated_type(signal, channel_type, stated_in="the file"))
+    contents = Contents(format_name, raw_or_epochs.info["sfreq"], signals, unit=unit)
+    if volts.ndim == 3:  # epochs
+        return _with_events_of_epochs(contents, raw_or_epochs)
+    start_s = raw_or_epochs.first_samp / contents.sfreq
+    end_s = (raw_or_epochs.first_samp + contents.n_samples) / contents.sfreq
     return replace(
         contents,
-        events=annotated_events(instance),
-        when=when_by_header(instance.info["meas_date"], start, end),
-        first_sample=instance.first_samp,
+        events=annotated_events(raw_or_epochs),
+        when=when_by_header(raw_or_epochs.info["meas_date"], start_s, end_s),
+        first_sample=raw_or_epochs.first_samp,
     )
 
 
-def _trigger_signal(name: str, level: Any) -> Signal:
-    codes = np.abs(exact_codes(level))
+def _trigger_signal(name: str, samples: Any) -> Signal:
+    codes = np.abs(exact_codes(samples))  # undoes the rounding errors of the file's scaling
     if (codes == np.round(codes)).all():
-        codes = codes % (_TRIGGER_BITS + 1)  # a bit mask that works on floats
+        codes = codes % (_TRIGGER_BITS + 1)  # like `codes & _TRIGGER_BITS`, but for floats
     return Signal(name, codes, "trigger", "a trigger signal by its type", is_typed_trigger=True)
 
 
 def _with_events_of_epochs(contents: Contents, epochs: Any) -> Contents:
     names = {code: name for name, code in epochs.event_id.items()}
-    cue = round(-epochs.tmin * contents.sfreq)
-    # Epochs count their events at the rate from before any resampling, which MNE keeps private.
-    seconds = epochs.events[:, 0] / epochs._raw_sfreq
-    end = seconds.max() + contents.n_samples / contents.sfreq
+    cue_sample = round(-epochs.tmin * contents.sfreq)
+    # Event samples refer to the sampling rate before any resampling, which MNE keeps private.
+    onsets_s = epochs.events[:, 0] / epochs._raw_sfreq
+    end_s = onsets_s.max() + contents.n_samples / contents.sfreq
     return replace(
         contents,
-        events=[RecordedEvent(cue, names[code]) for code in epochs.events[:, 2]],
-        when=when_by_header(epochs.info["meas_date"], seconds.min(), end),
-        addresses=_addresses_of_epochs(epochs),
+        events=[RecordedEvent(cue_sample, names[code]) for code in epochs.events[:, 2]],
+        when=when_by_header(epochs.info["meas_date"], onsets_s.min(), end_s),
+        addresses=_runs_of_epochs(epochs),
     )
 
 
-def _addresses_of_epochs(epochs: Any) -> list[Run]:
-    """Return each epoch's subject, session and run from the metadata, or "" for each."""
+def _runs_of_epochs(epochs: Any) -> list[Run]:
+    """Return each epoch's subject, session and run from the metadata. An absent id is ""."""
     if epochs.metadata is None:
         return []
     columns = {str(column).lower(): column for column in epochs.metadata}
     ids_by_field = []
-    for usual_names in ADDRESS_NAMES.values():
+    for usual_names in ADDRESS_NAMES.values():  # column names for subject, session and run
         column = next((columns[name] for name in usual_names if name in columns), None)
         if column is not None and epochs.metadata[column].isna().any():
             cause = f"{epochs} has no {column} for some epochs in its metadata"
             raise DataError(f"{cause}. Fill it in")
         values = [""] * len(epochs) if column is None else epochs.metadata[column]
         ids_by_field.append(list(map(identifier, values)))
-    return [Run(*address) for address in zip(*ids_by_field, strict=True)]
+    return [Run(*ids) for ids in zip(*ids_by_field, strict=True)]
 
 
 def annotated_events(raw: Any) -> list[RecordedEvent]:
@@ -190,10 +190,10 @@ def stim_events(raw: Any) -> list[tuple[int, str]]:
     return [(int(sample - raw.first_samp), str(code)) for sample, _, code in events]
 
 
-def require_brain_channels(instance: Any) -> None:
+def require_brain_channels(raw_or_epochs: Any) -> None:
     """Refuse MNE's ``Raw`` or ``Epochs`` if it has nothing that a pipeline could decode."""
-    if not set(BRAIN_TYPES) & set(instance.get_channel_types()):
-        raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN_TYPES)}")
+    if not set(BRAIN_TYPES) & set(raw_or_epochs.get_channel_types()):
+        raise DataError(f"{raw_or_epochs} has no channel of the types {', '.join(BRAIN_TYPES)}")
 
 
 def published_recording(
@@ -226,14 +226,14 @@ def published_recording(
     )
 
 
-# A FIF file is a chain of tags. These are the kinds that matter here.
+# A FIF file is a linked list of tags, each with a kind, a size and data. Tags of these kinds open
+# and close a block, or give the role and the name of another file that this one refers to.
 _BLOCK_START = 104
 _BLOCK_END = 105
 _REFERENCE_ROLE = 115
 _REFERENCE_NAME = 118
-# The values of such tags.
-_EPOCHS_BLOCK = 373
-_NEXT_FILE_ROLE = 2
+_EPOCHS_BLOCK = 373  # the data of a _BLOCK_START tag, if the block holds epochs
+_NEXT_FILE_ROLE = 2  # the data of a _REFERENCE_ROLE tag, if the other file continues this one
 _TAG_HEADER_BYTES = 16
 
 
@@ -244,7 +244,7 @@ def read_fif(file: File, _: ReadOptions) -> Contents:
     def read(path: Path) -> Contents:
         require_whole_fif(path)
         kind = mne.what(path)
-        if kind not in ("raw", "epochs", "unknown"):
+        if kind not in ("raw", "epochs", "unknown"):  # try an unknown file as raw
             cause = f"{file} holds MNE's {kind}, not a recording"
             raise DataError(f"{cause}. Leave it out with `pattern`")
         load = mne.read_epochs if kind == "epochs" else mne.io.read_raw_fif
@@ -302,7 +302,7 @@ def _fif_tags(stream: BinaryIO) -> Iterator[tuple[int, int]]:
     start = 0
     while 0 <= start < file_size:
         stream.seek(start)
-        # A short header is padded, and then fails the check of its size.
+        # Pad a truncated header. Its `end` then lies beyond the file, or its size is negative.
         header = stream.read(_TAG_HEADER_BYTES).ljust(_TAG_HEADER_BYTES, b"\xff")
         # `next_start` is 0 if the next tag follows at once, and -1 in the last tag.
         kind, _, size, next_start = struct.unpack(">4i", header)

@@ -1,7 +1,6 @@
 """Read epochs that come as arrays, from an NPZ file or from a call of `from_arrays`.
 
-The arrays of an NPZ file are found by their names, and never unpickled. A trial's *address* is its
-subject, session and run.
+The arrays of an NPZ file are found by their names, and never unpickled.
 """
 
 import io
@@ -34,14 +33,14 @@ from bciexp.findings import Finding
 from bciexp.memory import size_text
 
 _MAX_ID_DIGITS = 15  # a float holds this many digits exactly
-_MAX_TMIN_S = 1e6
+_MAX_TMIN_S = 1e6  # a larger tmin is taken as a damaged value
 _SUFFIXES = ("", "s", "_id", "_ids")
 ADDRESS_NAMES = {
     "subject": [word + end for word in ("subject", "participant", "subj") for end in _SUFFIXES],
     "session": ["session" + end for end in _SUFFIXES],
     "run": ["run" + end for end in _SUFFIXES],
 }
-"""The usual lower-case names of the arrays or columns that hold the trials' addresses."""
+"""The usual lower-case names of the arrays or columns that hold subject, session and run ids."""
 
 
 def cut_recordings(
@@ -54,13 +53,13 @@ def cut_recordings(
     unit: VoltageUnit,
     name: object,
 ) -> dict[Run, Recording]:
-    """Check arrays of epochs, and divide them into one recording for each run.
+    """Validate arrays of already cut epochs, and group them into one `Recording` per run.
 
     Parameters
     ----------
     X : (n_trials, n_channels, n_samples), in ``unit``
     y : (n_trials,), the labels
-    addresses : the subjects, the sessions and the runs. Each is one value, or one for each trial.
+    addresses : ``[subjects, sessions, runs]``, each a single id or an array (n_trials,) of ids
     tmin : the time of a trial's first sample, in seconds from its cue
     name : where the arrays come from, for messages
     """
@@ -77,32 +76,34 @@ def cut_recordings(
     if standard_unit is None or not is_rate(sfreq):
         cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
         raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
-    hint = f"X has {n_channels} channels of {n_samples} samples. Are its last two axes swapped?"
+    swapped_hint = (
+        f"X has {n_channels} channels of {n_samples} samples. Are its last two axes swapped?"
+    )
     if channels is None:
         names = numbered_channels(n_channels)
-        findings = [Finding("guessed_axes", hint)] if n_channels > n_samples else []
+        findings = [Finding("guessed_axes", swapped_hint)] if n_channels > n_samples else []
     elif len(channels) == n_channels:
         names = [standard_name(code_text(channel)) for channel in channels]
         findings = []
     else:
-        cure = hint if len(channels) == n_samples else f"X has {n_channels}. Name each one"
+        cure = swapped_hint if len(channels) == n_samples else f"X has {n_channels}. Name each one"
         raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
-    labels = ["" if pd.isna(label) else code_text(label) for label in y]
+    labels = ["" if pd.isna(label) else code_text(label) for label in y]  # "" is unlabelled
     return {
         run: Recording(
-            X[trials] * np.float64(MICROVOLTS[standard_unit]),
+            X[indices] * np.float64(MICROVOLTS[standard_unit]),
             float(sfreq),
             channels=names,
-            cues=[round(-tmin * sfreq)] * len(trials),
-            labels=[labels[trial] for trial in trials],
+            cues=[round(-tmin * sfreq)] * len(indices),
+            labels=[labels[trial] for trial in indices],
             findings=findings,
         )
-        for run, trials in _trials_by_run(addresses, n_trials).items()
+        for run, indices in _trials_by_run(addresses, n_trials).items()
     }
 
 
-def _trials_by_run(addresses: Sequence[Any], n_trials: int) -> dict[Run, list[int]]:
-    subjects, sessions, runs = (np.broadcast_to(np.ravel(ids), n_trials) for ids in addresses)
+def _trials_by_run(id_columns: Sequence[Any], n_trials: int) -> dict[Run, list[int]]:
+    subjects, sessions, runs = (np.broadcast_to(np.ravel(ids), n_trials) for ids in id_columns)
     trials = defaultdict(list)
     for trial in range(n_trials):
         run = Run(identifier(subjects[trial]), identifier(sessions[trial]), identifier(runs[trial]))
@@ -116,7 +117,8 @@ def contents_of_trials(recording: Recording) -> Contents:
         Signal(name, recording.signals[:, row]) for row, name in enumerate(recording.channels)
     ]
     events = list(map(RecordedEvent, recording.cues, recording.labels))
-    return Contents("", recording.sfreq, signals, events, findings=recording.findings)
+    file_format = ""  # arrays in memory have none
+    return Contents(file_format, recording.sfreq, signals, events, findings=recording.findings)
 
 
 def identifier(value: object) -> int | str:
@@ -139,25 +141,25 @@ _USUAL_NAMES: dict[str, Sequence[str]] = {
     "channels": ("channels", "ch_names", "channel_names"),
     **ADDRESS_NAMES,
 }
-"""Maps each role, such as "sfreq", to the usual lower-case names of its array, best first."""
+"""For each role that an array can have, the lower-case names that it may be stored under."""
 
 
 def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
-    """Read an NPZ file's trials by subject, session and run, which are "" where it does not say."""
+    """Read an NPZ file's trials, grouped by run. An id that the file does not give is empty."""
     stored_names, arrays = _load_npz(file)
     try:
         sfreq = float(np.ravel(arrays.get("sfreq", options.sfreq or 0))[0])
         tmin = float(np.ravel(arrays.get("tmin", 0))[0])
     except (ValueError, TypeError, IndexError) as error:
         raise DataError(f"{file} cannot be read: {error}. {_NPZ_ADVICE}") from None
-    if "x" not in arrays or not is_rate(sfreq) or not abs(tmin) < _MAX_TMIN_S:
+    if "x" not in arrays or not is_rate(sfreq) or not abs(tmin) < _MAX_TMIN_S:  # NaN fails too
         raise DataError(
             f"{file} holds {listing(stored_names)}. It needs X, with trials by channels by "
             "samples, and a rate in sfreq or in the dataset's settings"
         )
     recordings = cut_recordings(
         X=arrays["x"],
-        y=arrays.get("y", [""] * len(np.atleast_1d(arrays["x"]))),
+        y=arrays.get("y", [""] * len(np.atleast_1d(arrays["x"]))),  # unlabelled by default
         sfreq=sfreq,
         channels=np.ravel(arrays["channels"]).tolist() if "channels" in arrays else None,
         addresses=[arrays.get(field, "") for field in ADDRESS],
@@ -166,7 +168,8 @@ def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
         name=file,
     )
     remarks = []
-    if unread := [name for name in stored_names if name not in _roles(stored_names).values()]:
+    used_names = _names_by_role(stored_names).values()
+    if unread := [name for name in stored_names if name not in used_names]:
         text = f"it is read without {listing(unread)}. Known names are {listing(_USUAL_NAMES)}"
         remarks.append(Finding("unused_arrays", text, "remark"))
     runs = {}
@@ -182,10 +185,10 @@ def _load_npz(file: File) -> tuple[list[str], dict[str, Array]]:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             size = sum(member.file_size for member in archive.zip.filelist)
-            if size > most_unpacked():
+            if size > most_unpacked():  # the size limit in bytes, against zip bombs
                 raise MemoryError(f"it unpacks to {size_text(size)}")
             names = list(archive)
-            return names, {role: archive[name] for role, name in _roles(names).items()}
+            return names, {role: archive[name] for role, name in _names_by_role(names).items()}
     except ValueError:  # NumPy refused to unpickle
         raise DataError(
             f"{file} cannot be read: it is no archive of plain arrays. Save it with np.savez, and "
@@ -195,7 +198,7 @@ def _load_npz(file: File) -> tuple[list[str], dict[str, Array]]:
         raise DataError(f"{file} cannot be read: {error}. {_NPZ_ADVICE}") from None
 
 
-def _roles(stored_names: list[str]) -> dict[str, str]:
+def _names_by_role(stored_names: list[str]) -> dict[str, str]:
     """Map each role in `_USUAL_NAMES` to the name of the file's array for it, if there is one."""
     by_lower_case = {name.lower(): name for name in stored_names}
     roles = {}

@@ -49,9 +49,10 @@ _SAMPLES_TAG = 3
 _FOOTER_TAG = 6
 _EEG_STREAM_ID = 1
 _MARKER_STREAM_ID = 2
-_TIMESTAMP_BYTES = 8  # each sample begins with this count, and then its timestamp
-_LOWEST_EEG_RATE = 100
-_MAX_TIMESTAMP_S = 1e12
+_TIMESTAMP_BYTES = 8  # a stored sample is: the size of its timestamp, the timestamp, the values
+_LOWEST_EEG_RATE = 100  # in Hz, for taking a stream of another type as EEG
+_MAX_TIMESTAMP_S = 1e12  # a larger timestamp means that the file is damaged
+# How many samples are inspected to recognise a headset, and to find the channel of marker codes.
 _ROWS_FOR_HEADSET = 100
 _ROWS_FOR_CODE_CHANNEL = 5000
 _LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "value", "code")
@@ -75,18 +76,19 @@ class _XdfStream:
         self.times = parsed["time_stamps"]
         self.values = parsed["time_series"]
         self.is_text = isinstance(self.values, list)
-        # LabRecorder writes clock offsets and a footer, and scripts often write neither.
+        # A footer is expected only with clock offsets: LabRecorder writes both, scripts neither.
         self.lacks_footer = "footer" not in parsed and bool(parsed["clock_times"])
 
     @property
     def is_markers(self) -> bool:
+        """Whether its type says markers, or it has no rate and holds text or a single channel."""
         if self.type.startswith(("marker", "event", "trig", "stim", "tag")):
             return True
         return (self.is_text or self.values.shape[1] == 1) and not self.nominal_rate
 
     @property
     def is_sampled_regularly(self) -> bool:
-        """Whether numbers really come at the declared rate, as in a trigger channel."""
+        """Whether it is numeric and reaches at least half its declared rate, as a trigger does."""
         if self.is_text or not self.nominal_rate or len(self.times) < 2:
             return False
         return bool(np.median(np.diff(self.times)) < 2 / self.nominal_rate)
@@ -114,7 +116,7 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
     """Read the stream of EEG, with the events of all marker streams or of `event_column`."""
     streams = _load_streams(file)
     eeg = _eeg_stream(streams, options.stream, file)
-    measured_rate = rate_of(eeg.times)
+    measured_rate = rate_of(eeg.times)  # from the timestamps
     sfreq, findings = _sampling_rate(eeg, measured_rate, options.sfreq, file)
     units = list(map(unit_named, eeg.channel_texts("unit")))
     contents = Contents(
@@ -131,12 +133,13 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
 
     marker_streams = [stream for stream in streams if stream is not eeg and stream.is_markers]
     # `event_column` may name a stream, a channel of one, or a key of its JSON markers.
-    asked_for = (options.event_column or "").casefold()
-    asked_streams = [stream for stream in marker_streams if stream.name.casefold() == asked_for]
-    for stream in asked_streams or marker_streams:
-        codes_by_row, has_channel_or_key = _markers(stream, asked_for)
-        if asked_streams or has_channel_or_key:
-            contents = replace(contents, event_source=asked_for)
+    event_column = (options.event_column or "").casefold()
+    named_streams = [stream for stream in marker_streams if stream.name.casefold() == event_column]
+    for stream in named_streams or marker_streams:
+        codes_by_row, has_channel_or_key = _markers(stream, event_column)
+        if named_streams or has_channel_or_key:
+            contents = replace(contents, event_source=event_column)
+        # Sample 0 is a placeholder: `with_timed_events` places each event by its timestamp.
         events = [RecordedEvent(0, code, stream.name) for code in codes_by_row.values()]
         contents = with_timed_events(contents, events, stream.times[list(codes_by_row)])
     contents = replace(contents, events=sorted(contents.events, key=lambda event: event.sample))
@@ -198,7 +201,7 @@ def _sampling_rate(
 
 
 def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
-    # A BrainFlow stream may name no channels, but hold all the columns of that program's tables.
+    # A BrainFlow stream may lack channel names, but has the same columns as BrainFlow's CSV files.
     default_names = numbered_channels(len(units))
     if recognised := headset_by_columns(list(eeg.values[:_ROWS_FOR_HEADSET].T)):
         _, default_names = recognised
@@ -210,33 +213,40 @@ def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
         with np.errstate(all="ignore"):
             samples = np.multiply(eeg.values[:, index], scale, dtype=float)
         signal = Signal(labels[index] or names[index] or default_names[index], samples, scale=scale)
-        signals.append(with_stated_type(signal, stated_type, "its stream"))
+        signals.append(with_stated_type(signal, stated_type, stated_in="its stream"))
     return signals
 
 
-def _markers(stream: _XdfStream, asked_for: str) -> tuple[dict[int, str], bool]:
-    """Return a stream's codes by row, and whether it has the channel or JSON key ``asked_for``."""
+def _markers(stream: _XdfStream, event_column: str) -> tuple[dict[int, str], bool]:
+    """Return a marker stream's event codes by sample index.
+
+    Also return whether ``event_column`` names one of the stream's channels or JSON keys.
+    """
     if not len(stream.values) or not len(stream.values[0]):
         return {}, False
-    labels = [label.casefold() for label in stream.channel_texts("label")]
-    is_channel_asked_for = bool(asked_for) and asked_for in labels
-    channel = labels.index(asked_for) if is_channel_asked_for else _channel_of_codes(stream.values)
-    if stream.is_sampled_regularly:
-        changes = trigger_events(exact_codes(stream.values[:, channel]), "", stream.nominal_rate)
+    channel_labels = [label.casefold() for label in stream.channel_texts("label")]
+    names_a_channel = bool(event_column) and event_column in channel_labels
+    channel = (
+        channel_labels.index(event_column) if names_a_channel else _channel_of_codes(stream.values)
+    )
+    if stream.is_sampled_regularly:  # a trigger channel, where an event is a change of level
+        levels = exact_codes(stream.values[:, channel])
+        changes = trigger_events(levels, source="", sfreq=stream.nominal_rate)
+        # `why_no_class` is set for a return to the idle level.
         codes_by_row = {event.sample: event.code for event in changes if not event.why_no_class}
-        return codes_by_row, is_channel_asked_for
+        return codes_by_row, names_a_channel
     texts = [code_text(sample[channel]) for sample in stream.values]
     markers = list(map(_from_json, texts))
-    objects = [marker for marker in markers if isinstance(marker, dict)]
-    is_key_asked_for = any(asked_for in marker for marker in objects)
-    keys = [asked_for] if is_key_asked_for else _likely_label_keys(objects)
+    json_objects = [marker for marker in markers if isinstance(marker, dict)]
+    names_a_key = any(event_column in marker for marker in json_objects)
+    keys = [event_column] if names_a_key else _likely_label_keys(json_objects)
     codes_by_row = {}
     for row, marker in enumerate(markers):
-        if isinstance(marker, dict):
+        if isinstance(marker, dict):  # use the best key that it has, or else its whole text
             marker = next((marker[key] for key in keys if key in marker), texts[row])
         if code := code_text(marker):
             codes_by_row[row] = code
-    return codes_by_row, is_channel_asked_for or is_key_asked_for
+    return codes_by_row, names_a_channel or names_a_key
 
 
 def _channel_of_codes(values: Any) -> int:
@@ -251,7 +261,8 @@ def _channel_of_codes(values: Any) -> int:
 def _likely_label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
     """Rank the keys of JSON markers by how likely each holds the class.
 
-    The class has few distinct values and often a usual key. A time or a counter has many values.
+    A class label has few distinct values, unlike a time or a counter. Keys that have few values and
+    are in `_LABEL_KEYS` come first, then other keys with few values, then other `_LABEL_KEYS`.
     """
     values_by_key = defaultdict(set)
     for marker in objects:
@@ -324,15 +335,16 @@ def _require_whole_chunks(content: bytes) -> None:
     """Check each chunk's length. pyxdf accepts truncated files and any count of samples."""
     start = len(b"XDF:")
     while start < len(content):
-        length, body = _read_count(content, start)
-        if length < 2 or body + length > len(content):
+        length, body_start = _read_count(content, start)
+        if length < 2 or body_start + length > len(content):
             raise ValueError(f"it ends inside the chunk at byte {start}")
-        [tag] = struct.unpack_from("<H", content, body)
+        [tag] = struct.unpack_from("<H", content, body_start)
         if tag == _SAMPLES_TAG:
-            n_samples, _ = _read_count(content, body + 6)  # after the tag (2) and stream id (4)
+            # The sample count follows the tag (2 bytes) and the stream id (4 bytes).
+            n_samples, _ = _read_count(content, body_start + 6)
             if n_samples > length:
                 raise ValueError(f"the chunk at byte {start} counts more samples than it holds")
-        start = body + length
+        start = body_start + length
 
 
 def _read_count(content: bytes, start: int) -> tuple[int, int]:
@@ -379,8 +391,8 @@ class XdfWriter:
 
     def add_samples(self, samples: Array, times: Array) -> None:
         """Append ``samples`` (n_channels, n_samples) with their ``times`` (n_samples,)."""
-        layout = [("time_bytes", "u1"), ("time", "<f8"), ("values", "<f8", (len(samples),))]
-        rows = np.empty(len(times), layout)
+        row_dtype = [("time_bytes", "u1"), ("time", "<f8"), ("values", "<f8", (len(samples),))]
+        rows = np.empty(len(times), row_dtype)
         rows["time_bytes"] = _TIMESTAMP_BYTES
         rows["time"] = times
         rows["values"] = samples.T
@@ -403,20 +415,20 @@ class XdfWriter:
         self._add_rows(_MARKER_STREAM_ID, 1, timestamp + _encoded_count(len(text)) + text)
 
     def close(self) -> None:
-        """Write the footers if there is room for them, and close the file."""
+        """Close the file, after writing the footers unless that fails, as on a full disk."""
         with self._file, suppress(OSError):
-            for stream, n_samples in self._n_samples_by_stream.items():
+            for stream_id, n_samples in self._n_samples_by_stream.items():
                 footer = _xml(_element("info", sample_count=n_samples))
-                self._write_chunk(_FOOTER_TAG, struct.pack("<I", stream) + footer)
+                self._write_chunk(_FOOTER_TAG, struct.pack("<I", stream_id) + footer)
 
-    def _begin_stream(self, stream: int, info: Element) -> None:
-        self._write_chunk(_STREAM_HEADER_TAG, struct.pack("<I", stream) + _xml(info))
-        self._n_samples_by_stream[stream] = 0
+    def _begin_stream(self, stream_id: int, info: Element) -> None:
+        self._write_chunk(_STREAM_HEADER_TAG, struct.pack("<I", stream_id) + _xml(info))
+        self._n_samples_by_stream[stream_id] = 0
 
-    def _add_rows(self, stream: int, n_samples: int, rows: bytes) -> None:
-        start = struct.pack("<I", stream) + _encoded_count(n_samples)
-        self._write_chunk(_SAMPLES_TAG, start + rows)
-        self._n_samples_by_stream[stream] += n_samples
+    def _add_rows(self, stream_id: int, n_samples: int, rows: bytes) -> None:
+        prefix = struct.pack("<I", stream_id) + _encoded_count(n_samples)
+        self._write_chunk(_SAMPLES_TAG, prefix + rows)
+        self._n_samples_by_stream[stream_id] += n_samples
 
     def _write_chunk(self, tag: int, content: bytes) -> None:
         tagged = struct.pack("<H", tag) + content

@@ -33,7 +33,7 @@ class MentalTasks(FolderDataset):
     """
 
     name = "bnci2015_004"
-    published_subjects = tuple("ACDEFGHJL")
+    published_subjects = tuple("ACDEFGHJL")  # each subject's id is one letter
     classes = ("word", "sub", "nav", "right_hand", "feet")
     spellings = MappingProxyType(
         {
@@ -51,12 +51,13 @@ class MentalTasks(FolderDataset):
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if self.find(f"{s}.mat")]:
             return present
-        raise self.lacking("files such as A.mat")
+        raise self.lacking("files such as A.mat")  # a "missing files" error
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self.find(f"{subject}.mat")) is None:
             raise self.lacking(f"{subject}.mat", [subject])
-        return [Run(subject, day, 1, file) for day in (1, 2)]
+        # A `Run` is the unit of reading, here a whole day. `read` numbers the runs inside it.
+        return [Run(subject, session=day, run=1, path=file) for day in (1, 2)]
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -66,10 +67,11 @@ class MentalTasks(FolderDataset):
             raise variables.wrong(f"has {len(days)} sessions in data, where 2 are expected")
         day = days[int(run.session) - 1]
         channels = _CHANNELS.split()
-        samples = day.numbers("X", 2)  # 2-D: (n_samples, n_channels)
+        samples = day.numbers("X", 2)  # 2 dimensions: (n_samples, n_channels)
         sfreq = float(day.numbers("fs")[0])
         if samples.shape[1] != len(channels) or sfreq != _SFREQ:
             raise day.wrong(f"has {samples.shape[1]} channels at {sfreq:g} Hz, not 30 at 256 Hz")
+        # The field "trial" holds the sample of each fixation cross, and "y" its class code.
         fixation_onsets = np.array(cues_of(day.numbers("trial"), len(samples), run.path))
         starts_a_run = np.diff(fixation_onsets, prepend=-np.inf) > _PAUSE_S * sfreq
         labels_by_code = dict(enumerate(self.classes, 1))
@@ -79,7 +81,7 @@ class MentalTasks(FolderDataset):
             channels,
             cues=(fixation_onsets + _CUE_S * _SFREQ).tolist(),
             labels=labels_of(day.numbers("y"), labels_by_code, len(fixation_onsets), run.path),
-            runs=np.cumsum(starts_a_run).tolist(),
+            runs=np.cumsum(starts_a_run).tolist(),  # each trial's run number, from 1
         )
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:

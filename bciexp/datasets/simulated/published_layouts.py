@@ -25,7 +25,7 @@ def _words(text: str) -> list[str]:
 
 
 # Each dataset's channels, in the order of its files. IV1 is data set 1 of BCI Competition IV, and
-# III4 stands for data sets IVa, IVb and IVc of Competition III.
+# III4 is data sets IVa, IVb and IVc of Competition III. MTC is the MTC-AIC3 competition.
 IV1_CHANNELS = _words(
     "AF3 AF4 F5 F3 F1 Fz F2 F4 F6 FC5 FC3 FC1 FCz FC2 FC4 FC6 CFC7 CFC5 CFC3 CFC1 CFC2 CFC4 CFC6 "
     "CFC8 T7 C5 C3 C1 Cz C2 C4 C6 T8 CCP7 CCP5 CCP3 CCP1 CCP2 CCP4 CCP6 CCP8 CP5 CP3 CP1 CPz CP2 "
@@ -52,7 +52,7 @@ MatVariables = dict[str, Any]
 
 
 class MtcSession(NamedTuple):
-    """One session of MTC-AIC3, such as ``MtcSession("MI", "train", "S1", 1)``."""
+    """One session of MTC-AIC3. Its ``part`` is "train", "validation" or "test"."""
 
     task: str
     part: str
@@ -86,28 +86,33 @@ def berlin_variables(
     Parameters
     ----------
     signals : (n_channels, n_samples)
-    cues : none for a continuous test part, which has no ``mrk``
+    cues : empty for a continuous test recording, which has no marker struct ``mrk``
     codes : (n_cues,), the class of each cue; None for test trials without labels
-    marker_classes : ``mrk.className``, which IVa has
-    classes : ``nfo.classes``, which IV-1 has
+    marker_classes : the class names to store in ``mrk.className``, as III-IVa does
+    classes : the class names to store in the info struct, ``nfo.classes``, as IV-1 does
     """
-    x, y, _ = directions(channels).T
-    nfo = {"fs": float(sfreq), "clab": _cells(channels), "xpos": x[:, None], "ypos": y[:, None]}
+    x, y, _ = directions(channels).T  # the electrodes' positions on a unit sphere
+    nfo = {
+        "fs": float(sfreq),
+        "clab": _cell_array(channels),
+        "xpos": x[:, None],
+        "ypos": y[:, None],
+    }
     if classes:
-        nfo["classes"] = _cells(classes)
+        nfo["classes"] = _cell_array(classes)
     variables = {"cnt": np.round(10 * signals.T).astype(np.int16), "nfo": nfo}  # in 0.1 µV
     if len(cues):
         mrk = {"pos": np.array(cues, np.int32) + 1}  # MATLAB counts from 1
         if codes is not None:
             mrk["y"] = codes
         if marker_classes:
-            mrk["className"] = _cells(marker_classes)
+            mrk["className"] = _cell_array(marker_classes)
         variables["mrk"] = mrk
     return variables
 
 
 def tuebingen_variables(trials: Array, codes: Array | None) -> MatVariables:
-    """Build the MAT variables of III-I, from trials (n_trials, n_channels, n_samples).
+    """Build the MAT variables of Competition III-I from trials (n_trials, n_channels, n_samples).
 
     Only the training file has ``codes`` (n_trials,). Write the test codes with `label_lines`.
     """
@@ -128,14 +133,14 @@ def bnci_day(signals: Array, cues: Sequence[int], codes: Array, day: int) -> Mat
         "trial": crosses[:, None] + 1,  # MATLAB counts from 1
         "y": codes.astype(np.uint8)[:, None],
         "fs": np.uint16(256),
-        "classes": _cells(["WORD", "SUB", "NAV", "HAND", "FEET"]),
+        "classes": _cell_array(["WORD", "SUB", "NAV", "HAND", "FEET"]),
         "session": np.uint8(day),
     }
 
 
 def bnci_variables(days: Sequence[MatVariables]) -> MatVariables:
     """Build the MAT variables of a subject of BNCI 2015-004, from a `bnci_day` for each day."""
-    return {"data": _cells(days)}
+    return {"data": _cell_array(days)}
 
 
 def physionet_edf(
@@ -164,8 +169,8 @@ def kalunga_fif(
 ) -> bytes:
     """Write a Kalunga run: signals (n_channels, n_samples) at 256 Hz, and codes (n_cues,).
 
-    Those files hold millivolts under a header that says volts. ``first_sample`` becomes MNE's
-    ``first_samp``.
+    The published files hold millivolts, although their header says volts. ``first_sample`` becomes
+    MNE's ``first_samp``.
     """
     import mne
 
@@ -185,7 +190,7 @@ def mtc_session_csv(clock: Array, eeg: Array, motion: Array, is_received: Array)
     ----------
     clock : (n_samples,), the computer's time in seconds
     eeg : (n_channels, n_samples), in the order of `MTC_CHANNELS`
-    motion : (n_sensors, n_samples), three of the accelerometer and three of the gyroscope
+    motion : (6, n_samples), three accelerometer axes and then three gyroscope axes
     is_received : (n_samples,), False where the radio lost a sample
     """
     columns = ["Time", *MTC_CHANNELS, *_MTC_MOTION]
@@ -197,26 +202,26 @@ def mtc_session_csv(clock: Array, eeg: Array, motion: Array, is_received: Array)
 
 
 def mtc_indexes(labels_by_session: Mapping[MtcSession, Sequence[str]]) -> dict[str, bytes]:
-    """Write MTC-AIC3's three tables of trials and its sample submission, by file name."""
+    """Return MTC-AIC3's trial lists and its sample submission, as CSV bytes by file name."""
     rows = [
         (session.part, session.subject, session.task, session.number, trial, label)
         for session, labels in labels_by_session.items()
         for trial, label in enumerate(labels, 1)
     ]
     columns = ["part", "subject_id", "task", "trial_session", "trial", "label"]
-    index = pd.DataFrame(rows, columns=columns)
-    index.insert(0, "id", np.arange(1, len(index) + 1))
-    parts = index.pop("part")
+    trials = pd.DataFrame(rows, columns=columns)
+    trials.insert(0, "id", np.arange(1, len(trials) + 1))
+    parts = trials.pop("part")
     return {
-        "train.csv": _csv(index[parts == "train"]),
-        "validation.csv": _csv(index[parts == "validation"]),
-        "test.csv": _csv(index[parts == "test"].drop(columns="label")),
-        "sample_submission.csv": _csv(index.loc[parts == "test", ["id"]].assign(label="")),
+        "train.csv": _csv(trials[parts == "train"]),
+        "validation.csv": _csv(trials[parts == "validation"]),
+        "test.csv": _csv(trials[parts == "test"].drop(columns="label")),
+        "sample_submission.csv": _csv(trials.loc[parts == "test", ["id"]].assign(label="")),
     }
 
 
-def _cells(items: Sequence[object]) -> Array:
-    """Make what SciPy stores as a cell array."""
+def _cell_array(items: Sequence[object]) -> Array:
+    """Return an object array, which SciPy saves as a MATLAB cell array."""
     return np.fromiter(items, object)
 
 

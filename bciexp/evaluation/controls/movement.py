@@ -1,7 +1,8 @@
 """The controls (decoders of confounds) that read movements of the eyes and of the head.
 
-A *sensor* is an EOG or motion channel. A *slow wave* is a signal's time course, averaged in a few
-time bins. If these predict the class, a pipeline could be decoding movement artifacts.
+If EOG or motion sensors predict the class, a pipeline could be decoding movement artifacts. The
+main feature is the *slow wave*: a signal's time course, averaged in a few time bins. A control's
+``reads`` attribute describes its input in the report.
 """
 
 import numpy as np
@@ -25,7 +26,7 @@ from bciexp.evaluation.controls.base import (
 )
 from bciexp.paradigms.layout import Span
 
-# Electrodes that can replace a horizontal and a vertical EOG, best first.
+# Electrodes that can replace an EOG, best first. A horizontal entry is a left and right pair.
 _HORIZONTAL = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
 _VERTICAL = ("Fp1 Fp2", "Fpz", "AF7 AF8", "AF3 AF4", "AFz", "Fp1", "Fp2")
 # The number of time bins of the slow wave.
@@ -38,21 +39,24 @@ class _Movement(Control):
 
     def __init__(self, context: ControlContext, kind: Sensor) -> None:
         super().__init__(context)
-        start, end = context.span
+        start, end = context.span  # covers all pipelines' windows; the cue is at 0
         self._window: Span = min(start, 0), end
         sensors_by_run = [
             summary.sensors
-            for subject in self.trials.rows  # a mapping by subject
+            for subject in self.trials.rows  # its keys are the subjects
             for summary in self.trials.summaries(subject)
         ]
-        names = dict.fromkeys(name for sensors in sensors_by_run for name in sensors)
-        of_kind = [name for name in names if sensor_kind(name) == kind]
+        distinct_names = dict.fromkeys(name for sensors in sensors_by_run for name in sensors)
+        names_of_kind = [name for name in distinct_names if sensor_kind(name) == kind]
         self._sensors = [
-            name for name in of_kind if all(name in sensors for sensors in sensors_by_run)
+            name for name in names_of_kind if all(name in sensors for sensors in sensors_by_run)
         ]
-        self._missing = f"no {kind} channel is in every run" if of_kind else f"no {kind} channels"
+        self._why_no_sensors = (
+            f"no {kind} channel is in every run" if names_of_kind else f"no {kind} channels"
+        )
 
     def inputs(self, subject: Subject) -> list[object]:
+        """List all that a subject's features depend on, for their cache key."""
         summaries = self.trials.summaries(subject)
         hashes = [summary.sensors[name] for summary in summaries for name in self._sensors]
         return [*super().inputs(subject), self._window, hashes]
@@ -60,14 +64,14 @@ class _Movement(Control):
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
         values = features["values"]
         decode = linear_decoder(values[fold.train], fold.codes)
-        return decode(values[fold.test])[None]  # (1, n_test, n_classes)
+        return decode(values[fold.test])[None]  # (1, n_test, n_classes): a single time window
 
     def _sensor_trials(self, subject: Subject) -> Array:
         """Cut a subject's sensors into trials (n_trials, n_sensors, n_samples)."""
         trials = self.trials
         runs = []
         for summary in trials.summaries(subject):
-            sensors = live_sensors(trials.dataset.read(summary.run))
+            sensors = live_sensors(trials.dataset.read(summary.run))  # without flat or broken ones
             signals = np.stack([sensors[name] for name in self._sensors], axis=-2)
             runs.append(resample(signals, summary.sfreq, trials.layout.sfreq))
         return cut_padded(trials, subject, runs, self._window)
@@ -85,16 +89,20 @@ class Eyes(_Movement):
             return
         if context.paradigm.is_evoked:
             raise Unsupported(
-                f"{self._missing}, and electrodes near the eyes see the evoked wave too"
+                f"{self._why_no_sensors}, and electrodes near the eyes see the evoked wave too"
             )
         channels = context.trials.layout.channels
         horizontal = _first_present(_HORIZONTAL, channels)
         vertical = _first_present(_VERTICAL, channels)
         if not (horizontal or vertical):
-            raise Unsupported(f"{self._missing}, and no electrode near the eyes, such as F7 or Fp1")
-        self._indices = list(dict.fromkeys(horizontal + vertical))
-        # Two virtual EOG channels: the left-right difference, and the sum above the eyes.
-        derivations = [dict(zip(horizontal, (1, -1), strict=False)), dict.fromkeys(vertical, 1)]
+            raise Unsupported(
+                f"{self._why_no_sensors}, and no electrode near the eyes, such as F7 or Fp1"
+            )
+        self._indices = list(dict.fromkeys(horizontal + vertical))  # without duplicates
+        # Up to two virtual EOG channels, as gains by channel index. Each is a row of `_weights`.
+        left_minus_right = dict(zip(horizontal, (1, -1), strict=False))
+        sum_above_eyes = dict.fromkeys(vertical, 1)
+        derivations = [left_minus_right, sum_above_eyes]
         self._weights = np.array(
             [[gains.get(index, 0) for index in self._indices] for gains in derivations if gains]
         )
@@ -104,7 +112,7 @@ class Eyes(_Movement):
         if self._sensors:
             signals = self._sensor_trials(subject)
         else:
-            eeg_runs = load(False)  # not filtered causally
+            eeg_runs = load(False)  # causal=False
             runs = [self._weights @ run[..., self._indices, :] for run in eeg_runs]
             signals = cut_padded(self.trials, subject, runs, self._window)
         wave = slow_wave(signals, min(_EYE_BINS, signals.shape[-1]))
@@ -122,7 +130,7 @@ class Motion(_Movement):
     def __init__(self, context: ControlContext) -> None:
         super().__init__(context, "motion")
         if not self._sensors:
-            raise Unsupported(self._missing)
+            raise Unsupported(self._why_no_sensors)
         self.reads = f"the motion channels ({listing(self._sensors, 6)})"
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:

@@ -1,7 +1,7 @@
 """Figures of a score against its cost: time, trials, window length or false commands.
 
-``summary`` has a row per pipeline and condition, and the column ``classes`` if class pairs were
-scored separately. Transfer *harms* a subject who does better with their calibration trials alone.
+``summary`` has a row for each pipeline and condition, such as a training-set size. If each pair of
+classes was scored separately, it also has the column ``classes``, and the figures average over it.
 """
 
 import math
@@ -25,15 +25,15 @@ from bciexp.results.tables import rows_of
 
 _MOST_PANELS = 9
 _MOST_CURVES = 10
-_MOST_HARMED_COUNTS = 8
+_MOST_HARMED_COUNTS = 8  # per panel; with more calibration sizes, no counts are drawn
 
 
 def score_against_time(comparison: Comparison, title_suffix: str) -> Figure:
     """Draw each pipeline's score against its time per fold, as a dot labelled with its rank."""
     metric = comparison.metric
-    scores = comparison.by_subject.mean()
+    scores = comparison.by_subject.mean()  # by pipeline, best first
     seconds = comparison.scores.groupby("pipeline")[["fit_s", "tune_s"]].mean().sum(axis=1)
-    height = max(3.2, 0.9 + 0.19 * len(scores))
+    height = max(3.2, 0.9 + 0.19 * len(scores))  # inches, with a legend line for each pipeline
     figure = new_figure(f"{metric_title(metric)} against time{title_suffix}", 7.5, height)
     axes = figure.subplots()
     for rank, (name, score) in enumerate(scores.items(), 1):
@@ -60,10 +60,11 @@ def learning_curves(summary: pd.DataFrame, title_suffix: str) -> Figure:
     columns = ["train_size", "accuracy", "accuracy_low", "accuracy_high"]
     for name, rows in summary.groupby("pipeline", sort=False):
         if "classes" in rows:
-            # Class pairs have different training sizes, so align their points from the largest.
+            # Class pairs have different training sizes. Average their largest sizes together, then
+            # their second largest, and so on.
             point_numbers = rows.groupby("classes").cumcount(ascending=False)
         else:
-            point_numbers = rows.index
+            point_numbers = rows.index  # each row is a point of its own
         means = rows.groupby(point_numbers)[columns].mean().set_index("train_size")
         [line] = axes.plot(means["accuracy"], "o-", label=short(name))
         _shade_interval(axes, means, "accuracy", line.get_color())
@@ -77,7 +78,11 @@ def learning_curves(summary: pd.DataFrame, title_suffix: str) -> Figure:
 def calibration_curves(
     summary: pd.DataFrame, pipelines: Sequence[str], metric: str, title_suffix: str
 ) -> Figure:
-    """Draw a panel for each of the first pipelines: its score against the calibration trials."""
+    """Draw each pipeline's score against the number of calibration trials, in its own panel.
+
+    A panel compares transfer from other subjects with training on the calibration trials alone. It
+    also counts the *harmed* subjects, who do better without transfer.
+    """
     pipelines = pipelines[:_MOST_PANELS]
     n_columns = 2 if len(pipelines) == 4 else min(len(pipelines), 3)  # four panels make a square
     n_rows = math.ceil(len(pipelines) / n_columns)
@@ -91,7 +96,7 @@ def calibration_curves(
     panels[0].set_ylim(low - 0.08 * (high - low), high)  # room for the numbers of harmed subjects
     figure.supylabel(METRIC_WORDS[metric], size=9)
     title = "Calibration trials"
-    shows_harmed_counts = any(axes.texts for axes in panels)
+    shows_harmed_counts = any(axes.texts for axes in panels)  # a panel has no other texts
     if shows_harmed_counts:
         n_subjects = summary["n_subjects"].max()
         title += f"; above the axis, how many of {n_subjects} subjects transfer harms"
@@ -120,21 +125,21 @@ def _draw_calibration_panel(axes: Axes, summary: pd.DataFrame, pipeline: str, me
             axes.text(n_trials, 0.02, text, transform=above_axis, ha="center", c=WARM, size=8)
 
 
-def window_lengths(series: Mapping[str, pd.DataFrame], title_suffix: str) -> Figure:
-    """Draw accuracy and any bit rate (``itr``). Each series is indexed by window length."""
-    first = next(iter(series.values()))
-    if "itr" in first:
+def window_lengths(curves: Mapping[str, pd.DataFrame], title_suffix: str) -> Figure:
+    """Plot accuracy and any bit rate (``itr``), from named tables indexed by window length."""
+    first_curve = next(iter(curves.values()))
+    if "itr" in first_curve:
         title, labels = "Accuracy and bit rate", {"accuracy": "accuracy", "itr": "bits a minute"}
     else:
         title, labels = "Accuracy", {"accuracy": "accuracy"}
     figure = new_figure(f"{title} by window length{title_suffix}", 7.5, 3.8)
     panels = figure.subplots(1, len(labels), squeeze=False).ravel()
     for axes, (column, label) in zip(panels, labels.items(), strict=True):
-        for name, rows in series.items():
+        for name, rows in curves.items():
             [line] = axes.plot(rows[column], "o-", ms=4, label=short(name))
             _shade_interval(axes, rows, column, line.get_color())
         axes.set(xlabel="window length (s)", ylabel=f"{label}, with 95% intervals")
-    panels[0].axhline(first["chance"].mean(), color=FAINT, linestyle="--", label="chance")
+    panels[0].axhline(first_curve["chance"].mean(), color=FAINT, linestyle="--", label="chance")
     panels[0].yaxis.set_major_formatter("{x:.0%}")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
@@ -158,7 +163,8 @@ def hits_against_false(curves: pd.DataFrame, points: pd.DataFrame, title_suffix:
     axes = figure.subplots()
     for point in points.head(_MOST_CURVES).to_dict("records"):
         rows = curves[curves["pipeline"] == point["pipeline"]]
-        # Class pairs have different thresholds, so align their points from the highest.
+        # Class pairs have different thresholds. Average their highest thresholds together, and so
+        # on. Without class pairs, all rows form one group and stay as they are.
         curve_key = "classes" if "classes" in rows else "pipeline"
         ranks = rows.groupby(curve_key).cumcount(ascending=False)
         curve = rows.groupby(ranks).mean(numeric_only=True)
