@@ -16,7 +16,7 @@ _LINE_EVERY_S = 30
 
 _log = logging.getLogger("bciexp")
 _title_prefixes: list[str] = []
-_stages: list[str] = []  # the innermost, which is the one shown, comes last
+_stages: list[str] = []  # a stack of the labels of nested stages; the last is shown
 
 
 @dataclass
@@ -25,14 +25,15 @@ class Progress:
 
     Attributes
     ----------
-    total : the number of items. It is 0 if it is not known, and None if there is nothing to count.
+    total : the number of items. With 0 (unknown), only the count so far is shown. With None, no
+        count is shown, only the time.
     lines : returns the lines to show below the bar. It is called from the drawing thread.
     share_done : returns the fraction done, for work whose count of items is too coarse
     """
 
     title: str
     total: int | None
-    lines: Callable[[], Sequence[str]] = tuple
+    lines: Callable[[], Sequence[str]] = tuple  # `tuple()` gives no lines
     share_done: Callable[[], float] | None = None
     done: int = 0
     _started: float = field(default_factory=time.monotonic)
@@ -55,16 +56,16 @@ class Progress:
         """Give the count and the times, as in "3 of 12 in 40 s, about 2 min left"."""
         elapsed = time.monotonic() - self._started
         if self.share_done:
-            share = self.share_done()
+            fraction = self.share_done()
         else:
-            share = self.done / self.total if self.total else 0.0
-        times = _duration_text(elapsed)
-        if 0 < share < 1:
-            times += f", about {_duration_text(elapsed * (1 - share) / share)} left"
+            fraction = self.done / self.total if self.total else 0.0
+        time_text = _duration_text(elapsed)
+        if 0 < fraction < 1:
+            time_text += f", about {_duration_text(elapsed * (1 - fraction) / fraction)} left"
         if self.total is None:
-            return times
+            return time_text
         count = f"{self.done} of {self.total}" if self.total else str(self.done)
-        return f"{count} in {times}"
+        return f"{count} in {time_text}"
 
 
 def _duration_text(seconds: float) -> str:
@@ -81,7 +82,7 @@ def _duration_text(seconds: float) -> str:
 
 @contextmanager
 def progress_bar(title: str, total: int) -> Iterator[Progress]:
-    """Show a bar for ``total`` items during a block. A total of 0 shows nothing."""
+    """Show a bar for ``total`` items during a block. With no items, show no bar."""
     progress = Progress(title, total)
     if not total:
         yield progress
@@ -116,13 +117,14 @@ def shown(progress: Progress) -> Iterator[None]:
 
     def render() -> Any:
         first_line = Table.grid(padding=(0, 1))
+        # Without a total, the bar pulses.
         bar = ProgressBar(progress.total or None, progress.done, width=20)
         first_line.add_row(Text(progress.title), bar, Text(progress.summary()))
         return Group(first_line, *(Padding.indent(Text(line), 2) for line in progress.lines()))
 
     console = Console(stderr=True)
     with (
-        stage(""),  # the bar takes the place of the stage's name
+        stage(""),  # an empty label hides the current stage while the bar is shown
         Live(console=console, get_renderable=render, refresh_per_second=4, transient=True),
     ):
         yield
@@ -130,8 +132,8 @@ def shown(progress: Progress) -> Iterator[None]:
 
 @contextmanager
 def stage(text: str) -> Iterator[None]:
-    """Show a label during a block. No thread is started, so workers can still be forked."""
-    with stage_hidden():
+    """Show a label during a block. Unlike a bar, it starts no thread, so forking stays safe."""
+    with stage_hidden():  # erases the old label on entry, and draws the new one on exit
         _stages.append(f"{text}..." if text else "")
     try:
         yield
@@ -142,7 +144,7 @@ def stage(text: str) -> Iterator[None]:
 
 @contextmanager
 def stage_hidden() -> Iterator[None]:
-    """Take the stage's name off the terminal during a block, so that a message can be printed."""
+    """Erase the stage's label during a block, so that a message can be printed."""
     _overwrite_line(" " * len(_current_stage()))
     try:
         yield
@@ -155,8 +157,8 @@ def _current_stage() -> str:
 
 
 def _overwrite_line(text: str) -> None:
-    # Only bciexp's command line enables INFO. In a user's program no stage is shown, because the
-    # program's own output would be mixed up with it.
+    # The log level INFO shows that bciexp's command line is running. Inside a user's program, the
+    # label would garble that program's own output.
     if text and _log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         with suppress(OSError):  # the terminal may have been closed
             print(text, end="\r", file=sys.stderr, flush=True)

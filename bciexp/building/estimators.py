@@ -2,6 +2,9 @@
 
 For safety, an experiment file can name only two kinds of code: a class of the allowed libraries, by
 its dotted name, and an object that the user passed to ``own=[...]`` in Python, as ``own.NAME``.
+
+``with under(key)`` prefixes a key to the location of any `SettingError` inside the block.
+``Problems.under`` does the same, but collects the errors so that all are reported together.
 """
 
 import inspect
@@ -30,7 +33,7 @@ AS_ARRAY = "as_array"
 
 @dataclass(frozen=True, eq=False)
 class PythonStep:
-    """An estimator or its class, standing where a file has a step's name.
+    """An estimator or its class, used from Python in place of a step's name.
 
     ``{PythonStep(svc): {"C": 2}}`` has the form of ``{"svm": {"C": 2}}``, so the code that
     overrides or tunes settings handles both alike.
@@ -77,7 +80,7 @@ def is_estimator(item: Any) -> bool:
 
 
 def unpack_pipeline(step: Any) -> list[Any]:
-    """List the steps of a scikit-learn pipeline. Anything else is a list of one."""
+    """Flatten a scikit-learn pipeline into its steps. Return any other step as ``[step]``."""
     if type(step) is not SklearnPipeline:
         return [step]
     parts = [part for _, part in step.steps if part not in (None, "passthrough")]
@@ -89,14 +92,15 @@ def library_estimator(
 ) -> Any:
     """Make an unfitted estimator of the allowed libraries, and check its settings.
 
-    With ``as_setting``, it is a setting of another estimator, and may be a splitter or a kernel.
+    ``as_setting`` means that it is an argument of another estimator, and not a pipeline step. It
+    may then also be a splitter or a kernel.
     """
     cls = library_class(name, as_setting=as_setting)
     with under(name):
         settings = require_mapping(settings, parameters_of(cls))
         if place := _place_of_memory(settings):
             raise SettingError("would load pickles from that folder. Remove it", *place)
-        # bciexp fills in data-dependent arguments for steps only, not for nested estimators.
+        # Arguments that depend on the data are set at the fit, but only for a pipeline step.
         filled_later = frozenset() if as_setting else data_settings(cls)
         estimator = configure(cls, settings, user_code, filled_later)
         _check_values(estimator, settings)
@@ -113,8 +117,8 @@ def configure(
 
     Parameters
     ----------
-    filled_later : arguments that depend on the data, and are set at the fit. Until then, a required
-        one is None.
+    filled_later : the arguments that depend on the data, and are set at the fit. Until then, None
+        is passed for those that have no default.
     """
     is_class = isinstance(item, type)
     defaults = parameters_of(item if is_class else type(item))
@@ -125,11 +129,12 @@ def configure(
 
     problems = Problems()
     values: dict[str, Any] = {name: None for name in required if name in filled_later}
-    for key, written in settings.items():
+    for key, raw_value in settings.items():
         with problems.under(key):
-            name = match_key(key, allowed)
+            name = match_key(key, allowed)  # the argument's exact spelling
             values[name] = None  # so that a wrong value is not also reported as missing
-            value = resolve_names(written, user_code)
+            value = resolve_names(raw_value, user_code)
+            # YAML has no tuples, so convert a list if the argument's default is a tuple.
             wants_tuple = isinstance(value, list) and isinstance(defaults.get(name), tuple)
             values[name] = tuple(value) if wants_tuple else value
     for name in required:
@@ -148,7 +153,8 @@ def configure(
 def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) -> Any:
     """Replace the names in a setting's value, at any depth, by the objects that they stand for.
 
-    ``own.NAME`` and ``as_array`` are always replaced, and dotted names only with ``libraries``.
+    ``own.NAME`` and ``as_array`` are always replaced, and dotted names such as ``sklearn.svm.SVC``
+    only if ``libraries`` is true.
     """
 
     def resolve_item(key: str | int, item: Any) -> Any:
@@ -158,7 +164,7 @@ def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) ->
     if is_own_name(value):
         return look_up_user_code(value, user_code)
     if libraries and isinstance(value, str) and in_packages(value):
-        value = {value: None}
+        value = {value: None}  # a bare class name means that class with no settings
     if isinstance(value, list):
         items = [resolve_item(index, item) for index, item in enumerate(value)]
         # scikit-learn wants tuples for the (name, estimator) pairs of pipelines and ensembles.
@@ -166,7 +172,7 @@ def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) ->
         return tuple(items) if is_named_pair else items
     if not isinstance(value, Mapping):
         return value
-    if len(value) == 1:
+    if len(value) == 1:  # may be `{as_array: list}` or `{class name: settings}`
         [(name, content)] = value.items()
         if name == AS_ARRAY:
             return _as_array(content)
@@ -180,7 +186,10 @@ def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) ->
 
 
 def require_mapping(settings: Any, allowed: Mapping[str, Any] | None = None) -> Mapping[str, Any]:
-    """Refuse settings without names, such as ``csp: 4``. None stands for no settings."""
+    """Refuse settings without names, such as ``csp: 4``. None stands for no settings.
+
+    ``allowed`` only supplies a setting's name for the example in the message.
+    """
     if settings is not None and not isinstance(settings, Mapping):
         example = next(iter(allowed or ()), "setting")
         raise SettingError(f"settings need names, as in {{{example}: {shown(settings)}}}")
@@ -199,8 +208,10 @@ def require_cloneable_settings(estimator: Any) -> None:
         return
     # Arguments that `**kwargs` forwards to a base class revert to their defaults in the clone.
     for base in cls.__mro__[1:]:
-        for name in inspect.signature(vars(base).get("__init__", lambda: None)).parameters:
+        base_init = vars(base).get("__init__", lambda: None)
+        for name in inspect.signature(base_init).parameters:
             value = getattr(estimator, name, None)
+            # Compare plain values only, as the repr of an object may hold its address.
             if is_json(value) and repr(value) != repr(getattr(copy, name, None)):
                 raise SettingError(
                     f"{cls.__name__} would lose {name}={value!r} when it is copied for a fold. "
@@ -225,6 +236,7 @@ def _check_values(estimator: Any, settings: Mapping[str, Any]) -> None:
         estimator._validate_params()
     except (TypeError, ValueError) as error:
         message = " ".join(str(error).split()).rstrip(".")
+        # Locate the error at the first setting that scikit-learn's message names.
         keys_in_message = [
             key for key in settings if f"'{key}' parameter".lower() in message.lower()
         ]

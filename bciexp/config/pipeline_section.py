@@ -1,10 +1,10 @@
 """Turns the ``pipelines`` section of an experiment into pipelines that can run.
 
-An *entry* is what the section holds under one name. First, two kinds of entry are expanded into
-several: a folder of MOABB's pipeline files, and an entry with ``lengths`` (one pipeline for each
-window length). Then each entry's shorthands are spelled out (its *long form*), the overrides in its
-``set`` key are applied, and the `Pipeline` is built. Ensemble members are built the same way. A
-*place* is the path of keys to a value in the file, for error messages.
+The section maps names to *entries*. Each entry is expanded to its long form (without shorthands)
+and built into a `Pipeline`. Ensemble members are built the same way.
+
+A `Place` is the path of keys to a value in the file, such as ``("pipelines", "mine", "steps")``.
+``with under(*keys)`` prefixes keys to the place of any `SettingError` inside the block.
 """
 
 import os
@@ -37,7 +37,7 @@ from bciexp.steps.presets import PRESETS
 from bciexp.tuning.naming import name_searches
 from bciexp.tuning.space import Space, TunedPipeline
 
-_LONGEST_NAME = 200
+_MAX_NAME_LENGTH = 200
 _FALLBACK_WINDOW = (0, 1)  # lets the pipelines be checked even if the dataset section has errors
 
 
@@ -47,9 +47,9 @@ class PipelineSection:
 
     Attributes
     ----------
-    pipelines : those that suit the paradigm
-    place_of : where each of them stands in the file, by its name
-    skipped : why each other pipeline does not suit the paradigm, by its name
+    pipelines : the pipelines that suit the paradigm
+    place_of : by name, each pipeline's place in the file
+    skipped : by name, the reasons why the other pipelines cannot run
     optional : the names of the pipelines from a folder, which may be skipped without an error
     """
 
@@ -65,17 +65,18 @@ def parse_pipelines(section: Any, paradigm: Paradigm, user_code: UserCode) -> Pi
 
 
 @dataclass(frozen=True)
-class _Surroundings:
-    """What an entry gets from the ensembles around it.
+class _Inherited:
+    """What an entry inherits from the ensembles that contain it.
 
     Attributes
     ----------
-    holders : the names of the experiment's pipelines that contain it, from the outside in
+    ancestors : the names of the enclosing top-level pipelines, outermost first, to detect cycles
     overrides : ``band``, ``window`` and ``causal``, where they differ from the paradigm's
-    changes : each ``set`` that applies to it, with this entry's place relative to that ``set``
+    changes : each enclosing ``set`` key (edits to the steps' settings), paired with the path from
+        the entry that has the key down to this entry
     """
 
-    holders: tuple[str, ...]
+    ancestors: tuple[str, ...]
     overrides: Mapping[str, Any] = field(default_factory=dict)
     changes: Sequence[tuple[Changes, Place]] = ()
 
@@ -97,25 +98,28 @@ class _SectionParser:
         }
         self._section = PipelineSection()
         self._entries: dict[str, NamedEntry] = {}
-        self._names_from_lengths: dict[str, list[str]] = {}  # by the lower-case name in the file
+        # An entry with `lengths` expands to one pipeline per window length. This maps the entry's
+        # lower-case name to the names of those pipelines.
+        self._names_from_lengths: dict[str, list[str]] = {}
         self._built: dict[str, Pipeline] = {}
-        self._n_members = 0  # of the pipeline that is being parsed, at any depth
+        self._n_members = 0  # counts the current pipeline's members, nested ones included
 
     def parse(self, section: Any) -> PipelineSection:
         problems = Problems()
-        from_files: list[NamedEntry] = []  # after expanding MOABB's folders
-        entries: list[NamedEntry] = []  # after expanding `lengths` too
+        after_folders: list[NamedEntry] = []  # the entries, with MOABB's folders expanded
+        entries: list[NamedEntry] = []  # the same, with `lengths` expanded too
         for written in named_entries(section):
             with problems.under(*written.place):
-                from_files += self._expand_moabb_path(written)
-        for written in from_files:
+                after_folders += self._expand_moabb_path(written)
+        for written in after_folders:
             with problems.under(*written.place):
                 expanded = expand_lengths(written, self._defaults["window"])
                 entries += expanded
-                if expanded[0].name != written.name:
+                has_lengths = expanded[0].name != written.name
+                if has_lengths:
                     self._names_from_lengths[written.name.casefold()] = [e.name for e in expanded]
+        # Index all entries first, as an ensemble may name a later one. `_add` reports duplicates.
         for written in entries:
-            # `_add` reports a repeated name.
             self._entries.setdefault(written.name, written)
         for written in entries:
             with problems.under(*written.place):
@@ -124,7 +128,8 @@ class _SectionParser:
         return self._section
 
     def _expand_moabb_path(self, written: NamedEntry) -> list[NamedEntry]:
-        """Turn a folder of MOABB's files into an entry for each, with the name in that file."""
+        """Expand a path of MOABB's pipeline files to an entry per file, named as in that file."""
+        # The path is either the whole entry, or the value of its key `moabb`.
         is_bare_path = is_moabb_path(written.name, written.entry)
         entry = {"moabb": written.entry} if is_bare_path else written.entry
         if not has_key(entry, "moabb"):
@@ -134,12 +139,12 @@ class _SectionParser:
             return [written]  # `long_entry` will say what is wrong
         path = os.fspath(entry[key])
         with under(*([] if is_bare_path else [key])):
-            files, refused = pipeline_files(path)
+            files, reasons_to_skip = pipeline_files(path)
         if Path(path).expanduser().is_dir():
-            self._section.optional.update(files, refused)
-            for name, reason in refused.items():
+            self._section.optional.update(files, reasons_to_skip)
+            for name, reason in reasons_to_skip.items():
                 self._section.skipped[name] = [Problem(("pipelines", *written.place), reason)]
-        elif not is_bare_path:
+        elif not is_bare_path:  # `name: {moabb: FILE}` keeps the user's name
             return [written]
         return [
             NamedEntry(name, {**entry, key: os.fspath(file)}, written.place)
@@ -149,8 +154,8 @@ class _SectionParser:
     def _add(self, written: NamedEntry) -> None:
         """Add one of the experiment's pipelines to the section, or the reason to skip it."""
         name, section, place = written.name, self._section, ("pipelines", *written.place)
-        if not name.strip() or len(name) > _LONGEST_NAME or not name.isprintable():
-            raise SettingError(f"a name needs 1 to {_LONGEST_NAME} characters on one line")
+        if not name.strip() or len(name) > _MAX_NAME_LENGTH or not name.isprintable():
+            raise SettingError(f"a name needs 1 to {_MAX_NAME_LENGTH} characters on one line")
         if name in section.skipped or name in section.place_of:
             cure = "Remove or rename one"
             if name in section.optional:
@@ -161,7 +166,7 @@ class _SectionParser:
             raise SettingError(f"two pipelines are named {name!r}. {cure}")
         self._n_members = 0
         try:
-            pipeline = self._pipeline_named(name, holders=())
+            pipeline = self._pipeline_named(name, ancestors=())
         except Unsuited as reason:
             section.skipped[name] = [Problem(place, str(reason))]
             return
@@ -170,54 +175,56 @@ class _SectionParser:
         if any(name in names for names in self._names_from_lengths.values()):
             _require_window(pipeline, written.entry["window"])
 
-    def _pipeline_named(self, name: str, holders: tuple[str, ...]) -> Pipeline:
+    def _pipeline_named(self, name: str, ancestors: tuple[str, ...]) -> Pipeline:
         """Build one of the experiment's pipelines once, so that ensembles share it."""
         if name not in self._built:
             entry = long_entry(name, self._entries[name].entry)
-            self._built[name] = self._build(name, entry, _Surroundings((*holders, name)), ())
+            self._built[name] = self._build(name, entry, _Inherited((*ancestors, name)), place=())
         return self._built[name]
 
     def _build(
-        self, name: str, entry: dict[str, Any], surroundings: _Surroundings, place: Place
+        self, name: str, entry: dict[str, Any], inherited: _Inherited, place: Place
     ) -> Pipeline:
         """Build a pipeline or a member from the long form of its entry."""
         if "moabb" in entry:
-            entry = self._with_moabb_steps(entry, surroundings.holders[-1])
+            entry = self._with_moabb_steps(entry, inherited.ancestors[-1])
         changes = Changes(entry.get("set"))
-        entry = changes.apply_to_entry({**self._defaults, **surroundings.overrides, **entry})
-        # Compared by identity, so that a value in the file is an override even if it is equal.
+        entry = changes.apply_to_entry({**self._defaults, **inherited.overrides, **entry})
+        # Members inherit each value that the file states. Identity, not equality, tells a stated
+        # value from the paradigm's default.
         overrides = {k: entry[k] for k, value in self._defaults.items() if entry[k] is not value}
-        inside = _Surroundings(
-            surroundings.holders, overrides, [(changes, ()), *surroundings.changes]
+        passed_down = _Inherited(
+            inherited.ancestors, overrides, [(changes, ()), *inherited.changes]
         )
         builder = Builder(name, self._user_code, place)
-        with changes.locating():
-            entry = long_entry(name, entry)  # to check what the changes have put in
+        with changes.locating():  # reports an error in a changed value at its line in `set`
+            entry = long_entry(name, entry)  # again, to check the values from `set`
             if "ensemble" in entry:
-                pipeline = self._build_ensemble(builder, entry, inside)
+                pipeline = self._build_ensemble(builder, entry, passed_down)
             else:
-                pipeline = self._build_chain(builder, entry, inside)
+                pipeline = self._build_chain(builder, entry, passed_down)
         changes.require_all_applied()
         return pipeline
 
-    def _with_moabb_steps(self, entry: Mapping[str, Any], holder: str) -> dict[str, Any]:
+    def _with_moabb_steps(self, entry: Mapping[str, Any], top_level_name: str) -> dict[str, Any]:
         """Replace the key ``moabb`` by the steps of that file."""
         rest = dict(entry)
         # Add `moabb` to an error's place, unless the entry's own place already ends in that key.
-        last_keys = [str(key).casefold() for key in self._entries[holder].place[-1:]]
+        last_keys = [str(key).casefold() for key in self._entries[top_level_name].place[-1:]]
         with under(*([] if last_keys == ["moabb"] else ["moabb"])):
             return moabb_entry(rest.pop("moabb"), self._paradigm) | rest
 
     def _build_chain(
-        self, builder: Builder, entry: dict[str, Any], surroundings: _Surroundings
+        self, builder: Builder, entry: dict[str, Any], inherited: _Inherited
     ) -> Pipeline:
+        """Build a pipeline that is a sequence of steps, and not an ensemble."""
         with under("steps"):
             steps = long_steps(entry["steps"])
-        for changes, place in surroundings.changes:
+        for changes, place in inherited.changes:
             if changes:
                 steps = changes.apply_to_steps(steps, (*place, "steps"))
         chain = read_chain(entry | {"steps": steps})
-        if chain.is_searched:
+        if chain.is_searched:  # it has hyperparameters to tune
             searches = name_searches(chain, builder, self._defaults)
             return TunedPipeline.of(Space(chain, searches, builder))
         pipeline = builder.pipeline(chain)
@@ -225,17 +232,17 @@ class _SectionParser:
         return pipeline
 
     def _build_ensemble(
-        self, builder: Builder, entry: dict[str, Any], surroundings: _Surroundings
+        self, builder: Builder, entry: dict[str, Any], inherited: _Inherited
     ) -> Pipeline:
         with under("ensemble"):
             written_members = member_entries(entry["ensemble"])
         problems, members = Problems(), list[Pipeline]()
         for written in written_members:
             place = ("ensemble", *written.place)
-            changes = [(outer, (*start, *place)) for outer, start in surroundings.changes]
+            changes = [(edits, (*path, *place)) for edits, path in inherited.changes]
             with problems.under(*place):
                 member = self._build_member(
-                    builder.name, written, replace(surroundings, changes=changes)
+                    builder.name, written, replace(inherited, changes=changes)
                 )
                 if any(other.name == member.name for other in members):
                     raise SettingError(f"{written.name} is listed twice. Remove one")
@@ -249,52 +256,56 @@ class _SectionParser:
         )
 
     def _build_member(
-        self, ensemble_name: str, written: NamedEntry, surroundings: _Surroundings
+        self, ensemble_name: str, written: NamedEntry, inherited: _Inherited
     ) -> Pipeline:
-        """Build a member that is written out, or that names another pipeline or else a preset."""
+        """Build a member from its own steps, or else from the pipeline or preset that it names."""
         self._n_members += 1
         if self._n_members > MOST_CHAINS:
             raise SettingError(f"an ensemble may hold {MOST_CHAINS} pipelines. Use fewer")
         member_name, place = f"{ensemble_name}.{written.name}", ("ensemble", *written.place)
-        if not isinstance(written.entry, str | None):
+        is_reference = isinstance(written.entry, str | None)  # `alias: name`, or a bare `name`
+        if not is_reference:
             entry = long_entry(written.name, written.entry)
             if "seeds" in entry:
                 raise SettingError("a member has its ensemble's seeds. Move it there", "seeds")
-            return self._build(member_name, entry, surroundings, place)
+            return self._build(member_name, entry, inherited, place)
 
         # An unaltered member is the named pipeline itself, so their cached results are shared.
-        is_unaltered = written.entry is None and not surroundings.alters_members
-        wanted, holders = written.entry or written.name, surroundings.holders
-        other_names = sorted(self._entries.keys() - set(holders))
+        is_unaltered = written.entry is None and not inherited.alters_members
+        target, ancestors = written.entry or written.name, inherited.ancestors
+        other_names = sorted(self._entries.keys() - set(ancestors))
         # Correct the letter case, if another pipeline has this name.
         with suppress(SettingError):
-            wanted = match_key(wanted, dict.fromkeys(other_names))
-        if wanted in other_names and is_unaltered:
-            return self._shared_member(wanted, holders)
-        if wanted in other_names:
-            entry = long_entry(wanted, self._entries[wanted].entry) | {"seeds": 1}
-            inside = replace(surroundings, holders=(*holders, wanted))
+            target = match_key(target, dict.fromkeys(other_names))
+        if target in other_names and is_unaltered:
+            return self._shared_member(target, ancestors)
+        if target in other_names:
+            # Build an altered copy. It drops its own `seeds`, as the ensemble's apply.
+            entry = long_entry(target, self._entries[target].entry) | {"seeds": 1}
+            inside = replace(inherited, ancestors=(*ancestors, target))
             return self._build(member_name, entry, inside, place)
 
-        lower_name = wanted.casefold()
+        lower_name = target.casefold()
         from_lengths = self._names_from_lengths.get(lower_name)
-        if from_lengths and set(from_lengths).isdisjoint(holders):
+        if from_lengths and set(from_lengths).isdisjoint(ancestors):
             cure = "Name one of them, or write this member out, as in {preset: cca}"
-            raise SettingError(f"{wanted} stands for {listing(from_lengths)}. {cure}")
+            raise SettingError(f"{target} stands for {listing(from_lengths)}. {cure}")
         if lower_name in PRESETS:
+            # An unaltered preset keeps its plain name, unless a pipeline has taken that name.
             name = lower_name if is_unaltered and lower_name not in self._entries else member_name
-            return self._build(name, long_entry(wanted, None), surroundings, place)
-        if lower_name in map(str.casefold, holders):
-            raise SettingError(f"{wanted} would be a member of itself. Name other pipelines")
-        raise SettingError(unknown("pipeline or preset", wanted, [*other_names, *PRESETS]))
+            return self._build(name, long_entry(target, None), inherited, place)
+        if lower_name in map(str.casefold, ancestors):
+            raise SettingError(f"{target} would be a member of itself. Name other pipelines")
+        raise SettingError(unknown("pipeline or preset", target, [*other_names, *PRESETS]))
 
-    def _shared_member(self, name: str, holders: tuple[str, ...]) -> Pipeline:
+    def _shared_member(self, name: str, ancestors: tuple[str, ...]) -> Pipeline:
         """Return another of the experiment's pipelines, for use as a member."""
         try:
-            pipeline = self._pipeline_named(name, holders)
+            pipeline = self._pipeline_named(name, ancestors)
         except SettingError as error:
             raise SettingError(f"{name} has a fault: {error.problems[0].message}") from None
-        self._n_members += len(list(pipeline.with_members())) - 1  # it is counted already
+        # Count its nested members. The caller has already counted the pipeline itself.
+        self._n_members += len(list(pipeline.with_members())) - 1
         return pipeline
 
 

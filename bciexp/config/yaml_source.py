@@ -1,7 +1,8 @@
 """Reads YAML as plain values, and remembers the line that each value came from.
 
 The rest of `config` works on the plain values and raises errors with a `Place`, the path of keys to
-a value. `YamlSource` adds the file and the line to those errors. No YAML tag is ever executed.
+a value, such as ``("dataset", "subjects", 0)``. `YamlSource` adds the file and the line to those
+errors. No YAML tag is ever executed.
 """
 
 import warnings
@@ -18,11 +19,12 @@ from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from bciexp.errors import BciexpError, Place, SettingError, dotted
 from bciexp.text import decode
 
-_MOST_BYTES = 1_000_000
-_MOST_VALUES = 100_000  # aliases can make a small file stand for any number of values
-_MOST_DEPTH = 30
+_MAX_BYTES = 1_000_000
+_MAX_VALUES = 100_000  # aliases can make a small file stand for any number of values
+_MAX_DEPTH = 30
 
-_TYPED_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("int", "float", "bool", "null")}
+# Scalars with any other tag, such as dates, stay text.
+_CONVERTED_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("int", "float", "bool", "null")}
 _MERGE_TAG = "tag:yaml.org,2002:merge"
 
 
@@ -61,7 +63,7 @@ class YamlSource:
             raise
 
     def note_override(self, place: Place, flag: str) -> None:
-        """Record that everything at and below a place comes from a flag, and not from the file."""
+        """Record that everything at and below a place comes from a command-line flag."""
         self.origins = {
             other: origin for other, origin in self.origins.items() if other[: len(place)] != place
         }
@@ -70,19 +72,20 @@ class YamlSource:
     def _origin(self, place: Place) -> WrittenAt:
         """Return a place's origin, or that of its nearest ancestor that the file spells out."""
         origin = WrittenAt(0, self.name)
-        written: Place = ()
+        spelled: Place = ()  # the place as the file spells it
         for key in place:
-            # A pipeline that is written as a bare list has no key `steps`.
-            is_bare_list = (*written, 0) in self.origins and (*written, key) not in self.origins
+            # Errors address a step as `name.steps.0`, but the file may give the list directly under
+            # `name`. Then skip the key `steps`.
+            is_bare_list = (*spelled, 0) in self.origins and (*spelled, key) not in self.origins
             if not (key == "steps" and is_bare_list):
-                written = (*written, key)
-                origin = self.origins.get(written, origin)
+                spelled = (*spelled, key)
+                origin = self.origins.get(spelled, origin)
         return origin
 
 
 def read_experiment_yaml(path: str) -> YamlSource:
-    cure = "Check the path, or write a starter with `bciexp init`"
-    return _Parser(path).parse(_read_text(Path(path), "the experiment", cure))
+    advice = "Check the path, or write a starter with `bciexp init`"
+    return _Parser(path).parse(_read_text(Path(path), "the experiment", advice))
 
 
 def read_moabb_yaml(path: Path) -> YamlSource:
@@ -97,19 +100,23 @@ def parse_flag_value(text: str, flag: str) -> Any:
     return _Parser(flag, has_lines=False).parse(text).values
 
 
-def _read_text(path: Path, description: str, cure: str) -> str:
+def _read_text(path: Path, description: str, advice: str) -> str:
     try:
         with path.open("rb") as stream:
-            content = stream.read(_MOST_BYTES + 1)
+            content = stream.read(_MAX_BYTES + 1)
     except OSError as error:
-        raise BciexpError(f"cannot read {description} {path}: {error.strerror}. {cure}") from None
-    if len(content) > _MOST_BYTES:
-        raise BciexpError(f"{path} is over {_MOST_BYTES:,} bytes. Is it an experiment file?")
+        raise BciexpError(f"cannot read {description} {path}: {error.strerror}. {advice}") from None
+    if len(content) > _MAX_BYTES:
+        raise BciexpError(f"{path} is over {_MAX_BYTES:,} bytes. Is it an experiment file?")
     return decode(content, path)
 
 
 class _Parser:
-    """Turns the tree of YAML's nodes into plain values. Lines are counted from 0, as YAML does."""
+    """Turns the tree of YAML's nodes into plain values.
+
+    ``line`` arguments count from 0, as in ruamel.yaml. Without ``has_lines``, messages give only
+    the source's ``name``.
+    """
 
     def __init__(
         self, name: str, *, version: tuple[int, int] | None = None, has_lines: bool = True
@@ -123,22 +130,22 @@ class _Parser:
     def parse(self, text: str) -> YamlSource:
         try:
             root = self._yaml.compose(text)
-            self._source.values = None if root is None else self._value(root, (), 0)
+            self._source.values = None if root is None else self._value(root, place=(), line=0)
         except RecursionError:
             name = self._source.name
-            raise BciexpError(f"{name}: more than {_MOST_DEPTH} levels. Simplify it") from None
+            raise BciexpError(f"{name}: more than {_MAX_DEPTH} levels. Simplify it") from None
         except (YAMLError, ValueError, AssertionError) as error:
             raise BciexpError(self._syntax_message(error)) from None
         return self._source
 
     def _value(self, node: Node, place: Place, line: int) -> Any:
         self._n_values += 1
-        if self._n_values > _MOST_VALUES or len(place) > _MOST_DEPTH:
-            limits = f"{_MOST_VALUES:,} values or {_MOST_DEPTH} levels"
+        if self._n_values > _MAX_VALUES or len(place) > _MAX_DEPTH:
+            limits = f"{_MAX_VALUES:,} values or {_MAX_DEPTH} levels"
             raise BciexpError(f"{self._where(line)}: more than {limits}. Simplify it")
         self._source.origins[place] = WrittenAt(line + 1, self._where(line))
         tag = str(node.tag)
-        if "python/" in tag and not tag.endswith("python/tuple"):
+        if "python/" in tag and not tag.endswith("python/tuple"):  # a tuple is read as a list
             self._source.python_tags.append(self._where(line))
         if isinstance(node, MappingNode):
             return self._mapping(node, place)
@@ -149,7 +156,7 @@ class _Parser:
         is_subject_id = "subjects" in place[-2:]  # the value of `subjects`, or an item of its list
         if is_subject_id and is_number and not node.value.isdecimal():
             return node.value  # as numbers, the ids 1_2 and 1.10 would turn into 12 and 1.1
-        if tag not in _TYPED_TAGS:
+        if tag not in _CONVERTED_TAGS:
             return node.value
         try:
             return self._yaml.constructor.construct_object(node)
@@ -157,17 +164,18 @@ class _Parser:
             return node.value
 
     def _mapping(self, node: MappingNode, place: Place) -> dict[str, Any]:
+        """Convert a mapping. Its own keys override those that it merges in with ``<<``."""
         merged: dict[str, Any] = {}
         direct: dict[str, Any] = {}
         for key, value in node.value:
             line = key.start_mark.line
             where = self._where(line)
             if key.tag == _MERGE_TAG:
-                for part in value.value if isinstance(value, SequenceNode) else [value]:
-                    shared = self._value(part, (*place, "<<"), line)
-                    if not isinstance(shared, dict):
+                for included_node in value.value if isinstance(value, SequenceNode) else [value]:
+                    included = self._value(included_node, (*place, "<<"), line)
+                    if not isinstance(included, dict):
                         raise BciexpError(f"{where}: only mappings can be merged with <<")
-                    merged = shared | merged  # in YAML, the earlier mapping wins
+                    merged = included | merged  # in YAML, the earlier mapping wins
             elif not isinstance(key, ScalarNode):
                 raise BciexpError(f"{where}: a key must be a plain name. Put it in quotes")
             elif key.value in direct:
@@ -185,9 +193,11 @@ class _Parser:
         cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
         if mark and start_mark and start_mark.line != mark.line:
             cause += f", in what starts on line {start_mark.line + 1}"
-        has_tab = "'\\t'" in cause
-        cure = "Indent with spaces" if has_tab else "Check indentation, brackets and quotes"
-        return f"{self._where(mark.line) if mark else self._source.name}: not YAML: {cause}. {cure}"
+        has_tab = "'\\t'" in cause  # the message quotes the offending character
+        advice = "Indent with spaces" if has_tab else "Check indentation, brackets and quotes"
+        return (
+            f"{self._where(mark.line) if mark else self._source.name}: not YAML: {cause}. {advice}"
+        )
 
     def _where(self, line: int) -> str:
         return f"{self._source.name}, line {line + 1}" if self._has_lines else self._source.name

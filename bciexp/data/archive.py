@@ -22,11 +22,12 @@ from bciexp.errors import DataError
 from bciexp.memory import size_text, total_memory
 
 _MAX_FOLDER_DEPTH = 8
-# Companion files share the stem of a recording's main file. MNE expects this letter case.
+# Some formats keep samples or markers in companion files, which share the main file's stem. These
+# are their suffixes, in the letter case that MNE expects.
 _MNE_SUFFIXES = ".eeg .vmrk .amrk .dat .fdt .evt .21E .PNT .LOG .head"
 _COMPANION_SUFFIXES = {suffix.lower(): suffix for suffix in _MNE_SUFFIXES.split()}
 SPLIT_NUMBER = re.compile(r"(?i)-\d+$|_split-\d+")
-"""What MNE adds to the stem of each part of a FIF recording."""
+"""The number that MNE adds to each stem when it splits a long FIF recording into files."""
 # macOS leaves a stub, .NAME.icloud, in place of a file that it has moved to iCloud.
 _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 _SYSTEM_FOLDERS = ("__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN")
@@ -40,9 +41,9 @@ _READ_ERRORS = (
 
 
 class DamagedFile(ValueError):
-    """A file is shorter than it says, or its structure is broken.
+    """A file is shorter than its header says, or its structure is broken.
 
-    The message is only the cause. The handler adds the file's name and what to do about it.
+    The message gives only the cause. The code that catches it adds the file's name and advice.
     """
 
 
@@ -58,7 +59,7 @@ def most_unpacked() -> int:
 
 @dataclass(frozen=True, order=True)
 class File:
-    """A file on the disk, or with ``member`` one inside a zip archive."""
+    """A file on the disk, or the ``member`` (a path) of the zip archive at ``path``."""
 
     path: Path
     member: str = ""
@@ -96,7 +97,7 @@ class File:
                     content = self._read_within_limit(stream)
             else:
                 content = self.path.read_bytes()
-            # Browsers sometimes unpack a download and keep its name, so the content decides.
+            # Detect gzip by the content, as browsers may unpack a download and keep its `.gz`.
             if content.startswith(_GZIP_MAGIC):
                 with gzip.open(io.BytesIO(content)) as unzipped:
                     content = self._read_within_limit(unzipped)
@@ -109,7 +110,7 @@ class File:
         return content
 
     def head(self, size: int = 2**18) -> bytes:
-        """Return the first bytes of the content, or none if it cannot be read."""
+        """Return the first bytes of the content, or ``b""`` if it cannot be read."""
         with suppress(*_READ_ERRORS), ExitStack() as opened:
             stream: Any
             if self.member:
@@ -125,6 +126,7 @@ class File:
     def require_fits_in_memory(self) -> None:
         """Refuse a file that is too large to be read whole, before trying to."""
         with suppress(OSError):  # `read` reports an unreadable file
+            # An archive's member is checked while it is unpacked.
             if not self.member and (size := self.path.stat().st_size) > most_unpacked():
                 raise DataError(
                     f"{self} has {size_text(size)}, and the limit for its format on this machine "
@@ -150,9 +152,10 @@ def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
     parts of a FIF recording. ``cure`` is the advice in an error message.
     """
     if file.member:
-        neighbours = list(_file_and_members(file.path, []))
+        neighbours = list(_file_and_members(file.path, damaged=[]))
     else:
         neighbours = list(map(File, file.path.parent.iterdir()))
+    # `Path(...).name` strips any folder from a name, so that nothing is written outside `folder`.
     for other in neighbours:
         is_in_same_folder = other.parts[:-1] == file.parts[:-1]
         if not is_in_same_folder or other == file:
@@ -180,26 +183,26 @@ def is_whole_archive(path: Path) -> bool:
 def files_below(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
     """Yield every file below a folder or in an archive, also those that are only in iCloud.
 
-    Error messages are appended to the two lists: to ``damaged`` for each unreadable archive, and
-    to ``closed`` for each folder that cannot be entered.
+    ``damaged`` and ``closed`` are outputs. A message is appended to ``damaged`` for each unreadable
+    archive, and to ``closed`` for each inaccessible folder.
     """
     if root.is_file():
-        yield from _file_and_members(root, damaged)
+        yield from _file_and_members(root, damaged)  # `os.walk` below then yields nothing
 
     def report_folder(error: OSError) -> None:
         if not isinstance(error, FileNotFoundError | NotADirectoryError):
             closed.append(f"the folder {error.filename} cannot be read ({error.strerror})")
 
-    seen = set()
+    visited_folders = set()
     for folder, subfolders, names in os.walk(root, onerror=report_folder, followlinks=True):
         too_deep = len(Path(folder).parts) - len(root.parts) >= _MAX_FOLDER_DEPTH
         real_path = os.path.realpath(folder)
-        if real_path in seen:  # links may lead in a circle
+        if real_path in visited_folders:  # links may lead in a circle
             subfolders.clear()
             continue
-        seen.add(real_path)
+        visited_folders.add(real_path)
         subfolders[:] = [] if too_deep else sorted(filter(_is_visible, subfolders))
-        unique_names = dict.fromkeys(map(name_behind_stub, names))
+        unique_names = dict.fromkeys(map(name_behind_stub, names))  # a file may have a stub too
         for name in filter(_is_visible, unique_names):
             path = Path(folder, name)
             # A dead link without a suffix probably led to a folder. A dead link to a file is
@@ -235,4 +238,5 @@ def _file_and_members(path: Path, damaged: list[str]) -> Iterator[File]:
 
 
 def _is_visible(name: str) -> bool:
+    """Reject hidden and system names. Paths in an archive may start with "./", so "." passes."""
     return name == "." or (not name.startswith(".") and name not in _SYSTEM_FOLDERS)

@@ -17,6 +17,7 @@ UNTRUSTED = (
     "the server's TLS certificate is not trusted. Behind a proxy that inspects TLS, set "
     "REQUESTS_CA_BUNDLE to its certificate"
 )
+"""The cause that an error message gives for a TLS failure."""
 _TIMEOUT_S = 30
 _log = logging.getLogger("bciexp")
 
@@ -26,9 +27,9 @@ class RemoteFile(NamedTuple):
 
     Attributes
     ----------
-    path : where the download goes
+    path : where to save the download
     sha256 : the published checksum, if there is one
-    here : the local copy, at ``path`` or elsewhere in the dataset's folder; None if there is none
+    here : the existing local copy, at ``path`` or elsewhere in the dataset's folder, or None
     """
 
     url: str
@@ -37,7 +38,7 @@ class RemoteFile(NamedTuple):
     here: File | None
 
     def is_intact(self) -> bool:
-        """Tell whether a local copy matches the checksum, or looks complete if there is none."""
+        """Tell whether the local copy matches the checksum or, without one, looks complete."""
         if self.here is None:
             return False
         try:
@@ -52,8 +53,8 @@ def _looks_complete(file: File) -> bool:
     if file.path.suffix.lower() == ".zip":
         return is_whole_archive(file.path)
     content = file.read()
-    if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):  # 7.3 is HDF5
-        checked_mat5(content)  # raises DamagedFile
+    if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):
+        checked_mat5(content)  # raises DamagedFile. It cannot check version 7.3, which is HDF5.
     return bool(content)
 
 
@@ -76,9 +77,10 @@ def _download_one(file: RemoteFile) -> None:
     import requests
 
     pooch.get_logger().setLevel("WARNING")
+    # `checksum` is None if none is published, and pooch then skips the check.
     checksum = file.sha256 and f"sha256:{file.sha256}"
     try:
-        # Unlike `Pooch.fetch`, this also replaces a damaged file that has no checksum.
+        # `Pooch.fetch` would keep an existing file that has no checksum, even if it is damaged.
         pooch.core.stream_download(file.url, file.path, checksum, _fetch, retry_if_failed=RETRIES)
     except _WebPageError:
         cause = f"the server sent a web page. Open {file.url} in a browser, and save the file there"
@@ -100,12 +102,15 @@ def _download_one(file: RemoteFile) -> None:
     )
 
 
-def _fetch(url: str, temporary_path: str, fetcher: Any) -> None:
-    """Download to pooch's temporary file, and refuse a web page before it replaces anything."""
+def _fetch(url: str, temporary_path: str, pooch_instance: Any) -> None:
+    """Download to a temporary file, and refuse a web page before it replaces the local copy.
+
+    The signature is that of a pooch downloader.
+    """
     import pooch
 
-    pooch.HTTPDownloader(timeout=_TIMEOUT_S)(url, temporary_path, fetcher)
+    pooch.HTTPDownloader(timeout=_TIMEOUT_S)(url, temporary_path, pooch_instance)
     with Path(temporary_path).open("rb") as stream:
-        start = stream.read(200).lstrip().lower()
-    if start.startswith((b"<!doctype", b"<html")):
+        first_bytes = stream.read(200).lstrip().lower()
+    if first_bytes.startswith((b"<!doctype", b"<html")):
         raise _WebPageError

@@ -1,9 +1,13 @@
 """Classify each signal of a file by its stated type, its name and the headset.
 
-Most files call every signal EEG, even a counter or a trigger. So the readers pass their signals
-through here, before ``conversion`` looks at the samples themselves. The kind ``unsure`` is used as
-EEG only if a file has no other EEG, and ``other`` only if the user asks. A *sensor* is an EOG or
-motion signal. Control analyses decode the sensors, to test whether movement explains a score.
+Most files call every signal EEG, even a counter or a trigger. The functions here correct each
+signal's ``kind``, and put the reason for the user in ``why_no_eeg``. The kinds are:
+
+- ``eeg``, ``trigger``, and ``housekeeping`` (counters, timestamps and the like).
+- ``EOG`` and ``motion``, together called *sensors*. Control analyses decode them, to test whether
+  movement explains a score.
+- ``unsure``, which is used as EEG only if the file has no other EEG.
+- ``other``, which is used only if the user asks.
 """
 
 import re
@@ -30,12 +34,12 @@ _SENSOR_TYPES: dict[str, Sensor] = {
     **dict.fromkeys(("eog", "heog", "veog"), "EOG"),
     **dict.fromkeys(("accel", "acc", "accelerometer", "gyro", "gyroscope"), "motion"),
 }
-_WHOLE_WORD = r"(?<![a-z])(?:{})(?![a-z])"
+_WHOLE_WORD = r"(?<![a-z])(?:{})(?![a-z])"  # unlike \b, this allows an adjacent digit or _
 _TRIGGER_NAME = re.compile(
     r"(?i)status|sti|trig|mark|event|" + _WHOLE_WORD.format(r"d?trig(ger)?s?|trg|markers?|ttl|mrk")
 )
 # [hvlr]? allows a prefix for horizontal, vertical, left or right. A lone $ matches an empty name.
-_BOOKKEEPING_NAME = re.compile(
+_HOUSEKEEPING_NAME = re.compile(
     r"(?i)[hvlr]?(batt|count|valid|time|sample|index|unnamed|packet|trial|epoch|subject|session|"
     r"run)|not used|dt$|$"
 )
@@ -48,19 +52,20 @@ _NO_EEG_NAME = re.compile(
         r"sensor|cell)?|cq|quality|impedances?|interpolated|sync|timestamps?|erg(?=\d)"
     )
 )
-# BioSemi's spare inputs are EXG1 and so on, but OpenBCI's EEG is EXG Channel 0.
+# A spare input is a socket for an optional extra electrode. BioSemi calls them "EXG1" and so on,
+# whereas OpenBCI's "EXG Channel 0" is EEG.
 _SPARE_INPUT_NAME = re.compile(r"(?i)[hvlr]?aux|exg(?! channel)")
 
 
 def with_stated_type(signal: Signal, stated_type: str, stated_in: str) -> Signal:
-    """Give a signal the kind that its type means, such as ``EOG`` or ``MISC``.
+    """Set a signal's kind from the channel type that a file states, such as ``EOG`` or ``MISC``.
 
     ``stated_in`` is where the type was found, such as "channels.tsv". It appears in messages.
     """
     stated_type = stated_type.strip().casefold()
     if stated_type in ("", "n/a", "eeg", "ecog", "seeg", "unknown"):
         return signal
-    signal = replace(signal, is_spare=False)
+    signal = replace(signal, is_spare=False)  # the stated type overrides a guess from the name
     if sensor := _SENSOR_TYPES.get(stated_type) or sensor_kind(signal.current_name):
         name = sensor_name(signal.current_name, sensor)
         return replace(signal, kind=sensor, why_no_eeg=f"{sensor}, for the controls", new_name=name)
@@ -76,7 +81,11 @@ def with_stated_type(signal: Signal, stated_type: str, stated_in: str) -> Signal
 def with_kinds_by_name(
     signals: Sequence[Signal], headset: Headset | None, *, is_table: bool
 ) -> list[Signal]:
-    """Give each signal that may be EEG the kind that its name shows."""
+    """Set the kinds of all of a file's signals from their names.
+
+    In a text table (``is_table``), or from a headset that names its channels after electrodes, a
+    signal must also have an electrode's name to stay EEG.
+    """
     signals = [with_kind_by_name(signal, headset) for signal in signals]
     if not any(signal.kind == "eeg" for signal in signals):
         return [
@@ -88,15 +97,16 @@ def with_kinds_by_name(
 
 
 def with_kind_by_name(signal: Signal, headset: Headset | None = None) -> Signal:
-    """Give one signal the kind that its name shows, unless its type has ruled out EEG."""
+    """Set one signal's kind from its name, unless its stated type has ruled out EEG."""
     if signal.kind not in ("eeg", "unsure"):
         return signal
     name = bare_name(signal.name)
     if sensor := sensor_kind(name):
         return replace(signal, kind=sensor, why_no_eeg=f"{sensor}, for the controls")
+    # `headset.bookkeeping` and `headset.spare` are regular expressions for the start of a name.
     if headset and starts_like(headset.bookkeeping, signal.name):
         return replace(signal, kind="housekeeping", why_no_eeg="the device's own bookkeeping")
-    if _BOOKKEEPING_NAME.match(name):
+    if _HOUSEKEEPING_NAME.match(name):
         reason = "named like a count, a time or an id"
         return replace(signal, kind="housekeeping", why_no_eeg=reason)
     if is_trigger_name(name):
@@ -107,6 +117,7 @@ def with_kind_by_name(signal: Signal, headset: Headset | None = None) -> Signal:
         if headset and starts_like(headset.spare, name):
             return replace(signal, kind="unsure", why_no_eeg=_SPARE_REASON, is_spare=True)
         return replace(signal, kind="unsure", why_no_eeg="named like a spare input")
+    # The signal is EEG. Strip what the headset puts before the electrode's name.
     if headset and headset.prefix and name.upper().startswith(headset.prefix):
         return replace(signal, new_name=name[len(headset.prefix) :])
     return signal
@@ -124,12 +135,12 @@ def is_trigger_name(name: str) -> bool:
 
 
 def _with_only_electrodes_as_eeg(signals: list[Signal], headset: Headset | None) -> list[Signal]:
-    """If most EEG signals have electrode names, mark the rest ``other``: they may hold labels."""
+    """If most EEG signals have electrode names, mark the rest ``other``: they may leak labels."""
 
     def is_electrode(name: str) -> bool:
         if headset and headset.names_electrodes:  # such headsets may write pairs, like C3-Pz
             return electrode_of(name) is not None
-        return has_position(bare_name(name))
+        return has_position(bare_name(name))  # a known position on the scalp
 
     eeg_names = [signal.current_name for signal in signals if signal.kind == "eeg"]
     other_names = {name for name in eeg_names if not is_electrode(name)}
@@ -168,17 +179,21 @@ def sensor_name(name: str, kind: Sensor) -> str:
 def live_sensors(recording: Recording) -> dict[str, Array]:
     """Return a recording's usable sensors, each (..., n_samples), by name.
 
-    They may be among its channels or its ``sensors``. A sensor is unusable if it is flat, has
+    Both its channels and its ``sensors`` are searched. A sensor is unusable if it is flat, has
     missing values or differs in length from the channels.
     """
     signals = np.asarray(recording.signals)
-    channel_shape = (*signals.shape[:-2], signals.shape[-1])
+    shape_of_one_channel = (*signals.shape[:-2], signals.shape[-1])
     channels = {name: signals[..., row, :] for row, name in enumerate(recording.channels)}
     usable = {}
     for name, stored in {**channels, **recording.sensors}.items():
         if not sensor_kind(name):
             continue
         samples = np.asarray(stored, float)
-        if samples.shape == channel_shape and np.isfinite(samples).all() and np.ptp(samples) > 0:
+        if (
+            samples.shape == shape_of_one_channel
+            and np.isfinite(samples).all()
+            and np.ptp(samples) > 0
+        ):
             usable[name] = samples
     return usable

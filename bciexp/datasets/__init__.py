@@ -34,6 +34,7 @@ class _DatasetRegistry(Registry[type[Dataset]]):
         return self._from_moabb(name) or super().__getitem__(name)
 
     def canonical(self, name: object) -> str:
+        """Return the registered spelling of a name, or suggest a MOABB dataset in the error."""
         if cls := self._from_moabb(name):
             return cls.name
         try:
@@ -42,6 +43,7 @@ class _DatasetRegistry(Registry[type[Dataset]]):
             moabb_name = moabb_name_like(str(name))
             if moabb_name is None:
                 raise
+        # Raised outside the `except`, so that the first error is not chained to it.
         raise SettingError(f"no dataset named {str(name)!r}. Did you mean 'moabb:{moabb_name}'?")
 
     def _from_moabb(self, name: object) -> type[Dataset] | None:
@@ -50,7 +52,7 @@ class _DatasetRegistry(Registry[type[Dataset]]):
 
 
 DATASETS = _DatasetRegistry(
-    "dataset",
+    "dataset",  # what error messages call an entry; each class below is imported on first use
     physionet="bciexp.datasets.published.physionet:PhysioNet",
     bcic4_1="bciexp.datasets.published.bci_competitions:BerlinCalibration",
     bcic3_1="bciexp.datasets.published.bci_competitions:Tuebingen",

@@ -9,7 +9,7 @@ from bciexp.datasets.derived import Renamed
 
 
 class WithContinuousPart(Dataset):
-    """A dataset that has a continuous test part as its session 2.
+    """A base class that marks a dataset whose session 2 is a continuous test part.
 
     Attributes
     ----------
@@ -20,7 +20,7 @@ class WithContinuousPart(Dataset):
 
 
 def settings_to_read_continuous_part(cls: type[Dataset]) -> dict[str, bool]:
-    """Return the settings that make a dataset read its continuous part; none if it has none."""
+    """Return the settings that make a dataset read its continuous part, or {} if it has none."""
     return {"test_part": True} if issubclass(cls, WithContinuousPart) else {}
 
 
@@ -35,4 +35,5 @@ def has_unread_continuous_part(dataset: Dataset) -> bool:
 
 
 def _without_renaming(dataset: Dataset) -> Dataset:
+    """Unwrap a dataset from the `Renamed` wrapper, which hides its class."""
     return dataset.source if isinstance(dataset, Renamed) else dataset

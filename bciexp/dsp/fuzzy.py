@@ -14,43 +14,45 @@ from bciexp.dsp import Array
 
 _MAX_LOG_WIDTH = 30  # keeps the widths finite and nonzero
 
-# For the scaled conjugate gradient. Møller calls the first two σ and λ.
-_PROBE_LENGTH = 1e-5
-_FIRST_DAMPING = 1e-6
+# For `scaled_conjugate_gradient` (Møller, 1993).
+_PROBE_LENGTH = 1e-5  # σ: the length of the finite difference that measures the curvature
+_FIRST_DAMPING = 1e-6  # λ: added to the curvature, which shortens the step
 _MIN_DAMPING = 1e-15
 _MAX_DAMPING = 1e50
 _CONVERGED_BELOW = 1e-20  # the squared norm of the gradient
-# *Trust* is a step's actual decrease of the value, over the decrease that was predicted.
+# *Trust* is the objective's actual decrease in a step, divided by the predicted decrease.
 _POOR_TRUST = 0.25  # below this, the damping rises
 _GOOD_TRUST = 0.75  # from this on, the damping falls
 _MIN_TRUST = -1e3  # limits how far one bad step raises the damping
 
 
-def class_shares(rules: Array, owners: Array, features: Array) -> Array:
-    """Compute each class's share of the weighted firings, (n_trials, n_classes).
+def class_shares(rules: Array, rule_classes: Array, features: Array) -> Array:
+    """Sum the normalised firings of each class's rules, into (n_trials, n_classes).
 
     Parameters
     ----------
     rules : (n_rules, 2 * n_features + 1)
-    owners : (n_rules, n_classes), the one-hot class of each rule
+    rule_classes : (n_rules, n_classes), the one-hot class of each rule
     features : (n_trials, n_features)
     """
     firings, _, _ = _firings(rules, features)
-    return np.asarray(firings @ owners)
+    return np.asarray(firings @ rule_classes)
 
 
 def squared_error(
-    rules: Array, owners: Array, features: Array, targets: Array
+    rules: Array, rule_classes: Array, features: Array, targets: Array
 ) -> tuple[float, Array]:
     """Compute the mean squared distance of the `class_shares` from targets, and its gradient.
 
     The ``targets`` (n_trials, n_classes) are one-hot. The gradient has the shape of ``rules``.
     """
     firings, offsets, widths = _firings(rules, features)
-    errors = firings @ owners - targets
+    errors = firings @ rule_classes - targets
     # Backpropagation: ``d_x`` is the derivative of the loss with respect to ``x``.
-    d_firing = 2 * errors @ owners.T / len(features)
+    d_firing = 2 * errors @ rule_classes.T / len(features)
+    # Through the softmax p: d_log_i = p_i (d_i - sum_j d_j p_j).
     d_log_firing = firings * (d_firing - (d_firing * firings).sum(axis=1, keepdims=True))
+    # log firing = log weight - sum(offset²) / 2, where offset = (feature - centre) / width.
     d_centre = np.einsum("nr,nrf->rf", d_log_firing, offsets) / widths
     d_log_width = np.einsum("nr,nrf->rf", d_log_firing, offsets**2)
     d_log_weight = d_log_firing.sum(axis=0)
@@ -59,7 +61,7 @@ def squared_error(
 
 
 def _firings(rules: Array, features: Array) -> tuple[Array, Array, Array]:
-    """Return the normalised firings, the offsets from the centres in widths, and the widths.
+    """Return the normalised firings, the offsets (feature - centre) / width, and the widths.
 
     They are (n_trials, n_rules), (n_trials, n_rules, n_features) and (n_rules, n_features).
     """
@@ -67,7 +69,8 @@ def _firings(rules: Array, features: Array) -> tuple[Array, Array, Array]:
     widths = np.exp(np.clip(log_widths, -_MAX_LOG_WIDTH, _MAX_LOG_WIDTH))
     offsets = (features[:, None] - centres) / widths
     # A product of many Gaussians would underflow, so their logs are summed.
-    log_firings = rules[:, -1] - (offsets**2).sum(axis=-1) / 2
+    log_weights = rules[:, -1]
+    log_firings = log_weights - (offsets**2).sum(axis=-1) / 2
     return softmax(log_firings, axis=1), offsets, widths
 
 
@@ -92,7 +95,7 @@ def scaled_conjugate_gradient(
     values = [value]
     direction = -gradient
     damping = _FIRST_DAMPING
-    curvature = None  # along the direction, once it is measured
+    curvature = None  # along the direction; None until measured, and reused after a rejected step
     for _ in range(iterations):
         if gradient @ gradient < _CONVERGED_BELOW:
             break
@@ -100,30 +103,38 @@ def scaled_conjugate_gradient(
             direction = -gradient
             curvature = None
         squared_length = direction @ direction
-        slope = -direction @ gradient
+        descent_rate = -direction @ gradient
         if curvature is None:
             probe = _PROBE_LENGTH / np.sqrt(squared_length)
             _, probed_gradient = objective(point + probe * direction)
             curvature = direction @ (probed_gradient - gradient) / probe
         if curvature + damping * squared_length <= 0:  # the damped curvature must be positive
             damping = -2 * curvature / squared_length
-        damped = curvature + damping * squared_length
+        damped_curvature = curvature + damping * squared_length
 
-        new_point = point + slope / damped * direction
+        # Step to the minimum of the quadratic model, which predicts a decrease of descent_rate² /
+        # (2 damped_curvature). A non-finite value counts as a failed step.
+        new_point = point + descent_rate / damped_curvature * direction
         new_value, new_gradient = objective(new_point)
-        trust = 2 * damped * (value - new_value) / slope**2 if np.isfinite(new_value) else -1
+        trust = (
+            2 * damped_curvature * (value - new_value) / descent_rate**2
+            if np.isfinite(new_value)
+            else -1
+        )
+        # Møller's rules for adapting the damping.
         if trust < _POOR_TRUST:
-            increase = damped * (1 - max(trust, _MIN_TRUST)) / squared_length
+            increase = damped_curvature * (1 - max(trust, _MIN_TRUST)) / squared_length
             damping = min(damping + increase, _MAX_DAMPING)
         elif trust >= _GOOD_TRUST:
             damping = max(damping / 4, _MIN_DAMPING)
         if trust >= 0:  # the value did not rise, so the step is accepted
             is_restart = len(values) % len(point) == 0  # every n_parameters steps
-            momentum = 0 if is_restart else new_gradient @ (new_gradient - gradient) / slope
+            # The share of the old direction in the next one (Møller's β).
+            beta = 0 if is_restart else new_gradient @ (new_gradient - gradient) / descent_rate
             point = new_point
             value = new_value
             gradient = new_gradient
-            direction = momentum * direction - gradient
+            direction = beta * direction - gradient
             curvature = None
             values.append(value)
     return point, values

@@ -1,7 +1,7 @@
-"""The two costly parts of the Riemannian mean, computed with float32 matrix products.
+"""Matrix logarithms and Hessian products for the Riemannian mean, without eigendecompositions.
 
-An eigendecomposition of 64 channels takes as long as 40 such products, so `riemann` uses these
-functions where there are many channels.
+`bciexp.dsp.riemann` finds the mean by Newton's method, and these are its two costly parts. With 64
+channels, an eigendecomposition takes as long as 40 float32 matrix products, so polynomials win.
 
 **The logarithm** of a whitened covariance ``A``. The eigenvalues of its Cayley transform
 ``U = (A - I) / (A + I)`` lie between -1 and 1, and ``log A = 2 artanh U``. A polynomial for that
@@ -23,47 +23,53 @@ from scipy.linalg import blas, lapack
 from bciexp.dsp import Array
 from bciexp.dsp.tangent import chunks, flatten, tangent_vectors, unflatten
 
-# A *range* bounds how far a log eigenvalue lies from the log of the mean eigenvalue. Each range has
-# its own polynomial, and wider ones take more products. A *level* is an index into this list.
+# Polynomials for the logarithm are fitted for eigenvalues with |log λ| up to each of these bounds,
+# after scaling to a mean λ of 1. A wider range takes more products. `level` indexes this list.
 _RANGES = np.arange(1.5, 6.1, 0.5)
-_SQUARED_BOUNDS = (np.tanh(_RANGES / 2) ** 2).tolist()  # the same, for the eigenvalues of U²
+_SQUARED_BOUNDS = (np.tanh(_RANGES / 2) ** 2).tolist()  # U's eigenvalues are tanh(log λ / 2)
 
 # The Hessian's polynomial is fitted at these gaps, in units of the gaps' standard deviation.
 _STANDARD_GAPS = np.linspace(0.05, 6, 60)
-_GAP_WEIGHTS = 1 / np.cosh(_STANDARD_GAPS * np.pi / 12**0.5)  # the root of a logistic density
+# Gaps are modelled as logistic with unit variance, whose density is proportional to
+# sech²(π g / √12). `polyfit` squares its weights, so they are the root of that.
+_GAP_WEIGHTS = 1 / np.cosh(_STANDARD_GAPS * np.pi / 12**0.5)
 _NARROW_SPREAD = 1.0  # below this standard deviation, one double commutator is enough
 _EPSILON = 1e-4  # keeps gaps away from 0, where `curvature` is undefined
 
 
 def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Array) -> None:
-    """Fill ``out`` with ``log(W C W)``, with about this ``error`` in each eigenvalue.
+    """Fill ``out`` with ``log(W C W)`` for each covariance ``C``, where ``W`` is the whitener.
 
+    ``error`` is the approximate error to allow in each eigenvalue of a logarithm.
     A matrix whose eigenvalues lie too far apart for any polynomial is decomposed exactly.
 
     Parameters
     ----------
     covariances : (n_trials, n, n)
-    whitener : (n, n), symmetric
+    whitener : (n, n), the inverse square root of the current mean
     out : (n_trials, n, n), in single precision
     """
     size = len(whitener)
-    root = np.linalg.inv(whitener)
-    mean = root @ root
-    inverse_mean = (whitener @ whitener).ravel() / size
+    sqrt_mean = np.linalg.inv(whitener)
+    mean = sqrt_mean @ sqrt_mean
+    # The mean eigenvalue of W C W is trace(C W²) / n: a dot product of C with these weights.
+    trace_weights = (whitener @ whitener).ravel() / size
     for chunk in chunks(covariances):
         matrices = covariances[chunk]
         logs = out[chunk]
         # Scale each whitened matrix to a mean eigenvalue of 1. The log scale is added back below.
-        scales = np.maximum(matrices.reshape(len(matrices), -1) @ inverse_mean, 1e-300)
-        inverses = whitened_inverses(matrices / scales[:, None, None] + mean, root)
+        scales = np.maximum(matrices.reshape(len(matrices), -1) @ trace_weights, 1e-300)
+        # With A = W C W / scale and W mean W = I, (A + I)⁻¹ = W⁻¹ (C / scale + mean)⁻¹ W⁻¹.
+        inverses = whitened_inverses(matrices / scales[:, None, None] + mean, sqrt_mean)
         cayley = _add_to_diagonals(-2 * inverses, 1)  # U = I - 2 (A + I)⁻¹
 
         squares = cayley @ cayley.mT
         level, is_covered = _narrowest_range(squares)
-        squares[~is_covered] = 0
+        squares[~is_covered] = 0  # their logarithms are computed exactly below
         squares *= 2 / _SQUARED_BOUNDS[level]  # to [0, 2], and on the next line to [-1, 1]
-        factor = _polynomial(_add_to_diagonals(squares, -1), _coefficients(level, error))
-        _add_to_diagonals(np.matmul(cayley, factor, out=logs), np.log(scales)[:, None])
+        artanh_ratio = _polynomial(_add_to_diagonals(squares, -1), _coefficients(level, error))
+        # log(W C W) = U · (2 artanh(U) / U) + log(scale) I
+        _add_to_diagonals(np.matmul(cayley, artanh_ratio, out=logs), np.log(scales)[:, None])
         if not is_covered.all():
             logs[~is_covered] = unflatten(tangent_vectors(matrices[~is_covered], whitener), size)
 
@@ -74,13 +80,15 @@ def whitened_inverses(matrices: Array, root: Array) -> Array:
     It overwrites the ``matrices`` (n_matrices, n, n), and the result has their shape. They are
     factored in double precision, as they may be ill conditioned where the result is not.
     """
-    halves = np.zeros(matrices.shape, np.float32)
+    # With the Cholesky factor G of a matrix and H = G⁻¹ root, the result is Hᵀ H. The transposes
+    # give LAPACK the Fortran order that it needs to work without a copy.
+    solutions = np.zeros(matrices.shape, np.float32)
     root = np.asfortranarray(root)
-    for matrix, half in zip(matrices, halves, strict=True):
-        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+    for matrix, solution in zip(matrices, solutions, strict=True):
+        cholesky, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         if not failed:
-            half[:] = blas.dtrsm(1.0, factor, root, side=1, lower=True, trans_a=True).T
-    return np.asarray(halves.mT @ halves)
+            solution[:] = blas.dtrsm(1.0, cholesky, root, side=1, lower=True, trans_a=True).T
+    return np.asarray(solutions.mT @ solutions)
 
 
 def _narrowest_range(squares: Array) -> tuple[int, Array]:
@@ -100,7 +108,10 @@ def _narrowest_range(squares: Array) -> tuple[int, Array]:
 
 
 def _is_within(matrix: Array, bound: float) -> bool:
-    """Tell whether all eigenvalues are below the bound, by Cholesky of ``bound I - matrix``."""
+    """Tell whether all eigenvalues are below the bound.
+
+    They are if ``bound I - matrix`` is positive definite, which a Cholesky factorisation tests.
+    """
     margin = np.negative(matrix)
     margin.ravel()[:: len(matrix) + 1] += bound  # the diagonal
     _, failed = lapack.spotrf(margin.T, lower=True, clean=False, overwrite_a=True)
@@ -118,9 +129,10 @@ def _polynomial(matrices: Array, coefficients: Array) -> Array:
     terms[0] = np.eye(matrices.shape[-1], dtype=np.float32)
     terms[1] = matrices
     doubled = 2 * matrices
-    for degree in range(2, n_terms + 1):
+    for degree in range(2, n_terms + 1):  # T_i = 2 M T_(i-1) - T_(i-2)
         np.matmul(doubled, terms[degree - 1], out=terms[degree])
         terms[degree] -= terms[degree - 2]
+    # sums[j] is the sum over i of coefficients[j, i] T_i.
     sums = (coefficients @ terms[:-1].reshape(n_terms, -1)).reshape(-1, *matrices.shape)
     for power in range(len(sums) - 1, 0, -1):  # Horner's rule in T_k
         sums[power - 1] += sums[power] @ terms[-1]
@@ -133,11 +145,13 @@ def _coefficients(level: int, error: float) -> Array:
     bound = math.sqrt(_SQUARED_BOUNDS[level])
     decay = 2 * math.acosh(1 / bound)  # each further term lowers the log of the error by this much
     n_needed = max(math.log(0.5 / error) / decay, 2)
-    n_terms = round(math.sqrt(n_needed))
+    n_terms = round(math.sqrt(n_needed))  # a square table of coefficients takes fewest products
     n_powers = math.ceil(n_needed / n_terms)
+    # Interpolate at as many Chebyshev nodes as there are coefficients.
     nodes = chebyshev.chebpts1(n_terms * n_powers)
     u = bound * np.sqrt((nodes + 1) / 2)
     terms = chebyshev.chebvander(nodes, n_terms)
+    # basis[node, j, i] = T_i(node) T_k(node)^j
     basis = terms[:, None, :-1] * terms[:, -1, None, None] ** np.arange(n_powers)[:, None]
     coefficients = np.linalg.solve(basis.reshape(len(nodes), -1), 2 * np.arctanh(u) / u)
     return coefficients.reshape(n_powers, n_terms).astype(np.float32)
@@ -152,8 +166,8 @@ def _add_to_diagonals(matrices: Array, amounts: Array | float) -> Array:
 
 def curvature(gaps: Array) -> Array:
     """Return the Hessian's factor for each nonzero gap (...) between two log eigenvalues."""
-    halves = gaps / 2
-    return np.asarray(halves / np.tanh(halves))
+    half_gaps = gaps / 2
+    return np.asarray(half_gaps / np.tanh(half_gaps))
 
 
 class ProductHessian:
@@ -164,9 +178,10 @@ class ProductHessian:
         squared_norms = np.einsum("nij,nij->n", logs, logs)
         mean_values = np.einsum("nii->n", logs) / size
         variance = float(np.mean(squared_norms / size - mean_values**2))  # of the eigenvalues
-        spread = np.sqrt(2 * max(variance, _EPSILON))  # the std of the gaps between them
+        spread = np.sqrt(2 * max(variance, _EPSILON))  # the std of a difference of two eigenvalues
         gaps = spread * _STANDARD_GAPS
         degrees = [1] if spread < _NARROW_SPREAD else [1, 2]
+        # Fit curvature(g) ≈ 1 + c1 g² + c2 g⁴. The constant is fixed, as curvature(0) = 1.
         coefficients = polynomial.polyfit(gaps**2, curvature(gaps) - 1, degrees, w=_GAP_WEIGHTS)
         self._coefficients = coefficients[1:].tolist()
         self._logs = logs
@@ -177,7 +192,9 @@ class ProductHessian:
         total = np.zeros(direction.shape)
         for chunk in chunks(self._logs):
             logs = self._logs[chunk]
-            total += logs.reshape(-1, size).T @ self._inner(logs, direction).reshape(-1, size)
+            arguments = self._commutator_argument(logs, direction)
+            total += logs.reshape(-1, size).T @ arguments.reshape(-1, size)  # the sum of L K
+        # L is symmetric and K antisymmetric, so [L, K] = L K + (L K)ᵀ.
         return direction + (total + total.T) / len(self._logs)
 
     def vectors_after(self, logs: Array, step: Array, rotation: Array) -> Array:
@@ -192,16 +209,17 @@ class ProductHessian:
         vectors = np.empty((len(logs), size * (size + 1) // 2))
         skew = ((rotation - rotation.T) / 2).astype(np.float32)
         shift = step.astype(np.float32)
+        # The new logarithm is L - Hessian(step) - [L, skew] = L - step - [L, K + skew].
         for chunk in chunks(logs):
-            outer = logs[chunk] @ (self._inner(logs[chunk], step) + skew)
-            vectors[chunk] = flatten(logs[chunk] - (shift + outer + outer.mT))
+            half_commutator = logs[chunk] @ (self._commutator_argument(logs[chunk], step) + skew)
+            vectors[chunk] = flatten(logs[chunk] - (shift + half_commutator + half_commutator.mT))
         return vectors
 
     def relative_errors(self, logs: Array) -> Array:
         """Estimate the relative error of the update in `vectors_after`, for each logarithm.
 
-        From (n_trials, n, n) to (n_trials,). The error is large where an artefact puts one
-        eigenvalue far from the others.
+        Maps ``logs`` (n_trials, n, n) to (n_trials,). The error is large where an artefact puts
+        one eigenvalue far from the others.
         """
         size = logs.shape[-1]
         widest_gaps = np.empty(len(logs))
@@ -212,11 +230,15 @@ class ProductHessian:
             # The 4-norm of the centred eigenvalues approximates the largest of them.
             widest_gaps[chunk] = np.einsum("nij,nij->n", squares, squares) ** 0.25 + _EPSILON
         fitted = polynomial.polyval(widest_gaps**2, [1, *self._coefficients])
+        # That eigenvalue's row and column are about 2 / n of the entries, so they hold sqrt(2 / n)
+        # of a direction's norm.
         return np.asarray(np.abs(fitted - curvature(widest_gaps)) * np.sqrt(2 / size))
 
-    def _inner(self, logs: Array, direction: Array) -> Array:
+    def _commutator_argument(self, logs: Array, direction: Array) -> Array:
         """For each logarithm ``L``, find ``K`` so that its Hessian maps ``X`` to ``X + [L, K]``."""
         direction = direction.astype(np.float32)
+        # K = [L, c1 X + c2 [L, [L, X]]], by Horner's rule. A commutator with L is P - Pᵀ for a
+        # symmetric matrix and P + Pᵀ for an antisymmetric one, where P is L times that matrix.
         product = logs @ (self._coefficients[-1] * direction)
         for coefficient in self._coefficients[-2::-1]:
             product = logs @ (product - product.mT)

@@ -2,7 +2,8 @@
 
 The space is taken at a mean covariance, which is given as its *whitener* ``W``: its inverse square
 root. A covariance's *tangent vector* is the upper triangle of ``log(W C W)``, weighted so that its
-norm is the Riemannian distance to the mean. It has ``n_entries = n (n + 1) / 2`` values.
+norm is the Riemannian distance to the mean. For ``n`` channels it has
+``n_entries = n (n + 1) / 2`` values.
 """
 
 import math
@@ -41,8 +42,8 @@ def tangent_vectors(covariances: Array, whitener: Array) -> Array:
 
 
 def from_tangent_vectors(vectors: Array) -> Array:
-    """Map tangent vectors (n_trials, n_entries) at the identity back to (n_trials, n, n)."""
-    size = math.isqrt(2 * vectors.shape[-1])
+    """Map tangent vectors (n_trials, n_entries) back to whitened covariances (n_trials, n, n)."""
+    size = math.isqrt(2 * vectors.shape[-1])  # solves n (n + 1) = 2 n_entries
     if size * (size + 1) != 2 * vectors.shape[-1]:
         raise ValueError(f"{vectors.shape[-1]} features are not those of a tangent space")
     return matrix_function(unflatten(vectors, size), np.exp)
@@ -58,16 +59,18 @@ def squared_distances(covariances: Array, whiteners: Array) -> Array:
     """
     distances = []
     for whitener in whiteners:
-        values = np.linalg.eigvalsh(whitener @ covariances @ whitener)
-        distances.append(np.sum(_finite_logs(values) ** 2, axis=1))
+        eigenvalues = np.linalg.eigvalsh(whitener @ covariances @ whitener)
+        distances.append(np.sum(_finite_logs(eigenvalues) ** 2, axis=1))
     return np.stack(distances, axis=1)
 
 
 def reorder_channels(vectors: Array, order: Sequence[int]) -> Array:
     """Rearrange tangent vectors (..., n_entries) as if the channels had been in this order."""
     triangle = _triangle(len(order))
+    # Permute the rows and columns of the matrix of vector indices, and read its upper triangle.
     reordered = triangle.vector_indices[np.ix_(order, order)]
-    return vectors.take(reordered.take(triangle.matrix_indices), axis=-1)
+    source_indices = reordered.take(triangle.matrix_indices)
+    return vectors.take(source_indices, axis=-1)
 
 
 def decompose(covariances: Array, whitener: Array, *, single: bool = False) -> Decomposition:
@@ -83,16 +86,19 @@ def decompose(covariances: Array, whitener: Array, *, single: bool = False) -> D
     )
     for chunk in chunks(covariances):
         whitened = whitener @ covariances[chunk] @ whitener
-        values, eigenvectors = _single_eigh(whitened) if single else np.linalg.eigh(whitened)
-        log_values = _finite_logs(values)
+        eigenvalues, eigenvectors = _float32_eigh(whitened) if single else np.linalg.eigh(whitened)
+        log_values = _finite_logs(eigenvalues)
         result.log_values[chunk] = log_values
         result.eigenvectors[chunk] = eigenvectors
-        result.vectors[chunk] = flatten(compose(eigenvectors, log_values))
+        result.vectors[chunk] = flatten(compose(eigenvectors, log_values))  # V diag(log λ) Vᵀ
     return result
 
 
 def flatten(matrices: Array) -> Array:
-    """Turn symmetric matrices (n_trials, n, n) into weighted vectors (n_trials, n_entries)."""
+    """Turn symmetric matrices (n_trials, n, n) into vectors (n_trials, n_entries) of equal norm.
+
+    An off-diagonal entry stands for two of the matrix, and so is multiplied by √2.
+    """
     triangle = _triangle(matrices.shape[-1])
     entries = matrices.reshape(len(matrices), -1).take(triangle.matrix_indices, axis=1)
     return np.asarray(entries * triangle.weights)
@@ -109,17 +115,19 @@ def chunks(matrices: Array) -> list[slice]:
     return slices(len(matrices), _VALUES_IN_CHUNK // matrices.shape[-1] ** 2)
 
 
-def _single_eigh(matrices: Array) -> tuple[Array, Array]:
+def _float32_eigh(matrices: Array) -> tuple[Array, Array]:
     """Call LAPACK directly, as NumPy's ``eigh`` always computes in double precision."""
+    # The transpose of a symmetric matrix is the same matrix, in LAPACK's Fortran order.
     results = [lapack.ssyevd(matrix.T) for matrix in matrices.astype(np.float32)]
     values, vectors, _ = zip(*results, strict=True)
     return np.array(values), np.array(vectors)
 
 
-def _finite_logs(values: Array) -> Array:
+def _finite_logs(eigenvalues: Array) -> Array:
     """Take the logs of ascending eigenvalues (n_trials, n), with a floor for zero eigenvalues."""
-    floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
-    return np.asarray(np.log(np.maximum(values, floor)))
+    # The floor is relative to the largest eigenvalue, and positive even if that is 0.
+    floor = RANK_TOLERANCE * np.maximum(eigenvalues[:, -1:], RANK_TOLERANCE)
+    return np.asarray(np.log(np.maximum(eigenvalues, floor)))
 
 
 class _Triangle(NamedTuple):

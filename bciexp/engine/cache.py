@@ -3,7 +3,6 @@
 Nothing is pickled. `encode` turns a value into a JSON text and numeric arrays, and an entry holds
 those one after another in NumPy's ``.npy`` format, with a checksum that reveals damage. A file's
 name is a hash of the key and of the code's version, so a new release never reads an old entry.
-A *launch* is one invocation of bciexp.
 """
 
 import json
@@ -31,18 +30,20 @@ from bciexp.hashing import code_version, digest
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 1  # the version of an entry's format; entries are in the subfolder v1
 
 Lifetime = Literal["lasting", "launch", "draft"]
 """How long an entry is kept.
 
-A ``lasting`` entry stays until the cache is full. A ``launch`` entry depends on a user's code,
-which cannot be hashed, so it is removed when the launch ends. A ``draft`` is a checkpoint of a
-network, which is rewritten during the training and removed after it.
+- ``lasting``: until the cache is full.
+- ``launch``: until this invocation of bciexp ends, for a value that depends on a user's code. The
+  key cannot reflect changes to that code.
+- ``draft``: until a network's training ends, for its checkpoints.
 """
 
 _DEFAULT_LIMIT = "20 GB"
 _SMALL_BYTES = 2**18  # smaller entries are mostly fold results, which are slow to recompute
+# The cache's folder also holds Optuna's studies, and an outbox of MLflow runs that await upload.
 _PATTERNS = {
     "entries": ("v[0-9]*/*", "scratch/*/v[0-9]*/*"),
     "studies": ("studies/*.log",),
@@ -59,7 +60,7 @@ class Cache:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.launch_folder = folder / "scratch" / process_mark()
+        self.launch_folder = folder / "scratch" / process_mark()  # a unique id of this process
         self._version = code_version()
         self._has_warned = False
         try:
@@ -81,11 +82,11 @@ class Cache:
         except Exception:  # NumPy raises many kinds, and all mean "compute it again"
             return None
         with suppress(OSError):
-            os.utime(path)  # the least recently used entries are removed first
+            os.utime(path)  # record the use, as the least recently used entries are evicted first
         return value
 
     def put(self, key: str, value: object, lifetime: Lifetime = "lasting") -> None:
-        """Store a value whole or not at all. A failure to write costs time, never a result."""
+        """Store a value atomically. A failed write only warns, as the value can be recomputed."""
         text, arrays = encode(value)
         if any(array.dtype == object for array in arrays):  # only pickle could store them
             return
@@ -110,16 +111,18 @@ class Cache:
 
 
 def _write_entry(path: Path, key: str, text: str, arrays: Sequence[Array]) -> None:
-    header = f"{digest(key, text.encode(), *arrays)}\n{text}".encode()
-    with replacing(path) as stream:
-        # Given a real file, NumPy writes to it in C and loses the reason for a failed write.
+    checksum = digest(key, text.encode(), *arrays)
+    header = f"{checksum}\n{text}".encode()  # stored as the first array, of bytes
+    with replacing(path) as stream:  # a temporary file, which is renamed when complete
+        # Hide the file behind a bare `write`. Given a real file, NumPy writes to it in C and loses
+        # the reason for a failure.
         writer = SimpleNamespace(write=stream.write)
         for array in [np.frombuffer(header, np.uint8), *arrays]:
             np.save(writer, array, allow_pickle=False)
 
 
 def _read_entry(path: Path, key: str) -> tuple[str, list[Array]]:
-    """Return an entry's text and arrays. Raise if it is damaged, or that of another key."""
+    """Return an entry's text and arrays. Raise if it is damaged or belongs to another key."""
     with path.open("rb") as stream:
         checksum, _, text = np.load(stream, allow_pickle=False).tobytes().partition(b"\n")
         arrays = []
@@ -131,7 +134,7 @@ def _read_entry(path: Path, key: str) -> tuple[str, list[Array]]:
 
 
 class CachedDrafts:
-    """The training checkpoints of one task's networks, from which a later launch resumes."""
+    """Training checkpoints, from which an interrupted training resumes."""
 
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
@@ -166,6 +169,7 @@ def opened_cache(persistent: bool) -> Iterator[Cache]:
             shutil.rmtree(cache.launch_folder, ignore_errors=True)
         _trim(cache.folder, limit)
     else:
+        # First remove the temporary caches of processes that have died.
         remove_all(filter(is_orphan, Path(tempfile.gettempdir()).glob("bciexp-*")))
         prefix = f"bciexp-{process_mark()}-"
         with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as folder:
@@ -191,7 +195,7 @@ class CacheFile(NamedTuple):
 
 
 def cache_files(folder: Path, part: str) -> Iterator[CacheFile]:
-    """List the ``entries``, ``studies`` or ``outbox`` files. Foreign files are never listed."""
+    """List the files of a ``part`` (a key of `_PATTERNS`), but none that bciexp did not write."""
     for pattern in _PATTERNS[part]:
         for path in folder.glob(pattern):
             if part == "entries" and not _ENTRY_NAME.fullmatch(path.name):
@@ -202,9 +206,9 @@ def cache_files(folder: Path, part: str) -> Iterator[CacheFile]:
 
 
 def _trim(folder: Path, limit: int) -> None:
-    """Remove what killed processes left, and then entries until the rest fit in ``limit`` bytes.
+    """Remove the leftovers of killed processes, and evict entries down to ``limit`` bytes.
 
-    Large entries go before small ones, and the least recently used go first.
+    Large entries are evicted before small ones, and within each group the least recently used.
     """
     remove_all(filter(is_orphan, folder.glob("scratch/*")))
     for subfolder in [*folder.glob("v[0-9]*"), *folder.glob("outbox/*")]:
@@ -236,8 +240,8 @@ def decode(text: str, arrays: Sequence[Array], expected: type[T]) -> T:
     The text names classes, but nothing is looked up or imported by such a name. Only the expected
     class and those of its fields are ever built.
     """
-    root: type = expected  # only for the type checker
-    records = _record_classes(root)
+    root: type = expected  # widens type[T], only for the type checker
+    classes_by_name = _record_classes(root)
 
     def rebuild(tagged: dict[str, Any]) -> Any:
         [(tag, content)] = tagged.items()
@@ -247,7 +251,7 @@ def decode(text: str, arrays: Sequence[Array], expected: type[T]) -> T:
             return dict(content)
         if tag in _COLLECTIONS:
             return _COLLECTIONS[tag](content)
-        return records[tag](**dict(content))
+        return classes_by_name[tag](**dict(content))
 
     value = json.loads(text, object_hook=rebuild)
     if not isinstance(value, expected):

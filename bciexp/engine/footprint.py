@@ -1,7 +1,9 @@
 """An estimate of the memory that a pipeline will need, from the shapes of its data.
 
-``--dry-run`` shows the estimate, and a run refuses a pipeline that would not fit into memory. A
-*chain* is one branch of a pipeline, and a *layout* describes the data between two of its steps.
+``--dry-run`` shows the estimate, and a run refuses a pipeline that would not fit into memory.
+
+A *chain* is one branch of a pipeline. ``chain.layouts(...)[i]`` describes the input of step ``i``:
+its kind (signals, covariances or features), its channels and its number of samples.
 """
 
 import math
@@ -13,9 +15,9 @@ from bciexp.memory import size_text, total_memory
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 
-_PROCESS_BYTES = 250e6  # of Python with the numerical libraries
-_TORCH_BYTES = 500e6
-_VALUE_BYTES = 8
+_PROCESS_BYTES = 250e6  # an idle Python process with the numerical libraries
+_TORCH_BYTES = 500e6  # in addition, once torch is imported
+_VALUE_BYTES = 8  # float64
 _FEATURES_PER_CHANNEL = 32  # a guess, as the number of features is not known before the fit
 # How many copies of the data exist at once.
 _COPIES_WHILE_CUTTING = 2
@@ -25,6 +27,7 @@ _COPIES_IN_NETWORK_FIT = 1.5
 
 def worker_bytes(pipeline: Pipeline, trials: Trials) -> float:
     """Estimate one worker's peak memory. Branches run one at a time, so the largest counts."""
+    # Estimate each chain as the engine runs it: with the covariance computed as early as possible.
     chains = map(covariance_first, pipeline.chains())
     peaks = [max(_cutting_bytes(chain, trials), _fold_bytes(chain, trials)) for chain in chains]
     return max(peaks) + _PROCESS_BYTES + (_TORCH_BYTES if pipeline.uses_device else 0)
@@ -45,30 +48,33 @@ def _cutting_bytes(chain: Pipeline, trials: Trials) -> float:
     """Estimate the memory for filtering the largest subject's runs and cutting the trials."""
     layouts = chain.layouts(trials.layout)
     # The layouts end early at a step whose output is unknown, such as a user's estimator.
-    layout = layouts[min(chain.n_continuous, len(layouts) - 1)]  # of the newly cut trials
-    most_trials = max(map(len, trials.rows.values()))
+    # Trials are cut after the first `n_continuous` steps, which run on whole recordings.
+    layout = layouts[min(chain.n_continuous, len(layouts) - 1)]
+    most_trials = max(map(len, trials.rows.values()))  # of any one subject
     trial_bytes = _VALUE_BYTES * most_trials * len(layout.channels) * layout.n_samples
-    return _COPIES_WHILE_CUTTING * (trials.largest_bytes() + trial_bytes)
+    run_bytes = trials.largest_bytes()
+    return _COPIES_WHILE_CUTTING * (run_bytes + trial_bytes)
 
 
 def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     """Estimate the memory for a fit: a few copies of all trials at the first fitted step."""
     layouts = chain.layouts(trials.layout)
-    first_fitted = min(chain.n_label_free, len(layouts) - 1)
+    first_fitted = min(chain.n_label_free, len(layouts) - 1)  # the index of that step
     layout = layouts[first_fitted]
     # Steps such as a sliding window turn each trial into several segments.
     n_segments = math.prod(
-        step.build(before, 0).n_copies(before)
-        for step, before in zip(chain.steps, layouts, strict=False)
-        if step.is_step
+        step.build(step_input, seed=0).n_copies(step_input)
+        for step, step_input in zip(chain.steps, layouts, strict=False)
+        if step.is_step  # a bciexp `Step`, which declares its output, and not a plain estimator
     )
     n_channels = len(layout.channels)
     widths = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}
     values_per_channel = widths.get(layout.kind, n_channels)  # n_channels for covariances
     n_bytes = _VALUE_BYTES * len(trials.table) * n_segments * n_channels * values_per_channel
-    next_steps = chain.steps[first_fitted : first_fitted + 1]
+    next_steps = chain.steps[first_fitted : first_fitted + 1]  # empty if none is fitted
     feeds_network = any(step.is_step and step.source.is_network for step in next_steps)
     if layout.kind == "signals" and feeds_network:
-        # A network reads batches, from a memory map if the training or test set is large.
+        # A network reads batches. Its training set and its test set each move to a memory map above
+        # `MOST_RESIDENT` bytes.
         return min(_COPIES_IN_NETWORK_FIT * n_bytes, 2 * MOST_RESIDENT)
     return _COPIES_IN_FIT * n_bytes

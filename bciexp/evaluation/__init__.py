@@ -5,7 +5,8 @@ from bciexp.registry import Registry
 
 __all__ = ["Evaluation", "Split"]
 
-# Each name maps to the import path of its class, which is imported on first use.
+# Each keyword is the name of an evaluation (a train/test splitting scheme) in an experiment file.
+# Its class is imported on first use. "evaluation" is what error messages call an entry.
 EVALUATIONS: Registry[type[Evaluation]] = Registry(
     "evaluation",
     within_subject="bciexp.evaluation.within:WithinSubject",

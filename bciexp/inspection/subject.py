@@ -1,7 +1,7 @@
 """Measures one subject's recordings for `bciexp inspect`: amplitudes, spectra, ERD and SSVEP.
 
-Epochs extend beyond the paradigm's window, to show when a response begins. A class's *code* is its
-index, and its values are NaN if the subject lacks it. A *flicker* is an SSVEP stimulus.
+Epochs extend beyond the paradigm's window, to show when a response begins. ``codes`` are the
+trials' class indices. Per-class results are NaN for a class that the subject lacks.
 """
 
 from collections.abc import Sequence
@@ -25,25 +25,28 @@ RHYTHM_BAND_TEXT = f"{RHYTHM_BAND[0]:g}-{RHYTHM_BAND[1]:g} Hz"
 TINY = 1e-300
 """A floor for divisors and for arguments of logarithms, which are 0 on a flat channel."""
 
+# For the time-frequency maps of ERD.
 _MAP_FREQUENCIES = np.arange(4.0, 37.0, 2.0)
 _MAP_STEP_S = 0.05
 _WAVELET_S = 0.5
-_FEWEST_TO_AVERAGE = 16  # channels, for a common average reference
-_MOST_MAPPED_CHANNELS = 5
-_HIGHEST_MAP_SHARE = 0.45  # of the sampling rate, safely below the Nyquist frequency
-_FEWEST_MAP_FREQUENCIES = 4
+_MIN_CHANNELS_FOR_CAR = 16  # the common average reference
+_MAX_MAPPED_CHANNELS = 5
+_MAX_FREQUENCY_PER_SFREQ = 0.45  # safely below the Nyquist frequency
+_MIN_MAP_FREQUENCIES = 4
 
+# For the SSVEP spectra, and the time courses of power at each flicker (stimulus) frequency.
 _SPECTRUM_STEP_HZ = 0.05
-_NEIGHBOURS_HZ = 3.0
+_NEIGHBOURS_HZ = 3.0  # a peak is compared with the frequencies within this distance
 _COURSE_WINDOW_S = 1.0
 _COURSE_RATE_HZ = 20
-_FEWEST_FLICKER_SAMPLES = 8
+_MIN_FLICKER_SAMPLES = 8
 
 DRIFT_HZ = 1.0
 """The high-pass cut-off that removes drift from all traces and epochs."""
 
-_LEAST_MARGIN_S = 0.75
-_MOST_MARGIN_S = 1.5
+# The margin shown on each side of the window equals the window's length, within these limits.
+_MIN_MARGIN_S = 0.75
+_MAX_MARGIN_S = 1.5
 _WELCH_SEGMENT_S = 2.0
 
 
@@ -53,7 +56,7 @@ class ShownTrials(NamedTuple):
     Attributes
     ----------
     window : the paradigm's window, cut short where the recordings do not hold it
-    span : the window with a margin, as far as most trials have one
+    span : the window plus a margin on each side, limited to what most recordings cover
     """
 
     trials: Trials
@@ -101,19 +104,23 @@ class Rhythms(NamedTuple):
 
 
 def mapped_channels(channels: Sequence[str]) -> list[int]:
-    """Choose channels for the ERD maps: C3, Cz and C4, else the nearest, else a spaced few."""
+    """Choose channel indices for the ERD maps.
+
+    They are C3, Cz and C4 (the `MOTOR_STRIP`), or else the electrodes nearest to those. With few
+    channels or unknown positions, they are spread evenly over the list.
+    """
     c3, cz, c4 = (channel_index(name, channels) for name in MOTOR_STRIP)
     if c3 is not None and c4 is not None:
         return [c3, c4] if cz is None else [c3, cz, c4]
     electrodes = {
         index: site for index, name in enumerate(channels) if (site := electrode_of(name))
     }
-    if len(channels) <= _MOST_MAPPED_CHANNELS or len(electrodes) < len(MOTOR_STRIP):
-        spread = np.linspace(0, len(channels) - 1, min(len(channels), _MOST_MAPPED_CHANNELS))
+    if len(channels) <= _MAX_MAPPED_CHANNELS or len(electrodes) < len(MOTOR_STRIP):
+        spread = np.linspace(0, len(channels) - 1, min(len(channels), _MAX_MAPPED_CHANNELS))
         return sorted(set(spread.astype(int).tolist()))
     indices = list(electrodes)
     nearest = distances(MOTOR_STRIP, list(electrodes.values())).argmin(axis=1)
-    return list(dict.fromkeys(indices[column] for column in nearest))
+    return list(dict.fromkeys(indices[column] for column in nearest))  # without duplicates
 
 
 def _measure_rhythms(shown: ShownTrials, signals: Array, codes: Array) -> Rhythms | None:
@@ -122,12 +129,12 @@ def _measure_rhythms(shown: ShownTrials, signals: Array, codes: Array) -> Rhythm
 
     times, sfreq = shown.times, shown.trials.layout.sfreq
     n_classes = len(shown.trials.classes)
-    frequencies = _MAP_FREQUENCIES[_HIGHEST_MAP_SHARE * sfreq > _MAP_FREQUENCIES]
+    frequencies = _MAP_FREQUENCIES[_MAX_FREQUENCY_PER_SFREQ * sfreq > _MAP_FREQUENCIES]
     n_window_samples = shown.is_in_window.sum()
     is_under_one_cycle = n_window_samples < sfreq / RHYTHM_BAND[0]
-    if not len(signals) or len(frequencies) < _FEWEST_MAP_FREQUENCIES or is_under_one_cycle:
+    if not len(signals) or len(frequencies) < _MIN_MAP_FREQUENCIES or is_under_one_cycle:
         return None
-    if signals.shape[1] >= _FEWEST_TO_AVERAGE:
+    if signals.shape[1] >= _MIN_CHANNELS_FOR_CAR:
         signals = signals - signals.mean(axis=1, keepdims=True)
 
     mapped = signals[:, mapped_channels(shown.trials.layout.channels)]
@@ -155,7 +162,7 @@ def _log(powers: Array) -> Array:
 class FlickerResponse(NamedTuple):
     """The response to flickering lights, at the channel where it is strongest.
 
-    That channel is chosen without the labels.
+    That channel is chosen without the labels, so the choice cannot exaggerate class differences.
 
     Attributes
     ----------
@@ -164,7 +171,7 @@ class FlickerResponse(NamedTuple):
     locking : (n_classes, n_frequencies), the phase-locking value, from 0 to 1
     counts : (n_classes,), the numbers of trials
     times : (n_times,)
-    courses : (n_classes, n_flickers, n_times), the power at each flicker's frequency over its mean
+    courses : (n_classes, n_flickers, n_times), the power at each flicker, relative to its mean
     """
 
     channel: str
@@ -188,7 +195,7 @@ def _measure_flicker_response(
     layout, is_in_window = shown.trials.layout, shown.is_in_window
     n_classes = len(shown.trials.classes)
     flicker_hz = np.array(list(flicker_frequencies(layout).values()))
-    if not len(signals) or not len(flicker_hz) or is_in_window.sum() < _FEWEST_FLICKER_SAMPLES:
+    if not len(signals) or not len(flicker_hz) or is_in_window.sum() < _MIN_FLICKER_SAMPLES:
         return None
     grid = _frequency_grid(flicker_hz, layout.sfreq)
     flicker_bins = np.abs(grid - flicker_hz[:, None]).argmin(axis=1)
@@ -230,6 +237,7 @@ def _power_courses(shown: ShownTrials, signals: Array, flicker_hz: Array) -> tup
     times, sfreq = shown.times, shown.trials.layout.sfreq
     step = max(round(sfreq / _COURSE_RATE_HZ), 1)
     taper = np.hanning(min(round(_COURSE_WINDOW_S * sfreq), len(times) // 2))
+    # Complex demodulation: shift each flicker's frequency to 0 Hz, and low-pass with the taper.
     shifted_to_0_hz = signals[:, None] * np.exp(-2j * np.pi * np.outer(flicker_hz, times))
     smoothed = fftconvolve(shifted_to_0_hz, taper[None, None], "valid", axes=-1)[..., ::step]
     power = np.abs(smoothed) ** 2
@@ -239,7 +247,7 @@ def _power_courses(shown: ShownTrials, signals: Array, flicker_hz: Array) -> tup
 
 
 def _frequency_grid(flicker_hz: Array, sfreq: float) -> Array:
-    """Span the flickers and their second harmonics, but stop short of mains hum where possible."""
+    """List frequencies that cover the flickers' second harmonics, but not mains hum if possible."""
     fastest = flicker_hz.max()
     wanted_hz = max(2 * fastest + 2, 30)  # 2 Hz past the second harmonic, and at least 30 Hz
     below_hum = 48 if fastest < 45 else np.inf  # short of 50 Hz, unless a flicker is near or above
@@ -253,8 +261,8 @@ def _frequency_grid(flicker_hz: Array, sfreq: float) -> Array:
 def _peak_ratios(spectra: Array, grid: Array) -> Array:
     """Return the squared mean amplitude, divided by its median at neighbouring frequencies."""
     power = np.abs(spectra).mean(axis=0) ** 2
-    around = np.where(np.abs(grid - grid[:, None]) <= _NEIGHBOURS_HZ, power, np.nan)
-    return np.asarray(power / np.maximum(np.nanmedian(around, axis=1), TINY))
+    neighbour_powers = np.where(np.abs(grid - grid[:, None]) <= _NEIGHBOURS_HZ, power, np.nan)
+    return np.asarray(power / np.maximum(np.nanmedian(neighbour_powers, axis=1), TINY))
 
 
 @dataclass(frozen=True)
@@ -265,7 +273,7 @@ class SubjectSummary:
     ----------
     sizes : (n_channels,), each channel's amplitude in µV
     size : the median amplitude over channels, to check the unit. Strong mains hum is left out.
-    oddities : for each channel that looks odd in some run, what is odd about it
+    oddities : by channel, how its waveform differs from EEG in some run, such as by rising in steps
     frequencies, spectra : (n_frequencies,) and (n_channels, n_frequencies), in µV²/Hz
     evoked, evoked_variance : (n_classes, n_channels, n_samples), the mean of each class's trials
         and the variance of that mean; NaN for a class that the subject lacks
@@ -285,11 +293,11 @@ class SubjectSummary:
 
 
 def shown_trials(trials: Trials, window: Span) -> ShownTrials:
-    """Choose the times to show around the cues, so that 80% of the trials reach each end."""
-    starts, ends = trials.extents().T
+    """Choose the times to show around the cues. 80% of the trials have data at each limit."""
+    starts, ends = trials.extents().T  # of each trial's run, in seconds from its cue
     earliest = np.quantile(starts, 0.8, method="higher")
     latest = np.quantile(ends, 0.2, method="lower")
-    margin = float(np.clip(window[1] - window[0], _LEAST_MARGIN_S, _MOST_MARGIN_S))
+    margin = float(np.clip(window[1] - window[0], _MIN_MARGIN_S, _MAX_MARGIN_S))
     start = max(min(window[0], 0) - margin, earliest)
     end = min(window[1] + margin, latest)
     return ShownTrials(trials, (max(window[0], start), min(window[1], end)), (start, end))
@@ -310,11 +318,13 @@ def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
     signals, _ = _filtered_epochs(shown, subject, runs)
     rhythms = flicker = None
     is_erp = GAP in trials.table  # only the ERP paradigm adds this column
-    if layout.frequencies:
+    is_ssvep = bool(layout.frequencies)
+    if is_ssvep:
         flicker = _measure_flicker_response(shown, signals, codes)
     elif not is_erp:
         rhythms = _measure_rhythms(shown, signals, codes)
 
+    # For each run: the amplitude of each channel, and their median without mains hum.
     sizes, typical_sizes, oddities = [], [], {}
     for run in runs:
         sizes.append(channel_sizes(run, layout.sfreq))
@@ -339,7 +349,7 @@ def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
 def _median_spectra(trials: Trials, runs: Sequence[Array]) -> tuple[Array, Array]:
     """Return the frequencies, and each channel's power at them as a median over the runs."""
     sfreq = trials.layout.sfreq
-    # The shortest run of any subject sets the segment, so that all have the same frequencies.
+    # Limit the Welch segment by the shortest run of any subject, so that all spectra share bins.
     shortest = min(run.n_samples * sfreq / run.sfreq for run in trials.read_runs)
     segment = int(min(_WELCH_SEGMENT_S * sfreq, shortest - 1))
     spectra = []
@@ -356,13 +366,14 @@ def _evoked_waves(shown: ShownTrials, signals: Array, codes: Array) -> tuple[Arr
     means = class_means(signals, codes, n_classes)
     variances = class_means((signals - means[codes]) ** 2, codes, n_classes)
     counts = np.bincount(codes, minlength=n_classes)
+    # The variance of a mean is the unbiased variance over n, which is the biased one over n - 1.
     return means, variances / np.maximum(counts - 1, 1)[:, None, None]
 
 
 def _filtered_epochs(
     shown: ShownTrials, subject: Subject, runs: Sequence[Array], highest_hz: float | None = None
 ) -> tuple[Array, Array]:
-    """Filter the runs, and cut out those trials for which the recording holds the whole span.
+    """Filter the runs and cut them into epochs, skipping any that would reach outside its run.
 
     Return their signals (n_trials, n_channels, n_samples), and their classes' codes (n_trials,).
     """
@@ -374,15 +385,15 @@ def _filtered_epochs(
     for summary, run, cue_numbers in zip(
         trials.summaries(subject), runs, trials.cue_numbers(subject), strict=True
     ):
-        samples = sample_range(shown.span, summary.sfreq)
-        whole_cues = [
+        sample_offsets = sample_range(shown.span, summary.sfreq)
+        usable_cues = [
             (number, summary.cues[number])
             for number in cue_numbers
-            if not runs_off(summary.cues[number], samples, summary.n_samples)
+            if not runs_off(summary.cues[number], sample_offsets, summary.n_samples)
         ]
-        if whole_cues:
+        if usable_cues:
             filtered = butterworth(run, layout.sfreq, DRIFT_HZ, highest_hz)
-            signals += cut_run(filtered, whole_cues, summary.sfreq, layout.sfreq, shown.span)
-            codes += [trials.classes.index(summary.labels[number]) for number, _ in whole_cues]
+            signals += cut_run(filtered, usable_cues, summary.sfreq, layout.sfreq, shown.span)
+            codes += [trials.classes.index(summary.labels[number]) for number, _ in usable_cues]
     shape = len(signals), len(layout.channels), len(shown.times)
     return np.array(signals).reshape(shape), np.array(codes, int)

@@ -1,11 +1,11 @@
 """Converts MLflow runs that an earlier release logged, or queued for a later upload.
 
-Logged runs have only ever gained tags, params and files, so their format is still 1. The columns
-that their tables lack are added by `bciexp.migrations.result_tables`.
+For logged runs, the ``current_*`` functions fill in the tags, params and files that later releases
+added. `bciexp.migrations.result_tables` adds the missing columns of their tables.
 
-A queued upload of format 1 or 2 is a zip archive. It holds the runs' files and ``launch.json``,
-which describes the runs of one *launch* (one invocation of bciexp). Format 3 is a *spool*: an
-append-only log of entries, defined in `bciexp.tracking.spool`.
+For queued uploads, `spool_entries` converts formats 1 and 2 to the current format 3. The old ones
+are zip archives, whose ``launch.json`` describes the runs of one invocation of bciexp. Format 3 is
+an append-only log of entries, called a *spool* (see `bciexp.tracking.spool`).
 """
 
 import json
@@ -19,8 +19,10 @@ _FIRST_CONDITION_TYPES = {"classes": str, "train_size": int}
 def current_run_tags(tags: Mapping[str, str], params: Mapping[str, str]) -> dict[str, str]:
     """Add the tags that the first release lacked.
 
-    That release kept the conditions among the params. A launch had one dataset, so the tag of all
-    its designs (hashes of the data and the splits) equals the run's own design.
+    ``bciexp.condition`` is built from the params, where that release kept the conditions.
+
+    ``bciexp.design`` is a hash of the run's data and splits, and ``bciexp.designs`` has that hash
+    for each dataset of the experiment. That release allowed one dataset, so the two are equal.
     """
     condition = {
         name: convert(params[name])
@@ -39,9 +41,9 @@ def current_run_params(params: Mapping[str, str]) -> dict[str, str]:
 def current_verdict_settings(
     verdict_json: bytes | None, experiment: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Read from ``verdict.json`` the settings by which a run's pipelines were compared.
+    """Read the settings of the statistical comparison of a run's pipelines from ``verdict.json``.
 
-    Older runs lack that file, and were compared by the settings of their ``experiment``.
+    Older runs lack that file (pass None), and used the settings of their ``experiment``.
     """
     defaults = {name: experiment[name] for name in ("metric", "test", "controls")}
     return {**defaults, "skipped": {}, **json.loads(verdict_json or "{}")}
@@ -52,20 +54,24 @@ def spool_entries(launch: Mapping[str, Any]) -> list[dict[str, Any]]:
     runs = launch["records"]
     if launch["format"] == 1:
         runs = [_run_from_format_1(run) for run in runs]
+    # The old formats did not record the process that wrote them, nor a closing note.
     begin = {"experiment": launch["experiment"], "started": launch["started"], "process": ""}
     entries: list[dict[str, Any]] = [{"kind": "begin", "format": 3, **begin}]
     if launch["format"] == 2 and launch["view"]:
         view = dict(launch["view"])  # the layout of the runs' table in MLflow's UI
-        view["more_metrics"] = view.pop("metrics", [])
+        view["more_metrics"] = view.pop("metrics", [])  # renamed in format 3
         entries.append({"kind": "view", "view": view})
     return [*entries, {"kind": "end", "runs": runs, "note": ""}]
 
 
 def _run_from_format_1(run: Mapping[str, Any]) -> dict[str, Any]:
-    """Convert a run of format 1, which has ``failed`` for a status and a list for each series."""
+    """Convert a run of format 1.
+
+    The flag ``failed`` becomes a status, and each metric's list of values becomes {step: value}.
+    """
     return {name: value for name, value in run.items() if name != "failed"} | {
         "status": "FAILED" if run["failed"] else "FINISHED",
-        "grows": bool(run["children"]),  # whether a later launch may add to the run
+        "grows": bool(run["children"]),  # a later invocation may add to a parent run
         "series": {metric: dict(enumerate(values)) for metric, values in run["series"].items()},
         "children": [_run_from_format_1(child) for child in run["children"]],
     }

@@ -1,8 +1,10 @@
 """The model file: a zip archive of ``model.json``, NumPy arrays and skops archives.
 
 ``model.json`` holds the fitted pipeline and the model's other fields, and refers to the other zip
-members (the *parts*). Under "probe" it holds the model's scores for fixed noise. Loading recomputes
-them, to detect a library update that changes the model's output. Nothing is ever unpickled.
+members (the *parts*) by name. Nothing is ever unpickled.
+
+Under "probe" it also holds the model's scores for fixed noise. Loading recomputes them, to detect a
+library update that changes the model's output.
 """
 
 import io
@@ -36,7 +38,7 @@ from bciexp.pipeline.walk import Walk
 from bciexp.spec.experiment import DatasetSpec
 from bciexp.spec.record import ModelRecord
 
-_LAYOUT = TypeAdapter(Layout)
+_LAYOUT = TypeAdapter(Layout)  # rebuilds a `Layout` (channels, rate and so on) from JSON
 _N_NOISE_TRIALS = 4
 _NOISE_SD_UV = 10  # a typical EEG amplitude
 _SCORE_TOLERANCE = 1e-2  # allows for rounding differences between machines
@@ -55,7 +57,7 @@ def write_model(
     noise_scores = None
     with suppress(Exception):  # some estimators refuse trials that are unlike any they have seen
         noise_scores = _noise_scores(decoder).tolist()
-    parts: Parts = {}
+    parts: Parts = {}  # {member name: bytes}, filled by the calls below that take it
     manifest = {
         "format": MODEL_FORMAT,
         **pipeline_json(decoder.fitted, parts),
@@ -74,7 +76,7 @@ def write_model(
         archive.writestr("model.json", json.dumps(_without_weights_folders(manifest), indent=1))
         for name, content in parts.items():
             archive.writestr(name, content)
-    MODEL.write(path, buffer.getvalue())
+    MODEL.write(path, buffer.getvalue())  # `MODEL` is the output that --model names
 
 
 def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
@@ -84,6 +86,7 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
     """
     try:
         manifest, parts = current_model(*_read_archive(path))  # migrates older formats
+        # Key the user's classes by the dotted names that the file uses for them.
         user_code = {portable_name(full_name(item)): item for item in own}
         decoder = Decoder(
             fitted=PipelineReader(parts, user_code, device).read(manifest),
@@ -100,19 +103,20 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
             "n_labelled": int(manifest["n_labelled"]),
             "always_adapts": bool(manifest["always_adapts"]),
         }
-        is_unchanged = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
+        scores_match = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
     except InstallError:
         raise
     except OSError as error:
         cause = f"cannot read the model {path}: {error.strerror or error}"
         raise BciexpError(f"{cause}. Check the path") from None
     except Exception as error:  # a damaged file can make any of this raise anything
-        # These errors already explain themselves, and their text continues after the path.
+        # These messages are written to follow the path: "has the model format 9, ...". A
+        # `SettingError` means an invalid stored setting, and so counts as damage.
         if isinstance(error, BciexpError) and not isinstance(error, SettingError):
             raise BciexpError(f"{path} {error}") from None
         cause = f"{path} is damaged or no bciexp model ({cause_of(error)})"
         raise BciexpError(f"{cause}. Copy or fit it again") from None
-    if not is_unchanged:
+    if not scores_match:
         versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
         raise BciexpError(
             f"{path} no longer gives the scores that it was saved with. Fit it again, or install "
@@ -133,14 +137,19 @@ def _read_archive(path: Path) -> tuple[dict[str, Any], Parts]:
 
 
 def _training_sets_json(training_sets: TrainingSets, parts: Parts) -> dict[str, Any]:
+    """Encode the training trials that a model keeps for refitting with a new person's trials.
+
+    Each set has the labels, the metadata (``facts``), and the data of each branch (``chains``).
+    `encoded` moves an array into ``parts``, and returns a reference to it.
+    """
     sets = []
-    for number, kept in enumerate(training_sets.sets):
+    for number, training_set in enumerate(training_sets.sets):
         folder = f"pool{number}"
-        labels = encoded(kept.labels.astype(str), f"{folder}/labels", parts)
-        facts = encoded(kept.facts, f"{folder}/facts", parts)
+        labels = encoded(training_set.labels.astype(str), f"{folder}/labels", parts)
+        facts = encoded(training_set.facts, f"{folder}/facts", parts)
         chains = [
             {"data": encoded(data, f"{folder}/chain{index}", parts), "layout": asdict(layout)}
-            for index, (data, layout) in enumerate(kept.chains)
+            for index, (data, layout) in enumerate(training_set.chains)
         ]
         sets.append({"labels": labels, "facts": facts, "chains": chains})
     return {"sets": sets, "weight": training_sets.weight}
@@ -148,18 +157,18 @@ def _training_sets_json(training_sets: TrainingSets, parts: Parts) -> dict[str, 
 
 def _read_training_sets(stored: Mapping[str, Any], parts: Parts) -> TrainingSets:
     sets = []
-    for kept in stored["sets"]:
-        labels = decoded(kept["labels"], parts)
+    for stored_set in stored["sets"]:
+        labels = decoded(stored_set["labels"], parts)
         chains = [
             ChainOutput(decoded(chain["data"], parts), _LAYOUT.validate_python(chain["layout"]))
-            for chain in kept["chains"]
+            for chain in stored_set["chains"]
         ]
-        sets.append(TrainingSet(labels, decoded(kept["facts"], parts), chains))
+        sets.append(TrainingSet(labels, decoded(stored_set["facts"], parts), chains))
     return TrainingSets(sets, int(stored["weight"]))
 
 
 def _anonymous(record: ModelRecord) -> ModelRecord:
-    """Remove subject names, paths and per-file notes (``reading``), as models are shared."""
+    """Remove subject names, paths and per-file notes (``reading``), as users share model files."""
     experiment = replace(
         record.experiment,
         datasets=tuple(map(_anonymous_dataset, record.experiment.datasets)),
@@ -178,7 +187,11 @@ def _anonymous_dataset(dataset: DatasetSpec) -> DatasetSpec:
 
 
 def _without_weights_folders(value: Any, key: str = "") -> Any:
-    """Shorten paths of pretrained weights to their last component. The model embeds its weights."""
+    """Remove the folders from the paths of pretrained weights, at any depth of the manifest.
+
+    They would reveal the user's disk, and the file embeds the weights anyway. ``key`` is the key
+    under which ``value`` was found.
+    """
     if isinstance(value, Mapping):
         return {name: _without_weights_folders(item, name) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -202,12 +215,12 @@ def _scores_as_saved(decoder: Decoder, saved: list[list[float]]) -> bool:
 
 def _noise_scores(decoder: Decoder) -> Array:
     """Return the decoder's class scores for some trials of fixed noise."""
-    span = sample_range(decoder.window, decoder.sfreq)
-    shape = _N_NOISE_TRIALS, len(decoder.layout.channels), len(span)
-    # NumPy keeps the output of this older generator the same in every version.
+    sample_offsets = sample_range(decoder.window, decoder.sfreq)
+    shape = _N_NOISE_TRIALS, len(decoder.layout.channels), len(sample_offsets)
+    # Unlike `default_rng`, `RandomState` gives the same numbers in every version of NumPy.
     noise = np.random.RandomState(0).normal(0, _NOISE_SD_UV, shape)
-    cues = [-span.start] * len(noise)  # so that each window starts at the first sample
-    rows = new_rows(decoder, [CuedRun(noise, cues, decoder.sfreq)])
-    walk = Walk(decoder.seed, Memo(keeps_cut_trials=True))
+    cues = [-sample_offsets.start] * len(noise)  # so that each window starts at the first sample
+    noise_trials = new_rows(decoder, [CuedRun(noise, cues, decoder.sfreq)])
+    walk = Walk(decoder.seed, Memo(keeps_cut_trials=True))  # runs the pipeline, with a new cache
     with warnings.catch_warnings(action="ignore"):
-        return walk.predict(decoder.fitted, rows).scores
+        return walk.predict(decoder.fitted, noise_trials).scores

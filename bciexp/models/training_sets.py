@@ -1,12 +1,10 @@
 """What a model keeps of its training trials: a hash of each, and for some models their data.
 
-A trial's *mark* is a short hash of the waveform of a few channels just after its cue. It does not
-depend on the file format or unit, so a model can recognise its training trials in new input.
+The hashes, called *marks*, let a model recognise its training trials in new input. A mark depends
+on the waveform of a few channels just after the cue, and not on the file format or unit.
 
-Most classifiers can be calibrated with a new person's labels only by a refit. For these, a model
-keeps `TrainingSets`: the training trials after the *label-free* steps, which precede the first
-fitted step. A *chain* is a branch of a pipeline that reads the recordings, a *member* is a pipeline
-in an ensemble, and *facts* are per-trial metadata. A `Walk` runs a pipeline on selected `Rows`.
+The data (`TrainingSets`) is kept if calibrating the model with a new person's labels needs a refit.
+It is stored after the *label-free* steps: those before the first fitted step, such as filtering.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,20 +31,23 @@ from bciexp.pipeline.walk import Walk
 _N_CHANNELS = 3
 _N_SAMPLES = 64
 _MARK_LENGTH = 10  # characters
-_FEWEST_TURNS = 9  # local extrema; a waveform with fewer does not identify a trial
+_MIN_EXTREMA = 9  # a waveform with fewer does not identify a trial
 _HUM_LAGS = range(16, 43)  # the autocorrelation lags, in samples, that are tested for mains hum
-_MOST_AUTOCORRELATION = 0.6  # above this, the waveform counts as periodic
+_MAX_AUTOCORRELATION = 0.6  # above this, the waveform counts as periodic
 
 
 class ChainOutput(NamedTuple):
-    """The training trials (n_trials * n_segments, ...) after one chain's label-free steps."""
+    """The training trials after the label-free steps of one chain (a branch of a pipeline).
+
+    ``data`` is (n_trials * n_segments, ...), and ``layout`` describes its other axes.
+    """
 
     data: Array
     layout: Layout
 
 
 class TrainingSet(NamedTuple):
-    """The training trials of one pipeline: their labels, their metadata and their data."""
+    """The training trials of one pipeline: their labels, metadata (``facts``) and data."""
 
     labels: Array
     facts: Mapping[str, Array]
@@ -72,6 +73,8 @@ class TrainingSets:
         sets = []
         for member in refitted_members(pipeline):
             rows = runner.kept_rows(member, np.arange(len(runner.trials.table)))
+            # A `Walk` runs a pipeline on some `Rows` (a selection of trials), and gives a `Block`
+            # of data.
             blocks = [_after_label_free(runner.walk(), chain, rows) for chain in member.chains()]
             chains = [ChainOutput(np.array(block.data), block.layout) for block in blocks]
             labels = runner.trials.labels[rows.index]
@@ -81,33 +84,38 @@ class TrainingSets:
     def refit(
         self, walk: Walk, pipeline: Pipeline, member: Pipeline, person: Training
     ) -> FittedPipeline:
-        """Fit a member of the model's ``pipeline`` on its kept trials and a new person's."""
-        kept = self.sets[refitted_members(pipeline).index(member)]
-        _, kept_subjects = np.unique(kept.facts["subject"], return_inverse=True)
-        new_subject = np.full(len(person.rows), kept_subjects.max() + 1)
-        subjects = np.concatenate([kept_subjects, new_subject])
+        """Fit ``member`` on its stored training trials together with a new ``person``'s trials.
+
+        ``member`` is the model's ``pipeline`` itself, or a member of it if it is an ensemble.
+        """
+        stored = self.sets[refitted_members(pipeline).index(member)]
+        _, stored_subjects = np.unique(stored.facts["subject"], return_inverse=True)
+        new_subject = np.full(len(person.rows), stored_subjects.max() + 1)
+        subjects = np.concatenate([stored_subjects, new_subject])
         facts = {
-            name: np.concatenate([kept.facts[name], values])
+            name: np.concatenate([stored.facts[name], values])
             for name, values in _storable_facts(person.rows).items()
         }
         source = _SeveralSubjects(person.rows.source, subjects, facts)
         rows = Rows(source, np.arange(len(subjects)), "training")
-        blocks = {}  # preloaded into the walk's cache (`Memo`), to skip the label-free steps
-        for chain, output in zip(member.chains(), kept.chains, strict=True):
+        # The stored trials have no raw signals. So preload the walk's cache (`Memo`) with the
+        # output of the label-free steps, under their cache key, and the fit starts from there.
+        blocks = {}
+        for chain, output in zip(member.chains(), stored.chains, strict=True):
             data = np.concatenate([output.data, _after_label_free(walk, chain, person.rows).data])
             blocks[chain.keys[chain.n_label_free]] = Block(data, output.layout, rows)
         training = replace(
             person,
             rows=rows,
-            labels=np.concatenate([kept.labels, person.labels]),
+            labels=np.concatenate([stored.labels, person.labels]),
             groups=subjects,
-            weights=np.repeat([1, self.weight], [len(kept.labels), len(person.labels)]),
+            weights=np.repeat([1, self.weight], [len(stored.labels), len(person.labels)]),
         )
         return replace(walk, memo=Memo(blocks)).fit_on_all(member, training)
 
 
 def refitted_members(pipeline: Pipeline) -> list[Pipeline]:
-    """List the pipeline or its members, keeping those that need a refit to learn new labels."""
+    """Of a pipeline and its ensemble members, list those that need a refit for calibration."""
     return list(filter(needs_refit, pipeline.with_members()))
 
 
@@ -132,7 +140,10 @@ def _without_names(facts: Mapping[str, Array]) -> dict[str, Array]:
 
 
 class _SeveralSubjects(OneSubject):
-    """A source without samples, which knows only each trial's subject and metadata."""
+    """A source of trials without samples, which knows only each trial's subject and metadata.
+
+    It reuses `OneSubject` with no runs, and replaces the grouping by subject.
+    """
 
     def __init__(self, like: TrialSource, subjects: Array, facts: Mapping[str, Array]) -> None:
         super().__init__([], like.layout, like.classes)
@@ -140,16 +151,19 @@ class _SeveralSubjects(OneSubject):
         self.facts = facts
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
-        divided = ((subject, np.intersect1d(index, rows)) for subject, index in self.rows.items())
-        return [(subject, index) for subject, index in divided if len(index)]
+        groups = (
+            (subject, np.intersect1d(subject_rows, rows))
+            for subject, subject_rows in self.rows.items()
+        )
+        return [(subject, subject_rows) for subject, subject_rows in groups if len(subject_rows)]
 
 
 def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
-    """Return the mark of each cue's trial, made of some of a model's ``channels``; "" if flat."""
+    """Return each trial's mark, from the alphabetically first ``channels``; "" if it is flat."""
     names = [name.casefold() for name in recording.channels]
     wanted = sorted(name.casefold() for name in channels)[:_N_CHANNELS]
-    rows = [names.index(name) for name in wanted if name in names]
-    return [_mark(samples) for samples in after_cues(recording, rows, _N_SAMPLES)]
+    channel_indices = [names.index(name) for name in wanted if name in names]
+    return [_mark(samples) for samples in after_cues(recording, channel_indices, _N_SAMPLES)]
 
 
 def training_marks(trials: Trials, channels: Sequence[str]) -> str:
@@ -175,13 +189,15 @@ def _mark(samples: Array) -> str:
     Mains hum gives all trials the same slopes, so for a periodic signal the rank order is hashed.
     """
     rises = np.diff(samples) > 0
-    if np.diff(rises).sum() < _FEWEST_TURNS:
+    n_extrema = np.diff(rises).sum()
+    if n_extrema < _MIN_EXTREMA:
         return ""
     pattern = np.argsort(samples, kind="stable") if _is_periodic(rises) else rises
     return digest(pattern)[:_MARK_LENGTH]
 
 
 def _is_periodic(rises: Array) -> bool:
+    """Tell whether the slopes' signs (n_channels, n_samples) autocorrelate strongly at some lag."""
     signs = 2.0 * rises - 1
     products = (signs[:, lag:] * signs[:, :-lag] for lag in _HUM_LAGS if lag < signs.shape[1])
-    return any(abs(product.mean()) > _MOST_AUTOCORRELATION for product in products)
+    return any(abs(product.mean()) > _MAX_AUTOCORRELATION for product in products)

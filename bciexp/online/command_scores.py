@@ -3,11 +3,6 @@
 A *task* is the time after a cue in which the person tries to give one command. It is a *hit* if its
 first command is right. A later right command is a *repeat*, and any other command is *false*. A
 `CommandEvaluator` counts these for one run, as a `Tally` that adds up over runs.
-
-A run's ``trace`` has the class scores of each window, which a `Rule` pools into *evidence*. A
-window's *state* is the class whose evidence exceeds the threshold, or `IDLE`. A *cued* stream
-scores only a few windows after each marker, and a window's *age* is its index among these. The
-truth's ``tasks`` and ``periods`` have the columns start, end and class.
 """
 
 import math
@@ -27,7 +22,7 @@ REPEAT = "repeat"
 FALSE = "false"
 
 _N_SHIFTS = 40  # the number of time shifts over which the chance level is averaged
-_START, _END, _CLASS = range(3)  # the columns of the truth's tables
+_START, _END, _CLASS = range(3)  # the columns of `Truth.tasks` and `Truth.periods`
 _ROUNDING_S = 1e-9
 
 
@@ -42,8 +37,9 @@ class Tally:
     minutes : the time in which a command was possible and the truth is known
     delay_s : the summed time from a cue to its hit
     chance_hits : the hits that the same commands get when they are shifted to other times
-    confusion : (n_classes + 1, n_classes + 1), true by decoded state; the last state is idle
-    n_samples, squared_error, squared_truth : sums for the error of `CommandEvaluator.control`
+    confusion : (n_classes + 1, n_classes + 1), true class by decoded class, with idle last
+    n_samples, squared_error, squared_truth : sums for the mean squared error of the continuous
+        control signal (`CommandEvaluator.control`), and of a signal that is always 0
     """
 
     n_tasks: int = 0
@@ -54,7 +50,7 @@ class Tally:
     idle_minutes: float = 0.0
     delay_s: float = 0.0
     chance_hits: float = 0.0
-    confusion: Any = 0
+    confusion: Any = 0  # 0 adds to a matrix of any size
     n_samples: int = 0
     squared_error: float = 0.0
     squared_truth: float = 0.0
@@ -87,14 +83,18 @@ class Tally:
 class CommandEvaluator:
     """Scores the commands of one run.
 
-    The evidence is computed once, with ``rule``. The methods accept any rule that differs from it
-    only in its threshold, its dwell time, its refractory period or its gain.
+    A run's ``trace`` has the class scores of each sliding window, which ``rule`` pools over recent
+    windows into *evidence*. If ``rule.cued``, only the first few windows after each event marker
+    are scored, and ``trace.ages`` numbers them from 0.
+
+    The evidence is computed once. The methods accept any rule that differs from ``rule`` only in
+    its threshold, its dwell time, its refractory period or its gain.
 
     Attributes
     ----------
     evidence : (n_windows, n_classes)
     confidences : (n_windows,), the evidence of the best class; 0 where it may give no command
-    labels : (n_windows,), the true class of each window's marker, or else of its middle
+    labels : (n_windows,), the true class: of the window's marker if cued, else at its midpoint
     """
 
     def __init__(self, replayed: Replayed, run: ReplayedRun, rule: Rule) -> None:
@@ -108,14 +108,14 @@ class CommandEvaluator:
         self._leading, self.confidences = leading_classes(
             trace, self.evidence, rule, replayed.classes
         )
-        # `_task_rows` has each window's row in the table of tasks, or IDLE, or UNKNOWN.
+        # `_task_of_window` is a row of `truth.tasks`, IDLE (no task) or UNKNOWN (not scored).
         if self.truth is None:
-            self._task_rows = self.labels = np.full(len(trace), UNKNOWN)
+            self._task_of_window = self.labels = np.full(len(trace), UNKNOWN)
         elif rule.cued:
-            self._task_rows = self.truth.task_rows_by_cue(trace.cues)
-            self.labels = self.truth.classes_of(self._task_rows)
+            self._task_of_window = self.truth.task_rows_by_cue(trace.cues)
+            self.labels = self.truth.classes_of(self._task_of_window)
         else:
-            self._task_rows = self.truth.task_rows(trace.times)
+            self._task_of_window = self.truth.task_rows(trace.times)
             self.labels = self.truth.at(trace.times - replayed.window_s / 2)
 
     def commands(self, rule: Rule) -> Array:
@@ -126,9 +126,10 @@ class CommandEvaluator:
         """Judge commands (n_windows,), as {window index: `HIT`, `REPEAT` or `FALSE`}."""
         outcomes = {}
         answered_tasks = set()
-        for window in np.flatnonzero((commands != IDLE) & (self._task_rows != UNKNOWN)).tolist():
+        is_judged = (commands != IDLE) & (self._task_of_window != UNKNOWN)
+        for window in np.flatnonzero(is_judged).tolist():
             assert self.truth is not None
-            task = self._task_rows[window]
+            task = self._task_of_window[window]
             if task == IDLE or commands[window] != self.truth.tasks[task, _CLASS]:
                 outcomes[window] = FALSE
             else:
@@ -143,34 +144,34 @@ class CommandEvaluator:
 
     def minutes(self, *, idle: bool = False) -> float:
         """Return the time with a usable signal and a known truth, or only the idle part of it."""
-        is_counted = self._task_rows == IDLE if idle else self._task_rows != UNKNOWN
+        is_counted = (self._task_of_window == IDLE) if idle else (self._task_of_window != UNKNOWN)
         is_counted &= self.trace.is_usable
         if not (self._rule.cued and len(self.trace)):
-            return float(is_counted.sum() * self._rule.every / 60)
+            return float(is_counted.sum() * self._rule.every / 60)  # `every`: s per window
         # Each marker has an equal share of the time from the first one to the last decision.
         seconds = self.trace.times[-1] - self.trace.cues[0]
         return float(is_counted[self.trace.ages == 0].mean() * seconds / 60)
 
     def tally(self, rule: Rule) -> Tally:
-        """Count everything for the commands of a rule."""
+        """Tally the commands that a rule gives, with the confusion matrix and the control error."""
         commands = self.commands(rule)
         confusion = self._confusion(commands if rule.cued else self._states(rule))
         tally = replace(self.tally_of(commands), confusion=confusion)
         return self._with_control_error(tally, rule.gain)
 
     def tally_of(self, commands: Array, n_shifts: int = _N_SHIFTS) -> Tally:
-        """Count for commands (n_windows,), leaving out the confusion and the control signal."""
+        """Tally given commands (n_windows,), without the confusion matrix and the control error."""
         if self.truth is None:
             return Tally()
         outcomes = self.outcomes(commands)
         hits = [window for window, outcome in outcomes.items() if outcome == HIT]
         false = [window for window, outcome in outcomes.items() if outcome == FALSE]
-        cues_of_hits = self.truth.tasks[self._task_rows[hits], _START]
+        cues_of_hits = self.truth.tasks[self._task_of_window[hits], _START]
         return Tally(
             n_tasks=len(self.truth.tasks),
             n_hits=len(hits),
             n_false=len(false),
-            n_idle_false=int(np.sum(self._task_rows[false] == IDLE)),
+            n_idle_false=int(np.sum(self._task_of_window[false] == IDLE)),
             minutes=self.minutes(),
             idle_minutes=self.minutes(idle=True),
             delay_s=float(np.sum(self.trace.times[hits] - cues_of_hits)),
@@ -188,13 +189,14 @@ class CommandEvaluator:
         return np.asarray((classes == second) * 1.0 - (classes == first))
 
     def _states(self, rule: Rule) -> Array:
+        """Return each window's best class if its evidence exceeds the threshold, else `IDLE`."""
         return states_of(self._leading, self.confidences, rule.threshold)
 
     def _one_per_marker(self, states: Array) -> tuple[Array, Array]:
         """Return the indices of the windows that are scored, and their states.
 
-        A cued stream is scored once per marker. The maximum over a marker's windows finds its
-        command, as `IDLE` is negative.
+        Without cues, every window is scored. With cues, each marker's first window stands for all
+        its windows, and their maximum picks out the command, as `IDLE` is negative.
         """
         if not (self._rule.cued and len(states)):
             return np.arange(len(states)), states
@@ -203,12 +205,15 @@ class CommandEvaluator:
 
     def _chance_hits(self, commands: Array, n_shifts: int) -> float:
         """Return the mean number of hits when the commands are rotated to other times."""
-        windows, counted = self._one_per_marker(commands)
+        windows, scored_commands = self._one_per_marker(commands)
         shifted = np.full_like(commands, IDLE)
         hits = []
         # Multiples of the golden ratio give evenly spread shifts that never match the cues' period.
-        for fraction in np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2 % 1:
-            shifted[windows] = np.roll(counted, 1 + int(fraction * (len(counted) - 1)))
+        fractions = (np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2) % 1
+        for fraction in fractions:
+            shifted[windows] = np.roll(
+                scored_commands, 1 + int(fraction * (len(scored_commands) - 1))
+            )
             hits.append(list(self.outcomes(shifted).values()).count(HIT))
         return float(np.mean(hits))
 
@@ -247,7 +252,11 @@ def evaluators(replayed: Replayed, rule: Rule | None = None) -> list[CommandEval
 
 
 def thresholds_along(confidences: Iterable[Array], count: int) -> list[float]:
-    """Return sorted thresholds: 0, 1, and the top 90% to 0.1% quantiles of the confidences (n,)."""
+    """Return candidate thresholds in ascending order.
+
+    Between 0 and 1 come ``count`` quantiles, which from 90% down to 0.1% of the nonzero confidences
+    (n,) exceed.
+    """
     pooled = np.concatenate([np.empty(0), *confidences])
     shares_below = 1 - np.geomspace(0.9, 0.001, count)
     between = np.quantile(pooled[pooled > 0], shares_below) if pooled.any() else []

@@ -1,6 +1,6 @@
 """`Decoder`: a fitted pipeline with the channels, rate and classes needed to decode new signals.
 
-A fold makes a decoder to replay its test runs as a stream, and a saved `Model` is a subclass. The
+Cross-validation uses one to replay test runs as a stream, and a saved `Model` is a subclass. The
 functions below check that new signals have suitable channels and a suitable sampling rate.
 """
 
@@ -15,7 +15,7 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import CuedRun, OneSubject, Rows
 
 UNNAMED = "new"
-"""The name of the subject and of the dataset, for signals that come without any."""
+"""The name of the subject and of the dataset, for signals that come without such names."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,7 +25,7 @@ class Decoder:
     Attributes
     ----------
     layout : the channels and sampling rate of the continuous runs that it was fitted on
-    seed : the random state of the steps that are not fitted
+    seed : the random seed for the steps that need no fitting
     amplitude : the typical amplitude of its filtered trials, in microvolts. Signals of a very
         different amplitude are refused. None disables that check.
     """
@@ -44,12 +44,12 @@ class Decoder:
 
     @property
     def window(self) -> tuple[float, float]:
-        """The start and end of a trial, in seconds from the cue. It spans all the branches."""
+        """The start and end of a trial, in seconds from the cue, over all the branches."""
         return self.fitted.pipeline.span
 
     @property
     def causal(self) -> bool:
-        """Whether a trial's label depends on nothing after its window."""
+        """Whether a trial's prediction uses no samples after the end of its window."""
         return self.fitted.pipeline.causal
 
     @property
@@ -61,13 +61,16 @@ class Decoder:
 def new_rows(
     decoder: Decoder, runs: Sequence[CuedRun], subject: Subject = UNNAMED, dataset: str = UNNAMED
 ) -> Rows:
-    """Wrap one person's runs, already on the decoder's channels and rate, as test trials."""
+    """Present one person's runs as test trials, in the form that a pipeline takes (`Rows`).
+
+    The runs must already have the decoder's channels and sampling rate.
+    """
     source = OneSubject(runs, decoder.layout, decoder.classes, subject, dataset)
     return Rows.all_of(source, "test")
 
 
 def matched_channels(name: object, needed: Sequence[str], offered: Sequence[str]) -> list[int]:
-    """Return the index of each needed channel in ``offered``. ``name`` is for messages."""
+    """Return the index of each needed channel in ``offered``. ``name`` names the input."""
     if lacking := [channel for channel in needed if channel_index(channel, offered) is None]:
         raise DataError(
             f"{name} lacks the channel {listing(map(repr, lacking))}, which the model needs. "
@@ -75,7 +78,7 @@ def matched_channels(name: object, needed: Sequence[str], offered: Sequence[str]
         )
     lower_case = [channel.casefold() for channel in offered]
     indices = channel_indices(needed, offered)
-    if repeated := [offered[row] for row in indices if lower_case.count(lower_case[row]) > 1]:
+    if repeated := [offered[i] for i in indices if lower_case.count(lower_case[i]) > 1]:
         raise DataError(f"{name} has several channels named {listing(repeated)}. Rename them")
     return indices
 
@@ -84,8 +87,8 @@ def require_rate(name: object, sfreq: float, decoder: Decoder) -> None:
     """Refuse the input ``name`` if its sampling rate is too low for the decoder's bands."""
     if not is_rate(sfreq):
         raise DataError(f"{name} has a rate of {sfreq:g} Hz. It needs a regular one above 0")
-    chains = decoder.fitted.pipeline.chains()
-    highest = max((chain.band[1] for chain in chains if chain.band), default=0)
-    if highest >= sfreq / 2:
-        cause = f"{name} is at {sfreq:g} Hz, too slow for the model's band up to {highest:g} Hz"
+    chains = decoder.fitted.pipeline.chains()  # its branches, each with its own band
+    highest_hz = max((chain.band[1] for chain in chains if chain.band), default=0)
+    if highest_hz >= sfreq / 2:
+        cause = f"{name} is at {sfreq:g} Hz, too slow for the model's band up to {highest_hz:g} Hz"
         raise DataError(f"{cause}. Record at {decoder.sfreq:g} Hz")

@@ -1,10 +1,10 @@
 """Replaying a fold's test runs as a stream, with a rule that is tuned on its training runs.
 
-A `Rule` is the threshold and timing that turn class scores into commands. `bciexp fit` uses the
-same code to choose a saved model's rule. The test runs never influence the rule.
+A `Rule` is the threshold and timing that turn class scores into commands. It is tuned by an inner
+cross-validation, so the test runs never influence it. `bciexp fit` tunes a saved model's rule too.
 
-An `Excerpt` is a continuous stretch of one recording. A `Replayed` holds the decoded runs, each
-with its ``trace`` (the scores of every window) and its ``truth`` (what the person was asked to do).
+An `Excerpt` is a continuous stretch of one recording. Decoding it gives a `ReplayedRun`: the scores
+of every window, and what the person was asked to do. A `Replayed` holds such runs and their rule.
 """
 
 from collections.abc import Iterable, Sequence
@@ -53,7 +53,7 @@ class FoldReplayer:
     Attributes
     ----------
     replay : the experiment's ``replay`` settings, with the defaults filled in
-    most_fits : the maximum number of extra fits for choosing a rule; None for no limit
+    most_fits : the maximum number of inner folds to fit when choosing a rule; None for no limit
     """
 
     runner: FoldRunner
@@ -62,63 +62,72 @@ class FoldReplayer:
 
     def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
         """Choose a rule, and play the split's test runs."""
-        # With calibration, a rule that must be tuned is tuned on the other people.
+        # If the split calibrates on the test subject's first trials, and the rule has settings to
+        # tune (`learns`), tune them on the other subjects.
         if isinstance(split, CalibrationSplit) and calibrates(split) and self.replay.learns:
             rule = self._rule_after_calibration(pipeline, fitted, split)
         else:
             rule = self.rule(pipeline, fitted, split)
-        template = self._template(pipeline, split, rule)
-        tested = tested_excerpts(self.runner.trials, split, self.replay, pipeline.span)
-        return replace(template, runs=self._play(fitted, tested, template))
+        empty_replay = self._empty_replay(pipeline, split, rule)
+        test_excerpts = tested_excerpts(self.runner.trials, split, self.replay, pipeline.span)
+        return replace(empty_replay, runs=self._play(fitted, test_excerpts, empty_replay))
 
     def rule(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Rule:
         """Choose a rule on training runs, each decoded by a pipeline that was fitted without it."""
         runner, replay = self.runner, self.replay
         if not needs_training_runs(replay, runner.trials.dataset):
             return replay.rule()
-        template = self._template(pipeline, split, replay.rule())
-        folds = training_runs(runner.trials, split, runner.seed, replay, pipeline.span)
-        folds = folds[: self.most_fits]
+        empty_replay = self._empty_replay(pipeline, split, replay.rule())
+        inner_folds = training_runs(runner.trials, split, runner.seed, replay, pipeline.span)
+        inner_folds = inner_folds[: self.most_fits]
         runs_by_fold = []
-        for fold in folds:
-            with within(is_inner_fit=True):
+        for fold in inner_folds:
+            with within(is_inner_fit=True):  # tags the progress events
                 inner_fit = runner.fit(pipeline, replace(fold.split, repeat=split.repeat))
-            # Copy the outer fit's finding of which steps depend on the other trials of a batch.
+            # Only the outer fit was tested for steps whose output depends on the other trials of a
+            # batch, so copy its result.
             inner_fit = inner_fit.with_batch_steps(fitted.batch_keys)
-            runs_by_fold.append(self._play(inner_fit, fold.by_subject, template))
+            runs_by_fold.append(self._play(inner_fit, fold.by_subject, empty_replay))
 
         # A temperature above 1 softens scores that are too confident for a threshold to separate.
         may_fit_temperature = replay.threshold == "auto" and replay.temperature is None
         if not (may_fit_temperature and any(temperature_of(runs) > 1 for runs in runs_by_fold)):
-            return chosen_rule(replay, replace(template, runs=list(chain(*runs_by_fold))))
-        # Inner fits may be far more confident than the outer fit, so each gets its own temperature.
-        scaled = list(chain(*map(with_temperature, runs_by_fold)))
-        rule = chosen_rule(replay, replace(template, runs=scaled))
-        held_out = chain.from_iterable(fold.by_subject for fold in folds)
-        return replace(rule, temperature=temperature_of(self._play(fitted, held_out, template)))
+            return chosen_rule(replay, replace(empty_replay, runs=list(chain(*runs_by_fold))))
+        # Inner fits may be far more confident than the outer fit. So the threshold is tuned on
+        # scores that each have their own fit's temperature, and the final rule takes the outer
+        # fit's.
+        softened_runs = list(chain(*map(with_temperature, runs_by_fold)))
+        rule = chosen_rule(replay, replace(empty_replay, runs=softened_runs))
+        held_out = chain.from_iterable(fold.by_subject for fold in inner_folds)
+        return replace(rule, temperature=temperature_of(self._play(fitted, held_out, empty_replay)))
 
     def _rule_after_calibration(
         self, pipeline: Pipeline, calibrated: FittedPipeline, split: CalibrationSplit
     ) -> Rule:
         """Choose a rule on the other people, and rescale its threshold for the new person."""
         runner = self.runner
-        walk = runner.walk()
+        walk = runner.walk()  # runs pipelines on trials, with a cache
 
-        def calibrate(learnt: Rows) -> FittedPipeline:
-            train = np.union1d(split.source_train, learnt.index)
-            return runner.calibrate(walk, general, replace(split, train=train, first=learnt.index))
+        def calibrate(calibration_rows: Rows) -> FittedPipeline:
+            # `source_train` is the other subjects' trials, and `first` the calibration trials.
+            train = np.union1d(split.source_train, calibration_rows.index)
+            return runner.calibrate(
+                walk, uncalibrated, replace(split, train=train, first=calibration_rows.index)
+            )
 
         with within(is_inner_fit=True):
-            general = runner.fit(pipeline, replace(split, train=split.source_train))
-            general = general.with_batch_steps(calibrated.batch_keys)
-            rule = self.rule(pipeline, general, split)
-            if isinstance(self.replay.threshold, float):  # the user gave it
+            uncalibrated = runner.fit(pipeline, replace(split, train=split.source_train))
+            uncalibrated = uncalibrated.with_batch_steps(calibrated.batch_keys)
+            rule = self.rule(pipeline, uncalibrated, split)
+            if isinstance(self.replay.threshold, float):  # the user has fixed the threshold
                 return rule
             rows = Rows(runner.trials, split.calibration, "test")
-            threshold = threshold_after_calibration(rule.threshold, walk, general, rows, calibrate)
+            threshold = threshold_after_calibration(
+                rule.threshold, walk, uncalibrated, rows, calibrate
+            )
         return replace(rule, threshold=threshold)
 
-    def _template(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
+    def _empty_replay(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
         """Return a `Replayed` with the fold's classes, commands and rule, but no runs yet."""
         trials = self.runner.trials
         trained = set(trials.labels[split.train].tolist())
@@ -127,7 +136,10 @@ class FoldReplayer:
         return Replayed(trials.classes, tuple(commands.values()), end_s - start_s, rule, runs=[])
 
     def _play(
-        self, fitted: FittedPipeline, by_subject: Iterable[Sequence[Excerpt]], template: Replayed
+        self,
+        fitted: FittedPipeline,
+        by_subject: Iterable[Sequence[Excerpt]],
+        empty_replay: Replayed,
     ) -> list[ReplayedRun]:
         """Play each subject's excerpts in order, carrying the adaptation from one to the next."""
         trials = self.runner.trials
@@ -142,7 +154,7 @@ class FoldReplayer:
                 run = Run(summary.run.subject, summary.run.session, excerpt.run)
                 stream = Stream(
                     decoder,
-                    template.rule,
+                    empty_replay.rule,
                     sfreq=summary.sfreq,
                     channels=summary.channels,
                     run=run,
@@ -150,30 +162,40 @@ class FoldReplayer:
                     previous=stream,
                 )
                 recording = trials.recording(summary)
+                # The keys of `excerpt.rows` index the recording's cues.
                 cues = (
-                    [summary.cues[number] for number in excerpt.rows] if template.rule.cued else []
+                    [summary.cues[number] for number in excerpt.rows]
+                    if empty_replay.rule.cued
+                    else []
                 )
                 trace = replay_recording(stream, recording, excerpt.samples, cues)
-                truth = self._truth(excerpt, recording, template)
+                truth = self._truth(excerpt, recording, empty_replay)
                 replayed.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
         return replayed
 
     def _dataset_name(self, excerpt: Excerpt) -> str:
         return str(self.runner.trials.facts["dataset"][excerpt.first_row])
 
-    def _truth(self, excerpt: Excerpt, recording: Recording, template: Replayed) -> Truth:
+    def _truth(self, excerpt: Excerpt, recording: Recording, empty_replay: Replayed) -> Truth:
         """Work out the truth of an excerpt, in seconds from its first sample."""
         trials = self.runner.trials
-        summary, samples, rows = excerpt
-        first = samples.start
-        numbers = [number for number, cue in enumerate(summary.cues) if cue in samples]
-        cues = [summary.cues[number] - first for number in numbers]
-        # Prefer the labels in the table of trials, because those may have been shuffled on purpose.
-        labels = [str(trials.labels[rows[n]]) if n in rows else summary.labels[n] for n in numbers]
+        summary, samples, table_row_of_cue = excerpt
+        first_sample = samples.start
+        cue_indices = [number for number, cue in enumerate(summary.cues) if cue in samples]
+        cues = [summary.cues[number] - first_sample for number in cue_indices]
+        # Prefer the trial table's labels to the file's, as `shuffle_labels` may have permuted them.
+        labels = [
+            str(trials.labels[table_row_of_cue[n]]) if n in table_row_of_cue else summary.labels[n]
+            for n in cue_indices
+        ]
         periods = [
-            Period(max(start, first) - first, min(stop, samples.stop) - first, label)
+            Period(
+                max(start, first_sample) - first_sample,
+                min(stop, samples.stop) - first_sample,
+                label,
+            )
             for start, stop, label in recording.periods
-            if stop > first and start < samples.stop
+            if stop > first_sample and start < samples.stop
         ]
         dataset, replay = trials.dataset, self.replay
         name = self._dataset_name(excerpt)
@@ -185,7 +207,7 @@ class FoldReplayer:
             labels,
             periods,
             sfreq=summary.sfreq,
-            commands={template.classes[code]: code for code in template.commands},
+            commands={empty_replay.classes[code]: code for code in empty_replay.commands},
             replay=replay,
             classes=dataset.classes,
         )
@@ -199,12 +221,12 @@ def quick_rule(
     A command needs one class to win for ``gather`` plus ``dwell`` seconds. The windows in such a
     period overlap heavily, so only one window per period is scored.
     """
-    sparse = replay
-    period_s = sum(replay.values("gather") + replay.values("dwell"))
-    if period_s > replay.every:
-        sparse = replace(replay, every=period_s, gather=0.0, dwell=0.0)
+    sparse_replay = replay
+    period_s = sum(replay.values("gather") + replay.values("dwell"))  # `values` gives lists
+    if period_s > replay.every:  # the seconds between decisions
+        sparse_replay = replace(replay, every=period_s, gather=0.0, dwell=0.0)
     # Pipelines that use a torch device are slow to fit, so they get one inner fit.
-    replayer = FoldReplayer(runner, sparse, most_fits=1 if pipeline.uses_device else None)
+    replayer = FoldReplayer(runner, sparse_replay, most_fits=1 if pipeline.uses_device else None)
     rule = replayer.rule(pipeline, fitted, split)
     return replace(
         replay.rule(), threshold=rule.threshold, temperature=rule.temperature, gain=rule.gain
@@ -212,5 +234,8 @@ def quick_rule(
 
 
 def needs_training_runs(replay: Replay, dataset: Dataset) -> bool:
-    """Tell whether a setting must be tuned, or the gain for a dataset with continuous scoring."""
+    """Tell whether anything in the rule must be tuned on training runs.
+
+    A dataset with a label for every sample always needs the gain of the control signal tuned.
+    """
     return replay.learns or has_continuous_part(dataset)

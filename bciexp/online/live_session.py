@@ -2,8 +2,7 @@
 
 A `Stream` decodes samples, but knows no timestamps. `LiveSession` turns a connection's timestamped
 chunks and markers into calls of the stream. A `Recorder` gets exactly what the stream gets, so that
-`bciexp replay` can repeat the decisions. A `ChannelMap` reorders and scales a connection's
-channels.
+`bciexp replay` can repeat the decisions.
 """
 
 import logging
@@ -26,13 +25,13 @@ from bciexp.online.windows import NO_NUMBERS, are_numbers
 _log = logging.getLogger("bciexp")
 
 _STALE_S = 2.0  # samples that arrive this much later than usual give no command
-_RATE_SLACK = 0.05  # the tolerated relative difference between the measured and the nominal rate
+_RATE_TOLERANCE = 0.05  # the relative difference allowed between measured and nominal rate
 _MOST_WAITING_MARKERS = 1000
 _MOST_WARNED_CODES = 20  # the limit on warnings about unknown marker codes
 
-_KEPT_S = 10.0  # the history of timestamps that is kept, to place markers and measure the rate
+_HISTORY_S = 10.0  # the history of timestamps that is kept, to place markers and measure the rate
 _JITTER_S = 1.0  # the history before a jump that is used to tell a gap from jitter
-_USUAL_DELAY_S = 60  # the history over which the usual delay is measured
+_USUAL_DELAY_S = 60  # the history over which the usual (smallest) delay is measured
 _EXACT_S = 1e-5  # sample intervals that vary by less than this are free of jitter
 _SMALLEST_JUMP = 0.6  # in sample intervals; a smaller excess cannot be a lost sample
 _BACKWARDS_S = 0.5  # a longer step back means that the sender's clock was reset
@@ -78,8 +77,8 @@ class Recorder:
             raise BciexpError(f"{cause}. Choose another --record") from None
         self._path = path
         self._sfreq = 0.0
-        self._gap_end = 0.0  # the timestamp of the first sample since the last gap
-        self._n_since_gap = 0
+        self._segment_start = 0.0  # the first timestamp of the current gap-free segment
+        self._n_in_segment = 0
         self.is_empty = True
 
     def begin(self, name: str, channel_map: ChannelMap) -> None:
@@ -91,17 +90,19 @@ class Recorder:
         """Write samples (n_channels, n_samples), the first of which has the timestamp ``time``."""
         if after_gap:
             # Make the gap two samples plus `_SHORTEST_GAP_S` long at least.
-            earliest = self._time_of(self._n_since_gap + 2) + _SHORTEST_GAP_S
-            self._gap_end = time if self.is_empty else max(time, earliest)
-            self._n_since_gap = 0
-        times = self._gap_end + (self._n_since_gap + np.arange(samples.shape[1])) / self._sfreq
-        self._n_since_gap += len(times)
+            earliest = self._time_of(self._n_in_segment + 2) + _SHORTEST_GAP_S
+            self._segment_start = time if self.is_empty else max(time, earliest)
+            self._n_in_segment = 0
+        times = (
+            self._segment_start + (self._n_in_segment + np.arange(samples.shape[1])) / self._sfreq
+        )
+        self._n_in_segment += len(times)
         self.is_empty = False
         self._write(lambda writer: writer.add_samples(samples, times))
 
     def mark(self, code: str, samples_ago: int) -> None:
         """Write a marker that lies ``samples_ago`` samples before the next sample."""
-        time = self._time_of(self._n_since_gap - samples_ago)
+        time = self._time_of(self._n_in_segment - samples_ago)
         self._write(lambda writer: writer.add_marker(code, time))
 
     def close(self) -> None:
@@ -111,8 +112,8 @@ class Recorder:
         if self.is_empty:
             self._path.unlink(missing_ok=True)
 
-    def _time_of(self, sample_since_gap: int) -> float:
-        return self._gap_end + sample_since_gap / self._sfreq
+    def _time_of(self, index_in_segment: int) -> float:
+        return self._segment_start + index_in_segment / self._sfreq
 
     def _write(self, write: Callable[[XdfWriter], None]) -> None:
         if self._writer is None:
@@ -130,7 +131,7 @@ class LiveSession:
 
     Parameters
     ----------
-    cues : the codes of the markers to decide after; None if the stream is not cued
+    cues : the marker codes that trigger a decision; None if the stream decides continuously
     gap_s : the longest jump of the timestamps that may still be jitter
 
     Attributes
@@ -157,20 +158,23 @@ class LiveSession:
         self.n_samples = 0
 
     def connect(self, channel_map: ChannelMap) -> None:
-        """Begin a connection. Call this first, and again whenever the sender has come back."""
+        """Begin a connection. Call this first, and again whenever the sender reconnects.
+
+        ``channel_map`` reorders and scales this connection's channels to the session's.
+        """
         self._channel_map = channel_map
         self._clock = _SampleClock(channel_map.sfreq, self._gap_s)
         self._is_after_gap = True
         self._has_warned_of_rate = False
 
     def mark(self, markers: Iterable[tuple[float, str]]) -> None:
-        """Keep markers, each a timestamp and a code, until the samples of their times have come."""
+        """Queue markers, each (timestamp, code), until the samples at their times arrive."""
         self._waiting_markers = [*self._waiting_markers, *markers][-_MOST_WAITING_MARKERS:]
 
     def take(self, samples: Array, times: Array, now: float) -> list[Decision]:
         """Decode a connection's samples (n_channels, n_samples), which have arrived at ``now``."""
         samples = self._channel_map(samples)
-        is_usable = are_numbers(samples[self._channel_map.needed])
+        is_usable = are_numbers(samples[self._channel_map.needed])  # finite on the model's channels
         gaps = self._clock.gaps(times)
         # Split the chunk at each gap, and wherever it changes between finite and non-finite.
         starts = {0, *gaps, *(part.start for part in stretches_of(is_usable))}
@@ -182,7 +186,7 @@ class LiveSession:
             if is_usable[start]:
                 decisions += self._decode(samples[:, start:stop], times[start:stop], now)
             else:
-                self._note_gap(NO_NUMBERS, NO_NUMBERS)
+                self._note_gap(kind=NO_NUMBERS, cause=NO_NUMBERS)  # NaN counts as a gap
         self._check_rate()
         return decisions
 
@@ -200,17 +204,18 @@ class LiveSession:
         self._is_after_gap = False
         self.n_samples += len(times)
         decisions = self._stream.push(samples, self._take_due_cues())
-        if fault := self._stream.fault:
+        if fault := self._stream.fault:  # a message, such as that the signal is flat
             self._warnings.warn(fault, f"{fault}. No command until a whole window is good again")
 
-        # Decisions from before `oldest_s`, in stream time, are too stale to give a command.
+        # Stream time counts the seconds of samples received. Adding the unusual part of the delay
+        # gives the present in stream time. Decisions over `_STALE_S` before it give no command.
         extra_delay = now - times[-1] - self._clock.usual_delay(now)
-        oldest_s = self.n_samples / self._channel_map.sfreq + extra_delay - _STALE_S
-        if any(decision.time_s < oldest_s for decision in decisions):
+        stale_before_s = self.n_samples / self._channel_map.sfreq + extra_delay - _STALE_S
+        if any(decision.time_s < stale_before_s for decision in decisions):
             message = f"samples come over {_STALE_S:g} s late, so they give no command"
             self._warnings.warn("late", message)
             return [
-                decision._replace(command=None) if decision.time_s < oldest_s else decision
+                decision._replace(command=None) if decision.time_s < stale_before_s else decision
                 for decision in decisions
             ]
         if decisions and not fault:
@@ -254,7 +259,11 @@ class LiveSession:
     def _check_rate(self) -> None:
         stated = self._channel_map.sfreq
         measured = self._clock.true_rate()
-        if measured and abs(measured / stated - 1) > _RATE_SLACK and not self._has_warned_of_rate:
+        if (
+            measured
+            and abs(measured / stated - 1) > _RATE_TOLERANCE
+            and not self._has_warned_of_rate
+        ):
             self._has_warned_of_rate = True
             _log.warning(
                 f"the stream says that it is at {stated:g} Hz, but its timestamps run at about "
@@ -280,44 +289,47 @@ class _SampleClock:
     def gaps(self, times: Array) -> dict[int, float]:
         """Find gaps in new timestamps, as {index of the sample after the gap: seconds lost}."""
         n_compared = round(_JITTER_S * self._sfreq)
-        earlier = self._times[-n_compared - 1 :]
+        history = self._times[-n_compared - 1 :]
         # By how much each interval between two samples is longer than it should be.
-        excess = np.diff(np.concatenate([earlier, times])) - 1 / self._sfreq
+        excess = np.diff(np.concatenate([history, times])) - 1 / self._sfreq
         gaps = {}
         for jump in np.flatnonzero(excess > _SMALLEST_JUMP / self._sfreq).tolist():
-            following = jump + 1 - len(earlier)  # the index in `times` of the sample after the jump
-            if following < 0:  # an earlier call has handled this jump
+            index_after_jump = jump + 1 - len(history)  # in `times`
+            if index_after_jump < 0:  # an earlier call has handled this jump
                 continue
-            before = excess[max(jump - n_compared, 0) : jump]
-            # In bursts of timestamps, short intervals precede a jump. Subtract their deficit.
-            deficit = np.cumsum(before[::-1]).min(initial=0)  # zero or negative
+            preceding_excess = excess[max(jump - n_compared, 0) : jump]
+            # A sender that stamps samples in bursts gives short intervals and then a jump, with no
+            # loss. So reduce the jump by the largest shortfall that the preceding intervals add up
+            # to.
+            deficit = np.cumsum(preceding_excess[::-1]).min(initial=0)  # zero or negative
             lost_s = excess[jump] + deficit
-            if len(before) == n_compared and np.ptp(before) < _EXACT_S:  # there is no jitter
-                gaps[following] = float(excess[jump])
+            is_exact = len(preceding_excess) == n_compared and np.ptp(preceding_excess) < _EXACT_S
+            if is_exact:  # without jitter, even a small jump is a gap
+                gaps[index_after_jump] = float(excess[jump])
             elif lost_s > self._gap_s:
-                gaps[following] = float(lost_s)
-        new_excess = excess[max(len(earlier) - 1, 0) :]
-        if (new_excess < -_BACKWARDS_S).any():  # the old delays were measured by another clock
+                gaps[index_after_jump] = float(lost_s)
+        new_excess = excess[max(len(history) - 1, 0) :]
+        if (new_excess < -_BACKWARDS_S).any():  # the clock was reset, so old delays are void
             self._delays.clear()
         return gaps
 
     def add(self, times: Array, *, after_gap: bool) -> None:
-        """Keep timestamps that have no gap among them."""
-        kept = self._times[:0] if after_gap else self._times[-round(_KEPT_S * self._sfreq) :]
+        """Append gap-free timestamps to the history, which restarts after a gap."""
+        kept = self._times[:0] if after_gap else self._times[-round(_HISTORY_S * self._sfreq) :]
         self._times = np.concatenate([kept, times])
 
     def samples_ago(self, time: float) -> int | None:
         """Count the samples from ``time`` to the next sample; None if it precedes the history."""
         if len(self._times) < 2:
             return None
-        # A line through the timestamps takes out their jitter.
+        # Fit a line to the timestamps to remove their jitter, and invert it to get the index.
         slope, offset = np.polyfit(np.arange(len(self._times)), self._times - self._times[0], 1)
         index = round((time - self._times[0] - offset) / slope) if slope > 0 else -1
         return len(self._times) - index if index >= 0 else None
 
     def true_rate(self) -> float | None:
         """Return the rate at which the timestamps run; None until there are enough of them."""
-        if len(self._times) > _KEPT_S * self._sfreq and self._times[-1] > self._times[0]:
+        if len(self._times) > _HISTORY_S * self._sfreq and self._times[-1] > self._times[0]:
             return float((len(self._times) - 1) / (self._times[-1] - self._times[0]))
         return None
 

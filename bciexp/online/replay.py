@@ -18,13 +18,13 @@ from bciexp.online.rule import IDLE_NAMES, Replay, Rule
 from bciexp.online.stream import Stream
 
 UNKNOWN = -2
-"""The class index for a time that is not scored. `IDLE` (-1) is that for a time without a task."""
+"""The class index for a time that is not scored. For a time without a task, it is `IDLE` (-1)."""
 
-_LONGEST_CHANGE_S = 1.5  # a longer gap between labelled periods is a pause, which is not scored
+_MAX_TRANSITION_S = 1.5  # a longer gap between labelled periods is a pause, which is not scored
 _END_OF_TIME_S = 1e12  # later than the end of any run
 _ROUNDING_S = 1e-9
 
-_Stretch = tuple[float, float, int]
+_Interval = tuple[float, float, int]
 """A start and an end in seconds, and a class index."""
 
 
@@ -37,9 +37,10 @@ class Truth:
 
     Attributes
     ----------
-    tasks : (n_tasks, 3), from each cue for a command to the end of its task
+    tasks : (n_tasks, 3), each from its cue to its end
     unknown : (n, 3), trials without a label, and pauses
-    periods : (n_periods, 3), the stretches that a dataset scores, if it labels single samples
+    periods : (n_periods, 3), the labelled intervals of a dataset that labels every sample instead
+        of trials; otherwise empty
     grace : how many seconds after its task a command still counts for it
     """
 
@@ -50,22 +51,22 @@ class Truth:
     sfreq: float
 
     def at(self, times: Array) -> Array:
-        """Return the class (n,) of the task in progress at some moments, `IDLE` or `UNKNOWN`."""
+        """Return for each time (n,) the class of the task in progress, or `IDLE` or `UNKNOWN`."""
         return self.classes_of(self._or_unknown(rows_at(self.tasks, times), times))
 
     def task_rows(self, times: Array) -> Array:
-        """Return the row (n,) of the task that a command at each moment would answer.
+        """Return for each time (n,) the row of ``tasks`` that a command would then count for.
 
-        Where there is none, it is `IDLE` or `UNKNOWN`. If a task's grace period overlaps the next
+        Outside the tasks, it is `IDLE` or `UNKNOWN`. If a task's grace period overlaps the next
         task, the earlier task wins, as no one reacts to a cue at once.
         """
         return self._or_unknown(rows_at(self.tasks, times, self.grace), times)
 
     def task_rows_by_cue(self, cues: Array) -> Array:
-        """Return the row (n,) of the task that each marker starts, `IDLE` or `UNKNOWN`."""
-        row_at = dict.fromkeys(self.unknown[:, 0].tolist(), UNKNOWN)
-        row_at |= {cue: row for row, cue in enumerate(self.tasks[:, 0].tolist())}
-        return np.array([row_at.get(cue, IDLE) for cue in cues.tolist()], int)
+        """Return for each cue time (n,) the row of the task it starts, or `IDLE` or `UNKNOWN`."""
+        row_by_start = dict.fromkeys(self.unknown[:, 0].tolist(), UNKNOWN)
+        row_by_start |= {cue: row for row, cue in enumerate(self.tasks[:, 0].tolist())}
+        return np.array([row_by_start.get(cue, IDLE) for cue in cues.tolist()], int)
 
     def classes_of(self, task_rows: Array) -> Array:
         """Return the class (n,) of each row of ``tasks``. `IDLE` and `UNKNOWN` stay as they are."""
@@ -113,10 +114,11 @@ def replay_recording(
 
     ``cues`` are sample indices of the recording, for a stream that decides only after cues.
     """
-    markers = [(cue - samples.start) / recording.sfreq for cue in cues]
+    cue_times = [(cue - samples.start) / recording.sfreq for cue in cues]
     gaps = {gap.sample for gap in recording.reading.breaks if gap.sample in samples}
     edges = [*sorted({samples.start, *gaps}), samples.stop]
-    traces = [stream.score(recording.signals[:, edges[0] : edges[1]], markers)]
+    # The stream queues all cues with the first segment, so later segments pass none.
+    traces = [stream.score(recording.signals[:, edges[0] : edges[1]], cue_times)]
     for start, stop in pairwise(edges[1:]):
         stream.restart()
         traces.append(stream.score(recording.signals[:, start:stop]))
@@ -126,7 +128,7 @@ def replay_recording(
 def command_codes(
     classes: Sequence[str], trained: Collection[str], idle: str | None
 ) -> dict[str, int]:
-    """Map each class that gives a command to its index in ``classes``."""
+    """Map each class that gives a command (trained, and not ``idle``) to its index."""
     return {name: code for code, name in enumerate(classes) if name in trained and name != idle}
 
 
@@ -140,7 +142,7 @@ def truth_of(
     replay: Replay,
     classes: Collection[str],
 ) -> Truth:
-    """Work out a run's truth from its cues, their labels, and any labelled periods.
+    """Work out a run's truth from its cues (in samples), their labels, and any labelled periods.
 
     Parameters
     ----------
@@ -151,31 +153,36 @@ def truth_of(
     assert replay.task is not None
     events = sorted((cue / sfreq, label) for cue, label in zip(cues, labels, strict=True))
     # Only a cue or rest ends a task. Other events, such as feedback, may fall inside it.
-    ending = {*commands, *classes, replay.idle}
-    stops = [time for time, label in events if label in ending or label.casefold() in IDLE_NAMES]
-    labelled = [
+    ending_labels = {*commands, *classes, replay.idle}
+    stops = [
+        time for time, label in events if label in ending_labels or label.casefold() in IDLE_NAMES
+    ]
+    intervals = [
         (period.start / sfreq, period.stop / sfreq, commands.get(period.label, IDLE))
         for period in periods
     ]
-    tasks: list[_Stretch] = []
-    unknown = _pauses(labelled)
+    tasks: list[_Interval] = []
+    unknown = _pauses(intervals)
     for time, label in events:
         if label in commands:
             code = commands[label]
             # A task ends with its labelled period, if any, or else after the default duration.
-            period_ends = (end for _, end, other in labelled if end > time and other == code)
+            period_ends = (
+                end for _, end, period_code in intervals if end > time and period_code == code
+            )
             planned_end = next(period_ends, time + replay.task)
+            # The next cue or rest after this one, if there is any, cuts the task short.
             next_stop = np.append(stops, np.inf)[np.searchsorted(stops, time, "right")]
             tasks.append((time, min(planned_end, next_stop), code))
-        elif not label:
+        elif not label:  # an unlabelled trial
             unknown.append((time, time + replay.task + replay.grace, UNKNOWN))
-    return Truth(_table(tasks), _table(sorted(unknown)), _table(labelled), replay.grace, sfreq)
+    return Truth(_table(tasks), _table(sorted(unknown)), _table(intervals), replay.grace, sfreq)
 
 
 def rows_at(table: Array, times: Array, grace: float = 0.0) -> Array:
-    """Return the first row (n,) of a `Truth`'s table that holds each moment, or `IDLE`.
+    """Return for each time (n,) the first row of a `Truth`'s table that contains it, or `IDLE`.
 
-    A row holds the moments after its start, up to and including its end plus the grace.
+    A row contains a time if ``start < time <= end + grace``.
     """
     starts = np.append(table[:, 0] + _ROUNDING_S, np.inf)  # inf is for times after the last row
     ends = table[:, 1] + grace + _ROUNDING_S
@@ -183,11 +190,11 @@ def rows_at(table: Array, times: Array, grace: float = 0.0) -> Array:
     return np.where(starts[rows] < times, rows, IDLE)
 
 
-def _table(rows: Sequence[_Stretch]) -> Array:
+def _table(rows: Sequence[_Interval]) -> Array:
     return np.array(rows, float).reshape(-1, 3)
 
 
-def _pauses(periods: Sequence[_Stretch]) -> list[_Stretch]:
+def _pauses(periods: Sequence[_Interval]) -> list[_Interval]:
     """Return the long stretches before, between and after labelled periods, if there are any."""
     if not periods:
         return []
@@ -196,5 +203,5 @@ def _pauses(periods: Sequence[_Stretch]) -> list[_Stretch]:
     return [
         (start, end, UNKNOWN)
         for start, end in zip(starts, ends, strict=True)
-        if end - start > _LONGEST_CHANGE_S
+        if end - start > _MAX_TRANSITION_S
     ]

@@ -1,8 +1,7 @@
 """Tuning a `Rule`, the threshold and timing that turn class scores into commands.
 
 `chosen_rule` tries candidate rules on replayed training runs. This module also chooses the softmax
-temperature, and rescales a threshold once a pipeline is calibrated with a new person's labels. A
-`Walk` runs a pipeline on the trials that `Rows` selects.
+temperature, and rescales a threshold once a pipeline is calibrated with a new person's labels.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,19 +35,24 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
 
     If no rule has few enough, return the one with the fewest. Among ties, the middle candidate is
     chosen, as it is furthest from the rules that do worse.
+
+    ``replay.values`` lists the candidates for a setting: ``gather`` (the seconds over which scores
+    are pooled), ``dwell`` (how long a class must stay above the threshold), and ``refractory``.
     """
     rules_by_rank: dict[tuple[float, ...], list[Rule]] = {}
     for gather in replay.values("gather"):
         base = replace(training.rule, gather=gather)
-        runs = evaluators(training, base)
-        n_allowed = replay.false_per_minute * sum(run.minutes() for run in runs)
-        confidences = (run.confidences for run in runs)
+        scorers = evaluators(training, base)
+        n_allowed = replay.false_per_minute * sum(scorer.minutes() for scorer in scorers)
+        confidences = (scorer.confidences for scorer in scorers)
+        # `threshold: auto` lists no values, so quantiles of the confidences are tried.
         thresholds = replay.values("threshold") or thresholds_along(confidences, _N_THRESHOLDS)
         settings = product(replay.values("dwell"), replay.values("refractory"), sorted(thresholds))
         for dwell, refractory, threshold in settings:
             rule = replace(base, dwell=dwell, refractory=refractory, threshold=threshold)
-            n_hits, n_false = np.sum([run.counts(rule) for run in runs], axis=0).tolist()
+            n_hits, n_false = np.sum([scorer.counts(rule) for scorer in scorers], axis=0).tolist()
             is_acceptable = n_false <= n_allowed
+            # Tuples compare from the left, so any acceptable rule outranks every other rule.
             rank = (1, n_hits, -n_false) if is_acceptable else (0, -n_false, n_hits)
             rules_by_rank.setdefault(rank, []).append(rule)
     best = rules_by_rank[max(rules_by_rank)]
@@ -65,11 +69,18 @@ def threshold_after_calibration(
     rows: Rows,
     calibrate: Callable[[Rows], FittedPipeline],
 ) -> float:
-    """Rescale the threshold of the uncalibrated ``general`` pipeline, for calibration on ``rows``.
+    """Rescale a threshold tuned for the uncalibrated pipeline, to suit the calibrated one.
 
     Calibration trials have no idle time in which to count false commands. So the threshold's log
-    odds above chance are scaled by the ratio of the logits' spread after and before ``calibrate``.
-    The spread is measured by cross-validation on the rows.
+    odds above chance are scaled by how much calibration changes the logits' standard deviation, as
+    measured by cross-validation on the calibration trials.
+
+    Parameters
+    ----------
+    walk : runs a pipeline on trials
+    general : the uncalibrated pipeline
+    rows : the calibration trials
+    calibrate : calibrates ``general`` on some of those trials
     """
     variance_before = variance_after = 0.0
     by_time = rows.index[rows.in_time_order()]
@@ -79,21 +90,22 @@ def threshold_after_calibration(
             continue
         tested = Rows(rows.source, np.sort(held_out), "test")
         with suppress(ValueError):  # the training trials may be too few for a step
+            # Even uncalibrated, adaptive steps start from the person's unlabelled trials.
             before = walk.predict(with_starting_references(walk, general, train), tested)
             after = walk.predict(calibrate(train), tested)
             variance_before += _logit_variance(before)
             variance_after += _logit_variance(after)
     if not (0 < threshold < 1 and variance_before and variance_after):
         return threshold
-    chance = logit(1 / len(general.trained or rows.source.classes))
-    margin = (logit(threshold) - chance) * np.sqrt(variance_after / variance_before)
-    return float(
-        expit(chance + min(margin, 2 * _LARGEST_MARGIN))
-    )  # capped so that it stays below 1
+    n_classes = len(general.trained or rows.source.classes)
+    chance = logit(1 / n_classes)
+    above_chance = (logit(threshold) - chance) * np.sqrt(variance_after / variance_before)
+    capped = min(above_chance, 2 * _LARGEST_MARGIN)  # so that the threshold does not round to 1
+    return float(expit(chance + capped))
 
 
 def temperature_of(runs: Sequence[ReplayedRun]) -> float:
-    """Return the divisor of one fit's logits that leaves 1% of the margins above the largest."""
+    """Return the divisor of the logits after which only 1% of margins exceed `_LARGEST_MARGIN`."""
     logits = np.sort(np.vstack([run.trace.logits for run in runs]), axis=1)
     top_two = logits[np.isfinite(logits[:, -2]), -2:]  # untrained classes have -inf
     margins = np.diff(top_two)
@@ -104,7 +116,7 @@ def temperature_of(runs: Sequence[ReplayedRun]) -> float:
 
 
 def with_temperature(runs: Sequence[ReplayedRun]) -> list[ReplayedRun]:
-    """Divide the logits of one fit's runs by that fit's temperature."""
+    """Divide the logits of runs that one fitted pipeline decoded by their `temperature_of`."""
     temperature = temperature_of(runs)
     return [
         replace(run, trace=replace(run.trace, logits=run.trace.logits / temperature))
@@ -118,17 +130,18 @@ def _logit_variance(prediction: Prediction) -> float:
     return float(logits[:, np.isfinite(logits).all(axis=0)].var(axis=1).sum())
 
 
-def _fitted_gain(runs: Sequence[CommandEvaluator]) -> float:
-    """Fit the factor from the two commands' difference in evidence to the target (-1, 0 or 1).
+def _fitted_gain(scorers: Sequence[CommandEvaluator]) -> float:
+    """Fit the gain of the continuous control signal, for two commands.
 
-    It is the least-squares slope, or 0 if that is negative.
+    The signal is the difference between the commands' pooled scores, and its target is -1, 1, or 0
+    when idle. The gain is the least-squares slope through the origin, or 0 if that is negative.
     """
     products = squares = 0.0
-    for run in runs:
-        assert run.truth is not None
-        classes = run.truth.at(run.trace.times)
+    for scorer in scorers:
+        assert scorer.truth is not None
+        classes = scorer.truth.at(scorer.trace.times)
         is_known = classes != UNKNOWN
-        control = run.control()[is_known]
-        products += control @ run.wanted_control(classes[is_known])
+        control = scorer.control()[is_known]
+        products += control @ scorer.wanted_control(classes[is_known])
         squares += control @ control
     return max(float(products / squares), 0.0) if squares else 0.0

@@ -31,8 +31,10 @@ class Chronology(NamedTuple):
 
     Attributes
     ----------
-    places : (n_trials,), each trial's rank; where that is unknown, its rank as listed
-    known_within : the widest unit inside which this is the true order: subject, session, run or ""
+    places : (n_trials,), each trial's rank in time, or in the dataset's listing where that is all
+        that is known
+    known_within : "subject" if the whole order is known, "session" or "run" if it is known only
+        inside each of those, and "" if it is not known at all
     doubt : a message on why the order is not fully known; empty if it is known
     differs_from_listing : whether this order differs from the order that the dataset lists
     """
@@ -89,16 +91,20 @@ def chronology_of(
     runs: Sequence[RunSummary], classes: Sequence[str], table: pd.DataFrame
 ) -> Chronology:
     """Put one subject's trials in order. ``table`` has the subject's rows of `Trials.table`."""
-    listed_ranks = np.argsort(time_order(table))
-    if any(summary.reading.when is None for summary in runs):  # published: the listing is right
-        return Chronology(listed_ranks, "subject", "", differs_from_listing=False)
+    listed_ranks = np.argsort(time_order(table))  # the argsort of a sort order gives ranks
+    # `reading.when` is a run's `RecordingTime`. Only a user's files have one, and a published
+    # dataset's listing is already in order.
+    if any(summary.reading.when is None for summary in runs):
+        return Chronology(
+            listed_ranks, known_within="subject", doubt="", differs_from_listing=False
+        )
 
     trials_per_run = [len(summary.cue_numbers(classes)) for summary in runs]
     listed_by_run = np.split(listed_ranks, np.cumsum(trials_per_run)[:-1])
     last_trial_ranks = [run_ranks[-1] for run_ranks in listed_by_run]
-    run_order = _order_of_runs(runs, last_trial_ranks)
-    trial_keys = []
-    sorted_by_class = []
+    run_order = _order_of_runs(runs, listed_keys=last_trial_ranks)
+    trial_keys = []  # for each run, the sort keys of its trials
+    sorted_by_class = []  # the runs whose order of trials is lost
     for summary, listed in zip(runs, listed_by_run, strict=True):
         timestamp_ranks = _ranks_by_timestamps(summary, classes)
         trial_keys.append(timestamp_ranks or listed)
@@ -126,8 +132,8 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _R
     ``listed_keys`` sort the runs as the dataset lists them, which is the last resort.
     """
     times = [summary.reading.when or RecordingTime() for summary in runs]
-    if dated := _ranks_by_dates([[time] for time in times]):
-        return _RunOrder(dated, "subject", "")
+    if date_ranks := _ranks_by_dates([[time] for time in times]):
+        return _RunOrder(date_ranks, known_within="subject", doubt="")
 
     sessions: dict[int | str, list[int]] = {}  # the indices in `runs` of each session's runs
     for index in np.argsort(listed_keys).tolist():
@@ -151,14 +157,14 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _R
         if not run_ranks:
             run_ranks = list(range(len(indices)))
             known_within = "run"
-            files = dict.fromkeys(str(runs[index].run) for index in indices)
+            files = dict.fromkeys(str(runs[index].run) for index in indices)  # deduplicated
             doubt = (
                 f"nothing says in which order the runs in {listing(files, 3)} were recorded: they "
                 "have no times that part them, and no numbers that count through all classes. "
                 "Number them so, and give a `pattern` of files that has {run}"
             )
         for index, run_rank in zip(indices, run_ranks, strict=True):
-            keys[index] = session_rank * len(runs) + run_rank
+            keys[index] = session_rank * len(runs) + run_rank  # by session, then by run
     return _RunOrder(keys, known_within, doubt)
 
 
@@ -175,6 +181,7 @@ def _ranks_by_dates(groups: Sequence[Sequence[RecordingTime]]) -> list[int] | No
     dates_in_files = [[time.date for time in group] for group in groups]
     dates_in_paths = [[time.named_date for time in group] for group in groups]
     for dates in (dates_in_files, dates_in_paths):
+        # Each date is a (start, end) pair or None. A group spans its earliest to its latest.
         if all(all(group) for group in dates):
             spans = [(np.array(group).min(), np.array(group).max()) for group in dates]
             if ranks := _ranks_by_spans(spans):
@@ -200,7 +207,8 @@ def _ranks_by_spans(spans: Sequence[Span]) -> list[int] | None:
     This rejects equal dates, export dates, and clocks that restart in each file.
     """
     for (start, end), (next_start, _) in pairwise(sorted(spans)):
-        # Allow 1 s (headers round to seconds) plus 1% of the duration, but at most half of it.
+        # Tolerate an overlap of 1 s (headers round to seconds) plus 1% of the duration, but never
+        # more than half of the duration.
         duration_s = end - start
         tolerance_s = min(duration_s / 2, 1 + duration_s / 100)
         if next_start < end - tolerance_s or next_start == start:
@@ -211,7 +219,8 @@ def _ranks_by_spans(spans: Sequence[Span]) -> list[int] | None:
 def _ranks_by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
     """Order ids that differ only in a number, such as day1 and day2, unless one repeats.
 
-    Each id has one or more parts, and the earlier parts count first.
+    Each id is a sequence of parts, such as ("day1", 2), and ids sort as tuples of their numbers.
+    A part that is the same in all ids is ignored.
     """
     numbers_by_part = []
     for names in zip(*ids, strict=True):
@@ -219,8 +228,8 @@ def _ranks_by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
             continue
         matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(name)) for name in names]
         numbers = [int(match[2]) for match in matches if match]
-        surroundings = {(match[1], match[3]) for match in matches if match}
-        if len(numbers) < len(names) or len(surroundings) > 1:
+        affixes = {(match[1], match[3]) for match in matches if match}
+        if len(numbers) < len(names) or len(affixes) > 1:
             return None
         numbers_by_part.append(numbers)
     keys = [tuple(numbers[index] for numbers in numbers_by_part) for index in range(len(ids))]
@@ -233,7 +242,7 @@ def _ranks_of_keys(keys: Sequence[tuple[float, ...]]) -> list[int]:
 
 
 def _ranks_by_timestamps(summary: RunSummary, classes: Sequence[str]) -> list[int] | None:
-    """Order the trials of a file of epochs, if each has a timestamp of its own."""
+    """Order the trials of a file of epochs, if each has a timestamp (``moment``)."""
     events = summary.reading.cue_events
     if not events:
         return None

@@ -1,7 +1,8 @@
 """Matching an experiment's runs to each other.
 
-This module finds the channels and the sampling rate that all runs are converted to. It also finds
-duplicate trials by their *digest* (hash), so that a copy of a test trial is never trained on.
+This module finds the channels and the sampling rate that all runs are converted to (their
+`CommonMontage`). It also finds duplicate trials by their digest (hash), so that a copy of a test
+trial is never trained on. A `Finding` is a warning for the user, or at the level "remark" a note.
 """
 
 from collections import Counter, defaultdict
@@ -66,7 +67,7 @@ def montage_of_datasets(runs_by_dataset: Mapping[str, Sequence[RunSummary]]) -> 
 
 
 def montage_of_dataset(runs: Sequence[RunSummary]) -> CommonMontage:
-    """Find the channels that all runs of one dataset have, and their commonest rate."""
+    """Find the channels that all runs of a dataset have, and the commonest (then highest) rate."""
     channels = _shared_channels([summary.channels for summary in runs])
     missing_texts = _missing_channel_texts(runs, channels)
     if not channels:
@@ -93,17 +94,21 @@ def _shared_channels(channel_lists: Sequence[Sequence[str]]) -> tuple[str, ...]:
 
 def _missing_channel_texts(runs: Sequence[RunSummary], shared: Sequence[str]) -> list[str]:
     """Say which runs lack each channel that is not shared, as in "C3 missing from a.edf"."""
+    # Map each lower-case name to its spelling. The runs are reversed so that the first run's wins.
     spellings = {name.casefold(): name for summary in reversed(runs) for name in summary.channels}
-    keys_of_runs = [{name.casefold() for name in summary.channels} for summary in runs]
-    channels_by_runs: dict[tuple[Run, ...], list[str]] = defaultdict(list)
-    for key in sorted(spellings.keys() - {name.casefold() for name in shared}):
+    lower_names_by_run = [{name.casefold() for name in summary.channels} for summary in runs]
+    # Channels that are missing from the same runs share one message.
+    channels_missing_from: dict[tuple[Run, ...], list[str]] = defaultdict(list)
+    for lower_name in sorted(spellings.keys() - {name.casefold() for name in shared}):
         lacking = tuple(
-            summary.run for summary, keys in zip(runs, keys_of_runs, strict=True) if key not in keys
+            summary.run
+            for summary, lower_names in zip(runs, lower_names_by_run, strict=True)
+            if lower_name not in lower_names
         )
-        channels_by_runs[lacking].append(spellings[key])
+        channels_missing_from[lacking].append(spellings[lower_name])
     return [
         f"{listing(channels)} missing from {listing(lacking, 2)}"
-        for lacking, channels in channels_by_runs.items()
+        for lacking, channels in channels_missing_from.items()
     ]
 
 
@@ -117,7 +122,7 @@ def _resampling_findings(runs: Sequence[RunSummary], sfreq: float) -> list[Findi
 
 
 def _many_lost_channels_findings(runs: Sequence[RunSummary], n_kept: int) -> list[Finding]:
-    """Warn if many of a usual run's channels are left out, because other runs lack them."""
+    """Warn if the common channels are far fewer than the median run has."""
     n_median = median_high(len(summary.channels) for summary in runs)
     if n_kept >= (1 - _MAX_LOST_CHANNEL_SHARE) * n_median:
         return []
@@ -135,7 +140,8 @@ def digests_across_datasets(
     """Give each trial a digest that its copies share, even those in another dataset.
 
     Two datasets may hold the same recording in other units, with other windows or with further
-    channels. The runs' own digests then differ, so trials are also compared by `_rank_hashes`.
+    channels. Their trials' digests then differ. So trials are also compared by `_rank_hashes`, and
+    a copy is given the digest of the first trial with the same rank hash.
     """
     datasets_by_rate = defaultdict(set)
     for summary in runs:
@@ -155,16 +161,17 @@ def digests_across_datasets(
 
 
 def _rank_hashes(recording: Recording, channels: Sequence[str]) -> dict[int, str]:
-    """By cue index, hash the sort order of the samples after the cue, which no unit changes.
+    """Return {cue index: hash of the sort order of the samples after the cue}.
 
-    A cue whose samples hardly vary gets no hash, as unrelated flat trials would look alike.
+    The sort order does not depend on the unit. A cue whose samples hardly vary gets no hash, as
+    unrelated flat trials would look alike.
     """
-    rows = channel_indices(channels, recording.channels)
+    indices = channel_indices(channels, recording.channels)
     # Flat channels give one value each. Demand clearly more than that.
-    min_distinct_values = len(rows) + _HASHED_SAMPLES // 8
+    min_distinct_values = len(indices) + _HASHED_SAMPLES // 8
     return {
         index: digest(np.argsort(samples, kind="stable"))
-        for index, samples in enumerate(after_cues(recording, rows, _HASHED_SAMPLES))
+        for index, samples in enumerate(after_cues(recording, indices, _HASHED_SAMPLES))
         if len(np.unique(samples)) > min_distinct_values
     }
 
@@ -175,6 +182,7 @@ def duplicate_findings(table: pd.DataFrame) -> list[Finding]:
     runs_by_digest = defaultdict(list)
     for subject, session, run, key in copies[["subject", "session", "run", "digest"]].to_numpy():
         runs_by_digest[key].append(f"subject {subject} session {session} run {run}")
+    # Count the duplicates for each combination of runs. `dict.fromkeys` drops a repeated run.
     counts = Counter(" and ".join(dict.fromkeys(runs)) for runs in runs_by_digest.values())
     return [
         Finding(

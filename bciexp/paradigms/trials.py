@@ -29,14 +29,17 @@ from bciexp.paradigms.screening import overrunning_trials
 IDENTITY = ["subject", "session", "run", "trial"]
 """The columns that together name one trial."""
 KNOWN_ORDER = "known_order"
-"""The column with the widest unit inside which the files give the order of a subject's trials.
+"""The column that says how far the recording order of a subject's trials is known.
 
-It is ``subject``, ``session`` or ``run``, and empty where the files give no order at all.
+It is ``subject`` if the whole order is known, ``session`` or ``run`` if it is known only inside
+each of those, and empty if it is not known at all.
 """
 GAP = "gap"
-"""Where epochs overlap, the column with the minimum seconds between training and test cues."""
+"""For overlapping epochs (ERP): the column with the seconds by which a split must keep training
+cues away from test cues.
+"""
 RECORDING = "recording"
-"""Where epochs overlap, the column that numbers the continuous recordings."""
+"""For overlapping epochs (ERP): the column that numbers the continuous recordings."""
 
 _BYTES_PER_SAMPLE = 8
 _LARGE_BYTES = 1e9  # an error about a window also mentions its memory above this size
@@ -61,13 +64,13 @@ class Trials:
     auxiliary : one row per trial, with the mean of each motion sensor
     layout : the channels and the rate that every run has once it is loaded
     runs_by_subject : the runs that hold each subject's trials, in the order of the table
-    read_runs : every run as it was read, also those without trials
-    fingerprints : for each subject, a hash of all that the subject's loaded trials depend on
-    unordered_subjects : the subjects whose files do not rule out that the classes were recorded one
-        after the other
+    read_runs : all the runs that were read, including those without trials
+    fingerprints : for each subject, a hash of everything that determines the loaded trials
+    unordered_subjects : the subjects whose trials may have been recorded one class after another,
+        as far as their files show
     order_doubt : a message on why some subject's trial order is not fully known, or empty
     missing_class : if a subject lacks a class that was asked for, the message that says so
-    findings : the warnings on this data, and the remarks that are shown under "What was read"
+    findings : the warnings and remarks on this data, for the report
     labels : (n_trials,), each trial's class
     codes : (n_trials,), the index of each trial's class in ``classes``
     rows : each subject's rows of the table, which are consecutive
@@ -93,6 +96,7 @@ class Trials:
         self.rows: dict[Subject, Array] = {
             subject: np.flatnonzero(subjects == subject) for subject in self.runs_by_subject
         }
+        # Subject i has the rows from bounds[i] up to bounds[i + 1].
         self._subject_bounds = np.cumsum([0, *map(len, self.rows.values())])
 
     # The table
@@ -106,9 +110,9 @@ class Trials:
     def facts(self) -> Mapping[str, Array]:
         """The columns that a pipeline's steps may see, as arrays (n_trials,); never the labels.
 
-        A causal step adapts in the order that `ORDER` gives. For `unordered_subjects` that order is
-        shuffled: if their trials were sorted by class, the step would estimate its baseline from
-        the first class alone.
+        An adaptive step, such as running alignment, takes trials in the order of `ORDER`. For
+        `unordered_subjects` that column is shuffled. Their trials may be sorted by class, and the
+        step would then estimate its baseline from the first class alone.
         """
         columns = ["dataset", *IDENTITY, "time", ORDER]
         facts = {column: np.array(self.table[column].tolist()) for column in columns}
@@ -173,10 +177,10 @@ class Trials:
         )
 
     def shortest_gap(self) -> float:
-        """Return the least time in seconds between two cues. Longer windows share samples."""
+        """Return the shortest interval between cues, in seconds. Longer epochs would overlap."""
         shortest = np.inf
         for summary in self._all_summaries():
-            if not summary.is_cut:
+            if not summary.is_cut:  # a file of epochs has no intervals
                 gaps = np.diff(np.sort(self._cue_samples(summary))) / summary.sfreq
                 shortest = min(shortest, gaps.min(initial=np.inf))
         return float(shortest)
@@ -190,7 +194,7 @@ class Trials:
     # The samples
 
     def recording(self, summary: RunSummary) -> Recording:
-        """Read one run as its dataset gives it, and refuse it if it has changed."""
+        """Read one run as its dataset gives it, and refuse it if it differs from its summary."""
         recording = self.dataset.read(summary.run)
         if fingerprint(recording) != summary.fingerprint:
             raise DataError(f"{summary.run} changed while it was in use. Start again")
@@ -237,7 +241,7 @@ class Trials:
         n_samples = (window[1] - window[0]) * self.layout.sfreq
         return _BYTES_PER_SAMPLE * len(self.table) * len(self.layout.channels) * n_samples
 
-    # Refusals
+    # Checks
 
     def require_every_class(self) -> None:
         if self.missing_class:
@@ -256,7 +260,7 @@ class Trials:
     def check_window(self, window: Span) -> None:
         """Refuse a window that reaches outside a run.
 
-        If only a few trials had been affected, they would already have been dropped.
+        Such trials have already been dropped if they were few, so any that remain are too many.
         """
         summaries = self._all_summaries()
         overruns = overrunning_trials(summaries, self.classes, window)
@@ -270,7 +274,7 @@ class Trials:
         advice = f"Keep it within [{starts.max():g}, {ends.min():g}]"
         if ends.min() <= 0 or starts.max() > 0:
             advice = "Some cues lie outside their recording: check its rate, and that it is whole"
-        run_number, cue_number = overruns[0]
+        run_number, cue_number = overruns[0]  # the first case serves as the example
         example = summaries[run_number]
         raise SettingError(
             f"the window [{window[0]:g}, {window[1]:g}]{memory_text} reaches outside the recording "
@@ -290,18 +294,18 @@ def cut_run(
     ----------
     signals : (n_channels, n_samples), or (n_cues, n_channels, n_samples) if already epoched
     cues : for each cue, its index among the run's cues, and its sample at ``cue_sfreq``
-    sfreq : the rate of the signals
+    cue_sfreq, sfreq : the rates of the original run and of ``signals``, which may be resampled
     """
-    span = sample_range(window, sfreq)
-    if signals.shape[-1] < len(span):
-        raise ValueError(f"{signals.shape[-1]} samples are left for a window of {len(span)}")
+    offsets = sample_range(window, sfreq)
+    if signals.shape[-1] < len(offsets):
+        raise ValueError(f"{signals.shape[-1]} samples are left for a window of {len(offsets)}")
     for number, cue in cues:
-        start = round(cue * sfreq / cue_sfreq) + span.start
+        start = round(cue * sfreq / cue_sfreq) + offsets.start
         # After resampling, rounding may push the window one sample outside the run, so clip it.
-        last_start = signals.shape[-1] - len(span)
+        last_start = signals.shape[-1] - len(offsets)
         start = min(max(start, 0), last_start)
         source = signals[number] if signals.ndim == 3 else signals
-        yield source[:, start : start + len(span)]
+        yield source[:, start : start + len(offsets)]
 
 
 def subjects_by_dataset(trials: Trials) -> dict[str, list[Subject]]:

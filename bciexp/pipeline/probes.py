@@ -1,11 +1,12 @@
 """Probes: run-time tests for data leakage in user-defined and third-party steps.
 
-Such a step may use other test trials, or future samples, without declaring it. A probe calls the
-step (a `Call`) on altered input and compares the outputs. Leakage that would invalidate a score
-raises an error, and any other gives a warning (a `StepFinding`).
+Such a step may use other test trials, or future samples, without declaring it. A probe runs the
+step on altered input and compares the outputs. The ``require_*`` probes raise an error, as that
+leakage would invalidate a score. The ``probe_*`` ones return warnings (`StepFinding`).
 
 A step's *scope* declares what it may see: one ``trial``, a continuous ``recording``, or the
-training set (``fitted``). ``step_key`` is the hash that identifies a step in a warning.
+training set (``fitted``). ``call(batch)`` runs the step on a `Batch` of trials, and ``output`` is
+its result on the unaltered batch. ``step_key`` is the hash that identifies the step in a warning.
 """
 
 import warnings
@@ -24,10 +25,12 @@ _ROUNDING = 1e-4
 _CLEAR_DIFFERENCE = 1e-3
 _NEGLIGIBLE = 1e-10  # relative to the largest feature; anything smaller may be rounding noise
 
-_SHORTEST_RUN_S = 30  # in a shorter run, a slow filter's response spans the whole run
-_GAIN_RANGE = (2, 4)  # each channel gets its own gain, so that spatial statistics change too
-_FAR_SHARE = 0.01  # the change that distant samples may cause, relative to the output's SD
-_CUTS = (0.31, 0.57, 0.83)  # fractions of a run, unlikely to fall on a step's own frame boundaries
+_MIN_RUN_S = 30  # in a shorter run, a slow filter's response spans the whole run
+# `probe_run` amplifies each channel by another gain, so that spatial statistics change too.
+_GAIN_RANGE = (2, 4)
+_MAX_DISTANT_EFFECT = 0.01  # of distant samples on the output, relative to its SD
+# Where `require_forwards` cuts a run. Odd fractions avoid a step's own frame boundaries.
+_CUT_FRACTIONS = (0.31, 0.57, 0.83)
 _FILTER_ROUNDING = 1e-6  # relative to a channel's peak; above the error of a float32 FFT filter
 
 
@@ -39,15 +42,16 @@ def uses_other_trials(findings: Iterable[StepFinding]) -> bool:
 def require_trial_scope(call: Call, batch: Batch, output: Array) -> None:
     """Refuse a step of scope ``trial`` if its output (n_rows, ...) depends on other trials.
 
-    Such a step's output is shared between training and test sets, so a warning is not enough.
+    Such a step runs once on training and test trials together, so any dependence is leakage.
     """
     scales = _feature_scales(output)
-    for index in {0, batch.n_trials - 1}:
+    for index in {0, batch.n_trials - 1}:  # the first and the last trial
         alone = call(batch.trial(index))
-        in_batch = batch.part_of(output, index)
+        in_batch = batch.part_of(output, index)  # that trial's rows of the output
         if _agree(alone, in_batch, _ROUNDING, scales):
             continue
-        # Small features may differ by rounding, so retry at the scale of the largest feature.
+        # Small features may differ only by rounding. Accept that if the difference is small at the
+        # scale of the largest feature, and does not depend on the other trials' values.
         is_close = _agree(alone, in_batch, _ROUNDING, scales.max(initial=0))
         if not (is_close and _is_same_among_copies(call, batch, index, output)):
             raise ValueError(
@@ -57,7 +61,7 @@ def require_trial_scope(call: Call, batch: Batch, output: Array) -> None:
 
 
 def probe_batch(call: Call, batch: Batch, step_key: str, n_probes: int) -> list[StepFinding]:
-    """Test whether a fitted step's result for a test trial depends on the other test trials."""
+    """Test on ``n_probes`` trials whether a fitted step's output depends on other test trials."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         depends_on = _dependence(call, batch, n_probes) if batch.n_trials > 1 else None
     name = call.recipe.name
@@ -74,7 +78,7 @@ def probe_batch(call: Call, batch: Batch, step_key: str, n_probes: int) -> list[
 
 
 def probe_run(call: Call, batch: Batch, output: Array, step_key: str) -> list[StepFinding]:
-    """Test whether a recording step's output depends on samples that are far away.
+    """Test whether the output of a step of scope ``recording`` depends on distant samples.
 
     A filter's response decays with distance, but normalising by the whole run does not. The batch
     and the ``output`` are (n_trials or 1, n_channels, n_samples).
@@ -85,15 +89,18 @@ def probe_run(call: Call, batch: Batch, output: Array, step_key: str) -> list[St
     if len(altered) > 1:  # an epoched run: amplify all trials but the first, and watch the first
         altered[1:] *= gains
         watched: Any = np.s_[0]
-    elif n_samples >= _SHORTEST_RUN_S * call.layout.sfreq:
-        # Amplify the last quarter, and watch the first eighth.
+    elif n_samples >= _MIN_RUN_S * call.layout.sfreq:
+        # A continuous run: amplify the last quarter, and watch the first eighth.
         altered[..., 3 * n_samples // 4 :] *= gains
         watched = np.s_[..., : output.shape[-1] // 8]
     else:
         return []
     before = output[watched]
     after = call(batch._replace(data=altered))[watched]
-    if np.std(after - before, axis=-1).mean() <= _FAR_SHARE * np.std(before, axis=-1).mean():
+    if (
+        np.std(after - before, axis=-1).mean()
+        <= _MAX_DISTANT_EFFECT * np.std(before, axis=-1).mean()
+    ):
         return []
     cause = f"what {call.recipe.name} gives for a trial depends on the whole run"
     text = f"{cause}, so it uses the test subject's unlabelled trials"
@@ -107,11 +114,12 @@ def require_forwards(call: Call, batch: Batch, output: Array) -> None:
     """
     n_samples = batch.data.shape[-1]
     rng = np.random.default_rng(0)
-    for cut in (int(share * n_samples) for share in _CUTS):
+    for cut in (int(share * n_samples) for share in _CUT_FRACTIONS):
         # Add noise and an offset, both much larger than the signal, to all samples after the cut.
         altered = batch.data + (1 + 3 * batch.data.std()) * rng.normal(1, 1, batch.data.shape)
         altered[0, :, :cut] = batch.data[0, :, :cut]
-        past = np.s_[0, :, : cut * output.shape[-1] // n_samples]
+        cut_in_output = cut * output.shape[-1] // n_samples  # the step may resample
+        past = np.s_[0, :, :cut_in_output]
         change = np.abs(call(batch._replace(data=altered))[past] - output[past])
         if (change > _FILTER_ROUNDING * np.abs(output[0]).max(axis=-1, keepdims=True)).any():
             raise SettingError(
@@ -124,7 +132,8 @@ def require_forwards(call: Call, batch: Batch, output: Array) -> None:
 
 def _dependence(call: Call, batch: Batch, n_probes: int) -> Literal["batch", "randomness"] | None:
     """Find what else a trial's output depends on, by running ``n_probes`` trials on their own."""
-    # A step may learn as it goes, so each call on a whole batch is made on a new copy.
+    # A step may keep state, so each call on the whole batch gets a new copy. The calls on single
+    # trials share one copy.
     together = call.copy()(batch)
     single_call = call.copy()
     scales = _feature_scales(together)
@@ -142,8 +151,8 @@ def _dependence(call: Call, batch: Batch, n_probes: int) -> Literal["batch", "ra
 def _is_same_among_copies(call: Call, batch: Batch, index: int, output: Array) -> bool:
     """Tell whether a trial keeps its output when copies of it replace the other trials.
 
-    Seeded noise depends on a trial's place in the batch, and rounding on the batch's size. Both
-    are harmless, and both stay the same among the copies.
+    Running a trial alone also changes its index and the batch's size, which harmlessly alters
+    seeded noise and rounding. This test keeps both, and changes only the other trials' values.
     """
     trial = batch.trial(index).data
     copies = np.concatenate([trial] * batch.n_trials)

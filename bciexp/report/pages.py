@@ -1,6 +1,7 @@
 """Titles and descriptions of the data, and the rendering of the HTML pages in ``templates/``.
 
-The console, the pages and the MLflow runs all describe the data with the same lines.
+The console, the pages and the MLflow runs share these descriptions. A `Record` says what was run on
+one dataset, and an `Analysis` holds the results of all datasets.
 """
 
 import base64
@@ -37,7 +38,11 @@ def analysis_caveats(analysis: Analysis) -> str:
 
 
 def dataset_description(record: Record, *, separator: str = "\n", with_folds: bool = True) -> str:
-    """Describe the data in one line, and then the signals and the evaluation in another."""
+    """Describe the data, and after ``separator`` the signals and the evaluation.
+
+    For example, "physionet: 9 subjects, 405 trials of left_hand, right_hand", and then
+    "8-32 Hz, 0.5 to 2.5 s; within_subject, 45 folds".
+    """
     experiment = record.experiment
     paradigm = experiment.paradigm
     data = (
@@ -55,7 +60,7 @@ def dataset_description(record: Record, *, separator: str = "\n", with_folds: bo
     if differs_in_causality or overrides_band_or_window(record):
         signals += " unless a pipeline has its own"
     evaluation = experiment.evaluation.name
-    if record.trained_on:
+    if record.trained_on:  # the other datasets that a cross-dataset evaluation trains on
         evaluation += f" from {joined(record.trained_on)}"
     if with_folds:
         evaluation += f", {counted(record.n_folds, 'fold')}"
@@ -69,6 +74,7 @@ def one_line_description(record: Record) -> str:
 def overrides_band_or_window(record: Record) -> bool:
     """Say whether any pipeline, or part of one, overrides the paradigm's band or window."""
     paradigm = record.experiment.paradigm
+    # `INHERITED` means that the chain does not state a value.
     return any(
         chain.band not in (INHERITED, paradigm.band)
         or chain.window not in (INHERITED, paradigm.window)
@@ -92,7 +98,7 @@ def overall_description(analysis: Analysis) -> str:
 def render(template: str, figures: Mapping[str, bytes], **values: Any) -> str:
     """Fill in a template. Users' text in the values is escaped.
 
-    ``figures`` are SVG files by name, which are put into the page. A whole page needs the values
+    ``figures`` maps names to SVG files, which are embedded. The base template needs the values
     ``title``, ``title_suffix``, ``description`` and ``warnings``.
     """
     environment = Environment(
@@ -101,7 +107,8 @@ def render(template: str, figures: Mapping[str, bytes], **values: Any) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    # A pipeline's figure is named `<pipeline>.<kind>`, and any other by its kind alone.
+    # Templates select figures with the test `kind_in`. A figure's name is its kind, such as
+    # `timeline`, or `<pipeline>.<kind>`.
     environment.tests["kind_in"] = lambda name, kinds: name.rpartition(".")[2] in kinds
     environment.filters["prose"] = _as_prose
     encoded = {
@@ -113,7 +120,7 @@ def render(template: str, figures: Mapping[str, bytes], **values: Any) -> str:
 def _as_prose(message: str) -> Markup:
     """Turn a message into an HTML sentence, with text in backticks as code.
 
-    Only "the", "these" and "a" are capitalised, as a message may start with a pipeline's name.
+    Only "the", "these" and "a" are capitalised, as any other first word may be a pipeline's name.
     """
     sentence = re.sub(r"^(the|these|a) ", lambda word: word[0].capitalize(), message)
     return Markup(re.sub(r"`([\w:. -]+)`", r"<code>\1</code>", str(escape(sentence))))

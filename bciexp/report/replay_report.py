@@ -1,8 +1,10 @@
 """The report of `bciexp replay`, and the text that describes a replay in other reports.
 
-A *replay* decodes recorded runs as a live stream. Each window gives a *decision*, and a *rule*
-issues a *command* when a class's evidence passes a threshold. A *task* is a period in which the
-person follows a cue. ``settings`` are always those of an experiment's ``replay`` section.
+A replay decodes recorded runs as if they were live. Each sliding window gives a *decision* (class
+scores), and a *command* is issued when a class's pooled scores pass a threshold. Commands are
+scored against *tasks*: the periods in which the person follows a cue.
+
+``settings`` always means the ``replay`` section of an experiment, as a mapping.
 """
 
 import math
@@ -46,7 +48,7 @@ _SETTING_NAMES = {
 }
 _NEAR_ONE = 0.9  # a threshold above this is written with more decimals
 _MOST_DECIMALS = 15  # the precision of a float
-_SURPRISING_THRESHOLD = 0.99
+_SURPRISING_THRESHOLD = 0.99  # above this, the text reassures the user
 FILES = ("decisions.csv", "replay.csv", "replay.html")
 
 
@@ -64,10 +66,10 @@ def threshold_text(threshold: float) -> str:
 
 
 def rule_text(settings: Mapping[str, Any]) -> str:
-    """List the settings of a fitted rule, in which every value is a number."""
+    """List the rule for issuing commands. Its settings must be numbers, not "auto" or searches."""
     if settings["threshold"] == 1:
         return f"{_pace_text(settings)}, and no command, as the threshold is 1"
-    times = ", ".join(f"{name} {settings[name]:g} s" for name in TIMING)
+    times = ", ".join(f"{name} {settings[name]:g} s" for name in TIMING)  # dwell and so on
     return f"{_pace_text(settings)}; threshold {threshold_text(settings['threshold'])}, {times}"
 
 
@@ -86,21 +88,21 @@ def threshold_meaning(settings: Mapping[str, Any]) -> str:
 
 
 def replay_methods(settings: Mapping[str, Any], replayed: str = "Causal pipelines") -> str:
-    """Write the methods text for a replay. ``replayed`` is the subject of its first sentence."""
-    fixed, chosen = [], []
+    """Write the methods text for a replay. ``replayed`` names what was replayed."""
+    fixed_clauses, tuned_names = [], []
     for setting, name in _SETTING_NAMES.items():
         if isinstance(settings[setting], int | float):
             unit = "" if setting == "threshold" else " s"
-            fixed.append(f"the {name} was {settings[setting]:g}{unit}")
+            fixed_clauses.append(f"the {name} was {settings[setting]:g}{unit}")
         else:  # "auto" or a search, so it was chosen in each fold
-            chosen.append(name)
+            tuned_names.append(name)
     text = f"{replayed} were also replayed on the continuous test runs, with {_pace_text(settings)}"
-    text += f"; {', '.join(fixed)}." if fixed else "."
-    if settings["idle"]:
+    text += f"; {', '.join(fixed_clauses)}." if fixed_clauses else "."
+    if settings["idle"]:  # the name of the class that means "no command"
         text += f" The class {settings['idle']} gave no command."
-    if chosen:
+    if tuned_names:
         text += (
-            f" In each fold, the {' and the '.join(chosen)} with the most hits within "
+            f" In each fold, the {' and the '.join(tuned_names)} with the most hits within "
             f"{settings['false_per_minute']:g} false commands a minute came from training runs, "
             "each decoded by a pipeline that was fitted without it."
         )
@@ -142,7 +144,7 @@ class ReplayReport:
 
     @cached_property
     def subjects(self) -> pd.DataFrame:
-        """A row of scores for each subject whose runs have labels."""
+        """A table of scores, with a row for each subject whose runs have labels."""
         scores = stream_score_table([self.replayed])
         if not len(scores):
             scores = pd.DataFrame(columns=["subject", *STREAM_SCORES])
@@ -151,13 +153,14 @@ class ReplayReport:
 
     @property
     def rows(self) -> list[TextRow]:
-        """The `subjects` as text."""
+        """The rows of the table `subjects`, formatted as text."""
         return stream_rows(self.subjects, ["subject"])
 
     @property
     def description(self) -> str:
         decisions = counted(len(self.decisions), "decision")
-        commands = counted(int(self.decisions["command"].ne("").sum()), "command")
+        n_commands = int(self.decisions["command"].ne("").sum())  # "" means no command
+        commands = counted(n_commands, "command")
         runs = counted(len(self.replayed.runs), "run")
         return (
             f"{decisions} and {commands} in {runs}, with {rule_text(self.settings)}. "
@@ -166,8 +169,8 @@ class ReplayReport:
 
     @property
     def paragraphs(self) -> list[str]:
-        """What the scores show, or why there are none."""
-        if not self.rows:
+        """The summary of the scores, or the reason why there are no scores."""
+        if not self.rows:  # no run has labels
             example = f"--set 'events={{CODE: {self.replayed.classes[0]}}}'"
             return [
                 "No event names a class of the model, so the commands cannot be scored. If it has "
@@ -193,11 +196,13 @@ class ReplayReport:
         from bciexp.report.figures.trade_offs import hits_against_false
 
         title_suffix = caveat_suffix(simulated=self.simulated)
-        title = short(self.name) + title_suffix.lower()
-        figures = {"timeline": as_svg(partial(timeline, timeline_table(self.replayed), title))}
+        figure_title = short(self.name) + title_suffix.lower()
+        figures = {
+            "timeline": as_svg(partial(timeline, timeline_table(self.replayed), figure_title))
+        }
         if self._has_tasks:
             curves = threshold_curve_table([self.replayed]).assign(pipeline=self.name)
-            points = pd.DataFrame([self._summary_row])
+            points = pd.DataFrame([self._summary_row])  # marks the rule in use on the curve
             figures["replay"] = as_svg(
                 partial(hits_against_false, curves, points, title_suffix.lower())
             )

@@ -1,7 +1,10 @@
 """The report of `bciexp tune`: its figures and its HTML page.
 
 A *study* is one hyperparameter search, a *search trial* is one candidate, and the *winner* is the
-best. The table ``search`` has a row for each search trial.
+best. Its *selection score* is the score that the search maximised.
+
+`StudyResults` has three tables with the same columns: ``search`` has a row for each search trial,
+``best`` has the winners, and ``front`` the Pareto front of a search with several objectives.
 """
 
 import re
@@ -22,12 +25,13 @@ from bciexp.spec.record import Record
 
 _NEAR_THE_BEST = 0.01  # a score within this of the winner's is counted as near it
 _MOST_FILE_NAMES = 4
-# The columns that encode a channel subset. The channels' names are shown instead.
+# A channel search stores its choice in columns such as `param_channels.*`. These are hidden, and
+# the chosen channels' names are shown instead.
 _ENCODES_A_SUBSET = re.compile(r"param_(branch_\d+\.)*channels\.")
 
 
 class StudyReport:
-    """The views of a search over all the data. Each is made once, when it is first read."""
+    """The figures and the page for searches that used all the data, with none held out."""
 
     def __init__(self, studies: StudyResults) -> None:
         self.studies = studies
@@ -35,7 +39,7 @@ class StudyReport:
     @cached_property
     def figures(self) -> dict[str, bytes]:
         """The figures as SVG, by file name."""
-        from bciexp.report.figures.gallery import study_figures
+        from bciexp.report.figures.gallery import study_figures  # matplotlib loads slowly
 
         return study_figures(self.studies)
 
@@ -56,7 +60,8 @@ class StudyReport:
             verdict=self._verdict(),
             winners=[self._winner_row(row) for row in studies.best.to_dict("records")],
             front=self._front_rows() if len(objectives) > 1 else [],
-            n_costs=2 if "latency" in objectives else 1,  # columns of the front: channels, latency
+            # The front's table ends with its cost columns: channels, and perhaps latency.
+            n_costs=2 if "latency" in objectives else 1,
             methods=study_methods(studies),
         )
 
@@ -66,6 +71,7 @@ class StudyReport:
         return {**figures, "report.html": self.html}
 
     def _verdict(self) -> list[str]:
+        """Write the paragraphs that summarise the outcome."""
         studies = self.studies
         winners, metric = studies.best, METRIC_WORDS[studies.tuning.metric]
         if winners.empty:
@@ -101,9 +107,9 @@ class StudyReport:
         search = self.studies.search
         return search[search["study"] == row["study"]]
 
-    def _name_cells(self, row: TableRow) -> TextRow:
+    def _identifying_cells(self, row: TableRow) -> TextRow:
         cells = {"pipeline": row["pipeline"]}
-        if row["subject"] != "all":
+        if row["subject"] != "all":  # the study is for one subject
             cells["subject"] = str(row["subject"])
         cells["search trial"] = str(row["trial"])
         return cells | {"settings": settings_cell(row, self.studies.record)}
@@ -114,9 +120,9 @@ class StudyReport:
         counts = study["state"].value_counts()
         unscored = [f"{counts[state]} {state}" for state in ("pruned", "failed") if state in counts]
         n_near = (scores >= winner["selection_score"] - _NEAR_THE_BEST).sum() - 1  # less the winner
-        return self._name_cells(winner) | {
+        return self._identifying_cells(winner) | {
             "selection score": number_cell(winner["selection_score"]),
-            "first search trial": number_cell(scores.iloc[0]),
+            "first search trial": number_cell(scores.iloc[0]),  # the untuned settings
             "near the best": str(n_near),
             "search trials": str(len(study)) + (f" ({', '.join(unscored)})" if unscored else ""),
             "time": duration_text(study["trial_s"].sum()),
@@ -128,7 +134,7 @@ class StudyReport:
         )
         rows = []
         for row in front.to_dict("records"):
-            cells = self._name_cells(row)
+            cells = self._identifying_cells(row)
             cells["selection score"] = number_cell(row["selection_score"])
             cells["channels"] = f"{row['n_channels']:.0f}"
             if "latency" in self.studies.tuning.objectives:
@@ -138,7 +144,7 @@ class StudyReport:
 
 
 def settings_cell(row: TableRow, record: Record) -> str:
-    """List the settings in a row of ``search``, and its channels if it leaves some out."""
+    """List the settings in a row of ``search``, and its channels unless it uses them all."""
     parts = []
     for column, value in row.items():
         is_setting = column.startswith("param_") and not _ENCODES_A_SUBSET.match(column)

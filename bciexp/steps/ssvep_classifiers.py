@@ -4,8 +4,9 @@
 signals, and match each trial with a *template*: a class's mean training trial. That works only if
 the response is phase-locked to the cue.
 
-``Given[...]`` fields are filled in by the experiment: ``frequencies`` holds (class, Hz) pairs, with
-0 Hz for a class that does not flicker. ``layout_after`` checks a step against its input's `Layout`.
+The experiment, and not the user, fills in ``Given[...]`` fields. ``frequencies`` holds (class, Hz)
+pairs, with 0 Hz for a class that does not flicker. ``layout_after`` is called before any fit, and
+refuses unsuitable data. ``phrase`` describes the step in a report's methods text.
 """
 
 import warnings
@@ -40,7 +41,7 @@ _MIN_LOCKED_FRACTION = 0.2  # warn if less of the response's power is phase-lock
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Strongest(ClassifierMixin, Step):
-    """Name the class whose frequency has the highest feature. It learns nothing from the trials."""
+    """Predict the class whose frequency has the highest feature. It learns nothing from trials."""
 
     takes = ("features",)
     gives = "labels"
@@ -113,12 +114,13 @@ class _TemplateMatcher(ClassifierMixin, Step):
         raise NotImplementedError
 
     def _warn_unless_locked(self, X: Array, labels: Array) -> None:
-        if not self.sfreq:
+        if not self.sfreq:  # used outside an experiment
             return
         hz_of_class = dict(self.frequencies or ())
-        hertz = np.array([hz_of_class.get(label, 0) for label in labels.tolist()])
-        locked, total = response_powers(X, hertz, self.sfreq)
-        if locked < _MIN_LOCKED_FRACTION * max(total, 0):
+        hz_of_trial = np.array([hz_of_class.get(label, 0) for label in labels.tolist()])
+        locked_power, total_power = response_powers(X, hz_of_trial, self.sfreq)
+        # The total is measured above the noise, and so may be negative.
+        if locked_power < _MIN_LOCKED_FRACTION * max(total_power, 0):
             warnings.warn(
                 "the training trials are not phase-locked to the cue, so a class's mean trial is "
                 "no template. Use fbcca or transfer_ssvep, which need no locking",
@@ -154,6 +156,7 @@ class TRCA(_TemplateMatcher):
         n_classes = len(templates)
         # Row c marks the filters that class c uses: all of them, or only its own.
         filter_mask = np.ones((n_classes, n_classes)) if self.ensemble else np.eye(n_classes)
+        # Correlate over time (t) and the used filters (f), for each trial (n) and class (c).
         products = np.einsum("nft,cft,cf->nc", trials, templates, filter_mask, optimize=True)
         trial_powers = (trials**2).sum(axis=-1) @ filter_mask.T
         template_powers = ((templates**2).sum(axis=-1) * filter_mask).sum(axis=1)
@@ -173,7 +176,7 @@ class ECCA(_TemplateMatcher):
 
     Parameters
     ----------
-    harmonics : how many multiples of the frequency; those from half the rate up are left out
+    harmonics : the number of harmonics; those at or above half the sampling rate are left out
     """
 
     phrase = "classified by extended canonical correlation analysis"
@@ -197,7 +200,7 @@ class ECCA(_TemplateMatcher):
         self.templates_ = np.array([X[labels == label].mean(axis=0) for label in self.classes_])
 
     def _sines(self, n_samples: int) -> Array:
-        """Return each class's sines and cosines."""
+        """Return each class's reference signals: sines and cosines at its harmonics."""
         hz_of_class = dict(self.given("frequencies"))
         hertz = [hz_of_class[str(name)] for name in self.classes_]
         return flicker_bases(hertz, self.harmonics, n_samples, self.given("sfreq"))
@@ -211,9 +214,9 @@ class TDCA(ECCA):
 
     Parameters
     ----------
-    harmonics : how many multiples of the frequency; those from half the rate up are left out
-    n_filters : how many
-    delays : how many shifted copies of each channel they see, a sample apart
+    harmonics : the number of harmonics; those at or above half the sampling rate are left out
+    n_filters : the number of filters
+    delays : the number of delayed copies of each channel that the filters see, one sample apart
     """
 
     phrase = "classified by task-discriminant component analysis"
@@ -226,6 +229,7 @@ class TDCA(ECCA):
         """Turn (n_trials, n_channels, n_samples) into correlations (n_trials, n_classes)."""
         filtered = self.filters_ @ with_delayed_copies(X, self.delays)
         classes = zip(self.templates_, self._sines(filtered.shape[-1]), strict=True)
+        # As in training, append to each trial its projection onto the class's sines.
         correlations = [
             correlation(with_projection(filtered, sines).reshape(len(X), -1), template.ravel())
             for template, sines in classes
@@ -233,8 +237,8 @@ class TDCA(ECCA):
         return np.stack(correlations, axis=1)
 
     def _learn_templates(self, X: Array, labels: Array) -> None:
-        n_samples = with_delayed_copies(X[:1], self.delays).shape[-1]
-        # One class at a time, as the shifted copies are large.
+        n_samples = with_delayed_copies(X[:1], self.delays).shape[-1]  # the length after delaying
+        # A generator, so that only one class's delayed copies are in memory at a time.
         by_class = (
             with_projection(with_delayed_copies(X[labels == label], self.delays), sines)
             for label, sines in zip(self.classes_, self._sines(n_samples), strict=True)

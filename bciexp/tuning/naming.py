@@ -1,9 +1,10 @@
 """Names each hyperparameter search in a pipeline, for Optuna and for the result tables.
 
 Examples are ``csp.n_filters``, ``band.low``, ``step_3`` for a choice among steps, and
-``branch_1.csp.n_filters`` inside a union of branches. Each search also gets its *untuned* value:
-the value that the pipeline would have without the search, which the *study* (the run of Optuna)
-tries first.
+``branch_1.csp.n_filters`` inside a union of branches.
+
+Each search also gets its *untuned* value: what the setting would be without the search. Optuna
+tries the untuned values first.
 """
 
 import json
@@ -23,21 +24,21 @@ from bciexp.spec.pipelines import INHERITED, ChainItem, ChainSpec, StepChoice, S
 from bciexp.spec.searches import Choice, Dimension, IntRange, Range, Search, Subset, holds_search
 
 UNSET: Any = ...
-"""Marks a search whose values do not include the default. None cannot, as it is a valid value."""
+"""Stands for a missing untuned value. None cannot serve, as it is a valid value of a setting."""
 
 _EDGE_NAMES = {"band": ("low", "high"), "window": ("start", "end")}
 
 
 @dataclass(frozen=True, eq=False)
 class NamedSearch:
-    """A `Search` as a study sees it.
+    """A `Search` with the name and the values that Optuna needs.
 
     Attributes
     ----------
     place : the path of keys to the search in the file
     dimension : the range, the options or the channels that are searched
     untuned : a number, or for a choice the label of an option, or `UNSET`
-    options : for a choice, each option by its label: the JSON value that a study records for it
+    options : for a choice, maps labels to options. Optuna stores the label, a JSON scalar.
     """
 
     name: str
@@ -48,11 +49,14 @@ class NamedSearch:
 
     @property
     def default(self) -> Any:
-        """The untuned value, or else one that keeps a band or a window as wide as it can be."""
+        """The untuned value if there is one, else a choice's first label or a range's low end.
+
+        The upper edge of a band or a window takes the high end, to keep the span widest.
+        """
         if self.untuned is not UNSET:
             return self.untuned
         if isinstance(self.dimension, Range):
-            low, high, _ = self.dimension.samples()
+            low, high, _ = self.dimension.samples()  # its lowest, highest and an inner value
             return high if self.name.endswith(("band.high", "window.end")) else low
         return next(iter(self.options), None)
 
@@ -60,12 +64,13 @@ class NamedSearch:
 def name_searches(
     chain: ChainSpec, builder: Builder, paradigm_spans: Mapping[str, Any]
 ) -> list[NamedSearch]:
-    """List the searches of a chain in the order of the file, and refuse misplaced ones.
+    """List the searches in a chain (a sequence of steps) in file order. Refuse misplaced ones.
 
-    ``paradigm_spans`` has the paradigm's ``band`` and ``window``, which are their untuned values.
+    ``paradigm_spans`` has the paradigm's ``band`` and ``window``: the untuned values for searches
+    over those.
     """
     namer = _Namer(builder)
-    namer.visit_chain(chain, "", paradigm_spans)
+    namer.visit_chain(chain, prefix="", outer_spans=paradigm_spans)
     namer.problems.raise_any()
     return namer.searches
 
@@ -84,7 +89,7 @@ class _Namer:
         for key, span in {"band": chain.band, "window": chain.window}.items():
             if holds_search(span):
                 self._visit_value(span, prefix + key, outer_spans[key])
-            elif span is not INHERITED:
+            elif span is not INHERITED:  # a fixed value, which the chain's branches inherit
                 spans[key] = span
         for number, step in enumerate(chain.steps, 1):
             self._visit_step(step, prefix, number, spans)
@@ -104,7 +109,7 @@ class _Namer:
                 step_name, defaults = self._name_and_defaults(step)
                 for key, value in step.settings.items():
                     with suppress(SettingError):  # the builder reports a wrong key
-                        key = match_key(key, defaults)
+                        key = match_key(key, defaults)  # corrects the letter case
                     self._visit_value(value, f"{prefix}{step_name}.{key}", defaults.get(key, UNSET))
 
     def _name_and_defaults(self, step: StepSpec) -> tuple[str, dict[str, Any]]:
@@ -114,7 +119,8 @@ class _Namer:
             cls = self._builder.step_class(step)
         except SettingError:  # the builder reports an unknown step
             return name, {}
-        if step.code is None and not is_own_name(step.name):
+        is_user_code = step.code is not None or is_own_name(step.name)
+        if not is_user_code:  # normalise the spelling of a library's class or a built-in step
             name = cls.__name__ if is_dotted(step.name) else step.name.casefold()
         defaults = parameters_of(cls).items()
         return name, {key: UNSET if value is Parameter.empty else value for key, value in defaults}
@@ -124,7 +130,7 @@ class _Namer:
         match value:
             case Search():
                 self._add(value, name, untuned)
-                for option in value.options:
+                for option in value.options:  # an option may hold further searches
                     self._visit_value(option, name, untuned)
             case dict():
                 for key, item in value.items():
@@ -139,7 +145,7 @@ class _Namer:
 
     def _add(self, search: Search, name: str, untuned: Any) -> None:
         self._name_counts[name] += 1
-        if self._name_counts[name] > 1:
+        if self._name_counts[name] > 1:  # a repeated step gives csp.n_filters_2
             name = f"{name}_{self._name_counts[name]}"
         with self.problems.under(*search.place):
             self.searches.append(_named(search, name, untuned))
@@ -155,7 +161,7 @@ def _named(search: Search, name: str, untuned: Any) -> NamedSearch:
             untuned = int(untuned)  # a band's edge is a float
         return NamedSearch(name, place, dimension, untuned)
     if isinstance(dimension, Subset):
-        is_inside_choice = "of" in place
+        is_inside_choice = "of" in place  # a choice lists its options under the key `of`
         if _without_branches(name) != "channels.keep" or is_inside_choice:
             raise SettingError(
                 "a pipeline may have one subset search, and each branch one more, as "
@@ -164,7 +170,7 @@ def _named(search: Search, name: str, untuned: Any) -> NamedSearch:
         return NamedSearch(name.removesuffix(".keep"), place, dimension)
     if isinstance(search, StepChoice):
         labels = _step_labels(dimension)
-        untuned_label = labels[0]
+        untuned_label = labels[0]  # a step has no default, so the first option is tried first
     else:
         labels = _value_labels(dimension)
         pairs = zip(labels, dimension.of, strict=True)
@@ -185,7 +191,7 @@ def _value_labels(choice: Choice) -> list[Any]:
 
 
 def _step_labels(choice: Choice) -> list[Any]:
-    """Label a step by its name, with its number if two options have that name."""
+    """Label a step by its name, plus its position in the list if several options share it."""
     _require_distinct(list(map(repr, choice.of)))
     # A step is written as `name` or as `{name: settings}`.
     names = [str(next(iter(step), "") if isinstance(step, Mapping) else step) for step in choice.of]

@@ -1,8 +1,8 @@
 """Read a user's MAT file, guessing its structure from the shapes and names of its variables.
 
-``mat_file`` opens the file. Each array of signals that is found is one run. The variables beside it
-are searched by their usual names for the rate, the channels, the labels and the cues. Their lengths
-show what the array's axes mean. An array is either continuous or *cut* into epochs.
+Each array of signals is one run, either continuous or cut into epochs. The other variables are
+searched by their usual names for the rate, the channels, the labels and the cues. Their lengths
+show what the array's axes mean.
 """
 
 import re
@@ -47,7 +47,7 @@ _CLASS_WORD = re.compile(r"(?i)left|right|rest|feet|foot|tongue|idle")
 _MAX_AXES = 5
 _MIN_SAMPLES = 16
 _LARGE_SIZE_RATIO = 10  # an array within this factor of the largest may be another run
-_MAX_POSITION = 1e12
+_MAX_POSITION = 1e12  # a larger number cannot be a sample index
 
 
 class _SignalArray(NamedTuple):
@@ -58,7 +58,7 @@ class _SignalArray(NamedTuple):
     name : the array's path in the file
     data : the array as it is stored, with its axes in any order
     nearby : the variables that may describe it, nearest first
-    label : its class, if the file has an array for each class
+    label : its class if the file has an array for each class, else ""
     findings : a warning, if another array might be the signals
     """
 
@@ -91,8 +91,10 @@ def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
     runs = {}
     for number, array in enumerate(arrays, 1):
         contents = _contents(array, file, options)
+        # `run_ids` is (id from the path, id from the contents), and later sorts runs in time.
+        # Giving all runs the same id, 0, marks their order as unknown.
         when = contents.when._replace(run_ids=("", number if are_in_order else 0))
-        runs[Run("", "", number)] = replace(contents, when=when)
+        runs[Run(subject="", session="", run=number)] = replace(contents, when=when)
     return runs
 
 
@@ -103,12 +105,13 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
     sfreq = stated_rate or options.sfreq
     if not sfreq:
         raise no_rate_error(f"{file} has {array.name} of the shape {shape}, but no rate such as fs")
-    # Lists of channels and of SSVEP frequencies count only if they are as long as an axis.
+    # Accept a list of channels or of SSVEP frequencies only if it is as long as some axis.
+    # Channel names must also be distinct.
     name_lists = (names for names in array.lists_of_text_named(_CHANNELS) if len(names) in shape)
-    names = next((names for names in name_lists if len(set(names)) == len(names)), [])
+    channel_names = next((names for names in name_lists if len(set(names)) == len(names)), [])
     frequency_lists = (hz for hz in array.numbers_named(_FLICKER_FREQUENCIES) if hz.ndim == 1)
     flicker_hz = next((list(hz) for hz in frequency_lists if len(hz) in shape), [])
-    label_lists = _label_lists(array.nearby, options.event_column, names, file)
+    label_lists = _label_lists(array.nearby, options.event_column, channel_names, file)
 
     findings = list(array.findings)
     advice = {}
@@ -116,7 +119,7 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
     if axes is None:
         axes, is_sure = _guessed_axes(
             shape,
-            n_channels=len(names or options.channel_names or ()),
+            n_channels=len(channel_names or options.channel_names or ()),
             label_counts=[len(codes) for codes in label_lists.values()],
             n_classes=len(flicker_hz),
         )
@@ -124,25 +127,25 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
             meanings = (f"{size} ({axis})" for size, axis in zip(shape, axes, strict=True))
             guess = f"{array.name} is taken to be {' by '.join(meanings)}"
             findings.append(Finding("guessed_axes", f"{guess}. If it is not, set `axes`"))
-            advice["axes"] = Advice(axes, guess)
+            advice["axes"] = Advice(axes, guess)  # `bciexp init` writes this into the config
 
     data = _in_standard_order(array.data, axes, f"{file}: {array.name}")
-    if len(names) != data.shape[-2]:
-        names = numbered_channels(data.shape[-2])
+    if len(channel_names) != data.shape[-2]:
+        channel_names = numbered_channels(data.shape[-2])
     scale = MICROVOLTS[options.unit or "uV"]
     contents = Contents(
         "MAT",
         sfreq,
         signals=[
             Signal(name, np.multiply(data[..., row, :], scale, dtype=float), scale=scale)
-            for row, name in enumerate(names)
+            for row, name in enumerate(channel_names)
         ],
         when=RecordingTime(is_by_class="class" in axes),
         findings=findings,
         advice=advice,
         is_rate_assumed=stated_rate is None,
     )
-    if not contents.is_cut:
+    if not contents.is_cut:  # a continuous run
         return _with_continuous_cues(contents, array, label_lists)
     classes = _classes_on_axis(shape, axes, flicker_hz)
     return _with_epoch_labels(contents, array, label_lists, classes)
@@ -151,11 +154,15 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
 def _label_lists(
     nearby: _ArraysByPath, asked_for: str | None, channel_names: list[str], file: object
 ) -> _ArraysByPath:
-    """Find the lists (n,) that may hold the classes, best first, or the list ``asked_for``."""
+    """Find the 1-D arrays that may hold class labels, nearest first.
+
+    If the user has named one (``asked_for``), only that name is searched for.
+    """
     label_lists = {}
-    for name, values in _variables_named(nearby, re.escape(asked_for or "") or _LABELS).items():
+    pattern = re.escape(asked_for) if asked_for else _LABELS
+    for name, values in _variables_named(nearby, pattern).items():
         codes = _as_codes(name, values)
-        # FieldTrip calls its channels' names `label`.
+        # Skip the channel names, which FieldTrip stores as `label`.
         if codes.ndim == 1 and not (channel_names and codes.tolist() == channel_names):
             label_lists[name] = codes
     if asked_for and not label_lists:
@@ -170,7 +177,7 @@ def _as_codes(name: str, values: Array) -> Array:
         return values
     if name.endswith("trialinfo"):  # FieldTrip has the trigger's code in the first column
         return values[:, 0]
-    rows = values if values.shape[0] >= values.shape[1] else values.T
+    rows = values if values.shape[0] >= values.shape[1] else values.T  # a row per trial
     is_one_hot = np.isin(rows, (0, 1)).all() and (rows.sum(axis=1) == 1).all()
     return rows.argmax(axis=1) + 1 if is_one_hot else values
 
@@ -180,7 +187,8 @@ def _guessed_axes(
 ) -> tuple[list[Axis], bool]:
     """Guess what each axis of the signals is, and say whether the guess is sure.
 
-    The counts are those of the file's channel names, lists of labels and classes, or 0 if unknown.
+    An axis is recognised by its length: ``n_channels``, ``n_classes`` (each 0 if unknown), or the
+    length of a list of labels (``label_counts``). The longest remaining axis is the samples.
 
     >>> _guessed_axes((12, 8, 1114, 15), n_channels=0, label_counts=[])
     (['class', 'channel', 'sample', 'trial'], False)
@@ -215,7 +223,7 @@ def _guessed_axes(
 def _in_standard_order(data: Array, axes: Sequence[Axis], name: str) -> Array:
     """Rearrange signals to (n_channels, n_samples), or to (n_trials, n_channels, n_samples).
 
-    With an axis of classes, the trials come as in a block design: each class once, then each again.
+    An axis of classes is merged into the trials, so that the classes cycle: A, B, C, A, B, C.
     """
     has_each_once = axes.count("channel") == axes.count("sample") == 1
     if len(axes) != data.ndim or not has_each_once or axes.count("class") > 1:
@@ -243,7 +251,11 @@ def _classes_on_axis(
 def _with_epoch_labels(
     contents: Contents, array: _SignalArray, label_lists: _ArraysByPath, classes: list[str]
 ) -> Contents:
-    """Give each epoch its event. The ``classes`` of an axis are used if no list has the labels."""
+    """Give each epoch its event.
+
+    The label is the array's own class, or else from a list with one label per trial, or else from
+    ``classes``, the names along the class axis. ``source`` names the list, if there is one.
+    """
     n_trials, n_samples = contents.signals[0].samples.shape
     source = next((name for name, codes in label_lists.items() if len(codes) == n_trials), "")
     codes: Sequence[Any] | Array
@@ -253,7 +265,8 @@ def _with_epoch_labels(
         codes = label_lists[source]
     else:
         codes = classes * (n_trials // len(classes))
-    cues = np.zeros(n_trials, int)  # at each epoch's start, unless a time axis passes through 0
+    # The cue is at time 0 if a time axis passes through 0, and otherwise at the epoch's start.
+    cues = np.zeros(n_trials, int)
     for times in array.numbers_named(_TIMES):
         if times.shape in ((n_samples,), (n_trials, n_samples)):
             passes_zero = (times[..., 0] < 0) & (times[..., -1] > 0)
@@ -269,11 +282,13 @@ def _with_continuous_cues(
     """Give a continuous run its events: from a code for each sample, or from a list of cues."""
     for source, codes in label_lists.items():
         if len(codes) == contents.n_samples and _is_numeric(codes):
-            level = codes.astype(float)
+            trigger_values = codes.astype(float)
             if not array.label:  # the events are extracted later, as from any trigger
-                trigger = Signal(source, level, "trigger", "a trigger signal")
+                trigger = Signal(source, trigger_values, "trigger", "a trigger signal")
                 return replace(contents, signals=[*contents.signals, trigger])
-            changes = trigger_events(level, source, contents.sfreq)
+            # The whole array is one class, so the trigger gives only the onsets. An event with
+            # `why_no_class` is probably not a cue.
+            changes = trigger_events(trigger_values, source, contents.sfreq)
             onsets = [change for change in changes if not change.why_no_class]
             events = [onset._replace(code=array.label) for onset in onsets]
             return replace(contents, events=events, event_source=source)
@@ -286,10 +301,17 @@ def _with_continuous_cues(
 def _cues_for(labels_name: str, n_labels: int, nearby: _ArraysByPath, sfreq: float) -> list[int]:
     """Find the cues that go with a list of labels, as samples from 0; [] if there are none."""
     for name, positions in _variables_named(nearby, _CUE_POSITIONS).items():
-        fits = name != labels_name and _is_numeric(positions) and positions.shape == (n_labels,)
+        has_one_per_label = (
+            name != labels_name and _is_numeric(positions) and positions.shape == (n_labels,)
+        )
         # Values that all lie in the first second are more likely seconds or codes than samples.
-        if fits and n_labels and positions.min() >= 0 and sfreq < positions.max() < _MAX_POSITION:
-            # The Berlin toolbox gives milliseconds. Others count samples, from 1.
+        if (
+            has_one_per_label
+            and n_labels
+            and positions.min() >= 0
+            and sfreq < positions.max() < _MAX_POSITION
+        ):
+            # The Berlin toolbox's `mrk.time` is in milliseconds. Others count samples, from 1.
             samples = positions * (sfreq / 1000 if name.endswith("time") else 1.0) - 1
             return list(np.round(samples).astype(int).tolist())
     return []
@@ -331,19 +353,22 @@ def _signal_arrays_in(
     (train, test), or an array for each class. Otherwise the largest array is the only run.
     """
     variables = dict(_flattened(stored))
+    # A cell array is read as a list, and a struct as a dict.
     lists = [value for value in stored.values() if isinstance(value, list) and value]
     struct_lists = [items for items in lists if all(isinstance(item, dict) for item in items)]
-    runs = (
+    variables_by_run = (
         [dict(_flattened(fields)) for fields in struct_lists[0]] if len(struct_lists) == 1 else []
     )
-    if not runs or not all(map(_possible_signals, runs)):
+    if not variables_by_run or not all(map(_possible_signals, variables_by_run)):
         return _choose_signals(variables, wanted, file)
-    shared = {name: array for name, array in variables.items() if array.ndim < 2}
-    return [array for run in runs for array in _choose_signals(shared | run, wanted, file)]
+    shared = {name: array for name, array in variables.items() if array.ndim < 2}  # such as fs
+    return [
+        array for run in variables_by_run for array in _choose_signals(shared | run, wanted, file)
+    ]
 
 
 def _variables_named(variables: _ArraysByPath, pattern: str) -> _ArraysByPath:
-    """Select the variables whose path ends in a match, with or without a word such as train."""
+    """Select the variables whose name matches. For ``y``: ``y``, ``mrk.y`` and ``y_train``."""
     ending = re.compile(rf"(?i)(.*\.)?({pattern})")
     return {
         name: array
@@ -371,7 +396,7 @@ def _flattened(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def _cut_to_shortest(cells: list[Any]) -> list[Any]:
-    """Cut arrays to one length. FieldTrip's trials may differ, and a window must fit them all."""
+    """Crop arrays to the shortest, so that they stack. FieldTrip's trials may differ in length."""
     if cells and all(isinstance(cell, np.ndarray) and cell.ndim and cell.size for cell in cells):
         length = min(cell.shape[-1] for cell in cells)
         return [cell[..., :length] for cell in cells]
@@ -392,7 +417,7 @@ def _possible_signals(variables: _ArraysByPath) -> _ArraysByPath:
 def _choose_signals(
     variables: _ArraysByPath, wanted: str | None, file: object
 ) -> list[_SignalArray]:
-    """Choose the largest array, and those that are other runs or other classes of the same kind."""
+    """Choose the largest array, and any of similar size that hold other runs or other classes."""
     arrays = _possible_signals(variables)
     if not arrays:
         cause = f"{file} holds {listing(variables) or 'nothing'}, but no array of signals"
@@ -405,14 +430,14 @@ def _choose_signals(
         name for name in arrays if _LARGE_SIZE_RATIO * arrays[name].size > arrays[largest].size
     ]
     candidates = [name for name in large if name in allowed]
-    classes = [
+    class_arrays = [
         name
         for name in candidates
         if _CLASS_WORD.search(name) and arrays[name].ndim == arrays[largest].ndim
     ]
-    is_by_class = len(classes) > 1 and largest in classes  # such as left and right
+    is_by_class = len(class_arrays) > 1 and largest in class_arrays  # such as left and right
     if is_by_class:
-        chosen = classes
+        chosen = class_arrays
     else:  # such as train.x and test.x, or x_train and x_test
         chosen = [name for name in candidates if _base_name(name) == _base_name(largest)]
     findings = []
@@ -422,6 +447,7 @@ def _choose_signals(
         findings.append(Finding("guessed_variable", text))
     runs = []
     for name in chosen:
+        # The label is the last part of the path with a class word: `left` in `data.left.x`.
         label = list(filter(_CLASS_WORD.search, name.split(".")))[-1] if is_by_class else ""
         nearby = _nearby_variables(name, variables, large)
         runs.append(_SignalArray(name, arrays[name], nearby, label, findings))
@@ -436,6 +462,7 @@ def _nearby_variables(
     Those in another signal's struct, or of another subset (train, test), are left out.
     """
     own_struct = _struct_of(signal)
+    # The path prefixes of the other signals' structs, except those that enclose this signal.
     other_structs = tuple(
         f"{struct}."
         for struct in map(_struct_of, all_signals)
@@ -457,7 +484,7 @@ def _struct_of(path: str) -> str:
 
 
 def _subset_of(path: str) -> str:
-    """Return "tra" for a path with train or training in it, "tes" for test, and so on, or ""."""
+    """Return the subset that a path names, or "". Three letters make train and training equal."""
     match = _SUBSET_WORD.search(path)
     return match[1].lower()[:3] if match else ""
 

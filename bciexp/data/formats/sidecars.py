@@ -2,7 +2,7 @@
 
 An event file is a table with a time and a code for each event, or an MNE file. In a BIDS
 folder, the names of the files say which tables apply to which recording. The dataset chooses the
-sidecars, and the functions here put them into the recording's contents.
+sidecars, and the ``with_*`` functions return a recording's `Contents` updated from them.
 """
 
 import re
@@ -37,8 +37,8 @@ from bciexp.errors import DataError, cause_of, counted, listing
 
 USUAL_EVENT_FILES = (
     *(
-        f"{{stem}}{joint}{word}{suffix}"
-        for joint in "_-."
+        f"{{stem}}{separator}{word}{suffix}"
+        for separator in "_-."
         for word in ("events", "markers")
         for suffix in (".csv", ".tsv", ".txt")
     ),
@@ -46,7 +46,7 @@ USUAL_EVENT_FILES = (
     "{stem}-eve.fif",
     "{stem}.eve",
 )
-"""Beside a recording that has no events of its own, files of these names are read by default."""
+"""The default event files for a recording without events. ``{stem}`` is the recording's stem."""
 
 _ONSET_COLUMN = re.compile(
     r"(?i)(?:onset|start)(?:[ _]?time)?(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?"
@@ -65,6 +65,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     table = _read_event_table(file)
     code_column, advice = _code_column(table, column)
     contents = replace(contents, advice={**contents.advice, **advice})
+    # `is_cut` means that the file holds epochs. Boundaries are breaks in a continuous recording.
     boundaries = [] if contents.is_cut else _boundaries(table, contents)
     table = table.only_rows([code not in _NO_CODE for code in table.texts(code_column)])
     time_column = _time_column(list(table.rows.columns))
@@ -77,7 +78,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     if contents.is_cut:
         return _with_epoch_codes(contents, codes, file)
 
-    events = [  # at sample 0 until they are placed
+    events = [  # sample 0 is a placeholder, which `_with_placed_events` replaces
         RecordedEvent(0, code, length=length)
         for code, length in zip(codes, _lengths(table, contents.sfreq), strict=True)
     ]
@@ -85,6 +86,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     if events:
         contents = _with_placed_events(contents, events, table, time_column)
     n_inside = sum(0 <= event.sample < contents.n_samples for event in contents.events)
+    # If nearly all events miss the recording, their times are probably in another unit.
     under_a_tenth_inside = 10 * n_inside < len(contents.events)
     if under_a_tenth_inside:
         raise DataError(
@@ -97,6 +99,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
 
 def _read_event_table(file: File) -> TextTable:
     content = table_content(file, "Copy it again")
+    # The header is a line with several names, of which one is a time column.
     heading = heading_by_names(
         first_lines(content), lambda names: len(names) > 1 and bool(_time_column(names))
     )
@@ -117,30 +120,35 @@ def _time_column(names: Sequence[str]) -> str:
 
 
 def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str, Advice]]:
-    """Choose the column of codes. If it is constant, also suggest another as `event_column`.
+    """Choose the column of event codes, and return it with any advice for the user's settings.
 
+    If the column is constant, the advice suggests another one as the setting `event_column`.
     BIDS has the classes in ``trial_type``, but exports often leave that empty and use ``value``.
     """
     if asked_for:
-        return table.spelled(asked_for), {}
+        return table.spelled(asked_for), {}  # the name as the file spells it
     names = list(table.rows.columns)
-    not_times = [name for name in names if not _time_column([name]) and name.lower() != "duration"]
+    non_time_columns = [
+        name for name in names if not _time_column([name]) and name.lower() != "duration"
+    ]
     candidates = [name for name in _LIKELY_CODE_COLUMNS if name in table]
     candidates += filter(EVENT_COLUMN.fullmatch, names)
     candidates += [name for name in _POSSIBLE_CODE_COLUMNS if name in table]
-    if not candidates and len(not_times) == 1:
-        candidates = not_times
+    if not candidates and len(non_time_columns) == 1:
+        candidates = non_time_columns
     if not candidates:
-        cure = "Add one named label"
-        if not_times:
-            cure = f"Set event_column to one of {listing(not_times)}"
-        raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
-    n_codes = {name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *not_times]}
+        remedy = "Add one named label"
+        if non_time_columns:
+            remedy = f"Set event_column to one of {listing(non_time_columns)}"
+        raise DataError(f"{table.file} has no column that is named like its codes. {remedy}")
+    n_codes = {
+        name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *non_time_columns]
+    }
     chosen = next((name for name in candidates if n_codes[name]), candidates[0])
-    # A column of classes has several codes, which occur twice each on average or more.
-    varied = [name for name, count in n_codes.items() if 1 < count <= len(table.rows) / 2]
-    if n_codes[chosen] == 1 and varied:
-        return chosen, {"event_column": Advice(varied[0], f"{chosen} is the same in every row")}
+    # A column looks like classes if it has several codes, and each occurs twice on average.
+    class_like = [name for name, count in n_codes.items() if 1 < count <= len(table.rows) / 2]
+    if n_codes[chosen] == 1 and class_like:
+        return chosen, {"event_column": Advice(class_like[0], f"{chosen} is the same in every row")}
     return chosen, {}
 
 
@@ -177,30 +185,32 @@ def _lengths(table: TextTable, sfreq: float) -> list[int]:
 def _with_placed_events(
     contents: Contents, events: Sequence[RecordedEvent], table: TextTable, column: str
 ) -> Contents:
-    """Give the events their samples, by a column of samples or of times.
+    """Set each event's sample index from ``column``, which holds samples or times.
 
-    Times within a second of the range of the recording's timestamps are taken to be on the same
-    clock. Other times, and BIDS's ``onset``, count from the recording's start.
+    Times are on the recording's own clock if their median lies within its timestamps, give or take
+    a second. Other times, and BIDS's ``onset``, count from the recording's start.
     """
     if _SAMPLE_COLUMN.fullmatch(column):
         return _with_events_at(contents, events, _samples_in(table, column, contents))
     unit = unit_in_name(_ONSET_COLUMN, column) or unit_in_name(TIME_COLUMN, column)
     seconds = seconds_in(table, table.column(column), unit)
-    times = contents.times
+    timestamps = contents.times
     shares_clock = (
-        times is not None
+        timestamps is not None
         and column.lower() != "onset"
-        and times[0] - 1 <= np.median(seconds) <= times.max() + 1
+        and timestamps[0] - 1 <= np.median(seconds) <= timestamps.max() + 1
     )
     if not shares_clock and is_unix_time(seconds):
-        if "latency" in table:  # Emotiv gives both
+        if "latency" in table:  # Emotiv gives a latency beside each Unix time
             return _with_placed_events(contents, events, table, "latency")
-        cause = "the recording has no timestamps" if times is None else "they miss the recording's"
+        cause = (
+            "the recording has no timestamps" if timestamps is None else "they miss the recording's"
+        )
         cure = "Give `onset`, in seconds from its start"
         raise DataError(f"{table.file} has dates, but {cause}. {cure}")
     # After a gap, seconds from the start are not proportional to samples.
-    if times is not None and (shares_clock or contents.breaks):
-        event_times = seconds if shares_clock else times[0] + seconds
+    if timestamps is not None and (shares_clock or contents.breaks):
+        event_times = seconds if shares_clock else timestamps[0] + seconds
         return with_timed_events(contents, events, event_times)
     return _with_events_at(contents, events, seconds * contents.sfreq)
 
@@ -209,12 +219,14 @@ def _samples_in(table: TextTable, column: str, contents: Contents) -> Array:
     """Return a column of samples or latencies as samples from 0: (n_events,)."""
     numbers = table.numbers(column)
     if column.lower() == "latency":  # EEGLAB's are samples from 1, and Emotiv's are seconds
+        # Take them as seconds if they would then all lie inside the recording.
         are_seconds = numbers.max() * contents.sfreq < contents.n_samples
         return numbers * contents.sfreq if are_seconds else numbers - 1
     is_fraction = numbers != np.round(numbers)
-    if is_fraction.any() and numbers.max() < 1000:  # 1.300 probably stands for 1300
+    if is_fraction.any() and numbers.max() < 1000:  # 1.300 is probably 1300 with a separator
         cause = f"{column} is no whole number. Save it without thousands separators"
-        raise table.wrong(table.rows.index[is_fraction.argmax()], cause)
+        first_bad_line = table.rows.index[is_fraction.argmax()]
+        raise table.wrong(first_bad_line, cause)
     return numbers
 
 
@@ -248,7 +260,7 @@ def _mne_events(file: File, first_sample: int) -> list[RecordedEvent]:
     return [RecordedEvent(int(sample) - first_sample, str(code)) for sample, _, code in rows]
 
 
-_ENTITY = r"[a-z]+-[a-z0-9+]+"
+_ENTITY = r"[a-z]+-[a-z0-9+]+"  # a key-value pair in a BIDS file name, such as sub-01
 # XDF and GDF are not in the standard, but LabRecorder gives its files BIDS names.
 _RECORDING_NAME = re.compile(
     rf"(?i)(sub-[a-z0-9]+(?:_{_ENTITY})*)_i?eeg\.(edf|bdf|vhdr|set|fif|xdf|gdf)"
@@ -259,13 +271,12 @@ _BIDS_DEPTH = 4  # the folders of the dataset, the subject, the session and the 
 def bids_entities(file: File) -> dict[str, str] | None:
     """Return the entities of a raw recording in a BIDS folder, or None for any other file.
 
-    The *entities* are the pairs of a key and a value that its name is made of.
-
     >>> bids_entities(File(Path("sub-01/eeg/sub-01_task-mi_eeg.edf")))
     {'sub': '01', 'task': 'mi'}
     """
     match = _RECORDING_NAME.fullmatch(file.name)
-    if match is None or file.parts[-2:-1] not in (("eeg",), ("ieeg",)):
+    is_in_eeg_folder = file.parts[-2:-1] in (("eeg",), ("ieeg",))
+    if match is None or not is_in_eeg_folder:
         return None
     return _parse_entities(match[1])
 
@@ -278,7 +289,9 @@ def _parse_entities(text: str) -> dict[str, str]:
 def bids_sidecar(file: File, kind: str, zipped: Iterable[File]) -> File | None:
     """Find a recording's BIDS table, if it has one. ``kind`` is "events" or "channels".
 
-    That is the nearest table, in its folder or above, whose entities are all the recording's too.
+    A table in the recording's folder or above applies if its entities are a subset of the
+    recording's. The deepest such table wins, and then the one with the most entities.
+
     ``zipped`` are the dataset's files inside archives, searched if the recording is in an archive.
     mne-bids is not used, as it cannot look into an archive.
     """

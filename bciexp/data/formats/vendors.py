@@ -1,7 +1,7 @@
 """The formats that need only a short reader: BrainVision, EEGLAB, Neuroscan, ANT, EGI and BCI2000.
 
-Most of these readers call MNE's reader and correct its mistakes. Readers that take a path are
-called by `read_through_mne`, which unpacks the file and writes the error messages.
+Most readers call MNE and correct its mistakes. A reader that takes a `Path` is wrapped in
+`read_through_mne`, which unpacks the file and turns exceptions into messages for the user.
 """
 
 import re
@@ -29,6 +29,7 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError
 from bciexp.findings import Finding
 
+# Maps the header's keys for its two companion files to MNE's argument names.
 _BRAINVISION_COMPANIONS = {"DataFile": "data_fname", "MarkerFile": "marker_fname"}
 
 
@@ -40,9 +41,11 @@ def read_brainvision(header: Path) -> Contents:
     raw = mne.io.read_raw_brainvision(header, overrides=companions, preload=True)
     if marker_file := companions.get("marker_fname"):
         # Only the markers can reveal a truncated data file. They may overshoot by two samples.
-        last_s = mne.read_annotations(marker_file, raw.info["sfreq"]).onset.max(initial=0)
-        if last_s * raw.info["sfreq"] > raw.n_times + 2:
-            cause = f"its samples end at {raw.times[-1]:g} s, and its markers at {last_s:g} s"
+        last_marker_s = mne.read_annotations(marker_file, raw.info["sfreq"]).onset.max(initial=0)
+        if last_marker_s * raw.info["sfreq"] > raw.n_times + 2:
+            cause = (
+                f"its samples end at {raw.times[-1]:g} s, and its markers at {last_marker_s:g} s"
+            )
             raise DamagedFile(cause)
     return contents_of(raw, "BrainVision", unit="uV").with_findings(*findings)
 
@@ -50,8 +53,8 @@ def read_brainvision(header: Path) -> Contents:
 def _find_companions(header: Path) -> tuple[dict[str, Path], list[Finding]]:
     """Find the samples and the markers, under the names in the header or else under its stem.
 
-    Renaming all three files does not change the names in the header. Returns the paths, keyed
-    by MNE's argument names, and warnings of missing or ambiguous files.
+    The fallback is for users who renamed the three files but did not edit the header. Returns the
+    paths, keyed by MNE's argument names, and warnings of missing or ambiguous files.
     """
     header_text = header.read_text("latin-1")
     neighbours = {path.name.casefold(): path for path in header.parent.iterdir()}
@@ -89,13 +92,13 @@ def read_eeglab(path: Path) -> Contents:
 
 
 def _read_eeglab_epochs(path: Path) -> Contents:
-    """Read epochs with their own codes, because MNE joins all of an epoch's events into one."""
+    """Read epochs, and label them here, as MNE would join their events: "left/response"."""
     import mne
 
     fields = read_variables(path, ["EEG", "epoch", "trials"])
-    fields = fields.get("EEG", fields)  # newer versions save the struct's fields as variables
+    fields = fields.get("EEG", fields)  # newer EEGLAB saves the fields without the struct
     n_trials = int(fields["trials"])
-    # Placeholders keep MNE from working out the events itself.
+    # Dummy events (sample, previous code, code) keep MNE from deriving its own.
     placeholders = np.array([[number, 0, 1] for number in range(n_trials)])
     epochs = mne.read_epochs_eeglab(path, events=placeholders, event_id={"unknown": 1})
     contents = contents_of(epochs, "EEGLAB", unit="uV")
@@ -109,20 +112,24 @@ def _read_eeglab_epochs(path: Path) -> Contents:
 
 
 def _with_code_at_time_zero(cue: RecordedEvent, types: Any, milliseconds: Any) -> RecordedEvent:
-    """Give a cue the code of the event nearest to time 0. MNE's joined code becomes an alias."""
+    """Give an epoch's cue the code of the event nearest to time 0.
+
+    The user may also select the cue by an alias: the code of an equally near event, or all codes
+    joined by slashes as in MNE.
+    """
     types = [types] if isinstance(types, str) else np.ravel(np.array(types, object))
     codes = list(map(code_text, types))
     if len(codes) < 2:
-        return cue._replace(code="".join(codes))
+        return cue._replace(code="".join(codes))  # the only code, or ""
     distances = np.abs(np.ravel(np.array(milliseconds, float)))
     nearest = [codes[index] for index in np.flatnonzero(distances == np.nanmin(distances))]
     return cue._replace(code=nearest[0], aliases=(*nearest[1:], "/".join(codes)))
 
 
 _NEUROSCAN_HEADER_BYTES = 900
-_NEUROSCAN_EVENT_TABLE_START = slice(886, 890)
+_NEUROSCAN_EVENT_TABLE_START = slice(886, 890)  # the header's field with the table's offset
 _NEUROSCAN_EVENT_TABLE_HEADER_BYTES = 9
-# An ANT file begins with one of these, and then its size.
+# An ANT file begins with one of these four-byte signatures. The slice holds the file's size.
 _ANT_SIZE_FIELDS = {b"RIFF": slice(4, 8), b"RF64": slice(4, 12)}
 
 
@@ -143,7 +150,8 @@ def _read_neuroscan(path: Path, head: bytes) -> Contents:
     findings = []
     try:
         raw = mne.io.read_raw_cnt(path, preload=True)
-    except RuntimeError:  # MNE tells 16 bits from 32 by the count of samples, which is often wrong
+    except RuntimeError:
+        # MNE infers the sample width from the header's count of samples, which is often wrong.
         bits = _bits_per_sample(path)
         raw = mne.io.read_raw_cnt(
             path, data_format=f"int{bits}", recompute_n_samples=True, preload=True
@@ -156,21 +164,23 @@ def _read_neuroscan(path: Path, head: bytes) -> Contents:
 def _bits_per_sample(path: Path) -> int:
     """Tell whether the samples have 16 or 32 bits.
 
-    Read as 16 bits, a 32-bit sample becomes a pair whose lower half varies far more than its upper.
+    Read as 16 bits, each 32-bit sample splits into a low and a high word, and the low word varies
+    far more over time. In a true 16-bit file, neighbouring words vary alike.
     """
     import mne
 
     raw = mne.io.read_raw_cnt(path, data_format="int16", recompute_n_samples=True)
-    halves = raw.get_data(stop=5000).T  # the start of the file is enough
-    n_pairs = len(halves) // 2
-    pairs = halves[: 2 * n_pairs].reshape(n_pairs, -1, 2)
+    words = raw.get_data(stop=5000).T  # in file order; the start of the file is enough
+    n_times = len(words) // 2  # a 32-bit time point fills two rows
+    pairs = words[: 2 * n_times].reshape(n_times, -1, 2)  # (time, channel, low or high word)
     mean_steps = np.abs(np.diff(pairs, axis=0)).mean(axis=0)
     lower_variation, upper_variation = np.median(mean_steps, axis=0)
     return 32 if lower_variation > 10 * upper_variation else 16
 
 
 def _read_ant(path: Path, head: bytes) -> Contents:
-    if path.stat().st_size < int.from_bytes(head[_ANT_SIZE_FIELDS[head[:4]]], "little"):
+    size_field = _ANT_SIZE_FIELDS[head[:4]]
+    if path.stat().st_size < int.from_bytes(head[size_field], "little"):
         raise DamagedFile("it is shorter than its header says")
     arrays = _arrays_from_ant_process(path)
     signals = []
@@ -179,10 +189,14 @@ def _read_ant(path: Path, head: bytes) -> Contents:
         scale = MICROVOLTS[unit_named(unit) or "uV"]
         signal = Signal(str(name), np.multiply(samples, scale, dtype=float), scale=scale)
         is_bipolar_input = name.startswith("BIP")
-        signals.append(with_stated_type(signal, "misc", "the file") if is_bipolar_input else signal)
+        signals.append(
+            with_stated_type(signal, "misc", stated_in="the file") if is_bipolar_input else signal
+        )
     events = []
     for sample, text in zip(arrays["samples"].tolist(), arrays["codes"].tolist(), strict=True):
-        code = text.partition("/")[0] or text.strip("/")  # a condition and a description may follow
+        # The text is the code, followed after slashes by any condition and description.
+        code = text.partition("/")[0] or text.strip("/")
+        # An event with such a reason is not taken for a cue.
         why_no_class = "a test of impedances" if code == "impedance" else ""
         events.append(RecordedEvent(sample, code, aliases=(text,), why_no_class=why_no_class))
     breaks = [
@@ -220,7 +234,7 @@ def read_egi(path: Path) -> Contents:
 
 
 def read_other_format(format_name: str, file: File, _: ReadOptions) -> Contents:
-    """Read a format just as MNE does."""
+    """Read a format that needs no correction. Events past the end mean a truncated file."""
     import mne
 
     def read(path: Path) -> Contents:
@@ -229,7 +243,7 @@ def read_other_format(format_name: str, file: File, _: ReadOptions) -> Contents:
     return read_through_mne(file, format_name, read, late_events_show_damage=True)
 
 
-# BCI2000's header.
+# BCI2000. A *state* is a named bit field that is stored with each sample, such as a trigger.
 _SAMPLE_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
 _CUE_STATES = "TargetCode", "StimulusCode"  # the first is preferred
 # Such as "TargetCode 8 0 0 1": the name, the length in bits, a first value, the byte and the bit.
@@ -243,14 +257,14 @@ def read_bci2000(file: File, options: ReadOptions) -> Contents:
     """Read BCI2000's ``.dat``. MNE's reader leaves out its gains, its names and most states.
 
     A file is a header of text and then one frame for each sample. A frame holds the channels'
-    values, and bits that are divided into named *states*, which are its trigger signals.
+    values, followed by the states.
     """
     file.require_fits_in_memory()
     content = file.read("Copy it again")
     try:
         header, frames = _header_and_frames(content)
         parameters = {
-            name: value.partition("//")[0].split()
+            name: value.partition("//")[0].split()  # the words before any comment
             for name, value in _PARAMETER_LINE.findall(header)
         }
         signals = _bci2000_channels(frames["channels"], parameters)
@@ -269,6 +283,7 @@ def _header_and_frames(content: bytes) -> tuple[str, Array]:
     header_bytes = int(sizes["HeaderLen"])
     n_channels = int(sizes["SourceCh"])
     state_bytes = int(sizes.get("StatevectorLen") or sizes["StateVectorLength"])
+    # Reject implausible sizes before building a dtype from them.
     if not (0 < n_channels < header_bytes < len(content) and 0 <= state_bytes < 2**16):
         raise ValueError("it ends before its first sample")
     sample_type = _SAMPLE_TYPES[sizes.get("DataFormat", "int16")]
@@ -290,22 +305,23 @@ def _bci2000_channels(stored: Array, parameters: dict[str, list[str]]) -> list[S
     for index, name in enumerate(names):
         offset, _ = _quantity(offsets[index])
         gain, unit = _quantity(gains[index])
-        microvolts = gain * MICROVOLTS[unit_named(unit.replace("mu", "u")) or "uV"]
-        signals.append(Signal(name, (stored[:, index] - offset) * microvolts))
+        microvolts_per_step = gain * MICROVOLTS[unit_named(unit.replace("mu", "u")) or "uV"]
+        signals.append(Signal(name, (stored[:, index] - offset) * microvolts_per_step))
     return signals
 
 
 def _cue_states(state_vectors: Array, header: str, asked_for: str) -> list[Signal]:
     """Unpack the `_CUE_STATES` and the state ``asked_for`` from bytes (n_samples, n_bytes)."""
     triggers = []
-    for name, length, byte, bit in _STATE_LINE.findall(header):
+    for name, n_bits, first_byte, first_bit in _STATE_LINE.findall(header):
         if name in _CUE_STATES or name.casefold() == asked_for.casefold():
-            nine_bytes = state_vectors[:, int(byte) : int(byte) + 9]  # 64 bits, at any offset
-            bits = np.unpackbits(nine_bytes, axis=1, bitorder="little")[:, int(bit) :]
-            bit_values = 2.0 ** np.arange(int(length))
-            level = bits[:, : int(length)] @ bit_values
-            triggers.append(Signal(name, level, "trigger", "a state of BCI2000"))
-    return sorted(triggers, key=lambda trigger: trigger.name != _CUE_STATES[0])
+            # Nine bytes hold up to 64 bits, whichever bit they start at.
+            nine_bytes = state_vectors[:, int(first_byte) : int(first_byte) + 9]
+            bits = np.unpackbits(nine_bytes, axis=1, bitorder="little")[:, int(first_bit) :]
+            bit_values = 2.0 ** np.arange(int(n_bits))
+            values = bits[:, : int(n_bits)] @ bit_values
+            triggers.append(Signal(name, values, "trigger", "a state of BCI2000"))
+    return sorted(triggers, key=lambda trigger: trigger.name != _CUE_STATES[0])  # preferred first
 
 
 def _list_items(words: list[str]) -> list[str]:
@@ -319,7 +335,7 @@ def _list_items(words: list[str]) -> list[str]:
     """
     if words and words[0] in "{[":
         closing = next((index for index, word in enumerate(words) if word in "}]"), 0)
-        n_items = closing - 1
+        n_items = closing - 1  # one per label between the braces
         return words[closing + 1 : closing + 1 + n_items]
     return words[1 : 1 + int(words[0])] if words else []
 

@@ -1,8 +1,8 @@
 """The MTC-AIC3 competition on Kaggle: a dataset of motor imagery, and one of SSVEP.
 
-Both come in one download. Each *part* of the official split has an *index* with a row per trial:
-``train.csv``, ``validation.csv`` and ``test.csv``. Each session is a table,
-``<task>/<part>/<subject>/<session>/EEGdata.csv``, that holds ten trials end to end.
+Both come in one download. The official split has three parts, each with an index file that lists
+its trials: ``train.csv``, ``validation.csv`` and ``test.csv``. The samples of a session are in
+``<task>/<part>/<subject>/<session>/EEGdata.csv``, which holds ten trials end to end.
 """
 
 import re
@@ -32,7 +32,7 @@ _SFREQ = 250  # the Time column holds arrival times, which are too irregular to 
 _TRIALS_PER_SESSION = 10
 _N_SUBJECTS = 45
 _PATH_DEPTH = 5  # task, part, subject, session and file name
-_TRIAL_ADDRESS = re.compile(r"(?ai)s\d{1,6} \d{1,6} [1-9]\d{0,5}")  # subject, session and trial
+_SUBJECT_SESSION_TRIAL = re.compile(r"(?ai)s\d{1,6} \d{1,6} [1-9]\d{0,5}")  # "S1 2 10"
 
 _SessionKey = tuple[str, int]
 """A subject, such as ``S1``, and the number of a session."""
@@ -50,11 +50,14 @@ class IndexRow(NamedTuple):
 class Competition(FolderDataset):
     """The reader that the competition's two tasks share.
 
+    The base class searches the download (``find``), and builds the error for missing files
+    (``lacking``).
+
     Attributes
     ----------
     task : the task's name in the indexes and the paths
     trial_samples : how many rows of a session's table one trial takes
-    cue_sample : the row of a trial at which its task starts
+    cue_sample : the sample within a trial at which the imagery or the flicker starts
     """
 
     task: str
@@ -64,7 +67,7 @@ class Competition(FolderDataset):
     classes_vary = True  # a validation subject has 10 trials, and may lack a class
     window = (0.0, 4.0)
     recording_name = re.compile(r"(?i)eegdata\.csv(\.gz)?")
-    root_depth = _PATH_DEPTH
+    root_depth = _PATH_DEPTH  # how many levels the root folder lies above a recording
     homepage = "https://www.kaggle.com/competitions/mtcaic3"
     licence = "No open licence: the rules of the Kaggle competition apply"
     citation = "MTC-AIC3 BCI competition, Kaggle (mtcaic3)"
@@ -87,7 +90,7 @@ class Competition(FolderDataset):
         index_names = (f"{part}.csv" for part in get_args(OfficialPart))
         if not self.root.exists() or not any(map(self.find, index_names)):
             return [f"S{number}" for number in range(1, _N_SUBJECTS + 1)]
-        return _distinct_subjects(self._index)
+        return _distinct_subjects(self._trials_by_session)
 
     def subjects(self) -> list[Subject]:
         """List the subjects that have a labelled session on disk."""
@@ -97,14 +100,16 @@ class Competition(FolderDataset):
 
     def all_subjects(self) -> list[Subject]:
         """List the subjects that have any session on disk, labelled or not."""
-        if present := list(filter(self._session_file, self._index)):
+        if present := list(filter(self._session_file, self._trials_by_session)):
             return _distinct_subjects(present)
         raise self.lacking(f"sessions such as {self.task}/test/S36/1/EEGdata.csv")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        sessions = [session for owner, session in self._index if owner == subject]
+        sessions = [session for owner, session in self._trials_by_session if owner == subject]
         files = {session: self._session_file((str(subject), session)) for session in sessions}
-        if runs := [Run(subject, session, 1, file) for session, file in files.items() if file]:
+        if runs := [
+            Run(subject, session, run=1, path=file) for session, file in files.items() if file
+        ]:
             return runs
         raise self.lacking(f"every {self.task} session of subject {subject}")
 
@@ -112,7 +117,7 @@ class Competition(FolderDataset):
         assert isinstance(run.path, File)
         table = read_table(run.path, _EEG_COLUMNS)
         trials = self.listed(run)
-        n_trials = trials[-1].trial
+        n_trials = trials[-1].trial  # trials are sorted, and numbered from 1
         if len(table.rows) % self.trial_samples or len(table.rows) < n_trials * self.trial_samples:
             raise DataError(
                 f"{run.path} has {len(table.rows)} rows, but its {n_trials} trials of {self.task} "
@@ -130,7 +135,7 @@ class Competition(FolderDataset):
 
     def listed(self, run: Run) -> list[IndexRow]:
         """Return a run's rows of the index, in the order of its trials."""
-        return self._index[str(run.subject), int(run.session)]
+        return self._trials_by_session[str(run.subject), int(run.session)]
 
     def test_ids(self) -> list[str]:
         """Return the ids of both tasks' test trials, in the order that a submission needs."""
@@ -139,6 +144,7 @@ class Competition(FolderDataset):
         return read_table(file, _INDEX_COLUMNS).texts("id")
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+        """Yield a message on labelled sessions that are absent, and on incomplete index files."""
         labelled = self._labelled_sessions()
         absent_keys = [key for key in labelled if not self._session_file(key)]
         if absent := [f"{subject}/{session}" for subject, session in absent_keys]:
@@ -152,13 +158,13 @@ class Competition(FolderDataset):
                 )
 
     def _labelled_sessions(self) -> list[_SessionKey]:
-        return [key for key, rows in self._index.items() if rows[0].label]
+        return [key for key, rows in self._trials_by_session.items() if rows[0].label]
 
     def _sessions_with_unlisted_trials(self, part: str) -> list[str]:
-        """List the sessions on disk whose trials the index lacks, as after its truncation."""
+        """List the sessions on disk with too few rows in the index, which may be truncated."""
         n_listed = {
             (subject.lower(), str(session)): len(rows)
-            for (subject, session), rows in self._index.items()
+            for (subject, session), rows in self._trials_by_session.items()
         }
         return [
             f"{subject.upper()}/{session}"
@@ -173,7 +179,7 @@ class Competition(FolderDataset):
 
     @cached_property
     def _session_files(self) -> dict[tuple[str, str], File]:
-        """This task's tables, by the lower-case names of their subject's and session's folders."""
+        """This task's EEG files, by (subject, session) in lower case, as `File.parts` is."""
         files: dict[tuple[str, str], File] = {}
         for file in self.find_all("EEGdata.csv"):
             if len(file.parts) >= _PATH_DEPTH:
@@ -183,7 +189,7 @@ class Competition(FolderDataset):
         return files
 
     @cached_property
-    def _index(self) -> dict[_SessionKey, list[IndexRow]]:
+    def _trials_by_session(self) -> dict[_SessionKey, list[IndexRow]]:
         """This task's trials in all indexes that are read, by session."""
         files = {part: self.find(f"{part}.csv") for part in self.parts or get_args(OfficialPart)}
         if not any(files.values()):
@@ -206,7 +212,7 @@ class Competition(FolderDataset):
                 raise table.wrong(line, f"the task is {task!r}. It must be MI or SSVEP")
             if task.upper() != self.task:
                 continue
-            if not _TRIAL_ADDRESS.fullmatch(f"{subject} {session} {trial}"):
+            if not _SUBJECT_SESSION_TRIAL.fullmatch(f"{subject} {session} {trial}"):
                 values = f"{subject!r}, {session!r} and {trial!r}"
                 cause = f"subject, session and trial are {values}, not like S1, 1, 1"
                 raise table.wrong(line, cause)
@@ -238,7 +244,7 @@ class MotorImageryTask(Competition):
     Parameters
     ----------
     root : the folder or the zip archive of the Kaggle download
-    parts : the indexes to read; by default all
+    parts : the parts of the official split to read; by default all
     """
 
     name = "mtc_aic3_mi"
@@ -246,6 +252,7 @@ class MotorImageryTask(Competition):
     trial_samples = 2250  # 9 s
     cue_sample = 875  # 3.5 s
     classes = ("left_hand", "right_hand")
+    # The labels in the index files, mapped to the classes.
     spellings = MappingProxyType({"Left": "left_hand", "Right": "right_hand"})
 
 
@@ -255,7 +262,7 @@ class FlickerTask(Competition):
     Parameters
     ----------
     root : the folder or the zip archive of the Kaggle download
-    parts : the indexes to read; by default all
+    parts : the parts of the official split to read; by default all
     """
 
     name = "mtc_aic3_ssvep"

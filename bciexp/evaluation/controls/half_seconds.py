@@ -1,7 +1,10 @@
-"""The controls (decoders of confounds) that read the half second after or before the cue.
+"""Control analyses that decode the class from the half second after or before the cue.
 
-`Cue` detects a response to the cue itself, such as to the side of an arrow. `BeforeCue` detects
-classes that can be told apart before the person knows the task. `CUE_S` is that half second.
+If such a decoder succeeds, a pipeline's score may reflect a confound and not the imagery. `Cue`
+detects a response to the cue itself, such as to the side of an arrow. `BeforeCue` detects classes
+that differ before the person knows the task.
+
+`CUE_S` is 0.5 s. A control's ``reads`` describes its input in the report.
 """
 
 from collections.abc import Callable
@@ -31,16 +34,16 @@ from bciexp.evaluation.controls.base import (
 from bciexp.paradigms.built_in import CUE_S
 from bciexp.paradigms.layout import Span
 
-_MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
-_USUAL_BAND = 8.0, 32.0
-_MOST_CHANNELS = 64  # every trial's covariance is held in memory
+_MARGIN_S = 0.5  # extra signal around the half second, for the filter to settle
+_DEFAULT_BAND = 8.0, 32.0
+_MAX_CHANNELS = 64  # every trial's covariance is held in memory
 _MAX_SAMPLES_FOR_MATRIX = 800  # up to this length, filtering is one matrix product
 _N_CSP_FILTERS = 6
-_MIN_STANDARD_ERRORS = 1.5  # above chance, for the slow wave to be preferred
+_MIN_STANDARD_ERRORS = 1.5  # how far above chance `_favours_wave` requires an accuracy to be
 _MAX_BAND_EDGE = 0.45  # times the sampling rate, which is just below Nyquist
 _MIN_SAMPLES = 8  # in the half second
-_MIN_SHARE_OF_TRIALS = 0.8
-_MIN_TRIALS_PER_CLASS = 4  # two in each half of the training trials
+_MIN_SHARE_OF_TRIALS = 0.8  # whose recordings must cover the half second
+_MIN_TRIALS_PER_CLASS = 4  # two for each fold of the two-fold cross-validation
 _TIME_TOLERANCE_S = 1e-9
 
 _Decoder = Callable[[Array, Array], Array]
@@ -52,8 +55,8 @@ _Fit = Callable[[Array, Array, Array], _Decoder]
 class _HalfSecond(Control):
     """Decodes half a second by its band power (aligned CSP and LDA) or by its slow wave.
 
-    The slow wave is the low-frequency time course. It is used only where the training trials
-    clearly favour it.
+    The slow wave is the evoked potential, reduced to the means of two quarter seconds. It is used
+    only if it decodes the training trials clearly better than the band power.
 
     Attributes
     ----------
@@ -69,20 +72,22 @@ class _HalfSecond(Control):
         trials = context.trials
         if isinstance(trials.dataset, Pooled) and not trials.dataset.cues_agree:
             raise Unsupported("the datasets' windows start at different times after their cues")
-        low, high = context.paradigm.band or _USUAL_BAND
+        low, high = context.paradigm.band or _DEFAULT_BAND
         self._band: Span = low, min(high, _MAX_BAND_EDGE * trials.layout.sfreq)
         n_samples = len(sample_range((0, CUE_S), trials.layout.sfreq))
         if low >= self._band[1] or n_samples < _MIN_SAMPLES:
             raise Unsupported(f"a rate of {trials.layout.sfreq:g} Hz is too low")
 
     def inputs(self, subject: Subject) -> list[object]:
+        """List the values that determine a subject's features, for the cache key."""
         return [*super().inputs(subject), self._band, self._starts, self._is_causal]
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
+        """Return the covariances ("power 0", ...) and slow waves ("wave 0", ...) of each window."""
         runs = load(self._is_causal)
         n_channels = len(self.trials.layout.channels)
-        if n_channels > _MOST_CHANNELS:
-            kept = np.linspace(0, n_channels - 1, _MOST_CHANNELS).round().astype(int)
+        if n_channels > _MAX_CHANNELS:
+            kept = np.linspace(0, n_channels - 1, _MAX_CHANNELS).round().astype(int)
             runs = [run[..., kept, :] for run in runs]
         features: dict[str, Array] = {}
         for number, start in enumerate(self._starts):
@@ -91,6 +96,7 @@ class _HalfSecond(Control):
         return features
 
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
+        """Return the class probabilities (n_windows, n_test_trials, n_classes)."""
         power, wave = features["power 0"], features["wave 0"]
         kind = "wave" if _favours_wave(power, wave, fold) else "power"
         fit = _wave_decoder if kind == "wave" else _power_decoder
@@ -112,8 +118,10 @@ class _HalfSecond(Control):
 
         filtered = self._filtered(signals, half_second)
         # Single precision halves the time and the memory, but needs values scaled to near 1.
-        filtered = (filtered / (np.abs(filtered[..., 0]).mean() or 1)).astype(np.float32)
+        amplitude = np.abs(filtered[..., 0]).mean() or 1  # the first samples are enough
+        filtered = (filtered / amplitude).astype(np.float32)
         covariances = oracle_shrink(sample_covariance(filtered), filtered.shape[-1])
+        # Euclidean alignment: whiten by the subject's mean covariance.
         whitener = inverse_sqrt(covariances.mean(axis=0, dtype=float)).astype(np.float32)
 
         # The wave's features: the mean of each quarter second minus the baseline in the margin,
@@ -138,7 +146,7 @@ class _HalfSecond(Control):
             raise Unsupported(f"the recordings do not hold the half second {side} the cue")
 
     def _share_of_trials_with(self, start: float) -> float:
-        starts, ends = self.trials.extents().T
+        starts, ends = self.trials.extents().T  # of each trial's run, in seconds from its cue
         covers_start = starts <= start + _TIME_TOLERANCE_S
         covers_end = ends >= start + CUE_S - _TIME_TOLERANCE_S
         return float(np.mean(covers_start & covers_end))
@@ -164,8 +172,10 @@ class Cue(_HalfSecond):
         self._require_half_second(0, "after")
         assert paradigm.window is not None
         centred_start = (sum(paradigm.window) - CUE_S) / 2
-        later = max(centred_start, CUE_S)  # it must not overlap the first half second
-        self._starts = (0.0, later) if self._share_of_trials_with(later) == 1 else (0.0,)
+        later_start = max(centred_start, CUE_S)  # it must not overlap the first half second
+        self._starts = (
+            (0.0, later_start) if self._share_of_trials_with(later_start) == 1 else (0.0,)
+        )
         self._is_causal = paradigm.causal
 
 
@@ -194,17 +204,18 @@ def _filter_matrix(length: int, sfreq: float, band: Span, causal: bool) -> Array
 def _power_decoder(covariances: Array, train: Array, codes: Array) -> _Decoder:
     """Fit CSP and LDA with equal priors."""
     counts = np.bincount(codes)
-    all_codes = np.full(len(covariances), -1)  # -1 outside the training set
+    all_codes = np.full(len(covariances), -1)  # `class_means` ignores trials with the code -1
     all_codes[train] = codes
     means = class_means(covariances, all_codes, len(counts)).astype(float)
     filters = csp_filters(means, _N_CSP_FILTERS).astype(np.float32)
-    filters = filters[:, filters.any(axis=0)]
+    filters = filters[:, filters.any(axis=0)]  # drop all-zero filters
     if not filters.size:
         raise ValueError("every channel is flat there")
     powers = log_variance(covariances, filters)[train].astype(float)
     weights, offsets = linear_discriminant(powers, codes, len(counts))
 
     def decode(covariances: Array, test: Array) -> Array:
+        # Subtracting the log counts cancels the class priors in LDA's offsets.
         logits = log_variance(covariances[test], filters) @ weights + offsets - np.log(counts)
         return np.asarray(softmax(logits, axis=1))
 
@@ -218,15 +229,16 @@ def _wave_decoder(waves: Array, train: Array, codes: Array) -> _Decoder:
 
 
 def _favours_wave(covariances: Array, waves: Array, fold: ControlFold) -> bool:
-    """Say whether the wave is clearly above chance, and over twice as far as the band power.
+    """Say whether to decode the slow wave instead of the band power.
 
-    Both are cross-validated on two halves of the training trials.
+    The wave's accuracy must be clearly above chance, and by over twice as much as the band power's.
+    The training trials are split in two. The wave is tested on both halves, and the power on one.
     """
     if np.bincount(fold.codes).min() < _MIN_TRIALS_PER_CLASS:
         return False
     chance = 1 / fold.n_classes
     by_class = np.argsort(fold.codes, kind="stable")
-    even, odd = by_class[::2], by_class[1::2]
+    even, odd = by_class[::2], by_class[1::2]  # two halves with the same class balance
 
     def above_chance(fit: _Fit, features: Array, train: Array, test: Array) -> float:
         """Return the accuracy above chance on one half of the trials, after a fit on the other."""

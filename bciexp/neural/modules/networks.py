@@ -19,7 +19,7 @@ _MIN_POWER = 1e-6  # avoids log(0)
 _BANDED_NDIM = 4  # band covariances are (n_trials, n_bands, n_channels, n_channels)
 
 
-def _mix(matrix: Tensor, signals: Tensor) -> Tensor:
+def _mix_channels(matrix: Tensor, signals: Tensor) -> Tensor:
     """Return ``matrix @ signals``, without the transposed copy that matmul would make.
 
     The matrix is (n_out, n_channels), and the signals are (n_trials, n_channels, n_samples).
@@ -35,7 +35,9 @@ def _correlate(signals: Tensor, kernels: Tensor) -> Tensor:
     n_samples = signals.shape[-1]
     length = kernels.shape[-1]
     n_fft = next_fast_len(n_samples + length - 1, real=True)
+    # Convolving with the flipped kernel is the cross-correlation that conv1d computes.
     spectrum = torch.fft.rfft(signals, n_fft) * torch.fft.rfft(kernels[:, 0].flip(-1), n_fft)
+    # The full convolution pads by length - 1 on each side, and conv1d by only length // 2.
     start = length - 1 - length // 2
     return torch.fft.irfft(spectrum, n_fft)[..., start : start + _padded_length(n_samples, length)]
 
@@ -48,10 +50,9 @@ def _padded_length(n_samples: int, kernel_length: int) -> int:
 class FastEEGNet(nn.Module):
     """EEGNet (Lawhern and others, 2018) with its spatial filter first, which costs far less.
 
-    It can compute the same functions as braindecode's EEGNet: the temporal and the spatial
-    convolution are linear and commute, and the batch norm after both absorbs the one between them.
-    So the temporal kernels run over ``F1 * D`` signals in place of ``F1 * n_chans``. Each is still
-    shared by ``D`` spatial filters. ``F1`` is the number of temporal kernels.
+    EEGNet has ``F1`` temporal kernels, each followed by ``D`` spatial filters. Both are linear, so
+    they can be swapped, and the batch norm between them merges into the batch norm that follows.
+    This computes the same functions with ``F1 * D`` temporal convolutions, not ``F1 * n_chans``.
 
     The arguments are braindecode's. The last layer has a max-norm constraint by default, as in the
     paper and unlike in braindecode. Without it, the network overfits a few hundred trials.
@@ -77,30 +78,33 @@ class FastEEGNet(nn.Module):
         norm_rate: float = 0.25,
     ) -> None:
         super().__init__()
-        width = F1 * D
-        F2 = F2 or width
-        length = _padded_length(n_times, kernel_length) // pool1_kernel_size
-        length = _padded_length(length, depthwise_kernel_length) // pool2_kernel_size
-        if length < 1:
+        n_spatial = F1 * D
+        F2 = F2 or n_spatial
+        n_pooled = _padded_length(n_times, kernel_length) // pool1_kernel_size
+        n_pooled = _padded_length(n_pooled, depthwise_kernel_length) // pool2_kernel_size
+        if n_pooled < 1:
             raise ValueError(f"{n_times} samples are too few to pool. Widen the window")
         self.max_norm = conv_spatial_max_norm
         self.final_norm = norm_rate if final_layer_with_constraint else None
         self.temporal = _glorot(F1, 1, kernel_length)
-        self.spatial = _glorot(width, 1, n_chans)
-        self.depthwise = _glorot(width, 1, depthwise_kernel_length)
-        self.pointwise = _glorot(F2, width, 1)
-        self.final = _glorot(n_outputs, F2, length)
+        self.spatial = _glorot(n_spatial, 1, n_chans)
+        self.depthwise = _glorot(n_spatial, 1, depthwise_kernel_length)
+        self.pointwise = _glorot(F2, n_spatial, 1)
+        self.final = _glorot(n_outputs, F2, n_pooled)
         self.bias = nn.Parameter(torch.zeros(n_outputs))
         # Batch norm, ELU, pooling and dropout, for EEGNet's first and second block.
-        self.first = _norm_and_pool(width, pool1_kernel_size, batch_norm_eps, drop_prob)
+        self.first = _norm_and_pool(n_spatial, pool1_kernel_size, batch_norm_eps, drop_prob)
         self.second = _norm_and_pool(F2, pool2_kernel_size, batch_norm_eps, drop_prob)
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
         spatial = self.spatial.renorm(2, 0, self.max_norm)[:, 0]  # caps each filter's L2 norm
+        # Repeat each temporal kernel for its D spatial filters.
         kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
-        hidden = self.first(_correlate(_mix(spatial, trials), kernels))
-        hidden = self.second(_mix(self.pointwise[..., 0], _correlate(hidden, self.depthwise)))
+        hidden = self.first(_correlate(_mix_channels(spatial, trials), kernels))
+        hidden = self.second(
+            _mix_channels(self.pointwise[..., 0], _correlate(hidden, self.depthwise))
+        )
         final = self.final if self.final_norm is None else self.final.renorm(2, 0, self.final_norm)
         return nn.functional.linear(hidden.flatten(1), final.flatten(1), self.bias)
 
@@ -108,7 +112,8 @@ class FastEEGNet(nn.Module):
     def load_eegnet(self, eegnet: Any) -> Self:
         """Load the weights of a braindecode EEGNet, to give the same logits in evaluation mode."""
         spatial = eegnet.conv_spatial.weight
-        # Its batch norm between the two convolutions becomes a gain before and a shift after them.
+        # EEGNet's batch norm between the two convolutions is x * gain + shift. The gain is folded
+        # into the temporal kernels, and the shift into the next batch norm.
         middle_norm = eegnet.bnorm_temporal
         gains = middle_norm.weight / torch.sqrt(middle_norm.running_var + middle_norm.eps)
         shifts = middle_norm.bias - gains * middle_norm.running_mean
@@ -126,6 +131,7 @@ class FastEEGNet(nn.Module):
             ours.copy_(theirs.reshape(ours.shape))
         first_norm: Any = self.first[0]
         first_norm.load_state_dict(eegnet.bnorm_1.state_dict())
+        # A spatial filter turns a constant shift into that shift times the sum of its weights.
         filter_sums = spatial.flatten(1).sum(dim=1)
         first_norm.running_mean -= shifts.repeat_interleave(eegnet.D) * filter_sums
         self.second[0].load_state_dict(eegnet.bnorm_2.state_dict())
@@ -176,28 +182,28 @@ class LogPowerNet(nn.Module):
         drop_prob: float = 0.5,
     ) -> None:
         super().__init__()
-        kernel_length = 2 * int(kernel_s * sfreq / 2) + 1
+        kernel_length = 2 * int(kernel_s * sfreq / 2) + 1  # odd, to keep the signal's length
         pool_length = min(max(round(pool_s * sfreq), 1), n_times)
         stride = max(round(stride_s * sfreq), 1)
-        n_spans = round((n_times - pool_length) / stride) + 1
-        # The spans are spread so that the last one ends with the trial.
-        starts = torch.linspace(0, n_times - pool_length, n_spans).round()
+        n_windows = round((n_times - pool_length) / stride) + 1
+        # The pooling windows are spread so that the last one ends with the trial.
+        starts = torch.linspace(0, n_times - pool_length, n_windows).round()
         since_start = torch.arange(n_times)[:, None] - starts
         is_inside = (since_start >= 0) & (since_start < pool_length)
-        self.spans: Tensor  # (n_times, n_spans): multiplying by it averages each pooling window
+        self.spans: Tensor  # (n_times, n_windows): multiplying by it averages each pooling window
         self.register_buffer("spans", is_inside / pool_length, persistent=False)
         # The two Conv1d layers are created only for their default weight initialisation.
         self.spatial = nn.Parameter(nn.Conv1d(n_chans, n_filters, 1).weight[..., 0].detach())
         self.temporal = nn.Conv1d(1, n_filters, kernel_length).weight
         self.head = nn.Sequential(
-            nn.BatchNorm1d(n_filters * n_spans),
+            nn.BatchNorm1d(n_filters * n_windows),
             nn.Dropout(drop_prob),
-            nn.Linear(n_filters * n_spans, n_outputs),
+            nn.Linear(n_filters * n_windows, n_outputs),
         )
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
-        filtered = _correlate(_mix(self.spatial, trials), self.temporal)
+        filtered = _correlate(_mix_channels(self.spatial, trials), self.temporal)
         power = filtered.square() @ self.spans
         logits: Tensor = self.head((power + _MIN_POWER).log().flatten(1))
         return logits
@@ -213,7 +219,7 @@ class CSPNet(nn.Module):
     Parameters
     ----------
     n_filters : by default 6, or 4 in each band
-    n_features : for band covariances, as in `FBCSP`
+    n_features : for band covariances, how many features `FBCSP` selects; None keeps all
     """
 
     filters: Tensor
@@ -242,10 +248,13 @@ class CSPNet(nn.Module):
         weights, offsets = linear_discriminant(features, codes, self.n_outputs)
         fixed = {
             "filters": csp.filters.detach(),
+            # Dividing by √n makes the effect of a change independent of the number of channels.
             "whitener": inverse_sqrt(covariances.mean(dim=0)) / covariances.shape[-1] ** 0.5,
+            # A mask of the features in use. Plain CSP uses all but its all-zero filters.
             "selected": csp.selected if isinstance(csp, FBCSP) else csp.filters.any(dim=0),
             "centre": features.mean(dim=0),
             "weights": weights,
+            # `forward` subtracts `centre` from the features, which this compensates.
             "offsets": offsets + features.mean(dim=0) @ weights,
         }
         self._start_from(fixed)
@@ -280,7 +289,7 @@ class Vote(nn.Module):
         self.members = nn.ModuleList(members)
 
     def forward(self, trials: Tensor) -> Tensor:
-        """Turn (n_trials, ...) into logits (n_trials, n_classes)."""
+        """Turn (n_trials, ...) into logits (n_trials, n_classes): the log summed probabilities."""
         by_member = [logits_of(member, trials).log_softmax(dim=1) for member in self.members]
         return torch.stack(by_member).logsumexp(dim=0)
 

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from bciexp.dsp import Array
 
 Drawing = Callable[[], Figure]
-"""A function that makes a figure, perhaps in another process."""
+"""A function that makes a figure. `as_svg` calls it, so that the shared style applies."""
 
-INK = "#1f2933"
-FAINT = "#9aa5b1"
-ACCENT = "#1f6fb2"
-WARM = "#d1552b"
+INK = "#1f2933"  # near black
+FAINT = "#9aa5b1"  # grey
+ACCENT = "#1f6fb2"  # blue
+WARM = "#d1552b"  # orange
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a `$` in a user's name is not mathtext
@@ -41,6 +41,7 @@ _STYLE: dict[Any, Any] = {
 def _styled() -> Iterator[None]:
     """Apply the style of the figures inside the block only, so that a user's own style stays."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # Neither is a fault: the viewer's fonts draw the text, and a crowded figure is still drawn.
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         yield
 
@@ -52,15 +53,16 @@ def as_svg(drawing: Drawing) -> bytes:
         figure = drawing()
         layout = figure.get_layout_engine()
         if layout is not None:
-            # With an engine still set, saving would draw the whole figure twice.
+            # Lay out once and remove the engine, or `savefig` would draw the figure twice.
             layout.execute(figure)
             figure.set_layout_engine(None)
+        # Without a date, the same figure gives the same file.
         figure.savefig(stream, format="svg", dpi=130, metadata={"Date": None})
     return stream.getvalue()
 
 
 def new_figure(title: str, width: float = 6.0, height: float = 3.6) -> Figure:
-    """Make a figure, sized in inches. It avoids pyplot, which would keep it and might show it."""
+    """Make a figure, sized in inches. Unlike pyplot, this neither keeps nor shows it."""
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title, x=0.01, ha="left", fontsize=10.5, fontweight="bold", wrap=True)
     return figure
@@ -89,5 +91,5 @@ def draw_intervals(
     ``estimates`` (n_rows, 3) has each mean and the two ends of its interval, which may be NaN.
     """
     means, bounds = estimates[:, 0], estimates[:, 1:]
-    errors = np.abs(np.nan_to_num(bounds - means[:, None])).T
+    errors = np.abs(np.nan_to_num(bounds - means[:, None])).T  # (2, n_rows): left and right lengths
     axes.errorbar(means, rows, xerr=errors, fmt=marker, color=colour, label=label)
