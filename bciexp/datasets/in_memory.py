@@ -13,7 +13,7 @@ import numpy as np
 from bciexp.data.contents import BadChannels, BadTrials, Contents, ReadOptions, split_by_address
 from bciexp.data.conversion import in_memory_recording, mne_contents
 from bciexp.data.event_codes import classes_of, relabelled
-from bciexp.data.formats.trial_arrays import contents_of_trials, cut_recordings
+from bciexp.data.formats.trial_arrays import contents_of_trials, recordings_of_epochs
 from bciexp.data.recording import Reading, Recording, RecordingTime, Run, Subject, VoltageUnit
 from bciexp.datasets.dataset import Dataset
 from bciexp.errors import DataError, SettingError, listing
@@ -75,7 +75,7 @@ def from_arrays(
     tmin : the time of the first sample, in seconds from the cue
     """
     # The arrays are already epoched, so this only groups the trials into one recording per run.
-    unchecked = cut_recordings(
+    unchecked = recordings_of_epochs(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
     options = ReadOptions(bad_channels="keep")

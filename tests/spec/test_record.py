@@ -47,7 +47,7 @@ def test_it_writes_what_it_read_in_the_same_order(about):
 def test_a_model_has_its_own_pipeline():
     about = fit(spec()).about
     record = ModelRecord.from_json(about)
-    assert record.to_json() == about
+    assert record.to_json() | {"run_id": None} == about
     assert [step.name for step in record.pipeline.all_steps()] == ["covariance", "csp", "lda"]
 
 

@@ -43,7 +43,7 @@ ADDRESS_NAMES = {
 """The usual lower-case names of the arrays or columns that hold subject, session and run ids."""
 
 
-def cut_recordings(
+def recordings_of_epochs(
     X: Any,
     y: Any,
     sfreq: float,
@@ -157,7 +157,7 @@ def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
             f"{file} holds {listing(stored_names)}. It needs X, with trials by channels by "
             "samples, and a rate in sfreq or in the dataset's settings"
         )
-    recordings = cut_recordings(
+    recordings = recordings_of_epochs(
         X=arrays["x"],
         y=arrays.get("y", [""] * len(np.atleast_1d(arrays["x"]))),  # unlabelled by default
         sfreq=sfreq,
