@@ -104,7 +104,7 @@ class CSP(_SpatialPatterns):
     def find_filters(self, means: Array) -> Array:
         if self.multiclass == "joint" and len(means) > 2:
             return joint_filters(means, self.n_filters)
-        return csp_filters(means, self.n_filters, ends=self.pick == "ends")
+        return csp_filters(means, self.n_filters, from_both_ends=self.pick == "ends")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
