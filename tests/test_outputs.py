@@ -109,8 +109,7 @@ def original(tmp_path_factory):
     """Recordings, experiments, and what every command but `live` makes of them."""
     with chdir(folder := tmp_path_factory.mktemp("project")), pytest.MonkeyPatch.context() as patch:
         patch.setenv("BCIEXP_CACHE", str(folder / "cache"))
-        for module in ("reporting.figures.gallery", "reporting.replay_report"):
-            patch.setattr(f"bciexp.{module}.as_svg", lambda _: b"<svg/>")
+        patch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: b"<svg/>")
         patch.setattr("bciexp.inspection.page._figures", lambda *_: [])
         Path("rec").mkdir()
         for subject in (1, 2, 3):

@@ -50,7 +50,7 @@ class WithinSubject(Evaluation):
 
     Parameters
     ----------
-    folds : the number of folds. The default is 5, or one per run if whole runs are held out.
+    folds : the number of folds. The default is 5, or one per run (at most 10 by time).
     by : what a fold holds out. `time`: whole runs if there are enough, or else a stretch of time.
         `run`: always whole runs. `trial`: a shuffled, stratified sample, as in MOABB and many
         papers.
@@ -93,7 +93,8 @@ class WithinSubject(Evaluation):
             return splits_from_folds(rows, consecutive_folds(parts, n_folds), unit)
         _require_trials(name, rows, needed=n_folds, purpose=f"{n_folds} folds", key="folds")
         folds = stretches_of_all_classes(parts, rows["label"].to_numpy(), n_folds)
-        # A class that is by chance rare in the test stretch is common in training, so rebalance.
+        # A class that is by chance rare in the test stretch is common in training. So drop a few
+        # training trials, to leave equally many of each class.
         return (with_even_classes(split, rows["label"]) for split in splits_from_folds(rows, folds))
 
     def _require_parts(self, name: str, parts: Array, noun: str) -> None:
@@ -110,7 +111,7 @@ class WithinSession(WithinSubject):
 
     Parameters
     ----------
-    folds : the number of folds. The default is 5, or one per run if whole runs are held out.
+    folds : the number of folds. The default is 5, or one per run (at most 10 by time).
     by : what a fold holds out. `time`: whole runs if there are enough, or else a stretch of time.
         `run`: always whole runs. `trial`: a shuffled, stratified sample, as in MOABB and many
         papers.

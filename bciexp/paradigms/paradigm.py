@@ -65,9 +65,7 @@ class Paradigm:
         band, window = paradigm.band, paradigm.window
         assert window is not None
         subjects = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
-        summaries = [
-            summarise_run(dataset, signals) for signals in paradigm.runs(dataset, subjects)
-        ]
+        summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, subjects)]
         trials = paradigm.trials(dataset, summaries, [window])
         trials.check_band(band)
         trials.check_window(window)

@@ -68,6 +68,7 @@ class LDA(ClassifierMixin, Step):
     shrinkage: Fraction | Literal["auto"] | None = None
 
     def fit(self, X: Array, y: Array) -> Self:
+        """Fit on features (n_trials, n_features) and their labels."""
         self.classes_, codes = np.unique(y, return_inverse=True)
         if not 1 < len(self.classes_) < len(codes):
             raise ValueError("LDA needs two classes or more, and more trials than classes")
@@ -75,6 +76,7 @@ class LDA(ClassifierMixin, Step):
         return self
 
     def predict(self, X: Array) -> Array:
+        """Return the label of each row of features (n_trials, n_features)."""
         return self.classes_[self._logits(X).argmax(axis=1)]
 
     def predict_proba(self, X: Array) -> Array:
@@ -149,6 +151,7 @@ class SVM(_SklearnClassifier):
     class_weight: Literal["balanced"] | None = None
 
     def fit(self, X: Array, y: Array) -> Self:
+        """Fit on features (n_trials, n_features) and their labels."""
         if self.kernel != "linear":
             return super().fit(X, y)
         # Keep only the weights: support vectors would leak training trials into a saved model.
@@ -159,6 +162,7 @@ class SVM(_SklearnClassifier):
         return self
 
     def predict(self, X: Array) -> Array:
+        """Return the label of each row of features (n_trials, n_features)."""
         if hasattr(self, "model_"):  # a non-linear kernel
             return super().predict(X)
         wins, _ = self._one_against_one(X)
@@ -298,6 +302,7 @@ class ANFC(ClassifierMixin, Step):
         import_module("sklearn.cluster")
 
     def fit(self, X: Array, y: Array) -> Self:
+        """Fit on features (n_trials, n_features) and their labels."""
         self.classes_, codes = np.unique(y, return_inverse=True)
         self.mean_ = X.mean(axis=0)
         self.scale_ = np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
@@ -327,6 +332,7 @@ class ANFC(ClassifierMixin, Step):
         return class_shares(self.rules_, self.owners_, (X - self.mean_) / self.scale_)
 
     def predict(self, X: Array) -> Array:
+        """Return the label of each row of features (n_trials, n_features)."""
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
     def _initial_rules(self, class_features: Array) -> Array:

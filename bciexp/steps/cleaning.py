@@ -48,6 +48,7 @@ class ZScore(LabelFreeStep):
     phrase = "standardised each channel of each trial"
 
     def transform(self, X: Array) -> Array:
+        """Standardise signals (n_trials, n_channels, n_samples)."""
         return z_scores(X)
 
 
@@ -66,6 +67,7 @@ class SuppressOutliers(LabelFreeStep):
     threshold: Positive = 5.0
 
     def transform(self, X: Array) -> Array:
+        """Suppress the outliers of signals (n_trials, n_channels, n_samples)."""
         return without_outliers(X, self.threshold)
 
 
@@ -76,6 +78,7 @@ class Spencer(LabelFreeStep):
     phrase = "smoothed with Spencer's moving average"
 
     def transform(self, X: Array) -> Array:
+        """Smooth signals (n_trials, n_channels, n_samples)."""
         return spencer(X)
 
 

@@ -157,6 +157,7 @@ class FBCSP(TransformerMixin, Step):
     relative: bool = True
 
     def fit(self, X: Array, y: Array) -> Self:
+        """Fit on covariances (n_trials, n_bands, n_channels, n_channels) and their labels."""
         self.fit_transform(X, y)
         return self
 

@@ -48,6 +48,7 @@ class Xdawn(TransformerMixin, Step):
         return super().layout_after(layout).with_components(self._n_components(layout))
 
     def fit(self, X: Array, y: Array) -> Self:
+        """Fit on signals (n_trials, n_channels, n_samples) and their labels."""
         waves = class_waves(X, *class_codes(y))  # (n_classes, n_channels, n_samples)
         filters_by_class = xdawn_filters(X, waves, self.n_filters)
         self.filters_ = np.concatenate(filters_by_class)
@@ -121,6 +122,7 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
         return super().layout_after(layout).with_components(n_prototypes + n_channels)
 
     def fit(self, X: Array, y: Array) -> Self:
+        """Fit on signals (n_trials, n_channels, n_samples) and their labels."""
         self.prototypes_ = np.concatenate(class_waves(X, *class_codes(y)))
         return self
 

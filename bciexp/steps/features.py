@@ -193,4 +193,5 @@ class Scaler(TransformerMixin, Step):
         return self
 
     def transform(self, X: Array) -> Array:
+        """Scale features (n_trials, n_features) as the training trials were scaled."""
         return self.scaler_.transform(X)

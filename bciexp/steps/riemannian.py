@@ -145,6 +145,7 @@ class MDM(_NearestMean):
     phrase = "named the class with the nearest Riemannian mean"
 
     def fit(self, X: Array, y: Array) -> Self:
+        """Fit on covariances (n_trials, n_channels, n_channels) and their labels."""
         self.basis_ = reducing_basis(X)
         self.classes_ = np.unique(y)
         self.whiteners_ = _class_whiteners(in_basis(X, self.basis_), y)

@@ -180,6 +180,7 @@ class CommonAverage(_SpatialStep):
         return layout
 
     def transform(self, X: Array) -> Array:
+        """Re-reference the trials, which keep their shape."""
         return mix(X, common_average(X.shape[1]), covariances=self.kind == "covariances")
 
 
@@ -204,6 +205,7 @@ class Laplacian(_SpatialStep):
         return layout
 
     def transform(self, X: Array) -> Array:
+        """Re-reference the trials, which keep their shape."""
         channels = self.given("channels")
         matrix = laplacian(distances(channels, channels), self.neighbours)
         return mix(X, matrix, covariances=self.kind == "covariances")

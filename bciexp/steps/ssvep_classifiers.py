@@ -84,6 +84,7 @@ class Strongest(ClassifierMixin, Step):
         return np.asarray(features - np.where(features == highest, second, highest))
 
     def predict(self, X: Array) -> Array:
+        """Return the label of the strongest frequency in each row (n_trials, n_frequencies)."""
         return self.classes_[X[:, self.columns_].argmax(axis=1)]
 
 

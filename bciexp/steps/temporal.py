@@ -90,6 +90,7 @@ class BandPass(LabelFreeStep):
         return replace(layout, band=(low, high) if has_two_edges else layout.band)
 
     def transform(self, X: Array) -> Array:
+        """Filter signals (..., n_samples) along time."""
         sfreq = self.given("sfreq")
         return butterworth(X, sfreq, self.low, self.high, self.order, causal=self.causal)
 
@@ -132,6 +133,7 @@ class Notch(LabelFreeStep):
         return layout
 
     def transform(self, X: Array) -> Array:
+        """Filter signals (..., n_samples) along time."""
         return notch(X, self.given("sfreq"), self.frequencies, self.quality, causal=self.causal)
 
     def streaming_form(self) -> StreamFilter:
@@ -173,6 +175,7 @@ class Resample(LabelFreeStep):
         return replace(layout, sfreq=self.to)
 
     def transform(self, X: Array) -> Array:
+        """Resample signals (..., n_samples) to the new rate."""
         return resample(X, self.given("sfreq"), self.to, causal=self.causal)
 
     def streaming_form(self) -> StreamFilter:

@@ -29,7 +29,7 @@ def test_settings_stay_with_the_process_that_claimed_them_first(pair):
 
 
 def test_of_two_claims_at_once_exactly_one_holds(pair, monkeypatch):
-    monkeypatch.setattr(storage, "_GIVING_WAY_S", 60)
+    monkeypatch.setattr(storage, "_RIVAL_WAIT_S", 60)
     both_written, write = Barrier(2), optuna.Study.set_user_attr
 
     def write_and_wait(study, key, claim):
