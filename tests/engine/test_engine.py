@@ -138,9 +138,11 @@ def test_the_plain_path_shares_nothing(calls):
 def test_shared_and_cached_steps_still_count_in_the_times(monkeypatch):
     from bciexp.steps import covariance, csp
 
+    def slowed(function):
+        return lambda *args, **kwargs: (time.sleep(0.05), function(*args, **kwargs))[1]
+
     for module, name in [(covariance, "sample_covariance"), (csp, "csp_filters")]:
-        function = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *a, f=function: (time.sleep(0.05), f(*a))[1])
+        monkeypatch.setattr(module, name, slowed(getattr(module, name)))
     for pipelines in (["csp_lda", "csp_svm"], ["csp_lda", "csp_knn", "csp_svm"]):
         scores = run(spec(pipelines=pipelines)).scores
         assert scores["fit_s"].min() >= 0.15 and scores["predict_s"].min() >= 0.05
