@@ -68,7 +68,6 @@ def run(
     uses_cache = not (no_cache or plain)
     start_up = stage("Starting") if dry_run else launching(tracking, resumes=uses_cache)
     with start_up:
-        from bciexp.cli.dry_run import print_work
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.run import run_launch
         from bciexp.report.console import print_results
@@ -87,6 +86,8 @@ def run(
             out=out,
         )
         if dry_run:
+            from bciexp.cli.dry_run import print_work
+
             print_work(file, launch_options, "run")
             return
         results, report = run_launch(file, replace(launch_options, store=open_store(tracking)))
@@ -117,7 +118,6 @@ def tune(
     """Choose the settings to deploy, by one study over all the data."""
     start_up = stage("Starting") if dry_run else launching(tracking, resumes=not no_cache)
     with start_up:
-        from bciexp.cli.dry_run import print_work
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.tune import tune_launch
         from bciexp.report.console import print_winners
@@ -135,6 +135,8 @@ def tune(
             out=out,
         )
         if dry_run:
+            from bciexp.cli.dry_run import print_work
+
             print_work(file, launch_options, "tune")
             return
         winners, report = tune_launch(file, replace(launch_options, store=open_store(tracking)))

@@ -22,7 +22,6 @@ from bciexp.engine.scheduler import run_fit
 from bciexp.engine.workload import Workload, first_failure
 from bciexp.errors import FATAL, BciexpError, described
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.evaluation.inner import whole_splits
 from bciexp.evaluation.training_size import Calibration
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
@@ -80,14 +79,18 @@ def fit_model(
         offline=offline,
         jobs=jobs,
         device=device,
+        cache=cache,
         out=path,
         pipeline=pipeline,
         store=open_store(tracking),
     )
     store = options.store
-    with launched(experiment, options, "fit") as launch, opened_cache(cache) as disk_cache:
+    with (
+        launched(experiment, options, "fit") as launch,
+        opened_cache(options.resumes) as disk_cache,
+    ):
         [plan] = launch.plans
-        work = Workload(plan, disk_cache, devices=launch.devices, resumes=cache)
+        work = Workload(plan, disk_cache, devices=launch.devices, resumes=options.resumes)
         model, findings = _fit(plan, work, launch.pool)
 
     log_findings(findings)
@@ -134,9 +137,7 @@ def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
 
 def _search(plan: Plan, work: Workload, pipeline: TunedPipeline) -> History:
     """Run a pipeline's hyperparameter search on inner folds of all the trials."""
-    n_folds = plan.experiment.tuning.inner_folds
-    splits = whole_splits(plan.trials.table, plan.splits, n_folds, work.runner.seed)
-    return work.search(pipeline, splits, "all subjects")
+    return work.search(pipeline, plan.search_splits("fit"), "all subjects")
 
 
 def _new_model(
