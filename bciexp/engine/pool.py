@@ -1,5 +1,6 @@
 """A pool of local worker processes. The code that runs inside them is in `worker`."""
 
+import gc
 import multiprocessing
 import os
 import socket
@@ -174,7 +175,11 @@ class _LocalWorkers:
             warnings.catch_warnings(action="ignore", category=DeprecationWarning),
             signals_blocked(),
         ):
+            # A forked worker shares this process's memory until either writes to it, as the garbage
+            # collector does to every object that it scans. It does not scan frozen ones.
+            gc.freeze()
             self._executor.submit(int)
+            gc.unfreeze()
         self._processes = set(multiprocessing.active_children()) - other_children
 
     def stop(self, *, at_once: bool) -> None:
