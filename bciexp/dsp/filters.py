@@ -23,7 +23,7 @@ _MAX_TAIL_SUM = 0.05
 _MAX_REACH_S = 120
 _DECAYED_SUM = 1e-4  # an impulse response has died away once its last second sums to less
 _NEGLIGIBLE = 1e-18  # an impulse response below this is lost in float64 rounding
-_VALUES_PER_BATCH = 2**17
+_VALUES_PER_BATCH = 2**17  # so many stay in the processor's cache
 
 
 @lru_cache(256)
@@ -76,7 +76,10 @@ def _forwards(signals: Array, sections: Array) -> Array:
 
 
 def _forwards_and_backwards(signals: Array, sections: Array) -> Array:
-    """Run SciPy's ``sosfiltfilt`` in batches, as it makes several copies of its input."""
+    """Compute SciPy's ``sosfiltfilt``, without solving for the steady state at every call.
+
+    That solving takes longer than filtering one trial, and so would double a decoder's latency.
+    """
     length = signals.shape[-1]
     # SciPy pads by three times the number of taps. A section adds two taps, or only one if it is of
     # first order, which shows as zero coefficients b2 and a2 (columns 2 and 5).
@@ -84,11 +87,23 @@ def _forwards_and_backwards(signals: Array, sections: Array) -> Array:
     padding = 3 * (2 * len(sections) + 1 - int(n_first_order))
     if length <= padding:
         raise ValueError(f"this filter needs over {padding} samples, and gets {length}")
+    steady_state = _steady_state(sections.tobytes())[:, None]
     rows = signals.reshape(-1, length)
     filtered = np.empty(rows.shape)
     for batch in slices(len(rows), _VALUES_PER_BATCH // length):
-        filtered[batch] = signal.sosfiltfilt(sections.copy(), np.asarray(rows[batch], float))
+        padded = np.asarray(rows[batch], float)
+        padded = np.pad(padded, [(0, 0), (padding, padding)], "reflect", reflect_type="odd")
+        for _ in range(2):  # each pass ends by reversing time
+            padded, _ = signal.sosfilt(sections.copy(), padded, zi=steady_state * padded[:, :1])
+            padded = padded[:, ::-1]
+        filtered[batch] = padded[:, padding:-padding]
     return filtered.reshape(signals.shape)
+
+
+@lru_cache(256)
+def _steady_state(sections: bytes) -> Array:
+    """Return a filter's state (n_sections, 2) after an input that has always been 1."""
+    return np.asarray(signal.sosfilt_zi(np.frombuffer(sections).reshape(-1, 6)))
 
 
 def steady_gain(sections: Array) -> float:
