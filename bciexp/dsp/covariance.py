@@ -17,6 +17,7 @@ from bciexp.dsp.arrays import (
     namespace,
     rank_tolerance,
     safe_divide,
+    slices,
 )
 
 ALL_FLAT = "every channel is flat in these trials, so their covariance has rank 0"
@@ -148,7 +149,20 @@ def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
         return data[:, indices]
     # Equals data[:, indices][:, :, indices], but is quicker. Flattened, (i, j) is at i * n + j.
     entries = np.add.outer(np.multiply(indices, data.shape[-1]), indices)
-    return data.reshape(len(data), -1).take(entries, axis=1)
+    flat = data.reshape(len(data), -1)
+    return flat.take(entries, axis=1) if flat.flags.c_contiguous else flat[:, entries]
+
+
+def stored_by_entry(covariances: Array) -> Array:
+    """Copy covariances (n_trials, n, n), with all trials' values of an entry adjacent in memory.
+
+    `pick` then copies whole rows of memory, which pays if it is called many times.
+    """
+    copy = np.empty((*covariances.shape[1:], len(covariances)), covariances.dtype)
+    copy = np.moveaxis(copy, -1, 0)
+    for batch in slices(len(copy), 16):  # so many trials stay in the processor's cache
+        copy[batch] = covariances[batch]
+    return copy
 
 
 def common_average(n_channels: int) -> Array:

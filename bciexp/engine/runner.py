@@ -11,6 +11,7 @@ and returns their output as a `Block`.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
@@ -20,6 +21,7 @@ from scipy.special import softmax
 
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
+from bciexp.dsp.covariance import stored_by_entry
 from bciexp.dsp.csp import class_means, filtered_power, log_power
 from bciexp.dsp.linear_classifiers import linear_discriminant
 from bciexp.engine.cache import Cache
@@ -202,7 +204,10 @@ class _FoldGroup:
             one_subject = walk.transform(unfitted, n_shared_steps, self._rows.each_subject()[0])
             if one_subject.data.nbytes / len(one_subject.rows) > self._max_bytes_per_trial:
                 return walk.transform(unfitted, chain.n_label_free, self._rows)
-            self._cached_blocks = {key: walk.transform(unfitted, n_shared_steps, self._rows)}
+            block = walk.transform(unfitted, n_shared_steps, self._rows)
+            if block.layout.kind == "covariances":  # a search may pick channels from them
+                block = replace(block, data=stored_by_entry(block.data))
+            self._cached_blocks = {key: block}
         return walk.finish_label_free(chain, n_shared_steps, self._cached_blocks[key])
 
     def _logits(self, csp: CSP | TRCSP, covariances: Array) -> Array | None:

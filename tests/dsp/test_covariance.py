@@ -11,6 +11,7 @@ from pyriemann.geometry.distance import distance_riemann
 from pyriemann.geometry.mean import mean_riemann
 
 from bciexp import steps
+from bciexp.dsp.covariance import pick, stored_by_entry
 from tests.support.arrays import trials
 
 seeds = st.integers(0, 10_000)
@@ -19,8 +20,8 @@ seeds = st.integers(0, 10_000)
 def test_car_and_picking():
     X, _ = trials()
     np.testing.assert_allclose(steps.CommonAverage().transform(X), X - X.mean(1, keepdims=True))
-    pick = steps.PickChannels(keep=["c", "A", "b"], drop=["B"], channels=list("ABCDEFGH"))
-    np.testing.assert_array_equal(pick.transform(X), X[:, [2, 0]])
+    step = steps.PickChannels(keep=["c", "A", "b"], drop=["B"], channels=list("ABCDEFGH"))
+    np.testing.assert_array_equal(step.transform(X), X[:, [2, 0]])
 
 
 @given(seeds, st.integers(2, 12), st.integers(3, 200))
@@ -77,3 +78,13 @@ def test_trials_that_alone_lose_rank_stay_finite():
         C = steps.Covariance(estimator=estimator).transform(X)
         for step in (steps.CSP(), steps.TangentSpace()):
             assert np.isfinite(step.fit_transform(C, y)).all()
+
+
+@given(seeds, st.integers(1, 40), st.integers(2, 9))
+def test_picking_from_covariances_does_not_depend_on_their_order_in_memory(seed, n_trials, size):
+    rng = np.random.default_rng(seed)
+    matrices = rng.normal(size=(n_trials, size, size))
+    kept = rng.permutation(size)[: rng.integers(1, size)].tolist()
+    for stored in (matrices, stored_by_entry(matrices), np.asfortranarray(matrices)):
+        picked = pick(stored, kept, covariances=True)
+        np.testing.assert_array_equal(picked, matrices[:, kept][:, :, kept])
