@@ -1,8 +1,8 @@
 """The progress of the running tasks, for the terminal and for live logging to MLflow.
 
 The scheduler gives the `Board` every event and every result. The board updates that task's
-`TaskState`, and then calls each `Watcher`. A task may include a *study* (a hyperparameter search).
-In this module, a *trial* is always one try of a search, and never an EEG trial.
+`TaskState`, and then calls each `Watcher`. In this module, a *trial* is always one try of a
+hyperparameter search (a *study*), and never an EEG trial.
 """
 
 import math
@@ -159,17 +159,16 @@ class Board:
         title: str,
         batches: Sequence[Sequence[Task[Any]]],
         *,
-        watchers: Sequence[Watcher] = (),
+        watchers: Sequence[Watcher | None] = (),
         footer: Callable[[], list[str]] = list,
         counts: Literal["tasks", "search trials", "nothing"] = "tasks",
     ) -> None:
         self.batches = batches
         self._bar_unit = counts
         self._work = work
-        self._watchers = watchers
+        self._watchers = [watcher for watcher in watchers if watcher]
         self._footer = footer
-        # `work.numbered` lists all pipelines and ensemble members. `task.pipeline` indexes it.
-        self._tunings = [tuning_of(member, work.plan.experiment.tuning) for member in work.numbered]
+        self._tunings = [tuning_of(member, work.tuning) for member in work.numbered]
         self._running: dict[int, TaskState] = {}  # by the number of the batch
         self._batch_of_unfinished = {
             task: number for number, batch in enumerate(batches) for task in batch
@@ -189,10 +188,9 @@ class Board:
         """Handle a worker's event. Events that arrive after their task's result are ignored."""
         if isinstance(event, TaskBegan):
             task = self.batches[batch][event.position]
+            # Dask repeats the tasks of a worker that dies.
             is_repeated = batch in self._running and self._running[batch].task == task
-            if (
-                task in self._batch_of_unfinished and not is_repeated
-            ):  # Dask repeats a dead worker's tasks
+            if task in self._batch_of_unfinished and not is_repeated:
                 self._running[batch] = self._new_state(task)
         if state := self._running.get(batch):
             self._publish(state, event)
@@ -246,7 +244,6 @@ class Leader:
 
     def __init__(self, work: Workload) -> None:
         self._work = work
-        self._metric = str(work.plan.experiment.metric)
         self._compared = set(work.compared)  # the folds on which pipelines are ranked
         self._outcomes: dict[int, dict[int, Outcome]] = defaultdict(dict)  # by pipeline and fold
         self._scores: dict[tuple[int, int], float] = {}
@@ -255,7 +252,7 @@ class Leader:
         task = state.task
         if isinstance(event, TaskEnded) and isinstance(task, FoldTask) and event.result.prediction:
             # The members of ensembles are numbered after the experiment's own pipelines.
-            is_member = task.pipeline >= len(self._work.plan.experiment.pipelines)
+            is_member = task.pipeline >= len(self._work.pipelines)
             if task.fold in self._compared and not is_member:
                 self._outcomes[task.pipeline][task.fold] = event.result
 
@@ -272,8 +269,9 @@ class Leader:
         best = max(means, key=lambda pipeline: means[pipeline])
         if math.isnan(means[best]):
             return []
-        score = f"{METRIC_WORDS[self._metric]} {means[best]:.3f} on {counted(len(shared), 'fold')}"
-        suffix = " of simulated data" if self._work.plan.trials.dataset.simulated else ""
+        metric = METRIC_WORDS[self._work.metric]
+        score = f"{metric} {means[best]:.3f} on {counted(len(shared), 'fold')}"
+        suffix = " of simulated data" if self._work.trials.dataset.simulated else ""
         return [f"Best so far: {self._work.numbered[best].name}, {score}{suffix}"]
 
     def _score(self, pipeline: int, fold: int) -> float:
@@ -281,7 +279,7 @@ class Leader:
             split = self._work.folds[fold]
             outcome = self._outcomes[pipeline][fold]
             self._scores[pipeline, fold] = fmean(
-                self._work.metrics_of(split, outcome, subject)[self._metric]
+                self._work.metrics_of(split, outcome, subject)[self._work.metric]
                 for subject in self._work.tested_subjects(split)
             )
         return self._scores[pipeline, fold]

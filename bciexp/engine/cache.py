@@ -17,7 +17,7 @@ from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_type_hints
+from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args, get_type_hints
 
 import numpy as np
 from pydantic import ByteSize, TypeAdapter, ValidationError
@@ -41,7 +41,6 @@ Lifetime = Literal["lasting", "launch", "draft"]
 - ``draft``: until a network's training ends, for its checkpoints.
 """
 
-_DEFAULT_LIMIT = "20 GB"
 _SMALL_BYTES = 2**18  # smaller entries are mostly fold results, which are slow to recompute
 # The cache's folder also holds Optuna's studies, and an outbox of MLflow runs that await upload.
 _PATTERNS = {
@@ -134,7 +133,7 @@ def _read_entry(path: Path, key: str) -> tuple[str, list[Array]]:
 
 
 class CachedDrafts:
-    """Training checkpoints, from which an interrupted training resumes."""
+    """The `Drafts` of a task: training checkpoints, from which an interrupted training resumes."""
 
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
@@ -149,7 +148,6 @@ class CachedDrafts:
         self._cache.put(key, state, "draft")
 
     def clear(self) -> None:
-        """Remove the drafts that were read or written, as their trainings have ended."""
         while self._keys:
             self._cache.remove(self._keys.pop(), "draft")
 
@@ -178,7 +176,7 @@ def opened_cache(persistent: bool) -> Iterator[Cache]:
 
 def size_limit() -> int:
     """Return ``BCIEXP_CACHE_LIMIT`` in bytes."""
-    text = (os.environ.get("BCIEXP_CACHE_LIMIT") or _DEFAULT_LIMIT).strip()
+    text = (os.environ.get("BCIEXP_CACHE_LIMIT") or "20 GB").strip()
     # ByteSize ignores whatever follows a size, and so would read "1,5 GB" as one byte.
     if re.fullmatch(r"\d*\.?\d+\s*[a-zA-Z]*", text):
         with suppress(ValidationError):
@@ -217,8 +215,7 @@ def _trim(folder: Path, limit: int) -> None:
     files.sort(key=lambda file: (file.size < _SMALL_BYTES, file.last_used))
     excess = sum(file.size for file in files) - limit
     for file in files:
-        is_being_written = file.path.suffix == ".part"
-        if excess > 0 and not is_being_written:
+        if excess > 0 and file.path.suffix != ".part":  # a part is still being written
             with suppress(OSError):
                 file.path.unlink()
                 excess -= file.size
@@ -240,8 +237,7 @@ def decode(text: str, arrays: Sequence[Array], expected: type[T]) -> T:
     The text names classes, but nothing is looked up or imported by such a name. Only the expected
     class and those of its fields are ever built.
     """
-    root: type = expected  # widens type[T], only for the type checker
-    classes_by_name = _record_classes(root)
+    classes_by_name = _record_classes(cast(type, expected))
 
     def rebuild(tagged: dict[str, Any]) -> Any:
         [(tag, content)] = tagged.items()

@@ -1,7 +1,6 @@
 """A `Pool` whose workers are those of a dask.distributed cluster, for ``--scheduler``."""
 
 import logging
-import os
 import threading
 import time
 import uuid
@@ -9,13 +8,18 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, chdir, suppress
+from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
-from bciexp.engine.pool import ItemListener, Pool
-from bciexp.engine.worker import (
+from bciexp.engine.pool import (
+    C,
+    ItemListener,
     PackedContext,
+    Pool,
+    R,
+    T,
     adopt_context,
     event_line,
     one_thread,
@@ -25,10 +29,6 @@ from bciexp.errors import BciexpError, InstallError, WorkerDied, without_secrets
 from bciexp.hashing import code_version
 from bciexp.memory import size_text
 from bciexp.progress_events import ProgressEvent, listening
-
-C = TypeVar("C")
-T = TypeVar("T")
-R = TypeVar("R")
 
 _CONNECT_S = 10
 _CHECK_EVERY_S = 2  # for paused workers
@@ -42,8 +42,7 @@ _log = logging.getLogger("bciexp")
 class Cluster(Pool):
     """Maps functions over items on a Dask cluster, which repeats the calls of a worker that dies.
 
-    ``address`` is the scheduler's, or the path of its ``.json`` file. `map` yields each item's
-    index with ``function(context, item)``, as the calls finish. All calls share the ``context``.
+    ``address`` is the scheduler's, or the path of its ``.json`` file.
     """
 
     is_local = False
@@ -87,7 +86,7 @@ class Cluster(Pool):
     ) -> Iterator[tuple[int, R]]:
         import distributed
 
-        packed = self._pack(context)  # the pickled bytes (`content`), with an id (`token`)
+        packed = self._pack(context)
         # The context is submitted as a task, not scattered, so that Dask can restore it if a worker
         # dies. `bytes` serves as the identity function.
         with warnings.catch_warnings():
@@ -102,11 +101,13 @@ class Cluster(Pool):
             # Dask delivers each event as (timestamp, line).
             self._client.subscribe_topic(topic, lambda stamped: arrivals.put(stamped[1]))
         addresses = list(self._worker_states())
+        origin = _Origin(code_version(), str(Path.cwd()), packed.token, topic, addresses)
         index_of_pending = {}
         for index, item in enumerate(items):
-            call = _RemoteCall(function, index, item, packed.token, topic, addresses)
+            # Dask would take apart and rebuild the tuples and dataclasses among its own arguments.
+            call = partial(_run, function, index, item, origin)
             # Earlier items get a higher priority. pure=False stops Dask from merging equal calls.
-            future = self._client.submit(_run, call, context_future, pure=False, priority=-index)
+            future = self._client.submit(call, context_future, pure=False, priority=-index)
             future.add_done_callback(arrivals.put)
             index_of_pending[future] = index
 
@@ -167,57 +168,43 @@ class Cluster(Pool):
             _log.warning(f"{cause}, so they get no work. {_MORE_MEMORY}")
 
 
-class _RemoteCall(Generic[T, R]):
-    """One item of `Cluster.map`, with what a worker needs in order to run it.
+class _Origin(NamedTuple):
+    """What a worker needs to know of the command that sends it a call.
 
-    It is a plain class because Dask would take a tuple or a dataclass apart, and rebuild it.
-
-    Parameters
+    Attributes
     ----------
     token : the id of the pickled context
     topic : where to publish the events, if anyone listens
-    addresses : the addresses of all workers. A worker's rank on its host selects its GPU.
+    addresses : those of all workers. A worker's rank on its host selects its GPU.
     """
 
-    def __init__(
-        self,
-        function: Callable[[Any, T], R],
-        index: int,
-        item: T,
-        token: str,
-        topic: str | None,
-        addresses: Sequence[str],
-    ) -> None:
-        self.function = function
-        self.index = index
-        self.item = item
-        self.token = token
-        self.topic = topic
-        self.addresses = addresses
-        self.code_version = code_version()
-        self.working_folder = os.fspath(Path.cwd())
+    code_version: str
+    working_folder: str
+    token: str
+    topic: str | None
+    addresses: list[str]
 
 
-def _run(call: _RemoteCall[T, R], context_content: bytes) -> R:
+def _run(function: Callable[[Any, T], R], index: int, item: T, origin: _Origin, packed: bytes) -> R:
     """Run one item in a Dask worker, and publish its progress events."""
     import distributed
 
-    if code_version() != call.code_version:
+    if code_version() != origin.code_version:
         raise InstallError(
             "a Dask worker has another bciexp, or other numerical libraries, than this command, so "
             "its scores could differ. Start the workers from the same environment"
         )
     worker = distributed.get_worker()
     host = worker.address.rpartition(":")[0]
-    on_this_host = {address for address in call.addresses if address.startswith(f"{host}:")}
+    on_this_host = {address for address in origin.addresses if address.startswith(f"{host}:")}
     rank_on_host = sorted(on_this_host | {worker.address}).index(worker.address)
 
     def publish(event: ProgressEvent) -> None:
-        if call.topic:
-            worker.log_event(call.topic, event_line(call.index, event))
+        if origin.topic:
+            worker.log_event(origin.topic, event_line(index, event))
 
     with _one_at_a_time, one_thread(), listening(publish), ExitStack() as stack:
-        if Path(call.working_folder).is_dir():  # so relative paths mean what they do to the user
-            stack.enter_context(chdir(call.working_folder))
-        context = adopt_context(PackedContext(call.token, context_content), rank_on_host)
-        return call.function(context, call.item)
+        if Path(origin.working_folder).is_dir():  # so relative paths mean what they do to the user
+            stack.enter_context(chdir(origin.working_folder))
+        context = adopt_context(PackedContext(origin.token, packed), rank_on_host)
+        return function(context, item)

@@ -5,7 +5,7 @@ scored on each split. The controls themselves are in `bciexp.evaluation.controls
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -15,7 +15,7 @@ from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.engine.cache import Cache
 from bciexp.errors import FATAL, described
-from bciexp.evaluation.controls.base import Control, ControlFeatures, ControlFold, RunLoader
+from bciexp.evaluation.controls.base import Control, ControlFeatures, ControlFold
 from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
@@ -28,19 +28,21 @@ control may add a second from later in the trial. The test trials of several spl
 concatenated. A class that is absent from a split's training trials has NaN scores.
 """
 
+_Load = Callable[[Subject, bool], list[Array]]  # a subject's runs, resampled causally or not
+
 
 class ControlRunner:
     """Scores the controls on one dataset's trials. Without a cache, it stores nothing."""
 
     def __init__(self, trials: Trials, controls: Sequence[Control], cache: Cache | None) -> None:
-        self.controls = controls
+        self._controls = controls
         self._trials = trials
         self._cache = cache
 
-    def store_features(self, subject: Subject, load: RunLoader) -> None:
+    def store_features(self, subject: Subject, load: _Load) -> None:
         """Cache a subject's features now, while ``load`` still has the runs in memory."""
         assert self._cache is not None
-        for control in self.controls:
+        for control in self._controls:
             if control.reads_signals and not self._cache.has(digest(control.inputs(subject))):
                 # Any failure will recur in `answers`, which reports it.
                 with suppress(Exception), warnings.catch_warnings(action="ignore"):
@@ -49,11 +51,11 @@ class ControlRunner:
     def answers(self, control: Control, splits: Sequence[Split]) -> Answers:
         """Fit and score a control on some splits, which all involve the same subjects."""
         subjects = subjects_in(self._trials, splits[0])
-        trial_indices = np.concatenate([self._trials.rows[subject] for subject in subjects])
+        rows = np.concatenate([self._trials.rows[subject] for subject in subjects])
         try:
             with warnings.catch_warnings(action="ignore"):
                 features = self._features(control, subjects)
-                scores = [self._scores(control, features, trial_indices, split) for split in splits]
+                scores = [self._scores(control, features, rows, split) for split in splits]
             return np.concatenate(scores, axis=1)
         except FATAL:
             raise
@@ -65,49 +67,38 @@ class ControlRunner:
         trials = self._trials
         subjects = subjects_in(trials, splits[0])
         labels = [trials.codes[trials.rows[subject]] for subject in subjects]
-        # `inputs` lists the settings and data hashes that determine a subject's features.
         inputs = [control.inputs(subject) for subject in subjects]
         return digest(inputs, [split.id for split in splits], trials.classes, *labels)
 
     def _features(self, control: Control, subjects: Sequence[Subject]) -> ControlFeatures:
         if not control.reads_signals:  # it works from the trials' metadata alone
             return {}
-        by_subject = [
-            self._subject_features(control, subject, partial(self._load, subject))
-            for subject in subjects
-        ]
+        by_subject = [self._subject_features(control, subject, self._load) for subject in subjects]
         return {
             name: np.concatenate([features[name] for features in by_subject])
             for name in by_subject[0]
         }
 
-    def _subject_features(
-        self, control: Control, subject: Subject, load: RunLoader
-    ) -> ControlFeatures:
-        if self._cache is None:
-            return control.features(subject, load)
+    def _subject_features(self, control: Control, subject: Subject, load: _Load) -> ControlFeatures:
         key = digest(control.inputs(subject))
-        features: ControlFeatures | None = self._cache.get(key, dict)
+        features: ControlFeatures | None = self._cache.get(key, dict) if self._cache else None
         if features is None:
-            features = control.features(subject, load)
-            self._cache.put(key, features)
+            features = control.features(subject, partial(load, subject))
+            if self._cache:
+                self._cache.put(key, features)
         return features
 
     def _load(self, subject: Subject, causal: bool) -> list[Array]:
         return self._trials.load(subject, causal=causal)
 
     def _scores(
-        self, control: Control, features: ControlFeatures, trial_indices: Array, split: Split
+        self, control: Control, features: ControlFeatures, rows: Array, split: Split
     ) -> Array:
-        """Score one split. Row i of ``features`` is trial ``trial_indices[i]``, in sorted order."""
-        trained_classes, train_codes = np.unique(
-            self._trials.codes[split.train], return_inverse=True
+        """Score one split. Row i of ``features`` is trial ``rows[i]``, in sorted order."""
+        trained_classes, codes = np.unique(self._trials.codes[split.train], return_inverse=True)
+        fold = ControlFold(
+            rows, rows.searchsorted(split.train), rows.searchsorted(split.test), codes
         )
-        train_rows, test_rows = (
-            trial_indices.searchsorted(split.train),
-            trial_indices.searchsorted(split.test),
-        )
-        fold = ControlFold(trial_indices, train_rows, test_rows, train_codes)
         trained_class_scores = control.scores(features, fold)
         if not np.isfinite(trained_class_scores).all():
             raise ValueError("its class scores are not finite")

@@ -52,8 +52,7 @@ def _cutting_bytes(chain: Pipeline, trials: Trials) -> float:
     layout = layouts[min(chain.n_continuous, len(layouts) - 1)]
     most_trials = max(map(len, trials.rows.values()))  # of any one subject
     trial_bytes = _VALUE_BYTES * most_trials * len(layout.channels) * layout.n_samples
-    run_bytes = trials.largest_bytes()
-    return _COPIES_WHILE_CUTTING * (run_bytes + trial_bytes)
+    return _COPIES_WHILE_CUTTING * (trials.largest_bytes() + trial_bytes)
 
 
 def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
@@ -71,8 +70,7 @@ def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     widths = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}
     values_per_channel = widths.get(layout.kind, n_channels)  # n_channels for covariances
     n_bytes = _VALUE_BYTES * len(trials.table) * n_segments * n_channels * values_per_channel
-    next_steps = chain.steps[first_fitted : first_fitted + 1]  # empty if none is fitted
-    feeds_network = any(step.is_step and step.source.is_network for step in next_steps)
+    feeds_network = first_fitted < len(chain.steps) and chain.steps[first_fitted].is_network
     if layout.kind == "signals" and feeds_network:
         # A network reads batches. Its training set and its test set each move to a memory map above
         # `MOST_RESIDENT` bytes.

@@ -81,8 +81,7 @@ def storage_points(chain: Pipeline) -> frozenset[int]:
     # Also store the output of the last costly step after that. A step is costly if it adapts to the
     # subject, as an alignment does, or if it does not work on the small covariance matrices.
     for index in reversed(range(main_point, len(steps))):
-        step = steps[index]
-        if step.adapts or not works_on_covariances(step):
+        if steps[index].adapts or not works_on_covariances(steps[index]):
             points.add(index + 1)
             break
     return frozenset(points)
@@ -117,7 +116,6 @@ class SharedMemo(Memo):
         self._held: _HeldSubject | None = None  # set inside `holding_one_subject`
 
     def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
-        """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         if self._held is None:
             return source.load(subject, causal=causal)
         # `causal` affects only resampling, so without resampling one copy serves both values.
@@ -143,8 +141,7 @@ class SharedMemo(Memo):
             return block
 
         if self._goes_to_disk(chain, n, subject, rows):
-            disk_key, lifetime = self._disk_key_and_lifetime(chain, n, subject, rows)
-            block = self._through_disk(disk_key, lifetime, rows, compute)
+            block = self._through_disk(*self._disk_address(chain, n, subject, rows), rows, compute)
         else:
             block = compute()
         # Intermediate signals are large and would evict everything else, so they are not kept.
@@ -157,8 +154,7 @@ class SharedMemo(Memo):
         """Join the subjects' blocks. Signals that are too large go through a memory map."""
         first = next(blocks)
         blocks = itertools.chain([first], blocks)
-        bytes_per_trial = first.n_segments * first.data[0].nbytes
-        n_bytes = len(rows) * bytes_per_trial
+        n_bytes = len(rows) * first.n_segments * first.data[0].nbytes
         is_only_block = len(first.rows) == len(rows)
         if n_bytes <= MOST_RESIDENT or first.layout.kind != "signals" or is_only_block:
             return gather(blocks, rows)
@@ -171,7 +167,6 @@ class SharedMemo(Memo):
             ) from None
 
     def in_fold(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Cache, in memory, a result that is valid within one fold."""
         result: T | None = self._other_blocks.get(key)
         if result is None:
             result = self._other_blocks[key] = compute()
@@ -201,7 +196,7 @@ class SharedMemo(Memo):
                 row_sets = list(self._recurring_rows[subject].values())
             for index in row_sets:
                 rows = Rows(self._trials, index, "training")
-                if not self._cache.has(*self._disk_key_and_lifetime(chain, n, subject, rows)):
+                if not self._cache.has(*self._disk_address(chain, n, subject, rows)):
                     yield n, rows
 
     @contextmanager
@@ -240,10 +235,10 @@ class SharedMemo(Memo):
                         recurring[subject][key] = rows
         return recurring
 
-    def _disk_key_and_lifetime(
+    def _disk_address(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows
     ) -> tuple[str, Lifetime]:
-        """Return a block's key on disk, and whether it outlasts this command (the "launch")."""
+        """Return a block's key on disk, and how long it is kept there."""
         steps = chain.steps[:n]
         uses_device = any(step.uses_device for step in steps)
         device = run_context().device.partition(":")[0] if uses_device else "cpu"
@@ -285,8 +280,7 @@ class SharedMemo(Memo):
 def _role_that_matters(chain: Pipeline, n: int, rows: Rows) -> str:
     """Return the trials' role (training or test) if a step depends on it, and otherwise ""."""
     for step in chain.steps[:n]:
-        # `step.facts` names the per-trial metadata that a step asks for.
-        if "role" in step.facts or (chain.causal and step.adapts):
+        if "role" in step.facts or (chain.causal and step.adapts):  # `facts`: what it asks to know
             return rows.role
     return ""
 

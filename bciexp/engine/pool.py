@@ -1,35 +1,36 @@
-"""A pool of local worker processes. The code that runs inside them is in `worker`."""
+"""A pool of local worker processes, followed by the code that runs inside them.
 
+A worker makes calls of the form ``function(context, item)``. The context is large and the same for
+many items, so each worker receives it once. The *command* is the process that starts the workers.
+"""
+
+import base64
 import gc
 import multiprocessing
 import os
+import pickle
+import signal
 import socket
 import sys
 import threading
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import cloudpickle
 import loky
+from threadpoolctl import threadpool_limits
 
-from bciexp.engine.signals import handlers_delayed, signals_blocked
-from bciexp.engine.worker import (
-    ONE_THREAD,
-    Link,
-    PackedContext,
-    one_thread,
-    read_event_line,
-    receive_context,
-    run_item,
-    start_local_worker,
-)
+from bciexp.engine.signals import STOP_SIGNALS, handlers_delayed, signals_blocked
 from bciexp.errors import BciexpError, WorkerDied
+from bciexp.memory import keep_freed_memory
 from bciexp.progress import progress_bar
 from bciexp.progress_events import ProgressEvent, listening
 
@@ -41,6 +42,16 @@ ItemListener = Callable[[int, ProgressEvent], None]
 """A callback for progress events. Its first argument is the index of the item in `Pool.map`."""
 
 _EVENT_POLL_S = 0.05
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+class PackedContext(NamedTuple):
+    """A pickled context, with a unique ``token`` that spares a worker unpickling it twice."""
+
+    token: str
+    content: bytes
 
 
 def available_cores() -> int:
@@ -140,8 +151,7 @@ class _LocalWorkers:
     def __init__(self, count: int) -> None:
         self._count = count
         self._sent_token = ""  # the id of the context that all workers hold; "" if none
-        # Workers send progress events through a socket, one per line.
-        # The socket is non-blocking, so a worker that dies halfway through an event blocks nothing.
+        # Events come one per line. Reading never waits, as a worker may die halfway through one.
         self._events, workers_end = socket.socketpair()
         self._events.setblocking(False)
         self._unfinished_line = b""
@@ -151,8 +161,7 @@ class _LocalWorkers:
             sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules
         )
         mp = multiprocessing.get_context("fork") if can_fork else loky.backend.get_context()
-        # The two semaphores form the barrier in `send_context`.
-        self._link = Link(
+        self._link = _Link(
             command_pid=os.getpid(),
             arrived=mp.Semaphore(0),
             released=mp.Semaphore(0),
@@ -165,7 +174,7 @@ class _LocalWorkers:
             self._executor = ProcessPoolExecutor(count, mp, start_local_worker, (self._link,))
         else:
             # loky would mistake a worker's caches for a memory leak, and restart the worker.
-            environment = ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+            environment = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
             self._executor = loky.ProcessPoolExecutor(
                 count, initializer=start_local_worker, initargs=(self._link,), env=environment
             )
@@ -197,7 +206,7 @@ class _LocalWorkers:
         self._sent_token = ""  # in case the sending fails halfway
         workers = range(self._count)
         # Each call signals `arrived` and waits for `released`, so no worker can take two calls.
-        finished = self._submit(partial(receive_context, packed, worker) for worker in workers)
+        finished = self._submit(partial(_receive_context, packed, worker) for worker in workers)
         for _ in workers:
             while not self._link.arrived.acquire(timeout=0.2):
                 if not finished.empty():  # a call can end this early only if its worker died
@@ -215,7 +224,7 @@ class _LocalWorkers:
     ) -> Iterator[tuple[int, R]]:
         """Yield each item's index and result, once ``on_event`` has had that item's events."""
         finished = self._submit(
-            partial(run_item, function, index, item, sends_events=on_event is not None)
+            partial(_run_item, function, index, item, sends_events=on_event is not None)
             for index, item in enumerate(items)
         )
         n_unfinished = len(items)
@@ -241,7 +250,7 @@ class _LocalWorkers:
         def on_finish(index: int, future: Future[R]) -> None:
             finished.put((index, future))
 
-        with handlers_delayed():  # postpones Ctrl-C until the block ends
+        with handlers_delayed():
             for index, call in enumerate(calls):
                 self._executor.submit(call).add_done_callback(partial(on_finish, index))
         return finished
@@ -252,3 +261,112 @@ class _LocalWorkers:
             while data := self._events.recv(2**16):
                 *lines, self._unfinished_line = (self._unfinished_line + data).split(b"\n")
                 yield from lines
+
+
+class _Link(NamedTuple):
+    """What the local workers share with the command that started them.
+
+    Attributes
+    ----------
+    command_pid : a worker ends when this process is gone
+    arrived, released : the semaphores of the barrier in `_LocalWorkers.send_context`
+    events, events_lock : the socket that carries progress events, and a lock for writing to it
+    """
+
+    command_pid: int
+    arrived: Any
+    released: Any
+    events: socket.socket
+    events_lock: Any
+
+
+@dataclass
+class _WorkerState:
+    number: int | None = None
+    token: str = ""
+    context: Any = None
+    link: _Link | None = None
+
+
+_state = _WorkerState()
+
+
+def worker_number() -> int | None:
+    """Return this worker's number on its machine, from 0. The command's own process has None."""
+    return _state.number
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit BLAS, OpenMP and torch to one thread inside the block."""
+    torch = sys.modules.get("torch")
+    with ExitStack() as stack:
+        if torch is not None:
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(threadpool_limits(1))
+        yield
+
+
+def adopt_context(packed: PackedContext, number: int) -> Any:
+    """Set this worker's number, and return the context, which is unpickled only once."""
+    _state.number = number
+    if _state.token != packed.token:
+        _state.token = ""  # so that no token is left without its context if unpickling fails
+        _state.context = None  # frees the old one's memory first
+        _state.context = pickle.loads(packed.content)  # safe: the command pickled it
+        _state.token = packed.token
+    return _state.context
+
+
+def event_line(index: int, event: ProgressEvent) -> str:
+    """Pack an event, with the index of the item that it comes from, as one line of text."""
+    return base64.b64encode(pickle.dumps((index, event))).decode()
+
+
+def read_event_line(line: str | bytes) -> tuple[int, ProgressEvent]:
+    """Unpack an `event_line` that one of this command's own workers has sent."""
+    index, event = pickle.loads(base64.b64decode(line))
+    return index, event
+
+
+def start_local_worker(link: _Link) -> None:
+    _state.link = link
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # only the command handles Ctrl-C
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if os.name == "posix":
+        # The command blocks these signals while it starts workers, and workers inherit that.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+        threading.Thread(target=_exit_when_orphaned, args=(link.command_pid,), daemon=True).start()
+    os.environ.update(_ONE_THREAD)
+    threadpool_limits(1)
+    keep_freed_memory()
+
+
+def _receive_context(packed: PackedContext, number: int) -> None:
+    """Take a local worker's copy of the context, and wait until all the others have theirs."""
+    assert _state.link is not None
+    _state.link.arrived.release()
+    _state.link.released.acquire()
+    # The number selects the worker's GPU, so it must not change with a later context.
+    adopt_context(packed, number if _state.number is None else _state.number)
+
+
+def _run_item(function: Callable[[Any, T], R], index: int, item: T, *, sends_events: bool) -> R:
+    with listening(partial(_send_event, index)) if sends_events else nullcontext():
+        return function(_state.context, item)
+
+
+def _send_event(index: int, event: ProgressEvent) -> None:
+    link = _state.link
+    assert link is not None
+    line = f"{event_line(index, event)}\n".encode()
+    with link.events_lock, suppress(OSError):  # an OSError means that the command has ended
+        link.events.sendall(line)
+
+
+def _exit_when_orphaned(command_pid: int) -> None:
+    """End this worker once the command is gone, even after ``kill -9``."""
+    while os.getppid() == command_pid:
+        time.sleep(0.5)
+    os._exit(1)

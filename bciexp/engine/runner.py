@@ -5,8 +5,7 @@
 3. A search that ends in CSP and LDA computes all its inner folds at once, as a leading axis of
    the arrays. With few channels, the overhead of separate calls would outweigh the arithmetic.
 
-A *chain* is a pipeline without branches. A `Walk` applies its steps to trials, through the memo,
-and returns their output as a `Block`.
+A *chain* is a pipeline without branches.
 """
 
 from collections.abc import Sequence
@@ -89,7 +88,7 @@ class SharingRunner(FoldRunner):
         return predict
 
     def store_trials(
-        self, subject: Subject, pipelines: Sequence[Pipeline], controls: ControlRunner | None
+        self, subject: Subject, pipelines: Sequence[Pipeline], controls: ControlRunner
     ) -> None:
         """Put into the cache what some pipelines and the controls need of a subject.
 
@@ -102,11 +101,8 @@ class SharingRunner(FoldRunner):
                 with suppress(Exception):  # it fails again in its fold, which reports it
                     for n_steps, rows in self._shared_memo.missing_on_disk(chain, subject):
                         self.walk().transform(FittedPipeline(chain), n_steps, rows)
-            if controls:
-                self._shared_memo.drop_held_trials()
-                controls.store_features(
-                    subject, partial(self._shared_memo.runs, self.trials, subject)
-                )
+            self._shared_memo.drop_held_trials()
+            controls.store_features(subject, partial(self._shared_memo.runs, self.trials))
 
 
 class _FoldGroup:
@@ -152,7 +148,7 @@ class _FoldGroup:
         is_plain_lda = lda.source is LDA and lda.settings["shrinkage"] is None
         if not ((is_plain_csp or csp.source is TRCSP) and is_plain_lda):
             return False
-        if any(step.rejects_trials or not step.is_ours for step in earlier_steps):  # ours: built in
+        if any(step.rejects_trials or not step.is_ours for step in earlier_steps):
             return False
         # Otherwise a step adapts to the subject, as alignment does, and must see the same trials in
         # all folds. That holds if no subject is split, and the step does not update trial by trial.

@@ -49,10 +49,9 @@ class ScoredFolds(NamedTuple):
 
 def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> ScoredFolds:
     """Score every pipeline on every fold."""
-    plan = work.plan
     tasks_by_pipeline = [
-        [FoldTask(index, fold) for fold in range(len(plan.splits) * pipeline.seeds)]
-        for index, pipeline in enumerate(plan.experiment.pipelines)
+        [FoldTask(index, fold) for fold in range(len(work.splits) * pipeline.seeds)]
+        for index, pipeline in enumerate(work.pipelines)
     ]
     # Going fold by fold lets the pipelines be compared long before the end.
     tasks = sorted((task for row in tasks_by_pipeline for task in row), key=lambda task: task.fold)
@@ -61,32 +60,33 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
     agenda.store_trials(pool)
 
     # Batch the tasks that train on the same trials (`fit_groups`) and start with the same steps, so
-    # that one worker computes those steps once. `work.numbered` is the pipelines and their members.
+    # that one worker computes those steps once.
     pipeline_groups = _sharing_groups(work.numbered)
     batches = agenda.batches(
         lambda task: (work.fit_groups[task.fold], pipeline_groups[task.pipeline])
     )
     leader = Leader(work)  # tracks the best pipeline so far, for the progress display
-    watchers: list[Watcher] = [leader, watcher] if watcher else [leader]
-    agenda.run(pool, Board(work, "Scoring folds", batches, watchers=watchers, footer=leader.lines))
+    agenda.run(
+        pool, Board(work, "Scoring folds", batches, watchers=[leader, watcher], footer=leader.lines)
+    )
     outcomes = [[agenda.results[task] for task in row] for row in tasks_by_pipeline]
     return ScoredFolds(outcomes, n_reused)
 
 
 def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | str]:
-    """Score every control (a classifier of non-brain signals) on the splits ``work.compared``.
+    """Score every control on the splits ``work.compared``.
 
     Each control maps to an error message, or to an array (n_readings, n_test, n_classes) of class
     scores per split. n_readings is 1, or more if the control also decodes a later time window.
     """
-    if work.controls is None or not work.controls.controls:
+    if not work.controls:
         return {}
     splits_by_subjects = defaultdict(list)
     for index in work.compared:
-        splits_by_subjects[subjects_in(work.plan.trials, work.plan.splits[index])].append(index)
+        splits_by_subjects[subjects_in(work.trials, work.splits[index])].append(index)
     tasks_by_control = {
         control: [ControlTask(index, tuple(splits)) for splits in splits_by_subjects.values()]
-        for index, control in enumerate(work.controls.controls)
+        for index, control in enumerate(work.controls)
     }
     agenda = _Agenda(work, [task for tasks in tasks_by_control.values() for task in tasks])
     # Normally one batch holds all the controls of a group of subjects. With too few groups to keep
@@ -108,8 +108,7 @@ def run_studies(
     agenda = _Agenda(work, tasks)
     agenda.store_trials(pool)
     batches = [[task] for task in tasks]
-    watchers = [watcher] if watcher else []
-    board = Board(work, "Search trials", batches, watchers=watchers, counts="search trials")
+    board = Board(work, "Search trials", batches, watchers=[watcher], counts="search trials")
     agenda.run(pool, board)
     return [agenda.results[task] for task in tasks]
 
@@ -127,10 +126,7 @@ def run_fit(pool: Pool, work: Workload, fit: Callable[[], Outcome]) -> Outcome:
 
 
 class _Agenda(Generic[R]):
-    """Runs tasks and collects their results.
-
-    A task may consist of subtasks, its *parts*: a voting ensemble has one for each member. Such a
-    task is not run, but combined from the results of its parts.
+    """Runs tasks and collects their results. A task with `Task.parts` is combined from those.
 
     Attributes
     ----------
@@ -150,10 +146,9 @@ class _Agenda(Generic[R]):
         """Filter each subject's runs once for all the tasks, and put the trials into the cache."""
         indices = {task.pipeline for task in self._to_run}  # None for a control
         pipelines = sorted(index for index in indices if index is not None)
-        if self._work.cache is not None and pipelines:
+        if self._work.cache and pipelines:
             store = partial(Workload.store_trials, pipelines=pipelines)
-            subjects = list(self._work.plan.trials.rows)
-            pool.collect("Filtering", store, self._work, subjects)
+            pool.collect("Filtering", store, self._work, list(self._work.trials.rows))
 
     def batches(self, key: Callable[..., Hashable]) -> list[list[Task[R]]]:
         """Group the tasks that are still to be run, by a key."""
@@ -238,8 +233,6 @@ def _starting_keys(pipeline: Pipeline) -> list[str]:
     if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
         # A search or a network is slow, so it is grouped only with ensembles that contain it.
         return [pipeline.key]
-    # Take each unbranched chain of steps as it is executed, with the covariance computed early.
-    # `keys[n]` is the cache key after n steps, and the storage points are the n that are cached.
     chains = map(covariance_first, pipeline.chains())
     return [chain.keys[min(storage_points(chain))] for chain in chains]
 
@@ -255,6 +248,6 @@ def _scores_by_split(
         if isinstance(result, str):
             return result
         # A task's result has the test trials of all its splits concatenated along axis 1.
-        boundaries = np.cumsum([len(work.plan.splits[index].test) for index in task.splits])
+        boundaries = np.cumsum([len(work.splits[index].test) for index in task.splits])
         scores |= dict(zip(task.splits, np.split(result, boundaries[:-1], axis=1), strict=True))
     return [scores[index] for index in work.compared]

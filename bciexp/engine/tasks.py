@@ -9,13 +9,13 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from bciexp.data.recording import Subject
-from bciexp.engine.controls import Answers, ControlRunner
-from bciexp.engine.outcome import Outcome, attempt, fold_occlusion, vote_details
+from bciexp.engine.controls import Answers
+from bciexp.engine.outcome import Outcome, attempt
 from bciexp.engine.workload import Workload, first_failure
 from bciexp.errors import FATAL, described, listing
 from bciexp.evaluation.controls.base import Control
@@ -26,6 +26,7 @@ from bciexp.online.fold_replay import FoldReplayer
 from bciexp.online.replay import Replayed
 from bciexp.paradigms.trials import GAP
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.measurements import LATENCIES, occlusion
 from bciexp.pipeline.prediction import vote
 from bciexp.pipeline.step import Step
 from bciexp.pipeline.tree import Pipeline
@@ -83,7 +84,7 @@ class FoldTask(Task[Outcome]):
     def title(self, work: Workload) -> str:
         pipeline = work.numbered[self.pipeline]
         # A voting ensemble may run a member for extra seeds, beyond the member's own folds.
-        n_folds = max(len(work.plan.splits) * pipeline.seeds, self.fold + 1)
+        n_folds = max(len(work.splits) * pipeline.seeds, self.fold + 1)
         subjects = listing(work.tested_subjects(work.folds[self.fold]), 3)
         return f"{pipeline.name}: fold {self.fold + 1} of {n_folds}, subject {subjects}"
 
@@ -97,7 +98,6 @@ class FoldTask(Task[Outcome]):
             return None
         # The cached outcome may lack an extra measurement that this experiment asks for.
         wants_occlusion = work.is_occluded(pipeline, split)
-        # Only one split, `detailed_split`, measures latency.
         lacks_latency = split is work.detailed_split and outcome.details is None
         lacks_replay = work.replay_of(pipeline) and outcome.replay is None
         lacks_occlusion = wants_occlusion and outcome.occlusion is None
@@ -130,7 +130,7 @@ class FoldTask(Task[Outcome]):
 
 @dataclass(frozen=True, eq=False)
 class StudyTask(Task[Outcome]):
-    """Run a hyperparameter search (an Optuna study) for one subject, or for all if None.
+    """Run a hyperparameter search for one subject, or for all if None.
 
     The study keeps its search trials in its own storage, so the task saves nothing.
     """
@@ -171,40 +171,30 @@ class FitTask(Task[Outcome]):
 
 @dataclass(frozen=True)
 class ControlTask(Task[Answers]):
-    """Score a control (a classifier of non-brain signals) on splits of the same subjects.
-
-    The result, `Answers`, is an array of class scores, or an error message as a string.
-
-    Attributes
-    ----------
-    control, splits : indices among the workload's controls and the plan's splits
-    """
+    """Score a control on splits of the same subjects. Both are indices into the workload's."""
 
     control: int
     splits: tuple[int, ...]
     pipeline = None
 
     def run(self, work: Workload) -> Answers:
-        runner, control, splits = self._look_up(work)
-        return runner.answers(control, splits)
+        return work.control_runner.answers(*self._look_up(work))
 
     def title(self, work: Workload) -> str:
-        _, control, splits = self._look_up(work)
+        control, splits = self._look_up(work)
         return f"{control.name}: subject {listing(work.tested_subjects(splits[0]), 3)}"
 
     def load(self, work: Workload) -> Answers | None:
-        runner, control, splits = self._look_up(work)
-        return work.cache.get(runner.key(control, splits), np.ndarray) if work.cache else None
+        if work.cache is None:
+            return None
+        return work.cache.get(work.control_runner.key(*self._look_up(work)), np.ndarray)
 
     def save(self, work: Workload, result: Answers) -> None:
-        runner, control, splits = self._look_up(work)
-        if work.cache and not isinstance(result, str):
-            work.cache.put(runner.key(control, splits), result)
+        if work.cache and not isinstance(result, str):  # a string is an error message
+            work.cache.put(work.control_runner.key(*self._look_up(work)), result)
 
-    def _look_up(self, work: Workload) -> tuple[ControlRunner, Control, list[Split]]:
-        assert work.controls is not None
-        splits = [work.plan.splits[number] for number in self.splits]
-        return work.controls, work.controls.controls[self.control], splits
+    def _look_up(self, work: Workload) -> tuple[Control, list[Split]]:
+        return work.controls[self.control], [work.splits[number] for number in self.splits]
 
 
 def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
@@ -225,7 +215,7 @@ def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
         calibration_only=work.runner.predict_from_calibration_only(best_pipeline, split),
     )
     if work.is_occluded(pipeline, split):
-        outcome = replace(outcome, occlusion=fold_occlusion(work.runner, fitted, split))
+        outcome = replace(outcome, occlusion=_try_occlusion(work, fitted, split))
     if replay := work.replay_of(pipeline):  # simulate online decoding of the test runs
         replayer = FoldReplayer(work.runner, replay)
         outcome = replace(outcome, replay=_try_replay(replayer, best_pipeline, fitted, split))
@@ -233,6 +223,15 @@ def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
         subject = work.tested_subjects(split)[0]
         outcome = replace(outcome, details=work.details_of(fitted, prediction.channels, subject))
     return outcome
+
+
+def _try_occlusion(work: Workload, fitted: FittedPipeline, split: Split) -> dict[str, Any]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return occlusion(fitted, work.trials, split.test, work.seed)
+    except Exception as error:  # the fold's scores are still valid
+        warnings.warn(f"its occlusion could not be measured ({described(error)})", stacklevel=1)
+        return {}
 
 
 def _try_replay(
@@ -259,12 +258,10 @@ def _searches_and_curves(
         ]
         return Outcome(members=_members_by_name(pipeline, outcomes))
     classifier = fitted.estimators[max(fitted.estimators)] if fitted else None  # the last step
-    return Outcome(
-        search=histories[pipeline] if isinstance(pipeline, TunedPipeline) else None,
-        curves=classifier.curves()
-        if isinstance(classifier, Step) and classifier.is_network
-        else {},
-    )
+    search = histories[pipeline] if isinstance(pipeline, TunedPipeline) else None
+    if isinstance(classifier, Step) and classifier.is_network:
+        return Outcome(search=search, curves=classifier.curves())
+    return Outcome(search=search)
 
 
 def _members_by_name(ensemble: Pipeline, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
@@ -290,35 +287,36 @@ def _vote_outcome(work: Workload, ensemble: Pipeline, members: Sequence[Outcome]
         if member.error:
             return replace(outcome, error=f"{name}: {member.error}", traceback=member.traceback)
 
-    layout = work.plan.trials.layout
+    layout = work.trials.layout
     predictions = [member.prediction for member in members if member.prediction]
     outcome = replace(outcome, prediction=vote(names, predictions, layout))
     calibration_only = [member.calibration_only for member in members if member.calibration_only]
     if len(calibration_only) == len(members):
         outcome = replace(outcome, calibration_only=vote(names, calibration_only, layout))
     details = [member.details for member in members if member.details is not None]
-    if len(details) == len(members):
-        outcome = replace(outcome, details=vote_details(details))
+    if len(details) == len(members):  # members run one after another, so their latencies add up
+        measured = [name for name in LATENCIES if all(name in member for member in details)]
+        sums = {name: sum(member[name] for member in details) for name in measured}
+        outcome = replace(outcome, details=sums)
     return outcome
 
 
 def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
     """Hash all that a fold's outcome depends on. The cache adds the version of the code."""
-    trials = work.plan.trials
-    experiment = work.plan.experiment
+    trials = work.trials
     subject_rows = [*trials.by_subject(split.train), *trials.by_subject(split.test)]
     subjects = [subject for subject, _ in subject_rows]
     inputs: dict[str, object] = {
         "pipeline": pipeline.key,
         "member names": [member.name for member in pipeline.with_members()][1:],  # [0] is itself
-        "seed": [experiment.seed, split.repeat],
+        "seed": [work.seed, split.repeat],
         "device": work.device_of(pipeline).partition(":")[0],  # "cuda:1" counts as "cuda"
         "split": [split.id, split.unit],
         "data": [trials.fingerprints[subject] for subject in subjects],
         "classes": trials.classes,
     }
     if tuned_in(pipeline):
-        inputs["tuning"] = repr(experiment.tuning)
+        inputs["tuning"] = repr(work.tuning)
     if isinstance(split, CalibrationSplit):
         inputs["calibration weight"] = split.weight
     # ERP data has a minimum gap between training and test trials. It affects the inner folds too.

@@ -1,14 +1,14 @@
-"""What all the tasks of one bciexp command need: the data, pipelines, cache and devices.
+"""What all the tasks of one dataset need: the trials, splits, pipelines, cache and devices.
 
 Each worker receives the workload once. A task is then only a few indices, of a pipeline and a fold,
-and the workload's caches serve the worker's later tasks. A *study* is a hyperparameter search.
+and the workload's caches serve the worker's later tasks.
 """
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
@@ -16,9 +16,9 @@ from cachetools import LRUCache
 from bciexp.data.recording import Subject
 from bciexp.engine.cache import Cache, CachedDrafts
 from bciexp.engine.controls import ControlRunner
-from bciexp.engine.outcome import OCCLUDED_FOLDS, Outcome, attempt, details, gets_occlusion
+from bciexp.engine.outcome import Outcome, attempt
+from bciexp.engine.pool import worker_number
 from bciexp.engine.runner import SharingRunner
-from bciexp.engine.worker import worker_number
 from bciexp.errors import listing
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.controls.base import Control
@@ -32,87 +32,66 @@ from bciexp.online.rule import Replay
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.context import in_context, run_context
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.library import needs_occlusion
+from bciexp.pipeline.measurements import details
 from bciexp.pipeline.tree import Pipeline
 from bciexp.spec.experiment import Tuning
 from bciexp.tuning.history import History
 from bciexp.tuning.space import TunedPipeline, tuning_of
 
-
-class ExperimentLike(Protocol):
-    """The settings of an `Experiment` that the engine reads."""
-
-    @property
-    def pipelines(self) -> Sequence[Pipeline]: ...
-    @property
-    def seed(self) -> int: ...
-    @property
-    def tuning(self) -> Tuning: ...
-    @property
-    def replay(self) -> Replay | bool | None: ...
-    @property
-    def metric(self) -> str | None: ...
+_OCCLUDED_FOLDS = 4
 
 
-class PlanLike(Protocol):
-    """The parts of a `Plan` that the engine reads."""
-
-    @property
-    def experiment(self) -> ExperimentLike: ...
-    @property
-    def trials(self) -> Trials: ...
-    @property
-    def splits(self) -> Sequence[Split]: ...
-
-
+@dataclass(kw_only=True, eq=False, repr=False)
 class Workload:
-    """The plan of one dataset, with the means to carry it out.
+    """The work on one dataset, with the means to carry it out.
 
-    Parameters
+    Attributes
     ----------
+    metric : the one that ranks the pipelines
+    replay : how to decode the test runs as a stream; None not to
     cache : None stands for ``--plain``, where every fold is computed from the files
     devices : torch's names for the devices that pipelines with torch steps may use
-    controls : the classifiers of non-brain signals to score. None switches off both the controls
-        and the occlusion analysis (see `is_occluded`).
+    controls : the classifiers of non-brain signals to score
+    occludes : whether a few folds measure occlusion (see `is_occluded`)
     resumes : whether the cache is persistent, so that training checkpoints are worth saving
     """
 
-    def __init__(
-        self,
-        plan: PlanLike,
-        cache: Cache | None,
-        *,
-        devices: Sequence[str] = ("cpu",),
-        controls: Sequence[Control] | None = None,
-        resumes: bool = False,
-    ) -> None:
-        self.plan = plan
-        self.cache = cache
-        self.devices = devices
-        self.resumes = resumes
-        self.controls = None if controls is None else ControlRunner(plan.trials, controls, cache)
-        experiment = plan.experiment
+    trials: Trials
+    splits: Sequence[Split]
+    pipelines: Sequence[Pipeline]
+    seed: int
+    tuning: Tuning
+    metric: str
+    replay: Replay | None
+    cache: Cache | None
+    devices: Sequence[str] = ("cpu",)
+    controls: Sequence[Control] = ()
+    occludes: bool = False
+    resumes: bool = False
+
+    def __post_init__(self) -> None:
         self.runner = (
-            FoldRunner(plan.trials, experiment.seed)
-            if cache is None
-            else SharingRunner(
-                plan.trials, experiment.seed, cache, experiment.pipelines, plan.splits
-            )
+            FoldRunner(self.trials, self.seed)
+            if self.cache is None
+            else SharingRunner(self.trials, self.seed, self.cache, self.pipelines, self.splits)
         )
+        self.control_runner = ControlRunner(self.trials, self.controls, self.cache)
         self._offline = run_context().offline
         self._fold_searches: LRUCache[tuple[str, str], History] = LRUCache(32)
+
+    plan = experiment = property(lambda self: self)  # SHIM
 
     @cached_property
     def numbered(self) -> list[Pipeline]:
         """The pipelines, then the members of any ensembles, without repeats. Tasks index this."""
-        pipelines = self.plan.experiment.pipelines
-        members = [member for pipeline in pipelines for member in pipeline.with_members()]
-        return list(dict.fromkeys([*pipelines, *members]))
+        members = [member for pipeline in self.pipelines for member in pipeline.with_members()]
+        return list(dict.fromkeys([*self.pipelines, *members]))
 
     @cached_property
     def folds(self) -> list[Split]:
         """The splits, repeated for as many seeds as any pipeline has. Tasks index into this."""
-        n_seeds = max(pipeline.seeds for pipeline in self.plan.experiment.pipelines)
-        return repeated(self.plan.splits, n_seeds)
+        return repeated(self.splits, max(pipeline.seeds for pipeline in self.pipelines))
 
     @cached_property
     def compared(self) -> list[int]:
@@ -120,11 +99,11 @@ class Workload:
 
         A learning curve, for example, is compared only at its largest training size.
         """
-        return compared_splits(self.plan.splits)
+        return compared_splits(self.splits)
 
     @property
     def compared_splits(self) -> list[Split]:
-        return [self.plan.splits[number] for number in self.compared]
+        return [self.splits[number] for number in self.compared]
 
     @cached_property
     def fit_groups(self) -> list[int]:
@@ -144,41 +123,37 @@ class Workload:
     @cached_property
     def detailed_split(self) -> Split:
         """The one fold that measures the latency and the CSP patterns."""
-        return self.plan.splits[detailed_fold(self.plan.splits)]
+        return self.splits[detailed_fold(self.splits)]
 
     def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
         """Say whether this fold masks channels and times in turn, to see which of them matter."""
-        if self.controls is None:
+        if not self.occludes or pipeline.is_ensemble or split not in self._occluded_splits:
             return False
-        return split in self._occluded_splits and gets_occlusion(pipeline)
+        return any(needs_occlusion(step.source) for step in pipeline.all_steps)
 
     def replay_of(self, pipeline: Pipeline) -> Replay | None:
         """Return the settings for replaying a pipeline's test runs as a stream, or None.
 
         Only causal pipelines are replayed, and not those that are only an ensemble's members.
         """
-        experiment = self.plan.experiment
-        if not isinstance(experiment.replay, Replay):
-            return None
-        return experiment.replay if pipeline.causal and pipeline in experiment.pipelines else None
+        return self.replay if pipeline.causal and pipeline in self.pipelines else None
 
     def tested_subjects(self, split: Split) -> list[Subject]:
-        return [subject for subject, _ in self.plan.trials.by_subject(split.test)]
+        return [subject for subject, _ in self.trials.by_subject(split.test)]
 
     def metrics_of(self, split: Split, outcome: Outcome, subject: Subject) -> dict[str, float]:
         """Compute all the metrics of one test subject, in a fold that succeeded."""
-        trials = self.plan.trials
         prediction = outcome.prediction
         assert prediction is not None
-        of_subject = np.isin(split.test, trials.rows[subject])
-        true_codes = trials.codes[split.test[of_subject]]
+        of_subject = np.isin(split.test, self.trials.rows[subject])
+        true_codes = self.trials.codes[split.test[of_subject]]
         return metrics(true_codes, prediction.predicted[of_subject], prediction.scores[of_subject])
 
     def details_of(
         self, fitted: FittedPipeline, channels: tuple[str, ...], subject: Subject
     ) -> dict[str, Any]:
         """Measure the prediction latency on a subject's first run, and get any CSP patterns."""
-        return details(self.runner, fitted, channels, self.plan.trials.first_run(subject))
+        return details(fitted, self.trials, subject, self.seed, channels)
 
     def device_of(self, pipeline: Pipeline, turn: int = 0) -> str:
         """Choose a pipeline's device. Outside a worker, ``turn`` indexes `devices`, cyclically."""
@@ -207,13 +182,13 @@ class Workload:
         assert isinstance(self.runner, SharingRunner)
         with in_context(device=self._device(turn=0), offline=self._offline):
             selected = [self.numbered[number] for number in pipelines]
-            self.runner.store_trials(subject, selected, self.controls)
+            self.runner.store_trials(subject, selected, self.control_runner)
 
     def search(self, pipeline: TunedPipeline, splits: Sequence[Split], data_label: str) -> History:
         """Run or resume a study on some splits. ``data_label`` goes into the study's title."""
         from bciexp.tuning.study import Study
 
-        tuning = tuning_of(pipeline, self.plan.experiment.tuning)
+        tuning = tuning_of(pipeline, self.tuning)
         study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {data_label}")
         storage = tuning.storage
         if self.cache and not storage:
@@ -228,10 +203,8 @@ class Workload:
         # `source_train` is the training set without any calibration trials of the test subject.
         key = pipeline.key, replace(split, train=split.source_train).key
         if self.cache is None or key not in self._fold_searches:
-            experiment = self.plan.experiment
-            n_folds = experiment.tuning.inner_folds
-            table = self.plan.trials.table
-            splits = inner_splits(table, split.source_train, split.unit, n_folds, experiment.seed)
+            table, n_folds = self.trials.table, self.tuning.inner_folds
+            splits = inner_splits(table, split.source_train, split.unit, n_folds, self.seed)
             data_label = f"subject {listing(self.tested_subjects(split), most=3)} fold {split.fold}"
             self._fold_searches[key] = self.search(pipeline, splits, data_label)
         return self._fold_searches[key]
@@ -244,7 +217,7 @@ class Workload:
     @cached_property
     def _occluded_splits(self) -> list[Split]:
         splits = self.compared_splits
-        evenly_spaced = np.linspace(0, len(splits), OCCLUDED_FOLDS, endpoint=False).astype(int)
+        evenly_spaced = np.linspace(0, len(splits), _OCCLUDED_FOLDS, endpoint=False).astype(int)
         return [splits[index] for index in evenly_spaced]
 
 
@@ -254,3 +227,20 @@ def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]
         if history.failure:
             return history.failure if tuned is pipeline else f"{tuned.name}: {history.failure}"
     return ""
+
+
+_init = Workload.__init__  # SHIM
+
+
+def _from_plan(self: Any, plan: Any = None, cache: Any = None, **options: Any) -> None:  # SHIM
+    if plan is not None:
+        e = plan.experiment
+        controls = options.pop("controls", None)
+        options |= {"trials": plan.trials, "splits": plan.splits, "pipelines": e.pipelines}
+        options |= {"seed": e.seed, "tuning": e.tuning, "metric": str(e.metric)}
+        options |= {"replay": e.replay if isinstance(e.replay, Replay) else None}
+        options |= {"controls": controls or (), "occludes": controls is not None}
+    _init(self, cache=cache, **options)
+
+
+setattr(Workload, "__init__", _from_plan)  # noqa: B010  # SHIM

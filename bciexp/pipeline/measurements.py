@@ -1,12 +1,11 @@
-"""Measuring a fitted pipeline's latency, and its sensitivity to occlusion.
+"""Measuring a fitted pipeline's latency, its scalp patterns, and its sensitivity to occlusion.
 
 The *latency* is the time from one window of raw samples to its label. *Occlusion* hides each
 electrode and each *moment* (a short span of the trial) in turn, and measures how the scores change.
-
-A `Walk` runs a pipeline on the trials that `Rows` selects. It takes their epochs from its cache,
-the `Memo`, if they are there. Occlusion uses that to feed the pipeline altered epochs.
+It feeds the altered epochs to the pipeline by putting them into the walk's cache, the `Memo`.
 """
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,27 +15,64 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import slices
 from bciexp.dsp.filters import sample_range
+from bciexp.errors import described
 from bciexp.paradigms.layout import Layout, Span
+from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block, all_channels
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.personalisation import calibrate
 from bciexp.pipeline.rows import CuedRun, OneSubject, Rows, TrialSource
+from bciexp.pipeline.step import Step
 from bciexp.pipeline.walk import Walk
+
+LATENCIES = ("latency_s", "latency_p99_s")
 
 _MAX_TIMING_S = 3.0  # the time budget for timing one pipeline
 _MIN_TIMED_WINDOWS = 10  # timed even if that exceeds the budget
 _CALIBRATION_WINDOWS = 16
+_MOST_PATTERNS = 6
 
 _N_MOMENTS = 8
 _MIN_TRIALS_PER_MOMENT = 6
 _MIN_TRIALS_TO_SWAP = 2  # hiding swaps data between trials
 _TRIALS_PER_CALL = 24
+# About how many altered trials occlusion may predict. A network gets more, because its predictions
+# are cheap in comparison with its training.
+_TRIAL_BUDGET = 144
+_NETWORK_TRIAL_BUDGET = 1500
 
+_Epochs = Mapping[str, Block]
+"""The filtered epochs of each of a pipeline's chains, by their key in the memo."""
 _Hide = Callable[[Array, Layout], None]
 """Hides a part of some trials (n_trials, n_channels, n_samples), by changing them in place."""
+
+
+def details(
+    fitted: FittedPipeline, trials: Trials, subject: Subject, seed: int, channels: Sequence[str]
+) -> dict[str, Any]:
+    """Measure the `LATENCIES` on a subject's first run, and get any step's scalp patterns.
+
+    ``channels`` names the channels that reach the pipeline's last step.
+    """
+    measured: dict[str, Any] = {}
+    run = trials.first_run(subject)
+    try:
+        median_and_p99 = np.percentile(latencies(fitted, trials, run, seed), [50, 99]).tolist()
+        measured |= zip(LATENCIES, median_and_p99, strict=True)
+    except Exception as error:  # for example, a step needs several trials at once
+        cause = f"it fails on a single trial ({described(error)})"
+        warnings.warn(f"{cause}, so it has no latency and cannot run on a stream", stacklevel=1)
+    for step in fitted.estimators.values():
+        patterns = step.scalp_patterns() if isinstance(step, Step) else None
+        if patterns is not None and len(patterns) == len(channels):
+            by_channel = patterns[:, :_MOST_PATTERNS].tolist()
+            measured["patterns"] = dict(zip(channels, by_channel, strict=True))
+    return measured
 
 
 def latencies(
@@ -62,9 +98,8 @@ def latencies(
         return np.linspace(0, run.shape[-1] - len(window_offsets), n_windows).astype(int).tolist()
 
     def as_trials(signals: Array, starts: list[int]) -> Rows:
-        cued = CuedRun(
-            signals, [start - window_offsets.start for start in starts], source.layout.sfreq
-        )
+        cues = [start - window_offsets.start for start in starts]
+        cued = CuedRun(signals, cues, source.layout.sfreq)
         return Rows.all_of(OneSubject([cued], source.layout, source.classes), "test")
 
     if fitted.adapts:
@@ -72,50 +107,44 @@ def latencies(
     seconds: list[float] = []
     for start in even_starts(count + 1):
         start_time = perf_counter()
-        walk.predict(
-            fitted, as_trials(run[:, start : start + len(window_offsets)], [0]), scores=False
-        )
+        window = run[:, start : start + len(window_offsets)]
+        walk.predict(fitted, as_trials(window, [0]), scores=False)
         seconds.append(perf_counter() - start_time)
         if len(seconds) > _MIN_TIMED_WINDOWS and sum(seconds) > _MAX_TIMING_S:
             break
     return np.array(seconds[1:])  # the first call pays for imports and set-up
 
 
-def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, trial_budget: int) -> dict[str, Any]:
+def occlusion(fitted: FittedPipeline, trials: Trials, test: Array, seed: int) -> dict[str, Any]:
     """Measure the mean change of the class scores when a part of each trial is hidden.
 
     A part is hidden by replacing it with the same part of another trial, as zeros would be out of
     distribution. This happens after filtering. Adapting steps are calibrated on the unaltered
-    trials. No label is used.
-
-    Parameters
-    ----------
-    rows : one subject's test trials
-    trial_budget : about how many trials may be sent through the pipeline in all
+    trials. Of the ``test`` rows, only the first subject's are used, and none of their labels.
 
     Returns
     -------
     ``electrodes``, with a change for each name, and ``moments``, each as [start, end, change]
     """
+    rows = _trials_to_occlude(fitted, trials, test)
     if len(rows) < _MIN_TRIALS_TO_SWAP:
         return {}
     walk = Walk(seed, Memo(keeps_cut_trials=True))
-    recording_layout = rows.source.layout
-    n_hidden_parts = len(recording_layout.channels) + _N_MOMENTS
+    has_network = any(step.is_network for step in fitted.pipeline.all_steps)
+    trial_budget = _NETWORK_TRIAL_BUDGET if has_network else _TRIAL_BUDGET
+    n_hidden_parts = len(trials.layout.channels) + _N_MOMENTS
     n_trials = int(np.clip(trial_budget // n_hidden_parts, _MIN_TRIALS_TO_SWAP, len(rows)))
     # A moment's change is small and noisy, and there are few moments, so they get more trials.
     moment_rows = _evenly_spaced(rows, max(n_trials, _MIN_TRIALS_PER_MOMENT))
     electrode_rows = _evenly_spaced(moment_rows, n_trials)
-    epochs = {}  # the filtered epochs of each branch of the pipeline, by their cache key
+    epochs = {}
     for chain in fitted.pipeline.chains():
         n_steps = chain.n_continuous  # the steps that come before epoching
         epochs[chain.keys[n_steps]] = walk.transform(FittedPipeline(chain), n_steps, moment_rows)
     if fitted.adapts:
         fitted = calibrate(walk, fitted, rows)
 
-    electrodes = all_channels(
-        recording_layout, [block.layout.electrodes for block in epochs.values()]
-    )
+    electrodes = all_channels(trials.layout, [block.layout.electrodes for block in epochs.values()])
     spans = list(pairwise(np.linspace(*fitted.pipeline.span, _N_MOMENTS + 1).round(6).tolist()))
     hide_electrodes = [partial(_swap_electrode, name) for name in electrodes]
     hide_moments = [partial(_swap_moment, span) for span in spans]
@@ -127,16 +156,41 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, trial_budget: int) 
     }
 
 
+def _trials_to_occlude(fitted: FittedPipeline, trials: Trials, test: Array) -> Rows:
+    """Read the first test subject's test trials, with the raw signals around them.
+
+    Reading and filtering take longest, so only the run with the most test trials is read. A
+    pipeline that adapts to the subject gets all the runs.
+    """
+    subject, test_rows = trials.by_subject(test)[0]
+    is_test = np.isin(trials.rows[subject], test_rows)  # by run, and by cue within each run
+    runs = []  # each run that has test trials, with the indices of those trials' cues
+    start = 0  # where the current run begins in `is_test`
+    for summary, cues in zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True):
+        if tested_cues := [cue for i, cue in enumerate(cues, start) if is_test[i]]:
+            runs.append((summary, tested_cues))
+        start += len(cues)
+    fullest_run, fullest_cues = max(runs, key=lambda run: len(run[1]))
+    if len(fullest_cues) >= _MIN_TRIALS_TO_SWAP and not fitted.adapts:
+        runs = [(fullest_run, fullest_cues)]
+
+    cued_runs = []
+    for summary, tested_cues in runs:
+        signals = trials.read(summary, causal=fitted.pipeline.causal)
+        if summary.is_cut:  # the file holds trials, and no continuous signal
+            signals = signals[tested_cues]
+        cue_samples = [summary.cues[number] for number in tested_cues]
+        cued_runs.append(CuedRun(signals, cue_samples, summary.sfreq, summary.run.session))
+    source = OneSubject(cued_runs, trials.layout, trials.classes, subject, trials.dataset.name)
+    return Rows.all_of(source, "test")
+
+
 def _evenly_spaced(rows: Rows, count: int) -> Rows:
     return rows.only(rows.index[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)])
 
 
 def _score_changes(
-    fitted: FittedPipeline,
-    epochs: Mapping[str, Block],
-    rows: Rows,
-    hides: Sequence[_Hide],
-    seed: int,
+    fitted: FittedPipeline, epochs: _Epochs, rows: Rows, hides: Sequence[_Hide], seed: int
 ) -> list[float]:
     """Return the scores' mean absolute change for each hidden part of the epochs."""
     epochs = {key: block.take(rows) for key, block in epochs.items()}
@@ -145,23 +199,14 @@ def _score_changes(
     has_third_party_code = any(step.needs_probe for step in fitted.pipeline.all_steps)
     trials_interact = has_third_party_code or (fitted.pipeline.causal and fitted.adapts)
     variants_per_call = 1 if trials_interact else max(_TRIALS_PER_CALL // len(rows), 1)
-    calls = [
-        variants[start : start + variants_per_call]
-        for start in range(0, len(variants), variants_per_call)
-    ]
-    scores = np.concatenate(
-        [_hidden_scores(fitted, epochs, rows, call_hides, seed) for call_hides in calls]
-    )
+    calls = [variants[part] for part in slices(len(variants), variants_per_call)]
+    scores = np.concatenate([_hidden_scores(fitted, epochs, rows, call, seed) for call in calls])
     unaltered, hidden = scores[0], scores[1:]
     return list(map(float, np.nanmean(np.abs(hidden - unaltered), axis=(1, 2))))
 
 
 def _hidden_scores(
-    fitted: FittedPipeline,
-    epochs: Mapping[str, Block],
-    rows: Rows,
-    hides: Sequence[_Hide],
-    seed: int,
+    fitted: FittedPipeline, epochs: _Epochs, rows: Rows, hides: Sequence[_Hide], seed: int
 ) -> Array:
     """Score a copy of the trials for each hidden part: (n_hides, n_trials, n_classes)."""
     # The copies need trial metadata. Their samples come from the memo, so the run is empty.
@@ -177,7 +222,6 @@ def _hidden_scores(
             hide(trials, block.layout)
         blocks[key] = replace(block, data=copies.reshape(-1, *block.data.shape[1:]), rows=copy_rows)
     prediction = Walk(seed, Memo(blocks)).predict(fitted, copy_rows)
-    # A classifier without class scores gives one-hot votes instead.
     return prediction.scores_or_votes().reshape(len(hides), len(rows), -1)
 
 
@@ -187,12 +231,8 @@ def _hide_nothing(trials: Array, layout: Layout) -> None:
 
 def _swap_electrode(name: str, trials: Array, layout: Layout) -> None:
     """Replace an electrode, and filter-bank copies like ``Oz@12-13``, with the previous trial's."""
-    channels = [
-        row
-        for row, channel in enumerate(layout.channels)
-        if name in (channel, channel.rpartition("@")[0])
-    ]
-    trials[:, channels] = np.roll(trials[:, channels], 1, axis=0)
+    is_hidden = [name in (channel, channel.rpartition("@")[0]) for channel in layout.channels]
+    trials[:, is_hidden] = np.roll(trials[:, is_hidden], 1, axis=0)
 
 
 def _swap_moment(span: Span, trials: Array, layout: Layout) -> None:

@@ -122,6 +122,10 @@ class Recipe:
     def rejects_trials(self) -> bool:
         return self.is_a(Rejection)
 
+    @property
+    def is_network(self) -> bool:
+        return self.is_step and self.source.is_network
+
     def is_given(self, name: str) -> bool:
         """Say whether bciexp fills in this argument of the step, such as ``sfreq``."""
         if self.is_library:
