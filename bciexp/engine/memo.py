@@ -36,6 +36,7 @@ from bciexp.errors import StorageError
 from bciexp.evaluation.splits import Split
 from bciexp.evaluation.training_size import calibrates
 from bciexp.hashing import digest
+from bciexp.paradigms.chronology import ORDER
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block, StepFinding, gather, merged_findings, require_alike
 from bciexp.pipeline.context import run_context
@@ -246,7 +247,8 @@ class SharedMemo(Memo):
         if n > chain.n_split_free:
             # Counted from the subject's first trial, so that other subjects change nothing.
             offsets = rows.index - self._trials.rows[subject][0]
-            parts += [digest(offsets, rows.fact("session")), _role_that_matters(chain, n, rows)]
+            parts.append(digest(offsets, rows.fact("session"), rows.fact(ORDER)))
+            parts.append(_role_that_matters(chain, n, rows))
         is_lasting = all(step.is_cacheable for step in steps)
         return digest(parts), "lasting" if is_lasting else "launch"
 

@@ -24,7 +24,7 @@ from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.hashing import digest
 from bciexp.online.fold_replay import FoldReplayer
 from bciexp.online.replay import Replayed
-from bciexp.paradigms.trials import GAP
+from bciexp.paradigms.trials import GAP, KNOWN_ORDER
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.measurements import LATENCIES, occlusion
 from bciexp.pipeline.prediction import vote
@@ -306,6 +306,7 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
     trials = work.trials
     subject_rows = [*trials.by_subject(split.train), *trials.by_subject(split.test)]
     subjects = [subject for subject, _ in subject_rows]
+    first_rows = [rows[0] for _, rows in subject_rows]
     inputs: dict[str, object] = {
         "pipeline": pipeline.key,
         "member names": [member.name for member in pipeline.with_members()][1:],  # [0] is itself
@@ -313,6 +314,9 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
         "device": work.device_of(pipeline).partition(":")[0],  # "cuda:1" counts as "cuda"
         "split": [split.id, split.unit],
         "data": [trials.fingerprints[subject] for subject in subjects],
+        # The order in time is in the fingerprints, but not how far it can be trusted.
+        "known order": trials.table[KNOWN_ORDER].iloc[first_rows].tolist(),
+        "unordered": [subject in trials.unordered_subjects for subject in subjects],
         "classes": trials.classes,
     }
     if tuned_in(pipeline):

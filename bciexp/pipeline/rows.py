@@ -235,9 +235,8 @@ class Training:
     @cached_property
     def key(self) -> str:
         """A hash that identifies this training within one experiment."""
-        # The labels and the groups follow from the rows and the unit, so they are not hashed.
-        weights = () if self.weights is None else (self.weights,)
-        return digest(self.rows.key, self.unit, self.seed, *weights)
+        # The labels follow from the rows. The groups do not, as `only` keeps those of more rows.
+        return digest(self.rows.key, self.unit, self.seed, self.groups, self.weights)
 
     @cached_property
     def classes(self) -> tuple[str, ...]:

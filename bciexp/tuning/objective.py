@@ -17,6 +17,7 @@ import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from bciexp.data.recording import Subject
+from bciexp.dsp import Array
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
 from bciexp.evaluation.metrics import metric
 from bciexp.evaluation.splits import Split
@@ -136,12 +137,16 @@ class Objective:
         return on_epoch if self.tuning.pruner == "median" else None
 
     def _latency(self, fitted: FittedPipeline) -> float:
-        """Return the median time to predict one trial of the first test subject's first run."""
-        trials = self.runner.trials
+        """Return the median time to predict one trial."""
+        trials, seed = self.runner.trials, self.runner.seed
+        return float(np.median(latencies(fitted, trials, self._first_run, seed, _LATENCY_REPEATS)))
+
+    @cached_property
+    def _first_run(self) -> Array:
+        """The signals of the first test subject's first run, along which latencies are timed."""
         first_row = min(split.test.min() for split in self.splits)
-        [(subject, _)] = trials.by_subject(np.array([first_row]))
-        run = trials.first_run(subject)
-        return float(np.median(latencies(fitted, trials, run, self.runner.seed, _LATENCY_REPEATS)))
+        [(subject, _)] = self.runner.trials.by_subject(np.array([first_row]))
+        return self.runner.trials.first_run(subject)
 
     @cached_property
     def _all_at_once(self) -> AllAtOnce:

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,14 @@ import pytest
 
 from bciexp import BciexpError
 from bciexp.atomic import process_mark
+from bciexp.data.recording import Reading, RecordingTime
 from bciexp.engine.cache import Cache, size_limit
 from tests.support import (
     ROOT,
     assert_same_predictions,
+    class_scores,
+    noise_dataset,
+    recording,
     run,
     spec,
     write_physionet,
@@ -50,6 +55,19 @@ def test_the_cache_is_never_stale():
     assert_same_predictions(after, run(base, cache=False))
     assert after.about["n_reused"] == 3
     assert after.about["data_fingerprint"] != before.about["data_fingerprint"]
+
+
+def test_nothing_is_reused_once_the_order_of_the_trials_is_in_doubt():
+    dataset = noise_dataset(n_subjects=2, gain=1.2)
+    runs = {(3, 1, label): replace(recording(ord(label)), labels=[label] * 20) for label in "ab"}
+    dataset.recordings |= runs
+    experiment = spec(dataset=dataset, pipelines=["aligned_csp_lda"])
+    in_order = run(experiment)
+    undated = Reading(when=RecordingTime())
+    dataset.recordings |= {key: replace(same, reading=undated) for key, same in runs.items()}
+    in_doubt = run(experiment, cache=False)
+    assert not np.allclose(class_scores(in_order), class_scores(in_doubt))
+    assert_same_predictions(run(experiment), in_doubt)
 
 
 def test_a_damaged_cache_entry_is_recomputed():

@@ -25,6 +25,7 @@ from bciexp.datasets.simulated.sources import CAPS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.paradigms import MotorImagery
+from bciexp.paradigms.trials import Trials
 from bciexp.steps import CSP as OwnCSP
 from bciexp.tracking.study_dashboard import JournalMirror
 from bciexp.tuning.objective import STEPS_PER_FOLD, pruner_named
@@ -317,6 +318,15 @@ def test_the_pareto_front_is_optunas():
     assert {"mine.pareto.svg", "mine.history.svg"} <= {
         p.name for p in Path("out/figures").iterdir()
     }
+
+
+def test_a_study_reads_the_run_for_its_latencies_once(monkeypatch):
+    subjects, first_run = [], Trials.first_run
+    monkeypatch.setattr(
+        Trials, "first_run", lambda self, s: subjects.append(s) or first_run(self, s)
+    )
+    tune(searching(subset(), 3, tuning={"objectives": ["accuracy", "latency"]}))
+    assert subjects == [1]
 
 
 def test_the_winner_runs_on_other_subjects(cli):
