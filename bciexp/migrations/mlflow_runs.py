@@ -24,13 +24,12 @@ def current_run_tags(tags: Mapping[str, str], params: Mapping[str, str]) -> dict
     ``bciexp.design`` is a hash of the run's data and splits, and ``bciexp.designs`` has that hash
     for each dataset of the experiment. That release allowed one dataset, so the two are equal.
     """
-    condition = {
-        name: convert(params[name])
-        for name, convert in _FIRST_CONDITION_TYPES.items()
-        if name in params
-    }
-    added = {"bciexp.condition": json.dumps(condition), "bciexp.designs": tags["bciexp.design"]}
-    return {**added, **tags}
+    current = {"bciexp.designs": tags["bciexp.design"], **tags}
+    if "bciexp.condition" not in tags:  # later releases allow other types, such as a share
+        types = _FIRST_CONDITION_TYPES.items()
+        condition = {name: convert(params[name]) for name, convert in types if name in params}
+        current["bciexp.condition"] = json.dumps(condition)
+    return current
 
 
 def current_run_params(params: Mapping[str, str]) -> dict[str, str]:
