@@ -13,7 +13,14 @@ from typing import Any, Self
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.online.commands import IDLE, Trigger, evidence_of, leading_classes, states_of
+from bciexp.online.commands import (
+    IDLE,
+    ROUNDING_S,
+    Trigger,
+    evidence_of,
+    leading_classes,
+    states_of,
+)
 from bciexp.online.replay import UNKNOWN, Replayed, ReplayedRun, rows_at
 from bciexp.online.rule import Rule
 
@@ -23,7 +30,6 @@ FALSE = "false"
 
 _N_SHIFTS = 40  # the number of time shifts over which the chance level is averaged
 _START, _END, _CLASS = range(3)  # the columns of `Truth.tasks` and `Truth.periods`
-_ROUNDING_S = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,10 +65,8 @@ class Tally:
     def of_all(cls, parts: Iterable["Tally"]) -> Self:
         """Add up several tallies."""
         parts = list(parts)
-        totals = {}
-        for field in fields(cls):
-            totals[field.name] = sum(getattr(part, field.name) for part in parts)
-        return cls(**totals)
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: sum(getattr(part, name) for part in parts) for name in names})
 
     def scores(self) -> dict[str, float]:
         """Turn the counts into the columns of the replay table."""
@@ -147,7 +151,7 @@ class CommandEvaluator:
         is_counted = (self._task_of_window == IDLE) if idle else (self._task_of_window != UNKNOWN)
         is_counted &= self.trace.is_usable
         if not (self._rule.cued and len(self.trace)):
-            return float(is_counted.sum() * self._rule.every / 60)  # `every`: s per window
+            return float(is_counted.sum() * self._rule.every / 60)
         # Each marker has an equal share of the time from the first one to the last decision.
         seconds = self.trace.times[-1] - self.trace.cues[0]
         return float(is_counted[self.trace.ages == 0].mean() * seconds / 60)
@@ -211,9 +215,7 @@ class CommandEvaluator:
         # Multiples of the golden ratio give evenly spread shifts that never match the cues' period.
         fractions = (np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2) % 1
         for fraction in fractions:
-            shifted[windows] = np.roll(
-                scored_commands, 1 + int(fraction * (len(scored_commands) - 1))
-            )
+            shifted[windows] = np.roll(scored_commands, 1 + int(fraction * (len(windows) - 1)))
             hits.append(list(self.outcomes(shifted).values()).count(HIT))
         return float(np.mean(hits))
 
@@ -236,7 +238,7 @@ class CommandEvaluator:
         is_labelled = periods != IDLE
         wanted = self.wanted_control(truth.periods[periods[is_labelled], _CLASS])
         outputs = np.append(0.0, np.clip(gain * self.control(), -1, 1))  # 0 before any decision
-        n_decided = np.searchsorted(self.trace.times, sample_ends[is_labelled] + _ROUNDING_S)
+        n_decided = np.searchsorted(self.trace.times, sample_ends[is_labelled] + ROUNDING_S)
         errors = outputs[n_decided] - wanted
         return replace(
             tally,
@@ -254,8 +256,7 @@ def evaluators(replayed: Replayed, rule: Rule | None = None) -> list[CommandEval
 def thresholds_along(confidences: Iterable[Array], count: int) -> list[float]:
     """Return candidate thresholds in ascending order.
 
-    Between 0 and 1 come ``count`` quantiles, which from 90% down to 0.1% of the nonzero confidences
-    (n,) exceed.
+    They are 0, 1, and ``count`` quantiles of the nonzero confidences (n,), from 10% to 99.9%.
     """
     pooled = np.concatenate([np.empty(0), *confidences])
     shares_below = 1 - np.geomspace(0.9, 0.001, count)
@@ -274,9 +275,7 @@ def normalised_mcc(confusion: Array) -> float:
         return math.nan
     true, decoded = counts.sum(axis=1), counts.sum(axis=0)
     denominator = math.sqrt((total**2 - true @ true) * (total**2 - decoded @ decoded))
-    if not denominator:
-        return 0.5
-    mcc = (np.trace(counts) * total - true @ decoded) / denominator
+    mcc = (np.trace(counts) * total - true @ decoded) / denominator if denominator else 0
     return float(0.5 + mcc / 2)
 
 

@@ -11,7 +11,7 @@ the other settings that turn them into commands, in three stages:
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -25,7 +25,7 @@ IDLE = -1
 """The class index that means no command, or no task."""
 
 _LEAST_PROBABILITY = 1e-300  # keeps the logarithm finite
-_ROUNDING_S = 1e-9  # the tolerance for floating-point error in times
+ROUNDING_S = 1e-9  # the tolerance for floating-point error in times
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +71,12 @@ class Trace:
         """Join one or more consecutive traces."""
         if len(parts) == 1:
             return parts[0]
-        columns = {}
-        for field in fields(cls):
-            columns[field.name] = np.concatenate([getattr(part, field.name) for part in parts])
-        return cls(**columns)
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
 
     def only(self, rows: slice | Array) -> Self:
         """Return some of the windows, chosen by a slice or by a mask (n_windows,)."""
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*(column[rows] for column in vars(self).values()))
 
 
 def logits_of(prediction: Prediction) -> Array:
@@ -149,7 +147,7 @@ class Trigger:
         """Process the next windows. Return each window's command (n_windows,), or `IDLE`."""
         commands = np.full(len(trace), IDLE)
         n_dwell_windows = self._rule.n_dwell_windows
-        refractory = self._rule.refractory - _ROUNDING_S
+        refractory = self._rule.refractory - ROUNDING_S
         windows = zip(states.tolist(), trace.times.tolist(), trace.ages.tolist(), strict=True)
         for index, (state, time, age) in enumerate(windows):
             if age > 0 and state == self._state:  # a marker or a gap restarts the dwell time

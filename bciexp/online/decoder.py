@@ -12,7 +12,9 @@ from bciexp.data.recording import Subject, is_rate
 from bciexp.errors import DataError, listing
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.rows import CuedRun, OneSubject, Rows
+from bciexp.pipeline.walk import Walk
 
 UNNAMED = "new"
 """The name of the subject and of the dataset, for signals that come without such names."""
@@ -65,8 +67,12 @@ def new_rows(
 
     The runs must already have the decoder's channels and sampling rate.
     """
-    source = OneSubject(runs, decoder.layout, decoder.classes, subject, dataset)
-    return Rows.all_of(source, "test")
+    return Rows.all_of(OneSubject(runs, decoder.layout, decoder.classes, subject, dataset), "test")
+
+
+def new_walk(decoder: Decoder) -> Walk:
+    """Return a `Walk` for one set of `new_rows`. It cuts them once for each band and window."""
+    return Walk(decoder.seed, Memo(keeps_cut_trials=True))
 
 
 def matched_channels(name: object, needed: Sequence[str], offered: Sequence[str]) -> list[int]:

@@ -72,24 +72,17 @@ def tested_excerpts(
     assert replay.task is not None
     # The seconds around a cue that belong to its trial. A stimulus may begin `lead_s` before the
     # cue, and a command still counts for `grace` seconds after the task.
-    trial_start = min(window[0], -trials.dataset.lead_s)
-    trial_end = max(window[1], replay.task + replay.grace)
-    trial_span = trial_start, trial_end
+    trial_span = min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
     tested = set(split.test.tolist())
     classes = set(trials.labels[[*split.train, *split.test]].tolist())
     by_subject = []
     for subject, _ in trials.by_subject(split.test):
         excerpts: list[Excerpt] = []
-        table_rows = trials.rows[subject].tolist()  # in the order of the recordings and their cues
-        n_earlier_trials = 0
+        table_rows = iter(trials.rows[subject].tolist())  # in the order of recordings and cues
         recordings = zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True)
         for summary, cue_numbers in recordings:
-            rows = {
-                cue_number: table_rows[index]
-                for index, cue_number in enumerate(cue_numbers, start=n_earlier_trials)
-                if trials.labels[table_rows[index]] in classes
-            }
-            n_earlier_trials += len(cue_numbers)
+            rows = {number: next(table_rows) for number in cue_numbers}
+            rows = {number: row for number, row in rows.items() if trials.labels[row] in classes}
             if not summary.is_cut:  # a continuous recording
                 excerpts += _excerpts_of_recording(summary, rows, tested, trial_span)
         if excerpts:

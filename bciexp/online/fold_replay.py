@@ -2,9 +2,7 @@
 
 A `Rule` is the threshold and timing that turn class scores into commands. It is tuned by an inner
 cross-validation, so the test runs never influence it. `bciexp fit` tunes a saved model's rule too.
-
-An `Excerpt` is a continuous stretch of one recording. Decoding it gives a `ReplayedRun`: the scores
-of every window, and what the person was asked to do. A `Replayed` holds such runs and their rule.
+An `Excerpt` is a continuous stretch of one recording, which is decoded into a `ReplayedRun`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -68,45 +66,43 @@ class FoldReplayer:
             rule = self._rule_after_calibration(pipeline, fitted, split)
         else:
             rule = self.rule(pipeline, fitted, split)
-        empty_replay = self._empty_replay(pipeline, split, rule)
-        test_excerpts = tested_excerpts(self.runner.trials, split, self.replay, pipeline.span)
-        return replace(empty_replay, runs=self._play(fitted, test_excerpts, empty_replay))
+        excerpts = tested_excerpts(self.runner.trials, split, self.replay, pipeline.span)
+        return self._play(fitted, split, rule, excerpts)
 
     def rule(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Rule:
         """Choose a rule on training runs, each decoded by a pipeline that was fitted without it."""
         runner, replay = self.runner, self.replay
+        untuned = replay.rule()
         if not needs_training_runs(replay, runner.trials.dataset):
-            return replay.rule()
-        empty_replay = self._empty_replay(pipeline, split, replay.rule())
+            return untuned
         inner_folds = training_runs(runner.trials, split, runner.seed, replay, pipeline.span)
         inner_folds = inner_folds[: self.most_fits]
-        runs_by_fold = []
+        by_fold = []
         for fold in inner_folds:
             with within(is_inner_fit=True):  # tags the progress events
                 inner_fit = runner.fit(pipeline, replace(fold.split, repeat=split.repeat))
             # Only the outer fit was tested for steps whose output depends on the other trials of a
             # batch, so copy its result.
             inner_fit = inner_fit.with_batch_steps(fitted.batch_keys)
-            runs_by_fold.append(self._play(inner_fit, fold.by_subject, empty_replay))
+            by_fold.append(self._play(inner_fit, split, untuned, fold.by_subject))
 
         # A temperature above 1 softens scores that are too confident for a threshold to separate.
         may_fit_temperature = replay.threshold == "auto" and replay.temperature is None
-        if not (may_fit_temperature and any(temperature_of(runs) > 1 for runs in runs_by_fold)):
-            return chosen_rule(replay, replace(empty_replay, runs=list(chain(*runs_by_fold))))
-        # Inner fits may be far more confident than the outer fit. So the threshold is tuned on
-        # scores that each have their own fit's temperature, and the final rule takes the outer
-        # fit's.
-        softened_runs = list(chain(*map(with_temperature, runs_by_fold)))
-        rule = chosen_rule(replay, replace(empty_replay, runs=softened_runs))
+        if not (may_fit_temperature and any(temperature_of(played) > 1 for played in by_fold)):
+            return chosen_rule(replay, _joined(by_fold))
+        # Inner fits may be far more confident than the outer fit. So the threshold is tuned with
+        # each inner fit's own temperature, and the final rule takes the outer fit's.
+        rule = chosen_rule(replay, _joined([with_temperature(played) for played in by_fold]))
         held_out = chain.from_iterable(fold.by_subject for fold in inner_folds)
-        return replace(rule, temperature=temperature_of(self._play(fitted, held_out, empty_replay)))
+        played_by_outer_fit = self._play(fitted, split, untuned, held_out)
+        return replace(rule, temperature=temperature_of(played_by_outer_fit))
 
     def _rule_after_calibration(
         self, pipeline: Pipeline, calibrated: FittedPipeline, split: CalibrationSplit
     ) -> Rule:
         """Choose a rule on the other people, and rescale its threshold for the new person."""
         runner = self.runner
-        walk = runner.walk()  # runs pipelines on trials, with a cache
+        walk = runner.walk()
 
         def calibrate(calibration_rows: Rows) -> FittedPipeline:
             # `source_train` is the other subjects' trials, and `first` the calibration trials.
@@ -127,87 +123,68 @@ class FoldReplayer:
             )
         return replace(rule, threshold=threshold)
 
-    def _empty_replay(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
-        """Return a `Replayed` with the fold's classes, commands and rule, but no runs yet."""
-        trials = self.runner.trials
-        trained = set(trials.labels[split.train].tolist())
-        commands = command_codes(trials.classes, trained, rule.idle)
-        start_s, end_s = pipeline.span
-        return Replayed(trials.classes, tuple(commands.values()), end_s - start_s, rule, runs=[])
-
     def _play(
-        self,
-        fitted: FittedPipeline,
-        by_subject: Iterable[Sequence[Excerpt]],
-        empty_replay: Replayed,
-    ) -> list[ReplayedRun]:
+        self, fitted: FittedPipeline, split: Split, rule: Rule, by_subject: Iterable[list[Excerpt]]
+    ) -> Replayed:
         """Play each subject's excerpts in order, carrying the adaptation from one to the next."""
         trials = self.runner.trials
+        commands = command_codes(trials.classes, set(trials.labels[split.train]), rule.idle)
         decoder = Decoder(
             fitted=fitted, layout=trials.layout, classes=trials.classes, seed=self.runner.seed
         )
-        replayed = []
+        runs = []
         for excerpts in by_subject:
             stream = None
             for excerpt in excerpts:
                 summary = excerpt.summary
                 run = Run(summary.run.subject, summary.run.session, excerpt.run)
+                dataset_name = str(trials.facts["dataset"][excerpt.first_row])
                 stream = Stream(
                     decoder,
-                    empty_replay.rule,
+                    rule,
                     sfreq=summary.sfreq,
                     channels=summary.channels,
                     run=run,
-                    dataset=self._dataset_name(excerpt),
+                    dataset=dataset_name,
                     previous=stream,
                 )
                 recording = trials.recording(summary)
-                # The keys of `excerpt.rows` index the recording's cues.
-                cues = (
-                    [summary.cues[number] for number in excerpt.rows]
-                    if empty_replay.rule.cued
-                    else []
-                )
+                cues = [summary.cues[number] for number in excerpt.rows] if rule.cued else []
                 trace = replay_recording(stream, recording, excerpt.samples, cues)
-                truth = self._truth(excerpt, recording, empty_replay)
-                replayed.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
-        return replayed
+                truth = self._truth(excerpt, recording, dataset_name, commands)
+                runs.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
+        start_s, end_s = decoder.window
+        return Replayed(trials.classes, tuple(commands.values()), end_s - start_s, rule, runs)
 
-    def _dataset_name(self, excerpt: Excerpt) -> str:
-        return str(self.runner.trials.facts["dataset"][excerpt.first_row])
-
-    def _truth(self, excerpt: Excerpt, recording: Recording, empty_replay: Replayed) -> Truth:
+    def _truth(
+        self, excerpt: Excerpt, recording: Recording, dataset_name: str, commands: dict[str, int]
+    ) -> Truth:
         """Work out the truth of an excerpt, in seconds from its first sample."""
         trials = self.runner.trials
         summary, samples, table_row_of_cue = excerpt
-        first_sample = samples.start
+        first = samples.start
         cue_indices = [number for number, cue in enumerate(summary.cues) if cue in samples]
-        cues = [summary.cues[number] - first_sample for number in cue_indices]
+        cues = [summary.cues[number] - first for number in cue_indices]
         # Prefer the trial table's labels to the file's, as `shuffle_labels` may have permuted them.
         labels = [
             str(trials.labels[table_row_of_cue[n]]) if n in table_row_of_cue else summary.labels[n]
             for n in cue_indices
         ]
         periods = [
-            Period(
-                max(start, first_sample) - first_sample,
-                min(stop, samples.stop) - first_sample,
-                label,
-            )
+            Period(max(start, first) - first, min(stop, samples.stop) - first, label)
             for start, stop, label in recording.periods
-            if stop > first_sample and start < samples.stop
+            if stop > first and start < samples.stop
         ]
         dataset, replay = trials.dataset, self.replay
-        name = self._dataset_name(excerpt)
-        if isinstance(dataset, Pooled) and name != dataset.name:  # an extra dataset for training
-            dataset = dataset.members[name]
+        if isinstance(dataset, Pooled) and dataset_name != dataset.name:  # one that only trains
+            dataset = dataset.members[dataset_name]
             replay = replace(replay, task=dataset.task_s or replay.task)
         return truth_of(
             cues,
             labels,
             periods,
             sfreq=summary.sfreq,
-            commands={empty_replay.classes[code]: code for code in empty_replay.commands},
+            commands=commands,
             replay=replay,
             classes=dataset.classes,
         )
@@ -222,7 +199,7 @@ def quick_rule(
     period overlap heavily, so only one window per period is scored.
     """
     sparse_replay = replay
-    period_s = sum(replay.values("gather") + replay.values("dwell"))  # `values` gives lists
+    period_s = sum([*replay.values("gather"), *replay.values("dwell")])
     if period_s > replay.every:  # the seconds between decisions
         sparse_replay = replace(replay, every=period_s, gather=0.0, dwell=0.0)
     # Pipelines that use a torch device are slow to fit, so they get one inner fit.
@@ -239,3 +216,7 @@ def needs_training_runs(replay: Replay, dataset: Dataset) -> bool:
     A dataset with a label for every sample always needs the gain of the control signal tuned.
     """
     return replay.learns or has_continuous_part(dataset)
+
+
+def _joined(parts: Sequence[Replayed]) -> Replayed:
+    return replace(parts[0], runs=[run for part in parts for run in part.runs])

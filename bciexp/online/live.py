@@ -95,7 +95,6 @@ class Live:
         self._rule = rule
         self._settings = settings
         self._recorder = recorder
-        # `warn(key, message)` takes a key, by which repeated warnings are suppressed.
         self._warnings = WarnOnce()
 
         self.reach = configure(network=settings.network)
@@ -221,11 +220,9 @@ class Live:
             self._warnings.warn("several", f"{cause}. Waiting until only one is left")
         elif not matches and warn_if_absent:
             present_names = listing(sorted({info.name() for info in present}))
-            warning_key = "away" if name == self._settings.name else "markers"
+            kind = "away" if name == self._settings.name else "markers"
             cause = f"no stream is named {name}, among {present_names or 'none'}"
-            self._warnings.warn(
-                warning_key, f"{cause}. Waiting for it; one elsewhere needs --network"
-            )
+            self._warnings.warn(kind, f"{cause}. Waiting for it; one elsewhere needs --network")
         return matches[0] if len(matches) == 1 else None
 
     def _connect_markers(self, present: Sequence[Any]) -> None:

@@ -79,7 +79,7 @@ class Recorder:
         self._sfreq = 0.0
         self._segment_start = 0.0  # the first timestamp of the current gap-free segment
         self._n_in_segment = 0
-        self.is_empty = True
+        self._is_empty = True
 
     def begin(self, name: str, channel_map: ChannelMap) -> None:
         """Write the description of the stream, before its first sample."""
@@ -91,13 +91,12 @@ class Recorder:
         if after_gap:
             # Make the gap two samples plus `_SHORTEST_GAP_S` long at least.
             earliest = self._time_of(self._n_in_segment + 2) + _SHORTEST_GAP_S
-            self._segment_start = time if self.is_empty else max(time, earliest)
+            self._segment_start = time if self._is_empty else max(time, earliest)
             self._n_in_segment = 0
-        times = (
-            self._segment_start + (self._n_in_segment + np.arange(samples.shape[1])) / self._sfreq
-        )
+        indices = self._n_in_segment + np.arange(samples.shape[1])
+        times = self._segment_start + indices / self._sfreq
         self._n_in_segment += len(times)
-        self.is_empty = False
+        self._is_empty = False
         self._write(lambda writer: writer.add_samples(samples, times))
 
     def mark(self, code: str, samples_ago: int) -> None:
@@ -109,7 +108,7 @@ class Recorder:
         """Finish the file, or remove it if no sample has come."""
         if self._writer:
             self._writer.close()
-        if self.is_empty:
+        if self._is_empty:
             self._path.unlink(missing_ok=True)
 
     def _time_of(self, index_in_segment: int) -> float:
@@ -259,11 +258,8 @@ class LiveSession:
     def _check_rate(self) -> None:
         stated = self._channel_map.sfreq
         measured = self._clock.true_rate()
-        if (
-            measured
-            and abs(measured / stated - 1) > _RATE_TOLERANCE
-            and not self._has_warned_of_rate
-        ):
+        is_wrong = measured and abs(measured / stated - 1) > _RATE_TOLERANCE
+        if is_wrong and not self._has_warned_of_rate:
             self._has_warned_of_rate = True
             _log.warning(
                 f"the stream says that it is at {stated:g} Hz, but its timestamps run at about "
@@ -299,8 +295,7 @@ class _SampleClock:
                 continue
             preceding_excess = excess[max(jump - n_compared, 0) : jump]
             # A sender that stamps samples in bursts gives short intervals and then a jump, with no
-            # loss. So reduce the jump by the largest shortfall that the preceding intervals add up
-            # to.
+            # loss. So reduce the jump by the largest summed shortfall of the preceding intervals.
             deficit = np.cumsum(preceding_excess[::-1]).min(initial=0)  # zero or negative
             lost_s = excess[jump] + deficit
             is_exact = len(preceding_excess) == n_compared and np.ptp(preceding_excess) < _EXACT_S

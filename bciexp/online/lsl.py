@@ -10,7 +10,7 @@ import os
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -149,9 +149,8 @@ def _channels_of(info: Any) -> list[StreamChannel]:
     node = info.desc().child("channels").child("channel")
     while not node.empty():
         label = node.child_value("label") or node.child_value("name")
-        channels.append(
-            StreamChannel(label.strip(), node.child_value("unit"), node.child_value("type"))
-        )
+        unit = node.child_value("unit")
+        channels.append(StreamChannel(label.strip(), unit, node.child_value("type")))
         node = node.next_sibling("channel")
     count = info.channel_count()
     return channels if len(channels) == count else [StreamChannel("", "", "")] * count
@@ -162,16 +161,6 @@ def marker_outlet(name: str) -> Any:
     lsl = library()
     # One channel, at a rate of 0, which means irregular. The last argument is the source id.
     return lsl.StreamOutlet(lsl.StreamInfo(name, "Markers", 1, 0, "string", f"bciexp {name}"))
-
-
-def _signal_outlet(name: str, channels: Sequence[str], sfreq: float) -> Any:
-    """Open a stream that sends EEG in microvolts, without rounding."""
-    lsl = library()
-    info = lsl.StreamInfo(name, "EEG", len(channels), sfreq, "double64", f"bciexp {name}")
-    info.set_channel_labels(list(channels))
-    info.set_channel_types("EEG")
-    info.set_channel_units("microvolts")
-    return lsl.StreamOutlet(info)
 
 
 def play(name: str, recordings: Iterable[tuple[object, Recording]], speed: float) -> float:
@@ -203,7 +192,13 @@ class _Player:
         self.channels = list(first.channels)
         self._speed = speed
         self._markers = marker_outlet(f"{name}-markers")
-        self._signals = _signal_outlet(name, first.channels, first.sfreq)
+        info = library().StreamInfo(
+            name, "EEG", len(self.channels), self.sfreq, "double64", f"bciexp {name}"
+        )
+        info.set_channel_labels(self.channels)
+        info.set_channel_types("EEG")
+        info.set_channel_units("microvolts")
+        self._signals = library().StreamOutlet(info)
         _log.info(f"Waiting for a receiver of {name}")
         while not self._signals.wait_for_consumers(0.2):
             pass
@@ -292,23 +287,21 @@ class ChannelMap:
                 channels.append(StreamChannel(label, unit_text, channel.type))
         # A channel without a unit of voltage gets a gain of 1.
         gains = np.array([MICROVOLTS[channel_unit or "uV"] for channel_unit in units])
-        as_sent = cls(channels, needed_rows, inlet.sfreq, list(range(len(labels))), gains)
-        return as_sent if first is None else as_sent._in_order_of(first)
+        if first is None:
+            return cls(channels, needed_rows, inlet.sfreq, list(range(len(labels))), gains)
+
+        # Rearrange a later connection, so that it gives the channels of the first.
+        matched_rows = [channel_index(channel.label, labels) for channel in first.channels]
+        for index, row in zip(first.needed, needed_rows, strict=True):
+            matched_rows[index] = row
+        rows = [row or 0 for row in matched_rows]  # a missing channel reads row 0, with a gain of 0
+        is_sent = np.array([row is not None for row in matched_rows])
+        return cls(first.channels, first.needed, first.sfreq, rows, gains[rows] * is_sent)
 
     def __call__(self, samples: Array) -> Array:
         """Turn this connection's samples (n_channels, n_samples) into the session's."""
         with np.errstate(all="ignore"):  # the samples may be NaN or infinite
             return np.asarray(samples[self.rows] * self.gains[:, None])
-
-    def _in_order_of(self, first: "ChannelMap") -> Self:
-        """Rearrange a later connection's map, so that it gives the channels of the first."""
-        labels = [channel.label for channel in self.channels]
-        matched_rows = [channel_index(channel.label, labels) for channel in first.channels]
-        for index, row in zip(first.needed, self.needed, strict=True):  # matched already, in `of`
-            matched_rows[index] = row
-        rows = [row or 0 for row in matched_rows]  # a missing channel reads row 0, with a gain of 0
-        gains = self.gains[rows] * np.array([row is not None for row in matched_rows])
-        return replace(self, channels=first.channels, needed=first.needed, rows=rows, gains=gains)
 
 
 def _labels(

@@ -8,7 +8,6 @@ step is first tested on noise, where chunked and whole-run output must agree.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import cycle
 
 import numpy as np
 
@@ -53,11 +52,9 @@ class Preprocessor:
         layout = replace(rows.source.layout, band=chain.band, causal=True)
         self._filters: list[StreamFilter] = [Resampler(sfreq, layout.sfreq)]
         if chain.band is not None:
-            self._filters.append(
-                CausalFilter(butterworth_sections(layout.sfreq, *chain.band, BAND_ORDER))
-            )
-        recording_steps = chain.steps[: chain.n_continuous]
-        for recipe in recording_steps:  # a recipe is a step's class and settings
+            sections = butterworth_sections(layout.sfreq, *chain.band, BAND_ORDER)
+            self._filters.append(CausalFilter(sections))
+        for recipe in chain.steps[: chain.n_continuous]:  # the recording steps
             call = Call(recipe, recipe.build(layout, seed), layout)
             stream_filter, layout = _filter_and_layout(call, rows)
             self._filters.append(stream_filter)
@@ -98,8 +95,7 @@ def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
     """Return a stream filter for a step, and its output layout. Raise if it cannot stream."""
     recipe, step = call.recipe, call.estimator
     # Facts are the trial metadata that a step asks for. "groups" exists only during fitting.
-    requested = recipe.facts - {"groups"}
-    facts = {name: rows.fact(name) for name in requested}
+    facts = {name: rows.fact(name) for name in recipe.facts - {"groups"}}
 
     def on_whole_run(signals: Array) -> Array:
         return np.asarray(call(Batch(signals[None], facts))[0])
@@ -141,14 +137,9 @@ def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
 
 def _streaming_fault(stream_filter: StreamFilter, noise: Array, expected: Array) -> str:
     """Filter the noise in chunks. Return an error text if that differs from ``expected``, or ""."""
-    outputs = []
-    start = 0
-    for size in cycle(_TEST_CHUNKS):
-        if start >= noise.shape[1]:
-            break
-        outputs.append(stream_filter(noise[:, start : start + size].copy()))
-        start += size
-    streamed = np.hstack(outputs)
+    edges = np.resize(_TEST_CHUNKS, noise.shape[1]).cumsum()  # `resize` repeats the lengths
+    chunks = np.hsplit(noise, edges[edges < noise.shape[1]])
+    streamed = np.hstack([stream_filter(chunk.copy()) for chunk in chunks])
     length = min(streamed.shape[1], expected.shape[1])
     # Where the rate changes, the two may round their number of samples differently.
     is_same_length = abs(streamed.shape[1] - expected.shape[1]) <= 1

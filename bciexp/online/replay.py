@@ -13,7 +13,7 @@ import numpy as np
 
 from bciexp.data.recording import Period, Recording, Subject
 from bciexp.dsp import Array
-from bciexp.online.commands import IDLE, Trace
+from bciexp.online.commands import IDLE, ROUNDING_S, Trace
 from bciexp.online.rule import IDLE_NAMES, Replay, Rule
 from bciexp.online.stream import Stream
 
@@ -22,7 +22,6 @@ UNKNOWN = -2
 
 _MAX_TRANSITION_S = 1.5  # a longer gap between labelled periods is a pause, which is not scored
 _END_OF_TIME_S = 1e12  # later than the end of any run
-_ROUNDING_S = 1e-9
 
 _Interval = tuple[float, float, int]
 """A start and an end in seconds, and a class index."""
@@ -184,8 +183,8 @@ def rows_at(table: Array, times: Array, grace: float = 0.0) -> Array:
 
     A row contains a time if ``start < time <= end + grace``.
     """
-    starts = np.append(table[:, 0] + _ROUNDING_S, np.inf)  # inf is for times after the last row
-    ends = table[:, 1] + grace + _ROUNDING_S
+    starts = np.append(table[:, 0] + ROUNDING_S, np.inf)  # inf is for times after the last row
+    ends = table[:, 1] + grace + ROUNDING_S
     rows = np.searchsorted(ends, times)
     return np.where(starts[rows] < times, rows, IDLE)
 

@@ -33,13 +33,10 @@ from bciexp.online.rule import Rule
 from bciexp.online.windows import (
     LATE_S,
     MOST_PENDING_S,
-    WRONG_SIZE,
-    CuedSchedule,
     FaultFinder,
     FilteredSignal,
+    Schedule,
     ScheduledWindow,
-    SelfPacedSchedule,
-    step_of,
 )
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
@@ -48,6 +45,7 @@ from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
 _MAX_WINDOWS_PER_BATCH = 32
+_WRONG_SIZE = "the signals are far too weak or too strong for the model"
 
 
 class Decision(NamedTuple):
@@ -107,26 +105,17 @@ class Stream:
         self._sfreq = sfreq
         self._run = run or Run(UNNAMED, decoder.fitted.usual_session)
         self._dataset = dataset
-        accepted_channel_lists = (
-            [decoder.channels, decoder.layout.channels] if channels is None else [channels]
-        )
+        accepted = [decoder.channels, decoder.layout.channels] if channels is None else [channels]
         # Maps each accepted number of input channels to the indices of the needed channels.
         self._indices_by_n_channels = {
-            len(names): matched_channels(name, decoder.channels, names)
-            for names in accepted_channel_lists
+            len(names): matched_channels(name, decoder.channels, names) for names in accepted
         }
         self._fitted: FittedPipeline = self._starting_pipeline(previous)
         self._expected_amplitude = decoder.amplitude if decoder.fitted.expects_scale else None
         self._had_valid_amplitude: bool = previous is not None and previous._had_valid_amplitude
 
         self._window_offsets = sample_range(decoder.window, sfreq)  # in samples from the cue
-        step_samples = step_of(rule.every, sfreq)
-        # After each marker, a cued stream schedules as many windows as the evidence pools.
-        self._schedule = (
-            CuedSchedule(self._window_offsets, step_samples, n_further=rule.n_gathered - 1)
-            if rule.cued
-            else SelfPacedSchedule(self._window_offsets, step_samples)
-        )
+        self._schedule = Schedule(rule, self._window_offsets, sfreq)
         self._n_samples = 0
         self._n_windows = 0
         self.fault = ""
@@ -158,10 +147,9 @@ class Stream:
         piece_length = max(round(MOST_PENDING_S * self._sfreq), 1)  # bounds the memory in use
         for start in range(0, chunk.shape[1], piece_length):
             piece = np.array(chunk[:, start : start + piece_length], float)
-            # Split the piece into valid stretches and faulty ones (such as NaN), which act as gaps.
             for stretch, fault in self._fault_finder.stretches(piece):
                 self._n_samples += stretch.stop - stretch.start
-                if fault:
+                if fault:  # such as NaN, which acts as a gap
                     self._note_fault(fault)
                     self._begin_signal()
                 else:
@@ -176,7 +164,7 @@ class Stream:
 
     def flat_warning(self) -> str:
         """Return a warning if some channels have not changed since the last gap, or else ""."""
-        flat = self._signal.flat_channels()
+        flat = self._signal.dead_channels.never_changed()
         if not flat:
             return ""
         return f"the channel {listing(flat, 4)} is flat. Unless it was in training too, check it"
@@ -191,13 +179,8 @@ class Stream:
     def _begin_signal(self) -> None:
         """Forget the samples so far, and start the filters and the schedule at the next one."""
         start = self._n_samples
-        self._signal = FilteredSignal(
-            self._decoder,
-            self._sfreq,
-            start,
-            self._trial_metadata([start]),
-            is_cued=self._rule.cued,
-        )
+        trial = self._trial_metadata([start])
+        self._signal = FilteredSignal(self._decoder, self._rule, self._sfreq, start, trial)
         self._schedule.restart(start)
 
     def _needed_channels(self, samples: Array) -> Array:
@@ -216,7 +199,7 @@ class Stream:
         seconds = np.array(markers if np.isscalar(markers) else list(markers), ndmin=1)
         if not seconds.size:
             return
-        if not isinstance(self._schedule, CuedSchedule):
+        if not self._rule.cued:
             raise DataError("this stream decides at steps of time. For markers: stream(cued=True)")
         if seconds.ndim > 1 or not _is_real(seconds) or not np.isfinite(seconds).all():
             raise DataError(f"markers must be seconds from the first sample, not {seconds}")
@@ -240,25 +223,20 @@ class Stream:
         """Take from the schedule a batch of the windows whose last sample has come."""
         windows: list[ScheduledWindow] = []
         for window in self._schedule.upcoming():
-            if (
-                len(windows) == _MAX_WINDOWS_PER_BATCH
-                or window.cue + self._window_offsets.stop > self._n_samples
-            ):
-                break
-            if not self._signal.has_window(window.cue):
+            has_come = window.cue + self._window_offsets.stop <= self._n_samples
+            is_full = len(windows) == _MAX_WINDOWS_PER_BATCH
+            if is_full or not has_come or not self._signal.has_window(window.cue):
                 break
             windows.append(window)
         return windows
 
     def _score_windows(self, windows: Sequence[ScheduledWindow]) -> Trace:
         """Classify windows as test trials, and keep the updated references."""
-        # A window's age is the number of windows since its marker, or since the last gap.
         cues, markers, ages = np.transpose(windows)
         rows = self._trial_metadata(cues.tolist())
         blocks = self._signal.cut(cues.tolist(), rows)
         # There is a block of epochs for each branch of the pipeline. Check the first one.
-        first_block = next(iter(blocks.values()))
-        amplitude_faults = self._amplitude_faults(first_block.data)
+        amplitude_faults = self._amplitude_faults(next(iter(blocks.values())).data)
         # The memo is the walk's cache. Filled with these epochs, it replaces reading a recording.
         walk = Walk(self._decoder.seed, Memo(blocks))
         self._fitted, prediction = walk.predict_and_adapt(self._fitted, rows)
@@ -266,9 +244,10 @@ class Stream:
 
         is_usable = []
         for window, amplitude_fault in zip(windows, amplitude_faults, strict=True):
-            self._note_fault(
-                self._dead_channel_fault(window.cue, prediction.channels) or amplitude_fault
-            )
+            dead = self._signal.dead_channels.in_window(window.cue)
+            dead = [name for name in dead if name in prediction.channels]  # the others do no harm
+            dead_fault = f"the channel {listing(dead, 4)} has stopped changing" if dead else ""
+            self._note_fault(dead_fault or amplitude_fault)
             is_usable.append(not self.fault)
         return Trace(
             times=(cues + self._window_offsets.stop) / self._sfreq,
@@ -298,10 +277,6 @@ class Stream:
         if fault and fault not in self.faults:
             self.faults.append(fault)
 
-    def _dead_channel_fault(self, cue: int, used_channels: Sequence[str]) -> str:
-        dead = [name for name in self._signal.dead_channels(cue) if name in used_channels]
-        return f"the channel {listing(dead, 4)} has stopped changing" if dead else ""
-
     def _amplitude_faults(self, windows: Array) -> list[str]:
         """Return each window's amplitude fault, or "". Raise if the signal starts with one."""
         expected = self._expected_amplitude
@@ -314,7 +289,7 @@ class Stream:
                 "or name their unit (V, mV or nV): --unit for a stream, and --set unit= for a file"
             )
         self._had_valid_amplitude = True
-        return [WRONG_SIZE if fault else "" for fault in faults]
+        return [_WRONG_SIZE if fault else "" for fault in faults]
 
     def _decide(self, trace: Trace) -> list[Decision]:
         """Apply the rule to the next windows."""
@@ -326,8 +301,8 @@ class Stream:
         self._recent_windows = with_recent.only(slice(-rule.n_gathered, None))
         evidence = evidence_of(with_recent, rule)[-len(trace) :]
         leading, confidences = leading_classes(trace, evidence, rule, classes)
-        states = states_of(leading, confidences, rule.threshold)  # the leading class, or IDLE
-        commands = self._trigger.commands(trace, states)  # applies dwell and refractory times
+        states = states_of(leading, confidences, rule.threshold)
+        commands = self._trigger.commands(trace, states)
         return [
             Decision(
                 time_s=float(trace.times[index]),

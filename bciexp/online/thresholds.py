@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 from bciexp.online.command_scores import CommandEvaluator, evaluators, thresholds_along
 from bciexp.online.commands import logits_of
-from bciexp.online.replay import UNKNOWN, Replayed, ReplayedRun
+from bciexp.online.replay import UNKNOWN, Replayed
 from bciexp.online.rule import Replay, Rule
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.personalisation import with_starting_references
@@ -27,17 +27,13 @@ _CALIBRATION_FOLDS = 3
 # A margin is the lead of the best class over the next, in log odds. From about 37, the probability
 # rounds to 1 and no threshold can separate windows, so margins are kept well below that.
 _LARGEST_MARGIN = 15.0
-_MARGIN_QUANTILE = 0.99  # the temperature scales this quantile of the margins to `_LARGEST_MARGIN`
 
 
 def chosen_rule(replay: Replay, training: Replayed) -> Rule:
     """Return the rule with the most hits among those with few enough false commands.
 
     If no rule has few enough, return the one with the fewest. Among ties, the middle candidate is
-    chosen, as it is furthest from the rules that do worse.
-
-    ``replay.values`` lists the candidates for a setting: ``gather`` (the seconds over which scores
-    are pooled), ``dwell`` (how long a class must stay above the threshold), and ``refractory``.
+    chosen, as it is furthest from the rules that do worse. ``replay.values`` lists the candidates.
     """
     rules_by_rank: dict[tuple[float, ...], list[Rule]] = {}
     for gather in replay.values("gather"):
@@ -77,7 +73,6 @@ def threshold_after_calibration(
 
     Parameters
     ----------
-    walk : runs a pipeline on trials
     general : the uncalibrated pipeline
     rows : the calibration trials
     calibrate : calibrates ``general`` on some of those trials
@@ -104,24 +99,23 @@ def threshold_after_calibration(
     return float(expit(chance + capped))
 
 
-def temperature_of(runs: Sequence[ReplayedRun]) -> float:
+def temperature_of(replayed: Replayed) -> float:
     """Return the divisor of the logits after which only 1% of margins exceed `_LARGEST_MARGIN`."""
-    logits = np.sort(np.vstack([run.trace.logits for run in runs]), axis=1)
+    logits = np.sort(np.vstack([run.trace.logits for run in replayed.runs]), axis=1)
     top_two = logits[np.isfinite(logits[:, -2]), -2:]  # untrained classes have -inf
-    margins = np.diff(top_two)
-    if not len(margins):
+    if not len(top_two):
         return 1.0
-    temperature = float(np.quantile(margins, _MARGIN_QUANTILE)) / _LARGEST_MARGIN
-    return temperature or 1.0
+    return float(np.quantile(np.diff(top_two), 0.99)) / _LARGEST_MARGIN or 1.0
 
 
-def with_temperature(runs: Sequence[ReplayedRun]) -> list[ReplayedRun]:
-    """Divide the logits of runs that one fitted pipeline decoded by their `temperature_of`."""
-    temperature = temperature_of(runs)
-    return [
+def with_temperature(replayed: Replayed) -> Replayed:
+    """Divide the logits of all the runs by their `temperature_of`."""
+    temperature = temperature_of(replayed)
+    runs = [
         replace(run, trace=replace(run.trace, logits=run.trace.logits / temperature))
-        for run in runs
+        for run in replayed.runs
     ]
+    return replace(replayed, runs=runs)
 
 
 def _logit_variance(prediction: Prediction) -> float:

@@ -1,13 +1,13 @@
 """The windows of a stream: which ones are decided on, their filtered samples, and their faults.
 
-`FaultFinder` finds invalid or flat samples, which a `Stream` treats as a gap. A schedule says which
-window comes next: one at a fixed interval (*self-paced*), or those after each marker (*cued*). A
-`FilteredSignal` filters the samples between two gaps, and cuts those windows.
+`FaultFinder` finds invalid or flat samples, which a `Stream` treats as a gap. A `Schedule` says
+which window comes next. A `FilteredSignal` filters the samples between two gaps, and cuts windows.
 
 Positions are sample indices from the start of the run. A window is identified by its *cue*, the
 position of its time zero, even if no real cue is there: a 0.5-2.5 s window starts 0.5 s after it.
 """
 
+import math
 from bisect import insort
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -23,6 +23,7 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import SettingError
 from bciexp.online.decoder import Decoder
 from bciexp.online.preprocessing import Preprocessor
+from bciexp.online.rule import Rule
 from bciexp.pipeline.block import Block
 from bciexp.pipeline.rows import Rows
 
@@ -31,8 +32,7 @@ FLAT_S = 1.0
 
 # The faults, worded for messages.
 NO_NUMBERS = "the samples are NaN or infinite"
-FLAT = f"no channel has changed for {FLAT_S:g} s"
-WRONG_SIZE = "the signals are far too weak or too strong for the model"
+_FLAT = f"no channel has changed for {FLAT_S:g} s"
 
 _LARGEST_SAMPLE = 1e15  # larger samples count as infinite, as their products could overflow
 
@@ -58,9 +58,8 @@ class FaultFinder:
     def stretches(self, chunk: Array) -> Iterator[tuple[slice, str]]:
         """Divide a chunk (n_channels, n_samples) into parts, each with its fault or with ""."""
         is_flat = self._count_unchanged(chunk) >= self._flat_length
-        faults = "", FLAT, NO_NUMBERS
-        # Each sample's index into `faults`. `is_flat` gives 0 or 1.
-        fault_indices = np.where(are_numbers(chunk), is_flat, faults.index(NO_NUMBERS))
+        faults = "", _FLAT, NO_NUMBERS
+        fault_indices = np.where(are_numbers(chunk), is_flat, 2)  # each sample's, into `faults`
         return ((part, faults[fault_indices[part.start]]) for part in stretches_of(fault_indices))
 
     def _count_unchanged(self, chunk: Array) -> Array:
@@ -80,44 +79,42 @@ class FaultFinder:
 class DeadChannels:
     """Finds single channels that become flat, as a saturated one does, in a signal without gaps.
 
-    A channel that has never changed may be the reference, so it does not count as dead. Only the
-    last ``n_kept`` samples are remembered.
+    A channel that has never changed may be the reference, so it does not count as dead. ``span``
+    has a window's samples, counted from its cue, and ``start`` is the signal's first position.
     """
 
-    def __init__(self, n_channels: int, sfreq: float, n_kept: int) -> None:
+    def __init__(self, channels: Sequence[str], sfreq: float, span: range, start: int) -> None:
+        self._channels = channels
+        self._span = span
         self._flat_length = round(FLAT_S * sfreq)
-        self._n_kept = n_kept
-        self._recent = np.empty((n_channels, 0))
-        self._n_samples = 0
-        self._first_changes = np.full(n_channels, np.inf)  # the sample at which each first changed
+        self._n_kept = len(span) + round((LATE_S + FLAT_S + 1) * sfreq)  # with a second to spare
+        self._recent = np.empty((len(channels), 0))
+        self._recent_start = start  # the position of the first of those samples
+        self._first_changes = np.full(len(channels), np.inf)  # where each channel first changed
 
     def extend(self, chunk: Array) -> None:
         """Take the next samples (n_channels, n_samples)."""
+        self._recent_start += max(self._recent.shape[1] - self._n_kept, 0)
         self._recent = np.hstack([self._recent[:, -self._n_kept :], chunk])
-        self._n_samples += chunk.shape[1]
-        for channel in np.flatnonzero(self.never_changed()):
+        for channel in np.flatnonzero(np.isinf(self._first_changes)):
             changes = np.flatnonzero(np.diff(self._recent[channel]))
             if len(changes):
                 self._first_changes[channel] = self._recent_start + changes[0] + 1
 
-    def never_changed(self) -> Array:
-        """Return a mask (n_channels,) of the channels that have had one value from the start."""
-        return np.asarray(np.isinf(self._first_changes))
+    def never_changed(self) -> list[str]:
+        """Return the channels that have never changed, provided that some other channel has."""
+        is_flat = np.isinf(self._first_changes)
+        return [] if is_flat.all() else list(compress(self._channels, is_flat))
 
-    def dead(self, start: int, stop: int) -> Array:
-        """Return a mask (n_channels,) of the channels flat at either end of a recent window."""
-        is_dead = np.zeros(len(self._recent), bool)
-        # Check the window's first and last FLAT_S seconds. `end` is where each of them ends.
+    def in_window(self, cue: int) -> list[str]:
+        """Return the channels that are dead in a recent window's first or last `FLAT_S` seconds."""
+        start, stop = cue + self._span.start, cue + self._span.stop
+        is_dead = np.zeros(len(self._channels), bool)
         for end in {min(start + self._flat_length, stop), stop}:
             recent_end = end - self._recent_start
             samples = self._recent[:, max(recent_end - self._flat_length, 0) : recent_end]
             is_dead |= (np.ptp(samples, axis=1) == 0) & (self._first_changes < end)
-        return is_dead
-
-    @property
-    def _recent_start(self) -> int:
-        """The position in the signal of the first sample that is still kept."""
-        return int(self._n_samples - self._recent.shape[1])
+        return list(compress(self._channels, is_dead))
 
 
 class ScheduledWindow(NamedTuple):
@@ -141,49 +138,36 @@ def step_of(every: float, sfreq: float) -> float:
     return every * sfreq
 
 
-class SelfPacedSchedule:
-    """A window at every ``step`` samples. ``span`` has a window's samples, counted from its cue."""
+class Schedule:
+    """Gives a window at each marker, and further ones at the rule's interval.
 
-    def __init__(self, span: range, step: float) -> None:
+    In a cued stream, a marker gets as many windows as the evidence pools, or fewer if the next
+    marker comes first. A self-paced stream acts as if it had one marker at the start of the signal,
+    whose windows never end. ``span`` has a window's samples, counted from its cue.
+    """
+
+    def __init__(self, rule: Rule, span: range, sfreq: float) -> None:
+        self._is_cued = rule.cued
         self._span = span
-        self._step = step
-        self.restart(0)
-
-    def restart(self, start: int) -> None:
-        """Begin again after a gap, with the window whose first sample is ``start``."""
-        self._start = start
-        self._age = 0
-
-    def upcoming(self) -> Iterator[ScheduledWindow]:
-        """Yield the next windows. The one at which the caller stops is yielded again next time."""
-        while True:
-            cue = self._start + round(self._age * self._step) - self._span.start
-            yield ScheduledWindow(cue, cue, self._age)
-            self._age += 1
-
-
-class CuedSchedule:
-    """A window at each marker, then up to ``n_further`` more, ``step`` apart, until the next."""
-
-    def __init__(self, span: range, step: float, n_further: int) -> None:
-        self._span = span
-        self._step = step
-        self._n_further = n_further
+        self._step = step_of(rule.every, sfreq)
+        self._most_per_marker = rule.n_gathered if rule.cued else math.inf
         self._markers: list[int] = []
         self.restart(0)
 
     def add(self, marker: int) -> None:
         """Schedule a marker, unless its window began before the last gap ended."""
-        if marker + self._span.start >= self._start:
+        if marker >= self._earliest_marker:
             # If the first marker has given windows already, it must stay first.
-            is_first_in_progress = self._age > 0
-            insort(self._markers, marker, lo=int(is_first_in_progress))
+            insort(self._markers, marker, lo=1 if self._age else 0)
 
     def restart(self, start: int) -> None:
         """Begin again after a gap, without the markers whose windows begin before ``start``."""
-        self._markers = [marker for marker in self._markers if marker + self._span.start >= start]
-        self._start = start
+        self._earliest_marker = start - self._span.start
         self._age = 0
+        if self._is_cued:
+            self._markers = [marker for marker in self._markers if marker >= self._earliest_marker]
+        else:
+            self._markers = [self._earliest_marker]
 
     def upcoming(self) -> Iterator[ScheduledWindow]:
         """Yield the next windows. The one at which the caller stops is yielded again next time."""
@@ -191,11 +175,11 @@ class CuedSchedule:
             marker = self._markers[0]
             cue = marker + round(self._age * self._step)
             reaches_next = len(self._markers) > 1 and cue >= self._markers[1]
-            if self._age > 0 and (self._age > self._n_further or reaches_next):
+            if self._age > 0 and (self._age >= self._most_per_marker or reaches_next):
                 del self._markers[0]
                 self._age = 0
             else:
-                yield ScheduledWindow(cue, marker, self._age)
+                yield ScheduledWindow(cue, marker if self._is_cued else cue, self._age)
                 self._age += 1
 
 
@@ -209,23 +193,19 @@ class FilteredSignal:
     ----------
     start : the position of its first sample
     trial : any one trial of this run. It supplies metadata, such as the subject, to steps that ask.
-    is_cued : whether windows may be asked for late, as a marker may come late
     """
 
-    def __init__(
-        self, decoder: Decoder, sfreq: float, start: int, trial: Rows, *, is_cued: bool
-    ) -> None:
+    def __init__(self, decoder: Decoder, rule: Rule, sfreq: float, start: int, trial: Rows) -> None:
         self._decoder = decoder
         self._sfreq = sfreq
         self._start = start
         self._trial = trial
-        self._is_cued = is_cued
-        self._span = sample_range(decoder.window, sfreq)
+        self._late_s = LATE_S if rule.cued else 0  # how late a window may be asked for
         self._needed_channel_indices = channel_indices(decoder.channels, decoder.layout.channels)
         self._pending: list[Array] = []
         self._n_pending = 0
-        n_kept = len(self._span) + round((LATE_S + FLAT_S + 1) * sfreq)  # with a second to spare
-        self._dead_channels = DeadChannels(len(decoder.channels), sfreq, n_kept)
+        span = sample_range(decoder.window, sfreq)
+        self.dead_channels = DeadChannels(decoder.channels, sfreq, span, start)
 
     def require_streamable(self) -> None:
         """Build the filters now, so that a step which cannot stream raises at once."""
@@ -251,26 +231,14 @@ class FilteredSignal:
             for key, chain in self._preprocessors.items()
         }
 
-    def dead_channels(self, cue: int) -> list[str]:
-        """Return the channels that have stopped changing at either end of a window."""
-        from_start = cue - self._start
-        start, stop = from_start + self._span.start, from_start + self._span.stop
-        return list(compress(self._decoder.channels, self._dead_channels.dead(start, stop)))
-
-    def flat_channels(self) -> list[str]:
-        """Return the channels that have never changed, provided that some other channel has."""
-        is_flat = self._dead_channels.never_changed()
-        return [] if is_flat.all() else list(compress(self._decoder.channels, is_flat))
-
     @cached_property
     def _preprocessors(self) -> dict[str, Preprocessor]:
-        """A preprocessor for each chain. Chains with the same filters share one."""
+        """A preprocessor for each chain, by the hash of its filters. Chains may share one."""
         pipeline = self._decoder.fitted.pipeline
-        # The key is the hash of a chain's first `n_continuous` steps, which are its filters.
         chains = {chain.keys[chain.n_continuous]: chain for chain in pipeline.chains()}
         start_s, end_s = pipeline.span
         # Keep enough signal for the windows of all chains, for a late marker, and for rounding.
-        kept_s = end_s - start_s + (LATE_S if self._is_cued else 0) + 2 / self._sfreq
+        kept_s = end_s - start_s + self._late_s + 2 / self._sfreq
         return {
             key: Preprocessor(chain, self._trial, self._decoder.seed, self._sfreq, kept_s)
             for key, chain in chains.items()
@@ -282,7 +250,7 @@ class FilteredSignal:
         samples = np.hstack(self._pending)
         self._pending = []
         self._n_pending = 0
-        self._dead_channels.extend(samples)
+        self.dead_channels.extend(samples)
         # The steps expect all the training channels. Those that the decoder ignores stay zero.
         signals = np.zeros((len(self._decoder.layout.channels), samples.shape[1]))
         signals[self._needed_channel_indices] = samples
