@@ -18,7 +18,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from bciexp.errors import BciexpError, listing
-from bciexp.pipeline.library import in_packages
+from bciexp.pipeline.library import full_name, in_packages
 from bciexp.pipeline.step import Step
 from bciexp.settings import is_json
 from bciexp.steps import STEPS
@@ -27,7 +27,7 @@ Parts = dict[str, bytes]
 """The contents of a model file's zip members other than ``model.json``, by name."""
 
 _TORCH_MODULES = "bciexp.neural.modules"  # the package of our `nn.Module` classes
-_STEP_PACKAGES = ("bciexp.steps", "bciexp.neural")
+_BUILT_IN_PACKAGES = (_TORCH_MODULES, "bciexp.neural", "bciexp.steps")  # the innermost first
 
 # Name prefixes of trusted helper classes. They hold data, and run no code when they are rebuilt.
 _TRUSTED_HELPER_PREFIXES = (
@@ -146,10 +146,14 @@ def portable_name(name: str) -> str:
     return f"{_built_in_package(module) or module}.{attribute}"
 
 
+def code_name(item: Any) -> str:
+    """Return the name by which a model file refers to a class, or to an object's class."""
+    return portable_name(full_name(item))
+
+
 def _built_in_package(module: str) -> str | None:
     """Return the package of built-in classes that a module lies in, if any."""
-    packages = _TORCH_MODULES, *_STEP_PACKAGES  # the first lies inside bciexp.neural
-    return next((package for package in packages if f"{module}.".startswith(f"{package}.")), None)
+    return next((name for name in _BUILT_IN_PACKAGES if f"{module}.".startswith(f"{name}.")), None)
 
 
 def _with_current_modules(archive: bytes) -> bytes:

@@ -14,7 +14,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -86,41 +85,72 @@ def open_input(
     needs_cues : if false, a run keeps only the cues whose class is known, and may have none
     """
     _require_exists(path)
-    # A model is trained on the dataset that its experiment would test on.
-    trained_on = model.record.experiment.tested_dataset.name
-    inherited = _inherited_settings(model, needs_cues=needs_cues)
-    source = _open_as_published(model, path, inherited, settings)
-    if source is not None and events:
-        raise BciexpError(f"--events is for files of your own, and {trained_on} has its cues")
-    if source is None:
-        inherited = inherited if trained_on == "files" else {}  # others do not apply to `Files`
-        files = _reader_of_files(model, inherited, {**settings, "root": path}, events)
-        class_of_code = _class_of_code(model, files)
-        read: Callable[[Run], Recording]
-        if every is not None:
-            files.options = replace(files.options, needs_events=False)
-            read = files.as_stored  # keeps all events, with their codes as labels
-        elif needs_cues:
-            read = partial(_read_with_cues, files, class_of_code=class_of_code, events=events)
-        else:
-            read = partial(_read_with_known_cues, files, class_of_code=class_of_code)
-        runs = _runs_of(files, is_models_pattern="pattern" not in settings)
-        source = Input(files, runs, read if "sfreq" in settings else _with_rate_warning(read))
+    trained = model.record.experiment.tested_dataset  # a model is fitted on this one
+    accepted = _dataset_settings(trained.name)
+    inherited = {
+        key: value
+        for key, value in trained.settings.items()
+        if key in accepted and key not in ("parts", "root")
+    }
+    if accepted and not needs_cues:  # a replay wants the dataset's continuous recordings
+        inherited |= settings_to_read_continuous_part(DATASETS[trained.name])
 
-    def read_for_model(run: Run) -> Recording:
-        recording = source.read(run)
+    def for_model(recording: Recording) -> Recording:
         if every is not None:
             recording = with_even_cues(recording, model.window, every)
         return relabelled_as(recording, _renamed_classes(model))
 
-    return replace(source, read=read_for_model)
+    if published := _open_as_published(model, path, inherited, settings):
+        if events:
+            raise BciexpError(f"--events is for files of your own, and {trained.name} has its cues")
+        return replace(published, read=lambda run: for_model(published.read(run)))
+
+    inherited = inherited if trained.name == "files" else {}  # others do not apply to `Files`
+    files = _reader_of_files(model, inherited, {**settings, "root": path}, events)
+    if every is not None:
+        files.options = replace(files.options, needs_events=False)
+    class_names = *_classes_in_files(model), *model.classes
+    class_of_code = {name: name for name in class_names} | (files.events or {})
+    should_warn_of_rate = "sfreq" not in settings
+
+    def read(run: Run) -> Recording:
+        nonlocal should_warn_of_rate
+        if every is not None:
+            recording = files.as_stored(run)
+        elif needs_cues:
+            recording = _read_with_cues(files, run, class_of_code, events)
+        else:  # keep the events that name a class or rest
+            label_of_code = {name: name for name in IDLE_NAMES} | class_of_code
+            recording = relabelled(_read_with_or_without_events(files, run), label_of_code)
+        if recording.reading.is_rate_assumed and should_warn_of_rate:
+            should_warn_of_rate = False
+            _log.warning(
+                f"files that give no rate are taken to be at {recording.sfreq:g} Hz, as in "
+                "training. If they are not, use --set sfreq=HZ"
+            )
+        return for_model(recording)
+
+    return Input(files, _runs_of(files, is_models_pattern="pattern" not in settings), read)
 
 
 def input_without_model(path: Path, settings: Mapping[str, Any]) -> Input:
-    """Find the runs in a file or a folder, to be read with all their events."""
+    """Find the runs in a file or a folder. Without the setting ``events``, codes are labels."""
     _require_exists(path)
     files = _files({**settings, "root": path})
-    return Input(files, _runs_of(files), partial(_read_with_all_events, files))
+
+    def read(run: Run) -> Recording:
+        recording = relabelled(_read_with_or_without_events(files, run), files.events)
+        if files.events:
+            return recording
+        codes = [event.code for event in recording.reading.events if event.label]
+        return replace(recording, labels=codes)
+
+    return Input(files, _runs_of(files), read)
+
+
+def cues_for(model: Model, recording: Recording) -> list[int]:
+    """Return the indices of the cues whose class is one of the model's, or is unknown."""
+    return [index for index, label in enumerate(recording.labels) if label in ("", *model.classes)]
 
 
 def cue_codes(model: Model) -> list[str]:
@@ -145,20 +175,6 @@ def _dataset_settings(name: str) -> Collection[str]:
     return settings_of(DATASETS[name]) if name in DATASETS else ()
 
 
-def _inherited_settings(model: Model, *, needs_cues: bool) -> dict[str, Any]:
-    """Return the settings of the model's training dataset, except its folder and its subsets."""
-    trained = model.record.experiment.tested_dataset
-    accepted = _dataset_settings(trained.name)
-    inherited = {
-        key: value
-        for key, value in trained.settings.items()
-        if key in accepted and key not in ("parts", "root")
-    }
-    if accepted and not needs_cues:  # a replay wants the dataset's continuous recordings
-        inherited |= settings_to_read_continuous_part(DATASETS[trained.name])
-    return inherited
-
-
 def _renamed_classes(model: Model) -> dict[str, str]:
     """Map the dataset's class names to the experiment's; "" marks a class that was left out."""
     trained = model.record.experiment.tested_dataset
@@ -173,12 +189,6 @@ def _classes_in_files(model: Model) -> list[str]:
     old_names = [old for old, new in renamed.items() if new in model.classes]
     unchanged = [name for name in model.classes if name not in {*renamed, *renamed.values()}]
     return old_names + unchanged
-
-
-def _class_of_code(model: Model, files: Files) -> dict[str, str]:
-    """Map each event code that stands for a class to that class."""
-    names = *_classes_in_files(model), *model.classes
-    return {name: name for name in names} | (files.events or {})
 
 
 def _open_as_published(
@@ -210,14 +220,11 @@ def _open_as_published(
 def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
     """Warn of recordings that are skipped because their names do not match the dataset's."""
     files = possible_recordings(chain.from_iterable(dataset.files.values())).readable
-    recognised = [file for file in files if dataset.recording_name.fullmatch(file.name)]
-    # If the recordings are in a general format, other files in it are probably metadata.
-    harmless = {file.suffix for file in recognised} & _GENERAL_SUFFIXES
-    others = [
-        file
-        for file in files
-        if not dataset.recording_name.fullmatch(file.name) and file.suffix not in harmless
-    ]
+    recognised = {file for file in files if dataset.recording_name.fullmatch(file.name)}
+    others = [file for file in files if file not in recognised]
+    if any(file.suffix in _GENERAL_SUFFIXES for file in recognised):
+        # Beside tables and MAT files, further ones are the dataset's indexes and labels.
+        others = [file for file in others if file.suffix not in _GENERAL_SUFFIXES]
     if others:
         _log.warning(
             f"{counted(len(others), 'file')} left out, as {path} is read as {dataset.name}: "
@@ -243,8 +250,7 @@ def _reader_of_files(
     # intervals. The user's `events` come first, then the user's `every`, then the `cue` setting.
     if files.has_labels or "{label}" in str(inherited.get("pattern")).lower():
         cue = events or (None if changes.get("every") else cue)
-        cue_events = list(map(str, np.ravel(cue))) if cue else None
-        files.cut_as_labelled(cue_events, files.every)
+        files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
     files.options = replace(files.options, needed=tuple(model.channels))
     return files
 
@@ -267,24 +273,6 @@ def _runs_of(files: Files, *, is_models_pattern: bool = False) -> list[Run]:
     return runs
 
 
-def _with_rate_warning(read: Callable[[Run], Recording]) -> Callable[[Run], Recording]:
-    """Wrap a reader so that it warns of the first file which gives no sampling rate."""
-    has_warned = False
-
-    def read_and_warn(run: Run) -> Recording:
-        nonlocal has_warned
-        recording = read(run)
-        if recording.reading.is_rate_assumed and not has_warned:
-            has_warned = True
-            _log.warning(
-                f"files that give no rate are taken to be at {recording.sfreq:g} Hz, as in "
-                "training. If they are not, use --set sfreq=HZ"
-            )
-        return recording
-
-    return read_and_warn
-
-
 def _read_with_cues(
     files: Files, run: Run, class_of_code: Mapping[str, str], events: Sequence[str]
 ) -> Recording:
@@ -302,23 +290,7 @@ def _read_with_cues(
         pairs = list(zip(stored.cues, classes, strict=True))
         class_at = {cue: name for cue, name in pairs if name}
         classes = [name or class_at.get(cue, "") for cue, name in pairs]
-    cue_indices = [index for index, kept in enumerate(is_cue) if kept]
-    return with_only_trials(replace(stored, labels=classes), cue_indices)
-
-
-def _read_with_known_cues(files: Files, run: Run, class_of_code: Mapping[str, str]) -> Recording:
-    """Read a run with only the events that name a class or rest. It may have none."""
-    label_of_code = {name: name for name in IDLE_NAMES} | dict(class_of_code)
-    return relabelled(_read_with_or_without_events(files, run), label_of_code)
-
-
-def _read_with_all_events(files: Files, run: Run) -> Recording:
-    """Read a run. Its labels come from the setting ``events``, or else are the file's codes."""
-    recording = relabelled(_read_with_or_without_events(files, run), files.events)
-    if files.events:
-        return recording
-    codes = [event.code for event in recording.reading.events if event.label]
-    return replace(recording, labels=codes)
+    return with_only_trials(replace(stored, labels=classes), np.flatnonzero(is_cue).tolist())
 
 
 def with_even_cues(recording: Recording, window: Span, every: float) -> Recording:
@@ -363,19 +335,13 @@ def _named_or_all_events(stored: Recording, run: Run, events: Sequence[str]) -> 
     if stored.signals.ndim == 3 and not events:  # epoched data: every event is a trial
         return [True] * len(stored.cues)
     matched_codes = _event_labels(stored, {code: code for code in events})
-    codes_text = listing(Counter(filter(None, stored.labels)))
+    codes = listing(Counter(filter(None, stored.labels)))
     if not any(matched_codes):
-        advice = (
-            f"Its events are {codes_text}"
-            if codes_text
-            else "Label a window every S seconds: --every S"
-        )
+        advice = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
         wanted = f"event {listing(events)}" if events else "event"
         raise DataError(f"{run} has no {wanted} to take as a cue. {advice}")
     if not events:
-        _log.warning(
-            f"{run}: all its events ({codes_text}) are taken as cues. --events chooses some"
-        )
+        _log.warning(f"{run}: all its events ({codes}) are taken as cues. --events chooses some")
     if absent := [code for code in events if code not in matched_codes]:
-        _log.warning(f"{run} has no event {listing(absent)}. Its events are {codes_text}")
+        _log.warning(f"{run} has no event {listing(absent)}. Its events are {codes}")
     return list(map(bool, matched_codes))

@@ -21,10 +21,10 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, counted, listing
 from bciexp.evaluation.metrics import roc_auc
 from bciexp.hashing import digest
-from bciexp.models.inputs import Input
+from bciexp.models.inputs import Input, cues_for
 from bciexp.models.model import Model, adapted_to, predict_trials, with_labels_learnt
 from bciexp.models.new_trials import NewTrials, matched_run
-from bciexp.models.training_sets import are_marked
+from bciexp.models.training_sets import were_trained_on
 from bciexp.online.decoder import new_rows
 from bciexp.paradigms.screening import are_few, runs_off
 from bciexp.progress import progress_bar
@@ -73,17 +73,12 @@ def label_trials(
     tables = []
     with progress_bar("Predicting", len(groups)) as advance:
         for runs in groups:
-            tested = _read_cues(model, source, runs)
-            if tested and calibration is not None:
-                calibration_runs = _calibration_runs(
-                    calibration, source, runs[0], by_session=by_session
-                )
-                calibrated = _calibrated(
-                    model, calibration, calibration_runs, tested, with_labels=with_labels
-                )
+            if tested := _read_cues(model, source, runs):
+                calibrated = model
+                if calibration is not None:
+                    matching = _calibration_for(runs[0], source, calibration, by_session=by_session)
+                    calibrated = _calibrated(model, matching, tested, with_labels=with_labels)
                 tables.append(_labelled_table(calibrated, source, tested, adapt=adapt))
-            elif tested:
-                tables.append(_labelled_table(model, source, tested, adapt=adapt))
             advance()
     if not tables:
         raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)} to label")
@@ -156,72 +151,53 @@ def _accuracy_text(rows: pd.DataFrame) -> str:
 
 
 def _read_cues(model: Model, source: Input, runs: Sequence[Run]) -> list[_ChosenCues]:
-    """Read runs, and keep those that have cues to label."""
-    chosen = []
-    for run in runs:
-        recording = source.read_and_log(run)
-        if indices := _cues_to_label(model, run, recording):
-            chosen.append(_ChosenCues(run, with_only_trials(recording, indices), indices))
-    return chosen
-
-
-def _cues_to_label(model: Model, run: Run, recording: Recording) -> list[int]:
-    """Return the indices of the cues whose class is one of the model's, or is unknown.
+    """Read runs, and keep those that have cues to label.
 
     If the windows of a few cues extend beyond the recording, those cues are dropped. If many do,
     they are kept, so that `_new_trials` later fails with a full error message.
     """
-    wanted = [i for i, label in enumerate(recording.labels) if label in ("", *model.classes)]
-    span = sample_range(model.window, recording.sfreq)
-    n_samples = recording.signals.shape[-1]
-    out_of_range = [index for index in wanted if runs_off(recording.cues[index], span, n_samples)]
-    if not out_of_range or not are_few(len(out_of_range), len(wanted)):
-        return wanted
-    times = listing(f"{recording.cues[index] / recording.sfreq:g} s" for index in out_of_range)
-    _log.info(f"{run}: the window runs off the recording, so the cue at {times} gets no label")
-    return [index for index in wanted if index not in out_of_range]
+    chosen = []
+    for run in runs:
+        recording = source.read_and_log(run)
+        indices = cues_for(model, recording)
+        span = sample_range(model.window, recording.sfreq)
+        n_samples = recording.signals.shape[-1]
+        lost = [index for index in indices if runs_off(recording.cues[index], span, n_samples)]
+        if lost and are_few(len(lost), len(indices)):
+            times = listing(f"{recording.cues[index] / recording.sfreq:g} s" for index in lost)
+            _log.info(
+                f"{run}: the window runs off the recording, so the cue at {times} gets no label"
+            )
+            indices = [index for index in indices if index not in lost]
+        if indices:
+            chosen.append(_ChosenCues(run, with_only_trials(recording, indices), indices))
+    return chosen
 
 
-def _calibration_runs(
-    calibration: Input, source: Input, tested: Run, *, by_session: bool
-) -> list[Run]:
-    """Pick the calibration runs of a tested run's subject, and of its session if there are any."""
+def _calibration_for(tested: Run, source: Input, calibration: Input, *, by_session: bool) -> Input:
+    """Keep the calibration runs of a tested run's subject, and of its session if there are any."""
     runs = [run for run in calibration.runs if run.subject == tested.subject]
-    if not runs and _has_one_subject(source) and _has_one_subject(calibration):
-        runs = list(calibration.runs)  # one subject on each side: assume it is the same person
+    n_subjects = [len({run.subject for run in side.runs}) for side in (source, calibration)]
+    if not runs and n_subjects == [1, 1]:  # assume that they are one person under two names
+        runs = list(calibration.runs)
     if not runs:
         raise DataError(
             f"{calibration.dataset.root} has no calibration trials of subject {tested.subject}"
         )
     of_session = [run for run in runs if run.session == tested.session]
-    return of_session if by_session and of_session else runs
-
-
-def _has_one_subject(source: Input) -> bool:
-    return len({run.subject for run in source.runs}) == 1
+    return replace(calibration, runs=of_session if by_session and of_session else runs)
 
 
 def _calibrated(
-    model: Model,
-    calibration: Input,
-    runs: Sequence[Run],
-    tested: list[_ChosenCues],
-    *,
-    with_labels: bool,
+    model: Model, calibration: Input, tested: list[_ChosenCues], *, with_labels: bool
 ) -> Model:
-    """Calibrate the model on some runs, for the person whose ``tested`` runs it will label."""
-    chosen = _read_cues(model, calibration, runs)
-    trials = _new_trials(model, calibration, chosen)
+    """Calibrate the model for the person whose ``tested`` runs it will label."""
+    calibration_runs = _read_cues(model, calibration, calibration.runs)
+    trials = _new_trials(model, calibration, calibration_runs)
     if not with_labels:
         return adapted_to(model, trials)
-    _check_labelled_calibration(chosen, tested)
-    return with_labels_learnt(model, trials.rows, trials.labels)
-
-
-def _check_labelled_calibration(calibration: list[_ChosenCues], tested: list[_ChosenCues]) -> None:
-    """Refuse calibration runs that lack labels, or that are also among the tested runs."""
     tested_signals = {digest(chosen.recording.signals) for chosen in tested}
-    for run, recording, _ in calibration:
+    for run, recording, _ in calibration_runs:
         if "" in recording.labels:
             raise DataError(f"{run} has calibration trials of no known class. Drop --with-labels")
         if digest(recording.signals) in tested_signals:
@@ -229,6 +205,7 @@ def _check_labelled_calibration(calibration: list[_ChosenCues], tested: list[_Ch
                 f"{run} is in both --calibration and the input, so the model would be told the "
                 "answers. Calibrate on other recordings"
             )
+    return with_labels_learnt(model, trials.rows, trials.labels)
 
 
 def _new_trials(model: Model, source: Input, chosen: list[_ChosenCues]) -> NewTrials:
@@ -257,12 +234,9 @@ def _labelled_table(
     for column, name in enumerate(model.classes):
         table[f"score_{name}"] = prediction.scores[:, column]
     table["simulated"] = source.dataset.simulated or model.record.simulated
-    training_hashes = model.record.training_marks
-    if training_hashes is not None:
-        is_training_trial = [
-            are_marked(chosen.recording, model.channels, training_hashes) for chosen in tested
-        ]
-        table["in_training"] = np.concatenate(is_training_trial)
+    if (marks := model.record.training_marks) is not None:
+        by_run = [were_trained_on(chosen.recording, model.channels, marks) for chosen in tested]
+        table["in_training"] = np.concatenate(by_run)
     return table
 
 

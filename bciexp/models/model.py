@@ -37,12 +37,11 @@ from bciexp.models.new_trials import (
 )
 from bciexp.models.training_sets import TrainingSets
 from bciexp.neural.devices import check_spelling
-from bciexp.online.decoder import UNNAMED, Decoder, require_rate
+from bciexp.online.decoder import UNNAMED, Decoder, new_walk, require_rate
 from bciexp.online.rule import TIMING, Replay, Rule
 from bciexp.online.stream import Stream
 from bciexp.online.thresholds import threshold_after_calibration
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.personalisation import calibrate, calibrate_with_labels
 from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.rows import Rows, Training
@@ -155,7 +154,7 @@ class Model(Decoder):
         )
         sfreq = self.sfreq if sfreq is None else sfreq
         require_rate("the stream", sfreq, self)
-        run = None if session is None else Run(UNNAMED, session)  # the subject is unknown
+        run = None if session is None else Run(UNNAMED, session)
         names = None if channels is None else list(channels)
         return Stream(self, rule, sfreq=sfreq, channels=names, run=run)
 
@@ -208,7 +207,7 @@ def load_model(
 def predict_trials(model: Model, trials: NewTrials, *, adapt: bool | None) -> Prediction:
     """Label one person's trials. ``adapt`` is as in `Model.predict`."""
     fitted, rows = model.fitted, trials.rows
-    walk = _new_walk(model)
+    walk = new_walk(model)
     if fitted.expects_scale:
         require_scale(trial_amplitude(walk, fitted.pipeline, rows), model.amplitude)
     if adapt is None:
@@ -229,7 +228,7 @@ def adapted_to(model: Model, trials: NewTrials) -> Model:
         return model
     require_enough_to_adapt(model.fitted.pipeline, len(trials.rows), "subject")
     require_several_classes(trials, model.classes)
-    walk = _new_walk(model)
+    walk = new_walk(model)
     amplitude = _calibration_amplitude(model, walk, trials.rows)
     return replace(model, fitted=calibrate(walk, model.fitted, trials.rows), amplitude=amplitude)
 
@@ -242,7 +241,7 @@ def with_labels_learnt(model: Model, rows: Rows, y: Any) -> Model:
             f"this model has learnt {counted(model.n_labelled, 'calibration trial')}. "
             "Calibrate the one that it was made from, with all of the person's trials"
         )
-    amplitude = _calibration_amplitude(model, _new_walk(model), rows)
+    amplitude = _calibration_amplitude(model, new_walk(model), rows)
     try:
         fitted = _learn(model, rows, labels)
     except ValueError as error:
@@ -260,20 +259,13 @@ def with_labels_learnt(model: Model, rows: Rows, y: Any) -> Model:
 
 
 def trial_amplitude(walk: Walk, pipeline: Pipeline, rows: Rows) -> float:
-    """Return the typical amplitude of trials after the first chain's filters."""
+    """Return the typical amplitude of trials after the first chain's continuous filters."""
     chain = pipeline.chains()[0]
-    # The first `n_continuous` steps are the filters, which need no fitting.
-    filtered = walk.transform(FittedPipeline(chain), chain.n_continuous, rows)
-    return usual_spread(filtered.data)
+    return usual_spread(walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data)
 
 
 def _is_erp(model: Model) -> bool:
     return model.record.experiment.paradigm.name == "erp"
-
-
-def _new_walk(model: Model) -> Walk:
-    """Return a `Walk`, which runs pipelines. Its memo cuts trials once per band and window."""
-    return Walk(model.seed, Memo(keeps_cut_trials=True))
 
 
 def _calibration_amplitude(model: Model, walk: Walk, rows: Rows) -> float:
@@ -286,7 +278,7 @@ def _calibration_amplitude(model: Model, walk: Walk, rows: Rows) -> float:
 
 def _learn(model: Model, rows: Rows, labels: Array) -> FittedPipeline:
     """Return the model's pipeline after it has learnt a person's labelled trials."""
-    walk = _new_walk(model)
+    walk = new_walk(model)
     uncalibrated = model.fitted
     calibration_set = Training(replace(rows, role="training"), labels, seed=model.seed)
 
@@ -313,11 +305,10 @@ def _with_moved_threshold(model: Model, rows: Rows, labels: Array) -> ModelRecor
     def learn(subset: Rows) -> FittedPipeline:
         return _learn(model, subset, labels[subset.index])
 
-    old_threshold = record.replay["threshold"]
-    new_threshold = threshold_after_calibration(
-        old_threshold, _new_walk(model), model.fitted, rows, learn
+    threshold = threshold_after_calibration(
+        record.replay["threshold"], new_walk(model), model.fitted, rows, learn
     )
-    return replace(record, replay=record.replay | {"threshold": new_threshold})
+    return replace(record, replay=record.replay | {"threshold": threshold})
 
 
 def _class_names(y: Any, n_trials: int, classes: Sequence[str]) -> Array:
@@ -361,26 +352,17 @@ def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
     changes = {key: value for key, value in changes.items() if value is not None}
     stored = dict(model.record.replay or {})
     gain = stored.pop("gain", 1.0)  # a field of `Rule`, but not of `Replay`
-    switches_cued = stored and changes.get("cued", stored["cued"]) != stored["cued"]
-    if switches_cued:
+    if stored and changes.get("cued", stored["cued"]) != stored["cued"]:
         # What was chosen for a cued stream means nothing for a self-paced one, and the reverse.
         stored = {key: value for key, value in stored.items() if key not in ("threshold", *TIMING)}
-    replay = Replay(**stored | changes)
-    replay = replay.resolved(
+    replay = Replay(**stored | changes).resolved(
         model.classes, model.record.task_s, model.window[1], is_erp=_is_erp(model)
     )
     if any(isinstance(value, Mapping) for value in changes.values()):
         raise BciexpError("a stream takes numbers. Searches belong in the experiment's `replay`")
-    _warn_of_threshold(replay, stored, changes)
-    return replay, replace(replay.rule(), gain=gain)
 
-
-def _warn_of_threshold(
-    replay: Replay, stored: Mapping[str, Any], changes: Mapping[str, Any]
-) -> None:
-    """Warn if there is no threshold, or if it was chosen for other settings."""
     lacking = "this model has no threshold for this kind of stream"
-    if replay.threshold == "auto" and replay.idle is None:  # `idle` is the class for no command
+    if replay.threshold == "auto" and replay.idle is None:
         _log.warning(
             f"{lacking}, so it gives no command. Give it one, or fit it on continuous runs with a "
             "`replay` section"
@@ -397,3 +379,4 @@ def _warn_of_threshold(
                 f"the threshold was chosen with another {joined(changed)}, so false commands may "
                 "now be more frequent"
             )
+    return replay, replace(replay.rule(), gain=gain)

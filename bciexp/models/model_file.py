@@ -25,20 +25,16 @@ from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, InstallError, SettingError, cause_of
 from bciexp.migrations.model_files import MODEL_FORMAT, current_model
-from bciexp.models.estimator_state import Parts, decoded, encoded, portable_name
+from bciexp.models.estimator_state import Parts, code_name, decoded, encoded
 from bciexp.models.stored_pipeline import PipelineReader, pipeline_json
-from bciexp.models.training_sets import ChainOutput, TrainingSet, TrainingSets
-from bciexp.online.decoder import Decoder, new_rows
-from bciexp.outputs import MODEL
+from bciexp.models.training_sets import TrainingSet, TrainingSets
+from bciexp.online.decoder import Decoder, new_rows, new_walk
+from bciexp.outputs import MODEL as MODEL_OUTPUT
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.library import full_name
-from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.rows import CuedRun
-from bciexp.pipeline.walk import Walk
-from bciexp.spec.experiment import DatasetSpec
 from bciexp.spec.record import ModelRecord
 
-_LAYOUT = TypeAdapter(Layout)  # rebuilds a `Layout` (channels, rate and so on) from JSON
+_layout_from_json = TypeAdapter(Layout).validate_python
 _N_NOISE_TRIALS = 4
 _NOISE_SD_UV = 10  # a typical EEG amplitude
 _SCORE_TOLERANCE = 1e-2  # allows for rounding differences between machines
@@ -57,7 +53,7 @@ def write_model(
     noise_scores = None
     with suppress(Exception):  # some estimators refuse trials that are unlike any they have seen
         noise_scores = _noise_scores(decoder).tolist()
-    parts: Parts = {}  # {member name: bytes}, filled by the calls below that take it
+    parts: Parts = {}  # filled by the calls below
     manifest = {
         "format": MODEL_FORMAT,
         **pipeline_json(decoder.fitted, parts),
@@ -76,7 +72,7 @@ def write_model(
         archive.writestr("model.json", json.dumps(_without_weights_folders(manifest), indent=1))
         for name, content in parts.items():
             archive.writestr(name, content)
-    MODEL.write(path, buffer.getvalue())  # `MODEL` is the output that --model names
+    MODEL_OUTPUT.write(path, buffer.getvalue())
 
 
 def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
@@ -86,11 +82,10 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
     """
     try:
         manifest, parts = current_model(*_read_archive(path))  # migrates older formats
-        # Key the user's classes by the dotted names that the file uses for them.
-        user_code = {portable_name(full_name(item)): item for item in own}
+        user_code = {code_name(item): item for item in own}
         decoder = Decoder(
             fitted=PipelineReader(parts, user_code, device).read(manifest),
-            layout=_LAYOUT.validate_python(manifest["layout"]),
+            layout=_layout_from_json(manifest["layout"]),
             classes=tuple(manifest["classes"]),
             seed=int(manifest["seed"]),
             amplitude=float(manifest["amplitude"]),
@@ -137,11 +132,7 @@ def _read_archive(path: Path) -> tuple[dict[str, Any], Parts]:
 
 
 def _training_sets_json(training_sets: TrainingSets, parts: Parts) -> dict[str, Any]:
-    """Encode the training trials that a model keeps for refitting with a new person's trials.
-
-    Each set has the labels, the metadata (``facts``), and the data of each branch (``chains``).
-    `encoded` moves an array into ``parts``, and returns a reference to it.
-    """
+    """Turn the training trials into JSON that refers to arrays, which are added to ``parts``."""
     sets = []
     for number, training_set in enumerate(training_sets.sets):
         folder = f"pool{number}"
@@ -160,7 +151,7 @@ def _read_training_sets(stored: Mapping[str, Any], parts: Parts) -> TrainingSets
     for stored_set in stored["sets"]:
         labels = decoded(stored_set["labels"], parts)
         chains = [
-            ChainOutput(decoded(chain["data"], parts), _LAYOUT.validate_python(chain["layout"]))
+            (decoded(chain["data"], parts), _layout_from_json(chain["layout"]))
             for chain in stored_set["chains"]
         ]
         sets.append(TrainingSet(labels, decoded(stored_set["facts"], parts), chains))
@@ -169,21 +160,17 @@ def _read_training_sets(stored: Mapping[str, Any], parts: Parts) -> TrainingSets
 
 def _anonymous(record: ModelRecord) -> ModelRecord:
     """Remove subject names, paths and per-file notes (``reading``), as users share model files."""
-    experiment = replace(
-        record.experiment,
-        datasets=tuple(map(_anonymous_dataset, record.experiment.datasets)),
-        tuning=record.experiment.tuning and replace(record.experiment.tuning, storage=None),
-    )
+    datasets = []
+    for dataset in record.experiment.datasets:
+        settings = {
+            key: value
+            for key, value in dataset.settings.items()
+            if key not in ("root", "subjects") and not _is_absolute_path(value)
+        }
+        datasets.append(replace(dataset, settings=settings))
+    tuning = record.experiment.tuning and replace(record.experiment.tuning, storage=None)
+    experiment = replace(record.experiment, datasets=tuple(datasets), tuning=tuning)
     return replace(record, experiment=experiment, reading=[])
-
-
-def _anonymous_dataset(dataset: DatasetSpec) -> DatasetSpec:
-    settings = {
-        key: value
-        for key, value in dataset.settings.items()
-        if key not in ("root", "subjects") and not _is_absolute_path(value)
-    }
-    return replace(dataset, settings=settings)
 
 
 def _without_weights_folders(value: Any, key: str = "") -> Any:
@@ -206,9 +193,7 @@ def _is_absolute_path(value: Any) -> bool:
 def _scores_as_saved(decoder: Decoder, saved: list[list[float]]) -> bool:
     expected = np.array(saved, float)
     scores = _noise_scores(decoder)
-    if scores.shape != expected.shape:
-        return False
-    return np.allclose(
+    return scores.shape == expected.shape and np.allclose(
         scores, expected, rtol=_SCORE_TOLERANCE, atol=_SCORE_TOLERANCE, equal_nan=True
     )
 
@@ -221,6 +206,5 @@ def _noise_scores(decoder: Decoder) -> Array:
     noise = np.random.RandomState(0).normal(0, _NOISE_SD_UV, shape)
     cues = [-sample_offsets.start] * len(noise)  # so that each window starts at the first sample
     noise_trials = new_rows(decoder, [CuedRun(noise, cues, decoder.sfreq)])
-    walk = Walk(decoder.seed, Memo(keeps_cut_trials=True))  # runs the pipeline, with a new cache
     with warnings.catch_warnings(action="ignore"):
-        return walk.predict(decoder.fitted, noise_trials).scores
+        return new_walk(decoder).predict(decoder.fitted, noise_trials).scores

@@ -58,8 +58,7 @@ def trials_from_python(
         if keyword not in _KEYWORDS:
             raise DataError(f"a model takes {unknown('keyword', keyword, _KEYWORDS)}")
     array_keywords = {key: value for key, value in keywords.items() if key != "session"}
-    is_mne_object = hasattr(X, "get_channel_types")
-    if not is_mne_object:
+    if not hasattr(X, "get_channel_types"):  # which all of MNE's objects have
         recording = _array_recording(decoder, np.asarray(X, float), stored, **array_keywords)
     elif array_keywords or not hasattr(X, "event_id"):  # only Epochs have `event_id`
         raise DataError("of MNE's objects a model takes Epochs, and then no keywords but session")
@@ -68,8 +67,7 @@ def trials_from_python(
     session = keywords.get("session")
     if session is None:
         session = decoder.fitted.usual_session
-    matched = matched_run(decoder, name="X", recording=recording)
-    runs = _by_session(matched, session)
+    runs = _by_session(matched_run(decoder, "X", recording), session)
     return NewTrials(new_rows(decoder, runs), recording.labels)
 
 
@@ -80,9 +78,7 @@ def matched_run(decoder: Decoder, name: object, recording: Recording) -> CuedRun
     the pipeline uses (``decoder.channels``) are filled in, and the others are zero.
     """
     is_epoched = recording.signals.ndim == 3
-    if is_epoched and (
-        steps := decoder.fitted.whole_run_steps()
-    ):  # their output depends on the run
+    if is_epoched and (steps := decoder.fitted.whole_run_steps()):
         _log.warning(
             f"{listing(steps)} was scored on whole runs, and takes no calibration. On cut "
             "trials, its labels may be worse than that score. Use `predict` on recordings"
@@ -215,15 +211,12 @@ def require_several_classes(calibration: NewTrials, classes: Sequence[str]) -> N
 
 def require_enough_for_new_references(fitted: FittedPipeline, rows: Rows) -> None:
     """Require enough trials wherever a reference will be made from these trials alone."""
-    # `fitted.session` is the session that the model was calibrated on. None and EVERY_SESSION both
-    # mean that its references apply to any session.
     knows_every_session = fitted.is_calibrated and fitted.session in (None, EVERY_SESSION)
     if knows_every_session or not fitted.adapts:
         return
     if fitted.pipeline.adapts_by_session:
         for session_rows in rows.by_session():
-            session = str(session_rows.fact("session")[0])
-            if session != fitted.session:
+            if str(session_rows.fact("session")[0]) != fitted.session:  # not the calibrated one
                 require_enough_to_adapt(fitted.pipeline, len(session_rows), "session")
     elif not fitted.is_calibrated:
         require_enough_to_adapt(fitted.pipeline, len(rows), "subject")

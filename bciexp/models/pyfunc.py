@@ -48,10 +48,9 @@ class _Predictor:
 
         return {name: value for name, value in params.items() if not is_default(name, value)}
 
-    def _predict(self, request: dict[str, Any]) -> Array:
-        if "trials" not in request:
-            raise DataError(f"the input has {listing(request)}. Put the trials under 'trials'")
-        keywords = dict(request)
+    def _predict(self, keywords: dict[str, Any]) -> Array:
+        if "trials" not in keywords:
+            raise DataError(f"the input has {listing(keywords)}. Put the trials under 'trials'")
         trials = keywords.pop("trials")
         calibration = keywords.pop("calibration", None)
         labels = keywords.pop("calibration_labels", None)

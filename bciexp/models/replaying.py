@@ -1,8 +1,6 @@
 """`bciexp replay`: decoding a user's recordings with a saved model, as if they were a live stream.
 
-`Replay` holds the replay's settings, and `Rule` the values that turn class scores into commands.
-Each run gives a `Trace` (the scores of every window) and a `Truth` (what the person was asked to
-do).
+Each run gives a `Trace` (the scores of its windows) and a `Truth` (what the person was to do).
 """
 
 import logging
@@ -13,9 +11,9 @@ from bciexp.data.recording import Recording, Run
 from bciexp.datasets.user_files import Files
 from bciexp.errors import DataError, listing
 from bciexp.findings import Finding
-from bciexp.models.inputs import Input
+from bciexp.models.inputs import Input, cues_for
 from bciexp.models.model import Model
-from bciexp.models.training_sets import are_marked
+from bciexp.models.training_sets import were_trained_on
 from bciexp.online.commands import Trace
 from bciexp.online.decoder import require_rate
 from bciexp.online.replay import (
@@ -36,8 +34,10 @@ _log = logging.getLogger("bciexp")
 def replay_input(
     model: Model, source: Input, replay: Replay, rule: Rule
 ) -> tuple[Replayed, list[Finding]]:
-    """Play each person's runs in order, carrying the adaptation from one run to the next."""
-    # Every class except the idle one gives a command. This maps its name to its index.
+    """Play each person's runs in order, carrying the adaptation from one run to the next.
+
+    ``replay`` has all the settings of the stream, and ``rule`` those that make its commands.
+    """
     commands = command_codes(model.classes, trained=model.classes, idle=rule.idle)
     replayed_runs = []
     runs_seen_in_training = []
@@ -57,13 +57,11 @@ def replay_input(
                     name=run,
                     previous=stream,
                 )
-                cues = _cues(recording, model) if rule.cued else []
-                trace = _play(stream, run, recording, cues)
+                cues = [recording.cues[index] for index in cues_for(model, recording)]
+                trace = _play(stream, run, recording, cues if rule.cued else [])
                 truth = _truth(model, source, recording, commands, replay)
                 replayed_runs.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
-                # The model stores a hash ("mark") of each training trial, to recognise them here.
-                training_hashes = model.record.training_marks or ""
-                if any(are_marked(recording, model.channels, training_hashes)):
+                if any(were_trained_on(recording, model.channels, model.record.training_marks)):
                     runs_seen_in_training.append(run)
                 advance()
 
@@ -78,9 +76,9 @@ def replay_input(
     if runs_seen_in_training:
         cause = f"{listing(runs_seen_in_training, 3)} trained this model"
         findings.append(Finding("trained_on", f"{cause}, so these scores say nothing of new runs"))
-    command_indices = tuple(commands.values())
     window_s = end_s - start_s
-    return Replayed(model.classes, command_indices, window_s, rule, replayed_runs), findings
+    replayed = Replayed(model.classes, tuple(commands.values()), window_s, rule, replayed_runs)
+    return replayed, findings
 
 
 def read_continuous_run(source: Input, run: Run) -> Recording:
@@ -92,24 +90,15 @@ def read_continuous_run(source: Input, run: Run) -> Recording:
             "`bciexp predict`"
         )
     if gaps := recording.reading.breaks:
-        descriptions = (
-            f"{gap.description} at {gap.sample / recording.sfreq:.1f} s" for gap in gaps
-        )
-        _log.info(f"{run}: no window is decided on across {listing(descriptions, 3)}")
+        places = (f"{gap.description} at {gap.sample / recording.sfreq:.1f} s" for gap in gaps)
+        _log.info(f"{run}: no window is decided on across {listing(places, 3)}")
     return recording
-
-
-def _cues(recording: Recording, model: Model) -> list[int]:
-    """Return the cues whose label is one of the model's classes, or is "" for unknown."""
-    events = zip(recording.cues, recording.labels, strict=True)
-    return [cue for cue, label in events if label in ("", *model.classes)]
 
 
 def _play(stream: Stream, run: Run, recording: Recording, cues: Sequence[int]) -> Trace:
     """Push a whole recording through its stream, and warn of the faults of its signal."""
-    all_samples = range(recording.signals.shape[1])
     try:
-        trace = replay_recording(stream, recording, all_samples, cues)
+        trace = replay_recording(stream, recording, range(recording.signals.shape[1]), cues)
     except DataError as error:
         raise DataError(f"{run}: {error}") from None
     for fault in stream.faults:

@@ -13,11 +13,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from bciexp.errors import BciexpError
-from bciexp.models.estimator_state import Parts, decoded, encoded, needs_code, portable_name
+from bciexp.models.estimator_state import (
+    Parts,
+    code_name,
+    decoded,
+    encoded,
+    needs_code,
+    portable_name,
+)
 from bciexp.neural.devices import find_devices
 from bciexp.pipeline.adaptation import Adaptation
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.library import full_name
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 from bciexp.settings import check_settings, context_of, is_json, json_safe, settings_of
@@ -67,15 +73,21 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
         stored["library"] = json_safe(recipe.settings) if recipe.is_library else None
         stored["state"] = encoded(fitted.estimators.get(index, recipe.source), path, parts)
         if recipe.is_library and recipe.is_cacheable:  # so it holds no code of the user's
-            _require_loadable(recipe, stored["state"], parts)
+            try:
+                decoded(stored["state"], parts)
+            except Exception as error:
+                raise BciexpError(
+                    f"{recipe.name} cannot be saved, as only pickle could load all that it holds. "
+                    "Use another estimator"
+                ) from error
         return stored
 
     # For a user's class, or a setting such as a torch module, only the name is stored.
     is_registered = recipe.name in STEPS and STEPS[recipe.name] is recipe.source
     settings = recipe.settings.items()
-    stored["class"] = None if is_registered else _code_name(recipe.source)
+    stored["class"] = None if is_registered else code_name(recipe.source)
     stored["settings"] = {key: value for key, value in settings if is_json(value)}
-    stored["code"] = {key: _code_name(value) for key, value in settings if not is_json(value)}
+    stored["code"] = {key: code_name(value) for key, value in settings if not is_json(value)}
     if recipe.scope == "fitted":  # other steps learn nothing from the training set
         step = fitted.estimators[index]
         stored["state"] = encoded(step.fitted_state(), path, parts)
@@ -84,19 +96,6 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
         context_names = context_of(recipe.source) - {"device", "on_epoch"}
         stored["context"] = {name: getattr(step, name) for name in context_names}
     return stored
-
-
-def _code_name(item: Any) -> str:
-    return portable_name(full_name(item))
-
-
-def _require_loadable(recipe: Recipe, state: Mapping[str, Any], parts: Parts) -> None:
-    """Refuse to save an estimator that holds types which could not be loaded without pickle."""
-    try:
-        decoded(state, parts)
-    except Exception as error:
-        cause = f"{recipe.name} cannot be saved, as only pickle could load all that it holds"
-        raise BciexpError(f"{cause}. Use another estimator") from error
 
 
 @dataclass(frozen=True)
@@ -150,8 +149,8 @@ class PipelineReader:
             is_library = stored["library"] is not None
             settings = stored["library"] or {}
             return Recipe(name, estimator, settings, is_library=is_library, requests=requests)
-        cls = self._code(stored["class"]) if stored["class"] else STEPS[name]
-        code = {key: self._code(item) for key, item in stored["code"].items()}
+        cls = self.user_code[portable_name(stored["class"])] if stored["class"] else STEPS[name]
+        code = {key: self.user_code[portable_name(item)] for key, item in stored["code"].items()}
         settings = check_settings(settings_of(cls), stored["settings"] | code)
         return Recipe(name, cls, settings, requests=requests)
 
@@ -170,9 +169,6 @@ class PipelineReader:
         }
         return Adaptation(references, stored["session"], is_frozen=stored["frozen"])
 
-    def _code(self, name: str) -> Any:
-        return self.user_code[portable_name(name)]
-
     def _decoded(self, stored: Mapping[str, Any]) -> Any:
         return decoded(stored, self.parts, self.user_code)
 
@@ -181,7 +177,7 @@ def _user_code_names(stored: Mapping[str, Any]) -> list[str]:
     """List the names of the user's code that a stored pipeline and its branches need."""
     names: list[str] = []
     for step in stored["steps"]:
-        if "settings" in step:
+        if "settings" in step:  # a Step
             names += filter(None, [step["class"], *step["code"].values()])
     for branch in stored["branches"]:
         names += _user_code_names(branch)

@@ -36,22 +36,16 @@ _HUM_LAGS = range(16, 43)  # the autocorrelation lags, in samples, that are test
 _MAX_AUTOCORRELATION = 0.6  # above this, the waveform counts as periodic
 
 
-class ChainOutput(NamedTuple):
-    """The training trials after the label-free steps of one chain (a branch of a pipeline).
-
-    ``data`` is (n_trials * n_segments, ...), and ``layout`` describes its other axes.
-    """
-
-    data: Array
-    layout: Layout
-
-
 class TrainingSet(NamedTuple):
-    """The training trials of one pipeline: their labels, metadata (``facts``) and data."""
+    """The training trials of one pipeline: their labels, metadata (``facts``) and data.
+
+    For each chain (a branch of the pipeline), ``chains`` has the data after its label-free steps,
+    (n_trials * n_segments, ...), and the layout of that data's other axes.
+    """
 
     labels: Array
     facts: Mapping[str, Array]
-    chains: list[ChainOutput]
+    chains: list[tuple[Array, Layout]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +67,8 @@ class TrainingSets:
         sets = []
         for member in refitted_members(pipeline):
             rows = runner.kept_rows(member, np.arange(len(runner.trials.table)))
-            # A `Walk` runs a pipeline on some `Rows` (a selection of trials), and gives a `Block`
-            # of data.
             blocks = [_after_label_free(runner.walk(), chain, rows) for chain in member.chains()]
-            chains = [ChainOutput(np.array(block.data), block.layout) for block in blocks]
+            chains = [(np.array(block.data), block.layout) for block in blocks]
             labels = runner.trials.labels[rows.index]
             sets.append(TrainingSet(labels, _without_names(_storable_facts(rows)), chains))
         return cls(sets, weight)
@@ -101,9 +93,9 @@ class TrainingSets:
         # The stored trials have no raw signals. So preload the walk's cache (`Memo`) with the
         # output of the label-free steps, under their cache key, and the fit starts from there.
         blocks = {}
-        for chain, output in zip(member.chains(), stored.chains, strict=True):
-            data = np.concatenate([output.data, _after_label_free(walk, chain, person.rows).data])
-            blocks[chain.keys[chain.n_label_free]] = Block(data, output.layout, rows)
+        for chain, (stored_data, layout) in zip(member.chains(), stored.chains, strict=True):
+            data = np.concatenate([stored_data, _after_label_free(walk, chain, person.rows).data])
+            blocks[chain.keys[chain.n_label_free]] = Block(data, layout, rows)
         training = replace(
             person,
             rows=rows,
@@ -140,22 +132,17 @@ def _without_names(facts: Mapping[str, Array]) -> dict[str, Array]:
 
 
 class _SeveralSubjects(OneSubject):
-    """A source of trials without samples, which knows only each trial's subject and metadata.
-
-    It reuses `OneSubject` with no runs, and replaces the grouping by subject.
-    """
+    """A source of trials without runs, which knows only each trial's subject and metadata."""
 
     def __init__(self, like: TrialSource, subjects: Array, facts: Mapping[str, Array]) -> None:
         super().__init__([], like.layout, like.classes)
         self.rows = {int(code): np.flatnonzero(subjects == code) for code in np.unique(subjects)}
         self.facts = facts
+        self._subjects = subjects
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
-        groups = (
-            (subject, np.intersect1d(subject_rows, rows))
-            for subject, subject_rows in self.rows.items()
-        )
-        return [(subject, subject_rows) for subject, subject_rows in groups if len(subject_rows)]
+        subjects = self._subjects[rows]
+        return [(int(code), rows[subjects == code]) for code in np.unique(subjects)]
 
 
 def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
@@ -177,9 +164,9 @@ def training_marks(trials: Trials, channels: Sequence[str]) -> str:
     return " ".join(sorted(marks - {""}))
 
 
-def are_marked(recording: Recording, channels: Sequence[str], marks: str) -> list[bool]:
-    """Tell for each cue whether its trial's mark is in ``marks``, from `training_marks`."""
-    trained = set(marks.split())
+def were_trained_on(recording: Recording, channels: Sequence[str], marks: str | None) -> list[bool]:
+    """Tell for each cue whether its trial is among a model's `training_marks`, if it has any."""
+    trained = set((marks or "").split())
     return [mark in trained for mark in trial_marks(recording, channels)]
 
 

@@ -113,3 +113,11 @@ def test_predict_names_the_recordings_beside_a_published_datasets_own(cli):
     shutil.copy("new/S003/S003R04.edf", "new/new.edf")
     ended = cli("predict", "m", "new", "--out", "p.csv")
     assert ended.returncode == 0 and "1 file left out" in ended.stderr and "new.edf" in ended.stderr
+
+
+def test_a_table_beside_a_published_datasets_mat_files_is_no_recording(stand_in, cli):
+    root = shutil.copytree(stand_in("bcic3_4a"), Path("data"))
+    fit(spec(dataset="bcic3_4a"), data=root, path="m")
+    pd.DataFrame(np.random.default_rng(0).normal(size=(500, 3))).to_csv(root / "ratings.csv")
+    ended = cli("predict", "m", root, "--out", "p.csv")
+    assert ended.returncode == 0 and "left out" not in ended.stderr
