@@ -19,7 +19,6 @@ from bciexp.pipeline.step import Reference
 
 _STATE_PREFIX = "state/"
 _PRIOR_TRIALS = 16  # the training statistics count as this many trials, which steadies the start
-_LOG_EPSILON = 1e-8  # avoids log(0)
 # The published settings of T-TIME (Li and others, 2024).
 _N_RECENT_TRIALS = 8
 _TEMPERATURE = 2.0
@@ -99,7 +98,6 @@ def lower_entropy(
         recent = [*recent, trial][-_N_RECENT_TRIALS:]
         if len(recent) == _N_RECENT_TRIALS:
             optimiser.zero_grad()
-            # An ensemble has several voters, each with its own loss. A plain network is one voter.
             losses = [_entropy_loss(voter, torch.cat(recent)) for voter in voters(adapted)]
             torch.stack(losses).sum().backward()
             optimiser.step()
@@ -132,7 +130,7 @@ def _entropy_loss(module: nn.Module, batch: Tensor) -> Tensor:
 
 
 def _entropy(probabilities: Tensor) -> Tensor:
-    return -(probabilities * (probabilities + _LOG_EPSILON).log()).sum(dim=-1)
+    return -(probabilities * (probabilities + 1e-8).log()).sum(dim=-1)  # avoids log(0)
 
 
 def _to_numpy(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, Array]:

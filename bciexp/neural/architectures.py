@@ -11,6 +11,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -27,10 +28,8 @@ FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_wind
 """braindecode's names for the arguments that are filled in from the data. Users cannot set them."""
 
 _OUR_MODELS = ("FastEEGNet", "CSPNet", "LogPowerNet")
-# The models that need the electrodes' positions.
 _NEED_POSITIONS = ("REVE", "SignalJEPA_Contextual")
 _NEED_POSITIONS_IF_PRETRAINED = ("LUNA", "STEEGFormer", "ZUNA")
-_MNE_EEG_KIND = 2  # FIFFV_EEG_CH
 _EEGDINO_DEFAULT_CHANNELS = 19
 _CBRAMOD_DEFAULT_PATCH = 200  # samples
 
@@ -80,10 +79,10 @@ def model_maker(model: Any) -> Any:
         return model
     ours = {name: getattr(import_module("bciexp.neural.modules"), name) for name in _OUR_MODELS}
     if is_our_model(model):  # checked first, so that these work without braindecode
-        return ours[match_key(model, ours)]  # ignores letter case, and refuses an unknown name
+        return ours[match_key(model, ours)]
     catalogue = braindecode("models").util
     makers = catalogue.models_dict | catalogue.interpolated_models_dict | ours
-    with under("model"):  # errors raised here name this setting
+    with under("model"):
         name = match_key(model, makers, "model")
         if name in catalogue.non_classification_models:
             raise SettingError(f"{name} gives no class for a trial. Choose one of the classifiers")
@@ -123,9 +122,8 @@ def build_model(
     arguments = _arguments_from_data(maker, trial_format, n_classes)
     arguments |= {**(saved_options or {}), **checked_options(maker, options)}
     if getattr(maker, "__module__", "").startswith("braindecode"):
-        is_pretrained = saved_options is not None
         module = _braindecode_model(
-            maker, arguments, trial_format.channels, is_pretrained=is_pretrained
+            maker, arguments, trial_format.channels, is_pretrained=saved_options is not None
         )
     else:
         module = maker(**arguments)
@@ -146,17 +144,12 @@ def _arguments_from_data(maker: Any, trial_format: TrialFormat, n_classes: int) 
         "n_outputs": n_classes,
         "sfreq": trial_format.sfreq,
     }
-    if (
-        "chs_info" in parameters
-        and trial_format.channels
-        and all(map(has_position, trial_format.channels))
-    ):
-        # As in MNE's Info, ``loc`` has 12 numbers: x, y, z and 9 that are unused here.
+    channels = trial_format.channels
+    if "chs_info" in parameters and channels and all(map(has_position, channels)):
+        # As in MNE's Info, kind 2 is EEG, and ``loc`` has 12 numbers: x, y, z and 9 unused ones.
         available["chs_info"] = [
-            {"ch_name": name, "kind": _MNE_EEG_KIND, "loc": np.pad(position, (0, 9))}
-            for name, position in zip(
-                trial_format.channels, positions(trial_format.channels), strict=True
-            )
+            {"ch_name": name, "kind": 2, "loc": np.pad(position, (0, 9))}
+            for name, position in zip(channels, positions(channels), strict=True)
         ]
     return {name: value for name, value in available.items() if name in parameters}
 
@@ -168,7 +161,8 @@ def _braindecode_model(
     import mne
 
     name = maker.__name__
-    if "chs_info" not in arguments and _needs_positions(name, is_pretrained=is_pretrained):
+    need_positions = _NEED_POSITIONS + (_NEED_POSITIONS_IF_PRETRAINED if is_pretrained else ())
+    if "chs_info" not in arguments and (name in need_positions or name.startswith("Interpolated")):
         unknown = listing(c for c in channels or () if not has_position(c)) or "the channels"
         advice = "Use 10-05 names, or leave the others out"
         raise SettingError(f"{name} needs the positions of {unknown}. {advice}", "model")
@@ -198,23 +192,13 @@ def _braindecode_model(
             advice = "Launch once online, or set options.chan_pos_idx"
             raise SettingError(f"{cause}. {advice}") from None
     if name == "Labram" and channels:
-        module.register_forward_pre_hook(_ChannelNames(list(channels)), with_kwargs=True)
+        module.register_forward_pre_hook(partial(_with_names, list(channels)), with_kwargs=True)
     return module
 
 
-def _needs_positions(name: str, *, is_pretrained: bool) -> bool:
-    always = name.startswith("Interpolated") or name in _NEED_POSITIONS
-    return always or (is_pretrained and name in _NEED_POSITIONS_IF_PRETRAINED)
-
-
-@dataclass(frozen=True, eq=False)
-class _ChannelNames:
-    """A hook that passes the channel names to Labram, which needs them in every forward call."""
-
-    names: list[str]
-
-    def __call__(self, module: Any, arguments: Any, keywords: Any) -> tuple[Any, Any]:
-        return arguments, {"ch_names": self.names, **keywords}
+def _with_names(names: list[str], module: Any, arguments: Any, keywords: Any) -> tuple[Any, Any]:
+    """Add the channel names to a forward call, as Labram needs them in every one."""
+    return arguments, {"ch_names": names, **keywords}
 
 
 def _require_position_bank() -> None:

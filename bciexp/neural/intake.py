@@ -154,8 +154,7 @@ class Intake:
     def __call__(self, X: Array) -> Array:
         """Convert trials (n_trials, n_channels, n_samples) in microvolts."""
         channels = [
-            X[:, indices[0]] - X[:, indices[1]] if len(indices) > 1 else X[:, indices[0]]
-            for indices in self.rows
+            X[:, row[0]] - X[:, row[1]] if len(row) > 1 else X[:, row[0]] for row in self.rows
         ]
         signals = np.stack(channels, axis=1)
         if self.is_average_referenced and len(self.rows) > 1:
@@ -176,11 +175,13 @@ def plan_intake(
     config: Mapping[str, Any] | None,
     options: Mapping[str, Any],
     trials: TrialFormat,
-) -> tuple[Intake, list[Finding]]:
-    """Return the conversion, and remarks on the channels and samples that it drops.
+) -> tuple[Intake | None, list[Finding]]:
+    """Return any conversion, and remarks on the channels and samples that it drops.
 
     ``options`` are the user's arguments for the model's constructor.
     """
+    if config is None and not needs.needs_whole_patches:
+        return None, []
     model_rate = _model_rate(needs, config, trials.sfreq)
     n_times = trials.shape[-1]
     if model_rate and trials.sfreq:
@@ -219,6 +220,10 @@ def _model_rate(
     return rate
 
 
+def saved_channel_names(config: Mapping[str, Any]) -> list[str]:
+    return [str(channel.get("ch_name")) for channel in config.get("chs_info") or ()]
+
+
 def _model_channels(
     needs: ModelNeeds, config: Mapping[str, Any] | None, trials: TrialFormat
 ) -> tuple[list[list[int]], list[str] | None]:
@@ -229,7 +234,7 @@ def _model_channels(
     if config is None or needs.channels == "any":
         return unchanged_rows, unchanged_names
 
-    saved_names = [str(channel.get("ch_name")) for channel in config.get("chs_info") or ()]
+    saved_names = saved_channel_names(config)
     n_saved = config.get("n_chans") or len(saved_names)
     if needs.channels == "bipolar" and not saved_names:
         saved_names = _BIOT_CHANNELS[: n_saved or len(_BIOT_CHANNELS)]  # the only bipolar model
@@ -301,10 +306,8 @@ def _in_whole_patches(
 
     if intake.n_times < patch_size:
         if is_pretrained:
-            cause = (
-                f"needs trials of at least {duration(patch_size)}, not {duration(intake.n_times)}"
-            )
-            raise SettingError(f"{cause}. Lengthen the window", "model")
+            lengths = f"at least {duration(patch_size)}, not {duration(intake.n_times)}"
+            raise SettingError(f"needs trials of {lengths}. Lengthen the window", "model")
         return intake  # the model either shortens its patches or raises its own error
     if leftover := intake.n_times % patch_size:
         text = (

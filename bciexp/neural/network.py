@@ -1,8 +1,7 @@
 """The step ``network``: a neural network as the last step of a pipeline.
 
 The other modules of this package import torch, which takes seconds, so methods import them lazily.
-Fields typed ``Given[...]`` are filled in by the experiment, not by the user. ``codes`` are class
-indices. A *voter* is one of the ``votes`` networks whose probabilities are averaged.
+``codes`` are class indices. A *voter* is one of the ``votes`` networks that a step trains.
 """
 
 import copy
@@ -110,9 +109,9 @@ class Network(PersonalClassifier):
 
     takes = ("signals", "covariances", "band covariances", "features")
     is_network = True
-    needs_occlusion = True  # no scalp patterns, so reports explain it by masking inputs
+    needs_occlusion = True
     runs_other_code = True  # the model may be third-party code
-    phrase = "trained {model} with AdamW for {training}"  # for the methods text of reports
+    phrase = "trained {model} with AdamW for {training}"
 
     model: Annotated[Any, Field(description="a model's name")] = "EEGNet"
     options: dict[str, Any] | None = None
@@ -142,7 +141,6 @@ class Network(PersonalClassifier):
     random_state: Given[int] = 0
 
     def layout_after(self, layout: Layout) -> Layout:
-        """Check the settings against the description of the input, and describe the output."""
         if isinstance(self.model, str):
             takes_covariances = self.model.casefold() == "cspnet"
             if takes_covariances and "covariances" not in layout.kind:
@@ -186,12 +184,11 @@ class Network(PersonalClassifier):
         with self._seeded_context():
             train = self._labelled(X, codes, training_rows)
             validation = self._labelled(X, codes, validation_rows) if is_validation.any() else None
-            self.module_ = self.new_module(weights)
+            self.module_ = self._new_module(weights) if weights else self.new_module()
             self._train_voters(train, validation, checkpoint_key)
         return self
 
     def probabilities(self, X: Array) -> Array:
-        """Return class probabilities (n_trials, n_classes), without adapting to the trials."""
         from bciexp.neural.training import predict_logits
 
         with self._seeded_context():
@@ -208,7 +205,7 @@ class Network(PersonalClassifier):
 
         personal = copy.copy(self)
         personal.module_ = copy.deepcopy(self.module_)
-        with self._seeded_context(), within(is_inner_fit=True):  # for progress display
+        with self._seeded_context(), within(is_inner_fit=True):
             train = self._labelled(X, np.searchsorted(self.classes_, y), np.arange(len(X)))
             for number, module in enumerate(voters(personal.module_)):
                 trainer = self._trainer(module, train, number)
@@ -221,10 +218,6 @@ class Network(PersonalClassifier):
     def updated_reference(
         self, reference: Reference | None, X: Array, n_segments: int
     ) -> Reference:
-        """Update the adaptation state (``reference``) with a person's unlabelled trials.
-
-        In ``X`` (n_rows, ...), each trial has ``n_segments`` consecutive rows, such as its windows.
-        """
         import torch
 
         from bciexp.neural.adapting import lower_entropy, update_statistics
@@ -239,7 +232,6 @@ class Network(PersonalClassifier):
             return update_statistics(self.module_, reference, batches)
 
     def with_reference(self, reference: Reference) -> Self:
-        """Return a copy that uses this adaptation state, and adapts no further."""
         from bciexp.neural.adapting import adapted_copy
 
         adapted = copy.copy(self)
@@ -276,7 +268,6 @@ class Network(PersonalClassifier):
 
     @classmethod
     def settings_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
-        """Name the settings that matter only with a person's labelled calibration trials."""
         return "fine_tune_epochs", "fine_tune_rate"
 
     @classmethod
@@ -300,16 +291,14 @@ class Network(PersonalClassifier):
 
     def _plan_intake(self, weights: WeightFiles | None) -> None:
         """Set ``intake_``: any conversion of the trials' channels, rate, unit or length."""
-        needs = needs_of(self.model)
-        if weights is None and not needs.needs_whole_patches:  # a length in whole patches
-            return
         if weights is not None and str(self.model).casefold() == "interpolatedbiot":
             cause = "BIOT's weights take bipolar channels, which interpolation does not give"
             raise SettingError(f"{cause}. Use BIOT, which gets them made from yours", "model")
         trials = TrialFormat(self.shape_, self.sfreq, self.channels)
         config = weights.config if weights else None
-        intake, _ = plan_intake(needs, config, self.options or {}, trials)
-        self.intake_ = asdict(replace(intake, unit=self.pretrained_unit or intake.unit))
+        intake, _ = plan_intake(needs_of(self.model), config, self.options or {}, trials)
+        if intake is not None:
+            self.intake_ = asdict(replace(intake, unit=self.pretrained_unit or intake.unit))
         if weights is not None:
             from bciexp.neural.pretrained import saved_options
 
@@ -319,40 +308,37 @@ class Network(PersonalClassifier):
     def _intake(self) -> Intake | None:
         return Intake(**self.intake_) if hasattr(self, "intake_") else None
 
-    def new_module(self, weights: WeightFiles | None = None) -> Any:
-        """Make a module for the fitted shapes on the device, from any pretrained ``weights``."""
+    def new_module(self) -> Any:
+        """Make an untrained module for the fitted shapes, on the device."""
+        return self._new_module(weights=None)
+
+    def _new_module(self, weights: WeightFiles | None) -> Any:
         from bciexp.neural.modules.networks import Vote
 
         members = [self._new_voter(weights) for _ in range(self.votes)]
         return (Vote(members) if len(members) > 1 else members[0]).to(self.device)
 
     def _new_voter(self, weights: WeightFiles | None) -> Any:
-        from bciexp.neural.pretrained import (
-            freeze,
-            load_weights,
-            mark_frozen_batch_norms,
-            python_options,
-            slow_down,
-        )
+        from bciexp.neural import pretrained
 
         maker = model_maker(self.model)
         trials = TrialFormat(self.shape_, self.sfreq, self.channels)
         if intake := self._intake:
             trials = intake.output_format
         is_pretrained = self.pretrained is not None
-        saved_options = python_options(maker, self.saved_options_) if is_pretrained else None
-        module = build_model(maker, self.options or {}, trials, len(self.classes_), saved_options)
-        mark_frozen_batch_norms(module)
+        saved = pretrained.python_options(maker, self.saved_options_) if is_pretrained else None
+        module = build_model(maker, self.options or {}, trials, len(self.classes_), saved)
+        pretrained.mark_frozen_batch_norms(module)
         if weights is not None:
             needs = needs_of(self.model)
-            self.new_parameters_ = load_weights(module, weights, needs, trials.channels)
+            self.new_parameters_ = pretrained.load_weights(module, weights, needs, trials.channels)
         if is_pretrained:
             # A restored model has no `weights`, but has `new_parameters_` from its saved state.
             loaded = dict(module.named_parameters()).keys() - set(self.new_parameters_)
             if self.freeze:
-                freeze(module, loaded)
+                pretrained.freeze(module, loaded)
             else:
-                slow_down(module, loaded)
+                pretrained.slow_down(module, loaded)
         return module
 
     def _train_voters(
@@ -369,11 +355,8 @@ class Network(PersonalClassifier):
                 all_rows = torch.arange(len(train.inputs))
                 module.fit(train.inputs[all_rows], train.targets.to(self.device))
             trainer = self._trainer(module, train, number)
-            checkpoint_store = run_context().drafts  # None if checkpoints are off
-            if checkpoint_key and checkpoint_store:
-                voter_key = digest(checkpoint_key, number)
-                trainer.checkpoint = TrainingCheckpoint(checkpoint_store, voter_key)
-            # `within` only tags the progress events.
+            if checkpoint_key and (drafts := run_context().drafts):
+                trainer.checkpoint = TrainingCheckpoint(drafts, digest(checkpoint_key, number))
             with within(vote=OneOf(number, self.votes)):
                 if number == 0:
                     self.best_epoch_ = trainer.fit(
@@ -410,9 +393,8 @@ class Network(PersonalClassifier):
         """Hash the settings and the training data, or return "" if no checkpoint is to be saved."""
         device_type = self.device.partition(":")[0]  # training may resume on a different GPU
         settings = self.get_params(deep=False) | {"on_epoch": None, "device": device_type}
-        has_checkpoint_store = run_context().drafts is not None
         # A user's subclass or module cannot be hashed.
-        if not has_checkpoint_store or type(self) is not Network or not is_json(settings):
+        if run_context().drafts is None or type(self) is not Network or not is_json(settings):
             return ""
         start_time = clock()
         key = digest(settings, weights and weights.content_hash(), codes, is_validation, *X)

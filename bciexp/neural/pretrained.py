@@ -16,7 +16,7 @@ from torch import nn
 
 from bciexp.errors import SettingError, cause_of, listing
 from bciexp.neural.architectures import FROM_DATA, braindecode, maker_arguments
-from bciexp.neural.intake import ModelNeeds
+from bciexp.neural.intake import ModelNeeds, saved_channel_names
 from bciexp.neural.weight_files import WeightFiles
 
 _HEAD = "final_layer"  # braindecode's name for it
@@ -33,12 +33,10 @@ _IGNORED_OPTIONS = (
     # With any of these, a model has no head.
     *("pretrain_mode", "return_encoder_output", "return_features", "return_feature", "final_layer"),
 )
-_TIME_EMBEDDING = "temporal_embedding"  # truncated for trials shorter than in pretraining
 
 
 def saved_options(maker: Any, config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entries of a ``config.json`` that say how the model is built, as JSON values."""
-    # `FROM_DATA` are the arguments that the data determines, such as the number of channels.
     allowed = maker_arguments(maker).keys() - {*FROM_DATA, *_IGNORED_OPTIONS}
     options = {name: value for name, value in config.items() if name in allowed}
     if "final_conv_length" in options:  # the saved value suits only the pretraining trial length
@@ -119,9 +117,7 @@ def _layers_for_other_channels(
     needs: ModelNeeds, config: Mapping[str, Any], channels: Sequence[str] | None
 ) -> list[str]:
     """List the channel-specific layers to skip, if the weights were saved for other channels."""
-    saved_channels = [
-        str(channel.get("ch_name")).casefold() for channel in config.get("chs_info") or ()
-    ]
+    saved_channels = [name.casefold() for name in saved_channel_names(config)]
     if saved_channels and saved_channels == [name.casefold() for name in channels or ()]:
         return []
     if config.get("channel_embedding") == "pretrain_aligned":
@@ -141,7 +137,7 @@ def _matching_tensors(
             continue
         # A lazy parameter has no shape yet, so it accepts the saved one.
         shape = tensor.shape if nn.parameter.is_lazy(state[name]) else state[name].shape
-        if name == _TIME_EMBEDDING:
+        if name == "temporal_embedding":  # truncated for trials shorter than in pretraining
             tensor = tensor[:, : shape[1]]
         if tensor.shape == shape:
             matching[name] = tensor

@@ -1,8 +1,7 @@
 """Checking a pipeline's networks against the data, before any of them is built.
 
 Most checks concern pretrained weights: whether they accept these trials, and whether they were
-trained on this dataset. A `Recipe` is a step's class and settings, and a `Layout` describes a
-step's input. `needs_of` looks up the input that a model is known to require, such as its rate.
+trained on this dataset.
 """
 
 import re
@@ -27,7 +26,7 @@ _ALIASES = {"physionet": ("physionetmi", "eegmmidb", "physiomi"), "bcic4_1": ("b
 def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
     """Return warnings about the networks' input. Raise `SettingError` if a network rejects it."""
     findings = []
-    for chain in pipeline.chains():  # each branch of a pipeline is a chain of steps
+    for chain in pipeline.chains():
         # Each step's input layout. The list stops at a third-party step, whose output is unknown.
         layouts = chain.layouts(trials.layout)
         for index, step in enumerate(chain.steps):
@@ -35,7 +34,7 @@ def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
                 continue
             pretrained = step.settings["pretrained"]
             weights = find_weights(pretrained) if pretrained else None
-            with under(*step.place, step.name):  # errors then point to the step in the file
+            with under(*step.place, step.name):
                 if index < len(layouts):
                     findings += _dropped_input_remarks(step, weights, layouts[index])
                 if weights:
@@ -59,14 +58,9 @@ def _dropped_input_remarks(
 ) -> list[Finding]:
     """Return notes on the channels and samples that are dropped to fit the model's input."""
     needs = needs_of(network.settings["model"])
-    # Without weights, the input is changed only to trim it to a whole number of time patches.
-    if weights is None and not needs.needs_whole_patches:
-        return []
-    trial_format = TrialFormat(
-        (len(layout.channels), layout.n_samples), layout.sfreq, layout.channels
-    )
+    trials = TrialFormat((len(layout.channels), layout.n_samples), layout.sfreq, layout.channels)
     config = weights.config if weights else None
-    _, remarks = plan_intake(needs, config, network.settings["options"] or {}, trial_format)
+    _, remarks = plan_intake(needs, config, network.settings["options"] or {}, trials)
     return remarks
 
 

@@ -136,7 +136,6 @@ def _tensors_to_arrays(value: Any) -> Any:
 
 
 def _arrays_to_tensors(value: Any) -> Any:
-    """Undo `_tensors_to_arrays`."""
     match value:
         case {"tensor": np.ndarray() as array}:
             return torch.tensor(array)

@@ -1,8 +1,7 @@
 """Classical steps that do their heavy work in torch, on the experiment's device.
 
 Each inherits its settings, checks and formulas from the NumPy step, and adds only ``device``, which
-the experiment fills in. Inputs and outputs are NumPy arrays, as for any step. ``phrase`` is the
-step's description in a report's methods paragraph.
+the experiment fills in. Inputs and outputs are NumPy arrays, as for any step.
 """
 
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from importlib import import_module
 from typing import Any, Self
 
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import slices
 from bciexp.dsp.covariance import ALL_FLAT
 from bciexp.dsp.csp import class_means, log_variance
 from bciexp.dsp.ranking import fit_fbcsp
@@ -29,10 +29,9 @@ _SIGNAL_VALUES_PER_CPU_BATCH = 2**16  # larger batches are no faster on a CPU, a
 class _OnDevice(Step):
     """A step that computes in float64, except on Apple's GPUs, which have only float32."""
 
-    device: Given[str] = "cpu"  # `Given` marks a field that the experiment fills in
+    device: Given[str] = "cpu"
 
     def load_libraries(self) -> None:
-        """Import torch ahead of the first fit. Otherwise, it is imported only on use."""
         import_module("bciexp.neural.modules")
 
     def _tensor(self, array: Array) -> Any:
@@ -58,11 +57,9 @@ class _OnDevice(Step):
         """Apply a function of tensors to ``X`` on the device, a batch of trials at a time."""
         import torch
 
-        batch_size = max(values_per_batch // X[0].size, 1)
-        outputs = []
+        batches = slices(len(X), values_per_batch // X[0].size)
         with torch.no_grad(), memory_advice(self.device, _MEMORY_ADVICE):
-            for start in range(0, len(X), batch_size):
-                outputs.append(function(self._tensor(X[start : start + batch_size])).cpu())
+            outputs = [function(self._tensor(X[batch])).cpu() for batch in batches]
         return torch.cat(outputs).double().numpy()
 
 
@@ -70,11 +67,10 @@ class _OnDevice(Step):
 class TorchCovariance(_OnDevice, Covariance):
     """The covariance step, in torch."""
 
-    takes = ("signals",)  # unlike the NumPy step, it does not accept covariances as input
+    takes = ("signals",)
     phrase = f"{Covariance.phrase} in torch"
 
     def transform(self, X: Array) -> Array:
-        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels, n_channels)."""
         from bciexp.neural import modules
 
         return self._apply_to_signals(modules.Covariance(self.estimator), X)
@@ -87,11 +83,9 @@ class TorchFilterBank(_OnDevice, FilterBank):
     phrase = f"{FilterBank.phrase} in torch"
 
     def transform(self, X: Array) -> Array:
-        """Turn signals into covariances (n_trials, n_bands, n_channels, n_channels)."""
         from bciexp.neural import modules
 
-        bands = self.edges()  # (low, high) in Hz
-        bank = modules.FilterBank(bands, self.given("sfreq"), causal=self.causal)
+        bank = modules.FilterBank(self.edges(), self.given("sfreq"), causal=self.causal)
         covariance = modules.Covariance(self.estimator)
         return self._apply_to_signals(lambda batch: covariance(bank(batch)), X)
 
@@ -103,11 +97,10 @@ class TorchFBCCA(_OnDevice, FBCCA):
     phrase = f"{FBCCA.phrase} in torch"
 
     def transform(self, X: Array) -> Array:
-        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
         from bciexp.neural import modules
 
         module = modules.FBCCA(
-            frequencies=self.hertz(),  # of the flickering stimuli
+            frequencies=self.hertz(),
             bands=self.edges(),
             sfreq=self.given("sfreq"),
             harmonics=self.harmonics,
@@ -131,7 +124,6 @@ class TorchCSP(_OnDevice, CSP):
         return self.fit_class_means(means.cpu().double().numpy())
 
     def transform(self, X: Array) -> Array:
-        """Turn (n_trials, n_channels, n_channels) into (n_trials, n_filters)."""
         return self._log_variances(X, self.filters_, relative=self.relative)
 
 
@@ -142,7 +134,6 @@ class TorchFBCSP(_OnDevice, FBCSP):
     phrase = f"{FBCSP.phrase} in torch"
 
     def fit_transform(self, X: Array, y: Array) -> Array:
-        """Fit, and return the training trials' features (n_trials, n_features)."""
         codes, n_classes = class_codes(y)
         with memory_advice(self.device, _MEMORY_ADVICE):
             filters, selected, _ = fit_fbcsp(
@@ -155,10 +146,9 @@ class TorchFBCSP(_OnDevice, FBCSP):
             )
         self.filters_ = filters.numpy(force=True)
         self.selected_ = selected.numpy(force=True)
-        if not self.selected_.any():  # no feature can be selected if all channels are flat
+        if not self.selected_.any():
             raise ValueError(ALL_FLAT)
         return self.transform(X)
 
     def transform(self, X: Array) -> Array:
-        """Turn (n_trials, n_bands, n_channels, n_channels) into (n_trials, n_features)."""
         return self._log_variances(X, self.filters_, relative=self.relative)[:, self.selected_]

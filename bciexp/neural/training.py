@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,9 @@ from bciexp.progress_events import EpochEnded, announce
 
 EpochListener = Callable[[int, float], None]
 """A callback that gets an epoch's number and its validation accuracy."""
+
+_Labels = Tensor | list[Tensor]
+"""Class indices, or after Mixup the classes of two blended trials and the share of the first."""
 
 _WARMUP_START = 0.04  # the first learning rate, as a fraction of the full one
 _WARMUP_LENGTH = 0.1  # the duration of the linear ramp, as a fraction of all steps
@@ -53,22 +56,6 @@ class _BestEpoch:
     accuracy: float = -math.inf
     loss: float = math.inf
     weights: dict[str, Tensor] | None = None
-
-    def is_beaten_by(self, accuracy: float, loss: float) -> bool:
-        """Compare by accuracy, and break ties by loss.
-
-        Validation loss can rise while accuracy improves, so choosing by loss alone would often
-        keep the untrained network.
-        """
-        return (-accuracy, loss) < (-self.accuracy, self.loss)
-
-
-class _MixedLabels(NamedTuple):
-    """Mixup's labels: the classes of two blended trials, and the weight of the first."""
-
-    first: Tensor
-    second: Tensor
-    share: Tensor
 
 
 @dataclass
@@ -125,7 +112,11 @@ class Trainer:
         # A generator: each next() trains one epoch, and increments `_n_epochs_done`.
         losses = self.run_epochs(train.inputs, train.targets)
         while self._n_epochs_done < min(self.epochs, best.epoch + patience):
-            self._record_training_loss(next(losses).item())
+            loss = next(losses).item()
+            if not math.isfinite(loss):
+                cause = f"training diverged in epoch {self._n_epochs_done}"
+                raise ValueError(f"{cause}. Lower learning_rate")
+            self.curves.setdefault("train_loss", []).append(loss)
             if validation:
                 best = self._record_validation(validation, best)
             if self.checkpoint:
@@ -185,9 +176,7 @@ class Trainer:
         # A layer with a momentum of 0 is meant to keep its statistics.
         return [layer for layer in norms if layer.training and layer.momentum != 0]
 
-    def _augmented(
-        self, inputs: Batches, indices: Tensor, labels: Any
-    ) -> tuple[Tensor, Tensor | _MixedLabels]:
+    def _augmented(self, inputs: Batches, indices: Tensor, labels: Any) -> tuple[Tensor, _Labels]:
         """Return a batch and its labels on the device, after any augmentations."""
         device = inputs.device
         # Some augmentations need float64, which Apple's GPUs lack. Augment on the CPU in that case.
@@ -201,12 +190,10 @@ class Trainer:
         batch = to_device(batch.float(), device)
         if isinstance(labels, Tensor):
             return batch, to_device(labels, device)
-        first, second, share = labels  # mixup returns a tuple
-        return batch, _MixedLabels(
-            to_device(first, device), to_device(second, device), to_device(share.float(), device)
-        )
+        first, second, share = labels
+        return batch, [to_device(part, device) for part in (first, second, share.float())]
 
-    def _loss(self, batch: Tensor, labels: Tensor | _MixedLabels) -> Tensor:
+    def _loss(self, batch: Tensor, labels: _Labels) -> Tensor:
         loss_against = partial(
             cross_entropy,
             logits_of(self.module, batch),
@@ -215,37 +202,33 @@ class Trainer:
         )
         if isinstance(labels, Tensor):
             return loss_against(labels)
-        first = loss_against(labels.first, reduction="none")
-        second = loss_against(labels.second, reduction="none")
-        return (labels.share * first + (1 - labels.share) * second).mean()
+        first, second, share = labels
+        losses = share * loss_against(first, reduction="none")
+        return (losses + (1 - share) * loss_against(second, reduction="none")).mean()
 
     def _validate(self, validation: LabelledBatches) -> tuple[float, float]:
         """Return the class-weighted loss and accuracy on the validation trials."""
         logits = predict_logits(self.module, validation.inputs, self.batch_size)
         labels = validation.targets.to(validation.inputs.device)
         hits = logits.argmax(dim=1) == labels
-        weights = (
-            torch.ones_like(hits) if self.class_weights is None else self.class_weights[labels]
-        )
+        weights = torch.ones_like(hits)
+        if self.class_weights is not None:
+            weights = self.class_weights[labels]
         # Rounded, so that equal accuracies compare as equal.
         accuracy = round(((weights * hits).sum() / weights.sum()).item(), 6)
         return cross_entropy(logits, labels, self.class_weights).item(), accuracy
-
-    def _record_training_loss(self, loss: float) -> None:
-        if not math.isfinite(loss):
-            epoch = self._n_epochs_done
-            raise ValueError(f"training diverged in epoch {epoch}. Lower learning_rate")
-        self.curves.setdefault("train_loss", []).append(loss)
 
     def _record_validation(self, validation: LabelledBatches, best: _BestEpoch) -> _BestEpoch:
         """Validate the epoch that has just ended, and return the better of it and ``best``."""
         loss, accuracy = self._validate(validation)
         self.curves.setdefault("validation_loss", []).append(loss)
         self.curves.setdefault("validation_accuracy", []).append(accuracy)
-        if not best.is_beaten_by(accuracy, loss):
-            return best
-        weights = copy.deepcopy(self.module.state_dict())
-        return _BestEpoch(self._n_epochs_done, accuracy, loss, weights)
+        # The loss only breaks ties. It can rise while accuracy improves, so choosing by it alone
+        # would often keep the untrained network.
+        if (accuracy, -loss) > (best.accuracy, -best.loss):
+            weights = copy.deepcopy(self.module.state_dict())
+            return _BestEpoch(self._n_epochs_done, accuracy, loss, weights)
+        return best
 
     def _report_epoch(self, epoch: int, on_epoch: EpochListener | None) -> None:
         values = {name: curve[epoch - 1] for name, curve in self.curves.items()}

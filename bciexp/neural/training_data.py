@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bciexp.data.electrodes import positions
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import slices
 from bciexp.errors import under
 from bciexp.neural.architectures import braindecode
 from bciexp.neural.intake import Intake
@@ -59,8 +60,7 @@ def validation_mask(
         _, held_out = train_test_split(rows, test_size=fraction, stratify=codes, random_state=seed)
         is_validation = np.isin(rows, held_out)
 
-    trains_on_every_class = len(np.unique(codes[~is_validation])) == len(np.unique(codes))
-    if trains_on_every_class:
+    if set(codes[~is_validation]) == set(codes):
         return is_validation
     if share == "auto":
         return no_validation
@@ -134,8 +134,7 @@ class Batches:
 
     def _copy_all_to_device(self) -> Tensor:
         all_trials = None
-        for start in range(0, len(self), _TRIALS_PER_COPY):
-            span = slice(start, start + _TRIALS_PER_COPY)
+        for span in slices(len(self), _TRIALS_PER_COPY):
             batch = to_device(self._read(span), self.device)
             if all_trials is None:  # allocated only here, as scaling may change a trial's shape
                 all_trials = torch.empty(len(self), *batch.shape[1:], device=self.device)

@@ -25,18 +25,11 @@ _HUB_ID = re.compile(r"(?P<repository>\w[\w.-]*/\w[\w.-]*)(?:@(?P<revision>[\w./
 
 
 class WeightFiles(NamedTuple):
-    """The local files of a pretrained model.
+    """The local files of a pretrained model."""
 
-    Attributes
-    ----------
-    file : the safetensors file
-    config : the arguments that the model was made with
-    card : the text of its model card, if it has one
-    """
-
-    file: Path
-    config: dict[str, Any]
-    card: str
+    file: Path  # in the safetensors format
+    config: dict[str, Any]  # the arguments that the model was made with
+    card: str  # the text of its model card, if it has one
 
     def content_hash(self) -> str:
         """Hash the weights and their config."""

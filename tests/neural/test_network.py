@@ -239,3 +239,12 @@ def test_a_broken_install_names_its_cure(monkeypatch):
     monkeypatch.setitem(sys.modules, "braindecode.models", None)
     with pytest.raises(BciexpError, match=r"torch and torchaudio.*same index"):
         run(spec(pipelines=["eegnet"]))
+
+
+def test_a_subclass_may_make_its_own_module():
+    class Linear(Network):
+        def new_module(self):
+            return Spy(*self.shape_, n_outputs=len(self.classes_))
+
+    network = Linear(epochs=1).fit(np.arange(8.0)[:, None, None], np.arange(8) % 2)
+    assert isinstance(network.module_, Spy)

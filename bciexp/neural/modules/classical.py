@@ -6,7 +6,7 @@ so Butterworth filters are FFT convolutions here. Spatial patterns are fitted in
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -85,7 +85,6 @@ class Alignment(nn.Module):
             reference = covariances.cumsum(dim=0) / counts
         else:
             reference = covariances.mean(dim=0)
-        # With the whitener W, this is W X for signals and W C Wᵀ for covariances.
         return mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
 
 
@@ -162,30 +161,21 @@ class FilterBank(nn.Module):
         right_padding = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
         # SciPy starts in the steady state for the first value. For a band-pass, that is the same as
         # subtracting the first value.
-        padded = (
-            torch.cat([left_padding, signals, right_padding], dim=-1) - left_padding[..., :1]
-        ).unsqueeze(-3)
+        padded = torch.cat([left_padding, signals, right_padding], dim=-1) - left_padding[..., :1]
+        padded = padded.unsqueeze(-3)  # an axis for the bands
         length = padded.shape[-1]
-        bank = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
-        # `constant_like` converts an array to the signals' dtype and device.
-        spectrum = torch.fft.rfft(padded, bank.n_fft) * constant_like(bank.gains, signals)[:, None]
-        convolved = torch.fft.irfft(spectrum, bank.n_fft)[..., pad : length - pad]
-        correction = (
-            padded
-            @ constant_like(bank.left, signals)
-            @ constant_like(bank.right, signals)[..., pad:-pad]
-        )
-        return convolved - correction
+        n_fft, *arrays = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
+        gains, left, right = (constant_like(array, signals) for array in arrays)
+        convolved = torch.fft.irfft(torch.fft.rfft(padded, n_fft) * gains[:, None], n_fft)
+        return convolved[..., pad : length - pad] - padded @ left @ right[..., pad:-pad]
 
     def _forwards_only(self, signals: Tensor) -> Tensor:
         length = signals.shape[-1]
         n_fft = fft.next_fast_len(2 * length, real=True)  # so that nothing wraps around
-        responses = constant_like(
-            _impulse_responses(self.bands, self.sfreq, self.order, length), signals
-        )
+        responses = _impulse_responses(self.bands, self.sfreq, self.order, length)
+        gains = torch.fft.rfft(constant_like(responses, signals), n_fft)
         spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), n_fft)
-        filtered = torch.fft.irfft(spectrum * torch.fft.rfft(responses, n_fft)[:, None], n_fft)
-        return filtered[..., :length]
+        return torch.fft.irfft(spectrum * gains[:, None], n_fft)[..., :length]
 
 
 class Welch(nn.Module):
@@ -248,40 +238,26 @@ class FBCCA(nn.Module):
 
 @lru_cache(16)
 def _impulse_responses(bands: tuple[Span, ...], sfreq: float, order: int, length: int) -> Array:
-    return np.array(
-        [impulse_response(butterworth_sections(sfreq, *band, order), length) for band in bands]
-    )
-
-
-class _ZeroPhaseBank(NamedTuple):
-    """The precomputed zero-phase filters of all bands, for signals of one length.
-
-    Attributes
-    ----------
-    n_fft : an FFT size at which nothing wraps around
-    gains : (n_bands, n_bins), the frequency response of both passes
-    left, right : for each band, the two factors of the correction for the signal's ends
-    """
-
-    n_fft: int
-    gains: Array
-    left: Array
-    right: Array
+    bank = [butterworth_sections(sfreq, *band, order) for band in bands]
+    return np.array([impulse_response(sections, length) for sections in bank])
 
 
 @lru_cache(16)
 def _zero_phase_bank(
     bands: tuple[Span, ...], sfreq: float, order: int, length: int
-) -> _ZeroPhaseBank:
-    by_band = [
-        zero_phase_parts(butterworth_sections(sfreq, *band, order), length) for band in bands
-    ]
+) -> tuple[int, Array, Array, Array]:
+    """Return an FFT size at which nothing wraps around, and three arrays with an axis of bands.
+
+    They are the frequency response of both passes, and the two factors of the edge correction.
+    """
+    bank = [butterworth_sections(sfreq, *band, order) for band in bands]
+    by_band = [zero_phase_parts(sections, length) for sections in bank]
     autocorrelations, lefts, rights = zip(*by_band, strict=True)
     n_fft = fft.next_fast_len(length + max(map(len, autocorrelations)), real=True)
     # Filtering forwards and backwards convolves with the impulse response's autocorrelation. That
     # is symmetric: its spectrum is twice the real part for lags >= 0, less lag 0 (counted twice).
     gains = [2 * fft.rfft(lags, n_fft).real - lags[0] for lags in autocorrelations]
-    return _ZeroPhaseBank(n_fft, np.array(gains), np.array(lefts), np.array(rights))
+    return n_fft, np.array(gains), np.array(lefts), np.array(rights)
 
 
 class _FittedFilters(nn.Module):

@@ -15,7 +15,6 @@ from bciexp.dsp.csp import log_variance
 from bciexp.dsp.linear_classifiers import linear_discriminant
 from bciexp.neural.modules.classical import CSP, FBCSP
 
-_MIN_POWER = 1e-6  # avoids log(0)
 _BANDED_NDIM = 4  # band covariances are (n_trials, n_bands, n_channels, n_channels)
 
 
@@ -92,7 +91,6 @@ class FastEEGNet(nn.Module):
         self.pointwise = _glorot(F2, n_spatial, 1)
         self.final = _glorot(n_outputs, F2, n_pooled)
         self.bias = nn.Parameter(torch.zeros(n_outputs))
-        # Batch norm, ELU, pooling and dropout, for EEGNet's first and second block.
         self.first = _norm_and_pool(n_spatial, pool1_kernel_size, batch_norm_eps, drop_prob)
         self.second = _norm_and_pool(F2, pool2_kernel_size, batch_norm_eps, drop_prob)
 
@@ -102,9 +100,8 @@ class FastEEGNet(nn.Module):
         # Repeat each temporal kernel for its D spatial filters.
         kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
         hidden = self.first(_correlate(_mix_channels(spatial, trials), kernels))
-        hidden = self.second(
-            _mix_channels(self.pointwise[..., 0], _correlate(hidden, self.depthwise))
-        )
+        hidden = _correlate(hidden, self.depthwise)
+        hidden = self.second(_mix_channels(self.pointwise[..., 0], hidden))
         final = self.final if self.final_norm is None else self.final.renorm(2, 0, self.final_norm)
         return nn.functional.linear(hidden.flatten(1), final.flatten(1), self.bias)
 
@@ -205,7 +202,7 @@ class LogPowerNet(nn.Module):
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
         filtered = _correlate(_mix_channels(self.spatial, trials), self.temporal)
         power = filtered.square() @ self.spans
-        logits: Tensor = self.head((power + _MIN_POWER).log().flatten(1))
+        logits: Tensor = self.head((power + 1e-6).log().flatten(1))  # avoids log(0)
         return logits
 
 
