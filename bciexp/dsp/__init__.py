@@ -10,8 +10,4 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 AnyArray = Any
-"""A NumPy array or a torch tensor.
-
-Functions that accept this type are shared by the NumPy steps and the torch modules. Their output
-shapes never depend on the values in the input.
-"""
+"""A NumPy array or a torch tensor. No output shape of its functions depends on the values."""

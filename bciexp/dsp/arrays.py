@@ -1,8 +1,4 @@
-"""Small array helpers for the signal-processing code.
-
-`namespace` lets one formula run on NumPy arrays and on torch tensors, through the array API
-standard. In a shape, ``...`` stands for any leading axes.
-"""
+"""Small array helpers. `namespace` lets one formula run on NumPy arrays and on torch tensors."""
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise

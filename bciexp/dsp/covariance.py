@@ -2,7 +2,6 @@
 
 EEG covariances are often rank-deficient, for example after an average reference or with a flat
 channel. The functions here therefore ignore directions with zero power, and return finite values.
-An ``AnyArray`` is a NumPy array or a torch tensor, and ``namespace`` returns its library.
 """
 
 from collections.abc import Callable, Sequence
@@ -65,7 +64,7 @@ def oracle_shrink(covariances: AnyArray, n_samples: int) -> AnyArray:
     # shrinkage = min(numerator / denominator, 1), also where the denominator is 0
     shrinkage = xp.where(denominator > numerator, safe_divide(numerator, denominator), 1)
     shrunk = covariances * (1 - shrinkage)[..., None, None]
-    diagonal = indices(size, covariances)  # arange(size), on the device of the covariances
+    diagonal = indices(size, covariances)
     shrunk[..., diagonal, diagonal] += (shrinkage * mean_power)[..., None]
     return shrunk
 
@@ -163,11 +162,6 @@ def stored_by_entry(covariances: Array) -> Array:
     for batch in slices(len(copy), 16):  # so many trials stay in the processor's cache
         copy[batch] = covariances[batch]
     return copy
-
-
-def common_average(n_channels: int) -> Array:
-    """Make the matrix (n_channels, n_channels) that subtracts the mean of all channels."""
-    return np.eye(n_channels) - 1 / n_channels
 
 
 def laplacian(distances: Array, n_neighbours: int) -> Array:

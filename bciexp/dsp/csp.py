@@ -3,7 +3,6 @@
 CSP finds spatial filters whose output power differs most between the classes. A *contrast* is a
 one-versus-rest problem: one class against the mean of the others. Leading axes are batches, such as
 bands or folds. If more filters are requested than the data's rank allows, the extra ones are zero.
-``xp`` is NumPy or torch, whichever the input arrays belong to.
 """
 
 import math
@@ -28,17 +27,10 @@ _NULL_SPACE_BELOW = -0.5  # `contrast` gives eigenvalues in [0, 1], or -1 for a 
 
 
 def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
-    """Average the covariances of each class.
+    """Average each class's covariances, from (n_trials, ..., n, n) to (..., n_classes, n, n).
 
-    Parameters
-    ----------
-    covariances : (n_trials, ..., n, n)
-    codes : (n_trials,), class indices from 0. To average for several folds at once, pass
-        (n_folds, n_trials), with -1 for the trials that a fold does not train on.
-
-    Returns
-    -------
-    (..., n_classes, n, n), after a first axis of folds if ``codes`` has one
+    ``codes`` (n_trials,) are class indices from 0. They may also be (n_folds, n_trials), with -1
+    for the trials that a fold does not train on. The means then have a first axis of folds.
     """
     xp = namespace(covariances)
     is_member = codes[..., None, :] == indices(n_classes, codes)[:, None]
@@ -86,9 +78,7 @@ def csp_filters(means: AnyArray, n_filters: int, from_both_ends: bool = False) -
     """
     xp = namespace(means)
     count = n_contrasts(means.shape[-3])
-    one_class = means[..., :count, :, :]
-    other_classes = _mean_of_others(means)[..., :count, :, :]
-    values, filters = contrast(one_class, other_classes)
+    values, filters = contrast(means[..., :count, :, :], _mean_of_others(means)[..., :count, :, :])
     is_null = values < _NULL_SPACE_BELOW
     if from_both_ends:
         size = means.shape[-1]
@@ -125,7 +115,6 @@ def trcsp_filters(means: AnyArray, n_filters: int, alpha: float) -> AnyArray:
 
 
 def _mean_of_others(means: AnyArray) -> AnyArray:
-    """For each class, average the other classes' means."""
     total = namespace(means).sum(means, axis=-3, keepdims=True)
     return (total - means) / (means.shape[-3] - 1)
 
@@ -137,16 +126,10 @@ def _interleave(filters: AnyArray, count: int) -> AnyArray:
 
 
 def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = False) -> AnyArray:
-    """Compute CSP's features: the `log_power` of each trial's `filtered_power`.
+    """Compute CSP's features (n_trials, ..., n_filters): the `log_power` of the `filtered_power`.
 
-    Parameters
-    ----------
-    covariances : (n_trials, ..., n_channels, n_channels)
-    filters : (..., n_channels, n_filters), scaled so that training trials have a power near 1
-
-    Returns
-    -------
-    (n_trials, ..., n_filters)
+    The ``covariances`` are (n_trials, ..., n, n). The ``filters`` (..., n, n_filters) are scaled so
+    that training trials have a power near 1.
     """
     return log_power(filtered_power(covariances, filters), relative)
 

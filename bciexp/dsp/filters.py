@@ -16,7 +16,6 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import slices
 
 _ZERO_CROSSINGS = 10  # on each side of the anti-alias filter, as in SciPy's resample_poly
-_KAISER_WINDOW = ("kaiser", 5.0)  # also as in resample_poly
 # A filter's *reach* is how far in time a sample affects the output. It ends where the remaining
 # absolute weights of the impulse response sum to this.
 _MAX_TAIL_SUM = 0.05
@@ -200,7 +199,7 @@ def _resample_forwards(signals: Array, up: int, down: int) -> Array:
 
 def _anti_alias_taps(factor: int) -> Array:
     size = 2 * _ZERO_CROSSINGS * factor + 1
-    return np.asarray(signal.firwin(size, 1 / factor, window=_KAISER_WINDOW))
+    return np.asarray(signal.firwin(size, 1 / factor, window=("kaiser", 5.0)))  # as resample_poly
 
 
 def filter_reach(sections: Array, sfreq: float, *, causal: bool = False) -> float:

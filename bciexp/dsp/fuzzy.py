@@ -29,11 +29,8 @@ _MIN_TRUST = -1e3  # limits how far one bad step raises the damping
 def class_shares(rules: Array, rule_classes: Array, features: Array) -> Array:
     """Sum the normalised firings of each class's rules, into (n_trials, n_classes).
 
-    Parameters
-    ----------
-    rules : (n_rules, 2 * n_features + 1)
-    rule_classes : (n_rules, n_classes), the one-hot class of each rule
-    features : (n_trials, n_features)
+    ``rules`` are (n_rules, 2 n_features + 1), their one-hot ``rule_classes`` (n_rules, n_classes),
+    and ``features`` (n_trials, n_features).
     """
     firings, _, _ = _firings(rules, features)
     return np.asarray(firings @ rule_classes)
@@ -82,13 +79,8 @@ def scaled_conjugate_gradient(
     A difference of gradients gives the curvature along the search direction. A damping term grows
     or shrinks according to how well the quadratic model predicted the last step.
 
-    Parameters
-    ----------
-    objective : gives the value and the gradient (n_parameters,) at a point (n_parameters,)
-
-    Returns
-    -------
-    The last point, and the value at the start and after each step that was taken.
+    ``objective`` gives the value and the gradient (n_parameters,) at a point (n_parameters,). The
+    result is the last point, and the value at the start and after each step that was taken.
     """
     point = start
     value, gradient = objective(point)
@@ -116,11 +108,9 @@ def scaled_conjugate_gradient(
         # (2 damped_curvature). A non-finite value counts as a failed step.
         new_point = point + descent_rate / damped_curvature * direction
         new_value, new_gradient = objective(new_point)
-        trust = (
-            2 * damped_curvature * (value - new_value) / descent_rate**2
-            if np.isfinite(new_value)
-            else -1
-        )
+        trust = -1.0
+        if np.isfinite(new_value):
+            trust = 2 * damped_curvature * (value - new_value) / descent_rate**2
         # Møller's rules for adapting the damping.
         if trust < _POOR_TRUST:
             increase = damped_curvature * (1 - max(trust, _MIN_TRUST)) / squared_length

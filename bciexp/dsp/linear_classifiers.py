@@ -26,7 +26,6 @@ _CONSTANT_BELOW = 1e-14  # a feature is constant if its std is below this fracti
 _TOLERANCE = 1e-5  # of a linear system's relative residual
 _MAX_LANCZOS_STEPS = 200
 _LARGE_BYTES = 2**25  # larger feature matrices are held in single precision
-_TRIALS_PER_BATCH = 64
 _N_ROUGH_STRENGTHS = 2  # on large data, this many of the weakest penalties are first solved roughly
 _LOG_STD_BOUNDS = np.log([0.02, 30.0])  # of the logits' standard deviation after scaling
 
@@ -107,8 +106,8 @@ def _solve_low_rank(factor: Array, diagonal: Array, targets: Array) -> Array:
 
     With fewer trials than features, Woodbury's identity turns it into a system among the trials.
     """
-    is_invertible = (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all()
-    if not is_invertible:  # with almost no shrinkage, the diagonal is too small to divide by
+    # With almost no shrinkage, the diagonal is too small to divide by.
+    if not (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all():
         return np.linalg.lstsq(factor.T @ factor + np.diag(diagonal), targets)[0]
     # Dividing by sqrt(diagonal) leaves (FᵀF + I) x = t, and (FᵀF + I)⁻¹ = I - Fᵀ (F Fᵀ + I)⁻¹ F.
     n_trials, n_features = factor.shape
@@ -135,19 +134,13 @@ def _ledoit_wolf(deviations: Array) -> float:
 
 
 class RidgeFit(NamedTuple):
-    """A fitted ridge classifier. Its logits are ``(X - mean) @ weights + offsets``.
-
-    Attributes
-    ----------
-    strength : the selected penalty, as a multiple of ``size``
-    size : the mean squared norm of a centred feature vector
-    """
+    """A fitted ridge classifier. Its logits are ``(X - mean) @ weights + offsets``."""
 
     mean: Array
     weights: Array
     offsets: Array
-    strength: float
-    size: float
+    strength: float  # the selected penalty, as a multiple of `size`
+    size: float  # the mean squared norm of a centred feature vector
 
 
 def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Array) -> RidgeFit:
@@ -231,7 +224,7 @@ def _centre(features: Array, mean: Array, trial_weights: Array) -> tuple[Array, 
     is_large = features.nbytes > _LARGE_BYTES
     centred = np.empty(features.shape, np.float32 if is_large else float)
     squared_lengths = np.empty(len(features))
-    for batch in slices(len(features), _TRIALS_PER_BATCH):
+    for batch in slices(len(features), 64):  # which avoids a whole copy in double precision
         deviations = features[batch] - mean
         centred[batch] = deviations
         squared_lengths[batch] = np.einsum("nf,nf->n", deviations, deviations)

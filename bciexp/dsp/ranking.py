@@ -1,7 +1,7 @@
 """Ranking channels and features by how well they separate the classes.
 
 Filter-bank CSP is here too, as it is CSP in each band followed by such a ranking. A *contrast* is a
-one-versus-rest CSP problem: one class against the mean of the others. ``xp`` is NumPy or torch.
+one-versus-rest CSP problem: one class against the mean of the others.
 """
 
 import math
@@ -48,9 +48,7 @@ def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
         for label in np.unique(labels)
     ]
     # The Hellinger distance of histograms p and q is sqrt(1 - sum(sqrt(p q))).
-    overlaps = [
-        np.sqrt(first * second).sum(axis=1) for first, second in combinations(histograms, 2)
-    ]
+    overlaps = [np.sqrt(p * q).sum(axis=1) for p, q in combinations(histograms, 2)]
     return np.sqrt(np.maximum(1 - np.array(overlaps), 0)).mean(axis=0)
 
 
@@ -75,8 +73,7 @@ def csp_order(means: Array, n_filters: int = 4) -> list[int]:
             precision = np.maximum((filters**2).sum(axis=1), 1e-300)
             # Each channel's loss, summed over the best filters with their squared merits as weights
             losses += filters[:, best] ** 2 @ merits[best] ** 2 / precision
-        least_useful = remaining.pop(int(losses.argmin()))
-        dropped.append(least_useful)
+        dropped.append(remaining.pop(int(losses.argmin())))
     return remaining + dropped[::-1]
 
 
@@ -186,8 +183,7 @@ def _neighbour_distances(values: AnyArray, classes: AnyArray, n_neighbours: AnyA
 def _n_below(ascending: AnyArray, limits: AnyArray) -> AnyArray:
     """Count, for each limit, the values below it in the same row of ``ascending``."""
     xp = namespace(ascending)
-    is_torch = hasattr(ascending, "contiguous")
-    if is_torch:  # its searchsorted takes all rows at once
+    if xp is not np:  # torch's searchsorted takes all rows at once
         return xp.searchsorted(ascending.contiguous(), limits.contiguous())
     pairs = zip(ascending, limits, strict=True)
     return xp.stack([xp.searchsorted(row, row_limits) for row, row_limits in pairs])

@@ -66,14 +66,8 @@ _CORRECTION_ACCURACY = 0.3
 def riemannian_mean(covariances: Array) -> tuple[Array, Array]:
     """Find the matrix with the least summed squared Riemannian distance to the covariances.
 
-    Parameters
-    ----------
-    covariances : (n_trials, n, n), whose sum has full rank
-
-    Returns
-    -------
-    whitener : (n, n), the mean's inverse square root
-    vectors : (n_trials, n (n + 1) / 2), the covariances' tangent vectors at the mean
+    The sum of the ``covariances`` (n_trials, n, n) must have full rank. The result is the mean's
+    whitener (n, n), and their tangent vectors at the mean (n_trials, n (n + 1) / 2).
     """
     start = _first_guess(covariances)
     result = _by_products(covariances, start) if len(start) >= _MANY_CHANNELS else None
@@ -86,13 +80,8 @@ def reference_mean(covariances: Array) -> tuple[Array, int]:
     The result is within about 1% of the exact mean, which is far below the sampling error. Flat
     trials are left out, and rank-deficient covariances are accepted.
 
-    Parameters
-    ----------
-    covariances : (n_trials, ..., n, n). Axes in between, such as bands, get a mean each.
-
-    Returns
-    -------
-    The mean (..., n, n), and the number of trials in it. With no trial it is the identity.
+    From (n_trials, ..., n, n) to the mean (..., n, n) and the number of trials in it. Axes in
+    between, such as bands, get a mean each. With no trial, the mean is the identity.
     """
     size = covariances.shape[-1]
     by_band = covariances.reshape(len(covariances), -1, size, size)
@@ -120,19 +109,15 @@ def geodesic_point(start: Array, end: Array, share: float) -> Array:
         return end if share else start
     # A^1/2 (A^-1/2 B A^-1/2)^share A^1/2, from A to B. `abs` guards against rounding below 0.
     root = matrix_function(start, np.sqrt)
-    inverse_root = np.linalg.inv(root)
-    step = matrix_function(
-        inverse_root @ end @ inverse_root, lambda values: np.abs(values) ** share
-    )
+    whitener = np.linalg.inv(root)
+    step = matrix_function(whitener @ end @ whitener, lambda values: np.abs(values) ** share)
     return np.asarray(root @ step @ root)
 
 
 def _approximate_whitener(covariances: Array) -> Array:
     """Find the whitener of `riemannian_mean` to about 1%, in one iteration where that suffices."""
     whitener = _first_guess(covariances)
-    use_float32 = len(whitener) > _FEW_CHANNELS
-    # The eigendecomposition of each whitened matrix. Its `vectors` are the tangent vectors.
-    decomposition = decompose(covariances, whitener, single=use_float32)
+    decomposition = decompose(covariances, whitener, single=len(whitener) > _FEW_CHANNELS)
     gradient = unflatten(decomposition.vectors.mean(axis=0), len(whitener))
     if not _is_well_conditioned(decomposition) or np.linalg.norm(gradient, 2) > _ONE_STEP_NORM:
         whitener, _ = riemannian_mean(covariances)
@@ -160,8 +145,7 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         fill_logarithms(covariances, whitener, _ROUGH_ERROR if is_first else _FINE_ERROR, out=logs)
         gradient = logs.mean(axis=0, dtype=float)
         norm = max(float(np.linalg.norm(gradient)), 1e-12)  # it is a divisor below
-        is_converging = norm < max(last_norm / _MIN_SHRINK_FACTOR, TOLERANCE)
-        if not is_converging:
+        if not norm < max(last_norm / _MIN_SHRINK_FACTOR, TOLERANCE):  # also if the norm is NaN
             return None
         hessian = _sampled_hessian(logs)
         needed_accuracy = TOLERANCE / 10 / norm  # leaves an error of a tenth of the tolerance
@@ -306,9 +290,7 @@ def _newton_step(
     step = np.eye(len(gradient)) * np.trace(gradient) / len(gradient)
     residual = direction = gradient - step
     squared_residual = np.vdot(residual, residual)
-    small_enough = max(
-        squared_residual * accuracy**2, 1e-24
-    )  # a residual of 1e-12 is only rounding
+    small_enough = max(squared_residual * accuracy**2, 1e-24)  # less than that is only rounding
     for _ in range(len(gradient)):
         if squared_residual <= small_enough:
             break

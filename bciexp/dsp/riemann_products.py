@@ -40,14 +40,9 @@ _EPSILON = 1e-4  # keeps gaps away from 0, where `curvature` is undefined
 def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Array) -> None:
     """Fill ``out`` with ``log(W C W)`` for each covariance ``C``, where ``W`` is the whitener.
 
-    ``error`` is the approximate error to allow in each eigenvalue of a logarithm.
-    A matrix whose eigenvalues lie too far apart for any polynomial is decomposed exactly.
-
-    Parameters
-    ----------
-    covariances : (n_trials, n, n)
-    whitener : (n, n), the inverse square root of the current mean
-    out : (n_trials, n, n), in single precision
+    ``covariances`` and ``out`` are (n_trials, n, n), the latter in single precision. ``error`` is
+    the approximate error to allow in each eigenvalue of a logarithm. A matrix whose eigenvalues lie
+    too far apart for any polynomial is decomposed exactly.
     """
     size = len(whitener)
     sqrt_mean = np.linalg.inv(whitener)
@@ -200,10 +195,8 @@ class ProductHessian:
     def vectors_after(self, logs: Array, step: Array, rotation: Array) -> Array:
         """Return the tangent vectors (n_trials, n (n + 1) / 2) after a short step, to first order.
 
-        Parameters
-        ----------
-        logs : (n_trials, n, n), before the step
-        step, rotation : (n, n), the Newton step and the resulting rotation of the tangent space
+        ``logs`` (n_trials, n, n) are from before the Newton ``step`` (n, n), and ``rotation``
+        (n, n) is how that step turns the tangent space.
         """
         size = len(step)
         vectors = np.empty((len(logs), size * (size + 1) // 2))

@@ -53,7 +53,7 @@ def canonical_correlations(trials: AnyArray, bases: AnyArray) -> AnyArray:
     """
     # For signals X and an orthonormal basis B, the squared canonical correlations are the
     # eigenvalues of MᵀM, where M = L⁻¹ X B (`overlaps`) and L is the Cholesky factor of X Xᵀ.
-    xp = namespace(trials)  # NumPy or torch
+    xp = namespace(trials)
     signals = centred(trials)
     scatter = signals @ signals.mT
     tiny = xp.finfo(trials.dtype).tiny ** 0.25  # so that its square is still far from underflow
@@ -141,10 +141,7 @@ def response_powers(trials: Array, hertz: Array, sfreq: float) -> tuple[float, f
     cover two harmonics, are relative to the noise, and are summed over the frequencies. A frequency
     is skipped unless it has at least two trials, and other trials exist.
 
-    Parameters
-    ----------
-    trials : (n_trials, n_channels, n_samples)
-    hertz : (n_trials,), each trial's flicker frequency, or 0
+    ``trials`` are (n_trials, n_channels, n_samples), and ``hertz`` (n_trials,) their flicker, or 0.
     """
     locked = total = 0.0
     for frequency in np.unique(hertz[hertz > 0]):
@@ -187,20 +184,11 @@ def correlation(first: Array, second: Array) -> Array:
 
 
 def extended_cca(trials: Array, template: Array, basis: Array) -> Array:
-    """Score trials for one class by the signed sum of four squared correlations.
+    """Score trials (n_trials, n_channels, n_samples) for one class, giving (n_trials,).
 
-    One correlation is with the class's sines and cosines. Three are with its template, each through
-    a different CCA filter (Chen and others, 2015).
-
-    Parameters
-    ----------
-    trials : (n_trials, n_channels, n_samples)
-    template : (n_channels, n_samples), the class's mean trial
-    basis : (n_samples, n_waves), the class's part of `flicker_bases`
-
-    Returns
-    -------
-    (n_trials,)
+    The score is the signed sum of four squared correlations (Chen and others, 2015). One is with
+    ``basis``, the class's part of `flicker_bases`. Three are with ``template``, the class's mean
+    trial, each through a different CCA filter.
     """
     trials = centred(trials)
     template = centred(template)

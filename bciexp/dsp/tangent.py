@@ -22,18 +22,11 @@ _VALUES_IN_CHUNK = 12 * 64**2  # 12 matrices of 64 channels, which fit in the CP
 
 
 class Decomposition(NamedTuple):
-    """The eigendecompositions and tangent vectors of whitened covariances.
+    """The eigendecompositions and tangent vectors of whitened covariances."""
 
-    Attributes
-    ----------
-    log_values : (n_trials, n), the logs of the eigenvalues, in single precision
-    eigenvectors : (n_trials, n, n), in single precision
-    vectors : (n_trials, n_entries), the tangent vectors
-    """
-
-    log_values: Array
-    eigenvectors: Array
-    vectors: Array
+    log_values: Array  # (n_trials, n), the logs of the eigenvalues, in single precision
+    eigenvectors: Array  # (n_trials, n, n), in single precision
+    vectors: Array  # (n_trials, n_entries), the tangent vectors
 
 
 def tangent_vectors(covariances: Array, whitener: Array) -> Array:
@@ -52,10 +45,7 @@ def from_tangent_vectors(vectors: Array) -> Array:
 def squared_distances(covariances: Array, whiteners: Array) -> Array:
     """Measure the squared Riemannian distances (n_trials, n_means) from covariances to means.
 
-    Parameters
-    ----------
-    covariances : (n_trials, n, n)
-    whiteners : (n_means, n, n), one for each mean
+    The ``covariances`` are (n_trials, n, n), and the means' ``whiteners`` (n_means, n, n).
     """
     distances = []
     for whitener in whiteners:
@@ -69,8 +59,7 @@ def reorder_channels(vectors: Array, order: Sequence[int]) -> Array:
     triangle = _triangle(len(order))
     # Permute the rows and columns of the matrix of vector indices, and read its upper triangle.
     reordered = triangle.vector_indices[np.ix_(order, order)]
-    source_indices = reordered.take(triangle.matrix_indices)
-    return vectors.take(source_indices, axis=-1)
+    return vectors.take(reordered.take(triangle.matrix_indices), axis=-1)
 
 
 def decompose(covariances: Array, whitener: Array, *, single: bool = False) -> Decomposition:
@@ -131,18 +120,11 @@ def _finite_logs(eigenvalues: Array) -> Array:
 
 
 class _Triangle(NamedTuple):
-    """Look-up tables between a symmetric matrix and the vector of its upper triangle.
+    """Look-up tables between a symmetric matrix and the vector of its upper triangle."""
 
-    Attributes
-    ----------
-    matrix_indices : (n_entries,), the index of each vector entry in the flattened matrix
-    vector_indices : (n, n), the index of each matrix entry in the vector
-    weights : (n_entries,), 1 on the diagonal and √2 off it
-    """
-
-    matrix_indices: Array
-    vector_indices: Array
-    weights: Array
+    matrix_indices: Array  # (n_entries,), the index of each vector entry in the flattened matrix
+    vector_indices: Array  # (n, n), the index of each matrix entry in the vector
+    weights: Array  # (n_entries,), 1 on the diagonal and √2 off it
 
 
 @cache

@@ -5,23 +5,16 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, ndimage, signal, special
+from scipy import fft, signal, special
 
 from bciexp.dsp import AnyArray, Array
 from bciexp.dsp.arrays import centred, constant_like, indices, namespace, safe_divide
 from bciexp.dsp.filters import butterworth_sections
 
-_SPENCER_WEIGHTS = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
 _MEDIAN_OF_NORMAL = 0.6745  # the median absolute value of a standard normal variable
 _FLAT_BELOW = 1e-9  # a channel's standard deviation, relative to the largest in the trial
 _COARSEST_HZ = 4  # the coarsest wavelet level ends at or below this frequency
-_BAND_ORDER = 4
 _MIN_RELATIVE_GAIN = 1e-4  # frequency bins with a lower band-pass gain are skipped
-
-
-def spencer(signals: Array) -> Array:
-    """Smooth signals (..., n_samples) by Spencer's 7-point moving average, with mirrored ends."""
-    return np.asarray(ndimage.convolve1d(signals, _SPENCER_WEIGHTS, mode="mirror"))
 
 
 def z_scores(signals: Array) -> Array:
@@ -33,15 +26,6 @@ def z_scores(signals: Array) -> Array:
     std = deviations.std(axis=-1, keepdims=True)
     has_signal = std > _FLAT_BELOW * std.max(axis=-2, keepdims=True)
     return np.asarray(safe_divide(deviations * has_signal, std))
-
-
-def without_outliers(signals: Array, threshold: float) -> Array:
-    """Replace the samples whose z-score is beyond a threshold by their channel's median.
-
-    Signals (..., n_channels, n_samples) keep their shape.
-    """
-    medians = np.median(signals, axis=-1, keepdims=True)
-    return np.where(np.abs(z_scores(signals)) > threshold, medians, signals)
 
 
 def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
@@ -83,16 +67,6 @@ def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
     return np.asarray(entropy / math.log(n_patterns))
 
 
-def form_and_crest(signals: Array) -> tuple[Array, Array]:
-    """Measure the form factor, RMS over rectified mean, and the crest factor, peak over RMS.
-
-    From (..., n_samples) to two arrays (...). Both are 0 for a signal of zeros.
-    """
-    rectified = np.abs(signals)
-    rms = np.sqrt((rectified**2).mean(axis=-1))
-    return safe_divide(rms, rectified.mean(axis=-1)), safe_divide(rectified.max(axis=-1), rms)
-
-
 def bin_means(signals: Array, n_bins: int) -> Array:
     """Average signals (..., n_samples) in consecutive time bins of nearly equal length."""
     edges = np.arange(n_bins + 1) * signals.shape[-1] // n_bins
@@ -111,19 +85,9 @@ def slow_wave(signals: Array, n_bins: int) -> Array:
 def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray:
     """Estimate the power spectral density by Welch's (1967) method.
 
-    As with SciPy's defaults, segments have their mean removed, a Hann window, and 50% overlap.
-
-    Parameters
-    ----------
-    signals : (..., n_samples)
-    length : the number of samples in a segment
-    bins : the frequencies to keep, from `bins_within`
-
-    Returns
-    -------
-    (..., n_bins)
+    From (..., n_samples) to (..., n_bins), for the ``bins`` of `bins_within`. As with SciPy's
+    defaults, segments of ``length`` samples have their mean removed, a Hann window and 50% overlap.
     """
-    # `indices` and `constant_like` create arrays of the same library and device as `signals`.
     xp = namespace(signals)
     hop = length - length // 2
     n_segments = (signals.shape[-1] - length) // hop + 1
@@ -157,9 +121,8 @@ def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, f
     covariances = []
     for low, high in bands:
         bins, gains = _band_gains(length, sfreq, low, high)
-        # By Parseval's theorem, the covariance is Re(X Xᴴ) · 2 / length² for the one-sided spectra
-        # X. Viewing X as floats interleaves real and imaginary parts, so a real product gives Re(X
-        # Xᴴ).
+        # By Parseval's theorem, the covariance is Re(X Xᴴ) · 2 / length² for one-sided spectra X.
+        # As floats, X has real and imaginary parts interleaved, so a real product gives Re(X Xᴴ).
         filtered = np.multiply(spectra[..., bins], gains, order="C").view(float)
         covariances.append(filtered @ filtered.mT * (2 / length**2))
     return np.stack(covariances, axis=1)
@@ -168,17 +131,8 @@ def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, f
 @lru_cache(64)
 def _band_gains(length: int, sfreq: float, low: float, high: float) -> tuple[slice, Array]:
     """Return the bins that a zero-phase band-pass lets through, and its gain in each."""
-    sections = butterworth_sections(sfreq, low, high, _BAND_ORDER).copy()
+    sections = butterworth_sections(sfreq, low, high, order=4).copy()
     _, response = signal.freqz_sos(sections, fft.rfftfreq(length), fs=1)
     gains = np.abs(response) ** 2  # squared, as the filter runs forwards and backwards
     first, last = np.flatnonzero(gains >= _MIN_RELATIVE_GAIN * gains.max())[[0, -1]]
     return slice(first, last + 1), gains[first : last + 1]
-
-
-def dct_energies(signals: Array) -> Array:
-    """Return the greatest and the mean squared coefficient of the orthonormal DCT-II.
-
-    From (..., n_samples) to (..., 2).
-    """
-    energies = fft.dct(signals, norm="ortho") ** 2
-    return np.stack([energies.max(axis=-1), energies.mean(axis=-1)], axis=-1)

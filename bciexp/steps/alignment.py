@@ -2,11 +2,10 @@
 
 They need no labels. Each summarises a subject's trials as a *reference*: a dict with their mean and
 count. ``reference`` computes it, ``apply`` aligns trials with it, and ``update`` adds new trials.
-Fields typed ``Given[...]`` are filled in by the experiment, such as ``kind``, the kind of input.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -37,11 +36,10 @@ class EuclideanAlignment(AdaptingStep):
     by : whether each subject or each session is aligned separately
     """
 
-    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
-    mixes_channels = True  # it only multiplies each trial by a matrix
-    commutes_with_covariance = True  # so the result is the same before and after that step
-    rescales = True  # the output is not in microvolts
-    # For the methods paragraph of a report.
+    takes = ("signals", "covariances")
+    mixes_channels = True
+    commutes_with_covariance = True
+    rescales = True
     phrase = "whitened each {by}'s trials by their mean covariance"
     citations = ("Euclidean alignment: He and Wu, IEEE TBME 67(2), 2020",)
 
@@ -72,6 +70,8 @@ class EuclideanAlignment(AdaptingStep):
 
     def update(self, reference: Reference, X: Array) -> Reference:
         """Return the reference updated with one or more new trials (n_trials, n_channels, ...)."""
+        if "mean" not in reference:  # a model file of format 1 stores no more than the whitener
+            raise ValueError("this reference holds only a whitener, so no trial can be added to it")
         count = int(reference["count"]) + len(X)
         total = reference["mean"] * reference["count"] + self._covariances(X).sum(axis=0)
         return _whitening_reference(total / count, count)
@@ -98,13 +98,8 @@ class Recentre(AdaptingStep):
         if this many trials at 0 were added, which steadies the mean of the first few trials.
     """
 
-    takes: ClassVar[tuple[DataKind, ...]] = (
-        "signals",
-        "covariances",
-        "band covariances",
-        "features",
-    )
-    takes_one_trial = True  # a single trial is enough for a reference
+    takes = ("signals", "covariances", "band covariances", "features")
+    takes_one_trial = True
     rescales = True
     phrase = "re-centred each {by}'s trials at their mean (for covariances, the Riemannian)"
     citations = ("Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",)

@@ -2,15 +2,13 @@
 
 Most wrap a scikit-learn classifier, with its defaults and with validated settings. LDA is
 reimplemented for speed. The neuro-fuzzy classifier and the adaptive ridge are in no library.
-``phrase`` is a step's description in a report's methods paragraph, ``takes`` and ``gives`` are its
-kinds of input and output, and bciexp itself fills in the fields of type ``Given``.
 """
 
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -31,12 +29,13 @@ from bciexp.dsp.linear_classifiers import (
     shrunk_discriminant,
     weight_change,
 )
-from bciexp.paradigms.layout import DataKind
 from bciexp.pipeline.step import Given, PersonalClassifier, Reference, Step
 from bciexp.settings import Count, Fraction, Positive
 
 _LEDOIT_WOLF_CITATION = "Shrinkage: Ledoit and Wolf, Journal of Multivariate Analysis 88(2), 2004"
 _MIN_RULE_WIDTH = 0.25  # a fuzzy rule's smallest initial width, in standard deviations
+_RIDGE_STRENGTHS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
+_N_INNER_FOLDS = 5
 
 
 def finite_features(X: Array) -> Array:
@@ -106,7 +105,7 @@ class LDA(ClassifierMixin, Step):
 class _SklearnClassifier(ClassifierMixin, Step):
     """A step that wraps a scikit-learn classifier, which is ``model_`` once fitted."""
 
-    takes: ClassVar[tuple[DataKind, ...]] = ("features",)
+    takes = ("features",)
     gives = "labels"
 
     def fit(self, X: Array, y: Array) -> Self:
@@ -287,7 +286,7 @@ class ANFC(ClassifierMixin, Step):
     ----------
     rules_ : (n_rules, 2 n_features + 1): the centres, the log widths and the log weight
     owners_ : (n_rules, n_classes), the class of each rule, one-hot
-    losses_ : the loss at the start, and after each iteration
+    losses_ : the loss at the start, and after each step that was taken
     """
 
     takes = ("features",)
@@ -310,9 +309,7 @@ class ANFC(ClassifierMixin, Step):
         one_hot = np.eye(len(self.classes_))
         targets = one_hot[codes]
 
-        rules_by_class = [
-            self._initial_rules(features[codes == code]) for code in range(len(one_hot))
-        ]
+        rules_by_class = [self._initial_rules(features[codes == code]) for code in np.unique(codes)]
         self.owners_ = np.repeat(one_hot, [len(rules) for rules in rules_by_class], axis=0)
         initial_rules = np.vstack(rules_by_class)
 
@@ -351,10 +348,6 @@ class ANFC(ClassifierMixin, Step):
         return np.array(rules)
 
 
-_STRENGTHS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
-_N_INNER_FOLDS = 5
-
-
 @dataclass(kw_only=True, eq=False, repr=False)
 class Ridge(PersonalClassifier):
     """Class-balanced ridge classifier, whose penalty is chosen by inner cross-validation.
@@ -389,7 +382,7 @@ class Ridge(PersonalClassifier):
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("ridge needs two classes or more")
-        strengths = np.array(_STRENGTHS if self.strength == "auto" else [self.strength])
+        strengths = np.array(_RIDGE_STRENGTHS if self.strength == "auto" else [self.strength])
         fit = ridge_classifier(finite_features(X), codes, _inner_folds(codes, groups), strengths)
         self.mean_ = fit.mean
         self.weights_ = fit.weights
@@ -404,11 +397,9 @@ class Ridge(PersonalClassifier):
         targets = (np.asarray(y)[:, None] == self.classes_).astype(float)
         errors = targets - self.probabilities(features)
         penalty = self.pull * self.size_
-        weight_update = weight_change(
-            features - self.mean_, errors, balancing_weights(targets), penalty
-        )
+        change = weight_change(features - self.mean_, errors, balancing_weights(targets), penalty)
         personal = copy.copy(self)
-        personal.weights_ = self.weights_ + weight_update
+        personal.weights_ = self.weights_ + change
         return personal
 
     @classmethod
@@ -417,8 +408,7 @@ class Ridge(PersonalClassifier):
 
     @classmethod
     def settings_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
-        """Name the settings that matter only with calibration labels. Self-training uses pull."""
-        return () if cls.adapts_with(settings) else ("pull",)
+        return () if cls.adapts_with(settings) else ("pull",)  # self-training uses it too
 
     def updated_reference(
         self, reference: Reference | None, X: Array, n_segments: int
@@ -442,7 +432,6 @@ class Ridge(PersonalClassifier):
         return adapted
 
     def probabilities(self, X: Array) -> Array:
-        """Return class probabilities (n_trials, n_classes), without adapting to the trials."""
         logits = (finite_features(X) - self.mean_) @ self.weights_ + self.offsets_
         return np.asarray(softmax(logits, axis=1))
 

@@ -1,10 +1,7 @@
 """Steps against artefacts.
 
 Some clean each trial's samples, some drop training trials, and some remove the independent
-components that MNE finds in the training fold. ``layout_after`` checks a step's settings against
-the `Layout` (channels, rate and length) of its input. Class attributes describe a step to the
-pipeline: ``channelwise`` steps treat each channel separately, ``rescales`` means that the output is
-not in microvolts, and ``phrase`` is the text for reports. bciexp fills in the `Given` arguments.
+components that MNE finds in the training fold.
 """
 
 import math
@@ -16,13 +13,14 @@ from typing import Annotated, Literal, Self
 import numpy as np
 import pandas as pd
 from pydantic import Field
+from scipy import ndimage
 from scipy.stats import kurtosis, median_abs_deviation
 from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, safe_divide
 from bciexp.dsp.covariance import occupied_space
-from bciexp.dsp.time_series import spencer, without_bursts, without_outliers, z_scores
+from bciexp.dsp.time_series import without_bursts, z_scores
 from bciexp.errors import SettingError, listing, under
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.library import MNE_CITATION
@@ -68,7 +66,8 @@ class SuppressOutliers(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Suppress the outliers of signals (n_trials, n_channels, n_samples)."""
-        return without_outliers(X, self.threshold)
+        medians = np.median(X, axis=-1, keepdims=True)
+        return np.where(np.abs(z_scores(X)) > self.threshold, medians, X)
 
 
 class Spencer(LabelFreeStep):
@@ -78,8 +77,9 @@ class Spencer(LabelFreeStep):
     phrase = "smoothed with Spencer's moving average"
 
     def transform(self, X: Array) -> Array:
-        """Smooth signals (n_trials, n_channels, n_samples)."""
-        return spencer(X)
+        """Smooth signals (n_trials, n_channels, n_samples), with their ends mirrored."""
+        weights = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
+        return np.asarray(ndimage.convolve1d(X, weights, mode="mirror"))
 
 
 class PeakToPeak(LabelFreeStep):
@@ -179,19 +179,19 @@ class _Unmixing(TransformerMixin, Step):
         import_module("mne.preprocessing.ica")
         import_module("sklearn.decomposition")
 
-    def _unmix(self, X: Array) -> None:
+    def fit(self, X: Array, y: Array | None = None) -> Self:
+        """Fit on signals ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
         import mne
 
         stride = math.ceil(X.shape[0] * X.shape[2] / _MAX_ICA_SAMPLES)
         samples = np.hstack(list(centred(X)[..., ::stride]))  # (n_channels, n_kept_samples)
-        # The non-zero eigenvalues, ascending, and their eigenvectors
-        powers, directions = occupied_space(samples @ samples.T)
-        rank = len(powers)
+        _, directions = occupied_space(samples @ samples.T)  # the strongest comes last
+        rank = directions.shape[1]
         n_components = min(rank, self.n_components or rank)
         if n_components == 1:  # MNE refuses this, so use the first principal component
             self.mixing_ = directions[:, -1:]
             self.unmixing_ = self.mixing_.T
-            return
+            return self
         with mne.use_log_level("error"), warnings.catch_warnings():
             # Nearly Gaussian components never converge, but any rotation of them is equally good.
             warnings.filterwarnings("ignore", "FastICA did not converge")
@@ -199,6 +199,7 @@ class _Unmixing(TransformerMixin, Step):
             ica = mne.preprocessing.ICA(n_components, rng=self.random_state, max_iter=200).fit(raw)
         self.mixing_ = ica.get_components()
         self.unmixing_ = ica.unmixing_matrix_ @ ica.pca_components_[:n_components]
+        return self
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -231,8 +232,8 @@ class ICA(_Unmixing):
         return layout
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
-        """Fit on signals ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
-        self._unmix(X)
+        """Unmix signals (n_trials, n_channels, n_samples), and choose the components to remove."""
+        super().fit(X)
         self._require_components(len(self.unmixing_))
         if isinstance(self.exclude, str):  # "auto"
             subsample = X[:: math.ceil(len(X) / _MAX_KURTOSIS_TRIALS)]
@@ -291,11 +292,6 @@ class WaveletICA(_Unmixing):
             known = dict.fromkeys(pywt.wavelist(kind="discrete"))
             match_key(self.wavelet, known, kind="wavelet")  # raises for an unknown name
         return layout
-
-    def fit(self, X: Array, y: Array | None = None) -> Self:
-        """Fit on signals ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
-        self._unmix(X)
-        return self
 
     def transform(self, X: Array) -> Array:
         """Subtract the components' bursts from signals (n_trials, n_channels, n_samples)."""

@@ -1,8 +1,6 @@
 """Steps that turn signals into spatial covariances, either broadband or per frequency band.
 
-The bands are filtered from the epoched trials, after the pipeline's own band-pass. Fields typed
-``Given[...]`` are filled in by the experiment, and a `Layout` describes a step's input. ``phrase``
-describes a step in reports.
+The bands are filtered from the epoched trials, after the pipeline's own band-pass.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,14 +28,13 @@ _MIN_FILTERED_SAMPLES = 28  # SciPy needs more than the 27 that it pads with, at
 _MIN_BANDWIDTH_HZ = 2.0
 _MIN_SPAN_S = 0.25
 # Upper band edges, as fractions of the sampling rate:
-_MAX_FILTER_EDGE = 0.45  # leaves a Butterworth filter room to roll off
-_BELOW_NYQUIST = 0.499
+MAX_FILTER_EDGE = 0.45  # leaves a Butterworth filter room to roll off
+BELOW_NYQUIST = 0.499
 
 
 class EstimatesCovariances(Step):
     """A step with an ``estimator`` setting."""
 
-    # What replaces {estimator} in a step's `phrase`.
     phrase_words: ClassVar[Mapping[str, str]] = {
         "oas": "OAS-shrunk",
         "trace": "trace-normalised",
@@ -65,7 +62,7 @@ class Covariance(EstimatesCovariances, LabelFreeStep):
     phrase = "estimated each trial's {estimator} covariance"
 
     estimator: Estimator = "oas"
-    kind: Given[DataKind] = "signals"  # of the input
+    kind: Given[DataKind] = "signals"
     n_samples: Given[int | None] = None
 
     def transform(self, X: Array) -> Array:
@@ -111,13 +108,12 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
             return self.bands
         low, high = self.band or self.default_band
         if not self.band:
-            high = min(high, _MAX_FILTER_EDGE * self.given("sfreq"))
+            high = min(high, MAX_FILTER_EDGE * self.given("sfreq"))
         n_bands = max(int((high - low) / self.width + 0.5), 1)  # rounds half up
         starts = [low + self.width * index for index in range(n_bands)]
         return list(pairwise([*starts, high]))
 
     def n_copies(self, layout: Layout) -> int:
-        """Return how many bands the step makes of each trial, for estimating memory."""
         return len(self.edges())
 
     def transform(self, X: Array) -> Array:
@@ -126,7 +122,6 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float] | None:
-        """Return the overall frequency range of the bands that the settings list, if any."""
         if not settings["bands"]:
             return None
         lows, highs = zip(*settings["bands"], strict=True)
@@ -183,7 +178,7 @@ class BandCovariance(EstimatesCovariances, LabelFreeStep):
     def edges(self) -> list[Span]:
         """Return the bands in Hz: the pipeline's band, cut at ``split_at``."""
         low, high = self.band or self.default_band
-        high = min(high, _BELOW_NYQUIST * self.given("sfreq"))
+        high = min(high, BELOW_NYQUIST * self.given("sfreq"))
         cuts = np.ravel(self.split_at or ()).tolist()  # a list, also for one number or None
         inside = {hz for hz in cuts if min(hz - low, high - hz) >= _MIN_BANDWIDTH_HZ}
         return list(pairwise([low, *sorted(inside), high]))

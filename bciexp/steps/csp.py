@@ -1,8 +1,7 @@
 """Common spatial patterns (CSP): plain, regularised, and over a filter bank.
 
 These steps turn covariances into features. They learn the spatial filters whose output variance
-differs most between the classes, and return the log-variances. ``takes`` and ``gives`` declare a
-step's kinds of input and output, and ``phrase`` describes it in reports.
+differs most between the classes, and return the log-variances.
 """
 
 from collections.abc import Mapping, Sequence
@@ -55,13 +54,13 @@ class _SpatialPatterns(TransformerMixin, Step):
         return log_variance(X, self.filters_, self.relative)
 
     def scalp_patterns(self) -> Array:
-        """Return `patterns_` (n_channels, n_filters)."""
         return self.patterns_
 
     def find_filters(self, means: Array) -> Array:
         """Find the filters (n_channels, n_filters) from the classes' mean covariances.
 
-        Filters beyond the data's rank are all zero. ``means`` may have a leading batch axis.
+        Filters beyond the data's rank are all zero. Except for joint CSP, ``means`` may have a
+        leading batch axis.
         """
         raise NotImplementedError
 

@@ -1,8 +1,7 @@
-"""Steps for event-related potentials, which learn each class's mean wave (its average ERP).
+"""Steps for event-related potentials, such as the P300, which have the same shape after every cue.
 
-A `Layout` describes a step's input, and ``layout_after`` returns the layout of its output. It is
-also called before fitting. ``phrase`` describes a step in reports, and ``gives`` is its kind of
-output. The *prototypes* are the mean waves that a step stacks with each trial as extra channels.
+They learn each class's *wave*, its mean trial. The *prototypes* are the rows of those waves, which
+a step stacks with each trial as extra channels.
 """
 
 from dataclasses import dataclass
@@ -12,8 +11,8 @@ import numpy as np
 from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import apply_estimator
-from bciexp.dsp.evoked import class_waves, covariances_with, xdawn_filters
+from bciexp.dsp.arrays import centred, slices
+from bciexp.dsp.covariance import apply_estimator, occupied_space, sample_covariance
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.step import Step
 from bciexp.settings import Count
@@ -49,8 +48,8 @@ class Xdawn(TransformerMixin, Step):
 
     def fit(self, X: Array, y: Array) -> Self:
         """Fit on signals (n_trials, n_channels, n_samples) and their labels."""
-        waves = class_waves(X, *class_codes(y))  # (n_classes, n_channels, n_samples)
-        filters_by_class = xdawn_filters(X, waves, self.n_filters)
+        waves = _class_waves(X, y)
+        filters_by_class = _xdawn_filters(X, waves, self.n_filters)
         self.filters_ = np.concatenate(filters_by_class)
         self.prototypes_ = np.concatenate(filters_by_class @ waves)
         return self
@@ -89,7 +88,7 @@ class XdawnCovariance(Xdawn, EstimatesCovariances):
 
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, 2 n_components, 2 n_components)."""
-        sample_covariances = covariances_with(self.prototypes_, super().transform(X))
+        sample_covariances = _covariances_with(self.prototypes_, super().transform(X))
         return apply_estimator(sample_covariances, self.estimator, X.shape[-1])
 
     def _n_components(self, layout: Layout) -> int:
@@ -123,9 +122,49 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
 
     def fit(self, X: Array, y: Array) -> Self:
         """Fit on signals (n_trials, n_channels, n_samples) and their labels."""
-        self.prototypes_ = np.concatenate(class_waves(X, *class_codes(y)))
+        self.prototypes_ = np.concatenate(_class_waves(X, y))
         return self
 
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, n, n), with n = n_prototypes + n_channels."""
-        return apply_estimator(covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])
+        return apply_estimator(_covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])
+
+
+def _class_waves(trials: Array, y: Array) -> Array:
+    """Average the trials of each class, to (n_classes, n_channels, n_samples)."""
+    codes, n_classes = class_codes(y)
+    is_member = codes == np.arange(n_classes)[:, None]
+    return np.tensordot(is_member / is_member.sum(axis=1, keepdims=True), trials, axes=1)
+
+
+def _xdawn_filters(trials: Array, waves: Array, n_filters: int) -> Array:
+    """Find the filters that maximise each wave's power, relative to the trials' total power.
+
+    The result is (n_classes, n_filters, n_channels), each filter with a norm of 1. ``n_filters`` is
+    lowered, but not below 1, if the total over all classes would exceed the rank of the data.
+    """
+    mean = trials.mean(axis=(0, 2))[:, None]
+    deviations = (trials[batch] - mean for batch in slices(len(trials), 256))  # to save memory
+    scatter = sum((batch @ batch.mT).sum(axis=0) for batch in deviations)
+    # Solve the generalised eigenproblem: whiten by the total covariance (only its nonzero
+    # eigenvalues, as it may be singular), and diagonalise each wave's covariance there.
+    eigenvalues, eigenvectors = occupied_space(scatter / (len(trials) * trials.shape[-1]))
+    whitener = eigenvectors / np.sqrt(eigenvalues)
+    _, rotations = np.linalg.eigh(whitener.T @ sample_covariance(waves) @ whitener)
+    n_kept = max(min(n_filters, len(eigenvalues) // len(waves)), 1)
+    strongest_first = rotations[..., ::-1]  # eigh sorts in ascending order
+    filters = (whitener @ strongest_first[..., :n_kept]).mT
+    return np.asarray(filters / np.linalg.norm(filters, axis=-1, keepdims=True))
+
+
+def _covariances_with(prototypes: Array, trials: Array) -> Array:
+    """Compute each trial's covariance, with prototypes (n_waves, n_samples) stacked above it.
+
+    The result is (n_trials, n_waves + n_channels, n_waves + n_channels). Its cross terms measure
+    how well the trial matches each wave.
+    """
+    n_waves = len(prototypes)
+    # Centring one factor of a covariance is enough, so the trials need not be copied.
+    cross = trials @ centred(prototypes).T / trials.shape[-1]
+    wave_block = np.broadcast_to(sample_covariance(prototypes), (len(trials), n_waves, n_waves))
+    return np.block([[wave_block, cross.mT], [cross, sample_covariance(trials)]])

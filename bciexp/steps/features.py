@@ -1,30 +1,18 @@
-"""Steps that compute per-channel features without labels, and the step that scales features.
-
-Fields typed ``Given[...]`` are filled in by the experiment, such as ``band``, the pipeline's
-band-pass. ``layout_after`` checks the settings against the `Layout` (rate and length) of the input.
-``takes`` and ``gives`` are the kinds of data in and out, and ``phrase`` is the text for reports.
-"""
+"""Steps that compute per-channel features without labels, and the step that scales features."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
+from scipy import fft
 from sklearn.base import TransformerMixin
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import RANK_TOLERANCE
-from bciexp.dsp.time_series import (
-    bin_means,
-    bins_within,
-    dct_energies,
-    form_and_crest,
-    permutation_entropy,
-    slow_wave,
-    welch,
-)
+from bciexp.dsp.arrays import RANK_TOLERANCE, safe_divide
+from bciexp.dsp.time_series import bin_means, bins_within, permutation_entropy, slow_wave, welch
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import DataKind, Layout, Span
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
@@ -35,7 +23,7 @@ from bciexp.settings import Band, Count, Positive
 class LogVariance(LabelFreeStep):
     """The logarithm of each channel's variance."""
 
-    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
+    takes = ("signals", "covariances")
     gives = "features"
     phrase = "took each channel's log-variance"
 
@@ -43,7 +31,6 @@ class LogVariance(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, ...) into (n_trials, n_channels)."""
-        # The variances are the diagonal of a covariance matrix.
         variances = X.var(axis=-1) if self.kind == "signals" else np.einsum("nii->ni", X)
         # The floor avoids log(0) for a flat channel. It is relative, so that it suits any unit.
         floor = RANK_TOLERANCE * variances.max(axis=1, keepdims=True) + np.finfo(float).tiny
@@ -79,7 +66,6 @@ class Welch(LabelFreeStep):
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float] | None:
-        """Return the band to which this step restricts the data, if any."""
         return settings["within"]
 
     def _length_and_bins(self, n_samples: int) -> tuple[int, slice]:
@@ -141,7 +127,8 @@ class DCTEnergy(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels * 2)."""
-        return dct_energies(X).reshape(len(X), -1)
+        energies = fft.dct(X, norm="ortho") ** 2
+        return np.stack([energies.max(axis=-1), energies.mean(axis=-1)], -1).reshape(len(X), -1)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -168,7 +155,10 @@ class EntropyFeatures(LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels * 3)."""
         entropy = permutation_entropy(X, self.order, self.delay)
-        form, crest = form_and_crest(X)
+        rectified = np.abs(X)
+        rms = np.sqrt((rectified**2).mean(axis=-1))
+        form = safe_divide(rms, rectified.mean(axis=-1))
+        crest = safe_divide(rectified.max(axis=-1), rms)
         return np.stack([entropy, form, crest], axis=-1).reshape(len(X), -1)
 
 

@@ -7,7 +7,6 @@ turns it off. In the names, ``ts`` is tangent space and ``lr`` is logistic regre
 
 from typing import Any
 
-# `spencer` smooths with Spencer's moving average, and DCT is the discrete cosine transform.
 _DCT_FEATURES = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
 
 # The EEGNet paper constrains the norm of the last layer. By default, braindecode does not.
@@ -19,9 +18,9 @@ _LOG_POWER_TRAINING = {
     "batch_size": 64,
     "learning_rate": 0.01,
     "schedule": "warmup_cosine",
-    "validation": None,  # no trials are held out
+    "validation": None,
     "label_smoothing": 0.1,
-    "votes": 3,  # three copies of the network are trained, and vote
+    "votes": 3,
 }
 # `recentre` aligns each person's trials to their own mean, `mirror` adds left-right flipped copies,
 # and `log_map` gives the tangent vectors at the identity.

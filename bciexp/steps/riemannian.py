@@ -2,13 +2,12 @@
 
 `TangentSpace` and `LogMap` map covariances to vectors, on which any classifier can work. `MDM` and
 `FgMDM` classify covariances by the nearest class mean. A mean is stored as its *whitener*, its
-inverse square root. ``takes`` and ``gives`` declare a step's kinds of input and output, and
-``phrase`` describes it in reports.
+inverse square root.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import softmax
@@ -25,7 +24,6 @@ from bciexp.dsp.tangent import (
     squared_distances,
     tangent_vectors,
 )
-from bciexp.paradigms.layout import DataKind
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
 from bciexp.steps.classifiers import finite_features
 from bciexp.steps.csp import class_codes
@@ -44,7 +42,7 @@ class TangentSpace(TransformerMixin, Step):
 
     takes = ("covariances",)
     gives = "features"
-    needs_occlusion = True  # no scalp patterns, so reports explain it by masking inputs
+    needs_occlusion = True
     phrase = "mapped to the tangent space at the Riemannian mean"
     citations = (f"Tangent space: {_PAPER}",)
 
@@ -77,7 +75,7 @@ class LogMap(LabelFreeStep):
     phrase = "mapped to the tangent space at the identity"
     citations = TangentSpace.citations
 
-    channels: Given[Sequence[str]] = ()  # the channel names, which the experiment fills in
+    channels: Given[Sequence[str]] = ()
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, ..., n, n) into (n_trials, n_features). Flat trials give 0."""
@@ -103,24 +101,18 @@ def _vectors_at_identity(covariances: Array) -> Array:
     identity = np.eye(covariances.shape[-1])
     matrices = covariances.reshape(-1, *identity.shape)
     # A flat trial has no matrix logarithm. Use the identity in its place, which maps to 0.
-    nonzero_matrices = np.where(trace(matrices) > 0, matrices, identity)
-    vectors = tangent_vectors(nonzero_matrices, identity)
+    vectors = tangent_vectors(np.where(trace(matrices) > 0, matrices, identity), identity)
     return vectors.reshape(*covariances.shape[:-2], -1)
 
 
 class _NearestMean(ClassifierMixin, Step):
-    """A classifier that predicts the class whose mean is nearest.
-
-    Attributes
-    ----------
-    basis_ : (n_channels, rank), the subspace of rank-deficient data; None if the rank is full
-    """
+    """A classifier that predicts the class whose mean is nearest."""
 
     gives = "labels"
     citations = (f"MDM: {_PAPER}",)
 
     classes_: Array
-    basis_: Array | None
+    basis_: Array | None  # as in `TangentSpace`
 
     def predict(self, X: Array) -> Array:
         return self.classes_[self._squared_distances(X).argmin(axis=1)]
@@ -169,7 +161,7 @@ class FgMDM(_NearestMean):
     whiteners_ : (n_classes, rank, rank), the filtered class means' whiteners; for 3 or more classes
     """
 
-    takes: ClassVar[tuple[DataKind, ...]] = ("covariances", "features")
+    takes = ("covariances", "features")
     phrase = "named the class with the nearest Riemannian mean after geodesic filtering"
 
     def fit(self, X: Array, y: Array) -> Self:

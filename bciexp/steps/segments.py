@@ -1,15 +1,13 @@
 """Steps that turn a trial into several *segments*: windows, noisy copies or mirror images.
 
 These steps set ``multiplies``, and return a trial's segments as consecutive rows. Segments stay on
-their trial's side of every train/test split, and a test trial's class scores are averaged over
-them. A `Layout` describes a step's input or output, and ``Given[...]`` fields are filled in by the
-experiment.
+their trial's side of every train/test split, and a test trial's class scores are their mean.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -29,7 +27,6 @@ from bciexp.settings import NonNegative, Positive
 from bciexp.steps.temporal import Flickers
 
 _MAX_SEGMENTS = 200  # per trial
-_MAX_LISTED = 3  # class pairs in a message
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -116,7 +113,6 @@ class NoisyCopies(TransformerMixin, Step):
 
 
 def _as_pairs(value: Any) -> Any:
-    """Wrap a single pair in a list."""
     is_one_pair = isinstance(value, list) and value and not isinstance(value[0], list | tuple)
     return [value] if is_one_pair else value
 
@@ -141,7 +137,7 @@ class Mirror(LabelFreeStep):
     swap : pairs of classes that mirror each other, although their names do not say left and right
     """
 
-    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances", "band covariances")
+    takes = ("signals", "covariances", "band covariances")
     multiplies = True
     phrase = "added each trial's left-right mirror image where electrodes and classes had one"
 
@@ -202,7 +198,7 @@ def mirror_findings(pipeline: Pipeline, trials: Trials, *, pairs: bool) -> list[
 def _layouts_after_mirrors(pipeline: Pipeline, trials: Trials) -> list[Layout]:
     """Return each mirror step's output layout. Raise `SettingError` for an unknown class."""
     layouts = []
-    for chain in pipeline.chains():  # each branch of a pipeline is a chain of steps
+    for chain in pipeline.chains():
         output_layouts = chain.layouts(trials.layout)[1:]  # the first is the chain's input
         for step, layout in zip(chain.steps, output_layouts, strict=False):
             if not step.is_a(Mirror):
@@ -222,14 +218,10 @@ def _why_unmirrored(layout: Layout, classes: Sequence[str], *, pairs: bool) -> s
             return "flicker has no mirror image"
         return "the electrodes have no left and right twins by their 10-05 names"
     class_sets = combinations(classes, 2) if pairs else [classes]
-    unpaired = [
-        joined(class_set)
-        for class_set in class_sets
-        if not mirror_classes(class_set, layout.mirror)
-    ]
+    unpaired = [joined(names) for names in class_sets if not mirror_classes(names, layout.mirror)]
     if not unpaired:
         return ""
     return (
-        f"the names {'; '.join(unpaired[:_MAX_LISTED])} do not make a left and right pair. If two "
-        "classes do, name them in mirror.swap"
+        f"the names {'; '.join(unpaired[:3])} do not make a left and right pair. If two classes "
+        "do, name them in mirror.swap"
     )

@@ -1,17 +1,14 @@
 """Spatial steps: channel selection and re-referencing.
 
-Each is a linear map of the channels, so it works on signals and on covariances alike. Most need
-only the channel names. `BackwardSelection` and `HistogramSelection` (after Katanforoush and
-Pourgholi) are fitted on the training fold.
-
-``layout_after`` maps the description of a step's input to that of its output. ``Given[...]`` fields
-are filled in by the experiment, and ``with under(name)`` attributes errors to a setting.
+Each is a linear map of the channels, so it works on signals and on covariances alike. The three
+``Selection`` steps are after Katanforoush and Pourgholi. Two of them are fitted on the training
+fold, and all other steps need only the channel names.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
@@ -27,14 +24,7 @@ from bciexp.data.electrodes import (
     positions,
 )
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import (
-    common_average,
-    laplacian,
-    mix,
-    pick,
-    sample_covariance,
-    trace_normalise,
-)
+from bciexp.dsp.covariance import laplacian, mix, pick, sample_covariance, trace_normalise
 from bciexp.dsp.csp import class_means, csp_filters, log_variance
 from bciexp.dsp.ranking import histogram_distances, log_powers
 from bciexp.errors import SettingError, under
@@ -49,9 +39,9 @@ from bciexp.steps.csp import class_codes
 class _SpatialStep(LabelFreeStep):
     """A fixed matrix that is applied to the channels of signals or of covariances."""
 
-    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
-    mixes_channels = True  # it only multiplies each trial by a matrix
-    commutes_with_covariance = True  # it may run before or after the covariance is computed
+    takes = ("signals", "covariances")
+    mixes_channels = True
+    commutes_with_covariance = True
 
     kind: Given[DataKind] = "signals"
 
@@ -60,8 +50,8 @@ class _SpatialStep(LabelFreeStep):
 class _ChannelChoice(_SpatialStep):
     """A step that keeps some channels, which it chooses by their names."""
 
-    channelwise = True  # each output channel depends on one input channel only
-    picks_channels = True  # a saved model then needs only the kept electrodes
+    channelwise = True
+    picks_channels = True
 
     channels: Given[Sequence[str] | None] = None
 
@@ -132,7 +122,7 @@ class SensorimotorChannels(_ChannelChoice):
 
 @lru_cache(maxsize=64)
 def _near_motor_strip(channels: tuple[str, ...], metres: float) -> tuple[int, ...]:
-    # `MOTOR_STRIP` is C3, Cz and C4. An unknown position gets a distance of 0, and so is kept.
+    # An unknown position gets a distance of 0, and so is kept.
     site_distances = np.array(
         [distances([name], MOTOR_STRIP).min() if has_position(name) else 0 for name in channels]
     )
@@ -181,7 +171,8 @@ class CommonAverage(_SpatialStep):
 
     def transform(self, X: Array) -> Array:
         """Re-reference the trials, which keep their shape."""
-        return mix(X, common_average(X.shape[1]), covariances=self.kind == "covariances")
+        matrix = np.eye(X.shape[1]) - 1 / X.shape[1]
+        return mix(X, matrix, covariances=self.kind == "covariances")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -213,14 +204,9 @@ class Laplacian(_SpatialStep):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _FittedChoice(TransformerMixin, Step):
-    """A step that selects channels from the training fold's covariances.
+    """A step that selects channels by the training covariances. ``kept_`` has their indices."""
 
-    Attributes
-    ----------
-    kept_ : the indices of the chosen channels
-    """
-
-    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
+    takes = ("signals", "covariances")
     mixes_channels = True
     channelwise = True
     picks_channels = True
@@ -323,8 +309,7 @@ class HistogramSelection(_FittedChoice):
         class_distances = histogram_distances(log_powers(covariances), y, self.bins)
         mean_covariance = covariances.mean(axis=0)
         variance_products = np.outer(np.diag(mean_covariance), np.diag(mean_covariance))
-        # |r| > max_correlation, where r² = cov² / (var_i var_j), without dividing by a variance of
-        # 0.
+        # r² = cov² / (var_i var_j) is compared without a division, as a variance may be 0.
         are_correlated = mean_covariance**2 > self.max_correlation**2 * variance_products
         kept: list[int] = []
         redundant: list[int] = []

@@ -1,13 +1,13 @@
 """Features of the response to flickering stimuli (SSVEP). None of them needs labels.
 
-Each measures a trial's response at every class's frequency and its harmonics. ``Given[...]`` fields
-are filled in by the experiment: ``frequencies`` holds (class, Hz) pairs, with 0 Hz for a class that
-does not flicker. A `Layout` describes a step's input, and ``phrase`` describes a step in reports.
+Each measures a trial's response at the frequency of every class that flickers, and at its
+harmonics.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal, NamedTuple
+from itertools import chain
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -27,7 +27,7 @@ from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout, Span
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Reference
 from bciexp.settings import Count, Positive
-from bciexp.steps.covariance import check_bank
+from bciexp.steps.covariance import BELOW_NYQUIST, MAX_FILTER_EDGE, check_bank
 from bciexp.steps.temporal import Bands, Flickers, require_below_nyquist
 
 Harmonics = Annotated[int, Field(ge=1, le=20)]
@@ -36,9 +36,7 @@ Harmonics = Annotated[int, Field(ge=1, le=20)]
 _MAX_BANDS = 5
 _MAX_MARGIN_HZ = 2  # how far a band starts below its harmonic
 _MAX_EDGE_HZ = 90
-_MAX_FILTER_EDGE = 0.45  # times the sampling rate; leaves the filter room to roll off
 
-_BELOW_NYQUIST = 0.499  # times the sampling rate
 _RATIO_OFFSET = 1e-3  # added to every ratio, to avoid log(0) for a flat trial
 _NOISE_SHRINKAGE = 0.01  # of one trial's noise covariance
 _POOLED_NOISE_SHRINKAGE = 1e-6  # of the sum over a person's trials, which needs far less
@@ -57,19 +55,11 @@ def require_flickers(layout: Layout) -> None:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class CCA(LabelFreeStep):
-    """For each class's frequency, the largest canonical correlation with its sines and cosines.
-
-    Parameters
-    ----------
-    harmonics : the number of harmonics; any at or above the Nyquist frequency are left out
-    """
+class _FlickerFeatures(LabelFreeStep):
+    """A step that measures each trial's response at the classes' frequencies."""
 
     gives = "features"
-    phrase = "took canonical correlations with {harmonics} harmonics of each frequency"
-    citations = ("CCA: Lin, Zhang, Wu and Gao, IEEE TBME 53(12), 2006",)
 
-    harmonics: Harmonics = 3
     frequencies: Given[Flickers | None] = None
     sfreq: Given[float | None] = None
 
@@ -80,6 +70,21 @@ class CCA(LabelFreeStep):
     def hertz(self) -> list[float]:
         """Return the frequency of each class that flickers."""
         return [hz for _, hz in self.given("frequencies") if hz]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class CCA(_FlickerFeatures):
+    """For each class's frequency, the largest canonical correlation with its sines and cosines.
+
+    Parameters
+    ----------
+    harmonics : the number of harmonics; any at or above the Nyquist frequency are left out
+    """
+
+    phrase = "took canonical correlations with {harmonics} harmonics of each frequency"
+    citations = ("CCA: Lin, Zhang, Wu and Gao, IEEE TBME 53(12), 2006",)
+
+    harmonics: Harmonics = 3
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_frequencies)."""
@@ -126,7 +131,7 @@ class FBCCA(CCA):
         if self.band:
             high = self.band[1]
         else:
-            high = min(_MAX_EDGE_HZ, _MAX_FILTER_EDGE * self.given("sfreq"))
+            high = min(_MAX_EDGE_HZ, MAX_FILTER_EDGE * self.given("sfreq"))
         harmonics = (n * lowest for n in range(1, _MAX_BANDS + 1))
         return [(hz - margin, high) for hz in harmonics if hz < high]
 
@@ -139,47 +144,27 @@ class FBCCA(CCA):
         return combine_bands(np.stack(correlations, axis=1), self.features == "extended")
 
 
-class _Harmonic(NamedTuple):
-    """One harmonic of a flicker frequency."""
-
-    flicker: int  # the index among the flickering classes
-    hz: float
-
-
-class _HarmonicRatios(LabelFreeStep):
+class _HarmonicRatios(_FlickerFeatures):
     """A step that compares the power at each harmonic (signal) with that beside it (noise)."""
-
-    gives = "features"
 
     harmonics: int
     width: float
     band: Span | None
 
-    def layout_after(self, layout: Layout) -> Layout:
-        require_flickers(layout)
-        return super().layout_after(layout)
-
-    def _harmonics_in_band(self) -> list[_Harmonic]:
-        """List the harmonics up to the band's upper edge. Fundamentals are always included."""
-        band_edge = self.band[1] if self.band else np.inf
-        top = min(band_edge, _BELOW_NYQUIST * self.given("sfreq"))
-        flickers = [hz for _, hz in self.given("frequencies") if hz]
-        return [
-            _Harmonic(number, multiple * hz)
-            for number, hz in enumerate(flickers)
-            for multiple in range(1, self.harmonics + 1)
-            if multiple == 1 or multiple * hz <= top
-        ]
+    def _harmonics_in_band(self) -> list[list[float]]:
+        """List each flicker's harmonics in Hz, up to the band's upper edge, but at least one."""
+        top = min(self.band[1] if self.band else np.inf, BELOW_NYQUIST * self.given("sfreq"))
+        multiples = range(1, self.harmonics + 1)
+        return [[n * hz for n in multiples if n == 1 or n * hz <= top] for hz in self.hertz()]
 
     def _signal_and_noise(self, X: Array) -> tuple[Array, Array]:
-        hertz = [harmonic.hz for harmonic in self._harmonics_in_band()]
+        hertz = list(chain.from_iterable(self._harmonics_in_band()))
         return harmonic_spectra(X, self.given("sfreq"), hertz, self.width)
 
     def _membership(self) -> Array:
         """Return a one-hot matrix (n_harmonics, n_frequencies) of each harmonic's fundamental."""
-        flicker_indices = [harmonic.flicker for harmonic in self._harmonics_in_band()]
-        n_frequencies = flicker_indices[-1] + 1
-        return np.eye(n_frequencies)[flicker_indices]
+        counts = [len(harmonics) for harmonics in self._harmonics_in_band()]
+        return np.eye(len(counts)).repeat(counts, axis=0)
 
     def _sums_by_frequency(self, ratios: Array) -> Array:
         """Sum the log ratios (n_trials, n_harmonics) over each frequency's harmonics."""
@@ -204,9 +189,7 @@ class HarmonicSNR(_HarmonicRatios):
     harmonics: Harmonics = 3
     width: Positive = 4.0
     features: Literal["each", "summed"] = "each"
-    frequencies: Given[Flickers | None] = None
     band: Given[Span | None] = None
-    sfreq: Given[float | None] = None
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
@@ -232,7 +215,7 @@ class SubjectSNR(AdaptingStep, _HarmonicRatios):
     by : whether each subject or each session gets its own filters
     """
 
-    takes_one_trial = True  # it can adapt from a single trial
+    takes_one_trial = True
     phrase = (
         "took the harmonics' signal-to-noise ratios through {n_filters} spatial filters of each "
         "{by}, learnt without labels"
@@ -242,9 +225,7 @@ class SubjectSNR(AdaptingStep, _HarmonicRatios):
     harmonics: Harmonics = 3
     width: Positive = 4.0
     by: Literal["subject", "session"] = "session"
-    frequencies: Given[Flickers | None] = None
     band: Given[Span | None] = None
-    sfreq: Given[float | None] = None
 
     def reference(self, X: Array) -> Reference:
         """Sum the ``signal`` and ``noise`` covariances at each trial's strongest frequency.

@@ -3,10 +3,6 @@
 `Strongest` picks the highest of the features that `bciexp.steps.ssvep` makes. The others take
 signals, and match each trial with a *template*: a class's mean training trial. That works only if
 the response is phase-locked to the cue.
-
-The experiment, and not the user, fills in ``Given[...]`` fields. ``frequencies`` holds (class, Hz)
-pairs, with 0 Hz for a class that does not flicker. ``layout_after`` is called before any fit, and
-refuses unsuitable data. ``phrase`` describes the step in a report's methods text.
 """
 
 import warnings
@@ -39,6 +35,12 @@ from bciexp.steps.temporal import Flickers
 _MIN_LOCKED_FRACTION = 0.2  # warn if less of the response's power is phase-locked
 
 
+def _require_all_to_flicker(layout: Layout, alternative: str) -> None:
+    if without_flicker := [name for name, hz in layout.frequencies if not hz]:
+        cause = f"can never name {listing(without_flicker)}, which has no frequency"
+        raise SettingError(f"{cause}. Leave out that class, or use {alternative}")
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class Strongest(ClassifierMixin, Step):
     """Predict the class whose frequency has the highest feature. It learns nothing from trials."""
@@ -51,11 +53,7 @@ class Strongest(ClassifierMixin, Step):
 
     def layout_after(self, layout: Layout) -> Layout:
         require_frequencies(layout)
-        if without_flicker := [name for name, hz in layout.frequencies if not hz]:
-            raise SettingError(
-                f"can never name {listing(without_flicker)}, which has no frequency. Leave out "
-                "that class, or use a trained classifier, as fbcca_svm does"
-            )
+        _require_all_to_flicker(layout, alternative="a trained classifier, as fbcca_svm does")
         if len({hz for _, hz in layout.frequencies}) < len(layout.frequencies):
             raise SettingError("cannot tell apart classes of the same frequency. Use trca")
         return super().layout_after(layout)
@@ -187,9 +185,7 @@ class ECCA(_TemplateMatcher):
 
     def layout_after(self, layout: Layout) -> Layout:
         require_flickers(layout)
-        if without_flicker := [name for name, hz in layout.frequencies if not hz]:
-            cause = f"can never name {listing(without_flicker)}, which has no frequency"
-            raise SettingError(f"{cause}. Leave out that class, or use transfer_ssvep")
+        _require_all_to_flicker(layout, alternative="transfer_ssvep")
         return super().layout_after(layout)
 
     def decision_function(self, X: Array) -> Array:

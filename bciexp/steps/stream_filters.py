@@ -16,12 +16,7 @@ from bciexp.dsp.filters import forward_taps, rate_ratio, steady_gain
 
 
 class CausalFilter:
-    """An IIR filter that keeps its state between chunks.
-
-    Parameters
-    ----------
-    sections : its second-order sections, (n_sections, 6)
-    """
+    """An IIR filter of second-order ``sections`` (n_sections, 6) that keeps its state."""
 
     def __init__(self, sections: Array) -> None:
         self._sections = sections.copy()
@@ -31,8 +26,7 @@ class CausalFilter:
     def __call__(self, chunk: Array) -> Array:
         if self._first_sample is None:
             self._first_sample = chunk[:, :1].copy()
-            n_channels = len(chunk)
-            self._state = np.zeros((len(self._sections), n_channels, 2))  # sosfilt's `zi`
+            self._state = np.zeros((len(self._sections), len(chunk), 2))
         shifted = chunk - self._first_sample
         filtered, self._state = signal.sosfilt(self._sections, shifted, zi=self._state)
         return np.asarray(filtered + self._gain * self._first_sample)

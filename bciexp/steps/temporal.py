@@ -1,9 +1,6 @@
 """Temporal steps: filtering and resampling of the continuous recording, cropping and baselines.
 
-Filters are zero-phase, or forward-only if ``causal``. ``streaming_form`` returns a filter for live
-chunks, and ``reach_seconds`` how far in time a sample affects the output. ``layout_after`` checks
-the settings against the input's `Layout` (channels, rate and band), and returns the output's.
-``Given[...]`` fields are filled in by the experiment, and ``phrase`` describes a step in reports.
+Filters are zero-phase, or forward-only in a ``causal`` pipeline.
 """
 
 import math
@@ -64,8 +61,8 @@ class BandPass(LabelFreeStep):
     order : the filter's order; zero-phase filtering applies it twice, forwards and backwards
     """
 
-    scope = "recording"  # it runs on the continuous signal, before epoching
-    channelwise = True  # it treats each channel separately
+    scope = "recording"
+    channelwise = True
     phrase = "applied a Butterworth filter of order {order}"
 
     low: Positive | None = None
@@ -102,7 +99,6 @@ class BandPass(LabelFreeStep):
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float | None]:
-        """Return the passband that these settings give, with None for an open end."""
         return settings["low"], settings["high"]
 
     def _sections(self) -> Array:
@@ -213,7 +209,6 @@ class BandStack(LabelFreeStep):
             raise SettingError("must be less than twice the lowest frequency", "width")
         require_below_nyquist(max(high for _, high in bands), layout, "bands")
         names = (f"{name}@{low:g}-{high:g}" for low, high in bands for name in layout.channels)
-        # `made_of` records the electrodes that the renamed channels came from.
         return replace(layout, channels=tuple(names), made_of=layout.electrodes)
 
     def edges(self) -> Sequence[Span]:
@@ -236,10 +231,8 @@ class BandStack(LabelFreeStep):
         return max(filter_reach(sections, sfreq, causal=self.causal) for sections in self._bank())
 
     def _bank(self) -> list[Array]:
-        return [
-            butterworth_sections(self.given("sfreq"), low, high, BAND_ORDER)
-            for low, high in self.edges()
-        ]
+        sfreq = self.given("sfreq")
+        return [butterworth_sections(sfreq, *band, BAND_ORDER) for band in self.edges()]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -251,6 +244,10 @@ class _PartOfTrial(LabelFreeStep):
     window: Window
     sfreq: Given[float | None] = None
     tmin: Given[float] = 0.0  # the time of a trial's first sample, in seconds from the cue
+
+    def layout_after(self, layout: Layout) -> Layout:
+        self._window_slice(layout.n_samples)  # raises if the window is outside the trials
+        return layout
 
     def _window_slice(self, n_samples: int) -> slice:
         """Find the window in trials of this length, or raise `SettingError` if it is not inside."""
@@ -277,8 +274,7 @@ class Crop(_PartOfTrial):
     phrase = "kept {window} s of each trial"
 
     def layout_after(self, layout: Layout) -> Layout:
-        self._window_slice(layout.n_samples)  # raises if the window is outside the trials
-        return trial_layout(layout, self.window)
+        return trial_layout(super().layout_after(layout), self.window)
 
     def transform(self, X: Array) -> Array:
         """Return the window's samples of signals (..., n_samples)."""
@@ -286,7 +282,6 @@ class Crop(_PartOfTrial):
 
     @classmethod
     def window_kept(cls, settings: Mapping[str, Any]) -> Sequence[float]:
-        """Return the time window that remains of a trial with these settings."""
         return settings["window"]
 
 
@@ -299,10 +294,6 @@ class Baseline(_PartOfTrial):
     """
 
     phrase = "subtracted the mean over {window} s"
-
-    def layout_after(self, layout: Layout) -> Layout:
-        self._window_slice(layout.n_samples)  # raises if the window is outside the trials
-        return layout
 
     def transform(self, X: Array) -> Array:
         """Subtract the baseline from signals (..., n_samples)."""

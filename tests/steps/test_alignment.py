@@ -46,3 +46,9 @@ def test_features_are_centred_less_while_trials_are_few():
 def test_a_subclass_whose_whitener_would_be_ignored_is_refused():
     with pytest.raises(BciexpError, match=r"Mine\.whitener would never be called"):
         type("Mine", (EuclideanAlignment,), {"whitener": lambda self, X: None})
+
+
+def test_a_reference_of_the_first_model_format_says_that_it_cannot_grow():
+    step = EuclideanAlignment(kind="covariances")
+    with pytest.raises(ValueError, match="holds only a whitener"):
+        step.update({"whitener": np.eye(4)}, covariances(0))
