@@ -66,7 +66,8 @@ def _value_regex(literals: Sequence[str], placeholders: Sequence[str], index: in
     touching_right = placeholders[index + 1] if not is_last and not literals[index + 1] else ""
     if touching_left == "*":  # or the * would take the "1" of "12"
         return _WHOLE_NUMBER_OR_WORD
-    if touching_left.startswith(("{", "*")) or touching_right.startswith(("{", "*")):
+    # A **/ on the left does not count, as it ends in a slash.
+    if touching_left.startswith("{") or touching_right.startswith(("{", "*")):
         return _NUMBER_OR_WORD
     return _ANY_TEXT
 

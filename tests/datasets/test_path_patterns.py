@@ -10,6 +10,8 @@ from bciexp.datasets.path_patterns import guess_pattern, pattern_regex
     ("pattern", "path", "fields"),
     [
         ("{subject}{session}.edf", "12pre.edf", {"subject": "12", "session": "pre"}),
+        ("**/{subject}.edf", "lab/P01.edf", {"subject": "P01"}),
+        ("**/{label}/*.csv", "left_hand/1.csv", {"label": "left_hand"}),
         ("*{run}.edf", "take12.edf", {"run": "12"}),
         ("{subject}/{subject}_?.edf", "ann/ann_1.edf", {"subject": "ann"}),
         ("{subject}/{subject}_?.edf", "ann/bob_1.edf", None),
