@@ -40,11 +40,10 @@ class _DatasetRegistry(Registry[type[Dataset]]):
         try:
             return super().canonical(name)
         except SettingError:
-            moabb_name = moabb_name_like(str(name))
-            if moabb_name is None:
-                raise
-        # Raised outside the `except`, so that the first error is not chained to it.
-        raise SettingError(f"no dataset named {str(name)!r}. Did you mean 'moabb:{moabb_name}'?")
+            if moabb_name := moabb_name_like(str(name)):
+                message = f"no dataset named {str(name)!r}. Did you mean 'moabb:{moabb_name}'?"
+                raise SettingError(message) from None
+            raise
 
     def _from_moabb(self, name: object) -> type[Dataset] | None:
         prefix, colon, class_name = str(name).strip().partition(":")
@@ -52,7 +51,7 @@ class _DatasetRegistry(Registry[type[Dataset]]):
 
 
 DATASETS = _DatasetRegistry(
-    "dataset",  # what error messages call an entry; each class below is imported on first use
+    "dataset",
     physionet="bciexp.datasets.published.physionet:PhysioNet",
     bcic4_1="bciexp.datasets.published.bci_competitions:BerlinCalibration",
     bcic3_1="bciexp.datasets.published.bci_competitions:Tuebingen",

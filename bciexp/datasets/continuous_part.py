@@ -9,12 +9,7 @@ from bciexp.datasets.derived import Renamed
 
 
 class WithContinuousPart(Dataset):
-    """A base class that marks a dataset whose session 2 is a continuous test part.
-
-    Attributes
-    ----------
-    test_part : whether the continuous part is read
-    """
+    """A dataset whose session 2 is a continuous test part, which is read only if ``test_part``."""
 
     test_part: bool
 
@@ -29,11 +24,9 @@ def has_continuous_part(dataset: Dataset) -> bool:
 
 
 def has_unread_continuous_part(dataset: Dataset) -> bool:
-    """Tell whether a dataset has a continuous part, but is set not to read it."""
     source = _without_renaming(dataset)
     return isinstance(source, WithContinuousPart) and not source.test_part
 
 
 def _without_renaming(dataset: Dataset) -> Dataset:
-    """Unwrap a dataset from the `Renamed` wrapper, which hides its class."""
     return dataset.source if isinstance(dataset, Renamed) else dataset

@@ -107,7 +107,7 @@ class Dataset(ABC):
 
 def with_short_paths(finding: Finding, dataset: Dataset) -> Finding:
     """Shorten the paths in a finding, as `Dataset.briefly` does in a message."""
-    place = tuple(map(dataset.briefly, finding.place))  # what it is about, such as a file
+    place = tuple(map(dataset.briefly, finding.place))
     return replace(finding, text=dataset.briefly(finding.text), place=place)
 
 

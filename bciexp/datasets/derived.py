@@ -10,7 +10,7 @@ from dataclasses import replace
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.dataset import Dataset
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import MissingFiles, SettingError, unknown
+from bciexp.errors import MissingFiles, SettingError
 from bciexp.findings import Finding
 
 # The attributes of a `Dataset` that a wrapper copies unchanged.
@@ -33,7 +33,7 @@ class Renamed(Dataset):
         self._new_labels = {old: labels.get(old, old) for old in source.classes}
         self.classes = self._renamed(source.classes)
         self.default_classes = self._renamed(source.default_classes or source.classes)
-        self.frequencies = {  # of SSVEP flicker, by class
+        self.frequencies = {
             self._new_labels[old]: hz
             for old, hz in source.frequencies.items()
             if self._new_labels.get(old)
@@ -60,11 +60,9 @@ class Renamed(Dataset):
         return self.source.fetch(subjects, self._source_classes(classes), verify=verify)
 
     def briefly(self, message: str) -> str:
-        """Shorten the paths in a message."""
         return self.source.briefly(message)
 
     def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
-        """Merge the subjects' errors about missing files into one."""
         return self.source.lacking_all(errors)
 
     def class_named(self, name: str) -> str:
@@ -75,7 +73,7 @@ class Renamed(Dataset):
             label = class_or_none(self.source, name)
             if label and self._new_labels[label] == label:
                 return label
-        raise SettingError(f"{self.name} has {unknown('class', name, self.classes)}")
+            raise
 
     def _renamed(self, source_classes: Sequence[str]) -> list[str]:
         labels = (self._new_labels.get(old) for old in source_classes)
@@ -124,7 +122,6 @@ class Pooled(Dataset):
         ]
         citations = dict.fromkeys(member.citation for member in datasets if member.citation)
         self.citation = ". ".join(citations)
-        # A warning that the files do not say which subject they belong to.
         self.subject_doubt = ". ".join(
             self._with_member_name(member, member.subject_doubt)
             for member in datasets
@@ -143,10 +140,9 @@ class Pooled(Dataset):
         All trials are cut with the tested dataset's window. The shift makes that window start where
         the window of the subject's own dataset would start.
         """
-        tested_start = self.starts[self.name]
-        own_start = self.starts[self.dataset_of(subject)]
+        starts = self.starts[self.name], self.starts[self.dataset_of(subject)]
         # `sample_range` rounds both times to samples as cutting does. The shift may be negative.
-        samples_between = sample_range((tested_start, own_start), sfreq)
+        samples_between = sample_range(starts, sfreq)
         return samples_between.stop - samples_between.start
 
     def id_of(self, dataset: str, subject: Subject) -> Subject:
@@ -155,8 +151,7 @@ class Pooled(Dataset):
 
     def dataset_of(self, subject: Subject) -> str:
         """Return the name of the member that a pooled subject comes from."""
-        member, _ = self._origins[subject]
-        return member.name
+        return self._origins[subject][0].name
 
     def subjects_of(self, dataset: str) -> list[Subject]:
         """List a member's subjects, under the ids that they have in that member."""

@@ -1,7 +1,8 @@
 """Telling the recordings in a user's folder from the other files.
 
 A study's folder also holds notes, tables of events, MNE's results, and often the same run in two
-formats. Files are classified by name where possible, and otherwise by their first bytes.
+formats. Files are classified by name where possible, and otherwise by their first bytes. A `File`
+lies on the disk, or is a ``member`` of a zip archive.
 """
 
 import re
@@ -45,11 +46,14 @@ class PossibleRecordings(NamedTuple):
 def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
     """Leave out the files that are certainly not recordings, or are only a part of one."""
     files = list(dict.fromkeys(map(_as_mff_folder, files)))  # each .mff folder only once
-    all_paths = {file.parts for file in files}  # `parts` is the path, normalised by `name_key`
+    all_paths = {file.parts for file in files}  # in lower case
     continuations = _continuations_of_fif_files(files)
     possible = PossibleRecordings([], [])
     for file in files:
-        if _is_in_known_format(file):
+        is_known_format = file.suffix in FORMATS and (
+            file.suffix not in _AMBIGUOUS_SUFFIXES or starts_as_its_format(file)
+        )
+        if is_known_format:
             if file.parts not in continuations and not _only_accompanies_a_recording(file):
                 possible.readable.append(file)
         elif not _NEVER_SIGNALS.fullmatch(file.name):
@@ -102,15 +106,8 @@ def in_usual_formats(matched: Sequence[File]) -> list[File]:
 
 def _as_mff_folder(file: File) -> File:
     """Replace a file inside an EGI recording, which is a folder named .mff, by that folder."""
-    is_in_archive = bool(file.member)
-    is_inside = not is_in_archive and file.path.parent.suffix.lower() == ".mff"
+    is_inside = not file.member and file.path.parent.suffix.lower() == ".mff"
     return File(file.path.parent) if is_inside else file
-
-
-def _is_in_known_format(file: File) -> bool:
-    if file.suffix in _AMBIGUOUS_SUFFIXES:
-        return file.suffix in FORMATS and starts_as_its_format(file)
-    return file.suffix in FORMATS
 
 
 def _only_accompanies_a_recording(file: File) -> bool:
@@ -118,8 +115,7 @@ def _only_accompanies_a_recording(file: File) -> bool:
     if file.suffix in TABLE_SUFFIXES:
         has_side_file_name = _TEXT_DOCUMENT.match(file.name) or _SIDE_TABLE.fullmatch(file.stem)
         return bool(has_side_file_name) and not holds_samples(file)
-    is_in_archive = bool(file.member)
-    if file.suffix != ".fif" or is_in_archive or not _MNE_RESULT.fullmatch(file.stem):
+    if file.suffix != ".fif" or file.member or not _MNE_RESULT.fullmatch(file.stem):
         return False
     import mne
 

@@ -41,26 +41,14 @@ _BIDS_FOLDERS_TO_SKIP = {"derivatives", "sourcedata"}
 
 
 class RunOrigin(NamedTuple):
-    """Where a run of the dataset comes from.
-
-    Attributes
-    ----------
-    address_in_file : the ids stored inside the file, with "" for each id that is not stored
-    has_subject : whether the file or its path says who was recorded
-    """
+    """The ids stored inside a run's file ("" if absent), and whether anything names its subject."""
 
     address_in_file: Run
     has_subject: bool
 
 
 class FileListing(FolderDataset):
-    """Lists the runs in a user's folder.
-
-    Attributes
-    ----------
-    has_labels : whether the pattern has {label}, so that a file's path gives its class
-    side_files : finds the files that accompany a recording, such as its table of events
-    """
+    """Lists the runs in a user's folder. If it ``has_labels``, a file's path gives its class."""
 
     def __init__(
         self, root: Path | None, *, pattern: str | None, task: str | None, events_file: str | None
@@ -83,7 +71,6 @@ class FileListing(FolderDataset):
         return [run for run in self.origins if run.subject == subject]
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
-        """Return the advice that ends an error about missing files."""
         return "Check the folder and the pattern, or draft both with `bciexp init --from DIR`"
 
     # Paths
@@ -109,7 +96,7 @@ class FileListing(FolderDataset):
         """Return the subject, session, run and label that a wanted file's path gives, if any."""
         if self._regex is not None:
             match = self._regex.fullmatch(self.relative(file))
-            return dict(match.groupdict()) if match else {}
+            return match.groupdict() if match else {}
         bids_fields = bids_entities(file) or {}
         return {field: bids_fields[key] for field, key in _BIDS_KEYS.items() if key in bids_fields}
 
@@ -134,10 +121,8 @@ class FileListing(FolderDataset):
 
     def _files_to_read(self, recordings: Sequence[File]) -> list[File]:
         files = in_usual_formats([file for file in recordings if self.wants(file)])
-        events_files = {
-            self.side_files.named_events_file(file, self.path_fields(file)) for file in files
-        }
-        files = [file for file in files if file not in events_files]
+        tables = {self.side_files.named_events_file(file, self.path_fields(file)) for file in files}
+        files = [file for file in files if file not in tables]
         if self.has_labels:  # interleave the classes: left_1, right_1, left_2, ...
             files.sort(key=lambda file: natural_key(self._path_without_label(file)))
         return files
@@ -149,9 +134,7 @@ class FileListing(FolderDataset):
 
     def _require_one_task(self, files: Sequence[File]) -> None:
         """Refuse a BIDS folder of several tasks, so that imagery and movement are never pooled."""
-        tasks = {
-            bids_fields.get("task") for bids_fields in map(bids_entities, files) if bids_fields
-        }
+        tasks = {fields.get("task") for fields in map(bids_entities, files) if fields}
         if len(tasks) > 1 and not (self.task or self.pattern):
             cause = f"{self.root} holds the tasks {listing(sorted(map(str, tasks)))}"
             raise DataError(f"{cause}. Choose one with the dataset's `task`")
@@ -173,15 +156,17 @@ class FileListing(FolderDataset):
             except NoRecording as error:  # such as a table of frequencies among MAT files
                 first_error = first_error or error
                 continue
-            path_ids = self._applicable_path_fields(file, addresses_in_file)
+            path_ids = self.path_fields(file)
+            for key in ADDRESS:  # if run1.mat holds the runs 1 to 6, its name gives no run id
+                if len({getattr(address, key) for address in addresses_in_file}) > 1:
+                    path_ids.pop(key, None)
             for address_in_file in addresses_in_file:
-                ids = _stated_ids(address_in_file) | path_ids
+                stored = {key: getattr(address_in_file, key) for key in ADDRESS}
+                ids = {key: value for key, value in stored.items() if value != ""} | path_ids
                 subject = identifier(ids.get("subject", 1))
                 session = identifier(ids.get("session", 1))
                 n_runs[subject, session] += 1
-                run_id = self._run_id(
-                    file, address_in_file, ids, number_in_session=n_runs[subject, session]
-                )
+                run_id = self._run_id(file, address_in_file, ids, n_runs[subject, session])
                 address = Run(subject, session, identifier(run_id))
                 if file_by_address.setdefault(address, file) != file:
                     raise DataError(
@@ -194,25 +179,8 @@ class FileListing(FolderDataset):
         _require_subject_for_all_or_none(origins)
         return origins
 
-    def _applicable_path_fields(
-        self, file: File, addresses_in_file: Sequence[Run]
-    ) -> dict[str, str]:
-        """Return the path's fields, except for the ids that vary between the file's runs.
-
-        If ``run1.mat`` stores the runs 1 to 6, its name cannot give their run ids.
-        """
-        varying = {
-            key for key in ADDRESS if len({getattr(run, key) for run in addresses_in_file}) > 1
-        }
-        return {key: value for key, value in self.path_fields(file).items() if key not in varying}
-
     def _run_id(
-        self,
-        file: File,
-        address_in_file: Run,
-        ids: Mapping[str, Subject],
-        *,
-        number_in_session: int,
+        self, file: File, address_in_file: Run, ids: Mapping[str, Subject], number_in_session: int
     ) -> Subject:
         """Choose a run's id: the one that ``ids`` states if it is unique, or else a fallback."""
         file_numbers_its_runs = address_in_file.run != ""
@@ -271,11 +239,6 @@ class FileListing(FolderDataset):
             f"nothing says whose the {len(paths)} files are, so they count as runs of one person. "
             f"If they are of several, put {{subject}} in the dataset's `pattern`, as in {example}"
         )
-
-
-def _stated_ids(address: Run) -> dict[str, Subject]:
-    """Return the non-empty ids of an address, keyed by subject, session and run."""
-    return {key: getattr(address, key) for key in ADDRESS if getattr(address, key) != ""}
 
 
 def _require_subject_for_all_or_none(origins: Mapping[Run, RunOrigin]) -> None:

@@ -23,19 +23,13 @@ STAND_IN_MARK = "SIMULATED.txt"
 """This file marks a folder as a stand-in: simulated data in a published dataset's format."""
 DAMAGED_ARCHIVE = "damaged_archive"
 """The `Finding.kind` of the warning about a zip archive that cannot be opened."""
-_MAX_LISTED = 3  # how many folders or archives an error names
 
 
 class _MissingFromFolder(MissingFiles):
-    """Keeps the cause apart from the advice (``cure``), so that several errors can be merged."""
-
-    def __init__(self, cause: str, cure: str) -> None:
-        super().__init__(cause, cure)
-        self.cause = cause
-        self.cure = cure
+    """Keeps the cause and the advice as two arguments, so that several errors can be merged."""
 
     def __str__(self) -> str:
-        return f"{self.cause}. {self.cure}"
+        return ". ".join(self.args)
 
 
 class FolderDataset(Dataset):
@@ -90,7 +84,7 @@ class FolderDataset(Dataset):
             copies[file.parts[-1]].append(file)
         if unreadable_folders and self._refuse_unreadable_folders:
             raise DataError(
-                f"{listing(unreadable_folders, _MAX_LISTED)}, so recordings may be missing. "
+                f"{listing(unreadable_folders, most=3)}, so recordings may be missing. "
                 f"Make that readable, or move it out of {self.root}"
             )
         return {  # unzipped copies first (`member` is a path in a zip), then those nearest the root
@@ -132,8 +126,7 @@ class FolderDataset(Dataset):
         """
         if not self.recording_name.fullmatch(path.name):
             return []
-        nearest_parents = list(path.absolute().parents)[: self.root_depth]
-        self.root = nearest_parents[-1]
+        self.root = path.absolute().parents[: self.root_depth][-1]
         self._refuse_unreadable_folders = False  # only this one file matters
         self.rescan()
         try:
@@ -156,7 +149,6 @@ class FolderDataset(Dataset):
         return RemoteFile(url, self.root / name, sha256=None, here=local_copy)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        """Download missing files, and with ``verify`` damaged ones too. Return their number."""
         files = self.remote_files(subjects, classes)
         if not verify:
             # `file.here` is the local copy, if any. Real files must not be mixed into a stand-in.
@@ -169,28 +161,22 @@ class FolderDataset(Dataset):
             needed = [file for file in files if not file.is_intact()]
         download(needed)
         self.rescan()
-        if verify and needed:
-            self._refuse_damaged_copies(needed, subjects, classes)
+        if verify and needed:  # `find` may still prefer a damaged copy that lies elsewhere
+            urls = {file.url for file in needed}
+            for file in self.remote_files(subjects, classes):
+                is_shadowed = file.url in urls and file.here and file.here.path != file.path
+                if is_shadowed and not file.is_intact():
+                    advice = f"Remove it, and {file.path} will be read"
+                    raise DataError(f"{file.here} is damaged. {advice}")
         return len(needed)
-
-    def _refuse_damaged_copies(
-        self, fetched: Sequence[RemoteFile], subjects: Sequence[Subject], classes: Sequence[str]
-    ) -> None:
-        """Raise if `find` still prefers a damaged copy, elsewhere, to a fresh download."""
-        urls = {file.url for file in fetched}
-        for file in self.remote_files(subjects, classes):
-            is_shadowed = file.url in urls and file.here and file.here.path != file.path
-            if is_shadowed and not file.is_intact():
-                raise DataError(f"{file.here} is damaged. Remove it, and {file.path} will be read")
 
     # Messages on missing files
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         """Say how to get these subjects' files."""
-        is_downloadable = self.remote_files(subjects or self.known_subjects()[:1], self.classes)
-        if not is_downloadable:
-            return f"Get it from {self.homepage}, and put it in {self.root}, zipped or not"
-        return f"Download it: {self.fetch_command(subjects)}"
+        if self.remote_files(subjects or self.known_subjects()[:1], self.classes):
+            return f"Download it: {self.fetch_command(subjects)}"
+        return f"Get it from {self.homepage}, and put it in {self.root}, zipped or not"
 
     def fetch_command(self, subjects: Sequence[Subject] = ()) -> str:
         """Return the command that downloads these subjects to this dataset's folder."""
@@ -204,19 +190,15 @@ class FolderDataset(Dataset):
     def lacking(self, what: str, subjects: Sequence[Subject] = ()) -> MissingFiles:
         """Build the error for missing files, which ``what`` describes."""
         if self.root.exists():
-            cause = "; ".join([f"{self.root} lacks {what}", *self._archive_errors[:_MAX_LISTED]])
+            cause = "; ".join([f"{self.root} lacks {what}", *self._archive_errors[:3]])
         else:
-            cause = (
-                f"the data folder {self.root} does not exist. Point --data at the folder of "
-                f"{self.name}"
-            )
+            cause = f"the data folder {self.root} does not exist"
+            cause += f". Point --data at the folder of {self.name}"
         return _MissingFromFolder(cause, self.cure(subjects))
 
     def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
-        """Merge the errors of several subjects into one."""
-        subjects = list(errors)
-        first_error = errors[subjects[0]]
-        if len(subjects) == 1 or not isinstance(first_error, _MissingFromFolder):
-            return first_error
-        others = f"Files of {subjects_text(subjects[1:])} are missing too"
-        return _MissingFromFolder(f"{first_error.cause}. {others}", self.cure(subjects))
+        first, *others = errors
+        if not others or not isinstance(errors[first], _MissingFromFolder):
+            return errors[first]
+        cause = f"{errors[first].args[0]}. Files of {subjects_text(others)} are missing too"
+        return _MissingFromFolder(cause, self.cure(list(errors)))

@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from bciexp.data.contents import BadChannels, BadTrials, Contents, ReadOptions, split_by_address
+from bciexp.data.contents import BadChannels, BadTrials, ReadOptions, split_by_address
 from bciexp.data.conversion import in_memory_recording, mne_contents
 from bciexp.data.event_codes import classes_of, relabelled
 from bciexp.data.formats.trial_arrays import contents_of_trials, recordings_of_epochs
@@ -74,7 +74,6 @@ def from_arrays(
     subjects, sessions, runs : one value for all trials, or one for each
     tmin : the time of the first sample, in seconds from the cue
     """
-    # The arrays are already epoched, so this only groups the trials into one recording per run.
     unchecked = recordings_of_epochs(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
@@ -118,18 +117,24 @@ def from_mne(
     codes = tuple(map(str, events or ()))
     options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
     by_run: dict[Run, Recording] = {}
-    # A `Run` is a (subject, session, run) triple of ids. `given` has the ids from the keys and list
-    # indices in `recordings`, and `from_metadata` the ids from the metadata of `Epochs`.
     for given, mne_object in _mne_objects(recordings):
-        parts = _divided_by_metadata(mne_object, given)
+        parts = split_by_address(mne_contents(mne_object))
+        subjects = dict.fromkeys(address.subject for address in parts)
+        if given.subject != _NO_ID and len(subjects) > 1:
+            raise DataError(
+                f"the epochs of subject {given.subject} have the subjects {listing(subjects, 4)} "
+                "in their metadata. Pass them without a mapping"
+            )
         for from_metadata, contents in parts.items():
-            run = _merged_ids(given, from_metadata)
+            run = Run(
+                _first_id(given.subject, from_metadata.subject),
+                _first_id(given.session, from_metadata.session),
+                _first_id(given.run, from_metadata.run),
+            )
             is_part_of_listed_run = given.run != _NO_ID and len(parts) > 1
             if run in by_run or is_part_of_listed_run:  # the run id is not unique, so renumber
-                n_earlier = sum(
-                    (other.subject, other.session) == (run.subject, run.session) for other in by_run
-                )
-                run = run._replace(run=n_earlier + 1)
+                sessions = [(earlier.subject, earlier.session) for earlier in by_run]
+                run = run._replace(run=sessions.count((run.subject, run.session)) + 1)
             # Keep both original run ids, which help to put the runs in order.
             when = contents.when._replace(run_ids=(given.run, from_metadata.run))
             recording = in_memory_recording(replace(contents, when=when), options, mne_object)
@@ -143,29 +148,9 @@ def from_mne(
     return dataset
 
 
-def _divided_by_metadata(mne_object: Any, given: Run) -> dict[Run, Contents]:
-    """Split an MNE object into runs. Raise if it is given as one subject but holds several."""
-    parts = split_by_address(mne_contents(mne_object))
-    subjects = dict.fromkeys(address.subject for address in parts)
-    if given.subject != _NO_ID and len(subjects) > 1:
-        raise DataError(
-            f"the epochs of subject {given.subject} have the subjects {listing(subjects, 4)} in "
-            "their metadata. Pass them without a mapping"
-        )
-    return parts
-
-
-def _merged_ids(given: Run, from_metadata: Run) -> Run:
-    """Take each id from the user's mappings and lists, or else from the metadata, or else 1."""
-
-    def first_given(*ids: int | str) -> int | str:
-        return next((id_ for id_ in ids if id_ != _NO_ID), 1)
-
-    return Run(
-        first_given(given.subject, from_metadata.subject),
-        first_given(given.session, from_metadata.session),
-        first_given(given.run, from_metadata.run),
-    )
+def _first_id(*ids: int | str) -> int | str:
+    """Return the first id that was given, or else 1."""
+    return next((id_ for id_ in ids if id_ != _NO_ID), 1)
 
 
 def _mne_objects(recordings: Any) -> Iterator[tuple[Run, Any]]:

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from bciexp.data.electrodes import pin_names, standard_name
 from bciexp.data.event_codes import REJECTED, marked_spans
 from bciexp.data.formats.through_mne import annotated_events, published_recording
 from bciexp.data.recording import (
+    ADDRESS,
     MICROVOLTS,
     Reading,
     RecordedEvent,
@@ -105,10 +107,8 @@ class MoabbDataset(Dataset):
         # Without a seed, a fake dataset would differ at every reading.
         self.options = ({"seed": 0} if self.simulated else {}) | (options or {})
         self._instance_id = uuid.uuid4().hex  # part of the cache key
-        self._copy_metadata(self._open_in_moabb())
 
-    def _copy_metadata(self, moabb_dataset: Any) -> None:
-        """Take the paradigm, the classes, the window and the subjects from MOABB's dataset."""
+        moabb_dataset = self._open_in_moabb()
         if moabb_dataset.paradigm not in _OUR_PARADIGMS:
             cause = f"{self.name} is a {moabb_dataset.paradigm} dataset, not imagery, SSVEP or P300"
             raise SettingError(cause)
@@ -247,15 +247,13 @@ class MoabbDataset(Dataset):
                 keeps_bad_trials=self.bad_trials == "keep",
             ),
         )
-        marked_bad = set(map(standard_name, raw.info["bads"]))
+        bads = set(map(standard_name, raw.info["bads"]))
         signals_by_name = dict(zip(channels, converted.signals, strict=True))
         return with_bad_channels_handled(
             recording,
             ReadOptions(bad_channels=self.bad_channels),
             self.name,
-            marked=[
-                renamed_pins.get(name, name) for name in converted.channels if name in marked_bad
-            ],
+            marked=[renamed_pins.get(name, name) for name in converted.channels if name in bads],
             # A channel that jumps at every stimulus has a trigger leaking into it.
             jumping=jumping_at_cues(signals_by_name, stimuli, converted.sfreq),
         )
@@ -296,7 +294,6 @@ def _overlap_bad_annotations(raw: Any, starts: Array, duration_s: float) -> Arra
 
 def _amplitude_findings(recording: Recording, microvolts_per_unit: float) -> list[Finding]:
     """Warn if the amplitude is implausible for EEG, which suggests a wrong unit."""
-    # In `signal_quality`, a "size" is an amplitude in microvolts, and "hum" is mains noise.
     channel_amplitudes = channel_sizes(recording.signals, recording.sfreq)
     amplitude = size_without_hum(recording.signals, recording.sfreq, channel_amplitudes)
     if is_possible_size(amplitude):
@@ -310,12 +307,8 @@ def _amplitude_findings(recording: Recording, microvolts_per_unit: float) -> lis
 def moabb_class(name: str) -> type[Dataset]:
     """Make the bciexp class for one of MOABB's datasets, named in any letter case."""
     class_name = match_key(name, _moabb_classes(), "MOABB dataset")
-    attributes = {
-        "name": f"moabb:{class_name}",
-        "class_name": class_name,
-        "__doc__": MoabbDataset.__doc__,
-    }
-    return type(class_name, (MoabbDataset,), attributes)
+    names = {"name": f"moabb:{class_name}", "class_name": class_name}
+    return type(class_name, (MoabbDataset,), {**names, "__doc__": MoabbDataset.__doc__})
 
 
 def _moabb_classes() -> Mapping[str, Any]:
@@ -350,8 +343,6 @@ def _letters_and_digits(name: str) -> str:
 
 # Our datasets as MOABB's
 
-_MOABB_PARADIGMS = {"ssvep": "ssvep", "erp": "p300"}  # any other is "imagery"
-
 
 def to_moabb(
     dataset: Dataset,
@@ -375,10 +366,11 @@ def to_moabb(
     classes = classes or dataset.default_classes or dataset.classes
     labels = [dataset.class_named(name) for name in classes]
     event_names = _event_names(dataset, labels)
-    code = _dataset_code(dataset, subjects, labels, event_names)
+    runs = {subject: dataset.runs(subject, labels) for subject in subjects}
+    code = _dataset_code(dataset, chain.from_iterable(runs.values()), event_names)
 
     def read_subject(_: Any, number: int) -> dict[str, dict[str, Any]]:
-        return _raws_by_session(dataset, subject_by_number[number], labels, event_names)
+        return _raws_by_session(dataset, runs[subject_by_number[number]], event_names)
 
     # These two methods are what MOABB asks a dataset's class to implement.
     members = {
@@ -386,16 +378,13 @@ def to_moabb(
         "data_path": lambda *_, **__: [],
         "__doc__": f"bciexp's {dataset.name}.",
     }
-    session_counts = [
-        len({run.session for run in dataset.runs(subject, labels)}) for subject in subjects
-    ]
     return type(code, (BaseDataset,), members)(
         subjects=list(subject_by_number),
-        sessions_per_subject=min(session_counts),
+        sessions_per_subject=min(len({run.session for run in runs[subject]}) for subject in runs),
         events={name: number for number, name in enumerate(event_names.values(), 1)},
         code=code,
         interval=list(dataset.window),
-        paradigm=_MOABB_PARADIGMS.get(dataset.paradigm, "imagery"),
+        paradigm={"ssvep": "ssvep", "erp": "p300"}.get(dataset.paradigm, "imagery"),
     )
 
 
@@ -409,28 +398,20 @@ def _event_names(dataset: Dataset, labels: Sequence[str]) -> dict[str, str]:
     return {label: f"{frequencies[label]:g}" if label in frequencies else label for label in labels}
 
 
-def _dataset_code(
-    dataset: Dataset,
-    subjects: Sequence[Subject],
-    labels: Sequence[str],
-    event_names: Mapping[str, str],
-) -> str:
+def _dataset_code(dataset: Dataset, runs: Iterable[Run], event_names: Mapping[str, str]) -> str:
     """Make a name such as ``Physionet-3fa9c01b2e``, which differs if the recordings do."""
     name = re.sub(r"[\W_]", "", dataset.name.title(), flags=re.ASCII)
-    runs = [run for subject in subjects for run in dataset.runs(subject, labels)]
-    contents = [
-        [str((run.subject, run.session, run.run)), fingerprint(dataset.read(run))] for run in runs
-    ]
+    contents = [[str(run[: len(ADDRESS)]), fingerprint(dataset.read(run))] for run in runs]
     key = digest(contents, list(event_names.items()), list(dataset.window))
     return f"{'Simulated' if dataset.simulated else ''}{name}-{key[:10]}"
 
 
 def _raws_by_session(
-    dataset: Dataset, subject: Subject, labels: Sequence[str], event_names: Mapping[str, str]
+    dataset: Dataset, runs: Iterable[Run], event_names: Mapping[str, str]
 ) -> dict[str, dict[str, Any]]:
     """Read a subject's runs as MNE objects. MOABB wants sessions and runs numbered from "0"."""
     sessions: dict[object, dict[str, Any]] = defaultdict(dict)
-    for run in dataset.runs(subject, labels):
+    for run in runs:
         recording = dataset.read(run)
         if any(label in event_names for label in recording.labels):
             raws = sessions[run.session]

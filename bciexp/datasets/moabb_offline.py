@@ -55,11 +55,38 @@ def data_folder(root: Path | None) -> Path:
 @contextmanager
 def moabb_environment(root: Path | None, *, offline: bool) -> Iterator[None]:
     """Let MOABB read from ``root`` inside the block. If ``offline``, it cannot connect anywhere."""
+    from unittest.mock import patch
+
+    from moabb.datasets import download
+    from requests import Session
+
+    ask_figshare = download.fs_issue_request
+    request = Session.request
+
+    def stored_answer(method: str, url: str, *args: Any, **kwargs: Any) -> Any:
+        """Save Figshare's responses on disk when online, and replay them when offline."""
+        path = data_folder(root) / "figshare-lists" / f"{digest(method, url)}.json"
+        if offline:  # without a saved response, the request below raises `Offline`
+            with suppress(OSError, ValueError):
+                return json.loads(path.read_bytes())
+        response = ask_figshare(method, url, *args, **kwargs)
+        with suppress(OSError, TypeError):
+            replace_file(path, json.dumps(response))
+        return response
+
+    def checked_request(session: Session, *args: Any, **kwargs: Any) -> Any:
+        """Overrule MOABB's ``verify=False``. All its requests pass through this one method."""
+        kwargs["verify"] = kwargs.get("verify") or True  # keeps the path of a CA bundle
+        return request(session, *args, **kwargs)
+
+    if not offline:  # a list in MOABB's in-memory cache would not be asked for, and so not saved
+        download.fs_get_file_list.cache_clear()
+    _install_socket_hook()
     with (
         _environment_variables(root),
-        _stored_figshare_answers(data_folder(root), offline=offline),
-        _checked_certificates(),
-        _connections_refused(offline=offline),
+        patch.object(download, "fs_issue_request", stored_answer),
+        patch.object(Session, "request", checked_request),
+        patch.object(_this_thread, "is_offline", offline, create=True),
     ):
         yield
 
@@ -84,63 +111,10 @@ def _environment_variables(root: Path | None) -> Iterator[None]:
         os.environ.update(previous)
 
 
-@contextmanager
-def _stored_figshare_answers(folder: Path, *, offline: bool) -> Iterator[None]:
-    """Save Figshare's responses on disk when online, and replay them when offline."""
-    from moabb.datasets import download
-
-    ask_figshare = download.fs_issue_request
-
-    def answer(method: str, url: str, *args: Any, **kwargs: Any) -> Any:
-        path = folder / "figshare-lists" / f"{digest(method, url)}.json"
-        if offline:  # without a saved response, the request below raises `Offline`
-            with suppress(OSError, ValueError):
-                return json.loads(path.read_bytes())
-        response = ask_figshare(method, url, *args, **kwargs)
-        with suppress(OSError, TypeError):
-            replace_file(path, json.dumps(response))
-        return response
-
-    if not offline:  # a list from MOABB's in-memory cache would bypass `answer`, and not be saved
-        download.fs_get_file_list.cache_clear()
-    download.fs_issue_request = answer
-    try:
-        yield
-    finally:
-        download.fs_issue_request = ask_figshare
-
-
-@contextmanager
-def _checked_certificates() -> Iterator[None]:
-    """Overrule MOABB's ``verify=False``. All its requests pass through this one method."""
-    from requests import Session
-
-    request = Session.request
-
-    def checked_request(session: Session, *args: Any, **kwargs: Any) -> Any:
-        kwargs["verify"] = kwargs.get("verify") or True  # keeps the path of a CA bundle
-        return request(session, *args, **kwargs)
-
-    Session.request = checked_request  # type: ignore[method-assign, assignment]
-    try:
-        yield
-    finally:
-        Session.request = request  # type: ignore[method-assign]
-
-
-@contextmanager
-def _connections_refused(*, offline: bool) -> Iterator[None]:
-    """If ``offline``, raise `Offline` when this thread looks up a host or connects to one."""
-    _install_socket_hook()
-    _this_thread.is_offline = offline
-    try:
-        yield
-    finally:
-        _this_thread.is_offline = False
-
-
 @cache  # an audit hook cannot be removed, so it is installed only once
 def _install_socket_hook() -> None:
+    """Raise `Offline` whenever a thread that is offline looks up a host or connects to one."""
+
     def refuse(event: str, _: object) -> None:
         connects = event in ("socket.getaddrinfo", "socket.connect")
         if connects and getattr(_this_thread, "is_offline", False):

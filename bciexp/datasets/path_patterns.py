@@ -19,7 +19,6 @@ FIELDS = (*ADDRESS, "label")  # subject, session, run and label
 
 _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
 _PLACEHOLDER = re.compile(r"(\{[^}]*\}|\*\*/|\*|\?)")  # a field or a wildcard
-_MAX_PLACEHOLDERS = 10  # the time to match grows steeply with their number
 
 # What a field matches. If it touches another field or a *, as in {subject}{session} for "01T", only
 # a change between digits and letters can end it. So there it matches one number or one word.
@@ -41,7 +40,7 @@ def pattern_regex(pattern: str) -> re.Pattern[str]:
     pattern = re.sub(r"(?i)^\./|\.gz$", "", pattern)  # paths are matched without ./ and .gz
     pieces = _PLACEHOLDER.split(pattern)
     literals, placeholders = pieces[::2], pieces[1::2]  # literals[i] is before placeholders[i]
-    if len(placeholders) > _MAX_PLACEHOLDERS:
+    if len(placeholders) > 10:  # the time to match grows steeply with their number
         raise SettingError("may have 10 fields and wildcards. Simplify it", "pattern")
     regex = re.escape(literals[0])
     used_fields = set()
@@ -142,10 +141,8 @@ _SplitPaths = Sequence[Sequence[str]]
 class _Column(NamedTuple):
     """The token that each of the paths has at one position.
 
-    Attributes
-    ----------
-    is_wildcard : true if it cannot be a field: a date, a filler word, or the rest of names that do
-        not split into matching tokens
+    A *wildcard* cannot be a field. It is a date, a filler word, or the rest of names that do not
+    split into matching tokens.
     """
 
     texts: tuple[str, ...]
@@ -198,16 +195,12 @@ def guess_pattern(paths: Sequence[str], *, has_labels: bool = False) -> str | No
     """
     pattern = _first_fitting_pattern(paths, has_labels=has_labels)
     usual_paths = _without_outliers(paths)
-    if len(usual_paths) == len(paths):
-        return pattern
-    # Leave out the outliers only if that distinguishes more subjects.
-    pattern_without_outliers = _first_fitting_pattern(usual_paths, has_labels=has_labels)
-    n_subjects = max(len(subjects_in(paths, pattern)), 1)  # no {subject} means one person
-    return (
-        pattern_without_outliers
-        if len(subjects_in(usual_paths, pattern_without_outliers)) > n_subjects
-        else pattern
-    )
+    if len(usual_paths) < len(paths):  # drop outliers only if that tells more subjects apart
+        usual_pattern = _first_fitting_pattern(usual_paths, has_labels=has_labels)
+        n_subjects = max(len(subjects_in(paths, pattern)), 1)  # no {subject} means one person
+        if len(subjects_in(usual_paths, usual_pattern)) > n_subjects:
+            return usual_pattern
+    return pattern
 
 
 def announces_subject(pattern: str) -> bool:
@@ -260,9 +253,7 @@ def _fits(pattern: str, paths: Sequence[str]) -> bool:
         regex = pattern_regex(pattern)
     except SettingError:
         return False
-    field_values = [
-        tuple(match.groupdict().values()) for match in map(regex.fullmatch, paths) if match
-    ]
+    field_values = [match.groups() for match in map(regex.fullmatch, paths) if match]
     if len(field_values) < len(paths):
         return False
     return "{run}" not in pattern or len(set(field_values)) == len(paths)
@@ -299,10 +290,7 @@ def _pattern(
 ) -> str | None:
     """Make a pattern of the columns of paths that are equally deep.
 
-    Parameters
-    ----------
-    with_run : whether the pattern may have the field {run}
-    by_order : whether a column without a keyword may become a field
+    It may have {run} only if ``with_run``, and a field without a keyword only if ``by_order``.
     """
     columns: list[_Column] = []
     for depth, names in enumerate(zip(*paths, strict=True)):
@@ -416,17 +404,14 @@ def _add_fields_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> 
         repeats_a_field = any(columns[other] == column for other in fields)
         if repeats_a_field or column.is_wildcard or not column.varies:
             continue
-        likely = (
-            ["run"] if _is_file_counter(columns, index, fields) else _likely_fields(columns, index)
-        )
+        is_counter = column.is_number and _follows_class_or_time(columns, index, fields)
+        likely = ["run"] if is_counter else _likely_fields(columns, index)
         if free := [field for field in likely if field not in fields.values()]:
             fields[index] = free[0]
 
 
-def _is_file_counter(columns: Sequence[_Column], index: int, fields: dict[int, str]) -> bool:
-    """Tell whether a column is a number that follows a class or a time, as in left_3.edf."""
-    if not columns[index].is_number:
-        return False
+def _follows_class_or_time(columns: Sequence[_Column], index: int, fields: dict[int, str]) -> bool:
+    """Tell whether a column follows a class or a time, as the 3 of left_3.edf does."""
     if "label" in map(fields.get, range(index)):
         return True
     # Look back over the columns of the same file or folder name.

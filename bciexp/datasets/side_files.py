@@ -87,8 +87,7 @@ class SideFiles:
         # The dataset lists all files below a root folder, so a name that is not listed needs no
         # disk access. If the root is a single recording, the files beside it are not listed.
         root_is_folder = file.path != self._dataset.root
-        distinct_stems = dict.fromkeys([file.stem, _STEM_ENDINGS.sub("", file.stem)])
-        for stem in distinct_stems:
+        for stem in dict.fromkeys([file.stem, _STEM_ENDINGS.sub("", file.stem)]):
             for template in USUAL_EVENT_FILES:
                 name = template.replace("{stem}", stem)
                 may_exist = not root_is_folder or self._dataset.find_all(name)
@@ -97,12 +96,11 @@ class SideFiles:
         return None
 
     def _bids_sidecar(self, file: File, kind: str) -> File | None:
-        if not bids_entities(file):  # the name has no parts such as sub-01
+        if not bids_entities(file):
             return None
         # Sidecars on disk are found by their paths. Members of zip archives must be listed.
         all_files = (other for same_name in self._dataset.files.values() for other in same_name)
-        zipped_files = (other for other in all_files if other.member)
-        return bids_sidecar(file, kind, zipped_files)
+        return bids_sidecar(file, kind, (other for other in all_files if other.member))
 
     def _find_beside(self, file: File, relative: str) -> File | None:
         """Find the file at a path from ``file``'s folder, in any letter case.
@@ -132,7 +130,7 @@ def _with_events_if_needed(
         return _with_events_from(table, contents, options)
     text = "its own events are used. For those in the file beside it, set `events_file`"
     finding = Finding("unused_events_file", text, "remark" if has_usable_events else "warning")
-    advice = dict(contents.advice)  # suggested settings, by name
+    advice = dict(contents.advice)
     # Suggest a value of `events_file` that would also fit the other recordings.
     template = table.name.replace(file.stem, "{stem}", 1)
     if not has_usable_events and "{stem}" in template:
@@ -142,7 +140,6 @@ def _with_events_if_needed(
 
 def _with_events_from(table: File, contents: Contents, options: ReadOptions) -> Contents:
     """Take the events from ``table``. Keep the pauses and bad spans that the old events marked."""
-    # Data that is already cut into epochs has no pauses.
     pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
     bad_spans = marked_spans(contents.events, options.codes)
     contents = with_event_file(contents, table, options.event_column)

@@ -45,7 +45,6 @@ class SubjectSelector:
 
     def _indices_of(self, term: str) -> range:
         """Find the index of one subject, or the indices of a range such as ``1-4``."""
-        # A range may be written with a hyphen or with an en dash.
         endpoints = [term] if self._matches(term) else re.split("[-–]", term, maxsplit=1)
         indices = [self._index_of(endpoint, term) for endpoint in endpoints]
         if indices[0] > indices[-1]:

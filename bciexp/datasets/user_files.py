@@ -25,7 +25,7 @@ from bciexp.datasets.file_listing import FileListing
 from bciexp.datasets.in_memory import default_window
 from bciexp.datasets.path_patterns import guess_pattern, subjects_in
 from bciexp.errors import DataError, SettingError, counted, listing
-from bciexp.findings import Finding
+from bciexp.findings import Finding, Level
 from bciexp.settings import Names, Positive
 
 
@@ -141,13 +141,11 @@ class Files(FileListing):
 
     def class_named(self, name: str) -> str:
         """Return a class's label. Without the setting `events`, accept a code's alias too."""
-        if self.events:
-            return super().class_named(name)
-        key = code_key(name)
-        if key in self.classes:
-            return super().class_named(key)
-        aliased = (e.label for e in self._distinct_events if key in map(code_key, e.aliases))
-        return super().class_named(next(aliased, name))
+        if not self.events:
+            key = code_key(name)
+            aliased = (e.label for e in self._distinct_events if key in map(code_key, e.aliases))
+            name = key if key in self.classes else next(aliased, name)
+        return super().class_named(name)
 
     @cached_property
     def _distinct_events(self) -> list[RecordedEvent]:
@@ -163,8 +161,7 @@ class Files(FileListing):
 
     @cached_property
     def window(self) -> tuple[float, float]:  # type: ignore[override]
-        first_run = next(iter(self.origins))
-        return default_window(self.read(first_run))
+        return default_window(self.read(next(iter(self.origins))))
 
     def read(self, run: Run) -> Recording:
         return relabelled(self.as_stored(run), self.events)
@@ -184,7 +181,6 @@ class Files(FileListing):
         return recording
 
     def addresses_in(self, file: File) -> list[Run]:
-        """List the (subject, session, run) of each run in a file, as the file states them."""
         return list(self._contents_by_run(file)) if may_hold_runs(file) else [WHOLE_FILE]
 
     def _contents_by_run(self, file: File) -> dict[Run, Contents]:
@@ -226,13 +222,11 @@ class Files(FileListing):
                 findings.append(Finding("unused_files", text, "remark"))
             else:
                 findings.append(Finding("unused_files", f"{text}. A `pattern` says which to read"))
-        if self.subject_doubt:  # a warning text, set if the files do not identify their subjects
+        if self.subject_doubt:
             paths = self.paths_without_subject()
-            may_be_several_people = (
-                not self.pattern and len(subjects_in(paths, guess_pattern(paths))) > 1
-            )
-            finding = Finding("unknown_subjects", self.subject_doubt)
-            findings.append(finding if may_be_several_people else replace(finding, level="remark"))
+            may_be_several = not self.pattern and len(subjects_in(paths, guess_pattern(paths))) > 1
+            level: Level = "warning" if may_be_several else "remark"
+            findings.append(Finding("unknown_subjects", self.subject_doubt, level))
         return findings
 
     def unused_files_text(self) -> str:
@@ -260,10 +254,9 @@ def _with_one_class(
     else:
         starts = [RecordedEvent(0, "")]
     possible_classes = [event for event in events if event.code and not event.why_no_class]
-    unused_codes = {event.code for event in possible_classes if not (cue and event.label)}
+    unused_codes = sorted({event.code for event in possible_classes if not (cue and event.label)})
     if unused_codes:
-        codes = listing(sorted(unused_codes))
-        text = f"its class is in its path, and its events {codes} are not used"
+        text = f"its class is in its path, and its events {listing(unused_codes)} are not used"
         finding = Finding("unused_events", text, "remark")
         recording = replace(recording, findings=[*recording.findings, finding])
     cues = [

@@ -21,7 +21,7 @@ from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
 from bciexp.data.formats.mat_file import MatStruct, labels_of
 from bciexp.data.formats.text_table import read_matrix
-from bciexp.data.recording import Period, Recording, Run, Subject
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.published.berlin import (
     SITE,
@@ -34,8 +34,15 @@ from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import DataError
 
-_PART_OF_SESSION = {1: "train", 2: "test"}
 _N_ECOG_CHANNELS = 64
+_N_IV1_CHANNELS = 59
+_IVB_IVC_TEST_LABELS = {-1: "left_hand", 0: "rest", 1: "feet"}
+
+
+def _runs_of_sessions(subject: Subject, train: File, test: File | None = None) -> list[Run]:
+    """Make the training file session 1, and the test file, if there is one, session 2."""
+    files = enumerate([train, test], start=1)
+    return [Run(subject, session, run=1, path=file) for session, file in files if file]
 
 
 class Tuebingen(FolderDataset):
@@ -60,35 +67,30 @@ class Tuebingen(FolderDataset):
         return [self.runs(1, self.classes)[0].subject]  # `runs` raises if the files are missing
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        if self._signal_file("train") is None:
+        if (train := self._signal_file("train")) is None:
             raise self.lacking("Competition_train.mat.gz")
-        runs = [
-            Run(subject, session, run=1, path=self._signal_file(part))
-            for session, part in _PART_OF_SESSION.items()
-        ]
-        return [run for run in runs if run.path]
+        return _runs_of_sessions(subject, train, self._signal_file("test"))
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
-        part = _PART_OF_SESSION[int(run.session)]
+        part = "train" if run.session == 1 else "test"
         variables = MatStruct.read(run.path, self.name) if run.path.suffix == ".mat" else None
         trials = _ascii_trials(run.path) if variables is None else variables.numbers("X", ndim=3)
+        n_trials = len(trials)
         labels_file: File | None
         if variables is not None and part == "train":
             labels_file = run.path
             codes = variables.numbers("Y")
         else:  # the labels are in a text file; without one, the code NaN leaves trials unlabelled
-            labels_file = self._labels_file(part, len(trials))
-            codes = (
-                read_matrix(labels_file).ravel() if labels_file else np.full(len(trials), np.nan)
-            )
+            labels_file = self._labels_file(part, n_trials)
+            codes = read_matrix(labels_file).ravel() if labels_file else np.full(n_trials, np.nan)
         return Recording(
             np.ascontiguousarray(trials, float),
             sfreq=1000,
             channels=[f"G{index + 1}" for index in range(trials.shape[1])],  # the ECoG grid
-            cues=[0] * len(trials),
-            labels=labels_of(codes, {-1: "finger", 1: "tongue"}, len(trials), labels_file),
-            parts=[part] * len(trials),
+            cues=[0] * n_trials,
+            labels=labels_of(codes, {-1: "finger", 1: "tongue"}, n_trials, labels_file),
+            parts=[part] * n_trials,
         )
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
@@ -129,11 +131,6 @@ def _ascii_trials(file: File) -> Array:
     return rows.reshape(-1, _N_ECOG_CHANNELS, rows.shape[1])
 
 
-_IVB_IVC_TEST_LABELS = {-1: "left_hand", 0: "rest", 1: "feet"}
-_N_IV1_CHANNELS = 59
-_IVB_LAG_S = 0.5  # in IVb's continuous test run, the labels start this long after each spoken cue
-
-
 class _CompetitionIIIImagery(BerlinDataset):
     """What the data sets IVa, IVb and IVc of competition III share."""
 
@@ -168,7 +165,7 @@ class BerlinIVa(_CompetitionIIIImagery):
     name = "bcic3_4a"
     published_subjects = ("aa", "al", "av", "aw", "ay")
     classes = ("right_hand", "feet")
-    n_markers = (280,)  # the expected number of cues in each session, to detect truncated files
+    n_markers = (280,)
 
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if self.find_signal(f"data_set_IVa_{s}")]:
@@ -178,7 +175,7 @@ class BerlinIVa(_CompetitionIIIImagery):
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self.find_signal(f"data_set_IVa_{subject}")) is None:
             raise self._lacking_at_rate(f"data_set_IVa_{subject}", subject)
-        return [Run(subject, session=1, run=1, path=file)]
+        return _runs_of_sessions(subject, file)
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -187,15 +184,12 @@ class BerlinIVa(_CompetitionIIIImagery):
         # The code of a test trial is NaN, or 0 in the ASCII files.
         labels = labels_of(content.codes, {0: "", **labels_by_code}, len(content.cues), run.path)
         parts = ["train" if label else "test" for label in labels]
-        labels_file = self._labels_file(run.subject)
-        if labels_file is None:
+        if (file := self._labels_file(run.subject)) is None:
             return content.labelled(labels, parts)
-        true_labels = labels_of(
-            self.read_true_codes(labels_file), labels_by_code, len(labels), labels_file
-        )
+        true_labels = labels_of(self.read_true_codes(file), labels_by_code, len(labels), file)
         if any(label not in ("", true) for label, true in zip(labels, true_labels, strict=True)):
             raise DataError(
-                f"{labels_file} disagrees with the training labels in {run.path}. "
+                f"{file} disagrees with the training labels in {run.path}. "
                 "Is it another subject's file?"
             )
         return content.labelled(true_labels, parts)
@@ -240,8 +234,7 @@ class _SubjectAl(_CompetitionIIIImagery):
         if train is None:
             raise self._lacking_at_rate("data_set_IVb_al_train")
         test = self.find_signal(self.test_stem) if self.test_part else None
-        runs = [Run(subject, session=1, run=1, path=train)]
-        return runs + ([Run(subject, session=2, run=1, path=test)] if test else [])
+        return _runs_of_sessions(subject, train, test)
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -292,7 +285,7 @@ class BerlinIVb(_SubjectAl, ContinuousBerlinDataset):
             # IVc's labels come in a file of the same name, but are far fewer: one for each trial.
             file = max(codes_by_file, key=lambda file: len(codes_by_file[file]))
             periods = content.periods(codes_by_file[file], _IVB_IVC_TEST_LABELS, file)
-        return content.as_test_part(periods, _IVB_LAG_S)
+        return content.as_test_part(periods, lag_s=0.5)  # the labels lag behind the spoken cues
 
 
 class BerlinIVc(_SubjectAl):
@@ -320,20 +313,15 @@ class BerlinIVc(_SubjectAl):
             return content.labelled([""] * n_trials, ["test"] * n_trials)
         # IVb's labels come in a file of the same name, but there is one for each sample.
         matching = (file for file, codes in codes_by_file.items() if len(codes) == n_trials)
-        first_file = next(iter(codes_by_file))  # if none matches, an error below will name it
-        file = next(matching, first_file)
+        file = next(matching, next(iter(codes_by_file)))  # or the first, for the error below
         codes = codes_by_file[file]
         if len(codes) > 10 * n_trials:  # far too many to be trial labels
             raise DataError(
                 f"{file} has {len(codes)} labels for {n_trials} trials, like IVb's file of "
                 f"that name. Get IVc's from {self.homepage}, and put it in {self.root}"
             )
-        return content.labelled(
-            labels_of(codes, _IVB_IVC_TEST_LABELS, n_trials, file), ["test"] * n_trials
-        )
-
-
-_IV1_LAG_S = 1.0  # the first second after each spoken cue has no labels
+        labels = labels_of(codes, _IVB_IVC_TEST_LABELS, n_trials, file)
+        return content.labelled(labels, ["test"] * n_trials)
 
 
 class BerlinCalibration(ContinuousBerlinDataset):
@@ -367,8 +355,7 @@ class BerlinCalibration(ContinuousBerlinDataset):
         if (file := self._calibration_file(subject)) is None:
             raise self.lacking(self._file_name(subject), [subject])
         test = self._evaluation_file(subject) if self.test_part else None
-        runs = [Run(subject, session=1, run=1, path=file)]
-        return runs + ([Run(subject, session=2, run=1, path=test)] if test else [])
+        return _runs_of_sessions(subject, file, test)
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -381,20 +368,21 @@ class BerlinCalibration(ContinuousBerlinDataset):
                 f"right and foot are expected. Is it a file of {self.name}?"
             )
         labels_by_code = {-1: pair[0], 1: pair[1]}
-        if run.session == 2:
-            return content.as_test_part(
-                self._periods(run.subject, content, labels_by_code), _IV1_LAG_S
-            )
-        labels = labels_of(content.codes, labels_by_code, len(content.cues), run.path)
-        return content.labelled(labels, ["train"] * len(labels) if self.test_part else None)
+        if run.session == 1:
+            labels = labels_of(content.codes, labels_by_code, len(content.cues), run.path)
+            return content.labelled(labels, ["train"] * len(labels) if self.test_part else None)
+        periods = []
+        if file := self._labels_file(run.subject):
+            codes = self.read_true_codes(file)
+            labels_by_code[0] = "rest"
+            # An early release of subject a's signal ends before its labels.
+            periods = content.periods(codes, labels_by_code, file, may_be_longer=run.subject == "a")
+        return content.as_test_part(periods, lag_s=1.0)  # the labels lag behind the spoken cues
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
         yield from super().missing_files(subjects)
-        if not self.test_part:
-            return
-        incomplete = [
-            s for s in subjects if not (self._evaluation_file(s) and self._labels_file(s))
-        ]
+        tested = subjects if self.test_part else []
+        incomplete = [s for s in tested if not (self._evaluation_file(s) and self._labels_file(s))]
         if incomplete:
             verb = "has" if len(incomplete) == 1 else "have"
             yield (
@@ -422,19 +410,6 @@ class BerlinCalibration(ContinuousBerlinDataset):
                 archive_file = archive_file._replace(here=copies[0])
             files.append(archive_file)
         return files
-
-    def _periods(
-        self, subject: Subject, content: BerlinRun, labels_by_code: dict[int, str]
-    ) -> list[Period]:
-        file = self._labels_file(subject)
-        if file is None:
-            return []
-        return content.periods(
-            self.read_true_codes(file),
-            labels_by_code | {0: "rest"},
-            file,
-            may_be_longer=subject == "a",  # an early release of a's signal ends before its labels
-        )
 
     def _calibration_file(self, subject: Subject) -> File | None:
         return self.find_signal(f"BCICIV_calib_ds1{subject}")

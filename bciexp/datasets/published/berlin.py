@@ -9,6 +9,7 @@ test run without markers, which has a label for each sample instead.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -97,7 +98,7 @@ class BerlinRun:
         codes = np.nan_to_num(codes.astype(float), nan=_NOT_SCORED)
         samples_per_label = self.sfreq / label_rate
         periods = []
-        for segment in stretches_of(codes):  # slices of equal codes
+        for segment in stretches_of(codes):
             label = labels_by_code.get(int(codes[segment.start]))
             start = int(np.ceil(segment.start * samples_per_label - _EPSILON))
             stop = min(int(segment.stop * samples_per_label + _EPSILON), n_samples)
@@ -122,7 +123,7 @@ class BerlinDataset(FolderDataset):
         self.rate = rate
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
-        """Yield a warning for each ASCII marker file that seems to be truncated."""
+        """Warn of each ASCII marker file with too few lines, as truncated text still parses."""
         if self.simulated:  # simulated files have fewer markers
             return
         for subject in subjects:
@@ -156,14 +157,16 @@ class BerlinDataset(FolderDataset):
         onsets = codes = np.empty(0)
         if file.suffix == ".mat":
             variables = MatStruct.read(file, self.name)
-            samples = variables.numbers("cnt", 2)
+            samples = variables.numbers("cnt", ndim=2)
             if has_markers:
                 onsets, codes = _mat_markers(variables.struct("mrk"))
             nfo = variables.struct("nfo")
         else:
             samples = read_matrix(file)
             if has_markers:
-                onsets, codes = _ascii_markers(self._ascii_sibling(file, "mrk"))
+                table = read_matrix(self._ascii_sibling(file, "mrk"))
+                onsets = table[:, 0]
+                codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
             nfo = self._ascii_nfo(file)
         channels = nfo.texts("clab")  # channel labels
         sfreq = float(nfo.numbers("fs")[0])
@@ -188,17 +191,12 @@ class BerlinDataset(FolderDataset):
             return MatStruct.read(file, self.name).numbers("true_y")
         return read_matrix(file).ravel()
 
-    def _missing_markers(self, signal: File, n_published: int) -> list[str]:
-        """Warn if a marker text file has too few lines. Truncation would otherwise go unseen."""
-        try:
+    def _missing_markers(self, signal: File, n_published: int) -> Iterator[str]:
+        with suppress(DataError):  # it is reported when the run is read
             file = self._ascii_sibling(signal, "mrk")
-            count = len(read_matrix(file))
-        except DataError:  # it is reported when the run is read
-            return []
-        if count >= n_published:
-            return []
-        cause = f"{file} has {count} markers, where the published file has {n_published}"
-        return [f"{cause}. If it is cut off, download it again"]
+            if (count := len(read_matrix(file))) < n_published:
+                cause = f"{file} has {count} markers, where the published file has {n_published}"
+                yield f"{cause}. If it is cut off, download it again"
 
     def _rate_of(self, file: File) -> float:
         try:
@@ -254,13 +252,6 @@ def _mat_markers(mrk: MatStruct) -> tuple[Array, Array]:
     if class_names and [name.lower() for name in class_names] != ["right", "foot"]:
         raise mrk.wrong(f"has the classes {class_names}, where IVa has right and foot")
     return onsets, codes
-
-
-def _ascii_markers(file: File) -> tuple[Array, Array]:
-    """Return the markers' 1-based sample indices (n_cues,) and their codes (n_cues,)."""
-    table = read_matrix(file)
-    codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
-    return table[:, 0], codes
 
 
 def _rate_in_path(file: File) -> int:

@@ -33,7 +33,7 @@ class MentalTasks(FolderDataset):
     """
 
     name = "bnci2015_004"
-    published_subjects = tuple("ACDEFGHJL")  # each subject's id is one letter
+    published_subjects = tuple("ACDEFGHJL")
     classes = ("word", "sub", "nav", "right_hand", "feet")
     spellings = MappingProxyType(
         {
@@ -51,7 +51,7 @@ class MentalTasks(FolderDataset):
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if self.find(f"{s}.mat")]:
             return present
-        raise self.lacking("files such as A.mat")  # a "missing files" error
+        raise self.lacking("files such as A.mat")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self.find(f"{subject}.mat")) is None:
@@ -67,7 +67,7 @@ class MentalTasks(FolderDataset):
             raise variables.wrong(f"has {len(days)} sessions in data, where 2 are expected")
         day = days[int(run.session) - 1]
         channels = _CHANNELS.split()
-        samples = day.numbers("X", 2)  # 2 dimensions: (n_samples, n_channels)
+        samples = day.numbers("X", ndim=2)  # (n_samples, n_channels)
         sfreq = float(day.numbers("fs")[0])
         if samples.shape[1] != len(channels) or sfreq != _SFREQ:
             raise day.wrong(f"has {samples.shape[1]} channels at {sfreq:g} Hz, not 30 at 256 Hz")

@@ -16,8 +16,7 @@ from bciexp.errors import DataError, listing
 
 # The codes are not in the order of the frequencies.
 _LABELS_BY_CODE = {"1": "rest", "2": "13", "3": "21", "4": "17"}
-# How many runs each subject has.
-_RUN_COUNTS = {1: 2, 2: 2, 3: 2, 4: 2, 5: 2, 6: 2, 7: 3, 8: 2, 9: 2, 10: 4, 11: 2, 12: 5}
+_N_RUNS = {1: 2, 2: 2, 3: 2, 4: 2, 5: 2, 6: 2, 7: 3, 8: 2, 9: 2, 10: 4, 11: 2, 12: 5}  # by subject
 
 
 class Kalunga(FolderDataset):
@@ -29,7 +28,7 @@ class Kalunga(FolderDataset):
     """
 
     name = "kalunga2016"
-    published_subjects = tuple(_RUN_COUNTS)
+    published_subjects = tuple(_N_RUNS)
     paradigm = "ssvep"
     classes = ("13", "17", "21", "rest")
     default_classes = ("13", "17", "21")
@@ -73,7 +72,6 @@ class Kalunga(FolderDataset):
         return published_recording(raw, events, _LABELS_BY_CODE, microvolts=1e3)
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
-        """Yield a warning if some runs are missing."""
         names = (name for subject in subjects for name in _file_names(subject))
         if absent := [name for name in names if not self.find(name)]:
             yield f"{self.root} lacks {listing(absent, most=4)}; the other runs are used"
@@ -84,5 +82,5 @@ class Kalunga(FolderDataset):
 
 
 def _file_names(subject: Subject) -> list[str]:
-    numbers = range(1, _RUN_COUNTS[int(subject)] + 1)
+    numbers = range(1, _N_RUNS[int(subject)] + 1)
     return [f"subject{subject:02}_run{number}_raw.fif" for number in numbers]

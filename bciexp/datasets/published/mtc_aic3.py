@@ -50,9 +50,6 @@ class IndexRow(NamedTuple):
 class Competition(FolderDataset):
     """The reader that the competition's two tasks share.
 
-    The base class searches the download (``find``), and builds the error for missing files
-    (``lacking``).
-
     Attributes
     ----------
     task : the task's name in the indexes and the paths
@@ -67,7 +64,7 @@ class Competition(FolderDataset):
     classes_vary = True  # a validation subject has 10 trials, and may lack a class
     window = (0.0, 4.0)
     recording_name = re.compile(r"(?i)eegdata\.csv(\.gz)?")
-    root_depth = _PATH_DEPTH  # how many levels the root folder lies above a recording
+    root_depth = _PATH_DEPTH
     homepage = "https://www.kaggle.com/competitions/mtcaic3"
     licence = "No open licence: the rules of the Kaggle competition apply"
     citation = "MTC-AIC3 BCI competition, Kaggle (mtcaic3)"
@@ -105,12 +102,9 @@ class Competition(FolderDataset):
         raise self.lacking(f"sessions such as {self.task}/test/S36/1/EEGdata.csv")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        sessions = [session for owner, session in self._trials_by_session if owner == subject]
-        files = {session: self._session_file((str(subject), session)) for session in sessions}
-        if runs := [
-            Run(subject, session, run=1, path=file) for session, file in files.items() if file
-        ]:
-            return runs
+        keys = [key for key in self._trials_by_session if key[0] == subject]
+        if present := list(filter(self._session_file, keys)):
+            return [Run(*key, run=1, path=self._session_file(key)) for key in present]
         raise self.lacking(f"every {self.task} session of subject {subject}")
 
     def read(self, run: Run) -> Recording:
@@ -252,7 +246,6 @@ class MotorImageryTask(Competition):
     trial_samples = 2250  # 9 s
     cue_sample = 875  # 3.5 s
     classes = ("left_hand", "right_hand")
-    # The labels in the index files, mapped to the classes.
     spellings = MappingProxyType({"Left": "left_hand", "Right": "right_hand"})
 
 

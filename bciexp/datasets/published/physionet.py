@@ -40,9 +40,9 @@ class PhysioNet(FolderDataset):
     published_subjects = range(1, 110)
     classes = ("left_hand", "right_hand", "hands", "feet", "rest")
     default_classes = ("left_hand", "right_hand")
-    spellings = MappingProxyType({"T0": "rest"})  # other names that users may give a class
+    spellings = MappingProxyType({"T0": "rest"})
     window = (0.0, 3.0)
-    task_s = 4.1  # a task ends this long after its cue
+    task_s = 4.1
     recording_name = re.compile(r"(?i)s(?P<subject>\d{3})r(?P<run>\d\d)\.edf(\.gz)?")
     licence = "ODC-By 1.0"
     citation = (
@@ -118,10 +118,8 @@ class PhysioNet(FolderDataset):
         return super().fetch_command(subjects) + (" --set executed=true" if self.executed else "")
 
     def _run_numbers(self, classes: Sequence[str]) -> list[int]:
-        """List the runs that hold these classes. Every run holds rest, so rest adds none."""
-        pairs = [pair for pair in _IMAGINED_RUNS if set(pair) & set(classes)]
-        if not pairs:  # only rest is wanted
-            pairs = list(_IMAGINED_RUNS)
+        """List the runs that hold these classes. Rest adds none, but alone it takes all runs."""
+        pairs = [pair for pair in _IMAGINED_RUNS if set(pair) & set(classes)] or [*_IMAGINED_RUNS]
         imagined = sorted(number for pair in pairs for number in _IMAGINED_RUNS[pair])
         return [number - 1 for number in imagined] if self.executed else imagined
 
@@ -133,5 +131,4 @@ def _file_name(subject: Subject, run: int | str) -> str:
 def _published_checksums() -> dict[str, str]:
     """Return the SHA-256 of each file, by its path on the server. MNE ships that list."""
     words = (resources.files("mne") / "data" / "eegbci_checksums.txt").read_text().split()
-    paths, checksums = words[::2], words[1::2]
-    return dict(zip(paths, checksums, strict=True))
+    return dict(zip(words[::2], words[1::2], strict=True))

@@ -7,7 +7,7 @@ that users see for its settings.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.random import Generator, default_rng
@@ -36,18 +36,6 @@ _SSVEP_CHANNELS = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")
 _STIMULI_PER_TARGET = 6
 _ERP_MARGIN_S = 3  # before the first stimulus, and after the last
 _ERP_WAVE_S = 0.8  # the duration of the response to a stimulus
-_SENSORY_MICROVOLTS = 6.0  # the early negative wave that every stimulus evokes
-_SENSORY_PEAK_S = 0.16
-_SENSORY_WIDTH_S = 0.03
-_P300_WIDTH_S = 0.08
-
-
-class _Generators(NamedTuple):
-    """Random generators seeded per subject (``person``), per session and per run."""
-
-    person: Generator
-    session: Generator
-    run: Generator
 
 
 def _task_timing(sfreq: int) -> Timing:
@@ -80,13 +68,10 @@ class Population(Dataset):
             for run in range(self.runs_per_session)
         ]
 
-    def _generators(self, run: Run) -> _Generators:
-        subject, session, number = int(run.subject), int(run.session), int(run.run)
-        return _Generators(
-            person=default_rng([self.seed, subject]),
-            session=default_rng([self.seed, subject, session]),
-            run=default_rng([self.seed, subject, session, number]),
-        )
+    def _generators(self, run: Run) -> list[Generator]:
+        """Return three random generators: for the subject, for the session and for the run."""
+        seeds = [self.seed, int(run.subject), int(run.session), int(run.run)]
+        return [default_rng(seeds[:2]), default_rng(seeds[:3]), default_rng(seeds)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,22 +108,15 @@ class SimulatedMotorImagery(Population):
     task_s = _TASK_S
 
     def read(self, run: Run) -> Recording:
-        rngs = self._generators(run)
-        head = Head(list(_WEAKENED_BY), rngs.person)  # with a source below each of the electrodes
-        labels = rngs.run.permutation(np.repeat(self.classes, self.trials)).tolist()
+        person_rng, session_rng, run_rng = self._generators(run)
+        head = Head(list(_WEAKENED_BY), person_rng)
+        labels = run_rng.permutation(np.repeat(self.classes, self.trials)).tolist()
         timing = _task_timing(self.sfreq)
-        source_classes = list(_WEAKENED_BY.values())
-        weakened_sources = [source_classes.index(label) for label in labels]
-        rhythms = imagery_sources(
-            weakened_sources,
-            n_sources=len(_WEAKENED_BY),
-            timing=timing,
-            effect=self.effect,
-            person_rng=rngs.person,
-            run_rng=rngs.run,
-        )
+        weakened = [list(_WEAKENED_BY.values()).index(label) for label in labels]
+        n_sources = len(_WEAKENED_BY)
+        rhythms = imagery_sources(weakened, n_sources, timing, self.effect, person_rng, run_rng)
         channels = CAPS[self.n_channels].split()
-        signals = on_scalp(rhythms, head.mixing(channels, rngs.session), self.sfreq, rngs.run)
+        signals = on_scalp(rhythms, head.mixing(channels, session_rng), self.sfreq, run_rng)
         return Recording(signals, self.sfreq, channels, timing.cues(len(labels)), labels)
 
 
@@ -189,18 +167,12 @@ class SimulatedSSVEP(Population):
         self.seed = seed
 
     def read(self, run: Run) -> Recording:
-        rngs = self._generators(run)
-        rng = rngs.session  # a session has only one run
-        head = Head(FLICKER_SITES, rngs.person)
+        person_rng, rng, _ = self._generators(run)  # a session has only one run
+        head = Head(FLICKER_SITES, person_rng)
         labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
         timing = _task_timing(self.sfreq)
-        sources = flicker_sources(
-            [self.frequencies.get(label, 0) for label in labels],  # 0 Hz for rest
-            timing=timing,
-            microvolts=self.effect,
-            person_rng=rngs.person,
-            run_rng=rng,
-        )
+        frequencies = [self.frequencies.get(label, 0) for label in labels]  # 0 Hz for rest
+        sources = flicker_sources(frequencies, timing, self.effect, person_rng, rng)
         signals = on_scalp(sources, head.mixing(_SSVEP_CHANNELS, rng), self.sfreq, rng)
         return Recording(signals, self.sfreq, _SSVEP_CHANNELS, timing.cues(len(labels)), labels)
 
@@ -238,27 +210,27 @@ class SimulatedERP(Population):
     window = (0.0, _ERP_WAVE_S)
 
     def read(self, run: Run) -> Recording:
-        rngs = self._generators(run)
-        head = Head(["Pz", "POz"], rngs.person)  # the sources of the P300 and of the sensory wave
-        latency_s = rngs.person.uniform(0.3, 0.4)  # this subject's mean P300 latency
-        microvolts = self.effect * rngs.person.uniform(0.6, 1.4)  # this subject's amplitude
+        person_rng, session_rng, run_rng = self._generators(run)
+        head = Head(["Pz", "POz"], person_rng)  # the sources of the P300 and of the sensory wave
+        latency_s = person_rng.uniform(0.3, 0.4)  # this subject's mean P300 latency
+        microvolts = self.effect * person_rng.uniform(0.6, 1.4)  # this subject's amplitude
         n_stimuli = _STIMULI_PER_TARGET * self.trials
-        are_targets = rngs.run.permutation(np.arange(n_stimuli) < self.trials)
+        are_targets = run_rng.permutation(np.arange(n_stimuli) < self.trials)
         onsets_s = _ERP_MARGIN_S + self.interval * np.arange(n_stimuli)
         cues = np.round(onsets_s * self.sfreq).astype(int).tolist()
 
         time = np.arange(round(_ERP_WAVE_S * self.sfreq)) / self.sfreq
-        sensory_wave = _SENSORY_MICROVOLTS * _bump(time, _SENSORY_PEAK_S, _SENSORY_WIDTH_S)
+        sensory_wave = 6.0 * _bump(time, peak_s=0.16, width_s=0.03)  # µV; every stimulus evokes it
         # Row 0 is the P300, and row 1 the sensory wave.
         sources = np.zeros((2, cues[-1] + _ERP_MARGIN_S * self.sfreq))
         for cue, is_target in zip(cues, are_targets, strict=True):
             # Latency and amplitude vary from trial to trial.
-            peak_s = rngs.run.normal(latency_s, 0.02)
-            amplitude = is_target * microvolts * rngs.run.lognormal(0, 0.2)
-            sources[0, cue : cue + len(time)] += amplitude * _bump(time, peak_s, _P300_WIDTH_S)
+            peak_s = run_rng.normal(latency_s, 0.02)
+            amplitude = is_target * microvolts * run_rng.lognormal(0, 0.2)
+            sources[0, cue : cue + len(time)] += amplitude * _bump(time, peak_s, width_s=0.08)
             sources[1, cue : cue + len(time)] -= sensory_wave
 
         channels = CAPS[self.n_channels].split()
-        signals = on_scalp(sources, head.mixing(channels, rngs.session), self.sfreq, rngs.run)
+        signals = on_scalp(sources, head.mixing(channels, session_rng), self.sfreq, run_rng)
         labels = ["target" if is_target else "nontarget" for is_target in are_targets]
         return Recording(signals, self.sfreq, channels, cues, labels)

@@ -26,11 +26,7 @@ FLICKER_SITES = ("Oz", "POz")
 """The electrodes above the two `flicker_sources`."""
 _N_BACKGROUND = 40
 _TASK_SOURCE_RADIUS = 0.68  # as a share of the distance from the head's centre to the electrode
-_BETA_TO_MU_RATIO = 0.4
 _RAMP_S = 0.5
-_ALPHA_MICROVOLTS = 5
-_BACKGROUND_MICROVOLTS = 7
-_SENSOR_NOISE_MICROVOLTS = 1.5
 
 
 @dataclass(frozen=True)
@@ -106,7 +102,6 @@ def coloured_noise(
 
 def imagery_sources(
     weakened: Sequence[int],
-    *,
     n_sources: int,
     timing: Timing,
     effect: float,
@@ -129,7 +124,7 @@ def imagery_sources(
     def spectrum(hz: Array) -> Array:  # two peaks, about 1.5 Hz and 3 Hz wide
         mu = np.exp(-(((hz - mu_hz) / 1.5) ** 2))
         beta = np.exp(-(((hz - 2 * mu_hz) / 3) ** 2))
-        return mu + _BETA_TO_MU_RATIO * beta
+        return mu + 0.4 * beta
 
     shape = n_sources, timing.n_samples(len(weakened))
     rhythms = microvolts * coloured_noise(run_rng, shape, timing.sfreq, spectrum)
@@ -144,7 +139,6 @@ def imagery_sources(
 
 def flicker_sources(
     frequencies: Sequence[float],
-    *,
     timing: Timing,
     microvolts: float,
     person_rng: Generator,
@@ -165,7 +159,7 @@ def flicker_sources(
     amplitude = microvolts * person_rng.uniform(0.5, 1.5)
     shape = 2, timing.n_samples(len(frequencies))
     alpha = coloured_noise(run_rng, shape, sfreq, lambda hz: np.exp(-((hz - alpha_hz) ** 2)))
-    sources = _ALPHA_MICROVOLTS * alpha
+    sources = 5 * alpha  # µV
     sources[0] = 0  # discard this row's alpha, as the loop below fills in the response
     envelope = _task_envelope(timing)
     time = np.arange(len(envelope)) / sfreq - delay_s
@@ -195,12 +189,12 @@ def on_scalp(task_sources: Array, mixing: Array, sfreq: float, rng: Generator) -
     shape = _N_BACKGROUND, n_samples
     # The power falls as 1/f above 0.5 Hz, and is flat below.
     pink_noise = coloured_noise(rng, shape, sfreq, lambda hz: np.maximum(hz, 0.5) ** -0.5)
-    background = _BACKGROUND_MICROVOLTS * pink_noise
+    background = 7 * pink_noise  # µV
     # Each source's amplitude drifts, as in real EEG: a new gain is drawn every 3 s.
     knots = np.arange(0, n_samples + 3 * sfreq, 3 * sfreq)
     for source in background:
         source *= np.interp(np.arange(n_samples), knots, rng.lognormal(0, 0.3, len(knots)))
-    sensor_noise = _SENSOR_NOISE_MICROVOLTS * rng.standard_normal((len(mixing), n_samples))
+    sensor_noise = 1.5 * rng.standard_normal((len(mixing), n_samples))  # µV
     return mixing @ np.vstack([task_sources, background]) + sensor_noise
 
 

@@ -3,8 +3,7 @@
 ``bciexp datasets simulate`` writes one, so that an experiment can be tried before the real data is
 downloaded. The simulated effects are strong enough to detect in a few trials. Each dataset has a
 function here that yields its files, with the subject names, event codes, sampling rate and trial
-timing of the real dataset. A `Timing` is in seconds: the ``first`` cue, the ``period`` between
-cues, the length of the ``task``, and the ``tail`` after the last task.
+timing of the real dataset.
 """
 
 import gzip
@@ -70,11 +69,8 @@ def write_stand_in(name: str, folder: Path, seed: int = 0) -> int:
             raise BciexpError(f"{folder} is not empty. A stand-in needs a folder of its own")
     files = dict(make_files(seed))
     # Every folder gets the file that marks it as simulated, as --data may name a subfolder.
-    marker_files = [
-        STAND_IN_MARK,
-        *(Path(path).with_name(STAND_IN_MARK).as_posix() for path in files),
-    ]
-    STAND_IN.write_folder(folder, {**dict.fromkeys(marker_files, _MARKER_FILE_TEXT), **files})
+    marks = [STAND_IN_MARK, *(Path(path).with_name(STAND_IN_MARK).as_posix() for path in files)]
+    STAND_IN.write_folder(folder, {**dict.fromkeys(marks, _MARKER_FILE_TEXT), **files})
     return len(files)
 
 
@@ -92,18 +88,12 @@ def imagery_run(
     """Simulate (n_channels, n_samples) in microvolts, with a trial for each of the tasks."""
     person_rng, run_rng = _person_and_run_generators(seeds)
     head = Head(list(_SITE_OF_TASK.values()), person_rng)
-    sources = imagery_sources(
-        [list(_SITE_OF_TASK).index(task) for task in tasks],
-        n_sources=len(_SITE_OF_TASK),
-        timing=timing,
-        effect=1,  # full strength
-        person_rng=person_rng,
-        run_rng=run_rng,
-    )
+    weakened = [list(_SITE_OF_TASK).index(task) for task in tasks]
+    effect = 1  # full strength
+    sources = imagery_sources(weakened, len(_SITE_OF_TASK), timing, effect, person_rng, run_rng)
     # Amplify the sources fourfold, so that they stand out from the noise. The three mental tasks'
     # sources would mask the others, so they are amplified only in runs that use them.
-    has_mental_tasks = "word" in tasks
-    faint = () if has_mental_tasks else ("word", "sub", "nav")
+    faint = () if "word" in tasks else ("word", "sub", "nav")
     gains = np.array([[1 if task in faint else 4] for task in _SITE_OF_TASK])
     return on_scalp(gains * sources, head.mixing(channels, person_rng), timing.sfreq, run_rng)
 
@@ -261,10 +251,9 @@ def _physionet(seed: int) -> NamedFiles:
     # These are the imagery runs. Runs 4, 8 and 12 have one fist, the others both fists or feet.
     for subject, run in product((1, 2, 3, 4), (4, 6, 8, 10, 12, 14)):
         task_pair = ["left", "right"] if run in (4, 8, 12) else ["both", "foot"]
-        codes = shuffled_classes([0, 1], n_each=7, seeds=(seed, subject, run))
-        signals = imagery_run(
-            [task_pair[code] for code in codes], channels, timing, (seed, subject, run)
-        )
+        seeds = seed, subject, run
+        codes = shuffled_classes([0, 1], n_each=7, seeds=seeds)
+        signals = imagery_run([task_pair[code] for code in codes], channels, timing, seeds)
         annotations: list[tuple[float, str]] = []
         for trial, code in enumerate(codes):  # 4 s of rest, and then 4 s of the task
             annotations += [(8 * trial, "T0"), (8 * trial + 4, f"T{code + 1}")]
@@ -275,12 +264,10 @@ def _physionet(seed: int) -> NamedFiles:
 def _kalunga2016(seed: int) -> NamedFiles:
     channels = layouts.KALUNGA_CHANNELS
     timing = Timing(sfreq=256, first=10, period=6.5, task=5)
-    hz_of_code = {1: 0, 2: 13, 3: 21, 4: 17}
+    hz_of_code = {1: 0, 2: 13, 3: 21, 4: 17}  # 1 is rest, whose trials come first
     for subject, run in product((1, 2, 3), (1, 2)):
         seeds = seed, subject, run
-        codes = np.concatenate(
-            [[1] * 8, shuffled_classes([2, 3, 4], n_each=8, seeds=seeds)]
-        )  # rest comes first
+        codes = np.concatenate([[1] * 8, shuffled_classes([2, 3, 4], n_each=8, seeds=seeds)])
         signals = _flicker_run([hz_of_code[code] for code in codes], channels, timing, seeds)
         content = layouts.kalunga_fif(signals, channels, timing.cues(len(codes)), codes)
         yield f"subject{subject:02}_run{run}_raw.fif", content
