@@ -47,7 +47,6 @@ from bciexp.paradigms.layout import Span
 from bciexp.settings import from_settings, json_safe
 
 _DEFAULT_FOLDS = 5
-_MAX_EDGE_SHARE = 0.45  # of the sampling rate, which keeps a band below the Nyquist frequency
 _FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")
 _NOT_ALLOWED_IN_YAML = re.compile(r"[\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]")
 
@@ -84,7 +83,7 @@ def _published_datasets_in(folder: Path, settings: Mapping[str, Any]) -> list[Da
     dataset_by_files: dict[frozenset[object], Dataset] = {}
     for name in DATASETS:
         cls = DATASETS[name]
-        if issubclass(cls, FolderDataset) and cls is not Files:  # `Files` reads any user's files
+        if issubclass(cls, FolderDataset) and cls is not Files:
             with suppress(BciexpError):  # the folder does not hold this dataset
                 dataset = from_settings(cls, {**settings, "root": folder})
                 if runs := _runs_of_first_subject(dataset):
@@ -128,15 +127,13 @@ def _draft_for_published(
 def _draft_for_users_files(
     folder: Path, user_settings: Mapping[str, Any], subject_choice: Mapping[str, Any]
 ) -> Draft:
-    # `scan.files` is the dataset with guessed settings, and `scan.summaries` describes its runs.
     scan = scan_folder(folder, user_settings)
     events = event_counts(scan.summaries, scan.classes)
     labels = guess_labels(scan, events)
     if oddball := oddball_codes(scan, labels):  # the frequent and the rare code of a P300 study
         if not scan.files.events:  # the user has not named the classes
             labels = dict(zip(oddball, ("nontarget", "target"), strict=True))
-        if "channels" in scan.reasons:  # which explains each setting that was guessed
-            # That guess adds a headset's auxiliary input. A P300 does not need it, so scan again.
+        if "channels" in scan.reasons:  # that guess adds a spare input, which a P300 does not need
             scan = scan_folder(folder, user_settings, never_guessed=["channels"])
         paradigm = _erp_paradigm(scan.summaries[0].sfreq, [labels[code] for code in oddball])
     else:
@@ -161,12 +158,8 @@ def _findings(scan: FolderScan, labels: LabelsByCode, *, is_pattern_guessed: boo
     findings = scan.files.damaged_archives()
     if is_pattern_guessed:
         findings += _pattern_warnings(scan.files)
-    run_findings = [
-        *reader_findings(scan.summaries),
-        *gap_findings(scan.summaries),
-        *flat_channel_findings(scan.summaries),
-    ]
-    findings += [with_short_paths(finding, scan.files) for finding in run_findings]
+    for check in (reader_findings, gap_findings, flat_channel_findings):
+        findings += [with_short_paths(finding, scan.files) for finding in check(scan.summaries)]
     if len(set(labels.values())) < 2:
         text = (
             "fewer than two classes were found. Name them in `events`, or say where they are: with "
@@ -227,18 +220,13 @@ def _channel_lines(scan: FolderScan) -> list[str]:
 
 
 def _event_lines(scan: FolderScan, events: Sequence[EventCount], labels: LabelsByCode) -> list[str]:
-    """List the codes that are classes, and then the other codes as comments.
-
-    An event's ``fate`` is its label if it is used, and otherwise the reason why it is not.
-    """
+    """List the codes that are classes, and then the other codes as comments."""
     heading = "events:   # code: label. Name your classes, and remove the other lines."
     if user_events := scan.files.events:  # list all: some may occur only in files not scanned
         entries = [f"  {_quoted(code)}: {_quoted(label)}" for code, label in user_events.items()]
         return [heading, *entries]
     line_by_key: dict[str, str] = {}
-    # 0 normally means "no event". It is a class if a trigger switches between 0 and one other code,
-    # and stays at that code for long periods.
-    if "0" in labels:
+    if "0" in labels:  # normally it means "no event", and so it was not counted
         line_by_key["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
     for event in events[:MOST_CODES]:
         if event.fate == NO_LABEL:
@@ -290,7 +278,8 @@ def _imagery_or_ssvep_paradigm(sfreq: float, window: Span, labels: LabelsByCode)
 
 
 def _band_line(low: int, high: int, sfreq: float) -> str:
-    return f"band: [{low}, {min(high, int(_MAX_EDGE_SHARE * sfreq))}]   # Hz"
+    highest = int(0.45 * sfreq)  # clear of the Nyquist frequency
+    return f"band: [{low}, {min(high, highest)}]   # Hz"
 
 
 # The text of the file
@@ -346,5 +335,4 @@ def _quoted(value: Any) -> str:
 
 def _comment(text: str) -> str:
     """Escape line breaks and control characters, so that a text stays within one YAML comment."""
-    without_quotes = _quoted(text)[1:-1]
-    return without_quotes.replace('\\"', '"')
+    return _quoted(text)[1:-1].replace('\\"', '"')

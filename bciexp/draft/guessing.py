@@ -33,7 +33,6 @@ from bciexp.settings import check_settings, match_key, settings_of
 _MAX_RUNS = 8
 _MAX_SINGLE_CLASS_RUNS = 200  # where the path gives the class, a file may be a single trial
 _MAX_SAMPLES = 100_000_000  # summed over channels; reading stops after this many
-_SMALLEST_MAT_SHARE = 1 / 200  # a MAT file below this share of the largest is no recording
 # If each file is one class, and the files are long and few, a trial starts every _TRIAL_STEP_S.
 _LONG_FILE_S = 20
 _TRIAL_STEP_S = 2
@@ -66,7 +65,11 @@ def scan_folder(
     folder: Path, user_settings: Mapping[str, Any], never_guessed: Collection[str] = ()
 ) -> FolderScan:
     """Read a folder with the user's settings, and guess the others except ``never_guessed``."""
-    settings = _checked(user_settings)
+    allowed = {key: setting for key, setting in settings_of(Files).items() if key != "root"}
+    checked = check_settings(allowed, user_settings)
+    names = [match_key(key, allowed) for key in user_settings]  # as the dataset spells them
+    settings = {name: checked[name] for name in names}
+
     listing = Files(folder)
     recordings = listing.recordings()
     is_bids = any(map(bids_entities, recordings))  # BIDS names need no pattern
@@ -95,14 +98,6 @@ def scan_folder(
         scan = _read_first_runs(folder, settings, guesses)
 
 
-def _checked(user_settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Validate the user's settings, and spell their names as the dataset does."""
-    allowed = {key: setting for key, setting in settings_of(Files).items() if key != "root"}
-    values = check_settings(allowed, user_settings)
-    names = [match_key(key, allowed) for key in user_settings]
-    return {name: values[name] for name in names}
-
-
 def _task_guess(recordings: Sequence[File]) -> dict[str, Advice]:
     """Choose the commonest task of a BIDS folder that has several."""
     tasks = Counter(fields.get("task") for fields in map(bids_entities, recordings) if fields)
@@ -124,7 +119,7 @@ def _in_commonest_format(recordings: Sequence[File]) -> list[File]:
         for file in files
         if file.suffix == ".mat" and file.path.exists()
     }
-    min_size = _SMALLEST_MAT_SHARE * max(mat_sizes.values(), default=0)
+    min_size = max(mat_sizes.values(), default=0) / 200
     files = [file for file in files if file not in mat_sizes or mat_sizes[file] >= min_size]
     if not files:
         return []
@@ -159,8 +154,8 @@ def _read_first_runs(
         summaries.append(summarise_recording(recording, run, window=(0, 1)))
         n_samples += recording.signals.size
     classes = classes_of(_events_of(summaries))
-    read_all_runs = len(summaries) == len(runs)
-    runs_read = "all runs" if read_all_runs else f"the first {counted(len(summaries), 'run')}"
+    n_read = len(summaries)
+    runs_read = "all runs" if n_read == len(runs) else f"the first {counted(n_read, 'run')}"
     return FolderScan(
         files=dataset,
         settings=settings,
@@ -277,8 +272,7 @@ def guess_window(scan: FolderScan, labels: LabelsByCode) -> Span:
         limits_s += (np.diff(cues) / summary.sfreq).tolist()
         gaps = [gap.sample for gap in summary.reading.breaks]
         next_gap = np.searchsorted(gaps, cues + _SHORTEST_WINDOW_BEFORE_GAP_S * summary.sfreq)
-        gaps_and_end = np.array([*gaps, summary.n_samples])
-        stops = gaps_and_end[next_gap]
+        stops = np.array([*gaps, summary.n_samples])[next_gap]
         seconds_to_gap += ((stops - cues) / summary.sfreq).tolist()
     if seconds_to_gap:
         # An experiment may drop the share MOST_LOST of its trials for overlong windows. Let the

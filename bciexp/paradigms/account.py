@@ -5,12 +5,12 @@ show the remarks under the heading "What was read", and ``bciexp init`` writes s
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from bciexp.data.conversion import reasons_text
 from bciexp.data.event_codes import IDLE, code_key
-from bciexp.data.recording import Discontinuity, RecordedEvent
+from bciexp.data.recording import Discontinuity, RecordedEvent, Run
 from bciexp.errors import counted, listing
 from bciexp.findings import Finding
 from bciexp.paradigms.layout import Span
@@ -22,18 +22,11 @@ INVENTORY = "inventory"
 NO_LABEL = "trials without a label"
 """The reason given for leaving out events that have no code."""
 _NOT_A_CLASS = "not among the classes"
-# A message about gaps or artifacts lists at most this many time points per run, and this many runs.
-_MOST_TIMES_PER_RUN = 5
-_MOST_RUNS = 2
+_MOST_RUNS = 2  # a message about gaps or artifacts names at most so many runs
 
 
 class EventCount(NamedTuple):
-    """How often an event code occurs, and what became of those events.
-
-    Attributes
-    ----------
-    fate : if the events are used, their class. Otherwise, the reason why they are not.
-    """
+    """How often a code occurs. Its ``fate`` is its class, or else the reason why it is unused."""
 
     code: str
     count: int  # type: ignore[assignment]
@@ -60,8 +53,7 @@ def inventory(
         in_brackets = f" ({format_names})" if format_names else ""
         texts.append(f"Files: {len(format_by_path)}{in_brackets}: {listing(format_by_path, 3)}")
     channels_text = f"Channels: {len(channels)} at {sfreq:g} Hz: {listing(channels, 20)}"
-    texts.append(channels_text + _left_out_text(left_out))
-    texts.append(_events_text(summaries, classes))
+    texts += [channels_text + _left_out_text(left_out), _events_text(summaries, classes)]
     return [Finding(INVENTORY, text, "remark") for text in texts]
 
 
@@ -101,14 +93,11 @@ def event_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> lis
                 counts[key, fate, is_used] += 1
                 spellings.setdefault(key, event.code or "none")
 
-    def sort_key(entry: tuple[str, str, bool]) -> tuple[bool, int, str, str]:
-        key, fate, is_used = entry
-        return not is_used, -counts[entry], key, fate
-
-    return [
-        EventCount(spellings[key], counts[key, fate, is_used], fate, is_used)
-        for key, fate, is_used in sorted(counts, key=sort_key)
+    events = [
+        EventCount(spellings[key], count, fate, is_used)
+        for (key, fate, is_used), count in sorted(counts.items())
     ]
+    return sorted(events, key=lambda event: (not event.is_used, -event.count))
 
 
 def _why_unused(event: RecordedEvent) -> str:
@@ -133,31 +122,31 @@ def channels_left_out(summaries: Sequence[RunSummary], channels: Sequence[str]) 
 
 def reader_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
     """Collect the warnings and remarks that arose while the files were read."""
-    return _grouped_by_runs(summaries, lambda summary: summary.findings)
+    return _grouped_by_runs(
+        (finding, summary.run) for summary in summaries for finding in summary.findings
+    )
 
 
 def runs_without_trials(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[Finding]:
     """Remark on each of the user's files that has no trial, and list its event codes."""
-
-    def check(summary: RunSummary) -> list[Finding]:
-        is_users_file = bool(summary.reading.format)  # published datasets leave it empty
-        if not is_users_file or summary.cue_numbers(classes):  # or it has cues of these classes
-            return []
-        codes = listing(dict.fromkeys(event.code for event in summary.reading.events)) or "none"
-        cause = "left out, for none of its events is a class. `events` maps them as `code: label`"
-        return [Finding("run_without_trials", f"{cause}. Its own codes are: {codes}", "remark")]
-
-    return _grouped_by_runs(summaries, check)
-
-
-def _grouped_by_runs(
-    summaries: Sequence[RunSummary], check: Callable[[RunSummary], Iterable[Finding]]
-) -> list[Finding]:
-    """Check each run, and return each distinct finding once, with the runs that it concerns."""
-    run_names = defaultdict(list)
+    findings = []
     for summary in summaries:
-        for finding in check(summary):
-            run_names[finding].append(str(summary.run))
+        is_users_file = bool(summary.reading.format)  # published datasets leave it empty
+        if is_users_file and not summary.cue_numbers(classes):
+            codes = listing(dict.fromkeys(event.code for event in summary.reading.events))
+            text = (
+                "left out, for none of its events is a class. `events` maps them as `code: label`. "
+                f"Its own codes are: {codes or 'none'}"
+            )
+            findings.append((Finding("run_without_trials", text, "remark"), summary.run))
+    return _grouped_by_runs(findings)
+
+
+def _grouped_by_runs(findings: Iterable[tuple[Finding, Run]]) -> list[Finding]:
+    """Return each distinct finding once, with the runs that it concerns."""
+    run_names = defaultdict(list)
+    for finding, run in findings:
+        run_names[finding].append(str(run))
     return [finding.at(listing(dict.fromkeys(names), 2)) for finding, names in run_names.items()]
 
 
@@ -202,7 +191,7 @@ def _times_text(runs: Iterable[tuple[RunSummary, Sequence[Discontinuity]]]) -> s
             for discontinuity in discontinuities
         ]
         if times:
-            texts.append(f"{summary.run} at {listing(times, _MOST_TIMES_PER_RUN)}")
+            texts.append(f"{summary.run} at {listing(times, most=5)}")
     n_more = len(texts) - _MOST_RUNS
     others = f"; and in {counted(n_more, 'more run')}" if n_more > 0 else ""
     return "; ".join(texts[:_MOST_RUNS]) + others

@@ -59,42 +59,44 @@ def assemble_trials(
     all_runs = tuple(_with_cues_aligned(dataset, summary) for summary in summaries)
     starts, ends = zip(*(windows or [dataset.window]), strict=True)
     widest_window = min(starts), max(ends)
-    screening = screen_trials(all_runs, classes, windows, widest_window)  # drops unusable trials
+    screening = screen_trials(all_runs, classes, windows, widest_window)
 
     # A subject without usable trials keeps an empty list, and is reported as lacking a class.
     runs_by_subject: dict[Subject, list[RunSummary]] = {
         summary.run.subject: [] for summary in all_runs
     }
     for summary in screening.summaries:
-        if summary.cue_numbers(classes):  # the run has trials of these classes
+        if summary.cue_numbers(classes):
             runs_by_subject[summary.run.subject].append(summary)
     usable_runs = [summary for summaries in runs_by_subject.values() for summary in summaries]
     if not usable_runs:
         raise _no_trials_error(dataset, classes, all_runs, screening)
 
     table = _trial_table(dataset, usable_runs, classes)
-    # A `Chronology` is the order in which a subject's trials were recorded. Its `doubt` is a
-    # message on why that order is uncertain, or empty.
     chronologies = {
         subject: chronology_of(runs_by_subject[subject], classes, subject_table)
         for subject, subject_table in table.groupby("subject", sort=False)
     }
-    _add_order_columns(table, list(chronologies.values()))
+    orders = chronologies.values()
+    table[ORDER] = [rank for order in orders for rank in order.ranks.tolist()]
+    table[KNOWN_ORDER] = [order.known_within for order in orders for _ in order.ranks]
     unordered_subjects = _unordered_subjects(table)
-    order_doubt = next((order.doubt for order in chronologies.values() if order.doubt), "")
+    order_doubt = next((order.doubt for order in orders if order.doubt), "")
 
-    runs_by_dataset = _by_dataset(dataset, usable_runs)
-    montage = montage_of_datasets(runs_by_dataset)
+    montage = montage_of_datasets(_by_dataset(dataset, usable_runs))
     if isinstance(dataset, Pooled):  # rehash the trials, to find copies in other datasets
         table["digest"] = digests_across_datasets(dataset, usable_runs, classes, montage.channels)
     motion = _motion_table(usable_runs, classes)
     kept_classes = tuple(classes)
     if dataset.classes_vary:  # subjects may lack classes, so keep those that occur
         kept_classes = tuple(label for label in classes if (table["label"] == label).any())
+    flickers = []
+    if frequencies:
+        flickers = sorted((frequencies.get(label, 0.0), label) for label in kept_classes)
     layout = Layout(
         montage.channels,
         montage.sfreq,
-        frequencies=_sorted_frequencies(kept_classes, frequencies),
+        frequencies=tuple((label, hz) for hz, label in flickers),
         auxiliary=tuple(motion),
     )
 
@@ -109,9 +111,15 @@ def assemble_trials(
         *swing_findings(usable_runs, classes, widest_window),
         *flat_channel_findings(usable_runs),
         *duplicate_findings(table),
-        *_order_findings(order_doubt, unordered_subjects),
-        *_artificial_subject_findings(dataset, list(runs_by_subject)),
     ]
+    if order_doubt:
+        findings.append(Finding("unknown_order", order_doubt, "remark"))
+    if unordered_subjects:
+        text = "a causal step that adapts meets those trials in a random order"
+        findings.append(Finding("random_order", text, "remark"))
+    if artificial := [s for s in runs_by_subject if s in dataset.simulated_subjects]:
+        text = f"{subjects_text(artificial)}: artificial data, which is reported apart"
+        findings.append(Finding("artificial_subjects", text, "remark"))
     return Trials(
         dataset=dataset,
         classes=kept_classes,
@@ -121,20 +129,17 @@ def assemble_trials(
         runs_by_subject=runs_by_subject,
         read_runs=all_runs,
         fingerprints={
-            subject: _fingerprint(
-                dataset, summaries, kept_classes, layout, chronologies.get(subject)
-            )
-            for subject, summaries in runs_by_subject.items()
+            subject: _fingerprint(dataset, runs, kept_classes, layout, chronologies.get(subject))
+            for subject, runs in runs_by_subject.items()
         },
         unordered_subjects=unordered_subjects,
-        order_doubt=dataset.briefly(order_doubt),  # with shortened paths
+        order_doubt=dataset.briefly(order_doubt),
         missing_class=_missing_class_message(dataset, classes, runs_by_subject, screening),
         findings=[with_short_paths(finding, dataset) for finding in findings],
     )
 
 
 def _cue_shift(dataset: Dataset, summary: RunSummary) -> int:
-    """Return the samples by which `_with_cues_aligned` moves a run's cues."""
     if isinstance(dataset, Pooled):
         return dataset.cue_shift(summary.run.subject, summary.sfreq)
     return 0
@@ -160,15 +165,14 @@ def _by_dataset(dataset: Dataset, runs: Sequence[RunSummary]) -> dict[str, list[
 def _trial_table(
     dataset: Dataset, runs: Sequence[RunSummary], classes: Sequence[str]
 ) -> pd.DataFrame:
-    """Make the columns of `Trials.table`, except those that `_add_order_columns` adds."""
+    """Make the columns of `Trials.table`, except those on the order of the trials."""
     rows = []
     for summary in runs:
         dataset_name = _dataset_name(dataset, summary)
         for index in summary.cue_numbers(classes):
             identity = summary.run.subject, summary.run.session, summary.runs[index], index + 1
             content = summary.labels[index], summary.parts[index], summary.digests[index]
-            is_epoched = summary.is_cut
-            time = np.nan if is_epoched else summary.cues[index] / summary.sfreq
+            time = np.nan if summary.is_cut else summary.cues[index] / summary.sfreq
             rows.append((*identity, *content, dataset_name, time))
     return pd.DataFrame(rows, columns=[*IDENTITY, "label", "part", "digest", "dataset", "time"])
 
@@ -181,12 +185,6 @@ def _motion_table(runs: Sequence[RunSummary], classes: Sequence[str]) -> pd.Data
         for index in summary.cue_numbers(classes)
     ]
     return pd.DataFrame(rows).dropna(axis=1)
-
-
-def _add_order_columns(table: pd.DataFrame, chronologies: Sequence[Chronology]) -> None:
-    """Add each trial's rank in time, and where it is reliable: in the subject, session or run."""
-    table[ORDER] = [rank for order in chronologies for rank in order.places.tolist()]
-    table[KNOWN_ORDER] = [order.known_within for order in chronologies for _ in order.places]
 
 
 def _unordered_subjects(table: pd.DataFrame) -> list[Subject]:
@@ -204,16 +202,6 @@ def _unordered_subjects(table: pd.DataFrame) -> list[Subject]:
     return subjects
 
 
-def _sorted_frequencies(
-    classes: Sequence[str], frequencies: Mapping[str, float] | None
-) -> tuple[tuple[str, float], ...]:
-    """Pair each class with its frequency, lowest first, as `Layout.frequencies` has them."""
-    if not frequencies:
-        return ()
-    by_frequency = sorted((frequencies.get(label, 0.0), label) for label in classes)
-    return tuple((label, hz) for hz, label in by_frequency)
-
-
 def _fingerprint(
     dataset: Dataset,
     runs: Sequence[RunSummary],
@@ -228,39 +216,20 @@ def _fingerprint(
     ]
     # Recording dates may have reordered the trials, and a run's fingerprint omits the dates.
     if chronology and chronology.differs_from_listing:
-        contents.append([chronology.places.tolist()])
+        contents.append([chronology.ranks.tolist()])
     key = digest((sorted(classes), repr(layout)), contents)
     shifts = [_cue_shift(dataset, summary) for summary in runs]
     return digest(key, shifts) if any(shifts) else key
 
 
 def _inventory_of_tested_dataset(
-    dataset: Dataset,
-    read_runs: Sequence[RunSummary],
-    classes: Sequence[str],
-    montage: CommonMontage,
+    dataset: Dataset, runs: Sequence[RunSummary], classes: Sequence[str], montage: CommonMontage
 ) -> list[Finding]:
     """Describe the data. In a pool, describe only the tested dataset, with its own channels."""
     if isinstance(dataset, Pooled):
-        read_runs = _by_dataset(dataset, read_runs)[dataset.name]
-        montage = montage_of_dataset(read_runs)
-    return inventory(read_runs, classes, montage.channels, montage.sfreq)
-
-
-def _order_findings(doubt: str, unordered_subjects: Sequence[Subject]) -> list[Finding]:
-    findings = [Finding("unknown_order", doubt, "remark")] if doubt else []
-    if unordered_subjects:
-        text = "a causal step that adapts meets those trials in a random order"
-        findings.append(Finding("random_order", text, "remark"))
-    return findings
-
-
-def _artificial_subject_findings(dataset: Dataset, subjects: Sequence[Subject]) -> list[Finding]:
-    artificial = [subject for subject in subjects if subject in dataset.simulated_subjects]
-    if not artificial:
-        return []
-    text = f"{subjects_text(artificial)}: artificial data, which is reported apart"
-    return [Finding("artificial_subjects", text, "remark")]
+        runs = _by_dataset(dataset, runs)[dataset.name]
+        montage = montage_of_dataset(runs)
+    return inventory(runs, classes, montage.channels, montage.sfreq)
 
 
 def _no_trials_error(

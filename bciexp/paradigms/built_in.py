@@ -58,8 +58,7 @@ class MotorImagery(Paradigm):
         start, end = dataset.window
         # The stimulus appears `lead_s` before the cue's marker, so its response ends earlier.
         after_cue = max(start, CUE_S - dataset.lead_s)
-        leaves_too_little = end - after_cue < _SHORTEST_DEFAULT_WINDOW_S
-        if self.window or leaves_too_little:
+        if self.window or end - after_cue < _SHORTEST_DEFAULT_WINDOW_S:
             return paradigm
         return replace(paradigm, window=(after_cue, end))
 
@@ -162,11 +161,9 @@ class ERP(Paradigm):
 
     def annotate(self, trials: Trials) -> None:
         """Add each trial's gap and run index, with which splits keep overlapping epochs apart."""
-        trials_per_run = [
-            n_trials for subject in trials.rows for n_trials in trials.run_sizes(subject)
-        ]
+        run_sizes = [size for subject in trials.rows for size in trials.run_sizes(subject)]
         trials.table[GAP] = self.gap
-        trials.table[RECORDING] = np.repeat(range(len(trials_per_run)), trials_per_run)
+        trials.table[RECORDING] = np.repeat(range(len(run_sizes)), run_sizes)
         # The codes are 0 for non-targets and 1 for targets, so their mean is the targets' share.
         if len(trials.classes) == 2 and trials.codes.mean() > _MAX_TARGET_SHARE:
             text = (

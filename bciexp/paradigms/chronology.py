@@ -27,30 +27,22 @@ _DAY_S = 86_400
 
 
 class Chronology(NamedTuple):
-    """The order of one subject's trials.
+    """The order of one subject's trials, or of their runs.
 
     Attributes
     ----------
-    places : (n_trials,), each trial's rank in time, or in the dataset's listing where that is all
-        that is known
+    ranks : (n,), numbers that sort them in time, or as the dataset lists them where nothing more is
+        known
     known_within : "subject" if the whole order is known, "session" or "run" if it is known only
         inside each of those, and "" if it is not known at all
     doubt : a message on why the order is not fully known; empty if it is known
-    differs_from_listing : whether this order differs from the order that the dataset lists
+    differs_from_listing : whether the trials' order differs from the order that the dataset lists
     """
 
-    places: Array
-    known_within: str
-    doubt: str
-    differs_from_listing: bool
-
-
-class _RunOrder(NamedTuple):
-    """A sort key for each of a subject's runs. The other fields are those of `Chronology`."""
-
-    keys: list[int]
-    known_within: str
-    doubt: str
+    ranks: Array
+    known_within: str = "subject"
+    doubt: str = ""
+    differs_from_listing: bool = False
 
 
 def time_order(facts: Mapping[str, Array] | pd.DataFrame, rows: Array | slice = np.s_[:]) -> Array:
@@ -92,12 +84,8 @@ def chronology_of(
 ) -> Chronology:
     """Put one subject's trials in order. ``table`` has the subject's rows of `Trials.table`."""
     listed_ranks = np.argsort(time_order(table))  # the argsort of a sort order gives ranks
-    # `reading.when` is a run's `RecordingTime`. Only a user's files have one, and a published
-    # dataset's listing is already in order.
-    if any(summary.reading.when is None for summary in runs):
-        return Chronology(
-            listed_ranks, known_within="subject", doubt="", differs_from_listing=False
-        )
+    if any(summary.reading.when is None for summary in runs):  # the dataset lists them in order
+        return Chronology(listed_ranks)
 
     trials_per_run = [len(summary.cue_numbers(classes)) for summary in runs]
     listed_by_run = np.split(listed_ranks, np.cumsum(trials_per_run)[:-1])
@@ -110,7 +98,7 @@ def chronology_of(
         trial_keys.append(timestamp_ranks or listed)
         if not timestamp_ranks and _is_stored_by_class(summary):
             sorted_by_class.append(summary.run)
-    run_keys = np.repeat(run_order.keys, trials_per_run)
+    run_keys = np.repeat(run_order.ranks, trials_per_run)
     order = np.lexsort((np.concatenate(trial_keys), run_keys))  # by run, then within the run
     ranks = np.argsort(order)
 
@@ -126,14 +114,14 @@ def chronology_of(
     return Chronology(ranks, known_within, doubt, bool((ranks != listed_ranks).any()))
 
 
-def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _RunOrder:
+def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> Chronology:
     """Order the runs by their dates, or else the sessions and then the runs inside each.
 
     ``listed_keys`` sort the runs as the dataset lists them, which is the last resort.
     """
     times = [summary.reading.when or RecordingTime() for summary in runs]
     if date_ranks := _ranks_by_dates([[time] for time in times]):
-        return _RunOrder(date_ranks, known_within="subject", doubt="")
+        return Chronology(np.array(date_ranks))
 
     sessions: dict[int | str, list[int]] = {}  # the indices in `runs` of each session's runs
     for index in np.argsort(listed_keys).tolist():
@@ -151,13 +139,18 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _R
             "numbers. Number them"
         )
 
-    keys = [0] * len(runs)
+    keys = np.zeros(len(runs), int)
     for session_rank, indices in zip(session_ranks, sessions.values(), strict=True):
-        run_ranks = _ranks_within_session([times[index] for index in indices])
+        run_times = [times[index] for index in indices]
+        run_ranks = (
+            _ranks_by_dates([[time] for time in run_times])
+            or _ranks_by_numbers([time.run_ids for time in run_times])
+            or _ranks_by_clock(run_times)
+        )
         if not run_ranks:
             run_ranks = list(range(len(indices)))
             known_within = "run"
-            files = dict.fromkeys(str(runs[index].run) for index in indices)  # deduplicated
+            files = dict.fromkeys(str(runs[index].run) for index in indices)
             doubt = (
                 f"nothing says in which order the runs in {listing(files, 3)} were recorded: they "
                 "have no times that part them, and no numbers that count through all classes. "
@@ -165,15 +158,7 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _R
             )
         for index, run_rank in zip(indices, run_ranks, strict=True):
             keys[index] = session_rank * len(runs) + run_rank  # by session, then by run
-    return _RunOrder(keys, known_within, doubt)
-
-
-def _ranks_within_session(times: Sequence[RecordingTime]) -> list[int] | None:
-    return (
-        _ranks_by_dates([[time] for time in times])
-        or _ranks_by_numbers([time.run_ids for time in times])
-        or _ranks_by_clock(times)
-    )
+    return Chronology(keys, known_within, doubt)
 
 
 def _ranks_by_dates(groups: Sequence[Sequence[RecordingTime]]) -> list[int] | None:
@@ -207,10 +192,8 @@ def _ranks_by_spans(spans: Sequence[Span]) -> list[int] | None:
     This rejects equal dates, export dates, and clocks that restart in each file.
     """
     for (start, end), (next_start, _) in pairwise(sorted(spans)):
-        # Tolerate an overlap of 1 s (headers round to seconds) plus 1% of the duration, but never
-        # more than half of the duration.
         duration_s = end - start
-        tolerance_s = min(duration_s / 2, 1 + duration_s / 100)
+        tolerance_s = min(duration_s / 2, 1 + duration_s / 100)  # headers round to whole seconds
         if next_start < end - tolerance_s or next_start == start:
             return None
     return _ranks_of_keys(spans)

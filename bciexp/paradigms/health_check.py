@@ -35,12 +35,6 @@ class HealthCheck(NamedTuple):
     faults: list[str]
 
 
-class _SubjectCheck(NamedTuple):
-    summaries: list[RunSummary]
-    classes_without_files: list[str]
-    faults: list[str]
-
-
 def check_dataset(
     dataset: Dataset, subjects: Sequence[Subject], classes: Sequence[str]
 ) -> HealthCheck:
@@ -50,71 +44,70 @@ def check_dataset(
     subjects_by_absent_classes: dict[str, list[Subject]] = defaultdict(list)
     with progress_bar("Checking subjects", len(subjects)) as advance:
         for subject in subjects:
-            check = _check_subject(dataset, subject, classes)
-            summaries += check.summaries
-            faults += check.faults
-            if check.classes_without_files:
-                subjects_by_absent_classes[listing(check.classes_without_files)].append(subject)
+            runs, errors = _runs_on_disk(dataset, subject, classes)
+            # Rest has no files of its own in PhysioNet: its trials lie in the other classes' runs.
+            absent_classes = [label for label in errors if label != "rest"]
+            if not runs:
+                faults.append(next(iter(errors.values()), ""))  # one error is enough
+            elif absent_classes:
+                subjects_by_absent_classes[listing(absent_classes)].append(subject)
+            unreadable_files = []
+            for run in runs:
+                try:
+                    summaries.append(summarise_run(dataset, run))
+                    _require_whole_text_file(summaries[-1], dataset)
+                except DataError as error:
+                    faults.append(str(error))
+                    unreadable_files.append(run.path)
+            faults += _checksum_faults(dataset, subject, classes, skipped=unreadable_files)
             advance()
 
     findings = [
         Finding("missing_files", f"{subjects_text(affected)}: runs for {absent} are missing")
         for absent, affected in subjects_by_absent_classes.items()
     ]
-    has_trials = any(summary.cue_numbers(classes) for summary in summaries)
-    if has_trials:
+    if any(summary.cue_numbers(classes) for summary in summaries):
         trials = assemble_trials(dataset, classes, summaries)
-        # Skip two kinds of finding: the table already counts the files and events (the inventory),
-        # and damaged archives go into `faults` below.
-        shown_elsewhere = INVENTORY, DAMAGED_ARCHIVE
+        shown_elsewhere = INVENTORY, DAMAGED_ARCHIVE  # in the table, and among the faults
         findings += [finding for finding in trials.findings if finding.kind not in shown_elsewhere]
     if isinstance(dataset, FolderDataset):
         faults += map(str, dataset.damaged_archives())
-    unique_faults = list(dict.fromkeys(faults))
-    return HealthCheck(_subject_table(summaries, classes), findings, unique_faults)
+    return HealthCheck(_subject_table(summaries, classes), findings, list(dict.fromkeys(faults)))
 
 
-def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -> _SubjectCheck:
+def _runs_on_disk(
+    dataset: Dataset, subject: Subject, classes: Sequence[str]
+) -> tuple[list[Run], dict[str, str]]:
+    """Return the runs of the classes that have all their files, and each other class's error."""
     runs: list[Run] = []
-    errors_by_class: dict[str, str] = {}
+    errors = {}
     for label in classes:
         try:
             runs += dataset.runs(subject, [label])
         except DataError as error:
-            errors_by_class[label] = str(error)
-    if runs:
-        faults = []
-        # Rest has no files of its own in PhysioNet: its trials lie in the other classes' runs.
-        classes_without_files = [label for label in errors_by_class if label != "rest"]
-    else:
-        faults = [next(iter(errors_by_class.values()), "")]  # no files at all: one error is enough
-        classes_without_files = []
-
-    summaries = []
-    unreadable_files = []
-    for run in dict.fromkeys(runs):  # a run with several classes was listed for each
-        try:
-            summaries.append(summarise_run(dataset, run))
-            # The Berlin BCI competition sets store signals as text (*_cnt.txt). A truncated text
-            # file still parses, so check its length.
-            if isinstance(run.path, File) and run.path.parts[-1].endswith("_cnt.txt"):
-                _require_last_trial(summaries[-1], dataset)
-        except DataError as error:
-            faults.append(str(error))
-            unreadable_files.append(run.path)
-    if isinstance(dataset, FolderDataset) and not dataset.simulated:
-        faults += [  # compare each local copy (`file.here`) with its published checksum
-            f"{file.here} differs from the published file. Download it again: "
-            f"{dataset.fetch_command([subject])}"
-            for file in dataset.remote_files([subject], classes)
-            if file.sha256 and file.here and file.here not in unreadable_files
-            if not file.is_intact()
-        ]
-    return _SubjectCheck(summaries, classes_without_files, faults)
+            errors[label] = str(error)
+    return list(dict.fromkeys(runs)), errors
 
 
-def _require_last_trial(summary: RunSummary, dataset: Dataset) -> None:
-    """Refuse a run that ends inside its last trial."""
+def _checksum_faults(
+    dataset: Dataset, subject: Subject, classes: Sequence[str], skipped: Sequence[object]
+) -> list[str]:
+    """Name each local copy (``file.here``) that differs from its published checksum."""
+    if not isinstance(dataset, FolderDataset) or dataset.simulated:
+        return []
+    advice = f"Download it again: {dataset.fetch_command([subject])}"
+    return [
+        f"{file.here} differs from the published file. {advice}"
+        for file in dataset.remote_files([subject], classes)
+        if file.sha256 and file.here and file.here not in skipped and not file.is_intact()
+    ]
+
+
+def _require_whole_text_file(summary: RunSummary, dataset: Dataset) -> None:
+    """Refuse a Berlin ASCII signal that ends inside its last trial. Truncated text still parses."""
+    file = summary.run.path
+    if not (isinstance(file, File) and file.parts[-1].endswith("_cnt.txt")):
+        return
     cues = [cue for cue, label in zip(summary.cues, summary.labels, strict=True) if label]
     span = sample_range(dataset.window, summary.sfreq)
     if cues and max(cues) + span.stop > summary.n_samples:
@@ -128,7 +121,6 @@ def _subject_table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> p
     rows = []
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
         runs = [summary for summary in summaries if summary.run.subject == subject]
-        # In a dropout, the recorder holds (repeats) its last value.
         n_dropout_samples = sum(summary.n_held for summary in runs)
         n_samples = sum(summary.total_samples for summary in runs)
         label_counts = Counter(label for summary in runs for label in summary.labels)

@@ -2,7 +2,7 @@
 
 This module finds the channels and the sampling rate that all runs are converted to (their
 `CommonMontage`). It also finds duplicate trials by their digest (hash), so that a copy of a test
-trial is never trained on. A `Finding` is a warning for the user, or at the level "remark" a note.
+trial is never trained on.
 """
 
 from collections import Counter, defaultdict
@@ -79,16 +79,24 @@ def montage_of_dataset(runs: Sequence[RunSummary]) -> CommonMontage:
         Finding("missing_channels", f"{text}; left out for every subject", "remark")
         for text in missing_texts
     ]
-    findings += _resampling_findings(runs, sfreq)
-    findings += _many_lost_channels_findings(runs, len(channels))
+    for rate in sorted(rate_counts.keys() - {sfreq}):
+        subjects = dict.fromkeys(summary.run.subject for summary in runs if summary.sfreq == rate)
+        text = f"{subjects_text(list(subjects))}: resampled from {rate:g} Hz to {sfreq:g} Hz"
+        findings.append(Finding("resampled", text, "remark"))
+    n_usual = median_high(len(summary.channels) for summary in runs)
+    if len(channels) < (1 - _MAX_LOST_CHANNEL_SHARE) * n_usual:
+        with_fewest = min(runs, key=lambda summary: len(summary.channels))
+        text = (
+            f"only {len(channels)} channels are in every run, where a usual run has {n_usual}. "
+            f"Leave out the runs that lack most, such as {with_fewest.run}. {_INTERPOLATE_ADVICE}"
+        )
+        findings.append(Finding("few_common_channels", text))
     return CommonMontage(channels, sfreq, findings)
 
 
 def _shared_channels(channel_lists: Sequence[Sequence[str]]) -> tuple[str, ...]:
     """Return the names that are in every list, in any letter case, as the first list has them."""
-    shared = {name.casefold() for name in channel_lists[0]}
-    for names in channel_lists[1:]:
-        shared &= {name.casefold() for name in names}
+    shared = set.intersection(*(set(map(str.casefold, names)) for names in channel_lists))
     return tuple(name for name in channel_lists[0] if name.casefold() in shared)
 
 
@@ -96,42 +104,16 @@ def _missing_channel_texts(runs: Sequence[RunSummary], shared: Sequence[str]) ->
     """Say which runs lack each channel that is not shared, as in "C3 missing from a.edf"."""
     # Map each lower-case name to its spelling. The runs are reversed so that the first run's wins.
     spellings = {name.casefold(): name for summary in reversed(runs) for name in summary.channels}
-    lower_names_by_run = [{name.casefold() for name in summary.channels} for summary in runs]
+    lower_names = {summary.run: set(map(str.casefold, summary.channels)) for summary in runs}
     # Channels that are missing from the same runs share one message.
     channels_missing_from: dict[tuple[Run, ...], list[str]] = defaultdict(list)
     for lower_name in sorted(spellings.keys() - {name.casefold() for name in shared}):
-        lacking = tuple(
-            summary.run
-            for summary, lower_names in zip(runs, lower_names_by_run, strict=True)
-            if lower_name not in lower_names
-        )
+        lacking = tuple(run for run, names in lower_names.items() if lower_name not in names)
         channels_missing_from[lacking].append(spellings[lower_name])
     return [
         f"{listing(channels)} missing from {listing(lacking, 2)}"
         for lacking, channels in channels_missing_from.items()
     ]
-
-
-def _resampling_findings(runs: Sequence[RunSummary], sfreq: float) -> list[Finding]:
-    findings = []
-    for rate in sorted({summary.sfreq for summary in runs} - {sfreq}):
-        subjects = dict.fromkeys(summary.run.subject for summary in runs if summary.sfreq == rate)
-        text = f"{subjects_text(list(subjects))}: resampled from {rate:g} Hz to {sfreq:g} Hz"
-        findings.append(Finding("resampled", text, "remark"))
-    return findings
-
-
-def _many_lost_channels_findings(runs: Sequence[RunSummary], n_kept: int) -> list[Finding]:
-    """Warn if the common channels are far fewer than the median run has."""
-    n_median = median_high(len(summary.channels) for summary in runs)
-    if n_kept >= (1 - _MAX_LOST_CHANNEL_SHARE) * n_median:
-        return []
-    run_with_fewest = min(runs, key=lambda summary: len(summary.channels))
-    text = (
-        f"only {n_kept} channels are in every run, where a usual run has {n_median}. Leave out the "
-        f"runs that lack most, such as {run_with_fewest.run}. {_INTERPOLATE_ADVICE}"
-    )
-    return [Finding("few_common_channels", text)]
 
 
 def digests_across_datasets(
@@ -182,7 +164,7 @@ def duplicate_findings(table: pd.DataFrame) -> list[Finding]:
     runs_by_digest = defaultdict(list)
     for subject, session, run, key in copies[["subject", "session", "run", "digest"]].to_numpy():
         runs_by_digest[key].append(f"subject {subject} session {session} run {run}")
-    # Count the duplicates for each combination of runs. `dict.fromkeys` drops a repeated run.
+    # Count the duplicates for each combination of runs.
     counts = Counter(" and ".join(dict.fromkeys(runs)) for runs in runs_by_digest.values())
     return [
         Finding(

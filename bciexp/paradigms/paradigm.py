@@ -69,7 +69,11 @@ class Paradigm:
         trials = paradigm.trials(dataset, summaries, [window])
         trials.check_band(band)
         trials.check_window(window)
-        _require_memory(trials.window_bytes(window))
+        if (n_bytes := trials.window_bytes(window)) > total_memory():
+            raise SettingError(
+                f"these trials would need {size_text(n_bytes)}, and this machine has "
+                f"{size_text(total_memory())}. Ask for fewer subjects, or a shorter window"
+            )
         log_findings(trials.findings)
 
         layout = trial_layout(trials.layout, window)
@@ -102,14 +106,9 @@ class Paradigm:
         info = mne_info(attrs["channels"], attrs["sfreq"])
         info["description"] = dataset.name + (", SIMULATED DATA" if attrs["simulated"] else "")
         X *= 1e-6  # microvolts to volts
+        metadata = metadata.assign(label=y)
         return mne.EpochsArray(
-            X,
-            info,
-            events,
-            attrs["tmin"],
-            codes,
-            metadata=metadata.assign(label=y),
-            verbose="error",
+            X, info, events, attrs["tmin"], codes, metadata=metadata, verbose="error"
         )
 
     def resolved(self, dataset: Dataset) -> Self:
@@ -143,7 +142,7 @@ class Paradigm:
             except MissingFiles as error:
                 errors[subject] = error
         if errors:
-            raise dataset.lacking_all(errors)  # one error for all subjects' missing files
+            raise dataset.lacking_all(errors)
         return runs
 
     def trials(
@@ -165,14 +164,6 @@ class Paradigm:
 
     def annotate(self, trials: Trials) -> None:
         """Let a subclass add its own columns and warnings to the trials."""
-
-
-def _require_memory(n_bytes: float) -> None:
-    if n_bytes > total_memory():
-        raise SettingError(
-            f"these trials would need {size_text(n_bytes)}, and this machine has "
-            f"{size_text(total_memory())}. Ask for fewer subjects, or a shorter window"
-        )
 
 
 def _metadata(trials: Trials, layout: Layout) -> pd.DataFrame:

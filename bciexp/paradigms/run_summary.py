@@ -90,6 +90,9 @@ def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSumm
     span = sample_range(window, recording.sfreq)
     # Clip at 0, as a negative index would count from the end.
     trial_slices = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
+    # A trial is hashed with its channels sorted by name, so that their order has no effect.
+    rows = sorted(range(len(channels)), key=lambda row: channels[row].casefold())
+    is_cut = signals.ndim == 3
     repeats_previous = (signals[..., 1:] == signals[..., :-1]).all(axis=-2)  # on every channel
     return RunSummary(
         run=run,
@@ -100,7 +103,10 @@ def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSumm
         flat_channels=_flat_channels(signals, channels),
         cues=cues,
         labels=tuple(map(str, recording.labels)),
-        digests=_trial_digests(signals, channels, trial_slices),
+        digests=tuple(
+            digest((signals[index] if is_cut else signals)[rows, trial])
+            for index, trial in enumerate(trial_slices)
+        ),
         parts=tuple(recording.parts or [""] * len(cues)),
         runs=tuple(recording.runs or [run.run] * len(cues)),
         auxiliary={
@@ -109,7 +115,7 @@ def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSumm
         },
         sensors={name: digest(samples) for name, samples in live_sensors(recording).items()},
         n_held=int(repeats_previous.sum()),
-        is_cut=signals.ndim == 3,
+        is_cut=is_cut,
         findings=tuple(recording.findings),
         reading=recording.reading,
     )
@@ -121,18 +127,6 @@ def _flat_channels(signals: Array, channels: tuple[str, ...]) -> tuple[str, ...]
     is_constant = np.ptp(signals, axis=-1) == 0
     is_flat = is_constant.reshape(-1, len(channels)).all(axis=0)  # in every epoch, if epoched
     return tuple(channels[row] for row in np.flatnonzero(is_flat))
-
-
-def _trial_digests(
-    signals: Array, channels: tuple[str, ...], trial_slices: list[slice]
-) -> tuple[str, ...]:
-    """Hash each trial with its channels sorted by name, so that channel order has no effect."""
-    rows = sorted(range(len(channels)), key=lambda row: channels[row].casefold())
-    is_epoched = signals.ndim == 3
-    return tuple(
-        digest((signals[index] if is_epoched else signals)[rows, trial_slice])
-        for index, trial_slice in enumerate(trial_slices)
-    )
 
 
 def _validate(recording: Recording, run: Run) -> None:

@@ -33,27 +33,43 @@ class Screening(NamedTuple):
     subjects_with_bad_trials: set[Subject]
 
 
-class Overrun(NamedTuple):
-    """A trial whose window leaves its run: the indices of the run and of the cue."""
-
-    run_number: int
-    cue_number: int
-
-
 def screen_trials(
     summaries: Sequence[RunSummary],
     classes: Sequence[str],
     windows: Sequence[Span],
     widest_window: Span,
 ) -> Screening:
-    """Drop the overruns and the bad trials.
+    """Drop the overruns, and the bad trials unless their dataset has ``bad_trials: keep``.
 
     ``windows`` are the pipelines' windows, which are checked for overruns one by one. A trial is
     bad if it has a flaw anywhere in ``widest_window``.
     """
-    summaries, overrun_findings = _without_overruns(summaries, classes, windows)
-    screening = _without_bad_trials(summaries, classes, widest_window)
-    return screening._replace(findings=[*overrun_findings, *screening.findings])
+    summaries, findings = _without_overruns(summaries, classes, windows)
+    screened = []
+    trials_by_cause: dict[tuple[bool, str], list[str]] = defaultdict(list)  # by (kept, flaw)
+    n_dropped = Counter[Subject]()
+    for summary in summaries:
+        flaws = _flaws(summary, classes, widest_window)
+        are_kept = summary.reading.keeps_bad_trials
+        for number, flaw in flaws.items():
+            cue_s = summary.cues[number] / summary.sfreq
+            place = f"trial {number + 1}" if summary.is_cut else f"cue at {cue_s:.2f} s"
+            trials_by_cause[are_kept, flaw].append(f"{summary.run} ({place})")
+        if flaws and not are_kept:
+            n_dropped[summary.run.subject] += len(flaws)
+            summary = summary.without_trials(flaws)
+        screened.append(summary)
+
+    for (are_kept, flaw), trials in trials_by_cause.items():
+        action = "kept as asked" if are_kept else "left out"
+        text = f"{counted(len(trials), 'trial')} {action}, {flaw}: {listing(trials, 3)}"
+        findings.append(Finding("bad_trials", text, "remark"))
+    n_trials = _trial_counts(summaries, classes)
+    if mostly_bad := [subject for subject, n in n_trials.items() if n_dropped[subject] > n / 2]:
+        causes = " or ".join(flaw for are_kept, flaw in trials_by_cause if not are_kept)
+        text = f"most trials of {subjects_text(mostly_bad)} are left out, {causes}"
+        findings.append(Finding("mostly_bad_trials", f"{text}. {KEEP_BAD_TRIALS}"))
+    return Screening(screened, findings, set(n_dropped))
 
 
 def runs_off(cue: int, span: range, n_samples: int) -> bool:
@@ -68,13 +84,13 @@ def are_few(n_lost: int, n_trials: int) -> bool:
 
 def overrunning_trials(
     summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
-) -> list[Overrun]:
-    """List the trials of these classes in which the window reaches outside the run."""
+) -> list[tuple[int, int]]:
+    """List the (run number, cue number) of each trial whose window reaches outside its run."""
     overruns = []
     for run_number, summary in enumerate(summaries):
         span = sample_range(window, summary.sfreq)
         overruns += [
-            Overrun(run_number, cue_number)
+            (run_number, cue_number)
             for cue_number in summary.cue_numbers(classes)
             if runs_off(summary.cues[cue_number], span, summary.n_samples)
         ]
@@ -89,10 +105,10 @@ def _without_overruns(
     Otherwise they stay, so that `Trials.check_window` refuses that window.
     """
     n_trials = _trial_counts(summaries, classes)
-    dropped: set[Overrun] = set()
-    for window in dict.fromkeys(windows):  # each distinct window once
+    dropped: set[tuple[int, int]] = set()
+    for window in dict.fromkeys(windows):
         overruns = overrunning_trials(summaries, classes, window)
-        n_lost = Counter(summaries[overrun.run_number].run.subject for overrun in overruns)
+        n_lost = Counter(summaries[run_number].run.subject for run_number, _ in overruns)
         all_keep_over_half = all(count < n_trials[subject] / 2 for subject, count in n_lost.items())
         if all_keep_over_half and are_few(len(overruns), n_trials.total()):
             dropped.update(overruns)
@@ -111,36 +127,6 @@ def _without_overruns(
         f"window runs off the recording: {listing(descriptions, 3)}"
     )
     return screened, [Finding("overruns", text, "remark")]
-
-
-def _without_bad_trials(
-    summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
-) -> Screening:
-    """Drop the bad trials, except in runs whose dataset has ``bad_trials: keep``."""
-    screened = []
-    trials_by_cause: dict[tuple[bool, str], list[str]] = defaultdict(list)  # by (kept, flaw)
-    n_dropped = Counter[Subject]()
-    for summary in summaries:
-        flaws = _flaws(summary, classes, window)
-        are_kept = summary.reading.keeps_bad_trials
-        for number, flaw in flaws.items():
-            trials_by_cause[are_kept, flaw].append(_trial_text(summary, number))
-        if flaws and not are_kept:
-            n_dropped[summary.run.subject] += len(flaws)
-            summary = summary.without_trials(flaws)
-        screened.append(summary)
-
-    findings = []
-    for (are_kept, flaw), trials in trials_by_cause.items():
-        action = "kept as asked" if are_kept else "left out"
-        text = f"{counted(len(trials), 'trial')} {action}, {flaw}: {listing(trials, 3)}"
-        findings.append(Finding("bad_trials", text, "remark"))
-    n_trials = _trial_counts(summaries, classes)
-    if mostly_bad := [subject for subject, n in n_trials.items() if n_dropped[subject] > n / 2]:
-        causes = " or ".join(flaw for are_kept, flaw in trials_by_cause if not are_kept)
-        text = f"most trials of {subjects_text(mostly_bad)} are left out, {causes}"
-        findings.append(Finding("mostly_bad_trials", f"{text}. {KEEP_BAD_TRIALS}"))
-    return Screening(screened, findings, set(n_dropped))
 
 
 def trials_across(
@@ -177,12 +163,6 @@ def _flaws(summary: RunSummary, classes: Sequence[str], window: Span) -> dict[in
     # The file may also flag a trial itself, such as one that an expert rejected.
     flaws |= {number: event.flaw for number, event in enumerate(reading.cue_events) if event.flaw}
     return {number: flaws[number] for number in sorted(flaws) if summary.labels[number] in classes}
-
-
-def _trial_text(summary: RunSummary, number: int) -> str:
-    if summary.is_cut:  # the file holds epochs
-        return f"{summary.run} (trial {number + 1})"
-    return f"{summary.run} (cue at {summary.cues[number] / summary.sfreq:.2f} s)"
 
 
 def _trial_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> Counter[Subject]:

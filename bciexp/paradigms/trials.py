@@ -7,6 +7,7 @@ held in memory, but read from the dataset one subject at a time. ``assembly.py``
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -35,14 +36,11 @@ It is ``subject`` if the whole order is known, ``session`` or ``run`` if it is k
 each of those, and empty if it is not known at all.
 """
 GAP = "gap"
-"""For overlapping epochs (ERP): the column with the seconds by which a split must keep training
-cues away from test cues.
-"""
+"""For overlapping epochs (ERP): the column with the seconds to keep free around test cues."""
 RECORDING = "recording"
-"""For overlapping epochs (ERP): the column that numbers the continuous recordings."""
+"""For overlapping epochs: the column that numbers the recordings, which may hold several runs."""
 
 _BYTES_PER_SAMPLE = 8
-_LARGE_BYTES = 1e9  # an error about a window also mentions its memory above this size
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -124,11 +122,8 @@ class Trials:
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
         """Group sorted row indices (n_trials,) by subject."""
         bounds = np.searchsorted(rows, self._subject_bounds).tolist()
-        return [
-            (subject, rows[start:end])
-            for subject, start, end in zip(self.rows, bounds[:-1], bounds[1:], strict=True)
-            if start < end
-        ]
+        spans = zip(self.rows, pairwise(bounds), strict=True)
+        return [(subject, rows[start:end]) for subject, (start, end) in spans if start < end]
 
     def is_simulated(self, subject: Subject) -> bool:
         return self.dataset.simulated or subject in self.dataset.simulated_subjects
@@ -268,13 +263,13 @@ class Trials:
             return
         n_bytes = self.window_bytes(window)
         memory_text = ""
-        if n_bytes > _LARGE_BYTES:
+        if n_bytes > 1e9:
             memory_text = f" would need {size_text(n_bytes)} for {len(self.table):,} trials, and"
         starts, ends = self.extents().T
         advice = f"Keep it within [{starts.max():g}, {ends.min():g}]"
         if ends.min() <= 0 or starts.max() > 0:
             advice = "Some cues lie outside their recording: check its rate, and that it is whole"
-        run_number, cue_number = overruns[0]  # the first case serves as the example
+        run_number, cue_number = overruns[0]
         example = summaries[run_number]
         raise SettingError(
             f"the window [{window[0]:g}, {window[1]:g}]{memory_text} reaches outside the recording "
@@ -302,8 +297,7 @@ def cut_run(
     for number, cue in cues:
         start = round(cue * sfreq / cue_sfreq) + offsets.start
         # After resampling, rounding may push the window one sample outside the run, so clip it.
-        last_start = signals.shape[-1] - len(offsets)
-        start = min(max(start, 0), last_start)
+        start = min(max(start, 0), signals.shape[-1] - len(offsets))
         source = signals[number] if signals.ndim == 3 else signals
         yield source[:, start : start + len(offsets)]
 
