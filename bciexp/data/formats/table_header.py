@@ -10,8 +10,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ _MOST_ROWS_OF_A_LIST = 50  # a table this short is a list, such as of events, an
 _LONGEST_TIME_STEP_S = 0.05
 _MOST_TIME_JITTER_S = 0.002
 _COMMENT = re.compile(r'\s*"?[#%]')
-_NUMBERED_CHANNEL = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
+_NUMBERED_NAME = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
 # A title states a fact as in "# Sampling rate = 250 Hz". Its key starts a line or a cell.
 _BEFORE_KEY = r"(?im)(?:^|[,;\t])[#%\s\"]*(?:eeg[ _])?"
 _EQUALS = r"[ \t]*[=:,;\t][ \t,;]*"
@@ -76,17 +76,15 @@ def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
         above = {index: cells[index] for index in nonempty if index < data_lines[0]}
         header_line = _header_among(above, lines, width)
     first_rows = [cells[index] for index in data_lines]
-    n_title_lines = data_lines[0] if header_line is None else header_line
-    return TableHeading(
-        n_lines=n_title_lines if header_line is None else header_line + 1,
-        separator=separator,
-        names=[""] * width
-        if header_line is None
-        else _without_comment_sign(cells[header_line], separator),
-        title="\n".join(lines[:n_title_lines]),
-        first_rows=first_rows,
-        decimal="." if separator == "," else _decimal_mark(first_rows),
-    )
+    if header_line is None:
+        n_lines = n_title_lines = data_lines[0]
+        names = [""] * width
+    else:
+        n_title_lines, n_lines = header_line, header_line + 1
+        names = _without_comment_sign(cells[header_line], separator)
+    decimal = "." if separator == "," else _decimal_mark(first_rows)
+    title = "\n".join(lines[:n_title_lines])
+    return TableHeading(n_lines, separator, names, title, first_rows, decimal)
 
 
 def _rows_of_numbers(
@@ -153,8 +151,7 @@ def _decimal_mark(rows: Sequence[Sequence[str]]) -> str:
     return "," if has_comma and not has_point else "."
 
 
-@dataclass(frozen=True)
-class TableLayout:
+class TableLayout(NamedTuple):
     """What a table's heading says. ``sfreq`` and ``unit`` are None unless it states them."""
 
     names: list[str]
@@ -225,13 +222,9 @@ def _names_without_header(
     if is_numbered:
         return headset, list(heading.names)
     names = list(names or numbered_channels(width))
-    clock_columns = [index for index in range(width) if _is_clock(heading, index, columns[index])]
-    if (
-        clock_columns
-        and clock_columns[-1] < len(names)
-        and not any(map(TIME_COLUMN.fullmatch, names))
-    ):
-        names[clock_columns[-1]] = "Timestamp"
+    clocks = [index for index in range(width) if _is_clock(heading, index, columns[index])]
+    if clocks and clocks[-1] < len(names) and not any(map(TIME_COLUMN.fullmatch, names)):
+        names[clocks[-1]] = "Timestamp"
     return headset, names
 
 
@@ -295,11 +288,13 @@ def _made_unique(names: list[str]) -> list[str]:
 
 def holds_samples(file: File) -> bool:
     """Tell from its first lines whether a table is surely a recording, and not a log or a list."""
-    try:
-        text = decode(file.head(), file)
-    except DataError:
-        return False
-    heading = heading_above_numbers(first_lines(text.encode()))
+    head = file.head()
+    heading = None
+    for n_dropped in range(4):  # the head may end inside a character of several bytes
+        with suppress(DataError):
+            text = decode(head[: len(head) - n_dropped], file)
+            heading = heading_above_numbers(first_lines(text.encode()))
+            break
     if heading is None:
         return False
     try:
@@ -311,10 +306,8 @@ def holds_samples(file: File) -> bool:
     is_event_file = "onset" in map(str.lower, layout.names)  # as in a BIDS events.tsv
     if is_event_file or len(heading.first_rows) <= _MOST_ROWS_OF_A_LIST:
         return False
-    n_channel_names = sum(
-        bool(electrode_of(name) or _NUMBERED_CHANNEL.match(name)) for name in layout.names
-    )
-    return n_channel_names > 1 or sum(map(_fluctuates, _first_numbers(heading))) > 1
+    channels = [name for name in layout.names if electrode_of(name) or _NUMBERED_NAME.match(name)]
+    return len(channels) > 1 or sum(map(_fluctuates, _first_numbers(heading))) > 1
 
 
 def _fluctuates(numbers: Array) -> bool:

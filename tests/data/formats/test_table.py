@@ -1,10 +1,14 @@
 """Recordings that are tables of text."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from bciexp import BciexpError
+from bciexp.data.archive import File
+from bciexp.data.formats.table_header import holds_samples
 from tests import headsets as h
 from tests.headsets import assert_read, plain, read, save, told, trials_of, warned
 
@@ -102,3 +106,10 @@ def test_a_row_of_totals_or_means_is_refused(summary, first_cell, cause):
     pd.DataFrame([cells]).to_csv("a.csv", mode="a", header=False, index=False)
     with pytest.raises(BciexpError, match=f"line {len(table) + 2}: {cause}"):
         read()
+
+
+@pytest.mark.parametrize("padding", ["", "x"])  # one of the two cuts a letter in half
+def test_a_table_holds_samples_though_its_head_ends_inside_a_letter(padding):
+    rows = "".join(f"{row % 7},{row % 5},{'я' * 500}x\n" for row in range(10, 310))
+    Path("a.csv").write_text(f"C3,C4,label{padding}\n{rows}", "utf-8")
+    assert holds_samples(File(Path("a.csv")))
