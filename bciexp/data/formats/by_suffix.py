@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +19,6 @@ from bciexp.data.formats.vendors import (
     read_cnt,
     read_eeglab,
     read_egi,
-    read_other_format,
 )
 from bciexp.data.formats.xdf import read_xdf
 from bciexp.data.headsets import recognised_headset
@@ -43,15 +41,11 @@ class FileFormat(NamedTuple):
     magic_bytes: tuple[bytes, ...] = (b"",)
 
 
-def _with_path_reader(
-    name: str, read: Callable[[Path], Contents], magic_bytes: tuple[bytes, ...] = (b"",)
+def _through_mne(
+    name: str, read: Callable[[Path], Contents] | None = None, magic: tuple[bytes, ...] = (b"",)
 ) -> FileFormat:
-    """Describe a format whose reader takes only a path, and no `ReadOptions`."""
-    return FileFormat(name, lambda file, _: read_through_mne(file, name, read), magic_bytes)
-
-
-def _with_generic_mne_reader(name: str, magic_bytes: tuple[bytes, ...] = (b"",)) -> FileFormat:
-    return FileFormat(name, partial(read_other_format, name), magic_bytes)
+    """Describe a format that MNE reads, with any corrections that ``read`` makes."""
+    return FileFormat(name, lambda file, _: read_through_mne(file, name, read), magic)
 
 
 _TABLE = FileFormat("table", read_recording_table)
@@ -60,8 +54,8 @@ FORMATS = {
     ".bdf": FileFormat("BDF", read_edf_bdf_or_gdf, (b"\xffBIOSEMI", b"0")),
     ".gdf": FileFormat("GDF", read_edf_bdf_or_gdf, (b"GDF",)),
     ".fif": FileFormat("FIF", read_fif, (b"\0\0\0\x64",)),
-    ".vhdr": _with_path_reader("BrainVision", read_brainvision),
-    ".set": _with_path_reader("EEGLAB", read_eeglab),
+    ".vhdr": _through_mne("BrainVision", read_brainvision),
+    ".set": _through_mne("EEGLAB", read_eeglab),
     ".npz": FileFormat("NPZ", read_npz),
     ".csv": _TABLE,
     ".tsv": _TABLE,
@@ -71,17 +65,17 @@ FORMATS = {
     ".xdfz": FileFormat("XDF", read_xdf, (b"XDF:",)),
     ".mat": FileFormat("MAT", read_mat),
     ".dat": FileFormat("BCI2000", read_bci2000, (b"BCI2000V=", b"HeaderLen=")),
-    ".cnt": _with_path_reader("Neuroscan or ANT", read_cnt),
-    ".mff": _with_path_reader("EGI", read_egi),
-    ".raw": _with_path_reader("EGI", read_egi, (b"\0\0\0",)),
-    ".ahdr": _with_path_reader("BrainVision", read_brainvision),
-    ".cdt": _with_generic_mne_reader("Curry"),
-    ".dap": _with_generic_mne_reader("Curry"),
-    ".nedf": _with_generic_mne_reader("NEDF"),
-    ".lay": _with_generic_mne_reader("Persyst"),
-    ".nxe": _with_generic_mne_reader("eXimia"),
-    ".data": _with_generic_mne_reader("Nicolet"),
-    ".eeg": _with_generic_mne_reader("Nihon Kohden", (b"EEG-", b"QI-", b"DAE-")),
+    ".cnt": _through_mne("Neuroscan or ANT", read_cnt),
+    ".mff": _through_mne("EGI", read_egi),
+    ".raw": _through_mne("EGI", read_egi, magic=(b"\0\0\0",)),
+    ".ahdr": _through_mne("BrainVision", read_brainvision),
+    ".cdt": _through_mne("Curry"),
+    ".dap": _through_mne("Curry"),
+    ".nedf": _through_mne("NEDF"),
+    ".lay": _through_mne("Persyst"),
+    ".nxe": _through_mne("eXimia"),
+    ".data": _through_mne("Nicolet"),
+    ".eeg": _through_mne("Nihon Kohden", magic=(b"EEG-", b"QI-", b"DAE-")),
 }
 KNOWN_SUFFIXES = listing(FORMATS, most=len(FORMATS))
 TABLE_SUFFIXES = tuple(suffix for suffix in FORMATS if FORMATS[suffix] is _TABLE)
@@ -102,7 +96,6 @@ def read_contents(file: File, options: ReadOptions) -> dict[Run, Contents]:
     if not file.path.is_dir():  # EGI's .mff is a folder
         _require_magic_bytes(file, file_format)
     contents = file_format.read(file, options)
-    # A file of epochs may mix subjects, sessions and runs, so split it by those three.
     runs = contents if isinstance(contents, dict) else split_by_address(contents)
     if file_format is _TABLE:  # the table reader has already classified the signals
         return runs
@@ -124,15 +117,10 @@ def may_hold_runs(file: File) -> bool:
 def _with_signal_kinds(contents: Contents) -> Contents:
     """Classify the signals by name as EEG, trigger and so on, and recognise the headset."""
     headset = recognised_headset([signal.name for signal in contents.signals])
-    signals = with_kinds_by_name(contents.signals, headset, is_table=False)
-    if headset is None:
-        return replace(contents, signals=signals)
-    return replace(
-        contents,
-        signals=signals,
-        format=f"{contents.format} of {headset.name}",
-        trigger_names=headset.event_signals,
-    )
+    if headset:
+        name = f"{contents.format} of {headset.name}"
+        contents = replace(contents, format=name, trigger_names=headset.event_signals)
+    return replace(contents, signals=with_kinds_by_name(contents.signals, headset, is_table=False))
 
 
 def _require_magic_bytes(file: File, file_format: FileFormat) -> None:

@@ -70,32 +70,31 @@ def opened_for_library(file: File, cure: str, format_name: str) -> Iterator[Path
 
 
 def read_through_mne(
-    file: File,
-    format_name: str,
-    read: Callable[[Path], Contents],
-    *,
-    late_events_show_damage: bool = False,
+    file: File, format_name: str, read: Callable[[Path], Contents] | None
 ) -> Contents:
     """Call ``read`` on a user's file, and report the events that MNE drops as outside the signal.
 
-    In some formats, such events are the only sign that a file is truncated. Pass
-    ``late_events_show_damage`` for those formats, to get an error instead of a remark.
+    A format without a ``read`` of its own is left to MNE. Such events are then an error, as nothing
+    else would show that the file is truncated.
     """
+    import mne
+
     cure = "Copy it again, or export it in another format"
     with (
         opened_for_library(file, cure, format_name) as path,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.filterwarnings("always", _OMITTED_WARNING.pattern)
-        contents = read(path)
+        if read:
+            contents = read(path)
+        else:
+            contents = contents_of(mne.io.read_raw(path, preload=True), format_name, unit="uV")
         matches = (_OMITTED_WARNING.match(str(warning.message)) for warning in caught)
         n_outside = max((int(match[1]) for match in matches if match), default=0)
-        if n_outside and late_events_show_damage:
+        if n_outside and not read:
             raise DamagedFile(f"it ends before {counted(n_outside, 'event')}")
-    if not n_outside:
-        return contents
     text = f"{counted(n_outside, 'event')} outside its signal cannot be used"
-    return contents.with_remark("unusable_events", text)
+    return contents.with_remark("unusable_events", text) if n_outside else contents
 
 
 def contents_of(raw_or_epochs: Any, format_name: str, *, unit: VoltageUnit | None) -> Contents:
@@ -113,14 +112,10 @@ def contents_of(raw_or_epochs: Any, format_name: str, *, unit: VoltageUnit | Non
     contents = Contents(format_name, raw_or_epochs.info["sfreq"], signals, unit=unit)
     if volts.ndim == 3:  # epochs
         return _with_events_of_epochs(contents, raw_or_epochs)
-    start_s = raw_or_epochs.first_samp / contents.sfreq
-    end_s = (raw_or_epochs.first_samp + contents.n_samples) / contents.sfreq
-    return replace(
-        contents,
-        events=annotated_events(raw_or_epochs),
-        when=when_by_header(raw_or_epochs.info["meas_date"], start_s, end_s),
-        first_sample=raw_or_epochs.first_samp,
-    )
+    first, sfreq = raw_or_epochs.first_samp, contents.sfreq
+    end_s = (first + contents.n_samples) / sfreq
+    when = when_by_header(raw_or_epochs.info["meas_date"], first / sfreq, end_s)
+    return replace(contents, events=annotated_events(raw_or_epochs), when=when, first_sample=first)
 
 
 def _trigger_signal(name: str, samples: Any) -> Signal:
@@ -150,11 +145,10 @@ def _runs_of_epochs(epochs: Any) -> list[Run]:
         return []
     columns = {str(column).lower(): column for column in epochs.metadata}
     ids_by_field = []
-    for usual_names in ADDRESS_NAMES.values():  # column names for subject, session and run
+    for usual_names in ADDRESS_NAMES.values():
         column = next((columns[name] for name in usual_names if name in columns), None)
         if column is not None and epochs.metadata[column].isna().any():
-            cause = f"{epochs} has no {column} for some epochs in its metadata"
-            raise DataError(f"{cause}. Fill it in")
+            raise DataError(f"{epochs} has no {column} for some epochs in its metadata. Fill it in")
         values = [""] * len(epochs) if column is None else epochs.metadata[column]
         ids_by_field.append(list(map(identifier, values)))
     return [Run(*ids) for ids in zip(*ids_by_field, strict=True)]
@@ -201,11 +195,8 @@ def published_recording(
 ) -> Recording:
     """Convert a run of a published dataset, whose channels' types and events need no guessing.
 
-    Parameters
-    ----------
-    events : the sample and the code of each event
-    meanings : the label of each code that is a cue
-    microvolts : the factor that converts the samples to microvolts
+    Each of the ``events`` is a sample and a code. ``meanings`` gives the label of each code that is
+    a cue, and ``microvolts`` is the factor that converts the samples to that unit.
     """
     require_brain_channels(raw)
     brain_rows = []

@@ -8,7 +8,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from bciexp.data.electrodes import numbered_channels
 from bciexp.data.event_codes import code_text
 from bciexp.data.formats import ant_process
 from bciexp.data.formats.mat_file import read_variables, require_safe_mat
-from bciexp.data.formats.through_mne import contents_of, read_through_mne
+from bciexp.data.formats.through_mne import contents_of
 from bciexp.data.recording import MICROVOLTS, Discontinuity, RecordedEvent, unit_named
 from bciexp.data.signal_kinds import with_stated_type
 from bciexp.dsp import Array
@@ -41,12 +41,10 @@ def read_brainvision(header: Path) -> Contents:
     raw = mne.io.read_raw_brainvision(header, overrides=companions, preload=True)
     if marker_file := companions.get("marker_fname"):
         # Only the markers can reveal a truncated data file. They may overshoot by two samples.
-        last_marker_s = mne.read_annotations(marker_file, raw.info["sfreq"]).onset.max(initial=0)
-        if last_marker_s * raw.info["sfreq"] > raw.n_times + 2:
-            cause = (
-                f"its samples end at {raw.times[-1]:g} s, and its markers at {last_marker_s:g} s"
-            )
-            raise DamagedFile(cause)
+        last_s = mne.read_annotations(marker_file, raw.info["sfreq"]).onset.max(initial=0)
+        if last_s * raw.info["sfreq"] > raw.n_times + 2:
+            end_s = raw.times[-1]
+            raise DamagedFile(f"its samples end at {end_s:g} s, and its markers at {last_s:g} s")
     return contents_of(raw, "BrainVision", unit="uV").with_findings(*findings)
 
 
@@ -84,21 +82,13 @@ def read_eeglab(path: Path) -> Contents:
     import mne
 
     require_safe_mat(path)
-    try:
-        raw = mne.io.read_raw_eeglab(path, preload=True)
-    except TypeError:  # MNE raises this for a file of epochs
-        return _read_eeglab_epochs(path)
-    return contents_of(raw, "EEGLAB", unit="uV")
-
-
-def _read_eeglab_epochs(path: Path) -> Contents:
-    """Read epochs, and label them here, as MNE would join their events: "left/response"."""
-    import mne
-
+    # MNE raises a TypeError for epochs. Its traceback holds the loaded file, and must be let go.
+    with suppress(TypeError):
+        return contents_of(mne.io.read_raw_eeglab(path, preload=True), "EEGLAB", unit="uV")
     fields = read_variables(path, ["EEG", "epoch", "trials"])
     fields = fields.get("EEG", fields)  # newer EEGLAB saves the fields without the struct
     n_trials = int(fields["trials"])
-    # Dummy events (sample, previous code, code) keep MNE from deriving its own.
+    # Dummy events (sample, previous code, code) keep MNE from joining codes, as in "left/response".
     placeholders = np.array([[number, 0, 1] for number in range(n_trials)])
     epochs = mne.read_epochs_eeglab(path, events=placeholders, event_id={"unknown": 1})
     contents = contents_of(epochs, "EEGLAB", unit="uV")
@@ -147,18 +137,14 @@ def _read_neuroscan(path: Path, head: bytes) -> Contents:
     least_size = max(table_start, _NEUROSCAN_HEADER_BYTES) + _NEUROSCAN_EVENT_TABLE_HEADER_BYTES
     if path.stat().st_size < least_size:
         raise DamagedFile("it ends before its table of events")
-    findings = []
-    try:
-        raw = mne.io.read_raw_cnt(path, preload=True)
-    except RuntimeError:
-        # MNE infers the sample width from the header's count of samples, which is often wrong.
-        bits = _bits_per_sample(path)
-        raw = mne.io.read_raw_cnt(
-            path, data_format=f"int{bits}", recompute_n_samples=True, preload=True
-        )
-        text = f"its header miscounts the samples, which look like {bits} bits and are read so"
-        findings.append(Finding("miscounted_samples", text, "remark"))
-    return contents_of(raw, "Neuroscan", unit="uV").with_findings(*findings)
+    # MNE infers the sample width from the header's count of samples, which is often wrong.
+    with suppress(RuntimeError):
+        return contents_of(mne.io.read_raw_cnt(path, preload=True), "Neuroscan", unit="uV")
+    bits = _bits_per_sample(path)
+    raw = mne.io.read_raw_cnt(path, data_format=f"int{bits}", recompute_n_samples=True)
+    raw.load_data()
+    text = f"its header miscounts the samples, which look like {bits} bits and are read so"
+    return contents_of(raw, "Neuroscan", unit="uV").with_remark("miscounted_samples", text)
 
 
 def _bits_per_sample(path: Path) -> int:
@@ -179,8 +165,7 @@ def _bits_per_sample(path: Path) -> int:
 
 
 def _read_ant(path: Path, head: bytes) -> Contents:
-    size_field = _ANT_SIZE_FIELDS[head[:4]]
-    if path.stat().st_size < int.from_bytes(head[size_field], "little"):
+    if path.stat().st_size < int.from_bytes(head[_ANT_SIZE_FIELDS[head[:4]]], "little"):
         raise DamagedFile("it is shorter than its header says")
     arrays = _arrays_from_ant_process(path)
     signals = []
@@ -188,21 +173,15 @@ def _read_ant(path: Path, head: bytes) -> Contents:
     for name, unit, samples in channels:
         scale = MICROVOLTS[unit_named(unit) or "uV"]
         signal = Signal(str(name), np.multiply(samples, scale, dtype=float), scale=scale)
-        is_bipolar_input = name.startswith("BIP")
-        signals.append(
-            with_stated_type(signal, "misc", stated_in="the file") if is_bipolar_input else signal
-        )
+        stated_type = "misc" if name.startswith("BIP") else "eeg"  # BIP is a bipolar input
+        signals.append(with_stated_type(signal, stated_type, stated_in="the file"))
     events = []
     for sample, text in zip(arrays["samples"].tolist(), arrays["codes"].tolist(), strict=True):
         # The text is the code, followed after slashes by any condition and description.
         code = text.partition("/")[0] or text.strip("/")
-        # An event with such a reason is not taken for a cue.
         why_no_class = "a test of impedances" if code == "impedance" else ""
         events.append(RecordedEvent(sample, code, aliases=(text,), why_no_class=why_no_class))
-    breaks = [
-        Discontinuity(sample, "the amplifier was disconnected")
-        for sample in arrays["breaks"].tolist()
-    ]
+    breaks = [Discontinuity(int(at), "the amplifier was disconnected") for at in arrays["breaks"]]
     return Contents("ANT", float(arrays["sfreq"]), signals, events, unit="uV", breaks=breaks)
 
 
@@ -231,16 +210,6 @@ def read_egi(path: Path) -> Contents:
     # MNE gives each kind of event as annotations, and again as a signal of ones and zeros.
     signals = [signal for signal in contents.signals if signal.kind != "trigger"]
     return replace(contents, signals=signals)
-
-
-def read_other_format(format_name: str, file: File, _: ReadOptions) -> Contents:
-    """Read a format that needs no correction. Events past the end mean a truncated file."""
-    import mne
-
-    def read(path: Path) -> Contents:
-        return contents_of(mne.io.read_raw(path, preload=True), format_name, unit="uV")
-
-    return read_through_mne(file, format_name, read, late_events_show_damage=True)
 
 
 # BCI2000. A *state* is a named bit field that is stored with each sample, such as a trigger.
@@ -318,8 +287,7 @@ def _cue_states(state_vectors: Array, header: str, asked_for: str) -> list[Signa
             # Nine bytes hold up to 64 bits, whichever bit they start at.
             nine_bytes = state_vectors[:, int(first_byte) : int(first_byte) + 9]
             bits = np.unpackbits(nine_bytes, axis=1, bitorder="little")[:, int(first_bit) :]
-            bit_values = 2.0 ** np.arange(int(n_bits))
-            values = bits[:, : int(n_bits)] @ bit_values
+            values = bits[:, : int(n_bits)] @ 2.0 ** np.arange(int(n_bits))
             triggers.append(Signal(name, values, "trigger", "a state of BCI2000"))
     return sorted(triggers, key=lambda trigger: trigger.name != _CUE_STATES[0])  # preferred first
 

@@ -1,5 +1,6 @@
 """BrainVision's, EEGLAB's and BCI2000's files."""
 
+import sys
 import zipfile
 from pathlib import Path
 
@@ -37,7 +38,7 @@ def test_a_pause_in_brainvision_is_named():
     assert read()[2]["trial"].tolist() == [1, *range(3, 11)]
 
 
-def test_an_eeglab_epoch_has_the_class_of_its_event_at_time_0():
+def save_eeglab_epochs():
     epochs = [
         (cell(["cross", f"c{code}", "key"][index % 2 :]), cell([-200.0, 0.0, 400.0][index % 2 :]))
         for index, code in enumerate(CODES)
@@ -47,9 +48,27 @@ def test_an_eeglab_epoch_has_the_class_of_its_event_at_time_0():
     content["chanlocs"] = np.array([(name,) for name in NAMES], [("labels", "O")])
     content["epoch"] = np.array(epochs, [("eventtype", "O"), ("eventlatency", "O")])
     savemat("a.set", {"EEG": content}, appendmat=False)
+
+
+def test_an_eeglab_epoch_has_the_class_of_its_event_at_time_0():
+    save_eeglab_epochs()
     assert_read(labels=["c1", "c2"])
     joined = {f"{first}c{code}/key": str(code) for first in ("", "cross/") for code in (1, 2)}
     assert_read(events=joined)
+
+
+def test_eeglab_epochs_are_not_held_twice(monkeypatch):
+    """The error of the attempt to read them as continuous would keep its copy of the file alive."""
+    save_eeglab_epochs()
+    read_epochs, pending_errors = mne.read_epochs_eeglab, []
+
+    def watched(*args, **kwargs):
+        pending_errors.append(sys.exception())
+        return read_epochs(*args, **kwargs)
+
+    monkeypatch.setattr(mne, "read_epochs_eeglab", watched)
+    read()
+    assert set(pending_errors) == {None}
 
 
 def test_bci2000_gives_mnes_numbers_with_the_gain():
