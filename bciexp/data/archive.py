@@ -33,7 +33,6 @@ _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 _SYSTEM_FOLDERS = ("__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN")
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _MOST_BYTES = 4 * 2**30  # five times the largest file of a published dataset
-_CHUNK_BYTES = 2**24
 _READ_ERRORS = (
     *(OSError, EOFError, RuntimeError, ValueError, KeyError, OverflowError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
@@ -136,12 +135,11 @@ class File:
     def _read_within_limit(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
         limit = most_unpacked()
         content = io.BytesIO()
-        while chunk := stream.read(_CHUNK_BYTES):
+        while chunk := stream.read(2**24):
             content.write(chunk)
             if content.tell() > limit:
-                raise DataError(
-                    f"{self} unpacks to more than {size_text(limit)}. Is it a recording?"
-                )
+                cause = f"{self} unpacks to more than {size_text(limit)}"
+                raise DataError(f"{cause}. Is it a recording?")
         return content.getvalue()
 
 
@@ -152,13 +150,12 @@ def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
     parts of a FIF recording. ``cure`` is the advice in an error message.
     """
     if file.member:
-        neighbours = list(_file_and_members(file.path, damaged=[]))
+        neighbours = _file_and_members(file.path, damaged=[])
     else:
-        neighbours = list(map(File, file.path.parent.iterdir()))
+        neighbours = map(File, file.path.parent.iterdir())
     # `Path(...).name` strips any folder from a name, so that nothing is written outside `folder`.
     for other in neighbours:
-        is_in_same_folder = other.parts[:-1] == file.parts[:-1]
-        if not is_in_same_folder or other == file:
+        if other == file or other.parts[:-1] != file.parts[:-1]:
             continue
         is_same_recording = SPLIT_NUMBER.sub("", other.stem) == SPLIT_NUMBER.sub("", file.stem)
         if other.stem.casefold() == file.stem.casefold() and other.suffix in _COMPANION_SUFFIXES:

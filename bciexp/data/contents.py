@@ -30,12 +30,8 @@ BadChannels = Literal["keep", "drop", "interpolate"]
 BadTrials = Literal["keep", "drop"]
 
 SignalKind = Literal["eeg", "unsure", "other", "trigger", "EOG", "motion", "housekeeping"]
-"""The presumed type of a signal.
-
-An ``eeg`` signal is used as an EEG channel. An ``unsure`` signal is used only if the file has no
-``eeg`` signal, and an ``other`` signal only if the setting `channels` lists it. The remaining kinds
-are certainly not EEG.
-"""
+"""An ``unsure`` signal becomes a channel only if the file has no ``eeg`` signal, and an ``other``
+signal only if the setting `channels` lists it. The last four kinds are certainly not EEG."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,6 +155,9 @@ class Contents:
     def with_findings(self, *findings: Finding) -> Self:
         return replace(self, findings=[*self.findings, *findings])
 
+    def with_warning(self, kind: str, text: str) -> Self:
+        return self.with_findings(Finding(kind, text))
+
     def with_remark(self, kind: str, text: str) -> Self:
         return self.with_findings(Finding(kind, text, "remark"))
 
@@ -170,16 +169,11 @@ def split_by_address(contents: Contents) -> dict[Run, Contents]:
         return {addresses[0]: contents}
     runs = {}
     for address in addresses:
-        epochs = [
-            index
-            for index, epoch_address in enumerate(contents.addresses)
-            if epoch_address == address
-        ]
+        epochs = [index for index, other in enumerate(contents.addresses) if other == address]
+        signals = [replace(signal, samples=signal.samples[epochs]) for signal in contents.signals]
         runs[address] = replace(
             contents,
-            signals=[
-                replace(signal, samples=signal.samples[epochs]) for signal in contents.signals
-            ],
+            signals=signals,
             events=[contents.events[index] for index in epochs],
             when=RecordingTime(),  # the file's single date cannot apply to every run
             addresses=(),

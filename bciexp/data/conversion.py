@@ -2,8 +2,8 @@
 
 A *signal* is anything that the file records, and the chosen signals become the *channels*. Each
 signal arrives with a ``kind``, such as ``eeg``, guessed from its name. This module also checks the
-waveforms (an `Oddity` is a way in which one is unlike EEG), the bad channels and the amplitude.
-The user's settings override any guess. Signals are identified by index, because names may repeat.
+waveforms, the bad channels and the amplitude. The user's settings override any guess. Signals are
+identified by their index, because names may repeat.
 """
 
 import re
@@ -111,27 +111,26 @@ def _checked_recording(
     if not is_rate(sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
     eeg_names = [signal.channel_name for signal in signals if signal.kind == "eeg"]
-    # BioSemi numbers its pins A1, A2, ..., C3, ... Rename those, so that they are not mistaken for
-    # the 10-05 electrodes of the same names.
-    pins = pin_names(eeg_names, options.needed)
+    pins = pin_names(eeg_names, options.needed)  # BioSemi's pin C3 is not the electrode C3
     chosen = {index: pins.get(name, name) for index, name in chosen.items()}
     odd_channels = {name: oddities[index] for index, name in chosen.items() if index in oddities}
-    marked_bad = [name for index, name in chosen.items() if signals[index].is_bad]
+    marked = [name for index, name in chosen.items() if signals[index].is_bad]
     jumping = [name for name, oddity in odd_channels.items() if oddity is Oddity.JUMPS_AT_CUES]
     recording = _unchecked_recording(contents, chosen, options)
-    recording = with_bad_channels_handled(
-        recording, options, file, marked=marked_bad, jumping=jumping
-    )
+    recording = with_bad_channels_handled(recording, options, file, marked=marked, jumping=jumping)
 
     findings = list(recording.findings)
     if renamed := [name for name in recording.channels if name in pins.values()]:
         text = f"{listing(renamed)}: pins of a bank, and so with no 10-05 position"
         findings.append(Finding("pins", text, "remark"))
-    channel_stds = channel_sizes(recording.signals, sfreq)
-    warnings = odd_size_findings(channel_stds, recording.channels)
-    is_chosen_by_user = is_in_memory or bool(options.channels)
-    oddly_named = [] if is_chosen_by_user else _channels_named_unlike_the_rest(signals, chosen)
-    warnings += _doubtful_channel_findings(odd_channels, oddly_named, bad=[*marked_bad, *jumping])
+    sizes = channel_sizes(recording.signals, sfreq)
+    warnings = odd_size_findings(sizes, recording.channels)
+    doubts = {} if is_in_memory or options.channels else _doubts_by_name(signals, chosen)
+    # Flat and bad channels are reported elsewhere.
+    doubts |= {name: f"it {odd}" for name, odd in odd_channels.items() if odd is not Oddity.FLAT}
+    if doubts := {name: why for name, why in doubts.items() if name not in (*marked, *jumping)}:
+        text = f"used, but perhaps no EEG: {reasons_text(doubts)}"
+        warnings.append(Finding("doubtful_channels", text))
     cure = "Leave out what is no EEG" if is_in_memory else "List the channels to use in `channels`"
     for warning in warnings:
         if options.channels:  # the user has decided already
@@ -142,9 +141,7 @@ def _checked_recording(
     advice = {**contents.advice, **_spare_input_advice(signals, recording.channels, options)}
     reading = replace(recording.reading, advice=advice)
     recording = replace(recording, findings=findings, reading=reading)
-    return _with_amplitude_checked(
-        recording, channel_stds, file_unit=contents.unit, user_unit=options.unit
-    )
+    return _with_size_checked(recording, sizes, file_unit=contents.unit, user_unit=options.unit)
 
 
 def _unchecked_recording(
@@ -153,8 +150,7 @@ def _unchecked_recording(
     events = list(contents.events)
     breaks = set(contents.breaks)
     bad_spans = []
-    if not contents.is_cut:  # a continuous signal, not epochs
-        # The Graz (GDF) format has codes that are no cues, such as the start of a run.
+    if not contents.is_cut:
         events = with_graz_housekeeping_aside(events)
         breaks.update(marked_breaks(events, contents.n_samples))
         bad_spans = [*contents.bad_spans, *marked_spans(events, options.codes)]
@@ -183,20 +179,6 @@ def _unchecked_recording(
     )
 
 
-def _doubtful_channel_findings(
-    odd_channels: dict[str, Oddity], oddly_named: Sequence[str], *, bad: Sequence[str]
-) -> list[Finding]:
-    """Warn of channels that may not be EEG. Flat and bad channels are reported elsewhere."""
-    reasons = dict.fromkeys(oddly_named, "named unlike the other channels")
-    for name, oddity in odd_channels.items():
-        if oddity is not Oddity.FLAT:
-            reasons[name] = f"it {oddity}"
-    reasons = {name: why for name, why in reasons.items() if name not in bad}
-    if not reasons:
-        return []
-    return [Finding("doubtful_channels", f"used, but perhaps no EEG: {reasons_text(reasons)}")]
-
-
 def _spare_input_advice(
     signals: Sequence[Signal], channels: Sequence[str], options: ReadOptions
 ) -> dict[str, Advice]:
@@ -209,38 +191,35 @@ def _spare_input_advice(
     return {"channels": Advice([*channels, *names], reason)}
 
 
-def _with_amplitude_checked(
+def _with_size_checked(
     recording: Recording,
-    channel_stds: Array,
+    sizes: Array,
     *,
     file_unit: VoltageUnit | None,
     user_unit: VoltageUnit | None,
 ) -> Recording:
     """Warn of an impossible amplitude or of strong mains hum. Otherwise, record any large swings.
 
-    The user's unit overrides the file's unit only if the latter gives an impossible amplitude.
+    ``sizes`` (n_channels,) are the `channel_sizes`. The user's unit overrides the file's unit only
+    if the latter gives an impossible amplitude.
     """
-    signals = recording.signals
-    reading = recording.reading
+    signals, reading = recording.signals, recording.reading
     findings = list(recording.findings)
-    typical_std = size_without_hum(signals, recording.sfreq, channel_stds)
+    size = size_without_hum(signals, recording.sfreq, sizes)
     unit_factor = 1.0
-    if not is_possible_size(typical_std):
+    if not is_possible_size(size):
         if file_unit and user_unit:
             unit_factor = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
-        if not is_possible_size(typical_std * unit_factor):
-            unit = likely_unit(typical_std, file_unit or user_unit or "uV")
-            if unit:
+        if not is_possible_size(size * unit_factor):
+            if unit := likely_unit(size, file_unit or user_unit or "uV"):
                 advice = Advice(unit, f"in {file_unit or 'uV'}, these numbers could not be EEG")
                 reading = replace(reading, advice={**reading.advice, "unit": advice})
-            findings.append(scale_finding(typical_std, unit))
+            findings.append(scale_finding(size, unit))
             return replace(recording, findings=findings, reading=reading)
         signals = signals * unit_factor
-        text = (
-            f"its numbers are read in {user_unit}, as `unit` says, and not in its own {file_unit}"
-        )
-        findings.append(Finding("unit", text, "remark"))
-    if hum := hum_finding(unit_factor * typical_size(channel_stds)):
+        text = f"its numbers are read in {user_unit}, as `unit` says"
+        findings.append(Finding("unit", f"{text}, and not in its own {file_unit}", "remark"))
+    if hum := hum_finding(unit_factor * typical_size(sizes)):
         findings.append(hum)
     elif signals.ndim == 2:  # a continuous run
         reading = replace(reading, jumps=large_swings(signals, recording.channels, recording.sfreq))
@@ -276,10 +255,7 @@ def _odd_signals(contents: Contents) -> dict[int, Oddity]:
         for index, signal in enumerate(contents.signals)
         if signal.kind == "eeg" and not signal.read_error
     }
-    oddities = {}
-    for index, samples in eeg.items():
-        if oddity := oddity_of(samples):
-            oddities[index] = oddity
+    oddities = {index: odd for index, samples in eeg.items() if (odd := oddity_of(samples))}
     if len(oddities) == len(eeg):
         return {}
     jumping = jumping_at_cues(eeg, contents.events, contents.sfreq)
@@ -304,8 +280,7 @@ def _with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, Oddity])
         counts_up = oddity is Oddity.COUNTS
         jumps_at_cues = oddity is Oddity.JUMPS_AT_CUES
         # JUMPS_AT_CUES has overwritten any other oddity, so that is computed again.
-        waveform_oddity = oddity_of(signal.samples) if jumps_at_cues else oddity
-        has_steps = waveform_oddity is Oddity.STEPS
+        has_steps = (oddity_of(signal.samples) if jumps_at_cues else oddity) is Oddity.STEPS
         if electrode_of(signal.channel_name):
             is_not_eeg = has_steps and jumps_at_cues
         elif _name_pattern(signal) in usual_patterns:
@@ -315,9 +290,8 @@ def _with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, Oddity])
         else:
             # A constant other than 0 may be the class label of the whole file.
             is_constant_code = oddity is Oddity.FLAT and bool(signal.samples.any())
-            is_not_eeg = (
-                counts_up or has_steps or is_constant_code or (jumps_at_cues and n_jumping == 1)
-            )
+            jumps_alone = jumps_at_cues and n_jumping == 1
+            is_not_eeg = counts_up or has_steps or is_constant_code or jumps_alone
         if is_not_eeg:
             marked[index] = replace(signal, kind="other", why_no_eeg=f"it {oddity}")
     return marked
@@ -345,19 +319,15 @@ def _chosen_channels(
             name = bare_name(asked) if is_shortened else spellings[match]
             chosen[signal_of_spelling[match]] = name
     else:
-        for index, signal in enumerate(signals):
-            if signal.kind == "eeg":
-                chosen[index] = names[index]
+        chosen = {index: name for index, name in enumerate(names) if signals[index].kind == "eeg"}
         for name in options.needed:  # a saved model's channels, whatever their kind
             if (needed_match := channel_index(name, spellings)) is not None:
                 chosen[signal_of_spelling[needed_match]] = spellings[needed_match]
         chosen = dict(sorted(chosen.items()))
     if not chosen:
         reasons = reasons_text(_left_out_signals(signals, chosen))
-        raise DataError(
-            f"{file} has no signal that is taken for EEG: {reasons}. "
-            "List the EEG in the dataset's `channels`"
-        )
+        cause = f"{file} has no signal that is taken for EEG: {reasons}"
+        raise DataError(f"{cause}. List the EEG in the dataset's `channels`")
     for index in chosen:
         if signals[index].read_error:
             raise DataError(signals[index].read_error)
@@ -373,15 +343,14 @@ def _left_out_signals(signals: Sequence[Signal], chosen: _ChosenChannels) -> dic
     }
 
 
-def _channels_named_unlike_the_rest(
-    signals: Sequence[Signal], chosen: _ChosenChannels
-) -> list[str]:
-    """List the channels whose names break the pattern that most of the names follow."""
+def _doubts_by_name(signals: Sequence[Signal], chosen: _ChosenChannels) -> dict[str, str]:
+    """Return, with a reason, the channels that break the pattern which most names follow."""
     patterns = {index: _name_pattern(signals[index]) for index in chosen}
     [(usual, count)] = Counter(patterns.values()).most_common(1)
     if count < _MIN_NAMES_FOR_PATTERN or count <= _COMMON_PATTERN_SHARE * len(chosen):
-        return []
-    return [name for index, name in chosen.items() if patterns[index] != usual]
+        return {}
+    unlike = [name for index, name in chosen.items() if patterns[index] != usual]
+    return dict.fromkeys(unlike, "named unlike the other channels")
 
 
 def _name_pattern(signal: Signal) -> str:
@@ -420,10 +389,7 @@ def with_bad_channels_handled(
 ) -> Recording:
     """Drop, keep or interpolate a recording's bad channels, as the setting `bad_channels` says.
 
-    Parameters
-    ----------
-    marked : the channels that the file marks as bad
-    jumping : the channels that jump at the cues, because a trigger has leaked into them
+    The file has ``marked`` some as bad. Others are ``jumping`` at the cues, as a trigger leaks in.
     """
     reasons = dict.fromkeys(jumping, f"it {Oddity.JUMPS_AT_CUES}")
     reasons |= dict.fromkeys(marked, "marked as bad")
@@ -435,22 +401,17 @@ def with_bad_channels_handled(
         signals = _interpolated(recording.signals, channels, list(reasons), file)
         findings.append(Finding("bad_channels", f"interpolated: {reasons_text(reasons)}", "remark"))
         return replace(recording, signals=signals, findings=findings)
-    keeps_listed_channels = options.channels and not options.bad_channels
-    if options.bad_channels == "keep" or keeps_listed_channels:
-        kept_bad = reasons
-        findings.append(
-            Finding("bad_channels", f"used as asked: {reasons_text(kept_bad)}", "remark")
-        )
+    if options.bad_channels == "keep" or (options.channels and not options.bad_channels):
+        kept = reasons
+        findings.append(Finding("bad_channels", f"used as asked: {reasons_text(kept)}", "remark"))
     else:
         needed_rows = {channel_index(name, channels) for name in options.needed}
-        kept_bad = {
-            name: why for name, why in reasons.items() if channels.index(name) in needed_rows
-        }
-        if kept_bad:
+        kept = {name: why for name, why in reasons.items() if channels.index(name) in needed_rows}
+        if kept:
             cure = "Set `bad_channels` to interpolate, or to keep"
-            text = f"the model needs {reasons_text(kept_bad)}. {cure}"
+            text = f"the model needs {reasons_text(kept)}. {cure}"
             findings.append(Finding("bad_channels", text))
-    dropped = {name: why for name, why in reasons.items() if name not in kept_bad}
+    dropped = {name: why for name, why in reasons.items() if name not in kept}
     remaining_rows = [row for row, name in enumerate(channels) if name not in dropped]
     if not remaining_rows:
         raise DataError(f"{file} marks all its channels as bad. Set `bad_channels: keep`")

@@ -18,7 +18,6 @@ UNTRUSTED = (
     "REQUESTS_CA_BUNDLE to its certificate"
 )
 """The cause that an error message gives for a TLS failure."""
-_TIMEOUT_S = 30
 _log = logging.getLogger("bciexp")
 
 
@@ -109,7 +108,7 @@ def _fetch(url: str, temporary_path: str, pooch_instance: Any) -> None:
     """
     import pooch
 
-    pooch.HTTPDownloader(timeout=_TIMEOUT_S)(url, temporary_path, pooch_instance)
+    pooch.HTTPDownloader(timeout=30)(url, temporary_path, pooch_instance)
     with Path(temporary_path).open("rb") as stream:
         first_bytes = stream.read(200).lstrip().lower()
     if first_bytes.startswith((b"<!doctype", b"<html")):

@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from itertools import takewhile
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,6 @@ HEAD_CENTRE = (0.0, 0.013, 0.046)
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
 _PIN_PREFIX = "Pin "
-# A bank is a series of numbered amplifier inputs (pins), such as A1 to A32. See `pin_names`.
-_MIN_BANK_SIZE = 8
-_MAX_BANK_SIZE = 256
-_MIN_PAIRED_PER_UNPAIRED = 4  # for `mirror_order`: 4 to 1 is 80%
 _TEMPLATE = "colin27_1005"
 _TEN_FIVE_NAME = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
 # The Berlin group's caps use older names for some rows of electrodes: their CFC1 is FCC1h.
@@ -58,9 +54,9 @@ def standard_name(name: str) -> str:
     return name
 
 
-def numbered_channels(count: int) -> list[str]:
+def numbered_channels(n_channels: int) -> list[str]:
     """Make names for the channels of a file that gives none."""
-    return [f"Ch{number}" for number in range(1, count + 1)]
+    return [f"Ch{number}" for number in range(1, n_channels + 1)]
 
 
 def pin_names(names: Sequence[str], needed: Sequence[str] = ()) -> dict[str, str]:
@@ -68,7 +64,7 @@ def pin_names(names: Sequence[str], needed: Sequence[str] = ()) -> dict[str, str
 
     BioSemi caps and ECoG grids name a channel by its connector and pin: A1 to A32, B1 to B32, and
     so on. Their C3 may lie anywhere on the head. The channels of one letter form such a *bank* if
-    they count up from 1, include names that are not 10-05, and have no midline electrode (Cz).
+    they count from 1 to 8 or more, include names that are not 10-05, and have no midline (Cz).
 
     ``needed`` lists the channels of a fitted model, if the data is for one. If that model was
     fitted on the original pin names, nothing is renamed, so that the names still match.
@@ -82,10 +78,9 @@ def pin_names(names: Sequence[str], needed: Sequence[str] = ()) -> dict[str, str
         return {}
     renamed: dict[str, str] = {}
     for letter in {name[:1] for name in names}:
-        numbered_names = (f"{letter}{number}" for number in range(1, _MAX_BANK_SIZE + 1))
+        numbered_names = (f"{letter}{number}" for number in count(1))
         bank = list(takewhile(lambda name: name in present, numbered_names))
-        has_midline = f"{letter}z" in present
-        if len(bank) >= _MIN_BANK_SIZE and not has_midline and not all(map(has_position, bank)):
+        if len(bank) >= 8 and f"{letter}z" not in present and not all(map(has_position, bank)):
             renamed |= {name: _PIN_PREFIX + name for name in bank if has_position(name)}
     return renamed
 
@@ -138,10 +133,7 @@ def channel_index(name: str, channels: Sequence[str]) -> int | None:
         return indices[name.casefold()]
     # The Mind Monitor app puts RAW_ before the names of a Muse's electrodes.
     bare = bare_name(re.sub(rf"(?i)^(raw_|{_PIN_PREFIX})", "", name))
-    for site in (_site(name), _site(bare)):
-        if site.casefold() in indices:
-            return indices[site.casefold()]
-    return None
+    return indices.get(_site(name).casefold(), indices.get(_site(bare).casefold()))
 
 
 def has_position(name: str) -> bool:
@@ -198,9 +190,8 @@ def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
     indices = {sites: index for index, sites in enumerate(channel_sites)}
     opposites = [indices.get(tuple(map(_opposite_site, sites))) for sites in channel_sites]
     n_paired = sum(opposite not in (None, index) for index, opposite in enumerate(opposites))
-    n_unpaired = opposites.count(None)
     has_repeats = len(indices) < len(channels)
-    if has_repeats or not n_paired or n_paired < _MIN_PAIRED_PER_UNPAIRED * n_unpaired:
+    if has_repeats or not n_paired or n_paired < 4 * opposites.count(None):  # 4 to 1 is 80%
         return None
     return tuple(
         index if opposite is None else opposite for index, opposite in enumerate(opposites)

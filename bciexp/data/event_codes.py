@@ -14,6 +14,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,6 @@ _GRAZ_TRIAL_START = "768"
 _GRAZ_UNKNOWN_CUE = "783"
 _GRAZ_REJECTION = "1023"
 _GRAZ_NEW_RUN = "32766"
-_GRAZ_CUES = (*GRAZ_CLASSES, _GRAZ_UNKNOWN_CUE)
 _GRAZ_HOUSEKEEPING = {
     "276": "rest with open eyes",
     "277": "rest with closed eyes",
@@ -101,32 +101,25 @@ def has_cues(events: Sequence[RecordedEvent], codes: Sequence[str]) -> bool:
 
 
 def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[RecordedEvent]:
-    """In a file with GDF cue codes, set aside the housekeeping codes and flag rejected trials."""
-    if not any(event.code in _GRAZ_CUES for event in events):
-        return list(events)
-    return [
-        event._replace(
-            why_no_class=event.why_no_class or _GRAZ_HOUSEKEEPING.get(event.code, ""),
-            flaw=REJECTED if is_rejected else event.flaw,
-        )
-        for event, is_rejected in zip(events, _in_rejected_trials(events), strict=True)
-    ]
-
-
-def _in_rejected_trials(events: Sequence[RecordedEvent]) -> list[bool]:
-    """Tell for each event whether its trial contains the GDF code for a rejection.
+    """In a file with GDF cue codes, set aside the housekeeping codes and flag rejected trials.
 
     A trial lasts from one start code to the next. In a file without start codes, it lasts from just
     after the previous cue to its own cue.
     """
-    starts = sorted(event.sample for event in events if event.code == _GRAZ_TRIAL_START)
-    if not starts:
-        starts = sorted(event.sample + 1 for event in events if event.code in _GRAZ_CUES)
-    # The number of starts up to a sample is the number of the trial that the sample is in.
-    rejected_trials = {
-        bisect_right(starts, event.sample) for event in events if event.code == _GRAZ_REJECTION
-    }
-    return [bisect_right(starts, event.sample) in rejected_trials for event in events]
+    cues = [event.sample for event in events if event.code in (*GRAZ_CLASSES, _GRAZ_UNKNOWN_CUE)]
+    if not cues:
+        return list(events)
+    starts = [event.sample for event in events if event.code == _GRAZ_TRIAL_START]
+    starts = sorted(starts or [cue + 1 for cue in cues])
+    trial_at = partial(bisect_right, starts)  # from a sample to the number of its trial
+    rejected = {trial_at(event.sample) for event in events if event.code == _GRAZ_REJECTION}
+    return [
+        event._replace(
+            why_no_class=event.why_no_class or _GRAZ_HOUSEKEEPING.get(event.code, ""),
+            flaw=REJECTED if trial_at(event.sample) in rejected else event.flaw,
+        )
+        for event in events
+    ]
 
 
 def with_duplicate_triggers_aside(
@@ -136,8 +129,7 @@ def with_duplicate_triggers_aside(
     annotation_samples: dict[str, list[int]] = defaultdict(list)
     trigger_samples: dict[str, list[int]] = defaultdict(list)
     for event in events:
-        is_trigger = bool(event.source)  # the trigger channel's name; empty for an annotation
-        samples_by_code = trigger_samples if is_trigger else annotation_samples
+        samples_by_code = trigger_samples if event.source else annotation_samples
         samples_by_code[code_key(event.code)].append(event.sample)
 
     def coincide(samples: list[int], others: list[int]) -> bool:
@@ -259,9 +251,7 @@ def with_only_trials(recording: Recording, kept: Sequence[int]) -> Recording:
     return replace(
         recording,
         signals=recording.signals[selection],
-        sensors={
-            name: np.asarray(samples)[selection] for name, samples in recording.sensors.items()
-        },
+        sensors={name: np.asarray(sensor)[selection] for name, sensor in recording.sensors.items()},
         cues=select(recording.cues),
         labels=select(recording.labels),
         parts=recording.parts and select(recording.parts),  # None stays None

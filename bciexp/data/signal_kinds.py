@@ -1,13 +1,8 @@
 """Classify each signal of a file by its stated type, its name and the headset.
 
 Most files call every signal EEG, even a counter or a trigger. The functions here correct each
-signal's ``kind``, and put the reason for the user in ``why_no_eeg``. The kinds are:
-
-- ``eeg``, ``trigger``, and ``housekeeping`` (counters, timestamps and the like).
-- ``EOG`` and ``motion``, together called *sensors*. Control analyses decode them, to test whether
-  movement explains a score.
-- ``unsure``, which is used as EEG only if the file has no other EEG.
-- ``other``, which is used only if the user asks.
+signal's ``kind``, and put the reason for the user in ``why_no_eeg``. EOG and motion signals are
+called *sensors*. Control analyses decode them, to test whether movement explains a score.
 """
 
 import re
@@ -103,7 +98,6 @@ def with_kind_by_name(signal: Signal, headset: Headset | None = None) -> Signal:
     name = bare_name(signal.name)
     if sensor := sensor_kind(name):
         return replace(signal, kind=sensor, why_no_eeg=f"{sensor}, for the controls")
-    # `headset.bookkeeping` and `headset.spare` are regular expressions for the start of a name.
     if headset and starts_like(headset.bookkeeping, signal.name):
         return replace(signal, kind="housekeeping", why_no_eeg="the device's own bookkeeping")
     if _HOUSEKEEPING_NAME.match(name):
@@ -140,7 +134,7 @@ def _with_only_electrodes_as_eeg(signals: list[Signal], headset: Headset | None)
     def is_electrode(name: str) -> bool:
         if headset and headset.names_electrodes:  # such headsets may write pairs, like C3-Pz
             return electrode_of(name) is not None
-        return has_position(bare_name(name))  # a known position on the scalp
+        return has_position(bare_name(name))
 
     eeg_names = [signal.current_name for signal in signals if signal.kind == "eeg"]
     other_names = {name for name in eeg_names if not is_electrode(name)}
@@ -183,17 +177,12 @@ def live_sensors(recording: Recording) -> dict[str, Array]:
     missing values or differs in length from the channels.
     """
     signals = np.asarray(recording.signals)
-    shape_of_one_channel = (*signals.shape[:-2], signals.shape[-1])
+    channel_shape = (*signals.shape[:-2], signals.shape[-1])
     channels = {name: signals[..., row, :] for row, name in enumerate(recording.channels)}
     usable = {}
     for name, stored in {**channels, **recording.sensors}.items():
-        if not sensor_kind(name):
-            continue
-        samples = np.asarray(stored, float)
-        if (
-            samples.shape == shape_of_one_channel
-            and np.isfinite(samples).all()
-            and np.ptp(samples) > 0
-        ):
-            usable[name] = samples
+        if sensor_kind(name):
+            samples = np.asarray(stored, float)
+            if samples.shape == channel_shape and np.isfinite(samples).all() and np.ptp(samples):
+                usable[name] = samples
     return usable

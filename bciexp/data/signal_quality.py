@@ -22,10 +22,9 @@ _Key = TypeVar("_Key")
 
 # In microvolts. The limits are wide enough for narrow-band signals and for ECoG.
 _SMALLEST_SIZE = 0.1
-_USUAL_SIZE = 15.0
 _LARGEST_SIZE = 2000.0
 _FLAT_SIZE = 1e-12
-_LIKELY_SIZES = 1, 300  # a unit is suggested only if it gives a size in this range
+_LIKELY_SIZES = 1, 300
 _LARGEST_SWING = 3000.0  # peak to peak, within one second
 
 _SECONDS_MEASURED = 40  # sizes are estimated from at most this many one-second segments
@@ -106,17 +105,9 @@ def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
 
     ``size`` is their size in microvolts when they are read in the unit ``taken_as``.
     """
-    size_by_unit = {
-        unit: size * microvolts / MICROVOLTS[taken_as] for unit, microvolts in MICROVOLTS.items()
-    }
-
-    def log_distance_from_usual(unit: str) -> float:
-        nonzero_size = max(size_by_unit[unit], 1e-300)  # avoids log(0)
-        return abs(math.log(nonzero_size / _USUAL_SIZE))
-
-    best = min(size_by_unit, key=log_distance_from_usual)
-    low, high = _LIKELY_SIZES
-    return best if low <= size_by_unit[best] <= high else None
+    sizes = {unit: size * factor / MICROVOLTS[taken_as] for unit, factor in MICROVOLTS.items()}
+    likely = [unit for unit in sizes if _LIKELY_SIZES[0] <= sizes[unit] <= _LIKELY_SIZES[1]]
+    return likely[0] if likely else None  # units are 1000 times apart, so at most one is likely
 
 
 def scale_finding(size: float, unit: str | None) -> Finding:
@@ -132,11 +123,9 @@ def hum_finding(size_with_hum: float) -> Finding | None:
     """Warn if mains hum makes signals too large for EEG. Their size without hum must be normal."""
     if size_with_hum <= _LARGEST_SIZE:
         return None
-    return Finding(
-        "mains_hum",
-        f"it has mains hum of the order of {_power_of_ten(size_with_hum)}, which a band may "
-        "not remove. Add the step `notch`, or leave it out",
-    )
+    cause = f"it has mains hum of the order of {_power_of_ten(size_with_hum)}"
+    cure = "Add the step `notch`, or leave it out"
+    return Finding("mains_hum", f"{cause}, which a band may not remove. {cure}")
 
 
 def _power_of_ten(microvolts: float) -> str:
@@ -223,19 +212,13 @@ def oddity_of(samples: Array) -> Oddity | None:
     n_changes = np.count_nonzero(is_change)
     if not n_changes:
         return Oddity.FLAT
-    is_mostly_constant = n_changes <= len(differences) / 4
-    if is_mostly_constant:
+    if n_changes <= len(differences) / 4:  # mostly constant
         if n_changes > _ENOUGH_SAMPLES and (differences >= 0).all():
             return Oddity.COUNTS
         # A loose electrode changes for many samples in a row, and a trigger for a single sample.
-        n_four_in_a_row = np.count_nonzero(
-            is_change[3:] & is_change[2:-1] & is_change[1:-2] & is_change[:-3]
-        )
-        return Oddity.STEPS if n_four_in_a_row < n_changes / 2 else Oddity.STUCK
-    nearly_always_rises = (
-        np.count_nonzero(differences > 0) > 0.95 * n_changes
-    )  # a counter may wrap around
-    if nearly_always_rises:
+        four_in_a_row = is_change[3:] & is_change[2:-1] & is_change[1:-2] & is_change[:-3]
+        return Oddity.STEPS if np.count_nonzero(four_in_a_row) < n_changes / 2 else Oddity.STUCK
+    if np.count_nonzero(differences > 0) > 0.95 * n_changes:  # a counter may wrap around
         return Oddity.COUNTS
     subsample = samples[:: max(len(samples) // 499, 1)]  # about 500 samples, for speed
     if len(samples) > _ENOUGH_SAMPLES and len(set(subsample.tolist())) <= _MOST_TRIGGER_LEVELS:
@@ -270,7 +253,6 @@ def _jumps_at_cues(samples: Array, events: Sequence[RecordedEvent], sfreq: float
     length = samples.shape[-1]
     cues_by_code = defaultdict(list)
     for index, event in enumerate(events):
-        # An event with a `why_no_class` is no cue. Cues too near an end cannot be checked.
         if not event.why_no_class and radius <= event.sample < length - radius:
             # Epochs have one event each, and are concatenated below.
             trial_start = index * length if samples.ndim > 1 else 0

@@ -20,7 +20,6 @@ from bciexp.data.contents import Contents
 from bciexp.data.recording import Discontinuity, RecordedEvent, RecordingTime
 from bciexp.dsp import Array
 from bciexp.errors import DataError, counted
-from bciexp.findings import Finding
 
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
 _STEP_TOLERANCE = 0.6  # the allowed error, as a share of a step; times are often rounded
@@ -142,13 +141,11 @@ def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
     lag = times - times[0] - np.arange(len(times)) / sfreq
     gaps = []
     for segment in _slices_between(resets, len(times)):
-        gaps += [
-            gap._replace(sample=gap.sample + segment.start) for gap in _gaps(lag[segment], sfreq)
-        ]
+        gaps += _gaps(lag[segment], segment.start, sfreq)
     return sorted(resets + gaps)
 
 
-def _gaps(lag: Array, sfreq: float) -> list[Discontinuity]:
+def _gaps(lag: Array, first_sample: int, sfreq: float) -> list[Discontinuity]:
     """Find where the timestamps' ``lag`` behind an even clock rises and does not fall again."""
     from scipy.ndimage import minimum_filter1d
 
@@ -173,7 +170,7 @@ def _gaps(lag: Array, sfreq: float) -> list[Discontinuity]:
         # A gap's duration is the rise of the smallest lag, from the second before to the one after.
         lag_before = lag[max(previous, start - one_second) : start].min()
         lag_after = lag[start : start + one_second].min()
-        gaps.append(_gap_at(start, lag_after - lag_before, sfreq))
+        gaps.append(_gap_at(first_sample + start, lag_after - lag_before, sfreq))
     return gaps
 
 
@@ -224,13 +221,12 @@ def with_timed_events(
         goes_back = np.diff(event_times, prepend=-np.inf) < -_BACKWARDS_S
         is_after_reset = event_times > sample_times[resets[0] - 1]
         is_after_reset |= np.logical_or.accumulate(goes_back)
-    if is_after_reset.any():
+    if n_lost := is_after_reset.sum():
         text = (
-            f"its clock goes back at {resets[0] / sfreq:.1f} s, so "
-            f"{counted(is_after_reset.sum(), 'event')} after that may be misplaced, and cannot be "
-            "used. To use them, repair the timestamps"
+            f"its clock goes back at {resets[0] / sfreq:.1f} s, so {counted(n_lost, 'event')} "
+            "after that may be misplaced, and cannot be used. To use them, repair the timestamps"
         )
-        contents = contents.with_findings(Finding("clock_goes_back", text))
+        contents = contents.with_warning("clock_goes_back", text)
     seconds_to_nearest = np.abs(sample_times[nearest] - clipped_times)
     is_in_gap = (seconds_to_nearest > 2 / sfreq) & ~is_after_reset
     if is_in_gap.any():

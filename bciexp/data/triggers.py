@@ -17,7 +17,6 @@ from bciexp.data.recording import RecordedEvent
 from bciexp.data.signal_quality import Oddity
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing, unknown
-from bciexp.findings import Finding
 
 _MNE_SUM_TRIGGERS = ("STI 014", "STI101")  # MNE's channels that combine all lines of a port
 _HIGH_BYTE = 0xFF00
@@ -28,7 +27,7 @@ _PORT_HIGH_LEVELS = 0xFF, 0xFF00, 0xFFFF  # of a port whose unused lines are pul
 
 def with_trigger_events(contents: Contents, options: ReadOptions, file: object) -> Contents:
     """Add the events of the signal that `event_column` names, or else those of the triggers."""
-    if contents.event_source or contents.is_cut:  # the events are chosen, or the file has epochs
+    if contents.event_source or contents.is_cut:
         return contents
     signals = contents.signals
     if options.event_column:
@@ -65,17 +64,15 @@ def _choose_triggers(
     """
     signals = contents.signals
     by_type = [index for index in usable if signals[index].is_typed_trigger]
-    by_name_only = [index for index in usable if index not in by_type]
+    by_name = [index for index in usable if index not in by_type]
     if by_type:
         combined = [index for index in by_type if signals[index].name in _MNE_SUM_TRIGGERS]
-        return combined[:1] or by_type, by_name_only
-    if not by_name_only or has_cues(contents.events, codes):
-        return [], by_name_only
+        return combined[:1] or by_type, by_name
+    if not by_name or has_cues(contents.events, codes):
+        return [], by_name
     ranks = {name.casefold(): rank for rank, name in enumerate(contents.trigger_names)}
-    best = min(
-        by_name_only, key=lambda index: ranks.get(signals[index].name.casefold(), len(ranks))
-    )
-    return [best], [index for index in by_name_only if index != best]
+    best = min(by_name, key=lambda index: ranks.get(signals[index].name.casefold(), len(ranks)))
+    return [best], [index for index in by_name if index != best]
 
 
 def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Contents:
@@ -93,8 +90,8 @@ def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Con
         return contents
     name = contents.signals[like_triggers[0]].channel_name
     cause = f"its events are taken from {name}, which {Oddity.STEPS}"
-    warning = Finding("guessed_events", f"{cause}. If that is right, set `event_column`")
-    return _with_events_of(contents, like_triggers).with_findings(warning)
+    text = f"{cause}. If that is right, set `event_column`"
+    return _with_events_of(contents, like_triggers).with_warning("guessed_events", text)
 
 
 def _with_events_of(contents: Contents, indices: Sequence[int]) -> Contents:
@@ -106,9 +103,8 @@ def _with_events_of(contents: Contents, indices: Sequence[int]) -> Contents:
         if signal.read_error:
             raise DataError(signal.read_error)
         events += _events_in(signal, contents.sfreq)
-        signals[index] = replace(
-            signal, kind="trigger", why_no_eeg="it gives the events", is_spare=False
-        )
+        reason = "it gives the events"
+        signals[index] = replace(signal, kind="trigger", why_no_eeg=reason, is_spare=False)
     events = with_duplicate_triggers_aside(sorted(events), contents.sfreq)
     return replace(contents, signals=signals, events=events)
 
@@ -188,7 +184,7 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
     """
     starts, values, lengths = _plateaus(level)
     idle = _idle_level(values, lengths, sfreq)
-    stuck_bits = 0
+    stuck_bits = 0  # of the high byte: those that are always set, as nothing drives their lines
     glitch_codes: set[int] = set()
     are_exact_integers = (values == np.round(values)).all() and (np.abs(values) < 2**53).all()
     if are_exact_integers:
@@ -202,7 +198,8 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
         onsets = np.flatnonzero(is_dropped & leads_to_code)
         starts[onsets + 1] = starts[onsets]
         starts, values = starts[~is_dropped], values[~is_dropped]
-        stuck_bits = _stuck_bits(values, int(idle))
+        if idle > 0 and ((values[values != 0] & _HIGH_BYTE) == idle).all():
+            stuck_bits = int(idle)
     events = []
     for start, value in zip(starts.tolist(), values.tolist(), strict=True):
         if value in (idle, 0):
@@ -227,10 +224,9 @@ def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
     commonest = levels[time_shares.argmax()]
     pulse_lengths = lengths[level_indices != time_shares.argmax()]
     is_port_high = commonest in _PORT_HIGH_LEVELS and time_shares.max() > 0.3
-    has_brief_pulses = (
-        len(pulse_lengths) > 1 and time_shares.max() > 0.75 and np.median(pulse_lengths) < sfreq / 4
-    )
-    return float(commonest) if is_port_high or has_brief_pulses else 0.0
+    has_brief_pulses = len(pulse_lengths) > 1 and np.median(pulse_lengths) < sfreq / 4
+    is_idle = is_port_high or (has_brief_pulses and time_shares.max() > 0.75)
+    return float(commonest) if is_idle else 0.0
 
 
 def _find_glitches(values: Array, lengths: Array, idle: int, sfreq: float) -> tuple[Array, Array]:
@@ -249,11 +245,3 @@ def _find_glitches(values: Array, lengths: Array, idle: int, sfreq: float) -> tu
     follows_code = np.append(False, is_lasting_code[:-1])
     is_glitch = (lengths <= one_millisecond) & (values != idle) & (leads_to_code | follows_code)
     return is_glitch & adds_no_bits & keeps_shared_bits, leads_to_code
-
-
-def _stuck_bits(values: Array, idle: int) -> int:
-    """Return the bits of the high byte that are always set, because nothing drives their lines."""
-    is_high_byte = 0 < idle <= _HIGH_BYTE and idle % 256 == 0
-    if is_high_byte and ((values[values != 0] & _HIGH_BYTE) == idle).all():
-        return idle
-    return 0

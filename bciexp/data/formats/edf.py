@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -61,13 +62,12 @@ class _SignalHeader(NamedTuple):
 def read_edf_bdf_or_gdf(file: File, options: ReadOptions) -> Contents:
     """Read a user's file of any of the three formats, as its suffix says."""
     format_name = file.suffix[1:].upper()
-    return read_through_mne(
-        file, format_name, lambda path: _user_contents(file, path, format_name, options.unit)
-    )
+    read = partial(_user_contents, file, format_name, options.unit)
+    return read_through_mne(file, format_name, read)
 
 
 def _user_contents(
-    file: File, path: Path, format_name: str, user_unit: VoltageUnit | None
+    file: File, format_name: str, user_unit: VoltageUnit | None, path: Path
 ) -> Contents:
     with path.open("rb") as stream:
         headers = _signal_headers(stream, format_name)
@@ -75,22 +75,18 @@ def _user_contents(
     headers = [header for header in headers if header.label not in _ANNOTATION_SIGNALS]
     if not headers:
         raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
-    microvolts_per_unit = [MICROVOLTS[header.unit or user_unit or "uV"] for header in headers]
-    contents = contents_of(
-        _raw_in_volts(path, format_name, microvolts_per_unit), format_name, unit=None
-    )
+    scales = [MICROVOLTS[header.unit or user_unit or "uV"] for header in headers]
+    contents = contents_of(_raw_in_volts(path, format_name, scales), format_name, unit=None)
 
     signals = []
     reasons = _reasons_not_eeg(contents.signals, headers)
-    for signal, header, scale, reason in zip(
-        contents.signals, headers, microvolts_per_unit, reasons, strict=True
-    ):
-        is_typed_trigger = signal.kind == "trigger"  # to MNE, whose samples are then plain codes
-        signal = replace(signal, scale=1.0 if is_typed_trigger else scale, step=header.step)
+    for row, (signal, header) in enumerate(zip(contents.signals, headers, strict=True)):
+        scale = 1.0 if signal.is_typed_trigger else scales[row]  # MNE leaves such codes unscaled
+        signal = replace(signal, scale=scale, step=header.step)
         # A name that shows another kind, such as EOG, takes precedence over the header's hint.
-        if reason and with_kind_by_name(signal).kind in ("eeg", "unsure"):
-            signal = replace(signal, kind="unsure", why_no_eeg=reason)
-        if is_typed_trigger or is_trigger_name(signal.name):
+        if reasons[row] and with_kind_by_name(signal).kind in ("eeg", "unsure"):
+            signal = replace(signal, kind="unsure", why_no_eeg=reasons[row])
+        if signal.is_typed_trigger or is_trigger_name(signal.name):
             signal = _with_exact_codes(signal, header, path, format_name)
         signals.append(signal)
 
@@ -164,12 +160,10 @@ def _with_exact_codes(
     stores_fractions = 0 < header.step < 0.5  # the codes are scaled, so they need rounding
     if format_name != "EDF" and not stores_fractions:
         return trigger
-    trigger_raw = mne.io.read_raw(
+    raw = mne.io.read_raw(
         path, preload=True, include=[header.label], stim_channel=None, encoding="latin-1"
     )
-    codes = exact_codes(
-        trigger_raw.get_data(0)[0] / _volts_that_mne_assumed(trigger_raw)[0], header.step
-    )
+    codes = exact_codes(raw.get_data(0)[0] / _volts_that_mne_assumed(raw)[0], header.step)
     n_samples = len(trigger.samples)
     codes = codes[np.arange(n_samples) * len(codes) // n_samples]  # upsampled by repetition
     if format_name == "BDF" and codes.max() >= 2**16:
@@ -227,16 +221,14 @@ def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:
     stream.seek(0)
     file_block = stream.read(_BLOCK_BYTES)
     if len(file_block) < _BLOCK_BYTES:
-        raise DamagedFile(f"it ends inside its header, after {len(file_block)} bytes")
+        raise DamagedFile(f"it ends inside its header, after {stream.tell()} bytes")
     if format_name == "GDF":
         [n_signals] = struct.unpack_from("<H", file_block, _N_SIGNALS_OFFSET)
     else:
         n_signals = _integer(file_block[_N_SIGNALS_OFFSET:])
     signal_blocks = stream.read(_BLOCK_BYTES * max(n_signals, 0))
     if len(signal_blocks) < _BLOCK_BYTES * n_signals:
-        raise DamagedFile(
-            f"it ends inside its header, after {_BLOCK_BYTES + len(signal_blocks)} bytes"
-        )
+        raise DamagedFile(f"it ends inside its header, after {stream.tell()} bytes")
 
     def fields(offset: int, width: int) -> list[bytes]:
         """Return one field of every signal. ``offset`` is the sum of the earlier fields' widths.
@@ -292,8 +284,7 @@ def _count_records(
     stream.seek(_N_RECORDS_OFFSET)
     n_stated = _integer(stream.read(8))
     samples_per_record = max(sum(header.samples_per_record for header in headers), 1)
-    sample_bytes = 3 if format_name == "BDF" else 2
-    record_bytes = samples_per_record * sample_bytes
+    record_bytes = samples_per_record * (3 if format_name == "BDF" else 2)
     data_bytes = stream.seek(0, os.SEEK_END) - _BLOCK_BYTES * (len(headers) + 1)
     n_present, extra_bytes = divmod(data_bytes, record_bytes)
     if n_present < n_stated:

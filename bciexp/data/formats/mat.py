@@ -91,7 +91,6 @@ def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
     runs = {}
     for number, array in enumerate(arrays, 1):
         contents = _contents(array, file, options)
-        # `run_ids` is (id from the path, id from the contents), and later sorts runs in time.
         # Giving all runs the same id, 0, marks their order as unknown.
         when = contents.when._replace(run_ids=("", number if are_in_order else 0))
         runs[Run(subject="", session="", run=number)] = replace(contents, when=when)
@@ -127,7 +126,7 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
             meanings = (f"{size} ({axis})" for size, axis in zip(shape, axes, strict=True))
             guess = f"{array.name} is taken to be {' by '.join(meanings)}"
             findings.append(Finding("guessed_axes", f"{guess}. If it is not, set `axes`"))
-            advice["axes"] = Advice(axes, guess)  # `bciexp init` writes this into the config
+            advice["axes"] = Advice(axes, guess)
 
     data = _in_standard_order(array.data, axes, f"{file}: {array.name}")
     if len(channel_names) != data.shape[-2]:
@@ -145,7 +144,7 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
         advice=advice,
         is_rate_assumed=stated_rate is None,
     )
-    if not contents.is_cut:  # a continuous run
+    if not contents.is_cut:
         return _with_continuous_cues(contents, array, label_lists)
     classes = _classes_on_axis(shape, axes, flicker_hz)
     return _with_epoch_labels(contents, array, label_lists, classes)
@@ -286,8 +285,7 @@ def _with_continuous_cues(
             if not array.label:  # the events are extracted later, as from any trigger
                 trigger = Signal(source, trigger_values, "trigger", "a trigger signal")
                 return replace(contents, signals=[*contents.signals, trigger])
-            # The whole array is one class, so the trigger gives only the onsets. An event with
-            # `why_no_class` is probably not a cue.
+            # The whole array is one class, so the trigger gives only the onsets.
             changes = trigger_events(trigger_values, source, contents.sfreq)
             onsets = [change for change in changes if not change.why_no_class]
             events = [onset._replace(code=array.label) for onset in onsets]
@@ -301,16 +299,10 @@ def _with_continuous_cues(
 def _cues_for(labels_name: str, n_labels: int, nearby: _ArraysByPath, sfreq: float) -> list[int]:
     """Find the cues that go with a list of labels, as samples from 0; [] if there are none."""
     for name, positions in _variables_named(nearby, _CUE_POSITIONS).items():
-        has_one_per_label = (
-            name != labels_name and _is_numeric(positions) and positions.shape == (n_labels,)
-        )
+        if name == labels_name or not _is_numeric(positions) or positions.shape != (n_labels,):
+            continue
         # Values that all lie in the first second are more likely seconds or codes than samples.
-        if (
-            has_one_per_label
-            and n_labels
-            and positions.min() >= 0
-            and sfreq < positions.max() < _MAX_POSITION
-        ):
+        if n_labels and positions.min() >= 0 and sfreq < positions.max() < _MAX_POSITION:
             # The Berlin toolbox's `mrk.time` is in milliseconds. Others count samples, from 1.
             samples = positions * (sfreq / 1000 if name.endswith("time") else 1.0) - 1
             return list(np.round(samples).astype(int).tolist())
@@ -324,8 +316,7 @@ def _events(
     texts = ["" if code != code else code_text(code) for code in codes]  # NaN != NaN
     names = next(iter(array.lists_of_text_named(_CLASS_NAMES)), [])
     class_names = {str(number): name for number, name in enumerate(names, 1)}
-    codes_are_class_numbers = set(texts) - {""} <= set(class_names)
-    if not codes_are_class_numbers:
+    if not set(texts) <= {"", *class_names}:  # the codes are not the numbers of those classes
         class_names = {}
     rejections = np.zeros(len(texts))
     for flags in array.numbers_named(_REJECTED_TRIALS):
@@ -356,15 +347,11 @@ def _signal_arrays_in(
     # A cell array is read as a list, and a struct as a dict.
     lists = [value for value in stored.values() if isinstance(value, list) and value]
     struct_lists = [items for items in lists if all(isinstance(item, dict) for item in items)]
-    variables_by_run = (
-        [dict(_flattened(fields)) for fields in struct_lists[0]] if len(struct_lists) == 1 else []
-    )
-    if not variables_by_run or not all(map(_possible_signals, variables_by_run)):
+    runs = [dict(_flattened(run)) for run in struct_lists[0]] if len(struct_lists) == 1 else []
+    if not runs or not all(map(_possible_signals, runs)):
         return _choose_signals(variables, wanted, file)
     shared = {name: array for name, array in variables.items() if array.ndim < 2}  # such as fs
-    return [
-        array for run in variables_by_run for array in _choose_signals(shared | run, wanted, file)
-    ]
+    return [array for run in runs for array in _choose_signals(shared | run, wanted, file)]
 
 
 def _variables_named(variables: _ArraysByPath, pattern: str) -> _ArraysByPath:
@@ -404,14 +391,12 @@ def _cut_to_shortest(cells: list[Any]) -> list[Any]:
 
 
 def _possible_signals(variables: _ArraysByPath) -> _ArraysByPath:
-    possible = {}
-    for name, array in variables.items():
-        shape_fits = (
-            2 <= array.ndim <= _MAX_AXES and array.size and max(array.shape) >= _MIN_SAMPLES
-        )
-        if shape_fits and _is_numeric(array) and not _NOT_SIGNALS.fullmatch(name):
-            possible[name] = array
-    return possible
+    return {
+        name: array
+        for name, array in variables.items()
+        if 2 <= array.ndim <= _MAX_AXES and array.size and max(array.shape) >= _MIN_SAMPLES
+        if _is_numeric(array) and not _NOT_SIGNALS.fullmatch(name)
+    }
 
 
 def _choose_signals(
@@ -426,14 +411,11 @@ def _choose_signals(
     if not allowed:
         raise DataError(f"{file} has {unknown('array', wanted, arrays)}")
     largest = max(allowed, key=lambda name: arrays[name].size)
-    large = [
-        name for name in arrays if _LARGE_SIZE_RATIO * arrays[name].size > arrays[largest].size
-    ]
+    size, ndim = arrays[largest].size, arrays[largest].ndim
+    large = [name for name in arrays if _LARGE_SIZE_RATIO * arrays[name].size > size]
     candidates = [name for name in large if name in allowed]
     class_arrays = [
-        name
-        for name in candidates
-        if _CLASS_WORD.search(name) and arrays[name].ndim == arrays[largest].ndim
+        name for name in candidates if _CLASS_WORD.search(name) and arrays[name].ndim == ndim
     ]
     is_by_class = len(class_arrays) > 1 and largest in class_arrays  # such as left and right
     if is_by_class:

@@ -71,10 +71,8 @@ def _sorted_by_name(value: Any) -> Any:
 class MatStruct:
     """The variables of a published MAT file, or the fields of a struct in it.
 
-    Attributes
-    ----------
-    dataset : the name of the dataset that the file should belong to, for messages
-    prefix : the path to a struct, such as ``mrk.``, for messages
+    Messages name the ``dataset`` that the file should belong to, and put a struct's path, such as
+    ``mrk.``, as the ``prefix`` before its fields.
     """
 
     fields: Mapping[str, Any]

@@ -21,7 +21,6 @@ from bciexp.data.event_codes import marked_breaks
 from bciexp.data.formats.table_columns import EVENT_COLUMN, TIME_COLUMN, seconds_in, unit_in_name
 from bciexp.data.formats.text_table import (
     TextTable,
-    first_lines,
     heading_by_names,
     numbers_or_nan,
     read_rows,
@@ -65,7 +64,6 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     table = _read_event_table(file)
     code_column, advice = _code_column(table, column)
     contents = replace(contents, advice={**contents.advice, **advice})
-    # `is_cut` means that the file holds epochs. Boundaries are breaks in a continuous recording.
     boundaries = [] if contents.is_cut else _boundaries(table, contents)
     table = table.only_rows([code not in _NO_CODE for code in table.texts(code_column)])
     time_column = _time_column(list(table.rows.columns))
@@ -86,9 +84,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     if events:
         contents = _with_placed_events(contents, events, table, time_column)
     n_inside = sum(0 <= event.sample < contents.n_samples for event in contents.events)
-    # If nearly all events miss the recording, their times are probably in another unit.
-    under_a_tenth_inside = 10 * n_inside < len(contents.events)
-    if under_a_tenth_inside:
+    if n_inside < len(contents.events) / 10:  # their times are probably in another unit
         raise DataError(
             f"{file} has most of its events outside the recording's "
             f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
@@ -100,9 +96,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
 def _read_event_table(file: File) -> TextTable:
     content = table_content(file, "Copy it again")
     # The header is a line with several names, of which one is a time column.
-    heading = heading_by_names(
-        first_lines(content), lambda names: len(names) > 1 and bool(_time_column(names))
-    )
+    heading = heading_by_names(content, lambda names: len(names) > 1 and bool(_time_column(names)))
     if heading is None:
         raise DataError(
             f"{file} has no column that says when an event was. Give it a header with `onset` in "
@@ -126,24 +120,18 @@ def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str
     BIDS has the classes in ``trial_type``, but exports often leave that empty and use ``value``.
     """
     if asked_for:
-        return table.spelled(asked_for), {}  # the name as the file spells it
+        return table.spelled(asked_for), {}
     names = list(table.rows.columns)
-    non_time_columns = [
-        name for name in names if not _time_column([name]) and name.lower() != "duration"
-    ]
+    others = [name for name in names if not _time_column([name]) and name.lower() != "duration"]
     candidates = [name for name in _LIKELY_CODE_COLUMNS if name in table]
     candidates += filter(EVENT_COLUMN.fullmatch, names)
     candidates += [name for name in _POSSIBLE_CODE_COLUMNS if name in table]
-    if not candidates and len(non_time_columns) == 1:
-        candidates = non_time_columns
+    if not candidates and len(others) == 1:
+        candidates = others
     if not candidates:
-        remedy = "Add one named label"
-        if non_time_columns:
-            remedy = f"Set event_column to one of {listing(non_time_columns)}"
-        raise DataError(f"{table.file} has no column that is named like its codes. {remedy}")
-    n_codes = {
-        name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *non_time_columns]
-    }
+        cure = f"Set event_column to one of {listing(others)}" if others else "Add one named label"
+        raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
+    n_codes = {name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *others]}
     chosen = next((name for name in candidates if n_codes[name]), candidates[0])
     # A column looks like classes if it has several codes, and each occurs twice on average.
     class_like = [name for name, count in n_codes.items() if 1 < count <= len(table.rows) / 2]
@@ -194,24 +182,19 @@ def _with_placed_events(
         return _with_events_at(contents, events, _samples_in(table, column, contents))
     unit = unit_in_name(_ONSET_COLUMN, column) or unit_in_name(TIME_COLUMN, column)
     seconds = seconds_in(table, table.column(column), unit)
-    timestamps = contents.times
-    shares_clock = (
-        timestamps is not None
-        and column.lower() != "onset"
-        and timestamps[0] - 1 <= np.median(seconds) <= timestamps.max() + 1
-    )
-    if not shares_clock and is_unix_time(seconds):
+    clock = contents.times
+    is_on_clock = clock is not None and clock[0] - 1 <= np.median(seconds) <= clock.max() + 1
+    if is_on_clock and column.lower() != "onset":
+        return with_timed_events(contents, events, seconds)
+    if is_unix_time(seconds):
         if "latency" in table:  # Emotiv gives a latency beside each Unix time
             return _with_placed_events(contents, events, table, "latency")
-        cause = (
-            "the recording has no timestamps" if timestamps is None else "they miss the recording's"
-        )
+        cause = "the recording has no timestamps" if clock is None else "they miss the recording's"
         cure = "Give `onset`, in seconds from its start"
         raise DataError(f"{table.file} has dates, but {cause}. {cure}")
     # After a gap, seconds from the start are not proportional to samples.
-    if timestamps is not None and (shares_clock or contents.breaks):
-        event_times = seconds if shares_clock else timestamps[0] + seconds
-        return with_timed_events(contents, events, event_times)
+    if clock is not None and contents.breaks:
+        return with_timed_events(contents, events, clock[0] + seconds)
     return _with_events_at(contents, events, seconds * contents.sfreq)
 
 
@@ -225,8 +208,7 @@ def _samples_in(table: TextTable, column: str, contents: Contents) -> Array:
     is_fraction = numbers != np.round(numbers)
     if is_fraction.any() and numbers.max() < 1000:  # 1.300 is probably 1300 with a separator
         cause = f"{column} is no whole number. Save it without thousands separators"
-        first_bad_line = table.rows.index[is_fraction.argmax()]
-        raise table.wrong(first_bad_line, cause)
+        raise table.wrong(table.rows.index[is_fraction.argmax()], cause)
     return numbers
 
 
@@ -276,9 +258,7 @@ def bids_entities(file: File) -> dict[str, str] | None:
     """
     match = _RECORDING_NAME.fullmatch(file.name)
     is_in_eeg_folder = file.parts[-2:-1] in (("eeg",), ("ieeg",))
-    if match is None or not is_in_eeg_folder:
-        return None
-    return _parse_entities(match[1])
+    return _parse_entities(match[1]) if match and is_in_eeg_folder else None
 
 
 def _parse_entities(text: str) -> dict[str, str]:

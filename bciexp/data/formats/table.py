@@ -45,12 +45,8 @@ from bciexp.errors import DataError, counted, listing
 from bciexp.findings import Finding
 
 _TRIAL_NUMBER_COLUMN = re.compile(r"(?i)(trial|epoch)s?([ _]?(id|no|nr|num|number|index))?")
-# An event column has few distinct codes, and its code changes on a small share of the rows.
-_MAX_CODES = 50
-_MAX_CHANGE_SHARE = 1 / 8
 _MIN_NUMERIC_SHARE = 0.1  # a column with a smaller share of numeric cells is not EEG
 _STEP_TOLERANCE = 0.6  # in samples; a time step that is further from 1 sample is a jump
-_MULTIPLE_TOLERANCE = 0.02  # how far a ratio may be from a whole number, and still count as one
 
 
 def read_recording_table(file: File, options: ReadOptions) -> Contents:
@@ -58,10 +54,8 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     table, layout = _parse(file, options)
     _require_one_subject(table)
     headset = layout.headset
-    event_source = (
-        event_column(table, headset, options.event_column) if options.needs_events else None
-    )
-    columns = _signal_columns(layout, event_source)
+    source = event_column(table, headset, options.event_column) if options.needs_events else None
+    columns = _signal_columns(layout, source)
     is_sample = _rows_with_eeg(table, columns, options)
     sample_table = table if is_sample.all() else table.only_rows(is_sample)
     if not columns or len(sample_table.rows) < 2:
@@ -73,7 +67,7 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     title_rate = layout.sfreq or _rate_in_column(table)
     stated_rate = title_rate if headset else None
     fallback_rate = headset.sfreq if headset else title_rate
-    sfreq, times, findings = agreed_rate(
+    sfreq, times, rate_remark = agreed_rate(
         times_of(sample_table, is_needed=not (options.sfreq or stated_rate or fallback_rate)),
         user_rate=options.sfreq,
         stated_rate=stated_rate,
@@ -89,9 +83,7 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     if headset and headset.name_columns:  # this headset's columns may be named by position
         signals = list(map(_with_note_if_like_eeg, signals))
     sample_of_row = np.cumsum(is_sample) - is_sample  # a row without EEG maps to the next sample
-    events = []
-    if event_source:
-        events = column_events(table, event_source, sample_of_row, sfreq=sfreq, headset=headset)
+    events = column_events(table, source, sample_of_row, sfreq, headset) if source else []
     breaks = _breaks(sample_table, times, sfreq, headset)
     if not breaks and times is None:
         breaks = _gaps_at_empty_rows(sample_of_row[~is_sample], events)
@@ -104,12 +96,12 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
         times=times,
         breaks=breaks,
         when=when_by_timestamps(times),
-        findings=findings,
+        findings=[Finding("rate", rate_remark, "remark")] if rate_remark else [],
         advice=_channel_name_advice(headset, list(columns.values())),
-        event_source=event_source or "",
+        event_source=source or "",
         is_rate_assumed=times is None and sfreq not in (stated_rate, fallback_rate),
     )
-    has_cues = any(not event.why_no_class for event in events)  # a cue is an event with a class
+    has_cues = any(not event.why_no_class for event in events)
     if options.needs_events and not options.event_column and not has_cues:
         contents = _with_events_of_unusual_column(contents, table, sample_of_row)
     if contents.event_source:
@@ -140,10 +132,8 @@ def _require_one_subject(table: TextTable) -> None:
         if name.lower().replace(" ", "_") in ADDRESS_NAMES["subject"]:
             subjects = [code for code in column_codes(table, name).codes if code]
             if len(subjects) > 1:
-                raise DataError(
-                    f"{table.file} holds several people: its column {name} has "
-                    f"{listing(subjects, 4)}. Save a file for each"
-                )
+                cause = f"{table.file} holds several people: its column {name} has"
+                raise DataError(f"{cause} {listing(subjects, 4)}. Save a file for each")
 
 
 def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
@@ -151,8 +141,7 @@ def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
     n_sums = 0
     for index, signal in columns.items():
         cells = table.rows.iloc[:, index].to_numpy()
-        is_numeric = cells.dtype.kind in "iuf"
-        if signal.kind == "eeg" and is_numeric and cells[-1]:  # a final 0 is no evidence
+        if signal.kind == "eeg" and cells.dtype.kind in "iuf" and cells[-1]:  # 0 is no evidence
             if not np.isclose(cells[-1], cells[:-1].sum(), rtol=1e-4, atol=0):
                 return
             n_sums += 1
@@ -182,10 +171,7 @@ def _rows_with_eeg(table: TextTable, columns: dict[int, Signal], options: ReadOp
     ]
     if len(indices) < 2:  # with one channel, an empty cell is a fault, which is reported later
         return np.ones(len(table.rows), bool)
-    has_eeg = np.zeros(len(table.rows), bool)
-    for index in indices:
-        has_eeg |= table.rows.iloc[:, index].notna().to_numpy()
-    return has_eeg
+    return np.asarray(table.rows.notna().iloc[:, indices].any(axis=1))
 
 
 def _rate_in_column(table: TextTable) -> float | None:
@@ -217,7 +203,6 @@ def _with_note_if_like_eeg(signal: Signal) -> Signal:
 
     A board with more channels can write as many columns as the board that was recognised.
     """
-    # `oddity_of` returns how a waveform differs from EEG, or None if it does not.
     if not signal.name.startswith("Other") or signal.read_error or oddity_of(signal.samples):
         return signal
     if (signal.samples == np.round(signal.samples)).all():  # integers suggest a counter or a flag
@@ -238,10 +223,8 @@ def _breaks(
                 by_counter = counter_breaks(table.numbers(name), sfreq)
     # If both show a gap within half a second, keep the timestamps' version, because a counter wraps
     # around and so can underestimate a long gap.
-    known_samples = np.array([gap.sample for gap in by_time])
-    additional = [
-        gap for gap in by_counter if not (np.abs(known_samples - gap.sample) < sfreq / 2).any()
-    ]
+    known = np.array([gap.sample for gap in by_time])
+    additional = [gap for gap in by_counter if not (np.abs(known - gap.sample) < sfreq / 2).any()]
     return sorted([*by_time, *additional])
 
 
@@ -263,8 +246,8 @@ def _channel_name_advice(headset: Headset | None, signals: Sequence[Signal]) -> 
     """Suggest names for numbered channels, if the headset's electrodes are always the same."""
     n_numbered = sum(signal.kind == "eeg" and signal.name[-1:].isdecimal() for signal in signals)
     if headset and headset.electrodes and n_numbered == len(headset.electrodes):
-        advice = Advice(list(headset.electrodes), f"as on the {headset.name}'s cap")
-        return {"channel_names": advice}
+        reason = f"as on the {headset.name}'s cap"
+        return {"channel_names": Advice(list(headset.electrodes), reason)}
     return {}
 
 
@@ -284,20 +267,20 @@ def _with_events_of_unusual_column(
         return contents
     if len(candidates) > 1 or contents.event_source:
         text = f"its events may be in {listing(candidates)}. Set `event_column`"
-        return contents.with_findings(Finding("guessed_events", text))
+        return contents.with_warning("guessed_events", text)
     [source] = candidates
     text = f"its events are taken from {source}. If that is right, set `event_column`"
     return replace(
-        contents.with_findings(Finding("guessed_events", text)),
+        contents.with_warning("guessed_events", text),
         signals=[signal for signal in contents.signals if signal.name != source],
-        events=column_events(table, source, sample_of_row, sfreq=contents.sfreq, headset=None),
+        events=column_events(table, source, sample_of_row, contents.sfreq, headset=None),
         event_source=source,
     )
 
 
 def _looks_like_events(column: ColumnCodes) -> bool:
-    share_of_changes = np.mean(np.diff(column.indices) != 0)
-    return 1 < len(column.codes) <= _MAX_CODES and bool(share_of_changes < _MAX_CHANGE_SHARE)
+    """Tell whether a column has few distinct codes, and changes on a small share of the rows."""
+    return 1 < len(column.codes) <= 50 and bool(np.mean(np.diff(column.indices) != 0) < 1 / 8)
 
 
 def _with_numbered_trials(contents: Contents, table: TextTable, options: ReadOptions) -> Contents:
@@ -314,24 +297,17 @@ def _with_numbered_trials(contents: Contents, table: TextTable, options: ReadOpt
         return contents if options.every else _with_merged_trials_warning(contents)
     events = [RecordedEvent(start, labels.at(start), contents.event_source) for start in starts]
     times = contents.times
-    trial_length, remainder = divmod(contents.n_samples, len(starts))
-    are_equally_long = not remainder and (np.diff(starts) == trial_length).all()
+    length, remainder = divmod(contents.n_samples, len(starts))
+    are_equally_long = not remainder and (np.diff(starts) == length).all()
     if times is None or not are_equally_long or not _times_jump_at(starts, contents):
         return replace(contents, events=events)
     # If the first two epochs start at the same negative time, times are relative to the cue.
-    cue_sample = round(-times[0] * contents.sfreq) if times[trial_length] == times[0] < 0 else 0
-    return replace(
-        contents,
-        signals=[
-            replace(signal, samples=signal.samples.reshape(-1, trial_length))
-            for signal in contents.signals
-        ],
-        events=[
-            event._replace(sample=cue_sample, moment=float(times[event.sample])) for event in events
-        ],
-        times=None,
-        breaks=[],
-    )
+    cue = round(-times[0] * contents.sfreq) if times[length] == times[0] < 0 else 0
+    cues = [event._replace(sample=cue, moment=float(times[event.sample])) for event in events]
+    epochs = [
+        replace(signal, samples=signal.samples.reshape(-1, length)) for signal in contents.signals
+    ]
+    return replace(contents, signals=epochs, events=cues, times=None, breaks=[])
 
 
 def _trial_starts(table: TextTable, labels: ColumnCodes, contents: Contents) -> list[int]:
@@ -341,9 +317,8 @@ def _trial_starts(table: TextTable, labels: ColumnCodes, contents: Contents) -> 
         # OpenViBE's column Epoch counts packets, not trials. Its times do not jump between them.
         are_trials = name.lower().startswith("trial") or _times_jump_at(starts, contents)
         if are_trials and len(starts) > 1 and set(labels.changes()) <= set(starts):
-            # The label is constant within each trial. It remains to rule out very short "trials".
-            shortest_trial = contents.sfreq / 5  # 0.2 s
-            return starts if np.median(np.diff(starts)) >= shortest_trial else []
+            # The label is constant within each trial. It remains to rule out "trials" under 0.2 s.
+            return starts if np.median(np.diff(starts)) >= contents.sfreq / 5 else []
     return []
 
 
@@ -366,16 +341,14 @@ def _with_merged_trials_warning(contents: Contents) -> Contents:
     durations = np.diff([*(event.sample for event in events), contents.n_samples])
     cue_durations = durations[np.array([not event.why_no_class for event in events], bool)]
     has_pauses = len(cue_durations) < len(events) - 1  # rest periods keep trials apart
-    half_second = contents.sfreq / 2
-    if len(cue_durations) < 3 or has_pauses or cue_durations.min() < half_second:
+    if len(cue_durations) < 3 or has_pauses or cue_durations.min() < contents.sfreq / 2:
         return contents
     multiples = cue_durations / cue_durations.min()
-    none_is_doubled = multiples.max() < 1.9
-    if none_is_doubled or np.abs(multiples - np.round(multiples)).max() > _MULTIPLE_TOLERANCE:
+    if multiples.max() < 1.9 or not np.allclose(multiples, np.round(multiples), rtol=0, atol=0.02):
         return contents
     seconds = f"{cue_durations.min() / contents.sfreq:.4g}"
     text = (
         f"its labels last multiples of {seconds} s, so trials of one class in a row may have "
         f"become one. To part them, set `every: {seconds}`"
     )
-    return contents.with_findings(Finding("merged_trials", text))
+    return contents.with_warning("merged_trials", text)

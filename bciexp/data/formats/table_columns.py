@@ -28,7 +28,6 @@ from bciexp.data.timestamps import (
 from bciexp.data.triggers import trigger_events
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
-from bciexp.findings import Finding
 
 TIME_COLUMN = re.compile(
     r"(?i)(?:(?:lsl|unix|elapsed|date)?[ _]?time(?:[ _]?stamp)?s?|t|seconds)"
@@ -46,7 +45,6 @@ _RARER_EVENT_COLUMN = re.compile(
 )
 _JOINED_CODES = re.compile(r"\d+(:\d+)+")
 _TICKS_PER_SECOND = {"ms": 1e3, "us": 1e6}
-_DAY_S = 86_400
 _LOWEST_EEG_RATE = 20
 _HIGHEST_EEG_RATE = 50_000
 
@@ -65,11 +63,8 @@ def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
     except DataError:
         # If the first column ends in a word such as "Mean", the last row is a summary. Raise even
         # if the times are not needed, or that row would be read as a sample.
-        previous_has_digit, last_has_digit = (
-            re.search(r"\d", str(cell)) for cell in column.iloc[-2:]
-        )
-        ends_with_summary = time_index == 0 and previous_has_digit and not last_has_digit
-        if is_needed or ends_with_summary:
+        have_digits = [bool(re.search(r"\d", str(cell))) for cell in column.iloc[-2:]]
+        if is_needed or (time_index == 0 and have_digits == [True, False]):
             raise
         return None
 
@@ -100,15 +95,7 @@ def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
     if times.isna().any():
         line = times.isna().idxmax()  # the rows are indexed by their line numbers
         raise table.wrong(line, f"{column.name} is {texts[line]!r}, not a time. Repair the line")
-    return np.asarray(np.unwrap(times.dt.total_seconds(), period=_DAY_S))  # continues past midnight
-
-
-class TableRate(NamedTuple):
-    """A table's rate and its times (n_rows,) in seconds. Absent or rejected times are None."""
-
-    sfreq: float
-    times: Array | None
-    findings: tuple[Finding, ...] = ()
+    return np.asarray(np.unwrap(times.dt.total_seconds(), period=86_400))  # continues past midnight
 
 
 def agreed_rate(
@@ -118,68 +105,50 @@ def agreed_rate(
     stated_rate: float | None,
     fallback_rate: float | None,
     file: object,
-) -> TableRate:
-    """Determine a table's sampling rate from its times (n_rows,) and from any stated rates.
+) -> tuple[float, Array | None, str]:
+    """Return a table's rate, its times (n_rows,) in seconds if they fit that rate, and any remark.
+
+    Evenly spaced times override the title's rate. Uneven times are discarded if the user's rate
+    equals the title's. Every other conflict with the times is an error.
 
     Parameters
     ----------
     user_rate : the setting `sfreq`
-    stated_rate : the rate that a known headset writes above the table's header
+    stated_rate : the rate that a known headset writes in the title
     fallback_rate : the rate to assume if neither the times nor those two give one
     """
-    declared_rate = user_rate or stated_rate
+    declared = user_rate or stated_rate
+    measured = 0.0 if times is None else rate_of(times)
+    if times is not None and _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
+        if not declared or rates_agree(measured, declared):
+            return declared or measured, times, ""
+        if user_rate == stated_rate and not is_even(times):
+            remark = f"it is read at {declared:g} Hz, though its times run at {measured:.4g} Hz"
+            return declared, None, remark
+        if user_rate:
+            cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
+            cure = f"Set sfreq to {measured:g}, or remove the column if it is wrong"
+            raise DataError(f"{cause}. {cure}")
+        if not is_even(times):
+            raise rate_mismatch_error(file, declared, measured)
+        remark = f"it is read at the {measured:g} Hz of its times"
+        return measured, times, f"{remark}, though its title says {declared:g}"
+
+    # There are no times, or as seconds they give a rate that EEG does not have.
+    sfreq = declared or fallback_rate
     if times is not None:
-        measured = rate_of(times)
-        if _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
-            if not declared_rate or rates_agree(measured, declared_rate):
-                return TableRate(declared_rate or measured, times)
-            return _disputed_rate(
-                times, measured, user_rate=user_rate, stated_rate=stated_rate, file=file
-            )
-        # Read as seconds, the times give a rate that is implausible for EEG.
-        expected = declared_rate or fallback_rate
-        if expected and rates_agree(1000 * measured, expected):  # the times are milliseconds
-            return TableRate(expected, times / 1000)
-        if not declared_rate and 0 < measured <= _LOWEST_EEG_RATE and is_unix_time(times):
+        if sfreq and rates_agree(1000 * measured, sfreq):  # the times are milliseconds
+            return sfreq, times / 1000, ""
+        if not declared and 0 < measured <= _LOWEST_EEG_RATE and is_unix_time(times):
             cause = f"{file} has {measured:g} rows a second, which is too few for raw EEG"
             raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
-        if not expected:
+        if not sfreq:
             step = (times[-1] - times[0]) / (len(times) - 1)
             raise no_rate_error(f"{file} has times {step:g} apart, which are no seconds")
-    # There are no usable times.
-    sfreq = declared_rate or fallback_rate
     if not sfreq:
         raise no_rate_error(f"{file} has no column of times")
-    if stated_rate in (None, sfreq):
-        return TableRate(sfreq, None)
-    text = f"it is read at the {sfreq:g} Hz of `sfreq`, though its title says {stated_rate}"
-    return TableRate(sfreq, None, (Finding("rate", text, "remark"),))
-
-
-def _disputed_rate(
-    times: Array,
-    measured: float,
-    *,
-    user_rate: float | None,
-    stated_rate: float | None,
-    file: object,
-) -> TableRate:
-    """Resolve a conflict between the times and a stated rate, or raise an error.
-
-    Evenly spaced times override the title's rate. Uneven times are discarded if the user's rate
-    equals the title's. Every other conflict is an error.
-    """
-    if user_rate and user_rate == stated_rate and not is_even(times):
-        text = f"it is read at {user_rate:g} Hz, though its times run at {measured:.4g} Hz"
-        return TableRate(user_rate, None, (Finding("rate", text, "remark"),))
-    if user_rate:
-        cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
-        raise DataError(f"{cause}. Set sfreq to {measured:g}, or remove the column if it is wrong")
-    assert stated_rate is not None
-    if not is_even(times):
-        raise rate_mismatch_error(file, stated_rate, measured)
-    text = f"it is read at the {measured:g} Hz of its times, though its title says {stated_rate:g}"
-    return TableRate(measured, times, (Finding("rate", text, "remark"),))
+    remark = f"it is read at the {sfreq:g} Hz of `sfreq`, though its title says {stated_rate}"
+    return sfreq, None, "" if stated_rate in (None, sfreq) else remark
 
 
 def event_column(table: TextTable, headset: Headset | None, asked_for: str | None) -> str | None:
@@ -229,15 +198,14 @@ def column_codes(table: TextTable, name: str) -> ColumnCodes:
 
 
 def column_events(
-    table: TextTable, name: str, samples: Array, *, sfreq: float, headset: Headset | None
+    table: TextTable, name: str, samples: Array, sfreq: float, headset: Headset | None
 ) -> list[RecordedEvent]:
     """Make an event wherever a column changes to a value that is not empty.
 
     ``samples`` (n_rows,) maps rows to samples. A row without EEG maps to the next sample.
     """
     column = table.column(name)
-    # A column of numbers without empty cells is decoded as a trigger channel. An event's
-    # `why_no_class`, if set, is the reason why it cannot be a trial.
+    # A column of numbers without empty cells is decoded as a trigger channel.
     if column.dtype.kind in "iuf" and np.isfinite(column).all():
         changes = trigger_events(column.to_numpy(float), name, sfreq)
     else:

@@ -32,7 +32,6 @@ _SEPARATORS = "\t;|, "
 # How much of the file's start is searched for the heading:
 _HEAD_BYTES = 2**20
 _HEAD_LINES = 120
-_EXAMPLE_LINES = 12  # from which `read_matrix` guesses the separator
 _LONGEST_LINE = 100_000  # the csv module refuses much longer cells
 
 
@@ -96,9 +95,8 @@ class TextTable:
 
     def numbers_in(self, column: pd.Series) -> Array:
         """Return a column as numbers (n_rows,). An empty or non-numeric cell is an error."""
-        if column.dtype.kind in "iuf":
-            numbers = column
-        else:
+        numbers = column
+        if column.dtype.kind not in "iuf":
             self._require_one_decimal_mark(column)
             numbers = numbers_or_nan(column)
         is_finite = np.isfinite(numbers)
@@ -118,17 +116,14 @@ class TextTable:
 
     def _require_one_decimal_mark(self, column: pd.Series) -> None:
         """Refuse a column with both points and commas, as either could be the decimal mark."""
+        if not column.astype(str).str.contains(",", regex=False).any():
+            return
         # pandas parses a long column in chunks, so some cells may be numbers already.
-        is_text = np.array([isinstance(cell, str) for cell in column], bool)
-        texts = column[is_text].astype(str).str.strip()
-        has_point = texts.str.contains(".", regex=False)
-        if has_point.any() and texts.str.contains(",", regex=False).any():
-            line = has_point.idxmax()
-            raise self.wrong(
-                line,
-                f"{column.name} has both points and commas, as in {texts[line]!r}. "
-                "Save it with one decimal mark and no thousands separator",
-            )
+        for line, cell in column.items():
+            if isinstance(cell, str) and "." in cell:
+                cause = f"{column.name} has both points and commas, as in {cell.strip()!r}"
+                cure = "Save it with one decimal mark and no thousands separator"
+                raise self.wrong(line, f"{cause}. {cure}")
 
     def _indices_of(self, name: str) -> list[int]:
         keys = map(_column_key, self.rows.columns)
@@ -193,11 +188,9 @@ def separator_of_numbers(lines: Sequence[str]) -> tuple[str, float]:
     return best, share_of_numbers(best)
 
 
-def heading_by_names(
-    lines: Sequence[str], is_header: Callable[[list[str]], bool]
-) -> TableHeading | None:
+def heading_by_names(content: bytes, is_header: Callable[[list[str]], bool]) -> TableHeading | None:
     """Find the first line that, split at some separator, has names that ``is_header`` accepts."""
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(first_lines(content), 1):
         # Try the line's most frequent separator first. Spaces are tried on the first line only,
         # as further down the words of a title could be mistaken for names.
         separators = sorted(_SEPARATORS.replace(" ", ""), key=line.count, reverse=True)
@@ -222,7 +215,7 @@ def read_table(file: File, needs: Sequence[str]) -> TextTable:
         fewest_missing = min(fewest_missing, missing, key=len)
         return not missing
 
-    heading = heading_by_names(first_lines(content), has_all_names)
+    heading = heading_by_names(content, has_all_names)
     if heading is None:
         cause = f"{file} has no column named {listing(fewest_missing)}"
         raise DataError(f"{cause}. Is it the right file?")
@@ -307,7 +300,7 @@ def read_matrix(file: File) -> Array:
     """Read rows of numbers with no header, as in MATLAB's ASCII files: (n_rows, n_columns)."""
     content = table_content(file, "Download it again")
     lines = [line for line in first_lines(content) if line.strip()]
-    separator, _ = separator_of_numbers(lines[:_EXAMPLE_LINES])
+    separator, _ = separator_of_numbers(lines[:12])
     # Once the separators are spaces, any remaining comma is a decimal mark.
     content = content.replace(separator.encode(), b" ").replace(b",", b".")
     try:

@@ -76,49 +76,39 @@ def recordings_of_epochs(
     if standard_unit is None or not is_rate(sfreq):
         cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
         raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
-    swapped_hint = (
-        f"X has {n_channels} channels of {n_samples} samples. Are its last two axes swapped?"
-    )
+    hint = f"X has {n_channels} channels of {n_samples} samples. Are its last two axes swapped?"
     if channels is None:
         names = numbered_channels(n_channels)
-        findings = [Finding("guessed_axes", swapped_hint)] if n_channels > n_samples else []
+        findings = [Finding("guessed_axes", hint)] if n_channels > n_samples else []
     elif len(channels) == n_channels:
         names = [standard_name(code_text(channel)) for channel in channels]
         findings = []
     else:
-        cure = swapped_hint if len(channels) == n_samples else f"X has {n_channels}. Name each one"
+        cure = hint if len(channels) == n_samples else f"X has {n_channels}. Name each one"
         raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
     labels = ["" if pd.isna(label) else code_text(label) for label in y]  # "" is unlabelled
+    trials_by_run = defaultdict(list)
+    id_columns = (np.broadcast_to(np.ravel(ids), n_trials) for ids in addresses)
+    for trial, (subject, session, run) in enumerate(zip(*id_columns, strict=True)):
+        trials_by_run[Run(identifier(subject), identifier(session), identifier(run))].append(trial)
     return {
         run: Recording(
-            X[indices] * np.float64(MICROVOLTS[standard_unit]),
+            X[trials] * np.float64(MICROVOLTS[standard_unit]),
             float(sfreq),
             channels=names,
-            cues=[round(-tmin * sfreq)] * len(indices),
-            labels=[labels[trial] for trial in indices],
+            cues=[round(-tmin * sfreq)] * len(trials),
+            labels=[labels[trial] for trial in trials],
             findings=findings,
         )
-        for run, indices in _trials_by_run(addresses, n_trials).items()
+        for run, trials in trials_by_run.items()
     }
-
-
-def _trials_by_run(id_columns: Sequence[Any], n_trials: int) -> dict[Run, list[int]]:
-    subjects, sessions, runs = (np.broadcast_to(np.ravel(ids), n_trials) for ids in id_columns)
-    trials = defaultdict(list)
-    for trial in range(n_trials):
-        run = Run(identifier(subjects[trial]), identifier(sessions[trial]), identifier(runs[trial]))
-        trials[run].append(trial)
-    return trials
 
 
 def contents_of_trials(recording: Recording) -> Contents:
     """Turn a recording of epochs into `Contents`, so that it gets the same checks as a file."""
-    signals = [
-        Signal(name, recording.signals[:, row]) for row, name in enumerate(recording.channels)
-    ]
+    signals = list(map(Signal, recording.channels, recording.signals.swapaxes(0, 1)))
     events = list(map(RecordedEvent, recording.cues, recording.labels))
-    file_format = ""  # arrays in memory have none
-    return Contents(file_format, recording.sfreq, signals, events, findings=recording.findings)
+    return Contents("", recording.sfreq, signals, events, findings=recording.findings)
 
 
 def identifier(value: object) -> int | str:
@@ -132,7 +122,7 @@ def identifier(value: object) -> int | str:
     return int(text) if text.isdecimal() and len(text) <= _MAX_ID_DIGITS else text
 
 
-_NPZ_ADVICE = "Save it again, or leave it out"
+_NPZ_CURE = "Save it again, or leave it out"
 _USUAL_NAMES: dict[str, Sequence[str]] = {
     "x": ("x", "data", "epochs"),
     "y": ("y", "labels", "label"),
@@ -151,7 +141,7 @@ def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
         sfreq = float(np.ravel(arrays.get("sfreq", options.sfreq or 0))[0])
         tmin = float(np.ravel(arrays.get("tmin", 0))[0])
     except (ValueError, TypeError, IndexError) as error:
-        raise DataError(f"{file} cannot be read: {error}. {_NPZ_ADVICE}") from None
+        raise DataError(f"{file} cannot be read: {error}. {_NPZ_CURE}") from None
     if "x" not in arrays or not is_rate(sfreq) or not abs(tmin) < _MAX_TMIN_S:  # NaN fails too
         raise DataError(
             f"{file} holds {listing(stored_names)}. It needs X, with trials by channels by "
@@ -181,7 +171,7 @@ def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
 
 def _load_npz(file: File) -> tuple[list[str], dict[str, Array]]:
     """Return the names of all arrays in a file, and the arrays that have a role, by that role."""
-    content = file.read(_NPZ_ADVICE)
+    content = file.read(_NPZ_CURE)
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             size = sum(member.file_size for member in archive.zip.filelist)
@@ -195,7 +185,7 @@ def _load_npz(file: File) -> tuple[list[str], dict[str, Array]]:
             "text as np.array(..., dtype=str)"
         ) from None
     except Exception as error:  # zipfile and NumPy raise many kinds
-        raise DataError(f"{file} cannot be read: {error}. {_NPZ_ADVICE}") from None
+        raise DataError(f"{file} cannot be read: {error}. {_NPZ_CURE}") from None
 
 
 def _names_by_role(stored_names: list[str]) -> dict[str, str]:

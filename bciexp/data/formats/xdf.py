@@ -52,9 +52,6 @@ _MARKER_STREAM_ID = 2
 _TIMESTAMP_BYTES = 8  # a stored sample is: the size of its timestamp, the timestamp, the values
 _LOWEST_EEG_RATE = 100  # in Hz, for taking a stream of another type as EEG
 _MAX_TIMESTAMP_S = 1e12  # a larger timestamp means that the file is damaged
-# How many samples are inspected to recognise a headset, and to find the channel of marker codes.
-_ROWS_FOR_HEADSET = 100
-_ROWS_FOR_CODE_CHANNEL = 5000
 _LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "value", "code")
 
 
@@ -116,7 +113,7 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
     """Read the stream of EEG, with the events of all marker streams or of `event_column`."""
     streams = _load_streams(file)
     eeg = _eeg_stream(streams, options.stream, file)
-    measured_rate = rate_of(eeg.times)  # from the timestamps
+    measured_rate = rate_of(eeg.times)
     sfreq, findings = _sampling_rate(eeg, measured_rate, options.sfreq, file)
     units = list(map(unit_named, eeg.channel_texts("unit")))
     contents = Contents(
@@ -158,22 +155,17 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
 
 def _eeg_stream(streams: Sequence[_XdfStream], name: str | None, file: File) -> _XdfStream:
     """Choose the stream of that name, or else the only one that is typed or sampled like EEG."""
-    numeric = [
-        stream
-        for stream in streams
-        if len(stream.times) > 1 and not stream.is_text and stream.values.size
-    ]
+    numeric = [stream for stream in streams if not stream.is_text]
+    numeric = [stream for stream in numeric if len(stream.times) > 1 and stream.values.size]
     if name:
         candidates = [stream for stream in numeric if stream.name.casefold() == name.casefold()]
         if not candidates:
             names = (stream.name for stream in numeric)
             raise DataError(f"{file} has {unknown('stream', name, names)}")
     else:
-        candidates = [stream for stream in numeric if stream.type in ("eeg", "exg")] or [
-            stream
-            for stream in numeric
-            if stream.nominal_rate >= _LOWEST_EEG_RATE and not stream.is_markers
-        ]
+        typed = [stream for stream in numeric if stream.type in ("eeg", "exg")]
+        fast = [stream for stream in numeric if stream.nominal_rate >= _LOWEST_EEG_RATE]
+        candidates = typed or [stream for stream in fast if not stream.is_markers]
     if not candidates:
         held = listing(f"{stream.name} ({len(stream.times)} samples)" for stream in streams)
         raise DataError(f"{file} has no stream of EEG, only {held or 'its header'}. Set `stream`")
@@ -203,7 +195,7 @@ def _sampling_rate(
 def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
     # A BrainFlow stream may lack channel names, but has the same columns as BrainFlow's CSV files.
     default_names = numbered_channels(len(units))
-    if recognised := headset_by_columns(list(eeg.values[:_ROWS_FOR_HEADSET].T)):
+    if recognised := headset_by_columns(list(eeg.values[:100].T)):
         _, default_names = recognised
     labels = eeg.channel_texts("label")
     names = eeg.channel_texts("name")
@@ -224,15 +216,12 @@ def _markers(stream: _XdfStream, event_column: str) -> tuple[dict[int, str], boo
     """
     if not len(stream.values) or not len(stream.values[0]):
         return {}, False
-    channel_labels = [label.casefold() for label in stream.channel_texts("label")]
-    names_a_channel = bool(event_column) and event_column in channel_labels
-    channel = (
-        channel_labels.index(event_column) if names_a_channel else _channel_of_codes(stream.values)
-    )
+    labels = [label.casefold() for label in stream.channel_texts("label")]
+    names_a_channel = bool(event_column) and event_column in labels
+    channel = labels.index(event_column) if names_a_channel else _channel_of_codes(stream.values)
     if stream.is_sampled_regularly:  # a trigger channel, where an event is a change of level
         levels = exact_codes(stream.values[:, channel])
         changes = trigger_events(levels, source="", sfreq=stream.nominal_rate)
-        # `why_no_class` is set for a return to the idle level.
         codes_by_row = {event.sample: event.code for event in changes if not event.why_no_class}
         return codes_by_row, names_a_channel
     texts = [code_text(sample[channel]) for sample in stream.values]
@@ -251,9 +240,7 @@ def _markers(stream: _XdfStream, event_column: str) -> tuple[dict[int, str], boo
 
 def _channel_of_codes(values: Any) -> int:
     """Choose the non-constant channel with the fewest distinct values. Others may hold times."""
-    n_distinct = [
-        len(set(channel)) for channel in zip(*values[:_ROWS_FOR_CODE_CHANNEL], strict=True)
-    ]
+    n_distinct = [len(set(channel)) for channel in zip(*values[:5000], strict=True)]
     varying = [count for count in n_distinct if count > 1]
     return n_distinct.index(min(varying or n_distinct))
 
@@ -268,12 +255,9 @@ def _likely_label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
     for marker in objects:
         for key, value in marker.items():
             values_by_key[key].add(str(value))
-    max_values = len(objects) / 2
-    with_few_values = [
-        key for key, values in values_by_key.items() if 1 < len(values) <= max_values
-    ]
+    few_valued = [key for key, seen in values_by_key.items() if 1 < len(seen) <= len(objects) / 2]
     usual = [key for key in _LABEL_KEYS if key in values_by_key]
-    return [*(key for key in usual if key in with_few_values), *with_few_values, *usual]
+    return [*(key for key in usual if key in few_valued), *few_valued, *usual]
 
 
 def _from_json(text: str) -> Any:
@@ -377,14 +361,7 @@ class XdfWriter:
 
     def begin(self, name: str, channels: Sequence[StreamChannel], sfreq: float) -> None:
         """Describe the stream of signals. Call this once, before `add_samples`."""
-        info = _element(
-            "info",
-            name=name,
-            type="EEG",
-            channel_count=len(channels),
-            nominal_srate=sfreq,
-            channel_format="double64",
-        )
+        info = _stream_info(name, "EEG", len(channels), sfreq, "double64")
         channel_list = SubElement(SubElement(info, "desc"), "channels")
         channel_list.extend(_element("channel", **channel._asdict()) for channel in channels)
         self._begin_stream(_EEG_STREAM_ID, info)
@@ -401,14 +378,7 @@ class XdfWriter:
     def add_marker(self, code: str, time: float) -> None:
         """Append a marker, at a time on the clock of the samples."""
         if _MARKER_STREAM_ID not in self._n_samples_by_stream:
-            info = _element(
-                "info",
-                name="markers",
-                type="Markers",
-                channel_count=1,
-                nominal_srate=0,
-                channel_format="string",
-            )
+            info = _stream_info("markers", "Markers", n_channels=1, sfreq=0, dtype="string")
             self._begin_stream(_MARKER_STREAM_ID, info)
         text = code.encode(errors="replace")
         timestamp = struct.pack("<Bd", _TIMESTAMP_BYTES, time)
@@ -442,6 +412,11 @@ class XdfWriter:
             self._file.truncate(start)
             self._file.seek(start)
             raise
+
+
+def _stream_info(name: str, kind: str, n_channels: int, sfreq: float, dtype: str) -> Element:
+    sampling = {"channel_count": n_channels, "nominal_srate": sfreq, "channel_format": dtype}
+    return _element("info", name=name, type=kind, **sampling)
 
 
 def _element(tag: str, /, **children: object) -> Element:
