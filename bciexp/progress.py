@@ -8,7 +8,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ _LINE_EVERY_S = 30
 
 _log = logging.getLogger("bciexp")
 _title_prefixes: list[str] = []
-_stages: list[str] = []  # a stack of the labels of nested stages; the last is shown
+_stages = [""]  # a stack of the labels of nested stages; the last is shown
 
 
 @dataclass
@@ -55,10 +55,8 @@ class Progress:
     def summary(self) -> str:
         """Give the count and the times, as in "3 of 12 in 40 s, about 2 min left"."""
         elapsed = time.monotonic() - self._started
-        if self.share_done:
-            fraction = self.share_done()
-        else:
-            fraction = self.done / self.total if self.total else 0.0
+        counted_fraction = self.done / self.total if self.total else 0.0
+        fraction = self.share_done() if self.share_done else counted_fraction
         time_text = _duration_text(elapsed)
         if 0 < fraction < 1:
             time_text += f", about {_duration_text(elapsed * (1 - fraction) / fraction)} left"
@@ -84,10 +82,7 @@ def _duration_text(seconds: float) -> str:
 def progress_bar(title: str, total: int) -> Iterator[Progress]:
     """Show a bar for ``total`` items during a block. With no items, show no bar."""
     progress = Progress(title, total)
-    if not total:
-        yield progress
-        return
-    with shown(progress):
+    with shown(progress) if total else nullcontext():
         yield progress
 
 
@@ -145,15 +140,11 @@ def stage(text: str) -> Iterator[None]:
 @contextmanager
 def stage_hidden() -> Iterator[None]:
     """Erase the stage's label during a block, so that a message can be printed."""
-    _overwrite_line(" " * len(_current_stage()))
+    _overwrite_line(" " * len(_stages[-1]))
     try:
         yield
     finally:
-        _overwrite_line(_current_stage())
-
-
-def _current_stage() -> str:
-    return _stages[-1] if _stages else ""
+        _overwrite_line(_stages[-1])
 
 
 def _overwrite_line(text: str) -> None:

@@ -80,7 +80,6 @@ _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=(
 
 
 def announce(event: ProgressEvent) -> None:
-    """Hand an event to the listeners, if there are any."""
     for listener in _listeners.get():
         listener(event)
 

@@ -1,11 +1,8 @@
 """How a step adapts to a person, from that person's unlabelled trials.
 
-An adapting step summarises a person's trials in a *reference*, such as their mean covariance. An
-`Adaptation` holds the references of a pipeline's steps. `adapt` runs one step, and returns its
-output with an updated copy of the `Adaptation`.
-
-A step that has only a ``transform`` cannot summarise trials. Its reference stores the trials
-themselves, and new trials are transformed in one batch with the stored ones.
+An adapting step summarises a person's trials in a *reference*, such as their mean covariance. A
+step that has only a ``transform`` cannot do that. Its reference stores the trials themselves, and
+new trials are transformed in one batch with the stored ones.
 
 A `Call` wraps a step's estimator: ``call(batch)`` transforms a `Batch` of trials. A trial takes up
 ``n_segments`` array rows, which is 1 except after a step such as sliding windows.
@@ -70,21 +67,13 @@ def adapt(
     """Run the pipeline's adapting step number ``index`` on a block of trials.
 
     With ``in_time_order``, a trial's reference is made from that trial and earlier trials only.
-    Otherwise it is made from the whole block.
-
-    Returns
-    -------
-    The step's output (n_rows, ...), and the updated adaptation. If ``adaptation`` is None, the
-    reference is made from this block alone and then discarded, and None is returned.
+    Otherwise it is made from the whole block. Returns the step's output (n_rows, ...) and the
+    updated adaptation. Without one, the reference is made from this block alone, and discarded.
     """
     batch = Batch.of(block, call.recipe)
     if adaptation is None:
-        if in_time_order:
-            output, _ = _update_and_apply_in_time_order(
-                call, batch, block.rows, start=None, most_trials=None
-            )
-            return output, None
-        return call(batch), None
+        output = _in_time_order(call, batch, block.rows)[0] if in_time_order else call(batch)
+        return output, None
 
     reference = adaptation.references.get(index)
     if reference is not None and adaptation.is_frozen:
@@ -94,14 +83,11 @@ def adapt(
     if is_by_session and not adaptation.holds_in(str(block.rows.fact("session")[0])):
         reference = None  # the stored reference belongs to another session
     if in_time_order:
-        limit = adaptation.most_trials
-        output, reference = _update_and_apply_in_time_order(
-            call, batch, block.rows, reference, limit
-        )
+        most_trials = adaptation.most_trials
+        output, reference = _in_time_order(call, batch, block.rows, reference, most_trials)
     else:
-        output, reference = _update_and_apply(
-            call, batch, reference, will_grow=not adaptation.is_frozen
-        )
+        will_grow = not adaptation.is_frozen
+        output, reference = _update_and_apply(call, batch, reference, will_grow=will_grow)
     return output, replace(adaptation, references={**adaptation.references, index: reference})
 
 
@@ -119,21 +105,19 @@ def _update_and_apply(
     if not stores_trials:
         reference = call.update_reference(reference, batch)
         return call.apply_reference(reference, batch), reference
-    trials = (
-        batch if reference is None else _stored_trials(reference, like=batch).followed_by(batch)
-    )
+    trials = batch if reference is None else _stored(reference, like=batch).followed_by(batch)
     output = call.copy()(trials)  # a copy, because the estimator may change its own state
-    rows_per_trial = len(output) // trials.n_trials
-    n_new_rows = rows_per_trial * batch.n_trials
+    n_new_rows = len(output) // trials.n_trials * batch.n_trials
     return output[-n_new_rows:], {_STORED_TRIALS: trials.data, **trials.facts}
 
 
-def _update_and_apply_in_time_order(
-    call: Call, batch: Batch, rows: Rows, start: Reference | None, most_trials: int | None
+def _in_time_order(
+    call: Call, batch: Batch, rows: Rows, start: Reference | None = None, limit: int | None = None
 ) -> tuple[Array, Reference]:
-    """Add one trial at a time, earliest first. Each subject begins with the reference ``start``.
+    """Update and apply trial by trial. Each subject begins with the reference ``start``.
 
-    Returns the output in the order of the batch, and the reference after the last trial.
+    Returns the output in the order of the batch, and the reference after the last trial. A
+    reference that grows with every trial keeps only the last ``limit`` of them.
     """
     outputs = {}
     for subject_rows in rows.each_subject():
@@ -142,8 +126,8 @@ def _update_and_apply_in_time_order(
         # `by_time` holds rows of the trial table. Convert them to positions in the batch.
         for position in rows.index.searchsorted(by_time).tolist():
             outputs[position], reference = _update_and_apply(call, batch.trial(position), reference)
-            if most_trials is not None:
-                reference = _trim(call, reference, most_trials * batch.n_segments)
+            if limit is not None:
+                reference = _trim(call, reference, limit * batch.n_segments)
     assert reference is not None
     return np.concatenate([outputs[position] for position in range(len(rows))]), reference
 
@@ -152,7 +136,7 @@ def _apply(call: Call, batch: Batch, reference: Reference) -> Array:
     """Transform each trial with a fixed reference, independently of the batch's other trials."""
     if _STORED_TRIALS not in reference:
         return call.apply_reference(reference, batch)
-    stored = _stored_trials(reference, like=batch)
+    stored = _stored(reference, like=batch)
     trials = map(batch.trial, range(batch.n_trials))
     return np.concatenate([_output_among(call, stored, trial) for trial in trials])
 
@@ -168,13 +152,12 @@ def _output_among(call: Call, stored: Batch, trial: Batch) -> Array:
 
 
 def _trim(call: Call, reference: Reference, n_rows: int) -> Reference:
-    """Keep only the last ``n_rows`` of a reference that grows with every trial."""
     if _STORED_TRIALS in reference:
         return {name: values[-n_rows:] for name, values in reference.items()}
     return call.trim_reference(reference, n_rows)
 
 
-def _stored_trials(reference: Reference, *, like: Batch) -> Batch:
+def _stored(reference: Reference, *, like: Batch) -> Batch:
     """Rebuild the batch that a reference stores, with the same metadata (facts) as ``like``."""
     facts = {name: reference[name] for name in like.facts}
     return Batch(reference[_STORED_TRIALS], facts, like.n_segments)

@@ -35,8 +35,7 @@ class Block:
     ----------
     data : (n_trials * n_segments, ...)
     layout : describes the other axes of ``data``: the kind of data, its channels and its rate
-    rows : which trials these are, as rows of the experiment's trial table (not of ``data``).
-        ``rows.index`` has their sorted numbers, and ``rows.role`` says training or test.
+    rows : which trials these are, as rows of the experiment's trial table (not of ``data``)
     seconds : the time taken to compute ``data`` from raw samples, including the original time of
         any result that came from the cache
     """
@@ -95,8 +94,7 @@ def gather(blocks: Iterable[Block], rows: Rows) -> Block:
         require_alike(first, block)
         if block.data.dtype != data.dtype:
             data = data.astype(np.result_type(data, block.data))
-        target_indices = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
-        data[target_indices] = block.data
+        data[segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)] = block.data
         seconds += block.seconds
         findings.append(block.findings)
     assert data is not None

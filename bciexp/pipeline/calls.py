@@ -10,7 +10,7 @@ Built-in steps (``recipe.is_ours``) declare it. For other steps it is inferred f
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from inspect import getfullargspec, unwrap
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, recipe: Recipe) -> Self:
-        """Make a batch from a `Block` (the data between two steps), with the requested facts."""
+        """Make a batch of a block's trials, with the facts that the step requests."""
         names = recipe.facts - {"groups"}  # `_labelled_batch` adds these, for training only
         facts = {name: block.rows.fact(name).repeat(block.n_segments) for name in names}
         return cls(block.data, facts, block.n_segments)
@@ -155,9 +155,10 @@ class Call:
         arguments = [data]
         if labels is not None:
             arguments.append(self._safe_copy(labels))
-            if self._takes_groups():
+            if self.recipe.takes_groups:
                 keywords.setdefault("groups", batch.facts.get("groups"))
-        with self._metadata_routing(), quietly(self.recipe.name):
+        routing = config_context(enable_metadata_routing=True) if self.recipe.requests else None
+        with routing or nullcontext(), quietly(self.recipe.name):
             return getattr(self.estimator, method)(*arguments, **keywords)
 
     def _can_fit_transform(self) -> bool:
@@ -165,24 +166,10 @@ class Call:
         # scikit-learn's own fit_transform passes no metadata on to transform.
         if not hasattr(self.estimator, "fit_transform") or "transform" in self.recipe.requests:
             return False
-        if not self._takes_groups():
+        if not self.recipe.takes_groups:
             return True
         arguments = getfullargspec(unwrap(self.estimator.fit_transform))
         return bool(arguments.varkw) or "groups" in arguments.args + arguments.kwonlyargs
-
-    def _takes_groups(self) -> bool:
-        """Tell whether this is a `Step` whose ``fit`` has the argument ``groups``.
-
-        If ``fit`` has ``**kwargs``, the base class's ``fit`` is checked too.
-        """
-        classes = type(self.estimator).__mro__ if self.recipe.is_step else ()
-        for cls in (cls for cls in classes if "fit" in vars(cls)):
-            arguments = getfullargspec(unwrap(vars(cls)["fit"]))
-            if "groups" in arguments.args + arguments.kwonlyargs:
-                return True
-            if not arguments.varkw:
-                return False
-        return False
 
     def _safe_copy(self, values: Array) -> Array:
         """Copy an array for third-party code, which might modify data that folds share."""
@@ -212,12 +199,6 @@ class Call:
         if groups is None and "groups" in self.recipe.facts:
             return block.rows.index
         return groups
-
-    def _metadata_routing(self) -> AbstractContextManager[object]:
-        if not self.recipe.requests:
-            return nullcontext()
-        context: AbstractContextManager[object] = config_context(enable_metadata_routing=True)
-        return context
 
     def _checked(self, output: Any, batch: Batch) -> Array:
         """Turn a transformer's output into an array, and check its number of rows."""
@@ -261,9 +242,7 @@ def layout_after(call: Call, output: Array) -> Layout:
 def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, list[StepFinding]]:
     """Return the layout after a step on a continuous run, and a warning if its rate was guessed.
 
-    Parameters
-    ----------
-    run, output : (n_trials or 1, n_channels, n_samples), before and after the step
+    ``run`` and ``output`` are (n_trials or 1, n_channels, n_samples), before and after the step.
     """
     layout = _declared_layout(call)
     if call.recipe.is_ours:
@@ -277,10 +256,8 @@ def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, lis
     if abs(n_after - n_expected) <= 1 + _MOST_TRIMMED * n_expected:  # 1 sample for rounding
         return layout, []
     # The length has changed unexpectedly. Accept that only as resampling by an integer factor.
-    if n_after > n_before:
-        ratio: float = round(n_after / n_before)
-    else:
-        ratio = 1 / round(n_before / max(n_after, 1))
+    is_longer = n_after > n_before
+    ratio = round(n_after / n_before) if is_longer else 1 / round(n_before / max(n_after, 1))
     is_integer_factor = abs(n_after - n_before * ratio) <= max(ratio, 1)
     declares_new_rate = layout.sfreq != call.layout.sfreq
     if declares_new_rate or not is_integer_factor:

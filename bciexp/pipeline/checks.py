@@ -76,8 +76,7 @@ def _check_branch(branch: Pipeline, union: Pipeline, trials: Trials) -> None:
         with under(*prefix):  # which prepends to the error's location
             raise
     layouts = branch.layouts(trials.layout)
-    is_output_declared = len(layouts) > len(branch.steps)  # the input's, and one for every step
-    if is_output_declared:
+    if len(layouts) > len(branch.steps):  # every step has declared its output
         require_features(branch, layouts[-1].kind)
 
 

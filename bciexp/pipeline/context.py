@@ -50,7 +50,6 @@ _credited_s: ContextVar[float] = ContextVar("credited", default=0.0)
 
 
 def run_context() -> RunContext:
-    """Return the context of the task that is running."""
     return _current.get()
 
 

@@ -1,8 +1,7 @@
 """Filtering a subject's continuous runs, and cutting them into trials (epochs).
 
 A *chain* is a pipeline without branches. The runs are band-pass filtered to its band, pass through
-its first ``n_continuous`` steps (the *recording steps*), and are then cut around the cues. A
-`Layout` describes the data on the way: its channels, rate and band.
+its first ``n_continuous`` steps (the *recording steps*), and are then cut around the cues.
 """
 
 from dataclasses import replace
@@ -46,7 +45,6 @@ def cut_trials(
     findings: list[StepFinding] = []
     probing_s = 0.0
     for index, recipe in enumerate(chain.steps[: chain.n_continuous]):
-        # A recipe is a step's class and settings. `call` runs the built step on a batch.
         call = Call(recipe, recipe.build(layout, seed), layout)
         batches = _run_batches(recipe, subject, rows, runs)
         outputs = [call(batch) for batch in batches]
@@ -109,7 +107,6 @@ def _run_batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]
         data = np.reshape(run, (-1, *run.shape[-2:]))
         run_trials = rows.only(rows.index[first_trial : first_trial + min(len(data), n_trials)])
         requested = recipe.facts - {"groups"}  # cross-validation groups exist only in fitting
-        facts = {name: run_trials.fact(name) for name in requested}
-        batches.append(Batch(data, facts))
+        batches.append(Batch(data, {name: run_trials.fact(name) for name in requested}))
         first_trial += n_trials
     return batches

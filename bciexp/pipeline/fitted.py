@@ -97,16 +97,12 @@ class FittedPipeline:
     @property
     def batch_keys(self) -> list[str]:
         """The hashes of all `batch_steps`, to pass to `with_batch_steps` of another fit."""
-        keys = []
-        for node in self.nodes():  # keys[0] is the hash of the input, and keys[i + 1] of step i
-            keys += [node.pipeline.keys[index + 1] for index in node.batch_steps]
-        return keys
+        # keys[0] is the hash of the input, and keys[i + 1] of step i.
+        return [node.pipeline.keys[i + 1] for node in self.nodes() for i in node.batch_steps]
 
     def whole_run_steps(self) -> list[str]:
         """Name the `batch_steps` that work on continuous signals, and so depend on a whole run."""
-        steps = []
-        for node in self.nodes():
-            steps += [node.pipeline.steps[index] for index in node.batch_steps]
+        steps = [node.pipeline.steps[i] for node in self.nodes() for i in node.batch_steps]
         return sorted({step.name for step in steps if step.scope == "recording"})
 
     def with_batch_steps(self, keys: Collection[str]) -> "FittedPipeline":

@@ -8,7 +8,7 @@ module supply them.
 import inspect
 import re
 import warnings
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from importlib import import_module
 from pkgutil import iter_modules
 from typing import Any, cast
@@ -39,7 +39,6 @@ _STATELESS = (
 # Only these MNE estimators require an `info`. Giving it to others would change their rank estimate.
 _NEEDING_INFO = ("FilterEstimator", "SSD")
 _TAKING_COVARIANCES = ("pyriemann.classification.", "pyriemann.tangentspace.")
-_TRUNCATING_LABELS = "pyriemann.classification.KNearestNeighbor"
 _TAKING_EPOCHS = (
     "moabb.pipelines.classification.",
     "moabb.pipelines.features.Convert_Epoch_Array",
@@ -81,13 +80,9 @@ def library_class(name: str, *, as_setting: bool = False) -> type:
     path, _, class_name = name.rpartition(".")
     module = _import_library_module(path.lower())
     spellings = {attribute.casefold(): attribute for attribute in dir(module)}
+    corrected = spellings.get(class_name.casefold(), class_name)
     try:
-        attribute = (
-            class_name
-            if hasattr(module, class_name)
-            else spellings.get(class_name.casefold(), class_name)
-        )
-        item: Any = getattr(module, attribute, None)
+        item: Any = getattr(module, class_name if hasattr(module, class_name) else corrected, None)
     except ImportError as error:  # raised for scikit-learn's experimental estimators
         raise SettingError(f"{name} cannot be used from a file: {cause_of(error)}") from None
     if _is_estimator_class(item) or (as_setting and is_helper_class(item)):
@@ -193,7 +188,7 @@ def truncates_labels(estimator: Any) -> bool:
 
     pyRiemann's nearest neighbours do, so they must predict one trial at a time.
     """
-    return _TRUNCATING_LABELS in map(full_name, estimators_in(estimator))
+    return "pyriemann.classification.KNearestNeighbor" in map(full_name, estimators_in(estimator))
 
 
 def needs_occlusion(source: Any) -> bool:
@@ -262,12 +257,10 @@ def as_epochs(X: Array, layout: Layout, labels: Array | None) -> Any:
     return mne.EpochsArray(X, _mne_info(layout), events, layout.tmin, event_ids, verbose="error")
 
 
-def quietly(name: str) -> AbstractContextManager[object]:
+def quietly(name: str) -> Any:
     """Return a context that silences MNE's logging, if the estimator of this name uses MNE."""
-    if not name.startswith(("mne.", "moabb.")):
-        return nullcontext()
-    context: AbstractContextManager[object] = import_module("mne").use_log_level("warning")
-    return context
+    uses_mne = name.startswith(("mne.", "moabb."))
+    return import_module("mne").use_log_level("warning") if uses_mne else nullcontext()
 
 
 def _mne_info(layout: Layout) -> Any:

@@ -5,7 +5,6 @@ In this base class, most methods simply call it. The engine's subclass caches th
 needs the arguments that are unused here.
 
 A *chain* is a pipeline without branches, and ``chain.keys[n]`` is the hash of its first n steps.
-`Rows` is a selection of trials, and a `Block` holds their data.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -50,8 +49,7 @@ class Memo:
             return self._blocks[chain.keys[n]]
         block = compute()
         # The first `n_continuous` steps run on the continuous recording, and then epochs are cut.
-        is_just_epoched = n <= chain.n_continuous
-        if self._keeps_cut_trials and is_just_epoched:
+        if self._keeps_cut_trials and n <= chain.n_continuous:
             self._blocks[chain.keys[n]] = block
         return block
 

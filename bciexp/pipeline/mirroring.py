@@ -66,11 +66,8 @@ def assumed_sideless(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> l
     swapped = {name.casefold() for name in chain.from_iterable(swap)}
     image_of = mirror_classes(classes, swap) or {}
     unchanged = [name for name, image in image_of.items() if name == image]
-    return [
-        name
-        for name in unchanged
-        if name.casefold() not in swapped and not _SIDELESS.fullmatch(name.casefold())
-    ]
+    undeclared = [name for name in unchanged if name.casefold() not in swapped]
+    return [name for name in undeclared if not _SIDELESS.fullmatch(name.casefold())]
 
 
 def with_images_last(step_input: Block, step_output: Block) -> Block:
@@ -79,9 +76,8 @@ def with_images_last(step_input: Block, step_output: Block) -> Block:
     If the step's input was already mirrored, the output only inherits its ``layout.mirror``.
     """
     if step_input.layout.mirror is not None:
-        return replace(
-            step_output, layout=replace(step_output.layout, mirror=step_input.layout.mirror)
-        )
+        layout = replace(step_output.layout, mirror=step_input.layout.mirror)
+        return replace(step_output, layout=layout)
     if step_output.layout.mirror is None or step_input.n_segments == 1:
         return step_output
     # The mirror step has put each image after its original. Reorder a, a', b, b' to a, b, a', b'.

@@ -4,8 +4,6 @@ Without labels, only the *adapting* steps learn: each summarises the trials in a
 as their mean covariance. With labels, the classifier learns as well. In a *causal* pipeline, which
 uses no future data, each test trial then updates the references. Cross-validation folds and saved
 models both use these functions, so a saved model behaves like the pipeline that was scored.
-
-A `Walk` runs a pipeline. `Rows` selects trials, and a `Training` is `Rows` with their labels.
 """
 
 from collections.abc import Callable
@@ -70,8 +68,7 @@ def with_references_from_training(
         )
         return replace(fitted, branches=members, fit_s=sum(member.fit_s for member in members))
     subjects = {subject for subject, _ in training.rows.by_subject() + tested.by_subject()}
-    is_within_subject = len(subjects) <= 1
-    if not (pipeline.causal and is_within_subject):
+    if not pipeline.causal or len(subjects) > 1:
         return fitted
     start = perf_counter()
     fitted = _start_from(walk, fitted, _latest_trials(training, tested), EVERY_SESSION)

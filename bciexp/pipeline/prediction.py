@@ -1,8 +1,5 @@
 """The end of a pipeline: labels and class scores, from a classifier or from an ensemble.
 
-`ClassifierCall` calls a pipeline's last step. `vote` and `stacking_features` combine the
-`Prediction` of each member of an ensemble.
-
 A trial may occupy several array rows, its *segments*, such as sliding windows or mirrored copies.
 """
 
@@ -175,8 +172,7 @@ class ClassifierCall(Call):
 
 def vote(names: Sequence[str], members: Sequence[Prediction], raw_layout: Layout) -> Prediction:
     """Average the probabilities of an ensemble's members. ``raw_layout`` lists all channels."""
-    by_member = [_probabilities(name, member) for name, member in zip(names, members, strict=True)]
-    mean = np.mean(by_member, axis=0)
+    mean = np.mean(list(map(_probabilities, names, members)), axis=0)
     return Prediction(
         predicted=np.nan_to_num(mean, nan=-np.inf).argmax(axis=1),
         scores=mean,

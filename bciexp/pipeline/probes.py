@@ -11,7 +11,7 @@ its result on the unaltered batch. ``step_key`` is the hash that identifies the 
 
 import warnings
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +26,6 @@ _CLEAR_DIFFERENCE = 1e-3
 _NEGLIGIBLE = 1e-10  # relative to the largest feature; anything smaller may be rounding noise
 
 _MIN_RUN_S = 30  # in a shorter run, a slow filter's response spans the whole run
-# `probe_run` amplifies each channel by another gain, so that spatial statistics change too.
-_GAIN_RANGE = (2, 4)
 _MAX_DISTANT_EFFECT = 0.01  # of distant samples on the output, relative to its SD
 # Where `require_forwards` cuts a run. Odd fractions avoid a step's own frame boundaries.
 _CUT_FRACTIONS = (0.31, 0.57, 0.83)
@@ -62,19 +60,21 @@ def require_trial_scope(call: Call, batch: Batch, output: Array) -> None:
 
 def probe_batch(call: Call, batch: Batch, step_key: str, n_probes: int) -> list[StepFinding]:
     """Test on ``n_probes`` trials whether a fitted step's output depends on other test trials."""
+    if batch.n_trials < 2:
+        return []
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        depends_on = _dependence(call, batch, n_probes) if batch.n_trials > 1 else None
+        # A step may keep state, so each call on the whole batch gets a new copy.
+        together = call.copy()(batch)
+        if _is_same_alone(call, batch, together, n_probes):
+            return []
+        again = call.copy()(batch)
+        is_repeatable = _agree(again, together, _CLEAR_DIFFERENCE, _feature_scales(together))
     name = call.recipe.name
-    if depends_on == "batch":
-        text = (
-            f"{name} gives a trial another result alone than among the others, so it uses the "
-            "test subject's unlabelled trials"
-        )
-        return [StepFinding(USES_OTHER_TRIALS, text, step_key=step_key)]
-    if depends_on == "randomness":
+    if not is_repeatable:
         cause = f"{name} gives other results at every call, so its use of test trials is unknown"
         return [StepFinding("unseeded_step", f"{cause}. Give it a random_state")]
-    return []
+    cause = f"{name} gives a trial another result alone than among the others"
+    return _using_other_trials(cause, step_key)
 
 
 def probe_run(call: Call, batch: Batch, output: Array, step_key: str) -> list[StepFinding]:
@@ -85,7 +85,7 @@ def probe_run(call: Call, batch: Batch, output: Array, step_key: str) -> list[St
     """
     altered = batch.data.copy()
     n_samples = altered.shape[-1]
-    gains = np.linspace(*_GAIN_RANGE, altered.shape[1])[:, None]
+    gains = np.linspace(2, 4, altered.shape[1])[:, None]  # unequal, to change spatial patterns too
     if len(altered) > 1:  # an epoched run: amplify all trials but the first, and watch the first
         altered[1:] *= gains
         watched: Any = np.s_[0]
@@ -97,14 +97,11 @@ def probe_run(call: Call, batch: Batch, output: Array, step_key: str) -> list[St
         return []
     before = output[watched]
     after = call(batch._replace(data=altered))[watched]
-    if (
-        np.std(after - before, axis=-1).mean()
-        <= _MAX_DISTANT_EFFECT * np.std(before, axis=-1).mean()
-    ):
+    effect = np.std(after - before, axis=-1).mean()
+    if effect <= _MAX_DISTANT_EFFECT * np.std(before, axis=-1).mean():
         return []
     cause = f"what {call.recipe.name} gives for a trial depends on the whole run"
-    text = f"{cause}, so it uses the test subject's unlabelled trials"
-    return [StepFinding(USES_OTHER_TRIALS, text, step_key=step_key)]
+    return _using_other_trials(cause, step_key)
 
 
 def require_forwards(call: Call, batch: Batch, output: Array) -> None:
@@ -130,22 +127,23 @@ def require_forwards(call: Call, batch: Batch, output: Array) -> None:
             )
 
 
-def _dependence(call: Call, batch: Batch, n_probes: int) -> Literal["batch", "randomness"] | None:
-    """Find what else a trial's output depends on, by running ``n_probes`` trials on their own."""
-    # A step may keep state, so each call on the whole batch gets a new copy. The calls on single
-    # trials share one copy.
-    together = call.copy()(batch)
-    single_call = call.copy()
-    scales = _feature_scales(together)
+def _using_other_trials(cause: str, step_key: str) -> list[StepFinding]:
+    text = f"{cause}, so it uses the test subject's unlabelled trials"
+    return [StepFinding(USES_OTHER_TRIALS, text, step_key=step_key)]
+
+
+def _is_same_alone(call: Call, batch: Batch, output: Array, n_probes: int) -> bool:
+    """Tell whether ``n_probes`` of the trials keep their output without the other trials."""
+    single_call = call.copy()  # shared, and used in reverse, to expose state kept between calls
+    scales = _feature_scales(output)
     probed_trials = np.unique(np.linspace(0, batch.n_trials - 1, n_probes).astype(int))
-    for index in probed_trials[::-1].tolist():  # in reverse, to expose state kept between calls
+    for index in probed_trials[::-1].tolist():
         alone = _output_or_none(single_call, batch.trial(index))
-        if alone is not None and _agree(alone, batch.part_of(together, index), _ROUNDING, scales):
+        if alone is not None and _agree(alone, batch.part_of(output, index), _ROUNDING, scales):
             continue
-        if not _is_same_among_copies(call, batch, index, together):
-            is_repeatable = _agree(call.copy()(batch), together, _CLEAR_DIFFERENCE, scales)
-            return "batch" if is_repeatable else "randomness"
-    return None
+        if not _is_same_among_copies(call, batch, index, output):
+            return False
+    return True
 
 
 def _is_same_among_copies(call: Call, batch: Batch, index: int, output: Array) -> bool:
@@ -154,17 +152,12 @@ def _is_same_among_copies(call: Call, batch: Batch, index: int, output: Array) -
     Running a trial alone also changes its index and the batch's size, which harmlessly alters
     seeded noise and rounding. This test keeps both, and changes only the other trials' values.
     """
-    trial = batch.trial(index).data
-    copies = np.concatenate([trial] * batch.n_trials)
+    copies = np.concatenate([batch.trial(index).data] * batch.n_trials)
     among_copies = _output_or_none(call.copy(), batch._replace(data=copies))
     if among_copies is None:
         return False
-    return _agree(
-        batch.part_of(among_copies, index),
-        batch.part_of(output, index),
-        _CLEAR_DIFFERENCE,
-        _feature_scales(output),
-    )
+    actual, expected = batch.part_of(among_copies, index), batch.part_of(output, index)
+    return _agree(actual, expected, _CLEAR_DIFFERENCE, _feature_scales(output))
 
 
 def _output_or_none(call: Call, batch: Batch) -> Array | None:

@@ -23,11 +23,7 @@ class Reach(NamedTuple):
 
 
 def reaches(chain: Pipeline, recording_layout: Layout) -> Iterator[Reach]:
-    """Yield the reach of the chain's band-pass, and of each step that runs before epoching.
-
-    A `Layout` describes data by its channels and its rate. A *recipe* is a step's class and
-    settings, and the first ``n_continuous`` recipes run before epoching.
-    """
+    """Yield the reach of the chain's band-pass, and of each step that runs before epoching."""
     layout = replace(recording_layout, band=chain.band, causal=chain.causal)
     if chain.band is not None:
         low, high = chain.band
@@ -53,10 +49,9 @@ def read_window(chain: Pipeline) -> Span:
     for recipe in chain.steps[chain.n_continuous :]:
         if not (recipe.is_step and recipe.scope == "trial"):  # it is fitted, or unknown
             break
-        step_class = recipe.source
-        if cropped := step_class.window_kept(recipe.settings):
+        if cropped := recipe.source.window_kept(recipe.settings):
             start, end = cropped
-        elif not (recipe.is_ours and step_class.mixes_channels):  # not a built-in spatial filter
+        elif not (recipe.is_ours and recipe.source.mixes_channels):  # not a built-in spatial filter
             break
     return start, end
 

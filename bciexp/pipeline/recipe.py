@@ -1,7 +1,6 @@
 """`Recipe`: the validated description of one step, from which each fit builds an estimator.
 
-A recipe is never fitted, so all folds can share it. It also reports the step's properties, such as
-its cache key. A `Layout` describes a step's input: the kind of data, its channels and its rate.
+A recipe is never fitted, so all folds can share it.
 """
 
 import sys
@@ -25,7 +24,7 @@ from bciexp.pipeline.library import (
     is_stateless,
     truncates_labels,
 )
-from bciexp.pipeline.routing import Requests
+from bciexp.pipeline.routing import Requests, fit_takes_groups
 from bciexp.pipeline.step import AdaptingStep, PersonalClassifier, Rejection, Scope
 from bciexp.settings import context_of, is_json, json_safe
 from bciexp.spec.pipelines import StepSpec
@@ -118,6 +117,10 @@ class Recipe:
         """Whether the estimator must predict one trial at a time, to avoid a bug in pyRiemann."""
         return not self.is_step and truncates_labels(self.source)
 
+    @cached_property
+    def takes_groups(self) -> bool:
+        return self.is_step and fit_takes_groups(self.source)
+
     @property
     def rejects_trials(self) -> bool:
         return self.is_a(Rejection)
@@ -156,10 +159,8 @@ class Recipe:
             files_hashes = [self.files_mark] if self.files_mark else []
             return digest(self.name, dict(self.settings), *files_hashes)
         try:
-            return digest(
-                cloudpickle.dumps((self.source, dict(self.settings), self.requests)),
-                self.files_mark,
-            )
+            pickled = cloudpickle.dumps((self.source, dict(self.settings), self.requests))
+            return digest(pickled, self.files_mark)
         except Exception:  # it cannot be pickled, so it shares its results with no other step
             return uuid.uuid4().hex
 
@@ -198,9 +199,9 @@ class Recipe:
             elif is_helper_class(type(value)) and getattr(value, "random_state", 0) is None:
                 value.random_state = seed  # such as a KFold, which has no set_params
         estimator = estimator.set_params(**seeds)
-        data_arguments = (
-            filter(self.is_given, data_settings(type(estimator))) if self.is_library else ()
-        )
+        if not self.is_library:
+            return estimator
+        data_arguments = filter(self.is_given, data_settings(type(estimator)))
         from_data = {name: from_layout(name, layout) for name in data_arguments}
         # Clone again: some MNE constructors derive attributes that set_params does not update.
         return clone(estimator.set_params(**from_data)) if from_data else estimator

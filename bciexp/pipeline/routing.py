@@ -5,6 +5,7 @@ An estimator may request the per-trial metadata in `FACTS`, such as the subject,
 """
 
 from collections.abc import Mapping
+from inspect import getfullargspec, unwrap
 from typing import Any
 
 from sklearn import config_context
@@ -48,6 +49,18 @@ def requests_of(estimator: Any) -> Requests:
             cause = f"asks for metadata that scikit-learn cannot route ({cause_of(error)})"
             raise SettingError(f"{cause}. Use estimators that support routing") from None
         return {}
+
+
+def fit_takes_groups(cls: type) -> bool:
+    """Tell whether ``fit`` has the argument ``groups``, or ``**kwargs`` and a base that has it."""
+    for base in cls.__mro__:
+        if "fit" in vars(base):
+            arguments = getfullargspec(unwrap(vars(base)["fit"]))
+            if "groups" in arguments.args + arguments.kwonlyargs:
+                return True
+            if not arguments.varkw:
+                break
+    return False
 
 
 def has_own_requests(estimator: Any) -> bool:

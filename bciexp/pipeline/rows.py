@@ -120,8 +120,7 @@ class OneSubject:
             run_names += run.runs or [1] * n_cues
             trial_numbers += run.trials or range(1, n_cues + 1)
             # Trials that arrive already epoched have no onset time, so theirs is NaN.
-            is_continuous = run.signals.ndim == 2
-            sfreq = run.cue_sfreq if is_continuous else np.nan
+            sfreq = run.cue_sfreq if run.signals.ndim == 2 else np.nan
             times += [cue / sfreq for cue in run.cues]
         return {
             "dataset": np.full(len(times), self._dataset),
@@ -185,12 +184,10 @@ class Rows:
         return Rows(self.source, index, self.role)
 
     def by_subject(self) -> list[tuple[Subject, "Rows"]]:
-        """Divide the trials into pairs of a subject and that subject's trials."""
         divided = self.source.by_subject(self.index)
         return [(subject, self.only(index)) for subject, index in divided]
 
     def each_subject(self) -> list["Rows"]:
-        """Divide the trials as `by_subject` does, but leave out the subjects' names."""
         return [rows for _, rows in self.by_subject()]
 
     def by_session(self) -> list["Rows"]:

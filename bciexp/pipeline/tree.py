@@ -196,13 +196,9 @@ class Pipeline:
         """
         chains = {}
         for index, step in enumerate(self.steps):
-            measuring_step = step.source.measuring_step if step.rejects_trials else None
-            if measuring_step is not None:
-                preceding_steps = self.steps[: max(index, self.n_continuous)]
-                steps = (
-                    *preceding_steps,
-                    Recipe(measuring_step.__name__, measuring_step, place=step.place),
-                )
+            if step.rejects_trials and (cls := step.source.measuring_step):
+                measure = Recipe(cls.__name__, cls, place=step.place)
+                steps = *self.steps[: max(index, self.n_continuous)], measure
                 chains[step] = Pipeline(
                     self.name, steps, self.band, self.window, causal=self.causal
                 )

@@ -19,7 +19,7 @@ from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.errors import listing
 from bciexp.pipeline.adaptation import adapt, adapted_together
-from bciexp.pipeline.block import Block, StepFinding, gather, side_by_side
+from bciexp.pipeline.block import Block, StepFinding, gather, merged_findings, side_by_side
 from bciexp.pipeline.calls import Batch, Call, layout_after, rate_findings
 from bciexp.pipeline.context import clock
 from bciexp.pipeline.cutting import cut_trials
@@ -103,14 +103,13 @@ class Walk:
                     identity = step.place, (measuring or step).key  # `place`: its path in the file
                     rejecting[identity] = step, measuring
         for step, measuring in rejecting.values():
-            rows = training.rows
-            estimator = step.build(rows.source.layout, self.seed)
-            is_kept = estimator.keeps(self._rejection_measures(measuring, rows))
+            estimator = step.build(training.rows.source.layout, self.seed)
+            is_kept = estimator.keeps(self._rejection_measures(measuring, training.rows))
             kept_classes = set(training.labels[is_kept].tolist())
             if lost_classes := sorted(set(training.classes) - kept_classes):
                 cause = f"{step.name} leaves no training trial of {listing(lost_classes)}"
                 raise ValueError(f"{cause}. Raise its threshold")
-            training = training.only(rows.index[is_kept])
+            training = training.only(training.rows.index[is_kept])
         return training
 
     def _rejection_measures(self, measuring: Pipeline | None, rows: Rows) -> pd.DataFrame:
@@ -283,7 +282,7 @@ class Walk:
     ) -> tuple[FittedPipeline, Block]:
         """Take a block through a transformer that is label-free, or has been fitted."""
         pipeline = fitted.pipeline
-        recipe = pipeline.steps[index]  # the step's class and settings; a `Call` adds an estimator
+        recipe = pipeline.steps[index]
         if recipe.adapts:
             groups = adapted_together(block.rows, recipe.scope, fitted.adaptation)
             if len(groups) > 1:
@@ -300,7 +299,7 @@ class Walk:
         fitted, output = _call_step(fitted, index, call, block, findings)
         after = _next_block(block, call, output, clock() - start)
 
-        if not self.checks_scopes or recipe.is_ours:  # built-in steps need no checks
+        if not self.checks_scopes or recipe.is_ours:
             return fitted, after
         if recipe.scope == "trial":
             require_trial_scope(call, Batch.of(block, recipe), after.data)
@@ -341,7 +340,7 @@ class Walk:
             predict_s=block.seconds + seconds,
             channels=block.layout.electrodes,
             n_train=fitted.n_train,
-            findings=block.with_findings(findings).findings,
+            findings=merged_findings([block.findings, findings]),
         )
 
     def _probe(
@@ -362,10 +361,8 @@ def _call_step(
     # Training trials are exempt: by the time a decoder is used, they all lie in the past.
     in_time_order = fitted.pipeline.causal and block.rows.role != "training"
     if fitted.adapts_at(index) or (in_time_order and uses_other_trials(probe_findings)):
-        output, adaptation = adapt(
-            call, block, index, fitted.adaptation, in_time_order=in_time_order
-        )
-        return replace(fitted, adaptation=adaptation), output
+        output, updated = adapt(call, block, index, fitted.adaptation, in_time_order=in_time_order)
+        return replace(fitted, adaptation=updated), output
     batch = Batch.of(block, call.recipe)
     if in_time_order and call.recipe.scope == "fitted" and call.recipe.needs_probe:
         return fitted, call.one_by_one(batch)  # in case it looks ahead, and the probe missed that
@@ -373,7 +370,6 @@ def _call_step(
 
 
 def _new_call(pipeline: Pipeline, index: int, block: Block, seed: int) -> Call:
-    """Build a new estimator of the step at ``index``, for data like the block's."""
     recipe = pipeline.steps[index]
     return Call(recipe, recipe.build(block.layout, seed), block.layout)
 

@@ -2,8 +2,7 @@
 
 One on/off parameter per channel is too many for an Optuna sampler to learn from. So an *encoding*
 derives an order of the channels from a few parameters, such as a point on the scalp. A further
-parameter says how many of the first channels are kept. `bciexp.tuning.proposals` asks a
-`ChannelSampler` for each subset.
+parameter says how many of the first channels are kept.
 """
 
 import math
@@ -173,7 +172,7 @@ class ChannelSampler:
         # Log-power (n_trials, n_channels), less each trial's mean and then each subject's mean.
         powers = log_powers(covariances)
         powers -= powers.mean(axis=1, keepdims=True)
-        for _, rows in block.rows.by_subject():
+        for rows in block.rows.each_subject():
             subject_rows = np.searchsorted(block.rows.index, rows.index)
             powers[subject_rows] -= powers[subject_rows].mean(axis=0)
 

@@ -126,7 +126,7 @@ class StudyBegan(ProgressEvent):
     """A study has been started or resumed. ``name`` and ``begun`` are those of its `History`."""
 
     name: str
-    begun: str  # the study's random id
+    begun: str
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Scores one combination of settings on the inner folds, and prunes it if it is hopeless.
 
-`bciexp.tuning.study` calls `Objective.score` for each *search trial* (an Optuna trial, as opposed
-to an EEG trial). Pruning stops such a trial early.
+A `SearchTrial` is bciexp's record of an Optuna trial, and has nothing to do with an EEG trial.
 """
 
 import math
@@ -42,8 +41,6 @@ the last of the fold's steps.
 
 _EPOCHS_BEFORE_PRUNING = 5
 _TRIALS_BEFORE_PRUNING = 5
-_WILCOXON_P_THRESHOLD = 0.15
-_LATENCY_REPEATS = 15
 
 
 @dataclass(frozen=True)
@@ -56,13 +53,9 @@ class Objective:
     tuning: Tuning
 
     def score(self, running: SearchTrial, trial: optuna.Trial) -> SearchTrial:
-        """Return ``running``, bciexp's record of ``trial``, with its scores filled in.
-
-        Raises `optuna.TrialPruned` if the trial is pruned.
-        """
+        """Return the record ``running`` with its scores, or raise `optuna.TrialPruned`."""
         pipeline = self.pipeline.space.pipeline(running.settings)
-        has_new_band_or_window = not _bands_and_windows(pipeline) <= self._already_checked
-        if has_new_band_or_window:
+        if _bands_and_windows(pipeline) - self._already_checked:
             check_data(pipeline, self.runner.trials)
         measures_latency = "latency" in self.tuning.objectives
         # Some pipelines can be predicted on all folds in one batch. That gives no fitted pipeline,
@@ -99,13 +92,12 @@ class Objective:
         )
 
     def _subject_scores(self, split: Split, prediction: Prediction) -> dict[Subject, float]:
-        trials, scores = self.runner.trials, {}
+        trials = self.runner.trials
+        scores = {}
         for subject, rows in trials.by_subject(split.test):
             indices = np.searchsorted(split.test, rows)  # the subject's trials within the test set
-            predicted, class_scores = prediction.predicted[indices], prediction.scores[indices]
-            scores[subject] = metric(
-                self.tuning.metric, trials.codes[rows], predicted, class_scores
-            )
+            answers = prediction.predicted[indices], prediction.scores[indices]
+            scores[subject] = metric(self.tuning.metric, trials.codes[rows], *answers)
             if math.isnan(scores[subject]):
                 raise ValueError(f"{self.tuning.metric} is undefined on an inner fold")
         return scores
@@ -139,7 +131,7 @@ class Objective:
     def _latency(self, fitted: FittedPipeline) -> float:
         """Return the median time to predict one trial."""
         trials, seed = self.runner.trials, self.runner.seed
-        return float(np.median(latencies(fitted, trials, self._first_run, seed, _LATENCY_REPEATS)))
+        return float(np.median(latencies(fitted, trials, self._first_run, seed, count=15)))
 
     @cached_property
     def _first_run(self) -> Array:
@@ -150,7 +142,6 @@ class Objective:
 
     @cached_property
     def _all_at_once(self) -> AllAtOnce:
-        """A function that predicts all folds in one batch, or returns None if it cannot."""
         return self.runner.all_at_once(self.splits)
 
     @cached_property
@@ -168,7 +159,7 @@ def pruner_named(name: str | None) -> optuna.pruners.BasePruner:
     if name != "wilcoxon":
         return _BelowMedian()
     with warnings.catch_warnings(action="ignore"):
-        return optuna.pruners.WilcoxonPruner(p_threshold=_WILCOXON_P_THRESHOLD)
+        return optuna.pruners.WilcoxonPruner(p_threshold=0.15)
 
 
 class _BelowMedian(optuna.pruners.BasePruner):

@@ -21,7 +21,6 @@ from bciexp.tuning.history import Point, point_key
 from bciexp.tuning.naming import UNSET, NamedSearch
 from bciexp.tuning.space import MOST_GRID_POINTS, Space
 
-_NSGA2_POPULATION = 20
 # A draw may repeat an earlier point, so the configured sampler gets `_SAMPLER_DRAWS` attempts. If
 # all are repeats, a small space is listed and its next untried point is taken. A larger space is
 # sampled at random, up to `_MOST_DRAWS` draws in all.
@@ -78,8 +77,8 @@ class Proposer:
         """Return a trial of a point that has been tried, with the params that it had."""
         # A sampled channel subset is rebuilt from its params, which include `<name>.size`. One that
         # came from `_listed_points` has no params, so it is fixed directly.
-        subsets = {name: point[name] for name in self._channel_samplers}
-        subsets = {name: subset for name, subset in subsets.items() if f"{name}.size" not in params}
+        listed = [name for name in self._channel_samplers if f"{name}.size" not in params]
+        subsets = {name: point[name] for name in listed}
         trial, _ = self._ask("random", n_points=0, draw=0, fixed={**params, **subsets})
         return trial
 
@@ -158,7 +157,7 @@ def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
     if name == "random":
         return samplers.RandomSampler(seed)
     if name == "nsga2":
-        return _ResumableNSGA2(population_size=_NSGA2_POPULATION, seed=seed)
+        return _ResumableNSGA2(population_size=20, seed=seed)
     with warnings.catch_warnings(action="ignore"):
         # Without the constant liar, running trials do not affect a draw, so it is reproducible.
         return samplers.TPESampler(seed=seed, constant_liar=False, warn_independent_sampling=False)

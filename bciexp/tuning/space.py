@@ -5,7 +5,7 @@ A *search* is one tunable setting: a numeric `Range`, a `Subset` of channels, or
 
 A *point* maps each search's name to a value, such as ``{"csp.n_filters": 4}``. Substituting these
 values into the *spec* (the pipeline as plain data) gives the pipeline of that point. The empty
-point gives the *untuned* pipeline, with all defaults. `bciexp.tuning.study` chooses the points.
+point gives the *untuned* pipeline, with all defaults.
 """
 
 import math

@@ -42,7 +42,6 @@ _TRANSIENT_KEY = "may_pass"  # the stored name of `is_transient`: a failure that
 
 _RIVAL_WAIT_S = 0.5  # for another process to withdraw its claim on the same point
 _CREATION_WAIT_S = 5  # for another process to finish creating a study
-_MAX_FILE_STEM = 100
 _SYNC_EVERY_S = 1
 _CONNECT_WAITS_S = (0.5, 1, 2)
 
@@ -64,9 +63,7 @@ def search_trial_of(trial: FrozenTrial) -> SearchTrial:
 class StoredStudy:
     """An open study. A search trial is added only when it has finished, so none is left half done.
 
-    Parameters
-    ----------
-    location : the journal's path or the database's URL, for messages
+    ``location`` is the journal's path or the database's URL, for messages.
     """
 
     def __init__(self, study: optuna.Study, location: str, *, is_shared: bool) -> None:
@@ -154,7 +151,7 @@ def stored_study(
 
 def journal_path(folder: str, study_name: str) -> Path:
     """Return a study's journal. A long name keeps its end, where its hash is."""
-    stem = re.sub(r"[^\w-]+", "_", study_name, flags=re.ASCII)[-_MAX_FILE_STEM:]
+    stem = re.sub(r"[^\w-]+", "_", study_name, flags=re.ASCII)[-100:]
     return Path(folder).expanduser() / f"{stem}.log"
 
 

@@ -47,19 +47,13 @@ from bciexp.tuning.space import TunedPipeline
 from bciexp.tuning.storage import StoredStudy, attach, search_trial_of, stored_study
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
-_HASH_DIGITS = 16
 _MIN_TRIALS_FOR_IMPORTANCE = 10
 _TOP_QUANTILE = 0.25  # the share of the search trials that count as good for the importance
 
 
 @dataclass(frozen=True)
 class Study:
-    """A search that sees the EEG trials of ``splits``, and no others.
-
-    Attributes
-    ----------
-    title : the start of its name, such as the pipeline and the outer fold
-    """
+    """A search that sees the EEG trials of ``splits``, and no others. ``title`` starts its name."""
 
     runner: FoldRunner
     pipeline: TunedPipeline
@@ -84,8 +78,7 @@ class Study:
                 loop.run()
             importance = _importance(loop.in_memory)
             history = History(name, self.tuning.objectives, loop.counted, importance, study_id)
-            only_stored_failures = history.failure and not loop.scored_here
-            if not only_stored_failures:
+            if loop.scored_here or not history.failure:
                 break
             name = f"{self.name} {suffix}"
         return history
@@ -109,7 +102,7 @@ class Study:
             self.runner.seed,
             code_version(),
         )
-        return f"{self.title} {key[:_HASH_DIGITS]}"
+        return f"{self.title} {key[:16]}"
 
     def _new_in_memory(self) -> tuple[optuna.Study, Proposer]:
         """Make an empty Optuna study in memory, and its `Proposer`."""
@@ -226,10 +219,7 @@ class _SearchLoop:
         A search trial that failed transiently in an earlier run is first scored again.
         """
         point = search_trial_of(trial).settings
-        if self._is_budget_spent():
-            return
-        is_new = self._proposer.mark_as_tried(point)
-        if not is_new:
+        if self._is_budget_spent() or not self._proposer.mark_as_tried(point):
             return
         key = point_key(point)
         is_earlier = key not in self.scored_here
@@ -309,9 +299,8 @@ def _extend_curves(curves: dict[str, list[list[float]]], event: ProgressEvent) -
 def _importance(study: optuna.Study) -> dict[str, float]:
     """Return the relative importance of each param for the score, by PED-ANOVA."""
     complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-    if len(complete) < _MIN_TRIALS_FOR_IMPORTANCE:
-        return {}
-    if len({trial.values[0] for trial in complete}) < 2:  # all the scores are equal
+    distinct_scores = {trial.values[0] for trial in complete}
+    if len(complete) < _MIN_TRIALS_FOR_IMPORTANCE or len(distinct_scores) < 2:
         return {}
     with warnings.catch_warnings(action="ignore"):
         evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=_TOP_QUANTILE)
