@@ -5,8 +5,7 @@ from bciexp.registry import Registry
 
 __all__ = ["Evaluation", "Split"]
 
-# Each keyword is the name of an evaluation (a train/test splitting scheme) in an experiment file.
-# Its class is imported on first use. "evaluation" is what error messages call an entry.
+# Each keyword is the name of an evaluation in an experiment file.
 EVALUATIONS: Registry[type[Evaluation]] = Registry(
     "evaluation",
     within_subject="bciexp.evaluation.within:WithinSubject",

@@ -52,9 +52,7 @@ class CrossSession(Evaluation):
 class LeaveOneSubjectOut(Evaluation):
     """Test on each subject after training on all the others."""
 
-    @property
-    def holds_out_subjects(self) -> bool:
-        return True
+    holds_out_subjects = True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         require_subjects(table, "loso")
@@ -72,9 +70,7 @@ class CrossSubject(Evaluation):
 
     folds: FoldCount = 5
 
-    @property
-    def holds_out_subjects(self) -> bool:
-        return True
+    holds_out_subjects = True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         require_subjects(table, "cross_subject")
@@ -168,8 +164,7 @@ class Holdout(Evaluation):
                 "and its label files, or choose another evaluation"
             )
         train, test = table[table["part"] == "train"], table[table["part"] == test_part]
-        shared_subjects = set(test["subject"]) & set(train["subject"])
-        if not shared_subjects:  # new people are tested, so there is one split for all
+        if set(test["subject"]).isdisjoint(train["subject"]):  # new people: one split for all
             yield Split(0, train.index.to_numpy(), test.index.to_numpy(), unit=("subject",))
             return
         for name, rows in groups_of(table, "subject"):

@@ -64,7 +64,7 @@ class FoldRunner:
         # `source_train` is `train` without any calibration trials of the test subject.
         training = self._training(split.source_train, split.unit, split.repeat)
         fitted = walk.fit(self.as_run(pipeline), training)
-        if isinstance(split, CalibrationSplit) and calibrates(split):  # it may have 0 such trials
+        if calibrates(split):
             fitted = self.calibrate(walk, fitted, split)
         test_rows = Rows(self.trials, split.test, "test")
         # Give causal alignment steps a starting reference, such as the training mean covariance.
@@ -89,15 +89,15 @@ class FoldRunner:
         self, walk: Walk, general: FittedPipeline, split: CalibrationSplit
     ) -> FittedPipeline:
         """Adapt ``general``, fitted on the other subjects, to the split's calibration trials."""
-        calibration = self._training(split.calibration, unit=(), repeat=split.repeat)
+        calibration = self._training(split.calibration, repeat=split.repeat)
         return calibrate_with_labels(walk, general, calibration, partial(self._refit, walk, split))
 
     def predict_from_calibration_only(self, pipeline: Pipeline, split: Split) -> Prediction | None:
         """Predict from the calibration trials alone, as a baseline for transfer, or give None."""
-        if not (isinstance(split, CalibrationSplit) and calibrates(split)):
+        if not calibrates(split):
             return None
         walk = self.walk()
-        calibration = self._training(split.calibration, unit=(), repeat=split.repeat)
+        calibration = self._training(split.calibration, repeat=split.repeat)
         if set(self.trials.labels[split.train]) - set(calibration.classes):
             return None  # a missing class would make transfer look better than it is
         try:
@@ -112,12 +112,12 @@ class FoldRunner:
 
     def kept_rows(self, pipeline: Pipeline, rows: Array) -> Rows:
         """Return the training ``rows`` (n_trials,) that no step of the pipeline rejects."""
-        return self.walk().without_rejected(pipeline, self._training(rows, unit=(), repeat=0)).rows
+        return self.walk().without_rejected(pipeline, self._training(rows)).rows
 
     def training_block(self, pipeline: Pipeline, rows: Array, unit: tuple[str, ...]) -> Block:
         """Fit a pipeline that has no classifier on ``rows`` (n_trials,), and transform them."""
         executed = self.as_run(pipeline)
-        training = self._training(rows, unit, repeat=0)
+        training = self._training(rows, unit)
         _, output = self.walk().fit_transform(executed, len(executed.steps), training)
         return output
 
@@ -143,7 +143,7 @@ class FoldRunner:
         training = replace(self._training(rows, split.unit, split.repeat), weights=weights)
         return walk.fit_on_all(pipeline, training)
 
-    def _training(self, rows: Array, unit: tuple[str, ...], repeat: int) -> Training:
+    def _training(self, rows: Array, unit: tuple[str, ...] = (), repeat: int = 0) -> Training:
         return Training(
             rows=Rows(self.trials, rows, "training"),
             labels=self.trials.labels[rows],

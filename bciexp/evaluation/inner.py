@@ -32,18 +32,24 @@ def inner_splits(
 ) -> list[Split]:
     """Split the training ``rows`` of an outer split, looking at no other row of the table.
 
-    The first of three methods that applies is used:
-
-    1. Hold out whole groups of the ``unit``. With few groups, there are fewer than ``n_folds``.
-    2. Shuffle single trials, if the outer split does so too.
-    3. Hold out contiguous stretches of time.
+    As in an outer split, no training trial then overlaps or equals a test trial.
     """
     training = table.iloc[rows]
-    # Number each trial's group from 0. With an empty unit, all trials form one group.
+    copy_groups = np.full(len(table), -1)  # equal for trials with equal samples; -1 outside `rows`
+    copy_groups[rows] = pd.factorize(training["digest"])[0]
+    drop_overlapping = gap_keeper(training)
+    proposed = _propose(training, unit, n_folds, seed)
+    return [without_copies(drop_overlapping(split), copy_groups) for split in proposed]
+
+
+def _propose(
+    training: pd.DataFrame, unit: tuple[str, ...], n_folds: int, seed: int
+) -> Iterable[Split]:
+    """Hold out whole groups of the ``unit``, or else shuffled trials, or else stretches of time."""
     groups = group_codes(training, unit) if unit else np.zeros(len(training), int)
     if can_hold_out(groups, training["label"].to_numpy(), unit):
         folds = shuffled_group_folds(groups, min(n_folds, groups.max() + 1), seed)
-        return without_leaks(table, rows, splits_from_folds(training, folds, unit))
+        return splits_from_folds(training, folds, unit)
 
     counts = training["label"].value_counts()
     if counts.min() < n_folds:
@@ -53,14 +59,10 @@ def inner_splits(
             "inner_folds",
         )
     # The column GAP exists only if epochs overlap, as in ERP data. Shuffled folds would then leak.
-    epochs_overlap = GAP in training
-    if unit == SHUFFLED and not epochs_overlap:
-        folds = stratified_folds(training, n_folds, seed)
-        return without_leaks(table, rows, splits_from_folds(training, folds, SHUFFLED))
-    folds = training_stretches(training, n_folds, tests=True)  # each fold gets every class
-    splits_in_time = splits_from_folds(training, folds)
-    balanced = (with_even_classes(split, training["label"]) for split in splits_in_time)
-    return without_leaks(table, rows, balanced)
+    if unit == SHUFFLED and GAP not in training:
+        return splits_from_folds(training, stratified_folds(training, n_folds, seed), SHUFFLED)
+    splits = splits_from_folds(training, training_stretches(training, n_folds, tests=True))
+    return (with_even_classes(split, training["label"]) for split in splits)
 
 
 def can_hold_out(groups: Array, labels: Array, unit: tuple[str, ...]) -> bool:
@@ -86,15 +88,6 @@ def nested_splits(
         for split in outer
         for inner in inner_splits(table, split.source_train, split.unit, n_folds, seed)
     ]
-
-
-def without_leaks(table: pd.DataFrame, rows: Array, proposed: Iterable[Split]) -> list[Split]:
-    """Drop from each split of ``rows`` the training trials that overlap or equal a test trial."""
-    training = table.iloc[rows]
-    copy_groups = np.full(len(table), -1)  # duplicate trials get the same id; -1 outside `rows`
-    copy_groups[rows] = pd.factorize(training["digest"])[0]  # a hash of each trial's samples
-    drop_overlapping = gap_keeper(training)
-    return [without_copies(drop_overlapping(split), copy_groups) for split in proposed]
 
 
 def trained_rows(splits: Sequence[Split]) -> Array:

@@ -22,7 +22,6 @@ METRIC_WORDS = {
 }
 """What each metric is called in a sentence."""
 _CONFIDENCE_BINS = 10
-_SUM_TOLERANCE = 1e-5
 
 
 def chance_of(metric: str, accuracy: float) -> float:
@@ -46,15 +45,13 @@ def metrics(truth: Array, predicted: Array, scores: Array) -> dict[str, float]:
     is_in_truth = n_true > 0
     is_in_either = n_true + n_predicted > 0
     accuracy = hits.sum() / len(truth)
-    chance_agreement = n_true @ n_predicted / len(truth) ** 2  # for Cohen's kappa
+    by_chance = n_true @ n_predicted / len(truth) ** 2  # the agreement that Cohen's kappa discounts
     return {
         "accuracy": float(accuracy),
         "balanced_accuracy": float(np.mean(hits[is_in_truth] / n_true[is_in_truth])),
         "roc_auc": roc_auc(truth, scores),
         "f1_macro": float(np.mean(2 * hits[is_in_either] / (n_true + n_predicted)[is_in_either])),
-        "kappa": float((accuracy - chance_agreement) / (1 - chance_agreement))
-        if chance_agreement < 1
-        else np.nan,
+        "kappa": float((accuracy - by_chance) / (1 - by_chance)) if by_chance < 1 else np.nan,
     }
 
 
@@ -70,9 +67,8 @@ def roc_auc(truth: Array, scores: Array) -> float:
     present = np.unique(truth)
     if len(present) < 2 or np.isnan(scores[:, present]).any():
         return np.nan
-    return float(
-        np.mean([_binary_auc(scores[truth == c, c], scores[truth != c, c]) for c in present])
-    )
+    areas = [_binary_auc(scores[truth == c, c], scores[truth != c, c]) for c in present]
+    return float(np.mean(areas))
 
 
 def _binary_auc(positives: Array, negatives: Array) -> float:
@@ -90,7 +86,7 @@ def relative_absolute_error(truth: Array, scores: Array, priors: Array) -> float
     ``priors`` are the class frequencies in training. Scores that are not probabilities give NaN.
     """
     probabilities, targets = np.nan_to_num(scores), np.eye(len(priors))[truth]
-    if probabilities.min() < 0 or np.abs(probabilities.sum(axis=1) - 1).max() > _SUM_TOLERANCE:
+    if probabilities.min() < 0 or np.abs(probabilities.sum(axis=1) - 1).max() > 1e-5:
         return np.nan
     return float(np.abs(probabilities - targets).sum() / np.abs(priors - targets).sum())
 

@@ -31,7 +31,6 @@ SHUFFLED = ("session", "run", "trial")
 
 _ASSUMED_EPOCH_STEP_S = 0.2  # from one epoch to the next, in files of epochs without times
 _TIME_TOLERANCE_S = 1e-6
-_ID_LENGTH = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,8 @@ class Evaluation(ABC):
         splits = []
         proposals = self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed)
         for proposed in proposals:
-            _require_row_numbers(proposed)
+            if any(np.asarray(side).dtype == bool for side in (proposed.train, proposed.test)):
+                raise SettingError("a Split takes row numbers, not a mask. Pass table.index[mask]")
             split = without_copies(proposed, copy_groups)
             _require_classes(split, labels, table, n_copies=len(proposed.train) - len(split.train))
             shares_subjects = np.isin(subjects[split.test], subjects[split.train]).any()
@@ -120,7 +120,7 @@ class Evaluation(ABC):
             if epochs_overlap and split.unit != SHUFFLED:
                 split = drop_neighbours(split)
                 _require_classes(split, labels, table, cause=" outside the paradigm's gap")
-            split_id = digest(trial_hashes[split.train], trial_hashes[split.test])[:_ID_LENGTH]
+            split_id = digest(trial_hashes[split.train], trial_hashes[split.test])[:16]
             splits.append(replace(split, id=split_id))
         return splits
 
@@ -130,7 +130,6 @@ class Evaluation(ABC):
         """Propose the folds of each pair of classes, for the subjects who have both."""
         for pair in pairs:
             rows = table[table["label"].isin(pair)]
-            # Keep the subjects who have both classes.
             rows = rows[rows.groupby("subject")["label"].transform("nunique") == 2]
             if len(rows) == 0:
                 continue
@@ -225,11 +224,6 @@ def require_subjects(table: pd.DataFrame, evaluation: str) -> None:
             f"{evaluation} needs 2 subjects or more, but there is only one subject. "
             "Add subjects, or use within_subject"
         )
-
-
-def _require_row_numbers(split: Split) -> None:
-    if any(np.asarray(side).dtype == bool for side in (split.train, split.test)):
-        raise SettingError("a Split takes row numbers, not a mask. Pass table.index[mask]")
 
 
 def _require_classes(

@@ -15,9 +15,6 @@ from bciexp.dsp import Array
 ALPHA = 0.05
 _MAX_EXACT_DIFFERENCES = 16  # up to here, the permutation test tries every flip of signs
 _N_RANDOM_FLIPS = 20_000
-# The quantiles for a one-sided test at ALPHA, and for the upper end of a 95% interval.
-_ONE_SIDED_QUANTILE = 0.95
-_TWO_SIDED_QUANTILE = 0.975
 # Values below these thresholds are treated as 0.
 _ZERO_VARIANCE = 1e-20  # for the variance of a mean score
 _ZERO_MEAN = 1e-10
@@ -55,7 +52,7 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
 
 
 def _student_interval(mean: float, noise: Noise) -> Estimate:
-    t_quantile = special.stdtrit(noise.freedom, _TWO_SIDED_QUANTILE)
+    t_quantile = special.stdtrit(noise.freedom, 1 - ALPHA / 2)
     margin = float(t_quantile * noise.variance**0.5)
     return Estimate(mean, mean - margin, mean + margin)
 
@@ -80,9 +77,8 @@ def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] =
 
 def noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
     """Return the variance of the mean: ``(1/n + overlap) var(values)``, plus the ``shared``."""
-    between_units = Noise(
-        (1 / len(values) + overlap) * float(np.var(values, ddof=1)), len(values) - 1
-    )
+    count = len(values)
+    between_units = Noise((1 / count + overlap) * float(np.var(values, ddof=1)), count - 1)
     if not any(part.variance > _ZERO_VARIANCE for part in shared):
         return between_units
     return _summed([between_units, *shared])
@@ -142,7 +138,7 @@ def holm(p_values: Array) -> Array:
 
 def chance_threshold(n_trials: Array, chance: Array) -> Array:
     """Return each subject's significance threshold for accuracy (one-sided binomial, 5%)."""
-    return np.asarray(stats.binom.ppf(_ONE_SIDED_QUANTILE, n_trials, chance) / n_trials)
+    return np.asarray(stats.binom.ppf(1 - ALPHA, n_trials, chance) / n_trials)
 
 
 def area_threshold(n_trials: Array, commonest: Array) -> Array:
@@ -153,7 +149,7 @@ def area_threshold(n_trials: Array, commonest: Array) -> Array:
     """
     n_pairs = np.maximum(n_trials**2 * commonest * (1 - commonest), 1)  # n1 * n2
     null_std = np.sqrt((n_trials + 1) / (12 * n_pairs))
-    return np.minimum(0.5 + special.ndtri(_ONE_SIDED_QUANTILE) * null_std, 1)
+    return np.minimum(0.5 + special.ndtri(1 - ALPHA) * null_std, 1)
 
 
 class Association(NamedTuple):
@@ -225,12 +221,9 @@ def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
     # then gives the effective number of independent trials.
     squared_residuals = np.sum((hits - share * tries) ** 2)
     variance_between = squared_residuals / tries.sum() ** 2 * n_subjects / max(n_subjects - 1, 1)
-    effective_trials = (
-        min(n_trials, share * (1 - share) / variance_between)
-        if variance_between > _TINY_VARIANCE
-        else n_trials
-    )
-    return _wilson_interval(share, effective_trials)
+    if variance_between > _TINY_VARIANCE:
+        n_trials = min(n_trials, share * (1 - share) / variance_between)
+    return _wilson_interval(share, n_trials)
 
 
 def score_interval(values: Array, overlap: float, n_trials: int, lowest: float) -> Estimate:
@@ -251,7 +244,7 @@ def score_interval(values: Array, overlap: float, n_trials: int, lowest: float) 
 
 
 def _wilson_interval(share: float, n: float) -> Estimate:
-    z = special.ndtri(_TWO_SIDED_QUANTILE)
+    z = special.ndtri(1 - ALPHA / 2)
     centre = (share + z**2 / (2 * n)) / (1 + z**2 / n)
     margin = z * np.sqrt(share * (1 - share) / n + z**2 / (4 * n**2)) / (1 + z**2 / n)
     return Estimate(float(share), *np.clip([centre - margin, centre + margin], 0, 1).tolist())

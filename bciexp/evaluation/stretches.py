@@ -110,8 +110,7 @@ def with_even_classes(split: Split, labels: pd.Series) -> Split:
     class_sizes = groups.transform("size").to_numpy()
     n_kept_before = index_in_class * counts.min() // class_sizes
     n_kept_after = (index_in_class + 1) * counts.min() // class_sizes
-    is_kept = n_kept_after > n_kept_before
-    return replace(split, train=split.train[is_kept])
+    return replace(split, train=split.train[n_kept_after > n_kept_before])
 
 
 def consecutive_folds(parts: Array, n_folds: int) -> Array:
@@ -227,8 +226,7 @@ def _rounds(parts: Array, classes: Array, fair_share: float = 0.5) -> Array:
         if (gathered >= needed).all():
             n_complete += 1
             gathered[:] = 0
-    last_round = n_complete - 1
-    return np.asarray(np.minimum(round_of_part, last_round)[parts])
+    return np.asarray(np.minimum(round_of_part, n_complete - 1)[parts])
 
 
 def _class_counts(parts: Array, classes: Array) -> Array:

@@ -6,7 +6,7 @@ new user records. Each amount is stored in the splits' ``condition``, and is sco
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -82,18 +82,16 @@ class LearningCurve(Evaluation):
         orders = [_stratified_order(table["label"][split.train], seed) for split in splits]
         for count in counts:
             for split, order in zip(splits, orders, strict=True):
-                yield replace(
-                    split, train=order[:count].to_numpy(), condition={"train_size": count}
-                )
+                yield replace(split, train=order[:count], condition={"train_size": count})
 
 
-def _stratified_order(labels: pd.Series, seed: int) -> pd.Index:
+def _stratified_order(labels: pd.Series, seed: int) -> Array:
     """Shuffle the rows so that the first n of them, for any n, have the classes in proportion."""
     shuffled = labels.iloc[np.random.default_rng(seed).permutation(len(labels))]
     groups = shuffled.groupby(shuffled)
     # Sorting by the fraction of its class that precedes each trial interleaves the classes.
     progress_in_class = groups.cumcount() / groups.transform("size")
-    return progress_in_class.sort_values(kind="stable").index
+    return progress_in_class.sort_values(kind="stable").index.to_numpy()
 
 
 _Counts = Annotated[
@@ -142,11 +140,8 @@ class Calibration(Evaluation):
     trials: _Counts = (0, 10, 20)
     weight: Annotated[int, Field(ge=1, le=1000)] = 10
 
-    needs_order: ClassVar[bool] = True
-
-    @property
-    def holds_out_subjects(self) -> bool:
-        return True
+    needs_order = True
+    holds_out_subjects = True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         require_subjects(table, "calibration")
@@ -174,6 +169,6 @@ class Calibration(Evaluation):
                 )
 
 
-def calibrates(split: Split) -> bool:
+def calibrates(split: Split) -> TypeGuard[CalibrationSplit]:
     """Say whether a split trains on any calibration trials."""
     return isinstance(split, CalibrationSplit) and len(split.calibration) > 0

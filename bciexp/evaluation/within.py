@@ -64,13 +64,13 @@ class WithinSubject(Evaluation):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         divide = {"time": self._by_time, "run": self._by_run, "trial": self._by_trial}[self.by]
         for name, rows in groups_of(table, *self._grouped_by):
-            _require_trials(name, rows, needed=2, purpose="a training and a test side", key="folds")
+            _require_trials(name, rows, key="folds")
             require_recurring_classes(name, rows)
             yield from divide(name, rows, seed)
 
     def _by_trial(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         folds = self.folds or DEFAULT_FOLDS
-        _require_trials(name, rows, needed=folds, purpose=f"{folds} folds", key="folds")
+        _require_trials(name, rows, folds, key="folds")
         return splits_from_folds(rows, stratified_folds(rows, folds, seed), SHUFFLED)
 
     def _by_run(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
@@ -78,20 +78,18 @@ class WithinSubject(Evaluation):
         if runs.max() == 0:
             raise SettingError(f"{name} has only one run. Use `by: time`", "by")
         self._require_parts(name, runs, "run")
-        max_folds = self.folds or len(rows)  # len(rows) is no limit, so each run is a fold
-        return splits_from_folds(rows, consecutive_folds(runs, max_folds), WHOLE_RUNS)
+        folds = consecutive_folds(runs, self.folds) if self.folds else runs
+        return splits_from_folds(rows, folds, WHOLE_RUNS)
 
     def _by_time(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         # The parts are runs if there are enough for the folds (at least 2), or else single trials.
         # If classes come in blocks, they are *rounds*: consecutive trials that hold every class.
         parts, unit = whole_parts(rows, n_wanted=self.folds or 2)
-        keeps_runs_whole = bool(unit)
-        n_folds = self.folds or (_MAX_DEFAULT_RUN_FOLDS if keeps_runs_whole else DEFAULT_FOLDS)
-        parts_are_trials = parts.max() + 1 == len(rows)
-        if not parts_are_trials:
+        n_folds = self.folds or (_MAX_DEFAULT_RUN_FOLDS if unit == WHOLE_RUNS else DEFAULT_FOLDS)
+        if parts.max() + 1 < len(rows):  # runs or rounds
             self._require_parts(name, parts, "complete round")
             return splits_from_folds(rows, consecutive_folds(parts, n_folds), unit)
-        _require_trials(name, rows, needed=n_folds, purpose=f"{n_folds} folds", key="folds")
+        _require_trials(name, rows, n_folds, key="folds")
         folds = stretches_of_all_classes(parts, rows["label"].to_numpy(), n_folds)
         # A class that is by chance rare in the test stretch is common in training. So drop a few
         # training trials, to leave equally many of each class.
@@ -107,17 +105,9 @@ class WithinSubject(Evaluation):
 
 @dataclass(frozen=True, kw_only=True)
 class WithinSession(WithinSubject):
-    """Cross-validation inside each session of each subject.
+    """Cross-validation inside each session of each subject."""
 
-    Parameters
-    ----------
-    folds : the number of folds. The default is 5, or one per run (at most 10 by time).
-    by : what a fold holds out. `time`: whole runs if there are enough, or else a stretch of time.
-        `run`: always whole runs. `trial`: a shuffled, stratified sample, as in MOABB and many
-        papers.
-    """
-
-    _grouped_by: ClassVar[tuple[str, ...]] = ("subject", "session")
+    _grouped_by = ("subject", "session")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,9 +128,7 @@ class Subsampling(Evaluation):
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         for name, rows in groups_of(table, "subject"):
-            _require_trials(
-                name, rows, needed=2, purpose="a training and a test side", key="test_size"
-            )
+            _require_trials(name, rows, key="test_size")
             require_recurring_classes(name, rows)
             n_classes, n_test = rows["label"].nunique(), self._test_count(len(rows))
             if min(n_test, len(rows) - n_test) < n_classes:
@@ -199,18 +187,16 @@ def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
     return folds
 
 
-def _require_trials(name: str, rows: pd.DataFrame, needed: int, purpose: str, key: str) -> None:
-    """Refuse a class with fewer than ``needed`` trials, as an error of the setting ``key``."""
+def _require_trials(name: str, rows: pd.DataFrame, n_folds: int | None = None, *, key: str) -> None:
+    """Refuse a class that is too small to be split, as an error of the setting ``key``."""
     counts = rows["label"].value_counts()
-    if (fewest := int(counts.min())) < needed:
-        cure = (
-            f"Use {fewest} folds or fewer" if fewest > 1 else "Leave out the subject or the class"
-        )
-        raise SettingError(
-            f"{name} has {counted(fewest, 'trial')} of {counts.idxmin()}, "
-            f"too few for {purpose}. {cure}",
-            key,
-        )
+    fewest = int(counts.min())
+    if fewest >= (n_folds or 2):
+        return
+    purpose = f"{n_folds} folds" if n_folds else "a training and a test side"
+    cause = f"{name} has {counted(fewest, 'trial')} of {counts.idxmin()}, too few for {purpose}"
+    cure = f"Use {fewest} folds or fewer" if fewest > 1 else "Leave out the subject or the class"
+    raise SettingError(f"{cause}. {cure}", key)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,7 +215,7 @@ class Chronological(Evaluation):
     folds: Count = 1
     by: Literal["trial", "run", "session"] = "trial"
 
-    needs_order: ClassVar[bool] = True  # it relies on the order of recording
+    needs_order = True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         unit = {"trial": (), "run": WHOLE_RUNS, "session": ("session",)}[self.by]

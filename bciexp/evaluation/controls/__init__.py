@@ -24,7 +24,6 @@ def plan_controls(
 ) -> tuple[list[Control], dict[str, str]]:
     """Return the named controls that the data supports, and why each other one is skipped."""
     assert paradigm.window is not None  # by now it has the dataset's default, if none was set
-    # The span covers the paradigm's window and every pipeline's, in seconds from the cue.
     starts, ends = zip(paradigm.window, *(pipeline.span for pipeline in pipelines), strict=True)
     context = ControlContext(trials, paradigm, span=(min(starts), max(ends)))
     supported, skipped = [], {}

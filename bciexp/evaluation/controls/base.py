@@ -22,6 +22,8 @@ from bciexp.paradigms.trials import Trials
 
 ControlFeatures = Mapping[str, Array]
 """Named arrays with a row for each trial. No label goes into them."""
+FittedDecoder = Callable[[Array], Array]
+"""Maps some trials' features to their class probabilities (n_trials, n_classes)."""
 RunLoader = Callable[[bool], list[Array]]
 """Loads one subject's runs. Its argument says whether to filter them causally."""
 
@@ -31,16 +33,11 @@ class Unsupported(Exception):
 
 
 class ControlContext(NamedTuple):
-    """What the controls know of an experiment.
-
-    Attributes
-    ----------
-    span : (start, end) in seconds from the cue, covering the windows of all pipelines
-    """
+    """What the controls know of an experiment."""
 
     trials: Trials
     paradigm: Paradigm
-    span: Span
+    span: Span  # (start, end) in seconds from the cue, covering the windows of all pipelines
 
 
 class ControlFold(NamedTuple):
@@ -85,7 +82,6 @@ class Control(ABC):
         return [self.name, self.reads, self.trials.fingerprints[subject]]
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
-        """Compute the features of a subject's trials."""
         return {}
 
     @abstractmethod
@@ -128,11 +124,8 @@ def cut_padded(trials: Trials, subject: Subject, runs: list[Array], window: Span
     return np.stack(epochs)
 
 
-def linear_decoder(training: Array, codes: Array) -> Callable[[Array], Array]:
-    """Fit shrinkage LDA with equal priors on ``training`` (n_trials, n_features) and its ``codes``.
-
-    The returned function maps features to probabilities (n_trials, n_classes).
-    """
+def linear_decoder(training: Array, codes: Array) -> FittedDecoder:
+    """Fit shrinkage LDA with equal priors on ``training`` (n_trials, n_features)."""
     class_sizes, centre = np.bincount(codes), training.mean(axis=0)
     weights, offsets = shrunk_discriminant(training - centre, codes, len(class_sizes))
     # Subtracting the log class sizes removes the class priors from the offsets.

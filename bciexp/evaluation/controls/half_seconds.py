@@ -26,6 +26,7 @@ from bciexp.evaluation.controls.base import (
     ControlContext,
     ControlFeatures,
     ControlFold,
+    FittedDecoder,
     RunLoader,
     Unsupported,
     cut_padded,
@@ -46,9 +47,7 @@ _MIN_SHARE_OF_TRIALS = 0.8  # whose recordings must cover the half second
 _MIN_TRIALS_PER_CLASS = 4  # two for each fold of the two-fold cross-validation
 _TIME_TOLERANCE_S = 1e-9
 
-_Decoder = Callable[[Array, Array], Array]
-"""Takes the features of all trials and the test indices, and returns class probabilities."""
-_Fit = Callable[[Array, Array, Array], _Decoder]
+_Fit = Callable[[Array, Array, Array], FittedDecoder]
 """Makes a decoder from the features of all trials, the training indices and their classes."""
 
 
@@ -57,14 +56,10 @@ class _HalfSecond(Control):
 
     The slow wave is the evoked potential, reduced to the means of two quarter seconds. It is used
     only if it decodes the training trials clearly better than the band power.
-
-    Attributes
-    ----------
-    _starts : the starts of the half-second windows, in seconds from the cue. The decoder is fitted
-        on the first window, and then applied to every window.
+    The decoder is fitted on the first half-second window, and then applied to every window.
     """
 
-    _starts: tuple[float, ...]
+    _starts: tuple[float, ...]  # of the windows, in seconds from the cue
     _is_causal: bool
 
     def __init__(self, context: ControlContext) -> None:
@@ -79,7 +74,6 @@ class _HalfSecond(Control):
             raise Unsupported(f"a rate of {trials.layout.sfreq:g} Hz is too low")
 
     def inputs(self, subject: Subject) -> list[object]:
-        """List the values that determine a subject's features, for the cache key."""
         return [*super().inputs(subject), self._band, self._starts, self._is_causal]
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
@@ -96,14 +90,11 @@ class _HalfSecond(Control):
         return features
 
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
-        """Return the class probabilities (n_windows, n_test_trials, n_classes)."""
-        power, wave = features["power 0"], features["wave 0"]
-        kind = "wave" if _favours_wave(power, wave, fold) else "power"
+        kind = "wave" if _favours_wave(features["power 0"], features["wave 0"], fold) else "power"
         fit = _wave_decoder if kind == "wave" else _power_decoder
         decode = fit(features[f"{kind} 0"], fold.train, fold.codes)
-        return np.stack(
-            [decode(features[f"{kind} {n}"], fold.test) for n in range(len(self._starts))]
-        )
+        windows = range(len(self._starts))
+        return np.stack([decode(features[f"{kind} {n}"][fold.test]) for n in windows])
 
     def _features_at(
         self, subject: Subject, runs: list[Array], start: float
@@ -173,9 +164,8 @@ class Cue(_HalfSecond):
         assert paradigm.window is not None
         centred_start = (sum(paradigm.window) - CUE_S) / 2
         later_start = max(centred_start, CUE_S)  # it must not overlap the first half second
-        self._starts = (
-            (0.0, later_start) if self._share_of_trials_with(later_start) == 1 else (0.0,)
-        )
+        all_have_it = self._share_of_trials_with(later_start) == 1
+        self._starts = (0.0, later_start) if all_have_it else (0.0,)
         self._is_causal = paradigm.causal
 
 
@@ -201,7 +191,7 @@ def _filter_matrix(length: int, sfreq: float, band: Span, causal: bool) -> Array
     return butterworth(np.eye(length), sfreq, *band, causal=causal)
 
 
-def _power_decoder(covariances: Array, train: Array, codes: Array) -> _Decoder:
+def _power_decoder(covariances: Array, train: Array, codes: Array) -> FittedDecoder:
     """Fit CSP and LDA with equal priors."""
     counts = np.bincount(codes)
     all_codes = np.full(len(covariances), -1)  # `class_means` ignores trials with the code -1
@@ -214,18 +204,16 @@ def _power_decoder(covariances: Array, train: Array, codes: Array) -> _Decoder:
     powers = log_variance(covariances, filters)[train].astype(float)
     weights, offsets = linear_discriminant(powers, codes, len(counts))
 
-    def decode(covariances: Array, test: Array) -> Array:
+    def decode(tested: Array) -> Array:
         # Subtracting the log counts cancels the class priors in LDA's offsets.
-        logits = log_variance(covariances[test], filters) @ weights + offsets - np.log(counts)
+        logits = log_variance(tested, filters) @ weights + offsets - np.log(counts)
         return np.asarray(softmax(logits, axis=1))
 
     return decode
 
 
-def _wave_decoder(waves: Array, train: Array, codes: Array) -> _Decoder:
-    """Fit shrinkage LDA on the slow wave."""
-    decode = linear_decoder(waves[train], codes)
-    return lambda waves, test: decode(waves[test])
+def _wave_decoder(waves: Array, train: Array, codes: Array) -> FittedDecoder:
+    return linear_decoder(waves[train], codes)
 
 
 def _favours_wave(covariances: Array, waves: Array, fold: ControlFold) -> bool:
@@ -243,7 +231,7 @@ def _favours_wave(covariances: Array, waves: Array, fold: ControlFold) -> bool:
     def above_chance(fit: _Fit, features: Array, train: Array, test: Array) -> float:
         """Return the accuracy above chance on one half of the trials, after a fit on the other."""
         decode = fit(features, fold.train[train], fold.codes[train])
-        scores = decode(features, fold.train[test])
+        scores = decode(features[fold.train[test]])
         return float(np.mean(scores.argmax(axis=1) == fold.codes[test]) - chance)
 
     gain_on_odd = above_chance(_wave_decoder, waves, even, odd)

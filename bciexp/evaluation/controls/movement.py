@@ -39,24 +39,21 @@ class _Movement(Control):
 
     def __init__(self, context: ControlContext, kind: Sensor) -> None:
         super().__init__(context)
-        start, end = context.span  # covers all pipelines' windows; the cue is at 0
+        start, end = context.span  # in seconds from the cue
         self._window: Span = min(start, 0), end
         sensors_by_run = [
             summary.sensors
             for subject in self.trials.rows  # its keys are the subjects
             for summary in self.trials.summaries(subject)
         ]
-        distinct_names = dict.fromkeys(name for sensors in sensors_by_run for name in sensors)
-        names_of_kind = [name for name in distinct_names if sensor_kind(name) == kind]
-        self._sensors = [
-            name for name in names_of_kind if all(name in sensors for sensors in sensors_by_run)
-        ]
+        all_names = dict.fromkeys(name for sensors in sensors_by_run for name in sensors)
+        names = [name for name in all_names if sensor_kind(name) == kind]
+        self._sensors = [name for name in names if all(name in run for run in sensors_by_run)]
         self._why_no_sensors = (
-            f"no {kind} channel is in every run" if names_of_kind else f"no {kind} channels"
+            f"no {kind} channel is in every run" if names else f"no {kind} channels"
         )
 
     def inputs(self, subject: Subject) -> list[object]:
-        """List all that a subject's features depend on, for their cache key."""
         summaries = self.trials.summaries(subject)
         hashes = [summary.sensors[name] for summary in summaries for name in self._sensors]
         return [*super().inputs(subject), self._window, hashes]
@@ -88,17 +85,15 @@ class Eyes(_Movement):
             self.reads = f"the EOG ({listing(self._sensors, 4)})"
             return
         if context.paradigm.is_evoked:
-            raise Unsupported(
-                f"{self._why_no_sensors}, and electrodes near the eyes see the evoked wave too"
-            )
+            cause = "electrodes near the eyes see the evoked wave too"
+            raise Unsupported(f"{self._why_no_sensors}, and {cause}")
         channels = context.trials.layout.channels
         horizontal = _first_present(_HORIZONTAL, channels)
         vertical = _first_present(_VERTICAL, channels)
         if not (horizontal or vertical):
-            raise Unsupported(
-                f"{self._why_no_sensors}, and no electrode near the eyes, such as F7 or Fp1"
-            )
-        self._indices = list(dict.fromkeys(horizontal + vertical))  # without duplicates
+            cause = "no electrode near the eyes, such as F7 or Fp1"
+            raise Unsupported(f"{self._why_no_sensors}, and {cause}")
+        self._indices = list(dict.fromkeys(horizontal + vertical))
         # Up to two virtual EOG channels, as gains by channel index. Each is a row of `_weights`.
         left_minus_right = dict(zip(horizontal, (1, -1), strict=False))
         sum_above_eyes = dict.fromkeys(vertical, 1)

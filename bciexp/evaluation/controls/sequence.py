@@ -40,7 +40,7 @@ _FALLBACK_WEIGHTS = (1e-3, 1e-6, 1e-9)
 class _Sequence(Control):
     """A control that has each trial's integer time, as defined above, in ``_times``."""
 
-    reads_signals = False  # it needs no EEG
+    reads_signals = False
 
     def __init__(self, context: ControlContext) -> None:
         super().__init__(context)
@@ -59,12 +59,10 @@ class _Sequence(Control):
                     runs[:] = 0
                 run_starts = runs.searchsorted(runs)  # where each trial's run begins
                 index_in_run = np.arange(len(session_rows)) - run_starts
-                self._times[session_rows] = (
-                    session * _SESSION_STRIDE + runs * _RUN_STRIDE + index_in_run
-                )
+                time_in_session = runs * _RUN_STRIDE + index_in_run
+                self._times[session_rows] = session * _SESSION_STRIDE + time_in_session
 
     def inputs(self, subject: Subject) -> list[object]:
-        """List what a subject's features depend on, for the cache key."""
         return [*super().inputs(subject), self._times[self.trials.rows[subject]].tolist()]
 
 
@@ -138,9 +136,7 @@ class LabelOrder(_Sequence):
             priors[rows] = np.bincount(trials.codes[rows], minlength=n_classes) / len(rows)
         remaining_counts = np.maximum(priors * self._run_sizes[:, None] - recent_counts, 0)
         has_history = recent_counts.sum(axis=1, keepdims=True) > 0
-        return np.asarray(
-            np.where(has_history, _normalised(remaining_counts + 1e-12), priors) - priors
-        )
+        return np.where(has_history, _normalised(remaining_counts + 1e-12) - priors, 0.0)
 
 
 class WhichRun(_Sequence):
