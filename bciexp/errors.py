@@ -16,9 +16,6 @@ from typing import NamedTuple
 Place = tuple[str | int, ...]
 """The keys that lead to a value of an experiment, such as ``("pipelines", "mine", "steps", 2)``."""
 
-_MAX_CAUSE_CHARS = 200
-_MAX_MESSAGE_CHARS = 500
-
 
 class BciexpError(Exception):
     """Bad input. The message says what is wrong, where, and how to fix it."""
@@ -115,8 +112,7 @@ class Problems:
     def raise_any(self) -> None:
         """Raise one `SettingError` with all the recorded problems, if there are any."""
         if self._problems:
-            distinct_problems = dict.fromkeys(self._problems)  # unlike a set, keeps the order
-            raise SettingError(more=distinct_problems)
+            raise SettingError(more=dict.fromkeys(self._problems))  # each once, in their order
 
 
 def dotted(place: Place) -> str:
@@ -166,16 +162,11 @@ def unknown(kind: str, name: object, allowed: Iterable[object]) -> str:
     >>> unknown("step", "cps", ["csp", "lda"])
     "no step named 'cps'. Did you mean 'csp'?"
     """
-    by_lower_case = {str(option).casefold(): str(option) for option in allowed}
-    nearest = get_close_matches(str(name).casefold(), by_lower_case, n=1)
-    if nearest:
-        advice = f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    options = {str(option).casefold(): str(option) for option in allowed}
+    if nearest := get_close_matches(str(name).casefold(), options, n=1):
+        advice = f"Did you mean {options[nearest[0]]!r}?"
     else:
-        advice = (
-            f"Choose from: {listing(by_lower_case.values(), most=100)}"
-            if by_lower_case
-            else "There are none."
-        )
+        advice = f"Choose from: {listing(options.values(), 100)}" if options else "There are none."
     return f"no {kind} named {str(name)!r}. {advice}"
 
 
@@ -184,12 +175,12 @@ def cause_of(error: BaseException) -> str:
     lines = str(error).strip().splitlines() or [type(error).__name__]
     # SQLAlchemy may put advice above the database's error, which reads "(...Error) ...".
     cause = next((line for line in lines if "Error)" in line), lines[0])
-    return without_secrets(cause)[:_MAX_CAUSE_CHARS]
+    return without_secrets(cause)[:200]
 
 
 def described(error: BaseException) -> str:
-    """Return an error's type and its message, on one line."""
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:_MAX_MESSAGE_CHARS]}"
+    """Return an error's type and the start of its message, on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
 
 
 def without_secrets(text: str) -> str:

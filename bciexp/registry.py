@@ -53,7 +53,7 @@ class Registry(Generic[T]):
 
     def look_up(self, name: object) -> tuple[str, T]:
         """Return the registered spelling of a section's ``name``, and its class."""
-        with under("name"):  # any error points to the key `name`
+        with under("name"):
             return self.canonical(name), self[str(name)]
 
     def build(self: "Registry[type[Base]]", section: Any, base: type) -> tuple[str, Base]:
@@ -68,9 +68,9 @@ class Registry(Generic[T]):
         name, cls = self.look_up(settings.pop("name"))
         return name, from_settings(cls, settings)
 
-    def name_of(self, cls: object) -> str | None:
+    def name_of(self, cls: type) -> str | None:
         """Return a class's name if it is built in, or else None. No plug-in is imported."""
-        target = f"{getattr(cls, '__module__', '')}:{getattr(cls, '__qualname__', '')}"
+        target = f"{cls.__module__}:{cls.__qualname__}"
         return next((name for name, entry in self._built_in.items() if entry.value == target), None)
 
     def registered_name(self, cls: type) -> str | None:
@@ -84,11 +84,8 @@ class Registry(Generic[T]):
 
     def _entries(self) -> dict[str, EntryPoint]:
         """Return the built-in entries, and then those found in the installed packages."""
-        entries = dict(self._built_in)
-        for entry in entry_points(group=self._group):
-            if entry.name.casefold() not in self._built_in:
-                entries[entry.name.casefold()] = entry
-        return entries
+        plug_ins = {entry.name.casefold(): entry for entry in entry_points(group=self._group)}
+        return self._built_in | plug_ins | self._built_in  # built-in names come first, and win
 
 
 def section_mapping(section: Any, kind: str) -> dict[str, Any]:

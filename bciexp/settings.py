@@ -59,7 +59,6 @@ Window = Annotated[
     Field(description="[start, end] in seconds from the cue (start < end)"),
 ]
 
-_MAX_SHOWN_CHARS = 60
 _CONFIG = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, arbitrary_types_allowed=True)
 _BOUNDS = {"exclusiveMinimum": ">", "minimum": ">=", "exclusiveMaximum": "<", "maximum": "<="}
 _NOUNS = {
@@ -119,9 +118,18 @@ class Setting:
 def shown(value: Any) -> str:
     """Format a value for a message as YAML would show it, truncated if it is long."""
     if value is None or isinstance(value, bool):
-        return {None: "null", True: "true", False: "false"}[value]
+        return json.dumps(value)
     text = repr(list(value) if isinstance(value, tuple) else value)
-    return text if len(text) <= _MAX_SHOWN_CHARS else text[: _MAX_SHOWN_CHARS - 3] + "..."
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def parameters_of(cls: type) -> dict[str, Any]:
+    """Return the default of each named argument of a class, or ``inspect.Parameter.empty``."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
 
 
 @cached({})
@@ -129,10 +137,9 @@ def settings_of(cls: type) -> dict[str, Setting]:
     """Return the settings that a class takes, by name, without its `CONTEXT` arguments."""
     hints = _hints(cls)
     return {
-        name: Setting(hints.get(name, Any), parameter.default)
-        for name, parameter in inspect.signature(cls).parameters.items()
-        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-        and name not in context_of(cls)
+        name: Setting(hints.get(name, Any), default)
+        for name, default in parameters_of(cls).items()
+        if name not in context_of(cls)
     }
 
 
@@ -164,7 +171,7 @@ def check_settings(allowed: Mapping[str, Setting], written: Mapping[str, Any]) -
     problems = Problems()
     checked = {name: setting.default for name, setting in allowed.items()}
     for key, value in written.items():
-        with problems.under(key):  # records a SettingError for this key, and goes on
+        with problems.under(key):
             name = match_key(key, allowed)
             checked[name] = None  # so that a wrong value is not also reported as missing
             checked[name] = allowed[name].check(value)
@@ -240,8 +247,7 @@ def _in_words(schema: Mapping[str, Any]) -> str:
     if "description" in schema:
         return str(schema["description"])
     if "anyOf" in schema:
-        distinct_options = dict.fromkeys(map(_in_words, schema["anyOf"]))
-        return " or ".join(distinct_options)
+        return " or ".join(dict.fromkeys(map(_in_words, schema["anyOf"])))
     if "enum" in schema or "const" in schema:
         return " or ".join(map(shown, schema.get("enum", [schema.get("const")])))
     bounds = [f" {sign} {schema[key]:.10g}" for key, sign in _BOUNDS.items() if key in schema]

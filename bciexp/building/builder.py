@@ -11,9 +11,10 @@ as branches, and joins their features. The steps before a union are copied into 
 In an entry, ``own.NAME`` refers to a class or an object that the user has passed in from Python.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -27,10 +28,9 @@ from bciexp.building.estimators import (
     library_estimator,
     look_up_user_code,
     own_name,
-    parameters_of,
     require_cloneable_settings,
     require_mapping,
-    resolve_names,
+    resolve_settings,
     unpack_pipeline,
 )
 from bciexp.errors import Place, Problems, SettingError, under
@@ -50,11 +50,11 @@ from bciexp.settings import (
     is_json,
     json_safe,
     match_key,
+    parameters_of,
     settings_of,
     shown,
 )
 from bciexp.spec.pipelines import (
-    INHERITED,
     PARADIGM_KEYS,
     ChainItem,
     ChainSpec,
@@ -66,7 +66,7 @@ from bciexp.steps import STEPS
 MOST_CHAINS = 200
 """The most branches of a pipeline's unions, and the most members of an ensemble."""
 
-_BAND_AND_WINDOW = {"band": Setting(Band | None), "window": Setting(Window)}
+_SPANS = {"band": Setting(Band | None), "window": Setting(Window)}
 _STACK_CLASSIFIER = StepSpec("logistic_regression")
 _DEFAULT_STACK_FOLDS = 5
 
@@ -75,11 +75,7 @@ class Builder:
     """Builds the pipelines of one entry of an experiment.
 
     It remembers the recipes of the steps that it has seen, so a search trial checks only the steps
-    whose settings it changes.
-
-    Parameters
-    ----------
-    place : for a member of an ensemble, the path of keys to it in the ensemble's entry
+    whose settings it changes. ``place`` is the path of keys to a member in its ensemble's entry.
     """
 
     def __init__(self, name: str, user_code: UserCode, place: Place = ()) -> None:
@@ -93,7 +89,7 @@ class Builder:
         problems = Problems()
         for inner_chain in chain.chains():
             with problems.under():  # records a SettingError, and goes on
-                _checked_band_and_window(inner_chain)
+                _checked_spans(inner_chain)
         for step in chain.all_steps():
             with problems.under():
                 self.recipes(step)
@@ -108,7 +104,7 @@ class Builder:
         """Return a step's recipe. A scikit-learn pipeline gives one for each of its steps."""
         last_step, recipes = self._last_built.get(step.place, (None, []))
         if step is not last_step:
-            with under(*step.place):  # an error then says where in the file the step is
+            with under(*step.place):
                 recipes = [replace(recipe, place=step.place) for recipe in self._make(step)]
             self._last_built[step.place] = step, recipes
         return recipes
@@ -125,7 +121,7 @@ class Builder:
         self, chain: ChainSpec, earlier_steps: Sequence[ChainItem], inherited: Mapping[str, Any]
     ) -> Pipeline:
         """Build a chain after ``earlier_steps``, splitting it at its last union."""
-        band_and_window = {**inherited, **_checked_band_and_window(chain)}
+        spans = {**inherited, **_checked_spans(chain)}
         steps = [*earlier_steps, *chain.steps]
         tail: list[Recipe] = []  # the steps after the last union
         while steps and isinstance(steps[-1], StepSpec):
@@ -133,15 +129,12 @@ class Builder:
             steps.pop()
         branches: tuple[Pipeline, ...] = ()
         if steps and isinstance(union := steps[-1], UnionSpec):
-            before_union = steps[:-1]
-            branches = tuple(
-                self._branch(branch, before_union, band_and_window) for branch in union.branches
-            )
+            branches = tuple(self._branch(branch, steps[:-1], spans) for branch in union.branches)
         return Pipeline(
             self.name,
             tuple(tail),
-            band_and_window["band"],
-            band_and_window["window"],
+            spans["band"],
+            spans["window"],
             branches=branches,
             join="union" if branches else None,
             causal=chain.causal,
@@ -184,7 +177,7 @@ class Builder:
         settings = {match_key(key, allowed): value for key, value in step.settings.items()}
         # Put the user's objects in place of their `own.NAME`s. The cache then sees that this step
         # depends on code that it cannot hash.
-        settings = resolve_names(settings, self._user_code, libraries=False)
+        settings = resolve_settings(settings, self._user_code, libraries=False)
         name = f"{step.name.rpartition('.')[0].lower()}.{type(estimator).__name__}"
         return Recipe(name, estimator, settings, is_library=True, requests=requests_of(estimator))
 
@@ -209,33 +202,27 @@ class Builder:
     ) -> Recipe:
         """Make the recipe of a `Step` class, with any metadata-routing requests of ``instance``."""
         allowed = settings_of(cls)
-        written = dict(require_mapping(written, allowed))
-        settings = check_settings(allowed, resolve_names(written, self._user_code, libraries=False))
+        written = require_mapping(written, allowed)
+        resolved = resolve_settings(written, self._user_code, libraries=False)
+        settings = check_settings(allowed, resolved)
         recipe = Recipe(name, cls, settings, files_mark=cls.files_hash(settings))
         if recipe.is_ours:  # built-in steps do not use scikit-learn's metadata routing
             return recipe
         estimator = cls(**settings) if instance is None else instance
         return replace(recipe, requests=requests_of(estimator))
 
-    def ensemble(
-        self,
-        members: Sequence[Pipeline],
-        *,
-        by: Literal["vote", "stack"],
-        folds: int | None,
-        seeds: int,
-    ) -> Pipeline:
+    def ensemble(self, members: Sequence[Pipeline], entry: Mapping[str, Any]) -> Pipeline:
         """Join pipelines, already built, into an ensemble that votes or stacks."""
-        is_stack = by == "stack"
+        is_stack = entry.get("by") == "stack"
         return Pipeline(
             self.name,
             tuple(self.recipes(_STACK_CLASSIFIER)) if is_stack else (),
             members[0].band,
             members[0].window,
             branches=tuple(members),
-            join=by,
-            folds=(folds or _DEFAULT_STACK_FOLDS) if is_stack else None,
-            seeds=seeds,
+            join=entry.get("by", "vote"),
+            folds=entry.get("folds", _DEFAULT_STACK_FOLDS) if is_stack else None,
+            seeds=entry.get("seeds", 1),
             causal=all(member.causal for member in members),
             place=self._place,
         )
@@ -246,21 +233,15 @@ def is_dotted(name: str) -> bool:
     return "." in name and (in_packages(name) or name.strip().casefold() not in STEPS)
 
 
-def _checked_band_and_window(chain: ChainSpec) -> dict[str, Any]:
-    """Return the band and the window of a chain, without those that it inherits."""
-    written = {"band": chain.band, "window": chain.window}
-    given = {key: value for key, value in written.items() if value is not INHERITED}
+def _checked_spans(chain: ChainSpec) -> dict[str, Any]:
     with under(*chain.place):
-        return check_settings({key: _BAND_AND_WINDOW[key] for key in given}, given)
+        return check_settings({key: _SPANS[key] for key in chain.spans}, chain.spans)
 
 
 def _count_branches(chain: ChainSpec) -> int:
     """Count the paths through a chain. Consecutive unions multiply their numbers of branches."""
-    count = 1
-    for step in chain.steps:
-        if isinstance(step, UnionSpec):
-            count *= sum(map(_count_branches, step.branches))
-    return count
+    unions = [step for step in chain.steps if isinstance(step, UnionSpec)]
+    return math.prod(sum(map(_count_branches, union.branches)) for union in unions)
 
 
 def runnable_entry(pipeline: Pipeline, paradigm: Paradigm) -> dict[str, Any]:

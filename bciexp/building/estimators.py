@@ -3,8 +3,7 @@
 For safety, an experiment file can name only two kinds of code: a class of the allowed libraries, by
 its dotted name, and an object that the user passed to ``own=[...]`` in Python, as ``own.NAME``.
 
-``with under(key)`` prefixes a key to the location of any `SettingError` inside the block.
-``Problems.under`` does the same, but collects the errors so that all are reported together.
+``with under(key)`` adds a key to the place in the file that a `SettingError` points to.
 """
 
 import inspect
@@ -21,12 +20,12 @@ from bciexp.errors import Place, Problems, SettingError, cause_of, under
 from bciexp.neural.architectures import is_module
 from bciexp.pipeline.library import data_settings, in_packages, library_class
 from bciexp.settings import is_json, match_key, shown
+from bciexp.settings import parameters_of as parameters_of  # SHIM
 from bciexp.steps import STEPS
 
 UserCode = Mapping[str, Any]
 """A user's classes, estimators and functions, by their ``own.NAME``."""
 
-OWN_PREFIX = "own."
 AS_ARRAY = "as_array"
 """``{as_array: LIST}`` is a setting that a user's code must get as a NumPy array."""
 
@@ -51,7 +50,7 @@ class PythonStep:
 
 def own_name(item: Any) -> str:
     """Return the ``own.NAME`` of a class, a function or an instance."""
-    return OWN_PREFIX + getattr(item, "__name__", type(item).__name__)
+    return "own." + getattr(item, "__name__", type(item).__name__)
 
 
 def is_own_name(name: Any) -> bool:
@@ -69,7 +68,7 @@ def look_up_user_code(name: str, user_code: UserCode) -> Any:
     if name not in user_code:
         raise SettingError(
             f"{name} stands for code of yours, which no file can hold. From Python, hand it in: "
-            f"run_experiment(file, own=[{name.removeprefix(OWN_PREFIX)}])"
+            f"run_experiment(file, own=[{name.removeprefix('own.')}])"
         )
     return user_code[name]
 
@@ -115,10 +114,8 @@ def configure(
 ) -> Any:
     """Make a new estimator from a class or from an instance, with these settings.
 
-    Parameters
-    ----------
-    filled_later : the arguments that depend on the data, and are set at the fit. Until then, None
-        is passed for those that have no default.
+    The arguments in ``filled_later`` depend on the data, and are set at the fit. Until then, None
+    is passed for those that have no default.
     """
     is_class = isinstance(item, type)
     defaults = parameters_of(item if is_class else type(item))
@@ -131,9 +128,9 @@ def configure(
     values: dict[str, Any] = {name: None for name in required if name in filled_later}
     for key, raw_value in settings.items():
         with problems.under(key):
-            name = match_key(key, allowed)  # the argument's exact spelling
+            name = match_key(key, allowed)
             values[name] = None  # so that a wrong value is not also reported as missing
-            value = resolve_names(raw_value, user_code)
+            value = _resolve_names(raw_value, user_code, libraries=True)
             # YAML has no tuples, so convert a list if the argument's default is a tuple.
             wants_tuple = isinstance(value, list) and isinstance(defaults.get(name), tuple)
             values[name] = tuple(value) if wants_tuple else value
@@ -150,23 +147,19 @@ def configure(
     return estimator.set_params(**values) if values and not is_class else estimator
 
 
-def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) -> Any:
+def _resolve_names(value: Any, user_code: UserCode, *, libraries: bool) -> Any:
     """Replace the names in a setting's value, at any depth, by the objects that they stand for.
 
     ``own.NAME`` and ``as_array`` are always replaced, and dotted names such as ``sklearn.svm.SVC``
     only if ``libraries`` is true.
     """
-
-    def resolve_item(key: str | int, item: Any) -> Any:
-        with under(key):
-            return resolve_names(item, user_code, libraries=libraries)
-
     if is_own_name(value):
         return look_up_user_code(value, user_code)
     if libraries and isinstance(value, str) and in_packages(value):
         value = {value: None}  # a bare class name means that class with no settings
     if isinstance(value, list):
-        items = [resolve_item(index, item) for index, item in enumerate(value)]
+        by_index = resolve_settings(dict(enumerate(value)), user_code, libraries=libraries)
+        items = list(by_index.values())
         # scikit-learn wants tuples for the (name, estimator) pairs of pipelines and ensembles.
         is_named_pair = len(items) > 1 and isinstance(items[0], str) and hasattr(items[1], "fit")
         return tuple(items) if is_named_pair else items
@@ -175,14 +168,28 @@ def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) ->
     if len(value) == 1:  # may be `{as_array: list}` or `{class name: settings}`
         [(name, content)] = value.items()
         if name == AS_ARRAY:
-            return _as_array(content)
+            try:
+                return np.array(content)
+            except ValueError:
+                raise SettingError("needs lists of equal length", AS_ARRAY) from None
         if is_own_name(name):
             item = look_up_user_code(name, user_code)
             with under(name):
                 return configure(item, require_mapping(content), user_code)
         if libraries and isinstance(name, str) and in_packages(name):
             return library_estimator(name, content, user_code, as_setting=True)
-    return {key: resolve_item(key, item) for key, item in value.items()}
+    return resolve_settings(value, user_code, libraries=libraries)
+
+
+def resolve_settings(
+    settings: Mapping[Any, Any], user_code: UserCode, *, libraries: bool
+) -> dict[Any, Any]:
+    """Replace the names in each setting's value, as `_resolve_names` does."""
+    resolved = {}
+    for key, value in settings.items():
+        with under(key):
+            resolved[key] = _resolve_names(value, user_code, libraries=libraries)
+    return resolved
 
 
 def require_mapping(settings: Any, allowed: Mapping[str, Any] | None = None) -> Mapping[str, Any]:
@@ -219,15 +226,6 @@ def require_cloneable_settings(estimator: Any) -> None:
                 )
 
 
-def parameters_of(cls: type) -> dict[str, Any]:
-    """Return the default of each named argument of a class, or ``inspect.Parameter.empty``."""
-    return {
-        name: parameter.default
-        for name, parameter in inspect.signature(cls).parameters.items()
-        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-    }
-
-
 def _check_values(estimator: Any, settings: Mapping[str, Any]) -> None:
     """Run scikit-learn's private parameter validation early, as it otherwise waits for ``fit``."""
     if not hasattr(estimator, "_parameter_constraints"):
@@ -237,17 +235,8 @@ def _check_values(estimator: Any, settings: Mapping[str, Any]) -> None:
     except (TypeError, ValueError) as error:
         message = " ".join(str(error).split()).rstrip(".")
         # Locate the error at the first setting that scikit-learn's message names.
-        keys_in_message = [
-            key for key in settings if f"'{key}' parameter".lower() in message.lower()
-        ]
-        raise SettingError(message, *keys_in_message[:1]) from None
-
-
-def _as_array(values: Any) -> Any:
-    try:
-        return np.array(values)
-    except ValueError:
-        raise SettingError("needs lists of equal length", AS_ARRAY) from None
+        keys = [key for key in settings if f"'{key}' parameter".lower() in message.lower()]
+        raise SettingError(message, *keys[:1]) from None
 
 
 def _place_of_memory(value: Any) -> Place:

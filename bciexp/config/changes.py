@@ -90,10 +90,10 @@ class Changes:
 
     def _apply_to_step(self, step: Any, place: Place) -> Any:
         if is_search(step):  # a choice between steps, which are listed under `of`
-            return {
-                key: self.apply_to_steps(item, (*place, "of")) if isinstance(item, list) else item
-                for key, item in step.items()
-            }
+            key, _ = match_start(["of"], step) or ("of", ())  # as the file spells it
+            if not isinstance(step.get(key), list):
+                return step  # malformed, which is reported when the search is read
+            return {**step, key: self.apply_to_steps(step[key], (*place, "of"))}
         if isinstance(step, Mapping) and len(step) == 1:
             [(name, settings)] = step.items()
         elif isinstance(step, str) or is_estimator(step):

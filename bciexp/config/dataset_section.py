@@ -5,7 +5,7 @@ the path of keys to a value in the file, for error messages.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -77,11 +77,8 @@ def parse_datasets(
 ) -> list[DatasetEntry]:
     """Check the section. The places of the errors that it raises are relative to ``dataset``.
 
-    Parameters
-    ----------
-    subject_problems : collects the errors in ``subjects``. They are not raised here, so that the
-        other sections can still be checked against the datasets.
-    reads_test_part : whether to read the official test set, if it is a continuous recording
+    Errors in ``subjects`` go to ``subject_problems`` instead, so that the other sections can still
+    be checked against the datasets. ``reads_test_part`` asks for continuous official test sets too.
     """
     items: dict[Place, Any] = {(): section}  # a single dataset has no list index in its place
     if isinstance(section, list | tuple) and section:
@@ -98,9 +95,7 @@ def parse_datasets(
                 settings["name"], cls = DATASETS.look_up(settings["name"])
                 if reads_test_part:  # add the defaults that select the continuous test set
                     settings = settings_to_read_continuous_part(cls) | settings
-            _require_unique_name(
-                settings, [table_name(earlier) for earlier in settings_by_place.values()]
-            )
+            _require_unique_name(settings, settings_by_place.values())
             settings_by_place[place] = settings
     problems.raise_any()
 
@@ -121,11 +116,11 @@ def table_name(settings: Mapping[str, Any]) -> str:
     return name.name if isinstance(name, Dataset) else str(name)
 
 
-def _require_unique_name(settings: Mapping[str, Any], earlier_names: list[str]) -> None:
+def _require_unique_name(settings: Mapping[str, Any], earlier: Iterable[Mapping[str, Any]]) -> None:
     name = table_name(settings)
     if "as" in settings and name.casefold() in RESERVED_NAMES:
         raise SettingError(f"the tables need the name {name!r} themselves. Choose another", "as")
-    if name.casefold() in map(str.casefold, earlier_names):
+    if any(table_name(other).casefold() == name.casefold() for other in earlier):
         raise SettingError(
             f"two datasets are named {name!r}. Give each its own name in the tables, as in "
             f"`as: {name}_2`"
@@ -161,9 +156,7 @@ def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems)
 
     wanted_subjects = common_values.pop("subjects")
     subjects = None
-    if wanted_subjects is not None and not (
-        isinstance(wanted_subjects, str) and wanted_subjects.casefold() == "all"
-    ):
+    if wanted_subjects is not None and str(wanted_subjects).casefold() != "all":
         with subject_problems.under(*place, "subjects"):
             subjects = dataset.select_subjects(wanted_subjects)
     return DatasetEntry(
@@ -197,9 +190,7 @@ def _new_class_names(dataset: Dataset, written: Mapping[str, str | None]) -> dic
 
 def _folders(datasets: list[dict[str, Any]], data: DataFolders) -> dict[str, Path]:
     """Return the root that ``--data`` gives to each dataset, by its name in the tables."""
-    if data is None:
-        return {}
-    by_name = dict(data) if isinstance(data, Mapping) else {"": data}
+    by_name: dict[str, Any] = dict(data) if isinstance(data, Mapping) else {"": data}
     shared_folder = by_name.pop("", None)
     file_datasets = {
         table_name(settings): settings

@@ -19,7 +19,7 @@ from bciexp.data.recording import Subject
 from bciexp.datasets.dataset import Dataset
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
 from bciexp.evaluation import EVALUATIONS, Evaluation
-from bciexp.evaluation.across import Holdout
+from bciexp.evaluation.across import CrossDataset, Holdout
 from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.metrics import METRICS
 from bciexp.findings import Finding
@@ -28,7 +28,16 @@ from bciexp.online.rule import Replay
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
-from bciexp.settings import Seed, from_settings, has_key, json_safe, match_key, settings_of, shown
+from bciexp.settings import (
+    Seed,
+    check_settings,
+    from_settings,
+    has_key,
+    json_safe,
+    match_key,
+    settings_of,
+    shown,
+)
 from bciexp.spec.experiment import (
     ExperimentSpec,
     ParadigmSpec,
@@ -156,8 +165,7 @@ class Experiment:
 
     def with_preset(self, name: str) -> Self:
         """Return the experiment with this preset as its only pipeline."""
-        no_user_code: dict[str, Any] = {}
-        [pipeline] = parse_pipelines(name, self.paradigm, no_user_code).pipelines
+        [pipeline] = parse_pipelines(name, self.paradigm, user_code={}).pipelines
         return replace(self, pipelines=(pipeline,), place_of={pipeline.name: ()})
 
     def spec(self, subjects: Mapping[str, Sequence[Subject]]) -> ExperimentSpec:
@@ -217,10 +225,11 @@ def parse(
     with problems.under():
         scored = scored_datasets(entries, sections.paradigm, evaluation)
 
-    paradigms = [scored_dataset.paradigm for scored_dataset in scored]
-    # If the datasets have a fault, still check the pipelines.
-    if not paradigms:
-        paradigms = [_paradigm_without_dataset(sections.paradigm, problems)]
+    paradigms = [tested.paradigm for tested in scored]
+    if not paradigms:  # the datasets have a fault, but the pipelines can still be checked
+        paradigms = [Paradigm()]
+        with problems.under():
+            _, paradigms[0] = parse_paradigm(sections.paradigm, "motor_imagery")
     code_by_name = {own_name(item): item for item in user_code}  # as "own.NAME"
     pipeline_sections: list[PipelineSection] = []
     for paradigm in paradigms:
@@ -241,27 +250,24 @@ def parse(
 
     assert evaluation is not None  # or `raise_any` would have raised
     experiments = []
-    for scored_dataset, pipeline_section in zip(scored, pipeline_sections, strict=True):
-        dataset_evaluation = scored_dataset.evaluation_from(evaluation)
-        dataset_replay = replay and resolved_replay(
-            replay, scored_dataset.paradigm, scored_dataset.entry.dataset
-        )
+    for tested, pipeline_section in zip(scored, pipeline_sections, strict=True):
+        if tested.others and isinstance(evaluation, CrossDataset):  # narrow it to this dataset
+            training_names = [other.dataset.name for other in tested.others]
+            evaluation = replace(evaluation, test=[tested.entry.dataset.name], train=training_names)
         experiment = Experiment(
             name=sections.name,
-            entry=scored_dataset.entry,
-            others=scored_dataset.others,
-            paradigm=scored_dataset.paradigm,
-            paradigm_spec=ParadigmSpec(
-                scored_dataset.paradigm_name, json_safe(vars(scored_dataset.paradigm))
-            ),
-            evaluation=dataset_evaluation,
-            evaluation_spec=SectionSpec(evaluation_name, json_safe(vars(dataset_evaluation))),
+            entry=tested.entry,
+            others=tested.others,
+            paradigm=tested.paradigm,
+            paradigm_spec=ParadigmSpec(tested.paradigm_name, json_safe(vars(tested.paradigm))),
+            evaluation=evaluation,
+            evaluation_spec=SectionSpec(evaluation_name, json_safe(vars(evaluation))),
             seed=sections.seed,
             shuffle_labels=sections.shuffle_labels,
             metric=metric,
             test=sections.test,
             controls=_chosen_controls(sections.controls),
-            replay=dataset_replay,
+            replay=replay and resolved_replay(replay, tested.paradigm, tested.entry.dataset),
             pipelines=tuple(pipeline_section.pipelines),
             place_of=pipeline_section.place_of,
             skipped=pipeline_section.skipped,
@@ -269,7 +275,7 @@ def parse(
             tuning=tuning,
             published=published,
             chosen_on=sections.chosen_on,
-            findings=tuple(scored_dataset.findings),
+            findings=tuple(tested.findings),
         )
         experiments.append(experiment)
     return experiments
@@ -302,23 +308,16 @@ def _parse_replay(section: bool | Mapping[str, Any] | None) -> Replay | Literal[
     return from_settings(Replay, {} if section is True else section)
 
 
-def _paradigm_without_dataset(section: Any, problems: Problems) -> Paradigm:
-    """Return a paradigm to check the pipelines against, when the datasets have a fault."""
-    with problems.under():
-        _, paradigm = parse_paradigm(section, "motor_imagery")
-        return paradigm
-    return Paradigm()  # the section has a fault too, which `problems` has recorded
-
-
 def _parse_tuning(section: Mapping[str, Any], metric: str | None) -> Tuning:
     """Check the ``tuning`` section, whose objective is by default the experiment's metric."""
     if metric and not has_key(section, "objectives"):
         section = {**section, "objectives": [metric]}
-    tuning = from_settings(Tuning, section)
-    if tuning.metric not in METRICS:
-        cause = f"must start with one of {listing(METRICS)}, not {tuning.metric!r}"
-        raise SettingError(cause, "objectives")
-    return tuning
+    settings = check_settings(settings_of(Tuning), section)
+    if (first := settings["objectives"][0]) not in METRICS:
+        raise SettingError(
+            f"must start with one of {listing(METRICS)}, not {first!r}", "objectives"
+        )
+    return Tuning(**settings)
 
 
 def _chosen_controls(section: bool | str | list[str]) -> list[str]:

@@ -4,18 +4,17 @@ A MOABB file has ``name``, ``paradigms``, ``pipeline`` and perhaps ``param_grid`
 class that the file names. bciexp accepts only the estimators of a few libraries (`PACKAGES`).
 """
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from bciexp.building.estimators import library_estimator, parameters_of
+from bciexp.building.estimators import library_estimator
 from bciexp.config.yaml_source import YamlSource, read_moabb_yaml
 from bciexp.errors import BciexpError, Problem, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms import ERP, SSVEP
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.library import PACKAGES, in_packages, library_class
-from bciexp.settings import match_key, shown
+from bciexp.settings import match_key, parameters_of, shown
 from bciexp.spec.pipelines import StepSpec, as_written
 
 _USE_PYTHON = (
@@ -24,7 +23,6 @@ _USE_PYTHON = (
 )
 # Maps a word in the name of a MOABB paradigm to bciexp's name for that family of paradigms.
 _FAMILIES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp", "cvep": "c-VEP"}
-_KERAS_MODULE = "moabb.pipelines.deep_learning"
 _COMPONENT_KEYS = ("name", "from", "parameters")
 _IMAGERY_BANDS = [[low, low + 4] for low in range(8, 32, 4)]  # of MOABB's FilterBankMotorImagery
 
@@ -33,24 +31,11 @@ class Unsuited(Exception):
     """A pipeline file is valid but cannot run here, so it is skipped. The message says why."""
 
 
-class PipelineFiles(NamedTuple):
-    """The pipeline files at a path.
-
-    Attributes
-    ----------
-    files : the YAML files, by the names of their pipelines
-    refused : for each ``.py`` file, why it is left out
-    """
-
-    files: dict[str, Path]
-    refused: dict[str, str]
-
-
-def pipeline_files(file_or_folder: str) -> PipelineFiles:
-    """List the pipeline files of a folder, or the one file that is named."""
+def pipeline_files(file_or_folder: str) -> tuple[dict[str, Path], dict[str, str]]:
+    """Return the YAML files at a path by pipeline name, and why each ``.py`` file is left out."""
     path = Path(file_or_folder).expanduser()
     if not path.is_dir():
-        return PipelineFiles({_pipeline_name(path): path}, {})
+        return {_pipeline_name(path): path}, {}
     files: dict[str, Path] = {}
     refused: dict[str, str] = {}
     for file in sorted(path.iterdir()):
@@ -66,7 +51,7 @@ def pipeline_files(file_or_folder: str) -> PipelineFiles:
     if not files:
         cure = next(iter(refused.values()), "Check the path")
         raise SettingError(f"{path} holds none of MOABB's .yml pipeline files. {cure}")
-    return PipelineFiles(files, refused)
+    return files, refused
 
 
 def moabb_entry(file: str, paradigm: Paradigm) -> dict[str, Any]:
@@ -113,11 +98,12 @@ def _pipeline_name(path: Path) -> str:
 
 def _require_same_family(path: Path, moabb_paradigms: Sequence[str], paradigm: Paradigm) -> None:
     """Raise `Unsuited` for a file that is for other paradigms. Unknown paradigms are accepted."""
-    our_family = {ERP: "erp", SSVEP: "ssvep"}.get(type(paradigm), "motor_imagery")
+    our_family = "motor_imagery"
+    if isinstance(paradigm, ERP | SSVEP):
+        our_family = "erp" if isinstance(paradigm, ERP) else "ssvep"
     families = [_family_of(name) or our_family for name in moabb_paradigms]
     # If the dataset section has an error, the paradigm is a placeholder without classes.
-    is_paradigm_known = bool(paradigm.classes)
-    if is_paradigm_known and families and our_family not in families:
+    if paradigm.classes and families and our_family not in families:
         cause = f"{path} is for {listing(moabb_paradigms)}, and the paradigm here is {our_family}"
         raise Unsuited(cause)
 
@@ -160,7 +146,7 @@ def _step(component: Any, paradigm: Paradigm) -> StepSpec:
     if not isinstance(component, dict) or not {"name", "from"} <= component.keys():
         raise SettingError(f"needs `name` and `from`, as in MOABB, not {shown(component)}")
     name = f"{component['from']}.{component['name']}"
-    if component["from"] == _KERAS_MODULE:
+    if component["from"] == "moabb.pipelines.deep_learning":
         raise Unsuited(
             f"{component['name']} is one of the Keras networks that MOABB no longer has. Use a "
             "preset such as eegnet, or a braindecode step"
@@ -238,8 +224,7 @@ def _steps_with_grid(
     """Write the steps with a choice for each key of the grid, such as ``svc__C``."""
     problems = Problems()
     written: list[Any] = [{step.name: dict(step.settings)} for step in steps]
-    class_names = [library_class(step.name).__name__.lower() for step in steps]
-    index_of = _step_indices(class_names)
+    index_of = _step_indices([library_class(step.name).__name__.lower() for step in steps])
     for key, values in grid.items():
         with problems.under(key):
             step_name, _, setting = str(key).partition("__")
@@ -262,11 +247,10 @@ def _step_indices(names: Sequence[str]) -> dict[str, int]:
     >>> _step_indices(["pca", "svc", "pca"])
     {'pca-1': 0, 'svc': 1, 'pca-2': 2}
     """
-    counts = Counter(names)
     indices = {}
     for index, name in enumerate(names):
         occurrence = names[: index + 1].count(name)
-        indices[name if counts[name] == 1 else f"{name}-{occurrence}"] = index
+        indices[name if names.count(name) == 1 else f"{name}-{occurrence}"] = index
     return indices
 
 

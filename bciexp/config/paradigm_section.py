@@ -21,32 +21,16 @@ from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.settings import has_key
 
-# These absorb floating-point error in sums of times.
-_TIME_DECIMALS = 9
-_TIME_TOLERANCE_S = 1e-9
-
 
 @dataclass(frozen=True)
 class ScoredDataset:
-    """One dataset that is scored, with the paradigm as it is resolved for it.
-
-    Attributes
-    ----------
-    others : the matched training datasets of a ``cross_dataset`` evaluation; otherwise empty
-    """
+    """One dataset that is scored, with the paradigm as it is resolved for it."""
 
     entry: DatasetEntry
     paradigm_name: str
     paradigm: Paradigm
-    others: Sequence[DatasetEntry] = ()
+    others: Sequence[DatasetEntry] = ()  # under cross_dataset, the matched training datasets
     findings: Sequence[Finding] = ()
-
-    def evaluation_from(self, evaluation: Evaluation) -> Evaluation:
-        """Return the file's evaluation, with ``cross_dataset`` narrowed to this test dataset."""
-        if not self.others or not isinstance(evaluation, CrossDataset):
-            return evaluation
-        training_names = [other.dataset.name for other in self.others]
-        return replace(evaluation, test=[self.entry.dataset.name], train=training_names)
 
 
 def parse_paradigm(section: Any, default_name: str) -> tuple[str, Paradigm]:
@@ -62,7 +46,7 @@ def scored_datasets(
     entries: Sequence[DatasetEntry], section: Any, evaluation: Evaluation | None
 ) -> list[ScoredDataset]:
     """Resolve the paradigm for every dataset, or under ``cross_dataset`` for the tested ones."""
-    problems = Problems()  # collects the errors of all the datasets, to raise them together
+    problems = Problems()
     scored = []
     if isinstance(evaluation, CrossDataset) and len(entries) > 1:
         by_name = {entry.dataset.name: entry for entry in entries}
@@ -121,12 +105,11 @@ def _matched_dataset(
     for entry in entries:
         name = entry.dataset.name
         start, end = windows[name]
-        matched_end = round(start + length, _TIME_DECIMALS)
-        # Store the full window with the results. The shortened one depends on the training
-        # datasets.
+        matched_end = round(start + length, 9)  # rounds off float noise
+        # The record gets the full window, as the shortened one depends on the training datasets.
         section_to_record = entry.section | {"window": (start, end)}
         matched[name] = replace(entry, window=(start, matched_end), section=section_to_record)
-        if end - start > length + _TIME_TOLERANCE_S:
+        if end - start > length + 1e-9:
             text = f"the window of {name} ends at {matched_end:g} s, not at {end:g} s"
             findings.append(Finding("matched_window", f"to match the datasets, {text}", "remark"))
     tested = matched.pop(tested.dataset.name)

@@ -38,6 +38,9 @@ from bciexp.tuning.naming import name_searches
 from bciexp.tuning.space import Space, TunedPipeline
 
 _MAX_NAME_LENGTH = 200
+_RENAME_FOLDER_FILE = (
+    "One is a file of the folder. To change that one, give it an entry of another name"
+)
 _FALLBACK_WINDOW = (0, 1)  # lets the pipelines be checked even if the dataset section has errors
 
 
@@ -71,7 +74,7 @@ class _Inherited:
     Attributes
     ----------
     ancestors : the names of the enclosing top-level pipelines, outermost first, to detect cycles
-    overrides : ``band``, ``window`` and ``causal``, where they differ from the paradigm's
+    overrides : ``band``, ``window`` and ``causal``, where an enclosing entry states them
     changes : each enclosing ``set`` key (edits to the steps' settings), paired with the path from
         the entry that has the key down to this entry
     """
@@ -79,10 +82,6 @@ class _Inherited:
     ancestors: tuple[str, ...]
     overrides: Mapping[str, Any] = field(default_factory=dict)
     changes: Sequence[tuple[Changes, Place]] = ()
-
-    @property
-    def alters_members(self) -> bool:
-        return bool(self.overrides or any(changes for changes, _ in self.changes))
 
 
 class _SectionParser:
@@ -98,9 +97,6 @@ class _SectionParser:
         }
         self._section = PipelineSection()
         self._entries: dict[str, NamedEntry] = {}
-        # An entry with `lengths` expands to one pipeline per window length. This maps the entry's
-        # lower-case name to the names of those pipelines.
-        self._names_from_lengths: dict[str, list[str]] = {}
         self._built: dict[str, Pipeline] = {}
         self._n_members = 0  # counts the current pipeline's members, nested ones included
 
@@ -113,11 +109,7 @@ class _SectionParser:
                 after_folders += self._expand_moabb_path(written)
         for written in after_folders:
             with problems.under(*written.place):
-                expanded = expand_lengths(written, self._defaults["window"])
-                entries += expanded
-                has_lengths = expanded[0].name != written.name
-                if has_lengths:
-                    self._names_from_lengths[written.name.casefold()] = [e.name for e in expanded]
+                entries += expand_lengths(written, self._defaults["window"])
         # Index all entries first, as an ensemble may name a later one. `_add` reports duplicates.
         for written in entries:
             self._entries.setdefault(written.name, written)
@@ -157,12 +149,7 @@ class _SectionParser:
         if not name.strip() or len(name) > _MAX_NAME_LENGTH or not name.isprintable():
             raise SettingError(f"a name needs 1 to {_MAX_NAME_LENGTH} characters on one line")
         if name in section.skipped or name in section.place_of:
-            cure = "Remove or rename one"
-            if name in section.optional:
-                cure = (
-                    "One is a file of the folder. To change that one, give it an entry of another "
-                    "name"
-                )
+            cure = _RENAME_FOLDER_FILE if name in section.optional else "Remove or rename one"
             raise SettingError(f"two pipelines are named {name!r}. {cure}")
         self._n_members = 0
         try:
@@ -172,7 +159,7 @@ class _SectionParser:
             return
         section.pipelines.append(pipeline)
         section.place_of[name] = place
-        if any(name in names for names in self._names_from_lengths.values()):
+        if written.lengths_of is not None:
             _require_window(pipeline, written.entry["window"])
 
     def _pipeline_named(self, name: str, ancestors: tuple[str, ...]) -> Pipeline:
@@ -193,16 +180,12 @@ class _SectionParser:
         # Members inherit each value that the file states. Identity, not equality, tells a stated
         # value from the paradigm's default.
         overrides = {k: entry[k] for k, value in self._defaults.items() if entry[k] is not value}
-        passed_down = _Inherited(
-            inherited.ancestors, overrides, [(changes, ()), *inherited.changes]
-        )
-        builder = Builder(name, self._user_code, place)
+        all_changes: list[tuple[Changes, Place]] = [(changes, ()), *inherited.changes]
+        passed_down = _Inherited(inherited.ancestors, overrides, all_changes)
         with changes.locating():  # reports an error in a changed value at its line in `set`
             entry = long_entry(name, entry)  # again, to check the values from `set`
-            if "ensemble" in entry:
-                pipeline = self._build_ensemble(builder, entry, passed_down)
-            else:
-                pipeline = self._build_chain(builder, entry, passed_down)
+            build = self._build_ensemble if "ensemble" in entry else self._build_chain
+            pipeline = build(Builder(name, self._user_code, place), entry, passed_down)
         changes.require_all_applied()
         return pipeline
 
@@ -240,20 +223,14 @@ class _SectionParser:
         for written in written_members:
             place = ("ensemble", *written.place)
             changes = [(edits, (*path, *place)) for edits, path in inherited.changes]
+            inside = replace(inherited, changes=changes)
             with problems.under(*place):
-                member = self._build_member(
-                    builder.name, written, replace(inherited, changes=changes)
-                )
+                member = self._build_member(builder.name, written, inside)
                 if any(other.name == member.name for other in members):
                     raise SettingError(f"{written.name} is listed twice. Remove one")
                 members.append(member)
         problems.raise_any()
-        return builder.ensemble(
-            members,
-            by=entry.get("by", "vote"),
-            folds=entry.get("folds"),
-            seeds=entry.get("seeds", 1),
-        )
+        return builder.ensemble(members, entry)
 
     def _build_member(
         self, ensemble_name: str, written: NamedEntry, inherited: _Inherited
@@ -271,7 +248,8 @@ class _SectionParser:
             return self._build(member_name, entry, inherited, place)
 
         # An unaltered member is the named pipeline itself, so their cached results are shared.
-        is_unaltered = written.entry is None and not inherited.alters_members
+        is_changed = inherited.overrides or any(changes for changes, _ in inherited.changes)
+        is_unaltered = written.entry is None and not is_changed
         target, ancestors = written.entry or written.name, inherited.ancestors
         other_names = sorted(self._entries.keys() - set(ancestors))
         # Correct the letter case, if another pipeline has this name.
@@ -286,7 +264,11 @@ class _SectionParser:
             return self._build(member_name, entry, inside, place)
 
         lower_name = target.casefold()
-        from_lengths = self._names_from_lengths.get(lower_name)
+        from_lengths = [
+            entry.name
+            for entry in self._entries.values()
+            if entry.lengths_of and entry.lengths_of.casefold() == lower_name
+        ]
         if from_lengths and set(from_lengths).isdisjoint(ancestors):
             cure = "Name one of them, or write this member out, as in {preset: cca}"
             raise SettingError(f"{target} stands for {listing(from_lengths)}. {cure}")

@@ -63,6 +63,7 @@ class NamedEntry(NamedTuple):
     name: str
     entry: Any
     place: Place
+    lengths_of: str | None = None  # the entry whose `lengths` made this pipeline, if any
 
 
 def named_entries(section: Any) -> list[NamedEntry]:
@@ -127,8 +128,8 @@ def is_moabb_path(key: str, value: Any) -> bool:
 def expand_lengths(pipeline: NamedEntry, default_window: Span) -> list[NamedEntry]:
     """Turn an entry with ``lengths`` into one entry per window length, in seconds.
 
-    >>> expand_lengths(NamedEntry("a", {"preset": "cca", "lengths": [0.5]}, ()), (1, 5))
-    [NamedEntry(name='a_0.5s', entry={'preset': 'cca', 'window': [1, 1.5]}, place=())]
+    >>> expand_lengths(NamedEntry("a", {"preset": "cca", "lengths": [0.5]}, ()), (1, 5))[0][:2]
+    ('a_0.5s', {'preset': 'cca', 'window': [1, 1.5]})
     """
     if not has_key(pipeline.entry, "lengths"):
         return [pipeline]
@@ -141,6 +142,7 @@ def expand_lengths(pipeline: NamedEntry, default_window: Span) -> list[NamedEntr
             f"{pipeline.name}_{length:g}s",
             entry | {"window": [start, round(start + length, 9)]},  # rounds off float noise
             pipeline.place,
+            lengths_of=pipeline.name,
         )
         for length in lengths
     ]

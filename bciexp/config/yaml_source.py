@@ -195,9 +195,8 @@ class _Parser:
             cause += f", in what starts on line {start_mark.line + 1}"
         has_tab = "'\\t'" in cause  # the message quotes the offending character
         advice = "Indent with spaces" if has_tab else "Check indentation, brackets and quotes"
-        return (
-            f"{self._where(mark.line) if mark else self._source.name}: not YAML: {cause}. {advice}"
-        )
+        where = self._where(mark.line) if mark else self._source.name
+        return f"{where}: not YAML: {cause}. {advice}"
 
     def _where(self, line: int) -> str:
         return f"{self._source.name}, line {line + 1}" if self._has_lines else self._source.name

@@ -20,9 +20,7 @@ ALL_DATASETS = "all"
 RESERVED_NAMES = (ALL_DATASETS, "pipeline", "mean", "mean_rank")
 """No dataset may have these names, because the summary tables use them as labels."""
 
-COSTS = ("n_channels", "latency")
-"""The objectives that a search minimises."""
-
+_COSTS = ("n_channels", "latency")  # the objectives that a search minimises
 _DEFAULT_TRIALS = 50
 _Objectives = Annotated[
     tuple[str, ...],
@@ -34,10 +32,7 @@ _Objectives = Annotated[
 
 @dataclass(frozen=True)
 class SectionSpec:
-    """A section that names a registered class and gives its settings, as JSON values.
-
-    The settings depend on the named class. Subclasses expose the settings that reports need.
-    """
+    """A section that names a registered class and gives its settings, as JSON values."""
 
     name: str
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -136,9 +131,8 @@ class Tuning:
     def __post_init__(self) -> None:
         check_fields(self)
         costs = self.objectives[1:]
-        has_unknown_or_repeated = len(set(costs) & set(COSTS)) < len(costs)
-        if has_unknown_or_repeated:
-            cause = f"after the metric may come {' and '.join(COSTS)}, once each"
+        if len(set(costs) & set(_COSTS)) < len(costs):
+            cause = f"after the metric may come {' and '.join(_COSTS)}, once each"
             raise SettingError(cause, "objectives")
         if costs and self.pruner:
             raise SettingError("cannot prune with several objectives. Remove one of them", "pruner")
@@ -236,7 +230,7 @@ class ExperimentSpec:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """Read the experiment of a record that this or any earlier release wrote."""
-        values = current_recorded_experiment(stored)  # migrated to the current format
+        values = current_recorded_experiment(stored)
         return cls(
             name=values["name"],
             datasets=read_datasets(values["dataset"]),

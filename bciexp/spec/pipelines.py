@@ -9,21 +9,13 @@ replaces by a value. A ``place`` is the path of keys to a value in the file, for
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from enum import Enum
 from typing import Any, Literal
 
 from bciexp.errors import Place, Problems, SettingError
 from bciexp.settings import json_safe
 from bciexp.spec.searches import Choice, Search, holds_search, is_search, read_dimension
 
-
-class Inherited(Enum):
-    """The type of `INHERITED`."""
-
-    INHERITED = "inherited"
-
-
-INHERITED = Inherited.INHERITED
+INHERITED: Any = ...
 """Marks a branch's band or window as not given, so that the enclosing pipeline's applies.
 
 None cannot serve for this, as a band of None means "no filter".
@@ -85,6 +77,12 @@ class _Pipeline:
     place: Place = field(default=(), compare=False)
 
     @property
+    def spans(self) -> dict[str, Any]:
+        """Its ``band`` and its ``window`` by those names, without any that it inherits."""
+        both = {"band": self.band, "window": self.window}
+        return {key: span for key, span in both.items() if span is not INHERITED}
+
+    @property
     def is_searched(self) -> bool:
         """Whether there is a search anywhere in it, in members and branches too."""
         return any(True for _ in searches_in(self))
@@ -104,15 +102,10 @@ class _Pipeline:
 
 @dataclass(frozen=True, kw_only=True)
 class ChainSpec(_Pipeline):
-    """Steps that run one after the other: a whole pipeline, or a branch of a union.
-
-    Attributes
-    ----------
-    grid : whether its searches form a full grid, whatever the experiment's ``tuning`` says
-    """
+    """Steps that run one after the other: a whole pipeline, or a branch of a union."""
 
     steps: tuple[ChainItem, ...]
-    grid: bool = False
+    grid: bool = False  # whether to try every point of its searches, whatever `tuning` says
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,17 +184,15 @@ def as_written(node: Any) -> Any:
     """Return any part of a spec as the plain values that a file would have for it."""
     match node:
         case EnsembleSpec():
-            members = {name: as_written(member) for name, member in node.members.items()}
+            members = as_written(node.members)
             folds = {"folds": node.folds} if node.folds else {}
             return {**_written_options(node), "by": node.by, **folds, "ensemble": members}
         case ChainSpec():
             grid = {"grid": True} if node.grid else {}
             return {**_written_options(node), **grid, "steps": as_written(node.steps)}
         case UnionSpec():
-            branches = [
-                _written_band_and_window(b) | {"steps": as_written(b.steps)} for b in node.branches
-            ]
-            return {"union": branches}
+            branches = [branch.spans | {"steps": branch.steps} for branch in node.branches]
+            return {"union": as_written(branches)}
         case StepSpec():
             return {node.name: as_written(node.settings)}
         case Search():
@@ -215,28 +206,16 @@ def as_written(node: Any) -> Any:
 
 def _written_options(pipeline: PipelineSpec) -> dict[str, Any]:
     seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
-    return {**_written_band_and_window(pipeline), "causal": pipeline.causal, **seeds}
-
-
-def _written_band_and_window(pipeline: PipelineSpec) -> dict[str, Any]:
-    spans = {"band": pipeline.band, "window": pipeline.window}
-    return {key: as_written(span) for key, span in spans.items() if span is not INHERITED}
+    return {**as_written(pipeline.spans), "causal": pipeline.causal, **seeds}
 
 
 def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:
     """Read a pipeline that a record has stored, which is the result of ``to_json``."""
-    reader = _Reader(entry, is_stored=True)
     if "ensemble" not in entry:
-        return reader.whole_chain()
-    return EnsembleSpec(
-        band=entry.get("band", INHERITED),
-        window=entry.get("window", INHERITED),
-        causal=entry.get("causal", False),
-        seeds=entry.get("seeds", 1),
-        members={name: read_pipeline(member) for name, member in entry["ensemble"].items()},
-        by=entry["by"],
-        folds=entry.get("folds"),
-    )
+        return _Reader(entry, is_stored=True).whole_chain()
+    members = {name: read_pipeline(member) for name, member in entry["ensemble"].items()}
+    option_keys = (*PARADIGM_KEYS, "seeds", "by", "folds")
+    return EnsembleSpec(members=members, **{key: entry[key] for key in option_keys if key in entry})
 
 
 def read_chain(entry: Mapping[str, Any]) -> ChainSpec:
@@ -288,7 +267,8 @@ class _Reader:
             branches = (self._chain(b, (*place, "union", i)) for i, b in enumerate(settings))
             return UnionSpec(tuple(branches))
         name = str(key)
-        if self._is_search(settings) or (isinstance(settings, list) and holds_search(settings)):
+        lists_a_search = isinstance(settings, list | tuple) and holds_search(settings)
+        if self._is_search(settings) or lists_a_search:
             cause = "a search stands for one setting, as in {n_filters: {search: int, ...}}"
             self._problems.add(cause, *place, name)
             return None
@@ -307,10 +287,8 @@ class _Reader:
         return [self._value(item, (*place, index)) for index, item in enumerate(value)]
 
     def _is_search(self, value: Any) -> bool:
-        if not is_search(value):
-            return False
-        if not self._is_stored:
-            return True
+        if not (self._is_stored and is_search(value)):
+            return is_search(value)
         # A record lists all the settings of a user's estimator, and one may be called `search`. So
         # a stored mapping counts as a search only if it is a valid one.
         try:

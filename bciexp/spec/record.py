@@ -7,7 +7,7 @@ datasets of a *launch*, which is one invocation of bciexp.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
 from cachetools import cached
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
@@ -101,8 +101,7 @@ class Record:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """Read what this or any earlier release stored. Unknown keys are ignored."""
-        record: Self = _adapter(cls).validate_python(current_record(stored))
-        return record
+        return cast(Self, _adapter(cls).validate_python(current_record(stored)))
 
     def to_json(self) -> dict[str, Any]:
         return dict(_adapter(type(self)).dump_python(self, exclude_defaults=True))

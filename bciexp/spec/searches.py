@@ -16,9 +16,6 @@ from bciexp.settings import Count, Names, Positive, from_settings, has_key, matc
 Encoding = Literal["guided", "ranked", "pairs", "regions", "coins", "uniform"]
 """How a subset of channels is turned into Optuna parameters. See `bciexp.tuning.channels`."""
 
-_ROUNDING_TOLERANCE = 1e-9  # so that 0.3 / 0.1 counts as 3 steps, not 2.99...
-_DECIMALS = 10  # so that 0.1 + 2 * 0.1 gives 0.3
-
 
 @dataclass(frozen=True, kw_only=True)
 class Range:
@@ -42,7 +39,7 @@ class Range:
         """The number of values, which is infinite without a step."""
         if self.step is None:
             return 1 if self.low == self.high else math.inf
-        return math.floor((self.high - self.low) / self.step + _ROUNDING_TOLERANCE) + 1
+        return math.floor((self.high - self.low) / self.step + 1e-9) + 1  # 0.3 / 0.1 is 2.99...
 
     def values(self) -> Iterator[Any]:
         """Yield every value of a finite range."""
@@ -67,7 +64,8 @@ class Range:
         return bool(self._value_at(nearest_index) == value)
 
     def _value_at(self, index: int) -> Any:
-        return self.low if self.step is None else round(self.low + index * self.step, _DECIMALS)
+        # Rounding makes 0.1 + 2 * 0.1 give 0.3.
+        return self.low if self.step is None else round(self.low + index * self.step, 10)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,18 +113,15 @@ class Subset:
     encoding: Encoding = "guided"
 
     def __post_init__(self) -> None:
-        if self.max is None:
-            return
-        if self.min > self.max:
+        if self.max and self.min > self.max:
             raise SettingError(f"is empty: min ({self.min}) is above max ({self.max})")
         n_required = len(self.required or ())
-        if n_required > self.max:
+        if self.max and n_required > self.max:
             raise SettingError(f"has {n_required} channels, more than max ({self.max})", "required")
 
 
 Dimension = Range | Choice | Subset
 """The values that a search can take."""
-
 DIMENSIONS: dict[str, type[Dimension]] = {
     "int": IntRange,
     "float": Range,

@@ -119,3 +119,9 @@ def test_set_reaches_into_the_options_of_a_choice():
     assert found["of"] == ["lda", {"svm": {"C": 3}}]
     with pytest.raises(BciexpError, match=r"pipelines\.a\.set\.svm\.C: must be a number > 0"):
         settings(f"{{a: {{steps: [covariance, csp, {choice}], set: {{svm.C: -3}}}}}}")
+
+
+def test_set_leaves_a_malformed_choice_to_be_reported():
+    choice = "{search: choice, options: [union]}"
+    with pytest.raises(BciexpError, match="no setting named 'options'"):
+        settings(f"{{a: {{steps: [covariance, csp, {choice}], set: {{csp.n_filters: 2}}}}}}")

@@ -87,8 +87,10 @@ def test_files_as_people_save_them(content):
         (CLEAN.replace("csp,", "lda, csp,"), "lda transforms nothing"),
         (CLEAN.replace("csp,", "{resample: {to: 64}}, csp,"), "must come before covariance"),
         (CLEAN.replace("csp,", "{csp: 4},"), "as in {n_filters: 4}"),
+        (CLEAN.replace("csp,", "{csp: {as_array: [1]}},"), "no setting named 'as_array'"),
+        (CLEAN + "tuning: {objectives: [n_channels, accuracy]}\n", "must start with one of"),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_faults_in_the_file(text, cause):
     with pytest.raises(BciexpError, match=cause):

@@ -12,6 +12,7 @@ from bciexp.datasets import get_dataset
 from bciexp.paradigms import ERP, MotorImagery
 from bciexp.settings import to_yaml
 from tests.support import SMALL, assert_same_predictions, fit, run, scores_of, spec, write
+from tests.support.experiments import resolved
 
 pytestmark = pytest.mark.filterwarnings("ignore:::moabb", "ignore:::mne")
 
@@ -94,6 +95,15 @@ def test_a_folder_runs_what_suits_and_never_its_python(form):
     assert "Their erp is skipped" in notes and "is for P300" in notes
     assert "Their deep is skipped" in notes and "eegnet" in notes
     assert "FBCSP.py is skipped" in notes and "run_experiment" in notes
+
+
+def test_a_subclass_of_a_paradigm_takes_the_files_of_its_family():
+    class Oddball(ERP):
+        pass
+
+    file = moabb_file("erp.yml", OAS, MDM, paradigm="P300")
+    experiment = spec(dataset=ODDBALL, paradigm=Oddball(), pipelines={"moabb": file})
+    assert list(resolved(experiment)["pipelines"]) == ["Their erp"]
 
 
 @pytest.mark.parametrize("name", ["ERPCovariances", "XdawnCovariances"])

@@ -51,8 +51,15 @@ def test_members_are_named_by_their_keys_or_their_numbers():
         ({"a": {"ensemble": ["mdm", {"steps": STEPS, "seeds": 2}]}}, "its ensemble's seeds"),
         ({"a": ["covariance", "ensemble"]}, "an ensemble is a whole pipeline, not a step"),
         ({"a": ["union", "lda"]}, r"steps\[0\]\.union: needs a list of branches"),
+        ({"a": [{"csp": ({"search": "int"},)}]}, "a search stands for one setting"),
     ],
 )
 def test_an_entry_of_no_known_form_is_refused(section, cause):
     with pytest.raises(BciexpError, match=cause):
         pipelines_of(section)
+
+
+def test_lengths_are_checked_also_where_two_names_differ_only_in_case():
+    entry = {"steps": STEPS, "lengths": [1]}
+    with pytest.raises(BciexpError, match=r"A_1s would read 0\.5 to 3 s"):
+        pipelines_of({"A": entry | {"set": {"window[1]": 3}}, "a": entry})
