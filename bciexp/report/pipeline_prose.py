@@ -17,7 +17,6 @@ from bciexp.spec.pipelines import (
     INHERITED,
     ChainItem,
     ChainSpec,
-    EnsembleSpec,
     PipelineSpec,
     StepChoice,
     StepSpec,
@@ -27,6 +26,8 @@ from bciexp.spec.record import Record
 from bciexp.spec.searches import Choice, Range, Search
 
 _FIELD = re.compile(r"\{(\w+)\}")  # a setting's name in a step's phrase
+# Two numbers are taken for a range, such as a band or a window, except in these settings.
+_ENUMERATIONS = ("frequencies", "split_at", "exclude")
 
 
 def pipeline_sentence(record: Record, pipeline_name: str, curves: pd.DataFrame) -> str:
@@ -45,10 +46,10 @@ def pipeline_sentence(record: Record, pipeline_name: str, curves: pd.DataFrame) 
 def settings_text(settings: Mapping[str, Any]) -> str:
     """List settings with their values, leaving out those that are None.
 
-    >>> settings_text({"order": 4, "low": None, "window": [0.5, 2.0]})
-    'order 4, window 0.5 to 2'
+    >>> settings_text({"order": 4, "low": None, "window": [0.5, 2.0], "frequencies": [50, 100]})
+    'order 4, window 0.5 to 2, frequencies 50 and 100'
     """
-    return ", ".join(f"{k} {_value_text(v)}" for k, v in settings.items() if v is not None)
+    return ", ".join(f"{k} {_value_text(v, k)}" for k, v in settings.items() if v is not None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ class _Writer:
 
     Attributes
     ----------
-    descriptions : each step's phrase template, defaults and citations
+    descriptions : those that the record stores of a user's steps
     curves : this part's training losses, a row per fit and epoch
     band, window, causal : the settings of the paradigm or of the enclosing chain. A part's clause
         mentions its own only where they differ.
@@ -70,20 +71,17 @@ class _Writer:
     causal: bool
 
     def pipeline(self, pipeline: PipelineSpec) -> str:
-        if isinstance(pipeline, EnsembleSpec):
-            return self._ensemble(pipeline)
-        return self._chain(pipeline)
-
-    def _ensemble(self, ensemble: EnsembleSpec) -> str:
+        if isinstance(pipeline, ChainSpec):
+            return self._chain(pipeline)
         clauses = [
             f"{name} (which {self._for_member(name).pipeline(member)})"
-            for name, member in ensemble.members.items()
+            for name, member in pipeline.members.items()
         ]
         members = joined(clauses, len(clauses))  # all of them, never shortened
-        if ensemble.by == "vote":
+        if pipeline.by == "vote":
             return f"averaged the class probabilities of {members}"
         return (
-            f"fitted a logistic regression to class scores, held out in at most {ensemble.folds} "
+            f"fitted a logistic regression to class scores, held out in at most {pipeline.folds} "
             f"inner folds, of {members}"
         )
 
@@ -137,7 +135,7 @@ class _Writer:
         """Fill in a step's phrase, and add the other settings that are not their defaults."""
         description = describe(step, self.descriptions)
         settings = with_defaults(step, description.defaults)
-        texts = {name: _value_text(value) for name, value in settings.items()}
+        texts = {name: _value_text(value, name) for name, value in settings.items()}
         # A step may have its own wording for some values.
         texts = {name: description.words.get(text, text) for name, text in texts.items()}
         mentioned = set(_FIELD.findall(description.phrase))
@@ -150,7 +148,6 @@ class _Writer:
             mentioned |= {"epochs", "validation"}
             if not early_stopping:
                 mentioned.add("patience")  # it had no effect, so it is not listed
-        # Replace each {name} with its text. An unknown {name} stays as it is.
         phrase = _FIELD.sub(lambda match: texts.get(match[1], match[0]), description.phrase)
         other_settings = {
             name: value
@@ -173,10 +170,11 @@ class _Writer:
         return f"stopping early on held-out training trials{where}"
 
 
-def _value_text(value: Any) -> str:
+def _value_text(value: Any, setting: str = "") -> str:
     match value:
         case Search(dimension=Choice()):
-            return f"{' or '.join(map(_value_text, value.options))} (searched)"
+            options = (_value_text(option, setting) for option in value.options)
+            return f"{' or '.join(options)} (searched)"
         case Search(dimension=Range(low=low, high=high)):
             return f"{_value_text([low, high])} (searched)"
         case Search():  # over subsets, such as of channels
@@ -185,16 +183,12 @@ def _value_text(value: Any) -> str:
         case Mapping():
             return f"[{settings_text(value)}]"
         case list():
-            # Two numbers are taken for a range, such as a band or a window.
-            is_span = len(value) == 2 and not any(isinstance(item, str | list) for item in value)
-            return (" to " if is_span else ", ").join(map(_value_text, value))
+            is_pair = len(value) == 2 and not any(isinstance(item, str | list) for item in value)
+            pair_separator = " and " if setting in _ENUMERATIONS else " to "
+            return (pair_separator if is_pair else ", ").join(map(_value_text, value))
         case float():
             return f"{value:g}"
     return str(value)
-
-
-_OPTUNA = "Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019"
-_SCIKIT_LEARN = "scikit-learn: Pedregosa and others, JMLR 12, 2011"
 
 
 def step_citations(record: Record) -> list[str]:
@@ -205,5 +199,6 @@ def step_citations(record: Record) -> list[str]:
         for step in pipeline.all_steps():
             sources += describe(step, record.descriptions).citations
     if any(pipeline.is_searched for pipeline in pipelines):
-        sources.append(_OPTUNA)
-    return list(dict.fromkeys([*sources, _SCIKIT_LEARN]))
+        sources.append("Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019")
+    sources.append("scikit-learn: Pedregosa and others, JMLR 12, 2011")
+    return list(dict.fromkeys(sources))

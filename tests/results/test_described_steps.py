@@ -90,6 +90,21 @@ def test_a_pipeline_is_one_sentence(pipeline, sentence):
     assert pipeline_sentence(record_of(pipeline), "it", NO_CURVES) == sentence
 
 
+@pytest.mark.parametrize(
+    ("step", "words"),
+    [
+        ({"notch": {"frequencies": [50, 100]}}, "(frequencies 50 and 100)"),
+        ({"notch": {"frequencies": choice([50, 100], [50])}}, "50 and 100 or 50 (searched)"),
+        ({"band_covariance": {"split_at": [12, 20]}}, "split at 12 and 20 Hz"),
+        ({"ica": {"exclude": [0, 3]}}, "(exclude 0 and 3)"),
+        ({"filter_bank": {"bands": [[8, 12], [12, 30]]}}, "(bands 8 to 12, 12 to 30)"),
+        ({"crop": {"window": [1, 2]}}, "kept 1 to 2 s"),
+    ],
+)
+def test_two_numbers_are_called_a_range_only_where_they_are_one(step, words):
+    assert words in pipeline_sentence(record_of(entry(step)), "it", NO_CURVES)
+
+
 def test_only_the_curves_tell_whether_a_network_could_stop_early():
     record = record_of(entry({"network": {"patience": 3}}))
     curves = pd.DataFrame({"epoch": [1, 2, 1], "validation_loss": [0.7, 0.6, None]})
