@@ -1,7 +1,7 @@
 """Figures of what distinguishes the classes: ERD, SSVEP (flicker) responses and evoked waves.
 
-Most show the mean over subjects. An `Overview` holds each subject's precomputed measures, and a
-class's *code* is its index. The *mapped* channels, usually C3, Cz and C4, have time-frequency maps.
+Most show the mean over subjects. A class's *code* is its index. The *mapped* channels, usually C3,
+Cz and C4, have time-frequency maps.
 """
 
 from typing import NamedTuple
@@ -21,16 +21,8 @@ _MOST_CLASS_ROWS = 8
 _FEWEST_FOR_SCALP = 8  # the electrodes that a scalp map needs
 _BASELINE_END_S = -0.1  # from the cue, to keep the response out of the baseline
 _SHORTEST_BASELINE_S = 0.4
-# The ERD colour scale covers this quantile of the changes, within these limits in percent.
-_ERD_SCALE_QUANTILE = 0.97
-_ERD_SCALE_LIMITS = 20, 80
-_LEAST_SCALP_SCALE = 5  # percent, so that mere noise stays pale
-_LEAST_PEAK_SCALE = 3  # a power ratio, for the same reason
-_N_EVOKED_CHANNELS = 3
-_LARGEST_LOG_CHANGE = 20  # avoids overflow for flat channels
 _MOST_NUMBERED_PEAKS = 12
 _MOST_WAVE_POINTS = 400
-_UNUSED_SFREQ = 1.0  # MNE's Info needs a rate, but scalp maps use only the positions
 
 
 class _PowerChanges(NamedTuple):
@@ -52,7 +44,7 @@ class _PowerChanges(NamedTuple):
 
 def _power_changes(overview: Overview) -> _PowerChanges:
     subject_rhythms = list(overview.rhythms.values())
-    times = subject_rhythms[0].times
+    times, frequencies = subject_rhythms[0].times, subject_rhythms[0].frequencies
     is_baseline = times < _BASELINE_END_S
     unit_label = "% from before the cue"
     if not is_baseline.any() or np.ptp(times[is_baseline]) < _SHORTEST_BASELINE_S:
@@ -64,9 +56,7 @@ def _power_changes(overview: Overview) -> _PowerChanges:
         baseline = nan_mean(rhythms.maps)[..., is_baseline].mean(axis=-1, keepdims=True)
         changes.append(rhythms.maps - baseline)
     channels = [short(overview.channels[index], 18) for index in mapped_channels(overview.channels)]
-    return _PowerChanges(
-        nan_mean(changes), times, subject_rhythms[0].frequencies, unit_label, channels
-    )
+    return _PowerChanges(nan_mean(changes), times, frequencies, unit_label, channels)
 
 
 def erd_maps(overview: Overview, title_suffix: str) -> Figure:
@@ -75,25 +65,15 @@ def erd_maps(overview: Overview, title_suffix: str) -> Figure:
     percents, times, frequencies = _percent(changes.maps), changes.times, changes.frequencies
     codes = _shown_classes(overview)
     figure = new_figure(f"ERD maps{title_suffix}", WIDTH, 1.1 + 1.4 * len(codes))
-    grid = figure.subplots(
-        len(codes), len(changes.channels), sharex=True, sharey=True, squeeze=False
-    )
-    large_change = np.quantile(np.abs(np.nan_to_num(percents)), _ERD_SCALE_QUANTILE)
-    limit = float(np.clip(large_change, *_ERD_SCALE_LIMITS))
+    grid = figure.subplots(len(codes), percents.shape[1], sharex=True, sharey=True, squeeze=False)
+    # The colour scale covers 97% of the changes, but ends between 20% and 80%.
+    limit = float(np.clip(np.quantile(np.abs(np.nan_to_num(percents)), 0.97), 20, 80))
     # Pad by half a frequency bin (1 Hz), and by 1e-6 s so that a single time point has a width.
     extent = times[0], times[-1] + 1e-6, frequencies[0] - 1, frequencies[-1] + 1
     for row, code in zip(grid, codes, strict=True):
         for axes, values in zip(row, percents[code], strict=True):
-            image = axes.imshow(
-                values,
-                "RdBu_r",
-                aspect="auto",
-                origin="lower",
-                extent=extent,
-                vmin=-limit,
-                vmax=limit,
-                interpolation="bilinear",
-            )
+            image = axes.imshow(values, "RdBu_r", aspect="auto", origin="lower", extent=extent)
+            image.set(clim=(-limit, limit), interpolation="bilinear")
             axes.axvline(0, color=INK, linewidth=1)
         row[0].set_ylabel(f"{short(overview.classes[code], 14)}\nHz")
     for top, bottom, channel in zip(grid[0], grid[-1], changes.channels, strict=True):
@@ -123,7 +103,7 @@ def band_power_courses(overview: Overview, title_suffix: str) -> Figure:
 def can_map_scalp(overview: Overview) -> bool:
     """Say whether enough channels are known electrodes, all at different positions."""
     electrodes = list(_electrode_indices(overview))
-    info = mne_info(electrodes, _UNUSED_SFREQ) if len(electrodes) >= _FEWEST_FOR_SCALP else None
+    info = mne_info(electrodes, sfreq=1.0) if len(electrodes) >= _FEWEST_FOR_SCALP else None
     if info is None:
         return False
     positions = {tuple(channel["loc"][:3]) for channel in info["chs"]}
@@ -131,7 +111,6 @@ def can_map_scalp(overview: Overview) -> bool:
 
 
 def _electrode_indices(overview: Overview) -> dict[str, int]:
-    """Return the channel index of each known electrode."""
     electrodes = map(electrode_of, overview.channels)
     return {electrode: index for index, electrode in enumerate(electrodes) if electrode}
 
@@ -146,21 +125,16 @@ def scalp_maps(overview: Overview, title_suffix: str) -> Figure:
         differences.append(means - nan_mean(means))
     indices = _electrode_indices(overview)
     percents = np.nan_to_num(_percent(nan_mean(differences))[:, list(indices.values())])
-    info = mne_info(list(indices), _UNUSED_SFREQ)
-    limit = max(np.abs(percents).max(), _LEAST_SCALP_SCALE)
+    info = mne_info(list(indices), sfreq=1.0)  # scalp maps use only its positions
+    limit = max(np.abs(percents).max(), 5)  # at least 5%, so that mere noise stays pale
+    scale = -limit, limit
     codes = _shown_classes(overview)
     title = f"Power at {RHYTHM_BAND_TEXT} in the window{title_suffix}"
     figure = new_figure(title, min(max(2.1 * len(codes) + 1, 5.2), WIDTH), 2.7)
     panels = figure.subplots(1, len(codes), squeeze=False)[0]
     for axes, code in zip(panels, codes, strict=True):
         image, _ = plot_topomap(
-            percents[code],
-            info,
-            axes=axes,
-            cmap="RdBu_r",
-            vlim=(-limit, limit),
-            contours=0,
-            show=False,
+            percents[code], info, axes=axes, cmap="RdBu_r", vlim=scale, contours=0, show=False
         )
         axes.set_title(short(overview.classes[code], 18))
     figure.colorbar(image, ax=panels, label="% from the classes' mean", shrink=0.85)
@@ -170,7 +144,7 @@ def scalp_maps(overview: Overview, title_suffix: str) -> Figure:
 def laterality_bars(overview: Overview, title_suffix: str) -> Figure:
     """Draw each subject's contralateral power drop, with error bars of two standard errors."""
     assert overview.laterality
-    subjects, log_drops, std_errors = overview.laterality
+    subjects, log_drops, errors = overview.laterality
     positions = range(len(subjects))
     width = min(max(1 + 0.14 * len(subjects), 5.2), WIDTH)
     figure = new_figure(f"Does each hand lower the other side?{title_suffix}", width, 2.7)
@@ -180,10 +154,7 @@ def laterality_bars(overview: Overview, title_suffix: str) -> Figure:
         return -_percent(-log_drop)  # 100 (1 - exp(-log_drop))
 
     axes.bar(positions, percent_drop(log_drops), 0.7, color=np.where(log_drops >= 0, ACCENT, WARM))
-    low, high = (
-        percent_drop(log_drops - 2 * std_errors),
-        percent_drop(log_drops + 2 * std_errors),
-    )
+    low, high = percent_drop(log_drops - 2 * errors), percent_drop(log_drops + 2 * errors)
     axes.vlines(positions, low, high, color=INK, linewidth=0.7)
     axes.axhline(0, color=INK, linewidth=0.8)
     names = [short(subject, 10) for subject in subjects]
@@ -247,7 +218,7 @@ def peak_grid(overview: Overview, title_suffix: str) -> Figure:
     side = min(1.6 + 0.5 * len(classes), 8)
     figure = new_figure(f"Peaks by class{title_suffix}", side + 1.4, side - 0.3)
     axes = figure.subplots()
-    darkest = max(np.nan_to_num(peaks).max(), _LEAST_PEAK_SCALE)
+    darkest = max(np.nan_to_num(peaks).max(), 3)  # at least 3, so that mere noise stays pale
     axes.imshow(peaks, "Blues", vmin=1, vmax=darkest, aspect="auto", interpolation="none")
     if not is_crowded:
         for (row, column), ratio in np.ndenumerate(peaks):
@@ -265,7 +236,7 @@ def evoked_waves(overview: Overview, title_suffix: str) -> Figure:
     """Draw each class's mean wave at the three channels where the waves stand out most."""
     waves, errors = overview.evoked
     peak_z_scores = overview.evoked_z_scores.max(axis=1)
-    channels = np.argsort(-peak_z_scores, kind="stable")[:_N_EVOKED_CHANNELS]
+    channels = np.argsort(-peak_z_scores, kind="stable")[:3]
     decimation = slice(None, None, len(overview.shown.times) // _MOST_WAVE_POINTS + 1)
     times = overview.shown.times[decimation]
     figure = new_figure(f"Evoked waves{title_suffix}", WIDTH, 3.0)
@@ -298,6 +269,5 @@ def _shown_classes(overview: Overview) -> list[int]:
 
 def _percent(log_differences: Array) -> Array:
     """Turn differences of natural logarithms into changes in percent."""
-    return np.asarray(
-        100 * np.expm1(np.clip(log_differences, -_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE))
-    )
+    limited = np.clip(log_differences, -20, 20)  # a flat channel would overflow
+    return np.asarray(100 * np.expm1(limited))

@@ -10,7 +10,7 @@ from bciexp.data.signal_quality import is_possible_size
 from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import counted, joined
-from bciexp.findings import Finding, Level
+from bciexp.findings import Finding
 from bciexp.inspection.overview import Overview, nan_mean
 from bciexp.inspection.subject import RHYTHM_BAND_TEXT, TINY
 
@@ -21,7 +21,6 @@ _CLEAR_PEAK = 2  # ratio of the power to that at neighbouring frequencies
 _LATEST_RESPONSE_S = 1.0
 _FEWEST_TRIALS_FOR_A_WAVE = 10
 _HARMONIC_TOLERANCE = 0.01  # a frequency ratio this near to an integer is a harmonic
-_MOST_NAMES = 8  # channels listed in one sentence
 
 
 def diagnose(overview: Overview) -> list[Finding]:
@@ -41,13 +40,16 @@ def diagnose(overview: Overview) -> list[Finding]:
 
 
 def finding_line(finding: Finding) -> str:
-    """Write one of the findings for the terminal."""
     [topic] = finding.place
     return f"{topic}{' (check!)' if finding.level == 'warning' else ''}: {finding.text}"
 
 
-def _finding(kind: str, level: Level, text: str) -> Finding:
-    return Finding(kind, text, level).at(_TOPICS[kind])
+def _warning(kind: str, text: str) -> Finding:
+    return Finding(kind, text, "warning").at(_TOPICS[kind])
+
+
+def _remark(kind: str, text: str) -> Finding:
+    return Finding(kind, text, "remark").at(_TOPICS[kind])
 
 
 def _check_unit(overview: Overview) -> Finding:
@@ -61,12 +63,11 @@ def _check_unit(overview: Overview) -> Finding:
         if not (amplitude and is_possible_size(amplitude))  # 0 means that all channels are flat
     ]
     if not impossible:
-        return _finding("unit", "remark", f"{text}, as EEG can.")
-    sentence_subject = (
-        "That" if len(impossible) == len(amplitudes) else f"The size in {subjects_text(impossible)}"
-    )
-    text += f". {sentence_subject} is no EEG, which has 5 to 100 µV: the unit is wrong."
-    return _finding("unit", "warning", text)
+        return _remark("unit", f"{text}, as EEG can.")
+    is_all = len(impossible) == len(amplitudes)
+    text += ". That" if is_all else f". The size in {subjects_text(impossible)}"
+    text += " is no EEG, which has 5 to 100 µV: the unit is wrong."
+    return _warning("unit", text)
 
 
 def _check_cue_time(overview: Overview) -> Finding:
@@ -79,47 +80,41 @@ def _check_cue_time(overview: Overview) -> Finding:
 
     if z_scores.max() < _CLEAR_WAVE or len(overview.trials.table) < _FEWEST_TRIALS_FOR_A_WAVE:
         text = "No evoked wave stands out, so none confirms the cues' times."
-        return _finding("cue_time", "remark", text)
+        return _remark("cue_time", text)
     soon_after_cue = np.where((times >= 0) & (times <= _LATEST_RESPONSE_S), z_scores, 0)
     # The early wave must be clear, and at least half as strong as the strongest at any time.
     if soon_after_cue.max() >= max(_CLEAR_WAVE, z_scores.max() / 2):
         channel, time = peak_of(soon_after_cue)
-        text = (
-            f"There is an evoked wave {time:.2f} s after the cue, at {channel}, as there should be."
-        )
-        return _finding("cue_time", "remark", text)
+        text = f"There is an evoked wave {time:.2f} s after the cue, at {channel}"
+        return _remark("cue_time", f"{text}, as there should be.")
     channel, time = peak_of(z_scores)
     text = (
         f"The clearest evoked wave comes {abs(time):.2f} s {'after' if time > 0 else 'before'} the "
         f"cue, at {channel}. A response to the cue would come within a second after it. Are the "
         "cues' times right, or is that another event?"
     )
-    return _finding("cue_time", "warning", text)
+    return _warning("cue_time", text)
 
 
 def _check_hands(overview: Overview) -> Finding | None:
     """Check that each hand's ERD is contralateral, which gives a positive laterality effect."""
     if overview.laterality is None:
         return None
-    subjects, effects, standard_errors = overview.laterality  # one effect for each subject
+    subjects, effects, standard_errors = overview.laterality
     overall_z = effects.sum() / max(np.sqrt((standard_errors**2).sum()), TINY)
     z_scores = dict(zip(subjects, effects / np.maximum(standard_errors, TINY), strict=True))
     reversed_subjects = [subject for subject, z in z_scores.items() if z < -_CLEAR_EFFECT]
     erd_phrase = f"Each hand lowers the {RHYTHM_BAND_TEXT} power"
     swap_hint = "Left and right may be swapped, in the labels or in the channels."
     if overall_z < -_CLEAR_EFFECT:
-        return _finding(
-            "labels", "warning", f"{erd_phrase} on its own side of the head. {swap_hint}"
-        )
+        return _warning("labels", f"{erd_phrase} on its own side of the head. {swap_hint}")
     if reversed_subjects:
         text = f"In {subjects_text(reversed_subjects)}, each hand lowers the power on its own side."
-        return _finding("labels", "warning", f"{text} {swap_hint}")
+        return _warning("labels", f"{text} {swap_hint}")
     if overall_z > _CLEAR_EFFECT:
-        return _finding(
-            "labels", "remark", f"{erd_phrase} on the other side of the head, as it should."
-        )
+        return _remark("labels", f"{erd_phrase} on the other side of the head, as it should.")
     text = "C3 and C4 do not clearly tell the hands apart, so they do not confirm the labels."
-    return _finding("labels", "remark", text)
+    return _remark("labels", text)
 
 
 def _check_flickers(overview: Overview) -> Finding | None:
@@ -135,21 +130,21 @@ def _check_flickers(overview: Overview) -> Finding | None:
 
     if misplaced := _misplaced_peaks(mean_peaks, flicker_hz):
         text = f"The class {joined(misplaced)}. The labels may be swapped."
-        return _finding("labels", "warning", text)
+        return _warning("labels", text)
     suspect_subjects = [
         name for name, peaks in by_subject.items() if _misplaced_peaks(peaks, flicker_hz)
     ]
     if suspect_subjects:
         text = f"In {subjects_text(suspect_subjects)}, a class peaks at another's frequency."
-        return _finding("labels", "warning", f"{text} The labels may be swapped there.")
+        return _warning("labels", f"{text} The labels may be swapped there.")
     at_own_frequency = dict(zip(flicker_hz, np.diagonal(mean_peaks), strict=True))
     weak = [name for name, ratio in at_own_frequency.items() if not ratio > _CLEAR_PEAK]  # or NaN
     if len(weak) == len(flicker_hz):
         text = "There is no clear peak at any class's frequency."
         advice = "Check the frequencies, the rate and the channels."
-        return _finding("labels", "warning", f"{text} {advice}")
+        return _warning("labels", f"{text} {advice}")
     ending = f"but {joined(weak)} only weakly" if weak else "as it should"
-    return _finding("labels", "remark", f"Each class peaks at its own frequency, {ending}.")
+    return _remark("labels", f"Each class peaks at its own frequency, {ending}.")
 
 
 def _misplaced_peaks(peaks: Array, flicker_hz: dict[str, float]) -> list[str]:
@@ -174,7 +169,6 @@ def _misplaced_peaks(peaks: Array, flicker_hz: dict[str, float]) -> list[str]:
 def _check_channels(overview: Overview) -> Finding:
     names = list(dict.fromkeys(channel for channel, _ in overview.odd_channels()))
     if not names:
-        text = "None is flat, stuck, or far larger or smaller than the rest."
-        return _finding("channels", "remark", text)
-    text = f"{counted(len(names), 'channel')} to check: {joined(names, _MOST_NAMES)}."
-    return _finding("channels", "warning", text)
+        return _remark("channels", "None is flat, stuck, or far larger or smaller than the rest.")
+    text = f"{counted(len(names), 'channel')} to check: {joined(names, most=8)}."
+    return _warning("channels", text)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import sem
 
 from bciexp.data.electrodes import channel_index
 from bciexp.data.recording import Subject
@@ -26,7 +27,6 @@ from bciexp.paradigms.trials import Trials
 ODD_SIZE = 4
 """A channel is flagged if its amplitude is this factor above or below the subject's median."""
 
-_MIN_NOISE = 1e-12  # avoids division by zero on a flat channel
 _MIN_TRIALS_PER_HAND = 3  # for a standard error
 
 
@@ -101,8 +101,7 @@ class Overview:
     def evoked(self) -> tuple[Array, Array]:
         """The grand average and its standard error, each (n_classes, n_channels, n_samples)."""
         waves = [summary.evoked for summary in self.subjects]
-        # The variance of a mean of n subjects is their mean variance / n. NaN subjects do not
-        # count.
+        # The variance of a mean of n subjects is their mean variance / n.
         n_subjects = np.maximum(np.isfinite(waves).sum(axis=0), 1)
         variance = nan_mean(summary.evoked_variance for summary in self.subjects) / n_subjects
         return nan_mean(waves), np.sqrt(variance)
@@ -115,15 +114,14 @@ class Overview:
         noise = np.sqrt(nan_mean(errors**2) / n_classes)
         # Floor the noise at its median over time: with few trials it may be low by chance.
         noise = np.maximum(noise, np.median(noise, axis=-1, keepdims=True))
-        return np.asarray(np.nan_to_num(np.abs(nan_mean(waves)) / np.maximum(noise, _MIN_NOISE)))
+        noise = np.maximum(noise, 1e-12)  # a flat channel has none
+        return np.asarray(np.nan_to_num(np.abs(nan_mean(waves)) / noise))
 
     @cached_property
     def laterality(self) -> Laterality | None:
         """The hands' effect on C3 and C4. It is None without those channels or those classes."""
-        left_code, right_code = (
-            _hand_class_index("left", self.classes),
-            _hand_class_index("right", self.classes),
-        )
+        left_code = _hand_class_index("left", self.classes)
+        right_code = _hand_class_index("right", self.classes)
         c3, c4 = channel_index("C3", self.channels), channel_index("C4", self.channels)
         if left_code is None or right_code is None or c3 is None or c4 is None:
             return None
@@ -136,7 +134,7 @@ class Overview:
                 subjects.append(subject)
                 # The left hand lowers C4, and the right C3. Halve the sum of the two effects.
                 effects.append((left.mean() - right.mean()) / 2)
-                errors.append(np.hypot(_standard_error(left), _standard_error(right)) / 2)
+                errors.append(np.hypot(sem(left), sem(right)) / 2)
         return Laterality(subjects, np.array(effects), np.array(errors)) if subjects else None
 
     @cached_property
@@ -163,7 +161,3 @@ def _hand_class_index(side: str, classes: Sequence[str]) -> int | None:
     pattern = re.compile(rf"(?i){side}(.?hand)?")
     codes = [code for code, name in enumerate(classes) if pattern.fullmatch(name)]
     return codes[0] if len(codes) == 1 else None
-
-
-def _standard_error(values: Array) -> float:
-    return float(values.std(ddof=1) / np.sqrt(len(values)))

@@ -33,10 +33,10 @@ def inspection_html(
     ``findings`` are the results of the checks, and ``warnings`` arose while reading the data.
     """
     trials = overview.trials
-    title_suffix = caveat_suffix(simulated=trials.dataset.simulated)  # flags simulated data
+    title_suffix = caveat_suffix(simulated=trials.dataset.simulated)
     figures = {name: as_svg(drawing) for name, drawing in _figures(overview, title_suffix.lower())}
     return render(
-        "inspect",  # the template's name
+        "inspect",
         figures,
         title=title,
         title_suffix=title_suffix,
@@ -101,8 +101,7 @@ def _subject_rows(overview: Overview) -> list[dict[str, Any]]:
             counts = Counter(table["label"])
             # The trailing space keeps a class named `runs`, say, from overwriting that column.
             row |= {f"{name} ": counts[name] for name in trials.classes}
-        amplitude = typical_size(summary.sizes)  # `sizes` are the channels' amplitudes
-        rows.append(row | {"typical µV": f"{amplitude:.3g}"})
+        rows.append(row | {"typical µV": f"{typical_size(summary.sizes):.3g}"})
     return rows
 
 

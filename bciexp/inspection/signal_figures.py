@@ -38,13 +38,12 @@ _SHORTEST_EXCERPT_S = 6
 _CUES_IN_EXCERPT = 12
 _BEFORE_FIRST_CUE_S = 2
 _TRACE_SPACING = 8  # in typical channel amplitudes
-_HIGHEST_SHOWN_HZ = 100
-_SHOWN_NYQUIST_SHARE = 0.98  # leaves out the steep drop at the Nyquist frequency
-# Floors that keep a flat channel off the logarithmic scales.
-_LEAST_POWER = 1e-30
-_LEAST_AMPLITUDE = 1e-12
-_LEAST_RATIO = 1e-9
 _MOST_CHANNEL_TICKS = 90
+_ABOVE_THE_PANEL: dict[str, Any] = {
+    "xycoords": ("data", "axes fraction"),
+    "xytext": (2, 2),
+    "textcoords": "offset points",
+}
 
 
 def class_colour(code: int, n_classes: int) -> Any:
@@ -77,7 +76,7 @@ class _Excerpt(NamedTuple):
 def _excerpt_at_first_cues(trials: Trials, subject: Subject) -> _Excerpt:
     """Take the start of a subject's first run. Separately stored epochs are concatenated."""
     sfreq = trials.layout.sfreq
-    summary = trials.summaries(subject)[0]  # the first run's metadata
+    summary = trials.summaries(subject)[0]
     cue_numbers = trials.cue_numbers(subject)[0]  # the indices of its cues that became trials
     signals = butterworth(trials.first_run(subject), sfreq, DRIFT_HZ, None)  # a high-pass
     cue_times = np.take(summary.cues, cue_numbers) / summary.sfreq
@@ -120,14 +119,7 @@ def first_stretch(overview: Overview, title_suffix: str) -> Figure:
             colour = class_colour(trials.classes.index(label), len(trials.classes))
             axes.axvline(cue, color=colour, linewidth=1.2)
             axes.axvspan(cue + window_start, cue + window_end, color=colour, alpha=0.1, linewidth=0)
-            axes.annotate(
-                short(label, 14),
-                xy=(cue, 1),
-                xycoords=("data", "axes fraction"),
-                xytext=(2, 2),
-                textcoords="offset points",
-                color=colour,
-            )
+            axes.annotate(short(label, 14), (cue, 1), color=colour, **_ABOVE_THE_PANEL)
     names = [short(overview.channels[channel], 16) for channel in channels]
     axes.set_yticks(-spacing * np.arange(len(channels)), names)
     axes.set(xlim=(times[0], times[-1]), ylim=(-spacing * len(channels), spacing))
@@ -165,11 +157,10 @@ def _nearest_round_number(value: float) -> float:
 def spectra(overview: Overview, title_suffix: str) -> Figure:
     """Draw a spectrum for each channel, and with several subjects one for each subject too."""
     frequencies = overview.subjects[0].frequencies
-    highest_hz = min(_HIGHEST_SHOWN_HZ, _SHOWN_NYQUIST_SHARE * frequencies[-1])
+    highest_hz = min(100, 0.98 * frequencies[-1])  # short of the steep drop at the Nyquist limit
     is_shown = (frequencies > 0) & (frequencies <= highest_hz)
     powers = [summary.spectra[:, is_shown] for summary in overview.subjects]
-    # (n_subjects, n_channels, n_frequencies)
-    amplitudes = np.sqrt(np.maximum(powers, _LEAST_POWER))
+    amplitudes = np.sqrt(powers)  # (n_subjects, n_channels, n_frequencies)
     figure = new_figure(f"Spectra{title_suffix}", WIDTH, 3.3)
     panels = figure.subplots(1, 2 if len(amplitudes) > 1 else 1, sharey=True, squeeze=False)[0]
     by_channel = dict(zip(overview.channels, np.median(amplitudes, axis=0), strict=True))
@@ -186,7 +177,7 @@ def _draw_spectra(axes: Axes, title: str, hz: Array, lines: dict[Any, Array]) ->
     axes.fill_between(hz, 0.5 / hz**0.7, 60 / hz**0.7, color=_GREEN, alpha=0.1, linewidth=0)
     are_named = len(lines) <= _MOST_NAMED_SPECTRA
     for name, line in lines.items():
-        visible = np.where(line > _LEAST_AMPLITUDE, line, np.nan)
+        visible = np.where(line > 1e-12, line, np.nan)  # a logarithmic scale has no flat channel
         if are_named:
             axes.plot(hz, visible, linewidth=0.9, label=short(name, 14))
         else:
@@ -201,12 +192,11 @@ def _draw_spectra(axes: Axes, title: str, hz: Array, lines: dict[Any, Array]) ->
 def trials_over_time(overview: Overview, title_suffix: str) -> Figure:
     """Draw a row for each subject, with their runs end to end and a tick for each trial."""
     trials = overview.trials
-    n_subjects = len(trials.rows)  # `rows` is a mapping by subject
+    n_subjects = len(trials.rows)
     # In inches. A row grows with the classes, unless there are many subjects.
     row_height = min(0.09 * len(trials.classes) + 0.12, 0.8) if n_subjects < 30 else 0.16
-    figure = new_figure(
-        f"Trials over time{title_suffix}", WIDTH, 1.4 + max(row_height * n_subjects, 0.6)
-    )
+    height = 1.4 + max(row_height * n_subjects, 0.6)
+    figure = new_figure(f"Trials over time{title_suffix}", WIDTH, height)
     axes = figure.subplots()
     for row, subject in enumerate(trials.rows):
         _draw_subject_row(axes, trials, subject, row)
@@ -226,9 +216,8 @@ def _draw_subject_row(axes: Axes, trials: Trials, subject: Subject, row: int) ->
     times_by_class: list[list[float]] = [[] for _ in range(n_classes)]
     run_ends = []
     run_start = 0.0
-    for summary, cue_indices in zip(
-        trials.summaries(subject), trials.cue_numbers(subject), strict=True
-    ):
+    cues_by_run = trials.cue_numbers(subject)
+    for summary, cue_indices in zip(trials.summaries(subject), cues_by_run, strict=True):
         samples_per_minute = 60 * summary.sfreq
         for cue_index in cue_indices:
             # For separately stored epochs, n_samples is the length of one epoch.
@@ -256,7 +245,7 @@ def channel_grid(overview: Overview, title_suffix: str) -> Figure:
     figure = new_figure(f"The size of each channel{title_suffix}", WIDTH, 1.9 + 0.15 * len(ratios))
     axes = figure.subplots()
     scale = LogNorm(0.5 / ODD_SIZE, 2 * ODD_SIZE)
-    positive = np.maximum(ratios, _LEAST_RATIO)
+    positive = np.maximum(ratios, 1e-9)  # for the logarithm of a flat channel
     image = axes.imshow(positive, "RdBu_r", norm=scale, aspect="auto", interpolation="none")
     odd_rows, odd_columns = np.nonzero((ratios > ODD_SIZE) | (ratios < 1 / ODD_SIZE))
     axes.plot(odd_columns, odd_rows, "x", color="white", markersize=4)

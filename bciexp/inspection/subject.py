@@ -112,14 +112,12 @@ def mapped_channels(channels: Sequence[str]) -> list[int]:
     c3, cz, c4 = (channel_index(name, channels) for name in MOTOR_STRIP)
     if c3 is not None and c4 is not None:
         return [c3, c4] if cz is None else [c3, cz, c4]
-    electrodes = {
-        index: site for index, name in enumerate(channels) if (site := electrode_of(name))
-    }
-    if len(channels) <= _MAX_MAPPED_CHANNELS or len(electrodes) < len(MOTOR_STRIP):
+    electrodes = list(map(electrode_of, channels))
+    indices = [index for index, electrode in enumerate(electrodes) if electrode]
+    if len(channels) <= _MAX_MAPPED_CHANNELS or len(indices) < len(MOTOR_STRIP):
         spread = np.linspace(0, len(channels) - 1, min(len(channels), _MAX_MAPPED_CHANNELS))
         return sorted(set(spread.astype(int).tolist()))
-    indices = list(electrodes)
-    nearest = distances(MOTOR_STRIP, list(electrodes.values())).argmin(axis=1)
+    nearest = distances(MOTOR_STRIP, list(filter(None, electrodes))).argmin(axis=1)
     return list(dict.fromkeys(indices[column] for column in nearest))  # without duplicates
 
 
@@ -318,8 +316,7 @@ def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
     signals, _ = _filtered_epochs(shown, subject, runs)
     rhythms = flicker = None
     is_erp = GAP in trials.table  # only the ERP paradigm adds this column
-    is_ssvep = bool(layout.frequencies)
-    if is_ssvep:
+    if layout.frequencies:  # SSVEP
         flicker = _measure_flicker_response(shown, signals, codes)
     elif not is_erp:
         rhythms = _measure_rhythms(shown, signals, codes)
@@ -382,9 +379,8 @@ def _filtered_epochs(
         highest_hz = None
     signals: list[Array] = []
     codes: list[int] = []
-    for summary, run, cue_numbers in zip(
-        trials.summaries(subject), runs, trials.cue_numbers(subject), strict=True
-    ):
+    cues_by_run = trials.cue_numbers(subject)
+    for summary, run, cue_numbers in zip(trials.summaries(subject), runs, cues_by_run, strict=True):
         sample_offsets = sample_range(shown.span, summary.sfreq)
         usable_cues = [
             (number, summary.cues[number])
