@@ -12,6 +12,7 @@ from bciexp.report.terminal import fit_to, new_table, table_of
 from bciexp.report.text_tables import (
     TextRow,
     differing_traits,
+    interval_of,
     published_rows,
     ranking_legend,
     ranking_rows,
@@ -23,8 +24,8 @@ from bciexp.report.text_tables import (
     tuned_rows,
 )
 from bciexp.results.analysis import Analysis, DatasetResults
-from bciexp.results.number_text import duration_text, interval_cell, number_cell
-from bciexp.results.tables import TableRow, by_condition, condition_name
+from bciexp.results.number_text import duration_text, number_cell
+from bciexp.results.tables import by_condition, condition_name
 
 
 def print_results(analysis: Analysis, console: Console) -> None:
@@ -60,19 +61,15 @@ def _print_dataset(dataset: DatasetResults, console: Console) -> None:
     metric = dataset.comparison.metric
     _print_paragraph(console, dataset_description(dataset.record))
     console.print()
-    # A condition is a variant of the evaluation, such as a class pair, and gets its own tables.
     for condition, summary in by_condition(dataset.tables.summary, dataset.conditions):
         summary = summary.sort_values(metric, ascending=False, kind="stable")
         if condition:
             console.print(condition_name(condition), style="bold")
-        score_table = _score_table(dataset, summary)
-        console.print(fit_to(score_table, console.width, min_columns=3))  # may drop columns
+        console.print(fit_to(_score_table(dataset, summary), console.width, min_columns=3))
         console.print()
         _print_rows(console, tuned_rows(summary, dataset.record), n_text_columns=2)
         _print_rows(console, _transfer_rows(summary, metric), n_text_columns=1)
-        # The scores on runs replayed as a live stream. A column's name becomes its header, so copy
-        # the pipelines' names into a column that will read "as a stream".
-        streams = summary.assign(as_a_stream=summary["pipeline"])
+        streams = summary.assign(as_a_stream=summary["pipeline"])  # for the first column's header
         _print_rows(console, stream_rows(streams, ["as_a_stream"]), n_text_columns=1)
         _print_rows(console, _real_and_artificial_rows(summary), n_text_columns=1)
         _print_rows(console, published_rows(summary), n_text_columns=2)
@@ -93,14 +90,14 @@ def _score_table(dataset: DatasetResults, summary: pd.DataFrame) -> Table:
     headers = ["pipeline", METRIC_WORDS[metric], "95% interval", *other_headers, "fit", "latency"]
     table = new_table(*headers, numbers_from=1)
     for row in summary.to_dict("records"):
-        # Add the band, window or causality to the name if the pipelines differ in it. A star
-        # points to the footnote on unlabelled test trials.
         traits = ", ".join(differing_traits(dataset, row["pipeline"]).values())
         name = f"{starred_name(row)} ({traits})" if traits else starred_name(row)
         if row["n_failed"]:
             table.add_row(name, "failed", f"in {row['n_failed']} of {row['n_folds']}", style="red")
-        else:
-            table.add_row(name, *_score_cells(row, metric, other_metrics))
+            continue
+        cells = [number_cell(row[metric]), interval_of(row, metric)]
+        cells += [number_cell(row[other], 1 if other == "itr" else 3) for other in other_metrics]
+        table.add_row(name, *cells, duration_text(row["fit_s"]), duration_text(row["latency_s"]))
 
     def chance_cell(name: str) -> str:
         return "0" if name == "itr" else number_cell(chance_of(name, summary["chance"].iloc[0]))
@@ -109,22 +106,8 @@ def _score_table(dataset: DatasetResults, summary: pd.DataFrame) -> Table:
     return table
 
 
-def _score_cells(row: TableRow, metric: str, other_metrics: list[str]) -> list[str]:
-    return [
-        number_cell(row[metric]),
-        interval_cell(row[f"{metric}_low"], row[f"{metric}_high"]),
-        *(
-            f"{row[name]:.1f}" if name == "itr" else number_cell(row[name])
-            for name in other_metrics
-        ),
-        duration_text(row["fit_s"]),
-        duration_text(row["latency_s"]),
-    ]
-
-
 def _transfer_rows(summary: pd.DataFrame, metric: str) -> list[TextRow]:
     """Show the scores of models trained only on the test subject's calibration trials."""
-    # `n_harmed` counts the subjects whom transfer made worse. It exists only with such models.
     if "n_harmed" not in summary:
         return []
     return [
@@ -181,24 +164,20 @@ def print_winners(report: StudyReport, console: Console) -> None:
     if "latency" in objectives:
         headers.append("latency")
     table = new_table(*headers, "settings")
-    # A study is one search. With a single objective, its front is just the best trial.
     for _, front in studies.front.groupby("study", sort=False):
         for row in front.sort_values("selection_score", ascending=False).to_dict("records"):
             cells = [row["pipeline"], str(row["subject"]), str(row["trial"])]
             cells += [number_cell(row["selection_score"]), str(int(row["n_channels"]))]
             if "latency" in objectives:
                 cells.append(duration_text(row["latency_s"]))
-            table.add_row(
-                *cells, settings_cell(row, record), style=None if row["chosen"] else "dim"
-            )
+            cells.append(settings_cell(row, record))
+            table.add_row(*cells, style=None if row["chosen"] else "dim")
     console.print(table)
-    footnotes = [
+    footnote = (
         f"\nA selection score ({studies.tuning.metric}) is the best of many tries, so it is too "
         "high. `bciexp run` on the same file gives the held-out score."
-    ]
+    )
+    _print_paragraph(console, footnote, style="dim")
     if len(objectives) > 1:
-        footnotes.append(
-            "The rows are the Pareto front: no search trial is both better and cheaper."
-        )
-    for footnote in footnotes:
+        footnote = "The rows are the Pareto front: no search trial is both better and cheaper."
         _print_paragraph(console, footnote, style="dim")

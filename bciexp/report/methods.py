@@ -13,7 +13,7 @@ from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.comparisons import Comparison
 from bciexp.results.studies import StudyResults
 from bciexp.results.tables import Tables, rows_of
-from bciexp.spec.experiment import SectionSpec, Tuning
+from bciexp.spec.experiment import Tuning
 from bciexp.spec.pipelines import INHERITED
 from bciexp.spec.record import Record
 
@@ -53,11 +53,7 @@ _SAMPLERS = {"tpe": "Optuna's TPE", "random": "random search", "grid": "a grid",
 def methods(dataset: DatasetResults) -> list[str]:
     """Write three paragraphs: on the data and the splits, on the pipelines, and on the tests."""
     record = dataset.record
-    data_sentences = [
-        *_data_sentences(record),
-        *_filter_sentences(record),
-        _splits_sentence(record),
-    ]
+    data_sentences = [*_data_sentences(record), _splits_sentence(record)]
     test_sentences = [*_control_sentences(dataset.tables), _versions_sentence(record)]
     if dataset.pair_table["p"].notna().any():
         test_sentences.insert(0, comparison_sentence(dataset.comparison))
@@ -70,13 +66,8 @@ def study_methods(studies: StudyResults) -> str:
     record = studies.record
     scope_words = "each subject's" if studies.tuning.per_subject else "all the"
     search = _search_phrase(studies.tuning, f"over {scope_words} trials, with none held out")
-    sentences = [
-        *_data_sentences(record),
-        *_filter_sentences(record),
-        f"Searches ran {search}, with the seed {record.experiment.seed}.",
-        _versions_sentence(record),
-    ]
-    return " ".join(sentences)
+    sentence = f"Searches ran {search}, with the seed {record.experiment.seed}."
+    return " ".join([*_data_sentences(record), sentence, _versions_sentence(record)])
 
 
 def comparison_sentence(comparison: Comparison) -> str:
@@ -140,7 +131,7 @@ def _data_sentences(record: Record) -> list[str]:
         sentences.append("Labels were shuffled within each session, as a control.")
     if record.experiment.paradigm.pairs:
         sentences.append("Each pair of classes was scored on its own.")
-    return sentences
+    return [*sentences, *_filter_sentences(record)]
 
 
 def _filter_sentences(record: Record) -> list[str]:
@@ -148,16 +139,12 @@ def _filter_sentences(record: Record) -> list[str]:
     band, (start, end) = paradigm.band, paradigm.window
     signals = f"the signals from {start:g} to {end:g} s after the cue"
     signals += ", unfiltered" if band is None else f", at {band[0]:g}-{band[1]:g} Hz"
-    if overrides_band_or_window(record):
-        sentences = [f"Unless stated otherwise, pipelines read {signals}."]
-    else:
-        sentences = [f"Pipelines read {signals}."]
-    # A chain is a linear sequence of steps: a pipeline, a branch or an ensemble's member.
+    has_exceptions = overrides_band_or_window(record)
+    opening = "Unless stated otherwise, pipelines" if has_exceptions else "Pipelines"
+    sentences = [f"{opening} read {signals}."]
     chains = [chain for pipeline in pipelines.values() for chain in pipeline.chains()]
-    is_band_passed = any(chain.band not in (None, INHERITED) for chain in chains)
-    if is_band_passed:
+    if any(chain.band not in (None, INHERITED) for chain in chains):
         direction = "forwards only" if paradigm.causal else "forwards and backwards"
-        # `stored_cut` means that the files hold separate epochs, and no continuous signal.
         extent = "each stored trial" if record.stored_cut else "the continuous recording"
         sentences.append(
             f"A band was a Butterworth filter of order {BAND_ORDER}, run {direction} over {extent}."
@@ -173,7 +160,9 @@ def _filter_sentences(record: Record) -> list[str]:
 def _splits_sentence(record: Record) -> str:
     experiment = record.experiment
     name, settings = experiment.evaluation.name, dict(experiment.evaluation.settings)
-    split_by = _split_by(experiment.evaluation)
+    # A learning curve takes its folds from the evaluation that its `of` setting names.
+    is_within_subject = settings.get("of", name).startswith(("within", "subsampling"))
+    split_by = str(settings.get("by", "")) if is_within_subject else ""
     if name == "calibration":
         settings["trials"] = " or ".join(map(str, sorted(set(settings["trials"]))))
     if name in _EVALUATION_PHRASES:
@@ -188,14 +177,6 @@ def _splits_sentence(record: Record) -> str:
         f"All pipelines were scored on the same {counted(record.n_folds, 'fold')}, made {phrase}, "
         f"and the seed was {experiment.seed}."
     )
-
-
-def _split_by(evaluation: SectionSpec) -> str:
-    """Return a within-subject evaluation's ``by`` setting, such as ``run``. Else return ''."""
-    # A learning curve takes its folds from the evaluation that its `of` setting names.
-    base_evaluation = evaluation.settings.get("of", evaluation.name)
-    is_within_subject = base_evaluation.startswith(("within", "subsampling"))
-    return str(evaluation.settings.get("by", "")) if is_within_subject else ""
 
 
 def _pipeline_sentences(dataset: DatasetResults) -> list[str]:
@@ -235,12 +216,11 @@ def _search_phrase(tuning: Tuning, where: str = "inside each training fold") -> 
 
 
 def _control_sentences(tables: Tables) -> list[str]:
-    # A control decodes a confound. The column `reads` names its input, and is empty if skipped.
-    inputs = [text for text in tables.controls["reads"] if text]
+    inputs = [text for text in tables.controls["reads"] if text]  # a skipped control reads nothing
     if not inputs:
         return []
     sentences = [f"On the same splits, controls guessed the labels from {'; from '.join(inputs)}."]
-    if len(tables.reliance):  # the tests of whether pipelines rely on a confound
+    if len(tables.reliance):
         sentences.append(
             "Where one was above chance, each pipeline's accuracy on the trials that it got right "
             "and wrong was compared by a Mantel-Haenszel test within subjects and classes."

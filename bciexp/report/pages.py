@@ -1,7 +1,6 @@
 """Titles and descriptions of the data, and the rendering of the HTML pages in ``templates/``.
 
-The console, the pages and the MLflow runs share these descriptions. A `Record` says what was run on
-one dataset, and an `Analysis` holds the results of all datasets.
+The console, the pages and the MLflow runs share these descriptions.
 """
 
 import base64
@@ -28,12 +27,10 @@ def caveat_suffix(*, simulated: bool, shuffled: bool = False) -> str:
 
 
 def record_caveats(record: Record) -> str:
-    """Return the `caveat_suffix` of one dataset's results."""
     return caveat_suffix(simulated=record.simulated, shuffled=record.experiment.shuffle_labels)
 
 
 def analysis_caveats(analysis: Analysis) -> str:
-    """Return the `caveat_suffix` of the results of all datasets together."""
     return caveat_suffix(simulated=analysis.simulated, shuffled=analysis.shuffled)
 
 
@@ -54,7 +51,6 @@ def dataset_description(record: Record, *, separator: str = "\n", with_folds: bo
     signals += f", {start:g} to {end:g} s"
     if paradigm.causal:
         signals += ", causal"
-    # A chain is a linear sequence of steps: a pipeline, a branch or an ensemble's member.
     chains = [chain for pipeline in experiment.pipelines.values() for chain in pipeline.chains()]
     differs_in_causality = any(chain.causal != paradigm.causal for chain in chains)
     if differs_in_causality or overrides_band_or_window(record):
@@ -74,7 +70,6 @@ def one_line_description(record: Record) -> str:
 def overrides_band_or_window(record: Record) -> bool:
     """Say whether any pipeline, or part of one, overrides the paradigm's band or window."""
     paradigm = record.experiment.paradigm
-    # `INHERITED` means that the chain does not state a value.
     return any(
         chain.band not in (INHERITED, paradigm.band)
         or chain.window not in (INHERITED, paradigm.window)
@@ -84,7 +79,6 @@ def overrides_band_or_window(record: Record) -> bool:
 
 
 def overall_description(analysis: Analysis) -> str:
-    """Describe several datasets together, in one line."""
     records = [dataset.record for dataset in analysis.datasets]
     names = joined(record.dataset_name for record in records)
     n_subjects = sum(record.n_subjects for record in records)

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from bciexp.findings import across_datasets
 from bciexp.report.pages import analysis_caveats, caveat_suffix
 from bciexp.report.report import Report
 from bciexp.report.result_folder import write_results
@@ -65,8 +66,11 @@ class Results:
         self.replay: pd.DataFrame = tables.replay
         self.replay_curve: pd.DataFrame = tables.replay_curve
         self.timeline: pd.DataFrame = tables.timeline
-        self.notes: list[str] = [str(finding) for finding in report.findings]
-        self.tracebacks: dict[str, str] = report.tracebacks
+        findings = across_datasets({dataset.name: dataset.findings for dataset in report.datasets})
+        self.notes: list[str] = list(map(str, findings))
+        self.tracebacks: dict[str, str] = {}
+        for dataset in reversed(report.datasets):  # so that the first dataset's traceback wins
+            self.tracebacks |= dataset.tracebacks
         self.about: dict[str, Any] = launch_json([dataset.record for dataset in report.datasets])
         self.run_ids: dict[str, str] = {}
 
@@ -124,7 +128,7 @@ class Results:
         tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in names}
         files = {**tables, **prediction_files(self._report.predictions)}
         about = {**self.about, "notes": self.notes, "tracebacks": self.tracebacks}
-        write_results(folder, "run", about, files, self._report.files)  # as `bciexp run` does
+        write_results(folder, "run", about, files, self._report.files)
 
     def __repr__(self) -> str:
         title = f"Results of {self._report.name}{analysis_caveats(self._report).lower()}"
@@ -193,14 +197,10 @@ class Winners:
 
         An existing file is overwritten only if this experiment wrote it and it is unedited.
         """
-        files = {
-            **self.experiments,
-            "search.csv": csv_text(self.search),
-            "importance.csv": csv_text(self.importance),
-            "channels.csv": csv_text(self.channels),
-        }
+        names = "search", "importance", "channels"
+        files = self.experiments | {f"{name}.csv": csv_text(getattr(self, name)) for name in names}
         about = {**self.about, "notes": self.notes, "errors": self.errors}
-        write_results(folder, "tune", about, files, self._report.files)  # as `bciexp tune` does
+        write_results(folder, "tune", about, files, self._report.files)
 
     def __repr__(self) -> str:
         record = self._report.studies.record

@@ -8,6 +8,7 @@ scored against *tasks*: the periods in which the person follows a cue.
 """
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -46,9 +47,6 @@ _SETTING_NAMES = {
     "dwell": "dwell time",
     "refractory": "refractory period",
 }
-_NEAR_ONE = 0.9  # a threshold above this is written with more decimals
-_MOST_DECIMALS = 15  # the precision of a float
-_SURPRISING_THRESHOLD = 0.99  # above this, the text reassures the user
 FILES = ("decisions.csv", "replay.csv", "replay.html")
 
 
@@ -58,11 +56,8 @@ def threshold_text(threshold: float) -> str:
     >>> [threshold_text(threshold) for threshold in (0.61234, 0.9999912345, 1.0)]
     ['0.612', '0.99999123', '1']
     """
-    digits = 3
-    if _NEAR_ONE < threshold < 1:
-        first_significant_decimal = -math.floor(math.log10(1 - threshold))
-        digits = first_significant_decimal + 2
-    return f"{threshold:.{min(digits, _MOST_DECIMALS)}f}".rstrip("0").rstrip(".")
+    digits = 2 - math.floor(math.log10(1 - threshold)) if 0.9 < threshold < 1 else 3
+    return f"{threshold:.{min(digits, sys.float_info.dig)}f}".rstrip("0").rstrip(".")
 
 
 def rule_text(settings: Mapping[str, Any]) -> str:
@@ -82,7 +77,7 @@ def threshold_meaning(settings: Mapping[str, Any]) -> str:
         return "The threshold is the evidence that a command needs, and none can be above 1."
     text = "A class becomes a command once its evidence, a share from 0 to 1, "
     text += "has stayed above the threshold." if settings["dwell"] else "is above the threshold."
-    if threshold > _SURPRISING_THRESHOLD:
+    if threshold > 0.99:
         text += " A threshold near 1 is no fault: many classifiers are very sure even when wrong."
     return text
 
@@ -122,13 +117,7 @@ def _pace_text(settings: Mapping[str, Any]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ReplayReport:
-    """The tables, the text and the page of one model's replay.
-
-    Attributes
-    ----------
-    name : the name of the model's pipeline
-    settings : the settings with which the commands were made
-    """
+    """The tables, the text and the page of one model's replay. ``name`` is its pipeline's."""
 
     name: str
     replayed: Replayed
@@ -138,7 +127,6 @@ class ReplayReport:
 
     @cached_property
     def decisions(self) -> pd.DataFrame:
-        """A row for each decision of each run."""
         tables = [table for table in decision_tables(self.replayed) if len(table)]
         return pd.concat(tables, ignore_index=True).assign(simulated=self.simulated)
 
@@ -153,7 +141,6 @@ class ReplayReport:
 
     @property
     def rows(self) -> list[TextRow]:
-        """The rows of the table `subjects`, formatted as text."""
         return stream_rows(self.subjects, ["subject"])
 
     @property
@@ -185,7 +172,6 @@ class ReplayReport:
         return paragraphs or ["The recording has no task."]
 
     def files(self) -> dict[str, str]:
-        """Return the content of each of the `FILES`."""
         contents = csv_text(self.decisions), csv_text(self.subjects), self._html()
         return dict(zip(FILES, contents, strict=True))
 
@@ -197,18 +183,14 @@ class ReplayReport:
 
         title_suffix = caveat_suffix(simulated=self.simulated)
         figure_title = short(self.name) + title_suffix.lower()
-        figures = {
-            "timeline": as_svg(partial(timeline, timeline_table(self.replayed), figure_title))
-        }
+        drawings = {"timeline": partial(timeline, timeline_table(self.replayed), figure_title)}
         if self._has_tasks:
             curves = threshold_curve_table([self.replayed]).assign(pipeline=self.name)
             points = pd.DataFrame([self._summary_row])  # marks the rule in use on the curve
-            figures["replay"] = as_svg(
-                partial(hits_against_false, curves, points, title_suffix.lower())
-            )
+            drawings["replay"] = partial(hits_against_false, curves, points, title_suffix.lower())
         return render(
             "replay",
-            figures,
+            {name: as_svg(drawing) for name, drawing in drawings.items()},
             title=self.name,
             title_suffix=title_suffix,
             description=self.description,

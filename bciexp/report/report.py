@@ -1,7 +1,6 @@
 """The report of `bciexp run`: its figures, its HTML page, and its tables for a paper.
 
-The page has a section for each dataset, after an overall section if there are several. A *control*
-predicts the labels from a possible confound, and is a *shortcut* if it is above chance.
+The page has a section for each dataset, after an overall section if there are several.
 """
 
 from collections.abc import Sequence
@@ -12,35 +11,10 @@ from typing import Any
 from bciexp.atomic import FileContents
 from bciexp.engine.pool import Pool
 from bciexp.findings import Finding, across_datasets
-from bciexp.report.methods import (
-    comparison_sentence,
-    methods,
-    overall_comparison_sentence,
-    references,
-)
-from bciexp.report.pages import (
-    analysis_caveats,
-    dataset_description,
-    one_line_description,
-    overall_description,
-    render,
-)
+from bciexp.report import methods, pages, text_tables
 from bciexp.report.replay_report import STREAM_LEGEND
 from bciexp.report.table_files import csv_text, file_stem, latex_table
-from bciexp.report.text_tables import (
-    TextRow,
-    ordered_summary,
-    pair_row,
-    published_rows,
-    ranking_legend,
-    ranking_rows,
-    reliance_text_rows,
-    score_rows,
-    scored_control_rows,
-    skipped_control_lines,
-    stream_rows,
-    tuned_rows,
-)
+from bciexp.report.text_tables import TextRow
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.reliance import SHORTCUT
 from bciexp.results.tables import condition_name
@@ -77,7 +51,6 @@ class Report(Analysis):
                 self._figures_by_dataset[dataset.name] = dataset_figures(dataset, pool)
 
     def dataset_figures(self, name: str) -> Figures:
-        """Return the figures of the dataset that has this name."""
         from bciexp.report.figures.gallery import dataset_figures
 
         if name not in self._figures_by_dataset:
@@ -106,20 +79,17 @@ class Report(Analysis):
         """The whole report, as one page that needs no other file."""
         warnings = across_datasets({dataset.name: _warnings(dataset) for dataset in self.datasets})
         sections = [
-            {
-                "name": dataset.name,
-                "description": one_line_description(dataset.record),
-                "html": self._dataset_html(dataset, number),
-            }
-            for number, dataset in enumerate(self.datasets, 1)
+            self._section(dataset, number) for number, dataset in enumerate(self.datasets, 1)
         ]
-        overall_values = self._overall_values() if self.has_several_datasets else None
-        return render(
+        description, overall_values = sections[0]["description"], None
+        if self.has_several_datasets:
+            description, overall_values = pages.overall_description(self), self._overall_values()
+        return pages.render(
             "report",
             self._overall_figures,
             title=self.name,
-            title_suffix=analysis_caveats(self),
-            description=overall_description(self) if overall_values else sections[0]["description"],
+            title_suffix=pages.analysis_caveats(self),
+            description=description,
             warnings=list(map(str, warnings)),
             overall=overall_values,
             parts=sections,
@@ -127,34 +97,27 @@ class Report(Analysis):
 
     def files(self) -> FileContents:
         """Return the figures, the page and the tables for a paper, by their paths in the folder."""
-        files: dict[str, str | bytes] = {
-            f"figures/{name}": svg for name, svg in self.figures.items()
-        }
-        files["report.html"] = self.html
+        files: dict[str, str | bytes] = {"report.html": self.html}
         if self.has_several_datasets:
-            comment = overall_description(self) + analysis_caveats(self)
+            comment = pages.overall_description(self) + pages.analysis_caveats(self)
             scores = [
                 {"dataset": dataset.name, **row}
                 for dataset in self.datasets
-                for row in score_rows(dataset)
+                for row in text_tables.score_rows(dataset)
             ]
             n_text_columns = 2 + len(self.conditions)  # dataset, pipeline and conditions
-            # `across` holds the comparison of the pipelines across the datasets.
             files["ranking.csv"] = csv_text(self.with_caveat_columns(self.across.ranking))
-            files["ranking.tex"] = latex_table(
-                ranking_rows(self), n_text_columns=1, comment=comment
-            )
+            ranking = text_tables.ranking_rows(self)
+            files["ranking.tex"] = latex_table(ranking, n_text_columns=1, comment=comment)
         else:
-            comment = dataset_description(self.datasets[0].record)
-            scores = score_rows(self.datasets[0])
+            comment = pages.dataset_description(self.datasets[0].record)
+            scores = text_tables.score_rows(self.datasets[0])
             n_text_columns = 1 + len(self.conditions)  # pipeline and conditions
         files["summary.tex"] = latex_table(scores, n_text_columns=n_text_columns, comment=comment)
-        if self._pair_rows:
+        if pairs := self._pair_rows:
             files["comparisons.csv"] = csv_text(self.pair_table)
-            files["comparisons.tex"] = latex_table(
-                self._pair_rows, n_text_columns=2, comment=comment
-            )
-        return files
+            files["comparisons.tex"] = latex_table(pairs, n_text_columns=2, comment=comment)
+        return {f"figures/{name}": svg for name, svg in self.figures.items()} | files
 
     @cached_property
     def _pair_rows(self) -> list[TextRow]:
@@ -162,7 +125,7 @@ class Report(Analysis):
         if not self.has_several_datasets:
             return _dataset_pair_rows(self.datasets[0])
         pairs = self.across.pairs.to_dict("records")
-        return [pair_row(pair) | {"datasets": str(pair["n_datasets"])} for pair in pairs]
+        return [text_tables.pair_row(row) | {"datasets": str(row["n_datasets"])} for row in pairs]
 
     def _overall_values(self) -> dict[str, Any]:
         """Return what the template needs for the overall section."""
@@ -171,22 +134,24 @@ class Report(Analysis):
         has_best_pipeline = across.pairs["first"].isin(across.ranked[:1])
         return {
             "verdict": self.verdict,
-            "ranking": ranking_rows(self),
-            "legend": ranking_legend(across.metric),
-            "test": overall_comparison_sentence(self),
+            "ranking": text_tables.ranking_rows(self),
+            "legend": text_tables.ranking_legend(across.metric),
+            "test": methods.overall_comparison_sentence(self),
             "pairs": self._pair_rows,
             "n_visible_pairs": int(has_best_pipeline.sum()) if across.ranked else len(across.pairs),
         }
 
-    def _dataset_html(self, dataset: DatasetResults, number: int) -> str:
+    def _section(self, dataset: DatasetResults, number: int) -> dict[str, str]:
         """Render one dataset's section. With several datasets, it is a numbered subsection."""
-        return render(
+        html = pages.render(
             "dataset",
             self.dataset_figures(dataset.name),
             heading_level=3 if self.has_several_datasets else 2,
             anchor_prefix=f"dataset-{number}-" if self.has_several_datasets else "",
             **_dataset_values(dataset),
         )
+        description = pages.one_line_description(dataset.record)
+        return {"name": dataset.name, "description": description, "html": html}
 
 
 def _warnings(dataset: DatasetResults) -> list[Finding]:
@@ -196,13 +161,13 @@ def _warnings(dataset: DatasetResults) -> list[Finding]:
 
 
 def _dataset_pair_rows(dataset: DatasetResults) -> list[TextRow]:
-    return [pair_row(pair) for pair in dataset.pair_table.to_dict("records")]
+    return [text_tables.pair_row(pair) for pair in dataset.pair_table.to_dict("records")]
 
 
 def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
     """Return what the template needs for one dataset's section."""
     record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
-    summary = ordered_summary(dataset)
+    summary = text_tables.ordered_summary(dataset)
     name_columns = ["pipeline", *dataset.conditions]
     any_finished = len(comparison.scores) > 0
     pairs = _dataset_pair_rows(dataset)
@@ -211,25 +176,25 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
     reliance = []  # for each shortcut, how much each pipeline relies on it
     if len(tables.reliance):
         shortcuts = tables.controls[tables.controls["above_chance"]].to_dict("records")
-        reliance = [(control, reliance_text_rows(dataset, control)) for control in shortcuts]
+        reliance = [(row, text_tables.reliance_text_rows(dataset, row)) for row in shortcuts]
     return {
         "record": record,
         "verdict": dataset.verdict,
         "compared_condition": condition_name(dataset.compared_condition),
         "one_subject": comparison.one_subject if any_finished else record.n_subjects == 1,
         "n_name_columns": len(name_columns),
-        "scores": score_rows(dataset),
+        "scores": text_tables.score_rows(dataset),
         "has_star": summary["uses_unlabelled_test"].any(),  # such pipelines get a footnote
-        "streams": stream_rows(summary, name_columns, with_interval=True),
+        "streams": text_tables.stream_rows(summary, name_columns, with_interval=True),
         "stream_legend": STREAM_LEGEND,
-        "controls": scored_control_rows(tables.controls),
-        "skipped_controls": skipped_control_lines(tables.controls),
+        "controls": text_tables.scored_control_rows(tables.controls),
+        "skipped_controls": text_tables.skipped_control_lines(tables.controls),
         "reliance": reliance,
-        "published": published_rows(summary),
-        "test": comparison_sentence(comparison) if pairs else "",
+        "published": text_tables.published_rows(summary),
+        "test": methods.comparison_sentence(comparison) if pairs else "",
         "pairs": pairs,
         "n_visible_pairs": n_pairs_with_best,
-        "tuned": tuned_rows(summary, record, dataset.conditions),
-        "methods": methods(dataset),
-        "references": references(dataset),
+        "tuned": text_tables.tuned_rows(summary, record, dataset.conditions),
+        "methods": methods.methods(dataset),
+        "references": methods.references(dataset),
     }

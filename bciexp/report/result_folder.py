@@ -109,10 +109,10 @@ def check_results_folder(
     inputs : the files and folders that the command reads
     """
     folder, inputs = Path(path).expanduser(), list(inputs)
-    require_apart(folder, inputs, _FLAG)  # raises if it clashes with an input; errors name the flag
+    require_apart(folder, inputs, _FLAG)
     with checking_folder(folder, _FLAG):
-        names = [*_main_file_names(folder, command, experiment), *_SOMETIMES_WRITTEN[command]]
-        names.append("report.html")
+        names = _main_file_names(folder, command, experiment)
+        names += [*_SOMETIMES_WRITTEN[command], "report.html"]
         for figure in folder.glob("figures/**/*.svg"):
             if _FIGURE_NAME.fullmatch(figure.name):
                 names.append(figure.relative_to(folder).as_posix())
@@ -164,13 +164,9 @@ def _replaced_files(
 ) -> _Replaced:
     """Find the earlier results. Raise if one of the ``names`` is taken by any other file."""
     stored = _read_about(folder / _ABOUT)
-    replaced = (
-        _Replaced({}) if stored is None else _unedited_files(folder, command, experiment, stored)
-    )
-    replaced_paths = {folder / name for name in replaced.checksums}
-    require_ours(
-        folder, [_ABOUT, *names], is_ours=lambda path: path in replaced_paths, option=_FLAG
-    )
+    replaced = _unedited_files(folder, command, experiment, stored) if stored else _Replaced({})
+    paths = {folder / name for name in replaced.checksums}
+    require_ours(folder, [_ABOUT, *names], is_ours=lambda path: path in paths, option=_FLAG)
     return replaced
 
 
@@ -191,20 +187,15 @@ def _unedited_files(
         raise BciexpError(
             f"{folder} holds the results of {other_origin}. Choose another --out, or remove them"
         )
-    listed = {  # names that lead out of the folder, as with "..", are ignored
-        name: file_checksum for name, file_checksum in stored["files"].items() if stays_inside(name)
-    }
+    # Names that lead out of the folder, as with "..", are ignored.
+    listed = {name: value for name, value in stored["files"].items() if stays_inside(name)}
     keep_in = None
     if not lists_its_tables(stored):  # an older release, which stored no checksums of tables
         file_names = _main_file_names(folder, command, stored_experiment)
         listed |= unlisted_table_checksums(folder / _ABOUT, file_names)
         subfolders = ("earlier" if number == 1 else f"earlier-{number}" for number in count(1))
         keep_in = next(name for name in subfolders if not (folder / name).exists())
-    checksums = {
-        name: file_checksum
-        for name, file_checksum in listed.items()
-        if checksum(folder / name) == file_checksum
-    }
+    checksums = {name: value for name, value in listed.items() if checksum(folder / name) == value}
     return _Replaced(checksums | {_ABOUT: checksum(folder / _ABOUT)}, keep_in)
 
 

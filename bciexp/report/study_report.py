@@ -2,9 +2,6 @@
 
 A *study* is one hyperparameter search, a *search trial* is one candidate, and the *winner* is the
 best. Its *selection score* is the score that the search maximised.
-
-`StudyResults` has three tables with the same columns: ``search`` has a row for each search trial,
-``best`` has the winners, and ``front`` the Pareto front of a search with several objectives.
 """
 
 import re
@@ -24,7 +21,6 @@ from bciexp.results.tables import TableRow
 from bciexp.spec.record import Record
 
 _NEAR_THE_BEST = 0.01  # a score within this of the winner's is counted as near it
-_MOST_FILE_NAMES = 4
 # A channel search stores its choice in columns such as `param_channels.*`. These are hidden, and
 # the chosen channels' names are shown instead.
 _ENCODES_A_SUBSET = re.compile(r"param_(branch_\d+\.)*channels\.")
@@ -38,7 +34,6 @@ class StudyReport:
 
     @cached_property
     def figures(self) -> dict[str, bytes]:
-        """The figures as SVG, by file name."""
         from bciexp.report.figures.gallery import study_figures  # matplotlib loads slowly
 
         return study_figures(self.studies)
@@ -71,7 +66,6 @@ class StudyReport:
         return {**figures, "report.html": self.html}
 
     def _verdict(self) -> list[str]:
-        """Write the paragraphs that summarise the outcome."""
         studies = self.studies
         winners, metric = studies.best, METRIC_WORDS[studies.tuning.metric]
         if winners.empty:
@@ -96,7 +90,7 @@ class StudyReport:
             "search in it gives the held-out score, and runs the controls."
         )
         if studies.experiment_files:
-            files = joined(studies.experiment_files, _MOST_FILE_NAMES)
+            files = joined(studies.experiment_files, most=4)
             paragraphs.append(f"The settings are in {files}, for `bciexp fit` or for new data.")
         if studies.record.simulated:
             paragraphs.append("The data is simulated.")
@@ -129,9 +123,8 @@ class StudyReport:
         }
 
     def _front_rows(self) -> list[TextRow]:
-        front = self.studies.front.sort_values(
-            ["study", "selection_score"], ascending=[True, False]
-        )
+        front = self.studies.front
+        front = front.sort_values(["study", "selection_score"], ascending=[True, False])
         rows = []
         for row in front.to_dict("records"):
             cells = self._identifying_cells(row)

@@ -53,11 +53,8 @@ def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     """
     safe = table.copy(deep=False)
     for column in table.select_dtypes(exclude=["number", "bool"]):
-        escaped_by_value = {
-            value: f"'{value}" for value in table[column].unique() if _is_formula(value)
-        }
-        if escaped_by_value:
-            safe[column] = table[column].replace(escaped_by_value)
+        if formulas := list(filter(_is_formula, table[column].unique())):
+            safe[column] = table[column].replace({text: f"'{text}" for text in formulas})
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 

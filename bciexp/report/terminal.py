@@ -23,8 +23,6 @@ def new_console() -> Console:
 
 
 class _NoPadding(RenderHook):
-    """A hook that strips the trailing spaces from everything that a console prints."""
-
     def process_renderables(self, renderables: list[ConsoleRenderable]) -> list[ConsoleRenderable]:
         return [_Unpadded(renderable) for renderable in renderables]
 

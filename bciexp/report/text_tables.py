@@ -1,7 +1,4 @@
-"""The result tables as rows of text, which the console, the HTML report and LaTeX all show.
-
-The *summary* has a row for each pipeline and *condition*, such as a class pair or a training size.
-"""
+"""The result tables as rows of text, which the console, the HTML report and LaTeX all show."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +7,6 @@ import pandas as pd
 
 from bciexp.evaluation.metrics import METRIC_WORDS, PROBABILITY_METRICS
 from bciexp.results.analysis import Analysis, DatasetResults
-from bciexp.results.likeness import varying_traits
 from bciexp.results.number_text import (
     duration_text,
     gap_text,
@@ -22,7 +18,7 @@ from bciexp.results.number_text import (
 from bciexp.results.reliance import LEANS, lacks_eog
 from bciexp.results.scores import ALONE_COLUMNS, harmed_text
 from bciexp.results.tables import TableRow
-from bciexp.results.traits import trait_text
+from bciexp.results.traits import trait_text, varying_traits
 from bciexp.spec.record import Record
 
 TextRow = dict[str, str]
@@ -72,22 +68,24 @@ def score_rows(dataset: DatasetResults) -> list[TextRow]:
     ]
     rows = []
     for row in summary.to_dict("records"):
-        cells = {"pipeline": starred_name(row), **plain_cells(row, dataset.conditions)}
+        cells = {"pipeline": starred_name(row), **_plain_cells(row, dataset.conditions)}
         cells[_SCORE_HEADERS[metric]] = "failed" if row["n_failed"] else number_cell(row[metric])
-        cells["95% interval"] = interval_cell(row[f"{metric}_low"], row[f"{metric}_high"])
+        cells["95% interval"] = interval_of(row, metric)
         cells |= transfer_cells(row, metric)
         cells |= {_SCORE_HEADERS[column]: number_cell(row[column]) for column in other_columns}
         cells |= {header: duration_text(row[column]) for column, header in _TIME_HEADERS.items()}
         for trait, text in differing_traits(dataset, row["pipeline"]).items():
             # The trait "causal" is headed "filters". A condition of the same name takes precedence.
             cells.setdefault("filters" if trait == "causal" else trait, text)
-        # `target_use` says which of the test subject's data the pipeline has used.
-        rows.append(cells | plain_cells(row, ["target_use"]))
+        rows.append(cells | _plain_cells(row, ["target_use"]))
     return rows
 
 
-def plain_cells(row: TableRow, columns: Sequence[str]) -> TextRow:
-    """Show some columns of a row as they are."""
+def interval_of(row: TableRow, column: str) -> str:
+    return interval_cell(row[f"{column}_low"], row[f"{column}_high"])
+
+
+def _plain_cells(row: TableRow, columns: Sequence[str]) -> TextRow:
     return {column.replace("_", " "): str(row[column]) for column in columns}
 
 
@@ -124,7 +122,7 @@ def tuned_rows(
         rows.append(
             {
                 "tuned in each fold": row["pipeline"],
-                **plain_cells(row, conditions),
+                **_plain_cells(row, conditions),
                 "metric": tuning.metric,
                 "held out": number_cell(row[tuning.metric]),
                 "selection": number_cell(row["selection_score"]),
@@ -167,12 +165,12 @@ def stream_rows(
         return []
     rows = []
     for row in table.dropna(subset="nmcc").to_dict("records"):
-        cells = plain_cells(row, name_columns)
+        cells = _plain_cells(row, name_columns)
         for column, (header, digits) in _STREAM_CELLS.items():
             if column in row:
                 cells[header] = number_cell(row[column], digits)
             if column == "hit_rate" and with_interval:
-                cells["95% interval"] = interval_cell(row["hit_rate_low"], row["hit_rate_high"])
+                cells["95% interval"] = interval_of(row, column)
         rows.append(cells)
     return rows
 
@@ -184,7 +182,6 @@ def pair_row(pair: TableRow) -> TextRow:
         gap_text(pair[column], metric, signed=True) for column in ("difference", "low", "high")
     )
     difference_header = gap_unit(metric).strip() or "difference"
-    # "Clear" means significant. A pipeline with random training needs several seeds to be clear.
     why_not_clear = "one seed" if pair["one_seed"] else "no"
     return {
         "pipeline": pair["first"],
@@ -199,7 +196,6 @@ def pair_row(pair: TableRow) -> TextRow:
 
 
 def scored_control_rows(controls: pd.DataFrame) -> list[TextRow]:
-    """Show the scores of the controls: decoders of confounds, such as eye movements."""
     return [
         {
             "control": row["control"],
@@ -222,14 +218,10 @@ def skipped_control_lines(controls: pd.DataFrame) -> list[str]:
 
 
 def reliance_text_rows(dataset: DatasetResults, control: TableRow) -> list[TextRow]:
-    """Show each pipeline's accuracy on the trials that a control gets right, and gets wrong.
-
-    A large difference suggests that the pipeline relies ("leans") on the control's confound.
-    """
+    """Show each pipeline's accuracy on the trials that a control gets right, and gets wrong."""
     reliance = dataset.tables.reliance
     rows = reliance[reliance["control"] == control["control"]].to_dict("records")
     by_pipeline = {row["pipeline"]: row for row in rows}
-    # The columns of `units` are the pipelines, ranked.
     best_first = [by_pipeline[name] for name in dataset.comparison.units if name in by_pipeline]
     # Without EOG, the eye control reads frontal EEG, so its evidence is weaker.
     leans = "likely leans on it" if lacks_eog(control) else "leans on it"
@@ -249,7 +241,7 @@ def _accuracy_cell(row: TableRow, side: str) -> str:
     accuracy = row[f"accuracy_where_{side}"]
     if math.isnan(accuracy):
         return "-"
-    return f"{accuracy:.3f} ({interval_cell(row[f'{side}_low'], row[f'{side}_high'])})"
+    return f"{accuracy:.3f} ({interval_of(row, side)})"
 
 
 def ranking_rows(analysis: Analysis) -> list[TextRow]:

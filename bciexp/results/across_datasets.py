@@ -25,21 +25,19 @@ from bciexp.results.comparisons import (
     Comparison,
     with_holm_correction,
 )
-from bciexp.results.likeness import unlikeness_clause, varying_traits
 from bciexp.results.number_text import score_text
 from bciexp.results.reliance import harmless_cue
+from bciexp.results.traits import unlikeness_clause, varying_traits
 from bciexp.results.verdict import (
     NEEDS_SEEDS,
     NO_LEAK,
     UNKNOWN_ORDER,
     Verdict,
+    adaptation_caveat,
     lead_headline,
     score_headline,
     wins_sentence,
 )
-
-_LEAST_SD = 1e-12  # a smaller standard deviation counts as zero
-_MOST_NAMES = 6  # pipelines listed in one sentence
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +49,10 @@ class AcrossDatasets:
     @cached_property
     def metric(self) -> str:
         """The wanted metric, or accuracy if no pipeline has it on any dataset."""
-        comparisons = list(self.comparisons.values())
-        wanted = comparisons[0].wanted_metric
-        is_available = any(
-            comparison.metric == wanted and len(comparison.scores) for comparison in comparisons
-        )
-        return wanted if is_available else "accuracy"
+        for comparison in self.comparisons.values():
+            if len(comparison.scores) and comparison.metric == comparison.wanted_metric:
+                return comparison.metric
+        return "accuracy"
 
     @cached_property
     def scored(self) -> dict[str, Comparison]:
@@ -69,9 +65,7 @@ class AcrossDatasets:
 
     @cached_property
     def _weights(self) -> pd.Series:
-        n_subjects = {
-            dataset: len(comparison.by_subject) for dataset, comparison in self.scored.items()
-        }
+        n_subjects = {name: len(comparison.by_subject) for name, comparison in self.scored.items()}
         return np.sqrt(pd.Series(n_subjects, dtype=float))
 
     @cached_property
@@ -79,10 +73,7 @@ class AcrossDatasets:
         """Mean scores, pipelines by datasets. The `ranked` pipelines come first, best on top."""
         all_scores = [comparison.all_scores for comparison in self.comparisons.values()]
         pipelines = pd.concat(scores["pipeline"] for scores in all_scores).unique()
-        # `units` has a column per pipeline, and a row per subject (or fold, for a single subject).
-        by_dataset = {
-            dataset: comparison.units.mean() for dataset, comparison in self.scored.items()
-        }
+        by_dataset = {name: comparison.units.mean() for name, comparison in self.scored.items()}
         table = pd.DataFrame(by_dataset, list(pipelines), list(self.comparisons), dtype=float)
         scores = table[list(self.scored)]
         # Each pipeline's weighted mean over the datasets on which it has a score.
@@ -113,9 +104,8 @@ class AcrossDatasets:
     @cached_property
     def ranks(self) -> pd.DataFrame:
         """The rank of each `ranked` pipeline on each `scored` dataset, where 1 is best."""
-        return (
-            self.means.loc[self.ranked, list(self.scored)].round(TIE_DECIMALS).rank(ascending=False)
-        )
+        scores = self.means.loc[self.ranked, list(self.scored)]
+        return scores.round(TIE_DECIMALS).rank(ascending=False)
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
@@ -133,7 +123,7 @@ class AcrossDatasets:
         columns = [*PAIR_COLUMNS, "n_datasets", "effect", "is_firm"]
         table = pd.DataFrame([row for row in rows if row], columns=columns)
         is_firm = table.pop("is_firm").astype(bool)
-        table = with_holm_correction(table)  # sets `clear`: whether a lead is significant
+        table = with_holm_correction(table)
         return table.assign(clear=table["clear"] & is_firm)
 
     def pair(self, first: str, second: str) -> pd.Series:
@@ -167,7 +157,7 @@ class AcrossDatasets:
         metric_range = 1 - lowest_of(self.metric)  # no difference can be larger
         # The effect size is Cohen's d of the paired differences, averaged over the datasets.
         sds = np.array([comparison.gaps(first, second).std() for comparison in comparisons])
-        effect = weight_shares @ (differences / sds) if (sds > _LEAST_SD).all() else np.nan
+        effect = weight_shares @ (differences / sds) if (sds > 1e-12).all() else np.nan
         # Wins count subjects, even on a single-subject dataset, whose own test counts folds.
         by_subject = pd.concat(comparison.by_subject for comparison in comparisons)
         subject_differences = by_subject[first] - by_subject[second]
@@ -217,14 +207,11 @@ class OverallVerdict:
         """Return a one-sentence headline, its evidence, and then each dataset's own headline."""
         verdicts = self.verdicts.items()
         headlines = [f"On {dataset}: {verdict.paragraphs()[0]}" for dataset, verdict in verdicts]
-        if any(verdict.shuffled for verdict in self.verdicts.values()):  # shuffled labels
+        if any(verdict.shuffled for verdict in self.verdicts.values()):
             return [self._leak_check(), *headlines]
         if not self.across.ranked:
-            return [
-                "No pipeline decodes every dataset, so none leads over all of them.",
-                *headlines,
-            ]
-        # The datasets whose trials were recorded in an unknown order.
+            headline = "No pipeline decodes every dataset, so none leads over all of them."
+            return [headline, *headlines]
         unordered = [dataset for dataset, verdict in verdicts if verdict.has_unknown_order]
         paragraphs = [
             [f"On {joined(unordered)}: {UNKNOWN_ORDER}"] if unordered else [],
@@ -234,14 +221,9 @@ class OverallVerdict:
         ]
         return [*(" ".join(sentences) for sentences in paragraphs if sentences), *headlines]
 
-    @property
-    def _leader(self) -> str:
-        return self.across.ranked[0]
-
     def _headline(self) -> str:
-        across, leader = self.across, self._leader
+        across, leader = self.across, self.across.ranked[0]
         prefix = f"Over {counted(len(across.scored), 'dataset')}, "
-        # A shortcut is a confound, such as eye movement, that the leader may be decoding.
         clauses = {name: self.verdicts[name].shortcut_clause(leader) for name in across.scored}
         shortcut = next((f"On {name}, {clause}" for name, clause in clauses.items() if clause), "")
         if len(across.ranked) == 1:
@@ -261,24 +243,19 @@ class OverallVerdict:
             clauses[dataset] = unlikeness_clause(traits)
             n_differences[dataset] = len(varying_traits(traits[:2]))
         most_unlike = max(clauses, key=lambda dataset: (n_differences[dataset], clauses[dataset]))
-        is_same_everywhere = len(set(clauses.values())) == 1
-        return (
-            clauses[most_unlike]
-            if is_same_everywhere
-            else f"on {most_unlike}, {clauses[most_unlike]}"
-        )
+        if len(set(clauses.values())) == 1:
+            return clauses[most_unlike]
+        return f"on {most_unlike}, {clauses[most_unlike]}"
 
     def _leader_score(self) -> str:
-        across, leader = self.across, self._leader
+        across, leader = self.across, self.across.ranked[0]
         scores = joined(
             f"{score_text(across.means.loc[leader, dataset], across.metric)} on {dataset}"
             for dataset in across.scored
         )
         text = f"The {METRIC_WORDS[across.metric]} of {leader} is {scores}."
         near_chance = [
-            name
-            for name, comparison in across.scored.items()
-            if not comparison.beats_chance(leader)
+            name for name in across.scored if not across.scored[name].beats_chance(leader)
         ]
         if near_chance:
             text += f" On {joined(near_chance)} that is not clearly above chance."
@@ -291,7 +268,7 @@ class OverallVerdict:
         return f"{text}, and that of {ranks.idxmin()} is {ranks.min():.1f}."
 
     def _lead_sentences(self) -> list[str]:
-        across, leader = self.across, self._leader
+        across, leader = self.across, self.across.ranked[0]
         rivals = across.ranked[1:]
         if not rivals:
             return []
@@ -312,35 +289,24 @@ class OverallVerdict:
         if lost_on:
             sentences.append(f"On {joined(lost_on)}, {runner_up} is the better of the two.")
         if len(rivals) > 1:
-            beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), _MOST_NAMES)
+            beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), most=6)
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
         if any(pair["one_seed"] for pair in pairs.values()):
             sentences.append(NEEDS_SEEDS)
         return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
 
     def _caveats(self) -> list[str]:
-        across, leader = self.across, self._leader
-        sentences = []
+        across, leader = self.across, self.across.ranked[0]
         leader_traits = [self.verdicts[dataset].traits[leader] for dataset in across.scored]
-        adapting = [traits for traits in leader_traits if traits["uses_unlabelled_test"]]
-        if adapting:
-            is_causal = all(traits["causal"] for traits in adapting)
-            trial_kind = "earlier unlabelled" if is_causal else "unlabelled"
-            sentences.append(f"{leader} uses the test subject's {trial_kind} trials.")
+        sentences = adaptation_caveat(leader_traits, leader)
         unranked = [name for name in across.means.index if name not in across.ranked]
-        incomplete = [name for name in unranked if name not in across.blind]
-        blind = [name for name in unranked if name in across.blind]
-        unscored = [dataset for dataset in across.comparisons if dataset not in across.scored]
-        if incomplete:
-            sentences.append(
-                f"Not ranked, for having no score on some dataset: {joined(incomplete)}."
-            )
-        if blind:
+        if partial := [name for name in unranked if name not in across.blind]:
+            sentences.append(f"Not ranked, for having no score on some dataset: {joined(partial)}.")
+        if blind := [name for name in unranked if name in across.blind]:
             sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
-        if unscored:
+        if unscored := [dataset for dataset in across.comparisons if dataset not in across.scored]:
             sentences.append(f"No pipeline has a score on {joined(unscored)}, which is left out.")
         for dataset, verdict in self.verdicts.items():
-            # The response to the cue may predict the class, and yet no pipeline relies on it.
             if clause := harmless_cue(verdict.controls, verdict.reliance):
                 sentences.append(f"On {dataset}, the {clause}.")
         return sentences

@@ -2,9 +2,6 @@
 
 `DatasetResults` holds one dataset's results, whether just computed or read back from MLflow.
 `Analysis` joins those of all datasets. Users see both through `bciexp.Results`.
-
-The *verdict* is the conclusions in words. A *condition* is a value of the columns whose rows must
-never be averaged together, such as the class pair or the training size.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,7 +13,7 @@ import pandas as pd
 
 from bciexp.errors import counted, listing
 from bciexp.evaluation.conditions import BUILT_IN_CONDITIONS
-from bciexp.findings import Finding, across_datasets
+from bciexp.findings import Finding
 from bciexp.results.across_datasets import AcrossDatasets, OverallVerdict
 from bciexp.results.comparisons import PAIR_COLUMNS, Comparison
 from bciexp.results.predictions import Predictions
@@ -52,8 +49,6 @@ class DatasetResults:
 
     Attributes
     ----------
-    record : what was run, on which data and with which code
-    findings : the warnings that a reader of the scores should know
     tracebacks : for each pipeline with failed folds, the traceback of its first failure
     """
 
@@ -65,12 +60,11 @@ class DatasetResults:
 
     @property
     def name(self) -> str:
-        """The dataset's name in the tables."""
         return self.record.dataset_name
 
     @property
     def conditions(self) -> list[str]:
-        """The names of the condition columns."""
+        """The columns whose values are never averaged together, such as the class pair."""
         return self.record.conditions
 
     @property
@@ -97,7 +91,6 @@ class DatasetResults:
     @cached_property
     def comparison(self) -> Comparison:
         summary = self.compared_summary
-        # The accuracies of random guessing, and of always predicting the commonest class.
         guessing, majority = summary[["chance", "majority"]].mean().tolist()
         return Comparison(
             all_scores=rows_in(self.tables.scores, self.compared_condition),
@@ -134,7 +127,7 @@ class DatasetResults:
         """A row for each pipeline that was replayed as a live stream, averaged over class pairs."""
         summary = self.compared_summary
         if "hit_rate" not in summary:  # only a replay measures it
-            return summary[:0]  # no rows
+            return summary[:0]
         by_pipeline = summary.dropna(subset="hit_rate").groupby("pipeline", sort=False)
         return by_pipeline.mean(numeric_only=True).reset_index()
 
@@ -190,31 +183,12 @@ class Analysis:
 
     def __init__(self, datasets: Sequence[DatasetResults]) -> None:
         self.datasets = list(datasets)
-
-    @property
-    def has_several_datasets(self) -> bool:
-        return len(self.datasets) > 1
-
-    @property
-    def name(self) -> str:
-        """The experiment's name."""
-        return self.datasets[0].record.experiment.name
-
-    @property
-    def simulated(self) -> bool:
-        """Whether any of the data is simulated."""
-        return any(dataset.record.simulated for dataset in self.datasets)
-
-    @property
-    def shuffled(self) -> bool:
-        """Whether the labels were shuffled."""
-        return self.datasets[0].record.experiment.shuffle_labels
-
-    @property
-    def conditions(self) -> list[str]:
-        """The condition columns of all the datasets."""
-        columns = [column for dataset in self.datasets for column in dataset.conditions]
-        return list(dict.fromkeys(columns))
+        self.has_several_datasets = len(datasets) > 1
+        self.name = datasets[0].record.experiment.name
+        self.shuffled = datasets[0].record.experiment.shuffle_labels
+        self.simulated = any(dataset.record.simulated for dataset in datasets)
+        conditions = (column for dataset in datasets for column in dataset.conditions)
+        self.conditions = list(dict.fromkeys(conditions))
 
     @cached_property
     def tables(self) -> Tables:
@@ -222,11 +196,8 @@ class Analysis:
             return self.datasets[0].tables
         joint_tables = {}
         for name in vars(self.datasets[0].tables):
-            per_dataset = [
-                _with_dataset_first(getattr(dataset.tables, name), dataset.name)
-                for dataset in self.datasets
-            ]
-            joint_tables[name] = stacked(per_dataset)
+            by_dataset = {dataset.name: getattr(dataset.tables, name) for dataset in self.datasets}
+            joint_tables[name] = _stacked_by_dataset(by_dataset)
         return Tables(**joint_tables)
 
     @cached_property
@@ -239,21 +210,8 @@ class Analysis:
             for part in dataset.predictions.parts()
         )
 
-    @property
-    def findings(self) -> list[Finding]:
-        return across_datasets({dataset.name: dataset.findings for dataset in self.datasets})
-
-    @property
-    def tracebacks(self) -> dict[str, str]:
-        """For each pipeline with failed folds, its traceback on the first dataset that has one."""
-        tracebacks: dict[str, str] = {}
-        for dataset in reversed(self.datasets):  # so that earlier datasets overwrite later ones
-            tracebacks |= dataset.tracebacks
-        return tracebacks
-
     @cached_property
     def across(self) -> AcrossDatasets:
-        """The comparison of the pipelines over all the datasets."""
         return AcrossDatasets({dataset.name: dataset.comparison for dataset in self.datasets})
 
     @property
@@ -263,7 +221,7 @@ class Analysis:
             return self.datasets[0].pair_table
         by_dataset = {ALL_DATASETS: self.with_caveat_columns(self.across.pairs)}
         by_dataset |= {dataset.name: dataset.pair_table for dataset in self.datasets}
-        return stacked([_with_dataset_first(table, name) for name, table in by_dataset.items()])
+        return _stacked_by_dataset(by_dataset)
 
     def with_caveat_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add the columns ``simulated`` and ``shuffled`` to a table over all the datasets."""
@@ -290,6 +248,10 @@ def _at_condition(paragraphs: list[str], condition: Mapping[str, Any]) -> list[s
     if not condition:
         return paragraphs
     return [f"At {condition_name(condition)}: {paragraphs[0]}", *paragraphs[1:]]
+
+
+def _stacked_by_dataset(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return stacked([_with_dataset_first(table, dataset) for dataset, table in tables.items()])
 
 
 def _with_dataset_first(table: pd.DataFrame, dataset: str) -> pd.DataFrame:

@@ -38,20 +38,11 @@ PAIR_COLUMNS = [
     *("first", "second", "difference", "low", "high", "p", "p_holm", "wins", "losses", "n"),
     *("metric", "test", "one_seed", "clear", "favours"),
 ]
-TIE = 1e-9
-"""Two scores that differ by less than this are equal."""
-
-_MOABB_COLUMNS = [
-    *("score", "time", "samples", "samples_test", "n_classes"),
-    *("subject", "session", "channels", "n_sessions", "dataset", "pipeline"),
-]
-_BALANCE_TOLERANCE = 0.02  # classes are balanced if the largest one's share is this near to chance
+TIE = 1e-9  # two scores that differ by less than this are equal
 TIE_DECIMALS = 12  # means are rounded for ranking, so that floating-point error breaks no tie
+
+_BALANCE_TOLERANCE = 0.02  # classes are balanced if the largest one's share is this near to chance
 _TINY_FOLD = 3  # with so few test trials, even a good decoder may predict a single class
-# With unbalanced classes: if the best pipeline's balanced accuracy is over 0.1 above chance, a
-# pipeline with less than a third of that margin counts as not telling the classes apart.
-_SUBSTANTIAL_MARGIN = 0.1
-_BLIND_MARGIN_DIVISOR = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -119,9 +110,8 @@ class Comparison:
     def by_subject(self) -> pd.DataFrame:
         """A row for each subject and a column for each pipeline: the best first, `blind` last."""
         table = self.means(["subject"], self.metric).dropna(axis=1, how="all").dropna()
-        best_first = (
-            table.mean().round(TIE_DECIMALS).sort_values(ascending=False, kind="stable").index
-        )
+        means = table.mean().round(TIE_DECIMALS)
+        best_first = means.sort_values(ascending=False, kind="stable").index
         return table[sorted(best_first, key=lambda name: name in self.blind)]
 
     @cached_property
@@ -133,7 +123,6 @@ class Comparison:
 
     @property
     def leader(self) -> str:
-        """The pipeline with the best score."""
         return str(self.units.columns[0])
 
     @cached_property
@@ -150,9 +139,11 @@ class Comparison:
             aucs = self.scores.groupby("pipeline")["roc_auc"].mean()
             blind -= set(aucs.index[(aucs - 0.5).abs() > TIE])
         if self._rewards_majority and "balanced_accuracy" in self.scores:
+            # With unbalanced classes, a pipeline is also blind if the best one's balanced accuracy
+            # is well above chance, and its own has less than a third of that margin.
             margins = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
-            if margins.max() > _SUBSTANTIAL_MARGIN:
-                blind |= set(margins.index[margins < margins.max() / _BLIND_MARGIN_DIVISOR])
+            if margins.max() > 0.1:
+                blind |= set(margins.index[margins < margins.max() / 3])
         return blind
 
     def _predicts_one_class(self, pipeline: str) -> bool:
@@ -176,7 +167,6 @@ class Comparison:
 
     @property
     def chance(self) -> float:
-        """The value of the metric for guessing."""
         return chance_of(self.metric, self.guessing)
 
     @property
@@ -209,10 +199,8 @@ class Comparison:
             thresholds = self.accuracy_thresholds
             accuracies = self.means(["subject"], "accuracy")[pipeline][thresholds.index]
             return bool(margins[0] > 0 and (accuracies > thresholds + TIE).all())
-        n_pipelines = self.units.shape[1]  # for Bonferroni's correction
-        return bool(
-            margins.mean() > 0 and paired_p(margins, self._test_train_ratio) * n_pipelines < ALPHA
-        )
+        bonferroni_p = paired_p(margins, self._test_train_ratio) * self.units.shape[1]
+        return bool(margins.mean() > 0 and bonferroni_p < ALPHA)
 
     @cached_property
     def accuracy_thresholds(self) -> pd.Series:
@@ -233,9 +221,8 @@ class Comparison:
         labels = trials.groupby(keys)["label"]
         n_trials = labels.size()
         majority_shares = labels.value_counts(normalize=True).groupby(keys).max()
-        values = threshold(
-            n_trials.to_numpy(), np.maximum(majority_shares.to_numpy(), self.guessing)
-        )
+        baselines = np.maximum(majority_shares.to_numpy(), self.guessing)
+        values = threshold(n_trials.to_numpy(), baselines)
         return pd.Series(values, n_trials.index).groupby("subject").mean()[self.by_subject.index]
 
     # The pipelines against each other
@@ -252,7 +239,6 @@ class Comparison:
         return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
 
     def gaps(self, first: str, second: str) -> pd.Series:
-        """Return the first pipeline's score minus the second's, in each of the `units`."""
         return self.units[first] - self.units[second]
 
     def noise(self, first: str, second: str) -> Noise:
@@ -277,9 +263,12 @@ class Comparison:
             low, high = np.clip([low, high], -metric_range, metric_range)
         else:  # equal gaps would give an interval of no width
             low = high = np.nan
-        has_one_seed = self._has_one_seed(first) or self._has_one_seed(second)
+        # Where training is random, a single seed gives no estimate of the seed variance.
+        has_one_seed = any(
+            name in self.seeded and name not in self.seed_noise for name in (first, second)
+        )
         if has_one_seed:
-            p = low = high = np.nan  # a single seed gives no estimate of the seed variance
+            p = low = high = np.nan
         return {
             "first": first,
             "second": second,
@@ -317,10 +306,6 @@ class Comparison:
         checksums = squares.groupby(predictions["seed"]).sum()
         return bool(np.ptp(checksums) > 0)
 
-    def _has_one_seed(self, pipeline: str) -> bool:
-        """Say whether a pipeline's training is random, but its seed variance is unknown."""
-        return pipeline in self.seeded and pipeline not in self.seed_noise
-
     def _seed_noises(self, first: str, second: str) -> list[Noise]:
         """Return both pipelines' seed variance, which the variance over subjects leaves out."""
         return [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
@@ -349,4 +334,5 @@ def moabb_table(comparison: Comparison, metric: str | None) -> pd.DataFrame:
     )
     n_sessions = table.groupby("subject")["session"].nunique().min()
     table = table.assign(n_classes=round(1 / comparison.guessing), n_sessions=n_sessions)
-    return table[_MOABB_COLUMNS]
+    first_columns = ["score", "time", "samples", "samples_test", "n_classes", "subject", "session"]
+    return table[[*first_columns, "channels", "n_sessions", "dataset", "pipeline"]]

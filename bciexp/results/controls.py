@@ -83,16 +83,13 @@ class ScoredControl:
         codes = pd.Series(self.control.trials.codes[self.tested_rows])
         return bool(codes.groupby(self.subject_numbers[self.tested_rows]).nunique().max() > 1)
 
-    def estimate(self, metric: str, reading: int = 0) -> Estimate:
-        """Estimate the mean score over subjects, or over folds if there is only one subject.
-
-        ``reading`` is the index of the time window.
-        """
+    def estimate(self, metric: str, window: int = 0) -> Estimate:
+        """Estimate the mean score over subjects, or over folds if there is only one subject."""
         trials = self.control.trials
         fold_scores = defaultdict(list)
         for split, scores in zip(self.splits, self.scores, strict=True):
             for subject, rows in trials.by_subject(split.test):
-                class_scores = scores[reading, split.test.searchsorted(rows)]
+                class_scores = scores[window, split.test.searchsorted(rows)]
                 predicted = _best_class(class_scores)
                 if metric != "roc_auc":
                     class_scores = class_scores * np.nan  # NaN makes `metrics` skip the slow AUC
@@ -102,9 +99,8 @@ class ScoredControl:
         if len(fold_scores) == 1:
             [values] = fold_scores.values()
             # The test/train ratio corrects the variance for folds that share training trials.
-            test_train_ratio = len(self.tested_rows) / sum(
-                len(split.train) for split in self.splits
-            )
+            n_trained = sum(len(split.train) for split in self.splits)
+            test_train_ratio = len(self.tested_rows) / n_trained
         else:
             values = [float(np.mean(scores)) for scores in fold_scores.values()]
             test_train_ratio = 0.0
@@ -146,9 +142,7 @@ class ScoredControl:
     def _mean_predictions(self) -> tuple[Array, Array, Array]:
         """Average the predictions of all folds for each *case*: one trial in one class pair.
 
-        Returns
-        -------
-        For each case, its row in the trial table (n_cases,), a number for its class pair
+        Return each case's row in the trial table (n_cases,), a number for its class pair
         (n_cases,), and each class's share of the predictions (n_cases, n_classes).
         """
         n_trials = len(self.control.trials.table)
@@ -230,7 +224,7 @@ def _score_columns(scored: ScoredControl, metric: str, p: float) -> dict[str, An
         "chance": chance,
         "p": p,
         "above_chance": bool(p < ALPHA and not score <= chance),  # the score may be NaN
-        "later_score": scored.estimate(metric, reading=1).mean if has_later_window else np.nan,
+        "later_score": scored.estimate(metric, window=1).mean if has_later_window else np.nan,
         "reads": scored.control.reads,
         "skipped": "",
     }

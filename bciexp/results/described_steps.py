@@ -47,8 +47,6 @@ def describe_user_steps(pipelines: Iterable[Pipeline]) -> dict[str, StepDescript
             for recipe in pipeline.all_steps
             if not (recipe.is_ours or recipe.is_library)
         }
-        if not user_recipes:
-            continue
         for step in pipeline.spec.all_steps():
             recipe = user_recipes.get(step.name.casefold().removeprefix("own."))
             if recipe and recipe.is_step:  # a subclass of `Step`, not a plain estimator
@@ -88,7 +86,7 @@ def _describe_step(cls: type[Step], step: StepSpec) -> StepDescription:
     phrase = vars(cls).get("phrase")
     return StepDescription(
         phrase=phrase or f"applied {step.name}",
-        words=dict(cls.phrase_words),  # wording for particular values of settings
+        words=dict(cls.phrase_words),
         defaults=defaults if phrase else {},  # needed only to fill in the template
         citations=tuple(dict.fromkeys(citations)),
         is_network=cls.is_network,

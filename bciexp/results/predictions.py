@@ -1,8 +1,7 @@
 """The table of predictions, which has a row for each pipeline, fold and test trial.
 
 An experiment with many splits has millions of rows. To save memory, a large table is made in parts,
-and each part is *packed*: kept as Parquet bytes, which are ten times smaller. A *condition* maps
-columns, such as the class pair or the training size, to one value each.
+and each part is *packed*: kept as Parquet bytes, which are ten times smaller.
 """
 
 import io
@@ -123,38 +122,32 @@ def prediction_tables(
 def _prediction_table(
     pipeline: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> pd.DataFrame:
-    conditions = list(splits[0].condition)
-    finished_splits = [
+    finished = [
         split for split, outcome in zip(splits, outcomes, strict=True) if outcome.prediction
     ]
     predictions = [outcome.prediction for outcome in outcomes if outcome.prediction]
-    test_sizes = [len(split.test) for split in finished_splits]
+    test_sizes = [len(split.test) for split in finished]
 
     # The empty arrays keep the shapes right when every fold failed.
     no_indices = np.empty(0, int)
     no_scores = np.empty((0, len(trials.classes)))
-    trial_indices = np.concatenate([no_indices, *(split.test for split in finished_splits)])
+    trial_indices = np.concatenate([no_indices, *(split.test for split in finished)])
     predicted = np.concatenate([no_indices, *(prediction.predicted for prediction in predictions)])
     scores = np.vstack([no_scores, *(prediction.scores for prediction in predictions)])
 
-    # IDENTITY lists the columns that identify a trial, such as its subject and run.
     table = trials.table.iloc[trial_indices][IDENTITY].reset_index(drop=True)
     if isinstance(trials.dataset, Pooled):  # pooling datasets can leave ids of dtype object
         table = table.infer_objects()
     table.insert(0, "pipeline", pipeline)
     columns = {
-        "fold": np.repeat(np.array([split.fold for split in finished_splits], int), test_sizes),
+        "fold": np.repeat(np.array([split.fold for split in finished], int), test_sizes),
         "label": trials.labels[trial_indices],
         "predicted": np.asarray(trials.classes)[predicted],
+        **{f"score_{label}": scores[:, code] for code, label in enumerate(trials.classes)},
+        "split_id": np.repeat(np.array([split.id for split in finished], str), test_sizes),
     }
-    for code, label in enumerate(trials.classes):
-        columns[f"score_{label}"] = scores[:, code]
-    columns["split_id"] = np.repeat(
-        np.array([split.id for split in finished_splits], str), test_sizes
-    )
-    for name in conditions:
-        columns[name] = np.repeat([split.condition[name] for split in finished_splits], test_sizes)
-    simulated_subjects = [subject for subject in trials.rows if trials.is_simulated(subject)]
-    columns["simulated"] = table["subject"].isin(simulated_subjects)
+    for name in splits[0].condition:
+        columns[name] = np.repeat([split.condition[name] for split in finished], test_sizes)
+    columns["simulated"] = table["subject"].isin(list(filter(trials.is_simulated, trials.rows)))
     columns.setdefault("dataset", trials.dataset.name)  # a user's condition may have this name
     return table.assign(**columns)

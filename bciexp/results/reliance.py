@@ -66,7 +66,6 @@ _LEAST_LOSS = 1 / 3
 _FEWEST_WRONG_TRIALS = 10
 _RARELY_WRONG_SHARE = 0.15
 _LEAST_VARIANCE = 1e-9  # anything smaller is floating-point error
-_MOST_NAMES = 6  # pipelines listed in one sentence
 
 
 def reliance_rows(
@@ -124,9 +123,7 @@ def _dependence(hit_shares: Array, scored: ScoredControl) -> tuple[float, float]
     trial_indices, trial_of_test, counts = np.unique(
         scored.tested_rows, return_inverse=True, return_counts=True
     )
-    strata = (
-        scored.subject_numbers[trial_indices] * len(trials.classes) + trials.codes[trial_indices]
-    )
+    strata = (scored.subject_numbers * len(trials.classes) + trials.codes)[trial_indices]
     # Average over each trial's repeated tests.
     pipeline_hits = (np.bincount(trial_of_test, hit_shares) / counts)[:, None]
     control_hits = (np.bincount(trial_of_test, scored.is_right[0]) / counts)[:, None]
@@ -163,11 +160,10 @@ def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
 
 def _judge_by_window(pipeline: Pipeline, cue: ScoredControl, row: TableRow) -> str | None:
     """Choose the finding for the control ``cue``, if the pipeline's window settles it."""
-    chains = pipeline.chains()  # its linear sequences of steps, one for each branch or member
+    chains = pipeline.chains()
     windows = [read_window(chain) for chain in chains]
     # The control reads the time from 0 to CUE_S seconds after the cue.
-    overlapping_window_ends = [end for start, end in windows if start < CUE_S and end > 0]
-    if not overlapping_window_ends:
+    if not any(start < CUE_S and end > 0 for start, end in windows):
         # Filtering smears signal from outside the window into it, but only weakly from far away.
         # So the widened span counts only if it covers the middle of the control's interval.
         spans = (filtered_span(chain, cue.control.trials.layout) for chain in chains)
@@ -175,9 +171,7 @@ def _judge_by_window(pipeline: Pipeline, cue: ScoredControl, row: TableRow) -> s
             return OUTSIDE_WINDOW
     if cue.lasts():  # the control does about as well on a later interval
         return LASTS_LIKE_IMAGERY
-    reads_nothing_later = (
-        len(overlapping_window_ends) == len(chains) and max(overlapping_window_ends) <= CUE_S
-    )
+    reads_nothing_later = all(start < CUE_S and 0 < end <= CUE_S for start, end in windows)
     return LEANS if reads_nothing_later and row["right_low"] > cue.chance else None
 
 
@@ -225,9 +219,10 @@ def shortcut_findings(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Fi
     for control in open_shortcuts(controls, reliance):
         name = control["control"]
         rows = reliance[reliance["control"] == name]
-        leaning = rows["pipeline"][rows["finding"] == LEANS].tolist()
-        undecided = rows["pipeline"][rows["finding"] == TOO_RARELY_WRONG].tolist()
-        at_risk = rows["pipeline"][rows["finding"] == MAY_LAST].tolist()
+        leaning, undecided, at_risk = (
+            rows["pipeline"][rows["finding"] == finding].tolist()
+            for finding in (LEANS, TOO_RARELY_WRONG, MAY_LAST)
+        )
         if not (leaning or undecided or at_risk):
             continue
         sentences = [
@@ -236,14 +231,12 @@ def shortcut_findings(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Fi
             f"{score_text(control['chance'], control['metric'])}"
         ]
         if leaning:
-            sentences.append(f"{joined(leaning, _MOST_NAMES)} {leans_on(control, len(leaning))} it")
+            sentences.append(f"{joined(leaning, most=6)} {leans_on(control, len(leaning))} it")
         if undecided:
-            sentences.append(
-                f"It is too rarely wrong to clear {joined(undecided, _MOST_NAMES)} of using it"
-            )
+            names = joined(undecided, most=6)
+            sentences.append(f"It is too rarely wrong to clear {names} of using it")
         if at_risk:
-            sentences.append(
-                f"What it reads may last into the window of {joined(at_risk, _MOST_NAMES)}"
-            )
+            names = joined(at_risk, most=6)
+            sentences.append(f"What it reads may last into the window of {names}")
         findings.append(Finding(SHORTCUT, ". ".join([*sentences, _ADVICE[name]])))
     return findings

@@ -34,7 +34,7 @@ _RULE_COLUMNS = ["threshold", *TIMING, "temperature"]
 _CURVE_POINTS = 24  # thresholds on the curve
 _CURVE_SHIFTS = 5  # the chance level is the mean score of this many time shifts of the commands
 _TIMELINE_S = 150  # the duration that the timeline figure shows
-_BEFORE_FIRST_TASK_S = 10  # the timeline starts this long before the first task
+_BEFORE_FIRST_TASK_S = 10
 
 
 def stream_score_table(folds: Sequence[Replayed]) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def threshold_curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
     """Make a row for each of a range of thresholds, with the mean scores over subjects."""
     runs_per_subject = list(_labelled_runs_by_subject(folds).values())
     if not runs_per_subject:
-        return pd.DataFrame([])
+        return pd.DataFrame()
     confidences = (evaluator.confidences for runs in runs_per_subject for evaluator, _ in runs)
     rows = []
     for threshold in thresholds_along(confidences, _CURVE_POINTS):
@@ -102,9 +102,8 @@ def timeline_table(replayed: Replayed) -> pd.DataFrame:
     tasks = evaluator.labels if rule.cued or truth is None else truth.at(run.trace.times)
     table = _decision_table(replayed, run, evaluator)
     table = table.drop(columns=table.filter(regex="^score_").columns)
-    table = table.assign(
-        task=_class_names(replayed, tasks), threshold=rule.threshold, cued=rule.cued
-    )
+    table["task"] = _class_names(replayed, tasks)
+    table = table.assign(threshold=rule.threshold, cued=rule.cued)
     for code in replayed.commands:  # the indices of the classes that can be commands
         table[f"evidence_{replayed.classes[code]}"] = evaluator.evidence[:, code]
     start = 0
@@ -121,6 +120,7 @@ def _decision_table(
     trace = run.trace
     commands = evaluator.commands(replayed.rule)
     outcomes = evaluator.outcomes(commands)
+    rest = replayed.rule.idle or "rest"
     return pd.DataFrame(
         {
             "subject": [run.subject] * len(trace),
@@ -129,9 +129,7 @@ def _decision_table(
             "time_s": trace.times,
             "cue_s": trace.cues,
             "predicted": _class_names(replayed, trace.predicted),
-            "label": _class_names(
-                replayed, evaluator.labels, idle_name=replayed.rule.idle or "rest"
-            ),
+            "label": _class_names(replayed, evaluator.labels, idle_name=rest),
             "command": _class_names(replayed, commands),
             "outcome": [outcomes.get(index, "") for index in range(len(trace))],
             **{f"score_{name}": trace.scores[:, i] for i, name in enumerate(replayed.classes)},

@@ -10,6 +10,7 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -46,25 +47,16 @@ _NUMBER_COLUMNS = (
     *METRICS,
     "relative_absolute_error",
     *PROBABILITY_METRICS,
-    "fit_s",
-    "predict_s",
-    "n_channels",
-    "selection_score",
-    "optimism",
-    "tune_s",
+    *("fit_s", "predict_s", "n_channels", "selection_score", "optimism", "tune_s"),
 )
+_WITHOUT_MAXIMUM = ("fit_s", "predict_s", "tune_s", "n_channels", "relative_absolute_error", "itr")
 # Confidence intervals are clipped to these ranges. Any other column ranges from 0 to 1.
 _VALUE_RANGES = {
     "kappa": (-1, 1),
     "brier": (0, 2),
     "selection_score": (-1, 1),
     "optimism": (-2, 2),
-    "fit_s": (0, np.inf),
-    "predict_s": (0, np.inf),
-    "tune_s": (0, np.inf),
-    "n_channels": (0, np.inf),
-    "relative_absolute_error": (0, np.inf),
-    "itr": (0, np.inf),
+    **dict.fromkeys(_WITHOUT_MAXIMUM, (0, np.inf)),
 }
 
 
@@ -81,7 +73,7 @@ def score_table(
             numbers = dict.fromkeys(_NUMBER_COLUMNS, np.nan)
             numbers |= _measured_numbers(trials, split, outcome, trial_indices)
             if prediction and prediction.has_probabilities:
-                numbers["calibration_error"] = calibration_errors[_pool_key(split, subject)]
+                numbers["calibration_error"] = calibration_errors[_calibration_key(split, subject)]
             tested_sessions = sessions[trial_indices]
             session = str(tested_sessions[0]) if len(set(tested_sessions)) == 1 else "all"
             table_rows.append(
@@ -102,8 +94,10 @@ def score_table(
                 }
             )
     table = pd.DataFrame(table_rows)
-    if isinstance(splits[0], CalibrationSplit):
-        return table.join(_scores_without_transfer(trials, splits, outcomes))
+    if isinstance(splits[0], CalibrationSplit):  # it tests one subject, so each fold has one row
+        alone = list(map(partial(_scores_without_transfer, trials), splits, outcomes))
+        alone_table = pd.DataFrame(alone, columns=list(METRICS), dtype=float)
+        return table.join(alone_table.rename(columns=ALONE_COLUMNS))
     return table
 
 
@@ -152,7 +146,7 @@ def _calibration_errors(
         if prediction is None or not prediction.has_probabilities:
             continue
         for subject, trial_indices in trials.by_subject(split.test):
-            key = _pool_key(split, subject)
+            key = _calibration_key(split, subject)
             truths[key].append(trials.codes[trial_indices])
             probabilities[key].append(prediction.scores[np.searchsorted(split.test, trial_indices)])
     return {
@@ -161,23 +155,13 @@ def _calibration_errors(
     }
 
 
-def _pool_key(split: Split, subject: object) -> object:
-    """Return the key by which folds are pooled for a calibration error."""
+def _calibration_key(split: Split, subject: object) -> object:
     return subject, split.repeat, *split.condition.values()
 
 
-def _scores_without_transfer(
-    trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
-) -> pd.DataFrame:
-    """Make the `ALONE_COLUMNS`. A calibration fold tests one subject, so it is one row."""
-    predictions = [outcome.calibration_only for outcome in outcomes]
-    rows = [
-        metrics(trials.codes[split.test], prediction.predicted, prediction.scores)
-        if prediction
-        else {}
-        for split, prediction in zip(splits, predictions, strict=True)
-    ]
-    return pd.DataFrame(rows, columns=list(METRICS), dtype=float).rename(columns=ALONE_COLUMNS)
+def _scores_without_transfer(trials: Trials, split: Split, outcome: Outcome) -> dict[str, float]:
+    alone = outcome.calibration_only
+    return metrics(trials.codes[split.test], alone.predicted, alone.scores) if alone else {}
 
 
 def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
@@ -207,13 +191,10 @@ def summary_row(
     """Average one pipeline's scores in one condition over subjects, with 95% intervals.
 
     If a fold failed the means are NaN, since the rest cannot be compared with another pipeline's.
-
-    Parameters
-    ----------
-    chance : the accuracy of guessing
-    selection_s : the seconds that one BCI selection takes. If given, the row gets an ITR.
+    Given ``selection_s``, the seconds that one selection takes, and ``chance``, the accuracy of
+    guessing, the row gets an information transfer rate (ITR).
     """
-    is_failed = scores["error"] != ""
+    has_failed = scores["error"].ne("").any()
     means = subject_means(scores)
     if selection_s:
         # ITR in bits per minute, among 1 / chance classes. It uses each subject's mean accuracy:
@@ -223,19 +204,16 @@ def summary_row(
     row |= condition or {}
     n_trials = n_tested_trials(scores)
     for column in means:
-        if is_failed.any():
-            estimate = Estimate(np.nan)
-        else:
-            estimate = _estimate(scores, means[column], n_trials)
+        estimate = Estimate(np.nan) if has_failed else _estimate(scores, means[column], n_trials)
         low, high = np.clip([estimate.low, estimate.high], *_VALUE_RANGES.get(column, (0, 1)))
         row |= {column: estimate.mean, f"{column}_low": low, f"{column}_high": high}
-    if not is_failed.any():
+    if not has_failed:
         row |= _seed_columns(scores) | _real_and_artificial_columns(scores, means["accuracy"])
     folds = scores[["split_id", "fold"]]
     return row | {
         "n_subjects": len(means),
         "n_folds": len(folds.drop_duplicates()),
-        "n_failed": len(folds[is_failed].drop_duplicates()),
+        "n_failed": len(folds[scores["error"] != ""].drop_duplicates()),
     }
 
 
@@ -320,9 +298,9 @@ def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:
     ``probed`` means that a run-time check caught a step using them without declaring it. Every
     branch of the pipeline is then assumed to use them.
     """
-    adapting = list(pipeline.nodes())
-    if not probed:
-        adapting = [node for node in adapting if any(step.adapts for step in node.steps)]
+    adapting = [
+        node for node in pipeline.nodes() if probed or any(step.adapts for step in node.steps)
+    ]
     if not adapting:
         return "none"
     return "past" if all(node.causal for node in adapting) else "unlabelled"

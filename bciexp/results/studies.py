@@ -34,12 +34,8 @@ class StudyResults:
 
     Attributes
     ----------
-    search : a table with a row for each search trial
-    importance : a table with the importance of each hyperparameter
-    channels : a table of how often each channel was selected
-    errors : the error message of each study that failed
+    search, importance, channels, errors : as in `bciexp.Winners`
     experiment_files : experiment files with the winning settings, as text by file name
-    findings : the warnings
     """
 
     record: Record
@@ -57,12 +53,10 @@ class StudyResults:
 
     @property
     def best(self) -> pd.DataFrame:
-        """The row of each study's winner."""
         return self.search[self.search["chosen"]]
 
     @property
     def front(self) -> pd.DataFrame:
-        """The rows on each study's Pareto front. With one objective, that is the winner."""
         return self.search[self.search["pareto" if "pareto" in self.search else "chosen"]]
 
 
@@ -100,18 +94,16 @@ def tabulate_studies(
                 }
                 search_tables.append(search_table(outcome.search, id_columns))
         importance_tables.append(importance_table(pipeline, successful))
-        channel_tables.append(
-            channel_table(pipeline, trials, [history.best.channels for history in successful])
-        )
+        winning_channels = [history.best.channels for history in successful]
+        channel_tables.append(channel_table(pipeline, trials, winning_channels))
         findings += outcome_findings(pipeline, list(by_subject.values()), unit="studies")
     if not search_tables:
         # The CLI prefixes "error: " to the first line only, so add it to the other lines here.
         raise BciexpError("\nerror: ".join(f"{study}: {cause}" for study, cause in errors.items()))
+    shuffled = record.experiment.shuffle_labels
     return StudyResults(
         record=record,
-        search=with_shuffled_column(
-            stacked(search_tables), shuffled=record.experiment.shuffle_labels
-        ),
+        search=with_shuffled_column(stacked(search_tables), shuffled=shuffled),
         importance=stacked(importance_tables),
         channels=stacked(channel_tables),
         experiment_files=dict(experiment_files),
@@ -202,13 +194,7 @@ def channel_table(pipeline: str, trials: Trials, choices: Sequence[Sequence[str]
     counts = np.zeros(len(channels), int)
     for choice, n_times in Counter(map(tuple, choices)).items():
         counts += n_times * np.array([channel in choice for channel in channels])
-    table = pd.DataFrame(
-        {
-            "pipeline": pipeline,
-            "channel": channels,
-            "n_chosen": counts,
-            "share": counts / max(len(choices), 1),
-        }
-    )
+    table = pd.DataFrame({"pipeline": pipeline, "channel": channels, "n_chosen": counts})
+    table["share"] = counts / max(len(choices), 1)
     has_channel_selection = counts.any() and counts.min() < len(choices)
     return table if has_channel_selection else table[:0]

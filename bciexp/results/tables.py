@@ -30,13 +30,11 @@ Condition = Mapping[str, Any]
 TableRow = Mapping[str, Any]
 """One row of a result table, by column."""
 
-# A control is a simple decoder of a confound, such as eye movements.
 _CONTROL_COLUMNS = [
     *("dataset", "control", "metric", "score", "low", "high", "chance", "above_chance"),
     *("p", "later_score", "reads", "skipped", "simulated"),
 ]
 # A pipeline's accuracy on the trials that a control gets right, and on those that it gets wrong.
-# `leans` says that the difference shows reliance on the confound.
 _RELIANCE_COLUMNS = [
     *("dataset", "pipeline", "control", "accuracy_where_right", "accuracy_where_wrong", "leans"),
     *("right_low", "right_high", "wrong_low", "wrong_high", "n_right", "n_wrong"),
@@ -82,7 +80,6 @@ class Tables:
     occlusion: pd.DataFrame = field(default_factory=occlusion_table)
 
     def named(self, names: Iterable[str]) -> dict[str, pd.DataFrame]:
-        """Return the tables of these names, by name."""
         return {name: getattr(self, name) for name in names}
 
 
@@ -107,7 +104,6 @@ def with_shuffled_column(table: pd.DataFrame, *, shuffled: bool) -> pd.DataFrame
 
 
 def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
-    """Select one pipeline's rows."""
     return table[table["pipeline"] == pipeline]
 
 

@@ -1,16 +1,16 @@
 """From each pipeline's outcome on each fold to the results of one dataset.
 
 `tabulate_folds` assembles the tables and the warnings of an experiment that has just run. A *fold*
-is a train/test split with one random seed. A *condition* is a variant of the evaluation, such as a
-class pair or a training size.
+is a train/test split with one random seed.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from itertools import chain
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,7 @@ from bciexp.results.scores import (
 )
 from bciexp.results.studies import channel_table, importance_table, outcome_findings, search_table
 from bciexp.results.tables import (
+    REPLAY_TABLES,
     Condition,
     TableRow,
     Tables,
@@ -74,58 +75,46 @@ def tabulate_folds(
     Parameters
     ----------
     outcomes : for each pipeline, each fold's outcome: all splits of the first seed, then the next
-    controls : for each control (a decoder of a possible confound), its scores or why it was skipped
+    controls : for each control, its scores or why it was skipped
     findings : the warnings from the checks before the folds ran
     """
     most_seeds = max(pipeline.seeds for pipeline in pipelines)
     folds = _seeded_folds(splits, most_seeds, record.experiment.seed)
-    scored_pipelines = [
-        _ScoredPipeline(
-            record=record,
-            trials=trials,
-            paradigm=paradigm,
-            pipeline=pipeline,
-            splits=splits,
-            folds=folds[: len(splits) * pipeline.seeds],
-            outcomes=pipeline_outcomes,
-        )
-        for pipeline, pipeline_outcomes in zip(pipelines, outcomes, strict=True)
-    ]
-    tables = _joint_tables(scored_pipelines)
-    tables["controls"] = tabulate_controls(trials, controls, record.experiment.metric)
-    control_table = tables["controls"]
-    # A control that is above chance is a *shortcut* that the pipelines may exploit. The table
-    # `reliance` tests whether they do.
-    names_above_chance = control_table["control"][control_table["above_chance"]]
-    above_chance = [controls[name] for name in names_above_chance]
-    shortcuts = [control for control in above_chance if isinstance(control, ScoredControl)]
-    tables["reliance"] = reliance_table(
-        row for scored in scored_pipelines for row in scored.reliance_rows(shortcuts)
-    )
+    control_table = tabulate_controls(trials, controls, record.experiment.metric)
+    # A control that is above chance is a *shortcut*. The table `reliance` tests who exploits it.
+    above_chance = control_table["control"][control_table["above_chance"]]
+    shortcuts = [cast(ScoredControl, controls[name]) for name in above_chance]
 
+    parts = defaultdict(list)  # by table, each pipeline's rows
+    summary, reliance, prediction_parts = [], [], []
     findings = [*findings, *skip_findings(record.skipped)]
     tracebacks = {}
-    for scored in scored_pipelines:
-        findings += outcome_findings(scored.name, scored.outcomes, unit="folds")
-        failed = [outcome for outcome in scored.outcomes if outcome.error]
-        if failed:
-            tracebacks[scored.name] = failed[0].traceback
-    findings += shortcut_findings(tables["controls"], tables["reliance"])
+    for pipeline, fold_outcomes in zip(pipelines, outcomes, strict=True):
+        name = pipeline.name
+        pipeline_folds = folds[: len(splits) * pipeline.seeds]
+        scored = _ScoredPipeline(
+            record, trials, paradigm, pipeline, splits, pipeline_folds, fold_outcomes
+        )
+        tables, summary_rows = scored.tabulate()
+        for table_name, table in tables.items():
+            parts[table_name].append(table)
+        summary += summary_rows
+        reliance += scored.reliance_rows(shortcuts)
+        prediction_parts.append(prediction_tables(name, trials, pipeline_folds, fold_outcomes))
+        findings += outcome_findings(name, fold_outcomes, unit="folds")
+        if failed := [outcome for outcome in fold_outcomes if outcome.error]:
+            tracebacks[name] = failed[0].traceback
 
-    shuffled = record.experiment.shuffle_labels
-    final_tables = {
-        name: with_shuffled_column(table, shuffled=shuffled) for name, table in tables.items()
-    }
-    prediction_chunks = (
-        with_shuffled_column(chunk, shuffled=shuffled)
-        for scored in scored_pipelines
-        for chunk in prediction_tables(scored.name, trials, scored.folds, scored.outcomes)
-    )
+    tables = {name: stacked(parts[name]) for name in parts}
+    tables["summary"] = pd.DataFrame(summary)
+    tables["controls"] = control_table
+    tables["reliance"] = reliance_table(reliance)
+    marked = partial(with_shuffled_column, shuffled=record.experiment.shuffle_labels)
     return DatasetResults(
         record=record,
-        tables=Tables(**final_tables),
-        predictions=Predictions(prediction_chunks, record.conditions),
-        findings=findings,
+        tables=Tables(**{name: marked(table) for name, table in tables.items()}),
+        predictions=Predictions(map(marked, chain(*prediction_parts)), record.conditions),
+        findings=[*findings, *shortcut_findings(control_table, tables["reliance"])],
         tracebacks=tracebacks,
     )
 
@@ -141,23 +130,7 @@ def _seeded_folds(splits: Sequence[Split], n_seeds: int, first_seed: int) -> lis
     ]
 
 
-def _joint_tables(scored_pipelines: Sequence["_ScoredPipeline"]) -> dict[str, pd.DataFrame]:
-    """Stack the pipelines' rows of each table, and return the tables by name."""
-    tables_by_name = defaultdict(list)
-    summary_rows = []
-    for scored in scored_pipelines:
-        for name, table in scored.tables().items():
-            tables_by_name[name].append(table)
-        for row, replay_tables in zip(scored.summary_rows(), scored.replay_tables(), strict=True):
-            for name, table in replay_tables.items():
-                tables_by_name[name].append(table)
-            stream_columns = stream_summary_columns(replay_tables.get("replay", pd.DataFrame()))
-            summary_rows.append(row | stream_columns)
-    tables = {name: stacked(tables_by_name[name]) for name in tables_by_name}
-    return tables | {"summary": pd.DataFrame(summary_rows)}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class _ScoredPipeline:
     """One pipeline with its outcomes. It makes that pipeline's rows of each table.
 
@@ -179,26 +152,19 @@ class _ScoredPipeline:
     def name(self) -> str:
         return self.pipeline.name
 
-    @cached_property
-    def _scores(self) -> pd.DataFrame:
-        return score_table(self.name, self.trials, self.folds, self.outcomes)
-
-    @cached_property
-    def _scores_by_condition(self) -> list[tuple[dict[str, Any], pd.DataFrame]]:
-        return by_condition(self._scores, self.record.conditions)
-
     @property
     def _latencies_and_patterns(self) -> Mapping[str, Any]:
         """The latencies and the CSP patterns. To save time, only one fold measures them."""
         return self.outcomes[detailed_fold(self.splits)].details or {}
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """Make the pipeline's rows of all tables but the summary, the replays and ``reliance``."""
+    def tabulate(self) -> tuple[dict[str, pd.DataFrame], list[dict[str, Any]]]:
+        """Return the pipeline's tables by name, and its row of the summary for each condition."""
+        scores = score_table(self.name, self.trials, self.folds, self.outcomes)
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
         channel_choices = [prediction.channels for prediction in predictions]
         search, importance = self._search_tables()
-        return {
-            "scores": self._scores,
+        tables = {
+            "scores": scores,
             "curves": self._curve_table(),
             "search": search,
             "importance": importance,
@@ -206,6 +172,18 @@ class _ScoredPipeline:
             "occlusion": self._occlusion_table(),
             "patterns": self._pattern_table(),
         }
+        rows, replays = [], []
+        for condition, condition_scores in by_condition(scores, self.record.conditions):
+            rows.append(self._summary_row(condition, condition_scores))
+            replays.append(self._replay_tables(condition, condition_scores))
+        # The most accurate condition, preferring those without failed folds.
+        best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
+        for row, replay_tables in zip(rows, replays, strict=True):
+            row |= _published_columns(self.record, row, is_best=row is best)
+            row |= stream_summary_columns(replay_tables.get("replay", pd.DataFrame()))
+        for name in REPLAY_TABLES:
+            tables[name] = stacked([replay[name] for replay in replays if replay])
+        return tables, rows
 
     def _curve_table(self) -> pd.DataFrame:
         """Make a row for each epoch that a network trained in each fold."""
@@ -256,10 +234,10 @@ class _ScoredPipeline:
             for start_s, end_s, change in occlusion["moments"]:  # time spans, on all channels
                 rows.append({"channel": "", "start_s": start_s, "end_s": end_s, "change": change})
         table = occlusion_table({"pipeline": self.name, **row} for row in rows)
+        if not rows:
+            return table
         keys = ["pipeline", "channel", "start_s", "end_s"]
-        return (
-            table.groupby(keys, sort=False, dropna=False, as_index=False).mean() if rows else table
-        )
+        return table.groupby(keys, sort=False, dropna=False, as_index=False).mean()
 
     def _pattern_table(self) -> pd.DataFrame:
         by_channel = self._latencies_and_patterns.get("patterns", {})
@@ -267,73 +245,61 @@ class _ScoredPipeline:
         weights = weights.rename(columns=lambda index: f"pattern_{index + 1}")
         return pd.DataFrame({"pipeline": self.name, "channel": list(by_channel)}).join(weights)
 
-    def summary_rows(self) -> list[dict[str, Any]]:
-        """Make the pipeline's row of the summary for each condition."""
+    def _summary_row(self, condition: Condition, scores: pd.DataFrame) -> dict[str, Any]:
         pipeline, trials = self.pipeline, self.trials
+        splits = [split for split in self.splits if _is_in(split, condition)]
+        chance = chance_accuracy(trials, splits)
+        # Whether a check at run time found that a prediction depends on other test trials.
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
-        # True if a check at run time found that a prediction depends on other test trials.
-        uses_other_trials = any(prediction.uses_other_trials for prediction in predictions)
-        traits = traits_of(self.record, self.name)  # its band, window and the like
-        traits["depends_on_seed"] = depends_on_seed(pipeline)
-        selection_s = self._selection_seconds()
-        rows = []
-        for condition, scores in self._scores_by_condition:
-            splits = [split for split in self.splits if _is_in(split, condition)]
-            chance = chance_accuracy(trials, splits)
-            row = {
-                **summary_row(scores, condition, chance, selection_s),
-                **transfer_columns(scores, self.record.experiment.metric),
-                "chance": chance,
-                "majority": majority_accuracy(trials, splits),
-                **{name: self._latencies_and_patterns.get(name, math.nan) for name in LATENCIES},
-                "uses_unlabelled_test": unlabelled_use(pipeline, probed=uses_other_trials)
-                != "none",
-                "simulated": self.record.simulated,
-                "target_use": target_use(pipeline, trials, splits, probed=uses_other_trials),
-            }
+        probed = any(prediction.uses_other_trials for prediction in predictions)
+        return {
+            **summary_row(scores, condition, chance, self._selection_seconds),
+            **transfer_columns(scores, self.record.experiment.metric),
+            "chance": chance,
+            "majority": majority_accuracy(trials, splits),
+            **{name: self._latencies_and_patterns.get(name, math.nan) for name in LATENCIES},
+            "uses_unlabelled_test": unlabelled_use(pipeline, probed=probed) != "none",
+            "simulated": self.record.simulated,
+            "target_use": target_use(pipeline, trials, splits, probed=probed),
             # If a user's condition has the name of a trait, such as `band`, the condition wins.
-            rows.append(row | {name: traits[name] for name in traits if name not in condition})
-        # The most accurate condition, preferring those without failed folds.
-        best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
-        return [row | _published_columns(self.record, row, is_best=row is best) for row in rows]
+            **{name: value for name, value in self._traits.items() if name not in condition},
+        }
 
+    @cached_property
+    def _traits(self) -> dict[str, Any]:
+        traits = traits_of(self.record, self.name)
+        return traits | {"depends_on_seed": depends_on_seed(self.pipeline)}
+
+    @cached_property
     def _selection_seconds(self) -> float:
-        """Return the seconds per selection for the information transfer rate, or 0 if none."""
+        """The seconds per selection for the information transfer rate, or 0 if none."""
         lead_s = self.trials.dataset.lead_s  # how long before its cue a stimulus may begin
         spans = [variant.span for variant in self.pipeline.variants()]
         return max(
             self.paradigm.selection_s((start + lead_s, end + lead_s)) or 0 for start, end in spans
         )
 
-    def replay_tables(self) -> Iterator[dict[str, pd.DataFrame]]:
-        """Yield each condition's stream replay tables, or {} if one of its folds has no replay."""
-        for condition, scores in self._scores_by_condition:
-            replays = [
-                outcome.replay
-                for fold, outcome in zip(self.folds, self.outcomes, strict=True)
-                if _is_in(fold, condition)
-            ]
-            replayed = [replay for replay in replays if replay]
-            if len(replayed) < len(replays):
-                yield {}
-                continue
-            subject_scores = stream_score_table(replayed)
-            subject_scores["accuracy"] = subject_scores["subject"].map(
-                subject_means(scores)["accuracy"]
-            )
-            subject_scores["simulated"] = list(
-                map(self.trials.is_simulated, subject_scores["subject"])
-            )
-            tables = {
-                "replay": subject_scores,
-                "replay_curve": threshold_curve_table(replayed),
-                "timeline": timeline_table(replayed[0]),
-            }
-            identity = {"dataset": self.trials.dataset.name, "pipeline": self.name, **condition}
-            yield {
-                name: pd.DataFrame(identity, table.index).join(table).reset_index(drop=True)
-                for name, table in tables.items()
-            }
+    def _replay_tables(self, condition: Condition, scores: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Make one condition's tables as a stream, or {} if one of its folds has no replay."""
+        replays = []
+        for fold, outcome in zip(self.folds, self.outcomes, strict=True):
+            if _is_in(fold, condition):
+                if not outcome.replay:
+                    return {}
+                replays.append(outcome.replay)
+        by_subject = stream_score_table(replays)
+        by_subject["accuracy"] = by_subject["subject"].map(subject_means(scores)["accuracy"])
+        by_subject["simulated"] = list(map(self.trials.is_simulated, by_subject["subject"]))
+        tables = {
+            "replay": by_subject,
+            "replay_curve": threshold_curve_table(replays),
+            "timeline": timeline_table(replays[0]),
+        }
+        identity = {"dataset": self.trials.dataset.name, "pipeline": self.name, **condition}
+        return {
+            name: pd.DataFrame(identity, table.index).join(table).reset_index(drop=True)
+            for name, table in tables.items()
+        }
 
     def reliance_rows(self, shortcuts: Sequence[ScoredControl]) -> list[dict[str, Any]]:
         """Compare the pipeline's correct trials with each shortcut's. A failed fold gives []."""

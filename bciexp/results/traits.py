@@ -1,20 +1,31 @@
-"""A pipeline's traits: the properties that must be equal for a comparison to be fair.
+"""A pipeline's traits, and the sentences that say which pipelines compare like for like.
 
-They are its frequency band, its time window, whether it is causal, and which of the test subject's
-trials it uses (``target_use``). The summary table has a column for each.
+The *traits* are its frequency band, its time window, whether it is causal, and which of the test
+subject's trials it uses (``target_use``). A pipeline may score higher because of them, rather than
+because it decodes better. The summary table has a column for each.
 
-A pipeline is a *chain* of steps, or an *ensemble* of member pipelines. A step may be a *union* of
-parallel chains. Bands and windows are therefore collected recursively.
+``traits`` maps each pipeline's name to its traits and its ``family``: classical, neural or mixed.
+``ranked`` always has the best pipeline first.
 """
 
+import json
 import math
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
+import pandas as pd
+
+from bciexp.errors import joined
 from bciexp.pipeline.library import varies_with_seed
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
+from bciexp.results.comparisons import TIE, Comparison
 from bciexp.results.described_steps import Descriptions, describe
+from bciexp.results.number_text import gap_text, gap_unit, score_text
+from bciexp.results.tables import TableRow
 from bciexp.spec.pipelines import (
     INHERITED,
     ChainSpec,
@@ -26,11 +37,25 @@ from bciexp.spec.pipelines import (
 from bciexp.spec.record import Record
 from bciexp.spec.searches import holds_search
 
-TRAITS = ("band", "window", "causal", "target_use")
+# Each trait's column, with its name in a sentence.
+_TRAIT_NAMES = {
+    "band": "band",
+    "window": "window",
+    "causal": "causality",
+    "target_use": "target use",
+}
 SEARCHED = "searched"  # shown for a value that is left to a hyperparameter search
 UNFILTERED = "unfiltered"
 
-_Trait = Literal["band", "window"]
+_TARGET_USE_PHRASES = {
+    "none": "none of the test subject's trials",
+    "past": "the test subject's earlier unlabelled trials",
+    "unlabelled": "the test subject's unlabelled trials",
+    "labelled": "the test subject's labelled trials",
+}
+_MOST_GROUPS = 3  # at most this many groups of equal traits get a sentence
+
+_Trait = Literal["band", "window"]  # the two that are intervals
 _Interval = tuple[float, float]
 _UNLIMITED: dict[_Trait, _Interval] = {"band": (0, math.inf), "window": (-math.inf, math.inf)}
 
@@ -42,17 +67,16 @@ def traits_of(record: Record, pipeline_name: str) -> dict[str, Any]:
     branches or members, they are the smallest intervals that cover all of them.
     """
     pipeline = record.experiment.pipelines[pipeline_name]
-    user_steps = record.descriptions  # what the record says of steps that are not built in
     return {
-        "band": _interval_text(pipeline, "band", user_steps),
-        "window": _interval_text(pipeline, "window", user_steps),
+        "band": _interval_text(pipeline, "band", record.descriptions),
+        "window": _interval_text(pipeline, "window", record.descriptions),
         "causal": pipeline.causal,
-        "family": _family(pipeline, user_steps),
+        "family": _family(pipeline, record.descriptions),
     }
 
 
 def trait_text(trait: str, value: Any) -> str:
-    """Put a value of one of the `TRAITS` into words.
+    """Put a trait's value into words.
 
     >>> trait_text("band", "[8, 32]"), trait_text("band", "[1, inf]"), trait_text("causal", False)
     ('8-32 Hz', 'above 1 Hz', 'not causal')
@@ -70,7 +94,6 @@ def trait_text(trait: str, value: Any) -> str:
 
 
 def depends_on_seed(pipeline: Pipeline) -> bool:
-    """Tell whether the pipeline's training depends on the random seed."""
     return any(map(_is_random, pipeline.all_steps))
 
 
@@ -83,22 +106,20 @@ def _is_random(step: Recipe) -> bool:
     return has_seed and bool(step.source.varies_with_seed)
 
 
-def _family(pipeline: PipelineSpec, user_steps: Descriptions) -> str:
+def _family(pipeline: PipelineSpec, stored: Descriptions) -> str:
     """Say whether a pipeline is ``neural`` or ``classical``. An ensemble may be ``mixed``."""
     if isinstance(pipeline, EnsembleSpec):
-        families = {_family(member, user_steps) for member in pipeline.members.values()}
+        families = {_family(member, stored) for member in pipeline.members.values()}
         return families.pop() if len(families) == 1 else "mixed"
     # The last step may be a search among several classifiers, which `all_steps` lists.
     classifiers = ChainSpec(steps=pipeline.steps[-1:]).all_steps()
-    is_neural = any(describe(step, user_steps).is_network for step in classifiers)
+    is_neural = any(describe(step, stored).is_network for step in classifiers)
     return "neural" if is_neural else "classical"
 
 
-def _interval_text(pipeline: PipelineSpec, trait: _Trait, user_steps: Descriptions) -> str:
+def _interval_text(pipeline: PipelineSpec, trait: _Trait, stored: Descriptions) -> str:
     """Write the band or the window that spans those of all the pipeline's chains."""
-    intervals = list(
-        _chain_intervals(pipeline, trait, user_steps, _UNLIMITED[trait], inherited=None)
-    )
+    intervals = list(_chain_intervals(pipeline, trait, stored, _UNLIMITED[trait]))
     if None in intervals:
         return SEARCHED
     start = min(interval[0] for interval in intervals if interval)
@@ -108,29 +129,27 @@ def _interval_text(pipeline: PipelineSpec, trait: _Trait, user_steps: Descriptio
 
 
 def _chain_intervals(
-    pipeline: PipelineSpec, trait: _Trait, user_steps: Descriptions, kept: _Interval, inherited: Any
+    node: PipelineSpec, trait: _Trait, stored: Descriptions, kept: _Interval, inherited: Any = None
 ) -> Iterator[_Interval | None]:
     """Yield the band or the window of each chain, or None for one where it is searched.
 
     ``kept`` is the interval that earlier steps let through. For a union's branch, ``inherited`` is
     the band or window setting of the enclosing chain.
     """
-    if isinstance(pipeline, EnsembleSpec):
-        for member in pipeline.members.values():
-            yield from _chain_intervals(member, trait, user_steps, kept, inherited=None)
+    if isinstance(node, EnsembleSpec):
+        for member in node.members.values():
+            yield from _chain_intervals(member, trait, stored, kept)
         return
-    chain_interval = getattr(pipeline, trait)
+    chain_interval = getattr(node, trait)
     if chain_interval is INHERITED:
         chain_interval = inherited
-    for step in pipeline.steps:
+    for step in node.steps:
         if isinstance(step, UnionSpec):  # later steps get features, so they narrow nothing
             for branch in step.branches:
-                yield from _chain_intervals(
-                    branch, trait, user_steps, kept, inherited=chain_interval
-                )
+                yield from _chain_intervals(branch, trait, stored, kept, chain_interval)
             return
         if isinstance(step, StepSpec):
-            description = describe(step, user_steps)
+            description = describe(step, stored)
             step_interval = getattr(description, trait)
             is_unspecified = step_interval is None and chain_interval is None
             # A step uses its default band if none is set, and no high-pass filter came before.
@@ -148,3 +167,144 @@ def _narrowed(interval: _Interval, limits: Any) -> _Interval:
     start, end = interval
     low, high = limits or (None, None)
     return (start if low is None else max(start, low), end if high is None else min(end, high))
+
+
+def varying_traits(pipelines: Sequence[TableRow]) -> list[str]:
+    return [trait for trait in _TRAIT_NAMES if len({pipeline[trait] for pipeline in pipelines}) > 1]
+
+
+def unlikeness_clause(ranked: Sequence[TableRow]) -> str:
+    """Name the traits that differ between the best two pipelines, and then any others that vary."""
+    first, second = ranked[:2]
+    best_two_traits = varying_traits([first, second])
+    other_traits = [trait for trait in varying_traits(ranked) if trait not in best_two_traits]
+    other_names = joined(_TRAIT_NAMES[trait] for trait in other_traits)
+    if not best_two_traits:
+        return f"the other pipelines differ from them in {other_names}" if other_names else ""
+    contrasts = joined(
+        f"{_TRAIT_NAMES[trait]} ({trait_text(trait, first[trait])} against "
+        f"{trait_text(trait, second[trait])})"
+        for trait in best_two_traits
+    )
+    clause = f"the two differ in {contrasts}"
+    return f"{clause}, and the others also in {other_names}" if other_names else clause
+
+
+def like_for_like_sentences(
+    comparison: Comparison, ranked: Sequence[str], traits: Mapping[str, TableRow]
+) -> list[str]:
+    """Compare pipelines within each group of equal traits, and classical with neural ones."""
+    varying = varying_traits([traits[name] for name in ranked])
+    family_bests = _best_of_each_family(ranked, traits)
+    if not varying:
+        if not family_bests or len(ranked) == 2:  # the headline already compares the best two
+            return []
+        return [f"Of the two families, {_lead_clause(comparison, family_bests, traits)}."]
+
+    by_traits = defaultdict(list)
+    for name in ranked:
+        by_traits[tuple(traits[name][trait] for trait in varying)].append(name)
+    groups = [names for names in by_traits.values() if len(names) > 1]
+    # Prefer the groups that have both families, but show them in their original order.
+    by_preference = sorted(groups, key=lambda names: not _best_of_each_family(names, traits))
+    shown_groups = [names for names in groups if names in by_preference[:_MOST_GROUPS]]
+
+    sentences = []
+    if not groups:
+        sentences.append("No two pipelines were given the same, so no comparison is like for like.")
+    for names in shown_groups:
+        shared = joined(_trait_phrase(trait, traits[names[0]][trait]) for trait in varying)
+        # Compare the two families if possible, and else the best two. If that leaves out the
+        # group's best pipeline, name it first.
+        rivals = _best_of_each_family(names, traits) or names[:2]
+        leader_clause = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
+        lead_clause = _lead_clause(comparison, rivals, traits)
+        sentences.append(f"Among like pipelines ({shared}), {leader_clause}{lead_clause}.")
+    if family_bests and not any(_best_of_each_family(names, traits) for names in shown_groups):
+        differing = varying_traits([traits[name] for name in family_bests])
+        differing_names = joined(_TRAIT_NAMES[trait] for trait in differing)
+        lead_clause = _lead_clause(comparison, family_bests, traits)
+        sentences.append(
+            f"Classical against neural, though unlike in {differing_names}: {lead_clause}."
+        )
+    return sentences
+
+
+def _trait_phrase(trait: str, value: Any) -> str:
+    if trait == "target_use":
+        return _TARGET_USE_PHRASES[value]
+    return f"a searched {trait}" if value == SEARCHED else trait_text(trait, value)
+
+
+def _best_of_each_family(ranked: Sequence[str], traits: Mapping[str, TableRow]) -> list[str]:
+    """List the best classical and the best neural pipeline, the better first, if there are both."""
+    best = {traits[name]["family"]: name for name in reversed(ranked)}  # better ones overwrite
+    if not {"classical", "neural"} <= best.keys():
+        return []
+    return sorted([best["classical"], best["neural"]], key=ranked.index)
+
+
+def _lead_clause(
+    comparison: Comparison, names: Sequence[str], traits: Mapping[str, TableRow]
+) -> str:
+    """Say by how much one pipeline leads another, and whether that is significant."""
+    pair, metric = comparison.pair(*names), comparison.metric
+    are_of_both_families = {traits[name]["family"] for name in names} == {"classical", "neural"}
+
+    def described(name: str) -> str:
+        """Name a pipeline with its mean score, and with its family if that differs."""
+        family = f"the {traits[name]['family']} " if are_of_both_families else ""
+        return f"{family}{name} ({score_text(comparison.units[name].mean(), metric)})"
+
+    first, second = map(described, names)
+    if pair["difference"] < TIE:
+        return f"{first} ties with {second}"
+    if pair["one_seed"]:
+        certainty = "which one seed cannot tell from luck"
+    elif pair["clear"]:
+        certainty = "which is unlikely to be chance"
+    else:
+        certainty = "which may be chance"
+    gap = gap_text(pair["difference"], metric) + gap_unit(metric)
+    return f"{first} leads {second} by {gap}, {certainty}"
+
+
+def by_window_length(
+    summary: pd.DataFrame, pipelines: Mapping[str, PipelineSpec], traits: Mapping[str, TableRow]
+) -> dict[str, pd.DataFrame]:
+    """Find each series of pipelines that differ in nothing but the end of their window.
+
+    Return, by each series' name, its rows of the summary, indexed by the window's length in
+    seconds. A pipeline with several rows, one per class pair, gets their mean.
+    """
+    # (the spec without windows, the window's start) -> window length -> the pipeline's name
+    names_by_length: dict[tuple[str, float], dict[float, str]] = defaultdict(dict)
+    for name in summary["pipeline"].unique():
+        if traits[name]["window"] != SEARCHED:  # a tuned window has no single length
+            start, end = json.loads(traits[name]["window"])
+            series_key = repr(_without_windows(pipelines[name]).to_json()), start
+            length_s = round(end - start, 6)  # removes floating-point error
+            names_by_length[series_key][length_s] = name
+    means = summary.groupby("pipeline").mean(numeric_only=True)
+    series = {}
+    for names in names_by_length.values():
+        if len(names) > 1:
+            lengths = sorted(names)
+            # Strip the suffix, such as "_2.5s", that the setting `lengths:` adds to a name.
+            title = re.sub(r"_[\d.]+s$", "", names[lengths[-1]])
+            series[title] = means.loc[[names[length] for length in lengths]].set_axis(lengths)
+    return series
+
+
+def _without_windows(node: Any) -> Any:
+    """Remove a pipeline spec's windows, and its members' names, which may contain a length."""
+    match node:
+        case EnsembleSpec():
+            members = enumerate(map(_without_windows, node.members.values()))
+            numbered = {str(number): member for number, member in members}
+            return replace(node, window=None, members=numbered)
+        case ChainSpec():
+            return replace(node, window=None, steps=tuple(map(_without_windows, node.steps)))
+        case UnionSpec():
+            return UnionSpec(tuple(map(_without_windows, node.branches)))
+    return node

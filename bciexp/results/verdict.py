@@ -6,10 +6,9 @@ the labels above chance. A pipeline that relies on a shortcut is said to *lean* 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import pandas as pd
 
@@ -19,7 +18,6 @@ from bciexp.evaluation.controls.sequence import ORDER_UNKNOWN
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.comparisons import TIE, Comparison
-from bciexp.results.likeness import like_for_like_sentences, unlikeness_clause
 from bciexp.results.number_text import gap_text, gap_unit, p_text, score_text
 from bciexp.results.reliance import (
     LEANS,
@@ -39,24 +37,13 @@ from bciexp.results.reliance import (
 )
 from bciexp.results.scores import ALONE_COLUMNS, harmed_text
 from bciexp.results.tables import TableRow, rows_of
+from bciexp.results.traits import like_for_like_sentences, unlikeness_clause
 
 NEEDS_SEEDS = "One seed cannot tell a lead from luck in training: set `seeds: 3`."
 UNKNOWN_ORDER = (
     "The order of the trials is unknown, so no control can tell if drift gives the classes away."
 )
 NO_LEAK = "With shuffled labels, no pipeline is clearly above chance, as it should be."
-_MOST_NAMES = 4  # pipelines listed in one sentence
-
-
-class _Suspicion(NamedTuple):
-    """A shortcut that a pipeline may rely on, as its rows of ``controls`` and ``reliance``."""
-
-    control: TableRow
-    reliance: TableRow
-
-    @property
-    def shortcut_name(self) -> str:
-        return SHORTCUT_NAMES[self.control["control"]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,9 +52,6 @@ class Verdict:
 
     Attributes
     ----------
-    comparison : the statistics. Its table ``units`` has a column of scores for each pipeline, best
-        first, and a row for each subject (or each fold, if there is only one subject). Its
-        ``blind`` pipelines nearly always predict the same class.
     traits : each pipeline's band, window and so on: its row of the summary table, by name
     controls : a row for each control, with its score and a description of what it ``reads``
     reliance : a row for each pipeline and shortcut, with the ``finding`` on whether it leans
@@ -104,7 +88,7 @@ class Verdict:
     @property
     def has_unknown_order(self) -> bool:
         """Whether a control was skipped because the data does not say when each trial was."""
-        return any(str(reason).startswith(ORDER_UNKNOWN) for reason in self.controls["skipped"])
+        return bool(self.controls["skipped"].eq(ORDER_UNKNOWN).any())
 
     @cached_property
     def _ranked(self) -> list[str]:
@@ -136,15 +120,14 @@ class Verdict:
         units = counted(len(comparison.units), "fold" if comparison.one_subject else "subject")
         text += f" (95% interval {low} to {high}), over {units}. "
         text += f"Chance is {score_text(comparison.chance, metric)}"
-        if comparison.baseline > comparison.chance:
-            text += (
-                f", but always naming a subject's commonest class gets {comparison.baseline:.1%}"
-            )
+        baseline = comparison.baseline
+        if baseline > comparison.chance:
+            text += f", but always naming a subject's commonest class gets {baseline:.1%}"
         if comparison.beats_chance(leader):
             return f"{text}."
         n_pipelines = comparison.units.shape[1]
         # The interval alone clears chance, but the test is corrected for trying several pipelines.
-        fails_only_by_correction = n_pipelines > 1 and estimate.low > comparison.baseline
+        fails_only_by_correction = n_pipelines > 1 and estimate.low > baseline
         reason = f"As the best of {n_pipelines} tries, " if fails_only_by_correction else ""
         return f"{text}. {reason}{leader} is not clearly above that."
 
@@ -156,9 +139,8 @@ class Verdict:
             return []
         top_pair = pairs[rivals[0]]
         sentences = [wins_sentence(top_pair, "folds" if comparison.one_subject else "subjects")]
-        # "one_seed": a randomly trained pipeline was run only once. "clear": significantly better.
         lacks_seeds = any(pair["one_seed"] for pair in pairs.values())
-        beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), _MOST_NAMES)
+        beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), most=4)
         if len(rivals) > 1 and (beaten or not lacks_seeds):
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
         if lacks_seeds:
@@ -172,26 +154,17 @@ class Verdict:
 
     def _caveats(self) -> list[str]:
         comparison = self.comparison
-        leader = comparison.leader
         sentences = []
         if comparison.one_subject:
             sentences.append("This is one subject, so it says nothing of other people.")
-        if self.traits[leader]["uses_unlabelled_test"]:
-            trial_kind = "earlier unlabelled" if self.traits[leader]["causal"] else "unlabelled"
-            sentences.append(f"{leader} uses the test subject's {trial_kind} trials.")
-        blind = [name for name in comparison.units if name in comparison.blind]
-        if blind:
+        sentences += adaptation_caveat([self.traits[comparison.leader]], comparison.leader)
+        if blind := [name for name in comparison.units if name in comparison.blind]:
             sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
-        wanted_metric_name = METRIC_WORDS[comparison.wanted_metric]
-        without_metric = sorted(set(comparison.scores["pipeline"]) - set(comparison.units))
+        wanted = METRIC_WORDS[comparison.wanted_metric]
         if comparison.metric != comparison.wanted_metric:
-            sentences.append(
-                f"No pipeline has a {wanted_metric_name} here, so they are ranked by accuracy."
-            )
-        elif without_metric:
-            sentences.append(
-                f"Not ranked, for having no {wanted_metric_name}: {joined(without_metric)}."
-            )
+            sentences.append(f"No pipeline has a {wanted} here, so they are ranked by accuracy.")
+        elif unscored := sorted(set(comparison.scores["pipeline"]) - set(comparison.units)):
+            sentences.append(f"Not ranked, for having no {wanted}: {joined(unscored)}.")
         return sentences
 
     def _leak_check(self) -> str:
@@ -204,26 +177,23 @@ class Verdict:
     # The shortcuts
 
     @cached_property
-    def _shortcuts(self) -> list[TableRow]:
-        return open_shortcuts(self.controls, self.reliance)
+    def _shortcuts(self) -> dict[str, TableRow]:
+        """The rows of ``controls`` that are shortcuts, by name."""
+        return {row["control"]: row for row in open_shortcuts(self.controls, self.reliance)}
 
-    @cached_property
-    def _reliance_rows(self) -> dict[tuple[str, str], TableRow]:
-        """The rows of ``reliance``, by pipeline and control."""
-        return {(row["pipeline"], row["control"]): row for row in self.reliance.to_dict("records")}
+    def _reliance_of(self, pipeline: str) -> dict[str, TableRow]:
+        return {row["control"]: row for row in rows_of(self.reliance, pipeline).to_dict("records")}
 
-    def _suspicions(self, pipeline: str) -> list[_Suspicion]:
-        """List the shortcuts that a pipeline relies on or may rely on, the most serious first."""
-        suspicions = []
-        for control in self._shortcuts:
-            row = self._reliance_rows.get((pipeline, control["control"]))
-            if row and row["finding"] in (LEANS, TOO_RARELY_WRONG, MAY_LAST):
-                suspicions.append(_Suspicion(control, row))
+    def _suspicions(self, pipeline: str) -> list[TableRow]:
+        """List the rows of ``reliance`` that do not clear a pipeline, the most serious first."""
+        by_control = self._reliance_of(pipeline)
+        rows = [by_control[name] for name in self._shortcuts if name in by_control]
+        rows = [row for row in rows if row["finding"] in (LEANS, TOO_RARELY_WRONG, MAY_LAST)]
         # Labels that are confounded with the run would explain every other shortcut, so "run", the
-        # first of `_shortcuts`, stays first. Otherwise the proven ones (`LEANS`) come first.
-        if suspicions and suspicions[0].control["control"] == "run":
-            return suspicions
-        return sorted(suspicions, key=lambda suspicion: suspicion.reliance["finding"] != LEANS)
+        # first of `_shortcuts`, stays first. Otherwise the proven ones come first.
+        if rows and rows[0]["control"] == "run":
+            return rows
+        return sorted(rows, key=lambda row: row["finding"] != LEANS)
 
     def shortcut_clause(self, pipeline: str) -> str:
         """Name the most serious shortcut that a pipeline is suspected of, or else return ''."""
@@ -232,11 +202,11 @@ class Verdict:
             return ""
         worst = suspicions[0]
         verbs = {
-            LEANS: leans_on(worst.control),
+            LEANS: leans_on(self._shortcuts[worst["control"]]),
             TOO_RARELY_WRONG: "may only be reading",
             MAY_LAST: "may be reading",
         }
-        return f"{pipeline} {verbs[worst.reliance['finding']]} {worst.shortcut_name}"
+        return f"{pipeline} {verbs[worst['finding']]} {SHORTCUT_NAMES[worst['control']]}"
 
     def _evidence_of_shortcut(self) -> list[str]:
         """Say why the leader is suspected of the shortcut that the headline names."""
@@ -244,38 +214,35 @@ class Verdict:
         suspicions = self._suspicions(leader)
         if not suspicions:
             return []
-        control, row = suspicions[0]  # its rows of `controls` and of `reliance`
-        opening = f"From {control['reads']} alone, a control scores {control_score_text(control)}"
+        worst, *further = suspicions
+        control = self._shortcuts[worst["control"]]
+        text = f"From {control['reads']} alone, a control scores {control_score_text(control)}"
         if lacks_eog(control):
-            opening += " (there is no EOG to prove it)"
-        if row["finding"] == LEANS and row["p"] < LEANS_P:
-            sentences = [
-                f"{opening}.",
-                f"{leader} gets {row['accuracy_where_right']:.1%} where that control is right, "
-                f"and {row['accuracy_where_wrong']:.1%} where it is wrong.",
-            ]
-        elif row["finding"] == LEANS:  # judged from its window, and not from its errors
-            sentences = [f"{opening}, and the window of {leader} holds nothing later."]
-        elif row["finding"] == MAY_LAST:
-            sentences = [f"{opening}, and what it reads may last into the window."]
+            text += " (there is no EOG to prove it)"
+        if worst["finding"] == LEANS and worst["p"] < LEANS_P:
+            text += (
+                f". {leader} gets {worst['accuracy_where_right']:.1%} where that control is right, "
+                f"and {worst['accuracy_where_wrong']:.1%} where it is wrong."
+            )
+        elif worst["finding"] == LEANS:  # judged from its window, and not from its errors
+            text += f", and the window of {leader} holds nothing later."
+        elif worst["finding"] == MAY_LAST:
+            text += ", and what it reads may last into the window."
         else:
-            sentences = [
-                f"{opening}, and is too rarely wrong to show whether {leader} does without."
-            ]
-        sentences += self._best_without_shortcut(control["control"])
-        if len(suspicions) > 1:
-            further = joined(suspicion.shortcut_name for suspicion in suspicions[1:])
-            sentences.append(f"{leader} may also draw on {further}.")
+            text += f", and is too rarely wrong to show whether {leader} does without."
+        sentences = [text, *self._best_without_shortcut(worst["control"])]
+        if further:
+            sentences.append(f"{leader} may also draw on {_shortcut_names(further)}.")
         return sentences
 
     def _best_without_shortcut(self, control: str) -> list[str]:
         """Name the best other pipeline that beats chance without this shortcut, if any does."""
         for name in self._ranked[1:]:
-            row = self._reliance_rows.get((name, control))
+            row = self._reliance_of(name).get(control)
             is_cleared = row and row["finding"] in (NO_SIGN, OUTSIDE_WINDOW)
             if is_cleared and self.comparison.beats_chance(name):
                 text = f"The best pipeline with no sign of that is {name} ({self._score(name)})"
-                others = joined(suspicion.shortcut_name for suspicion in self._suspicions(name))
+                others = _shortcut_names(self._suspicions(name))
                 return [f"{text}, though it may draw on {others}." if others else f"{text}."]
         return []
 
@@ -286,34 +253,42 @@ class Verdict:
             verb_phrase = "was run" if self.controls.empty else "could be scored"
             return [f"No control {verb_phrase}, so nothing here says what the pipelines read."]
         leader = self.comparison.leader
-        suspected = [suspicion.control for suspicion in self._suspicions(leader)]
-        others = [control for control in self._shortcuts if control not in suspected]
+        suspected = [row["control"] for row in self._suspicions(leader)]
+        others = [name for name in self._shortcuts if name not in suspected]
         if not others:
             if suspected or self.has_unknown_order:
                 return []
             return [f"No control finds a shortcut ({', '.join(scored_controls)})."]
 
-        sources = joined(
-            f"from {_source_name(control)} ({control_score_text(control)})" for control in others
-        )
+        sources = joined(_source_phrase(self._shortcuts[name]) for name in others)
         opening = f"The labels can {'also ' if suspected else ''}be guessed {sources}"
-        keys = [(leader, control["control"]) for control in others]
-        if not all(key in self._reliance_rows for key in keys):
+        by_control = self._reliance_of(leader)
+        if not all(name in by_control for name in others):
             return [f"{opening}. Run {leader} again to check it against these controls."]
-        rows = [self._reliance_rows[key] for key in keys]
-        unclear = joined(
-            SHORTCUT_NAMES[row["control"]] for row in rows if row["finding"] == TOO_FEW_TRIALS
-        )
-        if unclear:
+        rows = [by_control[name] for name in others]
+        if unclear := _shortcut_names([row for row in rows if row["finding"] == TOO_FEW_TRIALS]):
             return [f"{opening}. The trials are too few to tell whether {leader} uses {unclear}."]
         amount = "little" if any(row["finding"] == LITTLE_SIGN for row in rows) else "no"
         return [f"{opening}, but {leader} shows {amount} sign of using that."]
 
 
-def _source_name(control: TableRow) -> str:
-    if lacks_eog(control):
-        return "the slow wave near the eyes"
-    return SHORTCUT_NAMES[control["control"]]
+def _shortcut_names(rows: Sequence[TableRow]) -> str:
+    return joined(SHORTCUT_NAMES[row["control"]] for row in rows)
+
+
+def _source_phrase(control: TableRow) -> str:
+    name = SHORTCUT_NAMES[control["control"]]
+    source = "the slow wave near the eyes" if lacks_eog(control) else name
+    return f"from {source} ({control_score_text(control)})"
+
+
+def adaptation_caveat(traits: Sequence[TableRow], pipeline: str) -> list[str]:
+    """Warn if a pipeline uses unlabelled test trials. ``traits`` has a row for each dataset."""
+    adapting = [row for row in traits if row["uses_unlabelled_test"]]
+    if not adapting:
+        return []
+    trial_kind = "earlier unlabelled" if all(row["causal"] for row in adapting) else "unlabelled"
+    return [f"{pipeline} uses the test subject's {trial_kind} trials."]
 
 
 def score_headline(leader: str, score: str, shortcut: str, *, over: str = "") -> str:
@@ -388,14 +363,12 @@ def calibration_paragraph(summary: pd.DataFrame, leader: str, metric: str) -> st
 
     Return '' if the evaluation has no calibration trials, or has class pairs.
     """
-    # `n_harmed` counts the subjects who do better with a model of their calibration trials alone.
-    has_calibration, has_class_pairs = "n_harmed" in summary, "classes" in summary
-    if not has_calibration or has_class_pairs:
+    if "n_harmed" not in summary or "classes" in summary:
         return ""
     rows = rows_of(summary, leader).set_index(CALIBRATION_TRIALS)
     n_trials = rows.index.max()
     calibrated = rows.loc[n_trials]
-    uncalibrated_score = rows[metric].get(0, math.nan) if n_trials else math.nan  # at 0 trials
+    uncalibrated_score = rows[metric].get(0, math.nan) if n_trials else math.nan
     has_calibration_only_model = not math.isnan(calibrated["n_harmed"])
     if math.isnan(uncalibrated_score) and not has_calibration_only_model:
         return ""

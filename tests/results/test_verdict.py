@@ -13,6 +13,7 @@ from sklearn.dummy import DummyClassifier
 
 from bciexp import BciexpError
 from bciexp.datasets import from_arrays
+from bciexp.evaluation.controls.sequence import ORDER_UNKNOWN
 from bciexp.evaluation.statistics import chance_threshold, paired_p
 from bciexp.report.methods import methods
 from bciexp.results.comparisons import Comparison
@@ -286,6 +287,17 @@ def test_it_says_what_the_leader_makes_of_a_shortcut(control, findings, sentence
     assert [sentence for sentence in sentences if sentence not in text] == []
     is_suspected = bool({LEANS, TOO_RARELY_WRONG, MAY_LAST} & set(findings[:1]))
     assert text.startswith("a leads b by 10.0 points") != is_suspected
+
+
+@pytest.mark.parametrize(("reason", "doubts"), [(ORDER_UNKNOWN, True), ("no EOG", False)])
+def test_it_opens_with_a_doubt_only_if_a_control_lacked_the_order_of_the_trials(reason, doubts):
+    verdict = Verdict(
+        comparison=comparison_of({"a": BASE}),
+        traits={"a": ALIKE},
+        controls=controls_table([{"control": "run", "above_chance": False, "skipped": reason}]),
+        reliance=reliance_table(),
+    )
+    assert verdict.paragraphs()[0].startswith("The order of the trials is unknown") == doubts
 
 
 def test_a_shortcut_without_proof_is_worded_with_care():

@@ -1,9 +1,9 @@
 """What all figures share: their colours and style, a few common parts, and saving as SVG."""
 
 import io
+import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib
@@ -37,19 +37,13 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-@contextmanager
-def _styled() -> Iterator[None]:
-    """Apply the style of the figures inside the block only, so that a user's own style stays."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # Neither is a fault: the viewer's fonts draw the text, and a crowded figure is still drawn.
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        yield
-
-
 def as_svg(drawing: Drawing) -> bytes:
     """Make a figure, and return the content of its SVG file."""
     stream = io.BytesIO()
-    with _styled():
+    # The style applies inside this block only, so that a user's own style stays.
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # Neither is a fault: the viewer's fonts draw the text, and a crowded figure is still drawn.
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         figure = drawing()
         layout = figure.get_layout_engine()
         if layout is not None:
@@ -66,6 +60,15 @@ def new_figure(title: str, width: float = 6.0, height: float = 3.6) -> Figure:
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title, x=0.01, ha="left", fontsize=10.5, fontweight="bold", wrap=True)
     return figure
+
+
+def panel_grid(figure: Figure, n_panels: int, n_columns: int, **options: Any) -> list[Axes]:
+    """Add panels in rows of ``n_columns``, and hide those that are left over in the last row."""
+    n_rows = math.ceil(n_panels / n_columns)
+    panels = list(figure.subplots(n_rows, n_columns, squeeze=False, **options).flat)
+    for axes in panels[n_panels:]:
+        axes.set_axis_off()
+    return panels[:n_panels]
 
 
 def short(name: object, most: int = 36) -> str:

@@ -5,7 +5,6 @@ A figure of all the pipelines is named ``<kind>.svg``, and one of a single pipel
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -20,9 +19,16 @@ from bciexp.report.figures.canvas import Drawing, as_svg, short
 from bciexp.report.pages import analysis_caveats, record_caveats
 from bciexp.report.table_files import file_stem
 from bciexp.results.analysis import Analysis, DatasetResults
-from bciexp.results.likeness import by_window_length
 from bciexp.results.studies import StudyResults
-from bciexp.results.tables import at_largest_size, by_condition, condition_name, rows_in, rows_of
+from bciexp.results.tables import (
+    Tables,
+    at_largest_size,
+    by_condition,
+    condition_name,
+    rows_in,
+    rows_of,
+)
+from bciexp.results.traits import by_window_length
 
 Drawings = dict[str, Drawing]
 """Functions that each make a figure, by its file name without ``.svg``."""
@@ -36,22 +42,26 @@ def dataset_figures(dataset: DatasetResults, pool: Pool | None = None) -> dict[s
     drawings = _score_drawings(dataset) | _pipeline_drawings(dataset)
     if pool is None:
         return _drawn(drawings)
-    # A worker needs the user's style, but not the user's backend, which may open windows.
+    # A spawned worker needs the user's style, but not the user's backend, which may open windows.
     style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
-    names = list(drawings)
     # The pool yields (index, result) pairs in the order in which they finish.
-    svg_by_index = dict(pool.map(_WorkerDrawings.draw, _WorkerDrawings(drawings, style), names))
-    return {f"{name}.svg": svg_by_index[index] for index, name in enumerate(names)}
+    svg_by_index = dict(pool.map(_draw_in_worker, (drawings, style), list(drawings)))
+    return {f"{name}.svg": svg_by_index[index] for index, name in enumerate(drawings)}
+
+
+def _draw_in_worker(drawings_and_style: tuple[Drawings, dict[Any, Any]], name: str) -> bytes:
+    drawings, style = drawings_and_style
+    with matplotlib.rc_context(style):
+        return as_svg(drawings[name])
 
 
 def overall_figures(analysis: Analysis) -> dict[str, bytes]:
     """Draw the figures over several datasets. A single ranked pipeline gets none."""
-    across = analysis.across
-    title_suffix = analysis_caveats(analysis).lower()  # warns of simulated data or shuffled labels
-    if len(across.ranked) < 2:
+    if len(analysis.across.ranked) < 2:
         return {}
-    ranks = partial(scores.mean_ranks, across, title_suffix)
-    forest = partial(scores.forest, across, title_suffix)
+    caveats = analysis_caveats(analysis).lower()
+    ranks = partial(scores.mean_ranks, analysis.across, caveats)
+    forest = partial(scores.forest, analysis.across, caveats)
     return _drawn({"ranks": ranks, "forest": forest})
 
 
@@ -60,11 +70,9 @@ def study_figures(studies: StudyResults) -> dict[str, bytes]:
     drawings: Drawings = {}
     for pipeline in studies.search["pipeline"].unique():
         title = short(pipeline) + record_caveats(studies.record).lower()
-        by_kind = {
-            **_search_drawings(title, rows_of(studies.search, pipeline), studies.tuning.objectives),
-            **_importance_drawings(title, rows_of(studies.importance, pipeline)),
-            **_channel_drawings(title, rows_of(studies.channels, pipeline), "share of studies"),
-        }
+        search = rows_of(studies.search, pipeline)
+        by_kind = _search_drawings(title, search, studies.tuning.objectives)
+        by_kind |= _choice_drawings(title, studies, pipeline, "share of studies")
         drawings |= _named_after(pipeline, by_kind)
     return _drawn(drawings)
 
@@ -73,20 +81,7 @@ def _drawn(drawings: Drawings) -> dict[str, bytes]:
     return {f"{name}.svg": as_svg(drawing) for name, drawing in drawings.items()}
 
 
-@dataclass(frozen=True)
-class _WorkerDrawings:
-    """The drawings for a worker, with the user's rcParams, which a spawned process lacks."""
-
-    drawings: Drawings
-    style: dict[Any, Any]
-
-    def draw(self, name: str) -> bytes:
-        with matplotlib.rc_context(self.style):
-            return as_svg(self.drawings[name])
-
-
 def _named_after(owner: str, by_kind: Drawings) -> Drawings:
-    """Put a pipeline's or member's name in front of each figure's kind."""
     return {f"{file_stem(owner)}.{kind}": drawing for kind, drawing in by_kind.items()}
 
 
@@ -94,45 +89,30 @@ def _score_drawings(dataset: DatasetResults) -> Drawings:
     """Choose the figures that compare the pipelines."""
     record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
     condition = dataset.compared_condition  # such as {"calibration_trials": 20}; usually empty
-    title_suffix = record_caveats(record).lower()
-    condition_suffix = (
-        f" at {short(condition_name(condition))}{title_suffix}" if condition else title_suffix
-    )
+    caveats = record_caveats(record).lower()
+    suffix = f" at {short(condition_name(condition))}{caveats}" if condition else caveats
     drawings: Drawings = {}
     if len(comparison.scores):
-        drawings["accuracy"] = partial(
-            scores.ranking, comparison, tables.controls, condition_suffix
-        )
-        drawings["subjects"] = partial(scores.subject_grid, comparison, condition_suffix)
+        drawings["accuracy"] = partial(scores.ranking, comparison, tables.controls, suffix)
+        drawings["subjects"] = partial(scores.subject_grid, comparison, suffix)
         if len(comparison.pairs):
-            drawings["differences"] = partial(scores.leads, comparison, condition_suffix)
-            drawings["time"] = partial(trade_offs.score_against_time, comparison, condition_suffix)
+            drawings["differences"] = partial(scores.leads, comparison, suffix)
+            drawings["time"] = partial(trade_offs.score_against_time, comparison, suffix)
         if "classes" not in tables.scores:  # that column exists only if class pairs were scored
-            drawings["confusion"] = partial(
-                scores.confusions, comparison, record.classes, condition_suffix
-            )
+            drawings["confusion"] = partial(scores.confusions, comparison, record.classes, suffix)
         if "train_size" in tables.scores:
             curve_rows = rows_in(tables.summary, condition)
-            drawings["learning"] = partial(trade_offs.learning_curves, curve_rows, condition_suffix)
-        has_calibration = "n_harmed" in tables.summary  # a column of that evaluation alone
-        if has_calibration:
-            best_first = list(comparison.units.columns)  # the pipelines' names
+            drawings["learning"] = partial(trade_offs.learning_curves, curve_rows, suffix)
+        if "n_harmed" in tables.summary:  # a column of the calibration evaluation alone
             drawings["calibration"] = partial(
-                trade_offs.calibration_curves,
-                tables.summary,
-                best_first,
-                comparison.metric,
-                title_suffix,
+                trade_offs.calibration_curves, comparison, tables.summary, caveats
             )
         specs = record.experiment.pipelines
-        # Each series is a group of pipelines that differ only in their window's length.
         if series := by_window_length(dataset.compared_summary, specs, dataset.traits):
-            drawings["lengths"] = partial(trade_offs.window_lengths, series, condition_suffix)
-    if len(dataset.stream_summary):  # some pipelines were replayed as a live stream
+            drawings["lengths"] = partial(trade_offs.window_lengths, series, suffix)
+    if len(streams := dataset.stream_summary):
         curves = at_largest_size(rows_in(tables.replay_curve, condition))
-        drawings["replay"] = partial(
-            trade_offs.hits_against_false, curves, dataset.stream_summary, title_suffix
-        )
+        drawings["replay"] = partial(trade_offs.hits_against_false, curves, streams, caveats)
     return drawings
 
 
@@ -150,9 +130,7 @@ def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
         is_new = patterns is not None and not any(map(patterns.equals, shown_patterns))
         if is_new and len(shown_patterns) < _MOST_PATTERN_FIGURES:
             shown_patterns.append(patterns)
-            by_kind["patterns"] = partial(
-                pipelines.pattern_maps, f"{title}: CSP patterns", patterns
-            )
+            by_kind["patterns"] = partial(pipelines.pattern_maps, title, patterns)
         drawings |= _named_after(pipeline, by_kind)
     return drawings
 
@@ -160,25 +138,18 @@ def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
 def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) -> Drawings:
     tables = dataset.tables
     drawings: Drawings = {}
-    search = _without_members(rows_of(tables.search, pipeline))
-    if len(search):
+    if len(search := _without_members(rows_of(tables.search, pipeline))):
         metric = _searched_metric(dataset, pipeline)
         summary = rows_of(tables.summary, pipeline)
         if CALIBRATION_TRIALS in summary:  # a search is scored without calibration trials
             summary = rows_in(summary, {CALIBRATION_TRIALS: 0})
-        drawings |= _search_drawings(
-            title, search, (metric,), held_out_score=summary[metric].mean()
-        )
-    drawings |= _importance_drawings(title, rows_of(tables.importance, pipeline))
-    drawings |= _channel_drawings(title, rows_of(tables.channels, pipeline), "share of folds")
-    curves = _without_members(rows_of(tables.curves, pipeline))
-    if len(curves):
+        drawings |= _search_drawings(title, search, (metric,), held_out=summary[metric].mean())
+    drawings |= _choice_drawings(title, tables, pipeline, "share of folds")
+    if len(curves := _without_members(rows_of(tables.curves, pipeline))):
         drawings["loss"] = partial(pipelines.losses, title, curves)
-    occlusion = rows_of(tables.occlusion, pipeline)
-    if len(occlusion):
+    if len(occlusion := rows_of(tables.occlusion, pipeline)):
         drawings["occlusion"] = partial(pipelines.occlusion_map, title, occlusion)
-    decisions = rows_of(tables.timeline, pipeline)
-    if len(decisions):
+    if len(decisions := rows_of(tables.timeline, pipeline)):
         # Of several conditions, such as class pairs, only the last is drawn.
         condition, rows = by_condition(decisions, dataset.conditions)[-1]
         suffix = f", {short(condition_name(condition))}" if condition else ""
@@ -188,32 +159,25 @@ def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) ->
 
 def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
     """Choose the figures of those members of an ensemble that are not also scored alone."""
-    title_suffix = record_caveats(dataset.record).lower()
+    caveats = record_caveats(dataset.record).lower()
+    scored_alone = set(dataset.tables.summary["pipeline"])
+
+    def by_member(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+        groups = rows_of(table, ensemble).groupby("member", sort=False) if "member" in table else ()
+        return [(member, rows) for member, rows in groups if member and member not in scored_alone]
+
     drawings: Drawings = {}
-    for member, search in _rows_by_member(dataset, dataset.tables.search, ensemble).items():
+    for member, search in by_member(dataset.tables.search):
         metric = _searched_metric(dataset, ensemble)
-        drawings |= _named_after(
-            member, _search_drawings(short(member) + title_suffix, search, (metric,))
-        )
-    for member, curves in _rows_by_member(dataset, dataset.tables.curves, ensemble).items():
-        drawing = partial(pipelines.losses, short(member) + title_suffix, curves)
+        by_kind = _search_drawings(short(member) + caveats, search, (metric,))
+        drawings |= _named_after(member, by_kind)
+    for member, curves in by_member(dataset.tables.curves):
+        drawing = partial(pipelines.losses, short(member) + caveats, curves)
         drawings |= _named_after(member, {"loss": drawing})
     return drawings
 
 
-def _rows_by_member(
-    dataset: DatasetResults, table: pd.DataFrame, ensemble: str
-) -> dict[str, pd.DataFrame]:
-    """Group an ensemble's rows by member, without the members that are also scored alone."""
-    if "member" not in table:
-        return {}
-    scored_alone = set(dataset.tables.summary["pipeline"])
-    groups = rows_of(table, ensemble).groupby("member", sort=False)
-    return {member: rows for member, rows in groups if member and member not in scored_alone}
-
-
 def _without_members(rows: pd.DataFrame) -> pd.DataFrame:
-    """Leave out the rows that belong to an ensemble's members."""
     return rows[rows["member"].fillna("") == ""] if "member" in rows else rows
 
 
@@ -223,33 +187,27 @@ def _searched_metric(dataset: DatasetResults, pipeline: str) -> str:
 
 
 def _search_drawings(
-    title: str, search: pd.DataFrame, objectives: tuple[str, ...], held_out_score: float = math.nan
+    title: str, search: pd.DataFrame, objectives: tuple[str, ...], held_out: float = math.nan
 ) -> Drawings:
-    """Choose a search's figures. ``held_out_score`` is the pipeline's test score, if known."""
-    complete = search[search["state"] == "complete"]
+    """Choose a search's figures. ``held_out`` is the pipeline's test score, if known."""
+    trials = search[search["state"] == "complete"]
+    if trials.empty:
+        return {}
+    history = partial(pipelines.search_history, title, trials, objectives[0], held_out)
+    pareto = partial(pipelines.pareto_front, title, trials, objectives)
+    return {"history": history, "pareto": pareto} if len(objectives) > 1 else {"history": history}
+
+
+def _choice_drawings(
+    title: str, tables: Tables | StudyResults, pipeline: str, share_label: str
+) -> Drawings:
+    """Choose the figures of the params that mattered, and of the channels that were chosen."""
     drawings: Drawings = {}
-    if len(complete):
-        metric = objectives[0]
-        drawings["history"] = partial(
-            pipelines.search_history, title, complete, metric, held_out_score
-        )
-    if len(complete) and len(objectives) > 1:
-        drawings["pareto"] = partial(pipelines.pareto_front, title, complete, objectives)
+    if len(importance := rows_of(tables.importance, pipeline)):
+        drawings["importance"] = partial(pipelines.param_importance, title, importance)
+    if len(channels := rows_of(tables.channels, pipeline)):
+        drawings["channels"] = partial(pipelines.channel_shares, title, channels, share_label)
     return drawings
-
-
-def _importance_drawings(title: str, importance: pd.DataFrame) -> Drawings:
-    if not len(importance):
-        return {}
-    return {"importance": partial(pipelines.param_importance, title, importance)}
-
-
-def _channel_drawings(title: str, channels: pd.DataFrame, axis_label: str) -> Drawings:
-    if not len(channels):
-        return {}
-    shares = channels.set_index("channel")["share"]
-    title = f"{title}: the channels chosen"
-    return {"channels": partial(pipelines.channel_shares, title, shares, axis_label)}
 
 
 def _drawable_patterns(rows: pd.DataFrame) -> pd.DataFrame | None:

@@ -6,11 +6,11 @@ inner folds (its *selection score*). The scalp is seen from above, with the nose
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
@@ -28,12 +28,10 @@ _COSTS = {
     "n_channels": ("n_channels", 1, "channels"),
     "latency": ("latency_s", 1e3, "latency (ms)"),
 }
-_MOST_PARAMS = 15
 _MOST_FOLDS = 20
 _HEAD_RADIUS = 1.2  # of the drawn outline; `_positions` puts the ears and the nasion at about 1
 _FARTHEST_FROM_ELECTRODE = 0.35  # a scalp map is blank beyond this distance
 _MAP_PIXELS = 61  # along each side
-_DARK_SHARE = 0.6  # of the colour scale, above which text on a dot is white
 _MOST_NAMED_CHANNELS = 6
 _MOST_BARS = 12
 _MOST_CLASSES = 8
@@ -48,12 +46,9 @@ _COMMAND_STYLES = {
 
 
 def search_history(title: str, trials: pd.DataFrame, metric: str, held_out: float) -> Figure:
-    """Draw the best selection score so far, against the number of search trials.
+    """Draw the best selection score so far, and beside it the ``held_out`` score unless it is NaN.
 
-    Parameters
-    ----------
-    trials : a row for each completed search trial, of one study or of several
-    held_out : the held-out score, drawn as a line for comparison, or NaN
+    ``trials`` has a row for each completed search trial, of one study or of several.
     """
     figure = new_figure(f"{title}: search history")
     axes = figure.subplots()
@@ -87,19 +82,14 @@ def pareto_front(title: str, trials: pd.DataFrame, objectives: tuple[str, ...]) 
     panels = figure.subplots(1, len(costs), squeeze=False)[0]
     # With two costs the front is a surface, so a line through it would mislead.
     style = "o-" if len(costs) == 1 else "o"
+    front_label = "none is both better and cheaper"
     for axes, cost in zip(panels, costs, strict=True):
         column, factor, label = _COSTS[cost]
         scores = trials["selection_score"]
         axes.scatter(trials[column] * factor, scores, s=14, c=FAINT, label="a search trial")
         for _, front in trials[trials["pareto"]].sort_values(column).groupby("study"):
-            axes.plot(
-                front[column] * factor,
-                front["selection_score"],
-                style,
-                color=ACCENT,
-                drawstyle="steps-post",
-                label="none is both better and cheaper",
-            )
+            x, y = front[column] * factor, front["selection_score"]
+            axes.plot(x, y, style, c=ACCENT, ds="steps-post", label=front_label)
         axes.set(xlabel=label, ylabel=f"selection score ({metric})")
         axes.xaxis.set_major_locator(MaxNLocator(integer=cost == "n_channels"))
     handles, labels = panels[-1].get_legend_handles_labels()
@@ -110,7 +100,7 @@ def pareto_front(title: str, trials: pd.DataFrame, objectives: tuple[str, ...]) 
 
 def param_importance(title: str, importance: pd.DataFrame) -> Figure:
     """Draw a bar for each of the most important searched params."""
-    top = importance.nlargest(_MOST_PARAMS, "importance")[::-1]
+    top = importance.nlargest(15, "importance")[::-1]
     figure = new_figure(f"{title}: what mattered", height=1.3 + 0.28 * len(top))
     axes = figure.subplots()
     bars = axes.barh(top["param"].tolist(), top["importance"], color=ACCENT)
@@ -129,27 +119,19 @@ def losses(title: str, curves: pd.DataFrame) -> Figure:
         axes.plot(fold["epoch"], fold["train_loss"], c=ACCENT, lw=0.9, alpha=0.7, label=label)
         if "validation_loss" in fold and fold["validation_loss"].notna().any():
             label = "validation; a dot marks the kept epoch" if index == 0 else None
-            kept_epoch_marker: dict[str, Any] = {
-                "marker": "o",
-                "ms": 4,
-                "markevery": fold["kept"].tolist(),  # True at the epoch whose weights were kept
-            }
-            axes.plot(
-                fold["epoch"],
-                fold["validation_loss"],
-                c=WARM,
-                lw=0.9,
-                label=label,
-                **kept_epoch_marker,
-            )
+            loss = fold["validation_loss"]
+            [line] = axes.plot(fold["epoch"], loss, "o-", c=WARM, lw=0.9, ms=4, label=label)
+            line.set_markevery(fold["kept"].tolist())
     axes.set(xlabel="epoch", ylabel="cross-entropy")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
-def channel_shares(title: str, shares: pd.Series, axis_label: str) -> Figure:
-    """Draw a value from 0 to 1 for each channel: on a scalp, or as bars if any has no position."""
+def channel_shares(title: str, channels: pd.DataFrame, axis_label: str) -> Figure:
+    """Draw how often each channel was chosen: on a scalp, or as bars if any has no position."""
+    title += ": the channels chosen"
+    shares = channels.set_index("channel")["share"]
     if not all(map(has_position, shares.index)):
         figure = new_figure(title, 6, 1.2 + 0.16 * len(shares))
         axes = figure.subplots()
@@ -157,22 +139,17 @@ def channel_shares(title: str, shares: pd.Series, axis_label: str) -> Figure:
         axes.set(xlim=(0, 1), xlabel=axis_label, ylim=(len(shares) - 0.5, -0.5))
         return figure
     figure = new_figure(title, 6, 5.3)
-    axes = figure.subplots()
-    x, y = _positions(list(shares.index)).T
-    _draw_head(axes)
     dot_area = min(420, 24_000 / len(shares))  # smaller for many channels, to avoid overlap
-    dots = axes.scatter(x, y, s=dot_area, c=shares, cmap="Blues", vmin=0, vmax=1, edgecolors=FAINT)
-    font_size = dot_area**0.5 / 3.1  # so that a name fits in its dot
-    for index, (name, share) in enumerate(shares.items()):
-        colour = "white" if share > _DARK_SHARE else INK
-        axes.text(x[index], y[index], name, ha="center", va="center", size=font_size, color=colour)
+    axes = figure.subplots()
+    dots = _draw_dots(axes, shares, dot_area, darkest=1)
+    _name_dots(axes, shares, font_size=dot_area**0.5 / 3.1, darkest=1)
     figure.colorbar(dots, shrink=0.55, label=axis_label)
     return figure
 
 
 def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
     """Draw a scalp map of each column of ``patterns``, scaled so that its extreme value is +1."""
-    figure = new_figure(title, max(1.25 * patterns.shape[1], 5), 1.9)
+    figure = new_figure(f"{title}: CSP patterns", max(1.25 * patterns.shape[1], 5), 1.9)
     electrodes = _positions(list(patterns.index))
     coordinates = np.linspace(-_HEAD_RADIUS, _HEAD_RADIUS, _MAP_PIXELS)
     pixels = np.stack(np.meshgrid(coordinates, coordinates), axis=-1).reshape(-1, 2)
@@ -199,7 +176,12 @@ def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
     changes = rows[~is_time_span].set_index("channel")["change"].astype(float)
     changes = changes.sort_values(ascending=False, kind="stable")
     if all(map(has_position, changes.index)):
-        _draw_changes_on_scalp(figure.add_axes((0, 0.07, 0.48, 0.84)), changes)
+        axes = figure.add_axes((0, 0.07, 0.48, 0.84))
+        dot_area = min(260, 11_500 / len(changes))
+        darkest = changes.max() or 1
+        _draw_dots(axes, changes, dot_area, darkest).set_linewidth(0.5)
+        named = changes.iloc[:_MOST_NAMED_CHANNELS]
+        _name_dots(axes, named, font_size=dot_area**0.5 / 2.4, darkest=darkest)
         caption = f"darker is more change, up to {changes.max():.2g}"
         figure.text(0.24, 0.04, caption, ha="center")
     else:
@@ -218,19 +200,17 @@ def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
     return figure
 
 
-def _draw_changes_on_scalp(axes: Axes, changes: pd.Series) -> None:
-    """Draw a dot for each channel, and name the first few, which have the largest changes."""
-    x, y = _positions(list(changes.index)).T
+def _draw_dots(axes: Axes, values: pd.Series, area: float, darkest: float) -> PathCollection:
+    """Draw a head with a dot for each channel, which is darker for a larger value."""
+    x, y = _positions(list(values.index)).T
     _draw_head(axes)
-    dot_area = min(260, 11_500 / len(changes))  # smaller for many channels, to avoid overlap
-    largest = changes.max() or 1
-    axes.scatter(
-        x, y, s=dot_area, c=changes, cmap="Blues", vmin=0, vmax=largest, edgecolors=FAINT, lw=0.5
-    )
-    font_size = dot_area**0.5 / 2.4  # so that a name fits in its dot
-    for index, (name, change) in enumerate(changes.iloc[:_MOST_NAMED_CHANNELS].items()):
-        colour = "white" if change > _DARK_SHARE * largest else INK
-        axes.text(x[index], y[index], name, ha="center", va="center", size=font_size, color=colour)
+    return axes.scatter(x, y, area, values, cmap="Blues", vmin=0, vmax=darkest, edgecolors=FAINT)
+
+
+def _name_dots(axes: Axes, values: pd.Series, font_size: float, darkest: float) -> None:
+    for (x, y), (name, value) in zip(_positions(list(values.index)), values.items(), strict=True):
+        colour = "white" if value > 0.6 * darkest else INK
+        axes.text(x, y, name, ha="center", va="center", size=font_size, color=colour)
 
 
 def _positions(channels: Sequence[str]) -> Array:

@@ -1,7 +1,6 @@
 """Figures that compare the pipelines' scores, on one dataset and over several.
 
-The *leader* is the best pipeline, and its *lead* over a rival is their difference in score. A lead
-is *clear* if significant. A *control* predicts the labels from a possible confound.
+The *leader* is the best pipeline, and its *lead* over a rival is their difference in score.
 """
 
 import math
@@ -23,6 +22,7 @@ from bciexp.report.figures.canvas import (
     draw_intervals,
     name_rows,
     new_figure,
+    panel_grid,
     short,
 )
 from bciexp.results.across_datasets import AcrossDatasets
@@ -34,11 +34,7 @@ _MAX_SUBJECTS_WITH_TEXT = 24
 _MAX_CLASSES_WITH_TEXT = 8
 _MAX_MATRICES = 8
 _MAX_RIVALS = 12
-_MAX_RANK_TICKS = 20
 _DATASET_MARKERS = "s^vP*Xph"  # matplotlib marker codes
-# Above these values a cell is dark, so its text is white.
-_DARK_SCORE = 0.78
-_DARK_PERCENT = 55
 _CELL_TEXT_STYLE: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
 _PERCENT = "{x:.0%}"
 _LEAD_COLUMNS = ["difference", "low", "high"]  # a lead, and its 95% interval
@@ -52,7 +48,7 @@ def metric_title(metric: str) -> str:
 def ranking(comparison: Comparison, controls: pd.DataFrame, title_suffix: str) -> Figure:
     """Draw each pipeline's score, and below them those of the controls that are above chance."""
     metric = comparison.metric
-    scores = comparison.units  # a row per subject (per fold, if only one), a column per pipeline
+    scores = comparison.units
     n_pipelines = scores.shape[1]
     shown_controls = controls[controls["above_chance"] & (controls["metric"] == metric)]
     height = 1.4 + 0.3 * (n_pipelines + len(shown_controls))
@@ -69,9 +65,8 @@ def ranking(comparison: Comparison, controls: pd.DataFrame, title_suffix: str) -
     if len(shown_controls):
         estimates = shown_controls[["score", "low", "high"]].to_numpy(float)
         rows = n_pipelines + np.arange(len(shown_controls))
-        draw_intervals(
-            axes, estimates, rows, marker="D", colour=WARM, label="a control above chance"
-        )
+        label = "a control above chance"
+        draw_intervals(axes, estimates, rows, marker="D", colour=WARM, label=label)
         axes.axhline(n_pipelines - 0.5, color=FAINT, linewidth=0.6)
 
     axes.axvline(comparison.chance, color=WARM, linestyle="--", linewidth=1, label="chance")
@@ -102,14 +97,14 @@ def subject_grid(comparison: Comparison, title_suffix: str) -> Figure:
     height = 1.5 + 0.3 * (len(pipelines) + 1)
     figure = new_figure(f"{metric_title(metric)} by subject{title_suffix}", width, height)
     axes = figure.subplots()
-    above_chance = np.where(scores > sorted_thresholds + TIE, scores, np.nan)  # TIE: rounding
+    above_chance = np.where(scores > sorted_thresholds + TIE, scores, np.nan)
     shades = np.vstack([above_chance, np.full(len(subjects), np.nan)])  # a row for the thresholds
     colours = colormaps["Blues"].with_extremes(bad="#eceff1")  # NaN is drawn grey
     image = axes.imshow(shades, colours, aspect="auto", interpolation="none")
     image.set_clim(comparison.guessing - 0.1, 1)  # start below chance, so that no score is white
     if len(subjects) <= _MAX_SUBJECTS_WITH_TEXT:
         for (row, column), value in np.ndenumerate(np.vstack([scores, sorted_thresholds])):
-            score_colour = "white" if shades[row, column] > _DARK_SCORE else INK
+            score_colour = "white" if shades[row, column] > 0.78 else INK
             colour = WARM if row == len(pipelines) else score_colour
             axes.text(column, row, f"{100 * value:.0f}", size=8, c=colour, **_CELL_TEXT_STYLE)
         name_rows(axes, [*pipelines, "chance threshold"])
@@ -133,14 +128,14 @@ def confusions(comparison: Comparison, classes: list[str], title_suffix: str) ->
     side = min(1.2 + 0.3 * n_classes, 3)
     title = f"Confusion, in percent of each true class{title_suffix}"
     figure = new_figure(title, max(1.3 + side * n_columns, 5), 1.3 + side * n_rows)
-    panels = figure.subplots(n_rows, n_columns, squeeze=False).ravel()
+    panels = panel_grid(figure, len(pipelines), n_columns)
     labels = [short(name, 12) for name in classes]
-    for index, (axes, pipeline) in enumerate(zip(panels, pipelines, strict=False)):
+    for index, (axes, pipeline) in enumerate(zip(panels, pipelines, strict=True)):
         percents = _confusion_percents(comparison.predictions(pipeline), classes)
         axes.imshow(percents, "Blues", vmin=0, vmax=100, interpolation="none")
         if n_classes <= _MAX_CLASSES_WITH_TEXT:
             for (row, column), percent in np.ndenumerate(percents):
-                colour = "white" if percent > _DARK_PERCENT else INK
+                colour = "white" if percent > 55 else INK
                 axes.text(column, row, f"{percent:.0f}", c=colour, **_CELL_TEXT_STYLE)
         axes.set_title(short(pipeline, 24), size=8.5)
         # Only the lowest panel of each column, and the first of each row, name the classes.
@@ -149,8 +144,6 @@ def confusions(comparison: Comparison, classes: list[str], title_suffix: str) ->
         axes.set_xticks(range(len(x_labels)), x_labels, rotation=30, ha="right")
         axes.set_yticks(range(len(y_labels)), y_labels)
         axes.spines[:].set_visible(False)
-    for axes in panels[len(pipelines) :]:
-        axes.set_axis_off()
     figure.supxlabel("predicted", size=9)
     return figure
 
@@ -192,20 +185,17 @@ def forest(across: AcrossDatasets, title_suffix: str) -> Figure:
     width = 9 if n_columns > 2 else 7.5
     height = 1.4 + n_rows * (0.45 + 0.24 * len(row_names))
     figure = new_figure(f"The lead of {short(leader)}{title_suffix}", width, height)
-    panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
+    panels = panel_grid(figure, len(rivals), n_columns, sharex=True, sharey=True)
     handle_by_label: dict[str, Any] = {}
-    for axes, rival in zip(panels, rivals, strict=False):
+    for axes, rival in zip(panels, rivals, strict=True):
         _draw_forest_panel(axes, across, rival)
         # Only the lowest panel of each column labels its x axis.
         axes.tick_params(labelbottom=rival in rivals[-n_columns:])
         handles, labels = axes.get_legend_handles_labels()
         handle_by_label |= dict(zip(labels, handles, strict=True))
-    for axes in panels[len(rivals) :]:
-        axes.set_axis_off()
     name_rows(panels[0], row_names)
-    title = _lead_label(across.metric)
-    handles, labels = list(handle_by_label.values()), list(handle_by_label)
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, title=title)
+    handles, title = list(handle_by_label.values()), _lead_label(across.metric)
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, title=title)
     return figure
 
 
@@ -235,10 +225,7 @@ def _lead_label(metric: str) -> str:
 
 
 def _lead_style(*, is_clear: bool, has_one_seed: bool) -> dict[str, str]:
-    """Return the colour of a lead's interval, and its label in the legend.
-
-    ``has_one_seed`` means that a pipeline with random training was run with a single seed.
-    """
+    """Return the colour of a lead's interval, and its label in the legend."""
     if is_clear:
         return {"colour": ACCENT, "label": "clear after Holm's correction"}
     doubt = "may be chance, or luck in training" if has_one_seed else "may be chance"
@@ -249,21 +236,18 @@ def mean_ranks(across: AcrossDatasets, title_suffix: str) -> Figure:
     """Draw each pipeline's rank on each dataset, and the mean of those."""
     ranks = across.ranks.loc[across.ranks.mean(axis=1).sort_values(kind="stable").index]
     n_pipelines, n_datasets = ranks.shape
-    figure = new_figure(
-        f"Mean rank by {METRIC_WORDS[across.metric]}{title_suffix}", 7.5, 1.6 + 0.3 * n_pipelines
-    )
+    title = f"Mean rank by {METRIC_WORDS[across.metric]}{title_suffix}"
+    figure = new_figure(title, 7.5, 1.6 + 0.3 * n_pipelines)
     axes = figure.subplots()
     rows = np.arange(n_pipelines)
     axes.hlines(rows, ranks.min(axis=1), ranks.max(axis=1), color=FAINT, linewidth=0.6)
     for number, dataset in enumerate(ranks):
         marker = _DATASET_MARKERS[number % len(_DATASET_MARKERS)]
         offset = 0.4 * ((number + 0.5) / n_datasets - 0.5)  # so that markers do not overlap
-        axes.plot(
-            ranks[dataset], rows + offset, marker, color=FAINT, ms=5, label=short(dataset, 20)
-        )
+        axes.plot(ranks[dataset], rows + offset, marker, c=FAINT, ms=5, label=short(dataset, 20))
     axes.plot(ranks.mean(axis=1), rows, "o", color=ACCENT, ms=8, label="mean")
     name_rows(axes, list(ranks.index))
-    axes.set_xticks(range(1, n_pipelines + 1, math.ceil(n_pipelines / _MAX_RANK_TICKS)))
+    axes.set_xticks(range(1, n_pipelines + 1, math.ceil(n_pipelines / 20)))
     axes.set_xlabel("rank on a dataset; 1 is best")
     figure.legend(loc="outside lower center", ncols=min(n_datasets + 1, 5))
     return figure

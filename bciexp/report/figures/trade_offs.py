@@ -5,7 +5,7 @@ classes was scored separately, it also has the column ``classes``, and the figur
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from matplotlib.typing import ColorType
 
 from bciexp.evaluation.conditions import CALIBRATION_TRIALS
 from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
-from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, panel_grid, short
 from bciexp.report.figures.scores import metric_title
 from bciexp.results.comparisons import Comparison
 from bciexp.results.number_text import is_percentage
@@ -75,29 +75,25 @@ def learning_curves(summary: pd.DataFrame, title_suffix: str) -> Figure:
     return figure
 
 
-def calibration_curves(
-    summary: pd.DataFrame, pipelines: Sequence[str], metric: str, title_suffix: str
-) -> Figure:
+def calibration_curves(comparison: Comparison, summary: pd.DataFrame, title_suffix: str) -> Figure:
     """Draw each pipeline's score against the number of calibration trials, in its own panel.
 
     A panel compares transfer from other subjects with training on the calibration trials alone. It
     also counts the *harmed* subjects, who do better without transfer.
     """
-    pipelines = pipelines[:_MOST_PANELS]
+    metric = comparison.metric
+    pipelines = comparison.units.columns[:_MOST_PANELS]
     n_columns = 2 if len(pipelines) == 4 else min(len(pipelines), 3)  # four panels make a square
     n_rows = math.ceil(len(pipelines) / n_columns)
     figure = new_figure(f"What calibration brings{title_suffix}", 7.5, 1.4 + 2.1 * n_rows)
-    panels = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
-    for axes, pipeline in zip(panels, pipelines, strict=False):
+    panels = panel_grid(figure, len(pipelines), n_columns, sharey=True)
+    for axes, pipeline in zip(panels, pipelines, strict=True):
         _draw_calibration_panel(axes, summary, pipeline, metric)
-    for axes in panels[len(pipelines) :]:
-        axes.set_axis_off()
     low, high = panels[0].get_ylim()
     panels[0].set_ylim(low - 0.08 * (high - low), high)  # room for the numbers of harmed subjects
     figure.supylabel(METRIC_WORDS[metric], size=9)
     title = "Calibration trials"
-    shows_harmed_counts = any(axes.texts for axes in panels)  # a panel has no other texts
-    if shows_harmed_counts:
+    if any(axes.texts for axes in panels):  # the only texts are those numbers
         n_subjects = summary["n_subjects"].max()
         title += f"; above the axis, how many of {n_subjects} subjects transfer harms"
     handles, labels = panels[0].get_legend_handles_labels()
@@ -162,7 +158,7 @@ def hits_against_false(curves: pd.DataFrame, points: pd.DataFrame, title_suffix:
     figure = new_figure(f"Hits against false commands{title_suffix}", 7.5, 4.4)
     axes = figure.subplots()
     for point in points.head(_MOST_CURVES).to_dict("records"):
-        rows = curves[curves["pipeline"] == point["pipeline"]]
+        rows = rows_of(curves, point["pipeline"])
         # Class pairs have different thresholds. Average their highest thresholds together, and so
         # on. Without class pairs, all rows form one group and stay as they are.
         curve_key = "classes" if "classes" in rows else "pipeline"
