@@ -15,12 +15,13 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bciexp.engine.outcome import LATENCIES, Outcome
+from bciexp.engine.outcome import Outcome
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.findings import Finding
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.measurements import LATENCIES
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.analysis import DatasetResults, skip_findings
 from bciexp.results.controls import ScoredControl, tabulate_controls
