@@ -31,6 +31,7 @@ FileContents = Mapping[str, Content]
 """Contents, by relative path."""
 
 _STALE_S = 3600  # an older temporary counts as abandoned, as another host's pids cannot be checked
+_MOVES_FILE = "plan.json"
 
 
 @contextmanager
@@ -102,12 +103,6 @@ def _host_hash() -> str:
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
-Checksums = Mapping[str, str]
-"""The `checksum` of each file, by its relative path."""
-
-_MOVES_FILE = "plan.json"
-
-
 def checksum(path: Path) -> str:
     """Hash a file's bytes. The hash is empty for a link, a folder or a missing file."""
     if path.is_symlink() or not path.is_file():
@@ -125,15 +120,10 @@ def stays_inside(name: str) -> bool:
 
 
 class Swap:
-    """New files for a folder, which wait in a hidden folder inside it until `commit`.
-
-    Attributes
-    ----------
-    checksums : the checksum of each new file, by its relative path
-    """
+    """New files for a folder, which wait in a hidden folder inside it until `commit`."""
 
     def __init__(self, temporary: Path) -> None:
-        self.checksums: dict[str, str] = {}
+        self.checksums: dict[str, str] = {}  # of the new files, by their relative paths
         self._temporary = temporary
         self._folder = temporary.parent
 
@@ -144,9 +134,11 @@ class Swap:
             replace_file(path, content)
             self.checksums[name] = checksum(path)
 
-    def commit(self, old: Checksums, keep_in: str | None = None) -> None:
-        """Replace the ``old`` files by the new ones, keeping them in a subfolder if ``keep_in``."""
-        # Without `keep_in`, the old files go to the hidden folder, and are deleted with it.
+    def commit(self, old: Mapping[str, str], keep_in: str | None = None) -> None:
+        """Replace the files in ``old``, which has their checksums by path, with the new files.
+
+        The old files move to the subfolder ``keep_in``, or else are deleted with the hidden folder.
+        """
         old_folder = keep_in or f"{self._temporary.name}/old"
         new_folder = f"{self._temporary.name}/new"
         # The last file may be an index of the others. Moving it out first, and in last, means that

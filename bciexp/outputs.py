@@ -63,10 +63,10 @@ class Output(NamedTuple):
         folder = Path(path).expanduser()
         self._check_files(folder, list(files))
         with writing_to(folder, self.option), swapping(folder) as swap:
-            swap.add(files)  # writes them to a temporary folder
+            swap.add(files)
             self._leave_receipts(swap.checksums.values())
             old_checksums = {name: hashed for name in files if (hashed := checksum(folder / name))}
-            swap.commit(old_checksums)  # moves the new files into place
+            swap.commit(old_checksums)
 
     def _check_files(self, folder: Path, names: list[str]) -> None:
         with checking_folder(folder, self.option):

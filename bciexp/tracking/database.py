@@ -13,7 +13,7 @@ from importlib.metadata import version
 from importlib.resources import files
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
@@ -25,26 +25,13 @@ if TYPE_CHECKING:
     from sqlalchemy import Connection
 
 _LOCK_TIMEOUT_S = 30
-
-
-class _PathColumn(NamedTuple):
-    """A column in which MLflow records where a row's files are.
-
-    Attributes
-    ----------
-    depth : the number of path parts, after the artifacts' root, that name the row's folder
-    """
-
-    table: str
-    name: str
-    depth: int
-
-
+# Where MLflow records the place of a row's files: a table, its column, and the depth of the row's
+# own folder below the root of the artifacts.
 _PATH_COLUMNS = (
-    _PathColumn("runs", "artifact_uri", depth=1),
-    _PathColumn("logged_models", "artifact_location", depth=2),
-    _PathColumn("model_versions", "storage_location", depth=2),
-    _PathColumn("model_versions", "source", depth=2),
+    ("runs", "artifact_uri", 1),
+    ("logged_models", "artifact_location", 2),
+    ("model_versions", "storage_location", 2),
+    ("model_versions", "source", 2),
 )
 
 
@@ -151,26 +138,23 @@ def relocate(file: Path, artifacts: Path) -> list[Path]:
             if uri != new_uri and uri.startswith("file:") and uri.endswith("/artifacts")
         ]
         for old_uri in old_uris:
-            for column in _PATH_COLUMNS:
-                _relocate_column(database, column, old_uri, new_uri)
+            _relocate_rows(database, old_uri, new_uri)
             change = "update experiments set artifact_location = ? where artifact_location = ?"
             database.execute(f"{change} and {made_by_bciexp}", [new_uri, old_uri, SCORES_TAG])
     return [_path_of(uri).parent for uri in old_uris]
 
 
-def _relocate_column(
-    database: sqlite3.Connection, column: _PathColumn, old_uri: str, new_uri: str
-) -> None:
-    rows = database.execute(f"select rowid, {column.name} from {column.table}").fetchall()
-    for row_id, uri in rows:
-        if not str(uri).startswith(f"{old_uri}/"):
-            continue
-        relative = uri.removeprefix(f"{old_uri}/")
-        folder = "/".join(relative.split("/")[: column.depth])
-        was_moved = _path_of(f"{new_uri}/{folder}").exists()
-        if was_moved or not _path_of(f"{old_uri}/{folder}").exists():
-            change = f"update {column.table} set {column.name} = ? where rowid = ?"
-            database.execute(change, [f"{new_uri}/{relative}", row_id])
+def _relocate_rows(database: sqlite3.Connection, old_uri: str, new_uri: str) -> None:
+    for table, column, depth in _PATH_COLUMNS:
+        for row_id, uri in database.execute(f"select rowid, {column} from {table}").fetchall():
+            if not str(uri).startswith(f"{old_uri}/"):
+                continue
+            relative = uri.removeprefix(f"{old_uri}/")
+            folder = "/".join(relative.split("/")[:depth])
+            was_moved = _path_of(f"{new_uri}/{folder}").exists()
+            if was_moved or not _path_of(f"{old_uri}/{folder}").exists():
+                change = f"update {table} set {column} = ? where rowid = ?"
+                database.execute(change, [f"{new_uri}/{relative}", row_id])
 
 
 def _path_of(uri: str) -> Path:

@@ -3,13 +3,11 @@
 MLflow plots a metric against an integer step. A run shows all its folds on one curve, on which each
 fold has a fixed range of steps: with 100 epochs, the second fold has steps 100 to 199. So a value's
 step does not depend on the order in which folds end, and a resumed command logs no value twice.
-A condition is a variant of the task that is scored separately, such as one pair of classes.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from statistics import fmean
 
 from bciexp.data.recording import Subject
@@ -30,37 +28,17 @@ from bciexp.tuning.space import tuning_of
 _STEPS_OF_UNBOUNDED_SEARCH = 1000  # steps per fold, for a search that has only a time limit
 
 
-@dataclass(frozen=True)
-class PlannedRun:
-    """The MLflow run of one pipeline in one condition, before it has any score.
-
-    Attributes
-    ----------
-    splits : the indices of the experiment's splits that belong to the condition
-    opening : the record with which the run begins
-    """
-
-    pipeline: Pipeline
-    condition: Condition
-    splits: Sequence[int]
-    opening: RunRecord
-
-
 class FoldWatcher:
-    """Opens the runs of one dataset, and is then called with each progress event of its folds."""
+    """Is called with each progress event of one dataset's folds, and passes it on to their runs."""
 
-    def __init__(
-        self, tracker: Tracker, work: Workload, planned_runs: Sequence[PlannedRun]
-    ) -> None:
-        self._run_of: dict[FoldTask, _OpenRun] = {}
-        for planned in planned_runs:
-            run = _OpenRun(tracker, work, planned)
-            pipeline_index = work.numbered.index(planned.pipeline)
+    def __init__(self, work: Workload, runs: Sequence["OpenRun"]) -> None:
+        self._run_of: dict[FoldTask, OpenRun] = {}
+        for run in runs:
+            pipeline_index = work.numbered.index(run.pipeline)
             self._run_of.update((FoldTask(pipeline_index, fold), run) for fold in run.folds)
         # A voting ensemble reuses its members' fits, so their curves are drawn in its run too.
-        pipelines = work.plan.experiment.pipelines
         self._ensembles_containing = [
-            _ensembles_containing(member, pipelines) for member in work.numbered
+            _ensembles_containing(member, work.pipelines) for member in work.numbered
         ]
         self._last_epoch: dict[tuple[FoldTask, str], int] = {}
 
@@ -89,22 +67,33 @@ class FoldWatcher:
                 run.add_curves(task.fold, member or name_in_ensemble, curves)
 
 
-class _OpenRun:
-    """The run of one pipeline in one condition, while its folds are scored.
+class OpenRun:
+    """The run of one pipeline in one condition (such as a pair of classes), while it is scored.
 
     Attributes
     ----------
+    splits : the indices of the plan's splits that belong to the condition
+    opening : the record with which the run begins. It is logged at once.
     folds : the indices of the run's folds in `Workload.folds`, ordered by seed and then by split
     """
 
-    def __init__(self, tracker: Tracker, work: Workload, planned: PlannedRun) -> None:
+    def __init__(
+        self,
+        tracker: Tracker,
+        work: Workload,
+        pipeline: Pipeline,
+        condition: Condition,
+        splits: Sequence[int],
+        opening: RunRecord,
+    ) -> None:
+        self.pipeline = pipeline
+        self.condition = condition
+        self.splits = splits
+        self.opening = opening
         self._tracker = tracker
         self._work = work
-        self._planned = planned
-        self._metric = str(work.plan.experiment.metric)
-        n_splits = len(work.plan.splits)
-        seeds = range(planned.pipeline.seeds)
-        self.folds = [seed * n_splits + split for seed in seeds for split in planned.splits]
+        n_splits = len(work.splits)
+        self.folds = [seed * n_splits + split for seed in range(pipeline.seeds) for split in splits]
         self._index_in_run = {fold: index for index, fold in enumerate(self.folds)}
         self._folds_by_test_subject: dict[Subject, list[int]] = defaultdict(list)
         for fold in self.folds:
@@ -112,13 +101,13 @@ class _OpenRun:
                 self._folds_by_test_subject[subject].append(fold)
         self._unfinished_folds = set(self.folds)
         self._outcomes: dict[int, Outcome] = {}
-        tracker.add(planned.opening)
-        self._add()  # shows the progress as 0 folds
+        tracker.add(opening)
+        self._add(series={}, metrics={})  # shows the progress as 0 folds
 
     def add_curves(self, fold: int, member: str, curves: Series) -> None:
         """Log some points of a fold that is under way. ``member`` is empty outside an ensemble."""
         if fold in self._unfinished_folds:
-            self._add(series=self._shift_to_fold(fold, member, curves))
+            self._add(self._shift_to_fold(fold, member, curves), metrics={})
 
     def add_outcome(self, fold: int, outcome: Outcome) -> None:
         """Log a finished fold's whole curves, and the scores that it completes."""
@@ -129,37 +118,27 @@ class _OpenRun:
         for member, member_outcome in outcome_by_member.items():
             series |= self._shift_to_fold(fold, member, _curves_of(member_outcome))
         if self._unfinished_folds:
-            self._add(series=series)
+            self._add(series, metrics={})
         else:
-            self._add(series=series, metrics=self._mean_scores())
+            self._add(series, metrics=self._mean_scores())
             self._outcomes.clear()  # the result tables will need the memory
 
-    def _add(
-        self, *, series: Series | None = None, metrics: dict[str, float] | None = None
-    ) -> None:
+    def _add(self, series: Series, metrics: dict[str, float]) -> None:
         """Send the tracker an addition to the run, together with the current progress."""
-        opening = self._planned.opening
         n_finished = len(self.folds) - len(self._unfinished_folds)
-        addition = RunRecord(
-            name=opening.name,
-            key=opening.key,
-            tags={"progress": f"{n_finished} of {len(self.folds)} folds"},
-            series=series or {},
-            metrics=metrics or {},
-        )
-        self._tracker.add(addition)
+        tags = {"progress": f"{n_finished} of {len(self.folds)} folds"}
+        self._tracker.add(self.opening.addition(tags=tags, series=series, metrics=metrics))
 
     def _shift_to_fold(self, fold: int, member: str, curves: Series) -> Series:
         """Shift curves from step 0 to the fold's range of steps, and prefix their names."""
-        pipeline = self._planned.pipeline
         prefix = f"{OVERVIEW}{member}." if member else OVERVIEW
         moved = {}
         for name, values in curves.items():
             if name == "selection_score":
-                tuning = tuning_of(pipeline, self._work.plan.experiment.tuning)
+                tuning = tuning_of(self.pipeline, self._work.tuning)
                 n_steps = tuning.most_trials or _STEPS_OF_UNBOUNDED_SEARCH
             else:
-                n_steps = _most_epochs(pipeline)
+                n_steps = _most_epochs(self.pipeline)
             first_step = self._index_in_run[fold] * n_steps
             moved[prefix + name] = {
                 first_step + step: value for step, value in values.items() if step < n_steps
@@ -176,21 +155,21 @@ class _OpenRun:
             if not is_complete or any(self._outcomes[index].error for index in folds):
                 continue
             fold_scores = [
-                work.metrics_of(work.folds[index], self._outcomes[index], subject)[self._metric]
+                work.metrics_of(work.folds[index], self._outcomes[index], subject)[work.metric]
                 for index in folds
             ]
             if defined_scores := [score for score in fold_scores if not math.isnan(score)]:
                 step = list(self._folds_by_test_subject).index(subject)
                 scores[step] = fmean(defined_scores)
-        return {f"{OVERVIEW}subject_{self._metric}": scores}
+        return {f"{OVERVIEW}subject_{work.metric}": scores}
 
     def _mean_scores(self) -> dict[str, float]:
         """Compute the run's means, so that it shows them while other pipelines still work."""
-        splits = [self._work.folds[fold] for fold in self.folds]
+        work = self._work
+        splits = [work.folds[fold] for fold in self.folds]
         outcomes = [self._outcomes[fold] for fold in self.folds]
-        scores = score_table(self._planned.pipeline.name, self._work.plan.trials, splits, outcomes)
-        summary = summary_row(scores)
-        names = (*METRICS, f"{self._metric}_low", f"{self._metric}_high")
+        summary = summary_row(score_table(self.pipeline.name, work.trials, splits, outcomes))
+        names = (*METRICS, f"{work.metric}_low", f"{work.metric}_high")
         return {name: summary[name] for name in names}
 
 
@@ -210,10 +189,8 @@ def _ensembles_containing(member: Pipeline, pipelines: Sequence[Pipeline]) -> li
     """List the voting ensembles with this member, as (ensemble's index, member's name in it)."""
     ensembles = []
     for index, pipeline in enumerate(pipelines):
-        if pipeline.join == "vote":
-            ensembles += [
-                (index, voter.name) for voter in _voters(pipeline) if voter.key == member.key
-            ]
+        voters = _voters(pipeline) if pipeline.join == "vote" else ()
+        ensembles += [(index, voter.name) for voter in voters if voter.key == member.key]
     return ensembles
 
 
@@ -225,6 +202,5 @@ def _voters(ensemble: Pipeline) -> Iterator[Pipeline]:
 
 def _most_epochs(pipeline: Pipeline) -> int:
     """Return the largest ``epochs`` setting among a pipeline's networks, or 0."""
-    networks = [step for step in pipeline.all_steps if step.is_step and step.source.is_network]
-    epochs = [network.settings.get("epochs") for network in networks]
+    epochs = [step.settings.get("epochs") for step in pipeline.all_steps if step.is_network]
     return max((count for count in epochs if isinstance(count, int)), default=0)

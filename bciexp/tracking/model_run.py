@@ -29,7 +29,6 @@ from bciexp.tracking.store import import_mlflow
 from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.views import SCORES
 
-_LOADER_MODULE = "bciexp.models.pyfunc"
 _PATIENCE_S = 60  # extra wait for a slow store, because `fit` reports the run's id
 # The requirements of bciexp that a model may do without.
 _ONLY_FOR_TORCH = ("braindecode", "huggingface-hub", "safetensors", "torch")
@@ -50,10 +49,9 @@ def log_model(
     says what the pipeline uses of a test subject's data.
     """
     record = model.record
-    fitted = model.fitted
-    pipeline = fitted.pipeline
+    pipeline = model.fitted.pipeline
     tracker.show(View(SCORES, record.experiment.metric))
-    tags = common_tags(record, uses_unlabelled_test=fitted.adapts) | {
+    tags = common_tags(record, uses_unlabelled_test=model.fitted.adapts) | {
         KIND_TAG: "model",
         "pipeline": pipeline.name,
         "target_use": target_use(pipeline, trials, splits),
@@ -67,13 +65,13 @@ def log_model(
         params=as_texts(flat_settings(record.experiment, pipeline.name, record.pipeline)),
         metrics=record.measured,
         tags=tags,
-        files={**common_files(record, findings), **_pyfunc_files(model, pipeline)},
+        files={**common_files(record, findings), **_pyfunc_files(model)},
         dataset=(trials.dataset.name, trials.fingerprint),
     )
     return tracker.finish([run], patience_s=_PATIENCE_S).get(run.name)
 
 
-def _pyfunc_files(model: Model, pipeline: Pipeline) -> dict[str, bytes]:
+def _pyfunc_files(model: Model) -> dict[str, bytes]:
     """Have MLflow write the ``pyfunc``, and return its files by their paths in the run."""
     mlflow = import_mlflow()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
@@ -85,11 +83,11 @@ def _pyfunc_files(model: Model, pipeline: Pipeline) -> dict[str, bytes]:
         shutil.copytree(package, code, ignore=shutil.ignore_patterns("__pycache__"))
         mlflow.pyfunc.save_model(
             Path(scratch, MODEL_FOLDER),
-            loader_module=_LOADER_MODULE,
+            loader_module="bciexp.models.pyfunc",
             data_path=str(model_file),
             code_paths=[str(code)],
             signature=_signature(model),
-            pip_requirements=_requirements(pipeline),
+            pip_requirements=_requirements(model.fitted.pipeline),
         )
         files = filter(Path.is_file, Path(scratch, MODEL_FOLDER).rglob("*"))
         return {file.relative_to(scratch).as_posix(): file.read_bytes() for file in files}

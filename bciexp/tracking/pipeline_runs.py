@@ -8,6 +8,7 @@ scored. At the end, each run gets the report and its rows of the result tables a
 
 import json
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -39,7 +40,7 @@ from bciexp.results.tables import (
 )
 from bciexp.spec.record import Record
 from bciexp.spec.searches import holds_search
-from bciexp.tracking.fold_watcher import FoldWatcher, PlannedRun
+from bciexp.tracking.fold_watcher import FoldWatcher, OpenRun
 from bciexp.tracking.run_labels import (
     as_markdown,
     as_text,
@@ -65,26 +66,18 @@ from bciexp.tracking.views import SCORES, absolute_storage
 
 
 class PipelineRuns:
-    """The runs of one launch. Each dataset has a `Workload` (its folds) and a `Record` (its spec).
-
-    Attributes
-    ----------
-    watchers : for each dataset, the watcher to give to `score_folds`
-    """
+    """The runs of one launch. Each dataset has a `Workload` (its folds) and a `Record`."""
 
     def __init__(
         self, tracker: Tracker, workloads: Sequence[Workload], records: Sequence[Record]
     ) -> None:
         self._tracker = tracker
+        tracker.show(_scores_view(records))
         self._datasets = [
-            _DatasetRuns(work, record, is_one_of_several=len(records) > 1)
+            _DatasetRuns(tracker, work, record, is_one_of_several=len(records) > 1)
             for work, record in zip(workloads, records, strict=True)
         ]
-        tracker.show(_scores_view(records))
-        self.watchers = [
-            FoldWatcher(tracker, work, dataset.planned_runs)
-            for work, dataset in zip(workloads, self._datasets, strict=True)
-        ]
+        self.watchers = [dataset.watcher for dataset in self._datasets]
 
     def finish(self, report: Report) -> dict[str, str]:
         """Log the results, and return the runs' ids by their names, if the store has taken them."""
@@ -96,36 +89,32 @@ class PipelineRuns:
 
 
 class _DatasetRuns:
-    """The runs of one dataset.
+    """The runs of one dataset. Their ``design`` is a hash of the data and the splits."""
 
-    Attributes
-    ----------
-    design : a hash of the data and the splits. Runs that share it can be compared in a paired test.
-    """
-
-    def __init__(self, work: Workload, record: Record, *, is_one_of_several: bool) -> None:
+    def __init__(
+        self, tracker: Tracker, work: Workload, record: Record, *, is_one_of_several: bool
+    ) -> None:
         self._work = work
         self._record = record
         self._title_suffix = f" on {record.dataset_name}" if is_one_of_several else ""
         if record.experiment.shuffle_labels:
             self._title_suffix += " (shuffled labels)"
-        splits = work.plan.splits
+        splits = work.splits
         # The same recordings may serve as several datasets, under different aliases.
         alias = record.experiment.tested_dataset.alias
         aliases = [alias] if alias else []
         self.design = digest([split.id for split in splits], record.data_fingerprint, *aliases)[:16]
         conditions = pd.DataFrame([split.condition for split in splits], range(len(splits)))
-        self.planned_runs = [
-            self._plan_run(pipeline, condition, rows.index.tolist())
-            for condition, rows in by_condition(conditions, record.conditions)
-            for pipeline in work.plan.experiment.pipelines
-        ]
+        self._runs: list[OpenRun] = []
+        for condition, rows in by_condition(conditions, record.conditions):
+            indices = rows.index.tolist()
+            for pipeline in work.pipelines:
+                opening = self._opening(pipeline, condition, [splits[index] for index in indices])
+                self._runs.append(OpenRun(tracker, work, pipeline, condition, indices, opening))
+        self.watcher = FoldWatcher(work, self._runs)
 
-    def _plan_run(
-        self, pipeline: Pipeline, condition: Condition, split_indices: list[int]
-    ) -> PlannedRun:
+    def _opening(self, pipeline: Pipeline, condition: Condition, splits: list[Split]) -> RunRecord:
         work, record = self._work, self._record
-        splits = [work.plan.splits[index] for index in split_indices]
         splits_hash = digest([split.id for split in splits])[:16]
         device = work.device_of(pipeline).partition(":")[0]  # "cuda:1" counts as "cuda"
         spec = record.experiment.pipelines[pipeline.name]
@@ -141,7 +130,7 @@ class _DatasetRuns:
             key = uuid.uuid4().hex
         title = f"{pipeline.name}: {condition_name(condition)}" if condition else pipeline.name
         tags = {  # MLflow shows them in this order
-            "target_use": target_use(pipeline, work.plan.trials, splits),
+            "target_use": target_use(pipeline, work.trials, splits),
             **dict.fromkeys(("progress", "controls", "verdict"), "none yet"),
             **common_tags(record, uses_unlabelled_test=pipeline.adapts),
             KIND_TAG: "pipeline",
@@ -149,14 +138,13 @@ class _DatasetRuns:
             "splits": splits_hash,
             "device": device,
         }
-        opening = RunRecord(
+        return RunRecord(
             name=title + self._title_suffix,
             key=key,
             params=params,
             tags=tags,
             dataset=(record.dataset_name, record.data_fingerprint),
         )
-        return PlannedRun(pipeline, condition, split_indices, opening)
 
     def finished_runs(
         self, report: Report, results: DatasetResults, designs: str
@@ -166,27 +154,28 @@ class _DatasetRuns:
         ``results`` is this dataset's part of the ``report``. ``designs`` joins the `design` hashes
         of all the launch's datasets.
         """
-        plan = self._work.plan
+        work = self._work
         # These findings depend on the launch, so `bciexp report` derives them from `launch_files`.
         launch_kinds = (SHORTCUT, SKIPPED_PIPELINE)
         findings = [finding for finding in results.findings if finding.kind not in launch_kinds]
         shared_files = common_files(results.record, findings)
-        shared_files["trials.csv"] = csv_text(plan.trials.table.reset_index(names="row"))
+        shared_files["trials.csv"] = csv_text(work.trials.table.reset_index(names="row"))
         launch_files = _launch_files(report, results)
         figures = report.dataset_figures(results.name)
-        tables = _TablesByRun(results)
-        distinct_splits = {tuple(planned.splits) for planned in self.planned_runs}
+        tables = _tables_by_run(results)
         splits_files = {
-            indices: _splits_json([plan.splits[index] for index in indices])
-            for indices in distinct_splits
+            indices: _splits_json([work.splits[index] for index in indices])
+            for indices in {tuple(open_run.splits) for open_run in self._runs}
         }
         runs = []
-        for planned in self.planned_runs:
-            name = planned.pipeline.name
-            run = _with_results(planned, results, tables.of(name, planned.condition))
+        for open_run in self._runs:
+            name, condition = open_run.pipeline.name, open_run.condition
+            # A table is grouped either by pipeline alone, or by pipeline and condition.
+            run_tables = tables[(name,)] | tables[(name, *condition.values())]
+            run = _with_results(open_run, results, run_tables)
             run.files = {
                 **shared_files,
-                "splits.json": splits_files[tuple(planned.splits)],
+                "splits.json": splits_files[tuple(open_run.splits)],
                 **run.files,
                 **pipeline_figures(figures, name),
             }
@@ -208,46 +197,29 @@ def _scores_view(records: Sequence[Record]) -> View:
         for name, pipeline in experiment.pipelines.items():
             settings = flat_settings(experiment, name, pipeline)
             searched |= {setting: None for setting in settings if holds_search(settings[setting])}
-    main_experiment = next(
-        (experiment for experiment in experiments if experiment.tuning), experiments[0]
-    )
+    with_tuning = [experiment for experiment in experiments if experiment.tuning]
+    leading = (with_tuning or experiments)[0]
+    storage = absolute_storage(leading.tuning.storage) if leading.tuning and searched else None
     has_replay = any(experiment.replay is not None for experiment in experiments)
-    return View(
-        SCORES,
-        main_experiment.metric,
-        settings=list(searched),
-        more_metrics=list(STREAM_SCORES) if has_replay else [],
-        storage=absolute_storage(main_experiment.tuning.storage)
-        if main_experiment.tuning and searched
-        else None,
-    )
+    more_metrics = list(STREAM_SCORES) if has_replay else []
+    return View(SCORES, leading.metric, list(searched), more_metrics, storage)
 
 
-class _TablesByRun:
-    """A dataset's result tables, grouped in advance by pipeline and condition."""
-
-    def __init__(self, results: DatasetResults) -> None:
-        self._rows: dict[str, dict[tuple[Any, ...], pd.DataFrame]] = {}
-        for name, table in results.tables.named([*TABLES, *REPLAY_TABLES]).items():
-            columns = [column for column in ("pipeline", *results.conditions) if column in table]
-            self._rows[name] = dict(list(table.groupby(columns, sort=False)))
-
-    def of(self, pipeline: str, condition: Condition) -> dict[str, pd.DataFrame]:
-        """Return one run's rows of each table, by the table's name."""
-        tables = {}
-        for name, rows_by_key in self._rows.items():
-            # A table is grouped either by pipeline alone, or by pipeline and condition.
-            for key in ((pipeline,), (pipeline, *condition.values())):
-                if key in rows_by_key:
-                    tables[name] = rows_by_key[key]
-        return tables
+def _tables_by_run(results: DatasetResults) -> dict[Any, dict[str, pd.DataFrame]]:
+    """Split the result tables. The outer key is (pipeline, *condition), the inner the table."""
+    tables: dict[Any, dict[str, pd.DataFrame]] = defaultdict(dict)
+    for name, table in results.tables.named([*TABLES, *REPLAY_TABLES]).items():
+        columns = [column for column in ("pipeline", *results.conditions) if column in table]
+        for key, rows in table.groupby(columns, sort=False):
+            tables[key][name] = rows
+    return tables
 
 
 def _with_results(
-    planned: PlannedRun, results: DatasetResults, tables: Mapping[str, pd.DataFrame]
+    run: OpenRun, results: DatasetResults, tables: Mapping[str, pd.DataFrame]
 ) -> RunRecord:
     """Return a run's record with its results. ``tables`` holds only this run's rows."""
-    name = planned.pipeline.name
+    name = run.pipeline.name
     summary = tables["summary"]
     n_folds = int(summary["n_folds"].iloc[0])
     n_failed = int(summary["n_failed"].iloc[0])
@@ -255,8 +227,8 @@ def _with_results(
 
     files: dict[str, Content] = {f"{table}.csv": csv_text(rows) for table, rows in tables.items()}
     files["subjects.csv"] = csv_text(subjects.reset_index())
-    if results.predictions.has(name, planned.condition):
-        files["predictions.csv"] = csv_of_run(results.predictions, name, planned.condition)
+    if results.predictions.has(name, run.condition):
+        files["predictions.csv"] = csv_of_run(results.predictions, name, run.condition)
     if n_failed:
         files["traceback.txt"] = results.tracebacks[name]
 
@@ -266,7 +238,7 @@ def _with_results(
         series |= _mean_curves(tables["curves"])
     uses_unlabelled_test = bool(summary["uses_unlabelled_test"].any())
     tags = {
-        **planned.opening.tags,
+        **run.opening.tags,
         **common_tags(results.record, uses_unlabelled_test=uses_unlabelled_test),
         "target_use": summary["target_use"].iloc[0],
         "device": " ".join(tables["scores"]["device"].unique()),
@@ -277,7 +249,7 @@ def _with_results(
     # edition tells such runs apart.
     edition = digest(tables["search"]["state"].tolist())[:16] if "search" in tables else ""
     return replace(
-        planned.opening,
+        run.opening,
         status="FAILED" if n_failed else "FINISHED",
         edition=edition,
         metrics=summary.select_dtypes("number").iloc[0].to_dict(),

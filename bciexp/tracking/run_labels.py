@@ -1,7 +1,6 @@
 """The params, tags and files that describe an MLflow run's settings and origin.
 
-The runs of pipelines, studies and models all derive them from a `Record`, which holds the
-experiment's spec, the data's fingerprint and the library versions.
+The runs of pipelines, studies and models all derive them from the experiment's `Record`.
 """
 
 import json

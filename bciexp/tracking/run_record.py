@@ -7,7 +7,7 @@ records. They are written to a file in the cache, and uploaded to the MLflow sto
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from bciexp.atomic import FileContents
 
@@ -15,7 +15,6 @@ NOTE_TAG = "mlflow.note.content"
 """The description of a run or of an experiment, in Markdown."""
 PARENT_TAG = "mlflow.parentRunId"
 KEY_TAG = "bciexp.key"
-"""The `RunRecord.key` of a run."""
 KIND_TAG = "bciexp.kind"
 """What a run stands for: a ``pipeline``, a ``study``, a search ``trial`` or a ``model``."""
 FORMAT_TAG = "bciexp.format"
@@ -36,6 +35,7 @@ MODEL_FOLDER = "model"
 The folder and the name are equal, so that ``runs:/ID/model`` resolves to the same model either way.
 """
 _MAX_NAME_LENGTH = 250  # MLflow's limit
+MAX_SEARCH_RESULTS = 50_000  # MLflow's limit for one call of `search_runs`
 
 Status = Literal["RUNNING", "FINISHED", "FAILED", "KILLED"]
 Series = dict[str, dict[int, float]]
@@ -82,6 +82,10 @@ class RunRecord:
     def has_result(self) -> bool:
         """True if the run has finished or failed. A killed run has no result, and may resume."""
         return self.status in ("FINISHED", "FAILED")
+
+    def addition(self, **contents: Any) -> "RunRecord":
+        """Make a later record of the same open run, which holds only what is new."""
+        return RunRecord(name=self.name, key=self.key, **contents)
 
     def update(self, addition: "RunRecord") -> None:
         """Merge a later record of the same run into this one."""

@@ -24,17 +24,17 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import psutil
 import xxhash
 
-from bciexp.atomic import Content, FileContents, encoded, replace_file
+from bciexp.atomic import Content, FileContents, encoded, replace_file, stays_inside
 from bciexp.cache_folder import cache_folder, make_private_cache
 from bciexp.hashing import digest
 from bciexp.migrations.mlflow_runs import spool_entries
-from bciexp.tracking.run_record import LaunchRecord, RunRecord, View
+from bciexp.tracking.run_record import LaunchRecord, RunRecord, Series, View
 
 FORMAT = 3
 _KILLED_NOTE = "Its command was killed. The same command goes on from here, unless --no-cache."
@@ -97,10 +97,7 @@ class SpoolWriter:
     def _as_json(self, run: RunRecord) -> dict[str, Any]:
         """Turn a run into JSON values. Its files are appended, and named by their hashes."""
         return vars(run) | {
-            "series": {
-                metric: {int(step): value for step, value in values.items()}
-                for metric, values in run.series.items()
-            },
+            "series": _with_int_steps(run.series),
             "files": self._append_files(run.files),
             "launch_files": self._append_files(run.launch_files),
             "children": [self._as_json(child) for child in run.children.values()],
@@ -136,22 +133,27 @@ def _line(kind: str, **values: Any) -> bytes:
     return json.dumps({"kind": kind, **values}, default=float).encode() + b"\n"
 
 
+def _with_int_steps(series: Mapping[str, Mapping[Any, float]]) -> Series:
+    """Convert the steps. JSON refuses NumPy's integers as keys, and gives any key back as text."""
+    return {
+        metric: {int(step): value for step, value in values.items()}
+        for metric, values in series.items()
+    }
+
+
 class SpoolReader:
     """Reads a spool, which may still be growing. Files stay on the disk until they are uploaded.
 
     It raises `UnreadableSpool`, or `FileNotFoundError` once the spool has been removed.
-
-    Attributes
-    ----------
-    launch : the merged contents of the entries that have been read so far
     """
 
-    launch: LaunchRecord
+    launch: LaunchRecord  # the merged contents of the entries that have been read so far
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._process = ""
         self._position = 0  # the byte after the last whole entry that has been read
+        self._size = path.stat().st_size  # in bytes, when it was last read
         self._has_supplied_end = False
         self._files: dict[str, Content] = {}  # by hash, a function that writes the file to a stream
         with _errors_as_unreadable():
@@ -159,9 +161,9 @@ class SpoolReader:
                 self._read_archive()
             else:
                 self._read_entries()
-            if not hasattr(self, "launch"):
-                raise UnreadableSpool("it has no beginning")
-            self.read_on()
+        if not hasattr(self, "launch"):
+            raise UnreadableSpool("it has no beginning")
+        self.read_on()
 
     def read_on(self) -> None:
         """Read the new entries. If the command has died, mark its open runs as KILLED."""
@@ -182,6 +184,19 @@ class SpoolReader:
                 stream.seek(self._position)
                 stream.truncate()  # the kill may have cut the last entry short
                 stream.write(_line("end", runs=[], note=_KILLED_NOTE))
+                self._size = stream.tell()
+
+    def remove_unless_grown(self) -> bool:
+        """Remove the spool after its upload. Keep it and return False if it has unread entries.
+
+        A command can be taken for dead and yet write on: after a jump of the clock, or when it is
+        seen from another container.
+        """
+        with suppress(OSError):
+            if self.path.stat().st_size > self._size:
+                return False
+            self.path.unlink()
+        return True
 
     def _read_entries(self) -> None:
         with self.path.open("rb") as stream:
@@ -189,16 +204,16 @@ class SpoolReader:
             while (line := stream.readline()).endswith(b"\n"):
                 entry = json.loads(line)
                 if entry["kind"] == "file":
-                    start, size = stream.tell(), entry["size"]
+                    file_hash, size = entry["hash"], entry["size"]
+                    start = stream.tell()
                     if start + size > os.fstat(stream.fileno()).st_size:
-                        return  # the file's bytes are incomplete
-                    self._files[entry["hash"]] = partial(
-                        self._copy_file, entry["hash"], start, size
-                    )
+                        break  # the file's bytes are incomplete
+                    self._files[file_hash] = partial(self._copy_file, file_hash, start, size)
                     stream.seek(start + size)
                 else:
                     self._apply(entry)
                 self._position = stream.tell()
+            self._size = stream.seek(0, os.SEEK_END)
 
     def _read_archive(self) -> None:
         """Read the zip format, in which earlier releases kept a waiting upload."""
@@ -224,10 +239,7 @@ class SpoolReader:
     def _from_json(self, values: Mapping[str, Any]) -> RunRecord:
         children = [self._from_json(child) for child in values["children"]]
         converted = {
-            "series": {
-                metric: {int(step): value for step, value in points.items()}
-                for metric, points in values["series"].items()
-            },
+            "series": _with_int_steps(values["series"]),
             "files": self._find_files(values["files"]),
             "launch_files": self._find_files(values["launch_files"]),
             "children": {child.key: child for child in children},
@@ -235,7 +247,7 @@ class SpoolReader:
         return RunRecord(**{**values, **converted})
 
     def _find_files(self, hashes: Mapping[str, str]) -> FileContents:
-        if any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in hashes):
+        if not all(map(stays_inside, hashes)):
             raise UnreadableSpool("it names a file outside its run")
         return {name: self._files[file_hash] for name, file_hash in hashes.items()}
 

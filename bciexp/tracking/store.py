@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock
 
-from bciexp.atomic import abandoned_temporaries, remove_all, replace_file
+from bciexp.atomic import recover, replace_file
 from bciexp.cache_folder import cache_folder, make_private_cache
 from bciexp.errors import BciexpError, without_secrets
 from bciexp.hashing import digest
@@ -121,8 +121,7 @@ class Store:
         """The folder in which spools wait for this store. No password goes into its name."""
         # `without_secrets` masks credentials as "***@". The same store gets one folder either way.
         address = without_secrets(self.uri + self.query).replace("***@", "")
-        name = digest(address)[:16]
-        return cache_folder() / "outbox" / name
+        return cache_folder() / "outbox" / digest(address)[:16]
 
     def connect(self) -> "MlflowClient":
         """Return MLflow's client. An embedded store is first made or upgraded, if need be."""
@@ -130,9 +129,9 @@ class Store:
         self.follow_move()
         is_read_only = self.file and self.file.exists() and not os.access(self.file.parent, os.W_OK)
         # Without the lock, commands that open a new store together would race to make its tables.
-        with nullcontext() if is_read_only else self._lock("lock"):
+        with nullcontext() if is_read_only else self.lock("lock"):
             if self.file is not None:
-                remove_all(abandoned_temporaries(self.file.parent))
+                recover(self.file.parent)
                 if not self.file.exists():
                     replace_file(self.file, empty_database())
             if not self.is_server:
@@ -178,14 +177,11 @@ class Store:
                     self.outbox.mkdir(exist_ok=True)
                     spool.replace(self.outbox / spool.name)
 
-    def write_lock(self) -> AbstractContextManager[object]:
-        """Return the lock that keeps two commands from writing the same run at once.
+    def lock(self, suffix: str) -> AbstractContextManager[object]:
+        """Return a lock between commands, in a file with this suffix.
 
         For a database or a server, the lock works only among commands that share a cache.
         """
-        return self._lock("writing")
-
-    def _lock(self, suffix: str) -> AbstractContextManager[object]:
         if self.file is not None:
             self.file.parent.mkdir(parents=True, exist_ok=True)
             return FileLock(f"{self.file}.{suffix}", timeout=_LOCK_TIMEOUT_S)
@@ -202,9 +198,7 @@ def import_mlflow() -> Any:
     for variable, value in ENVIRONMENT.items():
         os.environ.setdefault(variable, value)
     mlflow = import_module("mlflow")
-    logging.getLogger("mlflow.store.db.utils").setLevel(
-        logging.CRITICAL
-    )  # its errors are raised too
+    logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)  # it also raises errors
     return mlflow
 
 

@@ -54,13 +54,13 @@ from bciexp.tracking.run_record import (
     FORMAT_TAG,
     KIND_TAG,
     LAUNCHED_TAG,
+    MAX_SEARCH_RESULTS,
 )
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")
 # From pandas 3.1 on, floats are read exactly by default, and this argument is deprecated.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("3.0.") else {}
-_MAX_RUNS = 50_000  # the most that MLflow returns for one search
 _TEXT_COLUMNS = (  # read as text even if they look like numbers, such as the subject "07"
     *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
     *("label", "predicted", "error", "channel", "reads", "skipped"),
@@ -84,11 +84,8 @@ class _StoredRun:
         self.condition: dict[str, Any] = json.loads(self.tags[CONDITION_TAG])
         self.design = self.tags[DESIGN_TAG]
         self.launched = int(self.tags[LAUNCHED_TAG])
-
-    @property
-    def summary_key(self) -> tuple[str, str]:
-        """The run's pipeline and condition. A report has one run for each such pair."""
-        return self.pipeline, json.dumps(self.condition, sort_keys=True)
+        # A report has one run for each pipeline and condition.
+        self.summary_key = self.pipeline, json.dumps(self.condition, sort_keys=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +94,6 @@ class _RunFiles:
 
     Attributes
     ----------
-    record : the experiment's spec and the origin of its data
     warnings : the warnings of the launch that first logged the run
     verdict_settings : the ``metric``, ``test``, ``controls`` and ``skipped`` pipelines of the
         latest launch that used the run
@@ -134,7 +130,7 @@ def _ended_runs(store: Store, client: Any, name: str) -> list[_StoredRun]:
         names = [other.name for other in client.search_experiments() if other.name != "Default"]
         raise BciexpError(f"{store} has {unknown('experiment', name, names)}")
     query = f"tags.`{KIND_TAG}` = 'pipeline'"
-    runs = client.search_runs([experiment.experiment_id], query, max_results=_MAX_RUNS)
+    runs = client.search_runs([experiment.experiment_id], query, max_results=MAX_SEARCH_RESULTS)
     ended = [_StoredRun(run) for run in runs if run.info.status in ("FINISHED", "FAILED")]
     return sorted(ended, key=lambda run: -run.launched)
 
@@ -295,8 +291,7 @@ def _joint_tables(contents: Sequence[_RunFiles], controls: pd.DataFrame) -> Tabl
             tables[name] = stacked(parts)
             if name in _TABLES_WITHOUT_CONDITIONS:  # the run of each condition holds a copy
                 tables[name] = tables[name].drop_duplicates()
-    # A control is a classifier that sees only a confound, such as eye movements. The reliance of
-    # a pipeline on that confound matters only if the control's newest score is above chance.
+    # Reliance on a confound, such as the eyes, matters only if its control is above chance.
     reliance = tables["reliance"].astype({"leans": bool})
     above_chance = controls["control"][controls["above_chance"]]
     tables["reliance"] = reliance[reliance["control"].isin(above_chance)]
@@ -320,8 +315,7 @@ def _joint_record(contents: Sequence[_RunFiles], verdict_settings: Mapping[str, 
     """
     records = [files.record for files in contents]
     pipelines = {}
-    # A section is a top-level key of the experiment file.
-    used_sections: dict[str, dict[str, Any]] = {}  # by pipeline, the sections that affected it
+    used_sections: dict[str, dict[str, Any]] = {}  # by pipeline, the file's keys that affected it
     joint_sections: dict[str, Any] = {}
     for record in records:  # a section that the last launch lacks comes from an earlier one
         for section in ("tuning", "replay", "published", "chosen_on"):

@@ -51,8 +51,7 @@ def serve_studies(storage: str, port: int, on_ready: Callable[[str], None]) -> N
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     mirror = None if "://" in storage else JournalMirror(Path(storage).expanduser())
     dashboard = wsgi(mirror.storage if mirror else _open_database(storage))
-    n_studies = mirror.refresh() if mirror else None
-    if n_studies == 0:
+    if mirror and mirror.refresh() == 0:
         raise BciexpError(
             f"there is no study in {storage}. Run `bciexp tune` first, or name the "
             "experiment's tuning.storage with --storage"

@@ -55,7 +55,7 @@ class StudyRuns:
         assert record.experiment.tuning
         self._tracker = tracker
         self._storage = absolute_storage(record.experiment.tuning.storage)
-        self._run_of: dict[Task[Outcome], _StudyRun] = {
+        self._runs: dict[Task[Outcome], _StudyRun] = {
             task: _StudyRun(tracker, work, record, task) for task in tasks
         }
         tuned = [member for task in tasks for member in tuned_in(work.numbered[task.pipeline])]
@@ -65,7 +65,7 @@ class StudyRuns:
         self._show_settings([])
 
     def __call__(self, state: TaskState, event: ProgressEvent) -> None:
-        run = self._run_of[state.task]
+        run = self._runs[state.task]
         match event:
             case StudyBegan():
                 run.begin(event.name, event.begun)
@@ -81,18 +81,12 @@ class StudyRuns:
     ) -> dict[str, str]:
         """Log the results, and return the runs' ids by their names, if the store has taken them.
 
-        Parameters
-        ----------
-        outcomes : one for each task
-        best_files : for each task, the name of the experiment file with its best settings
+        Each task has an outcome, and the name of the experiment file with its best settings.
         """
-        finished = [
-            run.finished(report, outcome.search, best_file)
-            for run, outcome, best_file in zip(
-                self._run_of.values(), outcomes, best_files, strict=True
-            )
-            if outcome.search
-        ]
+        finished = []
+        for run, outcome, best_file in zip(self._runs.values(), outcomes, best_files, strict=True):
+            if outcome.search:
+                finished.append(run.finished(report, outcome.search, best_file))
         return self._tracker.finish(finished)
 
     def _show_settings(self, settings: Sequence[str]) -> None:
@@ -114,8 +108,7 @@ class _StudyRun:
         self._record = record
         self._pipeline = work.numbered[task.pipeline]
         self._subject = task.subject
-        self._target_use = target_use(self._pipeline, work.plan.trials, task.splits)
-        self._logged_statuses: dict[str, Status] = {}  # by the children's keys
+        self._target_use = target_use(self._pipeline, work.trials, task.splits)
 
     def begin(self, study_name: str, study_id: str) -> None:
         """Open the run. ``study_id`` tells a resumed study from a new study of the same name."""
@@ -152,14 +145,8 @@ class _StudyRun:
             tags |= {f"best.{name}": value for name, value in best_settings.items()}
             if best_file in results.experiment_files:  # an ensemble has none if a member failed
                 files["best.yaml"] = results.experiment_files[best_file]
-        # Add any trial that is not logged yet: on a cluster, its event may have come too late.
-        children = (self._child_record(opening, trial) for trial in history.trials)
-        children_by_key = {child.key: child for child in children}
-        unlogged_children = {
-            key: child
-            for key, child in children_by_key.items()
-            if self._logged_statuses.get(key) != child.status
-        }
+        # All trials are given again, because on a cluster a trial's event may have come too late.
+        children = [self._child_record(opening, trial) for trial in history.trials]
         return replace(
             opening,
             status="FAILED" if history.failure else "FINISHED",
@@ -167,29 +154,21 @@ class _StudyRun:
             series=_score_series(history),
             tags=tags,
             files=files,
-            children=unlogged_children,
+            children={child.key: child for child in children},
         )
 
     def _add_child(self, trial: SearchTrial, series: Series, tags: dict[str, str]) -> None:
         """Log a search trial, with what it adds to the study's own series and tags."""
         child = self._child_record(self._opening, trial)
-        self._logged_statuses[child.key] = child.status
-        addition = RunRecord(
-            name=self._opening.name,
-            key=self._opening.key,
-            series=series,
-            tags=tags,
-            children={child.key: child},
-        )
+        addition = self._opening.addition(series=series, tags=tags, children={child.key: child})
         self._tracker.add(addition)
 
     def _opening_record(self, study_name: str, study_id: str) -> RunRecord:
         record, pipeline = self._record, self._pipeline
         params = as_texts(flat_settings(record.experiment, pipeline.name, pipeline.spec))
         del params["tuning.trials"], params["tuning.seconds"]  # a later launch may raise them
-        tags = common_tags(
-            record, uses_unlabelled_test=pipeline.adapts, remark=_SELECTION_WARNING
-        ) | {
+        tags = {
+            **common_tags(record, uses_unlabelled_test=pipeline.adapts, remark=_SELECTION_WARNING),
             KIND_TAG: "study",
             "study": study_name,
             "pipeline": pipeline.name,

@@ -10,7 +10,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from statistics import median
 from typing import Any, Literal
@@ -58,56 +58,39 @@ class Sync:
         return sum(self._upload_spool(path) for path in paths)
 
     def _upload_spool(self, path: Path) -> int:
-        launch = None
+        spool = None
         try:
-            launch = SpoolReader(path).launch
-            if not launch.has_ended:
+            spool = SpoolReader(path)
+            if not spool.launch.has_ended:
                 return 0
-            self.upload(launch)
+            self.upload(spool.launch)
         except Exception as error:
             if not path.exists():
                 return 0  # another command has just uploaded it
-            if launch is None or isinstance(error, UnreadableSpool):
+            if spool is None or isinstance(error, UnreadableSpool):
                 _log.warning(f"cannot upload {path} ({error}). Remove it, and repeat its command")
             elif self._is_refusal(error):
                 _log.warning(
-                    f"{self.explain(error, launch)}. They are kept in {path}: "
+                    f"{self.explain(error, spool.launch)}. They are kept in {path}: "
                     "once the cause is gone, `bciexp sync` uploads them"
                 )
             else:
                 raise
             return 0
-        with suppress(OSError):
-            path.unlink()
-        return len(launch.runs)
+        spool.remove_unless_grown()
+        return len(spool.launch.runs)
 
     def upload(self, launch: LaunchRecord) -> dict[str, str]:
         """Write the runs that have changed. Return the ids of the runs with a result, by name."""
         if self._client is None:
             self._client = self._connect()
-        is_first_upload = False
-        if self._uploader is None or self._uploader.launch is not launch:
-            is_first_upload = True
-            self._uploader = Uploader(self._store, self._client, launch)
-            launch.changed.update(launch.runs)
-        uploader = self._uploader
-        try:
-            with self._locked():
-                uploader.open_experiment()
-            for key, record in launch.runs.items():
-                if key in launch.changed:
-                    with self._locked():
-                        uploader.write(record)
-                    launch.changed.remove(key)
-            if is_first_upload:
-                with self._locked():
-                    uploader.close_abandoned_runs()
-        except Exception:
-            self._uploader = None  # its cached view of the store may be wrong after a failure
-            raise
-        return {
-            run.name: uploader.run_ids[key] for key, run in launch.runs.items() if run.has_result
-        }
+        # The uploader is kept only after a success, as a failure may leave its caches wrong.
+        uploader, self._uploader = self._uploader, None
+        if uploader is None or uploader.launch is not launch:
+            uploader = Uploader(self._store, self._client, launch)
+        run_ids = uploader.upload(self._locked)
+        self._uploader = uploader
+        return run_ids
 
     def explain(self, error: Exception, launch: LaunchRecord) -> str:
         """Describe the error of an upload for the user."""
@@ -127,10 +110,10 @@ class Sync:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        """Hold the store's write lock in a block. Only the wait for the lock is timed."""
+        """Keep other commands from writing in a block. Only the wait for the lock is timed."""
         with ExitStack() as stack:
             with self.latency.timing("lock"):
-                stack.enter_context(self._store.write_lock())
+                stack.enter_context(self._store.lock("writing"))
             yield
 
     def _is_refusal(self, error: Exception) -> bool:

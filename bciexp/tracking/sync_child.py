@@ -1,6 +1,6 @@
 """The program of the child process that uploads to MLflow while a command runs.
 
-Each launch (one run of an experiment) appends what it logs to a file, its spool. The child reads
+Each launch (execution of a command) appends what it logs to a file, its spool. The child reads
 one job from each line of its standard input: a store, and a spool to upload until its launch ends.
 The child answers the command on its standard output, with a JSON list on each line:
 
@@ -26,16 +26,15 @@ from typing import Any
 
 from bciexp.memory import importing
 from bciexp.tracking.database import empty_database
+from bciexp.tracking.run_record import LaunchRecord
 from bciexp.tracking.spool import SpoolReader, UnreadableSpool
 from bciexp.tracking.store import Store, import_mlflow
 from bciexp.tracking.sync import Latency, Sync
 
 _POLL_S = 0.05  # between two reads of the spool
-_SHORTEST_PAUSE_S = 1  # between two uploads
+_SHORTEST_PERIOD_S = 1  # from the start of one upload to the start of the next
 _LONGEST_PAUSE_S = 5  # also the wait after a failure
-# The pause after an upload is this many times its processor time. With many runs, uploading every
-# second would take a core from the workers.
-_PAUSE_FACTOR = 8
+_PAUSE_FACTOR = 8  # the pause after an upload, as a multiple of its processor time
 _AFTER_SIGTERM_S = 15  # the time left to close the runs
 # MLflow imports these packages if they are installed, but does not need them to write runs.
 # Hiding them saves a second of processor time and 80 MB.
@@ -90,23 +89,23 @@ def _follow(sync: Sync, path: Path, command: _CommandLink) -> dict[str, str] | N
         spool = SpoolReader(path)
         while True:
             spool.save_supplied_end()
-            start = time.process_time()
+            start, processor_start = time.monotonic(), time.process_time()
+            is_first_upload = not has_uploaded_backlog
             try:
-                if not has_uploaded_backlog:
+                if is_first_upload:
                     sync.upload_waiting(skip=path)
                     has_uploaded_backlog = True
                 run_ids = sync.upload(spool.launch)
-                pause_s = max(_PAUSE_FACTOR * (time.process_time() - start), _SHORTEST_PAUSE_S)
+                # The first upload's time goes into imports and earlier spools, and will not recur.
+                processor_s = 0 if is_first_upload else time.process_time() - processor_start
+                pause_s = _pause_s(spool.launch, time.monotonic() - start, processor_s)
             except Exception as error:  # MLflow passes on the errors of its many back ends
                 if path.exists():
                     command.send("failure", sync.explain(error, spool.launch))
                 run_ids = None
                 pause_s = _LONGEST_PAUSE_S
             if spool.launch.has_ended:
-                if run_ids is not None:
-                    with suppress(OSError):
-                        path.unlink()
-                return run_ids
+                return run_ids if run_ids is not None and spool.remove_unless_grown() else None
             _wait_for_next_upload(spool, pause_s)
     except (UnreadableSpool, OSError) as error:
         if path.exists():  # if it is gone, the command uploads what it holds in memory
@@ -114,11 +113,20 @@ def _follow(sync: Sync, path: Path, command: _CommandLink) -> dict[str, str] | N
         return None
 
 
+def _pause_s(launch: LaunchRecord, upload_s: float, processor_s: float) -> float:
+    """Return the pause after an upload that took ``upload_s``, and computed for ``processor_s``.
+
+    Updating many runs every second would take a core from the workers. But a search trial costs
+    the same whenever it is sent, so in a search a long pause would only leave the store behind.
+    """
+    is_search = any(run.grows for run in launch.runs.values())
+    return max(_SHORTEST_PERIOD_S - upload_s, 0 if is_search else _PAUSE_FACTOR * processor_s)
+
+
 def _wait_for_next_upload(spool: SpoolReader, pause_s: float) -> None:
     """Read the spool until the launch ends, or until the pause is over and a run has changed.
 
-    The function returns after the longest pause even without a change, so that a store that goes
-    down during a long fold is reported.
+    The longest pause ends even without a change, so a store that fails in a long fold is reported.
     """
     start = time.monotonic()
     while not spool.launch.has_ended:

@@ -1,7 +1,7 @@
 """The command's handle on the child process that uploads to MLflow. `sync_child` is its program.
 
 MLflow takes seconds to import. So the child is started before the command's own imports, and it
-is reused for each launch (run of an experiment) in a program. This module imports nothing slow.
+is reused for each experiment that a program runs. This module imports nothing slow.
 """
 
 import atexit
@@ -58,8 +58,8 @@ class SyncProcess:
     def detach(self) -> None:
         """Close the pipes. The child finishes its job in the background, and then exits."""
         for stream in (self._process.stdin, self._process.stdout):
+            assert stream is not None
             with suppress(OSError):
-                assert stream is not None
                 stream.close()
         # Setting a return code stops Popen from warning that the child is still running.
         self._process.returncode = self._process.poll() or 0

@@ -40,14 +40,10 @@ class Tracker:
 
     If the block is left without `finish`, the runs that have begun are marked KILLED. ``resumes``
     says whether repeating the command continues those runs, which their note then tells the user.
-
-    Attributes
-    ----------
-    has_lost_runs : true after `finish` if neither the store nor the spool has taken the runs
     """
 
     def __init__(self, store: Store, experiment: str, *, resumes: bool = True) -> None:
-        self.has_lost_runs = False
+        self.has_lost_runs = False  # `finish` sets it if neither store nor spool takes the runs
         self._store = store
         self._resumes = resumes
         self._launch = LaunchRecord(experiment, started=int(time.time() * 1000))
@@ -62,10 +58,8 @@ class Tracker:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if not self._launch.has_ended:
             cause = f" by an error: {error}" if isinstance(error, BciexpError) else ""
-            what_next = (
-                "goes on from here" if self._resumes else "starts anew, as it keeps no cache"
-            )
-            self._spool.end([], f"**It was stopped{cause}. The same command {what_next}.**")
+            rerun = "goes on from here" if self._resumes else "starts anew, as it keeps no cache"
+            self._spool.end([], f"**It was stopped{cause}. The same command {rerun}.**")
             self._wait_for_store(patience_s=0)
 
     def add(self, run: RunRecord) -> None:
@@ -137,22 +131,16 @@ class Tracker:
 
 
 class _BackgroundUpload:
-    """The child process's upload of one spool. A thread logs the child's messages.
-
-    Attributes
-    ----------
-    run_ids : the runs' ids by name, or None until the store has everything
-    has_failed : true once the user has been warned of a failure
-    """
+    """The child process's upload of one spool. A thread logs the child's messages."""
 
     def __init__(self, store: Store) -> None:
-        self.run_ids: dict[str, str] | None = None
+        self.run_ids: dict[str, str] | None = None  # by name, once the store has everything
         self.has_failed = False
         self._store = store
         self._process: SyncProcess | None = None  # None after `cancel`
         self._listener: threading.Thread | None = None
         self._patience_s = 0.0
-        self._earliest_give_up_time = float("inf")
+        self._waits_until = float("inf")  # before this time, a slow store is always waited for
 
     def start(self, spool: Path) -> None:
         try:
@@ -172,7 +160,7 @@ class _BackgroundUpload:
     def wait(self, patience_s: float) -> None:
         """Wait for the child, or until a slow store is ``patience_s`` past its time limit."""
         self._patience_s = patience_s
-        self._earliest_give_up_time = time.monotonic() + _SHORTEST_WAIT_S
+        self._waits_until = time.monotonic() + _SHORTEST_WAIT_S
         if self._listener:
             self._listener.join()
 
@@ -198,10 +186,7 @@ class _BackgroundUpload:
                 case ["failure", text]:
                     self.report_failure(text)
                 case ["slow", overdue_s]:
-                    if (
-                        time.monotonic() > self._earliest_give_up_time
-                        and overdue_s >= self._patience_s
-                    ):
+                    if time.monotonic() > self._waits_until and overdue_s >= self._patience_s:
                         break
                 case ["done", run_ids]:
                     self.run_ids = run_ids

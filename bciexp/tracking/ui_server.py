@@ -17,7 +17,7 @@ from typing import Any
 from bciexp.errors import BciexpError, cause_of
 from bciexp.tracking.run_record import LAUNCHED_TAG
 from bciexp.tracking.store import Store
-from bciexp.tracking.views import LATEST_VIEW_TAG, SCORES, runs_page, saved_state
+from bciexp.tracking.views import LATEST_VIEW_TAG, SCORES, saved_state
 
 HOST = "127.0.0.1"
 
@@ -92,7 +92,7 @@ def _app_with_landing_script(client: Any) -> Any:
 
 
 def _latest_view(experiment: Any) -> str:
-    """Return the name of the view for the command that last logged to an experiment."""
+    """Name the view of the command that last logged to an experiment."""
     return str(experiment.tags.get(LATEST_VIEW_TAG, SCORES))
 
 
@@ -107,5 +107,8 @@ def _latest_page(experiments: Sequence[Any]) -> str:
         return int(experiment.tags.get(LAUNCHED_TAG, experiment.creation_time or 0))
 
     with_views = [experiment for experiment in experiments if _latest_state(experiment)]
-    latest = max(with_views, key=launch_time, default=None)
-    return "" if latest is None else runs_page(latest.experiment_id, _latest_view(latest))
+    if not with_views:
+        return ""
+    latest = max(with_views, key=launch_time)
+    query = f"workflowType=machine_learning&viewStateShareKey={_latest_view(latest)}"
+    return f"#/experiments/{latest.experiment_id}/runs?{query}"

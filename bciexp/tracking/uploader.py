@@ -10,15 +10,17 @@ import tempfile
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from itertools import groupby, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from bciexp.atomic import FileContents, replace_file
 from bciexp.tracking.run_record import (
     KEY_TAG,
     LAUNCHED_TAG,
+    MAX_SEARCH_RESULTS,
     MODEL_FOLDER,
     PARENT_TAG,
     LaunchRecord,
@@ -36,47 +38,50 @@ _MODEL_TAGS = ("pipeline", "dataset", "simulated", "target_use")  # shown in the
 _OPEN_STATUSES = ("RUNNING", "KILLED")  # a run with such a status can be continued
 _LONGEST_VALUE = 6000  # characters of a param or a tag
 _RUNS_PER_INSERT = 500
-_MAX_RUNS = 50_000  # the most that MLflow returns for one search
 
-
-class _MetricValue(NamedTuple):
-    metric: str
-    step: int
-    value: float
+_Point = tuple[str, int, float]
+"""A metric, a step and a value."""
 
 
 class Uploader:
-    """Writes the records of one launch. A ``run`` is MLflow's object, a ``record`` is bciexp's.
-
-    Attributes
-    ----------
-    run_ids : the id of each run that has been written, by its record's key
-    """
+    """Writes the records of one launch. A ``run`` is MLflow's object, a ``record`` is bciexp's."""
 
     def __init__(self, store: Store, client: Any, launch: LaunchRecord) -> None:
-        self.run_ids: dict[str, str] = {}
+        self.launch = launch
         self._store = store
         self._client = client
-        self.launch = launch
         self._process = this_process()
         self._experiment: Any = None
+        self._run_ids: dict[str, str] = {}  # by the records' keys
         # These two caches, by run id, save slow reads of metric histories and of child runs.
         self._series: dict[str, Series] = defaultdict(dict)
         self._child_statuses: dict[str, dict[str, str]] = {}  # inner key: the child's key
 
-    def open_experiment(self) -> None:
-        """Make or restore the launch's experiment, and update its views. Call it before `write`."""
-        self._experiment = _open_experiment(self._store, self._client, self.launch.experiment)
-        for name, value in changed_view_tags(self.launch, self._experiment.tags).items():
-            self._client.set_experiment_tag(self._experiment.experiment_id, name, value)
+    def upload(self, locked: Callable[[], AbstractContextManager[None]]) -> dict[str, str]:
+        """Write the runs that have changed, each in a ``locked()`` block, and return the ids."""
+        launch = self.launch
+        is_first_upload = self._experiment is None
+        with locked():
+            self._experiment = _open_experiment(self._store, self._client, launch.experiment)
+            for name, value in changed_view_tags(launch, self._experiment.tags).items():
+                self._client.set_experiment_tag(self._experiment.experiment_id, name, value)
+        for key, record in launch.runs.items():
+            if is_first_upload or key in launch.changed:
+                with locked():
+                    self._write(record)
+                launch.changed.discard(key)
+        if is_first_upload:
+            with locked():
+                self._close_abandoned_runs()
+        return {run.name: self._run_ids[key] for key, run in launch.runs.items() if run.has_result}
 
-    def close_abandoned_runs(self) -> None:
+    def _close_abandoned_runs(self) -> None:
         """Mark the experiment's RUNNING runs as KILLED if the process that wrote them is gone."""
         for run in self._search("attributes.status = 'RUNNING'"):
             if is_gone(run.data.tags.get(_WRITER_TAG, "")):
                 self._client.set_terminated(run.info.run_id, "KILLED")
 
-    def write(self, record: RunRecord) -> None:
+    def _write(self, record: RunRecord) -> None:
         """Bring the record's run, and the runs nested in it, up to date."""
         run = self._find_or_create_run(record)
         latest_launch = max(int(run.data.tags.get(LAUNCHED_TAG, 0)), self.launch.started)
@@ -110,14 +115,14 @@ class Uploader:
                 if candidate.info.status != "FINISHED":  # the new run replaces it
                     self._client.delete_run(candidate.info.run_id)
             run = self._create_run(record, parent)
-        self.run_ids[record.key] = run.info.run_id
+        self._run_ids[record.key] = run.info.run_id
         return run
 
     def _runs_with_key(self, record: RunRecord, parent: Any) -> list[Any]:
         """List the runs that have the record's key and fit its params, the open ones first."""
         runs = []
-        if record.key in self.run_ids and not record.has_result:
-            runs = [self._client.get_run(self.run_ids[record.key])]
+        if record.key in self._run_ids and not record.has_result:
+            runs = [self._client.get_run(self._run_ids[record.key])]
         if not runs or runs[0].info.lifecycle_stage != "active":
             tags = _identifying_tags(record, parent).items()
             runs = self._search(" and ".join(f"tags.`{name}` = '{value}'" for name, value in tags))
@@ -181,13 +186,13 @@ class Uploader:
         if record.status != "RUNNING":
             self._client.set_terminated(run_id, record.status, record.ended)
 
-    def _new_points(self, run: Any, record: RunRecord) -> list[_MetricValue]:
+    def _new_points(self, run: Any, record: RunRecord) -> list[_Point]:
         """List the record's values that the run lacks, or for which it has another value."""
         new_points = []
-        for point in _points(record):
-            stored_value = self._stored_series(run, point.metric).get(point.step)
-            if stored_value is None or not math.isclose(stored_value, point.value):
-                new_points.append(point)
+        for metric, step, value in _points(record):
+            stored_value = self._stored_series(run, metric).get(step)
+            if stored_value is None or not math.isclose(stored_value, value):
+                new_points.append((metric, step, value))
         return new_points
 
     def _stored_series(self, run: Any, metric: str) -> dict[int, float]:
@@ -206,7 +211,7 @@ class Uploader:
         run: Any,
         tags: Mapping[str, str],
         params: Mapping[str, str] | None = None,
-        points: Sequence[_MetricValue] = (),
+        points: Sequence[_Point] = (),
     ) -> None:
         """Log the points, and the tags and params that the run lacks, in one call."""
         from mlflow.entities import Metric, Param, RunTag
@@ -230,8 +235,7 @@ class Uploader:
 
     def _log_files(self, run: Any, files: FileContents) -> None:
         if files:
-            with tempfile.TemporaryDirectory() as folder:
-                _write_files(Path(folder), files)
+            with _as_folder(files) as folder:
                 self._client.log_artifacts(run.info.run_id, folder)
 
     def _changed_children(self, run: Any, record: RunRecord) -> list[RunRecord]:
@@ -244,10 +248,8 @@ class Uploader:
             # and later searches only the recent ones.
             earliest_start = min(record.children[key].started or 0 for key in unknown_keys)
             since = earliest_start if statuses else 0
-            query = (
-                f"tags.`{PARENT_TAG}` = '{run.info.run_id}' and attributes.start_time >= {since}"
-            )
-            for child_run in self._search(query):
+            is_child = f"tags.`{PARENT_TAG}` = '{run.info.run_id}'"
+            for child_run in self._search(f"{is_child} and attributes.start_time >= {since}"):
                 statuses[child_run.data.tags.get(KEY_TAG)] = child_run.info.status
         changed = []
         for key, child in record.children.items():
@@ -299,19 +301,23 @@ def _fit_to_limits(values: Mapping[str, str]) -> dict[str, str]:
     return {legal_name(name): value[:_LONGEST_VALUE] for name, value in values.items()}
 
 
-def _points(record: RunRecord) -> Iterator[_MetricValue]:
+def _points(record: RunRecord) -> Iterator[_Point]:
     """Yield every value of the record's metrics but NaN. A single value is at step 0."""
     series = {metric: {0: value} for metric, value in record.metrics.items()} | record.series
     for name, values in series.items():
         metric = legal_name(name)
         for step, value in values.items():
             if not math.isnan(value):
-                yield _MetricValue(metric, step, float(value))
+                yield metric, step, float(value)
 
 
-def _write_files(folder: Path, files: FileContents) -> None:
-    for name, content in files.items():
-        replace_file(folder / name, content)
+@contextmanager
+def _as_folder(files: FileContents) -> Iterator[str]:
+    """Put the files into a temporary folder, because MLflow uploads only from the disk."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            replace_file(Path(folder, name), content)
+        yield folder
 
 
 def _open_experiment(store: Store, client: Any, name: str) -> Any:
@@ -332,7 +338,7 @@ def _open_experiment(store: Store, client: Any, name: str) -> Any:
     if experiment.lifecycle_stage == "deleted":
         experiment_id = experiment.experiment_id
         runs = client.search_runs(
-            [experiment_id], run_view_type=ViewType.ALL, max_results=_MAX_RUNS
+            [experiment_id], run_view_type=ViewType.ALL, max_results=MAX_SEARCH_RESULTS
         )
         client.restore_experiment(experiment_id)
         for run in runs:  # restoring also undeletes the runs, which the user had deleted
@@ -353,8 +359,7 @@ def _log_model(client: Any, run: Any, record: RunRecord) -> None:
         params = _fit_to_limits(record.params)
         entry = client.create_logged_model(experiment_id, MODEL_FOLDER, run_id, tags, params)
         model_id = entry.model_id
-    with tempfile.TemporaryDirectory() as scratch:
-        _write_files(Path(scratch), record.files)
+    with _as_folder(record.files) as scratch:
         folder = Path(scratch, MODEL_FOLDER)
         description = Model.load(folder)
         description.run_id = run_id
@@ -394,11 +399,7 @@ def _insert_children(
                 **dict.fromkeys(("source_name", "entry_point_name", "source_version"), ""),
             }
         )
-        child_tags = {
-            **child.tags,
-            **_identifying_tags(child, parent),
-            "mlflow.runName": child.name,
-        }
+        child_tags = child.tags | _identifying_tags(child, parent) | {"mlflow.runName": child.name}
         tags += _key_value_rows(run_id, child_tags)
         params += _key_value_rows(run_id, child.params)
         common = {"run_uuid": run_id, "timestamp": child.ended}
@@ -423,7 +424,5 @@ def _insert_children(
 
 
 def _key_value_rows(run_id: str, values: Mapping[str, str]) -> list[dict[str, str]]:
-    return [
-        {"run_uuid": run_id, "key": key, "value": text}
-        for key, text in _fit_to_limits(values).items()
-    ]
+    texts = _fit_to_limits(values)
+    return [{"run_uuid": run_id, "key": key, "value": text} for key, text in texts.items()]

@@ -2,8 +2,7 @@
 
 One view shows the pipelines' held-out scores. Another shows the selection scores, the validation
 scores of a hyperparameter search, so that the two kinds are never ranked together. MLflow keeps a
-view as JSON, its *state*, in a tag of the experiment. Each launch (execution of a command) updates
-its view.
+view as JSON, its *state*, in a tag of the experiment. Each launch (a command) updates its view.
 """
 
 import json
@@ -96,12 +95,6 @@ def saved_state(tags: Mapping[str, str], view_name: str) -> dict[str, Any]:
         return dict(json.loads(saved_view["state"]))  # the state is JSON text inside JSON
     except (KeyError, TypeError, ValueError):
         return {}
-
-
-def runs_page(experiment_id: str, view_name: str) -> str:
-    """Return the part of the UI's address that opens an experiment's runs in a view."""
-    query = f"workflowType=machine_learning&viewStateShareKey={view_name}"
-    return f"#/experiments/{experiment_id}/runs?{query}"
 
 
 def _tag_value(view: View) -> str:

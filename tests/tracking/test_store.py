@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
+from bciexp.atomic import Swap, checksum, temporary_path
 from bciexp.tracking.store import Store
 from tests.support import (
     BCIEXP,
@@ -67,3 +68,16 @@ def test_telemetry_is_switched_off(tmp_path):
     # From the repository's root, where the datasets folder looks like a package.
     printed = subprocess.check_output([sys.executable, "-c", code], env=clean, text=True, cwd=ROOT)
     assert printed.split() == ["true", "None"]
+
+
+def test_opening_a_store_brings_back_the_files_that_a_killed_write_beside_it_had_moved():
+    Path("scores.csv").write_text("old")
+    killed = Swap(temporary_path(Path()))
+    killed.add({"scores.csv": "new", "taken.csv": "new"})
+    Path("taken.csv").write_text("this stops the swap half way")
+    with pytest.raises(FileExistsError):
+        killed.commit({"scores.csv": checksum(Path("scores.csv"))})
+    [hidden] = Path().glob(".*.part")
+    os.utime(hidden, (0, 0))
+    Store.at("mlflow.db").connect()
+    assert Path("scores.csv").read_text() == "old" and not hidden.exists()

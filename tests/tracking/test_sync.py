@@ -7,8 +7,9 @@ from contextlib import closing
 import pytest
 
 from bciexp.tracking.run_record import LaunchRecord, RunRecord
+from bciexp.tracking.spool import SpoolWriter
 from bciexp.tracking.store import Store
-from bciexp.tracking.sync import Sync
+from bciexp.tracking.sync import Sync, sync_store
 from tests.support import logged, run, spec
 
 
@@ -54,3 +55,21 @@ def test_a_launch_that_the_store_refuses_is_named_and_kept_and_blocks_no_other(c
         assert cli("sync").returncode == 1 and len(logged()) == 2
         store.execute("drop trigger refuse")
     assert "Uploaded 1 run" in cli("sync").stdout and len(logged()) == 3
+
+
+def test_results_that_arrive_while_their_command_is_taken_for_dead_are_kept(monkeypatch):
+    store = Store.at(None)
+    spool = SpoolWriter(store.outbox, LaunchRecord("experiment", started=1))
+    spool.add(RunRecord(name="a", key="a"))
+    upload = Sync.upload
+
+    def upload_while_the_command_ends(sync, launch):
+        spool.end([RunRecord(name="a", key="a", status="FINISHED")], "")
+        return upload(sync, launch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("bciexp.tracking.spool.is_gone", lambda _: True)
+        patch.setattr(Sync, "upload", upload_while_the_command_ends)
+        sync_store(store)
+    assert logged() == [("a", "KILLED")]
+    assert sync_store(store) == 1 and logged() == [("a", "FINISHED")] and not spool.path.exists()

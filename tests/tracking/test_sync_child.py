@@ -12,10 +12,10 @@ import pandas as pd
 import psutil
 import pytest
 
-from bciexp.tracking.run_record import RunRecord
+from bciexp.tracking.run_record import LaunchRecord, RunRecord
 from bciexp.tracking.store import Store
 from bciexp.tracking.sync import sync_store
-from bciexp.tracking.sync_child import _as_if_absent
+from bciexp.tracking.sync_child import _as_if_absent, _pause_s
 from bciexp.tracking.tracker import Tracker
 from tests.support import ROOT, client, logged, stored, wait_for
 
@@ -118,3 +118,12 @@ def test_mlflow_writes_runs_without_the_packages_that_are_hidden_from_it():
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
     assert logged() == [("a", "FINISHED")]
+
+
+def test_a_costly_upload_is_followed_by_a_long_pause_but_not_in_a_search():
+    launch = LaunchRecord("experiment", started=1)
+    launch.add(BEGUN)
+    assert _pause_s(launch, upload_s=3, processor_s=0.5) == 4
+    launch.add(RunRecord(name="tune", key="study", grows=True))
+    assert _pause_s(launch, upload_s=3, processor_s=0.5) == 0
+    assert _pause_s(launch, upload_s=0.25, processor_s=0.2) == 0.75
