@@ -1,15 +1,13 @@
-"""The command ``bciexp cache``, which shows or clears the cache folder.
-
-A *study* is a hyperparameter search, whose trials are kept in an Optuna journal file.
-"""
+"""The command ``bciexp cache``, which shows or clears the cache folder."""
 
 from typing import Annotated
 
 import typer
 
+from bciexp.cache_folder import cache_folder
+
 app = typer.Typer(help="Inspect or clear the cache.", invoke_without_command=True)
 
-# The subfolders of the cache, with their descriptions.
 _SUBFOLDERS = {
     "entries": "filtered trials and finished folds",
     "studies": "journals of searches",
@@ -27,7 +25,6 @@ def _default(context: typer.Context) -> None:
 @app.command()
 def info() -> None:
     """Show where the cache is, and what it holds."""
-    from bciexp.cache_folder import cache_folder
     from bciexp.engine.cache import cache_files, size_limit
     from bciexp.memory import size_text
 
@@ -42,7 +39,6 @@ def clear(
     studies: Annotated[bool, typer.Option("--studies", help="Remove the studies too.")] = False,
 ) -> None:
     """Remove filtered trials and finished folds. Runs waiting to be uploaded stay."""
-    from bciexp.cache_folder import cache_folder
     from bciexp.engine.cache import cache_files
     from bciexp.memory import size_text
 

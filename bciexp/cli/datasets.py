@@ -1,7 +1,6 @@
 """The commands under ``bciexp datasets``: list, show, fetch, simulate and check.
 
-Each imports what it needs only when it runs, so that ``bciexp --help`` stays quick. A *stand-in*
-is a small simulated copy of a dataset, in that dataset's file format.
+Slow imports are inside the commands, so that ``--help`` stays quick.
 """
 
 import shlex
@@ -13,7 +12,7 @@ import typer
 import bciexp.cli.options as options
 from bciexp.cli.printing import print_settings, say
 from bciexp.errors import BciexpError, DataError, listing
-from bciexp.findings import lines as finding_lines
+from bciexp.findings import lines
 
 if TYPE_CHECKING:
     from bciexp.datasets import Dataset
@@ -148,13 +147,11 @@ def check(
     health = check_dataset(dataset, subject_ids, _chosen_classes(dataset, classes))
     if dataset.simulated:
         console.print("SIMULATED DATA")
-    table = new_table(*health.table, numbers_from=1)  # all but the first column are numbers
+    table = new_table(*health.table, numbers_from=1)
     for row in health.table.astype(str).to_numpy():
         table.add_row(*row)
     console.print(table)
-    warnings = finding_lines(health.findings, "warning")
-    remarks = finding_lines(health.findings, "remark")
-    for line in [*warnings, *remarks]:
+    for line in [*lines(health.findings, "warning"), *lines(health.findings, "remark")]:
         say(f"note: {line}")
     if health.faults:
         # The entry point prefixes "error: " to the message, so only the later lines need it.

@@ -8,6 +8,7 @@ from pathlib import Path
 from rich.console import Console
 
 from bciexp.engine.footprint import worker_bytes
+from bciexp.evaluation.inner import nested_splits
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan, Purpose
 from bciexp.memory import size_text, total_memory
@@ -20,7 +21,6 @@ from bciexp.tuning.space import tuned_in, tuning_of
 def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
     """Print the fits and the memory that `run` or `tune` needs. Nothing is fitted or downloaded."""
     console = new_console()
-    # A dry run neither downloads data nor connects to a cluster's scheduler.
     with launched(file, replace(options, offline=True, scheduler=None), purpose) as launch:
         for plan in launch.plans:  # one for each dataset
             _say(console, dataset_description(plan.record()) + "\n")
@@ -70,9 +70,11 @@ def _work_cells(plan: Plan, pipeline: Pipeline, purpose: Purpose) -> tuple[str, 
     trial_counts = []
     for tuned in searched:
         budget = tuning_of(tuned, experiment.tuning).most_trials or math.inf
-        n_candidates = tuned.size(plan.trials.layout)  # the size of the search space
-        trial_counts.append(min(budget, n_candidates))
-    n_search_fits = sum(trial_counts) * len(plan.search_splits(purpose))
+        trial_counts.append(min(budget, tuned.size(plan.trials.layout)))
+    inner_splits = plan.search_splits or nested_splits(
+        plan.trials.table, plan.splits, experiment.tuning.inner_folds, experiment.seed
+    )
+    n_search_fits = sum(trial_counts) * len(inner_splits)
     return f"{max(trial_counts):,.0f}", f"{n_fits + n_search_fits:,.0f}"
 
 
@@ -111,10 +113,8 @@ def _outline(pipeline: Pipeline) -> str:
     """Summarise a pipeline on one line, as in ``vote of a, b`` or ``(csp | welch) > lda``."""
     if pipeline.is_ensemble:
         return f"{pipeline.join} of {', '.join(member.name for member in pipeline.branches)}"
-    parallel_branches = (
-        [f"({' | '.join(map(_outline, pipeline.branches))})"] if pipeline.branches else []
-    )
-    return " > ".join([*parallel_branches, *(step.name for step in pipeline.steps)])
+    union = [f"({' | '.join(map(_outline, pipeline.branches))})"] if pipeline.branches else []
+    return " > ".join([*union, *(step.name for step in pipeline.steps)])
 
 
 def _say(console: Console, text: str) -> None:

@@ -1,14 +1,14 @@
 """The commands that work on an experiment file: ``inspect``, ``run`` and ``tune``.
 
-A *launch* is one execution of a command, and `launching` sets the process up for one that does real
-work. Slow imports are inside the commands, so that ``--help`` stays quick.
+Slow imports are inside the functions, so that ``--help`` stays quick.
 """
 
 import shlex
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -18,6 +18,10 @@ from bciexp.cli.launching import launching
 from bciexp.cli.printing import say
 from bciexp.outputs import NotWritten, writing_to
 from bciexp.progress import stage
+
+if TYPE_CHECKING:
+    from bciexp.experiment.launch import LaunchOptions
+    from bciexp.experiment.plan import Purpose
 
 
 def inspect(
@@ -65,32 +69,26 @@ def run(
 ) -> None:
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
-    uses_cache = not (no_cache or plain)
-    start_up = stage("Starting") if dry_run else launching(tracking, resumes=uses_cache)
-    with start_up:
-        from bciexp.experiment.launch import LaunchOptions
+    with _starting(
+        file,
+        "run",
+        tracking,
+        dry_run=dry_run,
+        overrides=overrides,
+        data=options.folders(data),
+        offline=offline,
+        jobs=jobs,
+        device=device,
+        scheduler=scheduler,
+        cache=not no_cache,
+        plain=plain,
+        out=out,
+    ) as launch_options:
         from bciexp.experiment.run import run_launch
         from bciexp.report.console import print_results
         from bciexp.report.terminal import new_console
-        from bciexp.tracking.tracker import open_store
 
-        launch_options = LaunchOptions(
-            overrides=overrides,
-            data=options.folders(data),
-            offline=offline,
-            jobs=jobs,
-            device=device,
-            scheduler=scheduler,
-            cache=not no_cache,
-            plain=plain,
-            out=out,
-        )
-        if dry_run:
-            from bciexp.cli.dry_run import print_work
-
-            print_work(file, launch_options, "run")
-            return
-        results, report = run_launch(file, replace(launch_options, store=open_store(tracking)))
+        results, report = run_launch(file, launch_options)
     console = new_console()
     print_results(report, console)
     if n_reused := results.about["n_reused"]:
@@ -116,30 +114,25 @@ def tune(
     offline: options.Offline = False,
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
-    start_up = stage("Starting") if dry_run else launching(tracking, resumes=not no_cache)
-    with start_up:
-        from bciexp.experiment.launch import LaunchOptions
+    with _starting(
+        file,
+        "tune",
+        tracking,
+        dry_run=dry_run,
+        overrides=overrides or (),
+        data=options.folders(data),
+        offline=offline,
+        jobs=jobs,
+        device=device,
+        scheduler=scheduler,
+        cache=not no_cache,
+        out=out,
+    ) as launch_options:
         from bciexp.experiment.tune import tune_launch
         from bciexp.report.console import print_winners
         from bciexp.report.terminal import new_console
-        from bciexp.tracking.tracker import open_store
 
-        launch_options = LaunchOptions(
-            overrides=overrides or (),
-            data=options.folders(data),
-            offline=offline,
-            jobs=jobs,
-            device=device,
-            scheduler=scheduler,
-            cache=not no_cache,
-            out=out,
-        )
-        if dry_run:
-            from bciexp.cli.dry_run import print_work
-
-            print_work(file, launch_options, "tune")
-            return
-        winners, report = tune_launch(file, replace(launch_options, store=open_store(tracking)))
+        winners, report = tune_launch(file, launch_options)
     print_winners(report, new_console())
     # A winner is an experiment file with the best settings that the search found.
     for file_name, yaml_text in winners.experiments.items():
@@ -153,6 +146,26 @@ def tune(
     _print_locations(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:
         raise typer.Exit(1)
+
+
+@contextmanager
+def _starting(
+    file: Path, purpose: "Purpose", tracking: str | None, *, dry_run: bool, **flags: Any
+) -> Iterator["LaunchOptions"]:
+    """Set the process up for a block's work, and make the flags its options.
+
+    A dry run prints the work instead, and ends the command before the block.
+    """
+    resumes = flags["cache"] and not flags.get("plain")
+    with stage("Starting") if dry_run else launching(tracking, resumes=resumes):
+        from bciexp.cli.dry_run import print_work
+        from bciexp.experiment.launch import LaunchOptions
+        from bciexp.tracking.tracker import open_store
+
+        if dry_run:
+            print_work(file, LaunchOptions(**flags), purpose)
+            raise typer.Exit
+        yield LaunchOptions(**flags, store=open_store(tracking))
 
 
 def _print_locations(out: Path | None, tracking: str | None, *, logged: bool) -> None:

@@ -14,11 +14,7 @@ _log = logging.getLogger("bciexp")
 
 @contextmanager
 def launching(tracking: str | None, *, resumes: bool) -> Iterator[None]:
-    """Wrap a command's slow imports and its work.
-
-    ``tracking`` is the MLflow URI. ``resumes`` is true if the command uses the cache, so that
-    running it again continues after an interruption.
-    """
+    """Wrap a command's slow imports and its work. With ``resumes``, a rerun continues the work."""
     try:
         with stage("Starting"):
             # OpenBLAS starts its threads when NumPy is imported, so this must come first. The work

@@ -35,7 +35,7 @@ def fit(
     offline: options.Offline = False,
 ) -> None:
     """Train a pipeline on all labelled trials, and save the model."""
-    with launching(tracking, resumes=not no_cache):  # only a cached fit can resume after Ctrl-C
+    with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.fit import fit_model
         from bciexp.tracking.store import Store
 
@@ -110,7 +110,6 @@ def predict(
     settings: options.ReaderSettings = None,
 ) -> None:
     """Label the trials of new recordings."""
-    # LABELS checks and writes the output CSV. Fail early if --out would overwrite an input.
     LABELS.check(out, [model, source, calibration, submission])
     from bciexp.config.experiment_file import dataset_settings
     from bciexp.models.inputs import open_input
@@ -128,7 +127,7 @@ def predict(
         adapt = True
     # An MTC-AIC3 entry covers motor imagery and SSVEP. --submission is the second model.
     models = [load_model(path, device=device) for path in (model, submission) if path]
-    reader_settings = dataset_settings(settings or [])  # parses the --set KEY=VALUE flags
+    reader_settings = dataset_settings(settings or [])
     open_for_model = partial(
         open_input, settings=reader_settings.values, events=options.listed(events), every=every
     )

@@ -1,7 +1,6 @@
 """``bciexp ui``, ``bciexp report`` and ``bciexp sync``: the commands that work on an MLflow store.
 
-Runs are first written to a local outbox. `sync_store` uploads any that are still there.
-A *study* is an Optuna search.
+Each first calls `sync_store`, which uploads the runs that still wait in the cache.
 """
 
 from contextlib import suppress

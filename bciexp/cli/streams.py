@@ -2,9 +2,7 @@
 
 Both classify successive windows of a signal, and each result is a *decision*. The class
 probabilities of recent windows are pooled into the *evidence*. A `Rule` issues a *command* when a
-class's evidence passes a threshold.
-
-Slow imports are inside the functions, so that ``--help`` stays quick.
+class's evidence passes a threshold. Slow imports are inside the functions, for a quick ``--help``.
 """
 
 import math
@@ -92,15 +90,14 @@ def replay(
         raise BciexpError(f"{out} holds the results of an experiment. Choose another --out")
 
     from bciexp.config.experiment_file import dataset_settings
-    from bciexp.engine.worker import one_thread
+    from bciexp.engine.pool import one_thread
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model, stored_values
     from bciexp.models.replaying import replay_input
     from bciexp.report.replay_report import FILES, ReplayReport
 
-    REPLAY_OUTPUT.check_folder(out, FILES, inputs=[model, source])  # fail before the work
+    REPLAY_OUTPUT.check_folder(out, FILES, inputs=[model, source])
     loaded_model = load_model(model, device=device)
-    # The --set flags say how to read INPUT. Inside `locating()`, an error names the flag at fault.
     reader_settings = dataset_settings(settings or [])
     cue_events = options.listed(events)
     replay_settings, rule = _stream_settings(
@@ -114,7 +111,7 @@ def replay(
         refractory=refractory,
         task=task,
     )
-    with reader_settings.locating(), one_thread():
+    with reader_settings.locating(), one_thread():  # an error names the --set flag at fault
         opened_input = open_input(
             loaded_model, source, reader_settings.values, events=cue_events, needs_cues=rule.cued
         )
@@ -211,8 +208,8 @@ def live(
     """Decode an LSL stream of this machine, and publish the decisions."""
     from bciexp.cli.decision_view import DecisionView
     from bciexp.data.recording import unit_named
+    from bciexp.engine.pool import one_thread
     from bciexp.engine.signals import stop_requests
-    from bciexp.engine.worker import one_thread
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
     from bciexp.online.live import LiveSettings, open_live

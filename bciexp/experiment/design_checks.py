@@ -40,7 +40,6 @@ def require_evaluation_fits_data(experiment: Experiment, trials: Trials) -> None
             "it as a stream: add `replay: true`"
         )
     if evaluation.holds_out_subjects and trials.dataset.subject_doubt:
-        # `subject_doubt` says why the files may not identify their subjects.
         raise SettingError(f"{name} tests on other people, but {trials.dataset.subject_doubt}")
     # KNOWN_ORDER is "subject" where the order is known across all of a subject's runs.
     if evaluation.needs_order and trials.table[KNOWN_ORDER].ne("subject").any():
@@ -115,9 +114,7 @@ def search_marks(trials: Trials, searched_rows: Array) -> list[str]:
 
     `bciexp tune` writes them as ``chosen_on`` into the experiment file of the best hyperparameters.
     """
-    endpoint_rows = [
-        row for _, rows in trials.by_subject(searched_rows) for row in (rows[0], rows[-1])
-    ]
+    endpoint_rows = np.concatenate([rows[[0, -1]] for _, rows in trials.by_subject(searched_rows)])
     return list(map(_short_hash, trials.table["digest"].iloc[endpoint_rows]))
 
 

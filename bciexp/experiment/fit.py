@@ -15,7 +15,6 @@ import numpy as np
 from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import resolved_replay
 from bciexp.config.experiment_file import PathOrMapping
-from bciexp.engine.cache import opened_cache
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.pool import Pool
 from bciexp.engine.scheduler import run_fit
@@ -36,11 +35,9 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
-from bciexp.progress import stage
 from bciexp.spec.record import ModelRecord, StoredTrial
 from bciexp.tracking.model_run import log_model
-from bciexp.tracking.tracker import Tracker, open_store
-from bciexp.tuning.history import History
+from bciexp.tracking.tracker import open_store
 from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
@@ -84,23 +81,21 @@ def fit_model(
         pipeline=pipeline,
         store=open_store(tracking),
     )
-    store = options.store
-    with (
-        launched(experiment, options, "fit") as launch,
-        opened_cache(options.resumes) as disk_cache,
-    ):
+    with launched(experiment, options, "fit") as launch:
         [plan] = launch.plans
-        work = Workload(plan, disk_cache, devices=launch.devices, resumes=options.resumes)
+        [work] = launch.open_workloads()
         model, findings = _fit(plan, work, launch.pool)
+        launch.stop_workers()
 
-    log_findings(findings)
-    if path is not None:
-        model.save(path)
-    if store:
-        with stage("Logging to MLflow"), Tracker(store, plan.experiment.name) as tracker:
-            findings = [*plan.findings, *findings]
-            run_id = log_model(tracker, model, plan.trials, plan.splits, findings)
-        model = replace(model, record=replace(model.record, run_id=run_id))
+        log_findings(findings)
+        try:
+            if path is not None:
+                model.save(path)
+        finally:  # the model is logged also if its file cannot be written
+            if tracker := launch.open_tracker():
+                warnings = [*plan.warnings, *findings]
+                run_id = log_model(tracker, model, plan.trials, plan.splits, warnings)
+                model = replace(model, record=replace(model.record, run_id=run_id))
     return model
 
 
@@ -111,11 +106,13 @@ def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
 
     def fit() -> Outcome:
         nonlocal model
-        histories = {tuned: _search(plan, work, tuned) for tuned in tuned_in(pipeline)}
+        histories = {
+            tuned: work.search(tuned, plan.search_splits, "all subjects")
+            for tuned in tuned_in(pipeline)
+        }
         if failure := first_failure(pipeline, histories):
             return Outcome(error=failure)
         chosen = with_winners(pipeline, histories)
-        # This split trains on all trials. Its test trials are only a check that predicting works.
         fitted, prediction = work.runner.run(chosen, plan.model_split())
         measurements: dict[str, Any] = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
         # Add the prediction latency. With no channels given, no CSP patterns are added.
@@ -133,11 +130,6 @@ def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
         Finding("estimator_warning", text) for text in outcome.warnings[:_MOST_WARNINGS]
     ]
     return model, [*outcome.prediction.findings, *estimator_warnings]
-
-
-def _search(plan: Plan, work: Workload, pipeline: TunedPipeline) -> History:
-    """Run a pipeline's hyperparameter search on inner folds of all the trials."""
-    return work.search(pipeline, plan.search_splits("fit"), "all subjects")
 
 
 def _new_model(

@@ -29,28 +29,20 @@ _log = logging.getLogger("bciexp")
 def inspect_experiment(
     source: PathOrMapping, out: Path, options: LaunchOptions
 ) -> dict[str, list[Finding]]:
-    """Write an HTML page into ``out`` for each dataset, and return the findings by file name.
-
-    A file that lists several datasets to score opens as one `Experiment` for each.
-    """
+    """Write an HTML page into ``out`` for each dataset, and return the findings by file name."""
     pages, findings_by_page = {}, {}
-    with opened_experiment(source, options) as experiments, new_pool(options.jobs) as pool:
+    with opened_experiment(source, options) as experiments, new_pool(options) as pool:
         file_names = ["inspect.html"]
         if len(experiments) > 1:
             datasets = (experiment.dataset.name for experiment in experiments)
             file_names = [f"inspect-{file_stem(dataset)}.html" for dataset in datasets]
-        # Refuse early if the pages cannot be written, or would overwrite an input.
         INSPECTION.check_folder(out, file_names, input_paths(source, experiments))
         # `others` are the training datasets of cross_dataset. They get no page, so skip them.
-        without_training_datasets = [replace(experiment, others=()) for experiment in experiments]
-        summaries = read_recordings(
-            without_training_datasets, pool, may_download=options.may_download
-        )
+        tested_only = [replace(experiment, others=()) for experiment in experiments]
+        summaries = read_recordings(tested_only, pool, may_download=options.may_download)
         for name, experiment, by_dataset in zip(file_names, experiments, summaries, strict=True):
-            page, page_findings = _inspect_dataset(
-                experiment, by_dataset[experiment.dataset.name], pool
-            )
-            pages[name], findings_by_page[name] = page, page_findings
+            runs = by_dataset[experiment.dataset.name]
+            pages[name], findings_by_page[name] = _inspect_dataset(experiment, runs, pool)
     INSPECTION.write_folder(out, pages)
     return findings_by_page
 
@@ -62,19 +54,17 @@ def _inspect_dataset(
     paradigm = experiment.paradigm
     assert paradigm.window is not None
     classes = set(paradigm.classes or ())
-    subjects_with_trials = {
+    usable_subjects = {
         summary.run.subject for summary in summaries if classes & set(summary.labels)
     }
+    usable_runs = [summary for summary in summaries if summary.run.subject in usable_subjects]
     # If no subject has trials, pass on all runs, so that `paradigm.trials` can explain why.
-    usable = [
-        summary for summary in summaries if summary.run.subject in subjects_with_trials
-    ] or summaries
     trials = paradigm.trials(
-        experiment.dataset, usable, experiment.windows, require_every_class=False
+        experiment.dataset, usable_runs or summaries, experiment.windows, require_every_class=False
     )
     errors = list(_errors_that_would_stop_a_run(trials, paradigm.window))
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
-        if subject not in subjects_with_trials:
+        if subject not in usable_subjects:
             errors.append(f"subject {subject} has no trial of these classes. Leave it out")
     warnings = lines(trials.findings, "warning")
     warnings += [f"a run would stop, as {error}" for error in errors]

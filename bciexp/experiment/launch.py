@@ -1,23 +1,25 @@
-"""The common start of ``bciexp run``, ``tune`` and ``fit``, which is called a *launch*.
+"""The common start of ``bciexp run``, ``tune`` and ``fit``. One execution of them is a *launch*.
 
 `launched` reads the experiment file, checks the outputs, starts the workers, reads the recordings
-and makes a `Plan` (the checked trials and splits) for each dataset. The three commands differ only
-in what they then do with the plans. The ``purpose`` is the command's name.
+and makes a `Plan` for each dataset. The three commands differ only in what they then do with the
+plans. The ``purpose`` is the command's name.
 """
 
 import logging
 import shlex
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import Experiment
 from bciexp.config.experiment_file import ExperimentFile, PathOrMapping
 from bciexp.datasets.derived import source_of
+from bciexp.engine.cache import opened_cache
 from bciexp.engine.pool import Pool, available_cores
+from bciexp.engine.workload import Workload
 from bciexp.errors import BciexpError, Place, SettingError, counted, listing, under
 from bciexp.experiment.plan import Plan, Purpose, make_plans
 from bciexp.experiment.reading import read_recordings, trials_of
@@ -39,6 +41,7 @@ from bciexp.settings import json_safe, match_key
 from bciexp.spec.experiment import read_datasets
 from bciexp.steps.presets import PRESETS
 from bciexp.tracking.store import Store
+from bciexp.tracking.tracker import Tracker
 
 _log = logging.getLogger("bciexp")
 
@@ -50,8 +53,6 @@ class LaunchOptions:
     Attributes
     ----------
     out : the folder for the results, or under `fit` the model's file
-    own : the user's classes and functions that the file refers to
-    plain : refit everything in every fold, without caching or sharing
     store : the MLflow store for the runs, if any
     pipeline : under `fit`, the name of the one pipeline to fit
     """
@@ -69,6 +70,13 @@ class LaunchOptions:
     store: Store | None = None
     pipeline: str | None = None
 
+    def __post_init__(self) -> None:
+        jobs = self.jobs
+        if jobs is not None and jobs < 1 and jobs != -1:  # -1 means all cores, as in scikit-learn
+            raise BciexpError(
+                f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores"
+            )
+
     @property
     def resumes(self) -> bool:
         """True if results are cached, so that a later launch can resume from them."""
@@ -79,37 +87,80 @@ class LaunchOptions:
         return not self.offline and self.data is None  # never download into a --data folder
 
 
-class Launch(NamedTuple):
-    """A plan for each dataset that is scored, with the workers and the torch devices for them."""
+@dataclass(frozen=True)
+class Launch:
+    """A plan for each dataset that is scored, with the workers and the torch devices for them.
+
+    What it opens is closed on one of two stacks. The tracker must outlast the workers, because the
+    runs are logged last.
+    """
 
     plans: list[Plan]
     pool: Pool
     devices: list[str]
+    options: LaunchOptions
+    _until_workers_stop: ExitStack
+    _until_end: ExitStack
+
+    def __iter__(self) -> Iterator[Any]:  # SHIM
+        return iter((self.plans, self.pool, self.devices))
+
+    def open_workloads(self, *, with_controls: bool = False) -> list[Workload]:
+        """Open the cache, and return what the workers need for each plan."""
+        options = self.options
+        cache = self._until_workers_stop.enter_context(opened_cache(options.resumes))
+        return [
+            plan.workload(
+                None if options.plain else cache,
+                devices=self.devices,
+                controls=plan.controls[0] if with_controls else (),
+                occludes=with_controls and bool(plan.experiment.controls),
+                resumes=options.resumes,
+            )
+            for plan in self.plans
+        ]
+
+    def open_tracker(self) -> Tracker | None:
+        """Begin to log to MLflow, if there is a store."""
+        if self.options.store is None:
+            return None
+        name = self.plans[0].experiment.name
+        tracker = Tracker(self.options.store, name, resumes=self.options.resumes)
+        return self._until_end.enter_context(tracker)
+
+    def stop_workers(self) -> None:
+        """End the workers and close the cache. Only the writing of the results is left."""
+        self._until_workers_stop.close()
+        self._until_end.enter_context(stage("Writing the results"))
 
 
 @contextmanager
 def launched(
     source: PathOrMapping, options: LaunchOptions, purpose: Purpose = "run"
 ) -> Iterator[Launch]:
-    """Check an experiment against its data. The workers live until the ``with`` block ends.
+    """Check an experiment against its data, and start the workers for the ``with`` block.
 
     The outputs are checked before any recording is read. The plans' warnings are logged.
     """
-    _check_jobs(options.jobs)
     device = check_spelling(options.device)
-    with opened_experiment(source, options, purpose) as experiments:
+    with ExitStack() as until_end, ExitStack() as until_workers_stop:
+        experiments = until_workers_stop.enter_context(opened_experiment(source, options, purpose))
         _check_outputs(experiments, input_paths(source, experiments), purpose, options)
-        with new_pool(options.jobs, options.scheduler) as pool:
-            devices = _devices(experiments, device, pool)
-            summaries = read_recordings(experiments, pool, may_download=options.may_download)
-            trials = list(map(trials_of, experiments, summaries))
-            plans = make_plans(experiments, trials, purpose)
-            if options.jobs is None and _uses_device(experiments):
-                _shrink_to_gpus(pool, devices)
-            _load_libraries(plans, pool, offline=not options.may_download)
-            _log_findings(plans)
-            with stage("Starting the work"):
-                yield Launch(plans, pool, devices)
+        pool = until_workers_stop.enter_context(new_pool(options))
+        uses_device = any(
+            pipeline.uses_device for experiment in experiments for pipeline in experiment.pipelines
+        )
+        needs_torch = device != "cpu" and (device != "auto" or uses_device)
+        devices = _devices(device, pool) if needs_torch else ["cpu"]
+        summaries = read_recordings(experiments, pool, may_download=options.may_download)
+        trials = list(map(trials_of, experiments, summaries))
+        plans = make_plans(experiments, trials, purpose)
+        if options.jobs is None and uses_device:
+            _shrink_to_gpus(pool, devices)
+        _load_libraries(plans, pool, offline=not options.may_download)
+        _log_findings(plans)
+        until_workers_stop.enter_context(stage("Starting the work"))
+        yield Launch(plans, pool, devices, options, until_workers_stop, until_end)
 
 
 @contextmanager
@@ -135,25 +186,18 @@ def opened_experiment(
 def input_paths(source: PathOrMapping, experiments: Sequence[Experiment]) -> list[PathLike]:
     """List the experiment's file and its datasets' folders, which outputs must not overwrite."""
     datasets = [entry.dataset for experiment in experiments for entry in experiment.entries]
-    # `source_of` undoes pooling and renaming. The last line drops None, and a `source` that is a
-    # mapping.
     paths = [source, *(getattr(source_of(dataset), "root", None) for dataset in datasets)]
-    return [path for path in paths if isinstance(path, str | Path)]
+    return [path for path in paths if isinstance(path, str | Path)]  # not None or a mapping
 
 
-def new_pool(jobs: int | None, scheduler: str | None = None) -> Pool:
-    """Make a pool of ``jobs`` local workers, or one on the Dask cluster at ``scheduler``."""
-    _check_jobs(jobs)
-    if scheduler is None:
+def new_pool(options: LaunchOptions) -> Pool:
+    """Make a pool of local workers, or one on a Dask cluster."""
+    if options.scheduler is None:
+        jobs = options.jobs
         return Pool(available_cores() if jobs is None or jobs == -1 else int(jobs))
     from bciexp.engine.cluster import Cluster
 
-    return Cluster(scheduler)
-
-
-def _check_jobs(jobs: int | None) -> None:
-    if jobs is not None and jobs < 1 and jobs != -1:  # -1 means all cores, as in scikit-learn
-        raise BciexpError(f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores")
+    return Cluster(options.scheduler)
 
 
 def _for_purpose(
@@ -163,7 +207,7 @@ def _for_purpose(
     if purpose != "run":
         _require_one_dataset(experiments, purpose)
     if purpose == "tune":
-        if not experiments[0].tuned:  # no pipeline has a hyperparameter search
+        if not experiments[0].tuned:
             raise SettingError(
                 "has nothing to tune. Add a search, such as `csp: {n_filters: {search: int, "
                 "low: 2, high: 8}}`, or the preset tuned_channels_csp_lda",
@@ -240,16 +284,8 @@ def _check_outputs(
     check_results_folder(options.out, purpose, identity, inputs)
 
 
-def _uses_device(experiments: Sequence[Experiment]) -> bool:
-    return any(
-        pipeline.uses_device for experiment in experiments for pipeline in experiment.pipelines
-    )
-
-
-def _devices(experiments: Sequence[Experiment], wanted: str, pool: Pool) -> list[str]:
+def _devices(wanted: str, pool: Pool) -> list[str]:
     """Find the torch devices for ``--device``. A worker does this, as it imports torch."""
-    if wanted == "cpu" or (wanted == "auto" and not _uses_device(experiments)):
-        return ["cpu"]
     with stage("Loading torch"):
         [(_, result)] = pool.map(_find_devices, None, [wanted])  # one task, no shared context
     devices, why_no_gpu = result
@@ -295,10 +331,7 @@ def _load_for_pipeline(context: tuple[list[tuple[Place, Pipeline]], bool], index
 
 def _log_findings(plans: Sequence[Plan]) -> None:
     by_dataset = {
-        plan.dataset_name: [
-            *plan.findings,
-            *skip_findings(skip_reasons(plan.experiment)),
-        ]
+        plan.dataset_name: [*plan.findings, *skip_findings(skip_reasons(plan.experiment))]
         for plan in plans
     }
     log_findings(across_datasets(by_dataset))

@@ -48,16 +48,11 @@ _NOISE_TRIALS = 8  # random trials per class, for the dry run of a branch
 
 @dataclass(frozen=True)
 class PipelineChecker:
-    """Checks the pipelines of one experiment.
-
-    Attributes
-    ----------
-    search_splits : the inner splits of hyperparameter searches
-    """
+    """Checks the pipelines of one experiment."""
 
     experiment: Experiment
     trials: Trials
-    search_splits: Sequence[Split]
+    search_splits: Sequence[Split]  # the inner splits of hyperparameter searches
 
     def check(self, pipeline: Pipeline, place: Place, splits: Sequence[Split]) -> list[Finding]:
         """Check a pipeline that will be fitted on ``splits``, and return what a user should know.
@@ -81,13 +76,11 @@ class PipelineChecker:
     def _check_ensemble(
         self, ensemble: Pipeline, place: Place, splits: Sequence[Split]
     ) -> list[Finding]:
-        experiment = self.experiment
+        experiment, trials = self.experiment, self.trials
         inner_splits = []
         if ensemble.folds is not None:  # stacking, which fits the members on inner folds too
             try:
-                inner_splits = nested_splits(
-                    self.trials.table, splits, ensemble.folds, experiment.seed
-                )
+                inner_splits = nested_splits(trials.table, splits, ensemble.folds, experiment.seed)
             except SettingError as error:
                 raise SettingError(error.problems[0].message, *place, "folds") from None
         problems = Problems()
@@ -101,7 +94,7 @@ class PipelineChecker:
             with problems.under():
                 with under(*place, "folds"):
                     fold_description = "an inner fold of the stack"
-                    _require_trials_to_adapt(member, self.trials, inner_splits, fold_description)
+                    _require_trials_to_adapt(member, trials, inner_splits, fold_description)
                 # A top-level member has its own check, which suffices if there are no inner splits.
                 if inner_splits or not is_top_level:
                     findings += self.check(member, member_place, [*splits, *inner_splits])
@@ -189,11 +182,9 @@ def check_replay(
     if not_causal:
         text = f"Not replayed, as they are not causal: {listing(not_causal)}"
         findings.append(Finding("not_replayed", text, "remark"))
-    default_replay = resolved_replay(
-        replace(replay, task=None), experiment.paradigm, experiment.dataset
-    )
+    default = resolved_replay(replace(replay, task=None), experiment.paradigm, experiment.dataset)
     # `task` is a task's duration in seconds. It is a guess if neither user nor dataset gives it.
-    if not replay.cued and not experiment.dataset.task_s and replay.task == default_replay.task:
+    if not replay.cued and not experiment.dataset.task_s and replay.task == default.task:
         text = (
             f"replay takes each task to end {replay.task:g} s after its cue, and the person to be "
             "idle until the next. If they last longer, set replay.task"

@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from bciexp.config.experiment import Experiment
+from bciexp.engine.cache import Cache
+from bciexp.engine.workload import Workload
 from bciexp.errors import Problems, SettingError, under
 from bciexp.evaluation.conditions import (
     CALIBRATION_TRIALS,
@@ -65,16 +67,18 @@ class Plan:
     experiment : without the pipelines that were skipped, and with its metric chosen
     splits : the train/test splits. For `bciexp fit`, empty if the data cannot be split.
     findings : the warnings and remarks about the data and the design
+    search_splits : the inner splits of the searches over all the data, in `bciexp tune` and `fit`.
+        Empty for `bciexp run`, where each fold makes its own.
     """
 
     experiment: Experiment
     trials: Trials
     splits: list[Split]
     findings: list[Finding]
+    search_splits: Sequence[Split] = ()
 
     @property
     def dataset_name(self) -> str:
-        """The name of the scored dataset in the result tables."""
         return self.experiment.dataset.name
 
     @property
@@ -100,26 +104,20 @@ class Plan:
         held_out_unit = self.splits[0].unit if self.splits else ()
         return Split(fold=0, train=rows, test=first_rows, unit=held_out_unit)
 
-    def search_splits(self, purpose: Purpose) -> list[Split]:
-        """Return the inner splits of the hyperparameter searches, or raise `SettingError`.
-
-        `bciexp run` searches inside each training fold, `tune` and `fit` once over all the data.
-        """
-        table, tuning, seed = self.trials.table, self.experiment.tuning, self.experiment.seed
-        if purpose == "run":
-            return nested_splits(table, self.splits, tuning.inner_folds, seed)
-        # A condition is a variant of the evaluation, such as a class pair or a training size. One
-        # search cannot serve several variants, unless they differ only in calibration trials.
-        if self.splits[0].condition.keys() - {CALIBRATION_TRIALS}:
-            raise SettingError(
-                "a search over all the data needs one set of classes and of trials, not pairs, a "
-                "curve or other conditions. Remove those for `bciexp tune` and `bciexp fit`"
-            )
-        holds_out_subjects = "subject" in self.splits[0].unit
-        if tuning.per_subject and holds_out_subjects:
-            cause = "needs an evaluation inside each subject, such as within_subject"
-            raise SettingError(cause, "per_subject")
-        return whole_splits(table, self.splits, tuning.inner_folds, seed)
+    def workload(self, cache: Cache | None, **options: Any) -> Workload:
+        """Return what the engine needs of this plan. The ``options`` are its further fields."""
+        experiment = self.experiment
+        return Workload(
+            trials=self.trials,
+            splits=self.splits,
+            pipelines=experiment.pipelines,
+            seed=experiment.seed,
+            tuning=experiment.tuning,
+            metric=str(experiment.metric),
+            replay=experiment.replay or None,
+            cache=cache,
+            **options,
+        )
 
     def record(self) -> Record:
         """Describe the experiment, the data and the code, to be stored with the results."""
@@ -185,8 +183,7 @@ def _checked_plan(
     experiment: Experiment, trials: Trials, purpose: Purpose, *, may_skip: bool
 ) -> Plan:
     """Make one dataset's plan, or raise one `SettingError` with all that cannot work."""
-    # `problems.under(key)` catches a SettingError, and records it for that section of the file.
-    problems = Problems()
+    problems = Problems()  # its `under(key)` catches an error, and places it at that key
     splits = []
     # `bciexp fit` trains on all trials. Unless it tunes, it ignores a failure to make the folds.
     needs_splits = purpose != "fit" or bool(experiment.tuned)
@@ -194,7 +191,7 @@ def _checked_plan(
         require_evaluation_fits_data(experiment, trials)
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
-        splits = with_tidy_conditions(splits)  # gives all splits the same condition columns
+        splits = with_tidy_conditions(splits)
     findings = [*trials.findings, *experiment.findings]
     plan = Plan(experiment, trials, splits, findings)
 
@@ -212,12 +209,12 @@ def _checked_plan(
     search_splits = []
     if experiment.tuned and splits:
         with problems.under("tuning"):
-            search_splits = plan.search_splits(purpose)
+            search_splits = _search_splits(plan, purpose)
 
     checker = PipelineChecker(experiment, trials, search_splits)
     problems_of_skipped = {}
     for pipeline in experiment.pipelines:
-        place = experiment.place_of[pipeline.name]  # its path of keys in the file
+        place = experiment.place_of[pipeline.name]
         with problems.under():
             try:
                 findings += checker.check(pipeline, place, splits_to_fit)
@@ -243,7 +240,29 @@ def _checked_plan(
             findings += check_replay(experiment, trials, splits_to_fit, tests=purpose == "run")
     findings += design_findings(experiment, trials, splits)
     unique_findings = list(dict.fromkeys(findings))
-    return replace(plan, experiment=experiment, findings=unique_findings)
+    kept_search_splits = () if purpose == "run" else search_splits  # nested splits are large
+    return Plan(experiment, trials, splits, unique_findings, kept_search_splits)
+
+
+def _search_splits(plan: Plan, purpose: Purpose) -> list[Split]:
+    """Return the inner splits of the hyperparameter searches, or raise `SettingError`.
+
+    `bciexp run` searches inside each training fold, `tune` and `fit` once over all the data.
+    """
+    table, tuning, seed = plan.trials.table, plan.experiment.tuning, plan.experiment.seed
+    if purpose == "run":
+        return nested_splits(table, plan.splits, tuning.inner_folds, seed)
+    # A condition is a variant of the evaluation, such as a class pair or a training size. One
+    # search cannot serve several variants, unless they differ only in calibration trials.
+    if plan.splits[0].condition.keys() - {CALIBRATION_TRIALS}:
+        raise SettingError(
+            "a search over all the data needs one set of classes and of trials, not pairs, a "
+            "curve or other conditions. Remove those for `bciexp tune` and `bciexp fit`"
+        )
+    if tuning.per_subject and "subject" in plan.splits[0].unit:
+        cause = "needs an evaluation inside each subject, such as within_subject"
+        raise SettingError(cause, "per_subject")
+    return whole_splits(table, plan.splits, tuning.inner_folds, seed)
 
 
 def _git_state() -> tuple[str | None, bool | None]:

@@ -38,7 +38,6 @@ def read_recordings(
             subjects = entry.subjects or dataset.subjects()
             to_read[key] = dataset, experiment.paradigm.runs(dataset, subjects)
     summaries = {
-        # In parallel, call summarise_run(dataset, run) for each run.
         key: pool.collect("Reading recordings", summarise_run, dataset, dataset_runs)
         for key, (dataset, dataset_runs) in to_read.items()
     }

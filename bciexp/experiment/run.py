@@ -1,26 +1,22 @@
 """`run_experiment`: scoring every pipeline and every control on the same splits.
 
-A *control* is an analysis that checks whether artefacts alone predict the labels. The engine runs
-each dataset's `Plan` (its trials and splits). The outcomes of the folds become result tables, from
-which the report, the files in ``out`` and the MLflow runs are made.
+A *control* checks whether artefacts alone predict the labels. The outcomes of the folds become
+result tables, from which the report, the files in ``out`` and the MLflow runs are made.
 """
 
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.electrodes import has_position
-from bciexp.engine.board import Watcher
-from bciexp.engine.cache import Cache, opened_cache
 from bciexp.engine.pool import Pool
 from bciexp.engine.scheduler import ScoredFolds, score_controls, score_folds
 from bciexp.engine.workload import Workload
-from bciexp.experiment.launch import Launch, LaunchOptions, launched
+from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
 from bciexp.findings import across_datasets, log_findings
 from bciexp.outputs import PathLike
@@ -33,7 +29,7 @@ from bciexp.results.predictions import MOST_UNPACKED
 from bciexp.results.tabulate import tabulate_folds
 from bciexp.spec.record import Record
 from bciexp.tracking.pipeline_runs import PipelineRuns
-from bciexp.tracking.tracker import Tracker, open_store
+from bciexp.tracking.tracker import open_store
 
 _log = logging.getLogger("bciexp")
 
@@ -102,43 +98,31 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
     needs_figures = options.store is not None or options.out is not None
     if needs_figures:
         _import_for_figures()
-    # The exit stack keeps the MLflow tracker open after the workers stop, as runs are logged last.
-    with ExitStack() as exit_stack:
-        # `launched` reads and checks the data, plans the splits and starts the workers.
-        with launched(source, options) as launch, opened_cache(options.resumes) as cache:
-            workloads = [_workload(plan, launch, cache, options) for plan in launch.plans]
-            records = [plan.record() for plan in launch.plans]
-            tracker = mlflow_runs = None
-            if options.store:
-                tracker = Tracker(
-                    options.store, records[0].experiment.name, resumes=options.resumes
-                )
-                mlflow_runs = PipelineRuns(exit_stack.enter_context(tracker), workloads, records)
+    with launched(source, options) as launch:
+        plans, pool = launch.plans, launch.pool
+        workloads = launch.open_workloads(with_controls=True)
+        records = [plan.record() for plan in plans]
+        tracker = launch.open_tracker()
+        mlflow_runs = PipelineRuns(tracker, workloads, records) if tracker else None
 
-            scored = []
-            for index, (plan, work) in enumerate(zip(launch.plans, workloads, strict=True)):
-                # A watcher follows the folds' progress, and logs it to MLflow.
+        scored = []
+        for index, (plan, work) in enumerate(zip(plans, workloads, strict=True)):
+            with titled(plan.dataset_name if len(plans) > 1 else ""):  # of the progress display
                 watcher = mlflow_runs.watchers[index] if mlflow_runs else None
-                # With several datasets, the progress display names the current one.
-                with titled(plan.dataset_name if len(launch.plans) > 1 else ""):
-                    scored.append(_score(plan, work, launch.pool, watcher))
+                scored.append((score_folds(pool, work, watcher), _score_controls(plan, work, pool)))
 
-            # Large result tables need the memory, so stop all workers but one.
-            if launch.pool.is_local and sum(map(_n_predictions, launch.plans)) > MOST_UNPACKED:
-                launch.pool.shrink(1)
-            with stage("Writing the results"):
-                # `pop` frees each dataset's fold outcomes as soon as its tables are made.
-                report = Report(
-                    [
-                        _tabulate(plan, record, scored.pop(0))
-                        for plan, record in zip(launch.plans, records, strict=True)
-                    ]
-                )
-                if needs_figures:
-                    report.draw_in(launch.pool)
+        if pool.is_local and sum(map(_n_predictions, plans)) > MOST_UNPACKED:
+            pool.shrink(1)  # large result tables need the workers' memory
+        with stage("Writing the results"):
+            datasets = [  # `pop` frees each dataset's outcomes as soon as its tables are made
+                _tabulate(plan, record, *scored.pop(0))
+                for plan, record in zip(plans, records, strict=True)
+            ]
+            report = Report(datasets)
+            if needs_figures:
+                report.draw_in(pool)
+        launch.stop_workers()
 
-        # Leaving `launched` stopped the workers. Show the same stage for the rest of the writing.
-        exit_stack.enter_context(stage("Writing the results"))
         _log_new_warnings_and_failures(report.datasets)
         results = Results(report)
         try:
@@ -148,51 +132,33 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
             if tracker and mlflow_runs:
                 results.run_ids.update(mlflow_runs.finish(report))
                 if tracker.has_lost_runs:
-                    results.about["unlogged"] = True  # some runs did not reach MLflow
+                    results.about["unlogged"] = True
     return results, report
 
 
-class _Scored(NamedTuple):
-    """One dataset's scores. A skipped control has the reason, a string, in place of scores."""
-
-    folds: ScoredFolds
-    controls: dict[str, ScoredControl | str]
-
-
-def _workload(plan: Plan, launch: Launch, cache: Cache, options: LaunchOptions) -> Workload:
-    supported, _ = plan.controls  # those that this data allows, and those skipped
-    return Workload(
-        plan,
-        None if options.plain else cache,
-        devices=launch.devices,
-        controls=supported if plan.experiment.controls else None,
-        resumes=options.resumes,
-    )
-
-
-def _score(plan: Plan, work: Workload, pool: Pool, watcher: Watcher | None) -> _Scored:
-    """Score one dataset's pipelines, and then its controls."""
-    folds = score_folds(pool, work, watcher)
-    _, skipped = plan.controls  # the reason for each, by name
+def _score_controls(plan: Plan, work: Workload, pool: Pool) -> dict[str, ScoredControl | str]:
+    """Return each control's scores, or the reason why it has none, in the experiment's order."""
+    _, skipped = plan.controls
     controls: dict[str, ScoredControl | str] = dict(skipped)
     for control, scores in score_controls(pool, work).items():
         if isinstance(scores, str):
             controls[control.name] = scores
         else:
             controls[control.name] = ScoredControl(control, work.compared_splits, scores)
-    in_listed_order = {name: controls[name] for name in plan.experiment.controls}
-    return _Scored(folds, in_listed_order)
+    return {name: controls[name] for name in plan.experiment.controls}
 
 
-def _tabulate(plan: Plan, record: Record, scored: _Scored) -> DatasetResults:
+def _tabulate(
+    plan: Plan, record: Record, folds: ScoredFolds, controls: dict[str, ScoredControl | str]
+) -> DatasetResults:
     return tabulate_folds(
-        record=replace(record, n_reused=scored.folds.n_reused),
+        record=replace(record, n_reused=folds.n_reused),
         trials=plan.trials,
         paradigm=plan.experiment.paradigm,
         pipelines=plan.experiment.pipelines,
         splits=plan.splits,
-        outcomes=scored.folds.outcomes,
-        controls=scored.controls,
+        outcomes=folds.outcomes,
+        controls=controls,
         findings=plan.warnings,
     )
 

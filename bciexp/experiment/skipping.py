@@ -5,7 +5,7 @@ is an error only if the pipeline suits no dataset, or if a dataset has no pipeli
 *place* is its key path in the file, such as ``("pipelines", "csp_lda", "steps", 0, "csp")``.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -37,7 +37,7 @@ def require_some_pipeline(experiment: Experiment) -> None:
     """Refuse a dataset on which every pipeline was skipped, and give every reason."""
     if not experiment.pipelines:
         problems = (problem for causes in experiment.skipped.values() for problem in causes)
-        raise _error_listing(problems)
+        raise SettingError(more=dict.fromkeys(problems))  # each distinct problem once
 
 
 def require_every_pipeline_used(experiments: Sequence[Experiment]) -> None:
@@ -49,12 +49,7 @@ def require_every_pipeline_used(experiments: Sequence[Experiment]) -> None:
         if is_unused and name not in first.optional:
             problems += causes
     if problems:
-        raise _error_listing(problems)
-
-
-def _error_listing(problems: Iterable[Problem]) -> SettingError:
-    """Make one error that lists each distinct problem once, in order."""
-    return SettingError(more=dict.fromkeys(problems))
+        raise SettingError(more=dict.fromkeys(problems))
 
 
 @contextmanager

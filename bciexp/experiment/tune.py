@@ -7,7 +7,6 @@ The winners are written into an experiment file for `bciexp fit`.
 import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -17,7 +16,6 @@ from bciexp.building.builder import runnable_entry
 from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
-from bciexp.engine.cache import opened_cache
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.scheduler import run_studies
 from bciexp.engine.tasks import StudyTask
@@ -29,7 +27,6 @@ from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
 from bciexp.findings import log_findings
 from bciexp.outputs import PathLike
-from bciexp.progress import stage
 from bciexp.report.public import Winners
 from bciexp.report.study_report import StudyReport
 from bciexp.report.table_files import file_stem
@@ -37,7 +34,7 @@ from bciexp.results.analysis import WORK_KINDS
 from bciexp.results.studies import tabulate_studies
 from bciexp.settings import to_yaml
 from bciexp.tracking.study_runs import StudyRuns
-from bciexp.tracking.tracker import Tracker, open_store
+from bciexp.tracking.tracker import open_store
 from bciexp.tuning.history import History
 from bciexp.tuning.space import tuned_in, with_winners
 
@@ -84,25 +81,19 @@ def tune_experiment(
 
 def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners, StudyReport]:
     """Do the work of `tune_experiment`, and also return the report, which the command prints."""
-    # The exit stack keeps the MLflow tracker open after the workers stop, as runs are logged last.
-    with ExitStack() as exit_stack:
-        with launched(source, options, "tune") as launch, opened_cache(options.resumes) as cache:
-            [plan] = launch.plans  # tuning takes a single dataset
-            # The workload is what the workers share: the data, the pipelines and the cache.
-            work = Workload(plan, cache, devices=launch.devices, resumes=options.resumes)
-            record = plan.record()
-            tasks = _study_tasks(plan, work)
-            mlflow_runs = None
-            if options.store:  # the MLflow store, if tracking is on
-                tracker = Tracker(options.store, plan.experiment.name, resumes=options.resumes)
-                mlflow_runs = StudyRuns(exit_stack.enter_context(tracker), work, record, tasks)
-            outcomes = run_studies(launch.pool, work, tasks, mlflow_runs)
+    with launched(source, options, "tune") as launch:
+        [plan] = launch.plans
+        [work] = launch.open_workloads()
+        record = plan.record()
+        tasks = _study_tasks(plan, work)
+        tracker = launch.open_tracker()
+        mlflow_runs = StudyRuns(tracker, work, record, tasks) if tracker else None
+        outcomes = run_studies(launch.pool, work, tasks, mlflow_runs)
+        launch.stop_workers()
 
-        exit_stack.enter_context(stage("Writing the results"))
         by_study: dict[str, dict[Subject | None, Outcome]] = defaultdict(dict)
         for task, outcome in zip(tasks, outcomes, strict=True):
-            pipeline = work.numbered[task.pipeline]  # a task has only the pipeline's index
-            by_study[pipeline.name][task.subject] = outcome
+            by_study[work.numbered[task.pipeline].name][task.subject] = outcome
         studies = tabulate_studies(
             record=record,
             trials=plan.trials,
@@ -130,7 +121,7 @@ def _study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
     """List a study for each tuned pipeline or ensemble member, for all subjects or per subject."""
     experiment = plan.experiment
     splits_by_subject: dict[Subject | None, list[Split]] = defaultdict(list)
-    for split in plan.search_splits("tune"):
+    for split in plan.search_splits:
         subject = work.tested_subjects(split)[0] if experiment.tuning.per_subject else None
         splits_by_subject[subject].append(split)
     return [
@@ -147,11 +138,8 @@ def _winner_files(plan: Plan, outcomes: _Outcomes) -> dict[str, str]:
         for subject, outcome in by_subject.items():
             if outcome.search and not outcome.error:
                 histories[subject][name] = outcome.search
-    files = {
-        _file_name(subject): _winner_file(plan, subject, subject_histories)
-        for subject, subject_histories in histories.items()
-    }
-    return {name: text for name, text in files.items() if text}
+    texts = {subject: _winner_file(plan, subject, histories[subject]) for subject in histories}
+    return {_file_name(subject): text for subject, text in texts.items() if text}
 
 
 def _file_name(subject: Subject | None) -> str:
@@ -173,7 +161,7 @@ def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, Hi
     if not entries:
         return ""
 
-    subjects = list(trials.rows)  # `rows` maps each subject to their rows of the trial table
+    subjects = list(trials.rows)
     searched_rows = trained_rows(plan.splits)
     if subject is not None:
         subjects = [subject]
