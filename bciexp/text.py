@@ -18,7 +18,10 @@ def decode(content: bytes, name: object) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252. ``name`` is the file, for the error."""
     from charset_normalizer import from_bytes
 
-    encodings = _ENCODINGS_WITH_ZEROS if b"\0" in content else _LIKELY_ENCODINGS
+    # A crash can leave a file padded with zero bytes. Four at a time splits no wide character.
+    text_bytes = content.rstrip(b"\0")
+    content = text_bytes + bytes((len(content) - len(text_bytes)) % 4)
+    encodings = _ENCODINGS_WITH_ZEROS if b"\0" in text_bytes else _LIKELY_ENCODINGS
     # `cp_isolation` limits the encodings that are tried.
     decodings = from_bytes(content, cp_isolation=encodings, threshold=_MOST_GARBLED)
     if not decodings:
