@@ -14,7 +14,7 @@ from measure import hardware
 
 from bciexp import run_experiment
 from bciexp.datasets import get_dataset
-from bciexp.engine.worker import one_thread
+from bciexp.engine.pool import one_thread
 from bciexp.neural import Network
 from bciexp.paradigms import MotorImagery
 

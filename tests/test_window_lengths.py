@@ -3,7 +3,7 @@
 import pytest
 
 from bciexp import BciexpError
-from bciexp.results.likeness import by_window_length
+from bciexp.results.traits import by_window_length
 from tests.support import (
     fit,
     run,
