@@ -96,10 +96,8 @@ class ControlRunner:
     ) -> Array:
         """Score one split. Row i of ``features`` is trial ``rows[i]``, in sorted order."""
         trained_classes, codes = np.unique(self._trials.codes[split.train], return_inverse=True)
-        fold = ControlFold(
-            rows, rows.searchsorted(split.train), rows.searchsorted(split.test), codes
-        )
-        trained_class_scores = control.scores(features, fold)
+        train, test = rows.searchsorted(split.train), rows.searchsorted(split.test)
+        trained_class_scores = control.scores(features, ControlFold(rows, train, test, codes))
         if not np.isfinite(trained_class_scores).all():
             raise ValueError("its class scores are not finite")
         # Widen the scores from the classes seen in training to all the classes.

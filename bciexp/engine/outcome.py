@@ -1,4 +1,4 @@
-"""The result of one fold, or of one study, as a worker returns it."""
+"""The result of one fold, or of one hyperparameter search (a *study*), as a worker returns it."""
 
 import traceback
 import warnings

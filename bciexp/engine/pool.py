@@ -282,6 +282,8 @@ class _Link(NamedTuple):
 
 @dataclass
 class _WorkerState:
+    """What a worker process keeps between calls. ``token`` is that of its ``context``."""
+
     number: int | None = None
     token: str = ""
     context: Any = None

@@ -17,10 +17,10 @@ from inspect import Parameter
 from typing import Any
 
 from bciexp.building.builder import Builder, is_dotted
-from bciexp.building.estimators import is_own_name, parameters_of
+from bciexp.building.estimators import is_own_name
 from bciexp.errors import Place, Problems, SettingError
-from bciexp.settings import json_safe, match_key
-from bciexp.spec.pipelines import INHERITED, ChainItem, ChainSpec, StepChoice, StepSpec, UnionSpec
+from bciexp.settings import json_safe, match_key, parameters_of
+from bciexp.spec.pipelines import ChainItem, ChainSpec, StepChoice, StepSpec, UnionSpec
 from bciexp.spec.searches import Choice, Dimension, IntRange, Range, Search, Subset, holds_search
 
 UNSET: Any = ...
@@ -86,10 +86,10 @@ class _Namer:
 
     def visit_chain(self, chain: ChainSpec, prefix: str, outer_spans: Mapping[str, Any]) -> None:
         spans = dict(outer_spans)
-        for key, span in {"band": chain.band, "window": chain.window}.items():
+        for key, span in chain.spans.items():
             if holds_search(span):
                 self._visit_value(span, prefix + key, outer_spans[key])
-            elif span is not INHERITED:  # a fixed value, which the chain's branches inherit
+            else:  # a fixed value, which the chain's branches inherit
                 spans[key] = span
         for number, step in enumerate(chain.steps, 1):
             self._visit_step(step, prefix, number, spans)

@@ -26,7 +26,6 @@ from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.pipelines import (
-    INHERITED,
     ChainItem,
     ChainSpec,
     PipelineSpec,
@@ -132,12 +131,7 @@ class Space:
             # `place` is a path such as ("steps", 2, "union", 0, "steps", 1). Each pass takes the
             # steps before the next index, and then descends into the union's branch, if any.
             index = int(place[1])
-            chain = replace(
-                chain,
-                band=chain.band if branch.band is INHERITED else branch.band,
-                window=chain.window if branch.window is INHERITED else branch.window,
-                steps=chain.steps + branch.steps[:index],
-            )
+            chain = replace(chain, **branch.spans, steps=chain.steps + branch.steps[:index])
             step = branch.steps[index]
             if not isinstance(step, UnionSpec):
                 break
