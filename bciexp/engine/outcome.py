@@ -8,7 +8,6 @@ from typing import Any
 
 from bciexp.errors import FATAL, described
 from bciexp.online.replay import Replayed
-from bciexp.pipeline.measurements import LATENCIES as LATENCIES  # SHIM
 from bciexp.pipeline.prediction import Prediction
 from bciexp.tuning.history import History
 

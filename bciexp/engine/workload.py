@@ -80,8 +80,6 @@ class Workload:
         self._offline = run_context().offline
         self._fold_searches: LRUCache[tuple[str, str], History] = LRUCache(32)
 
-    plan = experiment = property(lambda self: self)  # SHIM
-
     @cached_property
     def numbered(self) -> list[Pipeline]:
         """The pipelines, then the members of any ensembles, without repeats. Tasks index this."""
@@ -227,20 +225,3 @@ def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]
         if history.failure:
             return history.failure if tuned is pipeline else f"{tuned.name}: {history.failure}"
     return ""
-
-
-_init = Workload.__init__  # SHIM
-
-
-def _from_plan(self: Any, plan: Any = None, cache: Any = None, **options: Any) -> None:  # SHIM
-    if plan is not None:
-        e = plan.experiment
-        controls = options.pop("controls", None)
-        options |= {"trials": plan.trials, "splits": plan.splits, "pipelines": e.pipelines}
-        options |= {"seed": e.seed, "tuning": e.tuning, "metric": str(e.metric)}
-        options |= {"replay": e.replay if isinstance(e.replay, Replay) else None}
-        options |= {"controls": controls or (), "occludes": controls is not None}
-    _init(self, cache=cache, **options)
-
-
-setattr(Workload, "__init__", _from_plan)  # noqa: B010  # SHIM

@@ -8,7 +8,6 @@ import pytest
 
 from bciexp.engine import runner
 from bciexp.engine.cache import Cache
-from bciexp.engine.workload import Workload
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import whole_splits
 from bciexp.experiment.launch import LaunchOptions, launched
@@ -33,7 +32,7 @@ def prepared(steps, **changes):
     experiment = spec(pipelines={"own": steps}, **changes)
     with launched(experiment, LaunchOptions(jobs=1, offline=True)) as launch:
         [plan] = launch.plans
-        work = Workload(plan, Cache(Path("cache").absolute()))
+        work = plan.workload(Cache(Path("cache").absolute()))
     return work.runner, work.numbered[0], whole_splits(plan.trials.table, plan.splits, 3, 0)
 
 

@@ -9,7 +9,6 @@ from bciexp.engine.cache import Cache
 from bciexp.engine.controls import ControlRunner
 from bciexp.engine.scheduler import score_controls, score_folds
 from bciexp.engine.tasks import FoldTask
-from bciexp.engine.workload import Workload
 from bciexp.errors import WorkerDied
 from bciexp.experiment.launch import LaunchOptions, launched
 from tests.support import spec
@@ -21,7 +20,7 @@ def watched(pipelines):
     """Score some pipelines. Return the tasks that were run, those that ended, and the result."""
     tasks = {TaskBegan: [], TaskEnded: []}
     with launched(spec(pipelines=pipelines), LaunchOptions(jobs=1)) as launch:
-        work = Workload(launch.plans[0], Cache(Path("cache").absolute()))
+        work = launch.plans[0].workload(Cache(Path("cache").absolute()))
         scored = score_folds(launch.pool, work, lambda s, e: tasks[type(e)].append(s.task))
     return tasks[TaskBegan], tasks[TaskEnded], scored
 
@@ -57,7 +56,7 @@ def test_controls_that_a_dead_worker_left_say_so_and_the_others_stand(monkeypatc
     monkeypatch.setattr(ControlRunner, "answers", answer_or_die)
     with launched(spec(controls=True), LaunchOptions(jobs=1)) as launch:
         [plan] = launch.plans
-        work = Workload(plan, None, controls=plan.controls[0])
+        work = plan.workload(None, controls=plan.controls[0])
         scores = list(score_controls(launch.pool, work).values())
     assert [len(by_split) for by_split in scores[:n_finished]] == [3] * n_finished
     assert set(scores[n_finished:]) == {"its worker died, most often for lack of memory"}

@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.engine.pool import one_thread as one_thread
