@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.results.traits import by_window_length
