@@ -19,8 +19,7 @@ from sklearn.pipeline import Pipeline as SklearnPipeline
 from bciexp.errors import Place, Problems, SettingError, cause_of, under
 from bciexp.neural.architectures import is_module
 from bciexp.pipeline.library import data_settings, in_packages, library_class
-from bciexp.settings import is_json, match_key, shown
-from bciexp.settings import parameters_of as parameters_of  # SHIM
+from bciexp.settings import is_json, match_key, parameters_of, shown
 from bciexp.steps import STEPS
 
 UserCode = Mapping[str, Any]
