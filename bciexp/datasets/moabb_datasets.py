@@ -351,9 +351,10 @@ def to_moabb(
 ) -> Any:
     """Wrap a dataset as a MOABB ``BaseDataset``, by default with its usual classes.
 
-    MOABB needs integer subjects, so any other id becomes its 1-based index in the dataset. SSVEP
-    classes become frequencies, and P300 classes ``NonTarget`` and ``Target``. MOABB caches results
-    by a dataset's ``code``, so all recordings are read here and their hash is added to the code.
+    MOABB needs integer subjects, so any other id becomes its 1-based index in the dataset. If two
+    subjects would then share a number, every id becomes its index. SSVEP classes become
+    frequencies, and P300 classes ``NonTarget`` and ``Target``. MOABB caches results by a dataset's
+    ``code``, so all recordings are read here and their hash is added to the code.
     """
     from moabb.datasets.base import BaseDataset
 
@@ -363,6 +364,8 @@ def to_moabb(
         subject if isinstance(subject, int) else all_subjects.index(subject) + 1: subject
         for subject in subjects
     }
+    if len(subject_by_number) < len(subjects):  # an index equals another subject's id
+        subject_by_number = {all_subjects.index(subject) + 1: subject for subject in subjects}
     classes = classes or dataset.default_classes or dataset.classes
     labels = [dataset.class_named(name) for name in classes]
     event_names = _event_names(dataset, labels)
@@ -427,7 +430,8 @@ def _as_raw(recording: Recording, event_names: Mapping[str, str]) -> Any:
     cues = np.asarray(recording.cues)
     if signals.ndim == 3:
         # Mirrored margins of 1 s keep each trial's neighbours out of its filtered samples.
-        margin = round(recording.sfreq)
+        # They are longer if the cue lies further before its epoch, as MNE drops a cue outside.
+        margin = max(round(recording.sfreq), -cues.min())
         signals = np.pad(signals, ((0, 0), (0, 0), (margin, margin)), "reflect")
         cues = cues + margin + signals.shape[-1] * np.arange(len(signals))
         signals = np.hstack(list(signals))

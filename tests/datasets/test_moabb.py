@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bciexp import BciexpError
-from bciexp.datasets import get_dataset, to_moabb
+from bciexp.datasets import from_arrays, get_dataset, to_moabb
 from bciexp.paradigms import ERP, SSVEP, MotorImagery
 from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.run_summary import summarise_run
@@ -327,3 +327,19 @@ def test_a_list_of_files_is_kept_by_fetch_and_its_lack_is_explained(figshare, mo
         MotorImagery().get_data(opened(), 1)
     opened().fetch([1], (), verify=True)
     assert len(MotorImagery().get_data(opened(), 2)[1]) == 24
+
+
+def test_a_named_subject_does_not_take_the_number_of_another_in_moabb():
+    X = np.random.default_rng(0).normal(0, 10, (8, 3, 128))
+    dataset = from_arrays(X, ["a", "b"] * 4, sfreq=128, subjects=[2] * 4 + ["ann"] * 4)
+    assert dataset.subjects() == [2, "ann"]
+    assert to_moabb(dataset).subject_list == [1, 2]
+
+
+def test_epochs_that_start_long_after_their_cues_all_reach_moabb():
+    X = np.random.default_rng(0).normal(0, 10, (4, 3, 128))
+    dataset = from_arrays(X, ["a", "b"] * 2, sfreq=128, tmin=2.0)
+    raw = to_moabb(dataset).get_data()[1]["0"]["0"]
+    assert list(raw.annotations.description) == ["a", "b", "a", "b"]
+    start = round(raw.annotations.onset[0] * 128)  # MOABB moves it to the start of the interval
+    np.testing.assert_allclose(raw.get_data()[:3, start : start + 128] * 1e6, X[0])
