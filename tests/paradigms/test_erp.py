@@ -28,7 +28,8 @@ ODDBALL = {"name": "simulated_erp", "n_subjects": 2, "runs_per_session": 1}
 
 
 def planned(experiment):
-    with launched(experiment, LaunchOptions(jobs=1, offline=True, device="cpu")) as ([plan], *_):
+    with launched(experiment, LaunchOptions(jobs=1, offline=True, device="cpu")) as launch:
+        [plan] = launch.plans
         return plan
 
 
