@@ -102,9 +102,6 @@ class Launch:
     _until_workers_stop: ExitStack
     _until_end: ExitStack
 
-    def __iter__(self) -> Iterator[Any]:  # SHIM
-        return iter((self.plans, self.pool, self.devices))
-
     def open_workloads(self, *, with_controls: bool = False) -> list[Workload]:
         """Open the cache, and return what the workers need for each plan."""
         options = self.options

@@ -40,10 +40,10 @@ def test_a_worker_keeps_to_one_device_and_by_default_has_it_alone(monkeypatch):
     monkeypatch.setattr("bciexp.experiment.launch.available_cores", lambda: 16)
     monkeypatch.setattr(pool.Pool, "__enter__", lambda self: self)  # no process is needed to count
     for jobs, expected in ((None, 2), (6, 6)):
-        with launched(experiment, LaunchOptions(jobs=jobs)) as (_, workers, _):
-            assert workers.jobs == expected
-    with launched(spec(), LaunchOptions()) as (_, workers, _):
-        assert workers.jobs == 16
+        with launched(experiment, LaunchOptions(jobs=jobs)) as launch:
+            assert launch.pool.jobs == expected
+    with launched(spec(), LaunchOptions()) as launch:
+        assert launch.pool.jobs == 16
 
 
 def test_a_saved_network_is_loaded_onto_the_device_whole(monkeypatch):
