@@ -69,7 +69,7 @@ def run(
 ) -> None:
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
-    with _starting(
+    with _launch_or_dry_run(
         file,
         "run",
         tracking,
@@ -114,7 +114,7 @@ def tune(
     offline: options.Offline = False,
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
-    with _starting(
+    with _launch_or_dry_run(
         file,
         "tune",
         tracking,
@@ -149,15 +149,15 @@ def tune(
 
 
 @contextmanager
-def _starting(
+def _launch_or_dry_run(
     file: Path, purpose: "Purpose", tracking: str | None, *, dry_run: bool, **flags: Any
 ) -> Iterator["LaunchOptions"]:
-    """Set the process up for a block's work, and make the flags its options.
+    """Set the process up for a launch, and yield ``flags`` as its `LaunchOptions`.
 
-    A dry run prints the work instead, and ends the command before the block.
+    A dry run prints the planned work instead, and exits without running the ``with`` block.
     """
-    resumes = flags["cache"] and not flags.get("plain")
-    with stage("Starting") if dry_run else launching(tracking, resumes=resumes):
+    uses_cache = flags["cache"] and not flags.get("plain")  # then a stopped launch can resume
+    with stage("Starting") if dry_run else launching(tracking, resumes=uses_cache):
         from bciexp.cli.dry_run import print_work
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.tracking.tracker import open_store

@@ -33,7 +33,7 @@ class Changes:
         self._changes = dict(changes or {})
         self._applied: set[str] = set()
         self._path_of_place: dict[Place, str] = {}
-        # For each path from the entry, what `_route` yields. It shows which steps the path enters.
+        # For each path from the entry, its `_route`: the nested values, such as steps, it enters.
         self._routes: dict[str, list[tuple[Any, Place]]] = {}
         self._step_names: dict[str, None] = {}  # an ordered set, for error messages
 
@@ -114,12 +114,7 @@ class Changes:
         self._step_names[short_name] = None
         is_changed = False
         for path, value in self._changes.items():
-            # The later change must win, but `apply_to_entry` ran first. If `csp.n_filters` precedes
-            # `steps[1].csp.n_filters`, it has just overwritten that value, so assign it again.
-            for value_on_path, remaining in self._routes.get(path, ()):
-                if value_on_path is step and isinstance(step, Mapping):
-                    reapplied, _ = assign({name: settings}, list(map(str, remaining)), value)
-                    settings = reapplied.get(name) if isinstance(reapplied, Mapping) else None
+            settings = self._reapply_entry_path(path, step, name, settings)
             match = match_start(split_path(path), [str(name), short_name])
             if match is None:
                 continue
@@ -131,27 +126,38 @@ class Changes:
             is_changed = True
         return {name: settings} if is_changed else step
 
+    def _reapply_entry_path(self, path: str, step: Any, name: Any, settings: Any) -> Any:
+        """Assign a change to ``settings`` again, if its path is from the entry and enters ``step``.
+
+        Such paths were applied first, but the later change must win. Without this, an earlier
+        ``csp.n_filters`` would overwrite ``steps[1].csp.n_filters``.
+        """
+        for entered, rest in self._routes.get(path, ()):
+            if entered is step and isinstance(step, Mapping):
+                reapplied, _ = assign({name: settings}, list(map(str, rest)), self._changes[path])
+                settings = reapplied.get(name) if isinstance(reapplied, Mapping) else None
+        return settings
+
 
 def _require_right_step(entry: Mapping[str, Any], place: Place) -> None:
     """Refuse a path such as ``steps[1].svm.C`` if the step at that index is not ``svm``."""
     for value, rest in _route(entry, place):
         value_place = place[: len(place) - len(rest)]
         is_step = value_place[-2:-1] == ("steps",)  # the place ends in ("steps", index)
-        if not is_step or not rest or not isinstance(value, str | Mapping):
-            continue
-        names = [value] if isinstance(value, str) else list(value)
-        if len(names) == 1 and rest[0] != names[0]:
-            path = f"steps[{value_place[-1]}]"
-            cure = f"Write {path}.{names[0]}.SETTING"
-            raise SettingError(f"{path} is {names[0]}, not {rest[0]}. {cure}")
+        if is_step and rest and isinstance(value, str | Mapping):
+            names = [value] if isinstance(value, str) else list(value)
+            if len(names) == 1 and rest[0] != names[0]:
+                step_path = f"steps[{value_place[-1]}]"
+                cure = f"Write {step_path}.{names[0]}.SETTING"
+                raise SettingError(f"{step_path} is {names[0]}, not {rest[0]}. {cure}")
 
 
-def _assignments(step: str, words: Sequence[str], value: Any) -> list[tuple[Sequence[str], Any]]:
+def _assignments(name: str, words: Sequence[str], value: Any) -> list[tuple[Sequence[str], Any]]:
     """List the (words, value) pairs to assign in a step. ``csp: {a: 1, b: 2}`` gives two pairs."""
     if words:
         return [(words, value)]
     if not isinstance(value, Mapping) or not value or is_search(value):
-        raise SettingError(f"must name a setting of the step, as in {step}.SETTING: VALUE")
+        raise SettingError(f"must name a setting of the step, as in {name}.SETTING: VALUE")
     return [(split_path(str(path)), item) for path, item in value.items()]
 
 

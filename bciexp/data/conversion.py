@@ -63,7 +63,7 @@ def file_recording(contents: Contents, options: ReadOptions, file: object) -> Re
         contents = with_trigger_events(contents, options, file)
     signals = _with_channel_names(contents.signals, options.channel_names, file)
     oddities = _odd_signals(contents)
-    contents = replace(contents, signals=_with_non_eeg_marked(signals, oddities))
+    contents = replace(contents, signals=_with_non_eeg_ruled_out(signals, oddities))
     if options.needs_events:
         contents = with_unnamed_trigger(contents, oddities)  # recognised by its waveform alone
     chosen = _chosen_channels(contents.signals, options, file)
@@ -91,9 +91,9 @@ def mne_contents(instance: Any) -> Contents:
     return with_trigger_events(contents, ReadOptions(), instance)
 
 
-def mne_recording(instance: Any, needed: Sequence[str] = ()) -> Recording:
-    """Convert ``Raw`` or ``Epochs``, keeping bad channels. ``needed`` are a model's channels."""
-    options = ReadOptions(bad_channels="keep", needed=tuple(needed))
+def mne_recording(instance: Any, model_channels: Sequence[str] = ()) -> Recording:
+    """Convert an MNE ``Raw`` or ``Epochs``, keeping its bad channels."""
+    options = ReadOptions(bad_channels="keep", needed=tuple(model_channels))
     return in_memory_recording(mne_contents(instance), options, instance)
 
 
@@ -120,11 +120,13 @@ def _checked_recording(
     recording = with_bad_channels_handled(recording, options, file, marked=marked, jumping=jumping)
 
     findings = list(recording.findings)
-    if renamed := [name for name in recording.channels if name in pins.values()]:
-        text = f"{listing(renamed)}: pins of a bank, and so with no 10-05 position"
+    if used_pins := [name for name in recording.channels if name in pins.values()]:
+        text = f"{listing(used_pins)}: pins of a bank, and so with no 10-05 position"
         findings.append(Finding("pins", text, "remark"))
-    sizes = channel_sizes(recording.signals, sfreq)
-    warnings = odd_size_findings(sizes, recording.channels)
+
+    # Warn of channels that may not be EEG, by their amplitude, their name or their waveform.
+    amplitudes = channel_sizes(recording.signals, sfreq)
+    warnings = odd_size_findings(amplitudes, recording.channels)
     doubts = {} if is_in_memory or options.channels else _doubts_by_name(signals, chosen)
     # Flat and bad channels are reported elsewhere.
     doubts |= {name: f"it {odd}" for name, odd in odd_channels.items() if odd is not Oddity.FLAT}
@@ -132,16 +134,17 @@ def _checked_recording(
         text = f"used, but perhaps no EEG: {reasons_text(doubts)}"
         warnings.append(Finding("doubtful_channels", text))
     cure = "Leave out what is no EEG" if is_in_memory else "List the channels to use in `channels`"
-    for warning in warnings:
-        if options.channels:  # the user has decided already
-            findings.append(replace(warning, level="remark"))
-        else:
-            findings.append(replace(warning, text=f"{warning.text}. {cure}"))
+    if options.channels:  # the user has chosen these channels, so a remark is enough
+        findings += [replace(warning, level="remark") for warning in warnings]
+    else:
+        findings += [replace(warning, text=f"{warning.text}. {cure}") for warning in warnings]
 
     advice = {**contents.advice, **_spare_input_advice(signals, recording.channels, options)}
     reading = replace(recording.reading, advice=advice)
     recording = replace(recording, findings=findings, reading=reading)
-    return _with_size_checked(recording, sizes, file_unit=contents.unit, user_unit=options.unit)
+    return _with_scale_checked(
+        recording, amplitudes, file_unit=contents.unit, user_unit=options.unit
+    )
 
 
 def _unchecked_recording(
@@ -191,35 +194,36 @@ def _spare_input_advice(
     return {"channels": Advice([*channels, *names], reason)}
 
 
-def _with_size_checked(
+def _with_scale_checked(
     recording: Recording,
-    sizes: Array,
+    amplitudes: Array,
     *,
     file_unit: VoltageUnit | None,
     user_unit: VoltageUnit | None,
 ) -> Recording:
     """Warn of an impossible amplitude or of strong mains hum. Otherwise, record any large swings.
 
-    ``sizes`` (n_channels,) are the `channel_sizes`. The user's unit overrides the file's unit only
-    if the latter gives an impossible amplitude.
+    ``amplitudes`` (n_channels,) come from `channel_sizes`. The user's unit overrides the file's
+    only if the file's gives an impossible amplitude.
     """
     signals, reading = recording.signals, recording.reading
     findings = list(recording.findings)
-    size = size_without_hum(signals, recording.sfreq, sizes)
+    amplitude = size_without_hum(signals, recording.sfreq, amplitudes)
     unit_factor = 1.0
-    if not is_possible_size(size):
-        if file_unit and user_unit:
-            unit_factor = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
-        if not is_possible_size(size * unit_factor):
-            if unit := likely_unit(size, file_unit or user_unit or "uV"):
-                advice = Advice(unit, f"in {file_unit or 'uV'}, these numbers could not be EEG")
-                reading = replace(reading, advice={**reading.advice, "unit": advice})
-            findings.append(scale_finding(size, unit))
-            return replace(recording, findings=findings, reading=reading)
+    if file_unit and user_unit and not is_possible_size(amplitude):
+        unit_factor = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
+    if not is_possible_size(amplitude * unit_factor):
+        if unit := likely_unit(amplitude, file_unit or user_unit or "uV"):
+            advice = Advice(unit, f"in {file_unit or 'uV'}, these numbers could not be EEG")
+            reading = replace(reading, advice={**reading.advice, "unit": advice})
+        findings.append(scale_finding(amplitude, unit))
+        return replace(recording, findings=findings, reading=reading)
+
+    if unit_factor != 1:
         signals = signals * unit_factor
         text = f"its numbers are read in {user_unit}, as `unit` says"
         findings.append(Finding("unit", f"{text}, and not in its own {file_unit}", "remark"))
-    if hum := hum_finding(unit_factor * typical_size(sizes)):
+    if hum := hum_finding(unit_factor * typical_size(amplitudes)):
         findings.append(hum)
     elif signals.ndim == 2:  # a continuous run
         reading = replace(reading, jumps=large_swings(signals, recording.channels, recording.sfreq))
@@ -262,7 +266,7 @@ def _odd_signals(contents: Contents) -> dict[int, Oddity]:
     return oddities | dict.fromkeys(jumping, Oddity.JUMPS_AT_CUES)
 
 
-def _with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, Oddity]) -> list[Signal]:
+def _with_non_eeg_ruled_out(signals: Sequence[Signal], oddities: dict[int, Oddity]) -> list[Signal]:
     """Give the kind ``other`` to the odd signals that cannot be EEG.
 
     A faulty electrode is still an EEG channel. So a signal with an electrode's name (C3) is the
@@ -274,7 +278,7 @@ def _with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, Oddity])
         if signal.kind == "eeg" and index not in oddities
     }
     n_jumping = list(oddities.values()).count(Oddity.JUMPS_AT_CUES)
-    marked = list(signals)
+    judged = list(signals)
     for index, oddity in oddities.items():
         signal = signals[index]
         counts_up = oddity is Oddity.COUNTS
@@ -293,18 +297,18 @@ def _with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, Oddity])
             jumps_alone = jumps_at_cues and n_jumping == 1
             is_not_eeg = counts_up or has_steps or is_constant_code or jumps_alone
         if is_not_eeg:
-            marked[index] = replace(signal, kind="other", why_no_eeg=f"it {oddity}")
-    return marked
+            judged[index] = replace(signal, kind="other", why_no_eeg=f"it {oddity}")
+    return judged
 
 
 def _chosen_channels(
     signals: Sequence[Signal], options: ReadOptions, file: object
 ) -> _ChosenChannels:
     """Choose the channels that the setting `channels` lists, in its order, or else all the EEG."""
-    # A renamed signal may also be asked for by its name in the file, so each has two spellings.
-    # A name in the file that equals a current name is blanked, so that it cannot match twice.
+    # Each signal has two spellings: its name as a channel (C3), and its name in the file (Ch1).
     names = [signal.channel_name for signal in signals]
     stored_names = [bare_name(signal.name) for signal in signals]
+    # A spelling that is already among `names` is blanked, so that it cannot match twice.
     spellings = [*names, *("" if name in names else name for name in stored_names)]
     signal_of_spelling = [*range(len(signals))] * 2
     chosen = {}
@@ -389,7 +393,7 @@ def with_bad_channels_handled(
 ) -> Recording:
     """Drop, keep or interpolate a recording's bad channels, as the setting `bad_channels` says.
 
-    The file has ``marked`` some as bad. Others are ``jumping`` at the cues, as a trigger leaks in.
+    Bad channels are ``marked`` so in the file, or are ``jumping`` at cues as a trigger leaks in.
     """
     reasons = dict.fromkeys(jumping, f"it {Oddity.JUMPS_AT_CUES}")
     reasons |= dict.fromkeys(marked, "marked as bad")
@@ -401,12 +405,13 @@ def with_bad_channels_handled(
         signals = _interpolated(recording.signals, channels, list(reasons), file)
         findings.append(Finding("bad_channels", f"interpolated: {reasons_text(reasons)}", "remark"))
         return replace(recording, signals=signals, findings=findings)
+    # Without the setting, a user who lists the channels is taken to want them all.
     if options.bad_channels == "keep" or (options.channels and not options.bad_channels):
         kept = reasons
         findings.append(Finding("bad_channels", f"used as asked: {reasons_text(kept)}", "remark"))
     else:
-        needed_rows = {channel_index(name, channels) for name in options.needed}
-        kept = {name: why for name, why in reasons.items() if channels.index(name) in needed_rows}
+        model_rows = {channel_index(name, channels) for name in options.needed}
+        kept = {name: why for name, why in reasons.items() if channels.index(name) in model_rows}
         if kept:
             cure = "Set `bad_channels` to interpolate, or to keep"
             text = f"the model needs {reasons_text(kept)}. {cure}"

@@ -180,7 +180,7 @@ def _gap_at(sample: int, seconds: float, sfreq: float) -> Discontinuity:
 
 
 def _slices_between(breaks: Sequence[Discontinuity], n_samples: int) -> list[slice]:
-    edges = sorted({0, n_samples, *(gap.sample for gap in breaks)})
+    edges = sorted({0, n_samples, *(break_.sample for break_ in breaks)})
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
@@ -215,7 +215,7 @@ def with_timed_events(
     overshoot = np.clip((event_times - clipped_times) * sfreq, -1e12, 1e12)  # fits an integer
     samples = nearest + np.round(overshoot).astype(int)
     is_after_reset = np.zeros(len(events), bool)
-    if resets := [gap.sample for gap in contents.breaks if gap.clock_goes_back]:
+    if resets := [break_.sample for break_ in contents.breaks if break_.clock_goes_back]:
         # An event follows the reset if it is later than the last sample before the reset, or if the
         # events' own clock has gone back by then.
         goes_back = np.diff(event_times, prepend=-np.inf) < -_BACKWARDS_S

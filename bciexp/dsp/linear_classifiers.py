@@ -3,10 +3,10 @@
 LDA gives the same results as scikit-learn's. It is reimplemented for speed: scikit-learn's input
 checks take a third of a channel search, and its shrinkage takes seconds for a thousand features.
 
-The ridge solves ``(scatter + penalty) weights = gap`` for each inner fold, class and penalty, where
-``gap`` is the class mean minus the overall mean. Lanczos' method builds one small basis per fold
-and class, which all penalties share. Strong penalties make the systems well conditioned, so a few
-dozen basis vectors suffice for any number of features.
+The ridge solves ``(scatter + penalty) weights = class mean - overall mean`` for each inner fold,
+class and penalty. Lanczos' method builds one small basis per fold and class, which all penalties
+share. Strong penalties make the systems well conditioned, so a few dozen basis vectors suffice for
+any number of features. A *strength* is a penalty divided by the features' mean squared norm.
 """
 
 from collections.abc import Callable
@@ -153,31 +153,30 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     ----------
     features : (n_trials, n_features)
     codes, folds : (n_trials,), each trial's class index and inner fold index
-    strengths : (n_strengths,), the ascending penalties to try, as multiples of `RidgeFit.size`
+    strengths : (n_strengths,), the strengths to try, ascending
     """
     targets = np.eye(codes.max() + 1)[codes]
     trial_weights = balancing_weights(targets)
     mean = trial_weights @ features / len(trial_weights)
     centred, mean_squared_norm = _centre(features, mean, trial_weights)
     # One training set per held-out fold, and a last one with all trials for the final fit.
-    is_trained_on = folds != np.arange(folds.max() + 2)[:, None]
+    is_trained_on = folds != np.arange(folds.max() + 2)[:, None]  # (n_folds + 1, n_trials)
     training_sets = targets * is_trained_on[..., None]
 
     # The weakest penalties converge slowest and are seldom best. On large data they are first
     # solved roughly, and solved again exactly only if one of them is best.
     is_large = features.nbytes > _LARGE_BYTES and len(strengths) > _N_ROUGH_STRENGTHS
+    penalties = strengths * mean_squared_norm
     for n_rough in (_N_ROUGH_STRENGTHS, 0) if is_large else (0,):
-        weights, offsets = _discriminants(
-            centred, training_sets, strengths * mean_squared_norm, n_rough
-        )
+        weights, offsets = _discriminants(centred, training_sets, penalties, n_rough)
         held_out = _held_out_logits(centred, folds, weights, offsets)
         by_strength = [_best_gain(logits, targets, trial_weights) for logits in held_out]
         losses, gains = zip(*by_strength, strict=True)
         n_from_end = int(np.argmin(np.round(losses, 9)[::-1]))  # ties go to the strongest penalty
         best = len(losses) - 1 - n_from_end
-        if best >= n_rough:
+        if best >= n_rough:  # it was solved exactly
             break
-    final_weights = weights[best, -1]
+    final_weights = weights[best, -1]  # of the training set with all trials
     # The gain is 0 if the held-out logits were all equal. Then give the training logits a std of 1.
     gain = gains[best] or 1 / ((centred @ final_weights).std() or 1)
     return RidgeFit(
@@ -185,7 +184,7 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     )
 
 
-def weight_change(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
+def weight_change(features: Array, errors: Array, trial_weights: Array, penalty: float) -> Array:
     """Find the change of weights (n_features, n_classes) that best removes a classifier's errors.
 
     It is one Newton step of a logistic regression with a penalty on the change, so the result
@@ -195,9 +194,9 @@ def weight_change(features: Array, errors: Array, shares: Array, penalty: float)
     ----------
     features : (n_trials, n_features)
     errors : (n_trials, n_classes), one-hot labels minus the predicted probabilities
-    shares : (n_trials,), the trials' weights
+    trial_weights : (n_trials,)
     """
-    sqrt_weights = np.sqrt(shares)[:, None]
+    sqrt_weights = np.sqrt(trial_weights)[:, None]
     X = sqrt_weights * features
     Y = sqrt_weights * errors * errors.shape[1]  # the curvature at chance is 1 / n_classes
     if X.shape[1] <= len(X):  # ridge regression, in its primal or else its dual form
@@ -267,11 +266,12 @@ def _discriminants(
     summing_weights = np.concatenate([trial_weights[:, None], training_sets.mT], axis=1)
     sums = np.tensordot(summing_weights.astype(features.dtype), features, 1).astype(float)
     set_means = sums[:, :1] / total_weights
-    gaps = (safe_divide(sums[:, 1:], class_sizes) - set_means) * (class_sizes > 0)
+    mean_differences = (safe_divide(sums[:, 1:], class_sizes) - set_means) * (class_sizes > 0)
 
-    # The gaps sum to zero over the classes, so the last class's weights are minus the others' sum.
+    # There is a linear system for each training set and each class but the last. The differences
+    # sum to zero over the classes, so the last class's weights are minus the others' sum.
     n_solved = n_classes - 1
-    system_weights = trial_weights.repeat(n_solved, axis=0)
+    system_weights = trial_weights.repeat(n_solved, axis=0)  # (n_systems, n_trials)
     system_totals = total_weights[:, 0].repeat(n_solved, axis=0)
 
     def times_scatter(directions: Array) -> Array:
@@ -281,21 +281,21 @@ def _discriminants(
         weighted = system_weights * (projections - mean)
         return np.asarray(weighted.astype(features.dtype) @ features, float)
 
-    right_sides = (gaps * total_weights)[:, :-1].reshape(n_sets * n_solved, -1)
-    solved = _shifted_solutions(times_scatter, right_sides, penalties, n_rough)
+    right_sides = (mean_differences * total_weights)[:, :-1].reshape(n_sets * n_solved, -1)
+    solved = _penalised_solutions(times_scatter, right_sides, penalties, n_rough)
     solved = solved.reshape(len(penalties), n_sets, n_solved, -1)
     weights = np.concatenate([solved, -solved.sum(axis=2, keepdims=True)], axis=2)
-    return weights.mT, -(weights * (set_means + gaps / 2)).sum(axis=-1)
+    return weights.mT, -(weights * (set_means + mean_differences / 2)).sum(axis=-1)
 
 
-def _shifted_solutions(
-    product: Callable[[Array], Array], right_sides: Array, shifts: Array, n_rough: int
+def _penalised_solutions(
+    times_matrix: Callable[[Array], Array], right_sides: Array, penalties: Array, n_rough: int
 ) -> Array:
-    """Solve ``(A + shift) x = b`` for each shift and each row ``b``, by Lanczos' method.
+    """Solve ``(A + penalty I) x = b`` for each penalty and each row ``b``, by Lanczos' method.
 
-    Each row has its own matrix ``A``. ``product`` maps vectors (n_systems, n) to their ``A v``.
-    The ``shifts`` are ascending, and the first ``n_rough`` of them need not converge.
-    From ``right_sides`` (n_systems, n) to (n_shifts, n_systems, n).
+    Each row has its own matrix ``A``. ``times_matrix`` maps vectors (n_systems, n) to ``A v``.
+    The ``penalties`` are ascending, and the first ``n_rough`` of them need not converge.
+    From ``right_sides`` (n_systems, n) to (n_penalties, n_systems, n).
     """
     n_systems, n_features = right_sides.shape
     max_steps = min(n_features, _MAX_LANCZOS_STEPS)
@@ -309,26 +309,26 @@ def _shifted_solutions(
     for step in range(max_steps):
         basis[:, step] = vector
         current_basis = basis[:, : step + 1]
-        remainder = product(vector)
+        remainder = times_matrix(vector)
         overlaps = (current_basis @ remainder[..., None])[..., 0]
         projected[:, step, : step + 1] = projected[:, : step + 1, step] = overlaps
         remainder -= (overlaps[:, None] @ current_basis)[:, 0]
         # A second orthogonalisation removes the rounding error of the first.
         remainder -= ((current_basis @ remainder[..., None]).mT @ current_basis)[:, 0]
         # `projected` is tridiagonal, so Gaussian elimination has the pivots d = a - b² / d_before,
-        # for the shifted diagonal a and the off-diagonal b. The residual is the product of b / d.
-        # It is tracked for the weakest shift that must converge, as that is the slowest.
-        pivot = overlaps[:, step] + shifts[n_rough] - off_diagonal**2 / pivot
+        # for the penalised diagonal a and the off-diagonal b. The residual is the product of b / d.
+        # It is tracked for the weakest penalty that must converge, as that is the slowest.
+        pivot = overlaps[:, step] + penalties[n_rough] - off_diagonal**2 / pivot
         off_diagonal = np.linalg.norm(remainder, axis=1)
         residual *= off_diagonal / pivot
         if residual.max() < _TOLERANCE:
             break
         off_diagonal *= residual >= _TOLERANCE  # a system that is solved gets no further vectors
         vector = safe_divide(remainder, off_diagonal[:, None]) * (off_diagonal > 0)[:, None]
-    # With projected = V diag(values) Vᵀ, x = |b| basisᵀ V diag(1 / (values + shift)) Vᵀ e₁.
-    values, vectors = np.linalg.eigh(projected[:, : step + 1, : step + 1])
-    coordinates = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
-    return np.asarray((coordinates[:, :, None] @ vectors.mT @ current_basis)[:, :, 0])
+    # With projected = V diag(λ) Vᵀ, x = |b| basisᵀ V diag(1 / (λ + penalty)) Vᵀ e₁.
+    eigenvalues, eigenvectors = np.linalg.eigh(projected[:, : step + 1, : step + 1])
+    coordinates = eigenvectors[:, 0] * norms[:, None] / (eigenvalues + penalties[:, None, None])
+    return np.asarray((coordinates[:, :, None] @ eigenvectors.mT @ current_basis)[:, :, 0])
 
 
 def _best_gain(logits: Array, targets: Array, trial_weights: Array) -> tuple[float, float]:

@@ -293,10 +293,10 @@ def _vote_outcome(work: Workload, ensemble: Pipeline, members: Sequence[Outcome]
     calibration_only = [member.calibration_only for member in members if member.calibration_only]
     if len(calibration_only) == len(members):
         outcome = replace(outcome, calibration_only=vote(names, calibration_only, layout))
-    details = [member.details for member in members if member.details is not None]
-    if len(details) == len(members):  # members run one after another, so their latencies add up
-        measured = [name for name in LATENCIES if all(name in member for member in details)]
-        sums = {name: sum(member[name] for member in details) for name in measured}
+    all_details = [member.details for member in members if member.details is not None]
+    if len(all_details) == len(members):  # members run one after another, so their latencies add up
+        measured = [key for key in LATENCIES if all(key in details for details in all_details)]
+        sums = {key: sum(details[key] for details in all_details) for key in measured}
         outcome = replace(outcome, details=sums)
     return outcome
 

@@ -15,8 +15,8 @@ from bciexp.evaluation.splits import Split
 
 CALIBRATION_TRIALS = "calibration_trials"
 BUILT_IN_CONDITIONS = ("classes", "train_size")
-"""The conditions with rules of their own: pipelines are ranked by their mean over the class pairs,
-at the largest training size. Of any other, even `CALIBRATION_TRIALS`, only the last value counts.
+"""Pipelines are ranked by their mean over the class pairs, at the largest training size. For every
+other condition, `CALIBRATION_TRIALS` included, they are ranked at its last value.
 """
 
 # These columns of the result tables cannot be the name of a condition.
@@ -56,7 +56,8 @@ def _with_common_type(values: list[Any]) -> list[Any]:
     """Convert the values to the first type that suits them all: int, float (no NaN) or str."""
     if all(isinstance(value, Integral) and not isinstance(value, bool) for value in values):
         return list(map(int, values))
-    if all(isinstance(v, Real) and not isinstance(v, bool) and v == v for v in values):  # no NaN
+    # `v == v` is false only for NaN.
+    if all(isinstance(v, Real) and not isinstance(v, bool) and v == v for v in values):
         return list(map(float, values))
     return ["none" if value is None else str(value) for value in values]
 
@@ -67,15 +68,15 @@ def compared_splits(splits: Sequence[Split]) -> list[int]:
     These splits have the last value of every condition outside `BUILT_IN_CONDITIONS`, such as the
     most calibration trials, and the largest training size of their class pair.
     """
-    other_values = [
+    other_conditions = [  # for each split, a tuple such as (20,) for 20 calibration trials
         tuple(value for name, value in split.condition.items() if name not in BUILT_IN_CONDITIONS)
         for split in splits
     ]
-    distinct_values = list(dict.fromkeys(other_values))  # in order of first appearance
+    distinct = list(dict.fromkeys(other_conditions))  # in order of first appearance
     candidates = {
         index: split.condition
         for index, split in enumerate(splits)
-        if other_values[index] == distinct_values[-1]
+        if other_conditions[index] == distinct[-1]
     }
     by_size = sorted(candidates.values(), key=lambda condition: condition.get("train_size", 0))
     # Later entries overwrite earlier ones, so each class pair ends with its largest size.

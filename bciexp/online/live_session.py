@@ -30,9 +30,9 @@ _MOST_WAITING_MARKERS = 1000
 _MOST_WARNED_CODES = 20  # the limit on warnings about unknown marker codes
 
 _HISTORY_S = 10.0  # the history of timestamps that is kept, to place markers and measure the rate
-_JITTER_S = 1.0  # the history before a jump that is used to tell a gap from jitter
+_COMPARED_S = 1.0  # the history before a jump that is used to tell a gap from jitter
 _USUAL_DELAY_S = 60  # the history over which the usual (smallest) delay is measured
-_EXACT_S = 1e-5  # sample intervals that vary by less than this are free of jitter
+_JITTER_FREE_S = 1e-5  # the most by which sample intervals without jitter may vary
 _SMALLEST_JUMP = 0.6  # in sample intervals; a smaller excess cannot be a lost sample
 _BACKWARDS_S = 0.5  # a longer step back means that the sender's clock was reset
 
@@ -88,8 +88,7 @@ class Recorder:
 
     def add(self, samples: Array, time: float, *, after_gap: bool) -> None:
         """Write samples (n_channels, n_samples), the first of which has the timestamp ``time``."""
-        if after_gap:
-            # Make the gap two samples plus `_SHORTEST_GAP_S` long at least.
+        if after_gap:  # start a new segment, at least two samples plus `_SHORTEST_GAP_S` later
             earliest = self._time_of(self._n_in_segment + 2) + _SHORTEST_GAP_S
             self._segment_start = time if self._is_empty else max(time, earliest)
             self._n_in_segment = 0
@@ -206,10 +205,11 @@ class LiveSession:
         if fault := self._stream.fault:  # a message, such as that the signal is flat
             self._warnings.warn(fault, f"{fault}. No command until a whole window is good again")
 
-        # Stream time counts the seconds of samples received. Adding the unusual part of the delay
-        # gives the present in stream time. Decisions over `_STALE_S` before it give no command.
-        extra_delay = now - times[-1] - self._clock.usual_delay(now)
-        stale_before_s = self.n_samples / self._channel_map.sfreq + extra_delay - _STALE_S
+        # A decision's time is in *stream seconds*: the duration of the samples received until then.
+        usual_delay = self._clock.record_arrival(now)
+        late_by_s = now - times[-1] - usual_delay
+        now_in_stream_s = self.n_samples / self._channel_map.sfreq + late_by_s
+        stale_before_s = now_in_stream_s - _STALE_S
         if any(decision.time_s < stale_before_s for decision in decisions):
             message = f"samples come over {_STALE_S:g} s late, so they give no command"
             self._warnings.warn("late", message)
@@ -257,7 +257,7 @@ class LiveSession:
 
     def _check_rate(self) -> None:
         stated = self._channel_map.sfreq
-        measured = self._clock.true_rate()
+        measured = self._clock.measured_rate()
         is_wrong = measured and abs(measured / stated - 1) > _RATE_TOLERANCE
         if is_wrong and not self._has_warned_of_rate:
             self._has_warned_of_rate = True
@@ -284,7 +284,7 @@ class _SampleClock:
 
     def gaps(self, times: Array) -> dict[int, float]:
         """Find gaps in new timestamps, as {index of the sample after the gap: seconds lost}."""
-        n_compared = round(_JITTER_S * self._sfreq)
+        n_compared = round(_COMPARED_S * self._sfreq)
         history = self._times[-n_compared - 1 :]
         # By how much each interval between two samples is longer than it should be.
         excess = np.diff(np.concatenate([history, times])) - 1 / self._sfreq
@@ -294,14 +294,16 @@ class _SampleClock:
             if index_after_jump < 0:  # an earlier call has handled this jump
                 continue
             preceding_excess = excess[max(jump - n_compared, 0) : jump]
+            is_jitter_free = (
+                len(preceding_excess) == n_compared and np.ptp(preceding_excess) < _JITTER_FREE_S
+            )
+            if is_jitter_free:  # then even a small jump is a gap
+                gaps[index_after_jump] = float(excess[jump])
+                continue
             # A sender that stamps samples in bursts gives short intervals and then a jump, with no
             # loss. So reduce the jump by the largest summed shortfall of the preceding intervals.
-            deficit = np.cumsum(preceding_excess[::-1]).min(initial=0)  # zero or negative
-            lost_s = excess[jump] + deficit
-            is_exact = len(preceding_excess) == n_compared and np.ptp(preceding_excess) < _EXACT_S
-            if is_exact:  # without jitter, even a small jump is a gap
-                gaps[index_after_jump] = float(excess[jump])
-            elif lost_s > self._gap_s:
+            shortfall = -np.cumsum(preceding_excess[::-1]).min(initial=0)
+            if (lost_s := excess[jump] - shortfall) > self._gap_s:
                 gaps[index_after_jump] = float(lost_s)
         new_excess = excess[max(len(history) - 1, 0) :]
         if (new_excess < -_BACKWARDS_S).any():  # the clock was reset, so old delays are void
@@ -322,14 +324,14 @@ class _SampleClock:
         index = round((time - self._times[0] - offset) / slope) if slope > 0 else -1
         return len(self._times) - index if index >= 0 else None
 
-    def true_rate(self) -> float | None:
+    def measured_rate(self) -> float | None:
         """Return the rate at which the timestamps run; None until there are enough of them."""
         if len(self._times) > _HISTORY_S * self._sfreq and self._times[-1] > self._times[0]:
             return float((len(self._times) - 1) / (self._times[-1] - self._times[0]))
         return None
 
-    def usual_delay(self, now: float) -> float:
-        """Record that the latest chunk arrived at ``now``, and return the smallest earlier delay.
+    def record_arrival(self, now: float) -> float:
+        """Note that the latest chunk came at ``now``. Return the usual (smallest) earlier delay.
 
         A delay is the time from a timestamp to its arrival. The sender's clock may have any offset,
         so only the excess over the usual delay shows that a sample is late.

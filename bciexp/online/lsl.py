@@ -191,19 +191,19 @@ class _Player:
         self.sfreq = first.sfreq
         self.channels = list(first.channels)
         self._speed = speed
-        self._markers = marker_outlet(f"{name}-markers")
+        self._marker_outlet = marker_outlet(f"{name}-markers")
         info = library().StreamInfo(
             name, "EEG", len(self.channels), self.sfreq, "double64", f"bciexp {name}"
         )
         info.set_channel_labels(self.channels)
         info.set_channel_types("EEG")
         info.set_channel_units("microvolts")
-        self._signals = library().StreamOutlet(info)
+        self._eeg_outlet = library().StreamOutlet(info)
         _log.info(f"Waiting for a receiver of {name}")
-        while not self._signals.wait_for_consumers(0.2):
+        while not self._eeg_outlet.wait_for_consumers(0.2):
             pass
         self._start_time = library().local_clock()
-        self._played_s = -_SHORTEST_PAUSE_S  # cancels the pause before the first run
+        self._played_s = -_SHORTEST_PAUSE_S  # so that the first run's pause ends at 0
 
     def play(self, recording: Recording) -> None:
         sfreq = self.sfreq
@@ -223,9 +223,9 @@ class _Player:
             time.sleep(max(due_time - library().local_clock(), 0))
             while unsent_cues and unsent_cues[-1][0] < stop:
                 cue, label = unsent_cues.pop()
-                self._markers.push_sample([label or "cue"], times[0] + (cue - start) / sfreq)
+                self._marker_outlet.push_sample([label or "cue"], times[0] + (cue - start) / sfreq)
             samples = np.array(recording.signals[:, start:stop].T, float, order="C")
-            self._signals.push_chunk(samples, times.tolist())
+            self._eeg_outlet.push_chunk(samples, times.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,7 +253,7 @@ class ChannelMap:
     def of(
         cls,
         inlet: Inlet,
-        needed: Sequence[str],
+        model_channels: Sequence[str],
         *,
         names: Sequence[str] | None = None,
         unit: VoltageUnit | None = None,
@@ -263,7 +263,6 @@ class ChannelMap:
 
         Parameters
         ----------
-        needed : the model's channels
         names, unit : the user's overrides of the stream's channel names and unit
         first : the map of the session's first connection, if this is a later one
         """
@@ -274,28 +273,28 @@ class ChannelMap:
             cause = f"{title} is now at {inlet.sfreq:g} Hz, and was at {first.sfreq:g}"
             raise DataError(f"{cause}. Set it back, or start again")
         labels = _labels(title, inlet.channels, names)
-        needed_rows = matched_channels(title, needed, labels)
-        units = [unit or _unit_of(channel) for channel in inlet.channels]
-        _check_units(title, [inlet.channels[row] for row in needed_rows if units[row] is None])
-
-        channels = []
-        for row, (label, channel) in enumerate(zip(labels, inlet.channels, strict=True)):
-            if row in needed_rows:
-                channels.append(StreamChannel(label, "microvolts", "EEG"))
-            else:
-                unit_text = "microvolts" if units[row] else channel.unit
-                channels.append(StreamChannel(label, unit_text, channel.type))
+        model_rows = matched_channels(title, model_channels, labels)
+        units = [unit or _unit_of(channel) for channel in inlet.channels]  # None if not a voltage
+        _check_units(title, [inlet.channels[row] for row in model_rows if units[row] is None])
         # A channel without a unit of voltage gets a gain of 1.
         gains = np.array([MICROVOLTS[channel_unit or "uV"] for channel_unit in units])
-        if first is None:
-            return cls(channels, needed_rows, inlet.sfreq, list(range(len(labels))), gains)
 
-        # Rearrange a later connection, so that it gives the channels of the first.
-        matched_rows = [channel_index(channel.label, labels) for channel in first.channels]
-        for index, row in zip(first.needed, needed_rows, strict=True):
-            matched_rows[index] = row
-        rows = [row or 0 for row in matched_rows]  # a missing channel reads row 0, with a gain of 0
-        is_sent = np.array([row is not None for row in matched_rows])
+        if first is None:  # this connection defines the session's channels
+            channels = []
+            for row, (label, channel) in enumerate(zip(labels, inlet.channels, strict=True)):
+                if row in model_rows:
+                    channels.append(StreamChannel(label, "microvolts", "EEG"))
+                else:
+                    unit_text = "microvolts" if units[row] else channel.unit
+                    channels.append(StreamChannel(label, unit_text, channel.type))
+            return cls(channels, model_rows, inlet.sfreq, list(range(len(labels))), gains)
+
+        # Find the row of each of the session's channels in this connection, or None.
+        found_rows = [channel_index(channel.label, labels) for channel in first.channels]
+        for session_index, row in zip(first.needed, model_rows, strict=True):
+            found_rows[session_index] = row
+        rows = [row or 0 for row in found_rows]  # a missing channel reads row 0, with a gain of 0
+        is_sent = np.array([row is not None for row in found_rows])
         return cls(first.channels, first.needed, first.sfreq, rows, gains[rows] * is_sent)
 
     def __call__(self, samples: Array) -> Array:
@@ -307,7 +306,7 @@ class ChannelMap:
 def _labels(
     title: str, channels: Sequence[StreamChannel], names: Sequence[str] | None
 ) -> list[str]:
-    """Return a name for each of a stream's channels: the user's, or else the stream's own."""
+    """Return a label for each of a stream's channels: the user's name, or else the stream's."""
     if names is not None and len(names) != len(channels):
         cause = f"{title} has {len(channels)} channels, and --channels names {len(names)}"
         raise DataError(f"{cause}. Give a name for each, in order")
@@ -322,7 +321,7 @@ def _unit_of(channel: StreamChannel) -> VoltageUnit | None:
 
 
 def _check_units(title: str, without_voltage: Sequence[StreamChannel]) -> None:
-    """Refuse needed channels whose unit is not a voltage, and warn of those without a unit."""
+    """Refuse a model's channels if their unit is not a voltage, and warn if they have none."""
     units = {channel.unit for channel in without_voltage}
     if unrecognised := sorted(unit for unit in units if unit.strip().casefold() not in _NO_UNIT):
         cause = f"{title} is in {listing(map(repr, unrecognised))}, which is no unit of voltage"

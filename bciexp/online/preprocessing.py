@@ -56,7 +56,7 @@ class Preprocessor:
             self._filters.append(CausalFilter(sections))
         for recipe in chain.steps[: chain.n_continuous]:  # the recording steps
             call = Call(recipe, recipe.build(layout, seed), layout)
-            stream_filter, layout = _filter_and_layout(call, rows)
+            stream_filter, layout = _as_stream_filter(call, rows)
             self._filters.append(stream_filter)
 
         self.layout: Layout = trial_layout(layout, chain.window)
@@ -91,8 +91,8 @@ class Preprocessor:
         return max(round(cue * self.layout.sfreq / self._stream_rate) + self._window.start, 0)
 
 
-def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
-    """Return a stream filter for a step, and its output layout. Raise if it cannot stream."""
+def _as_stream_filter(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
+    """Return a step's stream filter and its output layout. A user's step must pass a test first."""
     recipe, step = call.recipe, call.estimator
     # Facts are the trial metadata that a step asks for. "groups" exists only during fitting.
     facts = {name: rows.fact(name) for name in recipe.facts - {"groups"}}
@@ -102,12 +102,12 @@ def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
 
     if recipe.is_ours:  # built-in steps need no test
         streaming_form = step.streaming_form()
-        # A spatial filter needs no past samples, so it can run on each chunk as on a whole run.
+        # Only spatial filters have none. They need no past, so each chunk can be a whole run.
         assert streaming_form or step.mixes_channels
         return streaming_form or on_whole_run, step.layout_after(call.layout)
 
     # Ignore an inherited streaming form, as the class (`source`) may have overridden transform.
-    has_form = recipe.is_step and "streaming_form" in vars(recipe.source)
+    has_own_form = recipe.is_step and "streaming_form" in vars(recipe.source)
     n_history = round(HISTORY_S * call.layout.sfreq)
     n_compared = max(round(call.layout.sfreq), 2)  # the last second
     # The noise is twice as long as the history, to expose a step that needs more of the past.
@@ -115,24 +115,29 @@ def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
     noise = np.random.default_rng(0).normal(0, _NOISE_SD_UV, shape)
     try:
         expected = on_whole_run(noise)
-        streaming_form = step.streaming_form() if has_form else None
+        streaming_form = step.streaming_form() if has_own_form else None
         if streaming_form:
             # Test a second filter, so that the returned one keeps its fresh state.
             fault = _streaming_fault(step.streaming_form(), noise, expected)
         elif expected.shape[-1] != noise.shape[-1]:
             fault = "it changes the number of samples"
-        else:
+        else:  # it will be rerun on the history alone, which must give the same output
             from_history = on_whole_run(noise[:, -n_history - n_compared :])
-            is_same = _agree(from_history[:, -n_compared:], expected[:, -n_compared:], expected)
-            too_far = f"what it gives for a sample depends on more than the last {HISTORY_S:g} s"
-            fault = "" if is_same else too_far
+            fault = _history_fault(from_history, expected, n_compared)
     except Exception as error:
         fault = f"it fails on noise with {described(error)}"
-        raise _refusal(call, fault, has_form=has_form) from error
+        raise _refusal(call, fault, has_own_form=has_own_form) from error
     if fault:
-        raise _refusal(call, fault, has_form=has_form)
+        raise _refusal(call, fault, has_own_form=has_own_form)
     layout, _ = run_layout_after(call, noise[None], expected[None])
     return streaming_form or _WithHistory(on_whole_run, n_history), layout
+
+
+def _history_fault(from_history: Array, expected: Array, n_compared: int) -> str:
+    """Return an error text if the two outputs differ in their last samples, or else ""."""
+    if _agree(from_history[:, -n_compared:], expected[:, -n_compared:], expected):
+        return ""
+    return f"what it gives for a sample depends on more than the last {HISTORY_S:g} s"
 
 
 def _streaming_fault(stream_filter: StreamFilter, noise: Array, expected: Array) -> str:
@@ -154,23 +159,23 @@ def _agree(first: Array, second: Array, whole: Array) -> bool:
     return first.shape == second.shape and bool(np.abs(first - second).max() <= tolerance)
 
 
-def _refusal(call: Call, fault: str, *, has_form: bool) -> SettingError:
+def _refusal(call: Call, fault: str, *, has_own_form: bool) -> SettingError:
     advice = "Give it the scope 'trial', or use the built-in filters"
-    if has_form:
+    if has_own_form:
         advice = "Its streaming_form must return a new filter that keeps its state between chunks"
     message = f"{call.recipe.name} cannot run on a stream: {fault}. {advice}"
     return SettingError(message, *call.recipe.place)
 
 
 class _WithHistory:
-    """Runs a function of whole signals on each chunk, with the ``n_kept`` samples before it."""
+    """Runs a function of whole signals on each chunk, with the ``n_history`` samples before."""
 
-    def __init__(self, function: Callable[[Array], Array], n_kept: int) -> None:
+    def __init__(self, function: Callable[[Array], Array], n_history: int) -> None:
         self._function = function
-        self._n_kept = n_kept
+        self._n_history = n_history
         self._past: Array | None = None
 
     def __call__(self, chunk: Array) -> Array:
         samples = chunk if self._past is None else np.hstack([self._past, chunk])
-        self._past = samples[:, -self._n_kept :]
+        self._past = samples[:, -self._n_history :]
         return self._function(samples)[:, -chunk.shape[1] :]

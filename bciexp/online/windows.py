@@ -56,11 +56,11 @@ class FaultFinder:
         self._n_unchanged = 0  # the length of the flat stretch at the end of the last chunk
 
     def stretches(self, chunk: Array) -> Iterator[tuple[slice, str]]:
-        """Divide a chunk (n_channels, n_samples) into parts, each with its fault or with ""."""
+        """Divide a chunk (n_channels, n_samples) into stretches, each with its fault or ""."""
         is_flat = self._count_unchanged(chunk) >= self._flat_length
         faults = "", _FLAT, NO_NUMBERS
-        fault_indices = np.where(are_numbers(chunk), is_flat, 2)  # each sample's, into `faults`
-        return ((part, faults[fault_indices[part.start]]) for part in stretches_of(fault_indices))
+        codes = np.where(are_numbers(chunk), is_flat, 2)  # per sample: 0 good, 1 flat, 2 not finite
+        return ((stretch, faults[codes[stretch.start]]) for stretch in stretches_of(codes))
 
     def _count_unchanged(self, chunk: Array) -> Array:
         """Return for each sample how many samples ago any channel last changed."""
@@ -110,8 +110,8 @@ class DeadChannels:
         """Return the channels that are dead in a recent window's first or last `FLAT_S` seconds."""
         start, stop = cue + self._span.start, cue + self._span.stop
         is_dead = np.zeros(len(self._channels), bool)
-        for end in {min(start + self._flat_length, stop), stop}:
-            recent_end = end - self._recent_start
+        for end in {min(start + self._flat_length, stop), stop}:  # of the first and last stretch
+            recent_end = end - self._recent_start  # as an index into `_recent`
             samples = self._recent[:, max(recent_end - self._flat_length, 0) : recent_end]
             is_dead |= (np.ptp(samples, axis=1) == 0) & (self._first_changes < end)
         return list(compress(self._channels, is_dead))
@@ -141,9 +141,9 @@ def step_of(every: float, sfreq: float) -> float:
 class Schedule:
     """Gives a window at each marker, and further ones at the rule's interval.
 
-    In a cued stream, a marker gets as many windows as the evidence pools, or fewer if the next
-    marker comes first. A self-paced stream acts as if it had one marker at the start of the signal,
-    whose windows never end. ``span`` has a window's samples, counted from its cue.
+    In a cued stream, a marker gets `Rule.n_gathered` windows, or fewer if the next marker comes
+    first. A self-paced stream acts as if it had one marker at the start of the signal, whose
+    windows never end. ``span`` has a window's samples, counted from its cue.
     """
 
     def __init__(self, rule: Rule, span: range, sfreq: float) -> None:
@@ -158,12 +158,12 @@ class Schedule:
         """Schedule a marker, unless its window began before the last gap ended."""
         if marker >= self._earliest_marker:
             # If the first marker has given windows already, it must stay first.
-            insort(self._markers, marker, lo=1 if self._age else 0)
+            insort(self._markers, marker, lo=1 if self._n_given else 0)
 
     def restart(self, start: int) -> None:
         """Begin again after a gap, without the markers whose windows begin before ``start``."""
         self._earliest_marker = start - self._span.start
-        self._age = 0
+        self._n_given = 0  # how many windows the first of `_markers` has given
         if self._is_cued:
             self._markers = [marker for marker in self._markers if marker >= self._earliest_marker]
         else:
@@ -173,14 +173,15 @@ class Schedule:
         """Yield the next windows. The one at which the caller stops is yielded again next time."""
         while self._markers:
             marker = self._markers[0]
-            cue = marker + round(self._age * self._step)
+            cue = marker + round(self._n_given * self._step)
             reaches_next = len(self._markers) > 1 and cue >= self._markers[1]
-            if self._age > 0 and (self._age >= self._most_per_marker or reaches_next):
+            is_finished = self._n_given >= self._most_per_marker or reaches_next
+            if is_finished and self._n_given > 0:  # every marker gives at least one window
                 del self._markers[0]
-                self._age = 0
+                self._n_given = 0
             else:
-                yield ScheduledWindow(cue, marker if self._is_cued else cue, self._age)
-                self._age += 1
+                yield ScheduledWindow(cue, marker if self._is_cued else cue, self._n_given)
+                self._n_given += 1
 
 
 class FilteredSignal:
@@ -221,14 +222,15 @@ class FilteredSignal:
     def has_window(self, cue: int) -> bool:
         """Tell whether every chain has filtered this window. Resampling may take a sample more."""
         self._filter_pending()
-        return all(chain.has_window(cue - self._start) for chain in self._preprocessors.values())
+        preprocessors = self._preprocessors.values()
+        return all(preprocessor.has_window(cue - self._start) for preprocessor in preprocessors)
 
     def cut(self, cues: Sequence[int], rows: Rows) -> dict[str, Block]:
         """Cut the windows at ``cues`` for each chain, by its key. ``rows`` is their metadata."""
         from_start = [cue - self._start for cue in cues]
         return {
-            key: Block(chain.cut(from_start), chain.layout, rows)
-            for key, chain in self._preprocessors.items()
+            key: Block(preprocessor.cut(from_start), preprocessor.layout, rows)
+            for key, preprocessor in self._preprocessors.items()
         }
 
     @cached_property
@@ -254,5 +256,5 @@ class FilteredSignal:
         # The steps expect all the training channels. Those that the decoder ignores stay zero.
         signals = np.zeros((len(self._decoder.layout.channels), samples.shape[1]))
         signals[self._needed_channel_indices] = samples
-        for chain in self._preprocessors.values():
-            chain.extend(signals)
+        for preprocessor in self._preprocessors.values():
+            preprocessor.extend(signals)

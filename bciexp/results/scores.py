@@ -73,7 +73,7 @@ def score_table(
             numbers = dict.fromkeys(_NUMBER_COLUMNS, np.nan)
             numbers |= _measured_numbers(trials, split, outcome, trial_indices)
             if prediction and prediction.has_probabilities:
-                numbers["calibration_error"] = calibration_errors[_calibration_key(split, subject)]
+                numbers["calibration_error"] = calibration_errors[_pooling_key(split, subject)]
             tested_sessions = sessions[trial_indices]
             session = str(tested_sessions[0]) if len(set(tested_sessions)) == 1 else "all"
             table_rows.append(
@@ -108,13 +108,13 @@ def _measured_numbers(
     prediction = outcome.prediction
     if prediction is None:
         return {}
-    test_indices = np.searchsorted(split.test, trial_indices)  # their rows in the prediction
+    prediction_rows = np.searchsorted(split.test, trial_indices)
     truth = trials.codes[trial_indices]
-    class_scores = prediction.scores[test_indices]
+    class_scores = prediction.scores[prediction_rows]
     training_counts = np.bincount(trials.codes[split.train], minlength=len(trials.classes))
     priors = training_counts / len(split.train)
     numbers = {
-        **metrics(truth, prediction.predicted[test_indices], class_scores),
+        **metrics(truth, prediction.predicted[prediction_rows], class_scores),
         "relative_absolute_error": relative_absolute_error(truth, class_scores, priors),
         "fit_s": prediction.fit_s,
         "predict_s": prediction.predict_s * len(trial_indices) / len(split.test),
@@ -123,14 +123,14 @@ def _measured_numbers(
     if prediction.has_probabilities:
         n_trained_classes = int(np.count_nonzero(priors))
         numbers["brier"] = brier_score(truth, class_scores, n_trained_classes)
-    if outcome.search is not None:
+    if outcome.search is not None:  # the pipeline's own search
         numbers["selection_score"] = outcome.search.best.selection_score or 0.0
         # Optimism is the search's inner score minus the held-out score. The search never uses the
         # test subject's calibration trials, so with those the two scores are not comparable.
         if not calibrates(split):
             held_out_score = numbers[outcome.search.objectives[0]]
             numbers["optimism"] = numbers["selection_score"] - held_out_score
-    if outcome.searches:  # unlike `search`, this includes the searches of an ensemble's members
+    if outcome.searches:  # its own search, or those of an ensemble's members
         numbers["tune_s"] = sum(search.seconds for search in outcome.searches)
     return numbers
 
@@ -146,7 +146,7 @@ def _calibration_errors(
         if prediction is None or not prediction.has_probabilities:
             continue
         for subject, trial_indices in trials.by_subject(split.test):
-            key = _calibration_key(split, subject)
+            key = _pooling_key(split, subject)
             truths[key].append(trials.codes[trial_indices])
             probabilities[key].append(prediction.scores[np.searchsorted(split.test, trial_indices)])
     return {
@@ -155,7 +155,8 @@ def _calibration_errors(
     }
 
 
-def _calibration_key(split: Split, subject: object) -> object:
+def _pooling_key(split: Split, subject: object) -> object:
+    """Return what the folds of one calibration error share: the subject, seed and condition."""
     return subject, split.repeat, *split.condition.values()
 
 
@@ -208,7 +209,7 @@ def summary_row(
         low, high = np.clip([estimate.low, estimate.high], *_VALUE_RANGES.get(column, (0, 1)))
         row |= {column: estimate.mean, f"{column}_low": low, f"{column}_high": high}
     if not has_failed:
-        row |= _seed_columns(scores) | _real_and_artificial_columns(scores, means["accuracy"])
+        row |= _seed_columns(scores) | _real_and_simulated_columns(scores, means["accuracy"])
     folds = scores[["split_id", "fold"]]
     return row | {
         "n_subjects": len(means),
@@ -227,16 +228,16 @@ def _estimate(scores: pd.DataFrame, by_subject: pd.Series, n_trials: int) -> Est
     """Estimate a column's mean from the subjects, or from the folds of the only subject."""
     column = by_subject.name
     values = by_subject.dropna().to_numpy()
-    overlap = 0.0
+    test_train_ratio = 0.0
     has_value_for_each_fold = column not in ("itr", "calibration_error")  # these are per subject
     if len(by_subject) == 1 and has_value_for_each_fold:
         by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # averages over seeds
         values = by_fold.dropna().to_numpy()
-        # The test/train ratio corrects the variance for folds that share training trials.
-        overlap = scores["n_test"].sum() / scores["n_train"].sum()
+        # This corrects the variance for folds that share training trials.
+        test_train_ratio = scores["n_test"].sum() / scores["n_train"].sum()
     if column in METRICS:
-        return score_interval(values, overlap, n_trials, lowest_of(column))
-    return mean_interval(values, overlap)
+        return score_interval(values, test_train_ratio, n_trials, lowest_of(column))
+    return mean_interval(values, test_train_ratio)
 
 
 def _seed_columns(scores: pd.DataFrame) -> dict[str, float]:
@@ -247,14 +248,14 @@ def _seed_columns(scores: pd.DataFrame) -> dict[str, float]:
     return {"n_seeds": len(by_seed), "accuracy_seed_sd": by_seed.std()}
 
 
-def _real_and_artificial_columns(scores: pd.DataFrame, accuracies: pd.Series) -> dict[str, float]:
+def _real_and_simulated_columns(scores: pd.DataFrame, accuracies: pd.Series) -> dict[str, float]:
     """Give the two kinds of subject a mean each, in a dataset that has real and simulated ones."""
-    is_artificial = scores.groupby("subject", sort=False)["simulated"].first()
-    if is_artificial.nunique() < 2:
+    is_simulated = scores.groupby("subject", sort=False)["simulated"].first()
+    if is_simulated.nunique() < 2:
         return {}
     return {
-        "accuracy_real": accuracies[~is_artificial].mean(),
-        "accuracy_artificial": accuracies[is_artificial].mean(),
+        "accuracy_real": accuracies[~is_simulated].mean(),
+        "accuracy_artificial": accuracies[is_simulated].mean(),
     }
 
 
@@ -288,8 +289,8 @@ def chance_accuracy(trials: Trials, splits: Sequence[Split]) -> float:
 def majority_accuracy(trials: Trials, splits: Sequence[Split]) -> float:
     """Return the accuracy of always naming the commonest class of each subject's test trials."""
     tested = np.unique(np.concatenate([split.test for split in splits]))
-    subject_labels = [trials.codes[indices] for _, indices in trials.by_subject(tested)]
-    return float(np.mean([np.bincount(labels).max() / len(labels) for labels in subject_labels]))
+    codes_by_subject = [trials.codes[indices] for _, indices in trials.by_subject(tested)]
+    return float(np.mean([np.bincount(codes).max() / len(codes) for codes in codes_by_subject]))
 
 
 def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:

@@ -21,11 +21,8 @@ from bciexp.tuning.history import Point, point_key
 from bciexp.tuning.naming import UNSET, NamedSearch
 from bciexp.tuning.space import MOST_GRID_POINTS, Space
 
-# A draw may repeat an earlier point, so the configured sampler gets `_SAMPLER_DRAWS` attempts. If
-# all are repeats, a small space is listed and its next untried point is taken. A larger space is
-# sampled at random, up to `_MOST_DRAWS` draws in all.
-_SAMPLER_DRAWS = 3
-_MOST_DRAWS = 60
+_SAMPLER_DRAWS = 3  # the configured sampler's attempts at a new point
+_MOST_DRAWS = 60  # with the random attempts that follow, in a space too large to list
 _MOST_LISTED_POINTS = 5000
 
 Proposal = tuple[optuna.Trial, Point]
@@ -35,10 +32,13 @@ Proposal = tuple[optuna.Trial, Point]
 class Proposer:
     """Asks an Optuna study in memory for trials, and turns their params into points.
 
+    *Params* are the values that Optuna draws. A point holds a subset of channels, such as
+    ``["C3", "Cz"]``, where the params hold its size and the numbers that choose it.
+
     Parameters
     ----------
-    channel_samplers : one for each subset search, by its name
-    sampler : the value of ``tuning.sampler``, such as ``tpe``
+    channel_samplers : one for each search of a channel subset, by the search's name
+    sampler : the name of Optuna's sampler, from ``tuning.sampler``, such as ``tpe``
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class Proposer:
         self._study = study
         self._space = space
         self._channel_samplers = channel_samplers
-        self._sampler = sampler
+        self._sampler_name = sampler
         self._seed = seed
         self._tried_keys: set[str] = set()
 
@@ -77,24 +77,24 @@ class Proposer:
         """Return a trial of a point that has been tried, with the params that it had."""
         # A sampled channel subset is rebuilt from its params, which include `<name>.size`. One that
         # came from `_listed_points` has no params, so it is fixed directly.
-        listed = [name for name in self._channel_samplers if f"{name}.size" not in params]
-        subsets = {name: point[name] for name in listed}
+        without_params = [name for name in self._channel_samplers if f"{name}.size" not in params]
+        subsets = {name: point[name] for name in without_params}
         trial, _ = self._ask("random", n_points=0, draw=0, fixed={**params, **subsets})
         return trial
 
     def _draws(self, taken_keys: set[str]) -> Iterator[Proposal]:
-        """Yield candidate proposals. A study's first is the pipeline with its default settings."""
+        """Yield proposals, which may repeat a taken point, in the order of preference."""
         n_taken = len(taken_keys)
-        if n_taken == 0:
+        if n_taken == 0:  # a study starts with the pipeline's default settings
             yield self._ask("random", n_points=0, draw=0, fixed=self._untuned_params())
-        if self._sampler != "grid":
+        if self._sampler_name != "grid":
             for draw in range(_SAMPLER_DRAWS):
-                yield self._ask(self._sampler, n_points=n_taken, draw=draw)
-        if self._listed_points is None:
+                yield self._ask(self._sampler_name, n_points=n_taken, draw=draw)
+        if self._listed_points is None:  # a large space, where a random point is likely to be new
             for draw in range(_SAMPLER_DRAWS, _MOST_DRAWS):
                 yield self._ask("random", n_points=n_taken, draw=draw)
             return
-        for key, point in self._listed_points:
+        for key, point in self._listed_points:  # a grid or a small space: its next untried point
             if key not in taken_keys:
                 yield self._ask("random", n_points=n_taken, draw=0, fixed=point)
                 return
@@ -103,12 +103,12 @@ class Proposer:
         """Return each search's default value. A channel subset starts at its largest size."""
         searches = self._space.searches
         params = {search.name: search.untuned for search in searches if search.untuned is not UNSET}
-        for name, sampler in self._channel_samplers.items():
-            params[f"{name}.size"] = sampler.candidates.sizes[-1]
+        for name, channel_sampler in self._channel_samplers.items():
+            params[f"{name}.size"] = channel_sampler.candidates.sizes[-1]
         return params
 
     def _ask(
-        self, sampler: str, *, n_points: int, draw: int, fixed: Mapping[str, Any] | None = None
+        self, sampler_name: str, *, n_points: int, draw: int, fixed: Mapping[str, Any] | None = None
     ) -> Proposal:
         """Ask for a trial, with a new sampler that is seeded by ``n_points`` and ``draw``.
 
@@ -116,7 +116,7 @@ class Proposer:
         point is fixed, callers pass the cheap sampler ``random``, which has nothing to draw.
         """
         seed = int(np.random.SeedSequence([self._seed, n_points, draw]).generate_state(1)[0])
-        self._study.sampler = _new_sampler(sampler, seed)
+        self._study.sampler = _new_sampler(sampler_name, seed)
         fixed_params = dict(fixed or {})
         fixed_subsets = {name: fixed_params.pop(name, None) for name in self._channel_samplers}
         if fixed_params:
@@ -137,7 +137,7 @@ class Proposer:
     def _listed_points(self) -> list[tuple[str, Point]] | None:
         """All the points with their keys, in a seeded order. None if they are too many to list."""
         candidates = {name: sampler.candidates for name, sampler in self._channel_samplers.items()}
-        most_points = MOST_GRID_POINTS if self._sampler == "grid" else _MOST_LISTED_POINTS
+        most_points = MOST_GRID_POINTS if self._sampler_name == "grid" else _MOST_LISTED_POINTS
         if self._space.size(candidates) > most_points:
             return None
         points = self._space.grid(candidates)

@@ -56,10 +56,10 @@ class _HalfSecond(Control):
 
     The slow wave is the evoked potential, reduced to the means of two quarter seconds. It is used
     only if it decodes the training trials clearly better than the band power.
-    The decoder is fitted on the first half-second window, and then applied to every window.
+    Of several half seconds, the decoder is fitted on the first, and then applied to each.
     """
 
-    _starts: tuple[float, ...]  # of the windows, in seconds from the cue
+    _starts: tuple[float, ...]  # of the half seconds that it reads, in seconds from the cue
     _is_causal: bool
 
     def __init__(self, context: ControlContext) -> None:
@@ -77,7 +77,7 @@ class _HalfSecond(Control):
         return [*super().inputs(subject), self._band, self._starts, self._is_causal]
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
-        """Return the covariances ("power 0", ...) and slow waves ("wave 0", ...) of each window."""
+        """Return each half second's covariances ("power 0", ...) and slow waves ("wave 0", ...)."""
         runs = load(self._is_causal)
         n_channels = len(self.trials.layout.channels)
         if n_channels > _MAX_CHANNELS:
@@ -93,8 +93,8 @@ class _HalfSecond(Control):
         kind = "wave" if _favours_wave(features["power 0"], features["wave 0"], fold) else "power"
         fit = _wave_decoder if kind == "wave" else _power_decoder
         decode = fit(features[f"{kind} 0"], fold.train, fold.codes)
-        windows = range(len(self._starts))
-        return np.stack([decode(features[f"{kind} {n}"][fold.test]) for n in windows])
+        numbers = range(len(self._starts))
+        return np.stack([decode(features[f"{kind} {n}"][fold.test]) for n in numbers])
 
     def _features_at(
         self, subject: Subject, runs: list[Array], start: float
@@ -102,9 +102,9 @@ class _HalfSecond(Control):
         """Return each trial's aligned covariance and slow wave, in the half second from a start."""
         sfreq = self.trials.layout.sfreq
         end = start + CUE_S
-        window = (start - _MARGIN_S, end if self._is_causal else end + _MARGIN_S)
-        signals = cut_padded(self.trials, subject, runs, window)
-        n_margin = len(sample_range((window[0], start), sfreq))
+        with_margins = (start - _MARGIN_S, end if self._is_causal else end + _MARGIN_S)
+        signals = cut_padded(self.trials, subject, runs, with_margins)
+        n_margin = len(sample_range((with_margins[0], start), sfreq))
         half_second = slice(n_margin, n_margin + len(sample_range((start, end), sfreq)))
 
         filtered = self._filtered(signals, half_second)
@@ -115,12 +115,13 @@ class _HalfSecond(Control):
         # Euclidean alignment: whiten by the subject's mean covariance.
         whitener = inverse_sqrt(covariances.mean(axis=0, dtype=float)).astype(np.float32)
 
-        # The wave's features: the mean of each quarter second minus the baseline in the margin,
-        # and the mean of the half second minus its average over trials.
-        quarters = bin_means(signals[..., half_second], 2)
-        rises = quarters - signals[..., :n_margin].mean(axis=-1, keepdims=True)
-        levels = quarters.mean(axis=-1)
-        wave = np.hstack([rises.reshape(len(signals), -1), levels - levels.mean(axis=0)])
+        # The wave has three features per channel: each quarter second's mean minus the baseline,
+        # and the half second's mean minus its average over trials.
+        quarters = bin_means(signals[..., half_second], 2)  # (n_trials, n_channels, 2)
+        baseline = signals[..., :n_margin].mean(axis=-1, keepdims=True)
+        means = quarters.mean(axis=-1)
+        rises = (quarters - baseline).reshape(len(signals), -1)
+        wave = np.hstack([rises, means - means.mean(axis=0)])
         return whitener @ covariances @ whitener, wave
 
     def _filtered(self, signals: Array, kept: slice) -> Array:
@@ -182,7 +183,7 @@ class BeforeCue(_HalfSecond):
         super().__init__(context)
         # In some datasets, the stimulus may begin up to `lead_s` before the cue.
         self._starts = (-CUE_S - context.trials.dataset.lead_s,)
-        self._require_half_second(*self._starts, "before")
+        self._require_half_second(self._starts[0], "before")
 
 
 @lru_cache(4)
@@ -219,7 +220,7 @@ def _wave_decoder(waves: Array, train: Array, codes: Array) -> FittedDecoder:
 def _favours_wave(covariances: Array, waves: Array, fold: ControlFold) -> bool:
     """Say whether to decode the slow wave instead of the band power.
 
-    The wave's accuracy must be clearly above chance, and by over twice as much as the band power's.
+    The wave's *lead*, its accuracy minus chance, must be clear and over twice the band power's.
     The training trials are split in two. The wave is tested on both halves, and the power on one.
     """
     if np.bincount(fold.codes).min() < _MIN_TRIALS_PER_CLASS:
@@ -228,15 +229,14 @@ def _favours_wave(covariances: Array, waves: Array, fold: ControlFold) -> bool:
     by_class = np.argsort(fold.codes, kind="stable")
     even, odd = by_class[::2], by_class[1::2]  # two halves with the same class balance
 
-    def above_chance(fit: _Fit, features: Array, train: Array, test: Array) -> float:
-        """Return the accuracy above chance on one half of the trials, after a fit on the other."""
+    def lead(fit: _Fit, features: Array, train: Array, test: Array) -> float:
         decode = fit(features, fold.train[train], fold.codes[train])
         scores = decode(features[fold.train[test]])
         return float(np.mean(scores.argmax(axis=1) == fold.codes[test]) - chance)
 
-    gain_on_odd = above_chance(_wave_decoder, waves, even, odd)
-    gain_on_even = above_chance(_wave_decoder, waves, odd, even)
-    wave_gain = (gain_on_odd + gain_on_even) / 2
+    lead_on_odd = lead(_wave_decoder, waves, even, odd)
+    lead_on_even = lead(_wave_decoder, waves, odd, even)
+    wave_lead = (lead_on_odd + lead_on_even) / 2
     standard_error = np.sqrt(chance * (1 - chance) / len(by_class))
-    is_clear = wave_gain > _MIN_STANDARD_ERRORS * standard_error
-    return bool(is_clear and wave_gain > 2 * above_chance(_power_decoder, covariances, even, odd))
+    is_clear = wave_lead > _MIN_STANDARD_ERRORS * standard_error
+    return bool(is_clear and wave_lead > 2 * lead(_power_decoder, covariances, even, odd))
