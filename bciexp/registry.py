@@ -47,9 +47,9 @@ class Registry(Generic[T]):
         """Return the registered spelling of a name that may differ in letter case."""
         key = str(name).strip().casefold()
         # `_entries` scans the installed packages, which is slow, so it is asked last.
-        if key not in self._built_in and key not in self._loaded and key not in self._entries():
-            raise SettingError(unknown(self.kind, name, self))
-        return key
+        if key in self._built_in or key in self._loaded or key in self._entries():
+            return key
+        raise SettingError(unknown(self.kind, name, self))
 
     def look_up(self, name: object) -> tuple[str, T]:
         """Return the registered spelling of a section's ``name``, and its class."""
@@ -85,7 +85,8 @@ class Registry(Generic[T]):
     def _entries(self) -> dict[str, EntryPoint]:
         """Return the built-in entries, and then those found in the installed packages."""
         plug_ins = {entry.name.casefold(): entry for entry in entry_points(group=self._group)}
-        return self._built_in | plug_ins | self._built_in  # built-in names come first, and win
+        added = {name: entry for name, entry in plug_ins.items() if name not in self._built_in}
+        return self._built_in | added
 
 
 def section_mapping(section: Any, kind: str) -> dict[str, Any]:

@@ -106,7 +106,7 @@ class Experiment:
     metric : None if the file names none. It is then chosen by the class balance of the data.
     replay : the settings for decoding the test runs as a simulated stream. With None (not in the
         file) or False there is no replay. False also keeps `bciexp fit` from tuning a threshold.
-    place_of : the path of keys to each pipeline in the file, by its name
+    place_of : for each pipeline's name, its path of keys in the file
     skipped : for each pipeline that does not suit this dataset, the reasons
     optional : the pipelines that may be skipped on every dataset without an error
     chosen_on : for a file that `bciexp tune` wrote, hashes of the data that it was tuned on
@@ -221,15 +221,16 @@ def parse(
         # holdout evaluation will replay them.
         reads_test_part = sections.replay not in (None, False) and isinstance(evaluation, Holdout)
         entries = parse_datasets(sections.dataset, data, problems, reads_test_part=reads_test_part)
-    scored: list[ScoredDataset] = []
+    all_scored: list[ScoredDataset] = []
     with problems.under():
-        scored = scored_datasets(entries, sections.paradigm, evaluation)
+        all_scored = scored_datasets(entries, sections.paradigm, evaluation)
 
-    paradigms = [tested.paradigm for tested in scored]
+    paradigms = [scored.paradigm for scored in all_scored]
     if not paradigms:  # the datasets have a fault, but the pipelines can still be checked
-        paradigms = [Paradigm()]
+        unresolved = Paradigm()  # stays if the paradigm has a fault too
         with problems.under():
-            _, paradigms[0] = parse_paradigm(sections.paradigm, "motor_imagery")
+            _, unresolved = parse_paradigm(sections.paradigm, "motor_imagery")
+        paradigms = [unresolved]
     code_by_name = {own_name(item): item for item in user_code}  # as "own.NAME"
     pipeline_sections: list[PipelineSection] = []
     for paradigm in paradigms:
@@ -241,25 +242,24 @@ def parse(
         metric = "roc_auc"
     with problems.under("tuning"):
         tuning = _parse_tuning(sections.tuning or {}, metric)
-        if has_key(sections.tuning, "objectives"):
-            # Without a metric of its own, the experiment uses the first tuning objective.
-            metric = metric or tuning.metric
+        if not metric and has_key(sections.tuning, "objectives"):
+            metric = tuning.metric  # the first objective
     with problems.under("published"):
         published = from_settings(Published, sections.published) if sections.published else None
     problems.raise_any()
 
     assert evaluation is not None  # or `raise_any` would have raised
     experiments = []
-    for tested, pipeline_section in zip(scored, pipeline_sections, strict=True):
-        if tested.others and isinstance(evaluation, CrossDataset):  # narrow it to this dataset
-            training_names = [other.dataset.name for other in tested.others]
-            evaluation = replace(evaluation, test=[tested.entry.dataset.name], train=training_names)
+    for scored, pipeline_section in zip(all_scored, pipeline_sections, strict=True):
+        if scored.others and isinstance(evaluation, CrossDataset):  # narrow it to this dataset
+            training_names = [other.dataset.name for other in scored.others]
+            evaluation = replace(evaluation, test=[scored.entry.dataset.name], train=training_names)
         experiment = Experiment(
             name=sections.name,
-            entry=tested.entry,
-            others=tested.others,
-            paradigm=tested.paradigm,
-            paradigm_spec=ParadigmSpec(tested.paradigm_name, json_safe(vars(tested.paradigm))),
+            entry=scored.entry,
+            others=scored.others,
+            paradigm=scored.paradigm,
+            paradigm_spec=ParadigmSpec(scored.paradigm_name, json_safe(vars(scored.paradigm))),
             evaluation=evaluation,
             evaluation_spec=SectionSpec(evaluation_name, json_safe(vars(evaluation))),
             seed=sections.seed,
@@ -267,7 +267,7 @@ def parse(
             metric=metric,
             test=sections.test,
             controls=_chosen_controls(sections.controls),
-            replay=replay and resolved_replay(replay, tested.paradigm, tested.entry.dataset),
+            replay=replay and resolved_replay(replay, scored.paradigm, scored.entry.dataset),
             pipelines=tuple(pipeline_section.pipelines),
             place_of=pipeline_section.place_of,
             skipped=pipeline_section.skipped,
@@ -275,7 +275,7 @@ def parse(
             tuning=tuning,
             published=published,
             chosen_on=sections.chosen_on,
-            findings=tuple(tested.findings),
+            findings=tuple(scored.findings),
         )
         experiments.append(experiment)
     return experiments

@@ -4,7 +4,7 @@ Their channels and events go through the same checks as those of a user's files.
 """
 
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -117,26 +117,26 @@ def from_mne(
     codes = tuple(map(str, events or ()))
     options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
     by_run: dict[Run, Recording] = {}
-    for given, mne_object in _mne_objects(recordings):
+    for from_keys, mne_object in _mne_objects(recordings):
+        # Epochs fall into a part for each (subject, session, run) in their metadata.
         parts = split_by_address(mne_contents(mne_object))
-        subjects = dict.fromkeys(address.subject for address in parts)
-        if given.subject != _NO_ID and len(subjects) > 1:
+        subjects = dict.fromkeys(from_metadata.subject for from_metadata in parts)
+        if from_keys.subject != _NO_ID and len(subjects) > 1:
             raise DataError(
-                f"the epochs of subject {given.subject} have the subjects {listing(subjects, 4)} "
-                "in their metadata. Pass them without a mapping"
+                f"the epochs of subject {from_keys.subject} have the subjects "
+                f"{listing(subjects, 4)} in their metadata. Pass them without a mapping"
             )
         for from_metadata, contents in parts.items():
             run = Run(
-                _first_id(given.subject, from_metadata.subject),
-                _first_id(given.session, from_metadata.session),
-                _first_id(given.run, from_metadata.run),
+                _first_id(from_keys.subject, from_metadata.subject),
+                _first_id(from_keys.session, from_metadata.session),
+                _first_id(from_keys.run, from_metadata.run),
             )
-            is_part_of_listed_run = given.run != _NO_ID and len(parts) > 1
-            if run in by_run or is_part_of_listed_run:  # the run id is not unique, so renumber
-                sessions = [(earlier.subject, earlier.session) for earlier in by_run]
-                run = run._replace(run=sessions.count((run.subject, run.session)) + 1)
+            parts_share_run_id = from_keys.run != _NO_ID and len(parts) > 1
+            if run in by_run or parts_share_run_id:
+                run = _next_run_of_session(run, earlier_runs=by_run)
             # Keep both original run ids, which help to put the runs in order.
-            when = contents.when._replace(run_ids=(given.run, from_metadata.run))
+            when = contents.when._replace(run_ids=(from_keys.run, from_metadata.run))
             recording = in_memory_recording(replace(contents, when=when), options, mne_object)
             by_run[run] = relabelled(recording, events)
     if not any(recording.cues for recording in by_run.values()):
@@ -146,6 +146,11 @@ def from_mne(
         all_events = [event for recording in by_run.values() for event in recording.reading.events]
         dataset.default_classes = classes_of(all_events).usual
     return dataset
+
+
+def _next_run_of_session(run: Run, earlier_runs: Iterable[Run]) -> Run:
+    sessions = [(earlier.subject, earlier.session) for earlier in earlier_runs]
+    return run._replace(run=sessions.count((run.subject, run.session)) + 1)
 
 
 def _first_id(*ids: int | str) -> int | str:

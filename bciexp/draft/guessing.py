@@ -70,14 +70,14 @@ def scan_folder(
     names = [match_key(key, allowed) for key in user_settings]  # as the dataset spells them
     settings = {name: checked[name] for name in names}
 
-    listing = Files(folder)
-    recordings = listing.recordings()
+    plain_dataset = Files(folder)
+    recordings = plain_dataset.recordings()
     is_bids = any(map(bids_entities, recordings))  # BIDS names need no pattern
-    paths = [] if is_bids else list(map(listing.relative, _in_commonest_format(recordings)))
+    paths = [] if is_bids else list(map(plain_dataset.relative, _in_commonest_format(recordings)))
     guesses = {"pattern": Advice(guess_pattern(paths), reason=""), **_task_guess(recordings)}
     scan = _read_first_runs(folder, settings, guesses)
 
-    if "pattern" not in settings:
+    if "pattern" not in settings:  # revise the guessed pattern by what was read
         if _is_pattern_redundant(scan.files, n_files=len(paths)):
             del guesses["pattern"]
             scan = _read_first_runs(folder, settings, guesses)
@@ -129,9 +129,9 @@ def _in_commonest_format(recordings: Sequence[File]) -> list[File]:
 
 def _is_pattern_redundant(dataset: Files, n_files: int) -> bool:
     """Tell whether each file stores its own subject id, so that a guessed pattern adds nothing."""
-    if dataset.subject_doubt or not dataset.pattern or "{subject}" in dataset.pattern:
+    if dataset.subject_doubt or not dataset.pattern:
         return False
-    return len(dataset.subjects()) >= n_files
+    return "{subject}" not in dataset.pattern and len(dataset.subjects()) >= n_files
 
 
 def _read_first_runs(
@@ -153,7 +153,7 @@ def _read_first_runs(
         # The real window is not known yet, so one second is a placeholder.
         summaries.append(summarise_recording(recording, run, window=(0, 1)))
         n_samples += recording.signals.size
-    classes = classes_of(_events_of(summaries))
+    labels = classes_of(_events_of(summaries))
     n_read = len(summaries)
     runs_read = "all runs" if n_read == len(runs) else f"the first {counted(n_read, 'run')}"
     return FolderScan(
@@ -162,7 +162,7 @@ def _read_first_runs(
         reasons={key: guess.reason for key, guess in used_guesses.items() if guess.reason},
         summaries=summaries,
         # The user's `events` may make a class of any code, even of a usual non-class event.
-        classes=classes.every if dataset.events else classes.usual,
+        classes=labels.every if dataset.events else labels.usual,
         runs_read=f"{runs_read} of subject {runs[0].subject}",
     )
 
@@ -203,9 +203,9 @@ LabelsByCode = Mapping[str, str]
 """The label of each event code that is a class, keyed by the normalized code (`code_key`)."""
 
 
-def guess_labels(scan: FolderScan, events: Sequence[EventCount]) -> LabelsByCode:
+def guess_labels(scan: FolderScan, event_counts: Sequence[EventCount]) -> LabelsByCode:
     """Choose the codes that are likely classes, unless the user's `events` has done so."""
-    usable = [event for event in events if event.is_used]
+    usable = [event for event in event_counts if event.is_used]
     if scan.files.events:
         return {code_key(event.code): event.fate for event in usable}  # `fate` is its label
     frequent = [event for event in usable if event.count >= _MIN_EVENTS]
@@ -265,7 +265,7 @@ def guess_window(scan: FolderScan, labels: LabelsByCode) -> Span:
     """
     if scan.summaries[0].is_cut:
         return scan.files.window
-    limits_s = [_LONGEST_WINDOW_S]
+    limits_s = [_LONGEST_WINDOW_S]  # the window may be no longer than any of these
     seconds_to_gap = []  # for each cue, how long the recording goes on
     for summary in scan.summaries:
         cues = np.unique([event.sample for event in _class_events(summary, labels)])
@@ -275,10 +275,10 @@ def guess_window(scan: FolderScan, labels: LabelsByCode) -> Span:
         stops = np.array([*gaps, summary.n_samples])[next_gap]
         seconds_to_gap += ((stops - cues) / summary.sfreq).tolist()
     if seconds_to_gap:
-        # An experiment may drop the share MOST_LOST of its trials for overlong windows. Let the
-        # window be too long for half that share: those with the least time to a gap.
-        n_dropped = int(MOST_LOST / 2 * len(seconds_to_gap))
-        limits_s.append(sorted(seconds_to_gap)[n_dropped])
+        # Ignore the cues that are nearest to a gap, up to half the share of trials that an
+        # experiment may drop for overlong windows (MOST_LOST).
+        n_ignored = int(MOST_LOST / 2 * len(seconds_to_gap))
+        limits_s.append(sorted(seconds_to_gap)[n_ignored])
     n_half_seconds = np.floor(2 * min(limits_s) + 1e-9)  # tolerate rounding error
     return 0, max(n_half_seconds / 2, 0.5)
 

@@ -77,13 +77,14 @@ def csp_filters(means: AnyArray, n_filters: int, from_both_ends: bool = False) -
     From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
     xp = namespace(means)
-    count = n_contrasts(means.shape[-3])
-    values, filters = contrast(means[..., :count, :, :], _mean_of_others(means)[..., :count, :, :])
+    n_solved = n_contrasts(means.shape[-3])
+    others = _mean_of_others(means)
+    values, filters = contrast(means[..., :n_solved, :, :], others[..., :n_solved, :, :])
     is_null = values < _NULL_SPACE_BELOW
     if from_both_ends:
-        size = means.shape[-1]
-        columns = xp.astype(indices(size, values), values.dtype)
-        from_top = size - 1 - columns
+        n_channels = means.shape[-1]
+        columns = xp.astype(indices(n_channels, values), values.dtype)
+        from_top = n_channels - 1 - columns
         # The null directions come first in the ascending order, and are skipped.
         from_bottom = columns - xp.sum(is_null, axis=-1, keepdims=True)
         # The highest eigenvalues get the keys 0, 2, 4... and the lowest get 1, 3, 5...
@@ -119,10 +120,10 @@ def _mean_of_others(means: AnyArray) -> AnyArray:
     return (total - means) / (means.shape[-3] - 1)
 
 
-def _interleave(filters: AnyArray, count: int) -> AnyArray:
-    """Take ``count`` filters (..., n_contrasts, n_channels, n), round-robin over the contrasts."""
-    interleaved = namespace(filters).moveaxis(filters[..., :count], -3, -1)
-    return interleaved.reshape(*interleaved.shape[:-2], -1)[..., :count]
+def _interleave(filters: AnyArray, n_filters: int) -> AnyArray:
+    """Take ``n_filters`` of (..., n_contrasts, n_channels, n), round-robin over the contrasts."""
+    interleaved = namespace(filters).moveaxis(filters[..., :n_filters], -3, -1)
+    return interleaved.reshape(*interleaved.shape[:-2], -1)[..., :n_filters]
 
 
 def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = False) -> AnyArray:
@@ -184,9 +185,9 @@ def joint_diagonaliser(matrices: Array) -> Array:
     The ``matrices`` (n_matrices, n, n) are positive definite. Each sweep mixes every pair of rows
     ``i`` and ``j`` once. Pairs that have no row in common are updated together.
     """
-    size = matrices.shape[-1]
+    n_rows = matrices.shape[-1]
     unmixing = np.linalg.eigh(matrices[0])[1].T  # start from the first matrix's eigenvectors
-    rounds = list(_disjoint_pairs(size))
+    rounds = list(_disjoint_pairs(n_rows))
     for _ in range(_MAX_SWEEPS):
         gain = 0.0
         current = unmixing @ matrices @ unmixing.T
@@ -196,7 +197,7 @@ def joint_diagonaliser(matrices: Array) -> Array:
             current = update @ current @ update.T
             gain += round_gain
         unmixing /= np.linalg.norm(unmixing, axis=1, keepdims=True)
-        if gain <= _MIN_GAIN * size * (size - 1):
+        if gain <= _MIN_GAIN * n_rows * (n_rows - 1):
             break
     return np.asarray(unmixing)
 
@@ -222,13 +223,13 @@ def _pham_update(matrices: Array, i: Array, j: Array) -> tuple[Array, float]:
     return update, float(slope_ij @ step_ij + slope_ji @ step_ji)
 
 
-def _disjoint_pairs(size: int) -> Iterator[tuple[Array, Array]]:
+def _disjoint_pairs(n_rows: int) -> Iterator[tuple[Array, Array]]:
     """Yield rounds of disjoint row pairs that cover every pair once, as in a round-robin."""
-    seats = np.arange(size + size % 2)  # with an odd size, one row sits out in each round
+    seats = np.arange(n_rows + n_rows % 2)  # with an odd n_rows, one sits out in each round
     half = len(seats) // 2
     for _ in range(len(seats) - 1):
         first = seats[:half]
         second = seats[::-1][:half]
-        is_real_pair = np.maximum(first, second) < size
+        is_real_pair = np.maximum(first, second) < n_rows
         yield first[is_real_pair], second[is_real_pair]
         seats = np.concatenate([seats[:1], np.roll(seats[1:], 1)])  # all but the first rotate

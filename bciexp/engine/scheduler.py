@@ -6,6 +6,7 @@ an earlier launch has cached, and runs the other tasks on a pool. Tasks go to th
 A `Board` holds the batches and displays their progress. A `Watcher` is told of each result.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
@@ -54,14 +55,14 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
         for index, pipeline in enumerate(work.pipelines)
     ]
     # Going fold by fold lets the pipelines be compared long before the end.
-    tasks = sorted((task for row in tasks_by_pipeline for task in row), key=lambda task: task.fold)
+    tasks = sorted(itertools.chain.from_iterable(tasks_by_pipeline), key=lambda task: task.fold)
     agenda = _Agenda(work, tasks)
     n_reused = sum(task in agenda.results for task in tasks)
     agenda.store_trials(pool)
 
     # Batch the tasks that train on the same trials (`fit_groups`) and start with the same steps, so
     # that one worker computes those steps once.
-    pipeline_groups = _sharing_groups(work.numbered)
+    pipeline_groups = _sharing_groups(work.numbered)  # the pipelines, then any ensembles' members
     batches = agenda.batches(
         lambda task: (work.fit_groups[task.fold], pipeline_groups[task.pipeline])
     )
@@ -69,12 +70,12 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
     agenda.run(
         pool, Board(work, "Scoring folds", batches, watchers=[leader, watcher], footer=leader.lines)
     )
-    outcomes = [[agenda.results[task] for task in row] for row in tasks_by_pipeline]
+    outcomes = [[agenda.results[task] for task in own_tasks] for own_tasks in tasks_by_pipeline]
     return ScoredFolds(outcomes, n_reused)
 
 
 def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | str]:
-    """Score every control on the splits ``work.compared``.
+    """Score every control on the splits on which the pipelines are compared.
 
     Each control maps to an error message, or to an array (n_readings, n_test, n_classes) of class
     scores per split. n_readings is 1, or more if the control also decodes a later time window.
@@ -82,8 +83,8 @@ def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | st
     if not work.controls:
         return {}
     splits_by_subjects = defaultdict(list)
-    for index in work.compared:
-        splits_by_subjects[subjects_in(work.trials, work.splits[index])].append(index)
+    for split_index in work.compared:
+        splits_by_subjects[subjects_in(work.trials, work.splits[split_index])].append(split_index)
     tasks_by_control = {
         control: [ControlTask(index, tuple(splits)) for splits in splits_by_subjects.values()]
         for index, control in enumerate(work.controls)
@@ -126,7 +127,7 @@ def run_fit(pool: Pool, work: Workload, fit: Callable[[], Outcome]) -> Outcome:
 
 
 class _Agenda(Generic[R]):
-    """Runs tasks and collects their results. A task with `Task.parts` is combined from those.
+    """Runs tasks and collects their results. A task with parts is not run, but combined from them.
 
     Attributes
     ----------
@@ -145,9 +146,9 @@ class _Agenda(Generic[R]):
     def store_trials(self, pool: Pool) -> None:
         """Filter each subject's runs once for all the tasks, and put the trials into the cache."""
         indices = {task.pipeline for task in self._to_run}  # None for a control
-        pipelines = sorted(index for index in indices if index is not None)
-        if self._work.cache and pipelines:
-            store = partial(Workload.store_trials, pipelines=pipelines)
+        pipeline_indices = sorted(index for index in indices if index is not None)
+        if self._work.cache and pipeline_indices:
+            store = partial(Workload.store_trials, pipelines=pipeline_indices)
             pool.collect("Filtering", store, self._work, list(self._work.trials.rows))
 
     def batches(self, key: Callable[..., Hashable]) -> list[list[Task[R]]]:
@@ -167,8 +168,8 @@ class _Agenda(Generic[R]):
         if not board.batches:
             return
         with shown(board.progress):
-            for number, results in pool.map(_run_batch, self._work, board.batches, board.on_event):
-                for task, result in zip(board.batches[number], results, strict=True):
+            for index, results in pool.map(_run_batch, self._work, board.batches, board.on_event):
+                for task, result in zip(board.batches[index], results, strict=True):
                     if not pool.is_local:  # a remote worker may have saved it to another disk
                         task.save(self._work, result)
                     self._finish(task, result, board)
@@ -212,16 +213,16 @@ def _run_batch(work: Workload, batch: Sequence[Task[R]]) -> list[R]:
 
 
 def _sharing_groups(pipelines: Sequence[Pipeline]) -> list[int]:
-    """Return a group id for each pipeline. Pipelines that can share steps get the same id."""
+    """Give each pipeline a group id, such as [0, 1, 0] if the first and last can share steps."""
     groups = list(range(len(pipelines)))
     first_pipeline_with: dict[str, int] = {}  # by the key of a shared result
-    for number, pipeline in enumerate(pipelines):
+    for index, pipeline in enumerate(pipelines):
         if pipeline.join == "vote":  # its members are in the list, and are grouped separately
             continue
         for key in _starting_keys(pipeline):
             # Merge this pipeline's group into that of the first pipeline with the same key.
-            first = first_pipeline_with.setdefault(key, number)
-            old_group, new_group = groups[number], groups[first]
+            first = first_pipeline_with.setdefault(key, index)
+            old_group, new_group = groups[index], groups[first]
             groups = [new_group if group == old_group else group for group in groups]
     return groups
 

@@ -52,10 +52,10 @@ def read_recordings(
 
 def trials_of(experiment: Experiment, summaries: Summaries) -> Trials:
     """Make an experiment's trials. Under ``cross_dataset`` they include the training datasets'."""
-    dataset, runs = experiment.dataset, summaries[experiment.dataset.name]
+    dataset, run_summaries = experiment.dataset, summaries[experiment.dataset.name]
     if experiment.others:
-        dataset, runs = _pooled(experiment, summaries)
-    trials = experiment.paradigm.trials(dataset, runs, experiment.windows)
+        dataset, run_summaries = _pooled(experiment, summaries)
+    trials = experiment.paradigm.trials(dataset, run_summaries, experiment.windows)
     if experiment.shuffle_labels:
         trials.shuffle_labels(experiment.seed)
     return trials
@@ -78,7 +78,7 @@ def _pooled(experiment: Experiment, summaries: Summaries) -> tuple[Pooled, list[
     pooled = Pooled(members, experiment.dataset.name, window_starts)
     renamed = [
         replace(summary, run=summary.run._replace(subject=pooled.id_of(name, summary.run.subject)))
-        for name, runs in summaries.items()
-        for summary in runs
+        for name, run_summaries in summaries.items()
+        for summary in run_summaries
     ]
     return pooled, renamed

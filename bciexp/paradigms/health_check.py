@@ -44,22 +44,18 @@ def check_dataset(
     subjects_by_absent_classes: dict[str, list[Subject]] = defaultdict(list)
     with progress_bar("Checking subjects", len(subjects)) as advance:
         for subject in subjects:
-            runs, errors = _runs_on_disk(dataset, subject, classes)
+            runs, errors_by_class = _runs_on_disk(dataset, subject, classes)
             # Rest has no files of its own in PhysioNet: its trials lie in the other classes' runs.
-            absent_classes = [label for label in errors if label != "rest"]
+            absent_classes = [label for label in errors_by_class if label != "rest"]
             if not runs:
-                faults.append(next(iter(errors.values()), ""))  # one error is enough
+                faults.append(next(iter(errors_by_class.values()), ""))  # one error is enough
             elif absent_classes:
                 subjects_by_absent_classes[listing(absent_classes)].append(subject)
-            unreadable_files = []
-            for run in runs:
-                try:
-                    summaries.append(summarise_run(dataset, run))
-                    _require_whole_text_file(summaries[-1], dataset)
-                except DataError as error:
-                    faults.append(str(error))
-                    unreadable_files.append(run.path)
-            faults += _checksum_faults(dataset, subject, classes, skipped=unreadable_files)
+            readable, errors_by_run = _summarise_runs(dataset, runs)
+            summaries += readable
+            faults += errors_by_run.values()
+            faulty_files = [run.path for run in errors_by_run]
+            faults += _checksum_faults(dataset, subject, classes, skipped=faulty_files)
             advance()
 
     findings = [
@@ -87,6 +83,21 @@ def _runs_on_disk(
         except DataError as error:
             errors[label] = str(error)
     return list(dict.fromkeys(runs)), errors
+
+
+def _summarise_runs(
+    dataset: Dataset, runs: Sequence[Run]
+) -> tuple[list[RunSummary], dict[Run, str]]:
+    """Return the summaries of the runs that can be read, and the error of each faulty run."""
+    summaries = []
+    errors = {}
+    for run in runs:
+        try:
+            summaries.append(summarise_run(dataset, run))
+            _require_whole_text_file(summaries[-1], dataset)
+        except DataError as error:
+            errors[run] = str(error)
+    return summaries, errors
 
 
 def _checksum_faults(
@@ -117,20 +128,21 @@ def _require_whole_text_file(summary: RunSummary, dataset: Dataset) -> None:
         )
 
 
-def _subject_table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFrame:
+def _subject_table(all_summaries: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFrame:
     rows = []
-    for subject in dict.fromkeys(summary.run.subject for summary in summaries):
-        runs = [summary for summary in summaries if summary.run.subject == subject]
-        n_dropout_samples = sum(summary.n_held for summary in runs)
-        n_samples = sum(summary.total_samples for summary in runs)
-        label_counts = Counter(label for summary in runs for label in summary.labels)
+    for subject in dict.fromkeys(summary.run.subject for summary in all_summaries):
+        summaries = [summary for summary in all_summaries if summary.run.subject == subject]
+        n_dropout_samples = sum(summary.n_held for summary in summaries)
+        n_samples = sum(summary.total_samples for summary in summaries)
+        label_counts = Counter(label for summary in summaries for label in summary.labels)
+        rates = sorted({summary.sfreq for summary in summaries})
         rows.append(
             {
                 "subject": subject,
-                "sessions": len({summary.run.session for summary in runs}),
-                "runs": len(runs),
-                "channels": listing(sorted({len(summary.channels) for summary in runs})),
-                "Hz": listing(f"{rate:g}" for rate in sorted({summary.sfreq for summary in runs})),
+                "sessions": len({summary.run.session for summary in summaries}),
+                "runs": len(summaries),
+                "channels": listing(sorted({len(summary.channels) for summary in summaries})),
+                "Hz": listing(f"{rate:g}" for rate in rates),
                 **{label: label_counts[label] for label in classes},
                 "unlabelled": label_counts[""],
                 "dropouts": f"{n_dropout_samples / n_samples:.1%}",

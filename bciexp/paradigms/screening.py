@@ -46,27 +46,29 @@ def screen_trials(
     """
     summaries, findings = _without_overruns(summaries, classes, windows)
     screened = []
-    trials_by_cause: dict[tuple[bool, str], list[str]] = defaultdict(list)  # by (kept, flaw)
+    # {(whether they are kept, their flaw): where those trials are}
+    places_by_cause: dict[tuple[bool, str], list[str]] = defaultdict(list)
     n_dropped = Counter[Subject]()
     for summary in summaries:
         flaws = _flaws(summary, classes, widest_window)
         are_kept = summary.reading.keeps_bad_trials
-        for number, flaw in flaws.items():
-            cue_s = summary.cues[number] / summary.sfreq
-            place = f"trial {number + 1}" if summary.is_cut else f"cue at {cue_s:.2f} s"
-            trials_by_cause[are_kept, flaw].append(f"{summary.run} ({place})")
+        for cue_number, flaw in flaws.items():
+            cue_s = summary.cues[cue_number] / summary.sfreq
+            in_run = f"trial {cue_number + 1}" if summary.is_cut else f"cue at {cue_s:.2f} s"
+            places_by_cause[are_kept, flaw].append(f"{summary.run} ({in_run})")
         if flaws and not are_kept:
             n_dropped[summary.run.subject] += len(flaws)
             summary = summary.without_trials(flaws)
         screened.append(summary)
 
-    for (are_kept, flaw), trials in trials_by_cause.items():
+    for (are_kept, flaw), places in places_by_cause.items():
         action = "kept as asked" if are_kept else "left out"
-        text = f"{counted(len(trials), 'trial')} {action}, {flaw}: {listing(trials, 3)}"
+        text = f"{counted(len(places), 'trial')} {action}, {flaw}: {listing(places, 3)}"
         findings.append(Finding("bad_trials", text, "remark"))
     n_trials = _trial_counts(summaries, classes)
-    if mostly_bad := [subject for subject, n in n_trials.items() if n_dropped[subject] > n / 2]:
-        causes = " or ".join(flaw for are_kept, flaw in trials_by_cause if not are_kept)
+    mostly_bad = [subject for subject, total in n_trials.items() if n_dropped[subject] > total / 2]
+    if mostly_bad:
+        causes = " or ".join(flaw for are_kept, flaw in places_by_cause if not are_kept)
         text = f"most trials of {subjects_text(mostly_bad)} are left out, {causes}"
         findings.append(Finding("mostly_bad_trials", f"{text}. {KEEP_BAD_TRIALS}"))
     return Screening(screened, findings, set(n_dropped))
@@ -85,14 +87,14 @@ def are_few(n_lost: int, n_trials: int) -> bool:
 def overrunning_trials(
     summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
 ) -> list[tuple[int, int]]:
-    """List the (run number, cue number) of each trial whose window reaches outside its run."""
+    """List the (run index, cue number) of each trial whose window reaches outside its run."""
     overruns = []
-    for run_number, summary in enumerate(summaries):
-        span = sample_range(window, summary.sfreq)
+    for run_index, summary in enumerate(summaries):
+        offsets = sample_range(window, summary.sfreq)
         overruns += [
-            (run_number, cue_number)
+            (run_index, cue_number)
             for cue_number in summary.cue_numbers(classes)
-            if runs_off(summary.cues[cue_number], span, summary.n_samples)
+            if runs_off(summary.cues[cue_number], offsets, summary.n_samples)
         ]
     return overruns
 
@@ -105,10 +107,10 @@ def _without_overruns(
     Otherwise they stay, so that `Trials.check_window` refuses that window.
     """
     n_trials = _trial_counts(summaries, classes)
-    dropped: set[tuple[int, int]] = set()
+    dropped: set[tuple[int, int]] = set()  # (run index, cue number)
     for window in dict.fromkeys(windows):
         overruns = overrunning_trials(summaries, classes, window)
-        n_lost = Counter(summaries[run_number].run.subject for run_number, _ in overruns)
+        n_lost = Counter(summaries[run_index].run.subject for run_index, _ in overruns)
         all_keep_over_half = all(count < n_trials[subject] / 2 for subject, count in n_lost.items())
         if all_keep_over_half and are_few(len(overruns), n_trials.total()):
             dropped.update(overruns)
@@ -116,9 +118,9 @@ def _without_overruns(
     if not dropped:
         return screened, []
     descriptions = []
-    for run_number, cue_number in sorted(dropped):
-        summary = screened[run_number]
-        screened[run_number] = summary.without_trials([cue_number])
+    for run_index, cue_number in sorted(dropped):
+        summary = screened[run_index]
+        screened[run_index] = summary.without_trials([cue_number])
         cue_s = summary.cues[cue_number] / summary.sfreq
         end_s = summary.n_samples / summary.sfreq
         descriptions.append(f"{summary.run} (cue at {cue_s:.2f} s of {end_s:.2f} s)")
@@ -139,11 +141,12 @@ def trials_across(
 
     A discontinuity between a cue and its window counts too, as it shifts the window in time.
     """
-    span = sample_range(window, summary.sfreq)
+    offsets = sample_range(window, summary.sfreq)
     cues = np.asarray(summary.cues, int)
     samples = np.sort([discontinuity.sample for discontinuity in discontinuities])
-    starts, stops = cues + min(span.start, 0), cues + max(span.stop, 1)  # widened to hold the cue
-    # A trial holds a discontinuity if more of them lie before its end than up to its start.
+    starts = cues + min(offsets.start, 0)  # both ends are widened to hold the cue
+    stops = cues + max(offsets.stop, 1)
+    # Count the discontinuities up to each end of a trial. If the counts differ, one lies inside.
     n_before_start = np.searchsorted(samples, starts, "right")
     n_before_end = np.searchsorted(samples, stops)
     numbers = np.flatnonzero(n_before_end > n_before_start).tolist()
@@ -153,12 +156,12 @@ def trials_across(
 def _flaws(summary: RunSummary, classes: Sequence[str], window: Span) -> dict[int, str]:
     """By cue number, say what is wrong with each bad trial of a run."""
     reading = summary.reading
-    span = sample_range(window, summary.sfreq)
+    offsets = sample_range(window, summary.sfreq)
     cues = np.asarray(summary.cues)
     interrupted = trials_across(summary, reading.breaks, classes, window)
     flaws = dict.fromkeys(interrupted, "with a gap or a pause inside")
     for bad_span in reading.bad_spans:
-        overlaps = (cues + span.start < bad_span.stop) & (bad_span.start < cues + span.stop)
+        overlaps = (cues + offsets.start < bad_span.stop) & (bad_span.start < cues + offsets.stop)
         flaws |= dict.fromkeys(np.flatnonzero(overlaps).tolist(), "in a span that is marked as bad")
     # The file may also flag a trial itself, such as one that an expert rejected.
     flaws |= {number: event.flaw for number, event in enumerate(reading.cue_events) if event.flaw}

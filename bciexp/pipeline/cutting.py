@@ -37,16 +37,16 @@ def cut_trials(
     """
     start = perf_counter()
     layout = replace(rows.source.layout, band=chain.band, causal=chain.causal)
-    if not chain.n_continuous:
-        data = _filter_and_cut(chain, subject, rows, runs)
-        return Block(data, trial_layout(layout, chain.window), rows, perf_counter() - start)
+    if chain.n_continuous == 0:  # no recording steps
+        trials = _filter_and_cut(chain, subject, rows, runs)
+        return Block(trials, trial_layout(layout, chain.window), rows, perf_counter() - start)
 
     runs = [_in_band(chain, run, layout.sfreq) for run in runs]
     findings: list[StepFinding] = []
     probing_s = 0.0
     for index, recipe in enumerate(chain.steps[: chain.n_continuous]):
         call = Call(recipe, recipe.build(layout, seed), layout)
-        batches = _run_batches(recipe, subject, rows, runs)
+        batches = _as_batches(recipe, subject, rows, runs)
         outputs = [call(batch) for batch in batches]
         for batch, output in zip(batches, outputs, strict=True):
             layout, rate_warnings = run_layout_after(call, batch.data, output)
@@ -56,17 +56,17 @@ def cut_trials(
             if chain.causal:
                 require_forwards(call, batches[0], outputs[0])  # raises if it uses future samples
             else:
-                step_key = chain.keys[index + 1]  # keys[0] is that of the chain's input
+                step_key = chain.keys[index + 1]  # a hash of the chain up to this step
                 findings += probe_run(call, batches[0], outputs[0], step_key)  # only warns
             probing_s += perf_counter() - probe_start
-        # Remove the batch axis that `_run_batches` has added to each continuous run.
+        # Remove the batch axis that `_as_batches` has added to each continuous run.
         runs = [
             output[0] if run.ndim == 2 else output
             for run, output in zip(runs, outputs, strict=True)
         ]
-    data = rows.source.cut(subject, runs, layout.sfreq, chain.window)
+    trials = rows.source.cut(subject, runs, layout.sfreq, chain.window)
     seconds = perf_counter() - start - probing_s
-    return Block(data, trial_layout(layout, chain.window), rows, seconds).with_findings(findings)
+    return Block(trials, trial_layout(layout, chain.window), rows, seconds).with_findings(findings)
 
 
 def _filter_and_cut(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Array]) -> Array:
@@ -80,13 +80,13 @@ def _filter_and_cut(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Ar
         filtered = [_in_band(chain, run[..., channels, :], sfreq) for run in runs]
         return rows.source.cut(subject, filtered, sfreq, chain.window)
 
-    first_epochs = cut(channel_groups[0])
+    first_group = cut(channel_groups[0])
     if len(channel_groups) == 1:
-        return first_epochs
-    # The first group's epochs give the shape and the dtype of the result.
-    trials = np.empty((len(first_epochs), n_channels, first_epochs.shape[-1]), first_epochs.dtype)
-    trials[:, channel_groups[0]] = first_epochs
-    del first_epochs  # free its memory before the next group is filtered
+        return first_group
+    # The first group's trials give the shape and the dtype of the result.
+    trials = np.empty((len(first_group), n_channels, first_group.shape[-1]), first_group.dtype)
+    trials[:, channel_groups[0]] = first_group
+    del first_group  # free its memory before the next group is filtered
     for group in channel_groups[1:]:
         trials[:, group] = cut(group)
     return trials
@@ -96,7 +96,7 @@ def _in_band(chain: Pipeline, run: Array, sfreq: float) -> Array:
     return run if chain.band is None else butterworth(run, sfreq, *chain.band, causal=chain.causal)
 
 
-def _run_batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]) -> list[Batch]:
+def _as_batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]) -> list[Batch]:
     """Make a batch of each run, with the metadata ("facts") that the step asks for.
 
     A continuous run becomes a batch of one item, and gets the metadata of its first trial.
@@ -104,8 +104,9 @@ def _run_batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]
     batches = []
     first_trial = 0
     for run, n_trials in zip(runs, rows.source.run_sizes(subject), strict=True):
-        data = np.reshape(run, (-1, *run.shape[-2:]))
-        run_trials = rows.only(rows.index[first_trial : first_trial + min(len(data), n_trials)])
+        data = np.reshape(run, (-1, *run.shape[-2:]))  # (n_items, n_channels, n_samples)
+        n_described = min(len(data), n_trials)  # all trials of an epoched run; else at most one
+        run_trials = rows.only(rows.index[first_trial : first_trial + n_described])
         requested = recipe.facts - {"groups"}  # cross-validation groups exist only in fitting
         batches.append(Batch(data, {name: run_trials.fact(name) for name in requested}))
         first_trial += n_trials

@@ -109,13 +109,13 @@ class ClassifierCall(Call):
 
         The scores (n_trials, n_classes) of a trial with several segments are their mean.
         """
-        unstacked = output.reshape(len(output), 2, -1)  # (n_rows, 2, n_classes)
+        unstacked = output.reshape(len(output), 2, -1)  # (n_rows, labels or scores, n_classes)
         # In a left-right mirrored copy, "left" stands for the trial's "right". Swap those back.
         by_segment = mirrored_back(unstacked, block, self.trained)
         votes, scores = block.by_trial(by_segment).swapaxes(0, 1)  # votes: mean one-hot labels
-        if block.n_segments > 1 and not np.isnan(scores).all():  # prefer mean scores to mean votes
-            votes = np.nan_to_num(scores, nan=-np.inf)
-        return votes.argmax(axis=1), np.ascontiguousarray(scores)
+        decides_by_scores = block.n_segments > 1 and not np.isnan(scores).all()
+        evidence = np.nan_to_num(scores, nan=-np.inf) if decides_by_scores else votes
+        return evidence.argmax(axis=1), np.ascontiguousarray(scores)
 
     def _output(self, batch: Batch) -> Array:
         probabilities = None
@@ -130,8 +130,9 @@ class ClassifierCall(Call):
         scores = np.full(one_hot.shape, np.nan)
         method = self._scoring_method() if self.with_scores else None
         if method is not None:
-            scored = self._scores(method, batch) if probabilities is None else probabilities
-            scores[:, [self.classes.index(name) for name in self._score_order()]] = scored
+            own_scores = self._scores(method, batch) if probabilities is None else probabilities
+            columns = [self.classes.index(name) for name in self._classes_of_scores()]
+            scores[:, columns] = own_scores  # a class that it was not fitted on stays NaN
         self.scoring_seconds.append(perf_counter() - start)
         return np.hstack([one_hot, scores])
 
@@ -163,10 +164,11 @@ class ClassifierCall(Call):
         # For two classes, a decision function gives only the value of the second.
         return np.stack([-scores, scores], axis=1) if scores.ndim == 1 else scores
 
-    def _score_order(self) -> Sequence[str]:
+    def _classes_of_scores(self) -> Sequence[str]:
         """Return the class of each score column. Some classifiers number the classes from 0."""
         names = list(map(str, getattr(self.estimator, "classes_", self.trained)))
         is_numbered = names == list(map(str, range(len(self.trained))))
+        # Numbers stand for the trained classes, unless those are themselves named "0", "1"...
         return self.trained if is_numbered and set(names) != set(self.trained) else names
 
 

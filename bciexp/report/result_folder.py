@@ -111,14 +111,14 @@ def check_results_folder(
     folder, inputs = Path(path).expanduser(), list(inputs)
     require_apart(folder, inputs, _FLAG)
     with checking_folder(folder, _FLAG):
-        names = _main_file_names(folder, command, experiment)
-        names += [*_SOMETIMES_WRITTEN[command], "report.html"]
+        new_files = _main_file_names(folder, command, experiment)
+        new_files += [*_SOMETIMES_WRITTEN[command], "report.html"]
         for figure in folder.glob("figures/**/*.svg"):
             if _FIGURE_NAME.fullmatch(figure.name):
-                names.append(figure.relative_to(folder).as_posix())
-        for name in names:
+                new_files.append(figure.relative_to(folder).as_posix())
+        for name in new_files:
             require_apart(folder / name, inputs, _FLAG)
-        _replaced_files(folder, command, experiment, names)  # raises if a file is in the way
+        _replaced_files(folder, command, experiment, new_files)  # raises if a file is in the way
 
 
 def write_results(
@@ -160,23 +160,22 @@ def _swap_in(folder: Path, command: str, about: Mapping[str, Any], files: FileCo
 
 
 def _replaced_files(
-    folder: Path, command: str, experiment: ExperimentIdentity | None, names: Iterable[str]
+    folder: Path, command: str, experiment: ExperimentIdentity | None, new_files: Iterable[str]
 ) -> _Replaced:
-    """Find the earlier results. Raise if one of the ``names`` is taken by any other file."""
-    stored = _read_about(folder / _ABOUT)
-    replaced = _unedited_files(folder, command, experiment, stored) if stored else _Replaced({})
+    """Find the earlier results. Raise if any other file is in the way of the ``new_files``."""
+    replaced = _Replaced({})
+    if stored := _read_about(folder / _ABOUT):
+        _require_same_origin(folder, command, experiment, stored)
+        replaced = _unedited_files(folder, command, stored)
     paths = {folder / name for name in replaced.checksums}
-    require_ours(folder, [_ABOUT, *names], is_ours=lambda path: path in paths, option=_FLAG)
+    require_ours(folder, [_ABOUT, *new_files], is_ours=lambda path: path in paths, option=_FLAG)
     return replaced
 
 
-def _unedited_files(
+def _require_same_origin(
     folder: Path, command: str, experiment: ExperimentIdentity | None, stored: Mapping[str, Any]
-) -> _Replaced:
-    """Find the unedited files that ``stored``, the folder's ``about.json``, lists.
-
-    Raise if they come from another experiment or command.
-    """
+) -> None:
+    """Raise if ``stored``, the folder's ``about.json``, is of another experiment or command."""
     stored_command = "tune" if "errors" in stored else "run"  # only `tune` writes this key
     stored_experiment = ExperimentIdentity.from_json(stored["experiment"])
     if stored_command != command:
@@ -187,16 +186,21 @@ def _unedited_files(
         raise BciexpError(
             f"{folder} holds the results of {other_origin}. Choose another --out, or remove them"
         )
+
+
+def _unedited_files(folder: Path, command: str, stored: Mapping[str, Any]) -> _Replaced:
+    """Find the unedited files that ``stored``, the folder's ``about.json``, lists."""
     # Names that lead out of the folder, as with "..", are ignored.
     listed = {name: value for name, value in stored["files"].items() if stays_inside(name)}
     keep_in = None
     if not lists_its_tables(stored):  # an older release, which stored no checksums of tables
+        stored_experiment = ExperimentIdentity.from_json(stored["experiment"])
         file_names = _main_file_names(folder, command, stored_experiment)
         listed |= unlisted_table_checksums(folder / _ABOUT, file_names)
         subfolders = ("earlier" if number == 1 else f"earlier-{number}" for number in count(1))
         keep_in = next(name for name in subfolders if not (folder / name).exists())
-    checksums = {name: value for name, value in listed.items() if checksum(folder / name) == value}
-    return _Replaced(checksums | {_ABOUT: checksum(folder / _ABOUT)}, keep_in)
+    unedited = {name: value for name, value in listed.items() if checksum(folder / name) == value}
+    return _Replaced(unedited | {_ABOUT: checksum(folder / _ABOUT)}, keep_in)
 
 
 def _difference(old: ExperimentIdentity, new: ExperimentIdentity) -> str:

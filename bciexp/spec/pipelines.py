@@ -1,7 +1,8 @@
 """A pipeline as data: the names of its steps and their settings, with no step class imported.
 
 Each pipeline of an experiment file (an *entry*) is read into such a *spec*. A runnable `Pipeline`
-is built from the spec, which is also stored in the record of the results.
+is built from the spec, which is also stored in the record of the results. For example, the entry
+``{steps: [csp, lda]}`` becomes ``ChainSpec(steps=(StepSpec("csp"), StepSpec("lda")))``.
 
 Any value in a spec may be a `Search`, such as ``{search: int, low: 2, high: 8}``, which tuning
 replaces by a value. A ``place`` is the path of keys to a value in the file, for error messages.
@@ -186,10 +187,10 @@ def as_written(node: Any) -> Any:
         case EnsembleSpec():
             members = as_written(node.members)
             folds = {"folds": node.folds} if node.folds else {}
-            return {**_written_options(node), "by": node.by, **folds, "ensemble": members}
+            return {**_written_common_keys(node), "by": node.by, **folds, "ensemble": members}
         case ChainSpec():
             grid = {"grid": True} if node.grid else {}
-            return {**_written_options(node), **grid, "steps": as_written(node.steps)}
+            return {**_written_common_keys(node), **grid, "steps": as_written(node.steps)}
         case UnionSpec():
             branches = [branch.spans | {"steps": branch.steps} for branch in node.branches]
             return {"union": as_written(branches)}
@@ -204,7 +205,7 @@ def as_written(node: Any) -> Any:
     return node
 
 
-def _written_options(pipeline: PipelineSpec) -> dict[str, Any]:
+def _written_common_keys(pipeline: PipelineSpec) -> dict[str, Any]:
     seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
     return {**as_written(pipeline.spans), "causal": pipeline.causal, **seeds}
 
@@ -214,8 +215,8 @@ def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:
     if "ensemble" not in entry:
         return _Reader(entry, is_stored=True).whole_chain()
     members = {name: read_pipeline(member) for name, member in entry["ensemble"].items()}
-    option_keys = (*PARADIGM_KEYS, "seeds", "by", "folds")
-    return EnsembleSpec(members=members, **{key: entry[key] for key in option_keys if key in entry})
+    other_keys = (*PARADIGM_KEYS, "seeds", "by", "folds")
+    return EnsembleSpec(members=members, **{key: entry[key] for key in other_keys if key in entry})
 
 
 def read_chain(entry: Mapping[str, Any]) -> ChainSpec:
@@ -224,7 +225,7 @@ def read_chain(entry: Mapping[str, Any]) -> ChainSpec:
 
 
 class _Reader:
-    """Turns the plain values of one entry into a spec, and collects all the faults on the way."""
+    """Turns one entry into a spec, and collects all faults. A stored entry is a record's."""
 
     def __init__(self, entry: Mapping[str, Any], *, is_stored: bool) -> None:
         self._entry = entry
@@ -287,8 +288,10 @@ class _Reader:
         return [self._value(item, (*place, index)) for index, item in enumerate(value)]
 
     def _is_search(self, value: Any) -> bool:
-        if not (self._is_stored and is_search(value)):
-            return is_search(value)
+        if not is_search(value):
+            return False
+        if not self._is_stored:
+            return True
         # A record lists all the settings of a user's estimator, and one may be called `search`. So
         # a stored mapping counts as a search only if it is a valid one.
         try:

@@ -41,8 +41,8 @@ _AFTER_SIGTERM_S = 15  # the time left to close the runs
 _UNUSED_PACKAGES = ("pandas", "pyarrow", "scipy")
 
 
-class _CommandLink(logging.Handler):
-    """The pipe to the parent command, for answers and for this process's log messages."""
+class _ParentLink(logging.Handler):
+    """The pipe to the parent (the command), for answers and for this process's log messages."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -60,10 +60,11 @@ class _CommandLink(logging.Handler):
 
 def serve() -> None:
     """Do one job after another, until the standard input is closed."""
-    command = _CommandLink()
-    logging.getLogger("bciexp").addHandler(command)
+    parent = _ParentLink()
+    logging.getLogger("bciexp").addHandler(parent)
     logging.getLogger("bciexp").setLevel(logging.INFO)
     # A scheduler such as SLURM signals every process of a job, and the runs must still be closed.
+    # So SIGTERM only starts a countdown to the exit.
     signal.signal(
         signal.SIGTERM, lambda *_: threading.Timer(_AFTER_SIGTERM_S, os._exit, [1]).start()
     )
@@ -76,19 +77,19 @@ def serve() -> None:
         with suppress(OSError):
             os.chdir(job["folder"])
         sync = Sync(Store(**job["store"]))
-        with _closing_connections(), _reporting_slowness(sync.latency, command):
-            run_ids = _follow(sync, Path(job["spool"]), command)
-        command.send("done", run_ids)
+        with _closing_connections(), _reporting_slowness(sync.latency, parent):
+            run_ids = _follow(sync, Path(job["spool"]), parent)
+        parent.send("done", run_ids)
     os._exit(0)  # without waiting for any other thread
 
 
-def _follow(sync: Sync, path: Path, command: _CommandLink) -> dict[str, str] | None:
+def _follow(sync: Sync, path: Path, parent: _ParentLink) -> dict[str, str] | None:
     """Upload a spool as it grows, until its launch ends. Return the run ids if all has arrived."""
-    has_uploaded_backlog = False
+    has_uploaded_backlog = False  # the spools that earlier launches have left
     try:
         spool = SpoolReader(path)
         while True:
-            spool.save_supplied_end()
+            spool.save_supplied_end()  # acts only if the command was killed
             start, processor_start = time.monotonic(), time.process_time()
             is_first_upload = not has_uploaded_backlog
             try:
@@ -101,15 +102,16 @@ def _follow(sync: Sync, path: Path, command: _CommandLink) -> dict[str, str] | N
                 pause_s = _pause_s(spool.launch, time.monotonic() - start, processor_s)
             except Exception as error:  # MLflow passes on the errors of its many back ends
                 if path.exists():
-                    command.send("failure", sync.explain(error, spool.launch))
+                    parent.send("failure", sync.explain(error, spool.launch))
                 run_ids = None
                 pause_s = _LONGEST_PAUSE_S
             if spool.launch.has_ended:
-                return run_ids if run_ids is not None and spool.remove_unless_grown() else None
+                has_all_arrived = run_ids is not None and spool.remove_unless_grown()
+                return run_ids if has_all_arrived else None
             _wait_for_next_upload(spool, pause_s)
     except (UnreadableSpool, OSError) as error:
         if path.exists():  # if it is gone, the command uploads what it holds in memory
-            command.send("failure", f"cannot upload {path} ({error})")
+            parent.send("failure", f"cannot upload {path} ({error})")
         return None
 
 
@@ -138,14 +140,14 @@ def _wait_for_next_upload(spool: SpoolReader, pause_s: float) -> None:
 
 
 @contextmanager
-def _reporting_slowness(latency: Latency, command: _CommandLink) -> Iterator[None]:
+def _reporting_slowness(latency: Latency, parent: _ParentLink) -> Iterator[None]:
     """In the block, a thread reports a slow store, as the main thread may be stuck in a call."""
     is_over = threading.Event()
 
     def report() -> None:
         while not is_over.wait(0.2):
             if latency.is_slow:
-                command.send("slow", latency.overdue_s)
+                parent.send("slow", latency.overdue_s)
 
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()

@@ -1,6 +1,6 @@
 """Scores one combination of settings on the inner folds, and prunes it if it is hopeless.
 
-A `SearchTrial` is bciexp's record of an Optuna trial, and has nothing to do with an EEG trial.
+A `SearchTrial` is bciexp's record of an Optuna ``trial``. Only ``runner.trials`` are EEG trials.
 """
 
 import math
@@ -52,10 +52,10 @@ class Objective:
     splits: Sequence[Split]
     tuning: Tuning
 
-    def score(self, running: SearchTrial, trial: optuna.Trial) -> SearchTrial:
-        """Return the record ``running`` with its scores, or raise `optuna.TrialPruned`."""
-        pipeline = self.pipeline.space.pipeline(running.settings)
-        if _bands_and_windows(pipeline) - self._already_checked:
+    def score(self, search_trial: SearchTrial, trial: optuna.Trial) -> SearchTrial:
+        """Return ``search_trial`` with its scores, or raise `optuna.TrialPruned`."""
+        pipeline = self.pipeline.space.pipeline(search_trial.settings)
+        if _bands_and_windows(pipeline) - self._already_checked:  # it has a new band or window
             check_data(pipeline, self.runner.trials)
         measures_latency = "latency" in self.tuning.objectives
         # Some pipelines can be predicted on all folds in one batch. That gives no fitted pipeline,
@@ -77,13 +77,13 @@ class Objective:
                 scores_by_subject[subject].append(score)
             subject_means = [sum(scores) / len(scores) for scores in scores_by_subject.values()]
             # Rounded, so that equal scores tie whatever order they were summed in.
-            running_mean = round(float(np.mean(subject_means)), 12)
-            self._prune_after_fold(trial, fold, list(fold_scores.values()), running_mean)
+            mean_so_far = round(float(np.mean(subject_means)), 12)
+            self._prune_after_fold(trial, fold, list(fold_scores.values()), mean_so_far)
 
         return replace(
-            running,
+            search_trial,
             state="complete",
-            selection_score=running_mean,
+            selection_score=mean_so_far,
             channels=list(predictions[-1].channels),
             n_channels=max(len(prediction.channels) for prediction in predictions),
             fit_s=float(np.mean([prediction.fit_s for prediction in predictions])),
@@ -96,19 +96,20 @@ class Objective:
         scores = {}
         for subject, rows in trials.by_subject(split.test):
             indices = np.searchsorted(split.test, rows)  # the subject's trials within the test set
-            answers = prediction.predicted[indices], prediction.scores[indices]
-            scores[subject] = metric(self.tuning.metric, trials.codes[rows], *answers)
+            predicted, class_scores = prediction.predicted[indices], prediction.scores[indices]
+            true_codes = trials.codes[rows]
+            scores[subject] = metric(self.tuning.metric, true_codes, predicted, class_scores)
             if math.isnan(scores[subject]):
                 raise ValueError(f"{self.tuning.metric} is undefined on an inner fold")
         return scores
 
     def _prune_after_fold(
-        self, trial: optuna.Trial, fold: int, fold_scores: list[float], running_mean: float
+        self, trial: optuna.Trial, fold: int, fold_scores: list[float], mean_so_far: float
     ) -> None:
         if not self.tuning.pruner:
             return
         # Wilcoxon's test pairs the search trials fold by fold, so it needs each fold's own score.
-        value = float(np.mean(fold_scores)) if self.tuning.pruner == "wilcoxon" else running_mean
+        value = float(np.mean(fold_scores)) if self.tuning.pruner == "wilcoxon" else mean_so_far
         trial.report(value, (fold + 1) * STEPS_PER_FOLD - 1)
         is_first_or_last = fold in (0, len(self.splits) - 1)  # too early or too late to prune
         if not is_first_or_last and trial.should_prune():
@@ -179,10 +180,10 @@ class _BelowMedian(optuna.pruners.BasePruner):
 
 
 def _score_at(trial: FrozenTrial, step: int) -> float:
-    """Return the running mean at the end of a fold, or else the fold's best epoch so far."""
+    """At a fold's last step, return the mean so far. Within a fold, its best epoch's score."""
     values = trial.intermediate_values
     step_in_fold = step % STEPS_PER_FOLD
     if step_in_fold == STEPS_PER_FOLD - 1:
         return values[step]
     fold_start = step - step_in_fold
-    return max(value for reported, value in values.items() if fold_start <= reported <= step)
+    return max(value for earlier, value in values.items() if fold_start <= earlier <= step)

@@ -71,7 +71,7 @@ class StoredStudy:
         self._location = location
         self._is_shared = is_shared
         # Each process keeps its current claim in one user attribute, of this random name.
-        self._our_claim = _CLAIM_PREFIX + uuid.uuid4().hex
+        self._our_claim_name = _CLAIM_PREFIX + uuid.uuid4().hex
 
     def name_objectives(self, names: Sequence[str]) -> None:
         """Label the objectives for optuna-dashboard."""
@@ -96,20 +96,21 @@ class StoredStudy:
             self._study.add_trial(trial)
 
     def claimed(self) -> dict[str, str]:
-        """Return the name of another live process's claim, by the key of the claimed point.
+        """Return the claims of other live processes, as {point key: "bciexp.claim.<random id>"}.
 
-        If several claim one point, this is the name that sorts first, which wins in `claim`.
+        If several claim one point, it maps to the name that sorts first, which wins in `claim`.
         """
         if not self._is_shared:
             return {}
         with _as_storage_error(self._location):
             attributes = self._study.user_attrs
-        claim_of = {}
+        name_by_point = {}
         for name in sorted(attributes, reverse=True):  # so that the lowest name is written last
-            is_rival_claim = name.startswith(_CLAIM_PREFIX) and name != self._our_claim
+            is_rival_claim = name.startswith(_CLAIM_PREFIX) and name != self._our_claim_name
             if is_rival_claim and not _is_dead(attributes[name]):
-                claim_of[attributes[name]["settings"]] = name
-        return claim_of
+                point_key = attributes[name]["settings"]
+                name_by_point[point_key] = name
+        return name_by_point
 
     def claim(self, point_key: str) -> bool:
         """Claim a point for this process, and say whether no other works on it.
@@ -122,10 +123,10 @@ class StoredStudy:
             return True
         claim = {"settings": point_key, "host": socket.gethostname(), "pid": os.getpid()}
         with _as_storage_error(self._location):
-            self._study.set_user_attr(self._our_claim, claim)
+            self._study.set_user_attr(self._our_claim_name, claim)
         deadline = time.monotonic() + _RIVAL_WAIT_S
-        while rival := self.claimed().get(point_key):
-            if rival < self._our_claim or time.monotonic() > deadline:
+        while rival_claim_name := self.claimed().get(point_key):
+            if rival_claim_name < self._our_claim_name or time.monotonic() > deadline:
                 return False
             time.sleep(0.01)
         return True

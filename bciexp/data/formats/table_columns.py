@@ -64,7 +64,8 @@ def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
         # If the first column ends in a word such as "Mean", the last row is a summary. Raise even
         # if the times are not needed, or that row would be read as a sample.
         have_digits = [bool(re.search(r"\d", str(cell))) for cell in column.iloc[-2:]]
-        if is_needed or (time_index == 0 and have_digits == [True, False]):
+        ends_in_summary = time_index == 0 and have_digits == [True, False]
+        if is_needed or ends_in_summary:
             raise
         return None
 
@@ -108,33 +109,18 @@ def agreed_rate(
 ) -> tuple[float, Array | None, str]:
     """Return a table's rate, its times (n_rows,) in seconds if they fit that rate, and any remark.
 
-    Evenly spaced times override the title's rate. Uneven times are discarded if the user's rate
-    equals the title's. Every other conflict with the times is an error.
-
     Parameters
     ----------
     user_rate : the setting `sfreq`
     stated_rate : the rate that a known headset writes in the title
     fallback_rate : the rate to assume if neither the times nor those two give one
     """
-    declared = user_rate or stated_rate
     measured = 0.0 if times is None else rate_of(times)
     if times is not None and _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
-        if not declared or rates_agree(measured, declared):
-            return declared or measured, times, ""
-        if user_rate == stated_rate and not is_even(times):
-            remark = f"it is read at {declared:g} Hz, though its times run at {measured:.4g} Hz"
-            return declared, None, remark
-        if user_rate:
-            cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
-            cure = f"Set sfreq to {measured:g}, or remove the column if it is wrong"
-            raise DataError(f"{cause}. {cure}")
-        if not is_even(times):
-            raise rate_mismatch_error(file, declared, measured)
-        remark = f"it is read at the {measured:g} Hz of its times"
-        return measured, times, f"{remark}, though its title says {declared:g}"
+        return _reconciled_with_times(times, measured, user_rate, stated_rate, file)
 
     # There are no times, or as seconds they give a rate that EEG does not have.
+    declared = user_rate or stated_rate
     sfreq = declared or fallback_rate
     if times is not None:
         if sfreq and rates_agree(1000 * measured, sfreq):  # the times are milliseconds
@@ -147,12 +133,40 @@ def agreed_rate(
             raise no_rate_error(f"{file} has times {step:g} apart, which are no seconds")
     if not sfreq:
         raise no_rate_error(f"{file} has no column of times")
+    if stated_rate in (None, sfreq):
+        return sfreq, None, ""
     remark = f"it is read at the {sfreq:g} Hz of `sfreq`, though its title says {stated_rate}"
-    return sfreq, None, "" if stated_rate in (None, sfreq) else remark
+    return sfreq, None, remark
+
+
+def _reconciled_with_times(
+    times: Array, measured: float, user_rate: float | None, stated_rate: float | None, file: object
+) -> tuple[float, Array | None, str]:
+    """Return what `agreed_rate` does, for times whose ``measured`` rate is one that EEG can have.
+
+    Evenly spaced times override the title's rate. Uneven times are discarded if the user's rate
+    equals the title's. Every other conflict with the times is an error.
+    """
+    declared = user_rate or stated_rate
+    if not declared or rates_agree(measured, declared):
+        return declared or measured, times, ""
+    if user_rate == stated_rate and not is_even(times):
+        remark = f"it is read at {declared:g} Hz, though its times run at {measured:.4g} Hz"
+        return declared, None, remark
+    if user_rate:
+        cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
+        raise DataError(f"{cause}. Set sfreq to {measured:g}, or remove the column if it is wrong")
+    if not is_even(times):
+        raise rate_mismatch_error(file, declared, measured)
+    remark = f"it is read at the {measured:g} Hz of its times, though its title says {declared:g}"
+    return measured, times, remark
 
 
 def event_column(table: TextTable, headset: Headset | None, asked_for: str | None) -> str | None:
-    """Choose the column of events by its name. An empty or all-zero column is the last resort."""
+    """Choose the column of events by its name: a usual name, a headset's, or else a rarer one.
+
+    An empty or all-zero column is the last resort.
+    """
     if asked_for:
         return table.spelled(asked_for)
 
@@ -163,11 +177,11 @@ def event_column(table: TextTable, headset: Headset | None, asked_for: str | Non
     headset_columns = [table.spelled(name) for name in headset_names if name in table]
     usual_columns = list(filter(EVENT_COLUMN.fullmatch, table.rows.columns))
     candidates = with_events(usual_columns) or with_events(headset_columns)
-    if len(candidates) > 1 and not set(candidates) <= set(headset_columns):
+    can_be_ranked = set(candidates) <= set(headset_columns)  # by the headset's order
+    if len(candidates) > 1 and not can_be_ranked:
         cause = f"{table.file} may have its events in {listing(candidates)}"
         raise DataError(f"{cause}. Set event_column")
     if candidates:
-        # Prefer the headset's columns, in the headset's order.
         return next((name for name in headset_columns if name in candidates), candidates[0])
     rarer_columns = with_events(list(filter(_RARER_EVENT_COLUMN.fullmatch, table.rows.columns)))
     if len(rarer_columns) == 1:

@@ -92,16 +92,16 @@ def read_eeglab(path: Path) -> Contents:
     placeholders = np.array([[number, 0, 1] for number in range(n_trials)])
     epochs = mne.read_epochs_eeglab(path, events=placeholders, event_id={"unknown": 1})
     contents = contents_of(epochs, "EEGLAB", unit="uV")
-    per_epoch = fields.get("epoch")
-    if not isinstance(per_epoch, dict) or "eventtype" not in per_epoch:
+    epoch_table = fields.get("epoch")
+    if not isinstance(epoch_table, dict) or "eventtype" not in epoch_table:
         return contents
-    latencies = per_epoch.get("eventlatency", [0] * n_trials)
-    trials = zip(contents.events, per_epoch["eventtype"], latencies, strict=True)
-    events = [_with_code_at_time_zero(cue, types, times) for cue, types, times in trials]
+    latencies_by_epoch = epoch_table.get("eventlatency", [0] * n_trials)
+    trials = zip(contents.events, epoch_table["eventtype"], latencies_by_epoch, strict=True)
+    events = [_with_code_at_time_zero(cue, types, latencies) for cue, types, latencies in trials]
     return replace(contents, events=events)
 
 
-def _with_code_at_time_zero(cue: RecordedEvent, types: Any, milliseconds: Any) -> RecordedEvent:
+def _with_code_at_time_zero(cue: RecordedEvent, types: Any, latencies_ms: Any) -> RecordedEvent:
     """Give an epoch's cue the code of the event nearest to time 0.
 
     The user may also select the cue by an alias: the code of an equally near event, or all codes
@@ -111,7 +111,7 @@ def _with_code_at_time_zero(cue: RecordedEvent, types: Any, milliseconds: Any) -
     codes = list(map(code_text, types))
     if len(codes) < 2:
         return cue._replace(code="".join(codes))  # the only code, or ""
-    distances = np.abs(np.ravel(np.array(milliseconds, float)))
+    distances = np.abs(np.ravel(np.array(latencies_ms, float)))
     nearest = [codes[index] for index in np.flatnonzero(distances == np.nanmin(distances))]
     return cue._replace(code=nearest[0], aliases=(*nearest[1:], "/".join(codes)))
 
@@ -160,8 +160,8 @@ def _bits_per_sample(path: Path) -> int:
     n_times = len(words) // 2  # a 32-bit time point fills two rows
     pairs = words[: 2 * n_times].reshape(n_times, -1, 2)  # (time, channel, low or high word)
     mean_steps = np.abs(np.diff(pairs, axis=0)).mean(axis=0)
-    lower_variation, upper_variation = np.median(mean_steps, axis=0)
-    return 32 if lower_variation > 10 * upper_variation else 16
+    low_word_step, high_word_step = np.median(mean_steps, axis=0)
+    return 32 if low_word_step > 10 * high_word_step else 16
 
 
 def _read_ant(path: Path, head: bytes) -> Contents:
