@@ -32,7 +32,7 @@ class DecisionView:
         # Class names come from a model file, so strip control characters from them.
         self._printable = {name: "".join(filter(str.isprintable, name)) for name in classes}
         self._is_terminal = sys.stdout.isatty()
-        self._erase_line = _ERASE_LINE if self._is_terminal else ""
+        self._erase_code = _ERASE_LINE if self._is_terminal else ""
         self._n_decisions = 0
         self._n_commands = 0
 
@@ -41,7 +41,7 @@ class DecisionView:
 
     def __exit__(self, *_: object) -> None:
         logging.getLogger("bciexp").removeFilter(self._erase_before_message)
-        _write(self._erase_line)
+        _write(self._erase_code)
 
     def show(self, decision: "Decision") -> None:
         self._n_decisions += 1
@@ -53,13 +53,13 @@ class DecisionView:
         if len(evidence) > _MOST_CLASSES:
             evidence = sorted(evidence, key=lambda pair: -pair[1])[:_MOST_CLASSES]
         if self._is_terminal and not decision.command:
-            line = prefix + "  ".join(f"{name} {_bar(share)}" for name, share in evidence)
+            line = prefix + "  ".join(f"{name} {_bar(weight)}" for name, weight in evidence)
             # Stay short of the terminal's width, because a wrapped line could not be erased.
-            _write(self._erase_line + line[: shutil.get_terminal_size().columns - 1])
+            _write(self._erase_code + line[: shutil.get_terminal_size().columns - 1])
             return
-        numbers = "  ".join(f"{name} {share:.3f}" for name, share in evidence)
+        numbers = "  ".join(f"{name} {weight:.3f}" for name, weight in evidence)
         command = f"  COMMAND {self._printable[decision.command]}" if decision.command else ""
-        _write(f"{self._erase_line}{prefix}{numbers}{command}\n")
+        _write(f"{self._erase_code}{prefix}{numbers}{command}\n")
 
     def summary(self) -> str:
         decisions = counted(self._n_decisions, "decision")
@@ -67,12 +67,12 @@ class DecisionView:
 
     def _erase_before_message(self, record: logging.LogRecord) -> bool:
         """Erase the current line before a log message. This log filter drops no message."""
-        _write(self._erase_line)
+        _write(self._erase_code)
         return True
 
 
-def _bar(share: float) -> str:
-    return ("#" * round(_BAR_WIDTH * share)).ljust(_BAR_WIDTH, ".")
+def _bar(weight: float) -> str:
+    return ("#" * round(_BAR_WIDTH * weight)).ljust(_BAR_WIDTH, ".")
 
 
 def _write(text: str) -> None:

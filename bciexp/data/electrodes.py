@@ -1,8 +1,12 @@
 """Names and positions of electrodes in the 10-05 system.
 
 Recorders spell one electrode in many ways, such as ``C3``, ``c3.`` and ``EEG C3-REF``. This module
-looks up channels by any spelling, and gives their positions on MNE's template head. A *site* is an
-electrode's current 10-05 name, such as T7 for the older T3.
+looks up channels by any spelling, and gives their positions on MNE's template head. Each of these
+functions takes a name one step further:
+
+| `standard_name` mends the case | `bare_name` | `electrode_of` | `_site` gives today's name |
+|---|---|---|---|
+| t3. to T3 | EEG T3-REF to T3 | the bipolar T3-Pz to T3 | T3 to T7 |
 """
 
 import re
@@ -20,7 +24,7 @@ from bciexp.errors import Problems, SettingError, listing, unknown
 TEMPLATE_CENTRE = np.array([0.0, -0.018, 0.005])
 """The centre of the template head, in metres, in the coordinates of `positions`."""
 HEAD_CENTRE = (0.0, 0.013, 0.046)
-"""The centre of the head in MNE's head coordinates, for use with `mne_info`."""
+"""The centre in the other coordinates that `mne_info` has, whose origin is between the ears."""
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
 _PIN_PREFIX = "Pin "
@@ -59,22 +63,23 @@ def numbered_channels(n_channels: int) -> list[str]:
     return [f"Ch{number}" for number in range(1, n_channels + 1)]
 
 
-def pin_names(names: Sequence[str], needed: Sequence[str] = ()) -> dict[str, str]:
+def pin_names(names: Sequence[str], model_channels: Sequence[str] = ()) -> dict[str, str]:
     """Return new names, such as ``Pin C3``, for channels that only look like 10-05 electrodes.
 
     BioSemi caps and ECoG grids name a channel by its connector and pin: A1 to A32, B1 to B32, and
     so on. Their C3 may lie anywhere on the head. The channels of one letter form such a *bank* if
     they count from 1 to 8 or more, include names that are not 10-05, and have no midline (Cz).
 
-    ``needed`` lists the channels of a fitted model, if the data is for one. If that model was
-    fitted on the original pin names, nothing is renamed, so that the names still match.
+    Nothing is renamed if the data is for a fitted model whose ``model_channels`` have the original
+    pin names. Below, only A1 and A2 (the earlobes) are also names of electrodes.
 
     >>> pin_names([f"A{n}" for n in range(1, 33)]), pin_names(["C3", "Cz", "C4", "A1"])
     ({'A1': 'Pin A1', 'A2': 'Pin A2'}, {})
     """
     present = set(names)
-    model_has_non_electrode = any(name in present and not has_position(name) for name in needed)
-    if model_has_non_electrode and not any(name.startswith(_PIN_PREFIX) for name in needed):
+    model_has_pins = any(name in present and not has_position(name) for name in model_channels)
+    model_is_renamed = any(name.startswith(_PIN_PREFIX) for name in model_channels)
+    if model_has_pins and not model_is_renamed:
         return {}
     renamed: dict[str, str] = {}
     for letter in {name[:1] for name in names}:
@@ -129,11 +134,12 @@ def channel_index(name: str, channels: Sequence[str]) -> int | None:
     [0, 1, None]
     """
     indices = _indices_by_spelling(tuple(channels))
-    if name.casefold() in indices:
-        return indices[name.casefold()]
     # The Mind Monitor app puts RAW_ before the names of a Muse's electrodes.
     bare = bare_name(re.sub(rf"(?i)^(raw_|{_PIN_PREFIX})", "", name))
-    return indices.get(_site(name).casefold(), indices.get(_site(bare).casefold()))
+    for spelling in (name, _site(name), _site(bare)):
+        if spelling.casefold() in indices:
+            return indices[spelling.casefold()]
+    return None
 
 
 def has_position(name: str) -> bool:
@@ -186,12 +192,13 @@ def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
     """
     # A channel has one site, or two if it is a pair such as C3-Cz.
     channel_sites = [tuple(map(_site, bare_name(name).split("-"))) for name in channels]
-    # Below, a midline channel is its own opposite, and so counts as neither paired nor unpaired.
     indices = {sites: index for index, sites in enumerate(channel_sites)}
     opposites = [indices.get(tuple(map(_opposite_site, sites))) for sites in channel_sites]
-    n_paired = sum(opposite not in (None, index) for index, opposite in enumerate(opposites))
+    n_unpaired = opposites.count(None)
+    n_midline = sum(opposite == index for index, opposite in enumerate(opposites))
+    n_paired = len(channels) - n_unpaired - n_midline
     has_repeats = len(indices) < len(channels)
-    if has_repeats or not n_paired or n_paired < 4 * opposites.count(None):  # 4 to 1 is 80%
+    if has_repeats or not n_paired or n_paired < 4 * n_unpaired:  # 4 to 1 is 80%
         return None
     return tuple(
         index if opposite is None else opposite for index, opposite in enumerate(opposites)

@@ -178,18 +178,20 @@ class _LocalWorkers:
             self._executor = loky.ProcessPoolExecutor(
                 count, initializer=start_local_worker, initargs=(self._link,), env=environment
             )
-        # Submitting a no-op, int(), starts all workers. They inherit the blocked signals, so Ctrl-C
-        # cannot interrupt their start-up. Python 3.12 would warn about forking with BLAS threads.
-        with (
-            warnings.catch_warnings(action="ignore", category=DeprecationWarning),
-            signals_blocked(),
-        ):
-            # A forked worker shares this process's memory until either writes to it, as the garbage
-            # collector does to every object that it scans. It does not scan frozen ones.
-            gc.freeze()
-            self._executor.submit(int)
-            gc.unfreeze()
+        self._start_all()
         self._processes = set(multiprocessing.active_children()) - other_children
+
+    def _start_all(self) -> None:
+        # A forked worker shares this process's memory until either writes to it. The garbage
+        # collector writes to every object that it scans, but it does not scan frozen ones.
+        gc.freeze()
+        with (
+            # Python 3.12 warns of forking a process that has BLAS threads.
+            warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+            signals_blocked(),  # the workers inherit this, so Ctrl-C cannot break their start
+        ):
+            self._executor.submit(int)  # any first call starts them all
+        gc.unfreeze()
 
     def stop(self, *, at_once: bool) -> None:
         if at_once:
@@ -242,8 +244,8 @@ class _LocalWorkers:
     def _submit(self, calls: Iterable[Callable[[], R]]) -> SimpleQueue[tuple[int, Future[R]]]:
         """Submit calls, and return a queue that receives ``(index, future)`` as each finishes.
 
-        Ctrl-C can leave a future's lock held, and the executor would then wait for it forever as it
-        shuts down. So a pending future is touched only here, and not through ``as_completed``.
+        If Ctrl-C arrives while a future's lock is held, the executor hangs as it shuts down. So
+        Ctrl-C is postponed here, and callers wait on the queue, which takes no future's lock.
         """
         finished: SimpleQueue[tuple[int, Future[R]]] = SimpleQueue()
 
@@ -322,7 +324,7 @@ def adopt_context(packed: PackedContext, number: int) -> Any:
 
 
 def event_line(index: int, event: ProgressEvent) -> str:
-    """Pack an event, with the index of the item that it comes from, as one line of text."""
+    """Pack an event, with the index of its item, as one line. Base64 has no line breaks."""
     return base64.b64encode(pickle.dumps((index, event))).decode()
 
 
@@ -342,7 +344,7 @@ def start_local_worker(link: _Link) -> None:
         threading.Thread(target=_exit_when_orphaned, args=(link.command_pid,), daemon=True).start()
     os.environ.update(_ONE_THREAD)
     threadpool_limits(1)
-    keep_freed_memory()
+    keep_freed_memory()  # spares the page faults of each new array
 
 
 def _receive_context(packed: PackedContext, number: int) -> None:

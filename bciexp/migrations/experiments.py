@@ -1,14 +1,15 @@
-"""Converts experiments that an earlier release stored to the current format.
+"""Converts experiments that an earlier release stored, so that they mean what they meant then.
 
-An experiment that bciexp stored, as in ``about.json`` or ``best.yaml``, lists every setting that
-its release had. Settings that were introduced later are added here, with the values that reproduce
-the old behaviour. A hand-written file is left alone, and gets the current defaults.
+An experiment that bciexp wrote, as in ``best.yaml``, lists every setting that its release had.
+Later settings are added here, with the values that reproduce the old behaviour. A hand-written file
+is left alone, and gets the current defaults. A folder of results has an ``about.json``, which holds
+the experiment among other facts; the two ``*_about`` functions are for that file.
 """
 
 from collections.abc import Mapping
 from typing import Any, Final
 
-EXPERIMENT_FORMAT: Final = 2
+EXPERIMENT_FORMAT: Final = 2  # what this release writes
 
 # In format 1, these evaluations had no setting `by` (the unit to sample). They drew single trials
 # at random, except that ERP learning curves took the trials in time order.
@@ -16,7 +17,7 @@ _EVALUATIONS_BY_TRIAL = ("subsampling", "learning_curve")
 
 
 def current_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Add the settings that a stored experiment of format 1 lacks. Others stay unchanged."""
+    """Add the settings that a stored experiment of format 1 lacks. Return any other as it is."""
     # bciexp always writes both of these keys, which a hand-written file hardly ever does.
     is_stored = {"shuffle_labels", "seed"} <= values.keys()
     if not is_stored or values.get("format") != 1:
@@ -39,9 +40,9 @@ def current_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def current_recorded_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Upgrade the experiment in an ``about.json``, including its metric, test and controls.
+    """Convert the experiment inside an ``about.json``, which also says how it was judged.
 
-    Format 1 ranked by accuracy, compared by the t-test, and had no controls.
+    Format 1 ranked by accuracy, compared by the t-test, and ran no controls for artefacts.
     """
     return {"metric": "accuracy", "test": "t", "controls": [], **current_experiment(values)}
 
@@ -61,5 +62,6 @@ def _current_dataset(entry: Any) -> Any:
         return {"bad_channels": "keep", "bad_trials": "keep", **entry}
     if not name.startswith("moabb:"):
         return entry
-    unit = {"unit": entry.get("unit") or "V"} if name == "moabb:Kalunga2016" else {}
-    return {"bad_channels": "keep", **entry, **unit}
+    if name == "moabb:Kalunga2016" and not entry.get("unit"):
+        entry = {**entry, "unit": "V"}
+    return {"bad_channels": "keep", **entry}

@@ -12,23 +12,20 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-# A condition is a variable by which scores are grouped. The first release had these two.
+# Scores may be grouped by *conditions*. The first release had these two, and logged them as params.
 _FIRST_CONDITION_TYPES = {"classes": str, "train_size": int}
 
 
 def current_run_tags(tags: Mapping[str, str], params: Mapping[str, str]) -> dict[str, str]:
-    """Add the tags that the first release lacked.
-
-    ``bciexp.condition`` is built from the params, where that release kept the conditions.
-
-    ``bciexp.design`` is a hash of the run's data and splits, and ``bciexp.designs`` has that hash
-    for each dataset of the experiment. That release allowed one dataset, so the two are equal.
-    """
-    current = {"bciexp.designs": tags["bciexp.design"], **tags}
-    if "bciexp.condition" not in tags:  # later releases allow other types, such as a share
+    """Add the two tags that a run of the first release lacks."""
+    current = dict(tags)
+    # A design is the hash of one dataset's trials and splits. The plural tag lists those of all the
+    # experiment's datasets, and the first release allowed only one.
+    current.setdefault("bciexp.designs", tags["bciexp.design"])
+    if "bciexp.condition" not in tags:
         types = _FIRST_CONDITION_TYPES.items()
         condition = {name: convert(params[name]) for name, convert in types if name in params}
-        current["bciexp.condition"] = json.dumps(condition)
+        current["bciexp.condition"] = json.dumps(condition)  # such as {"train_size": 20}
     return current
 
 
@@ -42,14 +39,19 @@ def current_verdict_settings(
 ) -> dict[str, Any]:
     """Read the settings of the statistical comparison of a run's pipelines from ``verdict.json``.
 
-    Older runs lack that file (pass None), and used the settings of their ``experiment``.
+    Older runs lack that file (pass None). They used the settings of their ``experiment``, and
+    skipped no pipeline.
     """
     defaults = {name: experiment[name] for name in ("metric", "test", "controls")}
     return {**defaults, "skipped": {}, **json.loads(verdict_json or "{}")}
 
 
 def spool_entries(launch: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Convert the contents of ``launch.json`` to the entries of a spool."""
+    """Convert the contents of ``launch.json`` to the entries of a spool.
+
+    ``{"experiment": "motor", "started": 17..., "records": [run, ...]}`` becomes an entry ``begin``
+    with the first two, and an entry ``end`` with the runs.
+    """
     runs = launch["records"]
     if launch["format"] == 1:
         runs = [_run_from_format_1(run) for run in runs]
@@ -64,13 +66,11 @@ def spool_entries(launch: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def _run_from_format_1(run: Mapping[str, Any]) -> dict[str, Any]:
-    """Convert a run of format 1.
-
-    The flag ``failed`` becomes a status, and each metric's list of values becomes {step: value}.
-    """
+    """Convert a run of format 1, and its child runs."""
     return {name: value for name, value in run.items() if name != "failed"} | {
         "status": "FAILED" if run["failed"] else "FINISHED",
-        "grows": bool(run["children"]),  # a later invocation may add to a parent run
+        "grows": bool(run["children"]),  # whether a later command may add child runs to it
+        # A metric's curve was a list of values, and is {step: value}.
         "series": {metric: dict(enumerate(values)) for metric, values in run["series"].items()},
         "children": [_run_from_format_1(child) for child in run["children"]],
     }

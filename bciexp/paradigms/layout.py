@@ -24,7 +24,8 @@ class Layout:
     ----------
     kind : ``signals`` are (n_trials, n_channels, n_samples), ``covariances`` are
         (n_trials, n_channels, n_channels), ``band covariances`` are
-        (n_trials, n_bands, n_channels, n_channels), and ``features`` are (n_trials, n_features)
+        (n_trials, n_bands, n_channels, n_channels), and ``features`` are (n_trials, n_features).
+        A classifier gives ``labels``.
     tmin : the time of a trial's first sample, in seconds from the cue
     n_samples : the samples per trial; for covariances, the samples that they were estimated from
     band : the passband so far, in Hz; None until the data is both high- and low-pass filtered
@@ -42,7 +43,7 @@ class Layout:
     tmin: float = 0.0
     n_samples: int = 0
     kind: DataKind = "signals"
-    band: tuple[float, float] | None = None
+    band: Span | None = None
     frequencies: tuple[tuple[str, float], ...] = ()
     auxiliary: tuple[str, ...] = ()
     # Saved results are matched by a hash that includes this class's repr. The fields below, and any

@@ -12,7 +12,7 @@ from bciexp.hashing import digest
 from bciexp.results.predictions import Predictions
 from bciexp.results.tables import FORMAT, Condition
 
-# Text that a spreadsheet runs as a formula: it starts with one of =@+- and is not a plain number.
+# A spreadsheet may run text that starts with one of =@+-, a tab or a return, unless it is a number.
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
 _LATEX_ESCAPES = str.maketrans(
     {

@@ -4,8 +4,9 @@ A run is one MAT file with the variables ``cnt`` (the signal), ``mrk`` (the mark
 (the rate and the channels). Or it is three ASCII files, named ``*_cnt.txt``, ``*_mrk.txt`` and
 ``*_nfo.txt``. Each comes at 100 and at 1000 Hz.
 
-The datasets (III-IVa, IVb, IVc and IV-1) are in ``bci_competitions.py``. A *continuous part* is a
-test run without markers, which has a label for each sample instead.
+The datasets (III-IVa, IVb, IVc and IV-1) are in ``bci_competitions.py``. The files give classes as
+numeric *codes*, which become named labels. A *continuous* test run has no markers, but a code for
+each sample.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -33,8 +34,8 @@ TERMS = (
     "No open licence: do not redistribute. Credit the recording group, cite its paper, and tell "
     "the competition's organisers of any publication"
 )
-_LABEL_TOLERANCE_S = 0.1  # a continuous part's labels and signal may differ this much in length
-_NOT_SCORED = 2  # stands for NaN among the labels -1, 0 and 1, so that equal labels compare equal
+_LABEL_TOLERANCE_S = 0.1  # a continuous run's codes and signal may differ this much in length
+_NOT_SCORED = 2  # stands for NaN among the codes -1, 0 and 1, as NaN never equals NaN
 _EPSILON = 1e-6  # keeps floating-point error from moving a boundary by one sample
 
 
@@ -57,15 +58,18 @@ class BerlinRun:
     classes: list[str]
 
     def labelled(self, labels: Sequence[str], parts: Sequence[str] | None) -> Recording:
-        """Make a recording, given each cue's label and its part ("train" or "test")."""
+        """Make a recording, given each cue's label, and whether it is "train" or "test" data."""
         return Recording(self.signals, self.sfreq, self.channels, self.cues, labels, parts=parts)
 
     def as_test_part(self, periods: Sequence[Period], lag_s: float) -> Recording:
-        """Make a recording of a continuous part, with a cue ``lag_s`` before each task period."""
+        """Make a recording of a continuous run, with a cue for each period that is not rest.
+
+        The published labels of a task start ``lag_s`` after its spoken cue.
+        """
         tasks = [period for period in periods if period.label != "rest"]
-        recording = self.labelled([period.label for period in tasks], ["test"] * len(tasks))
         cues = [max(period.start - round(lag_s * self.sfreq), 0) for period in tasks]
-        return replace(recording, cues=cues, periods=periods)
+        labels = [period.label for period in tasks]
+        return replace(self.labelled(labels, ["test"] * len(tasks)), cues=cues, periods=periods)
 
     def periods(
         self,
@@ -75,16 +79,16 @@ class BerlinRun:
         *,
         may_be_longer: bool = False,
     ) -> list[Period]:
-        """Turn a continuous part's labels into periods of constant class.
+        """Turn a continuous run's codes into periods with one label each.
 
-        With labels at 1000 Hz and a signal at 100 Hz, a sample has a class only if all of its ten
-        labels agree.
+        With codes at 1000 Hz and a signal at 100 Hz, a sample has a label only if all of its ten
+        codes agree.
 
         Parameters
         ----------
         codes : (n_labels,), one for each sample at 1000 or 100 Hz; NaN where nothing is scored
         file : where the codes are from, for messages
-        may_be_longer : whether labels at 1000 Hz may go on after the signal has ended
+        may_be_longer : whether codes at 1000 Hz may go on after the signal has ended
         """
         n_samples = self.signals.shape[1]
         signal_s = n_samples / self.sfreq
@@ -255,7 +259,7 @@ def _mat_markers(mrk: MatStruct) -> tuple[Array, Array]:
 
 
 def _rate_in_path(file: File) -> int:
-    """Guess the rate from the name of a file or of its folder."""
+    """Guess the rate from the name of a file or of its folder. ``parts`` are in lower case."""
     return 1000 if any("1000hz" in part for part in file.parts[-2:]) else 100
 
 

@@ -118,7 +118,7 @@ class PhysioNet(FolderDataset):
         return super().fetch_command(subjects) + (" --set executed=true" if self.executed else "")
 
     def _run_numbers(self, classes: Sequence[str]) -> list[int]:
-        """List the runs that hold these classes. Rest adds none, but alone it takes all runs."""
+        """List the runs that hold any of these tasks, or all runs if only rest is asked for."""
         pairs = [pair for pair in _IMAGINED_RUNS if set(pair) & set(classes)] or [*_IMAGINED_RUNS]
         imagined = sorted(number for pair in pairs for number in _IMAGINED_RUNS[pair])
         return [number - 1 for number in imagined] if self.executed else imagined

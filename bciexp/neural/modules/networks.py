@@ -83,8 +83,8 @@ class FastEEGNet(nn.Module):
         n_pooled = _padded_length(n_pooled, depthwise_kernel_length) // pool2_kernel_size
         if n_pooled < 1:
             raise ValueError(f"{n_times} samples are too few to pool. Widen the window")
-        self.max_norm = conv_spatial_max_norm
-        self.final_norm = norm_rate if final_layer_with_constraint else None
+        self.spatial_max_norm = conv_spatial_max_norm
+        self.final_max_norm = norm_rate if final_layer_with_constraint else None
         self.temporal = _glorot(F1, 1, kernel_length)
         self.spatial = _glorot(n_spatial, 1, n_chans)
         self.depthwise = _glorot(n_spatial, 1, depthwise_kernel_length)
@@ -96,13 +96,15 @@ class FastEEGNet(nn.Module):
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
-        spatial = self.spatial.renorm(2, 0, self.max_norm)[:, 0]  # caps each filter's L2 norm
+        spatial = self.spatial.renorm(2, 0, self.spatial_max_norm)[:, 0]  # caps each L2 norm
         # Repeat each temporal kernel for its D spatial filters.
         kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
         hidden = self.first(_correlate(_mix_channels(spatial, trials), kernels))
         hidden = _correlate(hidden, self.depthwise)
         hidden = self.second(_mix_channels(self.pointwise[..., 0], hidden))
-        final = self.final if self.final_norm is None else self.final.renorm(2, 0, self.final_norm)
+        final = self.final
+        if self.final_max_norm is not None:
+            final = final.renorm(2, 0, self.final_max_norm)
         return nn.functional.linear(hidden.flatten(1), final.flatten(1), self.bias)
 
     @torch.no_grad()
@@ -115,7 +117,7 @@ class FastEEGNet(nn.Module):
         gains = middle_norm.weight / torch.sqrt(middle_norm.running_var + middle_norm.eps)
         shifts = middle_norm.bias - gains * middle_norm.running_mean
         has_max_norm = hasattr(eegnet.final_layer, "linearconstraint")
-        self.final_norm = eegnet.norm_rate if has_max_norm else None
+        self.final_max_norm = eegnet.norm_rate if has_max_norm else None
         last_layer = eegnet.final_layer[1 if has_max_norm else 0]
         for ours, theirs in (
             (self.temporal, eegnet.conv_temporal.weight.flatten(1) * gains[:, None]),
@@ -187,8 +189,8 @@ class LogPowerNet(nn.Module):
         starts = torch.linspace(0, n_times - pool_length, n_windows).round()
         since_start = torch.arange(n_times)[:, None] - starts
         is_inside = (since_start >= 0) & (since_start < pool_length)
-        self.spans: Tensor  # (n_times, n_windows): multiplying by it averages each pooling window
-        self.register_buffer("spans", is_inside / pool_length, persistent=False)
+        self.pooling: Tensor  # (n_times, n_windows): multiplying by it averages each window
+        self.register_buffer("pooling", is_inside / pool_length, persistent=False)
         # The two Conv1d layers are created only for their default weight initialisation.
         self.spatial = nn.Parameter(nn.Conv1d(n_chans, n_filters, 1).weight[..., 0].detach())
         self.temporal = nn.Conv1d(1, n_filters, kernel_length).weight
@@ -201,7 +203,7 @@ class LogPowerNet(nn.Module):
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
         filtered = _correlate(_mix_channels(self.spatial, trials), self.temporal)
-        power = filtered.square() @ self.spans
+        power = filtered.square() @ self.pooling
         logits: Tensor = self.head((power + 1e-6).log().flatten(1))  # avoids log(0)
         return logits
 
