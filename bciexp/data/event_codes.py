@@ -5,7 +5,7 @@ aside* an event is to write into its field ``why_no_class`` why it is probably n
 event becomes a class only if the user's dataset setting `events` names it.
 
 When a user's file is read, every event is at first a cue. `relabelled` then maps the codes to
-classes, and drops the cues that have no class.
+class labels, such as "769" to "left_hand", and drops the cues that get no label.
 """
 
 import re
@@ -91,7 +91,7 @@ def _keys_of(event: RecordedEvent) -> list[str]:
 
 
 def has_cues(events: Sequence[RecordedEvent], codes: Sequence[str]) -> bool:
-    """Tell whether any event has one of ``codes``, or without them, whether a cue code repeats."""
+    """Tell whether any event has one of ``codes``. With no ``codes``, look for a repeated one."""
     if codes:
         wanted = set(map(code_key, codes))
         return any(wanted.intersection(_keys_of(event)) for event in events)
@@ -109,9 +109,9 @@ def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[Record
     cues = [event.sample for event in events if event.code in (*GRAZ_CLASSES, _GRAZ_UNKNOWN_CUE)]
     if not cues:
         return list(events)
-    starts = [event.sample for event in events if event.code == _GRAZ_TRIAL_START]
-    starts = sorted(starts or [cue + 1 for cue in cues])
-    trial_at = partial(bisect_right, starts)  # from a sample to the number of its trial
+    marked_starts = [event.sample for event in events if event.code == _GRAZ_TRIAL_START]
+    trial_starts = sorted(marked_starts or [cue + 1 for cue in cues])
+    trial_at = partial(bisect_right, trial_starts)  # from a sample to the number of its trial
     rejected = {trial_at(event.sample) for event in events if event.code == _GRAZ_REJECTION}
     return [
         event._replace(
@@ -129,7 +129,8 @@ def with_duplicate_triggers_aside(
     annotation_samples: dict[str, list[int]] = defaultdict(list)
     trigger_samples: dict[str, list[int]] = defaultdict(list)
     for event in events:
-        samples_by_code = trigger_samples if event.source else annotation_samples
+        is_trigger = bool(event.source)  # an annotation has no source signal
+        samples_by_code = trigger_samples if is_trigger else annotation_samples
         samples_by_code[code_key(event.code)].append(event.sample)
 
     def coincide(samples: list[int], others: list[int]) -> bool:
@@ -153,32 +154,32 @@ def with_duplicate_triggers_aside(
 
 def marked_spans(events: Sequence[RecordedEvent], class_codes: Sequence[str]) -> list[range]:
     """Return the sample ranges of annotations such as ``BAD_blink``, unless used as classes."""
-    classes = set(map(code_key, class_codes))
+    class_keys = set(map(code_key, class_codes))
     spans = []
     for event in events:
-        is_bad = _BAD_SPAN_CODE.match(event.code) and code_key(event.code) not in classes
-        is_mere_break = not event.length and _BREAK_CODE.match(event.code)
-        if is_bad and not is_mere_break:
+        is_bad = _BAD_SPAN_CODE.match(event.code) and code_key(event.code) not in class_keys
+        is_break = not event.length and _BREAK_CODE.match(event.code)
+        if is_bad and not is_break:
             spans.append(range(event.sample, event.sample + max(event.length, 1)))
     return spans
 
 
 def marked_breaks(events: Sequence[RecordedEvent], n_samples: int) -> list[Discontinuity]:
     """Find where markers say that the recorder paused, or that two recordings were joined."""
-    samples = set()
+    break_samples = set()
     for event in events:
-        # The code has a `why_no_class` only if the file was found to use the GDF table.
+        # In a file without GDF cue codes, this code is not set aside, and starts no run.
         starts_graz_run = event.code == _GRAZ_NEW_RUN and event.why_no_class
         if (_BREAK_CODE.match(event.code) or starts_graz_run) and 0 < event.sample < n_samples - 1:
-            samples.add(event.sample)
-    return [Discontinuity(sample, "a pause") for sample in sorted(samples)]
+            break_samples.add(event.sample)
+    return [Discontinuity(sample, "a pause") for sample in sorted(break_samples)]
 
 
 def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Recording:
     """Label a recording's cues as `labelled_events` does, and drop those that get no label."""
     events = labelled_events(recording, meanings)
     labels = [event.label for event in events]
-    # There is still one cue for each event, so the two lists are the same.
+    # Every event is a cue here. `with_only_trials` then shortens `cue_events`, but not `events`.
     reading = replace(recording.reading, events=events, cue_events=events)
     recording = replace(recording, labels=labels, reading=reading)
     return with_only_trials(recording, [index for index, label in enumerate(labels) if label])
@@ -203,8 +204,9 @@ def labelled_events(
         else:
             label = "" if is_non_class_code and not is_epoched else code
         why_no_class = event.why_no_class
-        if is_non_class_code and code != "0" and not (label or why_no_class):
-            why_no_class = "a bad span or a pause"
+        is_bad_span_or_pause = is_non_class_code and code != "0"
+        if is_bad_span_or_pause and not label:
+            why_no_class = why_no_class or "a bad span or a pause"
         events.append(event._replace(label=label, why_no_class=why_no_class))
     return events if is_epoched else _with_second_copies_aside(events, recording.sfreq)
 

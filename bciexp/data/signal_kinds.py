@@ -82,7 +82,7 @@ def with_kinds_by_name(
     signal must also have an electrode's name to stay EEG.
     """
     signals = [with_kind_by_name(signal, headset) for signal in signals]
-    if not any(signal.kind == "eeg" for signal in signals):
+    if not any(signal.kind == "eeg" for signal in signals):  # then use those that might be EEG
         return [
             replace(signal, kind="eeg") if signal.kind == "unsure" else signal for signal in signals
         ]

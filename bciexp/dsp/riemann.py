@@ -46,7 +46,7 @@ _POWER_FLOOR = 1e-8  # relative to the mean power: far above rounding, and far b
 _MOST_ITERATIONS = 60
 _SHORT_STEP = 0.02  # up to this norm, a first-order update of the vectors is within the tolerance
 _MAX_LOG_RANGE = 13.0  # of log eigenvalues; beyond it float32 and first-order updates fail
-_ONE_STEP_NORM = 1.0  # if the gradient's spectral norm is below this, one step comes within 1%
+_ONE_STEP_NORM = 1.0  # the gradient's spectral norm up to which one step is accurate to 1%
 _MIN_GAP = 2e-4  # between log eigenvalues, as the Hessian's formula is 0 / 0 at a gap of 0
 
 # For the iteration by products:
@@ -83,12 +83,12 @@ def reference_mean(covariances: Array) -> tuple[Array, int]:
     From (n_trials, ..., n, n) to the mean (..., n, n) and the number of trials in it. Axes in
     between, such as bands, get a mean each. With no trial, the mean is the identity.
     """
-    size = covariances.shape[-1]
-    by_band = covariances.reshape(len(covariances), -1, size, size)
+    n_channels = covariances.shape[-1]
+    by_band = covariances.reshape(len(covariances), -1, n_channels, n_channels)
     has_signal = (trace(by_band) > 0).all(axis=(1, 2, 3))
     usable = full_rank(by_band[has_signal])
     if len(usable) == 0:
-        means = np.tile(np.eye(size), (by_band.shape[1], 1, 1))
+        means = np.tile(np.eye(n_channels), (by_band.shape[1], 1, 1))
     elif len(usable) == 1:
         means = usable[0]
     else:
@@ -133,8 +133,9 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
     """
     logs = np.empty(covariances.shape, np.float32)  # the logarithm of each whitened covariance
     if len(logs) >= _STRIDE * _MIN_HESSIAN_SAMPLE:  # a step on a subsample saves a full iteration
-        sample_logs = logs[: len(covariances[::_STRIDE])]
-        fill_logarithms(covariances[::_STRIDE], whitener, _ROUGH_ERROR, out=sample_logs)
+        sample = covariances[::_STRIDE]
+        sample_logs = logs[: len(sample)]  # borrows the memory, which the loop below overwrites
+        fill_logarithms(sample, whitener, _ROUGH_ERROR, out=sample_logs)
         gradient = sample_logs.mean(axis=0, dtype=float)
         step = _newton_step(_sampled_hessian(sample_logs), gradient, accuracy=_WARM_START_ACCURACY)
         whitener, _ = _take_step(whitener, step)
@@ -151,24 +152,24 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         needed_accuracy = TOLERANCE / 10 / norm  # leaves an error of a tenth of the tolerance
         step = _newton_step(hessian, gradient, accuracy=max(_FINEST_ACCURACY, needed_accuracy))
 
-        # The previous step left the fraction norm / last_norm of its gradient, so expect the same
-        # of this step. If that error is small, stop: the tangent vectors can then be updated to
-        # first order, with an error of `trial_errors`, without computing the logarithms again.
-        step_error = np.inf if is_first else norm * max(norm / last_norm, _HESSIAN_ERROR)
-        if step_error < 2 * TOLERANCE:
-            trial_errors = norm * hessian.relative_errors(logs)
-            if trial_errors.mean() < TOLERANCE / 2:
+        # Predict the norm after this step, assuming that it shrinks as much as it last did.
+        next_norm = np.inf if is_first else norm * max(norm / last_norm, _HESSIAN_ERROR)
+        if next_norm < 2 * TOLERANCE:
+            # This step is the last, if a first-order update of the tangent vectors is accurate
+            # enough to replace another pass of logarithms.
+            vector_errors = norm * hessian.relative_errors(logs)  # (n_trials,)
+            if vector_errors.mean() < TOLERANCE / 2:
                 break
         whitener, _ = _take_step(whitener, step)
         last_norm = norm
 
-    if step_error > TOLERANCE / 2:
-        # About half of that error comes from sampling the Hessian. Correct it with all the trials.
+    if next_norm > TOLERANCE / 2:
+        # About half of what remains comes from sampling the Hessian. Correct it with all trials.
         residual = gradient - ProductHessian(logs)(step)
         step += _newton_step(hessian, residual, accuracy=_CORRECTION_ACCURACY)
     whitener, rotation = _take_step(whitener, step)
     vectors = hessian.vectors_after(logs, step, rotation)
-    is_inexact = trial_errors > 2 * TOLERANCE  # outliers, whose vectors are computed afresh
+    is_inexact = vector_errors > 2 * TOLERANCE  # outliers, whose vectors are computed afresh
     vectors[is_inexact] = tangent_vectors(covariances[is_inexact], whitener)
     return whitener, vectors
 
@@ -258,7 +259,7 @@ def _first_guess(covariances: Array) -> Array:
     Both means are of the covariances scaled to a trace of 1. The traces' geometric mean then gives
     the scale.
     """
-    size = covariances.shape[-1]
+    n_channels = covariances.shape[-1]
     traces = np.einsum("nii->n", covariances)
     traces = np.maximum(traces, RANK_TOLERANCE * traces.max())  # a flat trial has a trace of 0
     arithmetic = np.tensordot(1 / traces, covariances, 1) / len(covariances)
@@ -269,15 +270,15 @@ def _first_guess(covariances: Array) -> Array:
     stride = max(len(covariances) // _GUESS_SAMPLE_SIZE, 1)
     sample = covariances[::stride]
     scales = traces[::stride, None, None]
-    summed_inverses = np.zeros((size, size))
+    summed_inverses = np.zeros((n_channels, n_channels))
     for chunk in chunks(sample):
         regularised = sample[chunk] / scales[chunk] + _GUESS_RIDGE * arithmetic
         inverses = whitened_inverses(regularised, root)  # root C^-1 root, or zeros on failure
         has_failed = ~inverses.any(axis=(1, 2))
-        inverses[has_failed] = np.eye(size)
+        inverses[has_failed] = np.eye(n_channels)
         summed_inverses += inverses.sum(axis=0, dtype=float)
-    # With the arithmetic mean A and the harmonic mean H, that average is A^1/2 H^-1 A^1/2. The
-    # inverse of their geodesic midpoint is A^-1/2 (A^1/2 H^-1 A^1/2)^1/2 A^-1/2.
+    # With the arithmetic mean A and the harmonic mean H, the inverses average to A^1/2 H^-1 A^1/2.
+    # The inverse of the geodesic midpoint of A and H is A^-1/2 (A^1/2 H^-1 A^1/2)^1/2 A^-1/2.
     inverse_midpoint = whitener @ matrix_function(summed_inverses / len(sample), np.sqrt) @ whitener
     return matrix_function(inverse_midpoint, np.sqrt) * np.exp(-np.log(traces).mean() / 2)
 

@@ -1,9 +1,10 @@
 """An estimate of the memory that a pipeline will need, from the shapes of its data.
 
-``--dry-run`` shows the estimate, and a run refuses a pipeline that would not fit into memory.
+``--dry-run`` shows the estimate, and `check_memory` refuses a pipeline that is too large.
 
 A *chain* is one branch of a pipeline. ``chain.layouts(...)[i]`` describes the input of step ``i``:
-its kind (signals, covariances or features), its channels and its number of samples.
+its kind (signals, covariances or features), its channels and its number of samples. That list ends
+early at a step whose output is unknown, such as a user's estimator. Its last layout then stands in.
 """
 
 import math
@@ -35,10 +36,10 @@ def worker_bytes(pipeline: Pipeline, trials: Trials) -> float:
 
 def check_memory(pipeline: Pipeline, trials: Trials) -> None:
     """Raise a `SettingError` if one worker would need more memory than the machine has."""
-    needed = worker_bytes(pipeline, trials)
-    if needed > total_memory():
+    n_bytes = worker_bytes(pipeline, trials)
+    if n_bytes > total_memory():
         raise SettingError(
-            f"would need about {size_text(needed)} for {len(trials.table):,} trials, and this "
+            f"would need about {size_text(n_bytes)} for {len(trials.table):,} trials, and this "
             f"machine has {size_text(total_memory())}. Shorten the window, resample, or use fewer "
             "channels or subjects"
         )
@@ -47,7 +48,6 @@ def check_memory(pipeline: Pipeline, trials: Trials) -> None:
 def _cutting_bytes(chain: Pipeline, trials: Trials) -> float:
     """Estimate the memory for filtering the largest subject's runs and cutting the trials."""
     layouts = chain.layouts(trials.layout)
-    # The layouts end early at a step whose output is unknown, such as a user's estimator.
     # Trials are cut after the first `n_continuous` steps, which run on whole recordings.
     layout = layouts[min(chain.n_continuous, len(layouts) - 1)]
     most_trials = max(map(len, trials.rows.values()))  # of any one subject
@@ -58,7 +58,7 @@ def _cutting_bytes(chain: Pipeline, trials: Trials) -> float:
 def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     """Estimate the memory for a fit: a few copies of all trials at the first fitted step."""
     layouts = chain.layouts(trials.layout)
-    first_fitted = min(chain.n_label_free, len(layouts) - 1)  # the index of that step
+    first_fitted = min(chain.n_label_free, len(layouts) - 1)  # the first fitted step's index
     layout = layouts[first_fitted]
     # Steps such as a sliding window turn each trial into several segments.
     n_segments = math.prod(
@@ -67,12 +67,12 @@ def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
         if step.is_step  # a bciexp `Step`, which declares its output, and not a plain estimator
     )
     n_channels = len(layout.channels)
-    widths = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}
-    values_per_channel = widths.get(layout.kind, n_channels)  # n_channels for covariances
+    width_by_kind = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}
+    values_per_channel = width_by_kind.get(layout.kind, n_channels)  # else it is a covariance
     n_bytes = _VALUE_BYTES * len(trials.table) * n_segments * n_channels * values_per_channel
     feeds_network = first_fitted < len(chain.steps) and chain.steps[first_fitted].is_network
     if layout.kind == "signals" and feeds_network:
-        # A network reads batches. Its training set and its test set each move to a memory map above
-        # `MOST_RESIDENT` bytes.
+        # A network reads batches, so its training set and its test set need not stay in memory.
+        # Each moves to a memory-mapped file if it exceeds `MOST_RESIDENT` bytes.
         return min(_COPIES_IN_NETWORK_FIT * n_bytes, 2 * MOST_RESIDENT)
     return _COPIES_IN_FIT * n_bytes

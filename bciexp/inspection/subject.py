@@ -1,7 +1,7 @@
 """Measures one subject's recordings for `bciexp inspect`: amplitudes, spectra, ERD and SSVEP.
 
-Epochs extend beyond the paradigm's window, to show when a response begins. ``codes`` are the
-trials' class indices. Per-class results are NaN for a class that the subject lacks.
+Epochs cover a *span* that extends beyond the paradigm's *window*, to show when a response begins.
+``codes`` are the trials' class indices. Per-class results are NaN for a class that a subject lacks.
 """
 
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ _MIN_MAP_FREQUENCIES = 4
 # For the SSVEP spectra, and the time courses of power at each flicker (stimulus) frequency.
 _SPECTRUM_STEP_HZ = 0.05
 _NEIGHBOURS_HZ = 3.0  # a peak is compared with the frequencies within this distance
-_COURSE_WINDOW_S = 1.0
+_COURSE_TAPER_S = 1.0
 _COURSE_RATE_HZ = 20
 _MIN_FLICKER_SAMPLES = 8
 
@@ -113,12 +113,13 @@ def mapped_channels(channels: Sequence[str]) -> list[int]:
     if c3 is not None and c4 is not None:
         return [c3, c4] if cz is None else [c3, cz, c4]
     electrodes = list(map(electrode_of, channels))
-    indices = [index for index, electrode in enumerate(electrodes) if electrode]
-    if len(channels) <= _MAX_MAPPED_CHANNELS or len(indices) < len(MOTOR_STRIP):
+    with_position = [index for index, electrode in enumerate(electrodes) if electrode]
+    if len(channels) <= _MAX_MAPPED_CHANNELS or len(with_position) < len(MOTOR_STRIP):
         spread = np.linspace(0, len(channels) - 1, min(len(channels), _MAX_MAPPED_CHANNELS))
         return sorted(set(spread.astype(int).tolist()))
+    # For each of C3, Cz and C4, an index into `with_position`. Two of them may share a channel.
     nearest = distances(MOTOR_STRIP, list(filter(None, electrodes))).argmin(axis=1)
-    return list(dict.fromkeys(indices[column] for column in nearest))  # without duplicates
+    return list(dict.fromkeys(with_position[index] for index in nearest))
 
 
 def _measure_rhythms(shown: ShownTrials, signals: Array, codes: Array) -> Rhythms | None:
@@ -137,13 +138,13 @@ def _measure_rhythms(shown: ShownTrials, signals: Array, codes: Array) -> Rhythm
 
     mapped = signals[:, mapped_channels(shown.trials.layout.channels)]
     # Drop half a wavelet at each end, where edge effects lie, but keep half of the epoch.
-    edge = min(round(_WAVELET_S / 2 * sfreq), len(times) // 4)
-    kept = slice(edge, len(times) - edge, max(round(_MAP_STEP_S * sfreq), 1))
+    n_edge_samples = min(round(_WAVELET_S / 2 * sfreq), len(times) // 4)
+    kept = slice(n_edge_samples, len(times) - n_edge_samples, max(round(_MAP_STEP_S * sfreq), 1))
     maps = np.full((n_classes, mapped.shape[1], len(frequencies), len(times[kept])), np.nan)
     wavelets = morlet(sfreq, frequencies, n_cycles=frequencies * _WAVELET_S, zero_mean=True)
-    for row, wavelet in enumerate(wavelets):
+    for frequency_index, wavelet in enumerate(wavelets):
         filtered = fftconvolve(mapped, wavelet[None, None], "same", axes=-1)[..., kept]
-        maps[:, :, row] = class_means(_log(np.abs(filtered) ** 2), codes, n_classes)
+        maps[:, :, frequency_index] = class_means(_log(np.abs(filtered) ** 2), codes, n_classes)
 
     tapered = signals[..., shown.is_in_window] * np.hanning(n_window_samples)
     spectra = np.abs(np.fft.rfft(tapered)) ** 2
@@ -169,7 +170,7 @@ class FlickerResponse(NamedTuple):
     locking : (n_classes, n_frequencies), the phase-locking value, from 0 to 1
     counts : (n_classes,), the numbers of trials
     times : (n_times,)
-    courses : (n_classes, n_flickers, n_times), the power at each flicker, relative to its mean
+    courses : (n_classes, n_flickers, n_times), each flicker's power over time, divided by its mean
     """
 
     channel: str
@@ -228,13 +229,13 @@ def _measure_flicker_response(
 
 
 def _power_courses(shown: ShownTrials, signals: Array, flicker_hz: Array) -> tuple[Array, Array]:
-    """Follow the power of ``signals`` (n_trials, n_samples) at each flicker in a sliding window.
+    """Follow the power of ``signals`` (n_trials, n_samples) at each flicker under a sliding taper.
 
-    Return the windows' centres (n_times,), and the power (n_trials, n_flickers, n_times).
+    Return the taper's centres (n_times,), and the power (n_trials, n_flickers, n_times).
     """
     times, sfreq = shown.times, shown.trials.layout.sfreq
     step = max(round(sfreq / _COURSE_RATE_HZ), 1)
-    taper = np.hanning(min(round(_COURSE_WINDOW_S * sfreq), len(times) // 2))
+    taper = np.hanning(min(round(_COURSE_TAPER_S * sfreq), len(times) // 2))
     # Complex demodulation: shift each flicker's frequency to 0 Hz, and low-pass with the taper.
     shifted_to_0_hz = signals[:, None] * np.exp(-2j * np.pi * np.outer(flicker_hz, times))
     smoothed = fftconvolve(shifted_to_0_hz, taper[None, None], "valid", axes=-1)[..., ::step]
@@ -274,7 +275,7 @@ class SubjectSummary:
     oddities : by channel, how its waveform differs from EEG in some run, such as by rising in steps
     frequencies, spectra : (n_frequencies,) and (n_channels, n_frequencies), in µV²/Hz
     evoked, evoked_variance : (n_classes, n_channels, n_samples), the mean of each class's trials
-        and the variance of that mean; NaN for a class that the subject lacks
+        and the variance of that mean
     rhythms, flicker : whichever suits the paradigm, if the data allows it
     """
 
@@ -291,10 +292,10 @@ class SubjectSummary:
 
 
 def shown_trials(trials: Trials, window: Span) -> ShownTrials:
-    """Choose the times to show around the cues. 80% of the trials have data at each limit."""
-    starts, ends = trials.extents().T  # of each trial's run, in seconds from its cue
-    earliest = np.quantile(starts, 0.8, method="higher")
-    latest = np.quantile(ends, 0.2, method="lower")
+    """Choose the times to show around the cues: the window and a margin, as far as data reaches."""
+    run_starts, run_ends = trials.extents().T  # for each trial, in seconds from its cue
+    earliest = np.quantile(run_starts, 0.8, method="higher")  # 80% have data from here on
+    latest = np.quantile(run_ends, 0.2, method="lower")  # 80% have data up to here
     margin = float(np.clip(window[1] - window[0], _MIN_MARGIN_S, _MAX_MARGIN_S))
     start = max(min(window[0], 0) - margin, earliest)
     end = min(window[1] + margin, latest)
@@ -322,17 +323,17 @@ def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
         rhythms = _measure_rhythms(shown, signals, codes)
 
     # For each run: the amplitude of each channel, and their median without mains hum.
-    sizes, typical_sizes, oddities = [], [], {}
+    amplitudes, median_amplitudes, oddities = [], [], {}
     for run in runs:
-        sizes.append(channel_sizes(run, layout.sfreq))
-        typical_sizes.append(size_without_hum(run, layout.sfreq, sizes[-1]))
+        amplitudes.append(channel_sizes(run, layout.sfreq))
+        median_amplitudes.append(size_without_hum(run, layout.sfreq, amplitudes[-1]))
         for index, channel in enumerate(layout.channels):
             if oddity := oddity_of(run[..., index, :]):
                 oddities[channel] = str(oddity)
     return SubjectSummary(
         subject=subject,
-        sizes=np.median(sizes, axis=0),
-        size=float(np.median(typical_sizes)),
+        sizes=np.median(amplitudes, axis=0),
+        size=float(np.median(median_amplitudes)),
         oddities=oddities,
         frequencies=frequencies,
         spectra=spectra,
@@ -347,11 +348,11 @@ def _median_spectra(trials: Trials, runs: Sequence[Array]) -> tuple[Array, Array
     """Return the frequencies, and each channel's power at them as a median over the runs."""
     sfreq = trials.layout.sfreq
     # Limit the Welch segment by the shortest run of any subject, so that all spectra share bins.
-    shortest = min(run.n_samples * sfreq / run.sfreq for run in trials.read_runs)
-    segment = int(min(_WELCH_SEGMENT_S * sfreq, shortest - 1))
+    shortest = min(summary.n_samples * sfreq / summary.sfreq for summary in trials.read_runs)
+    n_per_segment = int(min(_WELCH_SEGMENT_S * sfreq, shortest - 1))
     spectra = []
     for run in runs:
-        frequencies, powers = welch(run, sfreq, nperseg=segment, detrend="linear")
+        frequencies, powers = welch(run, sfreq, nperseg=n_per_segment, detrend="linear")
         # A run stored as separate epochs has a leading axis of epochs, which is averaged.
         spectra.append(powers.reshape(-1, *powers.shape[-2:]).mean(axis=0))
     return frequencies, np.median(spectra, axis=0)

@@ -98,8 +98,8 @@ class Model(Decoder):
         chains = [node for node in self.fitted.nodes() if not node.branches]
         if len(chains) == 1:
             return self._channels_of(chains[0])
-        needed = set().union(*map(self._channels_of, chains))
-        return tuple(name for name in self.layout.channels if name in needed)
+        used_by_any = set().union(*map(self._channels_of, chains))
+        return tuple(name for name in self.layout.channels if name in used_by_any)
 
     def predict(self, X: Array, *, adapt: bool | None = None, **keywords: Any) -> Array:
         """Return each trial's label: (n_trials,).
@@ -176,9 +176,9 @@ class Model(Decoder):
         """Return the channels left by a chain's selection steps, before any step mixes them."""
         layout = self.layout
         for index, step in enumerate(chain.pipeline.steps):
-            # Stop at a step that may mix channels. A plain covariance does not: selecting channels
-            # after it is the same as selecting them before it.
-            if not (step.is_ours and (step.source.channelwise or is_sample_covariance(step))):
+            # A plain covariance counts as unmixed: selecting after it equals selecting before it.
+            is_unmixed = step.is_ours and (step.source.channelwise or is_sample_covariance(step))
+            if not is_unmixed:
                 break
             if not step.source.picks_channels:
                 continue
@@ -335,7 +335,8 @@ def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
 def has_chosen_threshold(record: ModelRecord) -> bool:
     """Tell whether the threshold was left for bciexp to choose, and not given as a number."""
     replay_settings = record.experiment.replay
-    return not (replay_settings and isinstance(replay_settings["threshold"], int | float))
+    is_given = replay_settings and isinstance(replay_settings["threshold"], int | float)
+    return not is_given
 
 
 def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
@@ -352,7 +353,7 @@ def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
     changes = {key: value for key, value in changes.items() if value is not None}
     stored = dict(model.record.replay or {})
     gain = stored.pop("gain", 1.0)  # a field of `Rule`, but not of `Replay`
-    if stored and changes.get("cued", stored["cued"]) != stored["cued"]:
+    if stored and "cued" in changes and changes["cued"] != stored["cued"]:
         # What was chosen for a cued stream means nothing for a self-paced one, and the reverse.
         stored = {key: value for key, value in stored.items() if key not in ("threshold", *TIMING)}
     replay = Replay(**stored | changes).resolved(
@@ -360,23 +361,27 @@ def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
     )
     if any(isinstance(value, Mapping) for value in changes.values()):
         raise BciexpError("a stream takes numbers. Searches belong in the experiment's `replay`")
+    _warn_about_threshold(replay, stored, changes)
+    return replay, replace(replay.rule(), gain=gain)
 
-    lacking = "this model has no threshold for this kind of stream"
+
+def _warn_about_threshold(replay: Replay, stored: dict[str, Any], changes: dict[str, Any]) -> None:
+    """Warn if the model has no threshold, or if the user changes the timing that it suits."""
+    cause = "this model has no threshold for this kind of stream"
     if replay.threshold == "auto" and replay.idle is None:
         _log.warning(
-            f"{lacking}, so it gives no command. Give it one, or fit it on continuous runs with a "
+            f"{cause}, so it gives no command. Give it one, or fit it on continuous runs with a "
             "`replay` section"
         )
     elif replay.threshold == "auto":
         _log.warning(
-            f"{lacking}, so it gives a command whenever a class other than {replay.idle} leads. "
+            f"{cause}, so it gives a command whenever a class other than {replay.idle} leads. "
             "Give it one, or fit it with `replay`"
         )
     elif "threshold" in stored and "threshold" not in changes:
-        timing = [key for key in ("every", *TIMING) if key in changes]
-        if changed := [key for key in timing if changes[key] != stored[key]]:
+        given_timing = [key for key in ("every", *TIMING) if key in changes]
+        if changed := [key for key in given_timing if changes[key] != stored[key]]:
             _log.warning(
                 f"the threshold was chosen with another {joined(changed)}, so false commands may "
                 "now be more frequent"
             )
-    return replay, replace(replay.rule(), gain=gain)

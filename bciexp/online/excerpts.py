@@ -22,8 +22,8 @@ from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 
 _INNER_FOLDS = 3
-# To measure a rate of false commands, replay enough signal to expect this many: at an allowed rate
-# of 1 per minute, 20 minutes.
+# To measure a rate of false commands, replay enough signal to expect this many of them. An allowed
+# rate of 1 per minute thus takes 20 minutes.
 _ENOUGH_FALSE_COMMANDS = 20
 _FEWEST_MINUTES = 10.0
 
@@ -34,7 +34,7 @@ class Excerpt(NamedTuple):
     Attributes
     ----------
     summary : describes the recording
-    rows : for each trial in the excerpt, {its cue's index in the recording: its row in the table}
+    rows : the excerpt's trials. ``{3: 48}`` means that ``summary.cues[3]`` is row 48 of the table.
     """
 
     summary: RunSummary
@@ -73,18 +73,18 @@ def tested_excerpts(
     # The seconds around a cue that belong to its trial. A stimulus may begin `lead_s` before the
     # cue, and a command still counts for `grace` seconds after the task.
     trial_span = min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
-    tested = set(split.test.tolist())
+    test_rows = set(split.test.tolist())
     classes = set(trials.labels[[*split.train, *split.test]].tolist())
     by_subject = []
     for subject, _ in trials.by_subject(split.test):
         excerpts: list[Excerpt] = []
         table_rows = iter(trials.rows[subject].tolist())  # in the order of recordings and cues
         recordings = zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True)
-        for summary, cue_numbers in recordings:
-            rows = {number: next(table_rows) for number in cue_numbers}
-            rows = {number: row for number, row in rows.items() if trials.labels[row] in classes}
+        for summary, cue_indices in recordings:
+            all_rows = {index: next(table_rows) for index in cue_indices}
+            row_of_cue = {i: row for i, row in all_rows.items() if trials.labels[row] in classes}
             if not summary.is_cut:  # a continuous recording
-                excerpts += _excerpts_of_recording(summary, rows, tested, trial_span)
+                excerpts += _excerpts_of_recording(summary, row_of_cue, test_rows, trial_span)
         if excerpts:
             order = time_order(trials.facts, np.array([excerpt.first_row for excerpt in excerpts]))
             by_subject.append([excerpts[index] for index in order])
@@ -98,17 +98,17 @@ def training_runs(
 
     No more are picked than it takes to measure the allowed rate of false commands.
     """
-    rate = replay.false_per_minute
+    rate = replay.false_per_minute  # no finite time can measure a rate of 0
     minutes_left = max(_ENOUGH_FALSE_COMMANDS / rate, _FEWEST_MINUTES) if rate else math.inf
     folds = []
     for inner in _inner_folds(trials, split, seed):
-        available = tested_excerpts(trials, inner, replay, window)
+        available = tested_excerpts(trials, inner, replay, window)  # a list for each subject
         taken: list[list[Excerpt]] = [[] for _ in available]
         # Subjects differ more than their runs do, so each gives one run before any gives a second.
         for one_per_subject in zip_longest(*available):
-            for subject_excerpts, excerpt in zip(taken, one_per_subject, strict=True):
+            for taken_of_subject, excerpt in zip(taken, one_per_subject, strict=True):
                 if excerpt is not None and minutes_left > 0:
-                    subject_excerpts.append(excerpt)
+                    taken_of_subject.append(excerpt)
                     minutes_left -= excerpt.minutes
         if any(taken):
             folds.append(HeldOutRuns(inner, list(filter(None, taken))))
@@ -148,28 +148,28 @@ def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
 
 
 def _excerpts_of_recording(
-    summary: RunSummary, rows: dict[int, int], tested: set[int], trial_span: Span
+    summary: RunSummary, row_of_cue: dict[int, int], test_rows: set[int], trial_span: Span
 ) -> Iterator[Excerpt]:
     """Yield an excerpt for each stretch of consecutive test trials.
 
     The boundary between a test trial and an untested neighbour is midway between the end of the
     earlier trial and the start of the later one. If the two overlap, it is the later one's start.
     """
-    cues = summary.cues
-    by_time = sorted(rows, key=cues.__getitem__)
+    cue_samples = summary.cues
+    by_time = sorted(row_of_cue, key=cue_samples.__getitem__)
     # Alternating stretches of tested and untested trials, as lists of cue indices
-    stretches = [list(group) for _, group in groupby(by_time, lambda cue: rows[cue] in tested)]
+    stretches = [list(group) for _, group in groupby(by_time, lambda i: row_of_cue[i] in test_rows)]
     start_offset, end_offset = (round(seconds * summary.sfreq) for seconds in trial_span)
     edges = [0]
     for earlier, later in pairwise(stretches):
-        earlier_end = cues[earlier[-1]] + end_offset
-        later_start = cues[later[0]] + start_offset
+        earlier_end = cue_samples[earlier[-1]] + end_offset
+        later_start = cue_samples[later[0]] + start_offset
         edges.append(min((earlier_end + later_start) // 2, later_start))
     edges.append(summary.n_samples)
     for stretch, (start, stop) in zip(stretches, pairwise(edges), strict=False):
         samples = range(max(start, 0), min(stop, summary.n_samples))
-        if samples and rows[stretch[0]] in tested:
-            yield Excerpt(summary, samples, {number: rows[number] for number in stretch})
+        if samples and row_of_cue[stretch[0]] in test_rows:
+            yield Excerpt(summary, samples, {i: row_of_cue[i] for i in stretch})
 
 
 def _inner_folds(trials: Trials, split: Split, seed: int) -> list[Split]:

@@ -60,9 +60,8 @@ class FoldReplayer:
 
     def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
         """Choose a rule, and play the split's test runs."""
-        # If the split calibrates on the test subject's first trials, and the rule has settings to
-        # tune (`learns`), tune them on the other subjects.
-        if isinstance(split, CalibrationSplit) and calibrates(split) and self.replay.learns:
+        has_settings_to_tune = self.replay.learns
+        if isinstance(split, CalibrationSplit) and calibrates(split) and has_settings_to_tune:
             rule = self._rule_after_calibration(pipeline, fitted, split)
         else:
             rule = self.rule(pipeline, fitted, split)
@@ -77,30 +76,31 @@ class FoldReplayer:
             return untuned
         inner_folds = training_runs(runner.trials, split, runner.seed, replay, pipeline.span)
         inner_folds = inner_folds[: self.most_fits]
-        by_fold = []
+        inner_results = []
         for fold in inner_folds:
             with within(is_inner_fit=True):  # tags the progress events
                 inner_fit = runner.fit(pipeline, replace(fold.split, repeat=split.repeat))
             # Only the outer fit was tested for steps whose output depends on the other trials of a
             # batch, so copy its result.
             inner_fit = inner_fit.with_batch_steps(fitted.batch_keys)
-            by_fold.append(self._play(inner_fit, split, untuned, fold.by_subject))
+            inner_results.append(self._play(inner_fit, split, untuned, fold.by_subject))
 
         # A temperature above 1 softens scores that are too confident for a threshold to separate.
-        may_fit_temperature = replay.threshold == "auto" and replay.temperature is None
-        if not (may_fit_temperature and any(temperature_of(played) > 1 for played in by_fold)):
-            return chosen_rule(replay, _joined(by_fold))
-        # Inner fits may be far more confident than the outer fit. So the threshold is tuned with
-        # each inner fit's own temperature, and the final rule takes the outer fit's.
-        rule = chosen_rule(replay, _joined([with_temperature(played) for played in by_fold]))
+        may_soften = replay.threshold == "auto" and replay.temperature is None
+        softens = may_soften and any(temperature_of(result) > 1 for result in inner_results)
+        if not softens:
+            return chosen_rule(replay, _joined(inner_results))
+        # Inner fits may be far more confident than `fitted`, the outer fit. So the threshold is
+        # tuned with each inner fit's own temperature, and the final rule takes the outer fit's.
+        rule = chosen_rule(replay, _joined(list(map(with_temperature, inner_results))))
         held_out = chain.from_iterable(fold.by_subject for fold in inner_folds)
-        played_by_outer_fit = self._play(fitted, split, untuned, held_out)
-        return replace(rule, temperature=temperature_of(played_by_outer_fit))
+        outer_result = self._play(fitted, split, untuned, held_out)
+        return replace(rule, temperature=temperature_of(outer_result))
 
     def _rule_after_calibration(
         self, pipeline: Pipeline, calibrated: FittedPipeline, split: CalibrationSplit
     ) -> Rule:
-        """Choose a rule on the other people, and rescale its threshold for the new person."""
+        """Choose a rule on the other subjects, and rescale its threshold for the test subject."""
         runner = self.runner
         walk = runner.walk()
 
@@ -132,7 +132,7 @@ class FoldReplayer:
         decoder = Decoder(
             fitted=fitted, layout=trials.layout, classes=trials.classes, seed=self.runner.seed
         )
-        runs = []
+        replayed_runs = []
         for excerpts in by_subject:
             stream = None
             for excerpt in excerpts:
@@ -149,34 +149,35 @@ class FoldReplayer:
                     previous=stream,
                 )
                 recording = trials.recording(summary)
-                cues = [summary.cues[number] for number in excerpt.rows] if rule.cued else []
+                cues = [summary.cues[index] for index in excerpt.rows] if rule.cued else []
                 trace = replay_recording(stream, recording, excerpt.samples, cues)
                 truth = self._truth(excerpt, recording, dataset_name, commands)
-                runs.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
+                replayed_runs.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
         start_s, end_s = decoder.window
-        return Replayed(trials.classes, tuple(commands.values()), end_s - start_s, rule, runs)
+        window_s = end_s - start_s
+        return Replayed(trials.classes, tuple(commands.values()), window_s, rule, replayed_runs)
 
     def _truth(
         self, excerpt: Excerpt, recording: Recording, dataset_name: str, commands: dict[str, int]
     ) -> Truth:
-        """Work out the truth of an excerpt, in seconds from its first sample."""
+        """Work out what the person was asked to do, in seconds from the excerpt's start."""
         trials = self.runner.trials
-        summary, samples, table_row_of_cue = excerpt
-        first = samples.start
-        cue_indices = [number for number, cue in enumerate(summary.cues) if cue in samples]
-        cues = [summary.cues[number] - first for number in cue_indices]
+        summary, samples, row_of_cue = excerpt
+        origin = samples.start
+        cue_indices = [i for i, cue in enumerate(summary.cues) if cue in samples]
+        cues = [summary.cues[i] - origin for i in cue_indices]
         # Prefer the trial table's labels to the file's, as `shuffle_labels` may have permuted them.
         labels = [
-            str(trials.labels[table_row_of_cue[n]]) if n in table_row_of_cue else summary.labels[n]
-            for n in cue_indices
+            str(trials.labels[row_of_cue[i]]) if i in row_of_cue else summary.labels[i]
+            for i in cue_indices
         ]
-        periods = [
-            Period(max(start, first) - first, min(stop, samples.stop) - first, label)
+        periods = [  # cropped to the excerpt
+            Period(max(start, origin) - origin, min(stop, samples.stop) - origin, label)
             for start, stop, label in recording.periods
-            if stop > first and start < samples.stop
+            if stop > origin and start < samples.stop
         ]
         dataset, replay = trials.dataset, self.replay
-        if isinstance(dataset, Pooled) and dataset_name != dataset.name:  # one that only trains
+        if isinstance(dataset, Pooled) and dataset_name != dataset.name:  # a training-only dataset
             dataset = dataset.members[dataset_name]
             replay = replace(replay, task=dataset.task_s or replay.task)
         return truth_of(

@@ -3,6 +3,7 @@
 `open_live` sets up the recorder, LSL and the outlets that publish the decisions. `Live.run` finds
 the headset's stream, and passes its samples to a `LiveSession`, which decodes them. A `Rule` turns
 class scores into commands. A *cued* rule decides only after the events of a marker stream.
+"Stream" means an LSL stream here, except for the class `Stream`, which is the session's decoder.
 """
 
 import json
@@ -103,13 +104,12 @@ class Live:
 
         # `library()` is pylsl. The resolver lists a stream until 2 s after it was last seen.
         self._resolver = library().ContinuousResolver(forget_after=2.0)
-        self._gone_uids: set[str] = set()  # lost or rejected streams, which may still be listed
-        self._signal_inlet: Inlet | None = None
+        self._ignored_uids: set[str] = set()  # lost or rejected streams that may still be listed
+        self._eeg_inlet: Inlet | None = None
         self._marker_inlet: Inlet | None = None
-        self._first_map: ChannelMap | None = None  # the channels of the first connection
+        self._first_channel_map: ChannelMap | None = None  # of the first connection
         self._session: LiveSession | None = None
-        # Times from the monotonic clock. `_last_absent` is when the EEG stream was last missing.
-        self._last_search = self._last_sample = self._last_absent = time.monotonic()
+        self._last_search = self._last_sample = self._last_eeg_absence = time.monotonic()
 
     def run(self, on_decision: Callable[[Decision], None], stops: Collection[object]) -> None:
         """Decode until the caller adds any item to ``stops``, or the stream times out."""
@@ -119,11 +119,11 @@ class Live:
                 return
             if time.monotonic() - self._last_search > _SEARCH_S:
                 self._search()
-            if self._signal_inlet is None:
+            if self._eeg_inlet is None:
                 self._pull_markers()  # only to learn whether their sender is gone
                 time.sleep(_PULL_S)
                 continue
-            for decision in self._pull(self._signal_inlet):
+            for decision in self._pull(self._eeg_inlet):
                 self._publish(decision)
                 on_decision(decision)
         if self._session is None or not self._session.n_samples:
@@ -153,9 +153,9 @@ class Live:
         try:
             samples, times = inlet.pull(_PULL_S)
         except SenderLost:
-            self._signal_inlet = None
-            self._last_absent = time.monotonic()
-            self._gone_uids.add(inlet.uid)
+            self._eeg_inlet = None
+            self._last_eeg_absence = time.monotonic()
+            self._ignored_uids.add(inlet.uid)
             message = f"the stream {inlet.name} has gone. No command until it is back"
             self._warnings.warn("away", message)
             return []
@@ -171,7 +171,7 @@ class Live:
         try:
             return self._marker_inlet.markers()
         except SenderLost:
-            self._gone_uids.add(self._marker_inlet.uid)
+            self._ignored_uids.add(self._marker_inlet.uid)
             self._marker_inlet = None
             return []
 
@@ -180,36 +180,39 @@ class Live:
         self._last_search = time.monotonic()
         name = self._settings.name
         is_silent = self._silent_s() > _SILENT_S
-        if self._signal_inlet and is_silent:
+        if self._eeg_inlet and is_silent:
             self._warnings.warn("silent", f"the stream {name} is silent. No command until it sends")
-        if self._signal_inlet and not is_silent and not self._lacks_markers():
-            return
-        listed = self._resolver.results()
-        self._gone_uids &= {info.uid() for info in listed}  # forget those that are not listed
-        present = [info for info in listed if info.uid() not in self._gone_uids]
+        elif self._eeg_inlet and not self._lacks_markers():
+            return  # all is well
+        present = self._present_streams()
         with suppress(SenderLost):  # the next search tries again
             # Connect markers first. A sender of recordings starts as soon as its EEG stream has a
             # receiver, and its first markers would be missed.
             if self._lacks_markers():
                 self._connect_markers(present)
-            if self._signal_inlet is None:
+            if self._eeg_inlet is None:
                 info = self._only_stream(name, present, warn_if_absent=is_silent)
                 if info is None:
-                    self._last_absent = time.monotonic()
+                    self._last_eeg_absence = time.monotonic()
                 elif not self._awaits_markers():
-                    self._connect(info)
+                    self._connect_eeg(info)
             elif is_silent:  # the sender may have been restarted, as a new stream of that name
-                others = [info for info in present if info.uid() != self._signal_inlet.uid]
-                info = self._only_stream(name, others, warn_if_absent=False)
-                if info is not None:
-                    self._connect(info)
+                others = [info for info in present if info.uid() != self._eeg_inlet.uid]
+                if (info := self._only_stream(name, others, warn_if_absent=False)) is not None:
+                    self._connect_eeg(info)
+
+    def _present_streams(self) -> list[Any]:
+        """Return pylsl's ``StreamInfo`` of each listed stream that is not ignored."""
+        listed = self._resolver.results()
+        self._ignored_uids &= {info.uid() for info in listed}  # forget those that have expired
+        return [info for info in listed if info.uid() not in self._ignored_uids]
 
     def _lacks_markers(self) -> bool:
         return bool(self._settings.markers) and self._marker_inlet is None
 
     def _awaits_markers(self) -> bool:
         """Tell whether the EEG stream is so new that its marker stream may still appear."""
-        return self._lacks_markers() and time.monotonic() - self._last_absent < _MARKERS_LAG_S
+        return self._lacks_markers() and time.monotonic() - self._last_eeg_absence < _MARKERS_LAG_S
 
     def _only_stream(self, name: str, present: Sequence[Any], *, warn_if_absent: bool) -> Any:
         """Return the one stream of this name. Return None if there is none, or several."""
@@ -220,21 +223,21 @@ class Live:
             self._warnings.warn("several", f"{cause}. Waiting until only one is left")
         elif not matches and warn_if_absent:
             present_names = listing(sorted({info.name() for info in present}))
-            kind = "away" if name == self._settings.name else "markers"
+            topic = "away" if name == self._settings.name else "markers"
             cause = f"no stream is named {name}, among {present_names or 'none'}"
-            self._warnings.warn(kind, f"{cause}. Waiting for it; one elsewhere needs --network")
+            self._warnings.warn(topic, f"{cause}. Waiting for it; one elsewhere needs --network")
         return matches[0] if len(matches) == 1 else None
 
     def _connect_markers(self, present: Sequence[Any]) -> None:
         assert self._settings.markers
-        has_eeg_stream = self._signal_inlet is not None
+        has_eeg_stream = self._eeg_inlet is not None
         info = self._only_stream(self._settings.markers, present, warn_if_absent=has_eeg_stream)
         if info is not None:
             inlet = Inlet(info)
             inlet.open()
             self._marker_inlet = inlet
 
-    def _connect(self, info: Any) -> None:
+    def _connect_eeg(self, info: Any) -> None:
         """Connect to an EEG stream, replacing any that is connected."""
         inlet = Inlet(info)
         try:
@@ -243,22 +246,22 @@ class Live:
                 self._decoder.channels,
                 names=self._settings.channels,
                 unit=self._settings.unit,
-                first=self._first_map,
+                first=self._first_channel_map,
             )
         except DataError as error:
-            if self._first_map is None:
+            if self._first_channel_map is None:
                 raise
-            self._gone_uids.add(inlet.uid)
+            self._ignored_uids.add(inlet.uid)
             self._warnings.warn(str(error), f"{error}. Waiting for one that suits")
             return
         if self._session is None:
             self._session = self._new_session(inlet.name, channel_map)
-            self._first_map = channel_map
+            self._first_channel_map = channel_map
         inlet.open()
-        if self._signal_inlet:
-            self._gone_uids.add(self._signal_inlet.uid)
+        if self._eeg_inlet:
+            self._ignored_uids.add(self._eeg_inlet.uid)
         self._session.connect(channel_map)
-        self._signal_inlet = inlet
+        self._eeg_inlet = inlet
         self._last_sample = time.monotonic()
         sfreq = self._decoder.sfreq
         resampled = "" if sfreq == inlet.sfreq else f", resampled to the model's {sfreq:g} Hz"

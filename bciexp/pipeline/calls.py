@@ -50,7 +50,7 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, block: Block, recipe: Recipe) -> Self:
         """Make a batch of a block's trials, with the facts that the step requests."""
-        names = recipe.facts - {"groups"}  # `_labelled_batch` adds these, for training only
+        names = recipe.facts - {"groups"}  # only a fit gets groups, from `_labelled_batch`
         facts = {name: block.rows.fact(name).repeat(block.n_segments) for name in names}
         return cls(block.data, facts, block.n_segments)
 
@@ -115,10 +115,12 @@ class Call:
         ``must_update``, the estimator must also be able to add trials to an existing reference.
         """
         cls = type(self.estimator)
-        # Only the transform of `AdaptingStep` is known to equal `apply` with a `reference`.
+        # A class with its own `transform` may do more than `apply` a `reference` to the trials.
         if getattr(cls, "transform", None) is not AdaptingStep.transform:
             return False
-        return not must_update or cls.update is not AdaptingStep.update  # it overrides `update`
+        if must_update:
+            return cls.update is not AdaptingStep.update  # the class overrides it
+        return True
 
     def update_reference(self, reference: Reference | None, batch: Batch) -> Reference:
         """Return the reference with the batch's trials added. None stands for no trials yet."""
@@ -144,7 +146,7 @@ class Call:
 
     def invoke(self, method: str, batch: Batch, labels: Array | None = None) -> Any:
         """Call a method with the batch, any labels, and the metadata that the method asks for."""
-        # The method's requests in scikit-learn's metadata routing, as {argument: fact}
+        # scikit-learn's metadata routing, as {argument: fact}, such as {"groups": "groups"}
         requests = self.recipe.requests.get("fit" if method == "fit_transform" else method, {})
         keywords: dict[str, Any] = {
             argument: batch.facts[fact].copy() for argument, fact in requests.items()
@@ -221,20 +223,20 @@ class Call:
 def layout_after(call: Call, output: Array) -> Layout:
     """Return the layout of the output (n_rows, ...) of a step that works on epochs."""
     layout = _declared_layout(call)
-    declares_layout = call.recipe.is_step  # a plain scikit-learn estimator does not
-    # Only a declaration can describe four axes, such as a covariance matrix for each band.
-    if call.recipe.is_ours or (declares_layout and output.ndim == 4):
+    if call.recipe.is_ours:
+        return layout
+    is_declared = call.recipe.is_step  # by a user's `Step`; a plain estimator declares nothing
+    if is_declared and output.ndim == 4:  # such as a matrix for each band, which cannot be inferred
         return layout
     if output.ndim != 3:  # neither signals nor covariances
         return replace(layout, kind="features")
-    if declares_layout and layout.kind == "features":
+    if is_declared and layout.kind == "features":
         return layout
+
+    # Signals or covariances. Keep a declared kind if the shape agrees with it, or else guess.
     layout = _with_channels_of(output, call, layout)
-    if layout.kind == "signals":
-        shape_matches_kind = output.shape[2] == layout.n_samples
-    else:
-        shape_matches_kind = output.shape[1] == output.shape[2]
-    if not (declares_layout and shape_matches_kind):
+    expected_width = layout.n_samples if layout.kind == "signals" else output.shape[1]
+    if not is_declared or output.shape[2] != expected_width:
         layout = replace(layout, kind="covariances" if _is_symmetric(output[0]) else "signals")
     return replace(layout, n_samples=output.shape[2]) if layout.kind == "signals" else layout
 
@@ -256,8 +258,10 @@ def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, lis
     if abs(n_after - n_expected) <= 1 + _MOST_TRIMMED * n_expected:  # 1 sample for rounding
         return layout, []
     # The length has changed unexpectedly. Accept that only as resampling by an integer factor.
-    is_longer = n_after > n_before
-    ratio = round(n_after / n_before) if is_longer else 1 / round(n_before / max(n_after, 1))
+    if n_after > n_before:
+        ratio: float = round(n_after / n_before)  # 2, 3, ...
+    else:
+        ratio = 1 / round(n_before / max(n_after, 1))  # 1/2, 1/3, ...
     is_integer_factor = abs(n_after - n_before * ratio) <= max(ratio, 1)
     declares_new_rate = layout.sfreq != call.layout.sfreq
     if declares_new_rate or not is_integer_factor:
@@ -302,19 +306,17 @@ def _declared_layout(call: Call) -> Layout:
 def _with_channels_of(output: Array, call: Call, layout: Layout) -> Layout:
     """Adjust the layout to the number of channels in the output.
 
-    The new channels are either mixtures of the electrodes, which ``made_of`` then lists, or a
-    selection of them, with an empty ``made_of``. Fewer channels count as a selection, unless a
-    library's spatial filter has made them or the input channels were already mixtures.
+    The new channels, named as components, are either mixtures of the electrodes in ``made_of``, or
+    an unknown selection of electrodes, with an empty ``made_of``.
     """
     n_channels = output.shape[1]
     if n_channels == len(layout.channels):
         return layout
     name = full_name(call.estimator)
     is_spatial_filter = in_packages(name) and not name.startswith("pyriemann.channelselection.")
-    mixtures = layout.with_components(n_channels)
-    if is_spatial_filter or layout.made_of or n_channels > len(layout.channels):
-        return mixtures
-    return replace(mixtures, made_of=())
+    components = layout.with_components(n_channels)
+    are_mixtures = is_spatial_filter or layout.made_of or n_channels > len(layout.channels)
+    return components if are_mixtures else replace(components, made_of=())
 
 
 def _is_symmetric(matrix: Array) -> bool:

@@ -24,8 +24,8 @@ class FittedPipeline:
     estimators : the estimator of each fitted step
     branches : the fitted branches of a feature union, or the fitted members of an ensemble
     adaptation : one person's references; None if the pipeline is not calibrated
-    batch_steps : the user's steps whose output for a trial depends on the other trials of the
-        batch, although they do not declare so. A test at run time finds them.
+    batch_steps : the indices of steps whose output for a trial depends on the other trials of the
+        batch, although they do not declare so. A test at run time finds them in a user's code.
     trained : the classes of the training trials, sorted
     key : a hash that identifies the training within one experiment
     fit_s : the seconds that fitting took
@@ -80,7 +80,7 @@ class FittedPipeline:
     def expects_scale(self) -> bool:
         """Whether input must have the amplitude of the training or calibration trials.
 
-        It need not if a reference is yet to be computed from it, which normalises any amplitude.
+        An uncalibrated pipeline that `adapts_throughout` is exempt: new references normalise it.
         """
         return not self.adapts_throughout or self.is_calibrated
 
@@ -128,20 +128,20 @@ class FittedPipeline:
         """Return a copy for one session of a stream, whose windows will update the references.
 
         ``earlier`` is the copy that decoded the same person's previous session. Its references are
-        carried over, except that per-session references are reset to their calibrated values.
+        carried over. A per-session step instead restarts, from any calibration for this session.
         """
         calibrated = self.adaptation or Adaptation()
         carried_over = calibrated if earlier is None else earlier.adaptation
         assert carried_over is not None
         references = dict(carried_over.references)
         for index, step in enumerate(self.pipeline.steps):
-            # Skip all but the references that are kept for each session separately.
-            serves_all_sessions = calibrated.session is None and index in calibrated.references
-            if step.scope != "session" or serves_all_sessions:
+            if step.scope != "session":
                 continue
-            # Start afresh, or from the calibration if that is valid for this session.
+            has_calibration = index in calibrated.references
+            if has_calibration and calibrated.session is None:
+                continue  # the calibration pooled the sessions, so this reference carries over too
             references.pop(index, None)
-            if index in calibrated.references and calibrated.holds_in(session):
+            if has_calibration and calibrated.holds_in(session):
                 references[index] = calibrated.references[index]
         branches = tuple(
             branch.for_stream(session, earlier and earlier.branches[number])

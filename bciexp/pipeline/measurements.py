@@ -48,7 +48,7 @@ _NETWORK_TRIAL_BUDGET = 1500
 
 _Epochs = Mapping[str, Block]
 """The filtered epochs of each of a pipeline's chains, by their key in the memo."""
-_Hide = Callable[[Array, Layout], None]
+_Hider = Callable[[Array, Layout], None]
 """Hides a part of some trials (n_trials, n_channels, n_samples), by changing them in place."""
 
 
@@ -124,7 +124,7 @@ def occlusion(fitted: FittedPipeline, trials: Trials, test: Array, seed: int) ->
 
     Returns
     -------
-    ``electrodes``, with a change for each name, and ``moments``, each as [start, end, change]
+    The changes, as ``{"electrodes": {"C3": 0.2, ...}, "moments": [[start_s, end_s, 0.1], ...]}``
     """
     rows = _trials_to_occlude(fitted, trials, test)
     if len(rows) < _MIN_TRIALS_TO_SWAP:
@@ -133,10 +133,10 @@ def occlusion(fitted: FittedPipeline, trials: Trials, test: Array, seed: int) ->
     has_network = any(step.is_network for step in fitted.pipeline.all_steps)
     trial_budget = _NETWORK_TRIAL_BUDGET if has_network else _TRIAL_BUDGET
     n_hidden_parts = len(trials.layout.channels) + _N_MOMENTS
-    n_trials = int(np.clip(trial_budget // n_hidden_parts, _MIN_TRIALS_TO_SWAP, len(rows)))
+    trials_per_part = int(np.clip(trial_budget // n_hidden_parts, _MIN_TRIALS_TO_SWAP, len(rows)))
     # A moment's change is small and noisy, and there are few moments, so they get more trials.
-    moment_rows = _evenly_spaced(rows, max(n_trials, _MIN_TRIALS_PER_MOMENT))
-    electrode_rows = _evenly_spaced(moment_rows, n_trials)
+    moment_rows = _evenly_spaced(rows, max(trials_per_part, _MIN_TRIALS_PER_MOMENT))
+    electrode_rows = _evenly_spaced(moment_rows, trials_per_part)
     epochs = {}
     for chain in fitted.pipeline.chains():
         n_steps = chain.n_continuous  # the steps that come before epoching
@@ -146,10 +146,10 @@ def occlusion(fitted: FittedPipeline, trials: Trials, test: Array, seed: int) ->
 
     electrodes = all_channels(trials.layout, [block.layout.electrodes for block in epochs.values()])
     spans = list(pairwise(np.linspace(*fitted.pipeline.span, _N_MOMENTS + 1).round(6).tolist()))
-    hide_electrodes = [partial(_swap_electrode, name) for name in electrodes]
-    hide_moments = [partial(_swap_moment, span) for span in spans]
-    by_electrode = _score_changes(fitted, epochs, electrode_rows, hide_electrodes, seed)
-    by_moment = _score_changes(fitted, epochs, moment_rows, hide_moments, seed)
+    electrode_hiders = [partial(_hide_electrode, name) for name in electrodes]
+    moment_hiders = [partial(_hide_moment, span) for span in spans]
+    by_electrode = _score_changes(fitted, epochs, electrode_rows, electrode_hiders, seed)
+    by_moment = _score_changes(fitted, epochs, moment_rows, moment_hiders, seed)
     return {
         "electrodes": dict(zip(electrodes, by_electrode, strict=True)),
         "moments": [[*span, change] for span, change in zip(spans, by_moment, strict=True)],
@@ -164,22 +164,22 @@ def _trials_to_occlude(fitted: FittedPipeline, trials: Trials, test: Array) -> R
     """
     subject, test_rows = trials.by_subject(test)[0]
     is_test = np.isin(trials.rows[subject], test_rows)  # by run, and by cue within each run
-    runs = []  # each run that has test trials, with the indices of those trials' cues
+    runs = []  # (summary, indices of the tested cues), for each run that has test trials
     start = 0  # where the current run begins in `is_test`
     for summary, cues in zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True):
         if tested_cues := [cue for i, cue in enumerate(cues, start) if is_test[i]]:
             runs.append((summary, tested_cues))
         start += len(cues)
-    fullest_run, fullest_cues = max(runs, key=lambda run: len(run[1]))
+    fullest_summary, fullest_cues = max(runs, key=lambda run: len(run[1]))
     if len(fullest_cues) >= _MIN_TRIALS_TO_SWAP and not fitted.adapts:
-        runs = [(fullest_run, fullest_cues)]
+        runs = [(fullest_summary, fullest_cues)]
 
     cued_runs = []
     for summary, tested_cues in runs:
         signals = trials.read(summary, causal=fitted.pipeline.causal)
         if summary.is_cut:  # the file holds trials, and no continuous signal
             signals = signals[tested_cues]
-        cue_samples = [summary.cues[number] for number in tested_cues]
+        cue_samples = [summary.cues[index] for index in tested_cues]
         cued_runs.append(CuedRun(signals, cue_samples, summary.sfreq, summary.run.session))
     source = OneSubject(cued_runs, trials.layout, trials.classes, subject, trials.dataset.name)
     return Rows.all_of(source, "test")
@@ -190,55 +190,55 @@ def _evenly_spaced(rows: Rows, count: int) -> Rows:
 
 
 def _score_changes(
-    fitted: FittedPipeline, epochs: _Epochs, rows: Rows, hides: Sequence[_Hide], seed: int
+    fitted: FittedPipeline, epochs: _Epochs, rows: Rows, hiders: Sequence[_Hider], seed: int
 ) -> list[float]:
     """Return the scores' mean absolute change for each hidden part of the epochs."""
     epochs = {key: block.take(rows) for key, block in epochs.items()}
-    variants = [_hide_nothing, *hides]
+    variants = [_hide_nothing, *hiders]
     # Each call has a large overhead, so variants are batched, unless trials may affect each other.
     has_third_party_code = any(step.needs_probe for step in fitted.pipeline.all_steps)
     trials_interact = has_third_party_code or (fitted.pipeline.causal and fitted.adapts)
-    variants_per_call = 1 if trials_interact else max(_TRIALS_PER_CALL // len(rows), 1)
-    calls = [variants[part] for part in slices(len(variants), variants_per_call)]
-    scores = np.concatenate([_hidden_scores(fitted, epochs, rows, call, seed) for call in calls])
+    variants_per_batch = 1 if trials_interact else max(_TRIALS_PER_CALL // len(rows), 1)
+    batches = [variants[part] for part in slices(len(variants), variants_per_batch)]
+    scores = np.concatenate([_hidden_scores(fitted, epochs, rows, each, seed) for each in batches])
     unaltered, hidden = scores[0], scores[1:]
     return list(map(float, np.nanmean(np.abs(hidden - unaltered), axis=(1, 2))))
 
 
 def _hidden_scores(
-    fitted: FittedPipeline, epochs: _Epochs, rows: Rows, hides: Sequence[_Hide], seed: int
+    fitted: FittedPipeline, epochs: _Epochs, rows: Rows, hiders: Sequence[_Hider], seed: int
 ) -> Array:
-    """Score a copy of the trials for each hidden part: (n_hides, n_trials, n_classes)."""
-    # The copies need trial metadata. Their samples come from the memo, so the run is empty.
-    cues = range(len(hides) * len(rows))
+    """Score a copy of the trials for each hidden part: (n_hiders, n_trials, n_classes)."""
+    # A dummy run gives each copy its subject and session. The samples come from the memo.
+    cues = range(len(hiders) * len(rows))
     empty_run = CuedRun(np.empty((0, 0)), cues, cue_sfreq=1.0, session=rows.fact("session")[0])
     subject = rows.fact("subject")[0]
     source = OneSubject([empty_run], rows.source.layout, rows.source.classes, subject)
     copy_rows = Rows.all_of(source, "test")
     blocks = {}
     for key, block in epochs.items():
-        copies = np.repeat(block.data[None], len(hides), axis=0)
-        for hide, trials in zip(hides, copies, strict=True):
-            hide(trials, block.layout)
+        copies = np.repeat(block.data[None], len(hiders), axis=0)  # (n_hiders, n_trials, ...)
+        for hide, signals in zip(hiders, copies, strict=True):
+            hide(signals, block.layout)
         blocks[key] = replace(block, data=copies.reshape(-1, *block.data.shape[1:]), rows=copy_rows)
     prediction = Walk(seed, Memo(blocks)).predict(fitted, copy_rows)
-    return prediction.scores_or_votes().reshape(len(hides), len(rows), -1)
+    return prediction.scores_or_votes().reshape(len(hiders), len(rows), -1)
 
 
-def _hide_nothing(trials: Array, layout: Layout) -> None:
+def _hide_nothing(signals: Array, layout: Layout) -> None:
     """Leave the trials unaltered, for the baseline scores."""
 
 
-def _swap_electrode(name: str, trials: Array, layout: Layout) -> None:
+def _hide_electrode(name: str, signals: Array, layout: Layout) -> None:
     """Replace an electrode, and filter-bank copies like ``Oz@12-13``, with the previous trial's."""
     is_hidden = [name in (channel, channel.rpartition("@")[0]) for channel in layout.channels]
-    trials[:, is_hidden] = np.roll(trials[:, is_hidden], 1, axis=0)
+    signals[:, is_hidden] = np.roll(signals[:, is_hidden], 1, axis=0)
 
 
-def _swap_moment(span: Span, trials: Array, layout: Layout) -> None:
+def _hide_moment(span: Span, signals: Array, layout: Layout) -> None:
     """Replace one span of time in each trial with the previous trial's."""
-    times = layout.tmin + np.arange(trials.shape[-1]) / layout.sfreq
+    times = layout.tmin + np.arange(signals.shape[-1]) / layout.sfreq
     samples = slice(*times.searchsorted(span))
     # Each trial keeps its DC offsets, or unfiltered signals would jump at both ends of the span.
-    offsets = trials.mean(axis=-1, keepdims=True)
-    trials[..., samples] = np.roll(trials[..., samples] - offsets, 1, axis=0) + offsets
+    offsets = signals.mean(axis=-1, keepdims=True)
+    signals[..., samples] = np.roll(signals[..., samples] - offsets, 1, axis=0) + offsets

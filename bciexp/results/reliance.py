@@ -5,7 +5,8 @@ If it scores above chance, that confound is a *shortcut*.
 
 A pipeline that relies ("leans") on a shortcut fails on the same trials as the control. So the table
 ``reliance`` compares the pipeline's accuracy on the trials that the control gets right with its
-accuracy on those that the control gets wrong.
+accuracy on those that the control gets wrong. Its column ``finding`` holds a *judgement*, such as
+`LEANS`. That is not a `Finding`, which is a warning to the user.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ from bciexp.results.tables import TableRow
 SHORTCUT = "shortcut"
 """The `Finding.kind` of the warning that a pipeline may rely on a shortcut."""
 
-# The values of the table's column `finding`.
+# The judgements.
 LEANS = "leans"
 LITTLE_SIGN = "little sign of it"
 NO_SIGN = "no sign of it"
@@ -40,7 +41,7 @@ LASTS_LIKE_IMAGERY = "lasts like imagery"  # the early effect persists, so the c
 
 LEANS_P = 0.01
 """The p-value below which a pipeline leans. It is strict, and not corrected for the number of
-pipelines, because one pipeline's finding must not depend on which others were run."""
+pipelines, because one pipeline's judgement must not depend on which others were run."""
 
 # In order of reporting. `run` is first, as labels confounded with the run lift every control.
 SHORTCUT_NAMES = {
@@ -89,27 +90,30 @@ def reliance_rows(
             "p": p,
             "simulated": dataset.simulated,
         }
-        finding = _judge_by_window(pipeline, scored, row) if row["control"] == "cue" else None
-        finding = finding or _judge_by_errors(row, slope, scored.chance)
-        rows.append(row | {"finding": finding, "leans": finding == LEANS})
+        judgement = _judge_by_window(pipeline, scored, row) if row["control"] == "cue" else None
+        judgement = judgement or _judge_by_errors(row, slope, scored.chance)
+        rows.append(row | {"finding": judgement, "leans": judgement == LEANS})
     return rows
 
 
 def _accuracy_columns(hit_shares: Array, scored: ScoredControl) -> dict[str, float]:
-    """Give the pipeline's accuracy, with its interval, where the control is right and wrong."""
+    """Give the pipeline's accuracy where the control is right, and where it is wrong.
+
+    For example, ``right_low`` and ``right_high`` bound ``accuracy_where_right``.
+    """
     subjects = scored.subject_numbers[scored.tested_rows]
     times_tested = np.bincount(scored.tested_rows)[scored.tested_rows]
-    control_is_right = scored.is_right[0]
+    control_is_right = scored.is_right[0]  # in its first time window, which gives its result
     columns = {}
-    for side, is_on_side in (("right", control_is_right), ("wrong", ~control_is_right)):
-        n_trials = np.sum(is_on_side / times_tested)  # a trial tested repeatedly counts once
-        hits = np.bincount(subjects, weights=hit_shares * is_on_side)  # for each subject
-        tries = np.bincount(subjects, weights=is_on_side)
+    for outcome, has_outcome in (("right", control_is_right), ("wrong", ~control_is_right)):
+        n_trials = np.sum(has_outcome / times_tested)  # a trial tested repeatedly counts once
+        hits = np.bincount(subjects, weights=hit_shares * has_outcome)  # for each subject
+        tries = np.bincount(subjects, weights=has_outcome)
         accuracy = share_interval(hits, tries, n_trials)
-        columns[f"accuracy_where_{side}"] = accuracy.mean
-        columns[f"{side}_low"] = accuracy.low
-        columns[f"{side}_high"] = accuracy.high
-        columns[f"n_{side}"] = round(n_trials)
+        columns[f"accuracy_where_{outcome}"] = accuracy.mean
+        columns[f"{outcome}_low"] = accuracy.low
+        columns[f"{outcome}_high"] = accuracy.high
+        columns[f"n_{outcome}"] = round(n_trials)
     return columns
 
 
@@ -120,14 +124,14 @@ def _dependence(hit_shares: Array, scored: ScoredControl) -> tuple[float, float]
     within each subject and class, so that easy subjects or a favoured class do not count.
     """
     trials = scored.control.trials
-    trial_indices, trial_of_test, counts = np.unique(
+    trial_indices, trial_of_test, times_tested = np.unique(
         scored.tested_rows, return_inverse=True, return_counts=True
     )
     strata = (scored.subject_numbers * len(trials.classes) + trials.codes)[trial_indices]
     # Average over each trial's repeated tests.
-    pipeline_hits = (np.bincount(trial_of_test, hit_shares) / counts)[:, None]
-    control_hits = (np.bincount(trial_of_test, scored.is_right[0]) / counts)[:, None]
-    # The slope is cov(pipeline, control) / var(control). `excess` is such a sum within strata.
+    pipeline_hits = (np.bincount(trial_of_test, hit_shares) / times_tested)[:, None]
+    control_hits = (np.bincount(trial_of_test, scored.is_right[0]) / times_tested)[:, None]
+    # The slope is cov(pipeline, control) / var(control). `excess` sums the centred products.
     covariation = association(pipeline_hits, control_hits, strata)
     control_variation = association(control_hits, control_hits, strata).excess
     slope = covariation.excess / control_variation if control_variation > _LEAST_VARIANCE else 0.0
@@ -135,7 +139,7 @@ def _dependence(hit_shares: Array, scored: ScoredControl) -> tuple[float, float]
 
 
 def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
-    """Choose the finding by how much the pipeline loses where the control is wrong."""
+    """Judge a pipeline by how much it loses where the control is wrong."""
     lead = row["accuracy_where_right"] - chance
     # Take the smaller of two estimates: within subjects and classes, and over all trials.
     loss = min(slope, row["accuracy_where_right"] - row["accuracy_where_wrong"])
@@ -147,7 +151,7 @@ def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
         return NO_SIGN
     if row["control"] == "before_cue":
         # This control sees different samples than the pipeline, so their errors may differ even if
-        # both use the confound. Ask instead whether it could explain that share of the lead.
+        # both use the confound. Ask instead if its own lead could explain much of the pipeline's.
         control_lead = row["n_right"] / n_trials - chance
         return MAY_LAST if control_lead >= _LEAST_LOSS * lead else LITTLE_SIGN
     is_rarely_wrong = row["n_wrong"] < _RARELY_WRONG_SHARE * n_trials
@@ -159,7 +163,7 @@ def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
 
 
 def _judge_by_window(pipeline: Pipeline, cue: ScoredControl, row: TableRow) -> str | None:
-    """Choose the finding for the control ``cue``, if the pipeline's window settles it."""
+    """Judge the reliance on the control ``cue`` by the pipeline's window. None leaves it open."""
     chains = pipeline.chains()
     windows = [read_window(chain) for chain in chains]
     # The control reads the time from 0 to CUE_S seconds after the cue.
@@ -187,10 +191,11 @@ def open_shortcuts(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Table
 def harmless_cue(controls: pd.DataFrame, reliance: pd.DataFrame) -> str:
     """Return a clause on why an above-chance ``cue`` control is no shortcut, or else ''."""
     is_above_chance = (controls["above_chance"] & (controls["control"] == "cue")).any()
-    findings = set(reliance["finding"][reliance["control"] == "cue"])
-    if not (is_above_chance and findings and findings <= {OUTSIDE_WINDOW, LASTS_LIKE_IMAGERY}):
+    judgements = set(reliance["finding"][reliance["control"] == "cue"])
+    all_are_cleared = judgements and judgements <= {OUTSIDE_WINDOW, LASTS_LIKE_IMAGERY}
+    if not (is_above_chance and all_are_cleared):
         return ""
-    if LASTS_LIKE_IMAGERY in findings:
+    if LASTS_LIKE_IMAGERY in judgements:
         reason = "what it reads lasts like imagery, whereas a response to the cue would fade"
     else:
         reason = "its half second is outside every pipeline's window"
@@ -220,8 +225,8 @@ def shortcut_findings(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Fi
         name = control["control"]
         rows = reliance[reliance["control"] == name]
         leaning, undecided, at_risk = (
-            rows["pipeline"][rows["finding"] == finding].tolist()
-            for finding in (LEANS, TOO_RARELY_WRONG, MAY_LAST)
+            rows["pipeline"][rows["finding"] == judgement].tolist()
+            for judgement in (LEANS, TOO_RARELY_WRONG, MAY_LAST)
         )
         if not (leaning or undecided or at_risk):
             continue

@@ -74,7 +74,7 @@ class Tracker:
     def finish(self, runs: Sequence[RunRecord], *, patience_s: float = 0) -> dict[str, str]:
         """End the runs, and return their ids by name. Return {} if the store is down or slow.
 
-        ``patience_s`` is how long a call to the store may exceed its time limit before the command
+        Each call to the store has a time limit. Once a call is ``patience_s`` past it, the command
         stops waiting, and leaves the upload to the background.
         """
         self._spool.end(runs, "It gave no result.")
@@ -96,10 +96,10 @@ class Tracker:
     def _wait_for_store(self, patience_s: float) -> dict[str, str] | None:
         """Return the runs' ids, or None if the store has not taken everything."""
         with stage("Logging to MLflow"):
-            if self._spool.fault:
-                self._upload.cancel()  # the child would wait for this spool's end for ever
+            if self._spool.fault:  # a write has failed, so try once more with a new spool
+                self._upload.cancel()  # the child would wait for the old spool's end for ever
                 self._spool = self._spool.rewritten()
-                if self._spool.fault:
+                if self._spool.fault:  # the disk still fails
                     self._spool.remove()
                     return self._upload_from_memory()
                 self._upload.start(self._spool.path)
@@ -107,8 +107,8 @@ class Tracker:
             self._upload.wait(max(patience_s, usual_patience_s))
             if self._upload.run_ids is not None:
                 return self._upload.run_ids
-            if not self._spool.path.exists():
-                return self._upload_from_memory()
+            if not self._spool.path.exists():  # another command has uploaded and removed it
+                return self._upload_from_memory()  # adds nothing, and only looks up the ids
             if not self._upload.has_failed:
                 _log.info(
                     f"MLflow at {self._store} is slow or locked, so the upload goes on in the "
@@ -117,11 +117,7 @@ class Tracker:
             return None
 
     def _upload_from_memory(self) -> dict[str, str] | None:
-        """Upload from this process, without the spool and without a time limit.
-
-        Either the disk has failed, or another command has uploaded the spool and removed it. In the
-        second case the upload adds nothing, and only looks up the runs' ids.
-        """
+        """Upload from this process, without the spool and without a time limit."""
         sync = Sync(self._store)
         try:
             return sync.upload(self._launch)
@@ -140,7 +136,7 @@ class _BackgroundUpload:
         self._process: SyncProcess | None = None  # None after `cancel`
         self._listener: threading.Thread | None = None
         self._patience_s = 0.0
-        self._waits_until = float("inf")  # before this time, a slow store is always waited for
+        self._earliest_give_up = float("inf")  # on the monotonic clock; never, until `wait`
 
     def start(self, spool: Path) -> None:
         try:
@@ -160,7 +156,7 @@ class _BackgroundUpload:
     def wait(self, patience_s: float) -> None:
         """Wait for the child, or until a slow store is ``patience_s`` past its time limit."""
         self._patience_s = patience_s
-        self._waits_until = time.monotonic() + _SHORTEST_WAIT_S
+        self._earliest_give_up = time.monotonic() + _SHORTEST_WAIT_S
         if self._listener:
             self._listener.join()
 
@@ -186,13 +182,13 @@ class _BackgroundUpload:
                 case ["failure", text]:
                     self.report_failure(text)
                 case ["slow", overdue_s]:
-                    if time.monotonic() > self._waits_until and overdue_s >= self._patience_s:
-                        break
+                    if time.monotonic() > self._earliest_give_up and overdue_s >= self._patience_s:
+                        break  # stop waiting, and let the child finish in the background
                 case ["done", run_ids]:
                     self.run_ids = run_ids
                     process.keep_for_next_launch()
                     return
         else:  # the answers have ended, so the child is dead
-            if self._process:
+            if self._process:  # it was not killed by `cancel`
                 self.report_failure("MLflow's writer has died")
         process.detach()

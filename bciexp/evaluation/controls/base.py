@@ -45,8 +45,8 @@ class ControlFold(NamedTuple):
 
     Attributes
     ----------
-    rows : for each row of the features, its index in the table of all trials
-    train, test : indices into ``rows``
+    rows : sorted rows of the trial table. Row ``i`` of the features describes trial ``rows[i]``.
+    train, test : indices into the features, and so into ``rows``
     codes : the training trials' classes, numbered from 0 with none left out
     """
 
@@ -82,6 +82,7 @@ class Control(ABC):
         return [self.name, self.reads, self.trials.fingerprints[subject]]
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
+        """Compute a subject's features. Override it if the control `reads_signals`."""
         return {}
 
     @abstractmethod
@@ -95,9 +96,9 @@ class Control(ABC):
     def tilt(self) -> Array | None:
         """Return the bias that the control would have even in a properly randomized experiment.
 
-        That is (n_trials, n_classes): each class's probability given the control's input, minus
-        the class's overall frequency. For example, in a shuffled list with equally many trials of
-        each class, the previous trial's class is a little less likely next. None means no bias.
+        In a shuffled list with equally many trials of each class, "left" is a little less likely
+        just after "left". The result (n_trials, n_classes) is each class's probability given the
+        control's input, minus the class's overall frequency. None means no bias.
         """
         return None
 
@@ -108,18 +109,18 @@ def cut_padded(trials: Trials, subject: Subject, runs: list[Array], window: Span
     Where the window passes an end of the run, the run's first or last sample is repeated.
     """
     sfreq = trials.layout.sfreq
-    offsets = sample_range(window, sfreq)
+    window_offsets = sample_range(window, sfreq)
     cues_by_run = trials.cue_numbers(subject)  # the indices of the cues that are trials
     epochs = []
     for summary, run, cue_indices in zip(trials.summaries(subject), runs, cues_by_run, strict=True):
         for cue_index in cue_indices:
             signals = run[cue_index] if run.ndim == 3 else run  # a run with 3 axes holds epochs
             # Cues are samples at the file's rate, and the runs may have been resampled.
-            start = round(summary.cues[cue_index] * sfreq / summary.sfreq) + offsets.start
-            if 0 <= start <= signals.shape[-1] - len(offsets):
-                epochs.append(signals[:, start : start + len(offsets)])
+            start = round(summary.cues[cue_index] * sfreq / summary.sfreq) + window_offsets.start
+            if 0 <= start <= signals.shape[-1] - len(window_offsets):
+                epochs.append(signals[:, start : start + len(window_offsets)])
             else:
-                samples = np.arange(start, start + len(offsets))
+                samples = np.arange(start, start + len(window_offsets))
                 epochs.append(signals.take(samples, axis=-1, mode="clip"))
     return np.stack(epochs)
 
