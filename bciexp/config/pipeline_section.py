@@ -1,7 +1,8 @@
 """Turns the ``pipelines`` section of an experiment into pipelines that can run.
 
-The section maps names to *entries*. Each entry is expanded to its long form (without shorthands)
-and built into a `Pipeline`. Ensemble members are built the same way.
+The section maps names to *entries*, as in ``mine: {band: [8, 30], steps: [covariance, csp, lda]}``.
+A variable ``written`` is a `NamedEntry`: an entry with its name and place. Each entry is expanded
+to its long form (without shorthands) and built into a `Pipeline`, and so is each ensemble member.
 
 A `Place` is the path of keys to a value in the file, such as ``("pipelines", "mine", "steps")``.
 ``with under(*keys)`` prefixes keys to the place of any `SettingError` inside the block.
@@ -96,24 +97,24 @@ class _SectionParser:
             "causal": paradigm.causal,
         }
         self._section = PipelineSection()
-        self._entries: dict[str, NamedEntry] = {}
+        self._written_by_name: dict[str, NamedEntry] = {}
         self._built: dict[str, Pipeline] = {}
         self._n_members = 0  # counts the current pipeline's members, nested ones included
 
     def parse(self, section: Any) -> PipelineSection:
         problems = Problems()
-        after_folders: list[NamedEntry] = []  # the entries, with MOABB's folders expanded
-        entries: list[NamedEntry] = []  # the same, with `lengths` expanded too
+        with_moabb_expanded: list[NamedEntry] = []
         for written in named_entries(section):
             with problems.under(*written.place):
-                after_folders += self._expand_moabb_path(written)
-        for written in after_folders:
+                with_moabb_expanded += self._expand_moabb_path(written)
+        fully_expanded: list[NamedEntry] = []
+        for written in with_moabb_expanded:
             with problems.under(*written.place):
-                entries += expand_lengths(written, self._defaults["window"])
+                fully_expanded += expand_lengths(written, self._defaults["window"])
         # Index all entries first, as an ensemble may name a later one. `_add` reports duplicates.
-        for written in entries:
-            self._entries.setdefault(written.name, written)
-        for written in entries:
+        for written in fully_expanded:
+            self._written_by_name.setdefault(written.name, written)
+        for written in fully_expanded:
             with problems.under(*written.place):
                 self._add(written)
         problems.raise_any()
@@ -165,14 +166,14 @@ class _SectionParser:
     def _pipeline_named(self, name: str, ancestors: tuple[str, ...]) -> Pipeline:
         """Build one of the experiment's pipelines once, so that ensembles share it."""
         if name not in self._built:
-            entry = long_entry(name, self._entries[name].entry)
+            entry = long_entry(name, self._written_by_name[name].entry)
             self._built[name] = self._build(name, entry, _Inherited((*ancestors, name)), place=())
         return self._built[name]
 
     def _build(
         self, name: str, entry: dict[str, Any], inherited: _Inherited, place: Place
     ) -> Pipeline:
-        """Build a pipeline or a member from the long form of its entry."""
+        """Build an entry in its long form. ``place`` is a member's path within its ensemble."""
         if "moabb" in entry:
             entry = self._with_moabb_steps(entry, inherited.ancestors[-1])
         changes = Changes(entry.get("set"))
@@ -193,7 +194,8 @@ class _SectionParser:
         """Replace the key ``moabb`` by the steps of that file."""
         rest = dict(entry)
         # Add `moabb` to an error's place, unless the entry's own place already ends in that key.
-        last_keys = [str(key).casefold() for key in self._entries[top_level_name].place[-1:]]
+        entry_place = self._written_by_name[top_level_name].place
+        last_keys = [str(key).casefold() for key in entry_place[-1:]]
         with under(*([] if last_keys == ["moabb"] else ["moabb"])):
             return moabb_entry(rest.pop("moabb"), self._paradigm) | rest
 
@@ -203,9 +205,9 @@ class _SectionParser:
         """Build a pipeline that is a sequence of steps, and not an ensemble."""
         with under("steps"):
             steps = long_steps(entry["steps"])
-        for changes, place in inherited.changes:
+        for changes, path in inherited.changes:
             if changes:
-                steps = changes.apply_to_steps(steps, (*place, "steps"))
+                steps = changes.apply_to_steps(steps, (*path, "steps"))
         chain = read_chain(entry | {"steps": steps})
         if chain.is_searched:  # it has hyperparameters to tune
             searches = name_searches(chain, builder, self._defaults)
@@ -222,10 +224,10 @@ class _SectionParser:
         problems, members = Problems(), list[Pipeline]()
         for written in written_members:
             place = ("ensemble", *written.place)
-            changes = [(edits, (*path, *place)) for edits, path in inherited.changes]
-            inside = replace(inherited, changes=changes)
+            all_changes = [(changes, (*path, *place)) for changes, path in inherited.changes]
+            passed_down = replace(inherited, changes=all_changes)
             with problems.under(*place):
-                member = self._build_member(builder.name, written, inside)
+                member = self._build_member(builder.name, written, passed_down)
                 if any(other.name == member.name for other in members):
                     raise SettingError(f"{written.name} is listed twice. Remove one")
                 members.append(member)
@@ -235,23 +237,26 @@ class _SectionParser:
     def _build_member(
         self, ensemble_name: str, written: NamedEntry, inherited: _Inherited
     ) -> Pipeline:
-        """Build a member from its own steps, or else from the pipeline or preset that it names."""
         self._n_members += 1
         if self._n_members > MOST_CHAINS:
             raise SettingError(f"an ensemble may hold {MOST_CHAINS} pipelines. Use fewer")
         member_name, place = f"{ensemble_name}.{written.name}", ("ensemble", *written.place)
-        is_reference = isinstance(written.entry, str | None)  # `alias: name`, or a bare `name`
-        if not is_reference:
-            entry = long_entry(written.name, written.entry)
-            if "seeds" in entry:
-                raise SettingError("a member has its ensemble's seeds. Move it there", "seeds")
-            return self._build(member_name, entry, inherited, place)
+        if isinstance(written.entry, str | None):  # `alias: name`, or a bare `name`
+            return self._referenced_member(member_name, written, inherited, place)
+        entry = long_entry(written.name, written.entry)
+        if "seeds" in entry:
+            raise SettingError("a member has its ensemble's seeds. Move it there", "seeds")
+        return self._build(member_name, entry, inherited, place)
 
+    def _referenced_member(
+        self, member_name: str, written: NamedEntry, inherited: _Inherited, place: Place
+    ) -> Pipeline:
+        """Build a member from the other pipeline that it names or, failing that, the preset."""
         # An unaltered member is the named pipeline itself, so their cached results are shared.
-        is_changed = inherited.overrides or any(changes for changes, _ in inherited.changes)
-        is_unaltered = written.entry is None and not is_changed
+        inherits_changes = inherited.overrides or any(changes for changes, _ in inherited.changes)
+        is_unaltered = written.entry is None and not inherits_changes
         target, ancestors = written.entry or written.name, inherited.ancestors
-        other_names = sorted(self._entries.keys() - set(ancestors))
+        other_names = sorted(self._written_by_name.keys() - set(ancestors))
         # Correct the letter case, if another pipeline has this name.
         with suppress(SettingError):
             target = match_key(target, dict.fromkeys(other_names))
@@ -259,24 +264,25 @@ class _SectionParser:
             return self._shared_member(target, ancestors)
         if target in other_names:
             # Build an altered copy. It drops its own `seeds`, as the ensemble's apply.
-            entry = long_entry(target, self._entries[target].entry) | {"seeds": 1}
-            inside = replace(inherited, ancestors=(*ancestors, target))
-            return self._build(member_name, entry, inside, place)
+            entry = long_entry(target, self._written_by_name[target].entry) | {"seeds": 1}
+            passed_down = replace(inherited, ancestors=(*ancestors, target))
+            return self._build(member_name, entry, passed_down, place)
 
-        lower_name = target.casefold()
-        from_lengths = [
-            entry.name
-            for entry in self._entries.values()
-            if entry.lengths_of and entry.lengths_of.casefold() == lower_name
+        lower_target = target.casefold()
+        from_lengths = [  # an entry with `lengths` has been replaced by a pipeline for each length
+            other.name
+            for other in self._written_by_name.values()
+            if other.lengths_of and other.lengths_of.casefold() == lower_target
         ]
         if from_lengths and set(from_lengths).isdisjoint(ancestors):
             cure = "Name one of them, or write this member out, as in {preset: cca}"
             raise SettingError(f"{target} stands for {listing(from_lengths)}. {cure}")
-        if lower_name in PRESETS:
+        if lower_target in PRESETS:
             # An unaltered preset keeps its plain name, unless a pipeline has taken that name.
-            name = lower_name if is_unaltered and lower_name not in self._entries else member_name
+            keeps_name = is_unaltered and lower_target not in self._written_by_name
+            name = lower_target if keeps_name else member_name
             return self._build(name, long_entry(target, None), inherited, place)
-        if lower_name in map(str.casefold, ancestors):
+        if lower_target in map(str.casefold, ancestors):
             raise SettingError(f"{target} would be a member of itself. Name other pipelines")
         raise SettingError(unknown("pipeline or preset", target, [*other_names, *PRESETS]))
 

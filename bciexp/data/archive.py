@@ -177,18 +177,18 @@ def is_whole_archive(path: Path) -> bool:
         return False
 
 
-def files_below(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
+def files_below(root: Path, damaged: list[str], inaccessible: list[str]) -> Iterator[File]:
     """Yield every file below a folder or in an archive, also those that are only in iCloud.
 
-    ``damaged`` and ``closed`` are outputs. A message is appended to ``damaged`` for each unreadable
-    archive, and to ``closed`` for each inaccessible folder.
+    The lists are outputs: ``damaged`` gets a message for each unreadable archive, and
+    ``inaccessible`` one for each unreadable folder.
     """
     if root.is_file():
         yield from _file_and_members(root, damaged)  # `os.walk` below then yields nothing
 
     def report_folder(error: OSError) -> None:
         if not isinstance(error, FileNotFoundError | NotADirectoryError):
-            closed.append(f"the folder {error.filename} cannot be read ({error.strerror})")
+            inaccessible.append(f"the folder {error.filename} cannot be read ({error.strerror})")
 
     visited_folders = set()
     for folder, subfolders, names in os.walk(root, onerror=report_folder, followlinks=True):
@@ -205,7 +205,7 @@ def files_below(root: Path, damaged: list[str], closed: list[str]) -> Iterator[F
             # A dead link without a suffix probably led to a folder. A dead link to a file is
             # reported only if the file is read.
             if not path.suffix and not os.access(path, os.F_OK):
-                closed.append(f"{path} is a link to something that is not there")
+                inaccessible.append(f"{path} is a link to something that is not there")
             yield from _file_and_members(path, damaged)
 
 

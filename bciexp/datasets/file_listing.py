@@ -2,8 +2,8 @@
 
 `FileListing` is the half of the ``files`` dataset that deals with paths. The half that reads the
 recordings is its subclass in ``user_files.py``. A run's *address* is its subject, session and run.
-It comes from the user's path pattern (such as ``P{subject}/run{run}.edf``), from a BIDS name, or
-from inside the file.
+Each of these three *ids* comes from the user's path pattern (such as ``P{subject}/run{run}.edf``)
+or a BIDS name, and else from inside the file.
 """
 
 import re
@@ -122,7 +122,7 @@ class FileListing(FolderDataset):
     def _files_to_read(self, recordings: Sequence[File]) -> list[File]:
         files = in_usual_formats([file for file in recordings if self.wants(file)])
         tables = {self.side_files.named_events_file(file, self.path_fields(file)) for file in files}
-        files = [file for file in files if file not in tables]
+        files = [file for file in files if file not in tables]  # events files are no recordings
         if self.has_labels:  # interleave the classes: left_1, right_1, left_2, ...
             files.sort(key=lambda file: natural_key(self._path_without_label(file)))
         return files
@@ -156,13 +156,9 @@ class FileListing(FolderDataset):
             except NoRecording as error:  # such as a table of frequencies among MAT files
                 first_error = first_error or error
                 continue
-            path_ids = self.path_fields(file)
-            for key in ADDRESS:  # if run1.mat holds the runs 1 to 6, its name gives no run id
-                if len({getattr(address, key) for address in addresses_in_file}) > 1:
-                    path_ids.pop(key, None)
+            path_ids = self._path_ids(file, addresses_in_file)
             for address_in_file in addresses_in_file:
-                stored = {key: getattr(address_in_file, key) for key in ADDRESS}
-                ids = {key: value for key, value in stored.items() if value != ""} | path_ids
+                ids = _stored_ids(address_in_file) | path_ids  # such as {"subject": "7", "run": 2}
                 subject = identifier(ids.get("subject", 1))
                 session = identifier(ids.get("session", 1))
                 n_runs[subject, session] += 1
@@ -179,10 +175,18 @@ class FileListing(FolderDataset):
         _require_subject_for_all_or_none(origins)
         return origins
 
+    def _path_ids(self, file: File, addresses_in_file: Sequence[Run]) -> dict[str, str]:
+        """Return the path's fields, without the ids that differ between the runs in the file."""
+        fields = self.path_fields(file)
+        for key in ADDRESS:  # if run1.mat holds the runs 1 to 6, its name gives no run id
+            if len({getattr(address, key) for address in addresses_in_file}) > 1:
+                fields.pop(key, None)
+        return fields
+
     def _run_id(
         self, file: File, address_in_file: Run, ids: Mapping[str, Subject], number_in_session: int
     ) -> Subject:
-        """Choose a run's id: the one that ``ids`` states if it is unique, or else a fallback."""
+        """Return the run id in ``ids``. If it is missing or may collide, number or name the run."""
         file_numbers_its_runs = address_in_file.run != ""
         if self.pattern is None and "subject" not in ids:  # all files are runs of one person
             file_stem = self.relative(file).rpartition(".")[0]
@@ -239,6 +243,10 @@ class FileListing(FolderDataset):
             f"nothing says whose the {len(paths)} files are, so they count as runs of one person. "
             f"If they are of several, put {{subject}} in the dataset's `pattern`, as in {example}"
         )
+
+
+def _stored_ids(address: Run) -> dict[str, Subject]:
+    return {key: getattr(address, key) for key in ADDRESS if getattr(address, key) != ""}
 
 
 def _require_subject_for_all_or_none(origins: Mapping[Run, RunOrigin]) -> None:

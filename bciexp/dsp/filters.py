@@ -92,7 +92,7 @@ def _forwards_and_backwards(signals: Array, sections: Array) -> Array:
     for batch in slices(len(rows), _VALUES_PER_BATCH // length):
         padded = np.asarray(rows[batch], float)
         padded = np.pad(padded, [(0, 0), (padding, padding)], "reflect", reflect_type="odd")
-        for _ in range(2):  # each pass ends by reversing time
+        for _direction in ("forwards", "backwards"):  # each pass ends by reversing time
             padded, _ = signal.sosfilt(sections.copy(), padded, zi=steady_state * padded[:, :1])
             padded = padded[:, ::-1]
         filtered[batch] = padded[:, padding:-padding]
@@ -137,7 +137,7 @@ def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]
     response = np.pad(response[:n_significant], (0, length))
     autocorrelation = signal.fftconvolve(response, response[::-1])[len(response) - 1 :]
 
-    def hankel(columns: Array) -> Array:
+    def times_hankel(columns: Array) -> Array:
         """Multiply by the matrix ``H[i, j] = response[1 + i + j]``.
 
         H maps the signal, counted back from its end, to the tail. Correction 1 is ``H.T @ H``.
@@ -147,8 +147,8 @@ def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]
     # H has rank 2 per section at most. Find an orthonormal basis of its range by applying it to
     # that many random vectors, plus 4 for safety (a randomised range finder).
     probes = np.random.default_rng(0).normal(size=(n_significant, 2 * len(sections) + 4))
-    basis = np.linalg.qr(hankel(probes))[0]
-    tails = hankel(basis)
+    basis = np.linalg.qr(times_hankel(probes))[0]
+    tails = times_hankel(basis)
     # The last column of `left` and the last row of `right` are correction 2: the forward pass's
     # last value, times the step response.
     left = np.column_stack([basis, response[:length]])

@@ -33,12 +33,10 @@ _ADVICE = (
 
 
 def whole_parts(rows: pd.DataFrame, n_wanted: int) -> tuple[Array, tuple[str, ...]]:
-    """Number the parts of one subject's rows, in the order of time.
+    """Divide one subject's rows into parts, from whole runs if that gives ``n_wanted`` of them.
 
-    The parts are runs if there are ``n_wanted`` of them, and else single trials. Where classes come
-    in runs or blocks of their own, the parts are rounds. A short run joins its neighbour.
-
-    Returns each row's part, and the `Split.unit` of folds that are made of such parts.
+    A run with enough of every class is a round by itself, and a short run joins its neighbour.
+    Returns each row's part, numbered in time order, and the `Split.unit` of folds of such parts.
     """
     order = _order_for_folds(rows)
     # The arrays below are in time order. Indexing one by `ranks` restores the order of `rows`.
@@ -50,12 +48,8 @@ def whole_parts(rows: pd.DataFrame, n_wanted: int) -> tuple[Array, tuple[str, ..
     has_class = _class_counts(runs, classes) > 0  # (n_runs, n_classes)
     all_runs_have_all_classes = has_class.all()
 
-    # Consecutive runs of the same single class count as one block.
-    has_previous_runs_classes = (has_class[1:] == has_class[:-1]).all(axis=1)
-    continues_block = has_previous_runs_classes & (has_class[1:].sum(axis=1) == 1)
-    block_of_run = _segment_numbers(~continues_block)
-    rounds = _rounds(block_of_run[runs], classes)
     # First choice: rounds of whole runs. If runs lack classes, even two rounds are accepted.
+    rounds = _rounds(_joined_runs(has_class)[runs], classes)
     n_rounds_needed = n_wanted if all_runs_have_all_classes else 2
     if rounds.max() + 1 >= n_rounds_needed:
         return rounds[ranks], WHOLE_RUNS
@@ -70,6 +64,13 @@ def whole_parts(rows: pd.DataFrame, n_wanted: int) -> tuple[Array, tuple[str, ..
     if rounds.max() == 0:  # a single round
         rounds = _rounds(blocks, classes, fair_share=0)
     return rounds[ranks], ()
+
+
+def _joined_runs(has_class: Array) -> Array:
+    """Number the runs, but give consecutive runs of the same single class one number."""
+    has_same_classes = (has_class[1:] == has_class[:-1]).all(axis=1)
+    continues_block = has_same_classes & (has_class[1:].sum(axis=1) == 1)
+    return _segment_numbers(~continues_block)
 
 
 def stretches_of_all_classes(ranks: Array, labels: Array, n_folds: int) -> Array:
@@ -97,17 +98,17 @@ def with_even_classes(split: Split, labels: pd.Series) -> Split:
     more of B. A classifier learns that prior, and scores far below chance. The labels of the test
     trials are not used.
     """
-    trained = labels.loc[split.train]
-    groups = trained.groupby(trained.to_numpy())
-    counts = groups.size()
+    train_labels = labels.loc[split.train]
+    by_class = train_labels.groupby(train_labels.to_numpy())
+    counts = by_class.size()
     # Among n random trials of k classes, the difference of two class counts has variance 2 n / k.
     difference_sd = np.sqrt(2 * len(split.test) / len(counts))
     if np.ptp(counts) > _CHANCE_SDS * difference_sd:
         return split
     # Each class keeps as many trials as the rarest has, evenly spread over time: a trial is kept
     # whenever the class's running quota, rounded down, goes up.
-    index_in_class = groups.cumcount().to_numpy()
-    class_sizes = groups.transform("size").to_numpy()
+    index_in_class = by_class.cumcount().to_numpy()
+    class_sizes = by_class.transform("size").to_numpy()
     n_kept_before = index_in_class * counts.min() // class_sizes
     n_kept_after = (index_in_class + 1) * counts.min() // class_sizes
     return replace(split, train=split.train[n_kept_after > n_kept_before])
@@ -115,8 +116,8 @@ def with_even_classes(split: Split, labels: pd.Series) -> Split:
 
 def consecutive_folds(parts: Array, n_folds: int) -> Array:
     """Join consecutive parts into at most ``n_folds`` folds, and return each trial's fold."""
-    count = parts.max() + 1
-    return np.asarray(parts * min(n_folds, count) // count)
+    n_parts = parts.max() + 1
+    return np.asarray(parts * min(n_folds, n_parts) // n_parts)
 
 
 def training_stretches(rows: pd.DataFrame, n_folds: int, *, tests: bool = False) -> Array:
@@ -176,12 +177,12 @@ def _order_for_folds(rows: pd.DataFrame) -> Array:
     _, run_types = np.unique(_class_counts(runs, classes) > 0, axis=0, return_inverse=True)
     run_progress = _progress_in_group(run_types.ravel())
     if known_within:  # keep each run's own order; otherwise interleave its classes too
-        rank_in_run = np.arange(len(rows))
+        key_in_run = np.arange(len(rows))
     else:
         run_and_class = runs * (classes.max() + 1) + classes
-        rank_in_run = _progress_in_group(run_and_class)
+        key_in_run = _progress_in_group(run_and_class)
     # lexsort sorts by its last key first.
-    return np.asarray(order[np.lexsort((rank_in_run, runs, run_progress[runs]))])
+    return np.asarray(order[np.lexsort((key_in_run, runs, run_progress[runs]))])
 
 
 def _progress_in_group(groups: Array) -> Array:
@@ -208,31 +209,32 @@ def _is_clustered(classes: Array) -> bool:
     return False
 
 
-def _rounds(parts: Array, classes: Array, fair_share: float = 0.5) -> Array:
-    """Join consecutive parts until they hold every class, and return each trial's round.
+def _rounds(groups: Array, classes: Array, fair_share: float = 0.5) -> Array:
+    """Join consecutive groups until they hold every class, and return each trial's round.
 
+    ``groups`` numbers each trial's run, block or rank. With ranks, A A B A B B gives 0 0 0 1 1 1.
     A round needs one trial of each class, and at least ``fair_share`` of what it would get if the
-    class were spread evenly over the most rounds possible. Leftover parts join the last round.
+    class were spread evenly over the most rounds possible. Leftover groups join the last round.
     """
-    counts = _class_counts(parts, classes)
+    counts = _class_counts(groups, classes)
     most_rounds = np.count_nonzero(counts, axis=0).min()
-    needed = np.maximum(1, fair_share * counts.sum(axis=0) // most_rounds)
-    round_of_part = []
+    min_counts = np.maximum(1, fair_share * counts.sum(axis=0) // most_rounds)
+    round_of_group = []
     n_complete = 0
-    gathered = np.zeros_like(needed)
-    for part_counts in counts:
-        round_of_part.append(n_complete)
-        gathered += part_counts
-        if (gathered >= needed).all():
+    counts_so_far = np.zeros_like(min_counts)
+    for group_counts in counts:
+        round_of_group.append(n_complete)
+        counts_so_far += group_counts
+        if (counts_so_far >= min_counts).all():
             n_complete += 1
-            gathered[:] = 0
-    return np.asarray(np.minimum(round_of_part, n_complete - 1)[parts])
+            counts_so_far[:] = 0
+    return np.asarray(np.minimum(round_of_group, n_complete - 1)[groups])
 
 
-def _class_counts(parts: Array, classes: Array) -> Array:
-    """Count the trials of each class in each part, as (n_parts, n_classes)."""
-    counts = np.zeros((parts.max() + 1, classes.max() + 1), int)
-    np.add.at(counts, (parts, classes), 1)
+def _class_counts(groups: Array, classes: Array) -> Array:
+    """Count the trials of each class in each group, as (n_groups, n_classes)."""
+    counts = np.zeros((groups.max() + 1, classes.max() + 1), int)
+    np.add.at(counts, (groups, classes), 1)
     return counts
 
 

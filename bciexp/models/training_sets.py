@@ -39,8 +39,8 @@ _MAX_AUTOCORRELATION = 0.6  # above this, the waveform counts as periodic
 class TrainingSet(NamedTuple):
     """The training trials of one pipeline: their labels, metadata (``facts``) and data.
 
-    For each chain (a branch of the pipeline), ``chains`` has the data after its label-free steps,
-    (n_trials * n_segments, ...), and the layout of that data's other axes.
+    ``facts`` maps names such as "subject" to arrays (n_trials,). ``chains`` has, for each branch,
+    the data after its label-free steps (n_trials * n_segments, ...) and the layout of that data.
     """
 
     labels: Array
@@ -81,29 +81,30 @@ class TrainingSets:
         ``member`` is the model's ``pipeline`` itself, or a member of it if it is an ensemble.
         """
         stored = self.sets[refitted_members(pipeline).index(member)]
-        _, stored_subjects = np.unique(stored.facts["subject"], return_inverse=True)
-        new_subject = np.full(len(person.rows), stored_subjects.max() + 1)
-        subjects = np.concatenate([stored_subjects, new_subject])
+        # Number the stored trials' subjects from 0, and give the person the next number.
+        _, stored_numbers = np.unique(stored.facts["subject"], return_inverse=True)
+        person_numbers = np.full(len(person.rows), stored_numbers.max() + 1)
+        subject_numbers = np.concatenate([stored_numbers, person_numbers])
         facts = {
             name: np.concatenate([stored.facts[name], values])
             for name, values in _storable_facts(person.rows).items()
         }
-        source = _SeveralSubjects(person.rows.source, subjects, facts)
-        rows = Rows(source, np.arange(len(subjects)), "training")
+        source = _SeveralSubjects(person.rows.source, subject_numbers, facts)
+        rows = Rows(source, np.arange(len(subject_numbers)), "training")
         # The stored trials have no raw signals. So preload the walk's cache (`Memo`) with the
         # output of the label-free steps, under their cache key, and the fit starts from there.
-        blocks = {}
+        block_by_key = {}
         for chain, (stored_data, layout) in zip(member.chains(), stored.chains, strict=True):
             data = np.concatenate([stored_data, _after_label_free(walk, chain, person.rows).data])
-            blocks[chain.keys[chain.n_label_free]] = Block(data, layout, rows)
+            block_by_key[chain.keys[chain.n_label_free]] = Block(data, layout, rows)
         training = replace(
             person,
             rows=rows,
             labels=np.concatenate([stored.labels, person.labels]),
-            groups=subjects,
+            groups=subject_numbers,
             weights=np.repeat([1, self.weight], [len(stored.labels), len(person.labels)]),
         )
-        return replace(walk, memo=Memo(blocks)).fit_on_all(member, training)
+        return replace(walk, memo=Memo(block_by_key)).fit_on_all(member, training)
 
 
 def refitted_members(pipeline: Pipeline) -> list[Pipeline]:
@@ -134,8 +135,8 @@ def _without_names(facts: Mapping[str, Array]) -> dict[str, Array]:
 class _SeveralSubjects(OneSubject):
     """A source of trials without runs, which knows only each trial's subject and metadata."""
 
-    def __init__(self, like: TrialSource, subjects: Array, facts: Mapping[str, Array]) -> None:
-        super().__init__([], like.layout, like.classes)
+    def __init__(self, original: TrialSource, subjects: Array, facts: Mapping[str, Array]) -> None:
+        super().__init__([], original.layout, original.classes)
         self.rows = {int(code): np.flatnonzero(subjects == code) for code in np.unique(subjects)}
         self.facts = facts
         self._subjects = subjects
@@ -148,8 +149,8 @@ class _SeveralSubjects(OneSubject):
 def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
     """Return each trial's mark, from the alphabetically first ``channels``; "" if it is flat."""
     names = [name.casefold() for name in recording.channels]
-    wanted = sorted(name.casefold() for name in channels)[:_N_CHANNELS]
-    channel_indices = [names.index(name) for name in wanted if name in names]
+    marked_names = sorted(name.casefold() for name in channels)[:_N_CHANNELS]
+    channel_indices = [names.index(name) for name in marked_names if name in names]
     return [_mark(samples) for samples in after_cues(recording, channel_indices, _N_SAMPLES)]
 
 
@@ -166,14 +167,14 @@ def training_marks(trials: Trials, channels: Sequence[str]) -> str:
 
 def were_trained_on(recording: Recording, channels: Sequence[str], marks: str | None) -> list[bool]:
     """Tell for each cue whether its trial is among a model's `training_marks`, if it has any."""
-    trained = set((marks or "").split())
-    return [mark in trained for mark in trial_marks(recording, channels)]
+    known_marks = set((marks or "").split())
+    return [mark in known_marks for mark in trial_marks(recording, channels)]
 
 
 def _mark(samples: Array) -> str:
-    """Hash the sign of the signal's slope, which mostly survives conversion to another file format.
+    """Hash whether each sample rises, which mostly survives conversion to another file format.
 
-    Mains hum gives all trials the same slopes, so for a periodic signal the rank order is hashed.
+    Mains hum gives all trials the same rises, so for a periodic signal the rank order is hashed.
     """
     rises = np.diff(samples) > 0
     n_extrema = np.diff(rises).sum()

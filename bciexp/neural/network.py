@@ -2,6 +2,7 @@
 
 The other modules of this package import torch, which takes seconds, so methods import them lazily.
 ``codes`` are class indices. A *voter* is one of the ``votes`` networks that a step trains.
+``files`` are those of pretrained weights, if there are any.
 """
 
 import copy
@@ -177,14 +178,14 @@ class Network(PersonalClassifier):
         training_rows = np.flatnonzero(~is_validation)
         validation_rows = np.flatnonzero(is_validation)
 
-        weights = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
-        self._plan_intake(weights)
+        files = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
+        self._plan_intake(files)
         self.mean_, self.scale_ = mean_and_scale(X, training_rows, self.kind, self._intake)
-        checkpoint_key = self._checkpoint_key(X, codes, is_validation, weights)
+        checkpoint_key = self._checkpoint_key(X, codes, is_validation, files)
         with self._seeded_context():
             train = self._labelled(X, codes, training_rows)
             validation = self._labelled(X, codes, validation_rows) if is_validation.any() else None
-            self.module_ = self._new_module(weights) if weights else self.new_module()
+            self.module_ = self._module_from(files) if files else self.new_module()
             self._train_voters(train, validation, checkpoint_key)
         return self
 
@@ -226,9 +227,9 @@ class Network(PersonalClassifier):
             inputs = self._batches(X, np.arange(len(X)))
             rows = torch.arange(len(X))
             if self.adapt == "entropy":
-                trials = (inputs[index] for index in rows.split(n_segments))
+                trials = (inputs[trial_rows] for trial_rows in rows.split(n_segments))
                 return lower_entropy(self.module_, reference, trials)
-            batches = (inputs[index] for index in rows.split(self.batch_size))
+            batches = (inputs[batch_rows] for batch_rows in rows.split(self.batch_size))
             return update_statistics(self.module_, reference, batches)
 
     def with_reference(self, reference: Reference) -> Self:
@@ -289,20 +290,20 @@ class Network(PersonalClassifier):
             citations.append(_BRAINDECODE_CITATION)
         return citations
 
-    def _plan_intake(self, weights: WeightFiles | None) -> None:
+    def _plan_intake(self, files: WeightFiles | None) -> None:
         """Set ``intake_``: any conversion of the trials' channels, rate, unit or length."""
-        if weights is not None and str(self.model).casefold() == "interpolatedbiot":
+        if files is not None and str(self.model).casefold() == "interpolatedbiot":
             cause = "BIOT's weights take bipolar channels, which interpolation does not give"
             raise SettingError(f"{cause}. Use BIOT, which gets them made from yours", "model")
-        trials = TrialFormat(self.shape_, self.sfreq, self.channels)
-        config = weights.config if weights else None
-        intake, _ = plan_intake(needs_of(self.model), config, self.options or {}, trials)
+        trial_format = TrialFormat(self.shape_, self.sfreq, self.channels)
+        config = files.config if files else None
+        intake, _ = plan_intake(needs_of(self.model), config, self.options or {}, trial_format)
         if intake is not None:
             self.intake_ = asdict(replace(intake, unit=self.pretrained_unit or intake.unit))
-        if weights is not None:
+        if files is not None:
             from bciexp.neural.pretrained import saved_options
 
-            self.saved_options_ = saved_options(model_maker(self.model), weights.config)
+            self.saved_options_ = saved_options(model_maker(self.model), files.config)
 
     @property
     def _intake(self) -> Intake | None:
@@ -310,30 +311,30 @@ class Network(PersonalClassifier):
 
     def new_module(self) -> Any:
         """Make an untrained module for the fitted shapes, on the device."""
-        return self._new_module(weights=None)
+        return self._module_from(files=None)
 
-    def _new_module(self, weights: WeightFiles | None) -> Any:
+    def _module_from(self, files: WeightFiles | None) -> Any:
         from bciexp.neural.modules.networks import Vote
 
-        members = [self._new_voter(weights) for _ in range(self.votes)]
-        return (Vote(members) if len(members) > 1 else members[0]).to(self.device)
+        voters = [self._new_voter(files) for _ in range(self.votes)]
+        return (Vote(voters) if len(voters) > 1 else voters[0]).to(self.device)
 
-    def _new_voter(self, weights: WeightFiles | None) -> Any:
+    def _new_voter(self, files: WeightFiles | None) -> Any:
         from bciexp.neural import pretrained
 
         maker = model_maker(self.model)
-        trials = TrialFormat(self.shape_, self.sfreq, self.channels)
+        trial_format = TrialFormat(self.shape_, self.sfreq, self.channels)
         if intake := self._intake:
-            trials = intake.output_format
+            trial_format = intake.output_format
         is_pretrained = self.pretrained is not None
         saved = pretrained.python_options(maker, self.saved_options_) if is_pretrained else None
-        module = build_model(maker, self.options or {}, trials, len(self.classes_), saved)
+        module = build_model(maker, self.options or {}, trial_format, len(self.classes_), saved)
         pretrained.mark_frozen_batch_norms(module)
-        if weights is not None:
-            needs = needs_of(self.model)
-            self.new_parameters_ = pretrained.load_weights(module, weights, needs, trials.channels)
+        if files is not None:
+            needs, channels = needs_of(self.model), trial_format.channels
+            self.new_parameters_ = pretrained.load_weights(module, files, needs, channels)
         if is_pretrained:
-            # A restored model has no `weights`, but has `new_parameters_` from its saved state.
+            # A restored model has no `files`, but has `new_parameters_` from its saved state.
             loaded = dict(module.named_parameters()).keys() - set(self.new_parameters_)
             if self.freeze:
                 pretrained.freeze(module, loaded)
@@ -367,14 +368,14 @@ class Network(PersonalClassifier):
                     with within(is_inner_fit=True):
                         trainer.fit(train, validation, patience=self.patience)
 
-    def _trainer(self, module: Any, train: "LabelledBatches", vote_number: int) -> "Trainer":
+    def _trainer(self, module: Any, train: "LabelledBatches", voter_number: int) -> "Trainer":
         from bciexp.neural.training import Trainer
         from bciexp.neural.training_data import build_augmentations
 
         counts = train.targets.bincount(minlength=len(self.classes_))
         # Balanced weights, as in scikit-learn. A class without trials gets 1.
         class_weights = (len(train.targets) / (len(counts) * counts)).where(counts > 0, 1)
-        seed = self.random_state + _SEEDS_PER_VOTER * vote_number
+        seed = self.random_state + _SEEDS_PER_VOTER * voter_number
         return Trainer(
             module,
             epochs=self.epochs,
@@ -388,7 +389,7 @@ class Network(PersonalClassifier):
         )
 
     def _checkpoint_key(
-        self, X: Array, codes: Array, is_validation: Array, weights: WeightFiles | None
+        self, X: Array, codes: Array, is_validation: Array, files: WeightFiles | None
     ) -> str:
         """Hash the settings and the training data, or return "" if no checkpoint is to be saved."""
         device_type = self.device.partition(":")[0]  # training may resume on a different GPU
@@ -397,7 +398,7 @@ class Network(PersonalClassifier):
         if run_context().drafts is None or type(self) is not Network or not is_json(settings):
             return ""
         start_time = clock()
-        key = digest(settings, weights and weights.content_hash(), codes, is_validation, *X)
+        key = digest(settings, files and files.content_hash(), codes, is_validation, *X)
         credit(start_time - clock())  # subtracts the hashing from the reported fit time
         return key
 

@@ -7,7 +7,8 @@ the `Memo`, and ``pipeline.keys[n]`` is the hash of the first n steps.
 
 `Rows` selects trials, and `Training` adds their labels. A step's ``scope`` declares which trials
 one call may see, such as one ``trial`` or one ``subject``. Only steps with the scope ``fitted``
-learn from the training labels, and all others are *label-free*.
+learn from the training labels, and all others are *label-free*. A step may also *adapt* to the
+trials that it is applied to, so applying steps returns a pipeline as well as their output.
 """
 
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,7 @@ from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.mirroring import with_images_last, without_unlabelled_images
 from bciexp.pipeline.prediction import ClassifierCall, Prediction, stacking_features, vote
 from bciexp.pipeline.probes import probe_batch, require_trial_scope, uses_other_trials
+from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import within
@@ -58,7 +60,7 @@ class Walk:
 
     def fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
         """Fit a whole pipeline on the training trials that no step rejects as artefacts."""
-        compute = partial(self._fit, pipeline, training)
+        compute = partial(self._fit_uncached, pipeline, training)
         fitted = self.memo.fitted(pipeline, training, compute) if self.is_outer else compute()
         # The memo may have the same fit under another pipeline's name.
         return fitted if fitted.pipeline is pipeline else replace(fitted, pipeline=pipeline)
@@ -93,16 +95,9 @@ class Walk:
 
         An ensemble keeps them all here, as each member drops its own when it is fitted.
         """
-        rejecting = {}  # a dict removes duplicates: a step listed before a union is in every branch
-        nodes = () if pipeline.is_ensemble else pipeline.nodes()
-        for node in nodes:
-            for step in node.steps:
-                if step.rejects_trials:
-                    # The chain that computes the value that the step compares with its threshold.
-                    measuring = node.measuring.get(step)
-                    identity = step.place, (measuring or step).key  # `place`: its path in the file
-                    rejecting[identity] = step, measuring
-        for step, measuring in rejecting.values():
+        if pipeline.is_ensemble:
+            return training
+        for step, measuring in _rejecting_steps(pipeline):
             estimator = step.build(training.rows.source.layout, self.seed)
             is_kept = estimator.keeps(self._rejection_measures(measuring, training.rows))
             kept_classes = set(training.labels[is_kept].tolist())
@@ -119,7 +114,7 @@ class Walk:
         block = self.transform(FittedPipeline(measuring), len(measuring.steps), rows)
         return pd.DataFrame(block.data.reshape(len(rows), -1).max(axis=1))
 
-    def _fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
+    def _fit_uncached(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
         if pipeline.join != "vote":
             return self.fit_on_all(pipeline, self.without_rejected(pipeline, training))
         members = tuple(self._fit_member(member, training) for member in pipeline.branches)
@@ -203,13 +198,13 @@ class Walk:
             members, predictions = zip(*results, strict=True)
             names = [member.name for member in pipeline.branches]
             return replace(fitted, branches=members), vote(names, predictions, rows.source.layout)
-        fitted, block = self._transform(fitted, len(pipeline.steps) - 1, rows)
+        fitted, block = self._transform_and_adapt(fitted, len(pipeline.steps) - 1, rows)
         # A trial with several segments (windows or copies) is labelled by their mean score.
         return self._classify(fitted, block, with_scores=scores or block.n_segments > 1)
 
     def transform(self, fitted: FittedPipeline, n: int, rows: Rows) -> Block:
         """Return trials after the first n steps."""
-        return self._transform(fitted, n, rows)[1]
+        return self._transform_and_adapt(fitted, n, rows)[1]
 
     def finish_label_free(self, chain: Pipeline, n: int, block: Block) -> Block:
         """Apply a chain's remaining label-free steps to a block that has passed the first n."""
@@ -217,10 +212,10 @@ class Walk:
             _, block = self._apply_step(FittedPipeline(chain), index, block)
         return block
 
-    def _transform(
+    def _transform_and_adapt(
         self, fitted: FittedPipeline, n: int, rows: Rows
     ) -> tuple[FittedPipeline, Block]:
-        """Return the pipeline after it has adapted to the trials, and the trials after n steps."""
+        """Return the adapted pipeline, and the trials after n steps."""
         pipeline = fitted.pipeline
         # Output that depends on one person's references must not be shared through the memo.
         is_personal = fitted.adaptation is not None
@@ -228,7 +223,7 @@ class Walk:
         n_shared = pipeline.n_unadapted if is_personal else pipeline.n_label_free
         if not pipeline.branches and n <= n_shared:
             blocks = (
-                self._label_free(fitted, n, subject, subject_rows)
+                self._subject_block(fitted, n, subject, subject_rows)
                 for subject, subject_rows in rows.by_subject()
             )
             return fitted, without_unlabelled_images(self.memo.gather(blocks, rows), fitted.trained)
@@ -236,7 +231,7 @@ class Walk:
         def compute() -> tuple[FittedPipeline, Block]:
             if n == 0:
                 return self._apply_branches(fitted, rows)
-            adapted, block = self._transform(fitted, n - 1, rows)
+            adapted, block = self._transform_and_adapt(fitted, n - 1, rows)
             adapted, block = self._apply_step(adapted, n - 1, block)
             return adapted, without_unlabelled_images(block, fitted.trained)
 
@@ -245,18 +240,18 @@ class Walk:
         key = pipeline.keys[n], fitted.key, rows.key, rows.role, self.is_outer
         return fitted, self.memo.in_fold(key, lambda: compute()[1])
 
-    def _label_free(self, fitted: FittedPipeline, n: int, subject: Subject, rows: Rows) -> Block:
+    def _subject_block(self, fitted: FittedPipeline, n: int, subject: Subject, rows: Rows) -> Block:
         """Return one subject's trials after a chain's first n steps, none of which is fitted."""
         chain = fitted.pipeline
-        all_trials = rows.source.rows[subject]
-        if n <= chain.n_split_free and len(rows) < len(all_trials):
+        all_rows = rows.source.rows[subject]
+        if n <= chain.n_split_free and len(rows) < len(all_rows):
             # The first `n_split_free` steps give a trial the same result in every split. So compute
             # them once for all the subject's trials, and select from that block.
-            return self._label_free(fitted, n, subject, rows.only(all_trials)).take(rows)
+            return self._subject_block(fitted, n, subject, rows.only(all_rows)).take(rows)
 
         def compute() -> Block:
             if n > chain.n_continuous:
-                block = self._label_free(fitted, n - 1, subject, rows)
+                block = self._subject_block(fitted, n - 1, subject, rows)
                 return self._apply_step(fitted, n - 1, block)[1]
             # The first `n_continuous` steps run before epoching, and `cut_trials` applies them all.
             runs = self.memo.runs(rows.source, subject, chain.causal)
@@ -269,7 +264,7 @@ class Walk:
         branches, blocks = [], []
         for branch in fitted.branches:
             if fitted.pipeline.join == "union":
-                adapted, block = self._transform(branch, len(branch.pipeline.steps), rows)
+                adapted, block = self._transform_and_adapt(branch, len(branch.pipeline.steps), rows)
             else:
                 adapted, prediction = self.predict_and_adapt(branch, rows)
                 block = stacking_features(prediction, rows, fitted.trained)
@@ -299,12 +294,12 @@ class Walk:
         fitted, output = _call_step(fitted, index, call, block, findings)
         after = _next_block(block, call, output, clock() - start)
 
-        if not self.checks_scopes or recipe.is_ours:
-            return fitted, after
-        if recipe.scope == "trial":
-            require_trial_scope(call, Batch.of(block, recipe), after.data)
-        findings += rate_findings(call, after.layout, pipeline.steps[index + 1 :])
-        return fitted, after.with_findings(findings)
+        if self.checks_scopes and not recipe.is_ours:
+            if recipe.scope == "trial":
+                require_trial_scope(call, Batch.of(block, recipe), after.data)
+            findings += rate_findings(call, after.layout, pipeline.steps[index + 1 :])
+            after = after.with_findings(findings)
+        return fitted, after
 
     def _classify(
         self, fitted: FittedPipeline, block: Block, *, with_scores: bool
@@ -324,9 +319,9 @@ class Walk:
         start = clock()
         groups = block.rows.each_subject() if call.recipe.adapts else [block.rows]
         outputs = []
-        for part in map(block.take, groups):
-            adapted, output = _call_step(fitted, index, call, part, findings)
-            outputs.append(replace(part, data=output))
+        for group_block in map(block.take, groups):
+            adapted, output = _call_step(fitted, index, call, group_block, findings)
+            outputs.append(replace(group_block, data=output))
         output = gather(outputs, block.rows).data
         # The reported latency is that of the labels alone, without the extra calls for scores.
         seconds = clock() - start - sum(call.scoring_seconds)
@@ -352,6 +347,17 @@ class Walk:
             key = fitted.pipeline.keys[index + 1]
             return probe_batch(call, Batch.of(block, recipe), key, n_probes)
         return []
+
+
+def _rejecting_steps(pipeline: Pipeline) -> list[tuple[Recipe, Pipeline | None]]:
+    """List each step that rejects trials, with any chain that measures what it thresholds."""
+    distinct = {}  # a step that the file lists before a union recurs in every branch
+    for node in pipeline.nodes():
+        for step in node.steps:
+            if step.rejects_trials:
+                measuring = node.measuring.get(step)
+                distinct[step.place, (measuring or step).key] = step, measuring
+    return list(distinct.values())
 
 
 def _call_step(

@@ -2,7 +2,8 @@
 
 A *control* predicts the labels, on the experiment's own splits, from a possible confound such as
 eye movement. This module makes the table ``controls`` from the controls' class scores.
-*Rows* are indices into the table of all trials.
+*Rows* are indices into the table of all trials. If the paradigm has ``pairs``, each *class pair*
+has splits of its own. Otherwise all the splits count as one class pair.
 """
 
 from collections import defaultdict
@@ -86,23 +87,23 @@ class ScoredControl:
     def estimate(self, metric: str, window: int = 0) -> Estimate:
         """Estimate the mean score over subjects, or over folds if there is only one subject."""
         trials = self.control.trials
-        fold_scores = defaultdict(list)
-        for split, scores in zip(self.splits, self.scores, strict=True):
+        scores_by_subject = defaultdict(list)
+        for split, by_window in zip(self.splits, self.scores, strict=True):
             for subject, rows in trials.by_subject(split.test):
-                class_scores = scores[window, split.test.searchsorted(rows)]
+                class_scores = by_window[window, split.test.searchsorted(rows)]
                 predicted = _best_class(class_scores)
                 if metric != "roc_auc":
                     class_scores = class_scores * np.nan  # NaN makes `metrics` skip the slow AUC
                 score = metrics(trials.codes[rows], predicted, class_scores)[metric]
                 if not np.isnan(score):
-                    fold_scores[subject].append(score)
-        if len(fold_scores) == 1:
-            [values] = fold_scores.values()
+                    scores_by_subject[subject].append(score)
+        if len(scores_by_subject) == 1:
+            [values] = scores_by_subject.values()
             # The test/train ratio corrects the variance for folds that share training trials.
             n_trained = sum(len(split.train) for split in self.splits)
             test_train_ratio = len(self.tested_rows) / n_trained
         else:
-            values = [float(np.mean(scores)) for scores in fold_scores.values()]
+            values = [float(np.mean(scores)) for scores in scores_by_subject.values()]
             test_train_ratio = 0.0
         n_trials = len(np.unique(self.tested_rows))
         return score_interval(np.array(values), test_train_ratio, n_trials, lowest_of(metric))
@@ -110,37 +111,35 @@ class ScoredControl:
     def p_value(self) -> float:
         """Test whether the predictions agree with the labels better than with shuffled labels.
 
-        Labels are shuffled within each subject and class pair. The unit is the trial, so one
-        subject is enough.
+        Labels are shuffled within each subject and class pair. Each *case* (one trial in one class
+        pair) is an observation, so one subject is enough.
         """
         trials = self.control.trials
-        rows, pair_numbers, class_shares = self._mean_predictions()
+        case_rows, pair_numbers, class_shares = self._mean_predictions()
         # One stratum number for each class pair and subject.
-        strata = pair_numbers * len(trials.table) + self.subject_numbers[rows]
-        runs = trials.table.groupby(["session", "run"], sort=False).ngroup().to_numpy()[rows]
-        one_hot_labels = np.eye(len(trials.classes))[trials.codes[rows]]
+        strata = pair_numbers * len(trials.table) + self.subject_numbers[case_rows]
+        run_numbers = trials.table.groupby(["session", "run"], sort=False).ngroup().to_numpy()
+        one_hot_labels = np.eye(len(trials.classes))[trials.codes[case_rows]]
         excess_agreement, variance, block_variance = association(
-            class_shares, one_hot_labels, strata, runs
+            class_shares, one_hot_labels, strata, run_numbers[case_rows]
         )
 
         # In cross-validation, two trials that are similar by chance each help to predict the other.
         # Every coincidence then counts twice, which doubles the variance.
         trained_rows = np.concatenate([split.train for split in self.splits])
-        if np.isin(rows, trained_rows).any():
+        if np.isin(case_rows, trained_rows).any():
             variance *= 2
         # Some controls beat chance even in a well-randomized experiment. `tilt` says by how much.
-        expected_bias = self.control.tilt()
-        # `unit` is what a split holds out whole, such as runs, as opposed to shuffled trials.
-        splits_keep_blocks = self.splits[0].unit not in ((), SHUFFLED)
-        if expected_bias is not None:
-            excess_agreement -= max(np.sum(class_shares * expected_bias[rows]), 0)
-        elif splits_keep_blocks:  # consecutive trials of one class then count as one observation
+        if (expected_bias := self.control.tilt()) is not None:
+            excess_agreement -= max(np.sum(class_shares * expected_bias[case_rows]), 0)
+        elif self.splits[0].unit not in ((), SHUFFLED):  # whole runs or the like are held out
+            # Consecutive trials of one class then count as one observation.
             variance = max(variance, block_variance)
         # Inflate the variance if trials occur in several class pairs: those are not independent.
-        return one_sided_p(excess_agreement, variance * len(rows) / len(np.unique(rows)))
+        return one_sided_p(excess_agreement, variance * len(case_rows) / len(np.unique(case_rows)))
 
     def _mean_predictions(self) -> tuple[Array, Array, Array]:
-        """Average the predictions of all folds for each *case*: one trial in one class pair.
+        """Average the predictions of all folds for each case.
 
         Return each case's row in the trial table (n_cases,), a number for its class pair
         (n_cases,), and each class's share of the predictions (n_cases, n_classes).
@@ -193,7 +192,7 @@ def tabulate_controls(
     }
     corrected = holm(np.array([control.p_value() for control in testable.values()]))
     p_values = dict(zip(testable, corrected, strict=True))
-    rows = []
+    table_rows = []
     for name, control in controls.items():
         row: dict[str, Any] = {
             "dataset": trials.dataset.name,
@@ -209,8 +208,8 @@ def tabulate_controls(
             row["skipped"] = "each subject's test trials are of one class"
         else:
             row |= _score_columns(control, metric, p_values[name])
-        rows.append(row)
-    return controls_table(rows)
+        table_rows.append(row)
+    return controls_table(table_rows)
 
 
 def _score_columns(scored: ScoredControl, metric: str, p: float) -> dict[str, Any]:
@@ -223,7 +222,7 @@ def _score_columns(scored: ScoredControl, metric: str, p: float) -> dict[str, An
         "high": high,
         "chance": chance,
         "p": p,
-        "above_chance": bool(p < ALPHA and not score <= chance),  # the score may be NaN
+        "above_chance": bool(p < ALPHA and not score <= chance),  # with a NaN score, p decides
         "later_score": scored.estimate(metric, window=1).mean if has_later_window else np.nan,
         "reads": scored.control.reads,
         "skipped": "",

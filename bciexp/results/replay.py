@@ -36,6 +36,9 @@ _CURVE_SHIFTS = 5  # the chance level is the mean score of this many time shifts
 _TIMELINE_S = 150  # the duration that the timeline figure shows
 _BEFORE_FIRST_TASK_S = 10
 
+_RunAndRule = tuple[CommandEvaluator, Rule]
+"""The evaluator of one run's commands, and the rule that the run's fold chose."""
+
 
 def stream_score_table(folds: Sequence[Replayed]) -> pd.DataFrame:
     """Make a row for each subject whose runs have labels, over all the folds that test them."""
@@ -63,7 +66,7 @@ def threshold_curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _scores_at(threshold: float, runs: Sequence[tuple[CommandEvaluator, Rule]]) -> dict[str, float]:
+def _scores_at(threshold: float, runs: Sequence[_RunAndRule]) -> dict[str, float]:
     """Score one subject's runs, with this threshold in place of each rule's own."""
     tallies = []
     for evaluator, rule in runs:
@@ -72,10 +75,7 @@ def _scores_at(threshold: float, runs: Sequence[tuple[CommandEvaluator, Rule]]) 
     return Tally.of_all(tallies).scores()
 
 
-def _labelled_runs_by_subject(
-    folds: Sequence[Replayed],
-) -> dict[Subject, list[tuple[CommandEvaluator, Rule]]]:
-    """Return the evaluator of each run that has labels, with the rule that its fold chose."""
+def _labelled_runs_by_subject(folds: Sequence[Replayed]) -> dict[Subject, list[_RunAndRule]]:
     by_subject = defaultdict(list)
     for replayed in folds:
         for run, evaluator in zip(replayed.runs, evaluators(replayed), strict=True):
@@ -99,28 +99,28 @@ def timeline_table(replayed: Replayed) -> pd.DataFrame:
     evaluator = CommandEvaluator(replayed, run, rule)
     # The task to show at each decision. If decisions follow cues, that is the cue's class. In a
     # self-paced run, it is the task that is under way at the decision's time.
-    tasks = evaluator.labels if rule.cued or truth is None else truth.at(run.trace.times)
+    task_codes = evaluator.labels if rule.cued or truth is None else truth.at(run.trace.times)
     table = _decision_table(replayed, run, evaluator)
     table = table.drop(columns=table.filter(regex="^score_").columns)
-    table["task"] = _class_names(replayed, tasks)
+    table["task"] = _class_names(replayed, task_codes)
     table = table.assign(threshold=rule.threshold, cued=rule.cued)
     for code in replayed.commands:  # the indices of the classes that can be commands
         table[f"evidence_{replayed.classes[code]}"] = evaluator.evidence[:, code]
-    start = 0
+    start_s = 0
     if truth is not None and len(truth.tasks):
         first_onset_s = truth.tasks[0, 0]
-        start = first_onset_s - _BEFORE_FIRST_TASK_S
-    end = max(start, run.trace.times[0]) + _TIMELINE_S
-    return table[table["time_s"].between(start, end)]
+        start_s = first_onset_s - _BEFORE_FIRST_TASK_S
+    end_s = max(start_s, run.trace.times[0]) + _TIMELINE_S
+    return table[table["time_s"].between(start_s, end_s)]
 
 
 def _decision_table(
     replayed: Replayed, run: ReplayedRun, evaluator: CommandEvaluator
 ) -> pd.DataFrame:
     trace = run.trace
-    commands = evaluator.commands(replayed.rule)
-    outcomes = evaluator.outcomes(commands)
-    rest = replayed.rule.idle or "rest"
+    command_codes = evaluator.commands(replayed.rule)
+    outcome_by_decision = evaluator.outcomes(command_codes)
+    idle_name = replayed.rule.idle or "rest"
     return pd.DataFrame(
         {
             "subject": [run.subject] * len(trace),
@@ -129,9 +129,9 @@ def _decision_table(
             "time_s": trace.times,
             "cue_s": trace.cues,
             "predicted": _class_names(replayed, trace.predicted),
-            "label": _class_names(replayed, evaluator.labels, idle_name=rest),
-            "command": _class_names(replayed, commands),
-            "outcome": [outcomes.get(index, "") for index in range(len(trace))],
+            "label": _class_names(replayed, evaluator.labels, idle_name=idle_name),
+            "command": _class_names(replayed, command_codes),
+            "outcome": [outcome_by_decision.get(index, "") for index in range(len(trace))],
             **{f"score_{name}": trace.scores[:, i] for i, name in enumerate(replayed.classes)},
         }
     )

@@ -1,7 +1,8 @@
 """From each pipeline's outcome on each fold to the results of one dataset.
 
 `tabulate_folds` assembles the tables and the warnings of an experiment that has just run. A *fold*
-is a train/test split with one random seed.
+is a train/test split with one random seed. A *condition*, such as ``{"train_size": 20}``, groups
+the folds whose scores are averaged, and gets its own row of the summary.
 """
 
 import math
@@ -86,7 +87,7 @@ def tabulate_folds(
     above_chance = control_table["control"][control_table["above_chance"]]
     shortcuts = [cast(ScoredControl, controls[name]) for name in above_chance]
 
-    parts = defaultdict(list)  # by table, each pipeline's rows
+    parts = defaultdict(list)  # such as {"scores": [the first pipeline's table, the second's]}
     summary, reliance, prediction_parts = [], [], []
     findings = [*findings, *skip_findings(record.skipped)]
     tracebacks = {}
@@ -96,8 +97,8 @@ def tabulate_folds(
         scored = _ScoredPipeline(
             record, trials, paradigm, pipeline, splits, pipeline_folds, fold_outcomes
         )
-        tables, summary_rows = scored.tabulate()
-        for table_name, table in tables.items():
+        pipeline_tables, summary_rows = scored.tabulate()
+        for table_name, table in pipeline_tables.items():
             parts[table_name].append(table)
         summary += summary_rows
         reliance += scored.reliance_rows(shortcuts)
@@ -110,11 +111,11 @@ def tabulate_folds(
     tables["summary"] = pd.DataFrame(summary)
     tables["controls"] = control_table
     tables["reliance"] = reliance_table(reliance)
-    marked = partial(with_shuffled_column, shuffled=record.experiment.shuffle_labels)
+    mark_shuffling = partial(with_shuffled_column, shuffled=record.experiment.shuffle_labels)
     return DatasetResults(
         record=record,
-        tables=Tables(**{name: marked(table) for name, table in tables.items()}),
-        predictions=Predictions(map(marked, chain(*prediction_parts)), record.conditions),
+        tables=Tables(**{name: mark_shuffling(table) for name, table in tables.items()}),
+        predictions=Predictions(map(mark_shuffling, chain(*prediction_parts)), record.conditions),
         findings=[*findings, *shortcut_findings(control_table, tables["reliance"])],
         tracebacks=tracebacks,
     )
@@ -173,28 +174,28 @@ class _ScoredPipeline:
             "occlusion": self._occlusion_table(),
             "patterns": self._pattern_table(),
         }
-        rows, replays = [], []
+        summary_rows, replay_tables = [], []  # both have an item for each condition
         for condition, condition_scores in by_condition(scores, self.record.conditions):
-            rows.append(self._summary_row(condition, condition_scores))
-            replays.append(self._replay_tables(condition, condition_scores))
+            summary_rows.append(self._summary_row(condition, condition_scores))
+            replay_tables.append(self._replay_tables(condition, condition_scores))
         # The most accurate condition, preferring those without failed folds.
-        best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
-        for row, replay_tables in zip(rows, replays, strict=True):
+        best = max(summary_rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
+        for row, by_name in zip(summary_rows, replay_tables, strict=True):
             row |= _published_columns(self.record, row, is_best=row is best)
-            row |= stream_summary_columns(replay_tables.get("replay", pd.DataFrame()))
+            row |= stream_summary_columns(by_name.get("replay", pd.DataFrame()))
         for name in REPLAY_TABLES:
-            tables[name] = stacked([replay[name] for replay in replays if replay])
-        return tables, rows
+            tables[name] = stacked([by_name[name] for by_name in replay_tables if by_name])
+        return tables, summary_rows
 
     def _curve_table(self) -> pd.DataFrame:
         """Make a row for each epoch that a network trained in each fold."""
         rows = []
         for fold, fold_outcome in zip(self.folds, self.outcomes, strict=True):
             for member_column, outcome in _members_or_whole(fold_outcome):
-                identity = {"pipeline": self.name, **member_column, **_fold_columns(fold)}
+                id_columns = {"pipeline": self.name, **member_column, **_fold_columns(fold)}
                 for epoch, values in enumerate(zip(*outcome.curves.values(), strict=True), 1):
                     measured = dict(zip(outcome.curves, values, strict=True))
-                    rows.append(identity | {"epoch": epoch} | measured)
+                    rows.append(id_columns | {"epoch": epoch} | measured)
         return pd.DataFrame(rows, columns=None if rows else ["pipeline"])
 
     def _search_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -210,14 +211,14 @@ class _ScoredPipeline:
                 if not outcome.search:
                     continue
                 subjects = [str(subject) for subject, _ in self.trials.by_subject(split.test)]
-                identity = {
+                id_columns = {
                     "pipeline": self.name,
                     **member_column,
                     "subject": " ".join(subjects),
                     **_fold_columns(split),
                     "simulated": self.record.simulated,
                 }
-                search_tables.append(search_table(outcome.search, identity))
+                search_tables.append(search_table(outcome.search, id_columns))
         importance_tables = [
             importance_table(self.name, studies, prefix)
             for prefix, studies in studies_by_prefix.items()
@@ -250,8 +251,8 @@ class _ScoredPipeline:
         pipeline, trials = self.pipeline, self.trials
         splits = [split for split in self.splits if _is_in(split, condition)]
         chance = chance_accuracy(trials, splits)
-        # Whether a check at run time found that a prediction depends on other test trials.
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
+        # Whether a check at run time found that a prediction depends on other test trials.
         probed = any(prediction.uses_other_trials for prediction in predictions)
         return {
             **summary_row(scores, condition, chance, self._selection_seconds),
@@ -281,7 +282,7 @@ class _ScoredPipeline:
         )
 
     def _replay_tables(self, condition: Condition, scores: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        """Make one condition's tables as a stream, or {} if one of its folds has no replay."""
+        """Make one condition's `REPLAY_TABLES` by name, or {} if one of its folds has no replay."""
         replays = []
         for fold, outcome in zip(self.folds, self.outcomes, strict=True):
             if _is_in(fold, condition):
@@ -296,9 +297,9 @@ class _ScoredPipeline:
             "replay_curve": threshold_curve_table(replays),
             "timeline": timeline_table(replays[0]),
         }
-        identity = {"dataset": self.trials.dataset.name, "pipeline": self.name, **condition}
+        id_columns = {"dataset": self.trials.dataset.name, "pipeline": self.name, **condition}
         return {
-            name: pd.DataFrame(identity, table.index).join(table).reset_index(drop=True)
+            name: pd.DataFrame(id_columns, table.index).join(table).reset_index(drop=True)
             for name, table in tables.items()
         }
 

@@ -3,6 +3,9 @@
 A record's key identifies its run, so a later launch with the same settings continues the same run.
 Each write first reads what the run holds, and adds only the rest. So a record can be written again
 as it grows, or after an interruption, and nothing is logged twice.
+
+A record ``has_result`` once it is FINISHED or FAILED. Its *children* are nested runs, such as the
+search trials of a study.
 """
 
 import math
@@ -53,9 +56,9 @@ class Uploader:
         self._process = this_process()
         self._experiment: Any = None
         self._run_ids: dict[str, str] = {}  # by the records' keys
-        # These two caches, by run id, save slow reads of metric histories and of child runs.
-        self._series: dict[str, Series] = defaultdict(dict)
-        self._child_statuses: dict[str, dict[str, str]] = {}  # inner key: the child's key
+        # These two caches save slow reads of metric histories and of child runs.
+        self._series: dict[str, Series] = defaultdict(dict)  # [run id][metric][step]
+        self._child_statuses: dict[str, dict[str, str]] = {}  # [run id][the child's key]
 
     def upload(self, locked: Callable[[], AbstractContextManager[None]]) -> dict[str, str]:
         """Write the runs that have changed, each in a ``locked()`` block, and return the ids."""
@@ -73,7 +76,8 @@ class Uploader:
         if is_first_upload:
             with locked():
                 self._close_abandoned_runs()
-        return {run.name: self._run_ids[key] for key, run in launch.runs.items() if run.has_result}
+        records = launch.runs.items()
+        return {record.name: self._run_ids[key] for key, record in records if record.has_result}
 
     def _close_abandoned_runs(self) -> None:
         """Mark the experiment's RUNNING runs as KILLED if the process that wrote them is gone."""
@@ -87,22 +91,23 @@ class Uploader:
         latest_launch = max(int(run.data.tags.get(LAUNCHED_TAG, 0)), self.launch.started)
         launch_tags = {**record.launch_tags, LAUNCHED_TAG: str(latest_launch)}
         children = self._changed_children(run, record)
-        is_complete = run.info.status == "FINISHED" or run.info.status == record.status == "FAILED"
-        if is_complete and not children:  # the run is reused, so only launch-wide parts change
-            if record.has_result:
+        both_failed = run.info.status == record.status == "FAILED"
+        is_reused = (run.info.status == "FINISHED" or both_failed) and not children
+        if is_reused:
+            if record.has_result:  # only what describes the whole launch is replaced
                 self._log_batch(run, launch_tags)
                 self._log_files(run, record.launch_files)
         elif self._is_stale(record, run):
             self._write_children(run, [child for child in children if child.has_result])
         else:
-            self._complete_run(run, record, launch_tags, children)
+            self._add_missing(run, record, launch_tags, children)
 
     def _is_stale(self, record: RunRecord, run: Any) -> bool:
         """Say whether a record has no result and is older than what the run holds."""
         if record.has_result:
             return False
         run_launched = int(run.data.tags.get(LAUNCHED_TAG, 0))
-        if run_launched == self.launch.started:  # an incomplete spool may outlive its own launch
+        if run_launched == self.launch.started:  # an incomplete spool file may outlive its launch
             return bool(run.info.status == "FAILED")
         return run_launched > self.launch.started
 
@@ -121,9 +126,9 @@ class Uploader:
     def _runs_with_key(self, record: RunRecord, parent: Any) -> list[Any]:
         """List the runs that have the record's key and fit its params, the open ones first."""
         runs = []
-        if record.key in self._run_ids and not record.has_result:
+        if record.key in self._run_ids and not record.has_result:  # try its known run first
             runs = [self._client.get_run(self._run_ids[record.key])]
-        if not runs or runs[0].info.lifecycle_stage != "active":
+        if not runs or runs[0].info.lifecycle_stage != "active":  # none so far, or deleted
             tags = _identifying_tags(record, parent).items()
             runs = self._search(" and ".join(f"tags.`{name}` = '{value}'" for name, value in tags))
         params = _fit_to_limits(record.params)
@@ -142,8 +147,9 @@ class Uploader:
         if not record.has_result:
             return status != "FAILED" or self._is_stale(record, run)
         if status in _OPEN_STATUSES:  # a logged value cannot be taken back, so none may differ
-            changed = self._new_points(run, record)
-            return not any(step in self._stored_series(run, metric) for metric, step, _ in changed)
+            points = self._new_points(run, record)
+            overwrites = (step in self._stored_series(run, metric) for metric, step, _ in points)
+            return not any(overwrites)
         return status == record.status and run.data.tags.get(_EDITION_TAG, "") == record.edition
 
     def _create_run(self, record: RunRecord, parent: Any) -> Any:
@@ -152,7 +158,7 @@ class Uploader:
         experiment_id = self._experiment.experiment_id
         return self._client.create_run(experiment_id, started, _fit_to_limits(tags), record.name)
 
-    def _complete_run(
+    def _add_missing(
         self,
         run: Any,
         record: RunRecord,
@@ -253,8 +259,8 @@ class Uploader:
                 statuses[child_run.data.tags.get(KEY_TAG)] = child_run.info.status
         changed = []
         for key, child in record.children.items():
-            status = statuses.get(key)
-            if status == "RUNNING" or status not in ("FINISHED", child.status):
+            stored_status = statuses.get(key)  # None if the store lacks the child
+            if stored_status == "RUNNING" or stored_status not in ("FINISHED", child.status):
                 changed.append(child)
         return changed
 
@@ -264,11 +270,11 @@ class Uploader:
             return
         statuses = self._child_statuses[run.info.run_id]
 
-        def is_new_and_complete(child: RunRecord) -> bool:
+        def is_new_result(child: RunRecord) -> bool:
             return child.has_result and child.started is not None and child.key not in statuses
 
         # Consecutive new, complete children are inserted in bulk if the database is accessible.
-        for are_new, group in groupby(children, is_new_and_complete):
+        for are_new, group in groupby(children, is_new_result):
             if are_new and not self._store.is_server:
                 while batch := list(islice(group, _RUNS_PER_INSERT)):
                     _insert_children(self._store, self._experiment, run, batch)
@@ -278,7 +284,7 @@ class Uploader:
                 get_run = self._create_run if are_new else self._find_or_create_run
                 child_run = get_run(child, run)
                 if child_run.info.status != "FINISHED":
-                    self._complete_run(child_run, child, launch_tags={})
+                    self._add_missing(child_run, child, launch_tags={})
                 statuses[child.key] = child.status
 
     def _search(self, query: str) -> list[Any]:

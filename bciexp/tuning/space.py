@@ -2,6 +2,7 @@
 
 A *search* is one tunable setting: a numeric `Range`, a `Subset` of channels, or a choice between
 ``options``. An option may itself contain searches, as in a choice between two tuned classifiers.
+The spec holds each as a `Search`, and a `NamedSearch` adds its name and its default.
 
 A *point* maps each search's name to a value, such as ``{"csp.n_filters": 4}``. Substituting these
 values into the *spec* (the pipeline as plain data) gives the pipeline of that point. The empty
@@ -88,11 +89,11 @@ class Space:
         options or to a sample of its range. Last come all bands and windows, if they are few.
         """
         points = list(self._single_changes(self.chain))
-        spans = _spans(self.chain)  # bands and windows, so no channel candidates are needed
-        if self._size(spans, {}) <= _MOST_SPAN_VARIANTS:
-            points += self._grid(spans, {})
-        # Skip bands and windows with start >= end. They fail one search trial, not the whole space.
+        spans = _spans(self.chain)  # bands and windows
+        if self._size(spans, candidates={}) <= _MOST_SPAN_VARIANTS:
+            points += self._grid(spans, candidates={})
         untuned, *others = points
+        # Skip bands and windows with start >= end. They fail one search trial, not the whole space.
         valid = [p for p in others if not _has_crossed_edges(self._spec_at(p, self.chain))]
         pipelines = map(self.pipeline, [untuned, *valid])
         return list({pipeline.key: pipeline for pipeline in pipelines}.values())  # no duplicates
@@ -125,20 +126,19 @@ class Space:
         It has all steps before the subset search, followed by a plain covariance step. If the
         search is inside a union of branches, only the branch that leads to it is followed.
         """
-        chain = replace(self.chain, steps=())
+        before = replace(self.chain, steps=())
         branch, place = self.chain, subset.place
         while True:
-            # `place` is a path such as ("steps", 2, "union", 0, "steps", 1). Each pass takes the
-            # steps before the next index, and then descends into the union's branch, if any.
-            index = int(place[1])
-            chain = replace(chain, **branch.spans, steps=chain.steps + branch.steps[:index])
-            step = branch.steps[index]
+            # For ("steps", 2, "union", 0, "steps", 1): take 2 steps, enter branch 0, take 1 step.
+            step_index = int(place[1])
+            before = replace(before, **branch.spans, steps=before.steps + branch.steps[:step_index])
+            step = branch.steps[step_index]
             if not isinstance(step, UnionSpec):
                 break
-            branch_number, place = int(place[3]), place[4:]
-            branch = step.branches[branch_number]
-        chain = replace(chain, steps=(*chain.steps, _PLAIN_COVARIANCE))
-        return self.builder.pipeline(self._spec_at({}, chain))
+            branch_index, place = int(place[3]), place[4:]
+            branch = step.branches[branch_index]
+        before = replace(before, steps=(*before.steps, _PLAIN_COVARIANCE))
+        return self.builder.pipeline(self._spec_at({}, before))
 
     @cached_property
     def recorded_spec(self) -> PipelineSpec:
@@ -162,9 +162,9 @@ class Space:
     def _search_at(self) -> dict[Place, NamedSearch]:
         return {search.place: search for search in self.searches}
 
-    def _outer_searches(self, node: Any) -> list[NamedSearch]:
+    def _outer_searches(self, spec_part: Any) -> list[NamedSearch]:
         """List the searches in a part of the spec, without those inside the options of a choice."""
-        return [self._search_at[search.place] for search in searches_in(node, nested=False)]
+        return [self._search_at[search.place] for search in searches_in(spec_part, nested=False)]
 
     def _spec_at(self, point: Point, chain: ChainSpec) -> ChainSpec:
         def value_of(search: Search) -> Any:
@@ -175,19 +175,19 @@ class Space:
         spec: ChainSpec = substitute(chain, value_of)
         return spec
 
-    def _single_changes(self, node: Any) -> Iterator[Point]:
+    def _single_changes(self, spec_part: Any) -> Iterator[Point]:
         """Yield the empty point, and then each option and each range's samples, one at a time."""
         yield {}
-        for search in self._outer_searches(node):
+        for search in self._outer_searches(spec_part):
             if isinstance(search.dimension, Range):
                 yield from ({search.name: value} for value in search.dimension.samples())
             for label, option in search.options.items():
                 for inner in islice(self._single_changes(option), _MOST_VARIANTS_OF_AN_OPTION):
                     yield {search.name: label, **inner}
 
-    def _size(self, node: Any, candidates: Mapping[str, Candidates]) -> float:
+    def _size(self, spec_part: Any, candidates: Mapping[str, Candidates]) -> float:
         size = 1.0
-        for search in self._outer_searches(node):
+        for search in self._outer_searches(spec_part):
             if isinstance(search.dimension, Range):
                 size *= search.dimension.size
             elif search.options:
@@ -196,19 +196,20 @@ class Space:
                 size *= min(candidates[search.name].size, 10**100)  # more would overflow a float
         return size
 
-    def _grid(self, node: Any, candidates: Mapping[str, Candidates]) -> list[Point]:
+    def _grid(self, spec_part: Any, candidates: Mapping[str, Candidates]) -> list[Point]:
         axes: list[list[Point]] = []
-        for search in self._outer_searches(node):
+        for search in self._outer_searches(spec_part):
             name = search.name
-            axis: list[Point] = []  # this search's values, each as a partial point
+            axis: list[Point] = []  # such as [{"csp.n_filters": 2}, {"csp.n_filters": 4}]
             if isinstance(search.dimension, Range):
                 axis = [{name: value} for value in search.dimension.values()]
             elif isinstance(search.dimension, Subset):
                 axis = [{name: channels} for channels in candidates[name].subsets()]
-            for label, option in search.options.items():
-                axis += [{name: label, **inner} for inner in self._grid(option, candidates)]
+            else:  # a choice
+                for label, option in search.options.items():
+                    axis += [{name: label, **inner} for inner in self._grid(option, candidates)]
             axes.append(axis)
-        # Take one partial point from each axis, and merge those dicts with `|`.
+        # Take one item from each axis, and merge those dicts with `|`.
         return [reduce(or_, parts, {}) for parts in product(*axes)]
 
 

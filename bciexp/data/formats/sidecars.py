@@ -3,6 +3,7 @@
 An event file is a table with a time and a code for each event, or an MNE file. In a BIDS
 folder, the names of the files say which tables apply to which recording. The dataset chooses the
 sidecars, and the ``with_*`` functions return a recording's `Contents` updated from them.
+A recording ``is_cut`` if its file holds separate epochs, and no continuous signal.
 """
 
 import re
@@ -64,7 +65,9 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     table = _read_event_table(file)
     code_column, advice = _code_column(table, column)
     contents = replace(contents, advice={**contents.advice, **advice})
-    boundaries = [] if contents.is_cut else _boundaries(table, contents)
+    gaps = [] if contents.is_cut else _eeglab_gaps(table, contents)
+
+    # Keep the rows that have a code and a time.
     table = table.only_rows([code not in _NO_CODE for code in table.texts(code_column)])
     time_column = _time_column(list(table.rows.columns))
     has_time = [time != "n/a" for time in table.texts(time_column)]
@@ -83,6 +86,11 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     contents = replace(contents, events=[])
     if events:
         contents = _with_placed_events(contents, events, table, time_column)
+    _require_events_inside(contents, file)
+    return replace(contents, events=sorted(contents.events), breaks=[*contents.breaks, *gaps])
+
+
+def _require_events_inside(contents: Contents, file: File) -> None:
     n_inside = sum(0 <= event.sample < contents.n_samples for event in contents.events)
     if n_inside < len(contents.events) / 10:  # their times are probably in another unit
         raise DataError(
@@ -90,7 +98,6 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
             f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
             "`onset_ms` for milliseconds, or `sample`"
         )
-    return replace(contents, events=sorted(contents.events), breaks=[*contents.breaks, *boundaries])
 
 
 def _read_event_table(file: File) -> TextTable:
@@ -113,6 +120,10 @@ def _time_column(names: Sequence[str]) -> str:
     return ""
 
 
+def _is_about_time(column: str) -> bool:
+    return bool(_time_column([column])) or column.lower() == "duration"
+
+
 def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str, Advice]]:
     """Choose the column of event codes, and return it with any advice for the user's settings.
 
@@ -122,16 +133,16 @@ def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str
     if asked_for:
         return table.spelled(asked_for), {}
     names = list(table.rows.columns)
-    others = [name for name in names if not _time_column([name]) and name.lower() != "duration"]
+    usable = [name for name in names if not _is_about_time(name)]
     candidates = [name for name in _LIKELY_CODE_COLUMNS if name in table]
     candidates += filter(EVENT_COLUMN.fullmatch, names)
     candidates += [name for name in _POSSIBLE_CODE_COLUMNS if name in table]
-    if not candidates and len(others) == 1:
-        candidates = others
+    if not candidates and len(usable) == 1:
+        candidates = usable
     if not candidates:
-        cure = f"Set event_column to one of {listing(others)}" if others else "Add one named label"
+        cure = f"Set event_column to one of {listing(usable)}" if usable else "Add one named label"
         raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
-    n_codes = {name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *others]}
+    n_codes = {name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *usable]}
     chosen = next((name for name in candidates if n_codes[name]), candidates[0])
     # A column looks like classes if it has several codes, and each occurs twice on average.
     class_like = [name for name, count in n_codes.items() if 1 < count <= len(table.rows) / 2]
@@ -140,7 +151,7 @@ def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str
     return chosen, {}
 
 
-def _boundaries(table: TextTable, contents: Contents) -> list[Discontinuity]:
+def _eeglab_gaps(table: TextTable, contents: Contents) -> list[Discontinuity]:
     """Find where EEGLAB cut data out. Its exports always mark that in the column ``value``."""
     if "value" not in table or "onset" not in table:
         return []
@@ -182,7 +193,7 @@ def _with_placed_events(
         return _with_events_at(contents, events, _samples_in(table, column, contents))
     unit = unit_in_name(_ONSET_COLUMN, column) or unit_in_name(TIME_COLUMN, column)
     seconds = seconds_in(table, table.column(column), unit)
-    clock = contents.times
+    clock = contents.times  # the recording's timestamps, or None
     is_on_clock = clock is not None and clock[0] - 1 <= np.median(seconds) <= clock.max() + 1
     if is_on_clock and column.lower() != "onset":
         return with_timed_events(contents, events, seconds)

@@ -157,17 +157,18 @@ class FilterBank(nn.Module):
         pad = 3 * (2 * self.order + 1)
         if signals.shape[-1] <= pad:
             raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
-        left_padding = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
-        right_padding = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
+        before = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
+        after = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
         # SciPy starts in the steady state for the first value. For a band-pass, that is the same as
         # subtracting the first value.
-        padded = torch.cat([left_padding, signals, right_padding], dim=-1) - left_padding[..., :1]
+        padded = torch.cat([before, signals, after], dim=-1) - before[..., :1]
         padded = padded.unsqueeze(-3)  # an axis for the bands
         length = padded.shape[-1]
         n_fft, *arrays = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
         gains, left, right = (constant_like(array, signals) for array in arrays)
         convolved = torch.fft.irfft(torch.fft.rfft(padded, n_fft) * gains[:, None], n_fft)
-        return convolved[..., pad : length - pad] - padded @ left @ right[..., pad:-pad]
+        edge_correction = padded @ left @ right[..., pad:-pad]
+        return convolved[..., pad : length - pad] - edge_correction
 
     def _forwards_only(self, signals: Tensor) -> Tensor:
         length = signals.shape[-1]
