@@ -66,7 +66,7 @@ from bciexp.steps import STEPS
 MOST_CHAINS = 200
 """The most branches of a pipeline's unions, and the most members of an ensemble."""
 
-_SPANS = {"band": Setting(Band | None), "window": Setting(Window)}
+_BAND_AND_WINDOW = {"band": Setting(Band | None), "window": Setting(Window)}
 _STACK_CLASSIFIER = StepSpec("logistic_regression")
 _DEFAULT_STACK_FOLDS = 5
 
@@ -75,7 +75,7 @@ class Builder:
     """Builds the pipelines of one entry of an experiment.
 
     It remembers the recipes of the steps that it has seen, so a search trial checks only the steps
-    whose settings it changes. ``place`` is the path of keys to a member in its ensemble's entry.
+    whose settings it changes. For an ensemble's member, ``place`` is its key path in the entry.
     """
 
     def __init__(self, name: str, user_code: UserCode, place: Place = ()) -> None:
@@ -89,7 +89,7 @@ class Builder:
         problems = Problems()
         for inner_chain in chain.chains():
             with problems.under():  # records a SettingError, and goes on
-                _checked_spans(inner_chain)
+                _checked_band_and_window(inner_chain)
         for step in chain.all_steps():
             with problems.under():
                 self.recipes(step)
@@ -97,7 +97,7 @@ class Builder:
         if (count := _count_branches(chain)) > MOST_CHAINS:
             cause = f"its unions make {count:,} branches, and the most is {MOST_CHAINS}. Use fewer"
             raise SettingError(cause, "steps")
-        pipeline = self._branch(chain, earlier_steps=(), inherited={})
+        pipeline = self._chain(chain, earlier_steps=(), inherited={})
         return replace(pipeline, seeds=chain.seeds, place=self._place)
 
     def recipes(self, step: StepSpec) -> list[Recipe]:
@@ -105,7 +105,7 @@ class Builder:
         last_step, recipes = self._last_built.get(step.place, (None, []))
         if step is not last_step:
             with under(*step.place):
-                recipes = [replace(recipe, place=step.place) for recipe in self._make(step)]
+                recipes = [replace(recipe, place=step.place) for recipe in self._new_recipes(step)]
             self._last_built[step.place] = step, recipes
         return recipes
 
@@ -117,11 +117,14 @@ class Builder:
             return PythonStep(look_up_user_code(step.name, self._user_code)).cls
         return library_class(step.name) if is_dotted(step.name) else STEPS[step.name]
 
-    def _branch(
+    def _chain(
         self, chain: ChainSpec, earlier_steps: Sequence[ChainItem], inherited: Mapping[str, Any]
     ) -> Pipeline:
-        """Build a chain after ``earlier_steps``, splitting it at its last union."""
-        spans = {**inherited, **_checked_spans(chain)}
+        """Build a chain after ``earlier_steps``, splitting it at its last union.
+
+        ``inherited`` has the band and the window of the enclosing chain, if there is one.
+        """
+        band_and_window = {**inherited, **_checked_band_and_window(chain)}
         steps = [*earlier_steps, *chain.steps]
         tail: list[Recipe] = []  # the steps after the last union
         while steps and isinstance(steps[-1], StepSpec):
@@ -129,19 +132,20 @@ class Builder:
             steps.pop()
         branches: tuple[Pipeline, ...] = ()
         if steps and isinstance(union := steps[-1], UnionSpec):
-            branches = tuple(self._branch(branch, steps[:-1], spans) for branch in union.branches)
+            head = steps[:-1]  # the steps before the union, which each branch starts with
+            branches = tuple(self._chain(each, head, band_and_window) for each in union.branches)
         return Pipeline(
             self.name,
             tuple(tail),
-            spans["band"],
-            spans["window"],
+            band_and_window["band"],
+            band_and_window["window"],
             branches=branches,
             join="union" if branches else None,
             causal=chain.causal,
             place=chain.place,
         )
 
-    def _make(self, step: StepSpec) -> list[Recipe]:
+    def _new_recipes(self, step: StepSpec) -> list[Recipe]:
         """Make the recipes of a Python object, an ``own.NAME``, a dotted or a registered name."""
         if not step.name:  # a bare Python object, which is in `step.code`
             return list(map(self._from_instance, unpack_pipeline(step.code)))
@@ -233,9 +237,9 @@ def is_dotted(name: str) -> bool:
     return "." in name and (in_packages(name) or name.strip().casefold() not in STEPS)
 
 
-def _checked_spans(chain: ChainSpec) -> dict[str, Any]:
+def _checked_band_and_window(chain: ChainSpec) -> dict[str, Any]:
     with under(*chain.place):
-        return check_settings({key: _SPANS[key] for key in chain.spans}, chain.spans)
+        return check_settings({key: _BAND_AND_WINDOW[key] for key in chain.spans}, chain.spans)
 
 
 def _count_branches(chain: ChainSpec) -> int:

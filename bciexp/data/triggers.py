@@ -21,7 +21,7 @@ from bciexp.errors import DataError, listing, unknown
 _MNE_SUM_TRIGGERS = ("STI 014", "STI101")  # MNE's channels that combine all lines of a port
 _HIGH_BYTE = 0xFF00
 _LARGEST_GAIN_ERROR = 0.02  # a slightly wrong gain moves an integer code by less than this
-_HELD_OR_PULSE_SHARE = 0.9  # fractional values are real codes if this share are held or pulses
+_REAL_SHARE = 0.9  # fractional values are real codes if this share are held or pulses
 _PORT_HIGH_LEVELS = 0xFF, 0xFF00, 0xFFFF  # of a port whose unused lines are pulled high
 
 
@@ -116,7 +116,7 @@ def _level(signal: Signal) -> Array:
 
 def _events_in(signal: Signal, sfreq: float) -> list[RecordedEvent]:
     events = trigger_events(_level(signal), signal.name, sfreq)
-    # Drop each return to 0, unless it has an alias: the raw idle value of a port with stuck bits.
+    # Drop each return to 0, unless it has an alias, such as 65280 on a port with stuck bits.
     return [event for event in events if event.code != "0" or event.aliases]
 
 
@@ -164,7 +164,8 @@ def exact_codes(level: Array, step: float = 0.0) -> Array:
     is_fraction = errors > tolerances
     # A pulse has the same value before it and after it.
     is_held_or_pulse = (lengths > 1) | (np.roll(values, 1) == np.roll(values, -1))
-    if not is_fraction.any() or is_held_or_pulse[is_fraction].mean() < _HELD_OR_PULSE_SHARE:
+    has_real_fractions = is_fraction.any() and is_held_or_pulse[is_fraction].mean() >= _REAL_SHARE
+    if not has_real_fractions:
         # If rounding would leave a constant, keep the fractions.
         return whole_codes if np.ptp(whole_codes) > 0 else np.round(level, 6)
     codes = values
@@ -184,20 +185,13 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
     """
     starts, values, lengths = _plateaus(level)
     idle = _idle_level(values, lengths, sfreq)
-    stuck_bits = 0  # of the high byte: those that are always set, as nothing drives their lines
+    stuck_bits = 0
     glitch_codes: set[int] = set()
     are_exact_integers = (values == np.round(values)).all() and (np.abs(values) < 2**53).all()
     if are_exact_integers:
         values = values.astype(np.int64)
-        is_glitch, leads_to_code = _find_glitches(values, lengths, int(idle), sfreq)
-        # A code that is brief every time may be intended, so it is set aside and not dropped.
-        is_always_brief = is_glitch & ~np.isin(values, values[~is_glitch])
-        glitch_codes = set(values[is_always_brief].tolist())
-        is_dropped = is_glitch & ~is_always_brief
-        # The code after a glitch began where the glitch did.
-        onsets = np.flatnonzero(is_dropped & leads_to_code)
-        starts[onsets + 1] = starts[onsets]
-        starts, values = starts[~is_dropped], values[~is_dropped]
+        starts, values, glitch_codes = _without_glitches(starts, values, lengths, int(idle), sfreq)
+        # Bits of the high byte are *stuck* if they are always set, as nothing drives their lines.
         if idle > 0 and ((values[values != 0] & _HIGH_BYTE) == idle).all():
             stuck_bits = int(idle)
     events = []
@@ -227,6 +221,23 @@ def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
     has_brief_pulses = len(pulse_lengths) > 1 and np.median(pulse_lengths) < sfreq / 4
     is_idle = is_port_high or (has_brief_pulses and time_shares.max() > 0.75)
     return float(commonest) if is_idle else 0.0
+
+
+def _without_glitches(
+    starts: Array, values: Array, lengths: Array, idle: int, sfreq: float
+) -> tuple[Array, Array, set[int]]:
+    """Drop the plateaus that are glitches. Return the others' starts and values.
+
+    Also return the codes that look like a glitch every time. They may be intended, so they stay.
+    """
+    is_glitch, leads_to_code = _find_glitches(values, lengths, idle, sfreq)
+    is_always_glitch = is_glitch & ~np.isin(values, values[~is_glitch])
+    glitch_codes = set(values[is_always_glitch].tolist())
+    is_dropped = is_glitch & ~is_always_glitch
+    # The code after a glitch began where the glitch did.
+    onsets = np.flatnonzero(is_dropped & leads_to_code)
+    starts[onsets + 1] = starts[onsets]
+    return starts[~is_dropped], values[~is_dropped], glitch_codes
 
 
 def _find_glitches(values: Array, lengths: Array, idle: int, sfreq: float) -> tuple[Array, Array]:

@@ -135,18 +135,18 @@ _GRAZ_2B = re.compile(r"(?i)B0\d0\d[TE]")
 _MAX_OUTLIER_SHARE = 0.25  # the share of the files that may be named unlike the others
 
 _SplitPaths = Sequence[Sequence[str]]
-"""For each path, the names of its folders and then the name of its file without the suffix."""
+"""The names in each path, without the suffix: pre/P01.edf is ``["pre", "P01"]``."""
 
 
 class _Column(NamedTuple):
     """The token that each of the paths has at one position.
 
-    A *wildcard* cannot be a field. It is a date, a filler word, or the rest of names that do not
-    split into matching tokens.
+    An *opaque* column becomes ``*``, and not a field. It holds dates, filler words, or the ends of
+    names that do not split into matching tokens.
     """
 
     texts: tuple[str, ...]
-    is_wildcard: bool = False
+    is_opaque: bool = False
 
     @property
     def varies(self) -> bool:
@@ -154,7 +154,7 @@ class _Column(NamedTuple):
 
     @property
     def is_number(self) -> bool:
-        return not self.is_wildcard and all(re.fullmatch(r"[\d.]*\d", text) for text in self.texts)
+        return not self.is_opaque and all(re.fullmatch(r"[\d.]*\d", text) for text in self.texts)
 
     @property
     def is_slash(self) -> bool:
@@ -170,9 +170,9 @@ class _Column(NamedTuple):
 
     @property
     def is_aligned(self) -> bool:
-        """True if the tokens are of one type: all equal, all numbers, all words or a wildcard."""
+        """True if the tokens are of one type: opaque, all equal, all numbers or all words."""
         are_words = all(re.fullmatch(_PHRASE, text) for text in self.texts)
-        return self.is_wildcard or not self.varies or self.is_number or are_words
+        return self.is_opaque or not self.varies or self.is_number or are_words
 
 
 def guess_pattern(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
@@ -226,13 +226,13 @@ def _without_outliers(paths: Sequence[str]) -> list[str]:
     shapes = [(tokens[0], len(tokens)) for tokens in tokens_of_paths if tokens]
     if not shapes:
         return []
-    (usual_start, usual_length), n_usual = Counter(shapes).most_common(1)[0]
+    (usual_first_token, usual_length), n_usual = Counter(shapes).most_common(1)[0]
     if n_usual < (1 - _MAX_OUTLIER_SHARE) * len(paths):
         return list(paths)
     return [
         path
-        for path, (start, length) in zip(paths, shapes, strict=True)
-        if start == usual_start or length == usual_length
+        for path, (first_token, length) in zip(paths, shapes, strict=True)
+        if first_token == usual_first_token or length == usual_length
     ]
 
 
@@ -269,23 +269,23 @@ def _candidates(paths: _SplitPaths, *, has_labels: bool) -> Iterator[str]:
         yield any_folders + "A{subject}{session}"
     if len(depths) == 1:
         for with_run in (True, False):
-            if pattern := _pattern(paths, has_labels=has_labels, with_run=with_run):
+            if pattern := _pattern_of(paths, has_labels=has_labels, with_run=with_run):
                 yield pattern
     else:  # the depths differ, so align only the file names, or only the top folders
         names = [path[-1:] for path in paths]
-        name_pattern = _pattern(names, has_labels=has_labels, with_run=False, by_order=False)
+        name_pattern = _pattern_of(names, has_labels=has_labels, with_run=False, by_order=False)
         if name_pattern and "{subject}" in name_pattern:
             yield f"**/{name_pattern}"
         # The empty file name makes the pattern end in a slash.
         top_folders = [[*path[: min(depths) - 1], ""] for path in paths]
-        if folder_pattern := _pattern(top_folders, has_labels=has_labels, with_run=False):
+        if folder_pattern := _pattern_of(top_folders, has_labels=has_labels, with_run=False):
             yield f"{folder_pattern}**/*"
     if min(depths) > 1:
         are_people = _may_be_people([path[0] for path in paths])
         yield "{subject}/**/*" if are_people else "{session}/**/*"
 
 
-def _pattern(
+def _pattern_of(
     paths: _SplitPaths, *, has_labels: bool, with_run: bool, by_order: bool = True
 ) -> str | None:
     """Make a pattern of the columns of paths that are equally deep.
@@ -296,62 +296,63 @@ def _pattern(
     for depth, names in enumerate(zip(*paths, strict=True)):
         if depth:
             columns.append(_Column(("/",)))
-        columns += _columns(names, is_folder=depth < len(paths[0]) - 1)
+        columns += _columns_of_names(names, is_folder=depth < len(paths[0]) - 1)
     fields = _keyword_fields(columns, has_labels=has_labels)
     if has_labels and "label" not in fields.values():
         fields |= _label_fields(columns, fields)
     if by_order:
         _add_fields_by_order(columns, fields)
     # A pattern without fields is of use only if timestamps tell the files apart.
-    if not fields and not any(column.is_wildcard and column.has_timestamps for column in columns):
+    if not fields and not any(column.is_opaque and column.has_timestamps for column in columns):
         return None
     # With an uneven end, as in run3 and run3_redo, one run number may have two files.
-    has_uneven_end = columns[-1].is_wildcard and not columns[-1].has_timestamps
-    pieces = ["*" if column.varies or column.is_wildcard else column.texts[0] for column in columns]
+    has_uneven_end = columns[-1].is_opaque and not columns[-1].has_timestamps
+    pieces = ["*" if column.varies or column.is_opaque else column.texts[0] for column in columns]
     for index, field in fields.items():
         stays_field = field != "run" or (with_run and not has_uneven_end)
         pieces[index] = f"{{{field}}}" if stays_field else "*"
     return re.sub(r"\*+", "*", "".join(pieces))
 
 
-def _columns(names: Sequence[str], *, is_folder: bool) -> list[_Column]:
+def _columns_of_names(names: Sequence[str], *, is_folder: bool) -> list[_Column]:
     """Divide the names of the folders or the files at one depth into columns."""
     by_words = [_tokens(name, _WORD) for name in names]
     by_phrases = [_tokens(name, _PHRASE) for name in names]  # "left_hand" is then one token
     for tokens_of_names in (by_words, by_phrases):
-        columns = [_column(texts) for texts in zip(*tokens_of_names, strict=False)]
+        columns = [_column_of_tokens(texts) for texts in zip(*tokens_of_names, strict=False)]
         are_equally_long = len(set(map(len, tokens_of_names))) == 1
         if are_equally_long and all(column.is_aligned for column in columns):
             return columns
-    # The names are built differently. Keep the aligned start, and make the rest a wildcard.
-    columns = [_column(texts) for texts in zip(*by_words, strict=False)]
+    # The names are built differently. Keep the aligned start, and make the rest opaque.
+    columns = [_column_of_tokens(texts) for texts in zip(*by_words, strict=False)]
     aligned_start = list(takewhile(lambda column: column.is_aligned, columns))
     has_timestamp = any(re.search(_TIMESTAMP, name) for name in names)
     is_numbered = any(column.is_number and column.varies for column in aligned_start)
     if is_folder and not (has_timestamp or is_numbered):
         return [_Column(tuple(names))]  # keep the folder names whole: they may name people
-    return [*aligned_start, _Column(tuple(names), is_wildcard=True)]
+    return [*aligned_start, _Column(tuple(names), is_opaque=True)]
 
 
 def _tokens(name: str, word_regex: str) -> list[str]:
     return [match[0] for match in re.finditer(rf"{_TIMESTAMP}|{_NUMBER}|{word_regex}|.", name)]
 
 
-def _column(texts: Sequence[str]) -> _Column:
+def _column_of_tokens(texts: Sequence[str]) -> _Column:
     column = _Column(tuple(texts))
     is_filler = column.varies and all(map(_FILLER.fullmatch, texts))
     is_timestamp = all(re.fullmatch(_TIMESTAMP, text) for text in texts)
-    return column._replace(is_wildcard=is_filler or is_timestamp)
+    return column._replace(is_opaque=is_filler or is_timestamp)
 
 
 def _keyword_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[int, str]:
-    """Map the index of each column that follows a keyword to that keyword's field.
+    """Give a field to each column that follows its keyword, by index: ``{2: "subject"}``.
 
     A field goes to one column, preferably one that varies. An identical column gets it too, as
     the second 01 does in sub-01/sub-01.edf.
     """
     fields: dict[int, str] = {}
-    for index in sorted(range(len(columns)), key=lambda index: not columns[index].varies):
+    varying_first = sorted(range(len(columns)), key=lambda index: not columns[index].varies)
+    for index in varying_first:
         column = columns[index]
         field = _field_by_keyword(columns, index)
         if field is None or (field == "label" and not has_labels):
@@ -360,9 +361,10 @@ def _keyword_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[int
         is_id = column.is_number and field in ("subject", "session") and column.texts[0] != "300"
         # Six digits look like a time, but after a keyword they are an id.
         is_six_digits = all(re.fullmatch(r"\d{6}", text) for text in column.texts)
-        can_be_field = (column.varies or is_id) and (is_six_digits or not column.is_wildcard)
-        already_assigned = [columns[other] for other in fields if fields[other] == field]
-        if can_be_field and already_assigned in ([], [column]):
+        can_be_field = (column.varies or is_id) and (is_six_digits or not column.is_opaque)
+        holders = [columns[other] for other in fields if fields[other] == field]
+        is_free_or_repeated = not holders or holders == [column]
+        if can_be_field and is_free_or_repeated:
             fields[index] = field
     return fields
 
@@ -387,7 +389,7 @@ def _label_fields(columns: Sequence[_Column], fields: dict[int, str]) -> dict[in
     """Assign {label} to the unassigned column that looks most like classes, and its repeats."""
     candidates = []
     for index, column in enumerate(columns):
-        is_words = column.varies and not (column.is_wildcard or column.is_number)
+        is_words = column.varies and not (column.is_opaque or column.is_number)
         words_recur = 2 * len(set(column.texts)) <= len(column.texts)  # twice on average
         if index not in fields and is_words and (column.has_class_word or words_recur):
             candidates.append(index)
@@ -402,7 +404,7 @@ def _add_fields_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> 
     """Add to ``fields`` the likeliest unused field for each remaining column that varies."""
     for index, column in enumerate(columns):
         repeats_a_field = any(columns[other] == column for other in fields)
-        if repeats_a_field or column.is_wildcard or not column.varies:
+        if repeats_a_field or column.is_opaque or not column.varies:
             continue
         is_counter = column.is_number and _follows_class_or_time(columns, index, fields)
         likely = ["run"] if is_counter else _likely_fields(columns, index)
@@ -416,8 +418,8 @@ def _follows_class_or_time(columns: Sequence[_Column], index: int, fields: dict[
         return True
     # Look back over the columns of the same file or folder name.
     for earlier in takewhile(lambda column: not column.is_slash, reversed(columns[:index])):
-        is_time = earlier.is_wildcard and earlier.has_timestamps
-        is_one_class = not (earlier.is_wildcard or earlier.varies) and earlier.has_class_word
+        is_time = earlier.is_opaque and earlier.has_timestamps
+        is_one_class = not (earlier.is_opaque or earlier.varies) and earlier.has_class_word
         if is_time or is_one_class:
             return True
     return False

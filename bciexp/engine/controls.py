@@ -23,12 +23,14 @@ from bciexp.paradigms.trials import Trials
 Answers = Array | str
 """A control's class scores (n_readings, n_test_trials, n_classes), or a message if it failed.
 
-A *reading* is one classification of each trial. The first is the control's result, and the cue
-control may add a second from later in the trial. The test trials of several splits are
-concatenated. A class that is absent from a split's training trials has NaN scores.
+A *reading* is one classification of each trial. Reading 0 is the control's result. The cue control
+may add reading 1, from later in the trial.
+
+The test trials of all splits are concatenated. A class that a split does not train on scores NaN.
 """
 
-_Load = Callable[[Subject, bool], list[Array]]  # a subject's runs, resampled causally or not
+_Load = Callable[[Subject, bool], list[Array]]
+"""``load(subject, causal)`` returns the subject's runs, resampled causally or not."""
 
 
 class ControlRunner:
@@ -51,11 +53,11 @@ class ControlRunner:
     def answers(self, control: Control, splits: Sequence[Split]) -> Answers:
         """Fit and score a control on some splits, which all involve the same subjects."""
         subjects = subjects_in(self._trials, splits[0])
-        rows = np.concatenate([self._trials.rows[subject] for subject in subjects])
+        trial_rows = np.concatenate([self._trials.rows[subject] for subject in subjects])
         try:
             with warnings.catch_warnings(action="ignore"):
                 features = self._features(control, subjects)
-                scores = [self._scores(control, features, rows, split) for split in splits]
+                scores = [self._scores(control, features, trial_rows, split) for split in splits]
             return np.concatenate(scores, axis=1)
         except FATAL:
             raise
@@ -66,9 +68,9 @@ class ControlRunner:
         """Hash all that a control's answers on these splits depend on."""
         trials = self._trials
         subjects = subjects_in(trials, splits[0])
-        labels = [trials.codes[trials.rows[subject]] for subject in subjects]
+        class_codes = [trials.codes[trials.rows[subject]] for subject in subjects]
         inputs = [control.inputs(subject) for subject in subjects]
-        return digest(inputs, [split.id for split in splits], trials.classes, *labels)
+        return digest(inputs, [split.id for split in splits], trials.classes, *class_codes)
 
     def _features(self, control: Control, subjects: Sequence[Subject]) -> ControlFeatures:
         if not control.reads_signals:  # it works from the trials' metadata alone
@@ -92,12 +94,14 @@ class ControlRunner:
         return self._trials.load(subject, causal=causal)
 
     def _scores(
-        self, control: Control, features: ControlFeatures, rows: Array, split: Split
+        self, control: Control, features: ControlFeatures, trial_rows: Array, split: Split
     ) -> Array:
-        """Score one split. Row i of ``features`` is trial ``rows[i]``, in sorted order."""
+        """Score one split. Row i of ``features`` is trial ``trial_rows[i]``, in sorted order."""
         trained_classes, codes = np.unique(self._trials.codes[split.train], return_inverse=True)
-        train, test = rows.searchsorted(split.train), rows.searchsorted(split.test)
-        trained_class_scores = control.scores(features, ControlFold(rows, train, test, codes))
+        train = trial_rows.searchsorted(split.train)  # as rows of `features`
+        test = trial_rows.searchsorted(split.test)
+        fold = ControlFold(trial_rows, train, test, codes)
+        trained_class_scores = control.scores(features, fold)
         if not np.isfinite(trained_class_scores).all():
             raise ValueError("its class scores are not finite")
         # Widen the scores from the classes seen in training to all the classes.

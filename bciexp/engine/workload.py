@@ -2,6 +2,8 @@
 
 Each worker receives the workload once. A task is then only a few indices, of a pipeline and a fold,
 and the workload's caches serve the worker's later tasks.
+
+A *fold* is a split with one seed: 5 splits and 2 seeds make 10 folds, seed by seed.
 """
 
 import os
@@ -49,7 +51,7 @@ class Workload:
     Attributes
     ----------
     metric : the one that ranks the pipelines
-    replay : how to decode the test runs as a stream; None not to
+    replay : how to decode the test runs as a stream; None for no replay
     cache : None stands for ``--plain``, where every fold is computed from the files
     devices : torch's names for the devices that pipelines with torch steps may use
     controls : the classifiers of non-brain signals to score
@@ -110,12 +112,12 @@ class Workload:
         That is usually the fold itself. Calibration folds are the exception: all the folds with the
         same test trials and seed start from one fit on the other subjects.
         """
-        first_fold: dict[str | int, int] = {}
+        first_fold_by_fit: dict[str | int, int] = {}
         groups = []
         for number, split in enumerate(self.folds):
             is_calibration = isinstance(split, CalibrationSplit)
             key = digest(split.test, split.repeat) if is_calibration else number
-            groups.append(first_fold.setdefault(key, number))
+            groups.append(first_fold_by_fit.setdefault(key, number))
         return groups
 
     @cached_property
@@ -154,7 +156,7 @@ class Workload:
         return details(fitted, self.trials, subject, self.seed, channels)
 
     def device_of(self, pipeline: Pipeline, turn: int = 0) -> str:
-        """Choose a pipeline's device. Outside a worker, ``turn`` indexes `devices`, cyclically."""
+        """Return "cpu", or for a pipeline with torch steps the device that `_device` chooses."""
         return self._device(turn) if pipeline.uses_device else "cpu"
 
     def attempt(self, pipeline: Pipeline, fit: Callable[[], Outcome], turn: int = 0) -> Outcome:
@@ -191,8 +193,8 @@ class Workload:
         storage = tuning.storage
         if self.cache and not storage:
             storage = os.fspath(self.cache.folder / "studies")
-        # A study's name depends on the device. A CPU-only member of an ensemble that runs on a GPU
-        # must say "cpu", or it could not reuse the study from when it is run alone.
+        # A study's name depends on the device. So a CPU-only pipeline says "cpu" even inside an
+        # ensemble on a GPU, and shares its study with the same pipeline run alone.
         with in_context(device=run_context().device if pipeline.uses_device else "cpu"):
             return study.run(storage)
 
@@ -208,7 +210,7 @@ class Workload:
         return self._fold_searches[key]
 
     def _device(self, turn: int) -> str:
-        """Return this worker's device, or outside a worker the device of this ``turn``."""
+        """Deal out `devices` in rotation: by the worker's number, or outside one by ``turn``."""
         number = worker_number()
         return self.devices[(turn if number is None else number) % len(self.devices)]
 

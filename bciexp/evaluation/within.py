@@ -1,7 +1,9 @@
 """Evaluations that train and test on the same subject's trials.
 
-Trials that are close in time resemble each other, so by default folds are contiguous. The array
-``parts`` numbers, for each trial, the group that must stay together in one fold, such as its run.
+Trials that are close in time resemble each other, so by default folds are contiguous. A *part* is
+what must stay together in one fold: a run if there are enough, or else a single trial. If classes
+come in blocks, it is a *round*: consecutive trials that hold every class. The array ``parts`` has
+each trial's part, such as ``[0, 0, 0, 1, 1, 1]`` for two runs.
 
 A split's ``unit`` records what it holds out: `WHOLE_RUNS`, `SHUFFLED` single trials, or ``()`` for
 stretches of time. ``rows`` is the table of one subject's trials, and ``name`` is for messages.
@@ -69,31 +71,31 @@ class WithinSubject(Evaluation):
             yield from divide(name, rows, seed)
 
     def _by_trial(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
-        folds = self.folds or DEFAULT_FOLDS
-        _require_trials(name, rows, folds, key="folds")
-        return splits_from_folds(rows, stratified_folds(rows, folds, seed), SHUFFLED)
+        n_folds = self.folds or DEFAULT_FOLDS
+        _require_trials(name, rows, n_folds, key="folds")
+        return splits_from_folds(rows, stratified_folds(rows, n_folds, seed), SHUFFLED)
 
     def _by_run(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         runs = group_codes(rows, WHOLE_RUNS)
         if runs.max() == 0:
             raise SettingError(f"{name} has only one run. Use `by: time`", "by")
         self._require_parts(name, runs, "run")
-        folds = consecutive_folds(runs, self.folds) if self.folds else runs
-        return splits_from_folds(rows, folds, WHOLE_RUNS)
+        fold_of_trial = consecutive_folds(runs, self.folds) if self.folds else runs
+        return splits_from_folds(rows, fold_of_trial, WHOLE_RUNS)
 
     def _by_time(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
-        # The parts are runs if there are enough for the folds (at least 2), or else single trials.
-        # If classes come in blocks, they are *rounds*: consecutive trials that hold every class.
         parts, unit = whole_parts(rows, n_wanted=self.folds or 2)
         n_folds = self.folds or (_MAX_DEFAULT_RUN_FOLDS if unit == WHOLE_RUNS else DEFAULT_FOLDS)
-        if parts.max() + 1 < len(rows):  # runs or rounds
+        parts_are_trials = parts.max() + 1 >= len(rows)
+        if not parts_are_trials:
             self._require_parts(name, parts, "complete round")
             return splits_from_folds(rows, consecutive_folds(parts, n_folds), unit)
         _require_trials(name, rows, n_folds, key="folds")
-        folds = stretches_of_all_classes(parts, rows["label"].to_numpy(), n_folds)
+        fold_of_trial = stretches_of_all_classes(parts, rows["label"].to_numpy(), n_folds)
         # A class that is by chance rare in the test stretch is common in training. So drop a few
         # training trials, to leave equally many of each class.
-        return (with_even_classes(split, rows["label"]) for split in splits_from_folds(rows, folds))
+        splits = splits_from_folds(rows, fold_of_trial)
+        return (with_even_classes(split, rows["label"]) for split in splits)
 
     def _require_parts(self, name: str, parts: Array, noun: str) -> None:
         """Refuse more folds than a subject has parts to keep whole, such as runs."""
@@ -157,7 +159,7 @@ class Subsampling(Evaluation):
 
         A stretch wraps around from the end to the start, so every trial is as likely to be tested.
         """
-        parts, unit = whole_parts(rows, n_wanted=len(rows))  # too many for runs: prefer trials
+        parts, unit = whole_parts(rows, n_wanted=len(rows))  # trials, if classes are mixed
         n_parts = parts.max() + 1
         n_test_parts = min(self._test_count(n_parts), n_parts - 1)
         starts = np.random.RandomState(seed).permutation(n_parts)
@@ -180,11 +182,11 @@ def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
 
     These are scikit-learn's folds, so a script can make the same ones.
     """
-    folds = np.empty(len(rows), int)
+    fold_of_trial = np.empty(len(rows), int)
     splitter = StratifiedKFold(n_folds, shuffle=True, random_state=seed)
-    for fold, (_, test) in enumerate(splitter.split(folds, rows["label"].to_numpy(str))):
-        folds[test] = fold
-    return folds
+    for fold, (_, test) in enumerate(splitter.split(fold_of_trial, rows["label"].to_numpy(str))):
+        fold_of_trial[test] = fold
+    return fold_of_trial
 
 
 def _require_trials(name: str, rows: pd.DataFrame, n_folds: int | None = None, *, key: str) -> None:

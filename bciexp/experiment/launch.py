@@ -91,8 +91,8 @@ class LaunchOptions:
 class Launch:
     """A plan for each dataset that is scored, with the workers and the torch devices for them.
 
-    What it opens is closed on one of two stacks. The tracker must outlast the workers, because the
-    runs are logged last.
+    The pool and the cache close in `stop_workers`. The tracker stays open to the end, because the
+    MLflow runs are logged last.
     """
 
     plans: list[Plan]

@@ -35,6 +35,7 @@ from bciexp.pipeline.adaptation import FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.reach import reaches, read_window
+from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.routing import unmet_requests
 from bciexp.pipeline.rows import FACTS, CuedRun, OneSubject, Role, Rows, Training
 from bciexp.pipeline.step import PersonalClassifier
@@ -126,9 +127,9 @@ class PipelineChecker:
             yield
         except SettingError as error:
             paradigm = self.experiment.paradigm
-            key = error.problems[0].place
-            is_paradigm_band = key == ("band",) and pipeline.band == paradigm.band
-            is_paradigm_window = key == ("window",) and pipeline.window == paradigm.window
+            faulty_key = error.problems[0].place
+            is_paradigm_band = faulty_key == ("band",) and pipeline.band == paradigm.band
+            is_paradigm_window = faulty_key == ("window",) and pipeline.window == paradigm.window
             error_place = ("paradigm",) if is_paradigm_band or is_paradigm_window else place
             with under(*error_place):
                 raise
@@ -182,9 +183,10 @@ def check_replay(
     if not_causal:
         text = f"Not replayed, as they are not causal: {listing(not_causal)}"
         findings.append(Finding("not_replayed", text, "remark"))
-    default = resolved_replay(replace(replay, task=None), experiment.paradigm, experiment.dataset)
     # `task` is a task's duration in seconds. It is a guess if neither user nor dataset gives it.
-    if not replay.cued and not experiment.dataset.task_s and replay.task == default.task:
+    default = resolved_replay(replace(replay, task=None), experiment.paradigm, experiment.dataset)
+    is_task_guessed = not experiment.dataset.task_s and replay.task == default.task
+    if is_task_guessed and not replay.cued:
         text = (
             f"replay takes each task to end {replay.task:g} s after its cue, and the person to be "
             "idle until the next. If they last longer, set replay.task"
@@ -198,11 +200,11 @@ def _require_searches_with_effect(pipeline: TunedPipeline) -> None:
     classifiers = [variant.steps[-1] for variant in pipeline.variants()]
     calibrated_classifiers = [step for step in classifiers if step.is_a(PersonalClassifier)]
     for search in pipeline.space.searches:
-        name, _, setting = search.name.partition(".")  # a search is named "<step>.<setting>"
-        steps = [step for step in calibrated_classifiers if step.name == name]
+        step_name, _, setting = search.name.partition(".")  # as in "csp.n_filters"
+        steps = [step for step in calibrated_classifiers if step.name == step_name]
         # For each of these steps, the names of its settings that only calibration uses.
         calibration_only = (step.source.settings_for_labels(step.settings) for step in steps)
-        if steps and all(setting in names for names in calibration_only):
+        if steps and all(setting in settings for settings in calibration_only):
             raise SettingError(
                 f"{search.name} acts only on calibration trials, and a search is scored without "
                 "any. Compare pipelines with fixed values under the calibration evaluation"
@@ -210,10 +212,10 @@ def _require_searches_with_effect(pipeline: TunedPipeline) -> None:
 
 
 def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None:
-    """Dry-run the user's own steps that see more than one trial, on the first few trials.
+    """Refuse a user's step that cannot be causal, by a dry run on the first few trials.
 
-    `Walk`, which executes the steps, raises if one uses future data. This function also raises if
-    an adapting step works on a batch of training trials, but not on test trials taken one by one.
+    A step that uses future data is refused by `Walk`, which executes the steps. An adapting step is
+    refused here if it works on a batch of training trials, but not on test trials taken one by one.
     """
     first_subject_rows = next(iter(trials.rows.values()))
     first_rows = first_subject_rows[: 2 * FEWEST_TRIALS]  # twice the minimum for adapting
@@ -287,17 +289,7 @@ def _require_trials_to_adapt(
         if step.scope in ("subject", "session")
     }
     for step in adapting.values():
-        # `source_train` is `train` without the test subject's few calibration trials. Those need no
-        # check if the step can adapt from a single trial.
-        takes_one_trial = step.is_ours and step.source.takes_one_trial
-        row_sets = [split.source_train if takes_one_trial else split.train for split in splits]
-        if not pipeline.causal:  # a causal pipeline takes its test trials one at a time
-            row_sets += [split.test for split in splits]
-        group_by_scope = Rows.by_session if step.scope == "session" else Rows.each_subject
-        groups = (
-            group for rows in row_sets for group in group_by_scope(Rows(trials, rows, "test"))
-        )
-        smallest = min(groups, key=len, default=None)
+        smallest = _smallest_group(step, trials, splits, causal=pipeline.causal)
         if smallest is None or len(smallest) >= FEWEST_TRIALS:
             continue
         who = f"subject {smallest.fact('subject')[0]}"
@@ -310,6 +302,21 @@ def _require_trials_to_adapt(
             f"{step.name} needs {FEWEST_TRIALS} trials of a {step.scope} on each side of a "
             f"split, but {fold} has {len(smallest)} of {who}. {advice}"
         )
+
+
+def _smallest_group(
+    step: Recipe, trials: Trials, splits: Sequence[Split], *, causal: bool
+) -> Rows | None:
+    """Find the fewest trials of one subject or session that the step would adapt to at once."""
+    # `source_train` is `train` without the test subject's few calibration trials. Those need no
+    # check if the step can adapt from a single trial.
+    takes_one_trial = step.is_ours and step.source.takes_one_trial
+    sides = [split.source_train if takes_one_trial else split.train for split in splits]
+    if not causal:  # a causal pipeline takes its test trials one at a time
+        sides += [split.test for split in splits]
+    group_by_scope = Rows.by_session if step.scope == "session" else Rows.each_subject
+    groups = (group for rows in sides for group in group_by_scope(Rows(trials, rows, "test")))
+    return min(groups, key=len, default=None)
 
 
 def _unmet_request_warnings(pipeline: Pipeline) -> Iterator[Finding]:

@@ -105,7 +105,7 @@ class Plan:
         return Split(fold=0, train=rows, test=first_rows, unit=held_out_unit)
 
     def workload(self, cache: Cache | None, **options: Any) -> Workload:
-        """Return what the engine needs of this plan. The ``options`` are its further fields."""
+        """Return what the engine needs of this plan. ``options`` are fields of `Workload`."""
         experiment = self.experiment
         return Workload(
             trials=self.trials,
@@ -182,7 +182,10 @@ def make_plans(
 def _checked_plan(
     experiment: Experiment, trials: Trials, purpose: Purpose, *, may_skip: bool
 ) -> Plan:
-    """Make one dataset's plan, or raise one `SettingError` with all that cannot work."""
+    """Make one dataset's plan, or raise one `SettingError` with all that cannot work.
+
+    With ``may_skip``, a pipeline or a replay that does not suit the data is left out instead.
+    """
     problems = Problems()  # its `under(key)` catches an error, and places it at that key
     splits = []
     # `bciexp fit` trains on all trials. Unless it tunes, it ignores a failure to make the folds.
@@ -195,17 +198,7 @@ def _checked_plan(
     findings = [*trials.findings, *experiment.findings]
     plan = Plan(experiment, trials, splits, findings)
 
-    splits_to_fit = []
-    if purpose == "run" and splits:
-        splits_to_fit = splits
-        with problems.under("evaluation"):
-            require_tested_classes(trials, splits)
-        with problems.under("chosen_on"):  # the section in which `bciexp tune` lists its trials
-            require_unseen_trials(experiment, trials, splits)
-    if purpose == "fit":
-        splits_to_fit = [plan.model_split()]
-        with problems.under():
-            require_scored_model(experiment, trials, splits)
+    splits_to_fit = _splits_to_fit(plan, purpose, problems)
     search_splits = []
     if experiment.tuned and splits:
         with problems.under("tuning"):
@@ -242,6 +235,23 @@ def _checked_plan(
     unique_findings = list(dict.fromkeys(findings))
     kept_search_splits = () if purpose == "run" else search_splits  # nested splits are large
     return Plan(experiment, trials, splits, unique_findings, kept_search_splits)
+
+
+def _splits_to_fit(plan: Plan, purpose: Purpose, problems: Problems) -> list[Split]:
+    """Return the splits that the command fits pipelines on, and add any faults to ``problems``."""
+    experiment, trials, splits = plan.experiment, plan.trials, plan.splits
+    if purpose == "run" and splits:
+        with problems.under("evaluation"):
+            require_tested_classes(trials, splits)
+        with problems.under("chosen_on"):  # the section in which `bciexp tune` lists its trials
+            require_unseen_trials(experiment, trials, splits)
+        return splits
+    if purpose == "fit":
+        model_split = plan.model_split()
+        with problems.under():
+            require_scored_model(experiment, trials, splits)
+        return [model_split]
+    return []  # `bciexp tune` fits only on the splits of its searches
 
 
 def _search_splits(plan: Plan, purpose: Purpose) -> list[Split]:

@@ -68,7 +68,7 @@ def assemble_trials(
     for summary in screening.summaries:
         if summary.cue_numbers(classes):
             runs_by_subject[summary.run.subject].append(summary)
-    usable_runs = [summary for summaries in runs_by_subject.values() for summary in summaries]
+    usable_runs = [summary for runs in runs_by_subject.values() for summary in runs]
     if not usable_runs:
         raise _no_trials_error(dataset, classes, all_runs, screening)
 
@@ -77,11 +77,10 @@ def assemble_trials(
         subject: chronology_of(runs_by_subject[subject], classes, subject_table)
         for subject, subject_table in table.groupby("subject", sort=False)
     }
-    orders = chronologies.values()
-    table[ORDER] = [rank for order in orders for rank in order.ranks.tolist()]
-    table[KNOWN_ORDER] = [order.known_within for order in orders for _ in order.ranks]
+    table[ORDER] = [rank for each in chronologies.values() for rank in each.ranks.tolist()]
+    table[KNOWN_ORDER] = [each.known_within for each in chronologies.values() for _ in each.ranks]
     unordered_subjects = _unordered_subjects(table)
-    order_doubt = next((order.doubt for order in orders if order.doubt), "")
+    order_doubt = next((each.doubt for each in chronologies.values() if each.doubt), "")
 
     montage = montage_of_datasets(_by_dataset(dataset, usable_runs))
     if isinstance(dataset, Pooled):  # rehash the trials, to find copies in other datasets
@@ -90,13 +89,10 @@ def assemble_trials(
     kept_classes = tuple(classes)
     if dataset.classes_vary:  # subjects may lack classes, so keep those that occur
         kept_classes = tuple(label for label in classes if (table["label"] == label).any())
-    flickers = []
-    if frequencies:
-        flickers = sorted((frequencies.get(label, 0.0), label) for label in kept_classes)
     layout = Layout(
         montage.channels,
         montage.sfreq,
-        frequencies=tuple((label, hz) for hz, label in flickers),
+        frequencies=_flicker_frequencies(kept_classes, frequencies),
         auxiliary=tuple(motion),
     )
 
@@ -187,17 +183,29 @@ def _motion_table(runs: Sequence[RunSummary], classes: Sequence[str]) -> pd.Data
     return pd.DataFrame(rows).dropna(axis=1)
 
 
+def _flicker_frequencies(
+    classes: Sequence[str], frequencies: Mapping[str, float] | None
+) -> tuple[tuple[str, float], ...]:
+    """For SSVEP, pair the classes with their Hz, lowest first: ``(("rest", 0.0), ("13", 13))``."""
+    if not frequencies:
+        return ()
+    lowest_first = sorted((frequencies.get(label, 0.0), label) for label in classes)
+    return tuple((label, hz) for hz, label in lowest_first)
+
+
 def _unordered_subjects(table: pd.DataFrame) -> list[Subject]:
     """List the subjects whose trial order is too uncertain to rule out one block per class.
 
     Where every run holds every class in a known order, the order of the runs does not matter.
     """
     subjects = []
-    partly_ordered = table[table[KNOWN_ORDER] != "subject"]
-    for subject, rows in partly_ordered.groupby("subject", sort=False):
+    # KNOWN_ORDER says within what the order is known: "subject", "session", "run", or "" for none.
+    in_doubt = table[table[KNOWN_ORDER] != "subject"]
+    for subject, rows in in_doubt.groupby("subject", sort=False):
         fewest_classes = rows.groupby(["session", "run"])["label"].nunique().min()
-        is_ordered_within_runs = rows[KNOWN_ORDER].all()  # "" means that no order is known
-        if not is_ordered_within_runs or fewest_classes < rows["label"].nunique():
+        some_run_lacks_a_class = fewest_classes < rows["label"].nunique()
+        is_ordered_within_runs = rows[KNOWN_ORDER].all()
+        if some_run_lacks_a_class or not is_ordered_within_runs:
             subjects.append(subject)
     return subjects
 

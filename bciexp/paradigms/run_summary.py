@@ -91,7 +91,7 @@ def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSumm
     # Clip at 0, as a negative index would count from the end.
     trial_slices = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
     # A trial is hashed with its channels sorted by name, so that their order has no effect.
-    rows = sorted(range(len(channels)), key=lambda row: channels[row].casefold())
+    channel_order = sorted(range(len(channels)), key=lambda row: channels[row].casefold())
     is_cut = signals.ndim == 3
     repeats_previous = (signals[..., 1:] == signals[..., :-1]).all(axis=-2)  # on every channel
     return RunSummary(
@@ -104,13 +104,13 @@ def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSumm
         cues=cues,
         labels=tuple(map(str, recording.labels)),
         digests=tuple(
-            digest((signals[index] if is_cut else signals)[rows, trial])
-            for index, trial in enumerate(trial_slices)
+            digest((signals[index] if is_cut else signals)[channel_order, in_window])
+            for index, in_window in enumerate(trial_slices)
         ),
         parts=tuple(recording.parts or [""] * len(cues)),
         runs=tuple(recording.runs or [run.run] * len(cues)),
         auxiliary={
-            name: tuple(float(np.mean(samples[trial])) for trial in trial_slices)
+            name: tuple(float(np.mean(samples[in_window])) for in_window in trial_slices)
             for name, samples in head_motion(recording).items()
         },
         sensors={name: digest(samples) for name, samples in live_sensors(recording).items()},

@@ -1,8 +1,8 @@
 """How a step adapts to a person, from that person's unlabelled trials.
 
 An adapting step summarises a person's trials in a *reference*, such as their mean covariance. A
-step that has only a ``transform`` cannot do that. Its reference stores the trials themselves, and
-new trials are transformed in one batch with the stored ones.
+step that has only a ``transform`` cannot do that. Its reference stores the trials themselves, as
+``{"calibration_trials": array, ...}``, and new trials are transformed in one batch with those.
 
 A `Call` wraps a step's estimator: ``call(batch)`` transforms a `Batch` of trials. A trial takes up
 ``n_segments`` array rows, which is 1 except after a step such as sliding windows.
@@ -62,33 +62,35 @@ def adapted_together(rows: Rows, scope: str, adaptation: Adaptation | None) -> l
 
 
 def adapt(
-    call: Call, block: Block, index: int, adaptation: Adaptation | None, *, in_time_order: bool
+    call: Call, block: Block, step_index: int, adaptation: Adaptation | None, *, in_time_order: bool
 ) -> tuple[Array, Adaptation | None]:
-    """Run the pipeline's adapting step number ``index`` on a block of trials.
+    """Run the pipeline's adapting step at ``step_index`` on a block of trials.
 
     With ``in_time_order``, a trial's reference is made from that trial and earlier trials only.
     Otherwise it is made from the whole block. Returns the step's output (n_rows, ...) and the
-    updated adaptation. Without one, the reference is made from this block alone, and discarded.
+    updated adaptation. If ``adaptation`` is None, the reference starts empty and is then discarded.
     """
     batch = Batch.of(block, call.recipe)
     if adaptation is None:
-        output = _in_time_order(call, batch, block.rows)[0] if in_time_order else call(batch)
+        if not in_time_order:
+            return call(batch), None
+        output, _ = _adapt_in_time_order(call, batch, block.rows)
         return output, None
 
-    reference = adaptation.references.get(index)
+    reference = adaptation.references.get(step_index)
     if reference is not None and adaptation.is_frozen:
-        return _apply(call, batch, reference), adaptation
+        return _apply_frozen(call, batch, reference), adaptation
     is_by_session = call.recipe.scope == "session"
     # A block holds one group of `adapted_together`, so its first trial gives the session.
     if is_by_session and not adaptation.holds_in(str(block.rows.fact("session")[0])):
         reference = None  # the stored reference belongs to another session
     if in_time_order:
         most_trials = adaptation.most_trials
-        output, reference = _in_time_order(call, batch, block.rows, reference, most_trials)
+        output, reference = _adapt_in_time_order(call, batch, block.rows, reference, most_trials)
     else:
         will_grow = not adaptation.is_frozen
         output, reference = _update_and_apply(call, batch, reference, will_grow=will_grow)
-    return output, replace(adaptation, references={**adaptation.references, index: reference})
+    return output, replace(adaptation, references={**adaptation.references, step_index: reference})
 
 
 def _update_and_apply(
@@ -111,7 +113,7 @@ def _update_and_apply(
     return output[-n_new_rows:], {_STORED_TRIALS: trials.data, **trials.facts}
 
 
-def _in_time_order(
+def _adapt_in_time_order(
     call: Call, batch: Batch, rows: Rows, start: Reference | None = None, limit: int | None = None
 ) -> tuple[Array, Reference]:
     """Update and apply trial by trial. Each subject begins with the reference ``start``.
@@ -132,7 +134,7 @@ def _in_time_order(
     return np.concatenate([outputs[position] for position in range(len(rows))]), reference
 
 
-def _apply(call: Call, batch: Batch, reference: Reference) -> Array:
+def _apply_frozen(call: Call, batch: Batch, reference: Reference) -> Array:
     """Transform each trial with a fixed reference, independently of the batch's other trials."""
     if _STORED_TRIALS not in reference:
         return call.apply_reference(reference, batch)

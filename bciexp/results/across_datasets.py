@@ -48,7 +48,7 @@ class AcrossDatasets:
 
     @cached_property
     def metric(self) -> str:
-        """The wanted metric, or accuracy if no pipeline has it on any dataset."""
+        """The experiment's metric, or accuracy if no pipeline has it on any dataset."""
         for comparison in self.comparisons.values():
             if len(comparison.scores) and comparison.metric == comparison.wanted_metric:
                 return comparison.metric
@@ -74,14 +74,16 @@ class AcrossDatasets:
         all_scores = [comparison.all_scores for comparison in self.comparisons.values()]
         pipelines = pd.concat(scores["pipeline"] for scores in all_scores).unique()
         by_dataset = {name: comparison.units.mean() for name, comparison in self.scored.items()}
-        table = pd.DataFrame(by_dataset, list(pipelines), list(self.comparisons), dtype=float)
+        table = pd.DataFrame(
+            by_dataset, index=list(pipelines), columns=list(self.comparisons), dtype=float
+        )
         scores = table[list(self.scored)]
         # Each pipeline's weighted mean over the datasets on which it has a score.
         total_weights = scores.notna().astype(float) @ self._weights
         overall_means = (scores.fillna(0) @ self._weights / total_weights).round(TIE_DECIMALS)
         best_first = overall_means.sort_values(ascending=False, kind="stable").index
         is_ranked = scores.notna().all(axis=1) & ~table.index.isin(self.blind)
-        return table.loc[sorted(best_first, key=lambda name: not is_ranked[name])]
+        return table.loc[sorted(best_first, key=lambda name: not is_ranked[name])]  # ranked first
 
     @cached_property
     def blind(self) -> set[str]:
@@ -122,6 +124,8 @@ class AcrossDatasets:
         rows = [self._pair_row(*names) for names in combinations(self.means.index, 2)]
         columns = [*PAIR_COLUMNS, "n_datasets", "effect", "is_firm"]
         table = pd.DataFrame([row for row in rows if row], columns=columns)
+        # Low-variance datasets dominate Stouffer's method. So a significant (`clear`) lead must
+        # also be *firm*: tested on every dataset, and with an interval that excludes 0.
         is_firm = table.pop("is_firm").astype(bool)
         table = with_holm_correction(table)
         return table.assign(clear=table["clear"] & is_firm)
@@ -137,7 +141,7 @@ class AcrossDatasets:
             if {first, second} <= set(comparison.units):
                 row = dict(comparison.pair(first, second))
                 rows[dataset] = row if row["first"] == first else _swapped(row)
-        return pd.DataFrame(list(rows.values()), list(rows), PAIR_COLUMNS)
+        return pd.DataFrame(list(rows.values()), index=list(rows), columns=PAIR_COLUMNS)
 
     def _pair_row(self, first: str, second: str) -> dict[str, Any] | None:
         by_dataset = self.pair_by_dataset(first, second)
@@ -150,7 +154,7 @@ class AcrossDatasets:
         variances = [comparison.noise(first, second) for comparison in comparisons]
         mean, low, high = weighted_interval(differences, weight_shares, variances)
         signs = by_dataset["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
-        p, side = stouffer_p(by_dataset["p"].to_numpy(float), signs, weight_shares)
+        p, overall_sign = stouffer_p(by_dataset["p"].to_numpy(float), signs, weight_shares)
         has_one_seed = bool(by_dataset["one_seed"].any())
         if has_one_seed:  # a randomly trained pipeline with a single seed cannot be tested
             p = low = high = np.nan
@@ -174,11 +178,9 @@ class AcrossDatasets:
             "metric": self.metric,
             "test": comparisons[0].wanted_test,
             "one_seed": has_one_seed,
-            "favours": {1: first, 0: "", -1: second}[side],
+            "favours": {1: first, 0: "", -1: second}[overall_sign],
             "n_datasets": len(by_dataset),
             "effect": effect,
-            # Low-variance datasets dominate Stouffer's method. So a significant (`clear`) lead must
-            # also be firm: tested on every dataset, and with an interval that excludes 0.
             "is_firm": by_dataset["p"].notna().all() and not low <= 0 <= high,
         }
 

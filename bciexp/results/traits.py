@@ -4,8 +4,12 @@ The *traits* are its frequency band, its time window, whether it is causal, and 
 subject's trials it uses (``target_use``). A pipeline may score higher because of them, rather than
 because it decodes better. The summary table has a column for each.
 
-``traits`` maps each pipeline's name to its traits and its ``family``: classical, neural or mixed.
-``ranked`` always has the best pipeline first.
+``traits`` has them by pipeline, with its ``family`` (classical, neural or mixed), as in::
+
+    {"csp_lda": {"band": "[8, 32]", "window": "[0.5, 4]", "causal": True,
+                 "target_use": "none", "family": "classical"}}
+
+``ranked`` has the pipelines' names, best first.
 """
 
 import json
@@ -140,26 +144,26 @@ def _chain_intervals(
         for member in node.members.values():
             yield from _chain_intervals(member, trait, stored, kept)
         return
-    chain_interval = getattr(node, trait)
-    if chain_interval is INHERITED:
-        chain_interval = inherited
+    chain_limits = getattr(node, trait)
+    if chain_limits is INHERITED:
+        chain_limits = inherited
     for step in node.steps:
         if isinstance(step, UnionSpec):  # later steps get features, so they narrow nothing
             for branch in step.branches:
-                yield from _chain_intervals(branch, trait, stored, kept, chain_interval)
+                yield from _chain_intervals(branch, trait, stored, kept, chain_limits)
             return
         if isinstance(step, StepSpec):
             description = describe(step, stored)
-            step_interval = getattr(description, trait)
-            is_unspecified = step_interval is None and chain_interval is None
+            step_limits = getattr(description, trait)
+            is_unset = step_limits is None and chain_limits is None
             # A step uses its default band if none is set, and no high-pass filter came before.
-            if trait == "band" and is_unspecified and kept[0] == 0:  # kept[0] is the low edge
-                step_interval = description.default_band
-            if step_interval == SEARCHED:
+            if trait == "band" and is_unset and kept[0] == 0:  # kept[0] is the low edge
+                step_limits = description.default_band
+            if step_limits == SEARCHED:
                 yield None
                 return
-            kept = _narrowed(kept, step_interval)
-    yield None if holds_search(chain_interval) else _narrowed(kept, chain_interval)
+            kept = _narrowed(kept, step_limits)
+    yield None if holds_search(chain_limits) else _narrowed(kept, chain_limits)
 
 
 def _narrowed(interval: _Interval, limits: Any) -> _Interval:
@@ -169,15 +173,15 @@ def _narrowed(interval: _Interval, limits: Any) -> _Interval:
     return (start if low is None else max(start, low), end if high is None else min(end, high))
 
 
-def varying_traits(pipelines: Sequence[TableRow]) -> list[str]:
-    return [trait for trait in _TRAIT_NAMES if len({pipeline[trait] for pipeline in pipelines}) > 1]
+def varying_traits(rows: Sequence[TableRow]) -> list[str]:
+    return [trait for trait in _TRAIT_NAMES if len({row[trait] for row in rows}) > 1]
 
 
-def unlikeness_clause(ranked: Sequence[TableRow]) -> str:
+def unlikeness_clause(best_first: Sequence[TableRow]) -> str:
     """Name the traits that differ between the best two pipelines, and then any others that vary."""
-    first, second = ranked[:2]
+    first, second = best_first[:2]
     best_two_traits = varying_traits([first, second])
-    other_traits = [trait for trait in varying_traits(ranked) if trait not in best_two_traits]
+    other_traits = [trait for trait in varying_traits(best_first) if trait not in best_two_traits]
     other_names = joined(_TRAIT_NAMES[trait] for trait in other_traits)
     if not best_two_traits:
         return f"the other pipelines differ from them in {other_names}" if other_names else ""
@@ -201,12 +205,15 @@ def like_for_like_sentences(
             return []
         return [f"Of the two families, {_lead_clause(comparison, family_bests, traits)}."]
 
+    def has_both_families(names: Sequence[str]) -> bool:
+        return bool(_best_of_each_family(names, traits))
+
     by_traits = defaultdict(list)
     for name in ranked:
         by_traits[tuple(traits[name][trait] for trait in varying)].append(name)
     groups = [names for names in by_traits.values() if len(names) > 1]
     # Prefer the groups that have both families, but show them in their original order.
-    by_preference = sorted(groups, key=lambda names: not _best_of_each_family(names, traits))
+    by_preference = sorted(groups, key=lambda names: not has_both_families(names))
     shown_groups = [names for names in groups if names in by_preference[:_MOST_GROUPS]]
 
     sentences = []
@@ -220,7 +227,7 @@ def like_for_like_sentences(
         leader_clause = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
         lead_clause = _lead_clause(comparison, rivals, traits)
         sentences.append(f"Among like pipelines ({shared}), {leader_clause}{lead_clause}.")
-    if family_bests and not any(_best_of_each_family(names, traits) for names in shown_groups):
+    if family_bests and not any(map(has_both_families, shown_groups)):
         differing = varying_traits([traits[name] for name in family_bests])
         differing_names = joined(_TRAIT_NAMES[trait] for trait in differing)
         lead_clause = _lead_clause(comparison, family_bests, traits)

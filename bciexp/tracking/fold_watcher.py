@@ -3,6 +3,7 @@
 MLflow plots a metric against an integer step. A run shows all its folds on one curve, on which each
 fold has a fixed range of steps: with 100 epochs, the second fold has steps 100 to 199. So a value's
 step does not depend on the order in which folds end, and a resumed command logs no value twice.
+Curves are a `Series`, each metric's values by step: ``{"selection_score": {0: 0.61, 1: 0.74}}``.
 """
 
 import math
@@ -29,7 +30,7 @@ _STEPS_OF_UNBOUNDED_SEARCH = 1000  # steps per fold, for a search that has only 
 
 
 class FoldWatcher:
-    """Is called with each progress event of one dataset's folds, and passes it on to their runs."""
+    """A callback that passes each progress event of one dataset's folds to their MLflow runs."""
 
     def __init__(self, work: Workload, runs: Sequence["OpenRun"]) -> None:
         self._run_of: dict[FoldTask, OpenRun] = {}
@@ -37,7 +38,7 @@ class FoldWatcher:
             pipeline_index = work.numbered.index(run.pipeline)
             self._run_of.update((FoldTask(pipeline_index, fold), run) for fold in run.folds)
         # A voting ensemble reuses its members' fits, so their curves are drawn in its run too.
-        self._ensembles_containing = [
+        self._ensembles_by_member = [
             _ensembles_containing(member, work.pipelines) for member in work.numbered
         ]
         self._last_epoch: dict[tuple[FoldTask, str], int] = {}
@@ -61,14 +62,14 @@ class FoldWatcher:
 
     def _add_curves(self, task: FoldTask, member: str, curves: Series) -> None:
         """Add curves to the run of the task's pipeline, and to the ensembles that contain it."""
-        targets = [(task.pipeline, ""), *self._ensembles_containing[task.pipeline]]
+        targets = [(task.pipeline, ""), *self._ensembles_by_member[task.pipeline]]
         for pipeline_index, name_in_ensemble in targets:
             if run := self._run_of.get(FoldTask(pipeline_index, task.fold)):
                 run.add_curves(task.fold, member or name_in_ensemble, curves)
 
 
 class OpenRun:
-    """The run of one pipeline in one condition (such as a pair of classes), while it is scored.
+    """The MLflow run of one pipeline in one condition (such as a class pair), while it is scored.
 
     Attributes
     ----------
@@ -102,12 +103,12 @@ class OpenRun:
         self._unfinished_folds = set(self.folds)
         self._outcomes: dict[int, Outcome] = {}
         tracker.add(opening)
-        self._add(series={}, metrics={})  # shows the progress as 0 folds
+        self._send(series={}, metrics={})  # shows the progress as 0 folds
 
     def add_curves(self, fold: int, member: str, curves: Series) -> None:
         """Log some points of a fold that is under way. ``member`` is empty outside an ensemble."""
         if fold in self._unfinished_folds:
-            self._add(self._shift_to_fold(fold, member, curves), metrics={})
+            self._send(self._shift_to_fold(fold, member, curves), metrics={})
 
     def add_outcome(self, fold: int, outcome: Outcome) -> None:
         """Log a finished fold's whole curves, and the scores that it completes."""
@@ -118,12 +119,12 @@ class OpenRun:
         for member, member_outcome in outcome_by_member.items():
             series |= self._shift_to_fold(fold, member, _curves_of(member_outcome))
         if self._unfinished_folds:
-            self._add(series, metrics={})
+            self._send(series, metrics={})
         else:
-            self._add(series, metrics=self._mean_scores())
+            self._send(series, metrics=self._mean_scores())
             self._outcomes.clear()  # the result tables will need the memory
 
-    def _add(self, series: Series, metrics: dict[str, float]) -> None:
+    def _send(self, series: Series, metrics: dict[str, float]) -> None:
         """Send the tracker an addition to the run, together with the current progress."""
         n_finished = len(self.folds) - len(self._unfinished_folds)
         tags = {"progress": f"{n_finished} of {len(self.folds)} folds"}
@@ -132,36 +133,36 @@ class OpenRun:
     def _shift_to_fold(self, fold: int, member: str, curves: Series) -> Series:
         """Shift curves from step 0 to the fold's range of steps, and prefix their names."""
         prefix = f"{OVERVIEW}{member}." if member else OVERVIEW
-        moved = {}
+        shifted = {}
         for name, values in curves.items():
             if name == "selection_score":
                 tuning = tuning_of(self.pipeline, self._work.tuning)
-                n_steps = tuning.most_trials or _STEPS_OF_UNBOUNDED_SEARCH
+                steps_per_fold = tuning.most_trials or _STEPS_OF_UNBOUNDED_SEARCH
             else:
-                n_steps = _most_epochs(self.pipeline)
-            first_step = self._index_in_run[fold] * n_steps
-            moved[prefix + name] = {
-                first_step + step: value for step, value in values.items() if step < n_steps
+                steps_per_fold = _most_epochs(self.pipeline)
+            first_step = self._index_in_run[fold] * steps_per_fold
+            shifted[prefix + name] = {
+                first_step + step: value for step, value in values.items() if step < steps_per_fold
             }
-        return moved
+        return shifted
 
     def _subject_scores(self, fold: int) -> Series:
         """Score each test subject of the fold, once all folds that test it have succeeded."""
         work = self._work
-        scores = {}
+        score_by_subject = {}
         for subject in work.tested_subjects(work.folds[fold]):
-            folds = self._folds_by_test_subject[subject]
-            is_complete = self._unfinished_folds.isdisjoint(folds)
-            if not is_complete or any(self._outcomes[index].error for index in folds):
+            subject_folds = self._folds_by_test_subject[subject]
+            is_complete = self._unfinished_folds.isdisjoint(subject_folds)
+            if not is_complete or any(self._outcomes[each].error for each in subject_folds):
                 continue
             fold_scores = [
-                work.metrics_of(work.folds[index], self._outcomes[index], subject)[work.metric]
-                for index in folds
+                work.metrics_of(work.folds[each], self._outcomes[each], subject)[work.metric]
+                for each in subject_folds
             ]
             if defined_scores := [score for score in fold_scores if not math.isnan(score)]:
-                step = list(self._folds_by_test_subject).index(subject)
-                scores[step] = fmean(defined_scores)
-        return {f"{OVERVIEW}subject_{work.metric}": scores}
+                subject_number = list(self._folds_by_test_subject).index(subject)
+                score_by_subject[subject_number] = fmean(defined_scores)
+        return {f"{OVERVIEW}subject_{work.metric}": score_by_subject}
 
     def _mean_scores(self) -> dict[str, float]:
         """Compute the run's means, so that it shows them while other pipelines still work."""

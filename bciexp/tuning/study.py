@@ -2,6 +2,8 @@
 
 A *search trial* scores one *point*, a combination of settings. Optuna's sampler queries the study
 very often, so it works on a copy in memory, and only finished search trials go to the storage.
+Our record of one, a `SearchTrial`, travels inside Optuna's trial: `attach` puts it there, and
+`search_trial_of` takes it out.
 
 Several processes may work on one stored study. Each reads all finished search trials back from the
 storage, so they all count the same ones towards the budget, in the same order.
@@ -78,7 +80,8 @@ class Study:
                 loop.run()
             importance = _importance(loop.in_memory)
             history = History(name, self.tuning.objectives, loop.counted, importance, study_id)
-            if loop.scored_here or not history.failure:
+            has_only_old_failures = not loop.scored_here and history.failure
+            if not has_only_old_failures:
                 break
             name = f"{self.name} {suffix}"
         return history
@@ -141,7 +144,7 @@ class Study:
         ended = replace(ended, seconds=clock() - start, ended=time.time(), curves=curves)
         if checkpoints := run_context().drafts:  # a finished search trial needs no checkpoints
             checkpoints.clear()
-        attach(trial, ended)  # stores our record in Optuna's trial; `search_trial_of` reads it
+        attach(trial, ended)
         values = None
         if ended.selection_score is not None:
             _, *other_objectives = ended.costs(self.tuning.objectives)
@@ -195,9 +198,10 @@ class _SearchLoop:
         self.scored_here: set[str] = set()
         self._n_read = 0
         self._most_trials = study.tuning.most_trials or math.inf
-        # The trials that were stored already, by point. A retried point has its last attempt here.
-        self._earlier = {_point_key_of(trial): trial for trial in stored.finished()}
-        self._had_success = any(t.state == TrialState.COMPLETE for t in self._earlier.values())
+        # By the key of the point. For a point that was retried, this keeps the last attempt.
+        self._stored_at_start = {_point_key_of(trial): trial for trial in stored.finished()}
+        states = {trial.state for trial in self._stored_at_start.values()}
+        self._had_success = TrialState.COMPLETE in states
 
     def run(self) -> None:
         while True:
@@ -219,20 +223,23 @@ class _SearchLoop:
         A search trial that failed transiently in an earlier run is first scored again.
         """
         point = search_trial_of(trial).settings
-        if self._is_budget_spent() or not self._proposer.mark_as_tried(point):
+        if self._is_budget_spent():
+            return
+        is_new_point = self._proposer.mark_as_tried(point)
+        if not is_new_point:
             return
         key = point_key(point)
-        is_earlier = key not in self.scored_here
-        if key in self._earlier:
-            trial = self._earlier[key]  # the point's latest attempt
+        is_from_elsewhere = key not in self.scored_here  # from an earlier run, or another process
+        if key in self._stored_at_start:
+            trial = self._stored_at_start[key]
             # A study without any success is not retried here: `Study.run` starts a new one.
             if self._had_success and search_trial_of(trial).is_transient:
                 trial = self._retry(search_trial_of(trial))
-                is_earlier = False
+                is_from_elsewhere = False
         self.counted.append(replace(search_trial_of(trial), number=len(self.counted)))
         if key not in self.scored_here:  # our own are in the in-memory study already
             self.in_memory.add_trial(trial)
-        announce(SearchTrialEnded(self.counted[-1], is_earlier=is_earlier))
+        announce(SearchTrialEnded(self.counted[-1], is_earlier=is_from_elsewhere))
 
     def _retry(self, failed: SearchTrial) -> FrozenTrial:
         """Score a point again in a scratch study, so that the sampler sees only the result."""
@@ -260,7 +267,7 @@ class _SearchLoop:
         ended = self._study._run_trial(self.in_memory, trial, point, len(self.counted))
         self.scored_here.add(point_key(point))
         # Store the result only if other processes have not spent the budget meanwhile.
-        new_keys = set(map(_point_key_of, self._unread())) - self._earlier.keys()
+        new_keys = set(map(_point_key_of, self._unread())) - self._stored_at_start.keys()
         if len(self.counted) + len(new_keys) < self._most_trials:
             self._stored.add(ended)
 
@@ -284,16 +291,16 @@ def _is_transient(error: Exception) -> bool:
 
 
 def _extend_curves(curves: dict[str, list[list[float]]], event: ProgressEvent) -> None:
-    """Add an epoch's values to a search trial's training curves.
+    """Add an epoch's values to a search trial's curves, which are lists of ``[step, value]``.
 
     If several copies of a network are trained, their steps repeat, and the first value of each step
     is kept.
     """
     if isinstance(event, EpochEnded) and not event.context.is_inner_fit:
         for name, value in event.values.items():
-            points = curves.setdefault(name, [])
-            if not points or event.step > points[-1][0]:
-                points.append([event.step, value])
+            curve = curves.setdefault(name, [])
+            if not curve or event.step > curve[-1][0]:
+                curve.append([event.step, value])
 
 
 def _importance(study: optuna.Study) -> dict[str, float]:

@@ -41,7 +41,7 @@ from bciexp.errors import DataError, cause_of, listing, unknown
 from bciexp.findings import Finding
 
 _Xml = dict[str, Any]
-"""An XML element as pyxdf gives it: each tag maps to a list of the children that have it."""
+"""An XML element as pyxdf gives it, a list for each tag: ``{"name": ["EEG"], "desc": [{...}]}``."""
 
 _FILE_HEADER_TAG = 1
 _STREAM_HEADER_TAG = 2
@@ -133,7 +133,7 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
     event_column = (options.event_column or "").casefold()
     named_streams = [stream for stream in marker_streams if stream.name.casefold() == event_column]
     for stream in named_streams or marker_streams:
-        codes_by_row, has_channel_or_key = _markers(stream, event_column)
+        codes_by_row, has_channel_or_key = _marker_codes(stream, event_column)
         if named_streams or has_channel_or_key:
             contents = replace(contents, event_source=event_column)
         # Sample 0 is a placeholder: `with_timed_events` places each event by its timestamp.
@@ -197,7 +197,7 @@ def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
     default_names = numbered_channels(len(units))
     if recognised := headset_by_columns(list(eeg.values[:100].T)):
         _, default_names = recognised
-    labels = eeg.channel_texts("label")
+    labels = eeg.channel_texts("label")  # a channel's name may stand under either tag
     names = eeg.channel_texts("name")
     signals = []
     for index, stated_type in enumerate(eeg.channel_texts("type")):
@@ -209,22 +209,28 @@ def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
     return signals
 
 
-def _markers(stream: _XdfStream, event_column: str) -> tuple[dict[int, str], bool]:
-    """Return a marker stream's event codes by sample index.
+def _marker_codes(stream: _XdfStream, event_column: str) -> tuple[dict[int, str], bool]:
+    """Return a marker stream's event codes by row of its ``values``, such as ``{0: "left"}``.
 
     Also return whether ``event_column`` names one of the stream's channels or JSON keys.
     """
     if not len(stream.values) or not len(stream.values[0]):
         return {}, False
-    labels = [label.casefold() for label in stream.channel_texts("label")]
-    names_a_channel = bool(event_column) and event_column in labels
-    channel = labels.index(event_column) if names_a_channel else _channel_of_codes(stream.values)
+    channels = [name.casefold() for name in stream.channel_texts("label")]
+    names_a_channel = bool(event_column) and event_column in channels
+    channel = channels.index(event_column) if names_a_channel else _channel_of_codes(stream.values)
     if stream.is_sampled_regularly:  # a trigger channel, where an event is a change of level
         levels = exact_codes(stream.values[:, channel])
         changes = trigger_events(levels, source="", sfreq=stream.nominal_rate)
         codes_by_row = {event.sample: event.code for event in changes if not event.why_no_class}
         return codes_by_row, names_a_channel
     texts = [code_text(sample[channel]) for sample in stream.values]
+    codes_by_row, names_a_key = _codes_in_texts(texts, event_column)
+    return codes_by_row, names_a_channel or names_a_key
+
+
+def _codes_in_texts(texts: Sequence[str], event_column: str) -> tuple[dict[int, str], bool]:
+    """Do as `_marker_codes` for markers such as ``left``, or ``{"class": "left", "trial": 3}``."""
     markers = list(map(_from_json, texts))
     json_objects = [marker for marker in markers if isinstance(marker, dict)]
     names_a_key = any(event_column in marker for marker in json_objects)
@@ -235,7 +241,7 @@ def _markers(stream: _XdfStream, event_column: str) -> tuple[dict[int, str], boo
             marker = next((marker[key] for key in keys if key in marker), texts[row])
         if code := code_text(marker):
             codes_by_row[row] = code
-    return codes_by_row, names_a_channel or names_a_key
+    return codes_by_row, names_a_key
 
 
 def _channel_of_codes(values: Any) -> int:
