@@ -1,7 +1,9 @@
 """Translates MOABB's pipeline files into *entries*: pipelines as an experiment file writes them.
 
-A MOABB file has ``name``, ``paradigms``, ``pipeline`` and perhaps ``param_grid``. MOABB imports any
-class that the file names. bciexp accepts only the estimators of a few libraries (`PACKAGES`).
+A MOABB file has ``name``, ``paradigms``, ``pipeline`` and perhaps ``param_grid``. Its ``pipeline``
+lists *components*, and each becomes a step: ``{name: SVC, from: sklearn.svm, parameters: {C: 1}}``
+becomes ``{sklearn.svm.SVC: {C: 1}}``. MOABB imports any class that a component names. bciexp
+accepts only the estimators of a few libraries (`PACKAGES`).
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +24,7 @@ _USE_PYTHON = (
     "bciexp.run_experiment({..., 'pipelines': {NAME: pipeline}})"
 )
 # Maps a word in the name of a MOABB paradigm to bciexp's name for that family of paradigms.
-_FAMILIES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp", "cvep": "c-VEP"}
+_FAMILY_BY_WORD = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp", "cvep": "c-VEP"}
 _COMPONENT_KEYS = ("name", "from", "parameters")
 _IMAGERY_BANDS = [[low, low + 4] for low in range(8, 32, 4)]  # of MOABB's FilterBankMotorImagery
 
@@ -49,8 +51,8 @@ def pipeline_files(file_or_folder: str) -> tuple[dict[str, Path], dict[str, str]
                 raise SettingError(f"{files[name]} and {file} are both named {name!r}. Rename one")
             files[name] = file
     if not files:
-        cure = next(iter(refused.values()), "Check the path")
-        raise SettingError(f"{path} holds none of MOABB's .yml pipeline files. {cure}")
+        advice = next(iter(refused.values()), "Check the path")
+        raise SettingError(f"{path} holds none of MOABB's .yml pipeline files. {advice}")
     return files, refused
 
 
@@ -102,15 +104,15 @@ def _require_same_family(path: Path, moabb_paradigms: Sequence[str], paradigm: P
     if isinstance(paradigm, ERP | SSVEP):
         our_family = "erp" if isinstance(paradigm, ERP) else "ssvep"
     families = [_family_of(name) or our_family for name in moabb_paradigms]
-    # If the dataset section has an error, the paradigm is a placeholder without classes.
-    if paradigm.classes and families and our_family not in families:
+    is_placeholder = not paradigm.classes  # as after an error in the experiment's dataset section
+    if families and our_family not in families and not is_placeholder:
         cause = f"{path} is for {listing(moabb_paradigms)}, and the paradigm here is {our_family}"
         raise Unsuited(cause)
 
 
 def _family_of(moabb_paradigm: str) -> str | None:
     name = moabb_paradigm.casefold()
-    return next((family for word, family in _FAMILIES.items() if word in name), None)
+    return next((family for word, family in _FAMILY_BY_WORD.items() if word in name), None)
 
 
 def _entry(
@@ -128,18 +130,18 @@ def _entry(
 
     grid = values.get("param_grid")
     with under("param_grid"):
-        written = _steps_with_grids(steps, grid, paradigm) if grid else as_written(steps)
-    # This MOABB step stacks the bands of a filter bank, as our `band_stack` does. For SSVEP, None
-    # leaves the bands to that step, which knows the stimulus frequencies.
-    if steps[0].name.endswith(".ExtendedSSVEPSignal"):
-        written[0] = {"band_stack": {"bands": None if paradigm.flickers() else _IMAGERY_BANDS}}
+        entry_steps = _apply_param_grid(steps, grid, paradigm) if grid else as_written(steps)
+    if steps[0].name.endswith(".ExtendedSSVEPSignal"):  # it stacks a filter bank's bands
+        # For SSVEP, `band_stack` derives the bands from the stimulus frequencies.
+        bands = None if paradigm.flickers() else _IMAGERY_BANDS
+        entry_steps[0] = {"band_stack": {"bands": bands}}
     elif moabb_paradigms and all(name.startswith("FilterBank") for name in moabb_paradigms):
         raise SettingError(
             "under a filter bank, only a pipeline that starts with ExtendedSSVEPSignal can be "
             "read. Use a preset such as fbcsp_lda, or a union of bands",
             "paradigms",
         )
-    return {"steps": written, "grid": bool(grid)}
+    return {"steps": entry_steps, "grid": bool(grid)}
 
 
 def _step(component: Any, paradigm: Paradigm) -> StepSpec:
@@ -193,7 +195,7 @@ def _with_class_names(key: str, value: Any, paradigm: Paradigm) -> Any:
     return value
 
 
-def _steps_with_grids(steps: Sequence[StepSpec], param_grid: Any, paradigm: Paradigm) -> list[Any]:
+def _apply_param_grid(steps: Sequence[StepSpec], param_grid: Any, paradigm: Paradigm) -> list[Any]:
     """Return the steps in entry form, with ``param_grid`` turned into searches.
 
     With a list of grids, the step in which they differ becomes a choice among its versions.
@@ -206,7 +208,7 @@ def _steps_with_grids(steps: Sequence[StepSpec], param_grid: Any, paradigm: Para
     steps_by_grid = []
     for index, grid in enumerate(grids):
         with under(*([index] if is_list else [])):
-            steps_by_grid.append(_steps_with_grid(steps, grid, paradigm))
+            steps_by_grid.append(_apply_one_grid(steps, grid, paradigm))
     # Transpose: for each step, its distinct versions over all the grids.
     versions_by_step = [_unique(versions) for versions in zip(*steps_by_grid, strict=True)]
     if sum(len(versions) > 1 for versions in versions_by_step) > 1:
@@ -218,12 +220,12 @@ def _steps_with_grids(steps: Sequence[StepSpec], param_grid: Any, paradigm: Para
     ]
 
 
-def _steps_with_grid(
+def _apply_one_grid(
     steps: Sequence[StepSpec], grid: Mapping[str, Any], paradigm: Paradigm
 ) -> list[Any]:
-    """Write the steps with a choice for each key of the grid, such as ``svc__C``."""
+    """Return the steps in entry form. A key such as ``svc__C`` makes that setting a choice."""
     problems = Problems()
-    written: list[Any] = [{step.name: dict(step.settings)} for step in steps]
+    entry_steps: list[Any] = [{step.name: dict(step.settings)} for step in steps]
     index_of = _step_indices([library_class(step.name).__name__.lower() for step in steps])
     for key, values in grid.items():
         with problems.under(key):
@@ -236,9 +238,9 @@ def _steps_with_grid(
             options = _unique([_with_class_names(setting, value, paradigm) for value in values])
             for option in options:
                 _check_estimator(step.name, {**step.settings, setting: option})
-            written[index][step.name][setting] = {"search": "choice", "of": options}
+            entry_steps[index][step.name][setting] = {"search": "choice", "of": options}
     problems.raise_any()
-    return written
+    return entry_steps
 
 
 def _step_indices(names: Sequence[str]) -> dict[str, int]:

@@ -140,9 +140,9 @@ class Pooled(Dataset):
         All trials are cut with the tested dataset's window. The shift makes that window start where
         the window of the subject's own dataset would start.
         """
-        starts = self.starts[self.name], self.starts[self.dataset_of(subject)]
+        tested_start, own_start = self.starts[self.name], self.starts[self.dataset_of(subject)]
         # `sample_range` rounds both times to samples as cutting does. The shift may be negative.
-        samples_between = sample_range(starts, sfreq)
+        samples_between = sample_range((tested_start, own_start), sfreq)
         return samples_between.stop - samples_between.start
 
     def id_of(self, dataset: str, subject: Subject) -> Subject:

@@ -149,25 +149,20 @@ class FolderDataset(Dataset):
         return RemoteFile(url, self.root / name, sha256=None, here=local_copy)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        files = self.remote_files(subjects, classes)
-        if not verify:
-            # `file.here` is the local copy, if any. Real files must not be mixed into a stand-in.
-            needed = [file for file in files if not (file.here or self.simulated)]
-        elif self.simulated:
-            raise DataError(f"{self.root} holds a simulated stand-in. Choose another --data")
-        elif not files:
-            raise DataError(f"{self.name} cannot be downloaded from here. {self.cure()}")
+        remotes = self.remote_files(subjects, classes)
+        if verify:
+            if self.simulated:
+                raise DataError(f"{self.root} holds a simulated stand-in. Choose another --data")
+            if not remotes:
+                raise DataError(f"{self.name} cannot be downloaded from here. {self.cure()}")
+            needed = [remote for remote in remotes if not remote.is_intact()]
         else:
-            needed = [file for file in files if not file.is_intact()]
+            # `here` is the local copy, if any. Real files must not be mixed into a stand-in.
+            needed = [remote for remote in remotes if not remote.here and not self.simulated]
         download(needed)
         self.rescan()
-        if verify and needed:  # `find` may still prefer a damaged copy that lies elsewhere
-            urls = {file.url for file in needed}
-            for file in self.remote_files(subjects, classes):
-                is_shadowed = file.url in urls and file.here and file.here.path != file.path
-                if is_shadowed and not file.is_intact():
-                    advice = f"Remove it, and {file.path} will be read"
-                    raise DataError(f"{file.here} is damaged. {advice}")
+        if verify and needed:
+            _refuse_damaged_copies(self.remote_files(subjects, classes), downloaded=needed)
         return len(needed)
 
     # Messages on missing files
@@ -202,3 +197,12 @@ class FolderDataset(Dataset):
             return errors[first]
         cause = f"{errors[first].args[0]}. Files of {subjects_text(others)} are missing too"
         return _MissingFromFolder(cause, self.cure(list(errors)))
+
+
+def _refuse_damaged_copies(remotes: Sequence[RemoteFile], downloaded: Sequence[RemoteFile]) -> None:
+    """Raise if a damaged copy (``here``) would be read in place of a download (``path``)."""
+    urls = {remote.url for remote in downloaded}
+    for remote in remotes:
+        is_shadowed = remote.url in urls and remote.here and remote.here.path != remote.path
+        if is_shadowed and not remote.is_intact():
+            raise DataError(f"{remote.here} is damaged. Remove it, and {remote.path} will be read")

@@ -3,6 +3,10 @@
 MOABB reads the files, always offline except in ``fetch``. Each of its MNE objects then becomes a
 `Recording`, with the trials that MOABB itself would cut. MOABB takes seconds to import, so it is
 imported inside the functions that need it.
+
+A MOABB dataset's ``interval``, such as [2, 6], is a trial's span in seconds from its *stimulus*.
+MOABB moves each annotation from the stimulus to the start of that interval. The annotation becomes
+our *cue*, except for P300, where the stimulus does.
 """
 
 import re
@@ -64,9 +68,9 @@ _MISREAD = {
 }
 _TRUE_UNITS: dict[str, VoltageUnit] = {"Kalunga2016": "mV"}
 # MOABB lists these runs out of order. The pattern finds the run's number in its file name.
-_RUN_NUMBERS = {"PhysionetMI": r"(?i)R(\d+)\.edf$"}
+_RUN_NUMBER_PATTERNS = {"PhysionetMI": r"(?i)R(\d+)\.edf$"}
 # MOABB would ask a server for the list of these files, so they are found by a glob instead.
-_FILE_PATTERNS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
+_FILE_GLOBS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
 
 # MOABB reads all runs of a subject at once, so the most recent subject is cached.
 _last_subject_cache: LRUCache[tuple[str, Subject], dict[Run, Recording]] = LRUCache(1)
@@ -143,7 +147,7 @@ class MoabbDataset(Dataset):
         if self.unit:
             text = f"the numbers of {self.class_name} are read in {self.unit}"
             findings.append(Finding("unit", text, "remark"))
-        if self.class_name in _FILE_PATTERNS:
+        if self.class_name in _FILE_GLOBS:
             text = (
                 f"of {self.class_name}, the sessions are read whose files are here. To be sure of "
                 f"all: bciexp datasets fetch {self.name}"
@@ -156,7 +160,7 @@ class MoabbDataset(Dataset):
         if not self.simulated:
             data_folder(self.root).mkdir(parents=True, exist_ok=True)
         for subject in subjects:
-            if verify or not self._files_found_by_name(subject):
+            if verify or not self._globbed_files(subject):
                 self._recordings(subject, offline=False)
         return 0
 
@@ -171,7 +175,7 @@ class MoabbDataset(Dataset):
         key = self._instance_id, subject
         if key not in _last_subject_cache:
             moabb_dataset = self._open_in_moabb()
-            if offline and (files := self._files_found_by_name(subject)):
+            if offline and (files := self._globbed_files(subject)):
                 moabb_dataset.data_path = lambda *_, **__: files  # replaces MOABB's online lookup
             try:
                 with (
@@ -188,10 +192,10 @@ class MoabbDataset(Dataset):
             }
         return _last_subject_cache[key]
 
-    def _files_found_by_name(self, subject: Subject) -> list[str]:
-        if self.class_name not in _FILE_PATTERNS:
+    def _globbed_files(self, subject: Subject) -> list[str]:
+        if self.class_name not in _FILE_GLOBS:
             return []
-        pattern = _FILE_PATTERNS[self.class_name].format(subject=subject)
+        pattern = _FILE_GLOBS[self.class_name].format(subject=subject)
         paths = map(str, data_folder(self.root).glob(pattern))
         return sorted(paths, key=lambda path: (len(path), path))  # session 2 before session 10
 
@@ -205,8 +209,8 @@ class MoabbDataset(Dataset):
         if self.root:
             command += f" --data {self.root}"
         has_folder = data_folder(self.root).is_dir()
-        asked_for_a_list = isinstance(error, Offline) and not error.wanted_a_file
-        if asked_for_a_list and has_folder and self.class_name not in _FILE_PATTERNS:
+        asked_server_for_file_list = isinstance(error, Offline) and not error.wanted_a_file
+        if asked_server_for_file_list and has_folder and self.class_name not in _FILE_GLOBS:
             return (
                 f"{opening}: it asks the network first, even where the files are here, and bciexp "
                 f"reads offline. Run this once, which keeps a list from Figshare: {command}. For "
@@ -223,10 +227,8 @@ class MoabbDataset(Dataset):
         annotations = annotated_events(raw)
         events = [(event.sample, event.code) for event in annotations]
         converted = published_recording(raw, events, labels_by_code, microvolts_per_unit)
-        # A cue is the start of MOABB's interval, and a stimulus is the original event.
         stimuli = _stimuli(converted, raw, moabb_dataset.interval)
-        # MOABB shifts each annotation to the start of its interval. If that falls before the
-        # recording, the onset is clipped to 0 and thus wrong, so the trial is left unlabelled.
+        # An annotation moved to before the recording is clipped to 0, so leave it unlabelled.
         starts_before_stimulus = moabb_dataset.interval[0] < 0
         labels = [
             "" if starts_before_stimulus and cue <= 0 else label
@@ -260,17 +262,14 @@ class MoabbDataset(Dataset):
 
     def _recording_time(self, raw: Any) -> RecordingTime | None:
         """Give the run's number in its file's name, where MOABB's order of runs is wrong."""
-        if self.class_name not in _RUN_NUMBERS:
+        if self.class_name not in _RUN_NUMBER_PATTERNS:
             return None
-        match = re.search(_RUN_NUMBERS[self.class_name], str(raw.filenames[0]))
+        match = re.search(_RUN_NUMBER_PATTERNS[self.class_name], str(raw.filenames[0]))
         return RecordingTime(run_ids=(match[1], "")) if match else None
 
 
 def _stimuli(recording: Recording, raw: Any, interval: Sequence[float]) -> list[RecordedEvent]:
-    """Return the event behind each cue, marked as rejected if MOABB would drop its trial.
-
-    MOABB has moved its annotations from the stimuli to the start of its ``interval``.
-    """
+    """Return the stimulus of each cue, marked as rejected if MOABB would drop its trial."""
     start, end = interval
     is_rejected = _overlap_bad_annotations(raw, np.array(recording.cues, int), end - start)
     shift = int(start * recording.sfreq)
@@ -369,21 +368,22 @@ def to_moabb(
     classes = classes or dataset.default_classes or dataset.classes
     labels = [dataset.class_named(name) for name in classes]
     event_names = _event_names(dataset, labels)
-    runs = {subject: dataset.runs(subject, labels) for subject in subjects}
-    code = _dataset_code(dataset, chain.from_iterable(runs.values()), event_names)
+    runs_by_subject = {subject: dataset.runs(subject, labels) for subject in subjects}
+    code = _dataset_code(dataset, chain.from_iterable(runs_by_subject.values()), event_names)
 
     def read_subject(_: Any, number: int) -> dict[str, dict[str, Any]]:
-        return _raws_by_session(dataset, runs[subject_by_number[number]], event_names)
+        return _raws_by_session(dataset, runs_by_subject[subject_by_number[number]], event_names)
 
     # These two methods are what MOABB asks a dataset's class to implement.
-    members = {
+    namespace = {
         "_get_single_subject_data": read_subject,
         "data_path": lambda *_, **__: [],
         "__doc__": f"bciexp's {dataset.name}.",
     }
-    return type(code, (BaseDataset,), members)(
+    n_sessions = [len({run.session for run in runs}) for runs in runs_by_subject.values()]
+    return type(code, (BaseDataset,), namespace)(
         subjects=list(subject_by_number),
-        sessions_per_subject=min(len({run.session for run in runs[subject]}) for subject in runs),
+        sessions_per_subject=min(n_sessions),
         events={name: number for number, name in enumerate(event_names.values(), 1)},
         code=code,
         interval=list(dataset.window),
@@ -405,8 +405,8 @@ def _dataset_code(dataset: Dataset, runs: Iterable[Run], event_names: Mapping[st
     """Make a name such as ``Physionet-3fa9c01b2e``, which differs if the recordings do."""
     name = re.sub(r"[\W_]", "", dataset.name.title(), flags=re.ASCII)
     contents = [[str(run[: len(ADDRESS)]), fingerprint(dataset.read(run))] for run in runs]
-    key = digest(contents, list(event_names.items()), list(dataset.window))
-    return f"{'Simulated' if dataset.simulated else ''}{name}-{key[:10]}"
+    content_hash = digest(contents, list(event_names.items()), list(dataset.window))
+    return f"{'Simulated' if dataset.simulated else ''}{name}-{content_hash[:10]}"
 
 
 def _raws_by_session(

@@ -3,6 +3,9 @@
 If the folder holds a published dataset, the draft names it. Otherwise the folder is scanned as a
 user's own files, and the draft has the guessed settings, with comments on what was guessed and why.
 The text is put together line by line, as a YAML library would not keep those comments.
+
+``scan.files`` is the folder as a `Files` dataset, and ``labels`` maps the event codes that are
+classes to their names, as in ``{"769": "left_hand"}``.
 """
 
 import json
@@ -128,12 +131,13 @@ def _draft_for_users_files(
     folder: Path, user_settings: Mapping[str, Any], subject_choice: Mapping[str, Any]
 ) -> Draft:
     scan = scan_folder(folder, user_settings)
-    events = event_counts(scan.summaries, scan.classes)
-    labels = guess_labels(scan, events)
+    code_counts = event_counts(scan.summaries, scan.classes)
+    labels = guess_labels(scan, code_counts)
     if oddball := oddball_codes(scan, labels):  # the frequent and the rare code of a P300 study
         if not scan.files.events:  # the user has not named the classes
             labels = dict(zip(oddball, ("nontarget", "target"), strict=True))
-        if "channels" in scan.reasons:  # that guess adds a spare input, which a P300 does not need
+        # Guessed `channels` add a spare input, which a P300 does not need.
+        if "channels" in scan.reasons:
             scan = scan_folder(folder, user_settings, never_guessed=["channels"])
         paradigm = _erp_paradigm(scan.summaries[0].sfreq, [labels[code] for code in oddball])
     else:
@@ -147,10 +151,11 @@ def _draft_for_users_files(
         *_pattern_lines(scan),
         *_setting_lines({**settings, **subject_choice}, scan.reasons),
         *_channel_lines(scan),
-        *_event_lines(scan, events, labels),
+        *_event_lines(scan, code_counts, labels),
         *_finding_lines(findings),
     ]
-    text = _file_text(folder, scan.files, dataset_lines, paradigm, _fewer_folds(events, labels))
+    folds = _fewer_folds(code_counts, labels)
+    text = _file_text(folder, scan.files, dataset_lines, paradigm, folds)
     return Draft(text, [finding for finding in findings if finding.level == "warning"])
 
 
@@ -177,7 +182,7 @@ def _pattern_warnings(dataset: Files) -> list[Finding]:
     if dataset.subject_doubt:
         findings.append(Finding("unknown_subjects", dataset.subject_doubt))
     pattern = dataset.pattern or ""
-    # A field is clearly the subject only after a word such as "sub".
+    # {subject} surely matches a person only if a word such as "sub" precedes it.
     if "{subject}" in pattern and not announces_subject(pattern):
         text = (
             f"{listing(dataset.subjects(), 4)} are taken for the names of people. If they are not, "
@@ -187,10 +192,10 @@ def _pattern_warnings(dataset: Files) -> list[Finding]:
     return findings
 
 
-def _fewer_folds(events: Sequence[EventCount], labels: LabelsByCode) -> int | None:
+def _fewer_folds(code_counts: Sequence[EventCount], labels: LabelsByCode) -> int | None:
     """Return a number of folds if the rarest class has too few trials for the default."""
     n_trials = Counter[str]()
-    for event in events:
+    for event in code_counts:
         if label := labels.get(code_key(event.code)):
             n_trials[label] += event.count
     rarest_count = min(n_trials.values(), default=_DEFAULT_FOLDS)
@@ -205,7 +210,7 @@ def _pattern_lines(scan: FolderScan) -> list[str]:
     formats = listing(dict.fromkeys(summary.reading.format for summary in scan.summaries))
     pattern = f"pattern: {_quoted(dataset.pattern)}   " if dataset.pattern else ""
     return [
-        f"{pattern}# subjects {_comment(listing(subjects, 8))}",
+        f"{pattern}# subjects {_for_comment(listing(subjects, 8))}",
         f"# {counted(n_files, 'file')} ({formats}), with {counted(len(runs), 'run')}",
     ]
 
@@ -216,35 +221,37 @@ def _channel_lines(scan: FolderScan) -> list[str]:
     texts = [f"{count} at {first_run.sfreq:g} Hz: {listing(first_run.channels, 64)}"]
     if left_out := channels_left_out(scan.summaries, first_run.channels):
         texts.append(f"Left out: {reasons_text(left_out, 20)}")
-    return [f"# {_comment(text)}" for text in texts]
+    return [f"# {_for_comment(text)}" for text in texts]
 
 
-def _event_lines(scan: FolderScan, events: Sequence[EventCount], labels: LabelsByCode) -> list[str]:
+def _event_lines(
+    scan: FolderScan, code_counts: Sequence[EventCount], labels: LabelsByCode
+) -> list[str]:
     """List the codes that are classes, and then the other codes as comments."""
     heading = "events:   # code: label. Name your classes, and remove the other lines."
-    if user_events := scan.files.events:  # list all: some may occur only in files not scanned
+    if user_events := scan.files.events:  # listed whole, as the scan covers only a few runs
         entries = [f"  {_quoted(code)}: {_quoted(label)}" for code, label in user_events.items()]
         return [heading, *entries]
-    line_by_key: dict[str, str] = {}
-    if "0" in labels:  # normally it means "no event", and so it was not counted
-        line_by_key["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
-    for event in events[:MOST_CODES]:
+    line_by_code: dict[str, str] = {}
+    if "0" in labels:  # it is not in `code_counts`, as 0 normally means "no event"
+        line_by_code["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
+    for event in code_counts[:MOST_CODES]:
         if event.fate == NO_LABEL:
             continue
-        key = code_key(event.code)
-        entry = f"{_quoted(event.code)}: {_quoted(labels.get(key, key))}   # {event.count}"
-        if key in line_by_key:  # the same code can be counted again, with another fate
-            line_by_key[key] += f"; {event.count} more are {_comment(event.fate)}"
-        elif key in labels:
-            line_by_key[key] = f"  {entry}"
+        code = code_key(event.code)
+        entry = f"{_quoted(event.code)}: {_quoted(labels.get(code, code))}   # {event.count}"
+        if code in line_by_code:  # a code has one count for each fate: its class, or why unused
+            line_by_code[code] += f"; {event.count} more are {_for_comment(event.fate)}"
+        elif code in labels:
+            line_by_code[code] = f"  {entry}"
         else:
-            reason = "likely no class" if event.is_used else _comment(event.fate)
-            line_by_key[key] = f"  # {entry}; {reason}"
-    classes_first = sorted(line_by_key, key=lambda key: (key not in labels, key))
-    entries = [line_by_key[key] for key in classes_first]
-    if len(events) > MOST_CODES:
-        entries.append(f"  # and {len(events) - MOST_CODES} rarer ones")
-    return [f"# The counts are of {_comment(scan.runs_read)}.", heading, *entries]
+            reason = "likely no class" if event.is_used else _for_comment(event.fate)
+            line_by_code[code] = f"  # {entry}; {reason}"
+    classes_first = sorted(line_by_code, key=lambda code: (code not in labels, code))
+    entries = [line_by_code[code] for code in classes_first]
+    if len(code_counts) > MOST_CODES:
+        entries.append(f"  # and {len(code_counts) - MOST_CODES} rarer ones")
+    return [f"# The counts are of {_for_comment(scan.runs_read)}.", heading, *entries]
 
 
 def _erp_paradigm(sfreq: float, classes: Sequence[str]) -> _ParadigmDraft:
@@ -313,15 +320,15 @@ def _file_text(
 def _setting_lines(settings: Mapping[str, Any], reasons: Mapping[str, str]) -> list[str]:
     return [
         f"{key}: {_quoted(json_safe(value))}"
-        + (f"   # {_comment(reasons[key])}" if key in reasons else "")
+        + (f"   # {_for_comment(reasons[key])}" if key in reasons else "")
         for key, value in settings.items()
     ]
 
 
 def _finding_lines(findings: Sequence[Finding]) -> list[str]:
     return [
-        *(f"# {_comment(text)}." for text in lines(findings, "remark")),
-        *(f"# Warning: {_comment(text)}." for text in lines(findings, "warning")),
+        *(f"# {_for_comment(text)}." for text in lines(findings, "remark")),
+        *(f"# Warning: {_for_comment(text)}." for text in lines(findings, "warning")),
     ]
 
 
@@ -333,6 +340,6 @@ def _quoted(value: Any) -> str:
     return _NOT_ALLOWED_IN_YAML.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
-def _comment(text: str) -> str:
+def _for_comment(text: str) -> str:
     """Escape line breaks and control characters, so that a text stays within one YAML comment."""
     return _quoted(text)[1:-1].replace('\\"', '"')

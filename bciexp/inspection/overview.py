@@ -120,8 +120,8 @@ class Overview:
     @cached_property
     def laterality(self) -> Laterality | None:
         """The hands' effect on C3 and C4. It is None without those channels or those classes."""
-        left_code = _hand_class_index("left", self.classes)
-        right_code = _hand_class_index("right", self.classes)
+        left_code = _hand_class_code("left", self.classes)
+        right_code = _hand_class_code("right", self.classes)
         c3, c4 = channel_index("C3", self.channels), channel_index("C4", self.channels)
         if left_code is None or right_code is None or c3 is None or c4 is None:
             return None
@@ -156,8 +156,8 @@ def _odd_amplitude_text(ratio: float) -> str:
     return ""
 
 
-def _hand_class_index(side: str, classes: Sequence[str]) -> int | None:
-    """Return the index of the one class named like ``left`` or ``left_hand``, if any."""
+def _hand_class_code(side: str, classes: Sequence[str]) -> int | None:
+    """Return the code (index) of the one class named like ``left`` or ``left_hand``, if any."""
     pattern = re.compile(rf"(?i){side}(.?hand)?")
     codes = [code for code, name in enumerate(classes) if pattern.fullmatch(name)]
     return codes[0] if len(codes) == 1 else None

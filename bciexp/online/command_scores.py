@@ -62,11 +62,11 @@ class Tally:
     squared_truth: float = 0.0
 
     @classmethod
-    def of_all(cls, parts: Iterable["Tally"]) -> Self:
+    def of_all(cls, tallies: Iterable["Tally"]) -> Self:
         """Add up several tallies."""
-        parts = list(parts)
+        tallies = list(tallies)
         names = [field.name for field in fields(cls)]
-        return cls(**{name: sum(getattr(part, name) for part in parts) for name in names})
+        return cls(**{name: sum(getattr(tally, name) for tally in tallies) for name in names})
 
     def scores(self) -> dict[str, float]:
         """Turn the counts into the columns of the replay table."""
@@ -88,8 +88,9 @@ class CommandEvaluator:
     """Scores the commands of one run.
 
     A run's ``trace`` has the class scores of each sliding window, which ``rule`` pools over recent
-    windows into *evidence*. If ``rule.cued``, only the first few windows after each event marker
-    are scored, and ``trace.ages`` numbers them from 0.
+    windows into *evidence*. A window's *state* is its best class if that passes the threshold, and
+    otherwise `IDLE`. A `Trigger` turns states into commands. If ``rule.cued``, only the first few
+    windows after each event marker count, and ``trace.ages`` numbers them: 0, 1, 2, 0, 1, 2, ...
 
     The evidence is computed once. The methods accept any rule that differs from ``rule`` only in
     its threshold, its dwell time, its refractory period or its gain.
@@ -168,22 +169,22 @@ class CommandEvaluator:
         if self.truth is None:
             return Tally()
         outcomes = self.outcomes(commands)
-        hits = [window for window, outcome in outcomes.items() if outcome == HIT]
-        false = [window for window, outcome in outcomes.items() if outcome == FALSE]
-        cues_of_hits = self.truth.tasks[self._task_of_window[hits], _START]
+        hit_windows = [window for window, outcome in outcomes.items() if outcome == HIT]
+        false_windows = [window for window, outcome in outcomes.items() if outcome == FALSE]
+        cue_times = self.truth.tasks[self._task_of_window[hit_windows], _START]
         return Tally(
             n_tasks=len(self.truth.tasks),
-            n_hits=len(hits),
-            n_false=len(false),
-            n_idle_false=int(np.sum(self._task_of_window[false] == IDLE)),
+            n_hits=len(hit_windows),
+            n_false=len(false_windows),
+            n_idle_false=int(np.sum(self._task_of_window[false_windows] == IDLE)),
             minutes=self.minutes(),
             idle_minutes=self.minutes(idle=True),
-            delay_s=float(np.sum(self.trace.times[hits] - cues_of_hits)),
+            delay_s=float(np.sum(self.trace.times[hit_windows] - cue_times)),
             chance_hits=self._chance_hits(commands, n_shifts),
         )
 
     def control(self) -> Array:
-        """Return the control signal (n_windows,): the two commands' difference in evidence."""
+        """Return the control signal (n_windows,): second minus first command class, in evidence."""
         first, second = self._replayed.commands
         return np.asarray(self.evidence[:, second] - self.evidence[:, first])
 
@@ -193,10 +194,10 @@ class CommandEvaluator:
         return np.asarray((classes == second) * 1.0 - (classes == first))
 
     def _states(self, rule: Rule) -> Array:
-        """Return each window's best class if its evidence exceeds the threshold, else `IDLE`."""
+        """Return each window's state (n_windows,)."""
         return states_of(self._leading, self.confidences, rule.threshold)
 
-    def _one_per_marker(self, states: Array) -> tuple[Array, Array]:
+    def _scored_windows(self, states: Array) -> tuple[Array, Array]:
         """Return the indices of the windows that are scored, and their states.
 
         Without cues, every window is scored. With cues, each marker's first window stands for all
@@ -209,18 +210,18 @@ class CommandEvaluator:
 
     def _chance_hits(self, commands: Array, n_shifts: int) -> float:
         """Return the mean number of hits when the commands are rotated to other times."""
-        windows, scored_commands = self._one_per_marker(commands)
+        windows, scored_commands = self._scored_windows(commands)
         shifted = np.full_like(commands, IDLE)
-        hits = []
+        hit_counts = []
         # Multiples of the golden ratio give evenly spread shifts that never match the cues' period.
         fractions = (np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2) % 1
         for fraction in fractions:
             shifted[windows] = np.roll(scored_commands, 1 + int(fraction * (len(windows) - 1)))
-            hits.append(list(self.outcomes(shifted).values()).count(HIT))
-        return float(np.mean(hits))
+            hit_counts.append(list(self.outcomes(shifted).values()).count(HIT))
+        return float(np.mean(hit_counts))
 
     def _confusion(self, states: Array) -> Array:
-        windows, decoded = self._one_per_marker(states)
+        windows, decoded = self._scored_windows(states)
         true = self.labels[windows]
         n_states = len(self._replayed.classes) + 1  # IDLE is -1, and so the last
         counts = np.zeros((n_states, n_states), int)
@@ -234,12 +235,13 @@ class CommandEvaluator:
             return tally
         n_samples = round(truth.periods[-1, _END] * truth.sfreq)
         sample_ends = np.arange(1, n_samples + 1) / truth.sfreq
-        periods = rows_at(truth.periods, sample_ends)
-        is_labelled = periods != IDLE
-        wanted = self.wanted_control(truth.periods[periods[is_labelled], _CLASS])
-        outputs = np.append(0.0, np.clip(gain * self.control(), -1, 1))  # 0 before any decision
+        period_of_sample = rows_at(truth.periods, sample_ends)
+        is_labelled = period_of_sample != IDLE
+        wanted = self.wanted_control(truth.periods[period_of_sample[is_labelled], _CLASS])
+        # control_after[n] is the signal after n decisions, and 0 before the first.
+        control_after = np.append(0.0, np.clip(gain * self.control(), -1, 1))
         n_decided = np.searchsorted(self.trace.times, sample_ends[is_labelled] + ROUNDING_S)
-        errors = outputs[n_decided] - wanted
+        errors = control_after[n_decided] - wanted
         return replace(
             tally,
             n_samples=len(wanted),

@@ -29,30 +29,32 @@ _CALIBRATION_FOLDS = 3
 _LARGEST_MARGIN = 15.0
 
 
-def chosen_rule(replay: Replay, training: Replayed) -> Rule:
+def chosen_rule(settings: Replay, training: Replayed) -> Rule:
     """Return the rule with the most hits among those with few enough false commands.
 
     If no rule has few enough, return the one with the fewest. Among ties, the middle candidate is
-    chosen, as it is furthest from the rules that do worse. ``replay.values`` lists the candidates.
+    chosen, as it is furthest from the rules that do worse.
+
+    ``settings`` is the experiment's ``replay`` section, which lists the values to try.
     """
     rules_by_rank: dict[tuple[float, ...], list[Rule]] = {}
-    for gather in replay.values("gather"):
+    for gather in settings.values("gather"):
         base = replace(training.rule, gather=gather)
-        scorers = evaluators(training, base)
-        n_allowed = replay.false_per_minute * sum(scorer.minutes() for scorer in scorers)
-        confidences = (scorer.confidences for scorer in scorers)
+        run_evaluators = evaluators(training, base)
+        most_false = settings.false_per_minute * sum(run.minutes() for run in run_evaluators)
+        confidences = (run.confidences for run in run_evaluators)
         # `threshold: auto` lists no values, so quantiles of the confidences are tried.
-        thresholds = replay.values("threshold") or thresholds_along(confidences, _N_THRESHOLDS)
-        settings = product(replay.values("dwell"), replay.values("refractory"), sorted(thresholds))
-        for dwell, refractory, threshold in settings:
+        thresholds = settings.values("threshold") or thresholds_along(confidences, _N_THRESHOLDS)
+        dwells, refractories = settings.values("dwell"), settings.values("refractory")
+        for dwell, refractory, threshold in product(dwells, refractories, sorted(thresholds)):
             rule = replace(base, dwell=dwell, refractory=refractory, threshold=threshold)
-            n_hits, n_false = np.sum([scorer.counts(rule) for scorer in scorers], axis=0).tolist()
-            is_acceptable = n_false <= n_allowed
+            n_hits, n_false = np.sum([run.counts(rule) for run in run_evaluators], axis=0).tolist()
+            is_acceptable = n_false <= most_false
             # Tuples compare from the left, so any acceptable rule outranks every other rule.
             rank = (1, n_hits, -n_false) if is_acceptable else (0, -n_false, n_hits)
             rules_by_rank.setdefault(rank, []).append(rule)
-    best = rules_by_rank[max(rules_by_rank)]
-    rule = best[len(best) // 2]
+    tied_best = rules_by_rank[max(rules_by_rank)]
+    rule = tied_best[len(tied_best) // 2]
     if len(training.commands) != 2:  # the gain scales the difference between two commands
         return rule
     return replace(rule, gain=_fitted_gain(evaluators(training, rule)))
@@ -124,18 +126,18 @@ def _logit_variance(prediction: Prediction) -> float:
     return float(logits[:, np.isfinite(logits).all(axis=0)].var(axis=1).sum())
 
 
-def _fitted_gain(scorers: Sequence[CommandEvaluator]) -> float:
+def _fitted_gain(run_evaluators: Sequence[CommandEvaluator]) -> float:
     """Fit the gain of the continuous control signal, for two commands.
 
     The signal is the difference between the commands' pooled scores, and its target is -1, 1, or 0
     when idle. The gain is the least-squares slope through the origin, or 0 if that is negative.
     """
     products = squares = 0.0
-    for scorer in scorers:
-        assert scorer.truth is not None
-        classes = scorer.truth.at(scorer.trace.times)
+    for run in run_evaluators:
+        assert run.truth is not None
+        classes = run.truth.at(run.trace.times)
         is_known = classes != UNKNOWN
-        control = scorer.control()[is_known]
-        products += control @ scorer.wanted_control(classes[is_known])
+        control = run.control()[is_known]
+        products += control @ run.wanted_control(classes[is_known])
         squares += control @ control
     return max(float(products / squares), 0.0) if squares else 0.0

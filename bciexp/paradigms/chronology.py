@@ -2,8 +2,11 @@
 
 Chronological splits and steps that adapt over time depend on this order. A published dataset lists
 its runs in the right order. For a user's files, the order is taken from dates, numbers or clocks,
-and what remains unknown is reported. A *rank* is a position in time, counted from 0. The
-``_ranks_by_*`` functions return None if their evidence does not determine the order.
+and what remains unknown is reported.
+
+A *rank* is a position in time: the runs day3, day1, day2 have the ranks [2, 0, 1]. An argsort of an
+argsort gives such ranks. A *key* sorts as a rank does, but may leave gaps. The ``_ranks_by_*``
+functions return None if their evidence does not determine the order.
 """
 
 import re
@@ -76,37 +79,37 @@ def _ranks_of_ids(ids: Array) -> Array:
     if not all(str(name).isdecimal() for name in distinct):
         return np.asarray(codes)
     order = np.argsort([int(name) for name in distinct], kind="stable")
-    return np.argsort(order)[codes]  # the argsort of a sort order gives ranks
+    return np.argsort(order)[codes]
 
 
 def chronology_of(
     runs: Sequence[RunSummary], classes: Sequence[str], table: pd.DataFrame
 ) -> Chronology:
     """Put one subject's trials in order. ``table`` has the subject's rows of `Trials.table`."""
-    listed_ranks = np.argsort(time_order(table))  # the argsort of a sort order gives ranks
+    listed_ranks = np.argsort(time_order(table))
     if any(summary.reading.when is None for summary in runs):  # the dataset lists them in order
         return Chronology(listed_ranks)
 
     trials_per_run = [len(summary.cue_numbers(classes)) for summary in runs]
     listed_by_run = np.split(listed_ranks, np.cumsum(trials_per_run)[:-1])
-    last_trial_ranks = [run_ranks[-1] for run_ranks in listed_by_run]
-    run_order = _order_of_runs(runs, listed_keys=last_trial_ranks)
+    # A run's last trial stands for its place in the listing.
+    run_order = _order_of_runs(runs, listed_keys=[listed[-1] for listed in listed_by_run])
     trial_keys = []  # for each run, the sort keys of its trials
-    sorted_by_class = []  # the runs whose order of trials is lost
+    stored_by_class = []  # the runs whose order of trials is lost
     for summary, listed in zip(runs, listed_by_run, strict=True):
         timestamp_ranks = _ranks_by_timestamps(summary, classes)
         trial_keys.append(timestamp_ranks or listed)
         if not timestamp_ranks and _is_stored_by_class(summary):
-            sorted_by_class.append(summary.run)
+            stored_by_class.append(summary.run)
     run_keys = np.repeat(run_order.ranks, trials_per_run)
     order = np.lexsort((np.concatenate(trial_keys), run_keys))  # by run, then within the run
     ranks = np.argsort(order)
 
     known_within, doubt = run_order.known_within, run_order.doubt
-    if sorted_by_class:
+    if stored_by_class:
         known_within = ""
         doubt = (
-            f"the trials of {sorted_by_class[0]} are stored class by class, with no times, so "
+            f"the trials of {stored_by_class[0]} are stored class by class, with no times, so "
             "their order is unknown. Store them in the order in which they were recorded"
         )
     elif known_within == "run" and max(trials_per_run) == 1:  # single trials have no order
@@ -120,15 +123,16 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> Ch
     ``listed_keys`` sort the runs as the dataset lists them, which is the last resort.
     """
     times = [summary.reading.when or RecordingTime() for summary in runs]
-    if date_ranks := _ranks_by_dates([[time] for time in times]):
+    if date_ranks := _ranks_by_dates([[time] for time in times]):  # each run is a group of one
         return Chronology(np.array(date_ranks))
 
-    sessions: dict[int | str, list[int]] = {}  # the indices in `runs` of each session's runs
+    indices_by_session: dict[int | str, list[int]] = {}  # they point into `runs`
     for index in np.argsort(listed_keys).tolist():
-        sessions.setdefault(runs[index].run.session, []).append(index)
-    session_times = [[times[index] for index in indices] for indices in sessions.values()]
+        indices_by_session.setdefault(runs[index].run.session, []).append(index)
+    sessions = list(indices_by_session)
+    times_by_session = [[times[index] for index in indices_by_session[name]] for name in sessions]
     known_within, doubt = "subject", ""
-    session_ranks = _ranks_by_dates(session_times)
+    session_ranks = _ranks_by_dates(times_by_session)
     session_ranks = session_ranks or _ranks_by_numbers([(name,) for name in sessions])
     if not session_ranks:
         session_ranks = list(range(len(sessions)))
@@ -139,8 +143,8 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> Ch
             "numbers. Number them"
         )
 
-    keys = np.zeros(len(runs), int)
-    for session_rank, indices in zip(session_ranks, sessions.values(), strict=True):
+    run_keys = np.zeros(len(runs), int)
+    for session_rank, indices in zip(session_ranks, indices_by_session.values(), strict=True):
         run_times = [times[index] for index in indices]
         run_ranks = (
             _ranks_by_dates([[time] for time in run_times])
@@ -157,18 +161,18 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> Ch
                 "Number them so, and give a `pattern` of files that has {run}"
             )
         for index, run_rank in zip(indices, run_ranks, strict=True):
-            keys[index] = session_rank * len(runs) + run_rank  # by session, then by run
-    return Chronology(keys, known_within, doubt)
+            run_keys[index] = session_rank * len(runs) + run_rank  # by session, then by run
+    return Chronology(run_keys, known_within, doubt)
 
 
 def _ranks_by_dates(groups: Sequence[Sequence[RecordingTime]]) -> list[int] | None:
     """Order groups of runs by the dates inside their files, or else by those in their paths."""
     dates_in_files = [[time.date for time in group] for group in groups]
     dates_in_paths = [[time.named_date for time in group] for group in groups]
-    for dates in (dates_in_files, dates_in_paths):
+    for dates_by_group in (dates_in_files, dates_in_paths):
         # Each date is a (start, end) pair or None. A group spans its earliest to its latest.
-        if all(all(group) for group in dates):
-            spans = [(np.array(group).min(), np.array(group).max()) for group in dates]
+        if all(all(group) for group in dates_by_group):
+            spans = [(np.array(group).min(), np.array(group).max()) for group in dates_by_group]
             if ranks := _ranks_by_spans(spans):
                 return ranks
     return None
@@ -180,9 +184,8 @@ def _ranks_by_clock(times: Sequence[RecordingTime]) -> list[int] | None:
     Such a clock restarts with the computer, so it is trusted only for runs within one day.
     """
     spans = [time.clock for time in times if time.clock]
-    if len(spans) < len(times) or not np.ptp(spans) < _DAY_S:
-        return None
-    return _ranks_by_spans(spans)
+    is_trusted = len(spans) == len(times) and np.ptp(spans) < _DAY_S
+    return _ranks_by_spans(spans) if is_trusted else None
 
 
 def _ranks_by_spans(spans: Sequence[Span]) -> list[int] | None:
@@ -206,13 +209,13 @@ def _ranks_by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
     A part that is the same in all ids is ignored.
     """
     numbers_by_part = []
-    for names in zip(*ids, strict=True):
-        if len(set(names)) == 1:
+    for part_values in zip(*ids, strict=True):
+        if len(set(part_values)) == 1:
             continue
-        matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(name)) for name in names]
+        matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(value)) for value in part_values]
         numbers = [int(match[2]) for match in matches if match]
         affixes = {(match[1], match[3]) for match in matches if match}
-        if len(numbers) < len(names) or len(affixes) > 1:
+        if len(numbers) < len(part_values) or len(affixes) > 1:
             return None
         numbers_by_part.append(numbers)
     keys = [tuple(numbers[index] for numbers in numbers_by_part) for index in range(len(ids))]

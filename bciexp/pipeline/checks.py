@@ -22,7 +22,7 @@ from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 
 # How to make a branch end in features, by the kind of data that it ends in.
-_TO_FEATURES = {
+_ADVICE_BY_KIND = {
     "signals": "Add steps such as welch, or covariance and tangent_space",
     "covariances": "Add csp or tangent_space",
     "band covariances": "Add fbcsp or log_map",
@@ -37,9 +37,10 @@ def check_order(pipeline: Pipeline) -> None:
         with problems.under():
             _check_continuous(node)
             _check_rejections(node)
-            if node is not pipeline:
+            is_branch = node is not pipeline
+            if is_branch:
                 require_features(node, _declared_kind(node))
-            _check_classifier(node, is_branch=node is not pipeline)
+            _check_classifier(node, is_branch=is_branch)
     problems.raise_any()
 
 
@@ -54,8 +55,8 @@ def check_data(pipeline: Pipeline, trials: Trials) -> None:
         trial_layout(trials.layout, pipeline.window)  # raises if the window is invalid
     layouts = pipeline.layouts(trials.layout)  # raises if a `Step` cannot take its input
 
-    # `layouts` describes the input, and the output of each step up to the first that is not a
-    # `Step`. If that one is a library's estimator, check that it can take the last layout.
+    # `layouts` ends at the input of the first estimator that is not a `Step`. If that is a
+    # library's, and only built-in steps precede it, check that it takes this kind of data.
     n_known_steps = len(layouts) - 1
     if n_known_steps < len(pipeline.steps):
         estimator = pipeline.steps[n_known_steps]
@@ -83,7 +84,7 @@ def _check_branch(branch: Pipeline, union: Pipeline, trials: Trials) -> None:
 def require_features(branch: Pipeline, kind: str | None) -> None:
     """Refuse a union's branch whose output ``kind`` is not features. None means unknown."""
     if kind not in (None, "features"):
-        cause = f"this branch ends in {kind}, but a union joins features. {_TO_FEATURES[kind]}"
+        cause = f"this branch ends in {kind}, but a union joins features. {_ADVICE_BY_KIND[kind]}"
         raise SettingError(cause, *branch.place)
 
 
@@ -105,7 +106,8 @@ def _check_continuous(node: Pipeline) -> None:
     for index, step in enumerate(node.steps[: node.n_continuous]):
         # A fixed linear mix of channels gives the same result before and after epoching.
         is_mix = step.scope == "trial" and step.is_step and step.source.mixes_channels
-        if node.branches or (step.scope != "recording" and not is_mix):
+        suits_continuous = step.scope == "recording" or is_mix
+        if node.branches or not suits_continuous:  # a union's own steps get features
             misplaced = next(later for later in node.steps[index:] if later.scope == "recording")
             raise SettingError(
                 f"{misplaced.name} works on the continuous recording, so it must come before "
@@ -120,10 +122,10 @@ def _check_continuous(node: Pipeline) -> None:
 def _check_rejections(node: Pipeline) -> None:
     """Refuse a trial-rejection step that comes after a fitted step or a union."""
     for step in node.measuring:  # the steps that reject trials by their signals
-        # `n_label_free` is the index of the first fitted step.
-        if node.branches or node.steps.index(step) > node.n_label_free:
-            first = "the union" if node.branches else node.steps[node.n_label_free].name
-            cause = f"{step.name} decides which trials train, so it must come before {first}"
+        first_fitted = node.n_label_free
+        if node.branches or node.steps.index(step) > first_fitted:
+            obstacle = "the union" if node.branches else node.steps[first_fitted].name
+            cause = f"{step.name} decides which trials train, so it must come before {obstacle}"
             raise SettingError(f"{cause}. Move it up", *step.place)
 
 
@@ -132,14 +134,15 @@ def _check_classifier(node: Pipeline, *, is_branch: bool) -> None:
     if not is_branch and not node.steps:
         raise SettingError("the last step must be a classifier. Add one, such as lda", "steps")
     for step in node.steps:
-        if is_branch or step is not node.steps[-1]:
-            if not hasattr(step.source, "transform"):
-                cause = f"{step.name} transforms nothing, so it can only be the last step"
-                if not _classifies(step):
-                    cause = f"{step.name} has no transform for new trials. Use another step"
-                raise SettingError(cause, *step.place)
-        elif not _classifies(step):
+        must_classify = not is_branch and step is node.steps[-1]
+        if must_classify and not _classifies(step):
             cause = f"the last step must be a classifier, not {step.name}. Add one, such as lda"
+            raise SettingError(cause, *step.place)
+        if not must_classify and not hasattr(step.source, "transform"):
+            if _classifies(step):
+                cause = f"{step.name} transforms nothing, so it can only be the last step"
+            else:
+                cause = f"{step.name} has no transform for new trials. Use another step"
             raise SettingError(cause, *step.place)
 
 

@@ -62,11 +62,11 @@ class Pipeline:
     def keys(self) -> list[str]:
         """Cache keys: ``keys[n]`` is a hash of the input and of the first n steps."""
         if self.branches:
-            start = digest(self.join, self.folds, [branch.key for branch in self.branches])
+            input_key = digest(self.join, self.folds, [branch.key for branch in self.branches])
         else:
-            start = digest(self.band, self.window, *(["causal"] if self.causal else []))
+            input_key = digest(self.band, self.window, *(["causal"] if self.causal else []))
         # keys[n + 1] = digest(keys[n], steps[n].key)
-        return list(accumulate((step.key for step in self.steps), digest, initial=start))
+        return list(accumulate((step.key for step in self.steps), digest, initial=input_key))
 
     @cached_property
     def key(self) -> str:
@@ -99,6 +99,7 @@ class Pipeline:
         )
 
     def _chain_spec(self, describe: Callable[[Recipe], StepSpec]) -> ChainSpec:
+        """Describe a chain or a union. In a spec, the union is the first item of the steps."""
         steps: list[ChainItem] = list(map(describe, self.steps))
         if self.branches:
             branches = (branch._chain_spec(describe) for branch in self.branches)
@@ -116,7 +117,7 @@ class Pipeline:
         return self.join in ("vote", "stack")
 
     def variants(self) -> list["Pipeline"]:
-        """Return this pipeline. A subclass for searches returns one variant per choice of steps."""
+        """Return ``[self]``. The subclass for searches returns samples of its search space."""
         return [self]
 
     def nodes(self) -> Iterator["Pipeline"]:
@@ -192,15 +193,15 @@ class Pipeline:
     def measuring(self) -> dict[Recipe, "Pipeline"]:
         """Map each step that rejects trials to a chain that computes its rejection measure.
 
-        The chain has the preceding steps, and then the rejecting step's ``measuring_step``.
+        The chain has all earlier steps and any continuous ones, and then the ``measuring_step``.
         """
         chains = {}
         for index, step in enumerate(self.steps):
             if step.rejects_trials and (cls := step.source.measuring_step):
                 measure = Recipe(cls.__name__, cls, place=step.place)
-                steps = *self.steps[: max(index, self.n_continuous)], measure
+                preceding = self.steps[: max(index, self.n_continuous)]
                 chains[step] = Pipeline(
-                    self.name, steps, self.band, self.window, causal=self.causal
+                    self.name, (*preceding, measure), self.band, self.window, causal=self.causal
                 )
         return chains
 

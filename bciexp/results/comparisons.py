@@ -139,12 +139,13 @@ class Comparison:
             aucs = self.scores.groupby("pipeline")["roc_auc"].mean()
             blind -= set(aucs.index[(aucs - 0.5).abs() > TIE])
         if self._rewards_majority and "balanced_accuracy" in self.scores:
-            # With unbalanced classes, a pipeline is also blind if the best one's balanced accuracy
-            # is well above chance, and its own has less than a third of that margin.
-            margins = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
-            if margins.max() > 0.1:
-                blind |= set(margins.index[margins < margins.max() / 3])
+            blind |= self._far_behind_in_balanced_accuracy()
         return blind
+
+    def _far_behind_in_balanced_accuracy(self) -> set[str]:
+        """Name the pipelines with under a third of the best lead on chance, if that is large."""
+        margins = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
+        return set(margins.index[margins < margins.max() / 3]) if margins.max() > 0.1 else set()
 
     def _predicts_one_class(self, pipeline: str) -> bool:
         """Say whether a pipeline predicts a single class in every fold that tests several."""
@@ -212,7 +213,7 @@ class Comparison:
         """For each subject, the ROC AUC of two classes that guessing rarely exceeds."""
         return self._subject_thresholds(area_threshold)
 
-    def _subject_thresholds(self, threshold: Callable[[Array, Array], Array]) -> pd.Series:
+    def _subject_thresholds(self, threshold_of: Callable[[Array, Array], Array]) -> pd.Series:
         """Apply a function to each subject's number of trials and share of the commonest class."""
         predictions = self.predictions(self.by_subject.columns[0])  # all have the same test trials
         # If class pairs were scored, find a threshold for each, and average them at the end.
@@ -222,7 +223,7 @@ class Comparison:
         n_trials = labels.size()
         majority_shares = labels.value_counts(normalize=True).groupby(keys).max()
         baselines = np.maximum(majority_shares.to_numpy(), self.guessing)
-        values = threshold(n_trials.to_numpy(), baselines)
+        values = threshold_of(n_trials.to_numpy(), baselines)
         return pd.Series(values, n_trials.index).groupby("subject").mean()[self.by_subject.index]
 
     # The pipelines against each other
@@ -252,11 +253,10 @@ class Comparison:
         gaps = self.gaps(first, second).to_numpy()
         seed_noises = self._seed_noises(first, second)
         by_ranks = self.test == "wilcoxon"
-        p = paired_p(gaps, self._test_train_ratio, seed_noises)
+        p = t_test_p = paired_p(gaps, self._test_train_ratio, seed_noises)
         if self.test != "t":
-            # Both other tests flip the signs of the gaps (or of their ranks), and ignore seed
-            # variance. If there is any, the t-test must pass as well, so take the larger p.
-            p = max(sign_flip_p(gaps, ranks=by_ranks), p if seed_noises else 0)
+            # The sign-flip tests ignore seed variance. If there is any, the t-test must pass too.
+            p = max(sign_flip_p(gaps, ranks=by_ranks), t_test_p if seed_noises else 0)
         mean, low, high = mean_interval(gaps, self._test_train_ratio, seed_noises)
         if high - low > TIE:
             metric_range = 1 - lowest_of(self.metric)

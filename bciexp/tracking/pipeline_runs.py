@@ -4,6 +4,8 @@ A condition is a variant of the task that is scored separately, such as one pair
 launch is one execution of the command; a later launch with the same settings reuses the same runs.
 `PipelineRuns` opens the runs before the work, and a `FoldWatcher` adds to them while folds are
 scored. At the end, each run gets the report and its rows of the result tables as files.
+
+A `Record` describes the experiment on one dataset, and a `RunRecord` holds one run's contents.
 """
 
 import json
@@ -81,15 +83,15 @@ class PipelineRuns:
 
     def finish(self, report: Report) -> dict[str, str]:
         """Log the results, and return the runs' ids by their names, if the store has taken them."""
-        designs = " ".join(dataset.design for dataset in self._datasets)
+        all_design_hashes = " ".join(dataset.design_hash for dataset in self._datasets)
         runs = []
         for dataset, results in zip(self._datasets, report.datasets, strict=True):
-            runs += dataset.finished_runs(report, results, designs)
+            runs += dataset.finished_runs(report, results, all_design_hashes)
         return self._tracker.finish(runs)
 
 
 class _DatasetRuns:
-    """The runs of one dataset. Their ``design`` is a hash of the data and the splits."""
+    """The runs of one dataset. Their *design* is the data and the splits."""
 
     def __init__(
         self, tracker: Tracker, work: Workload, record: Record, *, is_one_of_several: bool
@@ -103,7 +105,8 @@ class _DatasetRuns:
         # The same recordings may serve as several datasets, under different aliases.
         alias = record.experiment.tested_dataset.alias
         aliases = [alias] if alias else []
-        self.design = digest([split.id for split in splits], record.data_fingerprint, *aliases)[:16]
+        split_ids = [split.id for split in splits]
+        self.design_hash = digest(split_ids, record.data_fingerprint, *aliases)[:16]
         conditions = pd.DataFrame([split.condition for split in splits], range(len(splits)))
         self._runs: list[OpenRun] = []
         for condition, rows in by_condition(conditions, record.conditions):
@@ -147,45 +150,40 @@ class _DatasetRuns:
         )
 
     def finished_runs(
-        self, report: Report, results: DatasetResults, designs: str
+        self, report: Report, results: DatasetResults, all_design_hashes: str
     ) -> list[RunRecord]:
-        """Make each run's final record.
-
-        ``results`` is this dataset's part of the ``report``. ``designs`` joins the `design` hashes
-        of all the launch's datasets.
-        """
+        """Make each run's final record. ``results`` is this dataset's part of the ``report``."""
         work = self._work
-        # These findings depend on the launch, so `bciexp report` derives them from `launch_files`.
+        # A later launch may change these findings, so `bciexp report` derives them anew.
         launch_kinds = (SHORTCUT, SKIPPED_PIPELINE)
         findings = [finding for finding in results.findings if finding.kind not in launch_kinds]
         shared_files = common_files(results.record, findings)
         shared_files["trials.csv"] = csv_text(work.trials.table.reset_index(names="row"))
         launch_files = _launch_files(report, results)
         figures = report.dataset_figures(results.name)
-        tables = _tables_by_run(results)
+        tables_by_run = _tables_by_run(results)
         splits_files = {
             indices: _splits_json([work.splits[index] for index in indices])
             for indices in {tuple(open_run.splits) for open_run in self._runs}
         }
         runs = []
         for open_run in self._runs:
-            name, condition = open_run.pipeline.name, open_run.condition
-            # A table is grouped either by pipeline alone, or by pipeline and condition.
-            run_tables = tables[(name,)] | tables[(name, *condition.values())]
-            run = _with_results(open_run, results, run_tables)
-            run.files = {
+            pipeline, condition = open_run.pipeline.name, open_run.condition
+            run_tables = tables_by_run[(pipeline,)] | tables_by_run[(pipeline, *condition.values())]
+            finished = _with_results(open_run, results, run_tables)
+            finished.files = {
                 **shared_files,
                 "splits.json": splits_files[tuple(open_run.splits)],
-                **run.files,
-                **pipeline_figures(figures, name),
+                **finished.files,
+                **pipeline_figures(figures, pipeline),
             }
-            run.launch_files = launch_files | _control_files(results, name)
-            run.launch_tags = {
-                **_verdict_tags(results, name, run.tags[NOTE_TAG]),
-                DESIGN_TAG: self.design,
-                DESIGNS_TAG: designs,
+            finished.launch_files = launch_files | _control_files(results, pipeline)
+            finished.launch_tags = {
+                **_verdict_tags(results, pipeline, finished.tags[NOTE_TAG]),
+                DESIGN_TAG: self.design_hash,
+                DESIGNS_TAG: all_design_hashes,
             }
-            runs.append(run)
+            runs.append(finished)
         return runs
 
 
@@ -198,15 +196,19 @@ def _scores_view(records: Sequence[Record]) -> View:
             settings = flat_settings(experiment, name, pipeline)
             searched |= {setting: None for setting in settings if holds_search(settings[setting])}
     with_tuning = [experiment for experiment in experiments if experiment.tuning]
-    leading = (with_tuning or experiments)[0]
-    storage = absolute_storage(leading.tuning.storage) if leading.tuning and searched else None
+    main_experiment = (with_tuning or experiments)[0]
+    tuning = main_experiment.tuning
+    storage = absolute_storage(tuning.storage) if tuning and searched else None
     has_replay = any(experiment.replay is not None for experiment in experiments)
     more_metrics = list(STREAM_SCORES) if has_replay else []
-    return View(SCORES, leading.metric, list(searched), more_metrics, storage)
+    return View(SCORES, main_experiment.metric, list(searched), more_metrics, storage)
 
 
 def _tables_by_run(results: DatasetResults) -> dict[Any, dict[str, pd.DataFrame]]:
-    """Split the result tables. The outer key is (pipeline, *condition), the inner the table."""
+    """Split the result tables, as in ``{("csp_lda", *condition): {"scores": rows}}``.
+
+    A table without the condition's columns goes under the pipeline alone: ``("csp_lda",)``.
+    """
     tables: dict[Any, dict[str, pd.DataFrame]] = defaultdict(dict)
     for name, table in results.tables.named([*TABLES, *REPLAY_TABLES]).items():
         columns = [column for column in ("pipeline", *results.conditions) if column in table]
@@ -216,10 +218,10 @@ def _tables_by_run(results: DatasetResults) -> dict[Any, dict[str, pd.DataFrame]
 
 
 def _with_results(
-    run: OpenRun, results: DatasetResults, tables: Mapping[str, pd.DataFrame]
+    open_run: OpenRun, results: DatasetResults, tables: Mapping[str, pd.DataFrame]
 ) -> RunRecord:
     """Return a run's record with its results. ``tables`` holds only this run's rows."""
-    name = run.pipeline.name
+    pipeline = open_run.pipeline.name
     summary = tables["summary"]
     n_folds = int(summary["n_folds"].iloc[0])
     n_failed = int(summary["n_failed"].iloc[0])
@@ -227,10 +229,10 @@ def _with_results(
 
     files: dict[str, Content] = {f"{table}.csv": csv_text(rows) for table, rows in tables.items()}
     files["subjects.csv"] = csv_text(subjects.reset_index())
-    if results.predictions.has(name, run.condition):
-        files["predictions.csv"] = csv_of_run(results.predictions, name, run.condition)
+    if results.predictions.has(pipeline, open_run.condition):
+        files["predictions.csv"] = csv_of_run(results.predictions, pipeline, open_run.condition)
     if n_failed:
-        files["traceback.txt"] = results.tracebacks[name]
+        files["traceback.txt"] = results.tracebacks[pipeline]
 
     subject_scores = dict(enumerate(subjects[results.metric].tolist()))
     series = {f"{OVERVIEW}subject_{results.metric}": subject_scores}
@@ -238,7 +240,7 @@ def _with_results(
         series |= _mean_curves(tables["curves"])
     uses_unlabelled_test = bool(summary["uses_unlabelled_test"].any())
     tags = {
-        **run.opening.tags,
+        **open_run.opening.tags,
         **common_tags(results.record, uses_unlabelled_test=uses_unlabelled_test),
         "target_use": summary["target_use"].iloc[0],
         "device": " ".join(tables["scores"]["device"].unique()),
@@ -249,7 +251,7 @@ def _with_results(
     # edition tells such runs apart.
     edition = digest(tables["search"]["state"].tolist())[:16] if "search" in tables else ""
     return replace(
-        run.opening,
+        open_run.opening,
         status="FAILED" if n_failed else "FINISHED",
         edition=edition,
         metrics=summary.select_dtypes("number").iloc[0].to_dict(),

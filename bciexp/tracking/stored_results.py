@@ -84,12 +84,11 @@ class _StoredRun:
         self.condition: dict[str, Any] = json.loads(self.tags[CONDITION_TAG])
         self.design = self.tags[DESIGN_TAG]
         self.launched = int(self.tags[LAUNCHED_TAG])
-        # A report has one run for each pipeline and condition.
-        self.summary_key = self.pipeline, json.dumps(self.condition, sort_keys=True)
+        self.pipeline_and_condition = self.pipeline, json.dumps(self.condition, sort_keys=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _RunFiles:
+class _ParsedRun:
     """What has been read from the files of one run.
 
     Attributes
@@ -151,7 +150,7 @@ def _named_runs(runs: Sequence[_StoredRun], run_ids: Sequence[str]) -> list[list
                 f"these runs differ in their splits, so they cannot be paired: {splits}. "
                 "Run them in one experiment file"
             )
-        if len({run.summary_key for run in chosen}) < len(chosen):
+        if len({run.pipeline_and_condition for run in chosen}) < len(chosen):
             raise BciexpError("two of these runs have the same name. Rename a pipeline, and run it")
     return list(runs_by_dataset.values())
 
@@ -162,14 +161,14 @@ def _latest_runs(runs: Sequence[_StoredRun], experiment: str) -> list[list[_Stor
     runs = [run for run in runs if run.tags["shuffled_labels"] == "false"] or runs
     if not runs:
         raise BciexpError(f"{experiment} has no finished run of `bciexp run` to report on")
-    designs = runs[0].tags[DESIGNS_TAG].split()
+    latest_designs = runs[0].tags[DESIGNS_TAG].split()
     runs_by_dataset = []
-    for design in designs:
+    for design in latest_designs:
         # The runs are sorted newest first, so in reverse a newer run overwrites an older run.
-        newest = {run.summary_key: run for run in reversed(runs) if run.design == design}
+        newest = {run.pipeline_and_condition: run for run in reversed(runs) if run.design == design}
         if newest:
             runs_by_dataset.append(sorted(newest.values(), key=lambda run: run.start_and_end))
-    if left_out := dict.fromkeys(run.name for run in runs if run.design not in designs):
+    if left_out := dict.fromkeys(run.name for run in runs if run.design not in latest_designs):
         _log.info(f"Earlier runs of {listing(left_out)} have other splits, so they are left out")
     return runs_by_dataset
 
@@ -179,24 +178,25 @@ def _read_dataset(
 ) -> DatasetResults:
     """Join the runs of one dataset. ``all_runs`` is searched for runs with shuffled labels."""
     has_seeds = any(run.params["seeds"] != "1" for run in runs)
-    contents: list[_RunFiles] = []
+    parsed_runs: list[_ParsedRun] = []
 
     def read_runs() -> Iterator[pd.DataFrame]:
-        """Fill ``contents``, and yield the predictions one run at a time, to save memory."""
+        """Fill ``parsed_runs``, and yield the predictions one run at a time, to save memory."""
         for run in runs:
-            contents.append(_parse_run(run, _download(store, client, run), has_seeds=has_seeds))
-            if "predictions" in contents[-1].tables:
-                yield contents[-1].tables.pop("predictions")
+            parsed = _parse_run(run, _download(store, client, run), has_seeds=has_seeds)
+            parsed_runs.append(parsed)
+            if "predictions" in parsed.tables:
+                yield parsed.tables.pop("predictions")
 
-    # This consumes the generator, so ``contents`` is complete afterwards.
+    # This consumes the generator, so ``parsed_runs`` is complete afterwards.
     predictions = Predictions(read_runs(), list(runs[-1].condition))
-    newest_first = sorted(contents, key=lambda files: -files.run.launched)
-    tables = _joint_tables(contents, _newest_controls(newest_first))
+    newest_first = sorted(parsed_runs, key=lambda parsed: -parsed.run.launched)
+    tables = _joint_tables(parsed_runs, _newest_controls(newest_first))
     shuffled_accuracies = [_shuffled_accuracy(run, all_runs) for run in runs]
     if not all(map(math.isnan, shuffled_accuracies)):
         tables.summary["accuracy_shuffled"] = shuffled_accuracies
-    record = _joint_record(contents, newest_first[0].verdict_settings)
-    warnings = dict.fromkeys(warning for files in contents for warning in files.warnings)
+    record = _joint_record(parsed_runs, newest_first[0].verdict_settings)
+    warnings = dict.fromkeys(warning for parsed in parsed_runs for warning in parsed.warnings)
     return DatasetResults(
         record=record,
         tables=tables,
@@ -206,7 +206,9 @@ def _read_dataset(
             *skip_findings(record.skipped),
             *shortcut_findings(tables.controls, tables.reliance),
         ],
-        tracebacks={files.run.pipeline: files.traceback for files in contents if files.traceback},
+        tracebacks={
+            parsed.run.pipeline: parsed.traceback for parsed in parsed_runs if parsed.traceback
+        },
     )
 
 
@@ -222,7 +224,7 @@ def _download(store: Store, client: Any, run: _StoredRun) -> dict[str, bytes]:
         return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
 
 
-def _parse_run(run: _StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -> _RunFiles:
+def _parse_run(run: _StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -> _ParsedRun:
     """Read a run's files. Per-fold tables get a ``seed`` column only if ``has_seeds`` is true."""
     about = json.loads(files["about.json"])
     record = Record.from_json(about)
@@ -251,7 +253,7 @@ def _parse_run(run: _StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) 
     )
     for name, table in tables.items():
         tables[name] = with_shuffled_column(table, shuffled=experiment.shuffle_labels)
-    return _RunFiles(
+    return _ParsedRun(
         run=run,
         record=record,
         warnings=about["notes"],
@@ -275,19 +277,19 @@ def _read_table(csv: bytes, text_conditions: Sequence[str] = ()) -> pd.DataFrame
     return table
 
 
-def _newest_controls(newest_first: Sequence[_RunFiles]) -> pd.DataFrame:
+def _newest_controls(newest_first: Sequence[_ParsedRun]) -> pd.DataFrame:
     """Take each control's newest score. A control that a later launch omitted keeps its row."""
-    tables = [files.tables["controls"] for files in newest_first if "controls" in files.tables]
+    tables = [parsed.tables["controls"] for parsed in newest_first if "controls" in parsed.tables]
     tables = [table for table in tables if len(table)]
     if not tables:
         return controls_table()
     return stacked(tables).drop_duplicates("control").astype({"above_chance": bool})
 
 
-def _joint_tables(contents: Sequence[_RunFiles], controls: pd.DataFrame) -> Tables:
+def _joint_tables(parsed_runs: Sequence[_ParsedRun], controls: pd.DataFrame) -> Tables:
     tables = {"controls": controls, "reliance": reliance_table()}
     for name in (*TABLES, *REPLAY_TABLES, *PIPELINE_CHECK_TABLES):
-        if parts := [files.tables[name] for files in contents if name in files.tables]:
+        if parts := [parsed.tables[name] for parsed in parsed_runs if name in parsed.tables]:
             tables[name] = stacked(parts)
             if name in _TABLES_WITHOUT_CONDITIONS:  # the run of each condition holds a copy
                 tables[name] = tables[name].drop_duplicates()
@@ -308,28 +310,25 @@ def _shuffled_accuracy(run: _StoredRun, all_runs: Sequence[_StoredRun]) -> float
     return math.nan
 
 
-def _joint_record(contents: Sequence[_RunFiles], verdict_settings: Mapping[str, Any]) -> Record:
+def _joint_record(parsed_runs: Sequence[_ParsedRun], verdict_settings: Mapping[str, Any]) -> Record:
     """Merge the runs' records into one, based on the last run's record but with all pipelines.
 
     Where a pipeline ran with another seed, tuning or replay, the record's ``differences`` say so.
     """
-    records = [files.record for files in contents]
-    pipelines = {}
-    used_sections: dict[str, dict[str, Any]] = {}  # by pipeline, the file's keys that affected it
+    records = [parsed.record for parsed in parsed_runs]
+    # A section is a top-level key of the experiment file. The last run that has it decides.
     joint_sections: dict[str, Any] = {}
-    for record in records:  # a section that the last launch lacks comes from an earlier one
+    for record in records:
         for section in ("tuning", "replay", "published", "chosen_on"):
             if value := getattr(record.experiment, section):
                 joint_sections[section] = value
-    for files in contents:
-        name, experiment = files.run.pipeline, files.record.experiment
+    pipelines = {}
+    used_sections: dict[str, dict[str, Any]] = {}  # by pipeline
+    for parsed in parsed_runs:
+        name, experiment = parsed.run.pipeline, parsed.record.experiment
         pipelines[name] = experiment.pipelines[name]
-        used_sections[name] = {"seed": experiment.seed}
-        if pipelines[name].is_searched:
-            used_sections[name]["tuning"] = experiment.tuning
-        if pipelines[name].causal and experiment.replay:
-            used_sections[name]["replay"] = experiment.replay
-        joint_sections |= used_sections[name]
+        used_sections[name] = _sections_used_by(parsed)
+        joint_sections |= used_sections[name]  # a section that was used overrules an unused one
 
     differences = {}
     for name, sections in used_sections.items():
@@ -348,8 +347,20 @@ def _joint_record(contents: Sequence[_RunFiles], verdict_settings: Mapping[str, 
     return replace(
         records[-1],
         experiment=joint_experiment,
-        conditions=list(contents[-1].run.condition),
+        conditions=list(parsed_runs[-1].run.condition),
         skipped={name: reason for name, reason in skipped.items() if name not in pipelines},
         descriptions=dict(ChainMap(*(record.descriptions for record in records))),
         differences=differences,
     )
+
+
+def _sections_used_by(parsed: _ParsedRun) -> dict[str, Any]:
+    """Return the seed of a run's experiment, and its tuning and replay if they affected the run."""
+    experiment = parsed.record.experiment
+    pipeline = experiment.pipelines[parsed.run.pipeline]
+    sections: dict[str, Any] = {"seed": experiment.seed}
+    if pipeline.is_searched:
+        sections["tuning"] = experiment.tuning
+    if pipeline.causal and experiment.replay:
+        sections["replay"] = experiment.replay
+    return sections

@@ -3,7 +3,8 @@
 A study is one hyperparameter search, and a search trial is one candidate setting in it. A trial's
 selection score is its validation score, by which the best trial is chosen. A trial gets its run
 when it ends, or, if it trains a network, with its first epoch. A later launch (execution of the
-command) with a larger budget adds to the same study's run.
+command) with a larger budget adds to the same study's run. In that run, the series ``trial_score``
+has each trial's selection score, and ``selection_score`` the best one so far.
 """
 
 from collections.abc import Sequence
@@ -59,7 +60,7 @@ class StudyRuns:
             task: _StudyRun(tracker, work, record, task) for task in tasks
         }
         tuned = [member for task in tasks for member in tuned_in(work.numbered[task.pipeline])]
-        searches = [search for pipeline in tuned for search in pipeline.space.searches]
+        searches = [search for member in tuned for search in member.space.searches]
         self._searches_channels = any(_is_channel_subset(search.name) for search in searches)
         self._seen_settings: dict[str, None] = {}  # an ordered set
         self._show_settings([])
@@ -195,12 +196,11 @@ class _StudyRun:
         trial_metrics = search_trial_numbers(trial)
         metrics = {objective: trial_metrics["selection_score"], **trial_metrics}
         params = search_trial_params(trial)
-        # MLflow's Compare page preselects the alphabetically first metric and params. So the
-        # objective and the main settings are copied to names that sort first: "criterion" comes
-        # before the metric "fit_s", and "axis." before "channels.".
-        if objective > "fit_s":
+        # MLflow's Compare page preselects the alphabetically first metric and params, so the
+        # objective and the main settings are copied to names that sort first.
+        if objective > "fit_s":  # which is otherwise the first metric
             metrics["criterion"] = metrics[objective]
-        if any(map(_is_channel_subset, trial.settings)):
+        if any(map(_is_channel_subset, trial.settings)):  # "axis." sorts before "channels."
             compared = _channel_params_last(_setting_names(trial))[:_N_COMPARED_PARAMS]
             params |= {f"axis.{name}": params[name] for name in compared}
         if trial.channels:

@@ -64,50 +64,50 @@ def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
     separator, numeric_share = separator_of_numbers([lines[index] for index in examples])
     if numeric_share < 0.5:
         return None
-    cells = {index: cells_of(lines[index], separator) for index in nonempty}
-    numbers_per_row = median(count_numbers(cells[index]) for index in examples)
-    data_lines = _rows_of_numbers(lines, cells, numbers_per_row)
+    cells_by_line = {index: cells_of(lines[index], separator) for index in nonempty}
+    numbers_per_row = median(count_numbers(cells_by_line[index]) for index in examples)
+    data_lines = _data_lines(lines, cells_by_line, numbers_per_row)
     if not data_lines:
         return None
-    width = max(len(cells[index]) for index in data_lines)
-    if len(data_lines) > 1 and _are_column_numbers(cells[data_lines[0]]):
+    width = max(len(cells_by_line[index]) for index in data_lines)
+    if len(data_lines) > 1 and _are_column_numbers(cells_by_line[data_lines[0]]):
         header_line: int | None = data_lines.pop(0)
     else:
-        above = {index: cells[index] for index in nonempty if index < data_lines[0]}
+        above = {index: cells_by_line[index] for index in nonempty if index < data_lines[0]}
         header_line = _header_among(above, lines, width)
-    first_rows = [cells[index] for index in data_lines]
+    first_rows = [cells_by_line[index] for index in data_lines]
     if header_line is None:
         n_lines = n_title_lines = data_lines[0]
         names = [""] * width
     else:
         n_title_lines, n_lines = header_line, header_line + 1
-        names = _without_comment_sign(cells[header_line], separator)
+        names = _without_comment_sign(cells_by_line[header_line], separator)
     decimal = "." if separator == "," else _decimal_mark(first_rows)
     title = "\n".join(lines[:n_title_lines])
     return TableHeading(n_lines, separator, names, title, first_rows, decimal)
 
 
-def _rows_of_numbers(
-    lines: Sequence[str], cells: dict[int, list[str]], numbers_per_row: float
+def _data_lines(
+    lines: Sequence[str], cells_by_line: dict[int, list[str]], numbers_per_row: float
 ) -> list[int]:
-    """Return the indices of the data lines: those with over half the usual count of numbers."""
-    rows = [
+    """Return the indices of the lines with over half the usual count of numbers."""
+    numeric_lines = [
         index
-        for index, line_cells in cells.items()
+        for index, line_cells in cells_by_line.items()
         if count_numbers(line_cells) > numbers_per_row / 2 and not _COMMENT.match(lines[index])
     ]
     # A few numeric lines above the column names, such as channel gains, belong to the title.
     lines_of_names = [
         index
-        for index in list(cells)[:_MOST_TITLE_LINES]
-        if not count_numbers(cells[index])
-        and sum(map(bool, cells[index])) >= max(numbers_per_row, 2)
+        for index in list(cells_by_line)[:_MOST_TITLE_LINES]
+        if not count_numbers(cells_by_line[index])
+        and sum(map(bool, cells_by_line[index])) >= max(numbers_per_row, 2)
     ]
     if lines_of_names:
-        rows_below = [index for index in rows if index > lines_of_names[-1]]
-        if len(rows) - len(rows_below) <= _MOST_NUMERIC_TITLE_LINES:
-            return rows_below
-    return rows
+        below_names = [index for index in numeric_lines if index > lines_of_names[-1]]
+        if len(numeric_lines) - len(below_names) <= _MOST_NUMERIC_TITLE_LINES:
+            return below_names
+    return numeric_lines
 
 
 def _are_column_numbers(cells: Sequence[str]) -> bool:
@@ -204,27 +204,32 @@ def _require_column_per_channel(heading: TableHeading, file: File) -> None:
 def _names_without_header(
     heading: TableHeading, headset: Headset | None, channel_names: Sequence[str] | None
 ) -> tuple[Headset | None, list[str]]:
-    """Name columns that are unnamed or only numbered, and recognise the headset by them."""
+    """Name columns that are unnamed or only numbered, and recognise the headset by them.
+
+    The user's names come first. Next, if the title's ``headset`` gives no names, the values may
+    reveal one that does. Otherwise a numbered header stays, and a missing one is filled in.
+    """
     width = len(heading.names)
     if channel_names and len(channel_names) == width:
         return None, list(channel_names)
-    columns = _first_numbers(heading)
+    columns = _first_values_by_column(heading)
     is_numbered = any(heading.names)  # a header such as 0,1,2, as opposed to none
-    names = None
+    headset_names = None
     if headset and headset.name_columns:
-        names = headset.name_columns(heading.title, width)
-    if not names:
+        headset_names = headset.name_columns(heading.title, width)
+    if not headset_names:
         # pandas writes its row index as a first column without a name.
         index_column = ["index"] if is_numbered and not heading.names[0] else []
         if recognised := headset_by_columns(columns[len(index_column) :]):
-            headset, names = recognised
-            return headset, [*index_column, *names]
+            headset, headset_names = recognised
+            return headset, [*index_column, *headset_names]
     if is_numbered:
         return headset, list(heading.names)
-    names = list(names or numbered_channels(width))
-    clocks = [index for index in range(width) if _is_clock(heading, index, columns[index])]
-    if clocks and clocks[-1] < len(names) and not any(map(TIME_COLUMN.fullmatch, names)):
-        names[clocks[-1]] = "Timestamp"
+    names = list(headset_names or numbered_channels(width))
+    time_columns = [index for index in range(width) if _holds_times(heading, index, columns[index])]
+    has_time_name = any(map(TIME_COLUMN.fullmatch, names))
+    if time_columns and time_columns[-1] < len(names) and not has_time_name:
+        names[time_columns[-1]] = "Timestamp"
     return headset, names
 
 
@@ -247,12 +252,12 @@ def _fits_headset(headset: Headset, columns: dict[str, Array]) -> bool:
         return False
     if "Validation Indicator" not in columns:
         return "Timestamp" in columns
-    # This column is 0 or 1 in every row, and the counter then rises in steps of 1.
+    # The Unicorn writes 0 or 1 in this column, and its counter rises in steps of 1.
     are_flags = np.isin(columns["Validation Indicator"], (0, 1)).all()
     return bool(are_flags and np.median(np.diff(counter)) == 1)
 
 
-def _is_clock(heading: TableHeading, index: int, numbers: Array) -> bool:
+def _holds_times(heading: TableHeading, index: int, numbers: Array) -> bool:
     """Tell whether a column holds times of the day, dates, or seconds that rise evenly."""
     first_row = heading.first_rows[0]
     first_cell = first_row[index] if index < len(first_row) else ""
@@ -265,7 +270,7 @@ def _is_clock(heading: TableHeading, index: int, numbers: Array) -> bool:
     return bool(rises_slowly and np.ptp(steps) < _MOST_TIME_JITTER_S)
 
 
-def _first_numbers(heading: TableHeading) -> list[Array]:
+def _first_values_by_column(heading: TableHeading) -> list[Array]:
     """Return each column's first cells (n_rows,), with NaN for those that are no numbers."""
     rows = heading.first_rows[:-1] or heading.first_rows  # the last row may be incomplete
     numbers = np.full((len(rows), len(heading.names)), np.nan)
@@ -288,11 +293,11 @@ def _made_unique(names: list[str]) -> list[str]:
 
 def holds_samples(file: File) -> bool:
     """Tell from its first lines whether a table is surely a recording, and not a log or a list."""
-    head = file.head()
+    first_bytes = file.head()
     heading = None
-    for n_dropped in range(4):  # the head may end inside a character of several bytes
+    for n_dropped in range(4):  # they may end inside a character of several bytes
         with suppress(DataError):
-            text = decode(head[: len(head) - n_dropped], file)
+            text = decode(first_bytes[: len(first_bytes) - n_dropped], file)
             heading = heading_above_numbers(first_lines(text.encode()))
             break
     if heading is None:
@@ -307,7 +312,7 @@ def holds_samples(file: File) -> bool:
     if is_event_file or len(heading.first_rows) <= _MOST_ROWS_OF_A_LIST:
         return False
     channels = [name for name in layout.names if electrode_of(name) or _NUMBERED_NAME.match(name)]
-    return len(channels) > 1 or sum(map(_fluctuates, _first_numbers(heading))) > 1
+    return len(channels) > 1 or sum(map(_fluctuates, _first_values_by_column(heading))) > 1
 
 
 def _fluctuates(numbers: Array) -> bool:

@@ -163,7 +163,7 @@ class Competition(FolderDataset):
         return [
             f"{subject.upper()}/{session}"
             for (subject, session), file in sorted(self._session_files.items())
-            if file.parts[-4] == part  # the part's folder in the path
+            if file.parts[-4] == part  # the path ends in <part>/<subject>/<session>/EEGdata.csv
             and n_listed.get((subject, session), 0) < _TRIALS_PER_SESSION
         ]
 
