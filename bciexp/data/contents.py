@@ -1,8 +1,8 @@
 """The input and the output that the readers of all file formats share.
 
 A reader takes a file and the user's `ReadOptions`. It returns `Contents`: all signals and events of
-the file, before any are chosen. ``conversion`` turns `Contents` into a `Recording`. A file holds
-either a continuous run or epochs.
+the file, before any are chosen. ``conversion.py`` turns that into a `Recording`. A file holds one
+continuous run, or epochs. An epoch's *address* is its (subject, session, run) ids, as a `Run`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ from bciexp.errors import DataError
 from bciexp.findings import Finding
 
 WHOLE_FILE = Run("", "", "")
-"""The empty (subject, session, run) ids of a file that states none of the three."""
+"""The address of a file that states no subject, session or run."""
 
 Axis = Literal["trial", "class", "channel", "sample"]
 BadChannels = Literal["keep", "drop", "interpolate"]
@@ -106,7 +106,7 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """Everything that a file holds of one run.
+    """Everything that a file holds: one continuous run, or epochs from any number of runs.
 
     Attributes
     ----------
@@ -116,8 +116,7 @@ class Contents:
     breaks : gaps and pauses
     bad_spans : the ranges of samples that are marked as bad
     when : dates and clock times, by which a subject's runs are put in order
-    findings : warnings and remarks for the user
-    addresses : each epoch's (subject, session, run) ids, if the file states them
+    addresses : one for each epoch, if the file states them
     advice : suggested values for the dataset's settings, by the setting's name
     event_source : the column, stream, variable or file that the events were taken from. If it
         is empty, the trigger signals are searched for events.
@@ -163,7 +162,7 @@ class Contents:
 
 
 def split_by_address(contents: Contents) -> dict[Run, Contents]:
-    """Split a file's epochs into one `Contents` for each (subject, session, run)."""
+    """Split a file's epochs into one `Contents` for each run that they come from."""
     addresses = list(dict.fromkeys(contents.addresses)) or [WHOLE_FILE]
     if len(addresses) == 1:
         return {addresses[0]: contents}

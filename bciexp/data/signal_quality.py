@@ -21,18 +21,21 @@ from bciexp.findings import Finding
 _Key = TypeVar("_Key")
 
 # In microvolts. The limits are wide enough for narrow-band signals and for ECoG.
-_SMALLEST_SIZE = 0.1
-_LARGEST_SIZE = 2000.0
+_MIN_POSSIBLE_SIZE = 0.1
+_MAX_POSSIBLE_SIZE = 2000.0
 _FLAT_SIZE = 1e-12
-_LIKELY_SIZES = 1, 300
-_LARGEST_SWING = 3000.0  # peak to peak, within one second
+_MIN_LIKELY_SIZE, _MAX_LIKELY_SIZE = 1, 300
+_MAX_SWING = 3000.0  # peak to peak, within one second
 
 _SECONDS_MEASURED = 40  # sizes are estimated from at most this many one-second segments
 _MAINS_HZ = 50, 60
 _ODD_SIZE_RATIO = 10
-_LARGEST_GAIN = 100  # sizes that differ by more than this factor point to different units
+_OTHER_UNIT_RATIO = 100  # sizes that differ by more than this factor point to different units
 
 _MOST_TRIGGER_LEVELS = 8  # a signal with so few distinct values is taken for a trigger
+_ENOUGH_SAMPLES = 100  # fewer could look like a counter or a trigger by chance
+_STUCK_SAMPLES = 20  # quantization alone repeats a value fewer times
+
 # For finding a trigger that leaks into a channel, where it shows as a sharp edge at each cue:
 _NEAR_CUE_S = 0.05
 _FEWEST_CUES = 5
@@ -40,9 +43,6 @@ _CUES_CHECKED = 20
 _MIN_EDGE_SHARE_AT_CUES = 0.8
 _MAX_EDGE_SHARE_ELSEWHERE = 0.4
 _EDGE_TO_MEDIAN_STEP = 12  # an edge is this many times the median sample-to-sample difference
-
-_ENOUGH_SAMPLES = 100  # fewer could look like a counter or a trigger by chance
-_STUCK_SAMPLES = 20  # quantization alone repeats a value fewer times
 
 
 def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()) -> Array:
@@ -52,11 +52,11 @@ def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()
     frequencies ``without`` are removed too.
     """
     segments = _one_second_segments(signals, sfreq)
-    width = segments.shape[-1]
-    times = np.arange(width) / sfreq
-    regressors = [np.ones(width), times]
+    n_samples = segments.shape[-1]
+    times = np.arange(n_samples) / sfreq
+    regressors = [np.ones(n_samples), times]
     for hz in without:
-        if hz < sfreq / 2 <= width:  # below Nyquist, and in a segment of at least half a second
+        if hz < sfreq / 2 and n_samples >= sfreq / 2:  # below Nyquist, and half a second or more
             regressors += [np.sin(2 * np.pi * hz * times), np.cos(2 * np.pi * hz * times)]
     basis = np.linalg.qr(np.column_stack(regressors))[0]
     with np.errstate(all="ignore"):
@@ -68,20 +68,20 @@ def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()
 def _one_second_segments(signals: Array, sfreq: float) -> Array:
     """Cut evenly spaced one-second segments: (n_segments, n_channels, n_samples)."""
     trials = signals.reshape(-1, *signals.shape[-2:])
-    width = min(max(round(sfreq), 2), signals.shape[-1])
-    seconds_per_trial = signals.shape[-1] // width
+    length = min(max(round(sfreq), 2), signals.shape[-1])
+    seconds_per_trial = signals.shape[-1] // length
     indices = np.linspace(0, len(trials) * seconds_per_trial - 1, _SECONDS_MEASURED).astype(int)
     segments = []
     for index in np.unique(indices):
         trial, second = divmod(index, seconds_per_trial)
-        segments.append(trials[trial, :, second * width : (second + 1) * width])
+        segments.append(trials[trial, :, second * length : (second + 1) * length])
     return np.array(segments)
 
 
 def typical_size(sizes: Array) -> float:
     """Return the median of `channel_sizes` (n_channels,) over non-flat channels, or else 0."""
-    live = sizes[sizes > _FLAT_SIZE]
-    return float(np.median(live)) if len(live) else 0.0
+    non_flat = sizes[sizes > _FLAT_SIZE]
+    return float(np.median(non_flat)) if len(non_flat) else 0.0
 
 
 def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
@@ -90,14 +90,14 @@ def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
     ``signals`` are (..., n_channels, n_samples), and ``sizes`` their `channel_sizes` (n_channels,).
     """
     size = typical_size(sizes)
-    if size <= _LARGEST_SIZE:
+    if size <= _MAX_POSSIBLE_SIZE:
         return size
     return typical_size(channel_sizes(signals, sfreq, without=_MAINS_HZ))
 
 
 def is_possible_size(size: float) -> bool:
     """Tell whether EEG can have this size in microvolts. 0 passes: it is 0 in every unit."""
-    return size == 0 or _SMALLEST_SIZE <= size <= _LARGEST_SIZE
+    return size == 0 or _MIN_POSSIBLE_SIZE <= size <= _MAX_POSSIBLE_SIZE
 
 
 def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
@@ -106,7 +106,7 @@ def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
     ``size`` is their size in microvolts when they are read in the unit ``taken_as``.
     """
     sizes = {unit: size * factor / MICROVOLTS[taken_as] for unit, factor in MICROVOLTS.items()}
-    likely = [unit for unit in sizes if _LIKELY_SIZES[0] <= sizes[unit] <= _LIKELY_SIZES[1]]
+    likely = [unit for unit in sizes if _MIN_LIKELY_SIZE <= sizes[unit] <= _MAX_LIKELY_SIZE]
     return likely[0] if likely else None  # units are 1000 times apart, so at most one is likely
 
 
@@ -121,7 +121,7 @@ def scale_finding(size: float, unit: str | None) -> Finding:
 
 def hum_finding(size_with_hum: float) -> Finding | None:
     """Warn if mains hum makes signals too large for EEG. Their size without hum must be normal."""
-    if size_with_hum <= _LARGEST_SIZE:
+    if size_with_hum <= _MAX_POSSIBLE_SIZE:
         return None
     cause = f"it has mains hum of the order of {_power_of_ten(size_with_hum)}"
     cure = "Add the step `notch`, or leave it out"
@@ -156,17 +156,17 @@ def large_swings(signals: Array, channels: Sequence[str], sfreq: float) -> list[
 
     Each is reported at the steepest sample of its worst channel.
     """
-    width = max(round(sfreq), 2)
-    starts = np.arange(0, signals.shape[-1], width)
+    samples_per_second = max(round(sfreq), 2)
+    starts = np.arange(0, signals.shape[-1], samples_per_second)
     with np.errstate(all="ignore"):
         highest = np.maximum.reduceat(signals, starts, axis=1)
         lowest = np.minimum.reduceat(signals, starts, axis=1)
         swings = np.nan_to_num(highest - lowest)
     discontinuities = []
-    for second in np.flatnonzero(swings.max(axis=0) > _LARGEST_SWING):
+    for second in np.flatnonzero(swings.max(axis=0) > _MAX_SWING):
         channel = swings[:, second].argmax()
         start = starts[second]
-        differences = np.abs(np.diff(signals[channel, start : start + width]))
+        differences = np.abs(np.diff(signals[channel, start : start + samples_per_second]))
         description = f"{swings[channel, second] / 1000:.3g} mV on {channels[channel]}"
         discontinuities.append(Discontinuity(int(start + 1 + differences.argmax()), description))
     return discontinuities
@@ -184,7 +184,7 @@ def usual_spread(trials: Array) -> float:
 
 def scale_fault(spread: float, expected: float) -> str:
     """Return a message if a `usual_spread` implies another unit than the model's, or else ""."""
-    if expected / _LARGEST_GAIN <= spread <= expected * _LARGEST_GAIN:
+    if expected / _OTHER_UNIT_RATIO <= spread <= expected * _OTHER_UNIT_RATIO:
         return ""
     return f"about {spread:.2g} µV strong, where the model expects {expected:.2g}"
 
@@ -253,13 +253,14 @@ def _jumps_at_cues(samples: Array, events: Sequence[RecordedEvent], sfreq: float
     length = samples.shape[-1]
     cues_by_code = defaultdict(list)
     for index, event in enumerate(events):
-        if not event.why_no_class and radius <= event.sample < length - radius:
+        may_be_cue = not event.why_no_class
+        if may_be_cue and radius <= event.sample < length - radius:
             # Epochs have one event each, and are concatenated below.
             trial_start = index * length if samples.ndim > 1 else 0
             cues_by_code[event.code].append(trial_start + event.sample)
     samples = np.ravel(samples)
-    frequent = [cues for cues in cues_by_code.values() if len(cues) >= _FEWEST_CUES]
-    shares_at_cues = (_share_of_edges(samples, cues[:_CUES_CHECKED], radius) for cues in frequent)
+    checked = [cues[:_CUES_CHECKED] for cues in cues_by_code.values() if len(cues) >= _FEWEST_CUES]
+    shares_at_cues = (_share_of_edges(samples, cues, radius) for cues in checked)
     if not any(share >= _MIN_EDGE_SHARE_AT_CUES for share in shares_at_cues):
         return False
     random_indices = np.random.default_rng(0).integers(radius, len(samples) - radius, size=100)

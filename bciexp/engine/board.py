@@ -2,7 +2,8 @@
 
 The scheduler gives the `Board` every event and every result. The board updates that task's
 `TaskState`, and then calls each `Watcher`. In this module, a *trial* is always one try of a
-hyperparameter search (a *study*), and never an EEG trial.
+hyperparameter search (a *study*), and never an EEG trial. A task's ``pipeline`` and ``fold`` are
+indices into the `Workload`'s lists ``numbered`` and ``folds``.
 """
 
 import math
@@ -150,7 +151,7 @@ class Board:
     Parameters
     ----------
     footer : a function that returns extra lines to show below the tasks; by default none
-    counts : what the bar counts
+    counts : the unit that the bar counts in
     """
 
     def __init__(
@@ -169,7 +170,7 @@ class Board:
         self._watchers = [watcher for watcher in watchers if watcher]
         self._footer = footer
         self._tunings = [tuning_of(member, work.tuning) for member in work.numbered]
-        self._running: dict[int, TaskState] = {}  # by the number of the batch
+        self._running_by_batch: dict[int, TaskState] = {}
         self._batch_of_unfinished = {
             task: number for number, batch in enumerate(batches) for task in batch
         }
@@ -180,19 +181,18 @@ class Board:
             if pipeline.uses_device or tuned_in(pipeline)
         }
         slow_tasks = {task for task in self._batch_of_unfinished if task.pipeline in slow_pipelines}
-        self._timed_tasks = slow_tasks or set(self._batch_of_unfinished)
-        self._n_timed_ended = 0
+        self._slow_tasks = slow_tasks or set(self._batch_of_unfinished)  # all, if none is slow
+        self._n_slow_ended = 0
         self.progress = Progress(title, self._total(), self._lines, self._share_done)
 
     def on_event(self, batch: int, event: ProgressEvent) -> None:
         """Handle a worker's event. Events that arrive after their task's result are ignored."""
         if isinstance(event, TaskBegan):
             task = self.batches[batch][event.position]
-            # Dask repeats the tasks of a worker that dies.
-            is_repeated = batch in self._running and self._running[batch].task == task
-            if task in self._batch_of_unfinished and not is_repeated:
-                self._running[batch] = self._new_state(task)
-        if state := self._running.get(batch):
+            # A task may begin twice, as Dask repeats the tasks of a worker that dies.
+            if task in self._batch_of_unfinished and not self._is_running(task, batch):
+                self._running_by_batch[batch] = self._new_state(task)
+        if state := self._running_by_batch.get(batch):
             self._publish(state, event)
 
     def on_result(self, task: Task[Any], result: Any) -> None:
@@ -200,13 +200,16 @@ class Board:
         state = self._new_state(task)
         if task in self._batch_of_unfinished:
             batch = self._batch_of_unfinished.pop(task)
-            if task in self._timed_tasks:
-                self._n_timed_ended += 1
-            if batch in self._running and self._running[batch].task == task:
-                state = self._running.pop(batch)
+            if task in self._slow_tasks:
+                self._n_slow_ended += 1
+            if self._is_running(task, batch):
+                state = self._running_by_batch.pop(batch)
             if self._bar_unit == "tasks":
                 self.progress.done += 1
         self._publish(state, TaskEnded(result))
+
+    def _is_running(self, task: Task[Any], batch: int) -> bool:
+        return batch in self._running_by_batch and self._running_by_batch[batch].task == task
 
     def _total(self) -> int | None:
         if self._bar_unit == "search trials":
@@ -229,12 +232,12 @@ class Board:
         self.progress.log_if_due()
 
     def _share_done(self) -> float:
-        running = list(self._running.values())
-        shares = [state.share_done() for state in running if state.task in self._timed_tasks]
-        return (self._n_timed_ended + sum(shares)) / max(len(self._timed_tasks), 1)
+        running = list(self._running_by_batch.values())
+        shares = [state.share_done() for state in running if state.task in self._slow_tasks]
+        return (self._n_slow_ended + sum(shares)) / max(len(self._slow_tasks), 1)
 
     def _lines(self) -> list[str]:
-        running = list(self._running.values())[:_MOST_LINES]
+        running = list(self._running_by_batch.values())[:_MOST_LINES]
         lines = [", ".join([state.task.title(self._work), *state.phrases()]) for state in running]
         return lines + self._footer()
 
@@ -244,7 +247,7 @@ class Leader:
 
     def __init__(self, work: Workload) -> None:
         self._work = work
-        self._compared = set(work.compared)  # the folds on which pipelines are ranked
+        self._ranking_folds = set(work.compared)
         self._outcomes: dict[int, dict[int, Outcome]] = defaultdict(dict)  # by pipeline and fold
         self._scores: dict[tuple[int, int], float] = {}
 
@@ -253,24 +256,24 @@ class Leader:
         if isinstance(event, TaskEnded) and isinstance(task, FoldTask) and event.result.prediction:
             # The members of ensembles are numbered after the experiment's own pipelines.
             is_member = task.pipeline >= len(self._work.pipelines)
-            if task.fold in self._compared and not is_member:
+            if task.fold in self._ranking_folds and not is_member:
                 self._outcomes[task.pipeline][task.fold] = event.result
 
     def lines(self) -> list[str]:
         """Name the best pipeline. Folds vary in difficulty, so use only those that all finished."""
         # Copy, because another thread may add outcomes while this one draws.
-        finished = {pipeline: set(folds) for pipeline, folds in self._outcomes.copy().items()}
-        shared = set.intersection(*finished.values()) if finished else set()
-        if not shared:
+        folds_of = {pipeline: set(folds) for pipeline, folds in self._outcomes.copy().items()}
+        common = set.intersection(*folds_of.values()) if folds_of else set()
+        if not common:
             return []
         means = {
-            pipeline: fmean(self._score(pipeline, fold) for fold in shared) for pipeline in finished
+            pipeline: fmean(self._score(pipeline, fold) for fold in common) for pipeline in folds_of
         }
         best = max(means, key=lambda pipeline: means[pipeline])
         if math.isnan(means[best]):
             return []
         metric = METRIC_WORDS[self._work.metric]
-        score = f"{metric} {means[best]:.3f} on {counted(len(shared), 'fold')}"
+        score = f"{metric} {means[best]:.3f} on {counted(len(common), 'fold')}"
         suffix = " of simulated data" if self._work.trials.dataset.simulated else ""
         return [f"Best so far: {self._work.numbered[best].name}, {score}{suffix}"]
 

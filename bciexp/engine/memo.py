@@ -1,7 +1,7 @@
 """Caches the intermediate results of pipelines, in memory and on disk.
 
 What is cached is a `Block`: the data of some trials after the first ``n`` steps of a *chain* (a
-pipeline without branches). ``chain.keys[n]`` is the hash of those steps, and `Rows` says which
+pipeline without branches). ``chain.keys[n]`` is the hash of those steps, and ``rows`` says which
 trials they are. A block carries the time that it took to compute, so reusing it never shortens a
 reported time.
 
@@ -67,8 +67,8 @@ def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
 def storage_points(chain: Pipeline) -> frozenset[int]:
     """Choose the step counts ``n`` whose blocks are worth storing on disk."""
     steps = chain.steps[: chain.n_label_free]
-    # Store the plain covariance, which all channel selections and references can share. Without
-    # one, store the output of the last step that is the same in every split.
+    # Store the plain covariance, which all channel selections and re-referencings can share.
+    # Without one, store the output of the last step that is the same in every split.
     split_free = range(chain.n_continuous, chain.n_split_free)
     after_covariance = [index + 1 for index in split_free if is_sample_covariance(steps[index])]
     main_point = min(after_covariance, default=chain.n_split_free)
@@ -101,7 +101,7 @@ class SharedMemo(Memo):
         self._trials = trials
         self._cache = cache
         self._splits = splits
-        self._keys_on_disk = {
+        self._keys_for_disk = {
             chain.keys[n] for chain in chains_as_run(pipelines) for n in storage_points(chain)
         }
         # A search rereads the same blocks for every setting that it tries, so it gets more memory.
@@ -112,18 +112,18 @@ class SharedMemo(Memo):
         has_stack = any(member.join == "stack" for member in members)
         # Stacking and calibration fit the same pipeline on the same trials more than once.
         self._fits_recur = has_stack or any(map(calibrates, splits))
-        self._training_key = ""
-        self._fits: dict[str, FittedPipeline] = {}  # by pipeline key, for `_training_key` only
-        self._held: _HeldSubject | None = None  # set inside `holding_one_subject`
+        self._latest_training_key = ""
+        self._latest_fits: dict[str, FittedPipeline] = {}  # by pipeline key
+        self._held_subject: _HeldSubject | None = None  # set inside `holding_one_subject`
 
     def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
-        if self._held is None:
+        if self._held_subject is None:
             return source.load(subject, causal=causal)
         # `causal` affects only resampling, so without resampling one copy serves both values.
         causal = causal and self._trials.is_resampled(subject)
-        if causal not in self._held.runs:
-            self._held.runs[causal] = source.load(subject, causal=causal)
-        return self._held.runs[causal]
+        if causal not in self._held_subject.runs:
+            self._held_subject.runs[causal] = source.load(subject, causal=causal)
+        return self._held_subject.runs[causal]
 
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
@@ -131,8 +131,8 @@ class SharedMemo(Memo):
         """Return a subject's trials after ``n`` steps: from memory, disk, or else ``compute``."""
         is_storage_point = n in storage_points(chain)
         memory: MutableMapping[Hashable, Block]
-        if self._held is not None:
-            memory = self._held.blocks_of(chain)
+        if self._held_subject is not None:
+            memory = self._held_subject.blocks_of(chain)
         else:
             memory = self._at_storage_points if is_storage_point else self._other_blocks
         key: Hashable = chain.keys[n], subject
@@ -142,12 +142,13 @@ class SharedMemo(Memo):
             return block
 
         if self._goes_to_disk(chain, n, subject, rows):
-            block = self._through_disk(*self._disk_address(chain, n, subject, rows), rows, compute)
+            disk_key, lifetime = self._disk_address(chain, n, subject, rows)
+            block = self._load_or_compute(disk_key, lifetime, rows, compute)
         else:
             block = compute()
         # Intermediate signals are large and would evict everything else, so they are not kept.
         is_boundary = is_storage_point or n in (chain.n_split_free, chain.n_label_free)
-        if is_boundary or self._held is not None or block.layout.kind != "signals":
+        if is_boundary or block.layout.kind != "signals" or self._held_subject is not None:
             memory[key] = block
         return block
 
@@ -168,6 +169,7 @@ class SharedMemo(Memo):
             ) from None
 
     def in_fold(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Cache, in memory only, a result that depends on a fold's training trials."""
         result: T | None = self._other_blocks.get(key)
         if result is None:
             result = self._other_blocks[key] = compute()
@@ -179,61 +181,61 @@ class SharedMemo(Memo):
         """Cache the fitted pipelines of the latest training set."""
         if not self._fits_recur:
             return compute()
-        if training.key == self._training_key and pipeline.key in self._fits:
-            return self._fits[pipeline.key]
+        if training.key == self._latest_training_key and pipeline.key in self._latest_fits:
+            return self._latest_fits[pipeline.key]
         fitted = compute()  # this may fit members on other training sets
-        if training.key != self._training_key:
-            self._training_key = training.key
-            self._fits = {}
-        self._fits[pipeline.key] = fitted
+        if training.key != self._latest_training_key:
+            self._latest_training_key = training.key
+            self._latest_fits = {}
+        self._latest_fits[pipeline.key] = fitted
         return fitted
 
     def missing_on_disk(self, chain: Pipeline, subject: Subject) -> Iterator[tuple[int, Rows]]:
         """Yield ``(n, rows)`` for each of a subject's blocks that is yet to be stored."""
         for n in sorted(storage_points(chain)):
             if n <= chain.n_split_free:
-                row_sets = [self._trials.rows[subject]]
+                subsets = [self._trials.rows[subject]]
             else:
-                row_sets = list(self._recurring_rows[subject].values())
-            for index in row_sets:
-                rows = Rows(self._trials, index, "training")
+                subsets = list(self._recurring_subsets[subject].values())
+            for subset in subsets:
+                rows = Rows(self._trials, subset, "training")
                 if not self._cache.has(*self._disk_address(chain, n, subject, rows)):
                     yield n, rows
 
     @contextmanager
     def holding_one_subject(self) -> Iterator[None]:
         """Within this context, keep a subject's raw runs and blocks in memory, with no limit."""
-        self._held = _HeldSubject()
+        self._held_subject = _HeldSubject()
         try:
             yield
         finally:
-            self._held = None
+            self._held_subject = None
 
     def drop_held_trials(self) -> None:
         """Inside `holding_one_subject`, free the trials and keep only the runs."""
-        assert self._held is not None
-        self._held = _HeldSubject(self._held.runs)
+        assert self._held_subject is not None
+        self._held_subject = _HeldSubject(self._held_subject.runs)
 
     def _goes_to_disk(self, chain: Pipeline, n: int, subject: Subject, rows: Rows) -> bool:
-        if chain.keys[n] not in self._keys_on_disk:
+        if chain.keys[n] not in self._keys_for_disk:
             return False
-        return n <= chain.n_split_free or rows.index.tobytes() in self._recurring_rows[subject]
+        return n <= chain.n_split_free or rows.index.tobytes() in self._recurring_subsets[subject]
 
     @cached_property
-    def _recurring_rows(self) -> dict[Subject, dict[bytes, Array]]:
-        """The sets of trial indices to store for each subject, by their bytes.
+    def _recurring_subsets(self) -> dict[Subject, dict[bytes, Array]]:
+        """The subsets of each subject's trials to store blocks for: {indices.tobytes(): indices}.
 
-        A set qualifies if it holds all of the subject's trials, or if several folds use it.
+        A subset qualifies if several folds use it, or if it has all of the subject's trials.
         """
         counts: Counter[bytes] = Counter()
         recurring: dict[Subject, dict[bytes, Array]] = defaultdict(dict)
         for split in self._splits:
             for side in (split.train, split.test):
-                for subject, rows in self._trials.by_subject(side):
-                    key = rows.tobytes()
+                for subject, subset in self._trials.by_subject(side):
+                    key = subset.tobytes()
                     counts[key] += 1
-                    if counts[key] > 1 or len(rows) == len(self._trials.rows[subject]):
-                        recurring[subject][key] = rows
+                    if counts[key] > 1 or len(subset) == len(self._trials.rows[subject]):
+                        recurring[subject][key] = subset
         return recurring
 
     def _disk_address(
@@ -252,7 +254,7 @@ class SharedMemo(Memo):
         is_lasting = all(step.is_cacheable for step in steps)
         return digest(parts), "lasting" if is_lasting else "launch"
 
-    def _through_disk(
+    def _load_or_compute(
         self, key: str, lifetime: Lifetime, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
         """Load a block or compute it. It is stored without its rows, which the caller knows."""
@@ -282,7 +284,8 @@ class SharedMemo(Memo):
 def _role_that_matters(chain: Pipeline, n: int, rows: Rows) -> str:
     """Return the trials' role (training or test) if a step depends on it, and otherwise ""."""
     for step in chain.steps[:n]:
-        if "role" in step.facts or (chain.causal and step.adapts):  # `facts`: what it asks to know
+        asks_for_role = "role" in step.facts
+        if asks_for_role or (chain.causal and step.adapts):
             return rows.role
     return ""
 

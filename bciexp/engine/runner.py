@@ -111,13 +111,14 @@ class _FoldGroup:
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
         sides = [side for split in splits for side in (split.train, split.test)]
         self._rows = Rows(trials, np.unique(np.concatenate(sides)), "training")
-        self._test_indices = [self._rows.index.searchsorted(split.test) for split in splits]
+        # A split holds row numbers of the whole trial table. These are positions within `_rows`.
+        self._test_positions = [self._rows.index.searchsorted(split.test) for split in splits]
         self._classes = np.unique(trials.labels[splits[0].train])
-        self._class_columns = np.array([trials.classes.index(name) for name in self._classes])
+        self._score_columns = np.array([trials.classes.index(name) for name in self._classes])
 
-        # The class codes (n_folds, n_trials). A fold's test trials have -1, so their labels are
-        # never seen. Batching needs the same classes in every fold, and more trials than classes.
+        # Class codes (n_folds, n_trials). A fold's test trials keep -1, so their labels are unseen.
         self._codes = np.full((len(splits), len(self._rows)), -1)
+        # Batching needs the same classes in every fold, and more trials than classes.
         self._labels_allow_batching = len(self._classes) > 1
         for fold_codes, split in zip(self._codes, splits, strict=True):
             classes, codes = np.unique(trials.labels[split.train], return_inverse=True)
@@ -144,16 +145,18 @@ class _FoldGroup:
         if chain.n_label_free != len(chain.steps) - 2:  # only the last two steps may need labels
             return False
         *earlier_steps, csp, lda = chain.steps
-        is_plain_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"  # one-vs-rest
-        is_plain_lda = lda.source is LDA and lda.settings["shrinkage"] is None
-        if not ((is_plain_csp or csp.source is TRCSP) and is_plain_lda):
+        is_one_vs_rest_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"
+        can_batch_csp = is_one_vs_rest_csp or csp.source is TRCSP
+        can_batch_lda = lda.source is LDA and lda.settings["shrinkage"] is None
+        if not (can_batch_csp and can_batch_lda):
             return False
         if any(step.rejects_trials or not step.is_ours for step in earlier_steps):
             return False
-        # Otherwise a step adapts to the subject, as alignment does, and must see the same trials in
-        # all folds. That holds if no subject is split, and the step does not update trial by trial.
-        is_same_in_every_split = len(earlier_steps) == chain.n_split_free
-        return is_same_in_every_split or (self._keeps_subjects_whole and not chain.causal)
+        if len(earlier_steps) == chain.n_split_free:  # their output is the same in every split
+            return True
+        # A step adapts to the subject, as alignment does, and must see the same trials in all
+        # folds. That holds if no subject is split, and the step does not update trial by trial.
+        return self._keeps_subjects_whole and not chain.causal
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
         """Predict in each fold, for a chain that passed `suits`. Return None if batching fails."""
@@ -161,7 +164,7 @@ class _FoldGroup:
         if block.n_segments > 1 or block.layout.kind != "covariances":  # need one matrix per trial
             return None
         start = clock()
-        csp = chain.steps[-2].build(block.layout, 0)  # the seed, which CSP does not use
+        csp = chain.steps[-2].build(block.layout, 0)  # 0 is a seed, which CSP does not use
         logits = self._logits(csp, block.data)
         if logits is None:
             return None
@@ -170,18 +173,18 @@ class _FoldGroup:
         seconds_per_trial = block.seconds / len(block.rows)
 
         predictions = []
-        for fold, test_indices in enumerate(self._test_indices):
-            test_logits = logits[fold, test_indices]
-            scores = np.full((len(test_indices), len(block.rows.source.classes)), np.nan)
-            scores[:, self._class_columns] = softmax(test_logits, axis=1)
+        for fold, test_positions in enumerate(self._test_positions):
+            test_logits = logits[fold, test_positions]
+            scores = np.full((len(test_positions), len(block.rows.source.classes)), np.nan)
+            scores[:, self._score_columns] = softmax(test_logits, axis=1)
             n_train = int(np.count_nonzero(self._codes[fold] >= 0))
             predictions.append(
                 Prediction(
-                    predicted=self._class_columns[test_logits.argmax(axis=1)],
+                    predicted=self._score_columns[test_logits.argmax(axis=1)],
                     scores=scores,
                     has_probabilities=True,
                     fit_s=seconds_per_trial * n_train + shared_seconds,
-                    predict_s=seconds_per_trial * len(test_indices) + shared_seconds,
+                    predict_s=seconds_per_trial * len(test_positions) + shared_seconds,
                     channels=block.layout.electrodes,
                     n_train=n_train,
                     findings=block.findings,
@@ -201,7 +204,7 @@ class _FoldGroup:
             if one_subject.data.nbytes / len(one_subject.rows) > self._max_bytes_per_trial:
                 return walk.transform(unfitted, chain.n_label_free, self._rows)
             block = walk.transform(unfitted, n_shared_steps, self._rows)
-            if block.layout.kind == "covariances":  # a search may pick channels from them
+            if block.layout.kind == "covariances":  # this memory order makes picking channels fast
                 block = replace(block, data=stored_by_entry(block.data))
             self._cached_blocks = {key: block}
         return walk.finish_label_free(chain, n_shared_steps, self._cached_blocks[key])

@@ -1,7 +1,7 @@
 """Checking a pipeline's networks against the data, before any of them is built.
 
 Most checks concern pretrained weights: whether they accept these trials, and whether they were
-trained on this dataset.
+trained on this dataset. `needs_of` gives what is known of a braindecode model's pretraining data.
 """
 
 import re
@@ -46,21 +46,23 @@ def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
 def require_unseen_dataset(pipeline: Pipeline, trials: Trials) -> None:
     """Refuse to score weights on a dataset that they were pretrained on."""
     dataset = source_of(trials.dataset).name  # the original name, even if the user renamed it
-    is_users_own_data = dataset == "files"
+    if dataset == "files":  # the user's own recordings
+        return
     for step in pipeline.all_steps:
-        if step.is_a(Network) and step.settings["pretrained"] and not is_users_own_data:
+        if step.is_a(Network) and step.settings["pretrained"]:
             with under(*step.place, step.name, "pretrained"):
-                _require_unseen(step, dataset)
+                _refuse_if_pretrained_on(step, dataset)
 
 
 def _dropped_input_remarks(
     network: Recipe, weights: WeightFiles | None, layout: Layout
 ) -> list[Finding]:
-    """Return notes on the channels and samples that are dropped to fit the model's input."""
+    """Return remarks on the channels and samples that are dropped to fit the model's input."""
     needs = needs_of(network.settings["model"])
-    trials = TrialFormat((len(layout.channels), layout.n_samples), layout.sfreq, layout.channels)
+    shape = len(layout.channels), layout.n_samples
+    trial_format = TrialFormat(shape, layout.sfreq, layout.channels)
     config = weights.config if weights else None
-    _, remarks = plan_intake(needs, config, network.settings["options"] or {}, trials)
+    _, remarks = plan_intake(needs, config, network.settings["options"] or {}, trial_format)
     return remarks
 
 
@@ -103,23 +105,23 @@ def _unknown_format_warnings(network: Recipe, weights: WeightFiles) -> list[Find
     return findings
 
 
-def _require_unseen(network: Recipe, dataset: str) -> None:
+def _refuse_if_pretrained_on(network: Recipe, dataset: str) -> None:
     """Look for the dataset in ``pretrained_on``, or else in `needs_of` and the model card."""
-    name = _canonical_name(dataset)
+    canonical = _canonical_name(dataset)
     model = network.settings["model"]
     pretrained = network.settings["pretrained"]
     listed_by_user = network.settings["pretrained_on"]
     advice = "Score them on another dataset"
     if listed_by_user is not None:
-        if name in map(_canonical_name, listed_by_user):
+        if canonical in map(_canonical_name, listed_by_user):
             cause = f"{pretrained} has seen {dataset}, so it would score too high"
             raise SettingError(f"{cause}. {advice}")
         return
     advice += ", or if these weights never saw it, list what they saw in pretrained_on"
-    if name in needs_of(model).trained_on:
+    if canonical in needs_of(model).trained_on:
         cause = f"the published weights of {model} were pretrained on {dataset}"
         raise SettingError(f"{cause}, so they would score too high. {advice}")
-    spellings = "|".join(map(re.escape, [name, *_ALIASES.get(name, ())]))
+    spellings = "|".join(map(re.escape, [canonical, *_ALIASES.get(canonical, ())]))
     if re.search(rf"(?i)\b({spellings})\b", find_weights(pretrained).card):
         cause = f"the model card of {pretrained} names {dataset}"
         raise SettingError(f"{cause}, and weights that have seen it would score too high. {advice}")

@@ -18,7 +18,7 @@ from bciexp.online.rule import IDLE_NAMES, Replay, Rule
 from bciexp.online.stream import Stream
 
 UNKNOWN = -2
-"""The class index for a time that is not scored. For a time without a task, it is `IDLE` (-1)."""
+"""Stands in for a class or task index at an unscored time, as `IDLE` (-1) does between tasks."""
 
 _MAX_TRANSITION_S = 1.5  # a longer gap between labelled periods is a pause, which is not scored
 _END_OF_TIME_S = 1e12  # later than the end of any run
@@ -31,8 +31,8 @@ _Interval = tuple[float, float, int]
 class Truth:
     """What the person was asked to do at each moment of a run.
 
-    Each table is sorted by time, and has three columns: start (s), end (s) and class index. At any
-    time outside ``tasks`` and ``unknown``, the person wants no command.
+    Each table is sorted by time. A row such as [12.0, 16.0, 1] is a start (s), an end (s) and a
+    class index. At any time outside ``tasks`` and ``unknown``, the person wants no command.
 
     Attributes
     ----------
@@ -54,7 +54,7 @@ class Truth:
         return self.classes_of(self._or_unknown(rows_at(self.tasks, times), times))
 
     def task_rows(self, times: Array) -> Array:
-        """Return for each time (n,) the row of ``tasks`` that a command would then count for.
+        """Return for each time (n,) the index in ``tasks`` that a command would then count for.
 
         Outside the tasks, it is `IDLE` or `UNKNOWN`. If a task's grace period overlaps the next
         task, the earlier task wins, as no one reacts to a cue at once.
@@ -62,13 +62,13 @@ class Truth:
         return self._or_unknown(rows_at(self.tasks, times, self.grace), times)
 
     def task_rows_by_cue(self, cues: Array) -> Array:
-        """Return for each cue time (n,) the row of the task it starts, or `IDLE` or `UNKNOWN`."""
+        """Return for each cue time (n,) the index of its task, or `IDLE` or `UNKNOWN`."""
         row_by_start = dict.fromkeys(self.unknown[:, 0].tolist(), UNKNOWN)
         row_by_start |= {cue: row for row, cue in enumerate(self.tasks[:, 0].tolist())}
         return np.array([row_by_start.get(cue, IDLE) for cue in cues.tolist()], int)
 
     def classes_of(self, task_rows: Array) -> Array:
-        """Return the class (n,) of each row of ``tasks``. `IDLE` and `UNKNOWN` stay as they are."""
+        """Turn indices (n,) in ``tasks`` into class indices. `IDLE` and `UNKNOWN` are kept."""
         # IDLE (-1) and UNKNOWN (-2) index the two appended entries, and so map to themselves.
         return np.append(self.tasks[:, 2], [UNKNOWN, IDLE]).astype(int)[task_rows]
 
@@ -145,43 +145,43 @@ def truth_of(
 
     Parameters
     ----------
-    commands : from `command_codes`
+    commands : the index of each class that gives a command, such as ``{"left": 0, "right": 1}``
     replay : the experiment's replay settings, which give the default task duration and the grace
     classes : all of the dataset's classes, as a cue of any of them ends the task before it
     """
     assert replay.task is not None
     events = sorted((cue / sfreq, label) for cue, label in zip(cues, labels, strict=True))
     # Only a cue or rest ends a task. Other events, such as feedback, may fall inside it.
-    ending_labels = {*commands, *classes, replay.idle}
-    stops = [
-        time for time, label in events if label in ending_labels or label.casefold() in IDLE_NAMES
+    stop_labels = {*commands, *classes, replay.idle}
+    stop_times = [
+        time for time, label in events if label in stop_labels or label.casefold() in IDLE_NAMES
     ]
-    intervals = [
+    periods_s = [
         (period.start / sfreq, period.stop / sfreq, commands.get(period.label, IDLE))
         for period in periods
     ]
     tasks: list[_Interval] = []
-    unknown = _pauses(intervals)
+    unknown = _pauses(periods_s)
     for time, label in events:
         if label in commands:
             code = commands[label]
             # A task ends with its labelled period, if any, or else after the default duration.
             period_ends = (
-                end for _, end, period_code in intervals if end > time and period_code == code
+                end for _, end, period_code in periods_s if end > time and period_code == code
             )
             planned_end = next(period_ends, time + replay.task)
             # The next cue or rest after this one, if there is any, cuts the task short.
-            next_stop = np.append(stops, np.inf)[np.searchsorted(stops, time, "right")]
+            next_stop = np.append(stop_times, np.inf)[np.searchsorted(stop_times, time, "right")]
             tasks.append((time, min(planned_end, next_stop), code))
         elif not label:  # an unlabelled trial
             unknown.append((time, time + replay.task + replay.grace, UNKNOWN))
-    return Truth(_table(tasks), _table(sorted(unknown)), _table(intervals), replay.grace, sfreq)
+    return Truth(_table(tasks), _table(sorted(unknown)), _table(periods_s), replay.grace, sfreq)
 
 
 def rows_at(table: Array, times: Array, grace: float = 0.0) -> Array:
-    """Return for each time (n,) the first row of a `Truth`'s table that contains it, or `IDLE`.
+    """Return for each time (n,) the index of the first row that contains it, or else `IDLE`.
 
-    A row contains a time if ``start < time <= end + grace``.
+    ``table`` is one of a `Truth`'s. A row contains a time if ``start < time <= end + grace``.
     """
     starts = np.append(table[:, 0] + ROUNDING_S, np.inf)  # inf is for times after the last row
     ends = table[:, 1] + grace + ROUNDING_S

@@ -4,8 +4,8 @@
 also classifies offline trials. `Stream.push` also applies the `Rule` that turns scores into
 commands. A *cued* stream decides after event markers, and a *self-paced* one at a fixed interval.
 
-Every window is treated as a trial, so even a self-paced window has a *cue*: the sample index of its
-time zero.
+Every window is treated as a trial, so each has a *cue*: the sample index of its time zero. A marker
+is the cue of its first window only. The rule may add later windows, and pool their evidence.
 """
 
 import logging
@@ -45,7 +45,7 @@ from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
 _MAX_WINDOWS_PER_BATCH = 32
-_WRONG_SIZE = "the signals are far too weak or too strong for the model"
+_AMPLITUDE_FAULT = "the signals are far too weak or too strong for the model"
 
 
 class Decision(NamedTuple):
@@ -106,11 +106,11 @@ class Stream:
         self._run = run or Run(UNNAMED, decoder.fitted.usual_session)
         self._dataset = dataset
         accepted = [decoder.channels, decoder.layout.channels] if channels is None else [channels]
-        # Maps each accepted number of input channels to the indices of the needed channels.
-        self._indices_by_n_channels = {
+        # For each accepted number of input channels, the indices of the needed ones.
+        self._picks_by_n_channels = {
             len(names): matched_channels(name, decoder.channels, names) for names in accepted
         }
-        self._fitted: FittedPipeline = self._starting_pipeline(previous)
+        self._fitted: FittedPipeline = self._pipeline_at_start(previous)
         self._expected_amplitude = decoder.amplitude if decoder.fitted.expects_scale else None
         self._had_valid_amplitude: bool = previous is not None and previous._had_valid_amplitude
 
@@ -151,7 +151,7 @@ class Stream:
                 self._n_samples += stretch.stop - stretch.start
                 if fault:  # such as NaN, which acts as a gap
                     self._note_fault(fault)
-                    self._begin_signal()
+                    self._restart_filters()
                 else:
                     self._signal.append(piece[:, stretch])
                     traces += self._score_due_windows()
@@ -160,7 +160,7 @@ class Stream:
     def restart(self) -> None:
         """Report a gap in the samples. No window will span it."""
         self._fault_finder = FaultFinder(self._sfreq)
-        self._begin_signal()
+        self._restart_filters()
 
     def flat_warning(self) -> str:
         """Return a warning if some channels have not changed since the last gap, or else ""."""
@@ -169,31 +169,31 @@ class Stream:
             return ""
         return f"the channel {listing(flat, 4)} is flat. Unless it was in training too, check it"
 
-    def _starting_pipeline(self, previous: "Stream | None") -> FittedPipeline:
+    def _pipeline_at_start(self, previous: "Stream | None") -> FittedPipeline:
         """Return the pipeline with the references that this run starts from."""
         session = self._run.session
         if previous is not None and previous._run.session == session:
             return previous._fitted
         return self._decoder.fitted.for_stream(str(session), previous._fitted if previous else None)
 
-    def _begin_signal(self) -> None:
+    def _restart_filters(self) -> None:
         """Forget the samples so far, and start the filters and the schedule at the next one."""
         start = self._n_samples
-        trial = self._trial_metadata([start])
-        self._signal = FilteredSignal(self._decoder, self._rule, self._sfreq, start, trial)
+        metadata = self._trial_metadata([start])
+        self._signal = FilteredSignal(self._decoder, self._rule, self._sfreq, start, metadata)
         self._schedule.restart(start)
 
     def _needed_channels(self, samples: Array) -> Array:
         chunk = np.asarray(samples)
         if chunk.ndim == 1:  # a single sample
             chunk = chunk[:, None]
-        if chunk.ndim != 2 or len(chunk) not in self._indices_by_n_channels or not _is_real(chunk):
-            counts = " or ".join(map(str, sorted(self._indices_by_n_channels)))
+        if chunk.ndim != 2 or len(chunk) not in self._picks_by_n_channels or not _is_real(chunk):
+            counts = " or ".join(map(str, sorted(self._picks_by_n_channels)))
             raise DataError(
                 f"the samples are {chunk.dtype} {np.shape(samples)}. They must be numbers as "
                 f"{counts} channels by samples. For other channels, name them: stream(channels=...)"
             )
-        return chunk[self._indices_by_n_channels[len(chunk)]]
+        return chunk[self._picks_by_n_channels[len(chunk)]]
 
     def _add_markers(self, markers: Iterable[float]) -> None:
         seconds = np.array(markers if np.isscalar(markers) else list(markers), ndmin=1)
@@ -225,21 +225,21 @@ class Stream:
         for window in self._schedule.upcoming():
             has_come = window.cue + self._window_offsets.stop <= self._n_samples
             is_full = len(windows) == _MAX_WINDOWS_PER_BATCH
-            if is_full or not has_come or not self._signal.has_window(window.cue):
+            if is_full or not (has_come and self._signal.has_window(window.cue)):
                 break
             windows.append(window)
         return windows
 
     def _score_windows(self, windows: Sequence[ScheduledWindow]) -> Trace:
         """Classify windows as test trials, and keep the updated references."""
-        cues, markers, ages = np.transpose(windows)
-        rows = self._trial_metadata(cues.tolist())
-        blocks = self._signal.cut(cues.tolist(), rows)
+        cues, markers, ages = np.transpose(windows)  # the fields of `ScheduledWindow`
+        metadata = self._trial_metadata(cues.tolist())
+        blocks = self._signal.cut(cues.tolist(), metadata)
         # There is a block of epochs for each branch of the pipeline. Check the first one.
         amplitude_faults = self._amplitude_faults(next(iter(blocks.values())).data)
         # The memo is the walk's cache. Filled with these epochs, it replaces reading a recording.
         walk = Walk(self._decoder.seed, Memo(blocks))
-        self._fitted, prediction = walk.predict_and_adapt(self._fitted, rows)
+        self._fitted, prediction = walk.predict_and_adapt(self._fitted, metadata)
         self._n_windows += len(windows)
 
         is_usable = []
@@ -289,7 +289,7 @@ class Stream:
                 "or name their unit (V, mV or nV): --unit for a stream, and --set unit= for a file"
             )
         self._had_valid_amplitude = True
-        return [_WRONG_SIZE if fault else "" for fault in faults]
+        return [_AMPLITUDE_FAULT if fault else "" for fault in faults]
 
     def _decide(self, trace: Trace) -> list[Decision]:
         """Apply the rule to the next windows."""
@@ -300,8 +300,8 @@ class Stream:
         with_recent = Trace.joined([self._recent_windows, trace])
         self._recent_windows = with_recent.only(slice(-rule.n_gathered, None))
         evidence = evidence_of(with_recent, rule)[-len(trace) :]
-        leading, confidences = leading_classes(trace, evidence, rule, classes)
-        states = states_of(leading, confidences, rule.threshold)
+        leaders, confidences = leading_classes(trace, evidence, rule, classes)
+        states = states_of(leaders, confidences, rule.threshold)
         commands = self._trigger.commands(trace, states)
         return [
             Decision(

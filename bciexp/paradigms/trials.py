@@ -2,6 +2,7 @@
 
 Splits, pipelines and results all refer to a trial by its row in this table. The samples are not
 held in memory, but read from the dataset one subject at a time. ``assembly.py`` builds the table.
+A `RunSummary` describes one run without its samples. A *cue number* is an index into its cues.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -102,7 +103,7 @@ class Trials:
     @cached_property
     def fingerprint(self) -> str:
         """A hash of all subjects' data."""
-        return digest([(str(subject), key) for subject, key in self.fingerprints.items()])
+        return digest([(str(subject), hashed) for subject, hashed in self.fingerprints.items()])
 
     @cached_property
     def facts(self) -> Mapping[str, Array]:
@@ -145,7 +146,7 @@ class Trials:
         return self.runs_by_subject[subject]
 
     def cue_numbers(self, subject: Subject) -> list[list[int]]:
-        """For each of a subject's runs, list the indices of the cues that are trials."""
+        """For each of a subject's runs, list the numbers of the cues that have one of `classes`."""
         return [summary.cue_numbers(self.classes) for summary in self.summaries(subject)]
 
     def run_sizes(self, subject: Subject) -> list[int]:
@@ -189,7 +190,7 @@ class Trials:
     # The samples
 
     def recording(self, summary: RunSummary) -> Recording:
-        """Read one run as its dataset gives it, and refuse it if it differs from its summary."""
+        """Return one run as its dataset gives it. Refuse it if it differs from its summary."""
         recording = self.dataset.read(summary.run)
         if fingerprint(recording) != summary.fingerprint:
             raise DataError(f"{summary.run} changed while it was in use. Start again")
@@ -269,8 +270,8 @@ class Trials:
         advice = f"Keep it within [{starts.max():g}, {ends.min():g}]"
         if ends.min() <= 0 or starts.max() > 0:
             advice = "Some cues lie outside their recording: check its rate, and that it is whole"
-        run_number, cue_number = overruns[0]
-        example = summaries[run_number]
+        run_index, cue_number = overruns[0]
+        example = summaries[run_index]
         raise SettingError(
             f"the window [{window[0]:g}, {window[1]:g}]{memory_text} reaches outside the recording "
             f"for {len(overruns)} of {len(self.table)} trials, too many to drop: {example.run} "
@@ -288,7 +289,7 @@ def cut_run(
     Parameters
     ----------
     signals : (n_channels, n_samples), or (n_cues, n_channels, n_samples) if already epoched
-    cues : for each cue, its index among the run's cues, and its sample at ``cue_sfreq``
+    cues : pairs of a cue number and that cue's sample index at ``cue_sfreq``
     cue_sfreq, sfreq : the rates of the original run and of ``signals``, which may be resampled
     """
     offsets = sample_range(window, sfreq)
@@ -298,8 +299,8 @@ def cut_run(
         start = round(cue * sfreq / cue_sfreq) + offsets.start
         # After resampling, rounding may push the window one sample outside the run, so clip it.
         start = min(max(start, 0), signals.shape[-1] - len(offsets))
-        source = signals[number] if signals.ndim == 3 else signals
-        yield source[:, start : start + len(offsets)]
+        run_or_epoch = signals[number] if signals.ndim == 3 else signals
+        yield run_or_epoch[:, start : start + len(offsets)]
 
 
 def subjects_by_dataset(trials: Trials) -> dict[str, list[Subject]]:

@@ -4,6 +4,8 @@ Without labels, only the *adapting* steps learn: each summarises the trials in a
 as their mean covariance. With labels, the classifier learns as well. In a *causal* pipeline, which
 uses no future data, each test trial then updates the references. Cross-validation folds and saved
 models both use these functions, so a saved model behaves like the pipeline that was scored.
+
+A `Walk` passes trials through a pipeline. A *node* is a fitted pipeline, or any of its branches.
 """
 
 from collections.abc import Callable
@@ -26,17 +28,16 @@ Refit = Callable[[Pipeline], FittedPipeline]
 
 
 def calibrate(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
-    """Give each adapting step one reference, pooled over all the sessions of a person's trials.
+    """Calibrate without labels: give each adapting step one reference for all the sessions.
 
     Test trials will update the references only if the pipeline is causal.
     """
-    # Give the pipeline and each of its branches (the nodes) an empty set of references.
-    blank = fitted.with_adaptation(lambda node: Adaptation(is_frozen=not node.pipeline.causal))
-    return _adapted_to(walk, blank, rows)
+    unadapted = fitted.with_adaptation(lambda node: Adaptation(is_frozen=not node.pipeline.causal))
+    return _adapted_to(walk, unadapted, rows)
 
 
 def with_starting_references(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
-    """Give each adapting step an initial reference, which test trials will update."""
+    """Give each adapting step an initial reference. Test trials update it, causal or not."""
     pipeline = fitted.pipeline
     if not pipeline.adapts:
         return fitted
@@ -68,7 +69,8 @@ def with_references_from_training(
         )
         return replace(fitted, branches=members, fit_s=sum(member.fit_s for member in members))
     subjects = {subject for subject, _ in training.rows.by_subject() + tested.by_subject()}
-    if not pipeline.causal or len(subjects) > 1:
+    is_across_subjects = len(subjects) > 1
+    if is_across_subjects or not pipeline.causal:
         return fitted
     start = perf_counter()
     fitted = _start_from(walk, fitted, _latest_trials(training, tested), EVERY_SESSION)
@@ -127,16 +129,15 @@ def _learn_labels(
 
 def _start_from(walk: Walk, fitted: FittedPipeline, rows: Rows, session: str) -> FittedPipeline:
     """Make initial references from these trials, valid for ``session``."""
-    blank = fitted.with_adaptation(lambda node: Adaptation(session=session))
-    return _adapted_to(walk, blank, rows).with_adaptation(_without_undeclared_steps)
+    unadapted = fitted.with_adaptation(lambda node: Adaptation(session=session))
+    return _adapted_to(walk, unadapted, rows).with_adaptation(_without_undeclared_steps)
 
 
 def _without_undeclared_steps(node: FittedPipeline) -> Adaptation:
-    """Drop the references of steps that do not declare ``adapts``.
+    """Drop the references of steps that do not declare ``adapts``, so a model acts like a fold.
 
-    A run-time test can find that a user's step depends on the other trials in its batch. A saved
-    model has had that test and would make a reference for the step, but a fold has not. Dropping
-    these references makes the two behave alike.
+    Only a saved model would have them. It has had the run-time test that can find a user's step to
+    depend on the other trials in its batch, and a fold has not.
     """
     assert node.adaptation is not None
     declared = {
@@ -160,18 +161,18 @@ def _latest_trials(training: Training, tested: Rows) -> Rows:
     That is enough for an initial reference, and few enough for test trials to change it. They come
     from the last test session if it has training trials, and else from the last training session.
     """
-    order = training.rows.in_time_order()
-    sessions = training.rows.fact("session")[order]
+    by_time = training.rows.in_time_order()
+    sessions = training.rows.fact("session")[by_time]
     session = tested.fact("session")[tested.in_time_order()[-1]]
     if session not in sessions:
         session = sessions[-1]
-    order = order[sessions == session]
-    labels = training.labels[order]
-    fraction = min(FEW_TRIALS / len(order), 1)
+    by_time = by_time[sessions == session]
+    labels = training.labels[by_time]
+    fraction = min(FEW_TRIALS / len(by_time), 1)
     latest = []
     for label in np.unique(labels):
-        class_indices = order[labels == label]
-        n_kept = max(round(fraction * len(class_indices)), 1)
-        latest.append(class_indices[-n_kept:])
+        class_by_time = by_time[labels == label]
+        n_kept = max(round(fraction * len(class_by_time)), 1)
+        latest.append(class_by_time[-n_kept:])
     # `only` takes rows of the whole trial table. `tested` just supplies that table and the role.
     return tested.only(training.rows.index[np.sort(np.concatenate(latest))])

@@ -52,6 +52,8 @@ class Verdict:
 
     Attributes
     ----------
+    comparison : its table ``units`` has a score for each subject (or fold) and pipeline, with the
+        pipelines as columns, best first. Those in ``blind`` hardly tell the classes apart.
     traits : each pipeline's band, window and so on: its row of the summary table, by name
     controls : a row for each control, with its score and a description of what it ``reads``
     reliance : a row for each pipeline and shortcut, with the ``finding`` on whether it leans
@@ -93,7 +95,7 @@ class Verdict:
     @cached_property
     def _ranked(self) -> list[str]:
         """The pipelines that tell the classes apart, the best first."""
-        return [name for name in self.comparison.units if name not in self.comparison.blind]
+        return [name for name in self.comparison.units.columns if name not in self.comparison.blind]
 
     def _score(self, pipeline: str) -> str:
         return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
@@ -117,15 +119,15 @@ class Verdict:
         else:
             text = f"The {METRIC_WORDS[metric]} of {leader} is {self._score(leader)}"
         low, high = score_text(estimate.low, metric), score_text(estimate.high, metric)
-        units = counted(len(comparison.units), "fold" if comparison.one_subject else "subject")
-        text += f" (95% interval {low} to {high}), over {units}. "
+        units_text = counted(len(comparison.units), "fold" if comparison.one_subject else "subject")
+        text += f" (95% interval {low} to {high}), over {units_text}. "
         text += f"Chance is {score_text(comparison.chance, metric)}"
         baseline = comparison.baseline
         if baseline > comparison.chance:
             text += f", but always naming a subject's commonest class gets {baseline:.1%}"
         if comparison.beats_chance(leader):
             return f"{text}."
-        n_pipelines = comparison.units.shape[1]
+        n_pipelines = len(comparison.units.columns)
         # The interval alone clears chance, but the test is corrected for trying several pipelines.
         fails_only_by_correction = n_pipelines > 1 and estimate.low > baseline
         reason = f"As the best of {n_pipelines} tries, " if fails_only_by_correction else ""
@@ -158,7 +160,7 @@ class Verdict:
         if comparison.one_subject:
             sentences.append("This is one subject, so it says nothing of other people.")
         sentences += adaptation_caveat([self.traits[comparison.leader]], comparison.leader)
-        if blind := [name for name in comparison.units if name in comparison.blind]:
+        if blind := [name for name in comparison.units.columns if name in comparison.blind]:
             sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
         wanted = METRIC_WORDS[comparison.wanted_metric]
         if comparison.metric != comparison.wanted_metric:
@@ -168,7 +170,7 @@ class Verdict:
         return sentences
 
     def _leak_check(self) -> str:
-        above_chance = list(filter(self.comparison.beats_chance, self.comparison.units))
+        above_chance = list(filter(self.comparison.beats_chance, self.comparison.units.columns))
         if not above_chance:
             return NO_LEAK
         verb = "beats" if len(above_chance) == 1 else "beat"
@@ -181,12 +183,12 @@ class Verdict:
         """The rows of ``controls`` that are shortcuts, by name."""
         return {row["control"]: row for row in open_shortcuts(self.controls, self.reliance)}
 
-    def _reliance_of(self, pipeline: str) -> dict[str, TableRow]:
+    def _reliance_by_control(self, pipeline: str) -> dict[str, TableRow]:
         return {row["control"]: row for row in rows_of(self.reliance, pipeline).to_dict("records")}
 
     def _suspicions(self, pipeline: str) -> list[TableRow]:
         """List the rows of ``reliance`` that do not clear a pipeline, the most serious first."""
-        by_control = self._reliance_of(pipeline)
+        by_control = self._reliance_by_control(pipeline)
         rows = [by_control[name] for name in self._shortcuts if name in by_control]
         rows = [row for row in rows if row["finding"] in (LEANS, TOO_RARELY_WRONG, MAY_LAST)]
         # Labels that are confounded with the run would explain every other shortcut, so "run", the
@@ -228,7 +230,7 @@ class Verdict:
             text += f", and the window of {leader} holds nothing later."
         elif worst["finding"] == MAY_LAST:
             text += ", and what it reads may last into the window."
-        else:
+        else:  # TOO_RARELY_WRONG
             text += f", and is too rarely wrong to show whether {leader} does without."
         sentences = [text, *self._best_without_shortcut(worst["control"])]
         if further:
@@ -238,7 +240,7 @@ class Verdict:
     def _best_without_shortcut(self, control: str) -> list[str]:
         """Name the best other pipeline that beats chance without this shortcut, if any does."""
         for name in self._ranked[1:]:
-            row = self._reliance_of(name).get(control)
+            row = self._reliance_by_control(name).get(control)
             is_cleared = row and row["finding"] in (NO_SIGN, OUTSIDE_WINDOW)
             if is_cleared and self.comparison.beats_chance(name):
                 text = f"The best pipeline with no sign of that is {name} ({self._score(name)})"
@@ -254,18 +256,18 @@ class Verdict:
             return [f"No control {verb_phrase}, so nothing here says what the pipelines read."]
         leader = self.comparison.leader
         suspected = [row["control"] for row in self._suspicions(leader)]
-        others = [name for name in self._shortcuts if name not in suspected]
-        if not others:
+        unsuspected = [name for name in self._shortcuts if name not in suspected]
+        if not unsuspected:
             if suspected or self.has_unknown_order:
                 return []
             return [f"No control finds a shortcut ({', '.join(scored_controls)})."]
 
-        sources = joined(_source_phrase(self._shortcuts[name]) for name in others)
+        sources = joined(_guessed_from_phrase(self._shortcuts[name]) for name in unsuspected)
         opening = f"The labels can {'also ' if suspected else ''}be guessed {sources}"
-        by_control = self._reliance_of(leader)
-        if not all(name in by_control for name in others):
+        by_control = self._reliance_by_control(leader)
+        if not all(name in by_control for name in unsuspected):
             return [f"{opening}. Run {leader} again to check it against these controls."]
-        rows = [by_control[name] for name in others]
+        rows = [by_control[name] for name in unsuspected]
         if unclear := _shortcut_names([row for row in rows if row["finding"] == TOO_FEW_TRIALS]):
             return [f"{opening}. The trials are too few to tell whether {leader} uses {unclear}."]
         amount = "little" if any(row["finding"] == LITTLE_SIGN for row in rows) else "no"
@@ -276,7 +278,7 @@ def _shortcut_names(rows: Sequence[TableRow]) -> str:
     return joined(SHORTCUT_NAMES[row["control"]] for row in rows)
 
 
-def _source_phrase(control: TableRow) -> str:
+def _guessed_from_phrase(control: TableRow) -> str:
     name = SHORTCUT_NAMES[control["control"]]
     source = "the slow wave near the eyes" if lacks_eog(control) else name
     return f"from {source} ({control_score_text(control)})"
@@ -304,7 +306,7 @@ def lead_headline(pair: pd.Series, shortcut: str, unlikeness: str, *, over: str 
 
     Parameters
     ----------
-    pair : their row of the comparisons, with the leader first
+    pair : their row of `Comparison.pairs`, with the leader first
     shortcut : the leader's `Verdict.shortcut_clause`
     unlikeness : a clause on how the pipelines differ in band, window and so on, or ''
     over : for a verdict on several datasets, its opening, such as ``"Over 2 datasets, "``
@@ -359,11 +361,9 @@ def wins_sentence(pair: pd.Series, units: str) -> str:
 
 
 def calibration_paragraph(summary: pd.DataFrame, leader: str, metric: str) -> str:
-    """Say how the leader scores with the largest number of calibration trials, and with none.
-
-    Return '' if the evaluation has no calibration trials, or has class pairs.
-    """
-    if "n_harmed" not in summary or "classes" in summary:
+    """Say how the leader scores with the largest number of calibration trials, and with none."""
+    has_calibration, has_class_pairs = "n_harmed" in summary, "classes" in summary
+    if has_class_pairs or not has_calibration:
         return ""
     rows = rows_of(summary, leader).set_index(CALIBRATION_TRIALS)
     n_trials = rows.index.max()

@@ -151,8 +151,8 @@ def launch_json(records: Sequence[Record]) -> dict[str, Any]:
     With one dataset, this is its record's JSON. With several, it has the totals, one experiment
     that would run all of them again, and each dataset's own details under ``datasets``.
     """
-    abouts = {record.dataset_name: record.to_json() for record in records}
-    first = abouts[records[0].dataset_name]
+    json_by_dataset = {record.dataset_name: record.to_json() for record in records}
+    first = json_by_dataset[records[0].dataset_name]
     if len(records) == 1:
         return first
     conditions = [column for record in records for column in record.conditions]
@@ -167,7 +167,7 @@ def launch_json(records: Sequence[Record]) -> dict[str, Any]:
         "data_fingerprint": digest([record.data_fingerprint for record in records]),
         **{key: first[key] for key in _CODE_KEYS},
         "n_reused": sum(record.n_reused or 0 for record in records),
-        "datasets": {name: _dataset_part(about) for name, about in abouts.items()},
+        "datasets": {name: _dataset_part(about) for name, about in json_by_dataset.items()},
         **unlogged,
     }
 
@@ -181,33 +181,33 @@ def _dataset_part(about: Mapping[str, Any]) -> dict[str, Any]:
 
 def _joint_experiment(experiments: Sequence[ExperimentSpec]) -> dict[str, Any]:
     """Write one experiment file that would run the experiments of all the datasets again."""
-    joint = _common_entries([experiment.to_json() for experiment in experiments])
+    joint = _common_items([experiment.to_json() for experiment in experiments])
 
     # A pipeline that one dataset skipped is still part of the experiment.
     entries_of: dict[str, list[dict[str, Any]]] = {}
     for experiment in experiments:
         for name, pipeline in experiment.pipelines.items():
             entries_of.setdefault(name, []).append(pipeline.to_json())
-    joint["pipelines"] = {name: _common_entries(entries) for name, entries in entries_of.items()}
+    joint["pipelines"] = {name: _common_items(entries) for name, entries in entries_of.items()}
 
-    # If the paradigms differ in their window or classes, these move into each dataset's entry.
-    # The exception is an entry that already has a renaming, such as `classes: {T1: left}`. Its list
-    # of classes has to stay in the joint paradigm, which works if all such lists are the same.
+    # A window or classes that differ between the datasets move into each dataset's entry.
     differing_keys = [key for key in ("window", "classes") if key not in joint["paradigm"]]
     test_entries: dict[str, Any] = {}
     training_entries: dict[str, Any] = {}
-    classes_after_renaming = []
+    unmoved_classes = []
     for experiment in experiments:
         dataset, paradigm = experiment.tested_dataset, experiment.paradigm.to_json()
         entry = dataset.to_json()
         moved = {key: paradigm[key] for key in differing_keys if key not in entry}
         test_entries[dataset.table_name] = entry | moved
+        # The entry's key may be taken by a renaming, such as `classes: {T1: left}`. The list of
+        # classes then stays in the joint paradigm, which works if all such lists are the same.
         if "classes" in differing_keys and dataset.renamed_classes:
-            classes_after_renaming.append({"classes": paradigm["classes"]})
+            unmoved_classes.append({"classes": paradigm["classes"]})
         training_entries |= {
             other.table_name: other.to_json() for other in experiment.training_datasets
         }
-    joint["paradigm"] = joint["paradigm"] | _common_entries(classes_after_renaming)
+    joint["paradigm"] = joint["paradigm"] | _common_items(unmoved_classes)
     if training_entries:
         joint["evaluation"] = joint["evaluation"] | {
             "test": list(test_entries),
@@ -217,8 +217,8 @@ def _joint_experiment(experiments: Sequence[ExperimentSpec]) -> dict[str, Any]:
     return joint | {"dataset": [*test_entries.values(), *only_training]}
 
 
-def _common_entries(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Keep the entries on which all mappings agree. A rerun uses defaults for the others."""
+def _common_items(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Keep the items on which all mappings agree. A rerun uses defaults for the others."""
     common = {}
     for key in dict.fromkeys(key for mapping in mappings for key in mapping):
         values = [mapping[key] for mapping in mappings if key in mapping]
@@ -231,12 +231,12 @@ def _common_entries(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def _common_value(values: Sequence[Any]) -> Any:
-    """Return what JSON values agree on. Dicts keep common keys, and lists need every item."""
+    """Return what JSON values agree on. Dicts keep their common items; lists need every item."""
     if all(value == values[0] for value in values):
         return values[0]
     if all(isinstance(value, Mapping) for value in values):
-        return _common_entries(values)
+        return _common_items(values)
     if all(isinstance(value, list) and len(value) == len(values[0]) for value in values):
-        items = [_common_value(column) for column in zip(*values, strict=True)]
-        return _NO_COMMON_VALUE if _NO_COMMON_VALUE in items else items
+        merged = [_common_value(column) for column in zip(*values, strict=True)]
+        return _NO_COMMON_VALUE if _NO_COMMON_VALUE in merged else merged
     return _NO_COMMON_VALUE

@@ -126,7 +126,7 @@ class Recentre(AdaptingStep):
         if self.kind == "features":
             shrinkage_factor = reference["count"] / (reference["count"] + self.prior)
             return X - reference["mean"] * shrinkage_factor
-        whitener = matrix_function(reference["mean"], lambda values: values**-0.5)
+        whitener = matrix_function(reference["mean"], lambda eigenvalues: eigenvalues**-0.5)
         # `full_rank` adds a tiny ridge, which keeps the covariances positive definite.
         return whitener @ X if self.kind == "signals" else whitener @ full_rank(X) @ whitener
 

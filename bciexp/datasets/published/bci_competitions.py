@@ -396,10 +396,10 @@ class BerlinCalibration(ContinuousBerlinDataset):
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         # For each archive, the local copy of each file that is needed from it, or None.
         copies_by_url: dict[str, list[File | None]] = {}
-        for part in ["calib", "eval"] if self.test_part else ["calib"]:
-            archive = f"BCICIV_1{part}_1000Hz_mat.zip" if self.rate == 1000 else "BCICIV_1_mat.zip"
+        for kind in ["calib", "eval"] if self.test_part else ["calib"]:
+            archive = f"BCICIV_1{kind}_1000Hz_mat.zip" if self.rate == 1000 else "BCICIV_1_mat.zip"
             copies = copies_by_url.setdefault(f"{SITE}/download/competition_iv/{archive}", [])
-            copies += [self.find_signal(f"BCICIV_{part}_ds1{subject}") for subject in subjects]
+            copies += [self.find_signal(f"BCICIV_{kind}_ds1{subject}") for subject in subjects]
         if self.test_part:
             labels_url = f"{SITE}/iv/results/ds1/true_labels.zip"
             copies_by_url[labels_url] = [self._labels_file(subject) for subject in subjects]

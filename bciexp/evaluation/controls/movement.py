@@ -29,9 +29,8 @@ from bciexp.paradigms.layout import Span
 # Electrodes that can replace an EOG, best first. A horizontal entry is a left and right pair.
 _HORIZONTAL = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
 _VERTICAL = ("Fp1 Fp2", "Fpz", "AF7 AF8", "AF3 AF4", "AFz", "Fp1", "Fp2")
-# The number of time bins of the slow wave.
-_EYE_BINS = 24
-_MOTION_BINS = 6
+_EYE_WAVE_BINS = 24
+_MOTION_WAVE_BINS = 6
 
 
 class _Movement(Control):
@@ -41,19 +40,20 @@ class _Movement(Control):
         super().__init__(context)
         start, end = context.span  # in seconds from the cue
         self._window: Span = min(start, 0), end
-        sensors_by_run = [
-            summary.sensors
-            for subject in self.trials.rows  # its keys are the subjects
+        names_by_run = [
+            list(summary.sensors)
+            for subject in self.trials.runs_by_subject
             for summary in self.trials.summaries(subject)
         ]
-        all_names = dict.fromkeys(name for sensors in sensors_by_run for name in sensors)
-        names = [name for name in all_names if sensor_kind(name) == kind]
-        self._sensors = [name for name in names if all(name in run for run in sensors_by_run)]
+        all_names = dict.fromkeys(name for names in names_by_run for name in names)
+        of_kind = [name for name in all_names if sensor_kind(name) == kind]
+        self._sensors = [name for name in of_kind if all(name in names for names in names_by_run)]
         self._why_no_sensors = (
-            f"no {kind} channel is in every run" if names else f"no {kind} channels"
+            f"no {kind} channel is in every run" if of_kind else f"no {kind} channels"
         )
 
     def inputs(self, subject: Subject) -> list[object]:
+        """Add the window and the hashes of the sensors' samples to the features' cache key."""
         summaries = self.trials.summaries(subject)
         hashes = [summary.sensors[name] for summary in summaries for name in self._sensors]
         return [*super().inputs(subject), self._window, hashes]
@@ -93,24 +93,24 @@ class Eyes(_Movement):
         if not (horizontal or vertical):
             cause = "no electrode near the eyes, such as F7 or Fp1"
             raise Unsupported(f"{self._why_no_sensors}, and {cause}")
-        self._indices = list(dict.fromkeys(horizontal + vertical))
-        # Up to two virtual EOG channels, as gains by channel index. Each is a row of `_weights`.
+        self._electrodes = list(dict.fromkeys(horizontal + vertical))  # as channel indices
+        # Each row of `_weights` is a virtual EOG channel, such as F7 - F8, or Fp1 + Fp2.
         left_minus_right = dict(zip(horizontal, (1, -1), strict=False))
         sum_above_eyes = dict.fromkeys(vertical, 1)
-        derivations = [left_minus_right, sum_above_eyes]
+        virtual_eogs = [gains for gains in (left_minus_right, sum_above_eyes) if gains]
         self._weights = np.array(
-            [[gains.get(index, 0) for index in self._indices] for gains in derivations if gains]
+            [[gains.get(index, 0) for index in self._electrodes] for gains in virtual_eogs]
         )
-        self.reads = f"the slow wave at {joined(channels[index] for index in self._indices)}"
+        self.reads = f"the slow wave at {joined(channels[index] for index in self._electrodes)}"
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
         if self._sensors:
             signals = self._sensor_trials(subject)
         else:
             eeg_runs = load(False)  # causal=False
-            runs = [self._weights @ run[..., self._indices, :] for run in eeg_runs]
+            runs = [self._weights @ run[..., self._electrodes, :] for run in eeg_runs]
             signals = cut_padded(self.trials, subject, runs, self._window)
-        wave = slow_wave(signals, min(_EYE_BINS, signals.shape[-1]))
+        wave = slow_wave(signals, min(_EYE_WAVE_BINS, signals.shape[-1]))
         # The peak-to-peak amplitude detects a blink at any time. It is left out for EEG electrodes,
         # where it would also reflect brain rhythms.
         amplitudes = [_safe_log(np.ptp(wave, axis=-1))] if self._sensors else []
@@ -130,9 +130,10 @@ class Motion(_Movement):
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
         signals = self._sensor_trials(subject)
-        wave = slow_wave(signals, min(_MOTION_BINS, signals.shape[-1])).reshape(len(signals), -1)
+        wave = slow_wave(signals, min(_MOTION_WAVE_BINS, signals.shape[-1]))
+        turning = wave.reshape(len(signals), -1)
         posture = signals.mean(axis=-1)
-        values = np.hstack([wave, posture, _safe_log(signals.std(axis=-1))])
+        values = np.hstack([turning, posture, _safe_log(signals.std(axis=-1))])
         # Centring removes each subject's own head posture and placement of the device.
         return {"values": values - values.mean(axis=0)}
 
