@@ -57,7 +57,7 @@ class DatasetEntry:
     window, classes : this dataset's overrides of the paradigm's values, if any
     new_class_names : if the file's ``classes`` is a mapping such as ``{T1: left}``, its values.
         These are the classes to decode, unless the paradigm lists others.
-    section : the name and the settings, as they are stored with the results
+    section : as stored with the results, such as ``{"name": "files", "root": ..., "as": "lab"}``
     is_given : whether a `Dataset` object was passed in from Python. ``section`` then lacks its
         settings.
     """
@@ -99,11 +99,11 @@ def parse_datasets(
             settings_by_place[place] = settings
     problems.raise_any()
 
-    folders = _folders(list(settings_by_place.values()), data)
+    roots = _roots_from_data_flag(list(settings_by_place.values()), data)
     entries = []
     for place, settings in settings_by_place.items():
-        if table_name(settings) in folders:
-            settings = settings | {"root": folders[table_name(settings)]}
+        if table_name(settings) in roots:
+            settings = settings | {"root": roots[table_name(settings)]}
         with problems.under(*place):
             entries.append(_entry(settings, ("dataset", *place), subject_problems))
     problems.raise_any()
@@ -130,22 +130,22 @@ def _require_unique_name(settings: Mapping[str, Any], earlier: Iterable[Mapping[
 def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems) -> DatasetEntry:
     """Check one dataset's settings, and build the dataset unless a `Dataset` was passed in."""
     written = dict(written)
-    name = written.pop("name")
-    is_given = isinstance(name, Dataset)
-    class_definitions = {} if is_given else settings_of(DATASETS[name])
-    # If a plug-in's class has a setting named like a common one, the class gets the value. The
-    # exception is `subjects`, which is always handled here.
+    name_or_dataset = written.pop("name")
+    is_given = isinstance(name_or_dataset, Dataset)
+    own_definitions = {} if is_given else settings_of(DATASETS[name_or_dataset])
+    # If a plug-in dataset has its own setting named like a common one, the dataset gets the value.
+    # The exception is `subjects`, which is always handled here.
     common_definitions = {
         key: setting
         for key, setting in COMMON_SETTINGS.items()
-        if key not in class_definitions or key == "subjects"
+        if key not in own_definitions or key == "subjects"
     }
-    settings = check_settings(class_definitions | common_definitions, written)
-    common_values = {key: settings.pop(key) for key in common_definitions}
-    dataset = name if is_given else DATASETS[name](**settings)
-    section = {"name": dataset.name if is_given else name, **settings}
+    own_values = check_settings(own_definitions | common_definitions, written)
+    common_values = {key: own_values.pop(key) for key in common_definitions}
+    dataset = name_or_dataset if is_given else DATASETS[name_or_dataset](**own_values)
+    section = {"name": dataset.name if is_given else name_or_dataset, **own_values}
 
-    classes = common_values.get("classes")
+    classes = common_values.get("classes")  # a list selects classes, and a mapping renames them
     new_names: dict[str, str | None] = {}
     if isinstance(classes, dict):
         with under("classes"):
@@ -188,33 +188,33 @@ def _new_class_names(dataset: Dataset, written: Mapping[str, str | None]) -> dic
     return new_names
 
 
-def _folders(datasets: list[dict[str, Any]], data: DataFolders) -> dict[str, Path]:
+def _roots_from_data_flag(datasets: list[dict[str, Any]], data: DataFolders) -> dict[str, Path]:
     """Return the root that ``--data`` gives to each dataset, by its name in the tables."""
-    by_name: dict[str, Any] = dict(data) if isinstance(data, Mapping) else {"": data}
-    shared_folder = by_name.pop("", None)
-    file_datasets = {
+    named_folders: dict[str, Any] = dict(data) if isinstance(data, Mapping) else {"": data}
+    unnamed_folder = named_folders.pop("", None)
+    with_root = {  # the datasets that have the setting `root`
         table_name(settings): settings
         for settings in datasets
         if isinstance(settings["name"], str) and "root" in settings_of(DATASETS[settings["name"]])
     }
-    folders = {
-        _dataset_named(name, file_datasets): Path(folder) for name, folder in by_name.items()
+    roots = {
+        _dataset_named(name, with_root): Path(folder) for name, folder in named_folders.items()
     }
-    for name, settings in file_datasets.items():
-        if shared_folder is not None and name not in folders:
-            folder = Path(shared_folder)
-            folders[name] = folder if len(file_datasets) == 1 else _subfolder(folder, settings)
-    return folders
+    for name, settings in with_root.items():
+        if unnamed_folder is not None and name not in roots:
+            folder = Path(unnamed_folder)
+            roots[name] = folder if len(with_root) == 1 else _subfolder(folder, settings)
+    return roots
 
 
-def _dataset_named(spelled: str, file_datasets: Mapping[str, Mapping[str, Any]]) -> str:
+def _dataset_named(spelled: str, with_root: Mapping[str, Mapping[str, Any]]) -> str:
     """Find a dataset by its name in the result tables, or else by a unique registered name."""
-    word = spelled.strip().casefold()
-    matches = [name for name in file_datasets if name.casefold() == word]
+    wanted = spelled.strip().casefold()
+    matches = [name for name in with_root if name.casefold() == wanted]
     if not matches:
-        matches = [name for name in file_datasets if file_datasets[name]["name"].casefold() == word]
+        matches = [name for name in with_root if with_root[name]["name"].casefold() == wanted]
     if len(matches) != 1:
-        cause = unknown("dataset with files", spelled, file_datasets)
+        cause = unknown("dataset with files", spelled, with_root)
         raise BciexpError(f"--data {spelled}=...: the experiment has {cause}")
     return matches[0]
 
@@ -222,7 +222,7 @@ def _dataset_named(spelled: str, file_datasets: Mapping[str, Mapping[str, Any]])
 def _subfolder(folder: Path, settings: Mapping[str, Any]) -> Path:
     """Find a dataset inside the one folder that ``--data`` gives for several."""
     name = table_name(settings)
-    # Try the file's own root, the name in the tables, and the registered name.
+    # Try the root in the experiment file, the name in the tables, and the registered name.
     guesses = [str(settings.get("root") or ""), name, settings["name"]]
     guesses = list(dict.fromkeys(filter(None, guesses)))
     for guess in guesses:

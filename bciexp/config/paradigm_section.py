@@ -54,8 +54,8 @@ def scored_datasets(
             training_names_of = evaluation.sides(list(by_name))
         for tested_name, training_names in training_names_of.items():
             with problems.under():
-                others = [by_name[name] for name in training_names]
-                scored.append(_matched_dataset(by_name[tested_name], others, section))
+                training = [by_name[name] for name in training_names]
+                scored.append(_matched_dataset(by_name[tested_name], training, section))
     else:
         for entry in entries:
             with problems.under():
@@ -68,7 +68,8 @@ def _single_dataset(entry: DatasetEntry, section: Any) -> ScoredDataset:
     name, paradigm = parse_paradigm(section, entry.dataset.paradigm)
     requested = _requested_classes(paradigm, entry)
     paradigm = _resolve(paradigm, entry, requested)
-    classes, findings = paradigm.classes or (), []
+    classes = paradigm.classes or ()
+    findings = []
     # Renaming two or more classes also selects them. Renaming one does not, so warn if the renamed
     # class is not decoded.
     if not requested and entry.new_class_names and entry.new_class_names[0] not in classes:
@@ -81,11 +82,11 @@ def _single_dataset(entry: DatasetEntry, section: Any) -> ScoredDataset:
 
 
 def _matched_dataset(
-    tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any
+    tested: DatasetEntry, training: Sequence[DatasetEntry], section: Any
 ) -> ScoredDataset:
     """Give the datasets their common classes, and windows as long as the shortest one."""
     # `place` is the path of keys to an entry, so this is the order of the file.
-    entries = sorted([tested, *others], key=lambda entry: entry.place)
+    entries = sorted([tested, *training], key=lambda entry: entry.place)
     paradigm_name, paradigm = parse_paradigm(section, tested.dataset.paradigm)
     paradigm_names = {
         entry.dataset.name: parse_paradigm(section, entry.dataset.paradigm)[0] for entry in entries
@@ -100,21 +101,22 @@ def _matched_dataset(
 
     # A resolved paradigm always has a window. The fallback only satisfies the type checker.
     windows = {name: resolved.window or (0, 1) for name, resolved in paradigms.items()}
-    length = min(end - start for start, end in windows.values())
-    matched = {}
+    shortest_s = min(end - start for start, end in windows.values())
+    matched_entries = {}
     for entry in entries:
         name = entry.dataset.name
         start, end = windows[name]
-        matched_end = round(start + length, 9)  # rounds off float noise
-        # The record gets the full window, as the shortened one depends on the training datasets.
-        section_to_record = entry.section | {"window": (start, end)}
-        matched[name] = replace(entry, window=(start, matched_end), section=section_to_record)
-        if end - start > length + 1e-9:
+        matched_end = round(start + shortest_s, 9)  # rounds off float noise
+        # Results store the full window, as the shortened one depends on the training datasets.
+        stored_section = entry.section | {"window": (start, end)}
+        matched_entries[name] = replace(entry, window=(start, matched_end), section=stored_section)
+        if end - start > shortest_s + 1e-9:
             text = f"the window of {name} ends at {matched_end:g} s, not at {end:g} s"
             findings.append(Finding("matched_window", f"to match the datasets, {text}", "remark"))
-    tested = matched.pop(tested.dataset.name)
-    paradigm = _resolve(paradigm, tested, classes)
-    return ScoredDataset(tested, paradigm_name, paradigm, list(matched.values()), findings)
+    matched_tested = matched_entries.pop(tested.dataset.name)
+    matched_training = list(matched_entries.values())
+    paradigm = _resolve(paradigm, matched_tested, classes)
+    return ScoredDataset(matched_tested, paradigm_name, paradigm, matched_training, findings)
 
 
 def _requested_classes(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
@@ -143,8 +145,8 @@ def _common_classes(
 ) -> tuple[list[str], list[Finding]]:
     """Return the classes that all the datasets have, and remarks on those that they lose.
 
-    Unless the file names classes, the datasets' default classes are intersected. If that leaves
-    fewer than two, all their classes are.
+    Each dataset offers the classes that the file asks of it, or else its default classes. If fewer
+    than two are common, all of a dataset's classes take the place of its default ones.
     """
     datasets = [entry.dataset for entry in entries]
     requested = {
@@ -191,14 +193,14 @@ def _requested_and_present(
     entry: DatasetEntry, paradigm: Paradigm, datasets: Sequence[Dataset]
 ) -> list[str]:
     """Return the classes that the file asks of a dataset and that it has, in its own spelling."""
+    place = entry.place if entry.classes else ("paradigm",)
     present = []
     for index, name in enumerate(_requested_classes(paradigm, entry) or ()):
-        # A class in the paradigm may be missing here, if another dataset has it. A class in the
-        # entry may not. `class_named` raises the error for an unknown name.
-        if entry.classes or not any(class_or_none(dataset, name) for dataset in datasets):
-            place = entry.place if entry.classes else ("paradigm",)
+        # The entry's own classes must all exist. For the paradigm's, one dataset each is enough.
+        may_be_absent = not entry.classes and any(class_or_none(d, name) for d in datasets)
+        if not may_be_absent:
             with under(*place, "classes", index):
-                entry.dataset.class_named(name)
+                entry.dataset.class_named(name)  # raises if the dataset lacks the class
         if spelled := class_or_none(entry.dataset, name):
             present.append(spelled)
     return present

@@ -72,14 +72,14 @@ class YamlSource:
     def _origin(self, place: Place) -> WrittenAt:
         """Return a place's origin, or that of its nearest ancestor that the file spells out."""
         origin = WrittenAt(0, self.name)
-        spelled: Place = ()  # the place as the file spells it
+        in_file: Place = ()  # the keys so far, as the file has them
         for key in place:
             # Errors address a step as `name.steps.0`, but the file may give the list directly under
             # `name`. Then skip the key `steps`.
-            is_bare_list = (*spelled, 0) in self.origins and (*spelled, key) not in self.origins
+            is_bare_list = (*in_file, 0) in self.origins and (*in_file, key) not in self.origins
             if not (key == "steps" and is_bare_list):
-                spelled = (*spelled, key)
-                origin = self.origins.get(spelled, origin)
+                in_file = (*in_file, key)
+                origin = self.origins.get(in_file, origin)
         return origin
 
 

@@ -1,6 +1,7 @@
 """The dataset ``files``: a folder of a user's own recordings.
 
-The base class `FileListing` decides which files are which runs, and keeps that in ``origins``. This
+The base class `FileListing` decides which files are which runs, and keeps that in ``origins``. One
+file may hold several runs, each at an *address*: its (subject, session, run) inside the file. This
 module reads a run: it loads the file's contents, applies the tables of events and channels beside
 the file, and makes cues from the events, or from the class that the path names ({label}).
 """
@@ -121,13 +122,11 @@ class Files(FileListing):
         self.every = None if cue else every
         self.options = replace(self.options, needs_events=bool(cue))
 
-    # The classes
-
     @cached_property
     def classes(self) -> Sequence[str]:  # type: ignore[override]
         if self.events:
             return list(dict.fromkeys(self.events.values()))
-        labels = classes_of(self._distinct_events).every  # all classes, the rare ones too
+        labels = classes_of(self._distinct_events).every  # even those that are probably not cues
         if not labels:
             raise DataError(
                 f"the recordings in {self.root} have no events. Say where they are with the "
@@ -142,9 +141,9 @@ class Files(FileListing):
     def class_named(self, name: str) -> str:
         """Return a class's label. Without the setting `events`, accept a code's alias too."""
         if not self.events:
-            key = code_key(name)
-            aliased = (e.label for e in self._distinct_events if key in map(code_key, e.aliases))
-            name = key if key in self.classes else next(aliased, name)
+            code = code_key(name)
+            by_alias = (e.label for e in self._distinct_events if code in map(code_key, e.aliases))
+            name = code if code in self.classes else next(by_alias, name)
         return super().class_named(name)
 
     @cached_property
@@ -156,8 +155,6 @@ class Files(FileListing):
             for event in labelled_events(self.as_stored(run), meanings=None)
         )
         return list({event._replace(sample=0) for event in events})
-
-    # Reading
 
     @cached_property
     def window(self) -> tuple[float, float]:  # type: ignore[override]
@@ -202,14 +199,12 @@ class Files(FileListing):
         id_in_path = self.path_fields(run.path).get("run", "")
         id_in_file = self.origins[run].address_in_file.run
         if run.path.suffix == ".mat":
-            # The MAT reader makes up run numbers, and sets this id only if their order is real.
+            # The MAT reader makes up its addresses. Its `run_ids` say whether the order is real.
             _, id_in_file = contents.when.run_ids
         start = date_in_path(self.relative(run.path))
         duration_s = contents.n_samples / (contents.sfreq or 1)
         named_date = None if start is None else (start, start + duration_s)
         return contents.when._replace(named_date=named_date, run_ids=(id_in_path, id_in_file))
-
-    # Findings
 
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
         """Report unused files and unknown subjects.
@@ -238,14 +233,14 @@ class Files(FileListing):
 
 
 def _with_one_class(
-    recording: Recording, label: str, cue: Sequence[str] | None, every: float | None
+    recording: Recording, label: str, cue_codes: Sequence[str] | None, every: float | None
 ) -> Recording:
-    """Make trials of one class: at ``cue`` events, at the interval ``every``, or at sample 0."""
-    # Only the events whose code is in `cue` get a non-empty label.
-    events = labelled_events(recording, dict.fromkeys(cue or (), "cue"))
+    """Make trials of one class: at ``cue_codes``, at the interval ``every``, or at sample 0."""
+    # With `cue_codes`, an event's label is "cue" if its code is listed, and otherwise "".
+    events = labelled_events(recording, dict.fromkeys(cue_codes or (), "cue"))
     if recording.signals.ndim == 3:  # already epoched
         starts = events
-    elif cue:
+    elif cue_codes:
         starts = [event for event in events if event.label]
     elif every:
         step = _step_in_samples(every, recording.sfreq)
@@ -253,16 +248,16 @@ def _with_one_class(
         starts = [RecordedEvent(round(index * step), "") for index in range(n_steps)]
     else:
         starts = [RecordedEvent(0, "")]
-    possible_classes = [event for event in events if event.code and not event.why_no_class]
-    unused_codes = sorted({event.code for event in possible_classes if not (cue and event.label)})
+    unused = [event for event in events if not event.label] if cue_codes else events
+    unused_codes = sorted({event.code for event in unused if event.code and not event.why_no_class})
     if unused_codes:
         text = f"its class is in its path, and its events {listing(unused_codes)} are not used"
         finding = Finding("unused_events", text, "remark")
         recording = replace(recording, findings=[*recording.findings, finding])
-    cues = [
+    trial_events = [
         RecordedEvent(start.sample, label, flaw=start.flaw, moment=start.moment) for start in starts
     ]
-    return _with_events(recording, cues)
+    return _with_events(recording, trial_events)
 
 
 def _with_repeated_events(recording: Recording, every: float) -> Recording:

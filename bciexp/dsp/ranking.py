@@ -62,17 +62,19 @@ def csp_order(means: Array, n_filters: int = 4) -> list[int]:
     remaining = list(range(means.shape[-1]))
     dropped = []
     while len(remaining) > 1:
-        kept = means[:, remaining][:, :, remaining]
-        losses = np.zeros(len(remaining))
-        for index in range(n_contrasts(len(kept))):
-            values, filters = contrast(kept[index], np.delete(kept, index, axis=0).mean(axis=0))
-            is_valid = values > -0.5  # the eigenvalues are in [0, 1], or -1 for a missing rank
-            merits = np.where(is_valid, np.abs(values - 0.5), 0)  # 0.5 means no class difference
+        kept_means = means[:, remaining][:, :, remaining]
+        losses = np.zeros(len(remaining))  # for each channel
+        for code in range(n_contrasts(len(kept_means))):
+            others_mean = np.delete(kept_means, code, axis=0).mean(axis=0)
+            eigenvalues, filters = contrast(kept_means[code], others_mean)
+            is_valid = eigenvalues > -0.5  # they are in [0, 1], or -1 for a missing rank
+            # A filter's merit is its eigenvalue's distance from 0.5, where the classes are equal.
+            merits = np.where(is_valid, np.abs(eigenvalues - 0.5), 0)
             best = np.argsort(-merits, kind="stable")[:n_filters]
             # The filters W satisfy Wᵀ C W = I, so C⁻¹ = W Wᵀ. This is its diagonal, kept above 0.
-            precision = np.maximum((filters**2).sum(axis=1), 1e-300)
-            # Each channel's loss, summed over the best filters with their squared merits as weights
-            losses += filters[:, best] ** 2 @ merits[best] ** 2 / precision
+            inverse_diagonal = np.maximum((filters**2).sum(axis=1), 1e-300)
+            # Sum the losses of the best filters, weighted by their squared merits.
+            losses += filters[:, best] ** 2 @ merits[best] ** 2 / inverse_diagonal
         dropped.append(remaining.pop(int(losses.argmin())))
     return remaining + dropped[::-1]
 
@@ -117,12 +119,12 @@ def fit_fbcsp(
     sort_keys = xp.where(is_nonzero.reshape(-1), -xp.round(information * 1e6), math.inf)
     ranks = xp.argsort(xp.argsort(sort_keys, stable=True))  # 0 for the most informative
     is_best = ranks.reshape(is_nonzero.shape) < n_best
-    # Column k * contrast_count + c is filter k of contrast c. Filters alternate between the ends,
-    # so the partners are k = 0 and 1, 2 and 3, and so on: k XOR 1. An odd last one has no partner.
+    # Column k * contrast_count + c is filter k of contrast c.
     columns = indices(is_nonzero.shape[1], filters)
+    # Filters alternate between the ends, so XOR pairs them up: k = 0 with 1, 2 with 3, and so on.
     partner_k = (columns // contrast_count) ^ 1
     partners = partner_k * contrast_count + columns % contrast_count
-    partners = xp.where(partners < len(columns), partners, columns)
+    partners = xp.where(partners < len(columns), partners, columns)  # an odd last one has none
     return filters, (is_best | is_best[:, partners]) & is_nonzero, features
 
 
@@ -139,42 +141,42 @@ def mutual_information(features: AnyArray, codes: AnyArray, n_classes: int) -> A
     n_trials = len(codes)
     by_value = xp.argsort(features.mT, axis=-1, stable=True)
     ascending = xp.take_along_axis(features.mT, by_value, axis=-1)
-    # From here on, each feature's trials are sorted by class, and within a class by value.
+    # `classwise` (n_features, n_trials) has the same values, sorted by class and then by value.
     by_class = xp.argsort(codes[by_value], axis=-1, stable=True)
-    values = xp.take_along_axis(ascending, by_class, axis=-1)
-    classes = xp.sort(codes)
+    classwise = xp.take_along_axis(ascending, by_class, axis=-1)
+    sorted_codes = xp.sort(codes)
     trials_per_class = xp.sum(codes == indices(n_classes, codes)[:, None], axis=1)
-    class_sizes = trials_per_class[classes]  # for each trial, the size of its class
-    n_neighbours = xp.clip(class_sizes - 1, 1, _NEIGHBOURS)
+    own_class_sizes = trials_per_class[sorted_codes]  # (n_trials,)
+    n_neighbours = xp.clip(own_class_sizes - 1, 1, _NEIGHBOURS)
 
-    radius = _neighbour_distances(values, classes, n_neighbours)
-    # Shrink the radius by its rounding error, so that the neighbour itself is never counted. The
-    # clip keeps an infinite radius, of a class with one trial, from giving inf - inf.
-    rounding = 8 * xp.finfo(values.dtype).eps * xp.abs(values)
+    radius = _neighbour_distances(classwise, sorted_codes, n_neighbours)
+    # Shrink the radius by its rounding error, so that the neighbour itself is never counted.
+    rounding = 8 * xp.finfo(classwise.dtype).eps * xp.abs(classwise)
+    # A class with one trial has an infinite radius. The clip avoids inf - inf.
     radius = radius - rounding - 1e-9 * xp.clip(radius, 0, 1e30)
-    n_nearer = _n_below(ascending, values + radius) - _n_below(ascending, values - radius)
+    n_nearer = _n_below(ascending, classwise + radius) - _n_below(ascending, classwise - radius)
     n_nearer = xp.clip(n_nearer, 1, n_trials)
 
     # I = ψ(n_trials) + mean(ψ(n_neighbours) - ψ(class_size) - ψ(n_nearer)). The digamma function
     # is tabulated as ψ(n) = 1 + 1/2 + ... + 1/(n - 1), without its constant, which cancels.
-    numbers = xp.astype(indices(n_trials + 1, classes), values.dtype)
-    digamma = xp.cumulative_sum(xp.where(numbers > 1, 1 / xp.clip(numbers - 1, 1, None), 0))
-    terms = digamma[n_neighbours] - digamma[class_sizes] - digamma[n_nearer]
+    n = xp.astype(indices(n_trials + 1, sorted_codes), classwise.dtype)
+    digamma = xp.cumulative_sum(xp.where(n > 1, 1 / xp.clip(n - 1, 1, None), 0))
+    terms = digamma[n_neighbours] - digamma[own_class_sizes] - digamma[n_nearer]
     return digamma[n_trials] + xp.mean(terms, axis=-1)
 
 
-def _neighbour_distances(values: AnyArray, classes: AnyArray, n_neighbours: AnyArray) -> AnyArray:
+def _neighbour_distances(values: AnyArray, codes: AnyArray, n_neighbours: AnyArray) -> AnyArray:
     """Measure the distance from each value to its n-th nearest neighbour of the same class.
 
     The ``values`` (n_features, n_trials) are sorted by class and then by value, so that neighbour
-    is at most n columns away. ``classes`` and ``n_neighbours`` are (n_trials,).
+    is at most n columns away. ``codes`` and ``n_neighbours`` are (n_trials,).
     """
     xp = namespace(values)
-    n_trials = len(classes)
+    n_trials = len(codes)
     shifts = [sign * size for size in range(1, _NEIGHBOURS + 1) for sign in (1, -1)]
-    candidates = indices(n_trials, classes)[:, None] + xp.asarray(shifts, device=classes.device)
+    candidates = indices(n_trials, codes)[:, None] + xp.asarray(shifts, device=codes.device)
     clipped = xp.clip(candidates, 0, n_trials - 1)
-    is_neighbour = (candidates == clipped) & (classes[clipped] == classes[:, None])
+    is_neighbour = (candidates == clipped) & (codes[clipped] == codes[:, None])
     distances = xp.where(is_neighbour, xp.abs(values[:, clipped] - values[..., None]), math.inf)
     nth = (n_neighbours - 1)[None, :, None]
     return xp.take_along_axis(xp.sort(distances, axis=-1), nth, axis=-1)[..., 0]

@@ -10,7 +10,7 @@ takes about 8 products.
 **The Hessian.** In the eigenbasis of a logarithm ``L``, it scales entry (i, j) of a direction ``X``
 by ``(g / 2) / tanh(g / 2)``, where ``g`` is the gap between eigenvalues i and j. The double
 commutator ``[L, [L, X]]`` scales that entry by ``g²``, and needs no eigenvectors. So a short
-polynomial in the double commutator comes within about 1% of the Hessian.
+polynomial in the double commutator comes within about 1% of the Hessian. ``[L, X]`` is ``LX - XL``.
 """
 
 import math
@@ -24,7 +24,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.tangent import chunks, flatten, tangent_vectors, unflatten
 
 # Polynomials for the logarithm are fitted for eigenvalues with |log λ| up to each of these bounds,
-# after scaling to a mean λ of 1. A wider range takes more products. `level` indexes this list.
+# after scaling to a mean λ of 1. A wider range takes more products.
 _RANGES = np.arange(1.5, 6.1, 0.5)
 _SQUARED_BOUNDS = (np.tanh(_RANGES / 2) ** 2).tolist()  # U's eigenvalues are tanh(log λ / 2)
 
@@ -45,8 +45,8 @@ def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Arra
     too far apart for any polynomial is decomposed exactly.
     """
     size = len(whitener)
-    sqrt_mean = np.linalg.inv(whitener)
-    mean = sqrt_mean @ sqrt_mean
+    sqrt_reference = np.linalg.inv(whitener)
+    reference = sqrt_reference @ sqrt_reference  # the covariance R that W whitens: W R W = I
     # The mean eigenvalue of W C W is trace(C W²) / n: a dot product of C with these weights.
     trace_weights = (whitener @ whitener).ravel() / size
     for chunk in chunks(covariances):
@@ -54,15 +54,17 @@ def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Arra
         logs = out[chunk]
         # Scale each whitened matrix to a mean eigenvalue of 1. The log scale is added back below.
         scales = np.maximum(matrices.reshape(len(matrices), -1) @ trace_weights, 1e-300)
-        # With A = W C W / scale and W mean W = I, (A + I)⁻¹ = W⁻¹ (C / scale + mean)⁻¹ W⁻¹.
-        inverses = whitened_inverses(matrices / scales[:, None, None] + mean, sqrt_mean)
+        # With A = W C W / scale, (A + I)⁻¹ = W⁻¹ (C / scale + R)⁻¹ W⁻¹.
+        inverses = whitened_inverses(matrices / scales[:, None, None] + reference, sqrt_reference)
         cayley = _add_to_diagonals(-2 * inverses, 1)  # U = I - 2 (A + I)⁻¹
 
         squares = cayley @ cayley.mT
-        level, is_covered = _narrowest_range(squares)
+        range_index, is_covered = _narrowest_range(squares)
         squares[~is_covered] = 0  # their logarithms are computed exactly below
-        squares *= 2 / _SQUARED_BOUNDS[level]  # to [0, 2], and on the next line to [-1, 1]
-        artanh_ratio = _polynomial(_add_to_diagonals(squares, -1), _coefficients(level, error))
+        # The polynomial takes 2 U² / bound² - I, whose eigenvalues lie in [-1, 1].
+        squares *= 2 / _SQUARED_BOUNDS[range_index]
+        _add_to_diagonals(squares, -1)
+        artanh_ratio = _matrix_polynomial(squares, _artanh_coefficients(range_index, error))
         # log(W C W) = U · (2 artanh(U) / U) + log(scale) I
         _add_to_diagonals(np.matmul(cayley, artanh_ratio, out=logs), np.log(scales)[:, None])
         if not is_covered.all():
@@ -87,19 +89,19 @@ def whitened_inverses(matrices: Array, root: Array) -> Array:
 
 
 def _narrowest_range(squares: Array) -> tuple[int, Array]:
-    """Return the lowest level that bounds every ``U²``, and a mask of the matrices that it bounds.
+    """Return the index of the narrowest range that covers every ``U²``, and which ones it covers.
 
-    Matrices beyond even the widest range do not affect the level, and are False in the mask.
+    Matrices beyond even the widest range do not affect the index, and are False in the mask.
     """
-    level = 0
+    range_index = 0
     is_covered = np.zeros(len(squares), bool)
     for index, square in enumerate(squares):
-        for candidate in range(level, len(_RANGES)):
+        for candidate in range(range_index, len(_RANGES)):
             if _is_within(square, _SQUARED_BOUNDS[candidate]):
-                level = candidate
+                range_index = candidate
                 is_covered[index] = True
                 break
-    return level, is_covered
+    return range_index, is_covered
 
 
 def _is_within(matrix: Array, bound: float) -> bool:
@@ -113,7 +115,7 @@ def _is_within(matrix: Array, bound: float) -> bool:
     return not failed
 
 
-def _polynomial(matrices: Array, coefficients: Array) -> Array:
+def _matrix_polynomial(matrices: Array, coefficients: Array) -> Array:
     """Evaluate the sum of ``coefficients[j, i] T_i(M) T_k(M)^j`` for each matrix ``M``.
 
     ``T_i`` are the Chebyshev polynomials, and ``k`` is the number of columns of ``coefficients``.
@@ -135,13 +137,13 @@ def _polynomial(matrices: Array, coefficients: Array) -> Array:
 
 
 @cache
-def _coefficients(level: int, error: float) -> Array:
-    """Fit `_polynomial` to ``2 artanh(u) / u``, as a function of ``2 u² / bound² - 1``."""
-    bound = math.sqrt(_SQUARED_BOUNDS[level])
-    decay = 2 * math.acosh(1 / bound)  # each further term lowers the log of the error by this much
-    n_needed = max(math.log(0.5 / error) / decay, 2)
-    n_terms = round(math.sqrt(n_needed))  # a square table of coefficients takes fewest products
-    n_powers = math.ceil(n_needed / n_terms)
+def _artanh_coefficients(range_index: int, error: float) -> Array:
+    """Fit `_matrix_polynomial` to ``2 artanh(u) / u``, as a function of ``2 u² / bound² - 1``."""
+    bound = math.sqrt(_SQUARED_BOUNDS[range_index])
+    decay = 2 * math.acosh(1 / bound)  # each coefficient lowers the log of the error by this much
+    n_coefficients = max(math.log(0.5 / error) / decay, 2)
+    n_terms = round(math.sqrt(n_coefficients))  # a square table takes the fewest products
+    n_powers = math.ceil(n_coefficients / n_terms)
     # Interpolate at as many Chebyshev nodes as there are coefficients.
     nodes = chebyshev.chebpts1(n_terms * n_powers)
     u = bound * np.sqrt((nodes + 1) / 2)
@@ -171,8 +173,8 @@ class ProductHessian:
     def __init__(self, logs: Array) -> None:
         size = logs.shape[-1]
         squared_norms = np.einsum("nij,nij->n", logs, logs)
-        mean_values = np.einsum("nii->n", logs) / size
-        variance = float(np.mean(squared_norms / size - mean_values**2))  # of the eigenvalues
+        mean_eigenvalues = np.einsum("nii->n", logs) / size
+        variance = float(np.mean(squared_norms / size - mean_eigenvalues**2))  # of the eigenvalues
         spread = np.sqrt(2 * max(variance, _EPSILON))  # the std of a difference of two eigenvalues
         gaps = spread * _STANDARD_GAPS
         degrees = [1] if spread < _NARROW_SPREAD else [1, 2]
@@ -187,7 +189,7 @@ class ProductHessian:
         total = np.zeros(direction.shape)
         for chunk in chunks(self._logs):
             logs = self._logs[chunk]
-            arguments = self._commutator_argument(logs, direction)
+            arguments = self._commutator_argument(logs, direction)  # a matrix K for each log L
             total += logs.reshape(-1, size).T @ arguments.reshape(-1, size)  # the sum of L K
         # L is symmetric and K antisymmetric, so [L, K] = L K + (L K)ᵀ.
         return direction + (total + total.T) / len(self._logs)
@@ -201,11 +203,11 @@ class ProductHessian:
         size = len(step)
         vectors = np.empty((len(logs), size * (size + 1) // 2))
         skew = ((rotation - rotation.T) / 2).astype(np.float32)
-        shift = step.astype(np.float32)
+        float32_step = step.astype(np.float32)
         # The new logarithm is L - Hessian(step) - [L, skew] = L - step - [L, K + skew].
         for chunk in chunks(logs):
-            half_commutator = logs[chunk] @ (self._commutator_argument(logs[chunk], step) + skew)
-            vectors[chunk] = flatten(logs[chunk] - (shift + half_commutator + half_commutator.mT))
+            product = logs[chunk] @ (self._commutator_argument(logs[chunk], step) + skew)
+            vectors[chunk] = flatten(logs[chunk] - (float32_step + product + product.mT))
         return vectors
 
     def relative_errors(self, logs: Array) -> Array:
@@ -217,8 +219,8 @@ class ProductHessian:
         size = logs.shape[-1]
         widest_gaps = np.empty(len(logs))
         for chunk in chunks(logs):
-            mean_values = np.einsum("nii->n", logs[chunk])[:, None, None] / size
-            centred = logs[chunk] - mean_values * np.eye(size, dtype=np.float32)
+            mean_eigenvalues = np.einsum("nii->n", logs[chunk])[:, None, None] / size
+            centred = logs[chunk] - mean_eigenvalues * np.eye(size, dtype=np.float32)
             squares = centred @ centred.mT
             # The 4-norm of the centred eigenvalues approximates the largest of them.
             widest_gaps[chunk] = np.einsum("nij,nij->n", squares, squares) ** 0.25 + _EPSILON

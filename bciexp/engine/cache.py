@@ -41,7 +41,7 @@ Lifetime = Literal["lasting", "launch", "draft"]
 - ``draft``: until a network's training ends, for its checkpoints.
 """
 
-_SMALL_BYTES = 2**18  # smaller entries are mostly fold results, which are slow to recompute
+_SMALL_BYTES = 2**18  # smaller entries go last: most are fold results, which are slow to compute
 # The cache's folder also holds Optuna's studies, and an outbox of MLflow runs that await upload.
 _PATTERNS = {
     "entries": ("v[0-9]*/*", "scratch/*/v[0-9]*/*"),
@@ -215,7 +215,7 @@ def _trim(folder: Path, limit: int) -> None:
     files.sort(key=lambda file: (file.size < _SMALL_BYTES, file.last_used))
     excess = sum(file.size for file in files) - limit
     for file in files:
-        if excess > 0 and file.path.suffix != ".part":  # a part is still being written
+        if excess > 0 and file.path.suffix != ".part":  # a .part file is still being written
             with suppress(OSError):
                 file.path.unlink()
                 excess -= file.size

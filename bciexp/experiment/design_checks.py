@@ -28,6 +28,7 @@ from bciexp.paradigms.trials import GAP, KNOWN_ORDER, Trials, subjects_by_datase
 
 _IMBALANCE_RATIO = 1.2  # classes are imbalanced if the largest exceeds the mean size by this factor
 _TOLERANCE_S = 1e-9  # for rounding error when durations are compared
+_SHUFFLED_ADVICE = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
 
 
 def require_evaluation_fits_data(experiment: Experiment, trials: Trials) -> None:
@@ -50,16 +51,16 @@ def require_evaluation_fits_data(experiment: Experiment, trials: Trials) -> None
 def _require_disjoint_subjects(experiment: Experiment, trials: Trials) -> None:
     """Refuse a training dataset that has some of the tested people, by their ids or samples."""
     table, name = trials.table, experiment.dataset.name
-    subjects = subjects_by_dataset(trials)
-    tested = table[table["dataset"] == name]
+    subjects_of = subjects_by_dataset(trials)
+    tested_trials = table[table["dataset"] == name]
     for entry in experiment.others:  # the training datasets of the evaluation cross_dataset
         other = entry.dataset.name
         shared = []
         if _are_same_people(entry, experiment.entry):
-            shared = [subject for subject in subjects[name] if subject in subjects[other]]
-        if not shared:
-            is_copy = tested["digest"].isin(table["digest"][table["dataset"] == other])
-            shared = tested["subject"][is_copy].unique().tolist()
+            shared = [subject for subject in subjects_of[name] if subject in subjects_of[other]]
+        if not shared:  # a copied trial reveals the same person under another id
+            is_copy = tested_trials["digest"].isin(table["digest"][table["dataset"] == other])
+            shared = tested_trials["subject"][is_copy].unique().tolist()
         if shared:
             raise SettingError(
                 f"{other} has {subjects_text(shared)} of {name} too, so its training would know "
@@ -126,15 +127,15 @@ def require_unseen_trials(experiment: Experiment, trials: Trials, splits: Sequen
     if not experiment.chosen_on:
         return
     is_endpoint = trials.table["digest"].map(_short_hash).isin(experiment.chosen_on).to_numpy()
-    seen: list[Subject] = []
-    for subject, tested in trials.by_subject(_tested_rows(splits)):
+    seen: list[Subject] = []  # those whose test trials the search has used
+    for subject, test_rows in trials.by_subject(_tested_rows(splits)):
         rows = trials.rows[subject]
         endpoints = rows[is_endpoint[rows]]
         # A test trial lies between the endpoints if some, but not all, of them come before it.
-        n_endpoints_before = endpoints.searchsorted(tested)
+        n_endpoints_before = endpoints.searchsorted(test_rows)
         is_between = np.isin(n_endpoints_before, range(1, len(endpoints)))
         # If only one endpoint is found, the range is unknown, so assume an overlap.
-        if len(endpoints) == 1 or is_between.any() or is_endpoint[tested].any():
+        if len(endpoints) == 1 or is_between.any() or is_endpoint[test_rows].any():
             seen.append(subject)
     if seen:
         raise SettingError(
@@ -173,16 +174,15 @@ def _overlap_warnings(
     the paradigm's ``gap`` separates the folds, so only a gap shorter than the window is a problem.
     """
     window_s = max(end - start for start, end in experiment.windows)
-    if any(split.unit == SHUFFLED for split in splits):
-        advice = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
-        # Files of epochs (`stored_cut`) have no cue times, so the overlap cannot be measured.
-        if experiment.paradigm.epochs_overlap and trials.stored_cut:
-            yield Finding("overlap", f"epochs that were stored cut may share samples. {advice}")
-            return
+    is_shuffled = any(split.unit == SHUFFLED for split in splits)
     # The column GAP exists only for paradigms whose epochs overlap, such as P300.
-    elif GAP in trials.table and window_s > trials.table[GAP].min() + _TOLERANCE_S:
-        advice = "Raise paradigm.gap"
-    else:
+    is_gap_too_short = GAP in trials.table and window_s > trials.table[GAP].min() + _TOLERANCE_S
+    if not (is_shuffled or is_gap_too_short):
+        return
+    advice = _SHUFFLED_ADVICE if is_shuffled else "Raise paradigm.gap"
+    # Files of epochs (`stored_cut`) have no cue times, so the overlap cannot be measured.
+    if is_shuffled and experiment.paradigm.epochs_overlap and trials.stored_cut:
+        yield Finding("overlap", f"epochs that were stored cut may share samples. {advice}")
         return
     interval_s = trials.shortest_gap()  # between any two cues; unrelated to the setting `gap`
     if window_s > interval_s + _TOLERANCE_S:

@@ -61,8 +61,10 @@ class Input:
 
     def person(self, run: Run) -> tuple[Subject, object]:
         """Return a key that is equal for one person's runs. If in doubt, each file is a person."""
-        files = self.dataset
-        is_subject_unclear = isinstance(files, Files) and not files.pattern and files.subject_doubt
+        reader = self.dataset
+        is_subject_unclear = (
+            isinstance(reader, Files) and not reader.pattern and reader.subject_doubt
+        )
         return run.subject, (run.path if is_subject_unclear else None)
 
 
@@ -85,67 +87,83 @@ def open_input(
     needs_cues : if false, a run keeps only the cues whose class is known, and may have none
     """
     _require_exists(path)
-    trained = model.record.experiment.tested_dataset  # a model is fitted on this one
-    accepted = _dataset_settings(trained.name)
-    inherited = {
+    trained_on = model.record.experiment.tested_dataset  # a model is fitted on this one
+    accepted = _setting_names(trained_on.name)
+    inherited = {  # the reader's settings in training, except those that say which data to read
         key: value
-        for key, value in trained.settings.items()
+        for key, value in trained_on.settings.items()
         if key in accepted and key not in ("parts", "root")
     }
     if accepted and not needs_cues:  # a replay wants the dataset's continuous recordings
-        inherited |= settings_to_read_continuous_part(DATASETS[trained.name])
+        inherited |= settings_to_read_continuous_part(DATASETS[trained_on.name])
 
-    def for_model(recording: Recording) -> Recording:
+    published = _open_as_published(model, path, inherited, settings)
+    if published and events:
+        raise BciexpError(f"--events is for files of your own, and {trained_on.name} has its cues")
+    if trained_on.name != "files":
+        inherited = {}  # another dataset's settings do not apply to `Files`
+    opened = published or _open_as_own_files(
+        model, inherited, {**settings, "root": path}, events, every=every, needs_cues=needs_cues
+    )
+
+    def read(run: Run) -> Recording:
+        recording = opened.read(run)
         if every is not None:
             recording = with_even_cues(recording, model.window, every)
         return relabelled_as(recording, _renamed_classes(model))
 
-    if published := _open_as_published(model, path, inherited, settings):
-        if events:
-            raise BciexpError(f"--events is for files of your own, and {trained.name} has its cues")
-        return replace(published, read=lambda run: for_model(published.read(run)))
+    return replace(opened, read=read)
 
-    inherited = inherited if trained.name == "files" else {}  # others do not apply to `Files`
-    files = _reader_of_files(model, inherited, {**settings, "root": path}, events)
+
+def _open_as_own_files(
+    model: Model,
+    inherited: Mapping[str, Any],
+    changes: Mapping[str, Any],
+    cue_events: Sequence[str],
+    *,
+    every: float | None,
+    needs_cues: bool,
+) -> Input:
+    reader = _reader_for_model(model, inherited, changes, cue_events)
     if every is not None:
-        files.options = replace(files.options, needs_events=False)
-    class_names = *_classes_in_files(model), *model.classes
-    class_of_code = {name: name for name in class_names} | (files.events or {})
-    should_warn_of_rate = "sfreq" not in settings
+        reader.options = replace(reader.options, needs_events=False)
+    class_names = *_original_classes(model), *model.classes
+    class_of_code = {name: name for name in class_names} | (reader.events or {})
+    should_warn_of_rate = "sfreq" not in changes
 
     def read(run: Run) -> Recording:
         nonlocal should_warn_of_rate
         if every is not None:
-            recording = files.as_stored(run)
+            recording = reader.as_stored(run)
         elif needs_cues:
-            recording = _read_with_cues(files, run, class_of_code, events)
+            recording = _read_with_cues(reader, run, class_of_code, cue_events)
         else:  # keep the events that name a class or rest
             label_of_code = {name: name for name in IDLE_NAMES} | class_of_code
-            recording = relabelled(_read_with_or_without_events(files, run), label_of_code)
+            recording = relabelled(_read_with_or_without_events(reader, run), label_of_code)
         if recording.reading.is_rate_assumed and should_warn_of_rate:
             should_warn_of_rate = False
             _log.warning(
                 f"files that give no rate are taken to be at {recording.sfreq:g} Hz, as in "
                 "training. If they are not, use --set sfreq=HZ"
             )
-        return for_model(recording)
+        return recording
 
-    return Input(files, _runs_of(files, is_models_pattern="pattern" not in settings), read)
+    return Input(reader, _runs_of(reader, is_pattern_inherited="pattern" not in changes), read)
 
 
 def input_without_model(path: Path, settings: Mapping[str, Any]) -> Input:
     """Find the runs in a file or a folder. Without the setting ``events``, codes are labels."""
     _require_exists(path)
-    files = _files({**settings, "root": path})
+    reader = _new_reader({**settings, "root": path})
 
     def read(run: Run) -> Recording:
-        recording = relabelled(_read_with_or_without_events(files, run), files.events)
-        if files.events:
+        recording = relabelled(_read_with_or_without_events(reader, run), reader.events)
+        if reader.events:
             return recording
         codes = [event.code for event in recording.reading.events if event.label]
         return replace(recording, labels=codes)
 
-    return Input(files, _runs_of(files), read)
+    return Input(reader, _runs_of(reader), read)
 
 
 def cues_for(model: Model, recording: Recording) -> list[int]:
@@ -155,10 +173,10 @@ def cues_for(model: Model, recording: Recording) -> list[int]:
 
 def cue_codes(model: Model) -> list[str]:
     """Return the codes that a marker may have to be a cue: the classes, and their event codes."""
-    trained = model.record.experiment.tested_dataset
-    renamed = {old: new or "" for old, new in trained.renamed_classes.items()}
+    trained_on = model.record.experiment.tested_dataset
+    renamed = {old: new or "" for old, new in trained_on.renamed_classes.items()}
     # A code is an original class name or a key of `events`, whose label may be renamed in turn.
-    label_of_code = {**renamed, **(trained.settings.get("events") or {})}
+    label_of_code = {**renamed, **(trained_on.settings.get("events") or {})}
     codes = [
         code for code, label in label_of_code.items() if renamed.get(label, label) in model.classes
     ]
@@ -170,20 +188,20 @@ def _require_exists(path: Path) -> None:
         raise DataError(f"{path} does not exist. Name a recording, or a dataset's folder")
 
 
-def _dataset_settings(name: str) -> Collection[str]:
+def _setting_names(name: str) -> Collection[str]:
     """Return the names of a dataset's settings; none for a dataset that was given from Python."""
     return settings_of(DATASETS[name]) if name in DATASETS else ()
 
 
 def _renamed_classes(model: Model) -> dict[str, str]:
     """Map the dataset's class names to the experiment's; "" marks a class that was left out."""
-    trained = model.record.experiment.tested_dataset
-    if "classes" in _dataset_settings(trained.name):  # then the dataset renames them itself
+    trained_on = model.record.experiment.tested_dataset
+    if "classes" in _setting_names(trained_on.name):  # then the dataset renames them itself
         return {}
-    return {old: new or "" for old, new in trained.renamed_classes.items()}
+    return {old: new or "" for old, new in trained_on.renamed_classes.items()}
 
 
-def _classes_in_files(model: Model) -> list[str]:
+def _original_classes(model: Model) -> list[str]:
     """Return the names that the model's classes had in its dataset, before any renaming."""
     renamed = _renamed_classes(model)
     old_names = [old for old, new in renamed.items() if new in model.classes]
@@ -192,17 +210,17 @@ def _classes_in_files(model: Model) -> list[str]:
 
 
 def _open_as_published(
-    model: Model, path: Path, inherited: Mapping[str, Any], settings: Mapping[str, Any]
+    model: Model, path: Path, inherited: Mapping[str, Any], changes: Mapping[str, Any]
 ) -> Input | None:
     """Open the input as the published dataset that trained the model, or else return None."""
     name = model.record.experiment.tested_dataset.name
-    accepted = _dataset_settings(name)
+    accepted = _setting_names(name)
     if name == "files" or not accepted or not issubclass(DATASETS[name], FolderDataset):
         return None
     # A setting that only `Files` accepts shows that the user wants that reader.
-    if any(key in settings_of(Files) and key not in accepted for key in settings):
+    if any(key in settings_of(Files) and key not in accepted for key in changes):
         return None
-    dataset = get_dataset(name, **{**inherited, **settings, "root": path})
+    dataset = get_dataset(name, **{**inherited, **changes, "root": path})
     assert isinstance(dataset, FolderDataset)
     if path.is_file() and path.suffix.lower() != ".zip":
         runs = dataset.runs_in(path)
@@ -212,7 +230,7 @@ def _open_as_published(
     except MissingFiles:
         return None
     _warn_of_other_recordings(dataset, path)
-    classes = _classes_in_files(model)
+    classes = _original_classes(model)
     runs = [run for subject in subjects for run in dataset.runs(subject, classes)]
     return Input(dataset, runs, dataset.read)
 
@@ -223,7 +241,7 @@ def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
     recognised = {file for file in files if dataset.recording_name.fullmatch(file.name)}
     others = [file for file in files if file not in recognised]
     if any(file.suffix in _GENERAL_SUFFIXES for file in recognised):
-        # Beside tables and MAT files, further ones are the dataset's indexes and labels.
+        # If the dataset's recordings have such a format, other such files are indexes and labels.
         others = [file for file in others if file.suffix not in _GENERAL_SUFFIXES]
     if others:
         _log.warning(
@@ -232,60 +250,65 @@ def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
         )
 
 
-def _reader_of_files(
-    model: Model, inherited: Mapping[str, Any], changes: Mapping[str, Any], events: Sequence[str]
+def _reader_for_model(
+    model: Model,
+    inherited: Mapping[str, Any],
+    changes: Mapping[str, Any],
+    cue_events: Sequence[str],
 ) -> Files:
     """Make a reader of a user's files from the training settings and the user's ``changes``."""
     # If training selected channels, select only those that the model uses.
     channel_setting = {"channels": list(model.channels)} if inherited.get("channels") else {}
     settings = {**inherited, **channel_setting, **changes}
     cue = settings.pop("cue", None)
-    files = _files({**settings, "pattern": changes.get("pattern")})
+    reader = _new_reader({**settings, "pattern": changes.get("pattern")})
     # The file name pattern from training is kept only if some file matches it.
     if "pattern" not in changes and inherited.get("pattern"):
-        with_pattern = _files(settings)
+        with_pattern = _new_reader(settings)
         if any(map(with_pattern.wants, with_pattern.recordings())):
-            files = with_pattern
-    # If file paths give the class, now or in training, trials are cut at cue events or else at
-    # intervals. The user's `events` come first, then the user's `every`, then the `cue` setting.
-    if files.has_labels or "{label}" in str(inherited.get("pattern")).lower():
-        cue = events or (None if changes.get("every") else cue)
-        files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
-    files.options = replace(files.options, needed=tuple(model.channels))
-    return files
+            reader = with_pattern
+    # If paths give the class, here or in training, trials are cut at cues or else at intervals.
+    if reader.has_labels or "{label}" in str(inherited.get("pattern")).lower():
+        if cue_events:  # --events overrides the settings `cue` and `every`
+            cue = cue_events
+        elif changes.get("every"):  # --set every=S overrides `cue`
+            cue = None
+        reader.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, reader.every)
+    reader.options = replace(reader.options, needed=tuple(model.channels))
+    return reader
 
 
-def _files(settings: Mapping[str, Any]) -> Files:
-    files = get_dataset("files", **settings)
-    assert isinstance(files, Files)
-    return files
+def _new_reader(settings: Mapping[str, Any]) -> Files:
+    reader = get_dataset("files", **settings)
+    assert isinstance(reader, Files)
+    return reader
 
 
-def _runs_of(files: Files, *, is_models_pattern: bool = False) -> list[Run]:
+def _runs_of(reader: Files, *, is_pattern_inherited: bool = False) -> list[Run]:
     """List all the runs, and warn of the files that may hold signals but are left out."""
-    runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
-    if unused := files.unused_files():
+    runs = [run for subject in reader.subjects() for run in reader.runs(subject, ())]
+    if unused := reader.unused_files():
         advice = "To use one, give it as the input"
-        if files.pattern and is_models_pattern:
-            advice = f"The model's pattern is {files.pattern}, and --set pattern=null drops it"
+        if reader.pattern and is_pattern_inherited:
+            advice = f"The model's pattern is {reader.pattern}, and --set pattern=null drops it"
         reasons = reasons_text(unused, _MOST_LISTED)
         _log.warning(f"{counted(len(unused), 'file')} left out: {reasons}. {advice}")
     return runs
 
 
 def _read_with_cues(
-    files: Files, run: Run, class_of_code: Mapping[str, str], events: Sequence[str]
+    reader: Files, run: Run, class_of_code: Mapping[str, str], cue_events: Sequence[str]
 ) -> Recording:
-    """Read a run. Its cues are the named ``events``, else the events of a class, else all."""
-    stored = files.as_stored(run)  # every event is a cue, with its code as its label
-    classes = _event_labels(stored, class_of_code)
-    if files.is_class_a_file:  # each file holds one class; unknown classes are skipped later
-        labels = [name or code for name, code in zip(classes, stored.labels, strict=True)]
+    """Read a run. Its cues are the ``cue_events``, else the events of a class, else all."""
+    stored = reader.as_stored(run)  # every event is a cue, with its code as its label
+    codes, classes = stored.labels, _event_labels(stored, class_of_code)  # "" for no class
+    if reader.is_class_a_file:  # each file holds one class; unknown classes are skipped later
+        labels = [name or code for name, code in zip(classes, codes, strict=True)]
         return replace(stored, labels=labels)
-    if any(classes) and not events:  # an event without a code is a trial of unknown class
-        is_cue = [bool(name or not code) for name, code in zip(classes, stored.labels, strict=True)]
+    if any(classes) and not cue_events:  # an event without a code is a trial of unknown class
+        is_cue = [bool(name or not code) for name, code in zip(classes, codes, strict=True)]
     else:
-        is_cue = _named_or_all_events(stored, run, events)
+        is_cue = _named_or_all_events(stored, run, cue_events)
     if stored.signals.ndim == 2:  # in a continuous run, a simultaneous event may give a cue's class
         pairs = list(zip(stored.cues, classes, strict=True))
         class_at = {cue: name for cue, name in pairs if name}
@@ -308,17 +331,17 @@ def with_even_cues(recording: Recording, window: Span, every: float) -> Recordin
     return replace(recording, cues=cues, labels=[""] * n_cues, parts=None, runs=None)
 
 
-def _read_with_or_without_events(files: Files, run: Run) -> Recording:
+def _read_with_or_without_events(reader: Files, run: Run) -> Recording:
     """Read a run. If that fails, retry without requiring events or an event column."""
     try:
-        return files.as_stored(run)
+        return reader.as_stored(run)
     except DataError as error:
-        options = files.options
-        files.options = replace(options, needs_events=False, event_column=None)
+        options = reader.options
+        reader.options = replace(options, needs_events=False, event_column=None)
         try:
-            recording = files.as_stored(run)
+            recording = reader.as_stored(run)
         finally:
-            files.options = options
+            reader.options = options
         finding = Finding("no_events", f"it is read without events: {error}")
         return replace(recording, findings=[*recording.findings, finding])
 
@@ -330,18 +353,18 @@ def _event_labels(stored: Recording, label_of_code: Mapping[str, str]) -> list[s
     return [event.label if label_of_code or not event.why_no_class else "" for event in events]
 
 
-def _named_or_all_events(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
-    """Tell which of a run's events are cues: the named ``events``, or all if none is named."""
-    if stored.signals.ndim == 3 and not events:  # epoched data: every event is a trial
+def _named_or_all_events(stored: Recording, run: Run, cue_events: Sequence[str]) -> list[bool]:
+    """Tell which of a run's events are cues: the ``cue_events``, or all if none is named."""
+    if stored.signals.ndim == 3 and not cue_events:  # epoched data: every event is a trial
         return [True] * len(stored.cues)
-    matched_codes = _event_labels(stored, {code: code for code in events})
+    matched_codes = _event_labels(stored, {code: code for code in cue_events})
     codes = listing(Counter(filter(None, stored.labels)))
     if not any(matched_codes):
         advice = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
-        wanted = f"event {listing(events)}" if events else "event"
+        wanted = f"event {listing(cue_events)}" if cue_events else "event"
         raise DataError(f"{run} has no {wanted} to take as a cue. {advice}")
-    if not events:
+    if not cue_events:
         _log.warning(f"{run}: all its events ({codes}) are taken as cues. --events chooses some")
-    if absent := [code for code in events if code not in matched_codes]:
+    if absent := [code for code in cue_events if code not in matched_codes]:
         _log.warning(f"{run} has no event {listing(absent)}. Its events are {codes}")
     return list(map(bool, matched_codes))

@@ -234,8 +234,8 @@ def _labelled_table(
     for column, name in enumerate(model.classes):
         table[f"score_{name}"] = prediction.scores[:, column]
     table["simulated"] = source.dataset.simulated or model.record.simulated
-    if (marks := model.record.training_marks) is not None:
-        by_run = [were_trained_on(chosen.recording, model.channels, marks) for chosen in tested]
+    if (hashes := model.record.training_marks) is not None:
+        by_run = [were_trained_on(chosen.recording, model.channels, hashes) for chosen in tested]
         table["in_training"] = np.concatenate(by_run)
     return table
 

@@ -31,6 +31,7 @@ class SearchTrial:
     params : the raw values that Optuna sampled. They differ from ``settings`` where a subset of
         channels is encoded as numbers.
     selection_score : the metric over the inner folds
+    latency : the median seconds to predict one EEG trial, if that is an objective
     is_transient : whether it failed for a cause outside its settings, such as a lack of memory
     started, ended : in seconds since 1970
     curves : a network's training curves by name, as [step, value] pairs. A step is an epoch,

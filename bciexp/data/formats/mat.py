@@ -50,12 +50,12 @@ _LARGE_SIZE_RATIO = 10  # an array within this factor of the largest may be anot
 _MAX_POSITION = 1e12  # a larger number cannot be a sample index
 
 
-class _SignalArray(NamedTuple):
-    """The signals of one run.
+class _MatRun(NamedTuple):
+    """One run as the file has it: an array of signals, and the variables around it.
 
     Attributes
     ----------
-    name : the array's path in the file
+    name : the array's path in the file, such as ``data.left.x``
     data : the array as it is stored, with its axes in any order
     nearby : the variables that may describe it, nearest first
     label : its class if the file has an array for each class, else ""
@@ -82,37 +82,39 @@ def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
     with opened_for_library(file, "Copy it again, or save it with -v7", "MAT") as path:
         require_safe_mat(path)
         variables = read_variables(path)
-    arrays = _signal_arrays_in(variables, options.variable, file)
-    if len(arrays) == 1:
-        return {WHOLE_FILE: _contents(arrays[0], file, options)}
+    mat_runs = _runs_in(variables, options.variable, file)
+    if len(mat_runs) == 1:
+        return {WHOLE_FILE: _contents(mat_runs[0], file, options)}
     # Runs from one cell array share a name, and are in time order. Separate variables, such as
-    # left and right, are not.
-    are_in_order = len({array.name for array in arrays}) == 1
-    runs = {}
-    for number, array in enumerate(arrays, 1):
-        contents = _contents(array, file, options)
-        # Giving all runs the same id, 0, marks their order as unknown.
-        when = contents.when._replace(run_ids=("", number if are_in_order else 0))
-        runs[Run(subject="", session="", run=number)] = replace(contents, when=when)
-    return runs
+    # left and right, have no known order. Giving them all the same id, 0, says so.
+    are_in_order = len({mat_run.name for mat_run in mat_runs}) == 1
+    contents_by_run = {}
+    for number, mat_run in enumerate(mat_runs, 1):
+        contents = _contents(mat_run, file, options)
+        id_in_path, id_in_file = "", number if are_in_order else 0
+        when = contents.when._replace(run_ids=(id_in_path, id_in_file))
+        contents_by_run[Run(subject="", session="", run=number)] = replace(contents, when=when)
+    return contents_by_run
 
 
-def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents:
-    shape = array.data.shape
-    rates = (float(value) for value in array.numbers_named(_RATE) if value.ndim == 0)
+def _contents(mat_run: _MatRun, file: File, options: ReadOptions) -> Contents:
+    shape = mat_run.data.shape
+    rates = (float(value) for value in mat_run.numbers_named(_RATE) if value.ndim == 0)
     stated_rate = next(filter(is_rate, rates), None)
     sfreq = stated_rate or options.sfreq
     if not sfreq:
-        raise no_rate_error(f"{file} has {array.name} of the shape {shape}, but no rate such as fs")
+        raise no_rate_error(
+            f"{file} has {mat_run.name} of the shape {shape}, but no rate such as fs"
+        )
     # Accept a list of channels or of SSVEP frequencies only if it is as long as some axis.
     # Channel names must also be distinct.
-    name_lists = (names for names in array.lists_of_text_named(_CHANNELS) if len(names) in shape)
+    name_lists = (names for names in mat_run.lists_of_text_named(_CHANNELS) if len(names) in shape)
     channel_names = next((names for names in name_lists if len(set(names)) == len(names)), [])
-    frequency_lists = (hz for hz in array.numbers_named(_FLICKER_FREQUENCIES) if hz.ndim == 1)
+    frequency_lists = (hz for hz in mat_run.numbers_named(_FLICKER_FREQUENCIES) if hz.ndim == 1)
     flicker_hz = next((list(hz) for hz in frequency_lists if len(hz) in shape), [])
-    label_lists = _label_lists(array.nearby, options.event_column, channel_names, file)
+    label_lists = _label_lists(mat_run.nearby, options.event_column, channel_names, file)
 
-    findings = list(array.findings)
+    findings = list(mat_run.findings)
     advice = {}
     axes = options.axes
     if axes is None:
@@ -124,11 +126,11 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
         )
         if not is_sure:
             meanings = (f"{size} ({axis})" for size, axis in zip(shape, axes, strict=True))
-            guess = f"{array.name} is taken to be {' by '.join(meanings)}"
+            guess = f"{mat_run.name} is taken to be {' by '.join(meanings)}"
             findings.append(Finding("guessed_axes", f"{guess}. If it is not, set `axes`"))
             advice["axes"] = Advice(axes, guess)
 
-    data = _in_standard_order(array.data, axes, f"{file}: {array.name}")
+    data = _in_standard_order(mat_run.data, axes, f"{file}: {mat_run.name}")
     if len(channel_names) != data.shape[-2]:
         channel_names = numbered_channels(data.shape[-2])
     scale = MICROVOLTS[options.unit or "uV"]
@@ -145,28 +147,28 @@ def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents
         is_rate_assumed=stated_rate is None,
     )
     if not contents.is_cut:
-        return _with_continuous_cues(contents, array, label_lists)
+        return _with_continuous_cues(contents, mat_run, label_lists)
     classes = _classes_on_axis(shape, axes, flicker_hz)
-    return _with_epoch_labels(contents, array, label_lists, classes)
+    return _with_epoch_labels(contents, mat_run, label_lists, classes)
 
 
 def _label_lists(
-    nearby: _ArraysByPath, asked_for: str | None, channel_names: list[str], file: object
+    nearby: _ArraysByPath, event_column: str | None, channel_names: list[str], file: object
 ) -> _ArraysByPath:
     """Find the 1-D arrays that may hold class labels, nearest first.
 
-    If the user has named one (``asked_for``), only that name is searched for.
+    If the setting ``event_column`` names one, only that name is searched for.
     """
     label_lists = {}
-    pattern = re.escape(asked_for) if asked_for else _LABELS
+    pattern = re.escape(event_column) if event_column else _LABELS
     for name, values in _variables_named(nearby, pattern).items():
         codes = _as_codes(name, values)
         # Skip the channel names, which FieldTrip stores as `label`.
         if codes.ndim == 1 and not (channel_names and codes.tolist() == channel_names):
             label_lists[name] = codes
-    if asked_for and not label_lists:
+    if event_column and not label_lists:
         lists = (name for name, values in nearby.items() if _as_codes(name, values).ndim == 1)
-        raise DataError(f"{file} has {unknown('list of labels', asked_for, lists)}")
+        raise DataError(f"{file} has {unknown('list of labels', event_column, lists)}")
     return label_lists
 
 
@@ -248,52 +250,52 @@ def _classes_on_axis(
 
 
 def _with_epoch_labels(
-    contents: Contents, array: _SignalArray, label_lists: _ArraysByPath, classes: list[str]
+    contents: Contents, mat_run: _MatRun, label_lists: _ArraysByPath, classes: list[str]
 ) -> Contents:
     """Give each epoch its event.
 
-    The label is the array's own class, or else from a list with one label per trial, or else from
-    ``classes``, the names along the class axis. ``source`` names the list, if there is one.
+    The label is the whole run's class, or else from a list with one label per trial, or else from
+    ``classes``, the names along the class axis.
     """
     n_trials, n_samples = contents.signals[0].samples.shape
-    source = next((name for name, codes in label_lists.items() if len(codes) == n_trials), "")
+    labels_name = next((name for name, codes in label_lists.items() if len(codes) == n_trials), "")
     codes: Sequence[Any] | Array
-    if array.label:
-        codes = [array.label] * n_trials
-    elif source:
-        codes = label_lists[source]
+    if mat_run.label:
+        codes = [mat_run.label] * n_trials
+    elif labels_name:
+        codes = label_lists[labels_name]
     else:
         codes = classes * (n_trials // len(classes))
     # The cue is at time 0 if a time axis passes through 0, and otherwise at the epoch's start.
     cues = np.zeros(n_trials, int)
-    for times in array.numbers_named(_TIMES):
+    for times in mat_run.numbers_named(_TIMES):
         if times.shape in ((n_samples,), (n_trials, n_samples)):
             passes_zero = (times[..., 0] < 0) & (times[..., -1] > 0)
             cues += np.where(passes_zero, np.abs(times).argmin(axis=-1), 0)
             break
-    events = _events(cues.tolist(), codes, source, array)
-    return replace(contents, events=events, event_source=source)
+    events = _events(cues.tolist(), codes, labels_name, mat_run)
+    return replace(contents, events=events, event_source=labels_name)
 
 
 def _with_continuous_cues(
-    contents: Contents, array: _SignalArray, label_lists: _ArraysByPath
+    contents: Contents, mat_run: _MatRun, label_lists: _ArraysByPath
 ) -> Contents:
     """Give a continuous run its events: from a code for each sample, or from a list of cues."""
-    for source, codes in label_lists.items():
+    for labels_name, codes in label_lists.items():
         if len(codes) == contents.n_samples and _is_numeric(codes):
             trigger_values = codes.astype(float)
-            if not array.label:  # the events are extracted later, as from any trigger
-                trigger = Signal(source, trigger_values, "trigger", "a trigger signal")
+            if not mat_run.label:  # the events are extracted later, as from any trigger
+                trigger = Signal(labels_name, trigger_values, "trigger", "a trigger signal")
                 return replace(contents, signals=[*contents.signals, trigger])
             # The whole array is one class, so the trigger gives only the onsets.
-            changes = trigger_events(trigger_values, source, contents.sfreq)
+            changes = trigger_events(trigger_values, labels_name, contents.sfreq)
             onsets = [change for change in changes if not change.why_no_class]
-            events = [onset._replace(code=array.label) for onset in onsets]
-            return replace(contents, events=events, event_source=source)
-        if cues := _cues_for(source, len(codes), array.nearby, contents.sfreq):
-            events = _events(cues, codes, source, array)
-            return replace(contents, events=events, event_source=source)
-    return replace(contents, events=[RecordedEvent(0, array.label)] if array.label else [])
+            events = [onset._replace(code=mat_run.label) for onset in onsets]
+            return replace(contents, events=events, event_source=labels_name)
+        if cues := _cues_for(labels_name, len(codes), mat_run.nearby, contents.sfreq):
+            events = _events(cues, codes, labels_name, mat_run)
+            return replace(contents, events=events, event_source=labels_name)
+    return replace(contents, events=[RecordedEvent(0, mat_run.label)] if mat_run.label else [])
 
 
 def _cues_for(labels_name: str, n_labels: int, nearby: _ArraysByPath, sfreq: float) -> list[int]:
@@ -310,16 +312,16 @@ def _cues_for(labels_name: str, n_labels: int, nearby: _ArraysByPath, sfreq: flo
 
 
 def _events(
-    samples: Sequence[int], codes: Sequence[Any] | Array, source: str, array: _SignalArray
+    samples: Sequence[int], codes: Sequence[Any] | Array, labels_name: str, mat_run: _MatRun
 ) -> list[RecordedEvent]:
     """Make events, using the file's class names and rejection flags if it has them."""
     texts = ["" if code != code else code_text(code) for code in codes]  # NaN != NaN
-    names = next(iter(array.lists_of_text_named(_CLASS_NAMES)), [])
+    names = next(iter(mat_run.lists_of_text_named(_CLASS_NAMES)), [])
     class_names = {str(number): name for number, name in enumerate(names, 1)}
     if not set(texts) <= {"", *class_names}:  # the codes are not the numbers of those classes
         class_names = {}
     rejections = np.zeros(len(texts))
-    for flags in array.numbers_named(_REJECTED_TRIALS):
+    for flags in mat_run.numbers_named(_REJECTED_TRIALS):
         if flags.shape == rejections.shape and np.isin(flags, (0, 1)).all():
             rejections = flags
             break
@@ -327,7 +329,7 @@ def _events(
         RecordedEvent(
             sample,
             code_text(class_names.get(text, text)),
-            source,
+            labels_name,
             aliases=(text,) if class_names else (),
             flaw=REJECTED if is_rejected else "",
         )
@@ -335,23 +337,21 @@ def _events(
     ]
 
 
-def _signal_arrays_in(
-    stored: dict[str, Any], wanted: str | None, file: object
-) -> list[_SignalArray]:
-    """Find the signals of each run among a file's variables. ``wanted`` is the setting `variable`.
+def _runs_in(stored: dict[str, Any], wanted: str | None, file: object) -> list[_MatRun]:
+    """Find the runs among a file's variables. ``wanted`` is the setting `variable`.
 
-    Runs are the structs of a cell array, or arrays of the same name in several structs or subsets
-    (train, test), or an array for each class. Otherwise the largest array is the only run.
+    If the file has one cell array of structs, and they all hold signals, each struct is searched on
+    its own. Otherwise the file is searched as a whole.
     """
     variables = dict(_flattened(stored))
     # A cell array is read as a list, and a struct as a dict.
-    lists = [value for value in stored.values() if isinstance(value, list) and value]
-    struct_lists = [items for items in lists if all(isinstance(item, dict) for item in items)]
-    runs = [dict(_flattened(run)) for run in struct_lists[0]] if len(struct_lists) == 1 else []
-    if not runs or not all(map(_possible_signals, runs)):
-        return _choose_signals(variables, wanted, file)
-    shared = {name: array for name, array in variables.items() if array.ndim < 2}  # such as fs
-    return [array for run in runs for array in _choose_signals(shared | run, wanted, file)]
+    cell_arrays = [value for value in stored.values() if isinstance(value, list) and value]
+    of_structs = [cells for cells in cell_arrays if all(isinstance(cell, dict) for cell in cells)]
+    structs = [dict(_flattened(cell)) for cell in of_structs[0]] if len(of_structs) == 1 else []
+    if structs and all(map(_possible_signals, structs)):
+        shared = {name: array for name, array in variables.items() if array.ndim < 2}  # such as fs
+        return [run for struct in structs for run in _choose_runs(shared | struct, wanted, file)]
+    return _choose_runs(variables, wanted, file)
 
 
 def _variables_named(variables: _ArraysByPath, pattern: str) -> _ArraysByPath:
@@ -399,10 +399,12 @@ def _possible_signals(variables: _ArraysByPath) -> _ArraysByPath:
     }
 
 
-def _choose_signals(
-    variables: _ArraysByPath, wanted: str | None, file: object
-) -> list[_SignalArray]:
-    """Choose the largest array, and any of similar size that hold other runs or other classes."""
+def _choose_runs(variables: _ArraysByPath, wanted: str | None, file: object) -> list[_MatRun]:
+    """Take the largest array as a run, with any of similar size that belong with it.
+
+    Those are the arrays of other classes (``left``, ``right``), or else the arrays of the same name
+    in other structs or subsets (``train.x``, ``test.x``, or ``x_train``, ``x_test``).
+    """
     arrays = _possible_signals(variables)
     if not arrays:
         cause = f"{file} holds {listing(variables) or 'nothing'}, but no array of signals"
@@ -413,49 +415,49 @@ def _choose_signals(
     largest = max(allowed, key=lambda name: arrays[name].size)
     size, ndim = arrays[largest].size, arrays[largest].ndim
     large = [name for name in arrays if _LARGE_SIZE_RATIO * arrays[name].size > size]
-    candidates = [name for name in large if name in allowed]
-    class_arrays = [
-        name for name in candidates if _CLASS_WORD.search(name) and arrays[name].ndim == ndim
+    large_allowed = [name for name in large if name in allowed]
+    named_by_class = [
+        name for name in large_allowed if _CLASS_WORD.search(name) and arrays[name].ndim == ndim
     ]
-    is_by_class = len(class_arrays) > 1 and largest in class_arrays  # such as left and right
+    is_by_class = len(named_by_class) > 1 and largest in named_by_class
     if is_by_class:
-        chosen = class_arrays
-    else:  # such as train.x and test.x, or x_train and x_test
-        chosen = [name for name in candidates if _base_name(name) == _base_name(largest)]
+        chosen = named_by_class
+    else:
+        chosen = [name for name in large_allowed if _base_name(name) == _base_name(largest)]
     findings = []
-    rivals = [name for name in large if name not in chosen]
-    if rivals and not wanted:
-        text = f"{listing(chosen)} is read, and not {listing(rivals)}. `variable` chooses"
+    passed_over = [name for name in large if name not in chosen]
+    if passed_over and not wanted:
+        text = f"{listing(chosen)} is read, and not {listing(passed_over)}. `variable` chooses"
         findings.append(Finding("guessed_variable", text))
     runs = []
     for name in chosen:
         # The label is the last part of the path with a class word: `left` in `data.left.x`.
         label = list(filter(_CLASS_WORD.search, name.split(".")))[-1] if is_by_class else ""
         nearby = _nearby_variables(name, variables, large)
-        runs.append(_SignalArray(name, arrays[name], nearby, label, findings))
+        runs.append(_MatRun(name, arrays[name], nearby, label, findings))
     return runs
 
 
 def _nearby_variables(
-    signal: str, variables: _ArraysByPath, all_signals: list[str]
+    signal_path: str, variables: _ArraysByPath, all_signal_paths: list[str]
 ) -> _ArraysByPath:
     """Return the variables that may describe a signal, those of its own struct first.
 
     Those in another signal's struct, or of another subset (train, test), are left out.
     """
-    own_struct = _struct_of(signal)
+    own_struct = _struct_of(signal_path)
     # The path prefixes of the other signals' structs, except those that enclose this signal.
     other_structs = tuple(
         f"{struct}."
-        for struct in map(_struct_of, all_signals)
+        for struct in map(_struct_of, all_signal_paths)
         if struct and not f"{own_struct}.".startswith(f"{struct}.")
     )
     names = [
         name
         for name in variables
-        if name not in all_signals
+        if name not in all_signal_paths
         and not name.startswith(other_structs)
-        and _subset_of(name) in ("", _subset_of(signal))
+        and _subset_of(name) in ("", _subset_of(signal_path))
     ]
     names.sort(key=lambda name: (_struct_of(name) != own_struct, name.count(".")))
     return {name: variables[name] for name in names}

@@ -29,7 +29,7 @@ _MAX_GROUP_DEPTH = 20
 _NUMBERS_AND_TEXT = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _MATRIX = 14
 _COMPRESSED = 15
-# MAT 5 calls any value a matrix. These are its classes, except those of plain numbers and text.
+# MAT 5 calls any value a matrix. A matrix's class is one of these, or a kind of number or text.
 _CELL = 1
 _STRUCT = 2
 _OBJECT = 3
@@ -274,8 +274,8 @@ def _elements(
 def _check_matrix(body: memoryview, byte_order: str) -> None:
     """Check that a matrix holds the elements that its class and its shape call for.
 
-    First come ``n_plain`` elements of numbers or text: 3 for the flags, the shape and the name, and
-    then 1 for real data or 2 for complex data. Then come ``n_inner`` nested matrices.
+    First come ``n_plain`` elements of numbers or text, of which the first 3 are the flags, the
+    shape and the name. Then come ``n_inner`` nested matrices.
     """
     if not body:
         return
@@ -286,7 +286,7 @@ def _check_matrix(body: memoryview, byte_order: str) -> None:
     matrix_class = flags & 0xFF
     shape = struct.unpack_from(f"{byte_order}{len(elements[1].body) // 4}I", elements[1].body)
     n_items = math.prod(shape)
-    n_plain = 5 if flags & _COMPLEX_FLAG else 4
+    n_data = 2 if flags & _COMPLEX_FLAG else 1  # the real part, and any imaginary part
     n_inner = 0
     if matrix_class in (_CELL, _FUNCTION):
         n_plain = 3
@@ -295,7 +295,7 @@ def _check_matrix(body: memoryview, byte_order: str) -> None:
         n_plain = 4
         n_inner = n_items = 1
     elif matrix_class == _SPARSE:
-        n_plain += 2  # the row indices and the column offsets
+        n_plain = 5 + n_data  # the row indices and the column offsets precede the data
         n_items = 0  # the zeros are not stored, so the shape says nothing of the length
     elif matrix_class in (_STRUCT, _OBJECT):
         n_plain = 6 if matrix_class == _OBJECT else 5  # an object also has a class name
@@ -304,14 +304,17 @@ def _check_matrix(body: memoryview, byte_order: str) -> None:
             [name_width] = struct.unpack(f"{byte_order}I", elements[n_plain - 2].body)
             n_fields = len(elements[n_plain - 1].body) // max(name_width, 1)
             n_inner = n_items * n_fields
-    if (
-        not _CELL <= matrix_class <= _OPAQUE
-        or (matrix_class != _OPAQUE and len(shape) < 2)
-        or n_items > len(body)  # every item takes at least one byte
-        or len(elements) != n_plain + n_inner
-        or any(element.type not in _NUMBERS_AND_TEXT for element in elements[:n_plain])
-        or any(element.type != _MATRIX for element in elements[n_plain:])
-    ):
+    else:  # an array of numbers or text
+        n_plain = 3 + n_data
+    is_valid = (
+        _CELL <= matrix_class <= _OPAQUE  # the range of MAT 5's classes
+        and (len(shape) >= 2 or matrix_class == _OPAQUE)
+        and n_items <= len(body)  # every item takes at least one byte
+        and len(elements) == n_plain + n_inner
+        and all(element.type in _NUMBERS_AND_TEXT for element in elements[:n_plain])
+        and all(element.type == _MATRIX for element in elements[n_plain:])
+    )
+    if not is_valid:
         raise DamagedFile("a variable does not hold what its header says")
     for inner in elements[n_plain:]:
         _check_matrix(inner.body, byte_order)

@@ -54,21 +54,24 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     table, layout = _parse(file, options)
     _require_one_subject(table)
     headset = layout.headset
-    source = event_column(table, headset, options.event_column) if options.needs_events else None
-    columns = _signal_columns(layout, source)
-    is_sample = _rows_with_eeg(table, columns, options)
-    sample_table = table if is_sample.all() else table.only_rows(is_sample)
-    if not columns or len(sample_table.rows) < 2:
+    event_source = None  # the name of the column of events
+    if options.needs_events:
+        event_source = event_column(table, headset, options.event_column)
+    columns = _signal_columns(layout, event_source)
+    has_eeg = _rows_with_eeg(table, columns, options)
+    eeg_table = table if has_eeg.all() else table.only_rows(has_eeg)
+    if not columns or len(eeg_table.rows) < 2:
         raise DataError(f"{file} has no samples under {listing(layout.names)}. Is it a recording?")
-    _require_no_totals(sample_table, columns)
+    _require_no_totals(eeg_table, columns)
 
-    # Trust the sampling rate in the title only for a known headset. In any other file it may refer
-    # to something other than the rows, so it serves only as a fallback.
+    # Only a known headset's title is trusted to state the rate. In any other file, the title's rate
+    # may not be that of the rows, so it is used only if neither the user nor the times give one.
     title_rate = layout.sfreq or _rate_in_column(table)
     stated_rate = title_rate if headset else None
     fallback_rate = headset.sfreq if headset else title_rate
+    has_rate = options.sfreq or stated_rate or fallback_rate
     sfreq, times, rate_remark = agreed_rate(
-        times_of(sample_table, is_needed=not (options.sfreq or stated_rate or fallback_rate)),
+        times_of(eeg_table, is_needed=not has_rate),
         user_rate=options.sfreq,
         stated_rate=stated_rate,
         fallback_rate=fallback_rate,
@@ -77,16 +80,16 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
 
     file_unit = None if options.unit else layout.unit or (headset.unit if headset else None)
     scale = MICROVOLTS[options.unit or file_unit or "uV"]
-    signals = [
-        _with_samples(signal, sample_table, index, scale) for index, signal in columns.items()
-    ]
+    signals = [_with_samples(signal, eeg_table, index, scale) for index, signal in columns.items()]
     if headset and headset.name_columns:  # this headset's columns may be named by position
         signals = list(map(_with_note_if_like_eeg, signals))
-    sample_of_row = np.cumsum(is_sample) - is_sample  # a row without EEG maps to the next sample
-    events = column_events(table, source, sample_of_row, sfreq, headset) if source else []
-    breaks = _breaks(sample_table, times, sfreq, headset)
+    sample_of_row = np.cumsum(has_eeg) - has_eeg  # a row without EEG maps to the next sample
+    events: list[RecordedEvent] = []
+    if event_source:
+        events = column_events(table, event_source, sample_of_row, sfreq, headset)
+    breaks = _breaks(eeg_table, times, sfreq, headset)
     if not breaks and times is None:
-        breaks = _gaps_at_empty_rows(sample_of_row[~is_sample], events)
+        breaks = _gaps_at_empty_rows(sample_of_row[~has_eeg], events)
     contents = Contents(
         f"table of {headset.name}" if headset else "table",
         sfreq,
@@ -98,14 +101,14 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
         when=when_by_timestamps(times),
         findings=[Finding("rate", rate_remark, "remark")] if rate_remark else [],
         advice=_channel_name_advice(headset, list(columns.values())),
-        event_source=source or "",
+        event_source=event_source or "",
         is_rate_assumed=times is None and sfreq not in (stated_rate, fallback_rate),
     )
     has_cues = any(not event.why_no_class for event in events)
     if options.needs_events and not options.event_column and not has_cues:
-        contents = _with_events_of_unusual_column(contents, table, sample_of_row)
+        contents = _with_guessed_event_column(contents, table, sample_of_row)
     if contents.event_source:
-        contents = _with_numbered_trials(contents, sample_table, options)
+        contents = _with_numbered_trials(contents, eeg_table, options)
     return contents
 
 
@@ -223,9 +226,9 @@ def _breaks(
                 by_counter = counter_breaks(table.numbers(name), sfreq)
     # If both show a gap within half a second, keep the timestamps' version, because a counter wraps
     # around and so can underestimate a long gap.
-    known = np.array([gap.sample for gap in by_time])
-    additional = [gap for gap in by_counter if not (np.abs(known - gap.sample) < sfreq / 2).any()]
-    return sorted([*by_time, *additional])
+    timed_at = np.array([gap.sample for gap in by_time])
+    by_counter = [gap for gap in by_counter if (np.abs(timed_at - gap.sample) >= sfreq / 2).all()]
+    return sorted([*by_time, *by_counter])
 
 
 def _gaps_at_empty_rows(
@@ -251,7 +254,7 @@ def _channel_name_advice(headset: Headset | None, signals: Sequence[Signal]) -> 
     return {}
 
 
-def _with_events_of_unusual_column(
+def _with_guessed_event_column(
     contents: Contents, table: TextTable, sample_of_row: Array
 ) -> Contents:
     """Guess the event column from its values. If several columns qualify, only warn."""
@@ -293,14 +296,14 @@ def _with_numbered_trials(contents: Contents, table: TextTable, options: ReadOpt
     if "" in labels.codes:  # some rows have no label
         return contents
     starts = _trial_starts(table, labels, contents)
-    if not starts:  # with `every`, the user already splits long labels into trials
+    if not starts:  # warn, unless the setting `every` splits long labels into trials anyway
         return contents if options.every else _with_merged_trials_warning(contents)
     events = [RecordedEvent(start, labels.at(start), contents.event_source) for start in starts]
     times = contents.times
-    length, remainder = divmod(contents.n_samples, len(starts))
+    length, remainder = divmod(contents.n_samples, len(starts))  # of one trial, in samples
     are_equally_long = not remainder and (np.diff(starts) == length).all()
     if times is None or not are_equally_long or not _times_jump_at(starts, contents):
-        return replace(contents, events=events)
+        return replace(contents, events=events)  # the signals stay continuous
     # If the first two epochs start at the same negative time, times are relative to the cue.
     cue = round(-times[0] * contents.sfreq) if times[length] == times[0] < 0 else 0
     cues = [event._replace(sample=cue, moment=float(times[event.sample])) for event in events]
@@ -316,9 +319,10 @@ def _trial_starts(table: TextTable, labels: ColumnCodes, contents: Contents) -> 
         starts = column_codes(table, name).changes()
         # OpenViBE's column Epoch counts packets, not trials. Its times do not jump between them.
         are_trials = name.lower().startswith("trial") or _times_jump_at(starts, contents)
+        # A trial has one label, so the label may change only where a trial starts.
         if are_trials and len(starts) > 1 and set(labels.changes()) <= set(starts):
-            # The label is constant within each trial. It remains to rule out "trials" under 0.2 s.
-            return starts if np.median(np.diff(starts)) >= contents.sfreq / 5 else []
+            are_long_enough = np.median(np.diff(starts)) >= contents.sfreq / 5  # 0.2 s
+            return starts if are_long_enough else []
     return []
 
 

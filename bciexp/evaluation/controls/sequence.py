@@ -2,7 +2,7 @@
 
 They detect a design in which the class can be guessed, as when classes alternate or come in blocks.
 Throughout, ``rows`` are row numbers of the trial table, and ``codes`` are class indices. A
-control's ``reads`` describes its input in reports.
+control's ``reads`` describes its input in reports, and its scores are (1, n_test, n_classes).
 """
 
 from functools import cache
@@ -31,10 +31,9 @@ _RUN_STRIDE = 2**20
 _SESSION_STRIDE = 2**40
 # Neighbourhoods in time: 2 trials to each side, 6 trials, and the whole run.
 _RADII = (2, 6, _RUN_STRIDE // 2)
-# Wider neighbourhoods: the run, the run with its two neighbours, and the session. Their weights
-# fall so steeply that each only breaks the ties of the one before.
-_FALLBACK_RADII = (_RUN_STRIDE // 2, 3 * _RUN_STRIDE // 2, _SESSION_STRIDE // 2)
-_FALLBACK_WEIGHTS = (1e-3, 1e-6, 1e-9)
+# The weights of wider neighbourhoods, by radius: the run, the run with its two neighbours, and the
+# session. They fall so steeply that each only breaks the ties of the one before.
+_FALLBACK_WEIGHTS = {_RUN_STRIDE // 2: 1e-3, 3 * _RUN_STRIDE // 2: 1e-6, _SESSION_STRIDE // 2: 1e-9}
 
 
 class _Sequence(Control):
@@ -92,30 +91,30 @@ class LabelOrder(_Sequence):
         The counts use no test labels. A test trial's history may contain the labels of earlier
         test trials, because the subject would have seen those too.
         """
-        train, test = fold.rows[fold.train], fold.rows[fold.test]
-        # A history is encoded as a number with one digit per label: the class index + 1, or 0 if
-        # the label is unknown. A missing predecessor has the row -1, which picks the appended 0.
-        digits = np.append(self.trials.codes + 1, 0)
+        train_rows, test_rows = fold.rows[fold.train], fold.rows[fold.test]
+        # A history becomes one number, with a digit for each label: its code + 1, or 0 if unknown.
+        # With 2 classes the base is 3, and the latest code 1 after a code 0 gives 2 + 1 * 3 = 5.
+        digits = np.append(self.trials.codes + 1, 0)  # the row -1 (no predecessor) picks the 0
         training_digits = digits.copy()
-        training_digits[test] = 0
+        training_digits[test_rows] = 0
         base = len(self.trials.classes) + 1
         one_hot = np.eye(fold.n_classes)[fold.codes]
 
         counts_by_bic: dict[float, Array] = {}
         for length in range(1, _MAX_HISTORY + 1):
-            powers = base ** np.arange(length)  # they turn a history into one number
-            train_histories = training_digits[self._earlier[train, :length]] @ powers
-            test_histories = digits[self._earlier[test, :length]] @ powers
+            place_values = base ** np.arange(length)
+            train_histories = training_digits[self._earlier[train_rows, :length]] @ place_values
+            test_histories = digits[self._earlier[test_rows, :length]] @ place_values
             histories, history_ids = np.unique(
                 np.concatenate([train_histories, test_histories]), return_inverse=True
             )
-            train_ids, test_ids = history_ids[: len(train)], history_ids[len(train) :]
-            counts = np.zeros((len(histories), fold.n_classes))
+            train_ids, test_ids = history_ids[: len(train_rows)], history_ids[len(train_rows) :]
+            counts = np.zeros((len(histories), fold.n_classes))  # which class followed how often
             np.add.at(counts, train_ids, one_hot)
             totals = counts.sum(axis=1, keepdims=True)
             deviance = -2 * xlogy(counts, counts / np.maximum(totals, 1)).sum()
             n_parameters = np.count_nonzero(totals) * (fold.n_classes - 1)
-            bic = deviance + n_parameters * np.log(len(train))
+            bic = deviance + n_parameters * np.log(len(train_rows))
             counts_by_bic.setdefault(bic, counts[test_ids])  # in a tie, the shorter history wins
         test_counts = counts_by_bic[min(counts_by_bic)]
         # Dividing by the class frequencies equalizes the priors, and adding 1 smooths the counts.
@@ -150,63 +149,63 @@ class WhichRun(_Sequence):
     reads = "the run, session and place in time of a trial"
 
     def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
-        train, test = fold.rows[fold.train], fold.rows[fold.test]
-        # Each trial votes for its class, with a weight such that every class's votes sum to 1.
-        weights = np.eye(fold.n_classes)[fold.codes] / np.bincount(fold.codes)
-        votes = np.empty((len(test), fold.n_classes))
-        for subject, rows in self.trials.by_subject(test):
-            is_voter = np.isin(train, self.trials.rows[subject])
+        train_rows, test_rows = fold.rows[fold.train], fold.rows[fold.test]
+        # A training trial gives its own class 1 / class size, so every class's ballots sum to 1.
+        ballots = np.eye(fold.n_classes)[fold.codes] / np.bincount(fold.codes)
+        votes = np.empty((len(test_rows), fold.n_classes))
+        for subject, rows in self.trials.by_subject(test_rows):
+            is_voter = np.isin(train_rows, self.trials.rows[subject])
             if not is_voter.any():  # a new subject, so the others' trials vote
                 is_voter[:] = True
-            train_times, test_times = self._times[train[is_voter]], self._times[rows]
-            nearby = _nearby_votes(train_times, weights[is_voter], test_times)
+            train_times, test_times = self._times[train_rows[is_voter]], self._times[rows]
+            nearby = _nearby_votes(train_times, ballots[is_voter], test_times)
             for stride in (_SESSION_STRIDE, _RUN_STRIDE):
                 # `time // stride` identifies the session or run, and `time % stride` is the time
                 # within it.
-                is_untrained = ~np.isin(test_times // stride, train_times // stride)
-                if is_untrained.any():
-                    nearby[is_untrained] += _nearby_votes(
-                        train_times % stride, weights[is_voter], test_times[is_untrained] % stride
+                is_new = ~np.isin(test_times // stride, train_times // stride)
+                if is_new.any():
+                    nearby[is_new] += _nearby_votes(
+                        train_times % stride, ballots[is_voter], test_times[is_new] % stride
                     )
-            votes[test.searchsorted(rows)] = nearby
+            votes[test_rows.searchsorted(rows)] = nearby
         return _normalised(votes)[None]
 
 
-def _nearby_votes(times: Array, weights: Array, test_times: Array) -> Array:
-    """Sum the class ``weights`` (n_train, n_classes) of the training trials near each test trial.
+def _nearby_votes(times: Array, ballots: Array, test_times: Array) -> Array:
+    """Sum the ``ballots`` (n_train, n_classes) of the training trials near each test trial.
 
     The radius is chosen from `_RADII` by leave-one-out accuracy on the training trials.
     """
     order = np.argsort(times, kind="stable")
-    times, weights = times[order], weights[order]
-    cumulative_weights = np.vstack([np.zeros(weights.shape[1]), weights.cumsum(axis=0)])
+    times, ballots = times[order], ballots[order]
+    cumulative = np.vstack([np.zeros(ballots.shape[1]), ballots.cumsum(axis=0)])
 
-    def summed_within(centres: Array, width: int) -> Array:
-        first, last = times.searchsorted(centres - width), times.searchsorted(centres + width + 1)
-        return np.asarray(cumulative_weights[last] - cumulative_weights[first])
+    def summed_within(centres: Array, radius: int) -> Array:
+        first, last = times.searchsorted(centres - radius), times.searchsorted(centres + radius + 1)
+        return np.asarray(cumulative[last] - cumulative[first])
 
-    def votes_around(centres: Array, radius: int) -> Array:
+    def votes_around(centres: Array, main_radius: int) -> Array:
         """Count the votes within a radius. Wider radii decide if there are no votes, or a tie."""
-        votes = np.full((len(centres), weights.shape[1]), 1e-12)  # no class gets exactly 0
-        for width, gain in zip((radius, *_FALLBACK_RADII), (1, *_FALLBACK_WEIGHTS), strict=True):
+        votes = np.full((len(centres), ballots.shape[1]), 1e-12)  # no class gets exactly 0
+        for radius, weight in [(main_radius, 1), *_FALLBACK_WEIGHTS.items()]:
             # Trials at exactly the same time are left out. They would reveal the label wherever a
             # sequence of labels is used twice.
-            others = summed_within(centres, width) - summed_within(centres, 0)
+            others = summed_within(centres, radius) - summed_within(centres, 0)
             inside = np.maximum(others, 0).round(12)  # removes the rounding errors of the sums
-            votes += gain * _normalised(inside + 1e-30)  # uniform if there are no votes
+            votes += weight * _normalised(inside + 1e-30)  # uniform if there are no votes
         return votes
 
     @cache
-    def left_out_score(radius: int) -> float:
+    def leave_one_out_score(radius: int) -> float:
         guesses = votes_around(times, radius).argmax(axis=1)
-        return float(weights[np.arange(len(times)), guesses].sum())
+        return float(ballots[np.arange(len(times)), guesses].sum())
 
-    best_radius = max(_RADII[::-1], key=left_out_score)  # in a tie, the widest
+    best_radius = max(_RADII[::-1], key=leave_one_out_score)  # in a tie, the widest
     # Where classes alternate, a trial's neighbours score below chance. Then all votes are equal.
-    chance_score = weights.sum() / weights.shape[1]
-    if left_out_score(best_radius) > chance_score:
+    chance_score = ballots.sum() / ballots.shape[1]
+    if leave_one_out_score(best_radius) > chance_score:
         return votes_around(test_times, best_radius)
-    return np.ones((len(test_times), weights.shape[1]))
+    return np.ones((len(test_times), ballots.shape[1]))
 
 
 def _normalised(weights: Array) -> Array:
