@@ -63,18 +63,18 @@ class Registry(Generic[T]):
         """
         if isinstance(section, base):
             instance: Any = section  # for the type checker
-            return self.name_of(type(section)) or type(section).__name__, instance
+            return self.built_in_name(type(section)) or type(section).__name__, instance
         settings = section_mapping(section, self.kind)
         name, cls = self.look_up(settings.pop("name"))
         return name, from_settings(cls, settings)
 
-    def name_of(self, cls: type) -> str | None:
+    def built_in_name(self, cls: type) -> str | None:
         """Return a class's name if it is built in, or else None. No plug-in is imported."""
         target = f"{cls.__module__}:{cls.__qualname__}"
         return next((name for name, entry in self._built_in.items() if entry.value == target), None)
 
     def registered_name(self, cls: type) -> str | None:
-        """Like `name_of`, but also search the plug-ins, which may import one."""
+        """Like `built_in_name`, but also search the plug-ins, which may import one."""
         package = cls.__module__.partition(".")[0]
         for name, entry in self._entries().items():
             # Only the entries of the class's own package are imported.

@@ -209,7 +209,7 @@ class Builder:
         written = require_mapping(written, allowed)
         resolved = resolve_settings(written, self._user_code, libraries=False)
         settings = check_settings(allowed, resolved)
-        recipe = Recipe(name, cls, settings, files_mark=cls.files_hash(settings))
+        recipe = Recipe(name, cls, settings, files_hash=cls.files_hash(settings))
         if recipe.is_ours:  # built-in steps do not use scikit-learn's metadata routing
             return recipe
         estimator = cls(**settings) if instance is None else instance
@@ -239,7 +239,9 @@ def is_dotted(name: str) -> bool:
 
 def _checked_band_and_window(chain: ChainSpec) -> dict[str, Any]:
     with under(*chain.place):
-        return check_settings({key: _BAND_AND_WINDOW[key] for key in chain.spans}, chain.spans)
+        return check_settings(
+            {key: _BAND_AND_WINDOW[key] for key in chain.band_and_window}, chain.band_and_window
+        )
 
 
 def _count_branches(chain: ChainSpec) -> int:

@@ -44,7 +44,7 @@ class PythonStep:
         return self.item if isinstance(self.item, type) else type(self.item)
 
     def __str__(self) -> str:
-        return STEPS.name_of(self.cls) or self.cls.__name__
+        return STEPS.built_in_name(self.cls) or self.cls.__name__
 
 
 def own_name(item: Any) -> str:

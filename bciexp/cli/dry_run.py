@@ -82,7 +82,9 @@ def _print_replay_and_controls(console: Console, plan: Plan) -> None:
     """Say whether test runs are replayed as a stream, and which checks for confounds run."""
     if replay := plan.experiment.replay:
         # The "rule" turns a stream's decisions into commands, and may be tuned on training runs.
-        extra_fits = " Choosing their rule takes up to 3 more fits a fold." if replay.learns else ""
+        extra_fits = (
+            " Choosing their rule takes up to 3 more fits a fold." if replay.needs_tuning else ""
+        )
         _say(console, f"Causal pipelines are replayed too.{extra_fits}")
     if plan.experiment.controls:
         supported, skipped = plan.controls

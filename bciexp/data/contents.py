@@ -45,7 +45,7 @@ class ReadOptions:
     bad_channels : if None, bad channels are dropped unless `channels` lists them
     every : cut a trial every so many seconds from a long stretch of one class
     codes : the event codes that the setting `events` names
-    needed : the channels that a model was fitted on. They are kept even if they look bad.
+    model_channels : the channels that a model was fitted on. They are kept even if they look bad.
     needs_events : False where the classes come from elsewhere, such as the file's name
     """
 
@@ -61,7 +61,7 @@ class ReadOptions:
     variable: str | None = None
     axes: list[Axis] | None = None
     codes: tuple[str, ...] = ()
-    needed: tuple[str, ...] = ()
+    model_channels: tuple[str, ...] = ()
     needs_events: bool = True
 
 

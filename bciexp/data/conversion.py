@@ -30,17 +30,17 @@ from bciexp.data.formats.through_mne import contents_of, require_brain_channels
 from bciexp.data.recording import MICROVOLTS, Advice, Reading, Recording, VoltageUnit, is_rate
 from bciexp.data.signal_quality import (
     Oddity,
-    channel_sizes,
+    amplitude_without_hum,
+    channel_amplitudes,
     hum_finding,
-    is_possible_size,
+    is_possible_amplitude,
     jumping_at_cues,
     large_swings,
     likely_unit,
-    odd_size_findings,
+    odd_amplitude_findings,
     oddity_of,
     scale_finding,
-    size_without_hum,
-    typical_size,
+    typical_amplitude,
 )
 from bciexp.data.triggers import with_trigger_events, with_unnamed_trigger
 from bciexp.dsp import Array
@@ -93,7 +93,7 @@ def mne_contents(instance: Any) -> Contents:
 
 def mne_recording(instance: Any, model_channels: Sequence[str] = ()) -> Recording:
     """Convert an MNE ``Raw`` or ``Epochs``, keeping its bad channels."""
-    options = ReadOptions(bad_channels="keep", needed=tuple(model_channels))
+    options = ReadOptions(bad_channels="keep", model_channels=tuple(model_channels))
     return in_memory_recording(mne_contents(instance), options, instance)
 
 
@@ -111,7 +111,7 @@ def _checked_recording(
     if not is_rate(sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
     eeg_names = [signal.channel_name for signal in signals if signal.kind == "eeg"]
-    pins = pin_names(eeg_names, options.needed)  # BioSemi's pin C3 is not the electrode C3
+    pins = pin_names(eeg_names, options.model_channels)  # BioSemi's pin C3 is not the electrode C3
     chosen = {index: pins.get(name, name) for index, name in chosen.items()}
     odd_channels = {name: oddities[index] for index, name in chosen.items() if index in oddities}
     marked = [name for index, name in chosen.items() if signals[index].is_bad]
@@ -125,8 +125,8 @@ def _checked_recording(
         findings.append(Finding("pins", text, "remark"))
 
     # Warn of channels that may not be EEG, by their amplitude, their name or their waveform.
-    amplitudes = channel_sizes(recording.signals, sfreq)
-    warnings = odd_size_findings(amplitudes, recording.channels)
+    amplitudes = channel_amplitudes(recording.signals, sfreq)
+    warnings = odd_amplitude_findings(amplitudes, recording.channels)
     doubts = {} if is_in_memory or options.channels else _doubts_by_name(signals, chosen)
     # Flat and bad channels are reported elsewhere.
     doubts |= {name: f"it {odd}" for name, odd in odd_channels.items() if odd is not Oddity.FLAT}
@@ -203,16 +203,16 @@ def _with_scale_checked(
 ) -> Recording:
     """Warn of an impossible amplitude or of strong mains hum. Otherwise, record any large swings.
 
-    ``amplitudes`` (n_channels,) come from `channel_sizes`. The user's unit overrides the file's
-    only if the file's gives an impossible amplitude.
+    ``amplitudes`` (n_channels,) come from `channel_amplitudes`. The user's unit overrides the
+    file's only if the file's gives an impossible amplitude.
     """
     signals, reading = recording.signals, recording.reading
     findings = list(recording.findings)
-    amplitude = size_without_hum(signals, recording.sfreq, amplitudes)
+    amplitude = amplitude_without_hum(signals, recording.sfreq, amplitudes)
     unit_factor = 1.0
-    if file_unit and user_unit and not is_possible_size(amplitude):
+    if file_unit and user_unit and not is_possible_amplitude(amplitude):
         unit_factor = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
-    if not is_possible_size(amplitude * unit_factor):
+    if not is_possible_amplitude(amplitude * unit_factor):
         if unit := likely_unit(amplitude, file_unit or user_unit or "uV"):
             advice = Advice(unit, f"in {file_unit or 'uV'}, these numbers could not be EEG")
             reading = replace(reading, advice={**reading.advice, "unit": advice})
@@ -223,7 +223,7 @@ def _with_scale_checked(
         signals = signals * unit_factor
         text = f"its numbers are read in {user_unit}, as `unit` says"
         findings.append(Finding("unit", f"{text}, and not in its own {file_unit}", "remark"))
-    if hum := hum_finding(unit_factor * typical_size(amplitudes)):
+    if hum := hum_finding(unit_factor * typical_amplitude(amplitudes)):
         findings.append(hum)
     elif signals.ndim == 2:  # a continuous run
         reading = replace(reading, jumps=large_swings(signals, recording.channels, recording.sfreq))
@@ -324,7 +324,7 @@ def _chosen_channels(
             chosen[signal_of_spelling[match]] = name
     else:
         chosen = {index: name for index, name in enumerate(names) if signals[index].kind == "eeg"}
-        for name in options.needed:  # a saved model's channels, whatever their kind
+        for name in options.model_channels:  # a saved model's channels, whatever their kind
             if (needed_match := channel_index(name, spellings)) is not None:
                 chosen[signal_of_spelling[needed_match]] = spellings[needed_match]
         chosen = dict(sorted(chosen.items()))
@@ -410,7 +410,7 @@ def with_bad_channels_handled(
         kept = reasons
         findings.append(Finding("bad_channels", f"used as asked: {reasons_text(kept)}", "remark"))
     else:
-        model_rows = {channel_index(name, channels) for name in options.needed}
+        model_rows = {channel_index(name, channels) for name in options.model_channels}
         kept = {name: why for name, why in reasons.items() if channels.index(name) in model_rows}
         if kept:
             cure = "Set `bad_channels` to interpolate, or to keep"

@@ -28,22 +28,22 @@ class RemoteFile(NamedTuple):
     ----------
     path : where to save the download
     sha256 : the published checksum, if there is one
-    here : the existing local copy, at ``path`` or elsewhere in the dataset's folder, or None
+    local_copy : the existing local copy, at ``path`` or elsewhere in the dataset's folder, or None
     """
 
     url: str
     path: Path
     sha256: str | None
-    here: File | None
+    local_copy: File | None
 
     def is_intact(self) -> bool:
         """Tell whether the local copy matches the checksum or, without one, looks complete."""
-        if self.here is None:
+        if self.local_copy is None:
             return False
         try:
             if self.sha256 is None:
-                return _looks_complete(self.here)
-            return hashlib.sha256(self.here.read()).hexdigest() == self.sha256
+                return _looks_complete(self.local_copy)
+            return hashlib.sha256(self.local_copy.read()).hexdigest() == self.sha256
         except (DataError, DamagedFile):
             return False
 

@@ -229,14 +229,14 @@ def _with_second_copies_aside(events: list[RecordedEvent], sfreq: float) -> list
 class EventClasses(NamedTuple):
     """A file's class labels. ``usual`` omits those that occur only on events set aside."""
 
-    every: list[str]
+    all_labels: list[str]
     usual: list[str]
 
 
 def classes_of(events: Sequence[RecordedEvent]) -> EventClasses:
     """Collect the labels of events that come from `labelled_events`."""
     return EventClasses(
-        every=sorted({event.label for event in events} - {""}),
+        all_labels=sorted({event.label for event in events} - {""}),
         usual=sorted({event.label for event in events if not event.why_no_class} - {""}),
     )
 

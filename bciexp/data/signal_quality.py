@@ -1,6 +1,6 @@
 """Check whether signals have the amplitude and the waveform of EEG.
 
-A channel's *size* is its amplitude: the standard deviation in microvolts. An impossible size points
+A channel's *amplitude* is its standard deviation in microvolts. An impossible amplitude points
 to a wrong unit. An odd waveform points to a counter, a trigger or a loose electrode among the
 channels. Channel selection, `bciexp inspect` and saved models all use these checks.
 """
@@ -21,16 +21,16 @@ from bciexp.findings import Finding
 _Key = TypeVar("_Key")
 
 # In microvolts. The limits are wide enough for narrow-band signals and for ECoG.
-_MIN_POSSIBLE_SIZE = 0.1
-_MAX_POSSIBLE_SIZE = 2000.0
-_FLAT_SIZE = 1e-12
-_MIN_LIKELY_SIZE, _MAX_LIKELY_SIZE = 1, 300
+_MIN_POSSIBLE_AMPLITUDE = 0.1
+_MAX_POSSIBLE_AMPLITUDE = 2000.0
+_FLAT_AMPLITUDE = 1e-12
+_MIN_LIKELY_AMPLITUDE, _MAX_LIKELY_AMPLITUDE = 1, 300
 _MAX_SWING = 3000.0  # peak to peak, within one second
 
-_SECONDS_MEASURED = 40  # sizes are estimated from at most this many one-second segments
+_SECONDS_MEASURED = 40  # amplitudes are estimated from at most this many one-second segments
 _MAINS_HZ = 50, 60
-_ODD_SIZE_RATIO = 10
-_OTHER_UNIT_RATIO = 100  # sizes that differ by more than this factor point to different units
+_ODD_AMPLITUDE_RATIO = 10
+_OTHER_UNIT_RATIO = 100  # amplitudes that differ by more than this factor point to different units
 
 _MOST_TRIGGER_LEVELS = 8  # a signal with so few distinct values is taken for a trigger
 _ENOUGH_SAMPLES = 100  # fewer could look like a counter or a trigger by chance
@@ -45,7 +45,7 @@ _MAX_EDGE_SHARE_ELSEWHERE = 0.4
 _EDGE_TO_MEDIAN_STEP = 12  # an edge is this many times the median sample-to-sample difference
 
 
-def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()) -> Array:
+def channel_amplitudes(signals: Array, sfreq: float, *, without: Sequence[float] = ()) -> Array:
     """Measure each channel's standard deviation in a typical second, without offset and drift.
 
     ``signals`` are (..., n_channels, n_samples), and the result is (n_channels,). Sine waves at the
@@ -78,52 +78,58 @@ def _one_second_segments(signals: Array, sfreq: float) -> Array:
     return np.array(segments)
 
 
-def typical_size(sizes: Array) -> float:
-    """Return the median of `channel_sizes` (n_channels,) over non-flat channels, or else 0."""
-    non_flat = sizes[sizes > _FLAT_SIZE]
+def typical_amplitude(amplitudes: Array) -> float:
+    """Return the median of `channel_amplitudes` (n_channels,) over non-flat channels, or else 0."""
+    non_flat = amplitudes[amplitudes > _FLAT_AMPLITUDE]
     return float(np.median(non_flat)) if len(non_flat) else 0.0
 
 
-def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
-    """Return the `typical_size`. If that is too large for EEG, measure it again without mains hum.
+def amplitude_without_hum(signals: Array, sfreq: float, amplitudes: Array) -> float:
+    """Return the `typical_amplitude`, measured again without mains hum if it is too large for EEG.
 
-    ``signals`` are (..., n_channels, n_samples), and ``sizes`` their `channel_sizes` (n_channels,).
+    ``signals`` are (..., n_channels, n_samples), and ``amplitudes`` their `channel_amplitudes`.
     """
-    size = typical_size(sizes)
-    if size <= _MAX_POSSIBLE_SIZE:
-        return size
-    return typical_size(channel_sizes(signals, sfreq, without=_MAINS_HZ))
+    amplitude = typical_amplitude(amplitudes)
+    if amplitude <= _MAX_POSSIBLE_AMPLITUDE:
+        return amplitude
+    return typical_amplitude(channel_amplitudes(signals, sfreq, without=_MAINS_HZ))
 
 
-def is_possible_size(size: float) -> bool:
-    """Tell whether EEG can have this size in microvolts. 0 passes: it is 0 in every unit."""
-    return size == 0 or _MIN_POSSIBLE_SIZE <= size <= _MAX_POSSIBLE_SIZE
+def is_possible_amplitude(amplitude: float) -> bool:
+    """Tell whether EEG can have this amplitude in microvolts. 0 passes: it is 0 in every unit."""
+    return amplitude == 0 or _MIN_POSSIBLE_AMPLITUDE <= amplitude <= _MAX_POSSIBLE_AMPLITUDE
 
 
-def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
-    """Find the unit in which the stored numbers would have EEG's usual size, if there is one.
+def likely_unit(amplitude: float, taken_as: VoltageUnit) -> str | None:
+    """Find the unit in which the stored numbers would have EEG's usual amplitude, if there is one.
 
-    ``size`` is their size in microvolts when they are read in the unit ``taken_as``.
+    ``amplitude`` is their amplitude in microvolts when they are read in the unit ``taken_as``.
     """
-    sizes = {unit: size * factor / MICROVOLTS[taken_as] for unit, factor in MICROVOLTS.items()}
-    likely = [unit for unit in sizes if _MIN_LIKELY_SIZE <= sizes[unit] <= _MAX_LIKELY_SIZE]
+    amplitudes = {
+        unit: amplitude * factor / MICROVOLTS[taken_as] for unit, factor in MICROVOLTS.items()
+    }
+    likely = [
+        unit
+        for unit in amplitudes
+        if _MIN_LIKELY_AMPLITUDE <= amplitudes[unit] <= _MAX_LIKELY_AMPLITUDE
+    ]
     return likely[0] if likely else None  # units are 1000 times apart, so at most one is likely
 
 
-def scale_finding(size: float, unit: str | None) -> Finding:
-    """Warn of signals of a size that no EEG has. ``unit`` is their `likely_unit`."""
-    cause = f"its signals are of the order of {_power_of_ten(size)}, where EEG has 5 to 100 µV"
+def scale_finding(amplitude: float, unit: str | None) -> Finding:
+    """Warn of signals of an amplitude that no EEG has. ``unit`` is their `likely_unit`."""
+    cause = f"its signals are of the order of {_power_of_ten(amplitude)}, where EEG has 5 to 100 µV"
     cure = "Check how the file was scaled"
     if unit:
         cure = f"Its numbers are likely in {unit}: set `unit: {unit}`"
     return Finding("impossible_size", f"{cause}. {cure}")
 
 
-def hum_finding(size_with_hum: float) -> Finding | None:
-    """Warn if mains hum makes signals too large for EEG. Their size without hum must be normal."""
-    if size_with_hum <= _MAX_POSSIBLE_SIZE:
+def hum_finding(amplitude_with_hum: float) -> Finding | None:
+    """Warn if mains hum makes signals too large for EEG. Without the hum, they must be normal."""
+    if amplitude_with_hum <= _MAX_POSSIBLE_AMPLITUDE:
         return None
-    cause = f"it has mains hum of the order of {_power_of_ten(size_with_hum)}"
+    cause = f"it has mains hum of the order of {_power_of_ten(amplitude_with_hum)}"
     cure = "Add the step `notch`, or leave it out"
     return Finding("mains_hum", f"{cause}, which a band may not remove. {cure}")
 
@@ -135,18 +141,18 @@ def _power_of_ten(microvolts: float) -> str:
     return f"{value / MICROVOLTS[unit]:g} {unit.replace('u', 'µ')}"
 
 
-def odd_size_findings(sizes: Array, channels: Sequence[str]) -> list[Finding]:
-    """Name the channels whose sizes (n_channels,) are far larger or smaller than the rest."""
+def odd_amplitude_findings(amplitudes: Array, channels: Sequence[str]) -> list[Finding]:
+    """Name the channels whose amplitudes (n_channels,) are far larger or smaller than the rest."""
     if len(channels) <= 2:  # too few to tell which is the odd one
         return []
-    usual = typical_size(sizes)
-    is_larger = sizes > _ODD_SIZE_RATIO * usual
-    is_smaller = (sizes < usual / _ODD_SIZE_RATIO) & (sizes > _FLAT_SIZE)
+    usual = typical_amplitude(amplitudes)
+    is_larger = amplitudes > _ODD_AMPLITUDE_RATIO * usual
+    is_smaller = (amplitudes < usual / _ODD_AMPLITUDE_RATIO) & (amplitudes > _FLAT_AMPLITUDE)
     findings = []
     for word, is_odd in {"larger": is_larger, "smaller": is_smaller}.items():
         if is_odd.any():
             names = listing(np.compress(is_odd, channels))
-            text = f"{names}: over {_ODD_SIZE_RATIO} times {word} than the other channels"
+            text = f"{names}: over {_ODD_AMPLITUDE_RATIO} times {word} than the other channels"
             findings.append(Finding("odd_channel_size", text))
     return findings
 
@@ -175,8 +181,8 @@ def large_swings(signals: Array, channels: Sequence[str], sfreq: float) -> list[
 def usual_spread(trials: Array) -> float:
     """Return the median standard deviation over the non-flat signals in (..., n_samples).
 
-    Unlike `channel_sizes`, it covers whole trials and removes no drift. A model stores this value
-    for its training trials, and `scale_fault` compares new data with it.
+    Unlike `channel_amplitudes`, it covers whole trials and removes no drift. A model stores this
+    value for its training trials, and `scale_fault` compares new data with it.
     """
     spreads = trials.std(axis=-1)
     return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0

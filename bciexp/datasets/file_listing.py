@@ -199,13 +199,13 @@ class FileListing(FolderDataset):
 
     def _nothing_found(self, recordings: Sequence[File]) -> DataError:
         if examples := listing(map(self.relative, recordings), 3):
-            return self.lacking(f"files like {self.pattern or self.task}, but has {examples}")
+            return self.missing_error(f"files like {self.pattern or self.task}, but has {examples}")
         if unreadable := self._sorted(self._possible_recordings.unreadable):
             return DataError(
                 f"{self.root} has {listing(map(self.relative, unreadable), 3)}, in no "
                 f"format that is read. Export to one of these: {KNOWN_SUFFIXES}"
             )
-        return self.lacking("recordings")
+        return self.missing_error("recordings")
 
     # Unused files and unknown subjects
 

@@ -58,10 +58,12 @@ class FolderDataset(Dataset):
         return self.find(STAND_IN_MARK) is not None
 
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
-        missing = (Finding("missing_files", text) for text in self.missing_files(subjects))
+        missing = (
+            Finding("missing_files", text) for text in self.incomplete_data_warnings(subjects)
+        )
         return [*self.damaged_archives(), *missing]
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
         """Yield a warning text for each missing file that is optional, such as test labels."""
         yield from ()
 
@@ -146,7 +148,7 @@ class FolderDataset(Dataset):
         """Describe a download into the root. A file with one of ``other_names`` will do too."""
         name = url.rpartition("/")[2]
         local_copy = next(filter(None, map(self.find, (*other_names, name))), None)
-        return RemoteFile(url, self.root / name, sha256=None, here=local_copy)
+        return RemoteFile(url, self.root / name, sha256=None, local_copy=local_copy)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         remotes = self.remote_files(subjects, classes)
@@ -158,7 +160,7 @@ class FolderDataset(Dataset):
             needed = [remote for remote in remotes if not remote.is_intact()]
         else:
             # `here` is the local copy, if any. Real files must not be mixed into a stand-in.
-            needed = [remote for remote in remotes if not remote.here and not self.simulated]
+            needed = [remote for remote in remotes if not remote.local_copy and not self.simulated]
         download(needed)
         self.rescan()
         if verify and needed:
@@ -182,7 +184,7 @@ class FolderDataset(Dataset):
             command += f' --data "{self.root}"' if " " in str(self.root) else f" --data {self.root}"
         return command
 
-    def lacking(self, what: str, subjects: Sequence[Subject] = ()) -> MissingFiles:
+    def missing_error(self, what: str, subjects: Sequence[Subject] = ()) -> MissingFiles:
         """Build the error for missing files, which ``what`` describes."""
         if self.root.exists():
             cause = "; ".join([f"{self.root} lacks {what}", *self._archive_errors[:3]])
@@ -203,6 +205,10 @@ def _refuse_damaged_copies(remotes: Sequence[RemoteFile], downloaded: Sequence[R
     """Raise if a damaged copy (``here``) would be read in place of a download (``path``)."""
     urls = {remote.url for remote in downloaded}
     for remote in remotes:
-        is_shadowed = remote.url in urls and remote.here and remote.here.path != remote.path
+        is_shadowed = (
+            remote.url in urls and remote.local_copy and remote.local_copy.path != remote.path
+        )
         if is_shadowed and not remote.is_intact():
-            raise DataError(f"{remote.here} is damaged. Remove it, and {remote.path} will be read")
+            raise DataError(
+                f"{remote.local_copy} is damaged. Remove it, and {remote.path} will be read"
+            )

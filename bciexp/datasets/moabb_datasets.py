@@ -43,12 +43,12 @@ from bciexp.data.recording import (
     fingerprint,
 )
 from bciexp.data.signal_quality import (
-    channel_sizes,
-    is_possible_size,
+    amplitude_without_hum,
+    channel_amplitudes,
+    is_possible_amplitude,
     jumping_at_cues,
     likely_unit,
     scale_finding,
-    size_without_hum,
 )
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.moabb_offline import Offline, data_folder, moabb_environment
@@ -293,9 +293,9 @@ def _overlap_bad_annotations(raw: Any, starts: Array, duration_s: float) -> Arra
 
 def _amplitude_findings(recording: Recording, microvolts_per_unit: float) -> list[Finding]:
     """Warn if the amplitude is implausible for EEG, which suggests a wrong unit."""
-    channel_amplitudes = channel_sizes(recording.signals, recording.sfreq)
-    amplitude = size_without_hum(recording.signals, recording.sfreq, channel_amplitudes)
-    if is_possible_size(amplitude):
+    amplitudes = channel_amplitudes(recording.signals, recording.sfreq)
+    amplitude = amplitude_without_hum(recording.signals, recording.sfreq, amplitudes)
+    if is_possible_amplitude(amplitude):
         return []
     # Undo the assumed unit, and ask which unit would make the stored numbers plausible.
     microvolts_if_stored_in_volts = amplitude * 1e6 / microvolts_per_unit

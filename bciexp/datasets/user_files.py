@@ -86,7 +86,7 @@ class Files(FileListing):
         self.events = events
         self.cue = cue
         self.every = every
-        self.is_class_a_file = self.has_labels  # whether all trials of a file have one class
+        self.has_one_class_per_file = self.has_labels  # whether all trials of a file have one class
         if cue and (every or not self.has_labels):
             raise SettingError(
                 "says where the trials of a {label} in the pattern start, in the place of `every`. "
@@ -117,7 +117,7 @@ class Files(FileListing):
 
     def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
         """Treat each file as one class, as {label} does. Used to predict with a saved model."""
-        self.is_class_a_file = True
+        self.has_one_class_per_file = True
         self.cue = list(cue) if cue else None
         self.every = None if cue else every
         self.options = replace(self.options, needs_events=bool(cue))
@@ -126,7 +126,9 @@ class Files(FileListing):
     def classes(self) -> Sequence[str]:  # type: ignore[override]
         if self.events:
             return list(dict.fromkeys(self.events.values()))
-        labels = classes_of(self._distinct_events).every  # even those that are probably not cues
+        labels = classes_of(
+            self._distinct_events
+        ).all_labels  # even those that are probably not cues
         if not labels:
             raise DataError(
                 f"the recordings in {self.root} have no events. Say where they are with the "
@@ -171,7 +173,7 @@ class Files(FileListing):
         contents = replace(contents, when=self._recording_time(run, contents))
         contents = self.side_files.apply(contents, run.path, fields, self.options)
         recording = file_recording(contents, self.options, run.path)
-        if self.is_class_a_file:
+        if self.has_one_class_per_file:
             return _with_one_class(recording, fields.get("label", ""), self.cue, self.every)
         if self.every and not contents.is_cut:
             return _with_repeated_events(recording, self.every)

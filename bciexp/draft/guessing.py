@@ -162,7 +162,7 @@ def _read_first_runs(
         reasons={key: guess.reason for key, guess in used_guesses.items() if guess.reason},
         summaries=summaries,
         # The user's `events` may make a class of any code, even of a usual non-class event.
-        classes=labels.every if dataset.events else labels.usual,
+        classes=labels.all_labels if dataset.events else labels.usual,
         runs_read=f"{runs_read} of subject {runs[0].subject}",
     )
 

@@ -169,7 +169,7 @@ class Board:
         self._work = work
         self._watchers = [watcher for watcher in watchers if watcher]
         self._footer = footer
-        self._tunings = [tuning_of(member, work.tuning) for member in work.numbered]
+        self._tunings = [tuning_of(member, work.tuning) for member in work.pipelines_and_members]
         self._running_by_batch: dict[int, TaskState] = {}
         self._batch_of_unfinished = {
             task: number for number, batch in enumerate(batches) for task in batch
@@ -177,7 +177,7 @@ class Board:
         # The remaining time is estimated from networks and searches, as other tasks are quick.
         slow_pipelines = {
             number
-            for number, pipeline in enumerate(work.numbered)
+            for number, pipeline in enumerate(work.pipelines_and_members)
             if pipeline.uses_device or tuned_in(pipeline)
         }
         slow_tasks = {task for task in self._batch_of_unfinished if task.pipeline in slow_pipelines}
@@ -247,7 +247,7 @@ class Leader:
 
     def __init__(self, work: Workload) -> None:
         self._work = work
-        self._ranking_folds = set(work.compared)
+        self._ranking_folds = set(work.compared_indices)
         self._outcomes: dict[int, dict[int, Outcome]] = defaultdict(dict)  # by pipeline and fold
         self._scores: dict[tuple[int, int], float] = {}
 
@@ -275,7 +275,7 @@ class Leader:
         metric = METRIC_WORDS[self._work.metric]
         score = f"{metric} {means[best]:.3f} on {counted(len(common), 'fold')}"
         suffix = " of simulated data" if self._work.trials.dataset.simulated else ""
-        return [f"Best so far: {self._work.numbered[best].name}, {score}{suffix}"]
+        return [f"Best so far: {self._work.pipelines_and_members[best].name}, {score}{suffix}"]
 
     def _score(self, pipeline: int, fold: int) -> float:
         if (pipeline, fold) not in self._scores:

@@ -10,7 +10,7 @@ early at a step whose output is unknown, such as a user's estimator. Its last la
 import math
 
 from bciexp.engine.covariance_first import covariance_first
-from bciexp.engine.memo import MOST_RESIDENT
+from bciexp.engine.memo import MAX_IN_MEMORY_BYTES
 from bciexp.errors import SettingError
 from bciexp.memory import size_text, total_memory
 from bciexp.paradigms.trials import Trials
@@ -73,6 +73,6 @@ def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     feeds_network = first_fitted < len(chain.steps) and chain.steps[first_fitted].is_network
     if layout.kind == "signals" and feeds_network:
         # A network reads batches, so its training set and its test set need not stay in memory.
-        # Each moves to a memory-mapped file if it exceeds `MOST_RESIDENT` bytes.
-        return min(_COPIES_IN_NETWORK_FIT * n_bytes, 2 * MOST_RESIDENT)
+        # Each moves to a memory-mapped file if it exceeds `MAX_IN_MEMORY_BYTES` bytes.
+        return min(_COPIES_IN_NETWORK_FIT * n_bytes, 2 * MAX_IN_MEMORY_BYTES)
     return _COPIES_IN_FIT * n_bytes

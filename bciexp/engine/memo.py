@@ -46,7 +46,7 @@ from bciexp.pipeline.rows import Rows, Training, TrialSource
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.space import tuned_in
 
-MOST_RESIDENT = 2**28
+MAX_IN_MEMORY_BYTES = 2**28
 """The size in bytes above which a fold's training or test signals go into a memory map."""
 
 _MEGABYTE = 2**20
@@ -60,7 +60,7 @@ def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
     A step that rejects trials computes its criterion with a chain of its own, which is listed too.
     """
     chains = [covariance_first(chain) for pipeline in pipelines for chain in pipeline.chains()]
-    return chains + [measuring for chain in chains for measuring in chain.measuring.values()]
+    return chains + [measuring for chain in chains for measuring in chain.rejection_chains.values()]
 
 
 @cached(LRUCache(256), key=lambda chain: chain.key)
@@ -158,7 +158,7 @@ class SharedMemo(Memo):
         blocks = itertools.chain([first], blocks)
         n_bytes = len(rows) * first.n_segments * first.data[0].nbytes
         is_only_block = len(first.rows) == len(rows)
-        if n_bytes <= MOST_RESIDENT or first.layout.kind != "signals" or is_only_block:
+        if n_bytes <= MAX_IN_MEMORY_BYTES or first.layout.kind != "signals" or is_only_block:
             return gather(blocks, rows)
         try:
             return self._gather_in_file(first, blocks, rows)

@@ -62,7 +62,7 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
 
     # Batch the tasks that train on the same trials (`fit_groups`) and start with the same steps, so
     # that one worker computes those steps once.
-    pipeline_groups = _sharing_groups(work.numbered)  # the pipelines, then any ensembles' members
+    pipeline_groups = _sharing_groups(work.pipelines_and_members)
     batches = agenda.batches(
         lambda task: (work.fit_groups[task.fold], pipeline_groups[task.pipeline])
     )
@@ -83,7 +83,7 @@ def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | st
     if not work.controls:
         return {}
     splits_by_subjects = defaultdict(list)
-    for split_index in work.compared:
+    for split_index in work.compared_indices:
         splits_by_subjects[subjects_in(work.trials, work.splits[split_index])].append(split_index)
     tasks_by_control = {
         control: [ControlTask(index, tuple(splits)) for splits in splits_by_subjects.values()]
@@ -251,4 +251,4 @@ def _scores_by_split(
         # A task's result has the test trials of all its splits concatenated along axis 1.
         boundaries = np.cumsum([len(work.splits[index].test) for index in task.splits])
         scores |= dict(zip(task.splits, np.split(result, boundaries[:-1], axis=1), strict=True))
-    return [scores[index] for index in work.compared]
+    return [scores[index] for index in work.compared_indices]

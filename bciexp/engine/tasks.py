@@ -1,8 +1,8 @@
 """The kinds of work that the scheduler hands out to the workers.
 
 Each kind of task defines how its result is computed and cached. A task holds only indices into the
-`Workload` that is passed to its methods: ``work.numbered`` lists the pipelines and their ensemble
-members, and ``work.folds`` lists the splits, repeated for each seed.
+`Workload` that is passed to its methods: into ``work.pipelines_and_members``, and into
+``work.folds``, which lists the splits, repeated for each seed.
 """
 
 import warnings
@@ -42,7 +42,7 @@ class Task(ABC, Generic[R]):
 
     __slots__ = ()
     pipeline: int | None
-    """The index in `Workload.numbered` of the pipeline that it fits, if it fits one."""
+    """The index in `Workload.pipelines_and_members` of the pipeline that it fits, if any."""
 
     @abstractmethod
     def run(self, work: Workload) -> R:
@@ -76,20 +76,20 @@ class FoldTask(Task[Outcome]):
     fold: int
 
     def run(self, work: Workload) -> Outcome:
-        pipeline = work.numbered[self.pipeline]
+        pipeline = work.pipelines_and_members[self.pipeline]
         split = work.folds[self.fold]
         device_turn = work.fit_groups[self.fold]  # picks the GPU; folds that share a fit share it
         return work.attempt(pipeline, lambda: _score_fold(work, pipeline, split), device_turn)
 
     def title(self, work: Workload) -> str:
-        pipeline = work.numbered[self.pipeline]
+        pipeline = work.pipelines_and_members[self.pipeline]
         # A voting ensemble may run a member for extra seeds, beyond the member's own folds.
         n_folds = max(len(work.splits) * pipeline.seeds, self.fold + 1)
         subjects = listing(work.tested_subjects(work.folds[self.fold]), 3)
         return f"{pipeline.name}: fold {self.fold + 1} of {n_folds}, subject {subjects}"
 
     def load(self, work: Workload) -> Outcome | None:
-        pipeline = work.numbered[self.pipeline]
+        pipeline = work.pipelines_and_members[self.pipeline]
         split = work.folds[self.fold]
         if work.cache is None or not pipeline.is_cacheable:
             return None
@@ -107,7 +107,7 @@ class FoldTask(Task[Outcome]):
 
     def save(self, work: Workload, result: Outcome) -> None:
         """Cache a successful fold, unless its search has failed trials that will be retried."""
-        pipeline = work.numbered[self.pipeline]
+        pipeline = work.pipelines_and_members[self.pipeline]
         is_final = result.prediction and not any(study.is_provisional for study in result.searches)
         if work.cache and pipeline.is_cacheable and is_final:
             work.cache.put(_fold_key(work, pipeline, work.folds[self.fold]), result)
@@ -117,15 +117,17 @@ class FoldTask(Task[Outcome]):
 
         Without a cache, or if its test runs are replayed as a stream, the ensemble is run whole.
         """
-        pipeline = work.numbered[self.pipeline]
+        pipeline = work.pipelines_and_members[self.pipeline]
         if pipeline.join != "vote" or work.cache is None or work.replay_of(pipeline):
             return []
         # A member that equals a pipeline of the experiment reuses that pipeline's task.
-        keys = [candidate.key for candidate in work.numbered]
+        keys = [candidate.key for candidate in work.pipelines_and_members]
         return [FoldTask(keys.index(member.key), self.fold) for member in pipeline.branches]
 
     def combine(self, work: Workload, results: Sequence[Outcome]) -> Outcome:
-        return attempt(lambda: _vote_outcome(work, work.numbered[self.pipeline], results))
+        return attempt(
+            lambda: _vote_outcome(work, work.pipelines_and_members[self.pipeline], results)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +142,7 @@ class StudyTask(Task[Outcome]):
     splits: Sequence[Split]
 
     def run(self, work: Workload) -> Outcome:
-        pipeline = work.numbered[self.pipeline]
+        pipeline = work.pipelines_and_members[self.pipeline]
         assert isinstance(pipeline, TunedPipeline)
         data_label = "all subjects" if self.subject is None else f"subject {self.subject}"
 
@@ -151,7 +153,7 @@ class StudyTask(Task[Outcome]):
         return work.attempt(pipeline, search)
 
     def title(self, work: Workload) -> str:
-        name = work.numbered[self.pipeline].name
+        name = work.pipelines_and_members[self.pipeline].name
         return name if self.subject is None else f"{name}, subject {self.subject}"
 
 
@@ -163,10 +165,10 @@ class FitTask(Task[Outcome]):
     pipeline = 0
 
     def run(self, work: Workload) -> Outcome:
-        return work.attempt(work.numbered[0], self.fit)
+        return work.attempt(work.pipelines_and_members[0], self.fit)
 
     def title(self, work: Workload) -> str:
-        return work.numbered[0].name
+        return work.pipelines_and_members[0].name
 
 
 @dataclass(frozen=True)

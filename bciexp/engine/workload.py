@@ -83,7 +83,7 @@ class Workload:
         self._fold_searches: LRUCache[tuple[str, str], History] = LRUCache(32)
 
     @cached_property
-    def numbered(self) -> list[Pipeline]:
+    def pipelines_and_members(self) -> list[Pipeline]:
         """The pipelines, then the members of any ensembles, without repeats. Tasks index this."""
         members = [member for pipeline in self.pipelines for member in pipeline.with_members()]
         return list(dict.fromkeys([*self.pipelines, *members]))
@@ -94,7 +94,7 @@ class Workload:
         return repeated(self.splits, max(pipeline.seeds for pipeline in self.pipelines))
 
     @cached_property
-    def compared(self) -> list[int]:
+    def compared_indices(self) -> list[int]:
         """The indices of the splits on which pipelines and controls are compared.
 
         A learning curve, for example, is compared only at its largest training size.
@@ -103,7 +103,7 @@ class Workload:
 
     @property
     def compared_splits(self) -> list[Split]:
-        return [self.splits[number] for number in self.compared]
+        return [self.splits[number] for number in self.compared_indices]
 
     @cached_property
     def fit_groups(self) -> list[int]:
@@ -181,7 +181,7 @@ class Workload:
         """Preprocess and cache a subject's trials for these pipelines and for the controls."""
         assert isinstance(self.runner, SharingRunner)
         with in_context(device=self._device(turn=0), offline=self._offline):
-            selected = [self.numbered[number] for number in pipelines]
+            selected = [self.pipelines_and_members[number] for number in pipelines]
             self.runner.store_trials(subject, selected, self.control_runner)
 
     def search(self, pipeline: TunedPipeline, splits: Sequence[Split], data_label: str) -> History:

@@ -110,7 +110,7 @@ def require_scored_model(experiment: Experiment, trials: Trials, splits: Sequenc
     problems.raise_any()
 
 
-def search_marks(trials: Trials, searched_rows: Array) -> list[str]:
+def searched_trial_hashes(trials: Trials, searched_rows: Array) -> list[str]:
     """Return short hashes of each subject's first and last trial that a search has used.
 
     `bciexp tune` writes them as ``chosen_on`` into the experiment file of the best hyperparameters.
@@ -122,7 +122,7 @@ def search_marks(trials: Trials, searched_rows: Array) -> list[str]:
 def require_unseen_trials(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> None:
     """Refuse to test tuned hyperparameters on the trials that they were tuned on.
 
-    Those trials lie between the two endpoints that `search_marks` stored for each subject.
+    Those trials lie between the two endpoints that `searched_trial_hashes` stored for each subject.
     """
     if not experiment.chosen_on:
         return
@@ -184,7 +184,9 @@ def _overlap_warnings(
     if is_shuffled and experiment.paradigm.epochs_overlap and trials.stored_cut:
         yield Finding("overlap", f"epochs that were stored cut may share samples. {advice}")
         return
-    interval_s = trials.shortest_gap()  # between any two cues; unrelated to the setting `gap`
+    interval_s = (
+        trials.shortest_cue_interval()
+    )  # between any two cues; unrelated to the setting `gap`
     if window_s > interval_s + _TOLERANCE_S:
         yield Finding(
             "overlap",

@@ -23,7 +23,7 @@ from bciexp.outputs import PathLike
 from bciexp.progress import stage, titled
 from bciexp.report.public import Results
 from bciexp.report.report import Report
-from bciexp.results.analysis import WORK_KINDS, DatasetResults
+from bciexp.results.analysis import FITTING_KINDS, DatasetResults
 from bciexp.results.controls import ScoredControl
 from bciexp.results.predictions import MOST_UNPACKED
 from bciexp.results.tabulate import tabulate_folds
@@ -171,7 +171,7 @@ def _n_predictions(plan: Plan) -> int:
 def _log_new_warnings_and_failures(datasets: Sequence[DatasetResults]) -> None:
     """Log the warnings and failures from fitting. The others were logged before it began."""
     warnings = {
-        dataset.name: [finding for finding in dataset.findings if finding.kind in WORK_KINDS]
+        dataset.name: [finding for finding in dataset.findings if finding.kind in FITTING_KINDS]
         for dataset in datasets
     }
     log_findings(across_datasets(warnings))

@@ -22,7 +22,7 @@ from bciexp.engine.tasks import StudyTask
 from bciexp.engine.workload import Workload
 from bciexp.evaluation.inner import trained_rows
 from bciexp.evaluation.splits import Split
-from bciexp.experiment.design_checks import search_marks
+from bciexp.experiment.design_checks import searched_trial_hashes
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
 from bciexp.findings import log_findings
@@ -30,7 +30,7 @@ from bciexp.outputs import PathLike
 from bciexp.report.public import Winners
 from bciexp.report.study_report import StudyReport
 from bciexp.report.table_files import file_stem
-from bciexp.results.analysis import WORK_KINDS
+from bciexp.results.analysis import FITTING_KINDS
 from bciexp.results.studies import tabulate_studies
 from bciexp.settings import to_yaml
 from bciexp.tracking.study_runs import StudyRuns
@@ -93,7 +93,7 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
 
         by_study: dict[str, dict[Subject | None, Outcome]] = defaultdict(dict)
         for task, outcome in zip(tasks, outcomes, strict=True):
-            by_study[work.numbered[task.pipeline].name][task.subject] = outcome
+            by_study[work.pipelines_and_members[task.pipeline].name][task.subject] = outcome
         studies = tabulate_studies(
             record=record,
             trials=plan.trials,
@@ -102,7 +102,7 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
             experiment_files=_winner_files(plan, by_study),
         )
         # Log only the warnings that arose during the search. The others were logged before it.
-        log_findings(finding for finding in studies.findings if finding.kind in WORK_KINDS)
+        log_findings(finding for finding in studies.findings if finding.kind in FITTING_KINDS)
         for study, cause in studies.errors.items():
             _log.error(f"{study}: {cause}")
         report = StudyReport(studies)
@@ -125,7 +125,7 @@ def _study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
         subject = work.tested_subjects(split)[0] if experiment.tuning.per_subject else None
         splits_by_subject[subject].append(split)
     return [
-        StudyTask(work.numbered.index(pipeline), subject, splits)
+        StudyTask(work.pipelines_and_members.index(pipeline), subject, splits)
         for pipeline in experiment.tuned
         for subject, splits in splits_by_subject.items()
     ]
@@ -173,7 +173,7 @@ def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, Hi
         tuning=None,
         published=None,  # drops the comparison with published scores
         # Hashes of the tuning trials, so that `bciexp run` can refuse to test on them.
-        chosen_on=experiment.chosen_on + search_marks(trials, searched_rows),
+        chosen_on=experiment.chosen_on + searched_trial_hashes(trials, searched_rows),
     )
     comments = [
         f"Chosen by `bciexp tune`{' on SIMULATED DATA' if trials.dataset.simulated else ''}.",

@@ -6,7 +6,7 @@ warning if the data seems to be read wrongly, and otherwise a remark.
 
 import numpy as np
 
-from bciexp.data.signal_quality import is_possible_size
+from bciexp.data.signal_quality import is_possible_amplitude
 from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import counted, joined
@@ -60,7 +60,9 @@ def _check_unit(overview: Overview) -> Finding:
     impossible = [
         subject
         for subject, amplitude in amplitudes.items()
-        if not (amplitude and is_possible_size(amplitude))  # 0 means that all channels are flat
+        if not (
+            amplitude and is_possible_amplitude(amplitude)
+        )  # 0 means that all channels are flat
     ]
     if not impossible:
         return _remark("unit", f"{text}, as EEG can.")

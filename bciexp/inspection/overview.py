@@ -13,7 +13,7 @@ from scipy.stats import sem
 
 from bciexp.data.electrodes import channel_index
 from bciexp.data.recording import Subject
-from bciexp.data.signal_quality import typical_size
+from bciexp.data.signal_quality import typical_amplitude
 from bciexp.dsp import Array
 from bciexp.inspection.subject import (
     FlickerResponse,
@@ -86,7 +86,7 @@ class Overview:
     def size_ratios(self) -> Array:
         """Each channel's amplitude relative to the subject's median: (n_subjects, n_channels)."""
         sizes_by_subject = [summary.sizes for summary in self.subjects]
-        return np.array([sizes / (typical_size(sizes) or 1) for sizes in sizes_by_subject])
+        return np.array([sizes / (typical_amplitude(sizes) or 1) for sizes in sizes_by_subject])
 
     def odd_channels(self) -> dict[tuple[str, str], list[Subject]]:
         """Map each (channel, description of its problem) to the subjects that have it."""

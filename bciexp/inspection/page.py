@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from bciexp.data.conversion import names_by_reason
-from bciexp.data.signal_quality import typical_size
+from bciexp.data.signal_quality import typical_amplitude
 from bciexp.datasets.derived import source_of
 from bciexp.datasets.subjects import subject_ranges
 from bciexp.datasets.user_files import Files
@@ -101,7 +101,7 @@ def _subject_rows(overview: Overview) -> list[dict[str, Any]]:
             counts = Counter(table["label"])
             # The trailing space keeps a class named `runs`, say, from overwriting that column.
             row |= {f"{name} ": counts[name] for name in trials.classes}
-        rows.append(row | {"typical µV": f"{typical_size(summary.sizes):.3g}"})
+        rows.append(row | {"typical µV": f"{typical_amplitude(summary.sizes):.3g}"})
     return rows
 
 

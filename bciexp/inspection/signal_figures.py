@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from bciexp.data.recording import Subject
-from bciexp.data.signal_quality import channel_sizes, typical_size
+from bciexp.data.signal_quality import channel_amplitudes, typical_amplitude
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.inspection.overview import ODD_SIZE, Overview
@@ -104,7 +104,9 @@ def first_stretch(overview: Overview, title_suffix: str) -> Figure:
     signals, times, cue_times, labels = _excerpt_at_first_cues(trials, subject)
     # Evenly spaced channels, or all of them if there are few.
     channels = np.unique(np.linspace(0, len(signals) - 1, _MOST_TRACES).astype(int))
-    amplitude = typical_size(channel_sizes(signals, trials.layout.sfreq)) or 1  # 0 if flat
+    amplitude = (
+        typical_amplitude(channel_amplitudes(signals, trials.layout.sfreq)) or 1
+    )  # 0 if flat
     spacing = _nearest_round_number(_TRACE_SPACING * amplitude)  # µV from one trace to the next
     summary = trials.summaries(subject)[0]
     run = summary.run

@@ -13,11 +13,11 @@ from scipy.signal import fftconvolve, welch
 
 from bciexp.data.electrodes import MOTOR_STRIP, channel_index, distances, electrode_of
 from bciexp.data.recording import Subject
-from bciexp.data.signal_quality import channel_sizes, oddity_of, size_without_hum
+from bciexp.data.signal_quality import amplitude_without_hum, channel_amplitudes, oddity_of
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth, sample_range
 from bciexp.paradigms.layout import Layout, Span
-from bciexp.paradigms.screening import runs_off
+from bciexp.paradigms.screening import overruns_recording
 from bciexp.paradigms.trials import GAP, Trials, cut_run
 
 RHYTHM_BAND = 8.0, 30.0
@@ -325,8 +325,8 @@ def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
     # For each run: the amplitude of each channel, and their median without mains hum.
     amplitudes, median_amplitudes, oddities = [], [], {}
     for run in runs:
-        amplitudes.append(channel_sizes(run, layout.sfreq))
-        median_amplitudes.append(size_without_hum(run, layout.sfreq, amplitudes[-1]))
+        amplitudes.append(channel_amplitudes(run, layout.sfreq))
+        median_amplitudes.append(amplitude_without_hum(run, layout.sfreq, amplitudes[-1]))
         for index, channel in enumerate(layout.channels):
             if oddity := oddity_of(run[..., index, :]):
                 oddities[channel] = str(oddity)
@@ -386,7 +386,7 @@ def _filtered_epochs(
         usable_cues = [
             (number, summary.cues[number])
             for number in cue_numbers
-            if not runs_off(summary.cues[number], sample_offsets, summary.n_samples)
+            if not overruns_recording(summary.cues[number], sample_offsets, summary.n_samples)
         ]
         if usable_cues:
             filtered = butterworth(run, layout.sfreq, DRIFT_HZ, highest_hz)

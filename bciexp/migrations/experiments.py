@@ -39,7 +39,7 @@ def current_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
     return current
 
 
-def current_recorded_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
+def current_experiment_in_about(values: Mapping[str, Any]) -> Mapping[str, Any]:
     """Convert the experiment inside an ``about.json``, which also says how it was judged.
 
     Format 1 ranked by accuracy, compared by the t-test, and ran no controls for artefacts.
@@ -47,7 +47,7 @@ def current_recorded_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
     return {"metric": "accuracy", "test": "t", "controls": [], **current_experiment(values)}
 
 
-def current_record(about: Mapping[str, Any]) -> Mapping[str, Any]:
+def current_about(about: Mapping[str, Any]) -> Mapping[str, Any]:
     """Add ``conditions``, the columns that group the scores, to an old ``about.json``."""
     return {"conditions": [], **about}
 

@@ -274,7 +274,7 @@ def _reader_for_model(
         elif changes.get("every"):  # --set every=S overrides `cue`
             cue = None
         reader.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, reader.every)
-    reader.options = replace(reader.options, needed=tuple(model.channels))
+    reader.options = replace(reader.options, model_channels=tuple(model.channels))
     return reader
 
 
@@ -302,7 +302,9 @@ def _read_with_cues(
     """Read a run. Its cues are the ``cue_events``, else the events of a class, else all."""
     stored = reader.as_stored(run)  # every event is a cue, with its code as its label
     codes, classes = stored.labels, _event_labels(stored, class_of_code)  # "" for no class
-    if reader.is_class_a_file:  # each file holds one class; unknown classes are skipped later
+    if (
+        reader.has_one_class_per_file
+    ):  # each file holds one class; unknown classes are skipped later
         labels = [name or code for name, code in zip(classes, codes, strict=True)]
         return replace(stored, labels=labels)
     if any(classes) and not cue_events:  # an event without a code is a trial of unknown class

@@ -26,7 +26,7 @@ from bciexp.models.model import Model, adapted_to, predict_trials, with_labels_l
 from bciexp.models.new_trials import NewTrials, matched_run
 from bciexp.models.training_sets import were_trained_on
 from bciexp.online.decoder import new_rows
-from bciexp.paradigms.screening import are_few, runs_off
+from bciexp.paradigms.screening import are_few, overruns_recording
 from bciexp.progress import progress_bar
 
 _log = logging.getLogger("bciexp")
@@ -162,7 +162,9 @@ def _read_cues(model: Model, source: Input, runs: Sequence[Run]) -> list[_Chosen
         indices = cues_for(model, recording)
         span = sample_range(model.window, recording.sfreq)
         n_samples = recording.signals.shape[-1]
-        lost = [index for index in indices if runs_off(recording.cues[index], span, n_samples)]
+        lost = [
+            index for index in indices if overruns_recording(recording.cues[index], span, n_samples)
+        ]
         if lost and are_few(len(lost), len(indices)):
             times = listing(f"{recording.cues[index] / recording.sfreq:g} s" for index in lost)
             _log.info(

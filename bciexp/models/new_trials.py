@@ -23,7 +23,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, counted, listing, unknown
 from bciexp.online.decoder import Decoder, matched_channels, new_rows, require_rate
-from bciexp.paradigms.screening import runs_off
+from bciexp.paradigms.screening import overruns_recording
 from bciexp.pipeline.adaptation import EVERY_SESSION, FEW_TRIALS
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.prediction import Prediction
@@ -102,7 +102,7 @@ def _require_whole_windows(decoder: Decoder, name: object, recording: Recording)
     span = sample_range(decoder.window, sfreq)
     n_samples = np.shape(recording.signals)[-1]
     for cue in recording.cues:
-        if runs_off(cue, span, n_samples):
+        if overruns_recording(cue, span, n_samples):
             raise DataError(
                 f"{name} lasts {n_samples / sfreq:g} s, so the model's window of "
                 f"{start_s:g} to {end_s:g} s does not fit around its cue at "

@@ -15,7 +15,7 @@ import torch
 
 from bciexp.pipeline.context import Drafts, clock, credit
 
-_LEAST_S = 0.3  # the minimum seconds between two saves
+_MIN_SAVE_INTERVAL_S = 0.3  # the minimum seconds between two saves
 _TRAINING_PER_SAVE = 30  # between saves, train at least this many times as long as a save takes
 
 
@@ -96,7 +96,7 @@ class TrainingCheckpoint:
         self._store = drafts
         self._key = key
         self._training_start_time = clock()
-        self._next_save_time = self._training_start_time + _LEAST_S
+        self._next_save_time = self._training_start_time + _MIN_SAVE_INTERVAL_S
 
     def load(self) -> dict[str, Any] | None:
         """Return the state that an interrupted training saved, if there is one."""
@@ -107,7 +107,7 @@ class TrainingCheckpoint:
         state: dict[str, Any] = _arrays_to_tensors(saved["state"])
         loading_s = clock() - start_time
         credit(saved["seconds"] - loading_s)
-        self._next_save_time = clock() + _LEAST_S
+        self._next_save_time = clock() + _MIN_SAVE_INTERVAL_S
         return state
 
     def save_if_due(self, get_state: Callable[[], Mapping[str, Any]]) -> None:
@@ -120,7 +120,7 @@ class TrainingCheckpoint:
         self._store.put(self._key, {"state": state, "seconds": training_s})
         saving_s = clock() - start_time
         credit(-saving_s)
-        self._next_save_time = clock() + max(_LEAST_S, _TRAINING_PER_SAVE * saving_s)
+        self._next_save_time = clock() + max(_MIN_SAVE_INTERVAL_S, _TRAINING_PER_SAVE * saving_s)
 
 
 def _tensors_to_arrays(value: Any) -> Any:

@@ -60,7 +60,7 @@ class FoldReplayer:
 
     def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
         """Choose a rule, and play the split's test runs."""
-        has_settings_to_tune = self.replay.learns
+        has_settings_to_tune = self.replay.needs_tuning
         if isinstance(split, CalibrationSplit) and calibrates(split) and has_settings_to_tune:
             rule = self._rule_after_calibration(pipeline, fitted, split)
         else:
@@ -216,7 +216,7 @@ def needs_training_runs(replay: Replay, dataset: Dataset) -> bool:
 
     A dataset with a label for every sample always needs the gain of the control signal tuned.
     """
-    return replay.learns or has_continuous_part(dataset)
+    return replay.needs_tuning or has_continuous_part(dataset)
 
 
 def _joined(parts: Sequence[Replayed]) -> Replayed:

@@ -20,7 +20,7 @@ from bciexp.dsp.arrays import stretches_of
 from bciexp.errors import BciexpError, listing
 from bciexp.online.lsl import ChannelMap
 from bciexp.online.stream import Decision, Stream
-from bciexp.online.windows import NO_NUMBERS, are_numbers
+from bciexp.online.windows import NO_NUMBERS, finite_samples
 
 _log = logging.getLogger("bciexp")
 
@@ -172,7 +172,9 @@ class LiveSession:
     def take(self, samples: Array, times: Array, now: float) -> list[Decision]:
         """Decode a connection's samples (n_channels, n_samples), which have arrived at ``now``."""
         samples = self._channel_map(samples)
-        is_usable = are_numbers(samples[self._channel_map.needed])  # finite on the model's channels
+        is_usable = finite_samples(
+            samples[self._channel_map.model_indices]
+        )  # finite on the model's channels
         gaps = self._clock.gaps(times)
         # Split the chunk at each gap, and wherever it changes between finite and non-finite.
         starts = {0, *gaps, *(part.start for part in stretches_of(is_usable))}

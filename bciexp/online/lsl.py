@@ -238,13 +238,13 @@ class ChannelMap:
     Attributes
     ----------
     channels : the session's channels
-    needed : the indices in ``channels`` of the channels that the model needs
+    model_indices : the indices in ``channels`` of the channels that the model needs
     rows : for each of the session's channels, its row in this connection's samples
     gains : (n_channels,), each channel's factor to microvolts; 0 if this connection lacks it
     """
 
     channels: Sequence[StreamChannel]
-    needed: list[int]
+    model_indices: list[int]
     sfreq: float
     rows: list[int]
     gains: Array
@@ -291,11 +291,11 @@ class ChannelMap:
 
         # Find the row of each of the session's channels in this connection, or None.
         found_rows = [channel_index(channel.label, labels) for channel in first.channels]
-        for session_index, row in zip(first.needed, model_rows, strict=True):
+        for session_index, row in zip(first.model_indices, model_rows, strict=True):
             found_rows[session_index] = row
         rows = [row or 0 for row in found_rows]  # a missing channel reads row 0, with a gain of 0
         is_sent = np.array([row is not None for row in found_rows])
-        return cls(first.channels, first.needed, first.sfreq, rows, gains[rows] * is_sent)
+        return cls(first.channels, first.model_indices, first.sfreq, rows, gains[rows] * is_sent)
 
     def __call__(self, samples: Array) -> Array:
         """Turn this connection's samples (n_channels, n_samples) into the session's."""

@@ -116,7 +116,7 @@ class Replay:
             )
 
     @property
-    def learns(self) -> bool:
+    def needs_tuning(self) -> bool:
         """Whether some setting of the rule has to be chosen on training runs."""
         return not all(isinstance(getattr(self, name), float) for name in ("threshold", *TIMING))
 

@@ -42,7 +42,7 @@ MOST_PENDING_S = 8.0
 """The most seconds of signal that may wait to be filtered."""
 
 
-def are_numbers(chunk: Array) -> Array:
+def finite_samples(chunk: Array) -> Array:
     """Return a mask (n_samples,) of where all channels of (n_channels, n_samples) are finite."""
     return np.asarray((np.abs(chunk) < _LARGEST_SAMPLE).all(axis=0))
 
@@ -59,7 +59,9 @@ class FaultFinder:
         """Divide a chunk (n_channels, n_samples) into stretches, each with its fault or ""."""
         is_flat = self._count_unchanged(chunk) >= self._flat_length
         faults = "", _FLAT, NO_NUMBERS
-        codes = np.where(are_numbers(chunk), is_flat, 2)  # per sample: 0 good, 1 flat, 2 not finite
+        codes = np.where(
+            finite_samples(chunk), is_flat, 2
+        )  # per sample: 0 good, 1 flat, 2 not finite
         return ((stretch, faults[codes[stretch.start]]) for stretch in stretches_of(codes))
 
     def _count_unchanged(self, chunk: Array) -> Array:

@@ -103,14 +103,17 @@ def _summarise_runs(
 def _checksum_faults(
     dataset: Dataset, subject: Subject, classes: Sequence[str], skipped: Sequence[object]
 ) -> list[str]:
-    """Name each local copy (``file.here``) that differs from its published checksum."""
+    """Name each local copy (``file.local_copy``) that differs from its published checksum."""
     if not isinstance(dataset, FolderDataset) or dataset.simulated:
         return []
     advice = f"Download it again: {dataset.fetch_command([subject])}"
     return [
-        f"{file.here} differs from the published file. {advice}"
+        f"{file.local_copy} differs from the published file. {advice}"
         for file in dataset.remote_files([subject], classes)
-        if file.sha256 and file.here and file.here not in skipped and not file.is_intact()
+        if file.sha256
+        and file.local_copy
+        and file.local_copy not in skipped
+        and not file.is_intact()
     ]
 
 

@@ -74,7 +74,7 @@ def screen_trials(
     return Screening(screened, findings, set(n_dropped))
 
 
-def runs_off(cue: int, span: range, n_samples: int) -> bool:
+def overruns_recording(cue: int, span: range, n_samples: int) -> bool:
     """Tell whether a window, given as samples from the cue, reaches outside a run."""
     return cue + span.start < 0 or cue + span.stop > n_samples
 
@@ -94,7 +94,7 @@ def overrunning_trials(
         overruns += [
             (run_index, cue_number)
             for cue_number in summary.cue_numbers(classes)
-            if runs_off(summary.cues[cue_number], offsets, summary.n_samples)
+            if overruns_recording(summary.cues[cue_number], offsets, summary.n_samples)
         ]
     return overruns
 

@@ -172,7 +172,7 @@ class Trials:
             ]
         )
 
-    def shortest_gap(self) -> float:
+    def shortest_cue_interval(self) -> float:
         """Return the shortest interval between cues, in seconds. Longer epochs would overlap."""
         shortest = np.inf
         for summary in self._all_summaries():

@@ -148,9 +148,11 @@ def _output_among(call: Call, stored: Batch, trial: Batch) -> Array:
     distances = np.abs(stored.data.reshape(stored.n_trials, -1) - trial.data.ravel()).max(axis=1)
     # A trial that is one of the stored ones must not count twice.
     if distances.min() <= _SAME_TRIAL_TOLERANCE * np.abs(trial.data).max():
-        return stored.part_of(call.copy()(stored), int(distances.argmin()))
+        return stored.output_of_trial(call.copy()(stored), int(distances.argmin()))
     together = stored.followed_by(trial)
-    return together.part_of(call.copy()(together), index=stored.n_trials)  # the last trial's rows
+    return together.output_of_trial(
+        call.copy()(together), index=stored.n_trials
+    )  # the last trial's rows
 
 
 def _trim(call: Call, reference: Reference, n_rows: int) -> Reference:

@@ -71,7 +71,7 @@ class Batch(NamedTuple):
         facts = {name: np.concatenate([self.facts[name], other.facts[name]]) for name in self.facts}
         return Batch(np.concatenate([self.data, other.data]), facts, self.n_segments)
 
-    def part_of(self, output: Array, index: int) -> Array:
+    def output_of_trial(self, output: Array, index: int) -> Array:
         """Slice one trial's rows (n, ...) out of a step's output (n_trials * n, ...)."""
         n_rows = len(output) // self.n_trials
         return output[index * n_rows : (index + 1) * n_rows]

@@ -121,7 +121,7 @@ def _check_continuous(node: Pipeline) -> None:
 
 def _check_rejections(node: Pipeline) -> None:
     """Refuse a trial-rejection step that comes after a fitted step or a union."""
-    for step in node.measuring:  # the steps that reject trials by their signals
+    for step in node.rejection_chains:  # the steps that reject trials by their signals
         first_fitted = node.n_label_free
         if node.branches or node.steps.index(step) > first_fitted:
             obstacle = "the union" if node.branches else node.steps[first_fitted].name

@@ -137,8 +137,8 @@ class ClassifierCall(Call):
         return np.hstack([one_hot, scores])
 
     def _labels(self, batch: Batch) -> Array:
-        # `labels_singly` marks the few estimators that can predict only one row at a time.
-        if not self.recipe.labels_singly:
+        # `predicts_one_by_one` marks the few estimators that can predict only one row at a time.
+        if not self.recipe.predicts_one_by_one:
             return np.asarray(self.invoke("predict", batch))
         rows = (batch.select(slice(row, row + 1)) for row in range(len(batch.data)))
         return np.concatenate([self.invoke("predict", row) for row in rows])

@@ -45,7 +45,7 @@ def require_trial_scope(call: Call, batch: Batch, output: Array) -> None:
     scales = _feature_scales(output)
     for index in {0, batch.n_trials - 1}:  # the first and the last trial
         alone = call(batch.trial(index))
-        in_batch = batch.part_of(output, index)  # that trial's rows of the output
+        in_batch = batch.output_of_trial(output, index)  # that trial's rows of the output
         if _agree(alone, in_batch, _ROUNDING, scales):
             continue
         # Small features may differ only by rounding. Accept that if the difference is small at the
@@ -139,7 +139,9 @@ def _is_same_alone(call: Call, batch: Batch, output: Array, n_probes: int) -> bo
     probed_trials = np.unique(np.linspace(0, batch.n_trials - 1, n_probes).astype(int))
     for index in probed_trials[::-1].tolist():
         alone = _output_or_none(single_call, batch.trial(index))
-        if alone is not None and _agree(alone, batch.part_of(output, index), _ROUNDING, scales):
+        if alone is not None and _agree(
+            alone, batch.output_of_trial(output, index), _ROUNDING, scales
+        ):
             continue
         if not _is_same_among_copies(call, batch, index, output):
             return False
@@ -156,7 +158,10 @@ def _is_same_among_copies(call: Call, batch: Batch, index: int, output: Array) -
     among_copies = _output_or_none(call.copy(), batch._replace(data=copies))
     if among_copies is None:
         return False
-    actual, expected = batch.part_of(among_copies, index), batch.part_of(output, index)
+    actual, expected = (
+        batch.output_of_trial(among_copies, index),
+        batch.output_of_trial(output, index),
+    )
     return _agree(actual, expected, _CLEAR_DIFFERENCE, _feature_scales(output))
 
 

@@ -42,7 +42,7 @@ class Recipe:
         sklearn.svm.SVC. ``settings`` are then the file's values, already set on ``source``.
     requests : the trial metadata that each method requests, through scikit-learn's metadata routing
     place : its location in the experiment file, for error messages
-    files_mark : a hash of the files that it reads, such as pretrained weights
+    files_hash : a hash of the files that it reads, such as pretrained weights
     """
 
     name: str
@@ -52,7 +52,7 @@ class Recipe:
     is_library: bool = False
     requests: Requests = field(default_factory=dict)
     place: Place = ()
-    files_mark: str = ""
+    files_hash: str = ""
 
     def __post_init__(self) -> None:
         if self.scope not in get_args(Scope):
@@ -113,7 +113,7 @@ class Recipe:
         return (self.is_ours or self.is_library) and is_json(self.settings)
 
     @cached_property
-    def labels_singly(self) -> bool:
+    def predicts_one_by_one(self) -> bool:
         """Whether the estimator must predict one trial at a time, to avoid a bug in pyRiemann."""
         return not self.is_step and truncates_labels(self.source)
 
@@ -156,11 +156,11 @@ class Recipe:
             package = sys.modules[self.name.partition(".")[0]]
             return digest(self.name, sorted(self.settings.items()), package.__version__)
         if self.is_cacheable:
-            files_hashes = [self.files_mark] if self.files_mark else []
+            files_hashes = [self.files_hash] if self.files_hash else []
             return digest(self.name, dict(self.settings), *files_hashes)
         try:
             pickled = cloudpickle.dumps((self.source, dict(self.settings), self.requests))
-            return digest(pickled, self.files_mark)
+            return digest(pickled, self.files_hash)
         except Exception:  # it cannot be pickled, so it shares its results with no other step
             return uuid.uuid4().hex
 
@@ -176,7 +176,7 @@ class Recipe:
 
     def require_same_files(self) -> None:
         """Refuse files that have changed, as their results would be cached under the old key."""
-        if self.files_mark and self.files_mark != self.source.files_hash(self.settings):
+        if self.files_hash and self.files_hash != self.source.files_hash(self.settings):
             raise DataError(
                 f"the files of the step {self.name} have changed since the launch, or differ on a "
                 "worker. Give every worker the same ones, and launch again"

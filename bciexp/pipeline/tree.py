@@ -190,7 +190,7 @@ class Pipeline:
         return _n_leading(step.scope != "fitted" and not step.adapts for step in self.steps)
 
     @cached_property
-    def measuring(self) -> dict[Recipe, "Pipeline"]:
+    def rejection_chains(self) -> dict[Recipe, "Pipeline"]:
         """Map each step that rejects trials to a chain that computes its rejection measure.
 
         The chain has all earlier steps and any continuous ones, and then the ``measuring_step``.

@@ -355,7 +355,7 @@ def _rejecting_steps(pipeline: Pipeline) -> list[tuple[Recipe, Pipeline | None]]
     for node in pipeline.nodes():
         for step in node.steps:
             if step.rejects_trials:
-                measuring = node.measuring.get(step)
+                measuring = node.rejection_chains.get(step)
                 distinct[step.place, (measuring or step).key] = step, measuring
     return list(distinct.values())
 

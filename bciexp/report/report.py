@@ -171,8 +171,8 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
     name_columns = ["pipeline", *dataset.conditions]
     any_finished = len(comparison.scores) > 0
     pairs = _dataset_pair_rows(dataset)
-    # `units` has a column per pipeline. The page collapses all pairs but those with the best.
-    n_pairs_with_best = len(comparison.units.columns) - 1 if any_finished else 0
+    # `unit_scores` has a column per pipeline. The page collapses all pairs but those with the best.
+    n_pairs_with_best = len(comparison.unit_scores.columns) - 1 if any_finished else 0
     reliance = []  # for each shortcut, how much each pipeline relies on it
     if len(tables.reliance):
         shortcuts = tables.controls[tables.controls["above_chance"]].to_dict("records")

@@ -58,7 +58,7 @@ def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 
-def unguarded(cell: str) -> str:
+def without_formula_escape(cell: str) -> str:
     """Remove the apostrophe that `csv_text` may have put before a cell."""
     return cell[1:] if cell.startswith("'") and _is_formula(cell[1:]) else cell
 

@@ -222,7 +222,9 @@ def reliance_text_rows(dataset: DatasetResults, control: TableRow) -> list[TextR
     reliance = dataset.tables.reliance
     rows = reliance[reliance["control"] == control["control"]].to_dict("records")
     by_pipeline = {row["pipeline"]: row for row in rows}
-    best_first = [by_pipeline[name] for name in dataset.comparison.units if name in by_pipeline]
+    best_first = [
+        by_pipeline[name] for name in dataset.comparison.unit_scores if name in by_pipeline
+    ]
     # Without EOG, the eye control reads frontal EEG, so its evidence is weaker.
     leans = "likely leans on it" if lacks_eog(control) else "leans on it"
     return [

@@ -73,7 +73,9 @@ class AcrossDatasets:
         """Mean scores, pipelines by datasets. The `ranked` pipelines come first, best on top."""
         all_scores = [comparison.all_scores for comparison in self.comparisons.values()]
         pipelines = pd.concat(scores["pipeline"] for scores in all_scores).unique()
-        by_dataset = {name: comparison.units.mean() for name, comparison in self.scored.items()}
+        by_dataset = {
+            name: comparison.unit_scores.mean() for name, comparison in self.scored.items()
+        }
         table = pd.DataFrame(
             by_dataset, index=list(pipelines), columns=list(self.comparisons), dtype=float
         )
@@ -92,7 +94,7 @@ class AcrossDatasets:
         decoding_somewhere: set[str] = set()
         for comparison in self.scored.values():
             blind_somewhere |= comparison.blind
-            decoding_somewhere |= set(comparison.units) - comparison.blind
+            decoding_somewhere |= set(comparison.unit_scores) - comparison.blind
         return blind_somewhere - decoding_somewhere
 
     @cached_property
@@ -138,7 +140,7 @@ class AcrossDatasets:
         """Return the pair's test on each dataset that has both, as ``first`` minus ``second``."""
         rows = {}
         for dataset, comparison in self.scored.items():
-            if {first, second} <= set(comparison.units):
+            if {first, second} <= set(comparison.unit_scores):
                 row = dict(comparison.pair(first, second))
                 rows[dataset] = row if row["first"] == first else _swapped(row)
         return pd.DataFrame(list(rows.values()), index=list(rows), columns=PAIR_COLUMNS)
@@ -160,7 +162,7 @@ class AcrossDatasets:
             p = low = high = np.nan
         metric_range = 1 - lowest_of(self.metric)  # no difference can be larger
         # The effect size is Cohen's d of the paired differences, averaged over the datasets.
-        sds = np.array([comparison.gaps(first, second).std() for comparison in comparisons])
+        sds = np.array([comparison.differences(first, second).std() for comparison in comparisons])
         effect = weight_shares @ (differences / sds) if (sds > 1e-12).all() else np.nan
         # Wins count subjects, even on a single-subject dataset, whose own test counts folds.
         by_subject = pd.concat(comparison.by_subject for comparison in comparisons)
@@ -317,7 +319,7 @@ class OverallVerdict:
         leaking = [
             dataset
             for dataset, comparison in self.across.scored.items()
-            if any(map(comparison.beats_chance, comparison.units))
+            if any(map(comparison.beats_chance, comparison.unit_scores))
         ]
         if not leaking:
             return NO_LEAK

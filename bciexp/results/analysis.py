@@ -36,7 +36,7 @@ from bciexp.spec.record import Record
 
 SKIPPED_PIPELINE = "skipped_pipeline"
 """The `Finding.kind` of the warning that a pipeline does not suit a dataset."""
-WORK_KINDS = ("probe", "python_warning", "failed_search_trials", SHORTCUT)
+FITTING_KINDS = ("probe", "python_warning", "failed_search_trials", SHORTCUT)
 """The kinds of warning that arise while the folds run, and not in the checks before them.
 
 "probe" is a test of a user's step for leakage, and `SHORTCUT` is reliance on a confound.

@@ -115,7 +115,7 @@ class Comparison:
         return table[sorted(best_first, key=lambda name: name in self.blind)]
 
     @cached_property
-    def units(self) -> pd.DataFrame:
+    def unit_scores(self) -> pd.DataFrame:
         """The tests' observations: `by_subject`, or a row per fold if there is one subject."""
         if not self.one_subject:
             return self.by_subject
@@ -123,7 +123,7 @@ class Comparison:
 
     @property
     def leader(self) -> str:
-        return str(self.units.columns[0])
+        return str(self.unit_scores.columns[0])
 
     @cached_property
     def blind(self) -> set[str]:
@@ -187,7 +187,7 @@ class Comparison:
     def estimate(self, pipeline: str) -> Estimate:
         """Return a pipeline's mean score with its 95% interval, as the summary has them."""
         n_trials = n_tested_trials(rows_of(self.scores, pipeline))
-        scores = self.units[pipeline].to_numpy()
+        scores = self.unit_scores[pipeline].to_numpy()
         return score_interval(scores, self._test_train_ratio, n_trials, lowest_of(self.metric))
 
     def beats_chance(self, pipeline: str) -> bool:
@@ -195,12 +195,12 @@ class Comparison:
 
         Constant scores allow no t-test. Each subject must then exceed `accuracy_thresholds`.
         """
-        margins = self.units[pipeline].to_numpy() - self.baseline
+        margins = self.unit_scores[pipeline].to_numpy() - self.baseline
         if np.ptp(margins) < TIE:
             thresholds = self.accuracy_thresholds
             accuracies = self.means(["subject"], "accuracy")[pipeline][thresholds.index]
             return bool(margins[0] > 0 and (accuracies > thresholds + TIE).all())
-        bonferroni_p = paired_p(margins, self._test_train_ratio) * self.units.shape[1]
+        bonferroni_p = paired_p(margins, self._test_train_ratio) * self.unit_scores.shape[1]
         return bool(margins.mean() > 0 and bonferroni_p < ALPHA)
 
     @cached_property
@@ -231,7 +231,7 @@ class Comparison:
     @cached_property
     def pairs(self) -> pd.DataFrame:
         """A row for every pair of pipelines, the better one first, corrected for all the pairs."""
-        rows = [self._pair_row(*names) for names in combinations(self.units.columns, 2)]
+        rows = [self._pair_row(*names) for names in combinations(self.unit_scores.columns, 2)]
         return with_holm_correction(pd.DataFrame(rows, columns=PAIR_COLUMNS))
 
     def pair(self, first: str, second: str) -> pd.Series:
@@ -239,18 +239,18 @@ class Comparison:
         names = self.pairs[["first", "second"]]
         return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
 
-    def gaps(self, first: str, second: str) -> pd.Series:
-        return self.units[first] - self.units[second]
+    def differences(self, first: str, second: str) -> pd.Series:
+        return self.unit_scores[first] - self.unit_scores[second]
 
     def noise(self, first: str, second: str) -> Noise:
         """Return the variance of the mean of two pipelines' `gaps`. A single gap gives NaN."""
-        gaps = self.gaps(first, second).to_numpy()
+        gaps = self.differences(first, second).to_numpy()
         if len(gaps) < 2:
             return Noise(np.nan, np.nan)
         return noise_of(gaps, self._test_train_ratio, self._seed_noises(first, second))
 
     def _pair_row(self, first: str, second: str) -> dict[str, Any]:
-        gaps = self.gaps(first, second).to_numpy()
+        gaps = self.differences(first, second).to_numpy()
         seed_noises = self._seed_noises(first, second)
         by_ranks = self.test == "wilcoxon"
         p = t_test_p = paired_p(gaps, self._test_train_ratio, seed_noises)
@@ -292,7 +292,7 @@ class Comparison:
             return {}
         by_seed = self.means(["seed", "subject"], self.metric).groupby("seed").mean()
         noise = {}
-        for name in self.units:
+        for name in self.unit_scores:
             means = by_seed[name].dropna()
             # An estimator with a fixed random_state gives identical results under every seed.
             if len(means) > 1 and (np.ptp(means) > 0 or self._class_scores_vary_by_seed(name)):

@@ -129,8 +129,8 @@ class ScoredControl:
         trained_rows = np.concatenate([split.train for split in self.splits])
         if np.isin(case_rows, trained_rows).any():
             variance *= 2
-        # Some controls beat chance even in a well-randomized experiment. `tilt` says by how much.
-        if (expected_bias := self.control.tilt()) is not None:
+        # Some controls beat chance even in a well-randomized experiment.
+        if (expected_bias := self.control.expected_bias()) is not None:
             excess_agreement -= max(np.sum(class_shares * expected_bias[case_rows]), 0)
         elif self.splits[0].unit not in ((), SHUFFLED):  # whole runs or the like are held out
             # Consecutive trials of one class then count as one observation.

@@ -261,7 +261,7 @@ def _lead_clause(
     def described(name: str) -> str:
         """Name a pipeline with its mean score, and with its family if that differs."""
         family = f"the {traits[name]['family']} " if are_of_both_families else ""
-        return f"{family}{name} ({score_text(comparison.units[name].mean(), metric)})"
+        return f"{family}{name} ({score_text(comparison.unit_scores[name].mean(), metric)})"
 
     first, second = map(described, names)
     if pair["difference"] < TIE:

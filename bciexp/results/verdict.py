@@ -52,7 +52,7 @@ class Verdict:
 
     Attributes
     ----------
-    comparison : its table ``units`` has a score for each subject (or fold) and pipeline, with the
+    comparison : its ``unit_scores`` has a score for each subject (or fold) and pipeline, with the
         pipelines as columns, best first. Those in ``blind`` hardly tell the classes apart.
     traits : each pipeline's band, window and so on: its row of the summary table, by name
     controls : a row for each control, with its score and a description of what it ``reads``
@@ -95,10 +95,14 @@ class Verdict:
     @cached_property
     def _ranked(self) -> list[str]:
         """The pipelines that tell the classes apart, the best first."""
-        return [name for name in self.comparison.units.columns if name not in self.comparison.blind]
+        return [
+            name
+            for name in self.comparison.unit_scores.columns
+            if name not in self.comparison.blind
+        ]
 
     def _score(self, pipeline: str) -> str:
-        return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
+        return score_text(self.comparison.unit_scores[pipeline].mean(), self.comparison.metric)
 
     # The scores
 
@@ -119,7 +123,9 @@ class Verdict:
         else:
             text = f"The {METRIC_WORDS[metric]} of {leader} is {self._score(leader)}"
         low, high = score_text(estimate.low, metric), score_text(estimate.high, metric)
-        units_text = counted(len(comparison.units), "fold" if comparison.one_subject else "subject")
+        units_text = counted(
+            len(comparison.unit_scores), "fold" if comparison.one_subject else "subject"
+        )
         text += f" (95% interval {low} to {high}), over {units_text}. "
         text += f"Chance is {score_text(comparison.chance, metric)}"
         baseline = comparison.baseline
@@ -127,7 +133,7 @@ class Verdict:
             text += f", but always naming a subject's commonest class gets {baseline:.1%}"
         if comparison.beats_chance(leader):
             return f"{text}."
-        n_pipelines = len(comparison.units.columns)
+        n_pipelines = len(comparison.unit_scores.columns)
         # The interval alone clears chance, but the test is corrected for trying several pipelines.
         fails_only_by_correction = n_pipelines > 1 and estimate.low > baseline
         reason = f"As the best of {n_pipelines} tries, " if fails_only_by_correction else ""
@@ -160,17 +166,19 @@ class Verdict:
         if comparison.one_subject:
             sentences.append("This is one subject, so it says nothing of other people.")
         sentences += adaptation_caveat([self.traits[comparison.leader]], comparison.leader)
-        if blind := [name for name in comparison.units.columns if name in comparison.blind]:
+        if blind := [name for name in comparison.unit_scores.columns if name in comparison.blind]:
             sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
         wanted = METRIC_WORDS[comparison.wanted_metric]
         if comparison.metric != comparison.wanted_metric:
             sentences.append(f"No pipeline has a {wanted} here, so they are ranked by accuracy.")
-        elif unscored := sorted(set(comparison.scores["pipeline"]) - set(comparison.units)):
+        elif unscored := sorted(set(comparison.scores["pipeline"]) - set(comparison.unit_scores)):
             sentences.append(f"Not ranked, for having no {wanted}: {joined(unscored)}.")
         return sentences
 
     def _leak_check(self) -> str:
-        above_chance = list(filter(self.comparison.beats_chance, self.comparison.units.columns))
+        above_chance = list(
+            filter(self.comparison.beats_chance, self.comparison.unit_scores.columns)
+        )
         if not above_chance:
             return NO_LEAK
         verb = "beats" if len(above_chance) == 1 else "beat"

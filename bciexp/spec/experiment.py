@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field
 
 from bciexp.errors import SettingError
-from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_recorded_experiment
+from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_experiment_in_about
 from bciexp.settings import Count, Positive, check_fields, json_safe
 from bciexp.spec.pipelines import PipelineSpec, read_pipeline
 
@@ -230,7 +230,7 @@ class ExperimentSpec:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """Read the experiment of a record that this or any earlier release wrote."""
-        values = current_recorded_experiment(stored)
+        values = current_experiment_in_about(stored)
         return cls(
             name=values["name"],
             datasets=read_datasets(values["dataset"]),

@@ -78,7 +78,7 @@ class _Pipeline:
     place: Place = field(default=(), compare=False)
 
     @property
-    def spans(self) -> dict[str, Any]:
+    def band_and_window(self) -> dict[str, Any]:
         """Its ``band`` and its ``window`` by those names, without any that it inherits."""
         both = {"band": self.band, "window": self.window}
         return {key: span for key, span in both.items() if span is not INHERITED}
@@ -192,7 +192,9 @@ def as_written(node: Any) -> Any:
             grid = {"grid": True} if node.grid else {}
             return {**_written_common_keys(node), **grid, "steps": as_written(node.steps)}
         case UnionSpec():
-            branches = [branch.spans | {"steps": branch.steps} for branch in node.branches]
+            branches = [
+                branch.band_and_window | {"steps": branch.steps} for branch in node.branches
+            ]
             return {"union": as_written(branches)}
         case StepSpec():
             return {node.name: as_written(node.settings)}
@@ -207,7 +209,7 @@ def as_written(node: Any) -> Any:
 
 def _written_common_keys(pipeline: PipelineSpec) -> dict[str, Any]:
     seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
-    return {**as_written(pipeline.spans), "causal": pipeline.causal, **seeds}
+    return {**as_written(pipeline.band_and_window), "causal": pipeline.causal, **seeds}
 
 
 def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:

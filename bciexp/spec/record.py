@@ -13,7 +13,7 @@ from cachetools import cached
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
 from bciexp.hashing import digest
-from bciexp.migrations.experiments import current_record
+from bciexp.migrations.experiments import current_about
 from bciexp.settings import json_safe
 from bciexp.spec.experiment import ExperimentSpec, Tuning
 from bciexp.spec.pipelines import PipelineSpec, StepDescription, read_pipeline
@@ -101,7 +101,7 @@ class Record:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """Read what this or any earlier release stored. Unknown keys are ignored."""
-        return cast(Self, _adapter(cls).validate_python(current_record(stored)))
+        return cast(Self, _adapter(cls).validate_python(current_about(stored)))
 
     def to_json(self) -> dict[str, Any]:
         return dict(_adapter(type(self)).dump_python(self, exclude_defaults=True))

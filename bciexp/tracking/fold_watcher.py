@@ -35,11 +35,11 @@ class FoldWatcher:
     def __init__(self, work: Workload, runs: Sequence["OpenRun"]) -> None:
         self._run_of: dict[FoldTask, OpenRun] = {}
         for run in runs:
-            pipeline_index = work.numbered.index(run.pipeline)
+            pipeline_index = work.pipelines_and_members.index(run.pipeline)
             self._run_of.update((FoldTask(pipeline_index, fold), run) for fold in run.folds)
         # A voting ensemble reuses its members' fits, so their curves are drawn in its run too.
         self._ensembles_by_member = [
-            _ensembles_containing(member, work.pipelines) for member in work.numbered
+            _ensembles_containing(member, work.pipelines) for member in work.pipelines_and_members
         ]
         self._last_epoch: dict[tuple[FoldTask, str], int] = {}
 

@@ -55,8 +55,8 @@ from bciexp.tracking.run_labels import (
 from bciexp.tracking.run_record import (
     CONDITION_TAG,
     DESIGN_TAG,
-    DESIGNS_TAG,
     KIND_TAG,
+    LAUNCH_DESIGNS_TAG,
     NOTE_TAG,
     OVERVIEW,
     RunRecord,
@@ -181,7 +181,7 @@ class _DatasetRuns:
             finished.launch_tags = {
                 **_verdict_tags(results, pipeline, finished.tags[NOTE_TAG]),
                 DESIGN_TAG: self.design_hash,
-                DESIGNS_TAG: all_design_hashes,
+                LAUNCH_DESIGNS_TAG: all_design_hashes,
             }
             runs.append(finished)
         return runs

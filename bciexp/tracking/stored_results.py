@@ -28,7 +28,7 @@ from bciexp.migrations.mlflow_runs import (
 )
 from bciexp.migrations.result_tables import current_run_tables
 from bciexp.report.report import Report
-from bciexp.report.table_files import unguarded
+from bciexp.report.table_files import without_formula_escape
 from bciexp.results.analysis import DatasetResults, skip_findings
 from bciexp.results.predictions import Predictions
 from bciexp.results.reliance import shortcut_findings
@@ -50,9 +50,9 @@ from bciexp.spec.record import Differences, Record
 from bciexp.tracking.run_record import (
     CONDITION_TAG,
     DESIGN_TAG,
-    DESIGNS_TAG,
     FORMAT_TAG,
     KIND_TAG,
+    LAUNCH_DESIGNS_TAG,
     LAUNCHED_TAG,
     MAX_SEARCH_RESULTS,
 )
@@ -161,7 +161,7 @@ def _latest_runs(runs: Sequence[_StoredRun], experiment: str) -> list[list[_Stor
     runs = [run for run in runs if run.tags["shuffled_labels"] == "false"] or runs
     if not runs:
         raise BciexpError(f"{experiment} has no finished run of `bciexp run` to report on")
-    latest_designs = runs[0].tags[DESIGNS_TAG].split()
+    latest_designs = runs[0].tags[LAUNCH_DESIGNS_TAG].split()
     runs_by_dataset = []
     for design in latest_designs:
         # The runs are sorted newest first, so in reverse a newer run overwrites an older run.
@@ -273,7 +273,9 @@ def _read_table(csv: bytes, text_conditions: Sequence[str] = ()) -> pd.DataFrame
         **_EXACT_FLOATS,
     )
     for column in table.columns.intersection(text_columns):
-        table[column] = table[column].fillna("").map(unguarded)  # undoes spreadsheet escaping
+        table[column] = (
+            table[column].fillna("").map(without_formula_escape)
+        )  # undoes spreadsheet escaping
     return table
 
 

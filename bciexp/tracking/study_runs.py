@@ -59,7 +59,11 @@ class StudyRuns:
         self._runs: dict[Task[Outcome], _StudyRun] = {
             task: _StudyRun(tracker, work, record, task) for task in tasks
         }
-        tuned = [member for task in tasks for member in tuned_in(work.numbered[task.pipeline])]
+        tuned = [
+            member
+            for task in tasks
+            for member in tuned_in(work.pipelines_and_members[task.pipeline])
+        ]
         searches = [search for member in tuned for search in member.space.searches]
         self._searches_channels = any(_is_channel_subset(search.name) for search in searches)
         self._seen_settings: dict[str, None] = {}  # an ordered set
@@ -69,7 +73,7 @@ class StudyRuns:
         run = self._runs[state.task]
         match event:
             case StudyBegan():
-                run.begin(event.name, event.begun)
+                run.begin(event.name, event.study_id)
             case SearchTrialEnded(trial):
                 run.add_ended_trial(trial, state)
                 self._show_settings(_setting_names(trial))
@@ -107,7 +111,7 @@ class _StudyRun:
     def __init__(self, tracker: Tracker, work: Workload, record: Record, task: StudyTask) -> None:
         self._tracker = tracker
         self._record = record
-        self._pipeline = work.numbered[task.pipeline]
+        self._pipeline = work.pipelines_and_members[task.pipeline]
         self._subject = task.subject
         self._target_use = target_use(self._pipeline, work.trials, task.splits)
 
@@ -130,7 +134,7 @@ class _StudyRun:
 
     def finished(self, report: StudyReport, history: History, best_file: str) -> RunRecord:
         """Make the run's final record. The best settings are tags, as params cannot change."""
-        opening = self._opening_record(history.study, history.begun)
+        opening = self._opening_record(history.study, history.study_id)
         results = report.studies
         tags = opening.tags | {"progress": f"done, {len(history.trials)} trials"}
         metrics = {"tune_s": history.seconds, "n_trials": len(history.trials)}

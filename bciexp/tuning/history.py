@@ -71,7 +71,7 @@ class History:
     ----------
     study : its name
     importance : the relative importance of each of Optuna's params for the score
-    begun : a random id (not a time) that the study got when it was created. It tells a resumed
+    study_id : a random id that the study got when it was created. It tells a resumed
         study from a new study of the same name.
     """
 
@@ -79,7 +79,7 @@ class History:
     objectives: tuple[str, ...]
     trials: list[SearchTrial]
     importance: dict[str, float]
-    begun: str = ""
+    study_id: str = ""
 
     @property
     def seconds(self) -> float:
@@ -124,10 +124,10 @@ class History:
 
 @dataclass(frozen=True)
 class StudyBegan(ProgressEvent):
-    """A study has been started or resumed. ``name`` and ``begun`` are those of its `History`."""
+    """A study has been started or resumed. Both fields are as in its `History`."""
 
     name: str
-    begun: str
+    study_id: str
 
 
 @dataclass(frozen=True)

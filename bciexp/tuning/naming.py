@@ -86,7 +86,7 @@ class _Namer:
 
     def visit_chain(self, chain: ChainSpec, prefix: str, outer_spans: Mapping[str, Any]) -> None:
         spans = dict(outer_spans)
-        for key, span in chain.spans.items():
+        for key, span in chain.band_and_window.items():
             if holds_search(span):
                 self._visit_value(span, prefix + key, outer_spans[key])
             else:  # a fixed value, which the chain's branches inherit

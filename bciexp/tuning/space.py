@@ -131,7 +131,9 @@ class Space:
         while True:
             # For ("steps", 2, "union", 0, "steps", 1): take 2 steps, enter branch 0, take 1 step.
             step_index = int(place[1])
-            before = replace(before, **branch.spans, steps=before.steps + branch.steps[:step_index])
+            before = replace(
+                before, **branch.band_and_window, steps=before.steps + branch.steps[:step_index]
+            )
             step = branch.steps[step_index]
             if not isinstance(step, UnionSpec):
                 break

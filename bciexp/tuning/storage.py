@@ -80,7 +80,7 @@ class StoredStudy:
                 self._study.set_metric_names([f"selection score ({names[0]})", *names[1:]])
 
     @property
-    def begun(self) -> str:
+    def study_id(self) -> str:
         """The study's random id, which differs even between studies of the same name."""
         with _as_storage_error(self._location):
             return str(self._study.user_attrs[_STUDY_ID_KEY])

@@ -75,7 +75,7 @@ class Study:
             with stored_study(storage, name, self._directions) as stored:
                 stored.name_objectives(self.tuning.objectives)
                 loop = _SearchLoop(self, stored)
-                study_id = stored.begun
+                study_id = stored.study_id
                 announce(StudyBegan(name, study_id))
                 loop.run()
             importance = _importance(loop.in_memory)

@@ -26,7 +26,7 @@ def test_an_electrode_that_the_trigger_leaks_into():
         assert read(**asked)[2].attrs["channels"] == NAMES
         assert "used as asked: Cz (it jumps" in told(**asked)
     dataset = h.files()
-    dataset.options = replace(dataset.options, needed=("C3", "Cz"))
+    dataset.options = replace(dataset.options, model_channels=("C3", "Cz"))
     recording = dataset.read(dataset.runs(1, ())[0])
     assert (
         recording.channels == NAMES

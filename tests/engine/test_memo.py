@@ -18,7 +18,7 @@ def test_a_network_reads_a_large_fold_from_a_memory_map(monkeypatch):
         dataset=noise_dataset(), pipelines={"net": Network(model="FastEEGNet", epochs=1)}
     )
     expected, kinds, fit = run(experiment, cache=False), [], Network.fit
-    monkeypatch.setattr(memo, "MOST_RESIDENT", 0)
+    monkeypatch.setattr(memo, "MAX_IN_MEMORY_BYTES", 0)
     monkeypatch.setattr(
         Network, "fit", lambda self, X, *a, **k: (kinds.append(type(X)), fit(self, X, *a, **k))[1]
     )

@@ -33,7 +33,11 @@ def prepared(steps, **changes):
     with launched(experiment, LaunchOptions(jobs=1, offline=True)) as launch:
         [plan] = launch.plans
         work = plan.workload(Cache(Path("cache").absolute()))
-    return work.runner, work.numbered[0], whole_splits(plan.trials.table, plan.splits, 3, 0)
+    return (
+        work.runner,
+        work.pipelines_and_members[0],
+        whole_splits(plan.trials.table, plan.splits, 3, 0),
+    )
 
 
 def assert_equals_each_fold(engine, pipeline, splits):

@@ -36,7 +36,7 @@ def count_epochs(monkeypatch, seconds_each):
     ids=lambda settings: settings["model"],
 )
 def test_a_network_that_is_stopped_after_every_epoch_ends_the_same(monkeypatch, settings):
-    monkeypatch.setattr(resuming, "_LEAST_S", 0)
+    monkeypatch.setattr(resuming, "_MIN_SAVE_INTERVAL_S", 0)
     monkeypatch.setattr(resuming, "_TRAINING_PER_SAVE", 0)
     X, y = trials(shape=(20, 4, 64))
     X = X @ X.swapaxes(1, 2) if "kind" in settings else X

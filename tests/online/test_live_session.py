@@ -118,7 +118,7 @@ def test_a_rate_that_the_timestamps_belie_is_told(model, caplog):
 
 def test_units_and_channels_are_matched_at_each_connection():
     first = ChannelMap.of(described(["c4", "C3"], "V"), ["C3"])
-    assert first(np.array([[1e-6], [2e-6]]))[first.needed].item() == pytest.approx(2)
+    assert first(np.array([[1e-6], [2e-6]]))[first.model_indices].item() == pytest.approx(2)
     again = ChannelMap.of(described(["C3", "Oz", "C4"], "-3"), ["C3"], first=first)
     assert again(np.array([[1.0], [2.0], [3.0]])).ravel().tolist() == [3000, 1000]
     named = ChannelMap.of(described(["", ""], "counts"), ["C3"], names=["C3", "C4"], unit="mV")

@@ -98,7 +98,7 @@ def verdict_of(found, test="t", unlike=None):
     verdicts = {
         name: Verdict(
             comparison=own,
-            traits=dict.fromkeys(own.units, traits),
+            traits=dict.fromkeys(own.unit_scores, traits),
             controls=controls_table(),
             reliance=reliance_table(),
         )

@@ -39,7 +39,7 @@ from bciexp.engine.cache import CachedDrafts
 from bciexp.engine.tasks import FoldTask
 from bciexp.neural import resuming
 
-resuming._LEAST_S = 0.02
+resuming._MIN_SAVE_INTERVAL_S = 0.02
 run_fold, save_draft, folds = FoldTask.run, CachedDrafts.put, []
 FoldTask.run = lambda task, work: (folds.append(task.fold), run_fold(task, work))[1]
 CachedDrafts.put = lambda *arguments: (save_draft(*arguments), time.sleep(99 * folds[-1]))

@@ -68,7 +68,7 @@ class Tuebingen(FolderDataset):
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (train := self._signal_file("train")) is None:
-            raise self.lacking("Competition_train.mat.gz")
+            raise self.missing_error("Competition_train.mat.gz")
         return _runs_of_sessions(subject, train, self._signal_file("test"))
 
     def read(self, run: Run) -> Recording:
@@ -93,7 +93,7 @@ class Tuebingen(FolderDataset):
             parts=[part] * n_trials,
         )
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
         if not (self._signal_file("test") and self.find("true_labels.txt")):
             cause = "Competition_test.mat.gz or true_labels.txt is missing"
             yield f"{cause}, so only training trials are used. {self.cure()}"
@@ -118,7 +118,7 @@ class Tuebingen(FolderDataset):
             matching = (file for file in files if read_matrix(file).size == n_trials)
             return next(matching, self.find("true_labels.txt"))
         if (train_labels := self.find("Competition_train_lab.txt")) is None:
-            raise self.lacking("Competition_train_lab.txt")
+            raise self.missing_error("Competition_train_lab.txt")
         return train_labels
 
 
@@ -150,7 +150,7 @@ class _CompetitionIIIImagery(BerlinDataset):
 
     def _lacking_at_rate(self, stem: str, subject: Subject | None = None) -> DataError:
         rate = f" at {self.rate} Hz" if self.rate else ""
-        return self.lacking(f"{stem}.mat{rate}", [] if subject is None else [subject])
+        return self.missing_error(f"{stem}.mat{rate}", [] if subject is None else [subject])
 
 
 class BerlinIVa(_CompetitionIIIImagery):
@@ -194,8 +194,8 @@ class BerlinIVa(_CompetitionIIIImagery):
             )
         return content.labelled(true_labels, parts)
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
-        yield from super().missing_files(subjects)
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
+        yield from super().incomplete_data_warnings(subjects)
         if unlabelled := [subject for subject in subjects if not self._labels_file(subject)]:
             cause = f"true_labels_*.mat is missing for {subjects_text(unlabelled)}"
             yield f"{cause}, so only training trials are used. {self.cure(unlabelled)}"
@@ -207,7 +207,7 @@ class BerlinIVa(_CompetitionIIIImagery):
             archive = f"{self.rate or 100}Hz/data_set_IVa_{subject}_mat.zip"
             url = f"{SITE}/download/competition_iii/berlin/{archive}"
             local_copy = self.find_signal(f"data_set_IVa_{subject}")
-            files.append(RemoteFile(url, self.root / archive, sha256=None, here=local_copy))
+            files.append(RemoteFile(url, self.root / archive, sha256=None, local_copy=local_copy))
             labels_url = f"{SITE}/iii/results/berlin_IVa/true_labels_{subject}.mat"
             files.append(self.remote(labels_url, f"true_labels_{subject}.txt"))
         return files
@@ -249,8 +249,8 @@ class _SubjectAl(_CompetitionIIIImagery):
     def _read_test_run(self, signal: File, codes_by_file: dict[File, Array]) -> Recording:
         """Read session 2. Its labels are in one of the files named true_labels."""
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
-        yield from super().missing_files(subjects)
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
+        yield from super().incomplete_data_warnings(subjects)
         if self.test_part and not (self._labels_files() and self.find_signal(self.test_stem)):
             cause = f"{self.test_stem}.mat or its true_labels.mat is missing"
             yield f"{cause}, so {self.missing_test_consequence}. {self.cure()}"
@@ -349,11 +349,11 @@ class BerlinCalibration(ContinuousBerlinDataset):
     def subjects(self) -> list[Subject]:
         if present := list(filter(self._calibration_file, self.known_subjects())):
             return present
-        raise self.lacking(f"files such as {self._file_name('a')}")
+        raise self.missing_error(f"files such as {self._file_name('a')}")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self._calibration_file(subject)) is None:
-            raise self.lacking(self._file_name(subject), [subject])
+            raise self.missing_error(self._file_name(subject), [subject])
         test = self._evaluation_file(subject) if self.test_part else None
         return _runs_of_sessions(subject, file, test)
 
@@ -379,8 +379,8 @@ class BerlinCalibration(ContinuousBerlinDataset):
             periods = content.periods(codes, labels_by_code, file, may_be_longer=run.subject == "a")
         return content.as_test_part(periods, lag_s=1.0)  # the labels lag behind the spoken cues
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
-        yield from super().missing_files(subjects)
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
+        yield from super().incomplete_data_warnings(subjects)
         tested = subjects if self.test_part else []
         incomplete = [s for s in tested if not (self._evaluation_file(s) and self._labels_file(s))]
         if incomplete:
@@ -407,7 +407,7 @@ class BerlinCalibration(ContinuousBerlinDataset):
         for url, copies in copies_by_url.items():
             archive_file = self.remote(url)
             if copies and all(copies):  # everything is unpacked, so mark the archive as present
-                archive_file = archive_file._replace(here=copies[0])
+                archive_file = archive_file._replace(local_copy=copies[0])
             files.append(archive_file)
         return files
 

@@ -126,7 +126,7 @@ class BerlinDataset(FolderDataset):
         super().__init__(root)
         self.rate = rate
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
         """Warn of each ASCII marker file with too few lines, as truncated text still parses."""
         if self.simulated:  # simulated files have fewer markers
             return

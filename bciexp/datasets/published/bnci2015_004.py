@@ -51,11 +51,11 @@ class MentalTasks(FolderDataset):
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if self.find(f"{s}.mat")]:
             return present
-        raise self.lacking("files such as A.mat")
+        raise self.missing_error("files such as A.mat")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self.find(f"{subject}.mat")) is None:
-            raise self.lacking(f"{subject}.mat", [subject])
+            raise self.missing_error(f"{subject}.mat", [subject])
         # A `Run` is the unit of reading, here a whole day. `read` numbers the runs inside it.
         return [Run(subject, session=day, run=1, path=file) for day in (1, 2)]
 

@@ -45,13 +45,13 @@ class Kalunga(FolderDataset):
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if any(map(self.find, _file_names(s)))]:
             return present
-        raise self.lacking("files such as subject01_run1_raw.fif")
+        raise self.missing_error("files such as subject01_run1_raw.fif")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         files = enumerate(map(self.find, _file_names(subject)), start=1)
         if runs := [Run(subject, session=1, run=n, path=file) for n, file in files if file]:
             return runs
-        raise self.lacking(listing(_file_names(subject)), [subject])
+        raise self.missing_error(listing(_file_names(subject)), [subject])
 
     def read(self, run: Run) -> Recording:
         import mne
@@ -71,7 +71,7 @@ class Kalunga(FolderDataset):
         # The header says volts, but the values are millivolts: one unit is 1000 microvolts.
         return published_recording(raw, events, _LABELS_BY_CODE, microvolts=1e3)
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
         names = (name for subject in subjects for name in _file_names(subject))
         if absent := [name for name in names if not self.find(name)]:
             yield f"{self.root} lacks {listing(absent, most=4)}; the other runs are used"

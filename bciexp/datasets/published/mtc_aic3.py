@@ -93,19 +93,19 @@ class Competition(FolderDataset):
         """List the subjects that have a labelled session on disk."""
         if present := list(filter(self._session_file, self._labelled_sessions())):
             return _distinct_subjects(present)
-        raise self.lacking(f"labelled sessions, such as {self.task}/train/S1/1/EEGdata.csv")
+        raise self.missing_error(f"labelled sessions, such as {self.task}/train/S1/1/EEGdata.csv")
 
     def all_subjects(self) -> list[Subject]:
         """List the subjects that have any session on disk, labelled or not."""
         if present := list(filter(self._session_file, self._trials_by_session)):
             return _distinct_subjects(present)
-        raise self.lacking(f"sessions such as {self.task}/test/S36/1/EEGdata.csv")
+        raise self.missing_error(f"sessions such as {self.task}/test/S36/1/EEGdata.csv")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         keys = [key for key in self._trials_by_session if key[0] == subject]
         if present := list(filter(self._session_file, keys)):
             return [Run(*key, run=1, path=self._session_file(key)) for key in present]
-        raise self.lacking(f"every {self.task} session of subject {subject}")
+        raise self.missing_error(f"every {self.task} session of subject {subject}")
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
@@ -134,10 +134,10 @@ class Competition(FolderDataset):
     def test_ids(self) -> list[str]:
         """Return the ids of both tasks' test trials, in the order that a submission needs."""
         if (file := self.find("test.csv")) is None:
-            raise self.lacking("test.csv")
+            raise self.missing_error("test.csv")
         return read_table(file, _INDEX_COLUMNS).texts("id")
 
-    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+    def incomplete_data_warnings(self, subjects: Sequence[Subject]) -> Iterator[str]:
         """Yield a message on labelled sessions that are absent, and on incomplete index files."""
         labelled = self._labelled_sessions()
         absent_keys = [key for key in labelled if not self._session_file(key)]
@@ -187,7 +187,7 @@ class Competition(FolderDataset):
         """This task's trials in all indexes that are read, by session."""
         files = {part: self.find(f"{part}.csv") for part in self.parts or get_args(OfficialPart)}
         if not any(files.values()):
-            raise self.lacking(listing(f"{part}.csv" for part in files))
+            raise self.missing_error(listing(f"{part}.csv" for part in files))
         sessions: dict[_SessionKey, dict[int, IndexRow]] = defaultdict(dict)
         for part, file in files.items():
             if file is not None:

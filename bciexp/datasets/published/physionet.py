@@ -65,7 +65,7 @@ class PhysioNet(FolderDataset):
         matches = (self.recording_name.fullmatch(name) for name in self.files)
         present = sorted({int(match["subject"]) for match in matches if match})
         if not present:
-            raise self.lacking("PhysioNet's recordings, such as S001/S001R04.edf")
+            raise self.missing_error("PhysioNet's recordings, such as S001/S001R04.edf")
         return list(present)
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
@@ -75,7 +75,7 @@ class PhysioNet(FolderDataset):
         ]
         if missing := [_file_name(subject, run.run) for run in runs if run.path is None]:
             what = f"{listing(missing)}, which subject {subject} needs for {listing(classes)}"
-            raise self.lacking(what, [subject])
+            raise self.missing_error(what, [subject])
         return runs
 
     def runs_in(self, path: Path) -> list[Run]:

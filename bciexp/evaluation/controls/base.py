@@ -93,7 +93,7 @@ class Control(ABC):
         the control ``cue`` scores a second window, from later in the trial.
         """
 
-    def tilt(self) -> Array | None:
+    def expected_bias(self) -> Array | None:
         """Return the bias that the control would have even in a properly randomized experiment.
 
         In a shuffled list with equally many trials of each class, "left" is a little less likely

@@ -120,7 +120,7 @@ class LabelOrder(_Sequence):
         # Dividing by the class frequencies equalizes the priors, and adding 1 smooths the counts.
         return _normalised(test_counts / one_hot.mean(axis=0) + 1)[None]
 
-    def tilt(self) -> Array:
+    def expected_bias(self) -> Array:
         """Return how far the recent labels shift the class probabilities in a randomized run.
 
         A run draws its labels without replacement, so a class that just occurred is less likely.

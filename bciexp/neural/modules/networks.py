@@ -102,7 +102,7 @@ class FastEEGNet(nn.Module):
         hidden = self.first(_correlate(_mix_channels(spatial, trials), kernels))
         hidden = _correlate(hidden, self.depthwise)
         hidden = self.second(_mix_channels(self.pointwise[..., 0], hidden))
-        final = self.final
+        final: Tensor = self.final
         if self.final_max_norm is not None:
             final = final.renorm(2, 0, self.final_max_norm)
         return nn.functional.linear(hidden.flatten(1), final.flatten(1), self.bias)

@@ -48,7 +48,7 @@ def metric_title(metric: str) -> str:
 def ranking(comparison: Comparison, controls: pd.DataFrame, title_suffix: str) -> Figure:
     """Draw each pipeline's score, and below them those of the controls that are above chance."""
     metric = comparison.metric
-    scores = comparison.units
+    scores = comparison.unit_scores
     n_pipelines = scores.shape[1]
     shown_controls = controls[controls["above_chance"] & (controls["metric"] == metric)]
     height = 1.4 + 0.3 * (n_pipelines + len(shown_controls))

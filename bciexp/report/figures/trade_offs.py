@@ -82,7 +82,7 @@ def calibration_curves(comparison: Comparison, summary: pd.DataFrame, title_suff
     also counts the *harmed* subjects, who do better without transfer.
     """
     metric = comparison.metric
-    pipelines = comparison.units.columns[:_MOST_PANELS]
+    pipelines = comparison.unit_scores.columns[:_MOST_PANELS]
     n_columns = 2 if len(pipelines) == 4 else min(len(pipelines), 3)  # four panels make a square
     n_rows = math.ceil(len(pipelines) / n_columns)
     figure = new_figure(f"What calibration brings{title_suffix}", 7.5, 1.4 + 2.1 * n_rows)
