@@ -210,7 +210,7 @@ class Builder:
         resolved = resolve_settings(written, self._user_code, libraries=False)
         settings = check_settings(allowed, resolved)
         recipe = Recipe(name, cls, settings, files_hash=cls.files_hash(settings))
-        if recipe.is_ours:  # built-in steps do not use scikit-learn's metadata routing
+        if recipe.is_built_in:  # built-in steps do not use scikit-learn's metadata routing
             return recipe
         estimator = cls(**settings) if instance is None else instance
         return replace(recipe, requests=requests_of(estimator))
@@ -276,10 +276,9 @@ def _without_inherited(entry: Mapping[str, Any], inherited: Mapping[str, Any]) -
 
 
 def _runnable_step(step: Recipe) -> StepSpec:
-    # `is_ours` marks a built-in step, and `is_step` any subclass of `Step`.
-    if step.is_library or step.is_ours:
+    if step.is_library or step.is_built_in:
         return StepSpec(step.name, _runnable_value(step.settings, keeps_arrays=False))
-    if step.is_step:
+    if step.is_step_class:
         name = STEPS.registered_name(step.source) or own_name(step.source)
         return StepSpec(name, _runnable_value(step.settings, keeps_arrays=True))
     return _runnable_estimator(step.source)

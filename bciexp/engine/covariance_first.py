@@ -46,4 +46,4 @@ def works_on_covariances(step: Recipe) -> bool:
 
 def _commutes(step: Recipe) -> bool:
     # Only built-in steps are trusted: a user's subclass inherits the flag, but may do anything.
-    return step.is_ours and bool(step.source.commutes_with_covariance)
+    return step.is_built_in and bool(step.source.commutes_with_covariance)

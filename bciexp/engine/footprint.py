@@ -64,7 +64,7 @@ def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     n_segments = math.prod(
         step.build(step_input, seed=0).n_copies(step_input)
         for step, step_input in zip(chain.steps, layouts, strict=False)
-        if step.is_step  # a bciexp `Step`, which declares its output, and not a plain estimator
+        if step.is_step_class  # a plain estimator declares no output
     )
     n_channels = len(layout.channels)
     width_by_kind = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}

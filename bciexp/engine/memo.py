@@ -10,6 +10,9 @@ Three counts of leading steps, each at least the one before, say how widely a bl
 - ``chain.n_continuous`` steps run on the continuous recording, before it is epoched;
 - ``chain.n_split_free`` steps give the same output in every train/test split;
 - ``chain.n_label_free`` steps need no labels, but may depend on which trials are passed together.
+
+A launch has two phases. First a worker holds one subject's recordings at a time, and puts the
+blocks at the `storage_points` on disk. Then the folds read those, and keep the rest in memory.
 """
 
 import itertools
@@ -65,7 +68,10 @@ def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
 
 @cached(LRUCache(256), key=lambda chain: chain.key)
 def storage_points(chain: Pipeline) -> frozenset[int]:
-    """Choose the step counts ``n`` whose blocks are worth storing on disk."""
+    """Choose the step counts ``n`` whose blocks are worth storing on disk.
+
+    The input of ``steps[index]`` has n = index, and its output n = index + 1.
+    """
     steps = chain.steps[: chain.n_label_free]
     # Store the plain covariance, which all channel selections and re-referencings can share.
     # Without one, store the output of the last step that is the same in every split.
@@ -116,7 +122,8 @@ class SharedMemo(Memo):
         self._latest_fits: dict[str, FittedPipeline] = {}  # by pipeline key
         self._held_subject: _HeldSubject | None = None  # set inside `holding_one_subject`
 
-    def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
+    def raw_signals(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
+        """Load a subject's runs, only once while that subject is held."""
         if self._held_subject is None:
             return source.load(subject, causal=causal)
         # `causal` affects only resampling, so without resampling one copy serves both values.
@@ -125,7 +132,7 @@ class SharedMemo(Memo):
             self._held_subject.runs[causal] = source.load(subject, causal=causal)
         return self._held_subject.runs[causal]
 
-    def label_free(
+    def label_free_block(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
         """Return a subject's trials after ``n`` steps: from memory, disk, or else ``compute``."""
@@ -146,9 +153,9 @@ class SharedMemo(Memo):
             block = self._load_or_compute(disk_key, lifetime, rows, compute)
         else:
             block = compute()
-        # Intermediate signals are large and would evict everything else, so they are not kept.
-        is_boundary = is_storage_point or n in (chain.n_split_free, chain.n_label_free)
-        if is_boundary or block.layout.kind != "signals" or self._held_subject is not None:
+        is_read_again = is_storage_point or n in (chain.n_split_free, chain.n_label_free)
+        is_small = block.layout.kind != "signals"  # signals would evict everything else
+        if is_read_again or is_small or self._held_subject is not None:
             memory[key] = block
         return block
 
@@ -211,8 +218,8 @@ class SharedMemo(Memo):
         finally:
             self._held_subject = None
 
-    def drop_held_trials(self) -> None:
-        """Inside `holding_one_subject`, free the trials and keep only the runs."""
+    def drop_held_blocks(self) -> None:
+        """Inside `holding_one_subject`, free the blocks and keep only the raw runs."""
         assert self._held_subject is not None
         self._held_subject = _HeldSubject(self._held_subject.runs)
 

@@ -101,8 +101,8 @@ class SharingRunner(FoldRunner):
                 with suppress(Exception):  # it fails again in its fold, which reports it
                     for n_steps, rows in self._shared_memo.missing_on_disk(chain, subject):
                         self.walk().transform(FittedPipeline(chain), n_steps, rows)
-            self._shared_memo.drop_held_trials()
-            controls.store_features(subject, partial(self._shared_memo.runs, self.trials))
+            self._shared_memo.drop_held_blocks()
+            controls.store_features(subject, partial(self._shared_memo.raw_signals, self.trials))
 
 
 class _FoldGroup:
@@ -150,7 +150,7 @@ class _FoldGroup:
         can_batch_lda = lda.source is LDA and lda.settings["shrinkage"] is None
         if not (can_batch_csp and can_batch_lda):
             return False
-        if any(step.rejects_trials or not step.is_ours for step in earlier_steps):
+        if any(step.rejects_trials or not step.is_built_in for step in earlier_steps):
             return False
         if len(earlier_steps) == chain.n_split_free:  # their output is the same in every split
             return True

@@ -234,7 +234,7 @@ def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None
 
     # Only the leading steps that need no labels can run without fitting.
     for number, step in enumerate(chain.steps[: chain.n_label_free], 1):
-        if step.is_ours or step.scope == "trial":  # built in, or sees one trial at a time
+        if step.is_built_in or step.scope == "trial":  # built in, or sees one trial at a time
             continue
         # Run up to this step, and at least through the steps that come before epoching.
         n_steps = max(number, chain.n_continuous)
@@ -310,7 +310,7 @@ def _smallest_group(
     """Find the fewest trials of one subject or session that the step would adapt to at once."""
     # `source_train` is `train` without the test subject's few calibration trials. Those need no
     # check if the step can adapt from a single trial.
-    takes_one_trial = step.is_ours and step.source.takes_one_trial
+    takes_one_trial = step.is_built_in and step.source.takes_one_trial
     sides = [split.source_train if takes_one_trial else split.train for split in splits]
     if not causal:  # a causal pipeline takes its test trials one at a time
         sides += [split.test for split in splits]
@@ -347,7 +347,7 @@ def _channels_picked_after_mixing(pipeline: Pipeline) -> Iterator[Finding]:
     """Remark if channels are selected after a spatial filter, which still needs them all."""
     for chain in pipeline.chains():
         mixing_step = None
-        for step in takewhile(lambda step: step.is_ours, chain.steps):
+        for step in takewhile(lambda step: step.is_built_in, chain.steps):
             if mixing_step and step.source.picks_channels:
                 text = (
                     f"{mixing_step} draws on the channels that {step.name} leaves out, so it needs "

@@ -177,7 +177,9 @@ class Model(Decoder):
         layout = self.layout
         for index, step in enumerate(chain.pipeline.steps):
             # A plain covariance counts as unmixed: selecting after it equals selecting before it.
-            is_unmixed = step.is_ours and (step.source.channelwise or is_sample_covariance(step))
+            is_unmixed = step.is_built_in and (
+                step.source.channelwise or is_sample_covariance(step)
+            )
             if not is_unmixed:
                 break
             if not step.source.picks_channels:

@@ -236,7 +236,7 @@ def warn_if_few_to_adapt(pipeline: Pipeline, n_trials: int) -> None:
     """Warn of a noisy reference, unless every adapting step can work from a single trial."""
     adapting = [step for step in pipeline.all_steps if step.scope in ("subject", "session")]
     suits_few = all(
-        step.is_ours and getattr(step.source, "takes_one_trial", False) for step in adapting
+        step.is_built_in and getattr(step.source, "takes_one_trial", False) for step in adapting
     )
     if n_trials < FEW_TRIALS and not suits_few:
         _log.warning(

@@ -4,7 +4,7 @@ A model file is a zip archive. Arrays and other objects that JSON cannot hold ar
 files in it, which ``parts`` collects.
 
 A pipeline step is described by a `Recipe`, whose ``source`` is one of two things. A subclass of
-bciexp's `Step` (``is_step``) is stored as its name, settings and fitted state, and is rebuilt on
+bciexp's `Step` is stored as its name, settings and fitted state, and is rebuilt on
 loading. Any other estimator, such as scikit-learn's, is stored whole.
 """
 
@@ -68,7 +68,7 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
         "requests": recipe.requests,  # for scikit-learn's metadata routing
         "uses_batch": index in fitted.batch_steps,  # its output depends on the other trials
     }
-    if not recipe.is_step:
+    if not recipe.is_step_class:
         # `is_library`: the experiment file named it, as in sklearn.svm.SVC, with these settings.
         stored["library"] = json_safe(recipe.settings) if recipe.is_library else None
         stored["state"] = encoded(fitted.estimators.get(index, recipe.source), path, parts)
@@ -155,7 +155,7 @@ class PipelineReader:
         return Recipe(name, cls, settings, requests=requests)
 
     def _fitted_estimator(self, recipe: Recipe, stored: Mapping[str, Any]) -> Any:
-        if not recipe.is_step:
+        if not recipe.is_step_class:
             return recipe.source  # a plain estimator is stored already fitted
         device = {"device": find_devices(self.device)[0]} if recipe.uses_device else {}
         step = recipe.source(**recipe.settings, **stored["context"], **device)

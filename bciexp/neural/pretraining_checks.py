@@ -69,7 +69,7 @@ def _dropped_input_remarks(
 def _require_microvolts(network: Recipe, earlier_steps: Sequence[Recipe]) -> None:
     """Refuse a step that rescales the signals before weights that take a fixed unit."""
     unit = network.settings["pretrained_unit"] or needs_of(network.settings["model"]).unit
-    rescaling = [step.name for step in earlier_steps if step.is_step and step.source.rescales]
+    rescaling = [step.name for step in earlier_steps if step.is_step_class and step.source.rescales]
     takes_fixed_unit = unit not in (None, "standardised", "quantile")  # these normalise any scale
     if rescaling and takes_fixed_unit:
         raise SettingError(

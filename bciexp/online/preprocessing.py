@@ -100,14 +100,14 @@ def _as_stream_filter(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
     def on_whole_run(signals: Array) -> Array:
         return np.asarray(call(Batch(signals[None], facts))[0])
 
-    if recipe.is_ours:  # built-in steps need no test
+    if recipe.is_built_in:  # built-in steps need no test
         streaming_form = step.streaming_form()
         # Only spatial filters have none. They need no past, so each chunk can be a whole run.
         assert streaming_form or step.mixes_channels
         return streaming_form or on_whole_run, step.layout_after(call.layout)
 
     # Ignore an inherited streaming form, as the class (`source`) may have overridden transform.
-    has_own_form = recipe.is_step and "streaming_form" in vars(recipe.source)
+    has_own_form = recipe.is_step_class and "streaming_form" in vars(recipe.source)
     n_history = round(HISTORY_S * call.layout.sfreq)
     n_compared = max(round(call.layout.sfreq), 2)  # the last second
     # The noise is twice as long as the history, to expose a step that needs more of the past.

@@ -6,7 +6,7 @@ Only `Call.fit` and `Call.fit_transform` pass labels. A trial may occupy several
 *segments*, such as sliding windows.
 
 The functions at the end determine the `Layout` (kind of data, channels, rate) of a step's output.
-Built-in steps (``recipe.is_ours``) declare it. For other steps it is inferred from the output.
+Built-in steps (``recipe.is_built_in``) declare it. For other steps it is inferred from the output.
 """
 
 from collections.abc import Mapping, Sequence
@@ -175,7 +175,7 @@ class Call:
 
     def _safe_copy(self, values: Array) -> Array:
         """Copy an array for third-party code, which might modify data that folds share."""
-        return values if self.recipe.is_ours else values.copy()
+        return values if self.recipe.is_built_in else values.copy()
 
     def _labelled_batch(self, block: Block, training: Training) -> tuple[Batch, Array]:
         """Return the batch to fit on, with its groups, and a label for each of its rows."""
@@ -210,7 +210,7 @@ class Call:
         n_given = len(batch.data)
         n_returned = len(data) if data.ndim else 0
         # A step with `multiplies`, such as sliding windows, returns several rows for each trial.
-        may_multiply = self.recipe.is_step and self.recipe.source.multiplies
+        may_multiply = self.recipe.is_step_class and self.recipe.source.multiplies
         is_multiple = n_returned > 0 and n_returned % n_given == 0
         if n_returned != n_given and not (may_multiply and is_multiple):
             raise ValueError(
@@ -223,9 +223,11 @@ class Call:
 def layout_after(call: Call, output: Array) -> Layout:
     """Return the layout of the output (n_rows, ...) of a step that works on epochs."""
     layout = _declared_layout(call)
-    if call.recipe.is_ours:
+    if call.recipe.is_built_in:
         return layout
-    is_declared = call.recipe.is_step  # by a user's `Step`; a plain estimator declares nothing
+    is_declared = (
+        call.recipe.is_step_class
+    )  # by a user's `Step`; a plain estimator declares nothing
     if is_declared and output.ndim == 4:  # such as a matrix for each band, which cannot be inferred
         return layout
     if output.ndim != 3:  # neither signals nor covariances
@@ -247,7 +249,7 @@ def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, lis
     ``run`` and ``output`` are (n_trials or 1, n_channels, n_samples), before and after the step.
     """
     layout = _declared_layout(call)
-    if call.recipe.is_ours:
+    if call.recipe.is_built_in:
         return layout, []
     name = call.recipe.name
     if output.ndim != 3:
@@ -285,7 +287,9 @@ def rate_findings(call: Call, after: Layout, later_steps: Sequence[Recipe]) -> l
     if after.n_samples == declared.n_samples or declared.sfreq != call.layout.sfreq:
         return []
     for step in later_steps:
-        if step.is_given("sfreq") or step.is_given("fs"):  # bciexp passes it the sampling rate
+        if step.gets_from_bciexp("sfreq") or step.gets_from_bciexp(
+            "fs"
+        ):  # bciexp passes it the sampling rate
             text = (
                 f"{call.recipe.name} turns {call.layout.n_samples} samples into {after.n_samples}, "
                 f"and {step.name} still takes them to be at {after.sfreq:g} Hz. If it resamples, "

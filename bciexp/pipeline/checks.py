@@ -8,8 +8,8 @@ A pipeline is a tree, in which a *union* concatenates the features of parallel b
 
 - ``source``: its class or estimator.
 - ``scope``: what it sees at once, such as a "recording", a "trial", or the training set ("fitted").
-- ``is_step``: it subclasses `Step`, and so declares its kinds of input and output.
-- ``is_ours``: it is built in. ``is_library``: it is a third party's, such as sklearn.svm.SVC.
+- ``is_step_class``: it subclasses `Step`, and so declares its kinds of input and output.
+- ``is_library``: it is a third party's, such as sklearn.svm.SVC.
 """
 
 from sklearn.base import ClassifierMixin, is_classifier
@@ -60,7 +60,9 @@ def check_data(pipeline: Pipeline, trials: Trials) -> None:
     n_known_steps = len(layouts) - 1
     if n_known_steps < len(pipeline.steps):
         estimator = pipeline.steps[n_known_steps]
-        if estimator.is_library and all(step.is_ours for step in pipeline.steps[:n_known_steps]):
+        if estimator.is_library and all(
+            step.is_built_in for step in pipeline.steps[:n_known_steps]
+        ):
             with under(*estimator.place):
                 estimator.require_kind(layouts[-1].kind, kinds_taken(estimator.source))
 
@@ -91,9 +93,9 @@ def require_features(branch: Pipeline, kind: str | None) -> None:
 def _declared_kind(node: Pipeline) -> str | None:
     """Return the kind of data that a node outputs, or None if only running it can tell."""
     for step in reversed(node.steps):
-        if not step.is_step:
+        if not step.is_step_class:
             return None if hasattr(step.source, "transform") else "labels"
-        if not step.is_ours:
+        if not step.is_built_in:
             return None  # a user's step may override its declared output kind, `gives`
         if step.source.gives:  # None means that the step keeps the kind of its input
             return str(step.source.gives)
@@ -105,7 +107,7 @@ def _check_continuous(node: Pipeline) -> None:
     # The first `n_continuous` steps run before epoching. They end with the last "recording" step.
     for index, step in enumerate(node.steps[: node.n_continuous]):
         # A fixed linear mix of channels gives the same result before and after epoching.
-        is_mix = step.scope == "trial" and step.is_step and step.source.mixes_channels
+        is_mix = step.scope == "trial" and step.is_step_class and step.source.mixes_channels
         suits_continuous = step.scope == "recording" or is_mix
         if node.branches or not suits_continuous:  # a union's own steps get features
             misplaced = next(later for later in node.steps[index:] if later.scope == "recording")

@@ -37,11 +37,11 @@ class Memo:
         self._blocks = dict(blocks or {})
         self._keeps_cut_trials = keeps_cut_trials
 
-    def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
+    def raw_signals(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
         """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         return source.load(subject, causal=causal)
 
-    def label_free(
+    def label_free_block(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
         """Return the output of a chain's first n steps, which use no labels, for one subject."""

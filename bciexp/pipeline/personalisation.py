@@ -1,9 +1,13 @@
 """Calibrating a fitted pipeline to one person, from some of that person's trials.
 
-Without labels, only the *adapting* steps learn: each summarises the trials in a *reference*, such
-as their mean covariance. With labels, the classifier learns as well. In a *causal* pipeline, which
-uses no future data, each test trial then updates the references. Cross-validation folds and saved
-models both use these functions, so a saved model behaves like the pipeline that was scored.
+An *adapting* step summarises a person's trials in a *reference*, such as their mean covariance.
+Folds and saved models share these functions, so a model behaves like the pipeline that was scored.
+
+- `calibrate` sets the references from unlabelled trials. They then stay fixed, unless the pipeline
+  is causal.
+- `with_starting_references` sets references that test trials always go on to update.
+- `calibrate_with_labels` does the same, after the classifier has learnt from the trials.
+- `with_references_from_training` does the same in a fold that has no calibration trials.
 
 A `Walk` passes trials through a pipeline. A *node* is a fitted pipeline, or any of its branches.
 """
@@ -134,10 +138,10 @@ def _start_from(walk: Walk, fitted: FittedPipeline, rows: Rows, session: str) ->
 
 
 def _without_undeclared_steps(node: FittedPipeline) -> Adaptation:
-    """Drop the references of steps that do not declare ``adapts``, so a model acts like a fold.
+    """Keep only the references of steps that declare ``adapts``.
 
-    Only a saved model would have them. It has had the run-time test that can find a user's step to
-    depend on the other trials in its batch, and a fold has not.
+    A saved model also keeps references for a user's step that was caught depending on other trials.
+    A fold does not, and the model must start as the fold did.
     """
     assert node.adaptation is not None
     declared = {

@@ -120,7 +120,7 @@ class ClassifierCall(Call):
     def _output(self, batch: Batch) -> Array:
         probabilities = None
         # A built-in `PersonalClassifier` predicts its most probable class, so one call gives both.
-        if self.recipe.is_ours and self.recipe.is_a(PersonalClassifier):
+        if self.recipe.is_built_in and self.recipe.is_a(PersonalClassifier):
             probabilities = np.asarray(self.invoke("predict_proba", batch))
             labels = self.estimator.classes_[probabilities.argmax(axis=1)]
         else:

@@ -32,7 +32,7 @@ def reaches(chain: Pipeline, recording_layout: Layout) -> Iterator[Reach]:
         yield Reach(seconds, f"the {low:g}-{high:g} Hz band")
     for recipe in chain.steps[: chain.n_continuous]:
         # Only a `Step` declares its reach, and a third-party estimator does not.
-        step = recipe.build(layout, seed=0) if recipe.is_step else None
+        step = recipe.build(layout, seed=0) if recipe.is_step_class else None
         if step is None or (seconds := step.reach_seconds()) is None:
             return  # an unknown step may change the sampling rate, so later reaches are unknown too
         if seconds:
@@ -47,11 +47,13 @@ def read_window(chain: Pipeline) -> Span:
     """
     start, end = chain.window
     for recipe in chain.steps[chain.n_continuous :]:
-        if not (recipe.is_step and recipe.scope == "trial"):  # it is fitted, or unknown
+        if not (recipe.is_step_class and recipe.scope == "trial"):  # it is fitted, or unknown
             break
         if cropped := recipe.source.window_kept(recipe.settings):
             start, end = cropped
-        elif not (recipe.is_ours and recipe.source.mixes_channels):  # not a built-in spatial filter
+        elif not (
+            recipe.is_built_in and recipe.source.mixes_channels
+        ):  # not a built-in spatial filter
             break
     return start, end
 

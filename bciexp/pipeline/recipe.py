@@ -36,7 +36,7 @@ class Recipe:
 
     Attributes
     ----------
-    source : one of three things. A `Step` class, which is built with ``settings`` (`is_step`); a
+    source : one of three things. A `Step` class, which is built with ``settings``; a
         third-party estimator (``is_library``); or a user's estimator. Estimators are cloned.
     is_library : whether it is a third-party estimator named in an experiment file, such as
         sklearn.svm.SVC. ``settings`` are then the file's values, already set on ``source``.
@@ -62,7 +62,9 @@ class Recipe:
     def spec(self) -> StepSpec:
         """The step's name and settings, in the form that is saved with the results."""
         settings = self.settings
-        if not (self.is_step or self.is_library):  # a user's estimator: skip nested estimators
+        if not (
+            self.is_step_class or self.is_library
+        ):  # a user's estimator: skip nested estimators
             params = self.source.get_params().items()
             settings = {name: value for name, value in params if not hasattr(value, "get_params")}
         return StepSpec(self.name, json_safe(settings))
@@ -89,37 +91,37 @@ class Recipe:
         return self.scope in ("subject", "session")
 
     @property
-    def is_step(self) -> bool:
+    def is_step_class(self) -> bool:
         """Whether the source is a `Step` class, which declares its input and output."""
         return isinstance(self.source, type)
 
     def is_a(self, *classes: type) -> bool:
         """Say whether the source is a `Step` class that derives from one of these."""
-        return self.is_step and issubclass(self.source, classes)
+        return self.is_step_class and issubclass(self.source, classes)
 
     @cached_property
-    def is_ours(self) -> bool:
+    def is_built_in(self) -> bool:
         """Whether the step is built in. A user's subclass of a built-in step is not."""
-        return self.is_step and self.source.__module__.startswith("bciexp.")
+        return self.is_step_class and self.source.__module__.startswith("bciexp.")
 
     @property
     def needs_probe(self) -> bool:
         """Whether the step runs a user's or a library's code, and so needs a data leakage test."""
-        return not self.is_ours or self.source.runs_other_code
+        return not self.is_built_in or self.source.runs_other_code
 
     @cached_property
     def is_cacheable(self) -> bool:
         """Whether the cache can tell when the step's code changes, and so may keep its results."""
-        return (self.is_ours or self.is_library) and is_json(self.settings)
+        return (self.is_built_in or self.is_library) and is_json(self.settings)
 
     @cached_property
     def predicts_one_by_one(self) -> bool:
         """Whether the estimator must predict one trial at a time, to avoid a bug in pyRiemann."""
-        return not self.is_step and truncates_labels(self.source)
+        return not self.is_step_class and truncates_labels(self.source)
 
     @cached_property
     def takes_groups(self) -> bool:
-        return self.is_step and fit_takes_groups(self.source)
+        return self.is_step_class and fit_takes_groups(self.source)
 
     @property
     def rejects_trials(self) -> bool:
@@ -127,17 +129,17 @@ class Recipe:
 
     @property
     def is_network(self) -> bool:
-        return self.is_step and self.source.is_network
+        return self.is_step_class and self.source.is_network
 
-    def is_given(self, name: str) -> bool:
+    def gets_from_bciexp(self, name: str) -> bool:
         """Say whether bciexp fills in this argument of the step, such as ``sfreq``."""
         if self.is_library:
             return name in data_settings(type(self.source)) and name not in self.settings
-        return self.is_step and name in context_of(self.source)
+        return self.is_step_class and name in context_of(self.source)
 
     @property
     def uses_device(self) -> bool:
-        return self.is_given("device")
+        return self.gets_from_bciexp("device")
 
     @cached_property
     def facts(self) -> frozenset[str]:
@@ -166,7 +168,7 @@ class Recipe:
 
     def build(self, layout: Layout, seed: int) -> Any:
         """Make a new, unfitted estimator for data of this layout."""
-        if not self.is_step:
+        if not self.is_step_class:
             return self._cloned(layout, seed)
         self.require_kind(layout.kind, self.source.takes)
         # The step's constructor marks which of these it wants, such as `sfreq` or `device`.
@@ -201,7 +203,7 @@ class Recipe:
         estimator = estimator.set_params(**seeds)
         if not self.is_library:
             return estimator
-        data_arguments = filter(self.is_given, data_settings(type(estimator)))
+        data_arguments = filter(self.gets_from_bciexp, data_settings(type(estimator)))
         from_data = {name: from_layout(name, layout) for name in data_arguments}
         # Clone again: some MNE constructors derive attributes that set_params does not update.
         return clone(estimator.set_params(**from_data)) if from_data else estimator

@@ -3,7 +3,7 @@
 It is built from a *spec*, the pipeline's entry in an experiment file. Each step is a `Recipe`: a
 class (``source``) and its settings. A step's ``scope`` is what one call sees: a continuous
 ``recording``, one ``trial``, a ``subject`` or ``session``, or the labelled training set
-(``fitted``). ``is_step`` is false for a third-party estimator.
+(``fitted``). ``is_step_class`` is false for a third-party estimator.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -212,7 +212,7 @@ class Pipeline:
                 with under(*(branch.place if variant.is_ensemble else ())):  # locates any error
                     branch.load_libraries()
             for step in variant.steps:
-                if step.is_step:
+                if step.is_step_class:
                     with under(*step.place, step.name):
                         step.source(**step.settings).load_libraries()
                         step.require_same_files()  # such as pretrained weights
@@ -228,7 +228,7 @@ class Pipeline:
         for index in range(len(self.steps) + 1):
             if index == self.n_continuous and not self.branches:  # the trials are cut here
                 layouts[-1] = trial_layout(layouts[-1], self.window)
-            if index == len(self.steps) or not self.steps[index].is_step:
+            if index == len(self.steps) or not self.steps[index].is_step_class:
                 break
             step = self.steps[index]
             with under(*step.place):

@@ -254,10 +254,10 @@ class Walk:
                 block = self._subject_block(fitted, n - 1, subject, rows)
                 return self._apply_step(fitted, n - 1, block)[1]
             # The first `n_continuous` steps run before epoching, and `cut_trials` applies them all.
-            runs = self.memo.runs(rows.source, subject, chain.causal)
+            runs = self.memo.raw_signals(rows.source, subject, chain.causal)
             return cut_trials(chain, subject, rows, runs, self.seed, probe=self.checks_scopes)
 
-        return self.memo.label_free(chain, n, subject, rows, compute).take(rows)
+        return self.memo.label_free_block(chain, n, subject, rows, compute).take(rows)
 
     def _apply_branches(self, fitted: FittedPipeline, rows: Rows) -> tuple[FittedPipeline, Block]:
         """Take trials through the branches of a union or a stack, and join the outputs."""
@@ -294,7 +294,7 @@ class Walk:
         fitted, output = _call_step(fitted, index, call, block, findings)
         after = _next_block(block, call, output, clock() - start)
 
-        if self.checks_scopes and not recipe.is_ours:
+        if self.checks_scopes and not recipe.is_built_in:
             if recipe.scope == "trial":
                 require_trial_scope(call, Batch.of(block, recipe), after.data)
             findings += rate_findings(call, after.layout, pipeline.steps[index + 1 :])

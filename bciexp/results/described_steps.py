@@ -45,11 +45,11 @@ def describe_user_steps(pipelines: Iterable[Pipeline]) -> dict[str, StepDescript
         user_recipes = {
             recipe.name.casefold(): recipe
             for recipe in pipeline.all_steps
-            if not (recipe.is_ours or recipe.is_library)
+            if not (recipe.is_built_in or recipe.is_library)
         }
         for step in pipeline.spec.all_steps():
             recipe = user_recipes.get(step.name.casefold().removeprefix("own."))
-            if recipe and recipe.is_step:  # a subclass of `Step`, not a plain estimator
+            if recipe and recipe.is_step_class:  # a subclass of `Step`, not a plain estimator
                 descriptions[_key(step)] = _describe_step(recipe.source, step)
             elif recipe:
                 descriptions[_key(step)] = _describe_estimator(step)

@@ -103,10 +103,10 @@ def depends_on_seed(pipeline: Pipeline) -> bool:
 
 def _is_random(step: Recipe) -> bool:
     # `source` is the step's class, or else a plain scikit-learn estimator.
-    if not step.is_step:
+    if not step.is_step_class:
         return varies_with_seed(step.source)
     # The seed is either filled in by bciexp ("given"), or set by the user.
-    has_seed = step.is_given("random_state") or "random_state" in step.settings
+    has_seed = step.gets_from_bciexp("random_state") or "random_state" in step.settings
     return has_seed and bool(step.source.varies_with_seed)
 
 

@@ -130,7 +130,7 @@ def _requirements(pipeline: Pipeline) -> list[str]:
 def _unused_libraries(pipeline: Pipeline) -> set[str]:
     """Name the requirements of bciexp that a model of this pipeline never imports."""
     unused = set(_NEVER_NEEDED)
-    if not all(step.is_ours or step.is_library for step in pipeline.all_steps):
+    if not all(step.is_built_in or step.is_library for step in pipeline.all_steps):
         return unused  # a user's code may import anything
     if not pipeline.uses_device:
         unused.update(_ONLY_FOR_TORCH)

@@ -112,7 +112,9 @@ class Space:
         for search in self.subsets:
             assert isinstance(search.dimension, Subset)
             before = self.chain_before(search)
-            if not all(step.is_step for step in before.steps):  # only a `Step` declares its output
+            if not all(
+                step.is_step_class for step in before.steps
+            ):  # only a `Step` declares its output
                 cause = "channels have no names after an estimator of your own. Move the search up"
                 raise SettingError(cause, *search.place)
             channels = before.layouts(layout)[-1].channels
