@@ -25,7 +25,7 @@ from bciexp.data.archive import DamagedFile, File
 from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import electrode_of
 from bciexp.data.formats.through_mne import BRAIN_TYPES, contents_of, read_through_mne
-from bciexp.data.recording import MICROVOLTS, RecordedEvent, VoltageUnit, unit_named
+from bciexp.data.recording import MICROVOLTS, Recording, VoltageUnit, unit_named
 from bciexp.data.signal_kinds import is_trigger_name, with_kind_by_name, with_kinds_by_name
 from bciexp.data.triggers import exact_codes
 from bciexp.errors import DataError, counted
@@ -171,10 +171,10 @@ def _with_exact_codes(
     return replace(trigger, samples=codes, scale=1.0)
 
 
-def read_published_edf(file: File, cure: str) -> Contents:
+def read_published_edf(file: File, cure: str) -> Recording:
     """Read an EDF file that keeps to the standard, and whose signals are all EEG at one rate.
 
-    ``cure`` is the advice in the error message for a damaged file.
+    Each annotation becomes a cue. ``cure`` is the advice in the error for a damaged file.
     """
     import edfio
 
@@ -185,14 +185,14 @@ def read_published_edf(file: File, cure: str) -> Contents:
         stream = io.BytesIO(content)
         _count_records(stream, "EDF", _signal_headers(stream, "EDF"))  # raises if truncated
         with warnings.catch_warnings(action="error"):
-            return _published_contents(edfio.read_edf(content, header_encoding="latin-1"))
+            return _published_recording(edfio.read_edf(content, header_encoding="latin-1"))
     except (DataError, DamagedFile) as error:
         raise DataError(f"{file} {str(error).removeprefix('it ')}. {cure}") from None
     except Exception as error:  # edfio has no error type of its own
         raise DataError(f"{file} is not a valid EDF file ({error}). {cure}") from None
 
 
-def _published_contents(edf: Any) -> Contents:
+def _published_recording(edf: Any) -> Recording:
     """Convert edfio's ``Edf``. The caller adds the file's name to error messages."""
     rates = {signal.sampling_frequency for signal in edf.signals}
     if len(rates) != 1 or min(rates) <= 0:
@@ -200,20 +200,17 @@ def _published_contents(edf: Any) -> Contents:
     if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
         raise DataError("has gaps between its records")
     [sfreq] = rates
-    signals = []
-    for stored in edf.signals:
+    signals = np.empty((len(edf.signals), len(edf.signals[0].digital)))
+    for row, stored in zip(signals, edf.signals, strict=True):
         unit = unit_named(stored.physical_dimension)
         if unit is None:
             cause = f"gives channel {stored.label} in {stored.physical_dimension!r}"
             raise DataError(f"{cause}, which is not a voltage")
-        scale = MICROVOLTS[unit]
-        samples = stored.data if scale == 1 else stored.data * scale  # avoids a slow copy
-        signals.append(Signal(stored.label, samples, scale=scale))
-    events = [
-        RecordedEvent(round(annotation.onset * sfreq), annotation.text)
-        for annotation in edf.annotations
-    ]
-    return Contents("EDF", sfreq, signals, events)
+        np.multiply(stored.data, MICROVOLTS[unit], out=row)
+    annotations = edf.annotations  # parsed anew at each access
+    cues = [round(annotation.onset * sfreq) for annotation in annotations]
+    labels = [annotation.text for annotation in annotations]
+    return Recording(signals, sfreq, edf.labels, cues, labels)
 
 
 def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:

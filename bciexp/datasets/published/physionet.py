@@ -11,8 +11,6 @@ from itertools import product
 from pathlib import Path
 from types import MappingProxyType
 
-import numpy as np
-
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
 from bciexp.data.electrodes import standard_name
@@ -88,18 +86,19 @@ class PhysioNet(FolderDataset):
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         advice = f"Download it again: {self.fetch_command([run.subject])}"
-        contents = read_published_edf(run.path, advice)
+        stored = read_published_edf(run.path, advice)
         pair = next(pair for pair in _IMAGINED_RUNS if run.run in self._run_numbers(pair))
         labels_by_code = {"T0": "rest", "T1": pair[0], "T2": pair[1]}
-        events = [event for event in contents.events if event.code in labels_by_code]
-        if all(event.code == "T0" for event in events):
+        codes = stored.labels
+        known = [index for index, code in enumerate(codes) if code in labels_by_code]
+        if all(codes[index] == "T0" for index in known):
             raise DataError(f"{run.path} has no T1 or T2 annotation. {advice}")
         return Recording(
-            np.stack([signal.samples for signal in contents.signals]),
-            contents.sfreq,
-            channels=[standard_name(signal.name) for signal in contents.signals],
-            cues=[event.sample for event in events],
-            labels=[labels_by_code[event.code] for event in events],
+            stored.signals,
+            stored.sfreq,
+            channels=[standard_name(name) for name in stored.channels],
+            cues=[stored.cues[index] for index in known],
+            labels=[labels_by_code[codes[index]] for index in known],
         )
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
