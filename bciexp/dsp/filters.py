@@ -77,7 +77,7 @@ def _forwards(signals: Array, sections: Array) -> Array:
 def _forwards_and_backwards(signals: Array, sections: Array) -> Array:
     """Compute SciPy's ``sosfiltfilt``, without solving for the steady state at every call.
 
-    That solving takes longer than filtering one trial, and so would double a decoder's latency.
+    That solving would add about a third to the latency of a decoder such as CSP with LDA.
     """
     length = signals.shape[-1]
     # SciPy pads by three times the number of taps. A section adds two taps, or only one if it is of
