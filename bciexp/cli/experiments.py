@@ -1,14 +1,14 @@
 """The commands that work on an experiment file: ``inspect``, ``run`` and ``tune``.
 
-Slow imports are inside the functions, so that ``--help`` stays quick.
+A *launch* is one execution of a command, and `launching` sets the process up for one that does real
+work. Slow imports are inside the commands, so that ``--help`` stays quick.
 """
 
 import shlex
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -18,10 +18,6 @@ from bciexp.cli.launching import launching
 from bciexp.cli.printing import say
 from bciexp.outputs import NotWritten, writing_to
 from bciexp.progress import stage
-
-if TYPE_CHECKING:
-    from bciexp.experiment.launch import LaunchOptions
-    from bciexp.experiment.plan import Purpose
 
 
 def inspect(
@@ -69,26 +65,31 @@ def run(
 ) -> None:
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
-    with _launch_or_dry_run(
-        file,
-        "run",
-        tracking,
-        dry_run=dry_run,
-        overrides=overrides,
-        data=options.folders(data),
-        offline=offline,
-        jobs=jobs,
-        device=device,
-        scheduler=scheduler,
-        cache=not no_cache,
-        plain=plain,
-        out=out,
-    ) as launch_options:
+    uses_cache = not (no_cache or plain)
+    start_up = stage("Starting") if dry_run else launching(tracking, resumes=uses_cache)
+    with start_up:
+        from bciexp.cli.dry_run import print_work
+        from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.run import run_launch
         from bciexp.report.console import print_results
         from bciexp.report.terminal import new_console
+        from bciexp.tracking.tracker import open_store
 
-        results, report = run_launch(file, launch_options)
+        launch_options = LaunchOptions(
+            overrides=overrides,
+            data=options.folders(data),
+            offline=offline,
+            jobs=jobs,
+            device=device,
+            scheduler=scheduler,
+            cache=not no_cache,
+            plain=plain,
+            out=out,
+        )
+        if dry_run:
+            print_work(file, launch_options, "run")
+            return
+        results, report = run_launch(file, replace(launch_options, store=open_store(tracking)))
     console = new_console()
     print_results(report, console)
     if n_reused := results.about["n_reused"]:
@@ -114,25 +115,29 @@ def tune(
     offline: options.Offline = False,
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
-    with _launch_or_dry_run(
-        file,
-        "tune",
-        tracking,
-        dry_run=dry_run,
-        overrides=overrides or (),
-        data=options.folders(data),
-        offline=offline,
-        jobs=jobs,
-        device=device,
-        scheduler=scheduler,
-        cache=not no_cache,
-        out=out,
-    ) as launch_options:
+    start_up = stage("Starting") if dry_run else launching(tracking, resumes=not no_cache)
+    with start_up:
+        from bciexp.cli.dry_run import print_work
+        from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.tune import tune_launch
         from bciexp.report.console import print_winners
         from bciexp.report.terminal import new_console
+        from bciexp.tracking.tracker import open_store
 
-        winners, report = tune_launch(file, launch_options)
+        launch_options = LaunchOptions(
+            overrides=overrides or (),
+            data=options.folders(data),
+            offline=offline,
+            jobs=jobs,
+            device=device,
+            scheduler=scheduler,
+            cache=not no_cache,
+            out=out,
+        )
+        if dry_run:
+            print_work(file, launch_options, "tune")
+            return
+        winners, report = tune_launch(file, replace(launch_options, store=open_store(tracking)))
     print_winners(report, new_console())
     # A winner is an experiment file with the best settings that the search found.
     for file_name, yaml_text in winners.experiments.items():
@@ -146,26 +151,6 @@ def tune(
     _print_locations(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:
         raise typer.Exit(1)
-
-
-@contextmanager
-def _launch_or_dry_run(
-    file: Path, purpose: "Purpose", tracking: str | None, *, dry_run: bool, **flags: Any
-) -> Iterator["LaunchOptions"]:
-    """Set the process up for a launch, and yield ``flags`` as its `LaunchOptions`.
-
-    A dry run prints the planned work instead, and exits without running the ``with`` block.
-    """
-    uses_cache = flags["cache"] and not flags.get("plain")  # then a stopped launch can resume
-    with stage("Starting") if dry_run else launching(tracking, resumes=uses_cache):
-        from bciexp.cli.dry_run import print_work
-        from bciexp.experiment.launch import LaunchOptions
-        from bciexp.tracking.tracker import open_store
-
-        if dry_run:
-            print_work(file, LaunchOptions(**flags), purpose)
-            raise typer.Exit
-        yield LaunchOptions(**flags, store=open_store(tracking))
 
 
 def _print_locations(out: Path | None, tracking: str | None, *, logged: bool) -> None:
