@@ -5,7 +5,16 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import psutil
+
 from bciexp.errors import BciexpError, listing
+
+# torch raises a plain RuntimeError for most of these, so only the text identifies them. cuFFT,
+# cuBLAS and cuDNN report a failure to get their workspace in words of their own.
+_OUT_OF_MEMORY = re.compile(
+    "out of memory|allocate memory|_ALLOC_FAILED|ALLOCATION_FAILED|CUDNN_STATUS_INTERNAL_ERROR"
+    "|unable to find an engine|Unable to find a valid cuDNN algorithm"
+)
 
 
 def check_spelling(device: str) -> str:
@@ -50,13 +59,37 @@ def unusable_gpu_warning() -> str:
     )
 
 
+def free_memory(device: str) -> int:
+    """Return how many bytes new tensors can take on a device."""
+    if not device.startswith("cuda"):
+        return psutil.virtual_memory().available  # Apple's GPUs share the host's memory
+    import torch
+
+    free_bytes, _ = torch.cuda.mem_get_info(device)
+    # torch keeps the memory of freed tensors, and uses it again.
+    return free_bytes + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+def wait_for(device: str) -> None:
+    """Wait until a GPU has done all that it was asked to, so that a clock can be read."""
+    if device.startswith(("cuda", "mps")):
+        import torch
+
+        torch.accelerator.synchronize(device)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Tell whether an error means that the host or a device lacks memory."""
+    has_the_words = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
+    return isinstance(error, MemoryError) or bool(has_the_words)
+
+
 @contextmanager
 def memory_advice(device: str, advice: str) -> Iterator[None]:
     """Re-raise any device's out-of-memory error as a `MemoryError` that includes ``advice``."""
     try:
         yield
     except (RuntimeError, MemoryError) as error:
-        # On some devices, torch raises a plain RuntimeError that only its text identifies.
-        if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
+        if is_out_of_memory(error):
             raise MemoryError(f"out of memory on {device}. {advice}") from error
         raise
