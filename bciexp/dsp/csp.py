@@ -130,7 +130,8 @@ def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = Fals
     """Compute CSP's features (n_trials, ..., n_filters): the `log_power` of the `filtered_power`.
 
     The ``covariances`` are (n_trials, ..., n, n). The ``filters`` (..., n, n_filters) are scaled so
-    that training trials have a power near 1.
+    that training trials have a power near 1. They may have a first axis of folds, and the features
+    are then (n_trials, n_folds, ..., n_filters).
     """
     return log_power(filtered_power(covariances, filters), relative)
 
@@ -138,6 +139,11 @@ def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = Fals
 def filtered_power(covariances: AnyArray, filters: AnyArray) -> AnyArray:
     """Compute ``wᵀ C w`` (n_trials, ..., n_filters). The arguments are those of `log_variance`."""
     xp = namespace(covariances)
+    if filters.ndim == covariances.ndim:
+        # The folds' filters go side by side, as broadcasting would copy the covariances for each.
+        side_by_side = xp.moveaxis(filters, 0, -2).reshape(*filters.shape[1:-1], -1)
+        power = filtered_power(covariances, side_by_side)
+        return xp.moveaxis(power.reshape(*power.shape[:-1], len(filters), -1), -2, 1)
     # wᵀ C w is the dot product of C with w wᵀ, so one matrix product covers all trials and filters.
     outer_products = filters[..., :, None, :] * filters[..., None, :, :]
     flat_outer_products = outer_products.reshape(*filters.shape[:-2], -1, filters.shape[-1])

@@ -15,6 +15,7 @@ from bciexp.dsp.csp import class_means, contrast, csp_filters, log_variance, n_c
 
 _NEIGHBOURS = 3  # k of the nearest-neighbour estimate of mutual information
 _MIN_DIVISOR = 1e-12  # for constant features
+_FAR = 1e30  # beyond any feature, and finite in float32
 
 
 def log_powers(covariances: Array) -> Array:
@@ -96,7 +97,9 @@ def fit_fbcsp(
     Parameters
     ----------
     covariances : (n_trials, n_bands, n_channels, n_channels)
-    codes : (n_trials,), classes from 0
+    codes : (n_trials,), classes from 0. To fit several folds at once they are (n_folds, n_trials),
+        with -1 for the trials that a fold does not train on. Each result then has an axis of folds
+        before that of the bands.
     n_filters : for each band and contrast
 
     Returns
@@ -114,18 +117,20 @@ def fit_fbcsp(
     if n_best is None:
         return filters, is_nonzero, features
 
-    information = mutual_information(features.reshape(len(features), -1), codes, n_classes)
+    by_trial = features.reshape(*features.shape[:-2], -1)  # all bands' features in one row
+    information = mutual_information(xp.moveaxis(by_trial, 0, -2), codes, n_classes)
     # Rounded to 6 decimals, so that NumPy and torch see the same ties.
-    sort_keys = xp.where(is_nonzero.reshape(-1), -xp.round(information * 1e6), math.inf)
+    is_candidate = is_nonzero.reshape(information.shape)
+    sort_keys = xp.where(is_candidate, -xp.round(information * 1e6), math.inf)
     ranks = xp.argsort(xp.argsort(sort_keys, stable=True))  # 0 for the most informative
     is_best = ranks.reshape(is_nonzero.shape) < n_best
     # Column k * contrast_count + c is filter k of contrast c.
-    columns = indices(is_nonzero.shape[1], filters)
+    columns = indices(is_nonzero.shape[-1], filters)
     # Filters alternate between the ends, so XOR pairs them up: k = 0 with 1, 2 with 3, and so on.
     partner_k = (columns // contrast_count) ^ 1
     partners = partner_k * contrast_count + columns % contrast_count
     partners = xp.where(partners < len(columns), partners, columns)  # an odd last one has none
-    return filters, (is_best | is_best[:, partners]) & is_nonzero, features
+    return filters, (is_best | is_best[..., partners]) & is_nonzero, features
 
 
 def mutual_information(features: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
@@ -135,50 +140,57 @@ def mutual_information(features: AnyArray, codes: AnyArray, n_classes: int) -> A
     class that lie nearer. This is scikit-learn's estimator, without its added noise and its
     clipping at 0, and for all features at once.
 
-    From ``features`` (n_trials, n_features) and classes from 0 (n_trials,) to (n_features,).
+    From ``features`` (..., n_trials, n_features) and classes from 0 (..., n_trials) to
+    (..., n_features). Leading axes are batches, such as folds. A trial of the class -1 is ignored.
     """
     xp = namespace(features)
-    n_trials = len(codes)
-    by_value = xp.argsort(features.mT, axis=-1, stable=True)
-    ascending = xp.take_along_axis(features.mT, by_value, axis=-1)
-    # `classwise` (n_features, n_trials) has the same values, sorted by class and then by value.
-    by_class = xp.argsort(codes[by_value], axis=-1, stable=True)
+    # Ignored trials form a last class, with a value too far away for any other trial to count.
+    is_used = codes[..., None, :] >= 0  # (..., 1, n_trials), to broadcast over the features
+    codes = xp.where(is_used, codes[..., None, :], n_classes)
+    values = xp.where(is_used, features.mT, _FAR)
+    n_used = xp.sum(is_used, axis=-1, keepdims=True)
+
+    by_value = xp.argsort(values, axis=-1, stable=True)
+    ascending = xp.take_along_axis(values, by_value, axis=-1)
+    # `classwise` (..., n_features, n_trials) has the same values, sorted by class and then value.
+    by_class = xp.argsort(xp.take_along_axis(codes, by_value, axis=-1), axis=-1, stable=True)
     classwise = xp.take_along_axis(ascending, by_class, axis=-1)
-    sorted_codes = xp.sort(codes)
-    trials_per_class = xp.sum(codes == indices(n_classes, codes)[:, None], axis=1)
-    own_class_sizes = trials_per_class[sorted_codes]  # (n_trials,)
+    sorted_codes = xp.sort(codes, axis=-1)
+    trials_per_class = xp.sum(codes == indices(n_classes + 1, codes)[:, None], axis=-1)
+    own_class_sizes = xp.take_along_axis(trials_per_class[..., None, :], sorted_codes, axis=-1)
     n_neighbours = xp.clip(own_class_sizes - 1, 1, _NEIGHBOURS)
 
     radius = _neighbour_distances(classwise, sorted_codes, n_neighbours)
     # Shrink the radius by its rounding error, so that the neighbour itself is never counted.
     rounding = 8 * xp.finfo(classwise.dtype).eps * xp.abs(classwise)
     # A class with one trial has an infinite radius. The clip avoids inf - inf.
-    radius = radius - rounding - 1e-9 * xp.clip(radius, 0, 1e30)
+    radius = radius - rounding - 1e-9 * xp.clip(radius, 0, _FAR)
     n_nearer = _n_below(ascending, classwise + radius) - _n_below(ascending, classwise - radius)
-    n_nearer = xp.clip(n_nearer, 1, n_trials)
+    n_nearer = xp.minimum(xp.clip(n_nearer, 1, None), n_used)
 
-    # I = ψ(n_trials) + mean(ψ(n_neighbours) - ψ(class_size) - ψ(n_nearer)). The digamma function
+    # I = ψ(n_used) + mean(ψ(n_neighbours) - ψ(class_size) - ψ(n_nearer)). The digamma function
     # is tabulated as ψ(n) = 1 + 1/2 + ... + 1/(n - 1), without its constant, which cancels.
-    n = xp.astype(indices(n_trials + 1, sorted_codes), classwise.dtype)
+    n = xp.astype(indices(codes.shape[-1] + 1, codes), classwise.dtype)
     digamma = xp.cumulative_sum(xp.where(n > 1, 1 / xp.clip(n - 1, 1, None), 0))
     terms = digamma[n_neighbours] - digamma[own_class_sizes] - digamma[n_nearer]
-    return digamma[n_trials] + xp.mean(terms, axis=-1)
+    total = xp.sum(xp.where(sorted_codes < n_classes, terms, 0), axis=-1, keepdims=True)
+    return (digamma[n_used] + total / n_used)[..., 0]
 
 
 def _neighbour_distances(values: AnyArray, codes: AnyArray, n_neighbours: AnyArray) -> AnyArray:
     """Measure the distance from each value to its n-th nearest neighbour of the same class.
 
-    The ``values`` (n_features, n_trials) are sorted by class and then by value, so that neighbour
-    is at most n columns away. ``codes`` and ``n_neighbours`` are (n_trials,).
+    The ``values`` (..., n_features, n_trials) are sorted by class and then by value, so that
+    neighbour is at most n columns away. ``codes`` and ``n_neighbours`` are (..., 1, n_trials).
     """
     xp = namespace(values)
-    n_trials = len(codes)
-    shifts = [sign * size for size in range(1, _NEIGHBOURS + 1) for sign in (1, -1)]
-    candidates = indices(n_trials, codes)[:, None] + xp.asarray(shifts, device=codes.device)
+    n_trials = codes.shape[-1]
+    sizes = 1 + indices(_NEIGHBOURS, codes)
+    candidates = indices(n_trials, codes)[:, None] + xp.concat([sizes, -sizes])
     clipped = xp.clip(candidates, 0, n_trials - 1)
-    is_neighbour = (candidates == clipped) & (codes[clipped] == codes[:, None])
-    distances = xp.where(is_neighbour, xp.abs(values[:, clipped] - values[..., None]), math.inf)
-    nth = (n_neighbours - 1)[None, :, None]
+    is_neighbour = (candidates == clipped) & (codes[..., clipped] == codes[..., None])
+    distances = xp.where(is_neighbour, xp.abs(values[..., clipped] - values[..., None]), math.inf)
+    nth = n_neighbours[..., None] - 1
     return xp.take_along_axis(xp.sort(distances, axis=-1), nth, axis=-1)[..., 0]
 
 
@@ -187,5 +199,5 @@ def _n_below(ascending: AnyArray, limits: AnyArray) -> AnyArray:
     xp = namespace(ascending)
     if xp is not np:  # torch's searchsorted takes all rows at once
         return xp.searchsorted(ascending.contiguous(), limits.contiguous())
-    pairs = zip(ascending, limits, strict=True)
-    return xp.stack([xp.searchsorted(row, row_limits) for row, row_limits in pairs])
+    rows = np.ndindex(ascending.shape[:-1])
+    return np.reshape([ascending[row].searchsorted(limits[row]) for row in rows], limits.shape)

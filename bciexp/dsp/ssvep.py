@@ -15,8 +15,8 @@ import numpy as np
 from bciexp.dsp import AnyArray, Array
 from bciexp.dsp.arrays import (
     centred,
-    constant_like,
     identity,
+    indices,
     namespace,
     rank_tolerance,
     safe_divide,
@@ -73,11 +73,12 @@ def combine_bands(correlations: AnyArray, extended: bool) -> AnyArray:
     The squared correlations are summed over the bands, with the weight ``n^-1.25 + 0.25`` for band
     n (Chen and others, 2015). With ``extended``, all correlations and their squares are returned.
     """
+    xp = namespace(correlations)
     if extended:
         flat = correlations.reshape(len(correlations), -1)
-        return namespace(flat).concat([flat, flat**2], axis=1)
-    weights = np.arange(1.0, correlations.shape[1] + 1) ** -1.25 + 0.25
-    return constant_like(weights, correlations) @ correlations**2
+        return xp.concat([flat, flat**2], axis=1)
+    numbers = 1 + xp.astype(indices(correlations.shape[1], correlations), correlations.dtype)
+    return (numbers**-1.25 + 0.25) @ correlations**2
 
 
 def harmonic_spectra(

@@ -82,24 +82,37 @@ def slow_wave(signals: Array, n_bins: int) -> Array:
     return np.asarray(means[..., 1:] - means[..., :1])
 
 
-def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray:
+def welch(signals: Array, sfreq: float, length: int, bins: slice) -> Array:
     """Estimate the power spectral density by Welch's (1967) method.
 
     From (..., n_samples) to (..., n_bins), for the ``bins`` of `bins_within`. As with SciPy's
     defaults, segments of ``length`` samples have their mean removed, a Hann window and 50% overlap.
     """
+    window, scales = (constant_like(values, signals) for values in welch_weights(sfreq, length))
+    return np.asarray(segment_power(signals, window, bins) * scales[bins])
+
+
+def welch_weights(sfreq: float, length: int) -> tuple[Array, Array]:
+    """Return the Hann window (length,), and the factors (n_bins,) from power to its density."""
+    window = np.hanning(length + 1)[:-1]  # periodic, as in SciPy
+    # A one-sided spectrum doubles every bin except DC and Nyquist.
+    is_dc_or_nyquist = np.arange(length // 2 + 1) * 2 % length == 0  # bin 0 or length / 2
+    return window, np.where(is_dc_or_nyquist, 1, 2) / (sfreq * (window**2).sum())
+
+
+def segment_power(signals: AnyArray, window: AnyArray, bins: slice) -> AnyArray:
+    """Average the power in some bins over centred, windowed segments that overlap by half.
+
+    From ``signals`` (..., n_samples) and a ``window`` (length,) to (..., n_bins).
+    """
     xp = namespace(signals)
+    length = len(window)
     hop = length - length // 2
     n_segments = (signals.shape[-1] - length) // hop + 1
     starts = hop * indices(n_segments, signals)
-    window = np.hanning(length + 1)[:-1]  # periodic, as in SciPy
     segments = centred(signals[..., starts[:, None] + indices(length, signals)])
-    spectra = xp.fft.rfft(segments * constant_like(window, signals))[..., bins]
-    power = xp.mean(xp.real(spectra) ** 2 + xp.imag(spectra) ** 2, axis=-2)
-    # A one-sided spectrum doubles every bin except DC and Nyquist.
-    is_dc_or_nyquist = np.arange(length // 2 + 1) * 2 % length == 0  # bin 0 or length / 2
-    n_sides = np.where(is_dc_or_nyquist, 1, 2)[bins]
-    return power * constant_like(n_sides / (sfreq * (window**2).sum()), signals)
+    spectra = xp.fft.rfft(segments * window)[..., bins]
+    return xp.mean(xp.real(spectra) ** 2 + xp.imag(spectra) ** 2, axis=-2)
 
 
 def bins_within(band: tuple[float, float] | None, length: int, sfreq: float) -> slice:

@@ -4,8 +4,8 @@ They share their formulas with the NumPy steps, through `bciexp.dsp`. torch has 
 so Butterworth filters are FFT convolutions here. Spatial patterns are fitted in closed form.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from bciexp.data.electrodes import distances
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import centred, constant_like
+from bciexp.dsp.arrays import centred
 from bciexp.dsp.covariance import (
     apply_estimator,
     compose,
@@ -28,8 +28,26 @@ from bciexp.dsp.csp import class_means, csp_filters, log_power, log_variance, tr
 from bciexp.dsp.filters import butterworth_sections, impulse_response, zero_phase_parts
 from bciexp.dsp.ranking import fit_fbcsp
 from bciexp.dsp.ssvep import canonical_correlations, combine_bands, flicker_bases
-from bciexp.dsp.time_series import bins_within, welch
+from bciexp.dsp.time_series import bins_within, segment_power, welch_weights
 from bciexp.paradigms.layout import Span
+
+
+class _WithConstants(nn.Module):
+    """A module that keeps its constants as buffers, outside its ``state_dict``.
+
+    Each is made by the first call that needs it, since most depend on the signals' length. One
+    made earlier would also lose its precision when the module is cast to float32.
+    """
+
+    def _constant(self, name: str, make: Callable[[], Array], signals: Tensor) -> Tensor:
+        """Return the result of ``make`` in the dtype and on the device of ``signals``."""
+        name = f"{name}_{str(signals.dtype).removeprefix('torch.')}"
+        buffer: Tensor | None = getattr(self, name, None)
+        if buffer is None or (buffer.dtype, buffer.device) != (signals.dtype, signals.device):
+            with torch.inference_mode(False):  # or else no later call could compute gradients
+                buffer = torch.tensor(make(), dtype=signals.dtype, device=signals.device)
+            self.register_buffer(name, buffer, persistent=False)
+        return buffer
 
 
 class CommonAverage(nn.Module):
@@ -40,7 +58,7 @@ class CommonAverage(nn.Module):
         return centred(signals.mT).mT  # `centred` subtracts the mean along the last axis
 
 
-class Laplacian(nn.Module):
+class Laplacian(_WithConstants):
     """Subtract from each channel its nearest neighbours. ``channels`` are 10-05 names."""
 
     def __init__(self, channels: Sequence[str], neighbours: int = 4) -> None:
@@ -49,7 +67,7 @@ class Laplacian(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Re-reference signals (..., n_channels, n_samples)."""
-        return constant_like(self._matrix, signals) @ signals
+        return self._constant("matrix", lambda: self._matrix, signals) @ signals
 
 
 class Covariance(nn.Module):
@@ -132,7 +150,7 @@ class _InverseSqrt(torch.autograd.Function):
         return vectors @ (slopes * (vectors.mT @ gradient @ vectors)) @ vectors.mT
 
 
-class FilterBank(nn.Module):
+class FilterBank(_WithConstants):
     """Butterworth bands, as ``(n_trials, n_bands, n_channels, n_samples)``.
 
     The result equals SciPy's ``sosfiltfilt``, even at the edges: each band is an FFT convolution
@@ -165,7 +183,10 @@ class FilterBank(nn.Module):
         padded = padded.unsqueeze(-3)  # an axis for the bands
         length = padded.shape[-1]
         n_fft, *arrays = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
-        gains, left, right = (constant_like(array, signals) for array in arrays)
+        gains, left, right = (
+            self._constant(f"{name}_{length}", array.copy, signals)
+            for name, array in zip(("gains", "left", "right"), arrays, strict=True)
+        )
         convolved = torch.fft.irfft(torch.fft.rfft(padded, n_fft) * gains[:, None], n_fft)
         edge_correction = padded @ left @ right[..., pad:-pad]
         return convolved[..., pad : length - pad] - edge_correction
@@ -173,13 +194,13 @@ class FilterBank(nn.Module):
     def _forwards_only(self, signals: Tensor) -> Tensor:
         length = signals.shape[-1]
         n_fft = fft.next_fast_len(2 * length, real=True)  # so that nothing wraps around
-        responses = _impulse_responses(self.bands, self.sfreq, self.order, length)
-        gains = torch.fft.rfft(constant_like(responses, signals), n_fft)
+        responses = partial(_impulse_responses, self.bands, self.sfreq, self.order, length)
+        gains = torch.fft.rfft(self._constant(f"responses_{length}", responses, signals), n_fft)
         spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), n_fft)
         return torch.fft.irfft(spectrum * gains[:, None], n_fft)[..., :length]
 
 
-class Welch(nn.Module):
+class Welch(_WithConstants):
     """Power spectral density, ``(..., n_bins)``, from Hann segments that overlap by half.
 
     ``segment`` is their length in seconds, and ``within`` the range of frequencies to keep.
@@ -188,15 +209,18 @@ class Welch(nn.Module):
     def __init__(self, sfreq: float, segment: float = 1.0, within: Span | None = None) -> None:
         super().__init__()
         self.sfreq = sfreq
-        self._length = round(segment * sfreq)
-        self._bins = bins_within(within, self._length, sfreq)
+        length = round(segment * sfreq)
+        self._bins = bins_within(within, length, sfreq)
+        self._window, self._scales = welch_weights(sfreq, length)
 
     def forward(self, signals: Tensor) -> Tensor:
         """Turn (..., n_samples) into (..., n_bins)."""
-        return welch(signals, self.sfreq, self._length, self._bins)
+        window = self._constant("window", lambda: self._window, signals)
+        scales = self._constant("scales", lambda: self._scales[self._bins], signals)
+        return segment_power(signals, window, self._bins) * scales
 
 
-class CCA(nn.Module):
+class CCA(_WithConstants):
     """The largest canonical correlation with each frequency, ``(..., n_frequencies)``."""
 
     def __init__(self, frequencies: Sequence[float], sfreq: float, harmonics: int = 3) -> None:
@@ -207,8 +231,9 @@ class CCA(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Turn (..., n_channels, n_samples) into (..., n_frequencies)."""
-        bases = flicker_bases(self.frequencies, self.harmonics, signals.shape[-1], self.sfreq)
-        return canonical_correlations(signals, constant_like(bases, signals))
+        length = signals.shape[-1]
+        bases = partial(flicker_bases, self.frequencies, self.harmonics, length, self.sfreq)
+        return canonical_correlations(signals, self._constant(f"bases_{length}", bases, signals))
 
 
 class FBCCA(nn.Module):
@@ -277,10 +302,7 @@ class _FittedFilters(nn.Module):
     def forward(self, covariances: Tensor) -> Tensor:
         if self.filters is None:
             raise RuntimeError(f"call fit(covariances, codes) on this {type(self).__name__} first")
-        filters = self.filters.to(covariances.dtype)
-        if filters.ndim == covariances.ndim:  # the filters were fitted for several folds at once
-            covariances = covariances[:, None]
-        return log_variance(covariances, filters, self.relative)
+        return log_variance(covariances, self.filters.to(covariances.dtype), self.relative)
 
     def _allocate_for_loading(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
         """Allocate the tensors of an unfitted module, so that it can load a fitted state."""
