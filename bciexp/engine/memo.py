@@ -121,6 +121,7 @@ class SharedMemo(Memo):
         self._latest_training_key = ""
         self._latest_fits: dict[str, FittedPipeline] = {}  # by pipeline key
         self._held_subject: _HeldSubject | None = None  # set inside `holding_one_subject`
+        self.prepared: dict[Hashable, Any] = {}  # results of `in_fold` that were computed ahead
 
     def raw_signals(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
         """Load a subject's runs, only once while that subject is held."""
@@ -177,7 +178,7 @@ class SharedMemo(Memo):
 
     def in_fold(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Cache, in memory only, a result that depends on a fold's training trials."""
-        result: T | None = self._other_blocks.get(key)
+        result: T | None = self.prepared.get(key) or self._other_blocks.get(key)
         if result is None:
             result = self._other_blocks[key] = compute()
         return result

@@ -4,10 +4,12 @@
 2. `covariance_first` computes a pipeline's covariance as early as possible.
 3. A search that ends in CSP and LDA computes all its inner folds at once, as a leading axis of
    the arrays. With few channels, the overhead of separate calls would outweigh the arithmetic.
+4. `device_folds` fits a torch CSP step for many outer folds at once, before they are run.
 
 A *chain* is a pipeline without branches.
 """
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,11 +23,13 @@ from scipy.special import softmax
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import stored_by_entry
-from bciexp.dsp.csp import class_means, filtered_power, log_power
+from bciexp.dsp.csp import class_means, log_variance
 from bciexp.dsp.linear_classifiers import linear_discriminant
 from bciexp.engine.cache import Cache
 from bciexp.engine.controls import ControlRunner
 from bciexp.engine.covariance_first import covariance_first
+from bciexp.engine.device_folds import SharedFit, fit_on_device, shared_fits
+from bciexp.engine.fold_group import FoldGroup
 from bciexp.engine.memo import SharedMemo, chains_as_run, storage_points
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
 from bciexp.evaluation.splits import Split, subjects_in
@@ -34,13 +38,13 @@ from bciexp.pipeline.block import Block
 from bciexp.pipeline.context import clock
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.prediction import Prediction
-from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.steps.classifiers import LDA
 from bciexp.steps.csp import CSP, TRCSP
+from bciexp.tuning.space import tuned_in
 
-_MAX_CACHED_BYTES = 2**26  # the total over all the `_FoldGroup`s of an experiment
+_MAX_CACHED_BYTES = 2**26  # the total over all the `_InnerFolds` of an experiment
 
 
 class SharingRunner(FoldRunner):
@@ -64,6 +68,33 @@ class SharingRunner(FoldRunner):
             self._rewritten[pipeline] = covariance_first(pipeline)
         return self._rewritten[pipeline]
 
+    def prepare(self, pipeline: Pipeline, splits: Sequence[Split]) -> None:
+        """Fit each chain's torch CSP step for all these folds, and keep that until next time."""
+        self._shared_memo.prepared.clear()
+        if not pipeline.uses_device or tuned_in(pipeline):
+            return
+        if any(step.rejects_trials for step in pipeline.all_steps):  # the training trials change
+            return
+        for chain in self.as_run(pipeline).chains():
+            for fits in shared_fits(self.trials, chain, splits):
+                # What fails here fails again in its fold, which reports it.
+                with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                    self._prepare_fits(chain, fits)
+
+    def _prepare_fits(self, chain: Pipeline, fits: Sequence[SharedFit]) -> None:
+        """Put a batch's fitted steps and features where the walks of its folds will look."""
+        walk = self.walk(is_outer=True)
+        index = chain.n_label_free
+        prepared = self._shared_memo.prepared
+        for split, step, trained, tested in fit_on_device(walk, self.trials, chain, fits):
+            training = self._training(split.train, split.unit, split.repeat)
+            fitted = FittedPipeline(
+                chain, estimators={index: step}, key=training.key, trained=training.classes
+            )
+            prepared[walk.fit_key(chain, index + 1, training)] = fitted, trained
+            if tested is not None:
+                prepared[walk.output_key(fitted, index + 1, tested.rows)] = tested
+
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
         """Return a function that predicts in all these folds at once, or gives None if it cannot.
 
@@ -72,7 +103,7 @@ class SharingRunner(FoldRunner):
         # Every fold of a group processes all the group's trials. The folds are therefore grouped by
         # their subjects: a single group would cost the square of the number of subjects.
         by_subjects = groupby(splits, lambda split: subjects_in(self.trials, split))
-        groups = [_FoldGroup(self.trials, list(group)) for _, group in by_subjects]
+        groups = [_InnerFolds(self.trials, list(group)) for _, group in by_subjects]
 
         def predict(pipeline: Pipeline) -> list[Prediction] | None:
             chain = self.as_run(pipeline)
@@ -105,33 +136,19 @@ class SharingRunner(FoldRunner):
             controls.store_features(subject, partial(self._shared_memo.raw_signals, self.trials))
 
 
-class _FoldGroup:
-    """Inner folds that divide the trials of the same subjects, and are computed at once."""
+class _InnerFolds(FoldGroup):
+    """A search's inner folds, whose CSP and LDA are computed at once."""
 
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
-        sides = [side for split in splits for side in (split.train, split.test)]
-        self._rows = Rows(trials, np.unique(np.concatenate(sides)), "training")
-        # A split holds row numbers of the whole trial table. These are positions within `_rows`.
-        self._test_positions = [self._rows.index.searchsorted(split.test) for split in splits]
+        super().__init__(trials, splits)
+        self._test_positions = [self.positions(split.test) for split in splits]
         self._classes = np.unique(trials.labels[splits[0].train])
         self._score_columns = np.array([trials.classes.index(name) for name in self._classes])
-
-        # Class codes (n_folds, n_trials). A fold's test trials keep -1, so their labels are unseen.
-        self._codes = np.full((len(splits), len(self._rows)), -1)
+        self._codes = np.array([self.codes(split.train, self._classes) for split in splits])
         # Batching needs the same classes in every fold, and more trials than classes.
-        self._labels_allow_batching = len(self._classes) > 1
-        for fold_codes, split in zip(self._codes, splits, strict=True):
-            classes, codes = np.unique(trials.labels[split.train], return_inverse=True)
-            fold_codes[self._rows.index.searchsorted(split.train)] = codes
-            if not np.array_equal(classes, self._classes) or len(codes) <= len(classes):
-                self._labels_allow_batching = False
-
-        # Whether every subject lies wholly on one side, training or test, of every split.
-        n_trials = {subject: len(rows) for subject, rows in trials.by_subject(self._rows.index)}
-        self._keeps_subjects_whole = all(
-            len(rows) == n_trials[subject]
-            for side in sides
-            for subject, rows in trials.by_subject(side)
+        self._labels_allow_batching = all(
+            self.has_classes(split.train, self._classes) and len(split.train) > len(self._classes)
+            for split in splits
         )
 
         # A search's chains mostly start with the same steps, so the output of those is kept.
@@ -144,19 +161,11 @@ class _FoldGroup:
             return False
         if chain.n_label_free != len(chain.steps) - 2:  # only the last two steps may need labels
             return False
-        *earlier_steps, csp, lda = chain.steps
+        csp, lda = chain.steps[-2:]
         is_one_vs_rest_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"
         can_batch_csp = is_one_vs_rest_csp or csp.source is TRCSP
         can_batch_lda = lda.source is LDA and lda.settings["shrinkage"] is None
-        if not (can_batch_csp and can_batch_lda):
-            return False
-        if any(step.rejects_trials or not step.is_built_in for step in earlier_steps):
-            return False
-        if len(earlier_steps) == chain.n_split_free:  # their output is the same in every split
-            return True
-        # A step adapts to the subject, as alignment does, and must see the same trials in all
-        # folds. That holds if no subject is split, and the step does not update trial by trial.
-        return self._keeps_subjects_whole and not chain.causal
+        return can_batch_csp and can_batch_lda and self.has_one_input(chain)
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
         """Predict in each fold, for a chain that passed `suits`. Return None if batching fails."""
@@ -200,10 +209,10 @@ class _FoldGroup:
         key = chain.keys[n_shared_steps]
         if key not in self._cached_blocks:
             # One subject's size shows whether all the trials can be kept in memory.
-            one_subject = walk.transform(unfitted, n_shared_steps, self._rows.each_subject()[0])
+            one_subject = walk.transform(unfitted, n_shared_steps, self.rows.each_subject()[0])
             if one_subject.data.nbytes / len(one_subject.rows) > self._max_bytes_per_trial:
-                return walk.transform(unfitted, chain.n_label_free, self._rows)
-            block = walk.transform(unfitted, n_shared_steps, self._rows)
+                return walk.transform(unfitted, chain.n_label_free, self.rows)
+            block = walk.transform(unfitted, n_shared_steps, self.rows)
             if block.layout.kind == "covariances":  # this memory order makes picking channels fast
                 block = replace(block, data=stored_by_entry(block.data))
             self._cached_blocks = {key: block}
@@ -221,10 +230,7 @@ class _FoldGroup:
         filters = csp.find_filters(means)  # (n_folds, n_channels, n_filters)
         if not filters.any(axis=1).all():  # a filter of zeros shows a lack of rank
             return None
-        # Apply all folds' filters in one call, then reshape to (n_folds, n_trials, n_filters).
-        powers = filtered_power(covariances, np.hstack(list(filters)))
-        powers = powers.reshape(len(covariances), len(filters), -1).swapaxes(0, 1)
-        features = log_power(np.ascontiguousarray(powers), csp.relative)
-        features = features.astype(float, copy=False)  # as the LDA step does
+        by_fold = log_variance(covariances, filters, csp.relative).swapaxes(0, 1)
+        features = np.ascontiguousarray(by_fold, dtype=float)  # (n_folds, n_trials, n_filters)
         weights, offsets = linear_discriminant(features, self._codes, n_classes)
         return np.asarray(features @ weights + offsets[:, None])

@@ -45,8 +45,8 @@ _N_STRETCHES = 10  # how many blocks of consecutive trials `FoldRunner._groups` 
 class FoldRunner:
     """Runs folds. Without ``memo``, a cache of intermediate results, it recomputes everything.
 
-    The engine's subclass adds a memo, and overrides `as_run` and `all_at_once` with faster
-    equivalents.
+    The engine's subclass adds a memo, and overrides `as_run`, `prepare` and `all_at_once` with
+    faster equivalents.
     """
 
     def __init__(self, trials: Trials, seed: int, memo: Memo | None = None) -> None:
@@ -128,6 +128,13 @@ class FoldRunner:
     def as_run(self, pipeline: Pipeline) -> Pipeline:
         """Return the pipeline to execute. A subclass may substitute an equivalent, faster one."""
         return pipeline
+
+    def prepare(self, pipeline: Pipeline, splits: Sequence[Split]) -> None:
+        """Do ahead any work that is quicker for all these outer folds together than for each.
+
+        Call it in the run context of the folds, and then `run` them. It changes their results
+        only by rounding, and leaves any error for them to raise. The base class does nothing.
+        """
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
         """Return a faster way to predict all of these inner folds. The base class has none."""

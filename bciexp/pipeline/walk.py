@@ -11,6 +11,7 @@ learn from the training labels, and all others are *label-free*. A step may also
 trials that it is applied to, so applying steps returns a pipeline as well as their output.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -56,6 +57,16 @@ class Walk:
     checks_scopes: bool = False
     is_outer: bool = False
 
+    # The keys of `Memo.in_fold`
+
+    def fit_key(self, pipeline: Pipeline, n: int, training: Training) -> Hashable:
+        """Identify the result of `fit_transform`."""
+        return pipeline.keys[n], training.key
+
+    def output_key(self, fitted: FittedPipeline, n: int, rows: Rows) -> Hashable:
+        """Identify the result of `transform`, where one of the n steps is fitted."""
+        return fitted.pipeline.keys[n], fitted.key, rows.key, rows.role, self.is_outer
+
     # Fitting
 
     def fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
@@ -87,7 +98,7 @@ class Walk:
             compute = partial(self._fit_branches, pipeline, training)
         else:
             compute = partial(self._fit_step, pipeline, n - 1, training)
-        fitted, block = self.memo.in_fold((pipeline.keys[n], training.key), compute)
+        fitted, block = self.memo.in_fold(self.fit_key(pipeline, n, training), compute)
         return replace(fitted, pipeline=pipeline), block
 
     def without_rejected(self, pipeline: Pipeline, training: Training) -> Training:
@@ -237,8 +248,7 @@ class Walk:
 
         if is_personal:
             return compute()
-        key = pipeline.keys[n], fitted.key, rows.key, rows.role, self.is_outer
-        return fitted, self.memo.in_fold(key, lambda: compute()[1])
+        return fitted, self.memo.in_fold(self.output_key(fitted, n, rows), lambda: compute()[1])
 
     def _subject_block(self, fitted: FittedPipeline, n: int, subject: Subject, rows: Rows) -> Block:
         """Return one subject's trials after a chain's first n steps, none of which is fitted."""

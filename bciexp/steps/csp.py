@@ -38,15 +38,17 @@ class _SpatialPatterns(TransformerMixin, Step):
     relative: bool
 
     def fit(self, X: Array, y: Array) -> Self:
-        return self.fit_class_means(class_means(X, *class_codes(y)))
-
-    def fit_class_means(self, means: Array) -> Self:
-        """Fit on the classes' mean covariances (n_classes, n_channels, n_channels)."""
+        means = class_means(X, *class_codes(y))
         filters = self.find_filters(means)
-        if not filters.any():
+        return self.keep_filters(filters, means.mean(axis=0) @ filters)  # the forward model, C W
+
+    def keep_filters(self, filters: Array, patterns: Array) -> Self:
+        """Keep filters and their patterns, each (n_channels, n_filters), except those of zeros."""
+        is_nonzero = filters.any(axis=0)
+        if not is_nonzero.any():
             raise ValueError(ALL_FLAT)
-        self.filters_ = filters[:, filters.any(axis=0)]  # drops the all-zero filters
-        self.patterns_ = means.mean(axis=0) @ self.filters_  # the forward model, C W
+        self.filters_ = filters[:, is_nonzero]
+        self.patterns_ = patterns[:, is_nonzero]
         return self
 
     def transform(self, X: Array) -> Array:
@@ -101,9 +103,13 @@ class CSP(_SpatialPatterns):
         return [*cls.citations, _JOINT_CITATION] if is_joint else cls.citations
 
     def find_filters(self, means: Array) -> Array:
-        if self.multiclass == "joint" and len(means) > 2:
+        if self.is_joint(n_classes=means.shape[-3]):
             return joint_filters(means, self.n_filters)
         return csp_filters(means, self.n_filters, from_both_ends=self.pick == "ends")
+
+    def is_joint(self, n_classes: int) -> bool:
+        """Tell whether so many classes are diagonalised together."""
+        return self.multiclass == "joint" and n_classes > 2
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
