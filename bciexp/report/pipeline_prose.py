@@ -13,6 +13,7 @@ import pandas as pd
 
 from bciexp.errors import joined
 from bciexp.results.described_steps import Descriptions, describe, with_defaults
+from bciexp.results.training_curves import by_fit
 from bciexp.spec.pipelines import (
     INHERITED,
     ChainItem,
@@ -141,11 +142,12 @@ class _Writer:
         mentioned = set(_FIELD.findall(description.phrase))
         if "training" in mentioned and "epochs" in settings:
             # A network's phrase has a {training} field, which is not a setting. Fill it from the
-            # epochs and from the loss curves, which show whether early stopping was used.
+            # settings and from the loss curves, which show whether early stopping was used.
             early_stopping = self._early_stopping()
-            epochs = f"{texts['epochs']} epochs"
-            texts["training"] = f"up to {epochs}, {early_stopping}" if early_stopping else epochs
-            mentioned |= {"epochs", "validation"}
+            texts["training"] = _training_text(settings, early_stopping)
+            mentioned |= {"epochs", "validation", "recombine"}
+            if not isinstance(settings["epochs"], Search):  # a search may choose to count steps
+                mentioned |= {"min_steps", "min_epochs"}
             if not early_stopping:
                 mentioned.add("patience")  # it had no effect, so it is not listed
         phrase = _FIELD.sub(lambda match: texts.get(match[1], match[0]), description.phrase)
@@ -161,13 +163,29 @@ class _Writer:
         """Say which fits could stop early. A small fold has no validation trials, and cannot."""
         if "validation_loss" not in self.curves:
             return ""
-        first_epochs = self.curves[self.curves["epoch"] == 1]  # one row for each fit
-        n_fits = len(first_epochs)
-        n_validated = first_epochs["validation_loss"].count()
+        n_fits = len(by_fit(self.curves))
+        n_validated = len(by_fit(self.curves.dropna(subset="validation_loss")))
         if not n_validated:
             return ""
         where = "" if n_validated == n_fits else f" in {n_validated} of {n_fits} fits"
         return f"stopping early on held-out training trials{where}"
+
+
+def _training_text(settings: Mapping[str, Any], early_stopping: str) -> str:
+    """Say for how long a network was trained, and whether on recombined trials."""
+    if settings["epochs"] is None:
+        steps, epochs = _value_text(settings["min_steps"]), _value_text(settings["min_epochs"])
+        text = f"{steps} gradient steps or {epochs} epochs, whichever is more"
+    else:
+        text = f"{_value_text(settings['epochs'])} epochs"
+    if early_stopping:
+        text = f"up to {text}, {early_stopping}"
+    if (n_segments := settings.get("recombine")) is not None:
+        text += (
+            f", augmenting the training trials by cutting them into {_value_text(n_segments)} "
+            "segments and recombining those within each class"
+        )
+    return text
 
 
 def _value_text(value: Any, setting: str = "") -> str:

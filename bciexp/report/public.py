@@ -34,7 +34,7 @@ class Results:
     search : a row per tuned pipeline, fold and search trial
     importance : a row per tuned pipeline and hyperparameter, with its importance
     channels : for each pipeline that selects channels, how often each channel was kept
-    curves : a row per network, fold and epoch, with its losses
+    curves : a row per network, fold and recorded epoch, with its losses
     patterns : for each pipeline with CSP, the first fold's spatial patterns, a row per channel
     controls : a row per *control*, a classifier of a possible confound such as eye movement, with
         its score, or else why it was ``skipped``

@@ -56,6 +56,7 @@ from bciexp.results.tables import (
     stacked,
     with_shuffled_column,
 )
+from bciexp.results.training_curves import recorded_epochs
 from bciexp.results.traits import depends_on_seed, traits_of
 from bciexp.spec.record import Record
 from bciexp.tuning.history import History
@@ -188,13 +189,16 @@ class _ScoredPipeline:
         return tables, summary_rows
 
     def _curve_table(self) -> pd.DataFrame:
-        """Make a row for each epoch that a network trained in each fold."""
+        """Make a row for each epoch at which a network was checked, in each fold."""
         rows = []
         for fold, fold_outcome in zip(self.folds, self.outcomes, strict=True):
             for member_column, outcome in _members_or_whole(fold_outcome):
                 id_columns = {"pipeline": self.name, **member_column, **_fold_columns(fold)}
-                for epoch, values in enumerate(zip(*outcome.curves.values(), strict=True), 1):
-                    measured = dict(zip(outcome.curves, values, strict=True))
+                curves = {name: curve for name, curve in outcome.curves.items() if name != "epoch"}
+                for epoch, *values in zip(
+                    recorded_epochs(outcome.curves), *curves.values(), strict=True
+                ):
+                    measured = dict(zip(curves, values, strict=True))
                     rows.append(id_columns | {"epoch": epoch} | measured)
         return pd.DataFrame(rows, columns=None if rows else ["pipeline"])
 

@@ -3,13 +3,15 @@
 MLflow plots a metric against an integer step. A run shows all its folds on one curve, on which each
 fold has a fixed range of steps: with 100 epochs, the second fold has steps 100 to 199. So a value's
 step does not depend on the order in which folds end, and a resumed command logs no value twice.
+A fold that trains for fewer epochs, or is not checked at each, leaves some of its steps empty.
 Curves are a `Series`, each metric's values by step: ``{"selection_score": {0: 0.61, 1: 0.74}}``.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
+from typing import Any
 
 from bciexp.data.recording import Subject
 from bciexp.engine.board import TaskEnded, TaskState
@@ -21,12 +23,15 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import EpochEnded, ProgressEvent
 from bciexp.results.scores import score_table, summary_row
 from bciexp.results.tables import Condition
+from bciexp.results.training_curves import recorded_epochs
 from bciexp.tracking.run_record import OVERVIEW, RunRecord, Series
 from bciexp.tracking.tracker import Tracker
 from bciexp.tuning.history import SearchTrialEnded
 from bciexp.tuning.space import tuning_of
 
 _STEPS_OF_UNBOUNDED_SEARCH = 1000  # steps per fold, for a search that has only a time limit
+# Validation and rejection take some of a fold's training trials, but hardly more than this leaves.
+_LEAST_TRAINED_SHARE = 0.5
 
 
 class FoldWatcher:
@@ -55,7 +60,9 @@ class FoldWatcher:
                 self._add_curves(task, context.member, {"selection_score": point})
             case EpochEnded() if context.inner_fold is None and not context.is_inner_fit:
                 # If an estimator trains several networks, the epochs restart. Draw each only once.
-                if event.epoch > self._last_epoch.get((task, context.member), 0):
+                # Of networks that vote, only the first has its curves in the fold's outcome.
+                is_new = event.epoch > self._last_epoch.get((task, context.member), 0)
+                if is_new and context.vote.number == 0:
                     self._last_epoch[task, context.member] = event.epoch
                     curves = {name: {event.step: value} for name, value in event.values.items()}
                     self._add_curves(task, context.member, curves)
@@ -96,6 +103,8 @@ class OpenRun:
         n_splits = len(work.splits)
         self.folds = [seed * n_splits + split for seed in range(pipeline.seeds) for split in splits]
         self._index_in_run = {fold: index for index, fold in enumerate(self.folds)}
+        n_training_trials = min(len(work.splits[split].train) for split in splits)
+        self._epochs_per_fold = _most_epochs(pipeline, n_training_trials)
         self._folds_by_test_subject: dict[Subject, list[int]] = defaultdict(list)
         for fold in self.folds:
             for subject in work.tested_subjects(work.folds[fold]):
@@ -139,7 +148,7 @@ class OpenRun:
                 tuning = tuning_of(self.pipeline, self._work.tuning)
                 steps_per_fold = tuning.most_trials or _STEPS_OF_UNBOUNDED_SEARCH
             else:
-                steps_per_fold = _most_epochs(self.pipeline)
+                steps_per_fold = self._epochs_per_fold
             first_step = self._index_in_run[fold] * steps_per_fold
             shifted[prefix + name] = {
                 first_step + step: value for step, value in values.items() if step < steps_per_fold
@@ -176,9 +185,11 @@ class OpenRun:
 
 def _curves_of(outcome: Outcome) -> Series:
     """Return a fold's training curves by epoch, and its selection scores by search trial."""
-    # "kept" is not a curve: it flags the epoch whose weights the network kept.
+    steps = [epoch - 1 for epoch in recorded_epochs(outcome.curves)]
     curves = {
-        name: dict(enumerate(values)) for name, values in outcome.curves.items() if name != "kept"
+        name: dict(zip(steps, values, strict=True))
+        for name, values in outcome.curves.items()
+        if name not in ("epoch", "kept")  # "kept" flags the epoch whose weights the network kept
     }
     if outcome.search:
         trials = outcome.search.complete
@@ -201,7 +212,17 @@ def _voters(ensemble: Pipeline) -> Iterator[Pipeline]:
         yield from _voters(member) if member.join == "vote" else [member]
 
 
-def _most_epochs(pipeline: Pipeline) -> int:
-    """Return the largest ``epochs`` setting among a pipeline's networks, or 0."""
-    epochs = [step.settings.get("epochs") for step in pipeline.all_steps if step.is_network]
-    return max((count for count in epochs if isinstance(count, int)), default=0)
+def _most_epochs(pipeline: Pipeline, n_training_trials: int) -> int:
+    """Return the most epochs that any of a pipeline's networks trains for in a fold, or 0."""
+    networks = [step.settings for step in pipeline.all_steps if step.is_network]
+    return max((_epoch_limit(settings, n_training_trials) for settings in networks), default=0)
+
+
+def _epoch_limit(settings: Mapping[str, Any], n_training_trials: int) -> int:
+    """Return a network's ``epochs``, or else a bound on the epochs that ``min_steps`` takes."""
+    if isinstance(epochs := settings.get("epochs"), int):
+        return epochs
+    if not {"min_steps", "min_epochs", "batch_size"} <= settings.keys():  # not one of ours
+        return 0
+    n_batches = math.ceil(_LEAST_TRAINED_SHARE * n_training_trials / settings["batch_size"])
+    return int(max(math.ceil(settings["min_steps"] / n_batches), settings["min_epochs"]))

@@ -40,6 +40,7 @@ from bciexp.results.tables import (
     condition_name,
     rows_of,
 )
+from bciexp.results.training_curves import mean_curve
 from bciexp.spec.record import Record
 from bciexp.spec.searches import holds_search
 from bciexp.tracking.fold_watcher import FoldWatcher, OpenRun
@@ -262,13 +263,13 @@ def _with_results(
 
 
 def _mean_curves(curves: pd.DataFrame) -> Series:
-    """Average training curves over folds. An epoch's mean covers the folds that reached it."""
+    """Average training curves over folds. The first epoch is step 0."""
     members = curves["member"].fillna("") if "member" in curves else pd.Series("", curves.index)
     series = {}
     for member, rows in curves.groupby(members, sort=False):
-        means = rows.filter(regex="^(epoch|train_loss|validation_)").groupby("epoch").mean()
-        for name, values in means.items():
-            series[f"{member}.{name}" if member else name] = dict(enumerate(values.tolist()))
+        for name in rows.filter(regex="^(train_loss|validation_)").columns:
+            by_step = {epoch - 1: mean for epoch, mean in mean_curve(rows, name).items()}
+            series[f"{member}.{name}" if member else name] = by_step
     return series
 
 

@@ -114,6 +114,7 @@ class _StudyRun:
         self._pipeline = work.pipelines_and_members[task.pipeline]
         self._subject = task.subject
         self._target_use = target_use(self._pipeline, work.trials, task.splits)
+        self._last_step_by_trial: dict[int, int] = {}
 
     def begin(self, study_name: str, study_id: str) -> None:
         """Open the run. ``study_id`` tells a resumed study from a new study of the same name."""
@@ -121,6 +122,10 @@ class _StudyRun:
         self._tracker.add(self._opening)
 
     def add_epoch(self, trial: SearchTrial, epoch: EpochEnded) -> None:
+        """Extend a search trial's curves. As in its history, a curve never goes back a step."""
+        if epoch.step <= self._last_step_by_trial.get(trial.number, -1):
+            return
+        self._last_step_by_trial[trial.number] = epoch.step
         curves = {name: [[epoch.step, value]] for name, value in epoch.values.items()}
         self._add_child(replace(trial, curves=curves), series={}, tags={})
 

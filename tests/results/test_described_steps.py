@@ -80,7 +80,11 @@ def test_steps_cite_what_their_settings_use(steps, cited):
             "method; one read the signals from 1 to 2 s and applied Mine).",
         ),
         (
-            USUAL | {"by": "vote", "ensemble": {"a": entry("mdm"), "b": entry("network")}},
+            USUAL
+            | {
+                "by": "vote",
+                "ensemble": {"a": entry("mdm"), "b": entry({"network": {"epochs": 30}})},
+            },
             "it averaged the class probabilities of a (which named the class with the nearest "
             "Riemannian mean) and b (which trained EEGNet with AdamW for 30 epochs).",
         ),
@@ -106,12 +110,32 @@ def test_two_numbers_are_called_a_range_only_where_they_are_one(step, words):
 
 
 def test_only_the_curves_tell_whether_a_network_could_stop_early():
-    record = record_of(entry({"network": {"patience": 3}}))
-    curves = pd.DataFrame({"epoch": [1, 2, 1], "validation_loss": [0.7, 0.6, None]})
+    record = record_of(entry({"network": {"epochs": 30, "patience": 3}}))
+    curves = pd.DataFrame(
+        {"split_id": [*"aab"], "epoch": [20, 40, 5], "validation_loss": [0.7, 0.6, None]}
+    )
     assert pipeline_sentence(record, "it", curves).endswith(
         "up to 30 epochs, stopping early on held-out training trials in 1 of 2 fits (patience 3)."
     )
     assert pipeline_sentence(record, "it", curves[2:]).endswith("AdamW for 30 epochs.")
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"epochs": None}, "500 gradient steps or 20 epochs, whichever is more."),
+        ({"epochs": 7}, "7 epochs."),
+        (
+            {"epochs": 7, "recombine": 4},
+            "7 epochs, augmenting the training trials by cutting them into 4 segments and "
+            "recombining those within each class.",
+        ),
+    ],
+)
+def test_a_networks_sentence_has_only_the_length_of_training_that_applied(settings, words):
+    network = {"min_steps": 500, "min_epochs": 20, "recombine": None} | settings
+    sentence = pipeline_sentence(record_of(entry({"network": network})), "it", NO_CURVES)
+    assert sentence.endswith(f"with AdamW for {words}")
 
 
 @pytest.mark.parametrize(

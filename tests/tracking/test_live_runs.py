@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 from bciexp.neural import training
+from bciexp.neural.network import Network
 from bciexp.tuning.study import Study
 from tests.support import (
     BCIEXP,
@@ -174,3 +175,13 @@ def test_a_vote_draws_the_curves_of_its_members_fold_after_fold(without_figures)
     assert curve.endswith("net.train_loss") and steps_of("vote", curve) == list(range(6))
     assert steps_of("vote", "overview/subject_accuracy") == [0, 1, 2]
     assert not steps_of("vote", "subject_accuracy")
+
+
+def test_a_network_that_is_checked_every_few_epochs_is_logged_at_those(
+    monkeypatch, without_figures
+):
+    curves = {"train_loss": [0.7, 0.6], "epoch": [2, 4], "kept": [False, True]}
+    monkeypatch.setattr(Network, "curves", lambda _: curves)
+    results = run(spec(pipelines={"net": [{"network": NET | {"epochs": 4}}]}), tracking=None)
+    assert results.curves["epoch"].tolist() == [2, 4] * 3
+    assert steps_of("net", "train_loss") == [1, 3] and not steps_of("net", "overview/epoch")

@@ -5,7 +5,6 @@ inner folds (its *selection score*). The scalp is seen from above, with the nose
 """
 
 from collections.abc import Sequence
-from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import stretches_of
 from bciexp.online.command_scores import FALSE, HIT, REPEAT
 from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+from bciexp.results.training_curves import by_fit
 
 # For each objective that is a cost: its column, the factor to the shown unit, and its label.
 _COSTS = {
@@ -113,8 +113,7 @@ def losses(title: str, curves: pd.DataFrame) -> Figure:
     """Draw a network's training loss in each fold, and its validation loss if it had one."""
     figure = new_figure(f"{title}: loss by epoch, a line per fold", 5.2, 3)
     axes = figure.subplots()
-    folds = curves.groupby(list(curves.columns.intersection(["split_id", "seed"])), sort=False)
-    for index, (_, fold) in enumerate(islice(folds, _MOST_FOLDS)):
+    for index, fold in enumerate(by_fit(curves)[:_MOST_FOLDS]):
         label = "training" if index == 0 else None
         axes.plot(fold["epoch"], fold["train_loss"], c=ACCENT, lw=0.9, alpha=0.7, label=label)
         if "validation_loss" in fold and fold["validation_loss"].notna().any():
