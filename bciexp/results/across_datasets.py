@@ -6,6 +6,7 @@ pipeline with the best weighted mean.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -215,11 +216,12 @@ class OverallVerdict:
             return [self._leak_check(), *headlines]
         if not self.across.ranked:
             headline = "No pipeline decodes every dataset, so none leads over all of them."
-            return [headline, *headlines]
+            return [headline, *self._failure_paragraphs(), *headlines]
         unordered = [dataset for dataset, verdict in verdicts if verdict.has_unknown_order]
         paragraphs = [
             [f"On {joined(unordered)}: {UNKNOWN_ORDER}"] if unordered else [],
             [self._headline()],
+            *([paragraph] for paragraph in self._failure_paragraphs()),
             [self._leader_score(), *self._lead_sentences()],
             self._caveats(),
         ]
@@ -233,8 +235,19 @@ class OverallVerdict:
         if len(across.ranked) == 1:
             score = score_text(across.ranking["mean"][0], across.metric)
             return score_headline(leader, score, shortcut, over=prefix)
-        pair = across.pair(leader, across.ranked[1])
-        return lead_headline(pair, shortcut, self._unlikeness_clause(), over=prefix)
+        rival = across.ranked[1]
+        failed_on = [name for name in across.scored if rival in self.verdicts[name].failed_networks]
+        failure = f"{rival} learnt nothing on {joined(failed_on)}" if failed_on else ""
+        pair = across.pair(leader, rival)
+        return lead_headline(pair, shortcut, self._unlikeness_clause(), failure, over=prefix)
+
+    def _failure_paragraphs(self) -> list[str]:
+        """Say which networks learnt nothing, once for all the datasets with the same finding."""
+        datasets_by_text = defaultdict(list)
+        for dataset, verdict in self.verdicts.items():
+            if sentences := verdict.failure_sentences():
+                datasets_by_text[" ".join(sentences)].append(dataset)
+        return [f"On {joined(datasets)}, {text}" for text, datasets in datasets_by_text.items()]
 
     def _unlikeness_clause(self) -> str:
         """Say how the pipelines differ in their traits (band, window, causality, test data used).

@@ -153,6 +153,7 @@ class DatasetResults:
             traits=self.traits,
             controls=self.tables.controls,
             reliance=self.tables.reliance,
+            curves=self.tables.curves,
             shuffled=self.record.experiment.shuffle_labels,
         )
 

@@ -16,7 +16,7 @@ import json
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -195,11 +195,18 @@ def unlikeness_clause(best_first: Sequence[TableRow]) -> str:
 
 
 def like_for_like_sentences(
-    comparison: Comparison, ranked: Sequence[str], traits: Mapping[str, TableRow]
+    comparison: Comparison,
+    ranked: Sequence[str],
+    traits: Mapping[str, TableRow],
+    failed_networks: Collection[str],
 ) -> list[str]:
-    """Compare pipelines within each group of equal traits, and classical with neural ones."""
+    """Compare pipelines within each group of equal traits, and classical with neural ones.
+
+    The ``failed_networks`` learnt nothing, and take no part.
+    """
     varying = varying_traits([traits[name] for name in ranked])
-    family_bests = _best_of_each_family(ranked, traits)
+    contenders = [name for name in ranked if name not in failed_networks]
+    family_bests = _best_of_each_family(contenders, traits)
     if not varying:
         if not family_bests or len(ranked) == 2:  # the headline already compares the best two
             return []
@@ -211,13 +218,14 @@ def like_for_like_sentences(
     by_traits = defaultdict(list)
     for name in ranked:
         by_traits[tuple(traits[name][trait] for trait in varying)].append(name)
-    groups = [names for names in by_traits.values() if len(names) > 1]
+    like_contenders = ([name for name in like if name in contenders] for like in by_traits.values())
+    groups = [names for names in like_contenders if len(names) > 1]
     # Prefer the groups that have both families, but show them in their original order.
     by_preference = sorted(groups, key=lambda names: not has_both_families(names))
     shown_groups = [names for names in groups if names in by_preference[:_MOST_GROUPS]]
 
     sentences = []
-    if not groups:
+    if len(by_traits) == len(ranked):
         sentences.append("No two pipelines were given the same, so no comparison is like for like.")
     for names in shown_groups:
         shared = joined(_trait_phrase(trait, traits[names[0]][trait]) for trait in varying)

@@ -7,7 +7,7 @@ the labels above chance. A pipeline that relies on a shortcut is said to *lean* 
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import pandas as pd
@@ -18,6 +18,7 @@ from bciexp.evaluation.controls.sequence import ORDER_UNKNOWN
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.comparisons import TIE, Comparison
+from bciexp.results.failed_networks import Cause, failed_networks, failure_sentences
 from bciexp.results.number_text import gap_text, gap_unit, p_text, score_text
 from bciexp.results.reliance import (
     LEANS,
@@ -36,7 +37,7 @@ from bciexp.results.reliance import (
     open_shortcuts,
 )
 from bciexp.results.scores import ALONE_COLUMNS, harmed_text
-from bciexp.results.tables import TableRow, rows_of
+from bciexp.results.tables import TableRow, empty_table, rows_of
 from bciexp.results.traits import like_for_like_sentences, unlikeness_clause
 
 NEEDS_SEEDS = "One seed cannot tell a lead from luck in training: set `seeds: 3`."
@@ -57,6 +58,7 @@ class Verdict:
     traits : each pipeline's band, window and so on: its row of the summary table, by name
     controls : a row for each control, with its score and a description of what it ``reads``
     reliance : a row for each pipeline and shortcut, with the ``finding`` on whether it leans
+    curves : the networks' training losses, which say why one learnt nothing
     shuffled : whether the labels were shuffled, so that every pipeline should be at chance
     """
 
@@ -64,6 +66,7 @@ class Verdict:
     traits: Mapping[str, TableRow]
     controls: pd.DataFrame
     reliance: pd.DataFrame
+    curves: pd.DataFrame = field(default_factory=empty_table)
     shuffled: bool = False
 
     def paragraphs(self) -> list[str]:
@@ -81,9 +84,10 @@ class Verdict:
             [UNKNOWN_ORDER] if self.has_unknown_order else [],
             [self._headline()],
             self._evidence_of_shortcut(),
+            self.failure_sentences(),
             [self._leader_score(), *self._lead_sentences(), *self._caveats()],
             [*self._other_shortcuts(), *([f"The {cue_clause}."] if cue_clause else [])],
-            like_for_like_sentences(comparison, self._ranked, self.traits),
+            like_for_like_sentences(comparison, self._ranked, self.traits, self.failed_networks),
         ]
         return [" ".join(sentences) for sentences in paragraphs if sentences]
 
@@ -91,6 +95,19 @@ class Verdict:
     def has_unknown_order(self) -> bool:
         """Whether a control was skipped because the data does not say when each trial was."""
         return bool(self.controls["skipped"].eq(ORDER_UNKNOWN).any())
+
+    @cached_property
+    def failed_networks(self) -> dict[str, Cause]:
+        """The networks that learnt nothing, where the labels left something to learn."""
+        if self.shuffled or self.comparison.scores.empty:
+            return {}
+        return failed_networks(self.comparison, self.traits, self.curves)
+
+    def failure_sentences(self) -> list[str]:
+        """Say which networks learnt nothing, if any did, and what to do about it."""
+        if not self.failed_networks:
+            return []
+        return failure_sentences(self.failed_networks, self._ranked, self.traits)
 
     @cached_property
     def _ranked(self) -> list[str]:
@@ -112,7 +129,9 @@ class Verdict:
         if len(self._ranked) == 1:
             return score_headline(leader, self._score(leader), shortcut)
         unlikeness = unlikeness_clause([self.traits[name] for name in self._ranked])
-        return lead_headline(self.comparison.pair(leader, self._ranked[1]), shortcut, unlikeness)
+        rival = self._ranked[1]
+        failure = f"{rival} learnt nothing" if rival in self.failed_networks else ""
+        return lead_headline(self.comparison.pair(leader, rival), shortcut, unlikeness, failure)
 
     def _leader_score(self) -> str:
         comparison = self.comparison
@@ -309,7 +328,9 @@ def score_headline(leader: str, score: str, shortcut: str, *, over: str = "") ->
     return f"{over}{leader} scores {score}."
 
 
-def lead_headline(pair: pd.Series, shortcut: str, unlikeness: str, *, over: str = "") -> str:
+def lead_headline(
+    pair: pd.Series, shortcut: str, unlikeness: str, failure: str, *, over: str = ""
+) -> str:
     """Write the headline on the best two pipelines.
 
     Parameters
@@ -317,6 +338,7 @@ def lead_headline(pair: pd.Series, shortcut: str, unlikeness: str, *, over: str 
     pair : their row of `Comparison.pairs`, with the leader first
     shortcut : the leader's `Verdict.shortcut_clause`
     unlikeness : a clause on how the pipelines differ in band, window and so on, or ''
+    failure : a clause that says that the second of the two learnt nothing, or ''
     over : for a verdict on several datasets, its opening, such as ``"Over 2 datasets, "``
     """
     leader, rival, metric = pair["first"], pair["second"], pair["metric"]
@@ -329,6 +351,8 @@ def lead_headline(pair: pd.Series, shortcut: str, unlikeness: str, *, over: str 
         claim = f"{shortcut}, so {its} {lead} {rival} need not mean better decoding"
     elif pair["difference"] < TIE:
         claim = f"{over}{leader} and {rival} tie"
+    elif failure:
+        claim = f"{over}{leader} leads {rival} by {gap}, but {failure}"
     elif over and math.isnan(pair["p"]) and not pair["one_seed"]:
         claim = f"{over}{leader} leads {rival} by {gap}, on too few folds for a test"
     else:
