@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-all lint docs package install
+.PHONY: demo test test-slow test-all test-gpu lint docs package install
 
 demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
@@ -22,6 +22,14 @@ test-all: install
 	$(BIN)/coverage erase
 	$(MAKE) test test-slow COVER='--cov --cov-append --cov-report= --cov-fail-under=0'
 	$(BIN)/coverage report
+
+# The CUDA tests and benchmarks/gpu.py, on simulated data and without MLflow. It installs nothing,
+# as a GPU machine may be offline: without a .venv, it uses the packages that PYTHON has.
+GPU_PYTHON = PYTHONPATH=.:$$PYTHONPATH $(or $(wildcard $(BIN)/python),$(PYTHON))
+test-gpu:
+	@$(GPU_PYTHON) -c 'import sys, torch; torch.cuda.is_available() or sys.exit("torch finds no CUDA GPU")'
+	$(GPU_PYTHON) -m pytest -m gpu -n 4 $(shell grep -lE 'DEVICES|NEEDS_GPU' tests/neural/test_*.py)
+	$(GPU_PYTHON) benchmarks/gpu.py
 
 lint: install
 	$(BIN)/ruff check .

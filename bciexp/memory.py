@@ -16,9 +16,10 @@ import psutil
 
 # The files that hold a container's memory limit, under cgroups v2 and v1.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-# The identifiers of two `mallopt` parameters, from glibc's malloc.h.
+# The identifiers of three `mallopt` parameters, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 
 
 @cache
@@ -53,6 +54,7 @@ def keep_freed_memory() -> None:
     if hasattr(libc, "mallopt"):  # other C libraries lack it
         libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)  # arrays up to this size come from the heap
         libc.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)  # the heap may keep this much free memory
+        libc.mallopt(_M_ARENA_MAX, 1)  # all threads share that heap
 
 
 @contextmanager

@@ -4,6 +4,7 @@ Code deep inside a fit calls `announce`, and need not know who listens or in whi
 events of hyperparameter searches are in `bciexp.tuning.history`. `bciexp.engine.board` listens.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -29,6 +30,8 @@ class EventContext:
 
     Attributes
     ----------
+    task : the index of the engine's task in its batch, as several may be under way in one worker
+    search_trial : the number of the search trial that is being scored, if any
     member : the name of the ensemble's member that is being fitted, or empty
     inner_fold : in a hyperparameter search, the fold that a candidate is being scored on
     vote : which copy is being trained, if several copies of a network are trained and then vote
@@ -36,6 +39,8 @@ class EventContext:
         stacking. It is unrelated to ``inner_fold``. Its training curves are not reported.
     """
 
+    task: int = 0
+    search_trial: int | None = None
     member: str = ""
     inner_fold: OneOf | None = None
     vote: OneOf = _ONLY_ONE
@@ -55,24 +60,32 @@ class ProgressEvent:
 
 @dataclass(frozen=True)
 class EpochEnded(ProgressEvent):
-    """A network has been trained for one more epoch.
+    """A network has been trained up to an epoch. Very short epochs are not all announced.
 
     Attributes
     ----------
     epoch : its number, from 1
     n_epochs : the maximum number of epochs
     values : the latest value of each training curve, such as ``train_loss``
+    is_length_fixed : whether ``n_epochs`` is the same in every fold
     """
 
     epoch: int
     n_epochs: int
     values: Mapping[str, float]
+    is_length_fixed: bool = True
 
     @property
     def step(self) -> int:
-        """The epoch's 0-based index on a curve that joins all the inner folds end to end."""
-        n_earlier_folds = self.context.inner_fold.number if self.context.inner_fold else 0
-        return n_earlier_folds * self.n_epochs + self.epoch - 1
+        """The 0-based place on a curve that joins any inner folds end to end.
+
+        It counts epochs, or percent of the training if the inner folds may differ in length.
+        """
+        inner_fold = self.context.inner_fold
+        if inner_fold is None:
+            return self.epoch - 1
+        length = self.n_epochs if self.is_length_fixed else 100
+        return inner_fold.number * length + math.ceil(self.epoch * length / self.n_epochs) - 1
 
 
 Listener = Callable[[ProgressEvent], None]

@@ -12,8 +12,7 @@ pipelines:
         model: EEGConformer
         learning_rate: 0.0002
         schedule: warmup_cosine
-        augment: [SegmentationReconstruction]
-  atcnet:
-    - network: {model: ATCNet, learning_rate: 0.001}
+        recombine: 8
+  atcnet: atcnet
   fbcnet:
     - network: {model: FBCNet, learning_rate: 0.001}

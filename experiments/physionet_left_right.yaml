@@ -1,7 +1,6 @@
 # Imagined left against right fist, on subjects that training never saw.
 # The window and the zero-phase filter are MOABB's, as in most published scores. That window holds the
 # response to the cue, and the controls say who leans on it.
-# EEGNet takes nearly all the time: a few minutes on two cores.
 name: physionet-left-right
 dataset: {name: physionet, subjects: 1-16}
 paradigm:
@@ -16,5 +15,5 @@ pipelines:
     steps:
       - resample: {to: 80}  # holds the whole band in half the samples
       - network:
-          model: EEGNet  # as in its paper: kernels of half a second, and a limited last layer
-          options: {kernel_length: 40, final_layer_with_constraint: true}
+          model: FastEEGNet
+          options: {kernel_length: 40}  # half a second, as in its paper

@@ -3,13 +3,13 @@
 The scheduler gives the `Board` every event and every result. The board updates that task's
 `TaskState`, and then calls each `Watcher`. In this module, a *trial* is always one try of a
 hyperparameter search (a *study*), and never an EEG trial. A task's ``pipeline`` and ``fold`` are
-indices into the `Workload`'s lists ``numbered`` and ``folds``.
+indices into the `Workload`'s lists ``pipelines_and_members`` and ``folds``.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any, Literal
 
@@ -19,7 +19,7 @@ from bciexp.engine.workload import Workload
 from bciexp.errors import counted
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.progress import Progress
-from bciexp.progress_events import EpochEnded, ProgressEvent
+from bciexp.progress_events import EpochEnded, EventContext, ProgressEvent
 from bciexp.tuning.history import SearchTrial, SearchTrialBegan, SearchTrialEnded, StudyBegan
 from bciexp.tuning.space import tuned_in, tuning_of
 
@@ -28,9 +28,12 @@ _MOST_LINES = 8  # running tasks shown in the terminal
 
 @dataclass(frozen=True)
 class TaskBegan(ProgressEvent):
-    """A worker has begun the task at this index in its batch."""
+    """A worker has begun the task that the event's context names."""
 
-    position: int
+
+@dataclass(frozen=True)
+class TaskComputed(ProgressEvent):
+    """A worker has finished a task. Its result arrives with those of its whole batch."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,9 @@ class TaskState:
     n_trials, seconds : the search trials that have ended, and the time that they took
     n_earlier_trials, earlier_seconds : the part of those that an interrupted launch had done
     best_score : the highest inner cross-validation score so far
-    epoch : the last epoch of the training that is under way
+    running_trials : the search trials that are under way, by number
+    epoch : the latest epoch of a training that is under way
+    trained_shares : how far each of the networks that are under way has got, by its events' context
     """
 
     task: Task[Any]
@@ -60,13 +65,14 @@ class TaskState:
     most_seconds: float | None = None
     study: StudyBegan | None = None
     is_searching: bool = False
-    running_trial: SearchTrial | None = None
+    running_trials: dict[int | None, SearchTrial] = field(default_factory=dict)
     n_trials: int = 0
     seconds: float = 0.0
     n_earlier_trials: int = 0
     earlier_seconds: float = 0.0
     best_score: float = -math.inf
     epoch: EpochEnded | None = None
+    trained_shares: dict[EventContext, float] = field(default_factory=dict)
 
     def update(self, event: ProgressEvent) -> None:
         match event:
@@ -77,9 +83,11 @@ class TaskState:
                 self.seconds = self.earlier_seconds = 0.0
                 self.best_score = -math.inf
             case SearchTrialBegan(trial):
-                self.running_trial = trial
+                self.running_trials[trial.number] = trial
             case SearchTrialEnded(trial, is_earlier):
-                self.running_trial = self.epoch = None
+                self.running_trials.pop(trial.number, None)
+                self.epoch = None
+                self.trained_shares = {}
                 self.n_trials += 1
                 self.seconds += trial.seconds
                 if is_earlier:
@@ -89,6 +97,7 @@ class TaskState:
                     self.best_score = max(self.best_score, trial.selection_score)
             case EpochEnded():
                 self.epoch = event
+                self.trained_shares[event.context] = event.epoch / event.n_epochs
                 # Only a search has inner folds, so an epoch without one belongs to the final fit.
                 self.is_searching = event.context.inner_fold is not None
 
@@ -116,9 +125,9 @@ class TaskState:
             phrases.append(f"search trial {number}{budget}")
         if epoch := self.epoch:
             inner_fold = epoch.context.inner_fold
-            vote = epoch.context.vote  # which of several networks, whose outputs are averaged
             if inner_fold:
                 phrases.append(f"inner fold {inner_fold.number + 1} of {inner_fold.total}")
+            vote = epoch.context.vote  # which of several networks, whose outputs are averaged
             if vote.total > 1:
                 phrases.append(f"vote {vote.number + 1} of {vote.total}")
             phrases.append(f"epoch {epoch.epoch} of {epoch.n_epochs}")
@@ -128,14 +137,11 @@ class TaskState:
 
     def _share_trained(self) -> float:
         """Return the fraction of epochs done, over all voting networks and inner folds."""
-        if (epoch := self.epoch) is None:  # read once, as another thread may reset it
-            return 0.0
-        share = epoch.epoch / epoch.n_epochs
-        # Innermost loop first: half of the second of 4 networks is (1 + 0.5) / 4 of an inner fold.
-        for repetition in (epoch.context.vote, epoch.context.inner_fold):
-            if repetition:
-                share = (repetition.number + share) / repetition.total
-        return share
+        share_by_trial: dict[int | None, float] = defaultdict(float)
+        for context, share in self.trained_shares.copy().items():  # another thread may add to it
+            n_inner_folds = context.inner_fold.total if context.inner_fold else 1
+            share_by_trial[context.search_trial] += share / (n_inner_folds * context.vote.total)
+        return sum(min(share, 1) for share in share_by_trial.values())
 
 
 Watcher = Callable[[TaskState, ProgressEvent], None]
@@ -143,7 +149,7 @@ Watcher = Callable[[TaskState, ProgressEvent], None]
 
 
 class Board:
-    """The progress of some batches of tasks. A worker runs a batch's tasks one after another.
+    """The progress of some batches of tasks. A batch is what one worker is given at a time.
 
     The terminal shows its ``progress``: a bar, and a line for each running task. Another thread
     draws that while the state changes.
@@ -170,51 +176,46 @@ class Board:
         self._watchers = [watcher for watcher in watchers if watcher]
         self._footer = footer
         self._tunings = [tuning_of(member, work.tuning) for member in work.pipelines_and_members]
-        self._running_by_batch: dict[int, TaskState] = {}
-        self._batch_of_unfinished = {
-            task: number for number, batch in enumerate(batches) for task in batch
-        }
+        self._begun: dict[Task[Any], TaskState] = {}
+        self._computed: set[Task[Any]] = set()
+        self._unfinished = {task for batch in batches for task in batch}
         # The remaining time is estimated from networks and searches, as other tasks are quick.
         slow_pipelines = {
             number
             for number, pipeline in enumerate(work.pipelines_and_members)
             if pipeline.uses_device or tuned_in(pipeline)
         }
-        slow_tasks = {task for task in self._batch_of_unfinished if task.pipeline in slow_pipelines}
-        self._slow_tasks = slow_tasks or set(self._batch_of_unfinished)  # all, if none is slow
+        slow_tasks = {task for task in self._unfinished if task.pipeline in slow_pipelines}
+        self._slow_tasks = slow_tasks or set(self._unfinished)  # all, if none is slow
         self._n_slow_ended = 0
         self.progress = Progress(title, self._total(), self._lines, self._share_done)
 
     def on_event(self, batch: int, event: ProgressEvent) -> None:
         """Handle a worker's event. Events that arrive after their task's result are ignored."""
-        if isinstance(event, TaskBegan):
-            task = self.batches[batch][event.position]
-            # A task may begin twice, as Dask repeats the tasks of a worker that dies.
-            if task in self._batch_of_unfinished and not self._is_running(task, batch):
-                self._running_by_batch[batch] = self._new_state(task)
-        if state := self._running_by_batch.get(batch):
+        task = self.batches[batch][event.context.task]
+        # A task may begin twice, as Dask repeats the tasks of a worker that dies.
+        if isinstance(event, TaskBegan) and task in self._unfinished and task not in self._begun:
+            self._begun[task] = self._new_state(task)
+        if state := self._begun.get(task):
+            if isinstance(event, TaskComputed):
+                self._computed.add(task)
             self._publish(state, event)
 
     def on_result(self, task: Task[Any], result: Any) -> None:
         """Handle a task's result. Cached tasks and ensemble votes never run, so have no batch."""
-        state = self._new_state(task)
-        if task in self._batch_of_unfinished:
-            batch = self._batch_of_unfinished.pop(task)
+        state = self._begun.pop(task, None) or self._new_state(task)
+        if task in self._unfinished:
+            self._unfinished.remove(task)
             if task in self._slow_tasks:
                 self._n_slow_ended += 1
-            if self._is_running(task, batch):
-                state = self._running_by_batch.pop(batch)
             if self._bar_unit == "tasks":
                 self.progress.done += 1
         self._publish(state, TaskEnded(result))
 
-    def _is_running(self, task: Task[Any], batch: int) -> bool:
-        return batch in self._running_by_batch and self._running_by_batch[batch].task == task
-
     def _total(self) -> int | None:
         if self._bar_unit == "search trials":
-            return sum(self._new_state(task).most_trials or 0 for task in self._batch_of_unfinished)
-        return len(self._batch_of_unfinished) if self._bar_unit == "tasks" else None
+            return sum(self._new_state(task).most_trials or 0 for task in self._unfinished)
+        return len(self._unfinished) if self._bar_unit == "tasks" else None
 
     def _new_state(self, task: Task[Any]) -> TaskState:
         if task.pipeline is None:
@@ -232,13 +233,20 @@ class Board:
         self.progress.log_if_due()
 
     def _share_done(self) -> float:
-        running = list(self._running_by_batch.values())
-        shares = [state.share_done() for state in running if state.task in self._slow_tasks]
+        begun = [state for state in list(self._begun.values()) if state.task in self._slow_tasks]
+        shares = [1 if state.task in self._computed else state.share_done() for state in begun]
         return (self._n_slow_ended + sum(shares)) / max(len(self._slow_tasks), 1)
 
     def _lines(self) -> list[str]:
-        running = list(self._running_by_batch.values())[:_MOST_LINES]
-        lines = [", ".join([state.task.title(self._work), *state.phrases()]) for state in running]
+        running = [
+            state for state in list(self._begun.values()) if state.task not in self._computed
+        ]
+        lines = [
+            ", ".join([state.task.title(self._work), *state.phrases()])
+            for state in running[:_MOST_LINES]
+        ]
+        if len(running) > _MOST_LINES:
+            lines.append(f"and {len(running) - _MOST_LINES} more")
         return lines + self._footer()
 
 

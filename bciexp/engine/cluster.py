@@ -1,11 +1,12 @@
 """A `Pool` whose workers are those of a dask.distributed cluster, for ``--scheduler``."""
 
 import logging
+import os
 import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, chdir, suppress
 from functools import partial
@@ -33,6 +34,7 @@ from bciexp.progress_events import ProgressEvent, listening
 _CONNECT_S = 10
 _CHECK_EVERY_S = 2  # for paused workers
 _MOST_PAUSED_S = 120
+_VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 _MORE_MEMORY = "Start the workers with a higher --memory-limit, or fewer of them"
 # Random seeds, warning filters and caches are per process, so a worker runs one call at a time.
 _one_at_a_time = threading.Lock()
@@ -83,6 +85,7 @@ class Cluster(Pool):
         context: C,
         items: Sequence[T],
         on_event: ItemListener | None = None,
+        on_device: Container[int] = (),
     ) -> Iterator[tuple[int, R]]:
         import distributed
 
@@ -100,8 +103,8 @@ class Cluster(Pool):
         if topic:
             # Dask delivers each event as (timestamp, line).
             self._client.subscribe_topic(topic, lambda stamped: arrivals.put(stamped[1]))
-        addresses = list(self._worker_states())
-        origin = _Origin(code_version(), str(Path.cwd()), packed.token, topic, addresses)
+        visible_gpus = self._client.run(os.getenv, _VISIBLE_GPUS, on_error="ignore")
+        origin = _Origin(code_version(), str(Path.cwd()), packed.token, topic, visible_gpus)
         index_of_pending = {}
         for index, item in enumerate(items):
             # Dask would take apart and rebuild the tuples and dataclasses among its own arguments.
@@ -175,14 +178,27 @@ class _Origin(NamedTuple):
     ----------
     token : the id of the pickled context
     topic : where to publish the events, if anyone listens
-    addresses : those of all workers. A worker's rank on its host selects its GPU.
+    visible_gpus : each worker's CUDA_VISIBLE_DEVICES, by its address
     """
 
     code_version: str
     working_folder: str
     token: str
     topic: str | None
-    addresses: list[str]
+    visible_gpus: dict[str, str | None]
+
+    def rank(self, address: str) -> int:
+        """Number a worker among those that see the same GPUs in the same order, to select its GPU.
+
+        dask-cuda gives each worker another order, so there each takes its first.
+        """
+        host = address.rpartition(":")[0]
+        alike = {
+            other
+            for other, gpus in self.visible_gpus.items()
+            if other.startswith(f"{host}:") and gpus == self.visible_gpus.get(address)
+        }
+        return sorted(alike | {address}).index(address)
 
 
 def _run(function: Callable[[Any, T], R], index: int, item: T, origin: _Origin, packed: bytes) -> R:
@@ -195,9 +211,6 @@ def _run(function: Callable[[Any, T], R], index: int, item: T, origin: _Origin, 
             "its scores could differ. Start the workers from the same environment"
         )
     worker = distributed.get_worker()
-    host = worker.address.rpartition(":")[0]
-    on_this_host = {address for address in origin.addresses if address.startswith(f"{host}:")}
-    rank_on_host = sorted(on_this_host | {worker.address}).index(worker.address)
 
     def publish(event: ProgressEvent) -> None:
         if origin.topic:
@@ -206,5 +219,5 @@ def _run(function: Callable[[Any, T], R], index: int, item: T, origin: _Origin, 
     with _one_at_a_time, one_thread(), listening(publish), ExitStack() as stack:
         if Path(origin.working_folder).is_dir():  # so relative paths mean what they do to the user
             stack.enter_context(chdir(origin.working_folder))
-        context = adopt_context(PackedContext(origin.token, packed), rank_on_host)
+        context = adopt_context(PackedContext(origin.token, packed), origin.rank(worker.address))
         return function(context, item)

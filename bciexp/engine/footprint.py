@@ -13,6 +13,7 @@ from bciexp.engine.covariance_first import covariance_first
 from bciexp.engine.memo import MAX_IN_MEMORY_BYTES
 from bciexp.errors import SettingError
 from bciexp.memory import size_text, total_memory
+from bciexp.paradigms.layout import DataKind
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 
@@ -32,6 +33,11 @@ def worker_bytes(pipeline: Pipeline, trials: Trials) -> float:
     chains = map(covariance_first, pipeline.chains())
     peaks = [max(_cutting_bytes(chain, trials), _fold_bytes(chain, trials)) for chain in chains]
     return max(peaks) + _PROCESS_BYTES + (_TORCH_BYTES if pipeline.uses_device else 0)
+
+
+def training_bytes(pipeline: Pipeline, trials: Trials, n_trials: int) -> float:
+    """Estimate the memory that a fit on so many trials holds while it waits for its training."""
+    return n_trials * sum(_input_of_fit(chain, trials)[1] for chain in pipeline.chains())
 
 
 def check_memory(pipeline: Pipeline, trials: Trials) -> None:
@@ -57,9 +63,20 @@ def _cutting_bytes(chain: Pipeline, trials: Trials) -> float:
 
 def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     """Estimate the memory for a fit: a few copies of all trials at the first fitted step."""
+    kind, trial_bytes = _input_of_fit(chain, trials)
+    n_bytes = len(trials.table) * trial_bytes
+    first_fitted = chain.steps[chain.n_label_free :][:1]
+    if kind == "signals" and any(step.is_network for step in first_fitted):
+        # A network reads batches, so its training set and its test set need not stay in memory.
+        # Each moves to a memory-mapped file if it exceeds `MAX_IN_MEMORY_BYTES` bytes.
+        return min(_COPIES_IN_NETWORK_FIT * n_bytes, 2 * MAX_IN_MEMORY_BYTES)
+    return _COPIES_IN_FIT * n_bytes
+
+
+def _input_of_fit(chain: Pipeline, trials: Trials) -> tuple[DataKind, int]:
+    """Return the kind of data that the first fitted step gets, and its bytes for one trial."""
     layouts = chain.layouts(trials.layout)
-    first_fitted = min(chain.n_label_free, len(layouts) - 1)  # the first fitted step's index
-    layout = layouts[first_fitted]
+    layout = layouts[min(chain.n_label_free, len(layouts) - 1)]
     # Steps such as a sliding window turn each trial into several segments.
     n_segments = math.prod(
         step.build(step_input, seed=0).n_copies(step_input)
@@ -69,10 +86,4 @@ def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
     n_channels = len(layout.channels)
     width_by_kind = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}
     values_per_channel = width_by_kind.get(layout.kind, n_channels)  # else it is a covariance
-    n_bytes = _VALUE_BYTES * len(trials.table) * n_segments * n_channels * values_per_channel
-    feeds_network = first_fitted < len(chain.steps) and chain.steps[first_fitted].is_network
-    if layout.kind == "signals" and feeds_network:
-        # A network reads batches, so its training set and its test set need not stay in memory.
-        # Each moves to a memory-mapped file if it exceeds `MAX_IN_MEMORY_BYTES` bytes.
-        return min(_COPIES_IN_NETWORK_FIT * n_bytes, 2 * MAX_IN_MEMORY_BYTES)
-    return _COPIES_IN_FIT * n_bytes
+    return layout.kind, _VALUE_BYTES * n_segments * n_channels * values_per_channel

@@ -17,6 +17,7 @@ blocks at the `storage_points` on disk. Then the folds read those, and keep the 
 
 import itertools
 import tempfile
+import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
@@ -118,8 +119,6 @@ class SharedMemo(Memo):
         has_stack = any(member.join == "stack" for member in members)
         # Stacking and calibration fit the same pipeline on the same trials more than once.
         self._fits_recur = has_stack or any(map(calibrates, splits))
-        self._latest_training_key = ""
-        self._latest_fits: dict[str, FittedPipeline] = {}  # by pipeline key
         self._held_subject: _HeldSubject | None = None  # set inside `holding_one_subject`
         self.prepared: dict[Hashable, Any] = {}  # results of `in_fold` that were computed ahead
 
@@ -189,14 +188,19 @@ class SharedMemo(Memo):
         """Cache the fitted pipelines of the latest training set."""
         if not self._fits_recur:
             return compute()
-        if training.key == self._latest_training_key and pipeline.key in self._latest_fits:
-            return self._latest_fits[pipeline.key]
+        latest = self._latest_fits
+        if training.key == latest.training_key and pipeline.key in latest.by_pipeline:
+            return latest.by_pipeline[pipeline.key]
         fitted = compute()  # this may fit members on other training sets
-        if training.key != self._latest_training_key:
-            self._latest_training_key = training.key
-            self._latest_fits = {}
-        self._latest_fits[pipeline.key] = fitted
+        if training.key != latest.training_key:
+            latest.training_key = training.key
+            latest.by_pipeline = {}
+        latest.by_pipeline[pipeline.key] = fitted
         return fitted
+
+    @cached_property
+    def _latest_fits(self) -> "_LatestFits":
+        return _LatestFits()  # made in the worker, as it cannot be sent there
 
     def missing_on_disk(self, chain: Pipeline, subject: Subject) -> Iterator[tuple[int, Rows]]:
         """Yield ``(n, rows)`` for each of a subject's blocks that is yet to be stored."""
@@ -296,6 +300,14 @@ def _role_that_matters(chain: Pipeline, n: int, rows: Rows) -> str:
         if asks_for_role or (chain.causal and step.adapts):
             return rows.role
     return ""
+
+
+class _LatestFits(threading.local):
+    """The fits on one training set. Each fold that runs side by side has its own."""
+
+    def __init__(self) -> None:
+        self.training_key = ""
+        self.by_pipeline: dict[str, FittedPipeline] = {}
 
 
 @dataclass

@@ -16,7 +16,8 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
@@ -41,6 +42,8 @@ R = TypeVar("R")  # a result
 ItemListener = Callable[[int, ProgressEvent], None]
 """A callback for progress events. Its first argument is the index of the item in `Pool.map`."""
 
+_Finished = SimpleQueue[tuple[int, Future[R]]]
+
 _EVENT_POLL_S = 0.05
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -63,7 +66,7 @@ class Pool:
     """Maps functions over items in ``jobs`` processes, or in this one if ``jobs`` is 1.
 
     Every call runs on one thread either way, so the number of jobs cannot change a result. The
-    processes run inside a ``with`` block.
+    processes run inside a ``with`` block. Work on a GPU may get further workers of its own.
     """
 
     is_local = True  # False in the subclass for a cluster
@@ -71,6 +74,7 @@ class Pool:
     def __init__(self, jobs: int) -> None:
         self.jobs = jobs
         self._workers: _LocalWorkers | None = None
+        self._device_workers: _LocalWorkers | None = None
         self._last_packed: tuple[Any, PackedContext] | None = None
 
     def __enter__(self) -> Self:
@@ -79,9 +83,9 @@ class Pool:
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        if self._workers is not None:
-            self._workers.stop(at_once=error_type is not None)
-            self._workers = None
+        for workers in filter(None, (self._workers, self._device_workers)):
+            workers.stop(at_once=error_type is not None)
+        self._workers = self._device_workers = None
 
     def shrink(self, jobs: int) -> None:
         """Replace the workers by fewer new ones."""
@@ -89,17 +93,29 @@ class Pool:
         self.jobs = jobs
         self.__enter__()
 
+    @property
+    def device_jobs(self) -> int:
+        """How many workers take the items that are ``on_device``."""
+        return self._device_workers.count if self._device_workers else self.jobs
+
+    def limit_device_jobs(self, count: int) -> None:
+        """Let only so many workers use the GPUs. They are started beside those on the cores."""
+        if self._workers is not None and count < self.jobs:
+            self._device_workers = _LocalWorkers(count)
+
     def map(
         self,
         function: Callable[[C, T], R],
         context: C,
         items: Sequence[T],
         on_event: ItemListener | None = None,
+        on_device: Container[int] = (),
     ) -> Iterator[tuple[int, R]]:
         """Yield ``(index, function(context, item))`` for each item, in the order that they end.
 
         Each worker receives the context once, so the context's caches serve later items too.
         The context is sent with cloudpickle, so it may hold classes from a script or a notebook.
+        ``on_device`` has the indices of the items that use a GPU.
         """
         if self._workers is None:
             with one_thread():
@@ -109,8 +125,15 @@ class Pool:
                     yield index, result
         elif items:
             try:
-                self._workers.send_context(self._pack(context))
-                yield from self._workers.map(function, items, on_event)
+                calls_by_workers: dict[_LocalWorkers, dict[int, Callable[[], R]]] = defaultdict(
+                    dict
+                )
+                for index, item in enumerate(items):
+                    workers = (index in on_device and self._device_workers) or self._workers
+                    calls_by_workers[workers][index] = partial(
+                        _run_item, function, index, item, sends_events=on_event is not None
+                    )
+                yield from _results(calls_by_workers, self._pack(context), on_event)
             except BrokenExecutor:
                 raise WorkerDied(
                     "a worker process died, most often for lack of memory. Finished folds are "
@@ -118,12 +141,19 @@ class Pool:
                 ) from None
 
     def collect(
-        self, title: str, function: Callable[[C, T], R], context: C, items: Sequence[T]
+        self,
+        title: str,
+        function: Callable[[C, T], R],
+        context: C,
+        items: Sequence[T],
+        *,
+        on_device: bool = False,
     ) -> list[R]:
         """Return the results of `map` in the order of the items, and show a progress bar."""
         results = {}
+        device_items = range(len(items)) if on_device else ()
         with progress_bar(title, len(items)) as advance:
-            for index, result in self.map(function, context, items):
+            for index, result in self.map(function, context, items, on_device=device_items):
                 results[index] = result
                 advance()
         return [results[index] for index in range(len(items))]
@@ -149,7 +179,7 @@ class _LocalWorkers:
     """
 
     def __init__(self, count: int) -> None:
-        self._count = count
+        self.count = count
         self._sent_token = ""  # the id of the context that all workers hold; "" if none
         # Events come one per line. Reading never waits, as a worker may die halfway through one.
         self._events, workers_end = socket.socketpair()
@@ -206,9 +236,12 @@ class _LocalWorkers:
         if packed.token == self._sent_token:
             return
         self._sent_token = ""  # in case the sending fails halfway
-        workers = range(self._count)
+        workers = range(self.count)
         # Each call signals `arrived` and waits for `released`, so no worker can take two calls.
-        finished = self._submit(partial(_receive_context, packed, worker) for worker in workers)
+        finished: _Finished[None] = SimpleQueue()
+        self.submit(
+            {number: partial(_receive_context, packed, number) for number in workers}, finished
+        )
         for _ in workers:
             while not self._link.arrived.acquire(timeout=0.2):
                 if not finished.empty():  # a call can end this early only if its worker died
@@ -221,48 +254,50 @@ class _LocalWorkers:
             future.result()
         self._sent_token = packed.token
 
-    def map(
-        self, function: Callable[[Any, T], R], items: Sequence[T], on_event: ItemListener | None
-    ) -> Iterator[tuple[int, R]]:
-        """Yield each item's index and result, once ``on_event`` has had that item's events."""
-        finished = self._submit(
-            partial(_run_item, function, index, item, sends_events=on_event is not None)
-            for index, item in enumerate(items)
-        )
-        n_unfinished = len(items)
-        while n_unfinished:
-            future = None
-            with suppress(Empty):
-                index, future = finished.get(timeout=_EVENT_POLL_S if on_event else None)
-            if on_event:
-                for line in self._arrived_lines():
-                    on_event(*read_event_line(line))
-            if future is not None:
-                n_unfinished -= 1
-                yield index, future.result()
-
-    def _submit(self, calls: Iterable[Callable[[], R]]) -> SimpleQueue[tuple[int, Future[R]]]:
-        """Submit calls, and return a queue that receives ``(index, future)`` as each finishes.
+    def submit(self, calls: Mapping[int, Callable[[], R]], finished: _Finished[R]) -> None:
+        """Submit calls by index, and put ``(index, future)`` into a queue as each finishes.
 
         If Ctrl-C arrives while a future's lock is held, the executor hangs as it shuts down. So
         Ctrl-C is postponed here, and callers wait on the queue, which takes no future's lock.
         """
-        finished: SimpleQueue[tuple[int, Future[R]]] = SimpleQueue()
 
         def on_finish(index: int, future: Future[R]) -> None:
             finished.put((index, future))
 
         with handlers_delayed():
-            for index, call in enumerate(calls):
+            for index, call in calls.items():
                 self._executor.submit(call).add_done_callback(partial(on_finish, index))
-        return finished
 
-    def _arrived_lines(self) -> Iterator[bytes]:
+    def arrived_lines(self) -> Iterator[bytes]:
         """Yield the complete lines of events that the socket holds, without waiting."""
         with suppress(BlockingIOError):
             while data := self._events.recv(2**16):
                 *lines, self._unfinished_line = (self._unfinished_line + data).split(b"\n")
                 yield from lines
+
+
+def _results(
+    calls_by_workers: Mapping[_LocalWorkers, Mapping[int, Callable[[], R]]],
+    context: PackedContext,
+    on_event: ItemListener | None,
+) -> Iterator[tuple[int, R]]:
+    """Yield each call's index and result, once ``on_event`` has had that call's events."""
+    finished: _Finished[R] = SimpleQueue()
+    for workers, calls in calls_by_workers.items():
+        workers.send_context(context)
+        workers.submit(calls, finished)
+    n_unfinished = sum(map(len, calls_by_workers.values()))
+    while n_unfinished:
+        future = None
+        with suppress(Empty):
+            index, future = finished.get(timeout=_EVENT_POLL_S if on_event else None)
+        if on_event:
+            for workers in calls_by_workers:
+                for line in workers.arrived_lines():
+                    on_event(*read_event_line(line))
+        if future is not None:
+            n_unfinished -= 1
+            yield index, future.result()
 
 
 class _Link(NamedTuple):

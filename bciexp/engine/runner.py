@@ -9,6 +9,7 @@
 A *chain* is a pipeline without branches.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -30,6 +31,7 @@ from bciexp.engine.controls import ControlRunner
 from bciexp.engine.covariance_first import covariance_first
 from bciexp.engine.device_folds import SharedFit, fit_on_device, shared_fits
 from bciexp.engine.fold_group import FoldGroup
+from bciexp.engine.footprint import training_bytes
 from bciexp.engine.memo import SharedMemo, chains_as_run, storage_points
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
 from bciexp.evaluation.splits import Split, subjects_in
@@ -94,6 +96,12 @@ class SharingRunner(FoldRunner):
             prepared[walk.fit_key(chain, index + 1, training)] = fitted, trained
             if tested is not None:
                 prepared[walk.output_key(fitted, index + 1, tested.rows)] = tested
+
+    def waiting_bytes(self, pipeline: Pipeline, splits: Sequence[Split]) -> float:
+        """Estimate that memory for a pipeline with a network. Only those gain from waiting."""
+        if not pipeline.has_network:
+            return math.inf
+        return training_bytes(pipeline, self.trials, max(len(split.train) for split in splits))
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
         """Return a function that predicts in all these folds at once, or gives None if it cannot.

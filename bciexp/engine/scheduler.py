@@ -2,7 +2,7 @@
 
 Each entry point lists its tasks, and gives them to an `_Agenda`. The agenda loads the results that
 an earlier launch has cached, and runs the other tasks on a pool. Tasks go to the workers in
-*batches*: the tasks of a batch run in one worker, one after another, and so can share their steps.
+*batches*: the tasks of a batch run in one worker, and so can share their work.
 A `Board` holds the batches and displays their progress. A `Watcher` is told of each result.
 """
 
@@ -11,26 +11,22 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.engine.board import Board, Leader, TaskBegan, Watcher
+from bciexp.engine.batches import fold_batches, run_batch, uses_device
+from bciexp.engine.board import Board, Leader, Watcher
 from bciexp.engine.controls import Answers
-from bciexp.engine.covariance_first import covariance_first
-from bciexp.engine.memo import storage_points
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.pool import Pool
 from bciexp.engine.tasks import ControlTask, FitTask, FoldTask, StudyTask, Task
-from bciexp.engine.workload import Workload
+from bciexp.engine.workload import Workload, filters_on_device
 from bciexp.errors import WorkerDied
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.splits import subjects_in
-from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import shown
-from bciexp.progress_events import announce
-from bciexp.tuning.space import TunedPipeline
 
 R = TypeVar("R")
 
@@ -59,13 +55,7 @@ def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> S
     agenda = _Agenda(work, tasks)
     n_reused = sum(task in agenda.results for task in tasks)
     agenda.store_trials(pool)
-
-    # Batch the tasks that train on the same trials (`fit_groups`) and start with the same steps, so
-    # that one worker computes those steps once.
-    pipeline_groups = _sharing_groups(work.pipelines_and_members)
-    batches = agenda.batches(
-        lambda task: (work.fit_groups[task.fold], pipeline_groups[task.pipeline])
-    )
+    batches = fold_batches(work, pool, cast(list[FoldTask], list(agenda.to_run)))
     leader = Leader(work)  # tracks the best pipeline so far, for the progress display
     agenda.run(
         pool, Board(work, "Scoring folds", batches, watchers=[leader, watcher], footer=leader.lines)
@@ -132,12 +122,13 @@ class _Agenda(Generic[R]):
     Attributes
     ----------
     results : at first only the cached results, and after `run` those of all the tasks
+    to_run : the tasks that have neither a cached result nor parts
     """
 
     def __init__(self, work: Workload, tasks: Iterable[Task[R]]) -> None:
         self.results: dict[Task[R], R] = {}
         self._work = work
-        self._to_run: dict[Task[R], None] = {}  # an ordered set
+        self.to_run: dict[Task[R], None] = {}  # an ordered set
         self._parts_of: dict[Task[R], Sequence[Task[R]]] = {}
         self._dependents_of: dict[Task[R], list[Task[R]]] = defaultdict(list)
         for task in tasks:
@@ -145,16 +136,21 @@ class _Agenda(Generic[R]):
 
     def store_trials(self, pool: Pool) -> None:
         """Filter each subject's runs once for all the tasks, and put the trials into the cache."""
-        indices = {task.pipeline for task in self._to_run}  # None for a control
-        pipeline_indices = sorted(index for index in indices if index is not None)
-        if self._work.cache and pipeline_indices:
-            store = partial(Workload.store_trials, pipelines=pipeline_indices)
-            pool.collect("Filtering", store, self._work, list(self._work.trials.rows))
+        work = self._work
+        # The pipelines that filter on a GPU go to its workers, and all others to every core.
+        by_device: dict[bool, list[int]] = defaultdict(list)
+        for index in sorted({task.pipeline for task in self.to_run if task.pipeline is not None}):
+            by_device[work.has_gpu and filters_on_device(work.pipelines_and_members[index])].append(
+                index
+            )
+        for on_device, indices in by_device.items() if work.cache else ():
+            store = partial(Workload.store_trials, pipelines=indices)
+            pool.collect("Filtering", store, work, list(work.trials.rows), on_device=on_device)
 
     def batches(self, key: Callable[..., Hashable]) -> list[list[Task[R]]]:
         """Group the tasks that are still to be run, by a key."""
         batches = defaultdict(list)
-        for task in self._to_run:
+        for task in self.to_run:
             batches[key(task)].append(task)
         return list(batches.values())
 
@@ -167,15 +163,17 @@ class _Agenda(Generic[R]):
             self._combine_if_ready(task, board)
         if not board.batches:
             return
+        work, batches = self._work, board.batches
+        on_device = {index for index, batch in enumerate(batches) if uses_device(work, batch)}
         with shown(board.progress):
-            for index, results in pool.map(_run_batch, self._work, board.batches, board.on_event):
-                for task, result in zip(board.batches[index], results, strict=True):
+            for index, results in pool.map(run_batch, work, batches, board.on_event, on_device):
+                for task, result in zip(batches[index], results, strict=True):
                     if not pool.is_local:  # a remote worker may have saved it to another disk
-                        task.save(self._work, result)
+                        task.save(work, result)
                     self._finish(task, result, board)
 
     def _add(self, task: Task[R]) -> None:
-        if task in self.results or task in self._to_run or task in self._parts_of:
+        if task in self.results or task in self.to_run or task in self._parts_of:
             return
         if (result := task.load(self._work)) is not None:
             self.results[task] = result
@@ -185,7 +183,7 @@ class _Agenda(Generic[R]):
                 self._add(part)
                 self._dependents_of[part].append(task)
         else:
-            self._to_run[task] = None
+            self.to_run[task] = None
 
     def _finish(self, task: Task[R], result: R, board: Board) -> None:
         self.results[task] = result
@@ -199,43 +197,6 @@ class _Agenda(Generic[R]):
             result = task.combine(self._work, [self.results[part] for part in parts])
             task.save(self._work, result)
             self._finish(task, result, board)
-
-
-def _run_batch(work: Workload, batch: Sequence[Task[R]]) -> list[R]:
-    """Run some tasks in a worker. Each result is saved at once, so that a kill loses none."""
-    results = []
-    for index, task in enumerate(batch):
-        announce(TaskBegan(index))
-        result = task.run(work)
-        task.save(work, result)
-        results.append(result)
-    return results
-
-
-def _sharing_groups(pipelines: Sequence[Pipeline]) -> list[int]:
-    """Give each pipeline a group id, such as [0, 1, 0] if the first and last can share steps."""
-    groups = list(range(len(pipelines)))
-    first_pipeline_with: dict[str, int] = {}  # by the key of a shared result
-    for index, pipeline in enumerate(pipelines):
-        if pipeline.join == "vote":  # its members are in the list, and are grouped separately
-            continue
-        for key in _starting_keys(pipeline):
-            # Merge this pipeline's group into that of the first pipeline with the same key.
-            first = first_pipeline_with.setdefault(key, index)
-            old_group, new_group = groups[index], groups[first]
-            groups = [new_group if group == old_group else group for group in groups]
-    return groups
-
-
-def _starting_keys(pipeline: Pipeline) -> list[str]:
-    """List the cache keys of the earliest results that a pipeline could share with another."""
-    if pipeline.is_ensemble:
-        return [key for member in pipeline.branches for key in _starting_keys(member)]
-    if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
-        # A search or a network is slow, so it is grouped only with ensembles that contain it.
-        return [pipeline.key]
-    chains = map(covariance_first, pipeline.chains())
-    return [chain.keys[min(storage_points(chain))] for chain in chains]
 
 
 def _scores_by_split(

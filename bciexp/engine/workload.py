@@ -8,6 +8,7 @@ A *fold* is a split with one seed: 5 splits and 2 seeds make 10 folds, seed by s
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,8 @@ from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.hashing import digest
+from bciexp.memory import total_memory
+from bciexp.neural.devices import MOST_WORKERS_PER_GPU, start_device
 from bciexp.online.rule import Replay
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.context import in_context, run_context
@@ -42,6 +45,8 @@ from bciexp.tuning.history import History
 from bciexp.tuning.space import TunedPipeline, tuning_of
 
 _OCCLUDED_FOLDS = 4
+_SPARE_BYTES_PER_CORE = 2**27
+_SPARE_SHARE_FOR_GPUS = 0.25
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -159,6 +164,20 @@ class Workload:
         """Return "cpu", or for a pipeline with torch steps the device that `_device` chooses."""
         return self._device(turn) if pipeline.uses_device else "cpu"
 
+    @property
+    def has_gpu(self) -> bool:
+        return list(self.devices) != ["cpu"]
+
+    @property
+    def spare_bytes(self) -> float:
+        """The host's memory that a worker's fits may hold while they wait to train together."""
+        if not self.has_gpu:
+            return _SPARE_BYTES_PER_CORE
+        n_workers = MOST_WORKERS_PER_GPU * len(self.devices)
+        if len(self.devices) == 1:  # all the folds of a network then go to one worker
+            n_workers = min(sum(pipeline.has_network for pipeline in self.pipelines), n_workers)
+        return _SPARE_SHARE_FOR_GPUS * total_memory() / max(n_workers, 1)
+
     def attempt(self, pipeline: Pipeline, fit: Callable[[], Outcome], turn: int = 0) -> Outcome:
         """Call a function that fits a pipeline, on its device, and capture errors and warnings.
 
@@ -167,6 +186,7 @@ class Workload:
 
         def load_and_fit() -> Outcome:
             pipeline.load_libraries()
+            start_device(device)
             return fit()
 
         device = self.device_of(pipeline, turn)
@@ -177,11 +197,21 @@ class Workload:
             checkpoints.clear()
         return replace(outcome, device=device)
 
+    def prepare(self, pipeline: Pipeline, folds: Sequence[int]) -> None:
+        """Do ahead what a pipeline with torch steps does more quickly for many folds together."""
+        device = self.device_of(pipeline, self.fit_groups[folds[0]])
+        with suppress(RuntimeError):  # a device that does not start fails each fold, which says so
+            start_device(device)
+        with in_context(device=device, offline=self._offline):
+            self.runner.prepare(pipeline, [self.folds[fold] for fold in folds])
+
     def store_trials(self, subject: Subject, pipelines: Sequence[int]) -> None:
         """Preprocess and cache a subject's trials for these pipelines and for the controls."""
         assert isinstance(self.runner, SharingRunner)
-        with in_context(device=self._device(turn=0), offline=self._offline):
-            selected = [self.pipelines_and_members[number] for number in pipelines]
+        selected = [self.pipelines_and_members[number] for number in pipelines]
+        device = self._device(turn=0) if any(map(filters_on_device, selected)) else "cpu"
+        start_device(device)
+        with in_context(device=device, offline=self._offline):
             self.runner.store_trials(subject, selected, self.control_runner)
 
     def search(self, pipeline: TunedPipeline, splits: Sequence[Split], data_label: str) -> History:
@@ -219,6 +249,12 @@ class Workload:
         splits = self.compared_splits
         evenly_spaced = np.linspace(0, len(splits), _OCCLUDED_FOLDS, endpoint=False).astype(int)
         return [splits[index] for index in evenly_spaced]
+
+
+def filters_on_device(pipeline: Pipeline) -> bool:
+    """Tell whether any of the steps that are computed once for each subject uses the device."""
+    chains = pipeline.chains()
+    return any(step.uses_device for chain in chains for step in chain.steps[: chain.n_label_free])
 
 
 def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> str:

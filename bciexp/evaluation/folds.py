@@ -7,6 +7,7 @@ which has labels, and the test `Rows`, which do not. So no test label can reach 
 whole: ``("subject",)`` for leave-one-subject-out, or ``()`` for none.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -135,6 +136,13 @@ class FoldRunner:
         Call it in the run context of the folds, and then `run` them. It changes their results
         only by rounding, and leaves any error for them to raise. The base class does nothing.
         """
+
+    def waiting_bytes(self, pipeline: Pipeline, splits: Sequence[Split]) -> float:
+        """Return the memory that each of these folds holds if they run `side_by_side`.
+
+        Infinity has them run one after another, as the base class always does.
+        """
+        return math.inf
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
         """Return a faster way to predict all of these inner folds. The base class has none."""

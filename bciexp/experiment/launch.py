@@ -20,7 +20,7 @@ from bciexp.datasets.derived import source_of
 from bciexp.engine.cache import opened_cache
 from bciexp.engine.pool import Pool, available_cores
 from bciexp.engine.workload import Workload
-from bciexp.errors import BciexpError, Place, SettingError, counted, listing, under
+from bciexp.errors import BciexpError, Place, SettingError, listing, under
 from bciexp.experiment.plan import Plan, Purpose, make_plans
 from bciexp.experiment.reading import read_recordings, trials_of
 from bciexp.experiment.skipping import (
@@ -30,7 +30,7 @@ from bciexp.experiment.skipping import (
     skip_reasons,
 )
 from bciexp.findings import across_datasets, log_findings
-from bciexp.neural.devices import check_spelling, find_devices, unusable_gpu_warning
+from bciexp.neural.devices import check_spelling, find_devices, most_workers, unusable_gpu_warning
 from bciexp.outputs import MODEL, PathLike, require_apart
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.tree import Pipeline
@@ -148,12 +148,10 @@ def launched(
             pipeline.uses_device for experiment in experiments for pipeline in experiment.pipelines
         )
         needs_torch = device != "cpu" and (device != "auto" or uses_device)
-        devices = _devices(device, pool) if needs_torch else ["cpu"]
+        devices = _devices(device, pool, will_use=uses_device) if needs_torch else ["cpu"]
         summaries = read_recordings(experiments, pool, may_download=options.may_download)
         trials = list(map(trials_of, experiments, summaries))
         plans = make_plans(experiments, trials, purpose)
-        if options.jobs is None and uses_device:
-            _shrink_to_gpus(pool, devices)
         _load_libraries(plans, pool, offline=not options.may_download)
         _log_findings(plans)
         until_workers_stop.enter_context(stage("Starting the work"))
@@ -281,30 +279,21 @@ def _check_outputs(
     check_results_folder(options.out, purpose, identity, inputs)
 
 
-def _devices(wanted: str, pool: Pool) -> list[str]:
-    """Find the torch devices for ``--device``. A worker does this, as it imports torch."""
-    with stage("Loading torch"):
-        [(_, result)] = pool.map(_find_devices, None, [wanted])  # one task, no shared context
-    devices, why_no_gpu = result
+def _devices(wanted: str, pool: Pool, *, will_use: bool) -> list[str]:
+    """Find the torch devices for ``--device``, and start the workers for any GPUs among them."""
+    with stage("Loading torch"):  # in a worker: one task, no shared context
+        [(_, (devices, n_workers, why_no_gpu))] = pool.map(_find_devices, None, [wanted])
     if why_no_gpu:
         _log.warning(why_no_gpu)
+    if will_use and devices != ["cpu"]:
+        pool.limit_device_jobs(n_workers)
     return devices
 
 
-def _find_devices(_context: None, wanted: str) -> tuple[list[str], str]:
-    """Return the devices, and a warning if "auto" found a GPU that cannot be used."""
-    return find_devices(wanted), unusable_gpu_warning() if wanted == "auto" else ""
-
-
-def _shrink_to_gpus(pool: Pool, devices: list[str]) -> None:
-    """Keep one local worker for each GPU.
-
-    Each worker holds a copy of torch's runtime on its GPU, so a worker per core would fill the GPU.
-    """
-    if devices != ["cpu"] and pool.is_local and pool.jobs > len(devices):
-        workers = counted(len(devices), "worker")
-        _log.info(f"Using {workers}, one for each GPU. If they have memory to spare, raise --jobs")
-        pool.shrink(len(devices))
+def _find_devices(_context: None, wanted: str) -> tuple[list[str], int, str]:
+    """Return the devices, the workers that they have room for, and any warning of a bad GPU."""
+    devices = find_devices(wanted)
+    return devices, most_workers(devices), unusable_gpu_warning() if wanted == "auto" else ""
 
 
 def _load_libraries(plans: Sequence[Plan], pool: Pool, *, offline: bool) -> None:
@@ -315,7 +304,9 @@ def _load_libraries(plans: Sequence[Plan], pool: Pool, *, offline: bool) -> None
         for pipeline in plan.experiment.pipelines
     ]
     with stage("Loading libraries"):
-        list(pool.map(_load_for_pipeline, (pipelines, offline), range(len(pipelines))))
+        indices = range(len(pipelines))
+        on_device = [index for index in indices if pipelines[index][1].uses_device]
+        list(pool.map(_load_for_pipeline, (pipelines, offline), indices, on_device=on_device))
 
 
 def _load_for_pipeline(context: tuple[list[tuple[Place, Pipeline]], bool], index: int) -> None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from bciexp.dsp import Array
-from bciexp.neural.modules.networks import logits_of, voters
+from bciexp.neural.modules.networks import as_logits, voters
 from bciexp.neural.pretrained import batch_norms
 from bciexp.pipeline.step import Reference
 
@@ -86,6 +86,10 @@ def lower_entropy(
     weights, the reference stores Adam's state (as ``exp_avg/<weight>`` etc.) and the recent trials.
     """
     adapted = adapted_copy(module, reference)
+    for layer in adapted.modules():
+        if isinstance(layer, nn.RNNBase):  # cuDNN gives these a gradient only in training mode
+            layer.train()
+            layer.dropout = 0.0
     weights = {name: weight for name, weight in adapted.named_parameters() if weight.requires_grad}
     optimiser = torch.optim.Adam(weights.values(), _LEARNING_RATE)
     recent: list[Tensor] = []
@@ -125,7 +129,7 @@ def _restore_adam(
 
 def _entropy_loss(module: nn.Module, batch: Tensor) -> Tensor:
     """Return the predictions' mean entropy, minus the entropy of the mean prediction."""
-    probabilities = (logits_of(module, batch) / _TEMPERATURE).softmax(dim=1)
+    probabilities = (as_logits(module(batch)) / _TEMPERATURE).softmax(dim=1)
     return _entropy(probabilities).mean() - _entropy(probabilities.mean(dim=0))
 
 

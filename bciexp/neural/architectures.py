@@ -27,7 +27,7 @@ from bciexp.settings import match_key
 FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_window_seconds")
 """braindecode's names for the arguments that are filled in from the data. Users cannot set them."""
 
-_OUR_MODELS = ("FastEEGNet", "CSPNet", "LogPowerNet")
+_OUR_MODELS = ("FastEEGNet", "FastShallowConvNet", "CSPNet", "LogPowerNet")
 _NEED_POSITIONS = ("REVE", "SignalJEPA_Contextual")
 _NEED_POSITIONS_IF_PRETRAINED = ("LUNA", "STEEGFormer", "ZUNA")
 _EEGDINO_DEFAULT_CHANNELS = 19

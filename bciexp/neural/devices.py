@@ -1,14 +1,18 @@
 """Validating the ``--device`` option, and resolving it to the devices that torch computes on."""
 
+import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 import psutil
 
 from bciexp.errors import BciexpError, listing
 
+_BYTES_PER_WORKER = 4 * 2**30  # torch's runtime takes up to a quarter of this on a GPU
+MOST_WORKERS_PER_GPU = 8  # they take turns on it, so more would only wait
 # torch raises a plain RuntimeError for most of these, so only the text identifies them. cuFFT,
 # cuBLAS and cuDNN report a failure to get their workspace in words of their own.
 _OUT_OF_MEMORY = re.compile(
@@ -68,6 +72,28 @@ def free_memory(device: str) -> int:
     free_bytes, _ = torch.cuda.mem_get_info(device)
     # torch keeps the memory of freed tensors, and uses it again.
     return free_bytes + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+def most_workers(devices: Sequence[str]) -> int:
+    """Count the workers that some GPUs have the free memory for, with at least one each."""
+    per_device = min(map(free_memory, devices)) // _BYTES_PER_WORKER
+    return len(devices) * min(max(per_device, 1), MOST_WORKERS_PER_GPU)
+
+
+@cache
+def start_device(device: str) -> None:
+    """Start a GPU and its libraries. That takes seconds, which must not count as a fit's."""
+    if device.startswith(("cuda", "mps")):
+        import torch
+
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # for a deterministic cuBLAS
+        signals = torch.ones(2, 2, 8, device=device)
+        products = signals @ signals.mT  # cuBLAS
+        if device != "mps":
+            torch.conv1d(signals, products)  # cuDNN
+            torch.fft.rfft(signals)  # cuFFT
+            torch.linalg.eigh(products)  # cuSOLVER
+        wait_for(device)
 
 
 def wait_for(device: str) -> None:

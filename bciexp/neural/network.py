@@ -9,14 +9,16 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass, replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import slices
 from bciexp.errors import SettingError
 from bciexp.hashing import digest
 from bciexp.neural.architectures import (
@@ -26,8 +28,10 @@ from bciexp.neural.architectures import (
     is_our_model,
     model_maker,
 )
+from bciexp.neural.augmentation import build_augmentation, checked_augmentations
 from bciexp.neural.devices import memory_advice
 from bciexp.neural.intake import InputUnit, Intake, needs_of, plan_intake
+from bciexp.neural.training_plan import Schedule, TrainingPlan
 from bciexp.neural.weight_files import WeightFiles, find_weights
 from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.context import clock, credit, run_context
@@ -36,13 +40,22 @@ from bciexp.progress_events import OneOf, within
 from bciexp.settings import Count, NonNegative, Positive, is_json
 
 if TYPE_CHECKING:
-    from bciexp.neural.training import Trainer
-    from bciexp.neural.training_data import Batches, LabelledBatches
+    from bciexp.neural.trainee import Trainee
+    from bciexp.neural.training_data import ScaledTrials
 
 _T_TIME_CITATION = "T-TIME: Li, Wang, Luo, Ding and Wu, IEEE TBME 71(2), 2024"
-_EEGNET_CITATION = "EEGNet: Lawhern and others, J. Neural Eng. 15(5), 2018"
 _BRAINDECODE_CITATION = "braindecode: Schirrmeister and others, Human Brain Mapping 38(11), 2017"
-_SEEDS_PER_VOTER = 1000  # keeps the voters' augmentation seeds apart
+_EEGNET_CITATION = "EEGNet: Lawhern and others, J. Neural Eng. 15(5), 2018"
+_MODEL_CITATIONS = {
+    "eegnet": _EEGNET_CITATION,
+    "fasteegnet": _EEGNET_CITATION,
+    "fastshallowconvnet": "ShallowConvNet: Schirrmeister and others, Hum. Brain Mapp. 38, 2017",
+    "attentionbasenet": "BaseNet: Wimpff, Gizzi, Zerfowski and Yang, J. Neural Eng. 21(3), 2024",
+    "eegtcnet": "EEG-TCNet: Ingolfsson and others, IEEE SMC, 2020",
+    "atcnet": "ATCNet: Altaheri, Muhammad and Alsulaiman, IEEE Trans. Ind. Inform. 19(2), 2023",
+    "tcformer": "TCFormer: Altaheri, Karray and Karimi, Scientific Reports 15, 2025",
+}
+_RECOMBINING_CITATION = "recombined segments: Lotte, Proceedings of the IEEE 103(6), 2015"
 
 
 def _names_as_mapping(value: Any) -> Any:
@@ -73,18 +86,23 @@ class Network(PersonalClassifier):
 
     Parameters
     ----------
-    model : a braindecode model, FastEEGNet, CSPNet or LogPowerNet; from Python, also an nn.Module
-        or its class
+    model : a braindecode model, LogPowerNet, FastEEGNet, FastShallowConvNet or CSPNet; from Python,
+        also an nn.Module or its class
     options : further arguments of the model
-    epochs : the maximum number of passes over the training trials
+    min_steps : the training lasts for as many epochs as make this many gradient steps
+    min_epochs : and for at least this many passes over the training trials
+    epochs : a fixed number of passes, in the place of min_steps and min_epochs
     batch_size : the maximum number of trials in a batch; every epoch uses every trial
     learning_rate : the peak learning rate
     weight_decay : AdamW's weight decay
     schedule : how the learning rate changes over the epochs
     validation : the share of the training fold held out for early stopping, as whole subjects or
         sessions if the evaluation has them; auto is 0.2 if that gives 50 trials, and else none
-    patience : stop after this many epochs without a higher validation accuracy
+    patience : stop after this many validations without a higher accuracy. One follows each epoch,
+        or without `epochs` the first that ends 10 or more gradient steps after the last
     class_weight : balanced weighs classes by their rarity
+    recombine : half of the trials of a batch are cut into this many segments of time, and take each
+        from a random trial of their class
     augment : braindecode's augmentations, by default each with a probability of 0.5
     label_smoothing : the share of each label that is spread over all the classes
     votes : how many networks are trained from different random starts; their probabilities are
@@ -104,7 +122,7 @@ class Network(PersonalClassifier):
     Attributes
     ----------
     module_ : the trained ``torch.nn.Module``
-    curves_ : each epoch's training loss, and any validation loss and accuracy, of the first voter
+    curves_ : the first voter's training loss, and any validation loss and accuracy, by ``epoch``
     best_epoch_ : the epoch whose weights are kept, from 1
     """
 
@@ -116,14 +134,17 @@ class Network(PersonalClassifier):
 
     model: Annotated[Any, Field(description="a model's name")] = "EEGNet"
     options: dict[str, Any] | None = None
-    epochs: Count = 30
+    min_steps: Count = 600
+    min_epochs: Count = 30
+    epochs: Count | None = None
     batch_size: Count = 32
     learning_rate: Positive = 0.003
     weight_decay: NonNegative = 0.01
-    schedule: Literal["cosine", "warmup_cosine", "constant"] = "cosine"
+    schedule: Schedule = "cosine"
     validation: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] | None = "auto"
     patience: Count = 15
     class_weight: Literal["balanced"] | None = "balanced"
+    recombine: Annotated[int, Field(ge=2, le=64)] | None = None
     augment: _Augment | None = None
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
     votes: Annotated[int, Field(ge=1, le=100)] = 1
@@ -149,8 +170,9 @@ class Network(PersonalClassifier):
                 raise SettingError(f"CSPNet takes covariances. {advice}")
             if not takes_covariances and layout.kind != "signals":
                 raise SettingError(f"{self.model} takes signals, but gets {layout.kind}")
-        if self.augment and layout.kind != "signals":
-            raise SettingError(f"works on signals, not on {layout.kind}. Remove it", "augment")
+        for name in ("recombine", "augment"):
+            if getattr(self, name) and layout.kind != "signals":
+                raise SettingError(f"works on signals, not on {layout.kind}. Remove it", name)
         for name in ("freeze", "pretrained_unit", "pretrained_on"):
             if getattr(self, name) and self.pretrained is None:
                 advice = "Set `pretrained`, or remove it"
@@ -159,78 +181,76 @@ class Network(PersonalClassifier):
 
     def load_libraries(self) -> None:
         """Import torch and the model, and check the names of its options and augmentations."""
-        import torch
-
-        from bciexp.neural.training_data import checked_augmentations
-
-        with warnings.catch_warnings(action="ignore"):
-            torch.optim.SGD([torch.zeros(1)])  # triggers torch's slow import of its compiler
+        import_module("bciexp.neural.training")
         checked_options(model_maker(self.model), self.options or {})
         checked_augmentations(self.augment or {})
 
     def fit(self, X: Array, y: Array, groups: Array | None = None) -> Self:
         """Fit on ``X`` (n_trials, ...), with labels and any groups (n_trials,)."""
+        from bciexp.neural.resuming import TrainingCheckpoint
         from bciexp.neural.training_data import mean_and_scale, validation_mask
 
         self.classes_, codes = np.unique(y, return_inverse=True)
         self.shape_ = X.shape[1:]
         is_validation = validation_mask(codes, groups, self.validation, self.random_state)
-        training_rows = np.flatnonzero(~is_validation)
-        validation_rows = np.flatnonzero(is_validation)
 
         files = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
         self._plan_intake(files)
+        training_rows = np.flatnonzero(~is_validation)
         self.mean_, self.scale_ = mean_and_scale(X, training_rows, self.kind, self._intake)
-        checkpoint_key = self._checkpoint_key(X, codes, is_validation, files)
         with self._seeded_context():
-            train = self._labelled(X, codes, training_rows)
-            validation = self._labelled(X, codes, validation_rows) if is_validation.any() else None
             self.module_ = self._module_from(files) if files else self.new_module()
-            self._train_voters(train, validation, checkpoint_key)
+            trainees = self._trainees(X, codes, is_validation)
+            for trainee in trainees:
+                trainee.initialise()
+
+        checkpoint_key = self._checkpoint_key(X, codes, is_validation, files)
+        if checkpoint_key and (drafts := run_context().drafts):
+            for number, trainee in enumerate(trainees):
+                trainee.checkpoint = TrainingCheckpoint(drafts, digest(checkpoint_key, number))
+        first = trainees[0]  # only its curves are recorded, and only it is pruned by them
+        first.on_epoch = self.on_epoch
+        self._train(trainees)
+        self.curves_, self.best_epoch_ = first.state.curves, first.kept_epoch
         return self
 
     def probabilities(self, X: Array) -> Array:
         from bciexp.neural.training import predict_logits
 
         with self._seeded_context():
-            inputs = self._batches(X, np.arange(len(X)))
-            logits = predict_logits(self.module_, inputs, self.batch_size).cpu()
-        if logits.shape != (len(X), len(self.classes_)):
-            cause = f"gives {tuple(logits.shape[1:])} outputs for {len(self.classes_)} classes"
-            raise ValueError(f"the model {cause}. It must give one logit for each")
+            logits = predict_logits(
+                self.module_, self._inputs(X), self.device, self.batch_size
+            ).cpu()
         return logits.double().softmax(dim=1).numpy()
 
     def calibrated(self, X: Array, y: Array) -> Self:
         """Return a copy that is fine-tuned on one person's trials (n_trials, ...) and labels."""
-        from bciexp.neural.modules.networks import voters
-
         personal = copy.copy(self)
         personal.module_ = copy.deepcopy(self.module_)
-        with self._seeded_context(), within(is_inner_fit=True):
-            train = self._labelled(X, np.searchsorted(self.classes_, y), np.arange(len(X)))
-            for number, module in enumerate(voters(personal.module_)):
-                trainer = self._trainer(module, train, number)
-                trainer.epochs = self.fine_tune_epochs
-                trainer.learning_rate *= self.fine_tune_rate
-                trainer.keeps_statistics = True  # too few trials to update the batch norms
-                trainer.fit(train, validation=None, patience=self.patience)
+        with within(is_inner_fit=True):
+            no_validation = np.zeros(len(X), bool)
+            trainees = personal._trainees(X, np.searchsorted(self.classes_, y), no_validation)
+        for trainee in trainees:
+            trainee.plan = replace(
+                trainee.plan,
+                epochs=self.fine_tune_epochs,
+                learning_rate=self.learning_rate * self.fine_tune_rate,
+                keeps_statistics=True,  # too few trials to update the batch norms
+            )
+        self._train(trainees)
         return personal
 
     def updated_reference(
         self, reference: Reference | None, X: Array, n_segments: int
     ) -> Reference:
-        import torch
-
         from bciexp.neural.adapting import lower_entropy, update_statistics
 
+        n_rows = n_segments if self.adapt == "entropy" else self.batch_size
+        inputs = self._inputs(X)
+        batches = (inputs.read(span, self.device) for span in slices(len(X), n_rows))
+        update = lower_entropy if self.adapt == "entropy" else update_statistics
         with self._seeded_context():
-            inputs = self._batches(X, np.arange(len(X)))
-            rows = torch.arange(len(X))
-            if self.adapt == "entropy":
-                trials = (inputs[trial_rows] for trial_rows in rows.split(n_segments))
-                return lower_entropy(self.module_, reference, trials)
-            batches = (inputs[batch_rows] for batch_rows in rows.split(self.batch_size))
-            return update_statistics(self.module_, reference, batches)
+            return update(self.module_, reference, batches)
 
     def with_reference(self, reference: Reference) -> Self:
         from bciexp.neural.adapting import adapted_copy
@@ -242,8 +262,8 @@ class Network(PersonalClassifier):
 
     def curves(self) -> dict[str, list[float]]:
         """Return `curves_`, with ``kept`` marking the epoch whose weights are kept."""
-        epochs = range(1, len(self.curves_["train_loss"]) + 1)
-        return self.curves_ | {"kept": [epoch == self.best_epoch_ for epoch in epochs]}
+        is_kept: list[float] = [epoch == self.best_epoch_ for epoch in self.curves_["epoch"]]
+        return self.curves_ | {"kept": is_kept}
 
     def fitted_state(self) -> dict[str, Any]:
         """Return the fitted attributes, with the module replaced by its weights as arrays."""
@@ -284,8 +304,10 @@ class Network(PersonalClassifier):
         citations = list(cls.citations)
         if settings.get("adapt") == "entropy":
             citations.append(_T_TIME_CITATION)
-        if model.casefold() in ("eegnet", "fasteegnet"):
-            citations.append(_EEGNET_CITATION)
+        if model.casefold() in _MODEL_CITATIONS:
+            citations.append(_MODEL_CITATIONS[model.casefold()])
+        if settings.get("recombine"):
+            citations.append(_RECOMBINING_CITATION)
         if is_from_braindecode or settings.get("augment"):
             citations.append(_BRAINDECODE_CITATION)
         return citations
@@ -342,51 +364,58 @@ class Network(PersonalClassifier):
                 pretrained.slow_down(module, loaded)
         return module
 
-    def _train_voters(
-        self, train: "LabelledBatches", validation: "LabelledBatches | None", checkpoint_key: str
-    ) -> None:
-        """Train each voter. Only the first voter's curves and best epoch are recorded."""
-        import torch
+    def _trainees(self, X: Array, codes: Array, is_validation: Array) -> list["Trainee"]:
+        """Make a trainee of each voter. Only the first one's progress is shown as the fit's."""
+        from bciexp.neural.modules.networks import voters
+        from bciexp.neural.trainee import Trainee
 
-        from bciexp.neural.modules.networks import CSPNet, voters
-        from bciexp.neural.resuming import TrainingCheckpoint
-
+        inputs = self._inputs(X)
+        trainees = []
         for number, module in enumerate(voters(self.module_)):
-            if isinstance(module, CSPNet):  # it starts from the closed-form solution
-                all_rows = torch.arange(len(train.inputs))
-                module.fit(train.inputs[all_rows], train.targets.to(self.device))
-            trainer = self._trainer(module, train, number)
-            if checkpoint_key and (drafts := run_context().drafts):
-                trainer.checkpoint = TrainingCheckpoint(drafts, digest(checkpoint_key, number))
-            with within(vote=OneOf(number, self.votes)):
-                if number == 0:
-                    self.best_epoch_ = trainer.fit(
-                        train, validation, patience=self.patience, on_epoch=self.on_epoch
-                    )
-                    self.curves_ = trainer.curves
-                else:
-                    with within(is_inner_fit=True):
-                        trainer.fit(train, validation, patience=self.patience)
+            fields = {"is_inner_fit": True} if number else {}
+            with within(vote=OneOf(number, self.votes), **fields):
+                trainee = Trainee(
+                    module=module,
+                    device=self.device,
+                    trials=inputs,
+                    training_rows=np.flatnonzero(~is_validation),
+                    validation_rows=np.flatnonzero(is_validation),
+                    validation_codes=codes[is_validation],
+                    plan=self._plan(codes[~is_validation], number),
+                )
+            trainees.append(trainee)
+        return trainees
 
-    def _trainer(self, module: Any, train: "LabelledBatches", voter_number: int) -> "Trainer":
-        from bciexp.neural.training import Trainer
-        from bciexp.neural.training_data import build_augmentations
-
-        counts = train.targets.bincount(minlength=len(self.classes_))
-        # Balanced weights, as in scikit-learn. A class without trials gets 1.
-        class_weights = (len(train.targets) / (len(counts) * counts)).where(counts > 0, 1)
-        seed = self.random_state + _SEEDS_PER_VOTER * voter_number
-        return Trainer(
-            module,
+    def _plan(self, codes: Array, voter_number: int) -> TrainingPlan:
+        counts = np.bincount(codes, minlength=len(self.classes_))
+        class_weights = np.ones(len(counts))
+        if self.class_weight:  # balanced as in scikit-learn; a class without trials keeps 1
+            np.divide(counts.mean(), counts, out=class_weights, where=counts > 0)
+        return TrainingPlan(
+            codes=codes,
+            class_weights=class_weights,
+            seed=self.random_state,
+            voter=voter_number,
             epochs=self.epochs,
-            batch_size=self.batch_size,
+            min_steps=self.min_steps,
+            min_epochs=self.min_epochs,
+            most_in_batch=self.batch_size,
             learning_rate=self.learning_rate,
             weight_decay=self.weight_decay,
             schedule=self.schedule,
-            class_weights=class_weights.to(self.device) if self.class_weight else None,
-            augmentations=build_augmentations(self.augment or {}, self.sfreq, self.channels, seed),
             label_smoothing=self.label_smoothing,
+            patience=self.patience,
+            augmentation=build_augmentation(
+                self.augment or {}, self.recombine, self.sfreq, self.channels
+            ),
         )
+
+    def _train(self, trainees: Sequence["Trainee"]) -> None:
+        from bciexp.neural.training import train
+
+        # Other fits may run while this one waits, so it must not hold the global generators.
+        with self._memory_advice():
+            train(trainees)
 
     def _checkpoint_key(
         self, X: Array, codes: Array, is_validation: Array, files: WeightFiles | None
@@ -407,21 +436,17 @@ class Network(PersonalClassifier):
         """Seed the random generators, and add advice to out-of-memory errors."""
         from bciexp.neural.resuming import seeded
 
-        advice = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
-        with seeded(self.random_state, self.device), memory_advice(self.device, advice):
+        with seeded(self.random_state, self.device), self._memory_advice():
             yield
 
-    def _labelled(self, X: Array, codes: Array, rows: Array) -> "LabelledBatches":
-        import torch
+    def _memory_advice(self) -> AbstractContextManager[None]:
+        advice = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
+        return memory_advice(self.device, advice)
 
-        from bciexp.neural.training_data import LabelledBatches
+    def _inputs(self, X: Array) -> "ScaledTrials":
+        from bciexp.neural.training_data import ScaledTrials
 
-        return LabelledBatches(self._batches(X, rows), torch.from_numpy(codes[rows]))
-
-    def _batches(self, X: Array, rows: Array) -> "Batches":
-        from bciexp.neural.training_data import Batches
-
-        return Batches(X, rows, self._scaled, self.device)
+        return ScaledTrials(X, self._scaled)
 
     def _scaled(self, X: Array) -> Array:
         """Turn trials into the model's input, in float32."""

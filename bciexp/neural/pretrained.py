@@ -7,7 +7,7 @@ A ``maker`` is the class or function that creates the model.
 
 import inspect
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -223,13 +223,11 @@ def enter_training_mode(module: nn.Module) -> None:
             submodule.eval()
 
 
-def parameter_groups(module: nn.Module, learning_rate: float) -> list[dict[str, Any]]:
-    """Return the module's parameters with their learning rates, as an optimiser takes them."""
+def has_slow_weights(module: nn.Module) -> bool:
+    return hasattr(module, _SLOW_ATTRIBUTE)
+
+
+def learning_rate_factors(module: nn.Module, names: Iterable[str]) -> list[float]:
+    """Return the factor of the learning rate for each of some of the module's parameters."""
     slow_names = getattr(module, _SLOW_ATTRIBUTE, ())
-    weights = dict(module.named_parameters())
-    usual = [weight for name, weight in weights.items() if name not in slow_names]
-    slow = [weight for name, weight in weights.items() if name in slow_names]
-    groups = [{"params": usual, "lr": learning_rate}]
-    if slow:
-        groups.append({"params": slow, "lr": _SLOW_RATE_FACTOR * learning_rate})
-    return groups
+    return [_SLOW_RATE_FACTOR if name in slow_names else 1.0 for name in names]

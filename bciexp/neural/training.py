@@ -1,270 +1,309 @@
-"""The training loop of a network step.
+"""The training loop. It trains the networks of many fits at once, in packs that suit the device.
 
-Unlike braindecode's loop, it never drops the last partial batch, and an interrupted training
-resumes to exactly the same result.
+Unlike braindecode's loop, it never drops a trial from an epoch, and an interrupted training resumes
+to the same result. A network's result depends on its companions only by rounding.
 """
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from time import perf_counter
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from cachetools import LRUCache
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
-from torch.optim import lr_scheduler
 
-from bciexp.neural.modules.networks import CSPNet, logits_of
-from bciexp.neural.pretrained import batch_norms, enter_training_mode, parameter_groups
-from bciexp.neural.resuming import TrainingCheckpoint, random_states, set_random_states
-from bciexp.neural.training_data import Batches, LabelledBatches, to_device
-from bciexp.progress_events import EpochEnded, announce
+from bciexp.dsp.arrays import slices
+from bciexp.errors import FATAL
+from bciexp.neural.cuda_graphs import N_CALLS_BEFORE_CAPTURE
+from bciexp.neural.devices import free_memory, is_out_of_memory, wait_for
+from bciexp.neural.modules.networks import as_logits
+from bciexp.neural.pack import Pack
+from bciexp.neural.pretrained import has_slow_weights
+from bciexp.neural.probing import architecture, stacked_bytes_per_trial, updating_norms
+from bciexp.neural.resuming import seeded
+from bciexp.neural.trainee import Trainee, copied_state
+from bciexp.neural.training_data import ScaledTrials, TrialBank
+from bciexp.pipeline.context import credit
+from bciexp.pipeline.side_by_side import jointly
 
-EpochListener = Callable[[int, float], None]
-"""A callback that gets an epoch's number and its validation accuracy."""
-
-_Labels = Tensor | list[Tensor]
-"""Class indices, or after Mixup the classes of two blended trials and the share of the first."""
-
-_WARMUP_START = 0.04  # the first learning rate, as a fraction of the full one
-_WARMUP_LENGTH = 0.1  # the duration of the linear ramp, as a fraction of all steps
-
-
-def _cosine(progress: float) -> float:
-    return (1 + math.cos(math.pi * progress)) / 2
-
-
-def _warmup_cosine(progress: float) -> float:
-    return min(_WARMUP_START + progress / _WARMUP_LENGTH, 1) * _cosine(progress)
-
-
-# Each maps the progress of the training (0 to 1) to a factor of the learning rate.
-_SCHEDULES: dict[str, Callable[[float], float]] = {
-    "constant": lambda progress: 1.0,
-    "cosine": _cosine,
-    "warmup_cosine": _warmup_cosine,
-}
+# On a CPU, a pack saves only the overhead of calls. That pays while the tensors that its members
+# keep for their gradients stay near the size of the cache, and only for small members, or for
+# voters, which share their batches.
+_CPU_PACK_BYTES = 48 * 2**20
+_CPU_MEMBER_BYTES = 4 * 2**20
+_MOST_BYTES_IN_HOST_BANK = 2**29
+# The shares of a GPU's free memory that the trials, and the tensors kept for the gradients, may
+# take. A step needs about three times the latter at its peak.
+_TRIALS_SHARE = 0.4
+_KEPT_SHARE = 0.15
+_COPIES_OF_WEIGHTS = 4  # the weights, their gradients and two moments
+_MOST_IDLE_SHARE = 0.25  # with this share of its members ended, a pack is made anew
+_PROBED_TRIALS = 4
+_TIMED_STEPS = 5
 
 
-@dataclass
-class _BestEpoch:
-    """The epoch whose weights are kept. Without ``weights``, the module keeps its latest ones."""
+@dataclass(eq=False)
+class _Fit:
+    """The voters of one fit, and the warnings that their training has raised."""
 
-    epoch: int
-    accuracy: float = -math.inf
-    loss: float = math.inf
-    weights: dict[str, Tensor] | None = None
+    trainees: Sequence[Trainee]
+    caught: list[warnings.WarningMessage] = field(default_factory=list)
 
 
-@dataclass
-class Trainer:
-    """Trains one module with AdamW, on every trial in every epoch.
+def train(trainees: Sequence[Trainee]) -> None:
+    """Train the voters of a fit, together with those of any fits that run beside it.
 
-    Attributes
-    ----------
-    keeps_statistics : whether batch norm statistics are frozen, for fine-tuning on few trials
-    curves : the losses and the validation accuracy of each epoch, by name
+    The fit's clock advances by the time that the training would have taken without those others.
     """
-
-    module: nn.Module
-    epochs: int
-    batch_size: int
-    learning_rate: float
-    weight_decay: float
-    schedule: str = "cosine"
-    class_weights: Tensor | None = None
-    augmentations: Sequence[Any] = ()
-    label_smoothing: float = 0.0
-    keeps_statistics: bool = False
-    checkpoint: TrainingCheckpoint | None = None
-    curves: dict[str, list[float]] = field(default_factory=dict, init=False)
-    _optimiser: Any = field(default=None, init=False)
-    _scheduler: Any = field(default=None, init=False)
-    _n_epochs_done: int = field(default=0, init=False)
-
-    def fit(
-        self,
-        train: LabelledBatches,
-        validation: LabelledBatches | None,
-        *,
-        patience: int,
-        on_epoch: EpochListener | None = None,
-    ) -> int:
-        """Train, and return the epoch whose weights the module then has.
-
-        That is the best epoch on the validation trials, or the last epoch without validation.
-        Training stops after ``patience`` epochs without improvement.
-        """
-        device = train.inputs.device
-        best = _BestEpoch(self.epochs)  # the last epoch, unless validation replaces it
-        # CSPNet is initialised as a fitted CSP with LDA, so its epoch 0 is a candidate too.
-        if validation and isinstance(self.module, CSPNet):
-            loss, accuracy = self._validate(validation)
-            best = _BestEpoch(0, accuracy, loss, copy.deepcopy(self.module.state_dict()))
-        self._make_optimiser(len(train.inputs))
-        if self.checkpoint and (saved := self.checkpoint.load()):
-            best = self._restore(saved, device)
-            for epoch in range(1, self._n_epochs_done + 1):  # listeners also get the earlier epochs
-                self._report_epoch(epoch, on_epoch)
-
-        # A generator: each next() trains one epoch, and increments `_n_epochs_done`.
-        losses = self.run_epochs(train.inputs, train.targets)
-        while self._n_epochs_done < min(self.epochs, best.epoch + patience):
-            loss = next(losses).item()
-            if not math.isfinite(loss):
-                cause = f"training diverged in epoch {self._n_epochs_done}"
-                raise ValueError(f"{cause}. Lower learning_rate")
-            self.curves.setdefault("train_loss", []).append(loss)
-            if validation:
-                best = self._record_validation(validation, best)
-            if self.checkpoint:
-                self.checkpoint.save_if_due(partial(self._state, best, device))
-            self._report_epoch(self._n_epochs_done, on_epoch)
-
-        if best.weights is not None:
-            self.module.load_state_dict(best.weights)
-        return best.epoch
-
-    def run_epochs(self, inputs: Batches, targets: Tensor) -> Iterator[Tensor]:
-        """Train for the epochs that are left, and yield the mean loss of each.
-
-        ``targets`` (n_trials,) are class indices. Losses stay on the device, to avoid a GPU sync.
-        """
-        self._make_optimiser(len(inputs))
-        while self._n_epochs_done < self.epochs:
-            updating_norms = self._enter_training_mode()
-            total_loss = torch.zeros((), device=inputs.device)
-            # Batches are of nearly equal size, so batch norm gets no tiny last batch.
-            batches = torch.randperm(len(inputs)).tensor_split(self._n_batches(len(inputs)))
-            for batch_number, indices in enumerate(batches, 1):
-                # A momentum of 1/k for the k-th batch makes the running statistics the plain mean
-                # over this epoch. With EEGNet's 0.01, they would lag behind on a small dataset.
-                for layer in updating_norms:
-                    layer.momentum = 1 / batch_number
-                self._optimiser.zero_grad()
-                batch, labels = self._augmented(inputs, indices, targets[indices])
-                loss = self._loss(batch, labels)
-                loss.backward()
-                self._optimiser.step()
-                self._scheduler.step()
-                total_loss += loss.detach() * len(indices)
-            self._n_epochs_done += 1
-            yield total_loss / len(inputs)
-
-    def _n_batches(self, n_trials: int) -> int:
-        return math.ceil(n_trials / self.batch_size)
-
-    def _make_optimiser(self, n_trials: int) -> None:
-        """Make the optimiser and its scheduler, unless they exist already."""
-        if self._optimiser is not None:
-            return
-        groups = parameter_groups(self.module, self.learning_rate)
-        self._optimiser = torch.optim.AdamW(groups, weight_decay=self.weight_decay)
-        n_steps = max(self.epochs * self._n_batches(n_trials), 1)
-        schedule = _SCHEDULES[self.schedule]
-        self._scheduler = lr_scheduler.LambdaLR(self._optimiser, lambda n: schedule(n / n_steps))
-
-    def _enter_training_mode(self) -> list[Any]:
-        """Switch to training mode, and return the batch norms that update their statistics."""
-        enter_training_mode(self.module)
-        norms = batch_norms(self.module).values()
-        if self.keeps_statistics:
-            for layer in norms:
-                layer.eval()
-        # A layer with a momentum of 0 is meant to keep its statistics.
-        return [layer for layer in norms if layer.training and layer.momentum != 0]
-
-    def _augmented(self, inputs: Batches, indices: Tensor, labels: Any) -> tuple[Tensor, _Labels]:
-        """Return a batch and its labels on the device, after any augmentations."""
-        device = inputs.device
-        # Some augmentations need float64, which Apple's GPUs lack. Augment on the CPU in that case.
-        if self.augmentations and not device.startswith(("cpu", "cuda")):
-            batch = inputs.on_host(indices)
-        else:
-            batch = inputs[indices]
-            labels = to_device(labels, device)
-        for augment in self.augmentations:
-            batch, labels = augment(batch, labels)
-        batch = to_device(batch.float(), device)
-        if isinstance(labels, Tensor):
-            return batch, to_device(labels, device)
-        first, second, share = labels
-        return batch, [to_device(part, device) for part in (first, second, share.float())]
-
-    def _loss(self, batch: Tensor, labels: _Labels) -> Tensor:
-        loss_against = partial(
-            cross_entropy,
-            logits_of(self.module, batch),
-            weight=self.class_weights,
-            label_smoothing=self.label_smoothing,
-        )
-        if isinstance(labels, Tensor):
-            return loss_against(labels)
-        first, second, share = labels
-        losses = share * loss_against(first, reduction="none")
-        return (losses + (1 - share) * loss_against(second, reduction="none")).mean()
-
-    def _validate(self, validation: LabelledBatches) -> tuple[float, float]:
-        """Return the class-weighted loss and accuracy on the validation trials."""
-        logits = predict_logits(self.module, validation.inputs, self.batch_size)
-        labels = validation.targets.to(validation.inputs.device)
-        hits = logits.argmax(dim=1) == labels
-        weights = torch.ones_like(hits)
-        if self.class_weights is not None:
-            weights = self.class_weights[labels]
-        # Rounded, so that equal accuracies compare as equal.
-        accuracy = round(((weights * hits).sum() / weights.sum()).item(), 6)
-        return cross_entropy(logits, labels, self.class_weights).item(), accuracy
-
-    def _record_validation(self, validation: LabelledBatches, best: _BestEpoch) -> _BestEpoch:
-        """Validate the epoch that has just ended, and return the better of it and ``best``."""
-        loss, accuracy = self._validate(validation)
-        self.curves.setdefault("validation_loss", []).append(loss)
-        self.curves.setdefault("validation_accuracy", []).append(accuracy)
-        # The loss only breaks ties. It can rise while accuracy improves, so choosing by it alone
-        # would often keep the untrained network.
-        if (accuracy, -loss) > (best.accuracy, -best.loss):
-            weights = copy.deepcopy(self.module.state_dict())
-            return _BestEpoch(self._n_epochs_done, accuracy, loss, weights)
-        return best
-
-    def _report_epoch(self, epoch: int, on_epoch: EpochListener | None) -> None:
-        values = {name: curve[epoch - 1] for name, curve in self.curves.items()}
-        announce(EpochEnded(epoch, self.epochs, values))
-        if on_epoch and "validation_accuracy" in values:
-            on_epoch(epoch, values["validation_accuracy"])
-
-    def _state(self, best: _BestEpoch, device: str) -> dict[str, Any]:
-        """Collect the state that is needed to resume the training."""
-        return {
-            "module": self.module.state_dict(),
-            "optimiser": self._optimiser.state_dict(),
-            "scheduler": self._scheduler.state_dict(),
-            "random": random_states(torch.device(device), self.augmentations),
-            "curves": self.curves,
-            "best": vars(best),
-        }
-
-    def _restore(self, state: dict[str, Any], device: str) -> _BestEpoch:
-        self.module.load_state_dict(state["module"])
-        self._optimiser.load_state_dict(state["optimiser"])
-        for weight, moments in self._optimiser.state.items():
-            # Copy Adam's moments into the weight's memory layout (such as channels-last). Otherwise
-            # a resumed training would round differently from an uninterrupted one.
-            for name in ("exp_avg", "exp_avg_sq"):
-                moments[name] = torch.empty_like(weight).copy_(moments[name])
-        self._scheduler.load_state_dict(state["scheduler"])
-        set_random_states(state["random"], torch.device(device), self.augmentations)
-        self.curves = state["curves"]
-        self._n_epochs_done = len(self.curves["train_loss"])
-        return _BestEpoch(**state["best"])
+    for trainee in trainees:
+        trainee.siblings = list(trainees)
+    fit = _Fit(trainees)
+    jointly(_train_all, fit)
+    for trainee in trainees:
+        trainee.siblings = []  # the circle would keep the trials in memory
+    credit(sum(trainee.state.seconds for trainee in trainees))
+    for warning in fit.caught:
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    if error := trainees[0].error:
+        raise error
 
 
 @torch.no_grad()
-def predict_logits(module: nn.Module, inputs: Batches, batch_size: int) -> Tensor:
+def predict_logits(module: nn.Module, trials: ScaledTrials, device: str, batch_size: int) -> Tensor:
     """Return the module's logits (n_trials, n_classes) in evaluation mode."""
     module.eval()
-    batches = torch.arange(len(inputs)).split(batch_size)
-    return torch.cat([logits_of(module, inputs[index]) for index in batches])
+    batches = (trials.read(span, device) for span in slices(len(trials), batch_size))
+    return torch.cat([as_logits(module(batch)) for batch in batches])
+
+
+def _train_all(fits: list[_Fit]) -> None:
+    fits_by_kind = defaultdict(list)
+    for fit in fits:
+        for kind, trainees in _by_kind(fit.trainees).items():
+            fits_by_kind[kind].append(_Fit(trainees, fit.caught))
+    for kind, alike in fits_by_kind.items():
+        trainees = [trainee for fit in alike for trainee in fit.trainees]
+        device = trainees[0].device
+        with warnings.catch_warnings(record=True) as caught, seeded(0, device):
+            _Group(kind, trainees).train()
+        distinct = {str(warning.message): warning for warning in caught}
+        for fit in alike:
+            fit.caught += distinct.values()
+
+
+def _by_kind(trainees: Sequence[Trainee]) -> dict[Hashable, list[Trainee]]:
+    """Sort trainees by all that the members of a pack must have in common."""
+    groups: dict[Hashable, list[Trainee]] = defaultdict(list)
+    for trainee in trainees:
+        plan, augmentation = trainee.plan, trainee.plan.augmentation
+        kind = (
+            architecture(trainee.module),
+            (trainee.device, plan.batch_size, trainee.trials.trial_shape, plan.keeps_statistics),
+            (augmentation.n_segments, len(augmentation.transforms), augmentation.n_before_noise),
+            (bool(augmentation.noise_std), bool(augmentation.mixup_alpha)),
+        )
+        groups[kind].append(trainee)
+    return groups
+
+
+class _Probed(NamedTuple):
+    """What trying a module has shown. ``member_bytes`` is None if it cannot be stacked."""
+
+    member_bytes: float | None
+    updating_norms: Sequence[str]
+
+
+def _probe(trainee: Trainee) -> _Probed:
+    module, plan = trainee.module, trainee.plan
+    trials = trainee.trials.read(trainee.training_rows[:_PROBED_TRIALS], trainee.device)
+    norms = [] if plan.keeps_statistics else updating_norms(module, trials)
+    weight_bytes = _COPIES_OF_WEIGHTS * sum(weight.nbytes for weight in module.parameters())
+    is_too_large = trainee.device == "cpu" and 2 * weight_bytes > _CPU_PACK_BYTES
+    if is_too_large or has_slow_weights(module):
+        return _Probed(None, norms)
+    trial_bytes = stacked_bytes_per_trial(module, trials)
+    return _Probed(trial_bytes and weight_bytes + trial_bytes * plan.batch_size, norms)
+
+
+# What has been measured in this process, for each kind of trainee.
+_probed: LRUCache[Hashable, _Probed] = LRUCache(64)
+_lone_step_seconds: LRUCache[Hashable, float] = LRUCache(64)
+
+
+class _Group:
+    """Trainees of one kind, which are trained in packs of the largest size that works."""
+
+    def __init__(self, kind: Hashable, trainees: Sequence[Trainee]) -> None:
+        self._kind = kind
+        self._trainees = trainees
+        self._device = trainees[0].device
+        self._probed = _Probed(None, [])
+        self._most_members = 1
+        self._most_bank_bytes: float = _MOST_BYTES_IN_HOST_BANK
+
+    def train(self) -> None:
+        try:
+            self._choose_limits()
+        except Exception as error:  # the model does not run on these trials
+            for trainee in self._trainees:
+                trainee.fail(error)
+            return
+        for trainee in self._trainees:
+            trainee.resume()
+        while waiting := [trainee for trainee in self._trainees if not trainee.has_ended]:
+            self._try_to_train(self._next_pack(waiting))
+        for trainee in self._trainees:
+            trainee.state.moments = None
+            if trainee.state.best_weights is not None:
+                trainee.module.load_state_dict(trainee.state.best_weights)
+
+    def _choose_limits(self) -> None:
+        first = self._trainees[0]
+        if self._kind not in _probed:
+            _probed[self._kind] = _probe(first)
+        self._probed = _probed[self._kind]
+        member_bytes = self._probed.member_bytes or math.inf
+        if self._device == "cpu":
+            is_worthwhile = member_bytes <= _CPU_MEMBER_BYTES or len(first.siblings) > 1
+            pack_bytes = _CPU_PACK_BYTES if is_worthwhile else 0.0
+        else:
+            free_bytes = free_memory(self._device)
+            pack_bytes = _KEPT_SHARE * free_bytes
+            self._most_bank_bytes = _TRIALS_SHARE * free_bytes
+        self._most_members = max(int(pack_bytes // member_bytes), 1)
+
+    def _pack(self, members: Sequence[Trainee], bank: TrialBank) -> Pack:
+        member_bytes, norms = self._probed
+        return Pack(members, bank, is_pure=member_bytes is not None, updating_norms=norms)
+
+    def _next_pack(self, waiting: Sequence[Trainee]) -> list[Trainee]:
+        """Take as many trainees as the limits allow, in whole fits and in packs of even size."""
+        n_voters = len(waiting[0].siblings)
+        unit = n_voters if n_voters <= self._most_members else 1
+        n_units = math.ceil(len(waiting) / unit)
+        n_packs = math.ceil(n_units / (self._most_members // unit))
+        members: list[Trainee] = []
+        sets: set[ScaledTrials] = set()
+        for trainee in waiting[: unit * math.ceil(n_units / n_packs)]:
+            sets.add(trainee.trials)
+            if len(sets) > 1 and sum(trials.n_bytes for trials in sets) > self._most_bank_bytes:
+                break
+            members.append(trainee)
+        return members
+
+    def _try_to_train(self, members: Sequence[Trainee]) -> None:
+        """Train a pack to its end. If that fails, set its members back and lower the limits.
+
+        A fault of a single member thus comes up in a pack of its own, and fails only its fit.
+        """
+        starts = [copied_state(member.module) for member in members]
+        try:
+            self._train(members)
+        except FATAL:
+            raise
+        except Exception as error:
+            if len(members) > 1:
+                self._most_members = len(members) // 2
+            elif is_out_of_memory(error) and self._device != "cpu" and self._most_bank_bytes:
+                self._most_bank_bytes = 0  # the last resort: the trials stay on the host
+            else:
+                members[0].fail(error)
+                return
+            for member, start in zip(members, starts, strict=True):
+                member.module.load_state_dict(start)
+                member.resume()
+
+    def _train(self, members: Sequence[Trainee]) -> None:
+        start_time = perf_counter()
+        bank = TrialBank([member.trials for member in members], self._device, self._most_bank_bytes)
+        wait_for(self._device)
+        _charge(members, (perf_counter() - start_time) / len(members))
+        while members := [member for member in members if not member.has_ended]:
+            self._train_until_idle(self._pack(members, bank), bank)
+
+    def _train_until_idle(self, pack: Pack, bank: TrialBank) -> None:
+        """Take steps and make checks, until too many of the pack's members have ended."""
+        n_members = len(pack.members)
+        lone_step_s = self._lone_step_s(pack.members, bank)
+        _check(pack, [member for member in pack.members if member.awaits_first_check])
+        running = list(pack.members)
+        while len(running) > (1 - _MOST_IDLE_SHARE) * n_members:
+            start_time = perf_counter()
+            n_steps = min(member.n_steps_ahead for member in running)
+            loss_sums = dict(
+                zip(pack.members, pack.advance(running, n_steps).tolist(), strict=True)
+            )
+            for member in running:
+                member.state.loss_sum += loss_sums[member]
+            # A member alone would take at least its share of the pack's time, and at most all.
+            share_of_time = 1 / n_members
+            if lone_step_s:
+                share_alone = n_steps * lone_step_s / (perf_counter() - start_time)
+                share_of_time = float(np.clip(share_alone, share_of_time, 1))
+
+            if due := [member for member in running if member.is_at_check]:
+                pack.average_statistics(due)
+                _check(pack, due)
+            _charge(running, share_of_time * (perf_counter() - start_time))
+            for member in due:
+                member.save_if_due(partial(pack.write_back, member))
+            for member in due:
+                member.report()
+            for member in running:
+                if member.has_ended:
+                    pack.write_back(member)
+            running = [member for member in running if not member.has_ended]
+        for member in running:
+            pack.write_back(member)
+
+    def _lone_step_s(self, members: Sequence[Trainee], bank: TrialBank) -> float | None:
+        """Time a member's step with only its own fit's voters beside it, on copies of them.
+
+        Return None if the members are all of one fit, whose time is then simply the pack's.
+        """
+        first = members[0]
+        if all(member in first.siblings for member in members):
+            return None
+        n_voters = min(len(first.siblings), len(members))
+        if (self._kind, n_voters) not in _lone_step_seconds:
+            copies = [replace(first, module=copy.deepcopy(first.module)) for _ in range(n_voters)]
+            pack = self._pack(copies, bank)
+            times = []
+            while copies[0].state.n_steps <= N_CALLS_BEFORE_CAPTURE + 2 * _TIMED_STEPS:
+                n_steps = min(copies[0].n_steps_ahead, _TIMED_STEPS)
+                times.append(
+                    _seconds(partial(pack.advance, copies, n_steps), self._device) / n_steps
+                )
+            _lone_step_seconds[self._kind, n_voters] = float(np.median(times)) / n_voters
+        return _lone_step_seconds[self._kind, n_voters]
+
+
+def _check(pack: Pack, members: Sequence[Trainee]) -> None:
+    """Validate those of some members that have validation trials, and record their checks."""
+    validating = [member for member in members if len(member.validation_rows)]
+    logits = pack.validation_logits(validating).numpy(force=True) if validating else ()
+    logits_of = {
+        member: padded[: len(member.validation_rows)]
+        for member, padded in zip(validating, logits, strict=True)
+    }
+    for member in members:
+        member.check(logits_of.get(member), partial(pack.write_back, member))
+
+
+def _charge(members: Sequence[Trainee], seconds_each: float) -> None:
+    for member in members:
+        member.state.seconds += seconds_each
+
+
+def _seconds(call: Callable[[], object], device: str) -> float:
+    start_time = perf_counter()
+    call()
+    wait_for(device)
+    return perf_counter() - start_time

@@ -1,35 +1,25 @@
-"""The input of the training loop: the validation split, scaling, batches and augmentations."""
+"""The trials that a network is given: the validation split, their scaling, and their store."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Literal
 
 import numpy as np
 import torch
 from sklearn.model_selection import train_test_split
 from torch import Tensor
 
-from bciexp.data.electrodes import positions
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import slices
-from bciexp.errors import under
-from bciexp.neural.architectures import braindecode
 from bciexp.neural.intake import Intake
 from bciexp.paradigms.layout import DataKind
-from bciexp.settings import match_key
-
-Augmentations = Mapping[str, Mapping[str, Any] | None]
-"""braindecode's augmentations by name, each with any arguments."""
 
 _AUTO_VALIDATION_SHARE = 0.2
 _MIN_VALIDATION_TRIALS = 50  # with fewer, early stopping is too noisy to be worth the trials
 _FLAT_BELOW = 1e-9  # a channel is flat if its std is below this fraction of the largest std
-_MOST_VALUES_ON_DEVICE = 2**27  # a larger set stays on the host, and is scaled batch by batch
-_TRIALS_PER_COPY = 16  # small copies avoid a second, scaled copy of all trials on the host
-
-_AUTOMATIC_ARGUMENTS = ("sfreq", "ordered_ch_names", "random_state")  # users cannot set these
-_AUGMENTATION_DEFAULTS = {"probability": 0.5, "alpha": 0.2}  # alpha is Mixup's
-_POSITIONS_ARGUMENT = "sensors_positions_matrix"
+_VALUES_PER_COPY = 2**17  # small copies stay in the cache, and spare a second copy of all trials
 
 
 def validation_mask(
@@ -73,7 +63,7 @@ def mean_and_scale(
     """Return the mean and standard deviation of each channel or feature, over ``X[rows]``.
 
     Covariances get a single scale factor, which keeps them symmetric. ``intake`` is any conversion
-    to a pretrained model's input format. Trials are read one at a time, as ``X``
+    to a pretrained model's input format. Trials are read a few at a time, as ``X``
     (n_trials, ...) may be a memory map.
     """
     if "covariances" in kind:
@@ -81,16 +71,21 @@ def mean_and_scale(
         return np.zeros(1), np.array([mean_peak or 1])
     if intake and not intake.standardises:  # the weights expect their own unit, so do not scale
         return np.zeros(1), np.ones(1)
-    moments = []
-    for row in rows:
-        trial = intake(X[row][None])[0] if intake else X[row]
-        by_channel = trial.reshape(len(trial), -1)
-        moments.append((by_channel.mean(axis=1), by_channel.var(axis=1)))
-    means, variances = np.array(moments).swapaxes(0, 1)
-    std = np.sqrt(variances.mean(axis=0) + means.var(axis=0))  # within plus between trials
+    sums, squares, origin, n_values = 0.0, 0.0, None, 0
+    for span in slices(len(rows), _VALUES_PER_COPY // X[0].size):
+        trials = intake(X[rows[span]]) if intake else X[rows[span]]
+        by_channel = trials.reshape(*trials.shape[:2], -1).astype(float, copy=False)
+        if origin is None:  # sums around a typical value lose no digits to a large offset
+            origin = by_channel.mean(axis=(0, 2))
+        by_channel -= origin[:, None]  # in a copy, which indexing by rows has made
+        sums = sums + by_channel.sum(axis=(0, 2))
+        squares = squares + np.einsum("ncs,ncs->c", by_channel, by_channel)
+        n_values += by_channel[:, 0].size
+    shifts = np.divide(sums, n_values)
+    std = np.sqrt(np.maximum(squares / n_values - shifts**2, 0))
     std = np.where(std > _FLAT_BELOW * std.max(), std, 1)  # flat channels are not scaled
     shape = (-1, *[1] * (X.ndim - 2))  # (n_channels, 1) for signals, to broadcast against a trial
-    return means.mean(axis=0).reshape(shape), std.reshape(shape)
+    return (origin + shifts).reshape(shape), std.reshape(shape)
 
 
 def to_device(values: Tensor, device: str) -> Tensor:
@@ -101,94 +96,82 @@ def to_device(values: Tensor, device: str) -> Tensor:
     return values.to(device, non_blocking=device != "mps")
 
 
-class Batches:
-    """The trials ``trials[rows]``, served as scaled float32 tensors on a device.
+@dataclass(frozen=True, eq=False)
+class ScaledTrials:
+    """Trials on the host, with the function that turns some into the model's input in float32.
 
-    Index it with a tensor of indices into ``rows``. The array ``trials`` may be a memory map.
+    The array ``trials`` (n_trials, ...) may be a memory map.
     """
 
-    def __init__(
-        self, trials: Array, rows: Array, scale: Callable[[Array], Array], device: str
-    ) -> None:
-        self.device = device
-        self._trials = trials
-        self._rows = rows
-        self._scale = scale
-        fits_on_device = 0 < len(rows) * trials[0].size <= _MOST_VALUES_ON_DEVICE
-        self._on_device = self._copy_all_to_device() if fits_on_device else None
+    trials: Array
+    scale: Callable[[Array], Array]
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.trials)
 
-    def __getitem__(self, index: Tensor) -> Tensor:
-        if self._on_device is None:
-            return to_device(self.on_host(index), self.device)
-        return self._on_device.index_select(0, to_device(index, self.device))
+    def read(self, rows: Array | slice, device: str) -> Tensor:
+        """Return the model's input (n_rows, ...) for some trials."""
+        return to_device(torch.from_numpy(self.scale(self.trials[rows])), device)
 
-    def on_host(self, index: Tensor) -> Tensor:
-        """Return the indexed trials (n_trials, ...) on the CPU."""
-        return self._read(index.numpy())
+    @cached_property
+    def trial_shape(self) -> tuple[int, ...]:
+        return self.scale(self.trials[:1]).shape[1:]
 
-    def _read(self, index: Array | slice) -> Tensor:
-        return torch.from_numpy(self._scale(self._trials[self._rows[index]]))
-
-    def _copy_all_to_device(self) -> Tensor:
-        all_trials = None
-        for span in slices(len(self), _TRIALS_PER_COPY):
-            batch = to_device(self._read(span), self.device)
-            if all_trials is None:  # allocated only here, as scaling may change a trial's shape
-                all_trials = torch.empty(len(self), *batch.shape[1:], device=self.device)
-            all_trials[span] = batch
-        assert all_trials is not None
-        return all_trials
+    @property
+    def n_bytes(self) -> int:
+        return 4 * len(self) * int(np.prod(self.trial_shape))
 
 
-class LabelledBatches(NamedTuple):
-    """Trials with their class indices, which are kept on the CPU."""
+class TrialBank:
+    """The trials of the networks that train together, one set after another in a single tensor.
 
-    inputs: Batches
-    targets: Tensor
+    If they exceed ``most_bytes``, they stay on the host and are scaled batch by batch. There must
+    then be only one set.
 
+    Attributes
+    ----------
+    first_rows : where each set starts
+    """
 
-def checked_augmentations(wanted: Augmentations) -> list[tuple[Any, dict[str, Any]]]:
-    """Return each augmentation's class and arguments, or raise `SettingError` for a wrong name."""
-    if not wanted:
-        return []
-    wanted = wanted if isinstance(wanted, Mapping) else dict.fromkeys(wanted)  # a list, from Python
-    package = braindecode("augmentation")
-    classes = {
-        name: cls
-        for name, cls in vars(package).items()
-        if isinstance(cls, type) and issubclass(cls, package.Transform)
-        if name not in ("Transform", "Compose")
-    }
-    checked = []
-    for name, user_arguments in wanted.items():
-        with under("augment", name):
-            cls = classes[match_key(name, classes, "augmentation")]
-            parameters = inspect.signature(cls).parameters
-            allowed = {key: None for key in parameters if key not in _AUTOMATIC_ARGUMENTS}
-            arguments = {k: v for k, v in _AUGMENTATION_DEFAULTS.items() if k in allowed}
-            arguments |= {match_key(k, allowed): v for k, v in (user_arguments or {}).items()}
-            checked.append((cls, arguments))
-    # Mixup goes last: it turns the labels into (label, other label, weight), which others reject.
-    return sorted(checked, key=lambda pair: pair[0].__name__ == "Mixup")
+    def __init__(self, sets: Sequence[ScaledTrials], device: str, most_bytes: float) -> None:
+        self.device = device
+        self._sets = list(dict.fromkeys(sets))
+        *starts, n_trials = accumulate(map(len, self._sets), initial=0)
+        self.first_rows = dict(zip(self._sets, starts, strict=True))
+        self._stored: Tensor | None = None
+        if sum(trials.n_bytes for trials in self._sets) <= most_bytes:
+            self._stored = torch.empty(n_trials, *sets[0].trial_shape, device=device)
+            for trials, start in self.first_rows.items():
+                place = self._stored[start : start + len(trials)]
+                for span in slices(len(trials), _VALUES_PER_COPY // place[0].numel()):
+                    place[span] = trials.read(span, device)
 
+    @property
+    def is_on_device(self) -> bool:
+        return self._stored is not None
 
-def build_augmentations(
-    wanted: Augmentations, sfreq: float | None, channels: Sequence[str] | None, seed: int
-) -> list[Any]:
-    """Make the augmentations, each with its own seed and the data properties that it needs."""
-    built = []
-    for index, (cls, arguments) in enumerate(checked_augmentations(wanted)):
-        parameters = inspect.signature(cls).parameters
-        automatic = {
-            "sfreq": sfreq,
-            "ordered_ch_names": list(channels or ()),
-            "random_state": (seed + index) % 2**32,  # NumPy's range of seeds
-        }
-        arguments |= {name: value for name, value in automatic.items() if name in parameters}
-        if _POSITIONS_ARGUMENT in parameters and _POSITIONS_ARGUMENT not in arguments:
-            arguments[_POSITIONS_ARGUMENT] = positions(channels or ()).T
-        built.append(cls(**arguments))
-    return built
+    def index(self, rows: Array) -> Tensor:
+        """Put row numbers (...) where `take` needs them."""
+        return to_device(torch.from_numpy(rows), self.device if self.is_on_device else "cpu")
+
+    def take(self, rows: Tensor) -> Tensor:
+        """Assemble trials (n_members, batch_size, ...) from equal spans of their last axis.
+
+        ``rows`` (n_members, batch_size, n_segments) says which trial each span comes from.
+        """
+        source = self._stored
+        if source is None:
+            [trials] = self._sets
+            needed, rows = rows.unique(return_inverse=True)
+            source = trials.read(needed.numpy(), self.device)
+            rows = to_device(rows, self.device)
+        by_segment = rows.flatten(0, 1).T
+        if len(by_segment) == 1:
+            batch = source.index_select(0, by_segment[0])
+        else:
+            edges = np.linspace(0, source.shape[-1], len(by_segment) + 1).round().astype(int)
+            spans = zip(by_segment, pairwise(edges), strict=True)
+            batch = torch.cat(
+                [source[donors, ..., start:stop] for donors, (start, stop) in spans], -1
+            )
+        return batch.unflatten(0, rows.shape[:2])

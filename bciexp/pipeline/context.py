@@ -36,12 +36,14 @@ class RunContext:
         exception to prune a trial of a hyperparameter search.
     drafts : the checkpoint store; None if no checkpoints are saved
     offline : whether downloads are forbidden
+    spare_bytes : the host's memory that fits may hold while they wait to be trained together
     """
 
     device: str = "cpu"
     on_epoch: Callable[[int, float], None] | None = None
     drafts: Drafts | None = None
     offline: bool = False
+    spare_bytes: float = 0
 
 
 _OUTSIDE_ANY_TASK = RunContext()

@@ -130,7 +130,7 @@ def occlusion(fitted: FittedPipeline, trials: Trials, test: Array, seed: int) ->
     if len(rows) < _MIN_TRIALS_TO_SWAP:
         return {}
     walk = Walk(seed, Memo(keeps_cut_trials=True))
-    has_network = any(step.is_network for step in fitted.pipeline.all_steps)
+    has_network = fitted.pipeline.has_network
     trial_budget = _NETWORK_TRIAL_BUDGET if has_network else _TRIAL_BUDGET
     n_hidden_parts = len(trials.layout.channels) + _N_MOMENTS
     trials_per_part = int(np.clip(trial_budget // n_hidden_parts, _MIN_TRIALS_TO_SWAP, len(rows)))

@@ -14,12 +14,12 @@ A `Walk` passes trials through a pipeline. A *node* is a fitted pipeline, or any
 
 from collections.abc import Callable
 from dataclasses import replace
-from time import perf_counter
 
 import numpy as np
 
 from bciexp.hashing import digest
 from bciexp.pipeline.adaptation import EVERY_SESSION, FEW_TRIALS, Adaptation
+from bciexp.pipeline.context import clock
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.mirroring import segment_labels
 from bciexp.pipeline.rows import Rows, Training
@@ -76,9 +76,9 @@ def with_references_from_training(
     is_across_subjects = len(subjects) > 1
     if is_across_subjects or not pipeline.causal:
         return fitted
-    start = perf_counter()
+    start = clock()
     fitted = _start_from(walk, fitted, _latest_trials(training, tested), EVERY_SESSION)
-    return replace(fitted, fit_s=fitted.fit_s + perf_counter() - start)
+    return replace(fitted, fit_s=fitted.fit_s + clock() - start)
 
 
 def calibrate_with_labels(
@@ -119,14 +119,14 @@ def _learn_labels(
     # Without stored references, the steps before the classifier adapt to the person's trials alone.
     uncalibrated = general.with_adaptation(lambda node: None)
     features = walk.transform(uncalibrated, classifier_index, person.rows)
-    start = perf_counter()
+    start = clock()
     labels = segment_labels(features, person.labels, general.trained)  # `trained`: its classes
     classifier = general.estimators[classifier_index].calibrated(features.data, labels)
     return replace(
         general,
         estimators={**general.estimators, classifier_index: classifier},
         key=key,
-        fit_s=general.fit_s + features.seconds + perf_counter() - start,
+        fit_s=general.fit_s + features.seconds + clock() - start,
         n_train=general.n_train + len(person.rows),
     )
 

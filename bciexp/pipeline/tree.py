@@ -156,6 +156,10 @@ class Pipeline:
         return any(step.uses_device for step in self.all_steps)
 
     @property
+    def has_network(self) -> bool:
+        return any(step.is_network for step in self.all_steps)
+
+    @property
     def adapts(self) -> bool:
         """Whether a step declares that it adapts to a person, from their unlabelled trials."""
         return any(step.adapts for step in self.all_steps)

@@ -9,12 +9,16 @@ from typing import Any
 
 _DCT_FEATURES = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
 
-# The EEGNet paper constrains the norm of the last layer. By default, braindecode does not.
+# The paper limits the norm of the last layer. This keeps that if `model` is set to braindecode's.
 _EEGNET_PAPER_OPTIONS = {"final_layer_with_constraint": True}
-
+_EEGNET = {"model": "FastEEGNet", "recombine": 8}
+# The learning rate of braindecode's examples for this model.
+_SHALLOW_CONVNET = {"model": "FastShallowConvNet", "learning_rate": 0.000625, "recombine": 8}
+_CSP_NET = {"model": "CSPNet", "min_steps": 30}  # it starts from a fitted solution
 _LOG_POWER_TRAINING = {
     "model": "LogPowerNet",
-    "epochs": 12,
+    "min_steps": 100,
+    "min_epochs": 12,
     "batch_size": 64,
     "learning_rate": 0.01,
     "schedule": "warmup_cosine",
@@ -36,6 +40,27 @@ _TRANSFER_NET = {
         {"network": _LOG_POWER_TRAINING},
     ]
 }
+
+
+def _published(model: str, **settings: Any) -> dict[str, Any]:
+    """Return a braindecode model with the recipe that these networks' comparisons have in common.
+
+    That is 1,000 epochs within a subject and 125 across subjects, with no early stopping, at the
+    250 Hz that their kernels are sized for (Wimpff and others, 2024; Altaheri and others, 2025).
+    """
+    recipe = {
+        "model": model,
+        "min_steps": 1000,
+        "min_epochs": 125,
+        "batch_size": 64,
+        "learning_rate": 0.001,
+        "weight_decay": 0.0,
+        "schedule": "warmup_cosine",
+        "validation": None,
+        "recombine": 8,
+    }
+    return {"steps": [{"resample": {"to": 250}}, {"network": recipe | settings}]}
+
 
 PRESETS: dict[str, dict[str, Any]] = {
     "csp_lda": {"steps": ["covariance", "csp", "lda"]},
@@ -100,14 +125,17 @@ PRESETS: dict[str, dict[str, Any]] = {
     "torch_csp_lda": {"steps": ["torch_covariance", "torch_csp", "lda"]},
     "torch_fbcsp_lda": {"steps": ["torch_filter_bank", "torch_fbcsp", "lda"]},
     "torch_fbcca": {"steps": ["torch_fbcca", "strongest"]},
-    "csp_net": {"steps": ["covariance", {"network": {"model": "CSPNet"}}]},
-    "fbcsp_net": {"steps": ["filter_bank", {"network": {"model": "CSPNet"}}]},
-    "eegnet": {"steps": [{"network": {"model": "EEGNet", "options": _EEGNET_PAPER_OPTIONS}}]},
-    "fast_eegnet": {"steps": ["align", {"network": {"model": "FastEEGNet"}}]},
-    # The learning rate of braindecode's examples for this model.
-    "shallow_convnet": {
-        "steps": [{"network": {"model": "ShallowFBCSPNet", "learning_rate": 0.000625}}]
-    },
+    "csp_net": {"steps": ["covariance", {"network": _CSP_NET}]},
+    "fbcsp_net": {"steps": ["filter_bank", {"network": _CSP_NET}]},
+    "eegnet": {"steps": [{"network": _EEGNET | {"options": _EEGNET_PAPER_OPTIONS}}]},
+    "fast_eegnet": {"steps": ["align", {"network": _EEGNET}]},
+    "shallow_convnet": {"steps": [{"network": _SHALLOW_CONVNET}]},
+    "basenet": _published("AttentionBaseNet"),  # by default it has no attention
+    "eeg_tcnet": _published(
+        "EEGTCNet", options={"kern_length": 32, "drop_prob_eeg": 0.2, "drop_prob_tcn": 0.3}
+    ),
+    "atcnet": _published("ATCNet", learning_rate=0.0009, schedule="constant"),
+    "tcformer": _published("TCFormer", batch_size=48, learning_rate=0.0009, weight_decay=0.001),
     "transfer_ts": _TRANSFER_TS,
     "transfer_net": _TRANSFER_NET,
     "transfer_ensemble": {"ensemble": {"ts": _TRANSFER_TS, "net": _TRANSFER_NET}},

@@ -77,9 +77,10 @@ class StudyRuns:
             case SearchTrialEnded(trial):
                 run.add_ended_trial(trial, state)
                 self._show_settings(_setting_names(trial))
-            case EpochEnded() if state.running_trial and not event.context.is_inner_fit:
-                run.add_epoch(state.running_trial, event)
-                self._show_settings(_setting_names(state.running_trial))
+            case EpochEnded() if not event.context.is_inner_fit:
+                if running_trial := state.running_trials.get(event.context.search_trial):
+                    run.add_epoch(running_trial, event)
+                    self._show_settings(_setting_names(running_trial))
 
     def finish(
         self, report: StudyReport, outcomes: Sequence[Outcome], best_files: Sequence[str]
@@ -114,7 +115,7 @@ class _StudyRun:
         self._pipeline = work.pipelines_and_members[task.pipeline]
         self._subject = task.subject
         self._target_use = target_use(self._pipeline, work.trials, task.splits)
-        self._last_step_by_trial: dict[int, int] = {}
+        self._drawn_steps: set[tuple[int, int]] = set()  # with their search trials' numbers
 
     def begin(self, study_name: str, study_id: str) -> None:
         """Open the run. ``study_id`` tells a resumed study from a new study of the same name."""
@@ -122,10 +123,10 @@ class _StudyRun:
         self._tracker.add(self._opening)
 
     def add_epoch(self, trial: SearchTrial, epoch: EpochEnded) -> None:
-        """Extend a search trial's curves. As in its history, a curve never goes back a step."""
-        if epoch.step <= self._last_step_by_trial.get(trial.number, -1):
+        """Extend a search trial's curves. As in its history, a step keeps its first value."""
+        if (trial.number, epoch.step) in self._drawn_steps:
             return
-        self._last_step_by_trial[trial.number] = epoch.step
+        self._drawn_steps.add((trial.number, epoch.step))
         curves = {name: [[epoch.step, value]] for name, value in epoch.values.items()}
         self._add_child(replace(trial, curves=curves), series={}, tags={})
 

@@ -8,7 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import median
 
 import numpy as np
@@ -26,6 +26,7 @@ from bciexp.pipeline.context import in_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.measurements import latencies
 from bciexp.pipeline.prediction import Prediction
+from bciexp.pipeline.side_by_side import side_by_side
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import OneOf, within
 from bciexp.spec.experiment import Tuning
@@ -60,17 +61,16 @@ class Objective:
         measures_latency = "latency" in self.tuning.objectives
         # Some pipelines can be predicted on all folds in one batch. That gives no fitted pipeline,
         # so it is skipped if the latency must be timed. Without a batch, the loop fits each fold.
-        batched = None if measures_latency else self._all_at_once(pipeline)
-        predictions = batched or []
+        predictions = (None if measures_latency else self._all_at_once(pipeline)) or []
+        if not (predictions or measures_latency or self.tuning.pruner):
+            # No fold can be spared, so all may train their networks together.
+            folds = [partial(self._predict, pipeline, trial, n) for n in range(len(self.splits))]
+            predictions = side_by_side(folds, self.runner.waiting_bytes(pipeline, self.splits))
 
         scores_by_subject: dict[Subject, list[float]] = defaultdict(list)
         for fold, split in enumerate(self.splits):
             if fold == len(predictions):  # this fold has no prediction yet
-                with (  # install the per-epoch pruning, and tag the progress events
-                    in_context(on_epoch=self._epoch_pruner(trial, fold)),
-                    within(inner_fold=OneOf(fold, len(self.splits))),
-                ):
-                    fitted, prediction = self.runner.run(pipeline, split, is_outer=False)
+                fitted, prediction = self._run_fold(pipeline, trial, fold)
                 predictions.append(prediction)
             fold_scores = self._subject_scores(split, predictions[fold])
             for subject, score in fold_scores.items():
@@ -90,6 +90,18 @@ class Objective:
             predict_s=float(np.mean([prediction.predict_s for prediction in predictions])),
             latency=self._latency(fitted) if measures_latency else None,
         )
+
+    def _run_fold(
+        self, pipeline: Pipeline, trial: optuna.Trial, fold: int
+    ) -> tuple[FittedPipeline, Prediction]:
+        with (  # install the per-epoch pruning, and tag the progress events
+            in_context(on_epoch=self._epoch_pruner(trial, fold)),
+            within(inner_fold=OneOf(fold, len(self.splits))),
+        ):
+            return self.runner.run(pipeline, self.splits[fold], is_outer=False)
+
+    def _predict(self, pipeline: Pipeline, trial: optuna.Trial, fold: int) -> Prediction:
+        return self._run_fold(pipeline, trial, fold)[1]
 
     def _subject_scores(self, split: Split, prediction: Prediction) -> dict[Subject, float]:
         trials = self.runner.trials

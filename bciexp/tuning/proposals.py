@@ -21,6 +21,9 @@ from bciexp.tuning.history import Point, point_key
 from bciexp.tuning.naming import UNSET, NamedSearch
 from bciexp.tuning.space import MOST_GRID_POINTS, Space
 
+N_RANDOM_FIRST = 10
+"""How many points every sampler draws at random, before it looks at any score."""
+
 _SAMPLER_DRAWS = 3  # the configured sampler's attempts at a new point
 _MOST_DRAWS = 60  # with the random attempts that follow, in a space too large to list
 _MOST_LISTED_POINTS = 5000
@@ -160,7 +163,12 @@ def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
         return _ResumableNSGA2(population_size=20, seed=seed)
     with warnings.catch_warnings(action="ignore"):
         # Without the constant liar, running trials do not affect a draw, so it is reproducible.
-        return samplers.TPESampler(seed=seed, constant_liar=False, warn_independent_sampling=False)
+        return samplers.TPESampler(
+            seed=seed,
+            n_startup_trials=N_RANDOM_FIRST,
+            constant_liar=False,
+            warn_independent_sampling=False,
+        )
 
 
 class _ResumableNSGA2(samplers.NSGAIISampler):

@@ -69,7 +69,7 @@ class StoredStudy:
     def __init__(self, study: optuna.Study, location: str, *, is_shared: bool) -> None:
         self._study = study
         self._location = location
-        self._is_shared = is_shared
+        self.is_shared = is_shared
         # Each process keeps its current claim in one user attribute, of this random name.
         self._our_claim_name = _CLAIM_PREFIX + uuid.uuid4().hex
 
@@ -100,7 +100,7 @@ class StoredStudy:
 
         If several claim one point, it maps to the name that sorts first, which wins in `claim`.
         """
-        if not self._is_shared:
+        if not self.is_shared:
             return {}
         with _as_storage_error(self._location):
             attributes = self._study.user_attrs
@@ -119,7 +119,7 @@ class StoredStudy:
         withdraws by claiming another point, and the winner waits for that. A rival that does not
         withdraw in time had claimed the point earlier and is working on it, so it keeps the point.
         """
-        if not self._is_shared:
+        if not self.is_shared:
             return True
         claim = {"settings": point_key, "host": socket.gethostname(), "pid": os.getpid()}
         with _as_storage_error(self._location):

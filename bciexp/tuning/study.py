@@ -29,8 +29,10 @@ from bciexp.errors import FATAL, described
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import code_version, digest
+from bciexp.neural.devices import is_out_of_memory
 from bciexp.pipeline.context import clock, run_context
-from bciexp.progress_events import EpochEnded, ProgressEvent, announce, listening
+from bciexp.pipeline.side_by_side import side_by_side
+from bciexp.progress_events import EpochEnded, ProgressEvent, announce, listening, within
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.searches import Subset
 from bciexp.tuning.channels import ChannelSampler
@@ -44,12 +46,13 @@ from bciexp.tuning.history import (
     point_key,
 )
 from bciexp.tuning.objective import Objective, pruner_named
-from bciexp.tuning.proposals import Proposal, Proposer
+from bciexp.tuning.proposals import N_RANDOM_FIRST, Proposal, Proposer
 from bciexp.tuning.space import TunedPipeline
 from bciexp.tuning.storage import StoredStudy, attach, search_trial_of, stored_study
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 _MIN_TRIALS_FOR_IMPORTANCE = 10
+_MOST_AT_ONCE = 16  # search trials, which reach the storage only when all of them have ended
 _TOP_QUANTILE = 0.25  # the share of the search trials that count as good for the importance
 
 
@@ -120,18 +123,38 @@ class Study:
         )
         return in_memory, proposer
 
-    def _run_trial(
-        self, in_memory: optuna.Study, trial: optuna.Trial, point: Point, number: int
-    ) -> FrozenTrial:
-        """Score a point, and finish its Optuna trial. Most errors only fail this search trial."""
+    def _run_trials(
+        self, in_memory: optuna.Study, proposals: Sequence[Proposal], first_number: int
+    ) -> list[FrozenTrial]:
+        """Score some points side by side, and finish their Optuna trials in order."""
+        calls = [
+            partial(self._score, trial, point, number)
+            for number, (trial, point) in enumerate(proposals, first_number)
+        ]
+        finished = []
+        for (trial, _), ended in zip(
+            proposals, side_by_side(calls, self._trial_bytes), strict=True
+        ):
+            attach(trial, ended)
+            values = None
+            if ended.selection_score is not None:
+                _, *other_objectives = ended.costs(self.tuning.objectives)
+                values = [ended.selection_score, *other_objectives]
+            finished.append(in_memory.tell(trial, values, _STATES[ended.state]))
+        if checkpoints := run_context().drafts:  # finished search trials need no checkpoints
+            checkpoints.clear()
+        return finished
+
+    def _score(self, trial: optuna.Trial, point: Point, number: int) -> SearchTrial:
+        """Score a point. Most errors only fail this search trial."""
         start = clock()
-        curves: dict[str, list[list[float]]] = {}
+        curves: dict[str, dict[int, float]] = {}
         running = SearchTrial(
             number, "running", point, seconds=0, params=trial.params, started=time.time()
         )
         announce(SearchTrialBegan(running))
         try:
-            with listening(partial(_extend_curves, curves)):
+            with within(search_trial=number), listening(partial(_extend_curves, curves)):
                 ended = self._objective.score(running, trial)
         except optuna.TrialPruned:
             ended = replace(running, state="pruned")
@@ -141,15 +164,25 @@ class Study:
             ended = replace(
                 running, state="failed", error=described(error), is_transient=_is_transient(error)
             )
-        ended = replace(ended, seconds=clock() - start, ended=time.time(), curves=curves)
-        if checkpoints := run_context().drafts:  # a finished search trial needs no checkpoints
-            checkpoints.clear()
-        attach(trial, ended)
-        values = None
-        if ended.selection_score is not None:
-            _, *other_objectives = ended.costs(self.tuning.objectives)
-            values = [ended.selection_score, *other_objectives]
-        return in_memory.tell(trial, values, _STATES[ended.state])
+        points = {name: sorted(map(list, curve.items())) for name, curve in curves.items()}
+        return replace(ended, seconds=clock() - start, ended=time.time(), curves=points)
+
+    def _n_at_once(self, n_done: int) -> int:
+        """Count the next search trials that may run side by side, to train their networks as one.
+
+        That must not change the search. So none of them may depend on another's score or time.
+        """
+        tuning = self.tuning
+        if tuning.pruner or tuning.seconds or not tuning.most_trials:
+            return 1
+        n_blind = tuning.most_trials if tuning.sampler in ("random", "grid") else N_RANDOM_FIRST
+        n_fitting = int(run_context().spare_bytes // self._trial_bytes)
+        return max(min(min(n_blind, tuning.most_trials) - n_done, n_fitting, _MOST_AT_ONCE), 1)
+
+    @cached_property
+    def _trial_bytes(self) -> float:
+        """The memory that a search trial holds while all its inner folds wait."""
+        return len(self.splits) * self.runner.waiting_bytes(self.pipeline, self.splits)
 
     @property
     def _directions(self) -> list[StudyDirection]:
@@ -212,7 +245,7 @@ class _SearchLoop:
             proposal = None if self._is_budget_spent() else self._claim_next()
             if proposal is None:
                 return
-            self._score_and_store(*proposal)
+            self._score_and_store(self._with_companions(proposal))
 
     def _unread(self) -> list[FrozenTrial]:
         return self._stored.finished()[self._n_read :]
@@ -245,7 +278,7 @@ class _SearchLoop:
         """Score a point again in a scratch study, so that the sampler sees only the result."""
         scratch, proposer = self._study._new_in_memory()
         trial = proposer.repeat(failed.settings, failed.params)
-        ended = self._study._run_trial(scratch, trial, failed.settings, len(self.counted))
+        [ended] = self._study._run_trials(scratch, [(trial, failed.settings)], len(self.counted))
         self._stored.add(ended)
         return ended
 
@@ -259,17 +292,30 @@ class _SearchLoop:
         # Every untried point is claimed. Ignore the claims, as their processes may have died.
         return self._proposer.propose(claimed_keys=())
 
-    def _score_and_store(self, trial: optuna.Trial, point: Point) -> None:
+    def _with_companions(self, first: Proposal) -> list[Proposal]:
+        """Add the points that can be scored beside a first one. A process claims only one."""
+        proposals = [first]
+        n_at_once = 1 if self._stored.is_shared else self._study._n_at_once(len(self.counted))
+        while len(proposals) < n_at_once:
+            proposal = self._proposer.propose(point_key(point) for _, point in proposals)
+            if proposal is None:
+                break
+            proposals.append(proposal)
+        return proposals
+
+    def _score_and_store(self, proposals: Sequence[Proposal]) -> None:
         # Another process may have finished this point, and dropped its claim, since the last look.
+        _, point = proposals[0]
         if point_key(point) in map(_point_key_of, self._unread()):
-            self.in_memory.tell(trial, state=TrialState.FAIL)
+            for trial, _ in proposals:
+                self.in_memory.tell(trial, state=TrialState.FAIL)
             return
-        ended = self._study._run_trial(self.in_memory, trial, point, len(self.counted))
-        self.scored_here.add(point_key(point))
-        # Store the result only if other processes have not spent the budget meanwhile.
-        new_keys = set(map(_point_key_of, self._unread())) - self._stored_at_start.keys()
-        if len(self.counted) + len(new_keys) < self._most_trials:
-            self._stored.add(ended)
+        for ended in self._study._run_trials(self.in_memory, proposals, len(self.counted)):
+            self.scored_here.add(_point_key_of(ended))
+            # Store the result only if other processes have not spent the budget meanwhile.
+            new_keys = set(map(_point_key_of, self._unread())) - self._stored_at_start.keys()
+            if len(self.counted) + len(new_keys) < self._most_trials:
+                self._stored.add(ended)
 
     def _is_budget_spent(self) -> bool:
         seconds = sum(trial.seconds for trial in self.counted)
@@ -287,20 +333,17 @@ def _is_transient(error: Exception) -> bool:
     torch raises RuntimeError both for GPU faults and for wrong shapes, so the message decides.
     """
     is_device = isinstance(error, RuntimeError) and re.search(r"(?i)cuda|mps|memory", str(error))
-    return isinstance(error, MemoryError | OSError) or bool(is_device)
+    return isinstance(error, OSError) or is_out_of_memory(error) or bool(is_device)
 
 
-def _extend_curves(curves: dict[str, list[list[float]]], event: ProgressEvent) -> None:
-    """Add an epoch's values to a search trial's curves, which are lists of ``[step, value]``.
+def _extend_curves(curves: dict[str, dict[int, float]], event: ProgressEvent) -> None:
+    """Add an epoch's values to a search trial's curves, which hold values by step.
 
-    If several copies of a network are trained, their steps repeat, and the first value of each step
-    is kept.
+    If several networks are trained, their steps repeat, and the first value of each step is kept.
     """
     if isinstance(event, EpochEnded) and not event.context.is_inner_fit:
         for name, value in event.values.items():
-            curve = curves.setdefault(name, [])
-            if not curve or event.step > curve[-1][0]:
-                curve.append([event.step, value])
+            curves.setdefault(name, {}).setdefault(event.step, value)
 
 
 def _importance(study: optuna.Study) -> dict[str, float]:

@@ -24,8 +24,9 @@ def test_a_resumed_search_of_a_network_counts_only_what_is_left():
     for event in (StudyBegan("study", ""), ended(0, 0.7, is_earlier=True), ended(1, 0.6)):
         state.update(event)
     assert state.share_done() == pytest.approx(1 / 3)
-    with within(inner_fold=OneOf(1, 2), vote=OneOf(0, 2)):
-        state.update(EpochEnded(5, 10, {}))
+    for fold, vote, epoch in [(0, 0, 10), (0, 1, 10), (1, 0, 5)]:
+        with within(inner_fold=OneOf(fold, 2), vote=OneOf(vote, 2)):
+            state.update(EpochEnded(epoch, 10, {}))
     assert state.share_done() == pytest.approx((1 + 5 / 8) / 3)
     assert ", ".join(state.phrases()) == (
         "search trial 3 of 4, inner fold 2 of 2, vote 1 of 2, epoch 5 of 10, "
@@ -72,3 +73,11 @@ def test_the_log_counts_search_trials_in_a_study_and_nothing_in_a_fit(every_line
     assert "Search trials: 3 of 3" in every_line.text
     fit(searching(subset(), 3))
     assert re.search(r"Fitting: \d+ s.* mine, search trial 3 of 3", every_line.text)
+
+
+def test_inner_folds_of_unequal_length_keep_to_their_own_parts_of_a_curve():
+    steps = []
+    for fold, n_epochs in enumerate([600, 300]):
+        with within(inner_fold=OneOf(fold, 2)):
+            steps += [EpochEnded(e, n_epochs, {}, False).step for e in (1, n_epochs)]
+    assert steps == [0, 99, 100, 199]

@@ -1,5 +1,6 @@
 """Which tasks are run, and what their watcher is told."""
 
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ VOTE = {"ensemble": ["csp_lda", "csp_svm"]}
 
 def watched(pipelines):
     """Score some pipelines. Return the tasks that were run, those that ended, and the result."""
-    tasks = {TaskBegan: [], TaskEnded: []}
+    tasks = defaultdict(list)
     with launched(spec(pipelines=pipelines), LaunchOptions(jobs=1)) as launch:
         work = launch.plans[0].workload(Cache(Path("cache").absolute()))
         scored = score_folds(launch.pool, work, lambda s, e: tasks[type(e)].append(s.task))

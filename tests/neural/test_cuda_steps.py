@@ -26,8 +26,8 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
 from tests.support import SMALL, ZERO_PHASE, assert_same_predictions, run, spec
 from tests.support.arrays import trials
+from tests.support.networks import DEVICES
 
-NEEDS_GPU = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
 BANDS = [(8, 14), (14, 30)]
 CSP_STEPS = ["torch_covariance", "torch_csp", "lda"]
 FBCSP_STEPS = ["torch_filter_bank", "torch_fbcsp", "lda"]
@@ -36,7 +36,7 @@ JOINT = ["covariance", {"torch_csp": {"multiclass": "joint"}}, "lda"]
 THREE_CLASSES = {"paradigm": {"classes": ["right_hand", "feet", "left_hand"]}}
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda:0", marks=NEEDS_GPU)])
+@pytest.fixture(params=DEVICES)
 def device(request):
     with in_context(device=request.param):
         yield request.param

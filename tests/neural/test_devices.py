@@ -1,21 +1,22 @@
 """The way to a GPU, as far as a machine without one shows it."""
 
-import numpy as np
+import os
+from pathlib import Path
+
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
 from bciexp import BciexpError, load_model
-from bciexp.engine import pool
-from bciexp.experiment.launch import LaunchOptions, launched
-from bciexp.neural import Network, architectures
+from bciexp.engine import cluster
+from bciexp.neural import Network, architectures, devices
 from bciexp.neural.devices import find_devices
-from bciexp.neural.modules import FastEEGNet
 from bciexp.neural.resuming import seeded
-from bciexp.neural.training import Trainer
-from bciexp.neural.training_data import Batches, build_augmentations
-from tests.support import CHANNELS, fit, run, spec
+from bciexp.pipeline.context import credit
+from bciexp.steps import Step
+from tests.support import CHANNELS, ROOT, fit, run, spec
 from tests.support.arrays import trials
+from tests.support.networks import meta_pack
 
 
 def test_a_gpu_that_cannot_be_used_leaves_the_cpu_and_a_note(monkeypatch, caplog):
@@ -29,7 +30,7 @@ def test_a_gpu_that_cannot_be_used_leaves_the_cpu_and_a_note(monkeypatch, caplog
     assert find_devices("cuda") == ["cuda:0", "cuda:1"] and find_devices("cuda:1") == ["cuda:1"]
 
 
-def test_a_worker_keeps_to_one_device_and_by_default_has_it_alone(monkeypatch):
+def test_a_worker_keeps_to_one_device(monkeypatch):
     monkeypatch.setattr("bciexp.experiment.launch.find_devices", lambda _: ["cpu:0", "cpu:1"])
     experiment = spec(pipelines=["torch_csp_lda", "csp_lda"])
     scores = run(experiment, cache=False).scores
@@ -37,13 +38,60 @@ def test_a_worker_keeps_to_one_device_and_by_default_has_it_alone(monkeypatch):
     monkeypatch.setattr("bciexp.engine.workload.worker_number", lambda: 3)
     assert set(run(experiment, cache=False).scores["device"][:3]) == {"cpu:1"}
 
-    monkeypatch.setattr("bciexp.experiment.launch.available_cores", lambda: 16)
-    monkeypatch.setattr(pool.Pool, "__enter__", lambda self: self)  # no process is needed to count
-    for jobs, expected in ((None, 2), (6, 6)):
-        with launched(experiment, LaunchOptions(jobs=jobs)) as launch:
-            assert launch.pool.jobs == expected
-    with launched(spec(), LaunchOptions()) as launch:
-        assert launch.pool.jobs == 16
+
+@pytest.mark.parametrize(("free_gb", "n_workers"), [([1], 1), ([13], 3), ([80], 8), ([80, 9], 4)])
+def test_a_gpu_gets_the_workers_that_its_free_memory_holds(monkeypatch, free_gb, n_workers):
+    monkeypatch.setattr(devices, "free_memory", lambda name: free_gb[int(name[-1])] * 2**30)
+    assert devices.most_workers([f"cuda:{n}" for n in range(len(free_gb))]) == n_workers
+
+
+def one_small_gpu(*_):
+    return ["cpu:0"], 1, ""
+
+
+class NotesProcess(Step):
+    """Leaves a file that names its process, and stands for a step with or without torch."""
+
+    scope, takes = "fitted", ("covariances", "features")
+
+    def fit(self, X, y):
+        Path(f"{type(self).__name__} {os.getpid()}").touch()
+        return self
+
+    def transform(self, X):
+        return X
+
+
+class NotesToo(NotesProcess):
+    pass
+
+
+@pytest.mark.slow
+def test_classical_folds_keep_all_cores_beside_the_workers_of_a_gpu(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    monkeypatch.setattr("bciexp.experiment.launch._find_devices", one_small_gpu)
+    pipelines = {
+        "classical": ["covariance", NotesProcess(), "csp", "lda"],
+        "torch": ["torch_covariance", "torch_csp", NotesToo(), "lda"],
+    }
+    results = run(spec(pipelines=pipelines), jobs=2)
+    assert results.scores["device"].tolist() == ["cpu"] * 3 + ["cpu:0"] * 3
+    on_cores, on_gpu = (
+        {path.name.split()[1] for path in Path().glob(f"{cls.__name__} *")}
+        for cls in (NotesProcess, NotesToo)
+    )
+    assert len(on_gpu) == 1 and on_cores and not on_cores & on_gpu
+
+
+def test_dask_workers_that_see_the_gpus_in_other_orders_each_take_their_first():
+    gpus = {"tcp://a:1": "0,1", "tcp://a:2": "1,0", "tcp://b:1": None, "tcp://b:2": None}
+    origin = cluster._Origin("", "", "", None, gpus)
+    assert list(map(origin.rank, gpus)) == [0, 0, 0, 1]
+
+
+def test_a_device_is_started_before_the_first_fit_is_timed(monkeypatch):
+    monkeypatch.setattr("bciexp.engine.workload.start_device", lambda _: credit(3600))
+    assert run(spec(pipelines=["torch_csp_lda"]), plain=True).scores["fit_s"].max() < 3600
 
 
 def test_a_saved_network_is_loaded_onto_the_device_whole(monkeypatch):
@@ -73,17 +121,25 @@ class Watch(TorchFunctionMode):
         return result
 
 
-def test_training_sends_no_float64_and_never_waits_for_the_device():
-    X, y = trials(shape=(8, 6, 120))
-    names = ("FTSurrogate", "FrequencyShift", "SmoothTimeMask", "SensorsZRotation", "Mixup")
-    wanted = {name: {} if name == "Mixup" else {"probability": 1} for name in names}
-    for augmentations in ([], build_augmentations(wanted, 100, CHANNELS, 0)):
-        module = FastEEGNet(6, 2, 120).to("meta")
-        trainer = Trainer(module, 1, 4, 0.01, 0.01, augmentations=augmentations)
-        with Watch() as watch:
-            inputs = Batches(X, np.arange(8), np.float32, "meta")
-            assert len(list(trainer.run_epochs(inputs, torch.tensor(y.astype(int))))) == 1
-        assert (watch.doubles, watch.waits) == ([], [])
+@pytest.mark.parametrize("votes", [1, 2])
+@pytest.mark.parametrize(
+    "model", ["LogPowerNet", "FastEEGNet", "FastShallowConvNet", "EEGNet", "CSPNet"]
+)
+def test_training_sends_no_float64_and_never_waits_for_the_device(model, votes):
+    """A meta tensor has no values, so it refuses NumPy and any branch on a value."""
+    X, y = trials(shape=(12, 6, 120))
+    settings = {"sfreq": 100, "channels": CHANNELS, "recombine": 4}
+    if model == "CSPNet":
+        X, settings = X @ X.swapaxes(1, 2), {"kind": "covariances"}
+    elif model == "FastEEGNet":
+        settings["augment"] = ["GaussianNoise", "Mixup"]
+    pack = meta_pack(X, y, model=model, votes=votes, **settings)
+    with Watch() as watch:
+        losses = pack.advance(pack.members, 1)
+        pack.average_statistics(pack.members)
+        logits = pack.validation_logits(pack.members[:1])
+    assert losses.is_meta and losses.shape == (votes,) and logits.shape == (1, 4, 2)
+    assert (watch.doubles, watch.waits) == ([], [])
 
 
 def test_cudnn_repeats_itself_and_gets_its_settings_back(monkeypatch):

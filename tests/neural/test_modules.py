@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from braindecode.models import EEGNet
+from braindecode.models import EEGNet, ShallowFBCSPNet
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
@@ -13,9 +13,9 @@ from torch import nn
 
 from bciexp import steps
 from bciexp.neural import modules as m
-from bciexp.neural.training import Trainer
-from bciexp.neural.training_data import Batches
+from bciexp.neural.modules import convolutions
 from tests.support.arrays import trials
+from tests.support.networks import DEVICES
 
 NAMES = ["C3", "Cz", "C4", "FCz", "CPz", "Pz"]
 
@@ -24,12 +24,6 @@ BANDS = [(8, 14), (14, 30)]
 
 
 FLICKER = {"frequencies": [("a", 9), ("b", 13)], "sfreq": 100}
-
-
-DEVICES = [
-    "cpu",
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
-]
 
 
 # For each: the label-free modules, a fitted one or None, and the same in classical steps.
@@ -80,7 +74,7 @@ def test_a_module_gives_its_classical_steps_features(case, dtype, tolerance, dev
     tensors = data(dtype=dtype, device=device)
     chain = built(case, *tensors)
     found = chain(tensors[0])
-    assert found.dtype == dtype and found.device.type == device
+    assert found.dtype == dtype and str(found.device) == device
     found = found[:, chain[-1].selected] if case == "fbcsp" else found.reshape(expected.shape)
     np.testing.assert_allclose(
         found.numpy(force=True), expected, atol=tolerance * abs(expected).max()
@@ -133,21 +127,64 @@ def test_nothing_is_tied_to_the_cpu(case):
     assert X.grad.is_meta and X.grad.shape == X.shape
 
 
-@pytest.mark.parametrize("name", ["FastEEGNet", "EEGNet", "CSPNet", "FBCSPNet"])
-def test_training_is_not_tied_to_the_cpu(name):
-    X, y = trials(shape=(12, 6, 120))
-    codes, rows = torch.tensor(y.astype(int)), np.arange(12)
-    if "CSP" in name:
-        X = (
-            steps.FilterBank(bands=BANDS, sfreq=100) if "FB" in name else steps.Covariance()
-        ).transform(X)
-    inputs = Batches(X, rows, np.float32, "meta")
-    if "CSP" in name:
-        module = m.CSPNet(2).fit(inputs[torch.tensor(rows)], codes.to("meta"))
-    else:
-        module = (EEGNet if name == "EEGNet" else m.FastEEGNet)(6, 2, 120).to("meta")
-    trainer = Trainer(module, 2, 8, 0.01, 0.01, class_weights=torch.ones(2, device="meta"))
-    assert [loss.is_meta for loss in trainer.run_epochs(inputs, codes)] == [True, True]
+@pytest.mark.parametrize("layout", ["cpu", "gpu"])
+@pytest.mark.parametrize("length", [1, 2, 13, 64])
+def test_correlate_is_a_mix_a_depthwise_convolution_and_a_pool(monkeypatch, length, layout):
+    """So are its gradients, and its forms for members with own trials and with shared trials."""
+    torch.manual_seed(0)
+    X, kernels, spatial = (
+        torch.randn(2, *shape, dtype=torch.float64, requires_grad=True)
+        for shape in [(3, 4, 50), (5, length), (5, 4)]
+    )
+    pooling = torch.rand(3, convolutions.correlated_length(50, length), dtype=torch.float64)
+    if layout == "gpu":
+        monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+
+    def ours(X, kernels, spatial):
+        filtered = convolutions.correlate((spatial @ X).mT, kernels)
+        return torch.cat([filtered, convolutions.correlate(X.mT, kernels, spatial, pooling)], 1).mT
+
+    def theirs(X, kernels, spatial):
+        filtered = torch.conv1d(spatial @ X, kernels[:, None], padding=length // 2, groups=5)
+        return torch.cat([filtered, filtered**2 @ pooling.T], 2)
+
+    def results(function):
+        outputs = [
+            function(X[0], kernels[0], spatial[0]),
+            torch.vmap(function)(X, kernels, spatial),
+            torch.vmap(function, (None, 0, 0))(X[0], kernels, spatial),
+        ]
+        return outputs, [torch.autograd.grad(o.sin().sum(), [X, kernels, spatial]) for o in outputs]
+
+    torch.testing.assert_close(results(ours), results(theirs))
+
+
+@pytest.mark.parametrize(
+    ("n_times", "options"),
+    [
+        (400, {}),
+        (99, {}),
+        (203, {"filter_time_length": 8, "n_filters_time": 3, "pool_time_stride": 7}),
+    ],
+)
+def test_fast_shallow_convnet_gives_braindecodes_logits_and_gradients(n_times, options):
+    torch.manual_seed(0)
+    X = 1 + torch.randn(9, 6, n_times)
+    theirs = ShallowFBCSPNet(6, 3, n_times, drop_prob=0, **options)
+    with torch.no_grad():
+        for parameter in theirs.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+    theirs.train()(X)
+    ours = m.FastShallowConvNet(6, 3, n_times, drop_prob=0, **options).load_shallow(theirs)
+    for is_training in (False, True):
+        logits = [model.train(is_training)(X) for model in (ours, theirs)]
+        torch.testing.assert_close(*logits, atol=1e-3, rtol=1e-4)
+    (logits[0].square() + logits[1].square()).mean().backward()
+    layers = theirs.conv_time_spat
+    for weight, layer in ((ours.temporal, layers.conv_time), (ours.spatial, layers.conv_spat)):
+        torch.testing.assert_close(
+            weight.grad, layer.weight.grad.view_as(weight), atol=1e-3, rtol=1e-3
+        )
 
 
 def test_all_folds_and_bands_fit_in_one_batch():

@@ -10,12 +10,13 @@ from mlflow import MlflowClient
 from sklearn.metrics import log_loss
 
 from bciexp import BciexpError
-from bciexp.neural import Network, training, training_data
+from bciexp.neural import Network, training
 from bciexp.neural.modules import LogVariance
 from bciexp.neural.training_data import validation_mask
 from bciexp.steps import Covariance
 from tests.support import assert_same_predictions, class_scores, noise_dataset, run, spec
 from tests.support.arrays import trials
+from tests.support.networks import counted_steps
 from tests.support.searches import searching, tune
 
 
@@ -45,17 +46,17 @@ def spied(count, groups=None, **settings):
     ]
 
 
-@pytest.mark.parametrize("batch_size", [128, 35])
+@pytest.mark.parametrize("batch_size", [128, 14])
 def test_a_tiny_training_set_trains_whole(batch_size):
     assert spied(36, batch_size=batch_size) == [list(range(36)), []]
 
 
 def test_validation_takes_whole_groups_and_stays_out_of_training_and_scaling(monkeypatch):
     train, held = spied(300, np.arange(300) // 30)
-    assert sorted(train + held) == list(range(300)) and len(held) == 60
+    assert sorted([*set(train), *held]) == list(range(300)) and len(held) == 60
     assert not {n // 30 for n in train} & {n // 30 for n in held}
-    assert np.mean(Spy.seen[True]) == pytest.approx(0, abs=1e-5)
-    monkeypatch.setattr(training_data, "_MOST_VALUES_ON_DEVICE", 0)
+    assert np.mean(np.unique(Spy.seen[True])) == pytest.approx(0, abs=1e-5)
+    monkeypatch.setattr(training, "_MOST_BYTES_IN_HOST_BANK", 0)
     assert spied(300, np.arange(300) // 30) == [train, held]
     assert Counter(n % 2 for n in spied(40, validation=0.5)[1]) == {0: 10, 1: 10}
 
@@ -66,7 +67,7 @@ def test_under_loso_a_whole_subject_validates(untimed):
     dataset = noise_dataset(4)
     for (subject, *_), own in dataset.recordings.items():
         own.signals[0] = subject
-    run(spec(dataset=dataset, paradigm={"band": None}, pipelines={"net": network}))
+    run(spec(dataset=dataset, paradigm={"band": None}, pipelines={"net": network}), plain=True)
     trained, held = (
         np.reshape(Spy.seen[True], (4, 40)),
         np.reshape(Spy.seen[False], (4, -1))[:, :20],
@@ -168,10 +169,7 @@ def test_seeds_have_a_spread_and_curves_reach_mlflow():
 
 
 def test_a_search_prunes_by_epoch(monkeypatch):
-    epochs, validate = [], training.Trainer._validate
-    monkeypatch.setattr(
-        training.Trainer, "_validate", lambda *a: (epochs.append(1), validate(*a))[1]
-    )
+    steps_taken = counted_steps(monkeypatch)
     rate = {"search": "log", "low": 1e-5, "high": 1}
     options = {"model": Spy, "epochs": 12, "patience": 99, "validation": 0.5, "learning_rate": rate}
     steps = ["covariance", {"network": options}]
@@ -185,7 +183,7 @@ def test_a_search_prunes_by_epoch(monkeypatch):
             tuning=tuning,
         )
     ).search
-    assert (found["state"] == "pruned").any() and len(epochs) < 16 * 2 * 12
+    assert (found["state"] == "pruned").any() and 0 < len(steps_taken) < 16 * 2 * 12
 
 
 @pytest.mark.slow
@@ -216,8 +214,8 @@ def test_the_seed_alone_decides_a_networks_scores():
     network = {"net": [{"network": {"model": "FastEEGNet", "epochs": 2}}]}
     experiment = spec(dataset=noise_dataset(2), pipelines=network)
     first = run(experiment, cache=False)
-    assert_same_predictions(first, run(experiment, jobs=2, cache=False))
-    assert_same_predictions(first, run(experiment, plain=True))
+    assert_same_predictions(first, run(experiment, jobs=2, cache=False), 1e-5)
+    assert_same_predictions(first, run(experiment, plain=True), 1e-5)
     other = run(experiment | {"seed": 1})
     assert not first.predictions["score_a"].equals(other.predictions["score_a"])
 
@@ -238,7 +236,7 @@ def test_a_misspelt_model_or_option_is_caught_before_any_fold(settings, cure):
 def test_a_broken_install_names_its_cure(monkeypatch):
     monkeypatch.setitem(sys.modules, "braindecode.models", None)
     with pytest.raises(BciexpError, match=r"torch and torchaudio.*same index"):
-        run(spec(pipelines=["eegnet"]))
+        run(spec(pipelines=["basenet"]))
 
 
 def test_a_subclass_may_make_its_own_module():

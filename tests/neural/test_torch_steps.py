@@ -2,18 +2,13 @@
 
 import numpy as np
 import pytest
-import torch
 
 from bciexp import steps
 from bciexp.settings import settings_of
 from bciexp.steps import STEPS
 from tests.support import assert_same_predictions, run, spec, write
 from tests.support.arrays import trials
-
-DEVICES = [
-    "cpu",
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
-]
+from tests.support.networks import DEVICES
 
 
 @pytest.mark.parametrize("device", DEVICES)

@@ -42,7 +42,7 @@ def test_every_built_in_step_has_a_phrase_that_names_only_its_settings(name):
     ("steps", "cited"),
     [
         (PRESETS["transfer_net"]["steps"], ["Re-centring"]),
-        (PRESETS["eegnet"]["steps"], ["EEGNet", "braindecode"]),
+        (PRESETS["atcnet"]["steps"], ["ATCNet", "recombined segments", "braindecode"]),
         ([{"network": {"model": "FastEEGNet", "adapt": "entropy"}}], ["T-TIME", "EEGNet"]),
         ([{"network": {"model": "CSPNet", "augment": {"Mixup": None}}}], ["braindecode"]),
         ([{"network": {"model": "Sequential(\n  (0): Flatten()\n)"}}], []),

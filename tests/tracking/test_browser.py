@@ -20,12 +20,12 @@ STUDY = """
 import pathlib, time, bciexp
 from bciexp.tuning.study import Study
 
-tried = Study._run_trial
-def when_allowed(self, live, trial, settings, number):
+tried = Study._score
+def when_allowed(self, trial, settings, number):
     while not any(int(file.suffix[1:]) > number for file in pathlib.Path().glob("allow.*")):
         time.sleep(0.05)
-    return tried(self, live, trial, settings, number)
-Study._run_trial = when_allowed
+    return tried(self, trial, settings, number)
+Study._score = when_allowed
 bciexp.tune_experiment({!r}, jobs=2)
 """
 

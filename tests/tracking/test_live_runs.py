@@ -30,6 +30,7 @@ from tests.support import (
     wait_for,
     write,
 )
+from tests.support.networks import counted_steps
 from tests.support.searches import searching, tune
 
 NET = {"model": "LogPowerNet", "epochs": 400, "batch_size": 80, "validation": None}
@@ -38,8 +39,10 @@ LAUNCH_THAT_HOLDS_STILL = """
 import time, bciexp.cli
 from bciexp.engine.cache import CachedDrafts
 from bciexp.engine.tasks import FoldTask
+from bciexp.engine import workload
 from bciexp.neural import resuming
 
+workload._SPARE_BYTES_PER_CORE = 0  # one fold at a time
 resuming._MIN_SAVE_INTERVAL_S = 0.02
 run_fold, save_draft, folds = FoldTask.run, CachedDrafts.put, []
 FoldTask.run = lambda task, work: (folds.append(task.fold), run_fold(task, work))[1]
@@ -51,18 +54,6 @@ bciexp.cli.main()
 def steps_of(name, metric):
     query = "select step from metrics join runs using (run_uuid) where name = ? and key = ?"
     return sorted(step for (step,) in stored(query, name, metric))
-
-
-def count_epochs(monkeypatch):
-    counted, epochs = [], training.Trainer.run_epochs
-
-    def counting(*arguments):
-        for loss in epochs(*arguments):
-            counted.append(1)
-            yield loss
-
-    monkeypatch.setattr(training.Trainer, "run_epochs", counting)
-    return counted
 
 
 @pytest.mark.slow
@@ -111,7 +102,8 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     )
     assert "The same command goes on from here" in note
 
-    epochs = count_epochs(monkeypatch)
+    monkeypatch.setattr("bciexp.engine.workload._SPARE_BYTES_PER_CORE", 0)
+    epochs = counted_steps(monkeypatch)
     results = run("study.yaml", tracking=None)
     assert 0 < len(epochs) < 400 and not list(Path("cache").rglob("*.draft"))
     assert logged() == [("csp_lda", "FINISHED"), ("net", "FINISHED")]
@@ -129,7 +121,8 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
 def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(monkeypatch):
     rate = {"search": "log", "low": 0.001, "high": 0.1}
     steps = ["covariance", {"network": {"model": "CSPNet", "epochs": 3, "learning_rate": rate}}]
-    experiment, seen, fit = searching(steps, 3, tuning={"inner_folds": 2}), [], training.Trainer.fit
+    experiment, seen, fit = searching(steps, 3, tuning={"inner_folds": 2}), [], training.train
+    monkeypatch.setattr("bciexp.engine.workload._SPARE_BYTES_PER_CORE", 0)  # one fit at a time
 
     def fit_and_look(*arguments, **keywords):
         best = fit(*arguments, **keywords)
@@ -140,16 +133,16 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
             raise KeyboardInterrupt
         return best
 
-    tried, around = Study._run_trial, {}
+    tried, around = Study._score, {}
 
-    def timed(study, live, trial, settings, number):
-        before, ended = time.time(), tried(study, live, trial, settings, number)
+    def timed(study, trial, settings, number):
+        before, ended = time.time(), tried(study, trial, settings, number)
         around[number] = before, time.time()
         return ended
 
-    monkeypatch.setattr(Study, "_run_trial", timed)
+    monkeypatch.setattr(Study, "_score", timed)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(training.Trainer, "fit", fit_and_look)
+        patch.setattr(training, "train", fit_and_look)
         tune(experiment, tracking=None)
     assert seen[2] == [("trial 0", "FINISHED"), ("trial 1", "RUNNING"), ("tune mine", "RUNNING")]
     assert logged() == [("trial 0", "FINISHED"), ("trial 1", "KILLED"), ("tune mine", "KILLED")]

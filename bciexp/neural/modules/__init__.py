@@ -1,4 +1,4 @@
-"""Signal-processing steps as ``nn.Module`` classes, and three built-in networks.
+"""Signal-processing steps as ``nn.Module`` classes, and four built-in networks.
 
 All are batched and differentiable, in float32 and float64, on any device. They compute in the dtype
 of their input, and share their formulas with the NumPy steps in `bciexp.steps`.
@@ -18,7 +18,7 @@ from bciexp.neural.modules.classical import (
     LogVariance,
     Welch,
 )
-from bciexp.neural.modules.networks import CSPNet, FastEEGNet, LogPowerNet
+from bciexp.neural.modules.networks import CSPNet, FastEEGNet, FastShallowConvNet, LogPowerNet
 
 __all__ = [
     "CCA",
@@ -31,6 +31,7 @@ __all__ = [
     "CommonAverage",
     "Covariance",
     "FastEEGNet",
+    "FastShallowConvNet",
     "FilterBank",
     "Laplacian",
     "LogPowerNet",

@@ -7,43 +7,30 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
 from bciexp.dsp.covariance import inverse_sqrt
-from bciexp.dsp.csp import log_variance
+from bciexp.dsp.csp import log_power
 from bciexp.dsp.linear_classifiers import linear_discriminant
 from bciexp.neural.modules.classical import CSP, FBCSP
+from bciexp.neural.modules.convolutions import (
+    BlockCorrelation,
+    correlate,
+    correlated_length,
+)
 
 _BANDED_NDIM = 4  # band covariances are (n_trials, n_bands, n_channels, n_channels)
 
 
-def _mix_channels(matrix: Tensor, signals: Tensor) -> Tensor:
-    """Return ``matrix @ signals``, without the transposed copy that matmul would make.
-
-    The matrix is (n_out, n_channels), and the signals are (n_trials, n_channels, n_samples).
-    """
-    return torch.bmm(matrix.expand(len(signals), -1, -1), signals)
+def _with_max_norm(rows: Tensor, max_norm: float) -> Tensor:
+    """Shrink the rows of a matrix to a largest L2 norm. Unlike ``renorm``, this can be batched."""
+    return rows * (max_norm / rows.norm(dim=1, keepdim=True).clamp(min=max_norm))
 
 
-def _correlate(signals: Tensor, kernels: Tensor) -> Tensor:
-    """Filter each channel with its own kernel, like a padded depthwise ``conv1d``, but by FFT.
-
-    ``signals`` are (n_trials, n_channels, n_samples), and ``kernels`` (n_channels, 1, length).
-    """
-    n_samples = signals.shape[-1]
-    length = kernels.shape[-1]
-    n_fft = next_fast_len(n_samples + length - 1, real=True)
-    # Convolving with the flipped kernel is the cross-correlation that conv1d computes.
-    spectrum = torch.fft.rfft(signals, n_fft) * torch.fft.rfft(kernels[:, 0].flip(-1), n_fft)
-    # The full convolution pads by length - 1 on each side, and conv1d by only length // 2.
-    start = length - 1 - length // 2
-    return torch.fft.irfft(spectrum, n_fft)[..., start : start + _padded_length(n_samples, length)]
-
-
-def _padded_length(n_samples: int, kernel_length: int) -> int:
-    """Count the samples after `_correlate`. As in torch, a kernel of even length adds one."""
-    return n_samples + 1 - kernel_length % 2
+def _averaging(starts: Tensor, length: int, n_samples: int) -> Tensor:
+    """Return a matrix (n_windows, n_samples) whose rows average windows of ``length`` samples."""
+    since_start = torch.arange(n_samples) - starts[:, None]
+    return ((since_start >= 0) & (since_start < length)) / length
 
 
 class FastEEGNet(nn.Module):
@@ -79,8 +66,8 @@ class FastEEGNet(nn.Module):
         super().__init__()
         n_spatial = F1 * D
         F2 = F2 or n_spatial
-        n_pooled = _padded_length(n_times, kernel_length) // pool1_kernel_size
-        n_pooled = _padded_length(n_pooled, depthwise_kernel_length) // pool2_kernel_size
+        n_pooled = correlated_length(n_times, kernel_length) // pool1_kernel_size
+        n_pooled = correlated_length(n_pooled, depthwise_kernel_length) // pool2_kernel_size
         if n_pooled < 1:
             raise ValueError(f"{n_times} samples are too few to pool. Widen the window")
         self.spatial_max_norm = conv_spatial_max_norm
@@ -91,21 +78,21 @@ class FastEEGNet(nn.Module):
         self.pointwise = _glorot(F2, n_spatial, 1)
         self.final = _glorot(n_outputs, F2, n_pooled)
         self.bias = nn.Parameter(torch.zeros(n_outputs))
-        self.first = _norm_and_pool(n_spatial, pool1_kernel_size, batch_norm_eps, drop_prob)
-        self.second = _norm_and_pool(F2, pool2_kernel_size, batch_norm_eps, drop_prob)
+        self.first = _NormAndPool(n_spatial, pool1_kernel_size, batch_norm_eps, drop_prob)
+        self.second = _NormAndPool(F2, pool2_kernel_size, batch_norm_eps, drop_prob)
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
-        spatial = self.spatial.renorm(2, 0, self.spatial_max_norm)[:, 0]  # caps each L2 norm
+        spatial = _with_max_norm(self.spatial.flatten(1), self.spatial_max_norm)
         # Repeat each temporal kernel for its D spatial filters.
-        kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
-        hidden = self.first(_correlate(_mix_channels(spatial, trials), kernels))
-        hidden = _correlate(hidden, self.depthwise)
-        hidden = self.second(_mix_channels(self.pointwise[..., 0], hidden))
-        final: Tensor = self.final
+        kernels = self.temporal.expand(-1, len(spatial) // len(self.temporal), -1).flatten(0, 1)
+        hidden = self.first(correlate(trials.mT, kernels, spatial))
+        hidden = correlate(hidden, self.depthwise.flatten(1))
+        hidden = self.second(nn.functional.linear(hidden, self.pointwise.flatten(1)))
+        final = self.final.flatten(1)
         if self.final_max_norm is not None:
-            final = final.renorm(2, 0, self.final_max_norm)
-        return nn.functional.linear(hidden.flatten(1), final.flatten(1), self.bias)
+            final = _with_max_norm(final, self.final_max_norm)
+        return nn.functional.linear(hidden.mT.flatten(1), final, self.bias)
 
     @torch.no_grad()
     def load_eegnet(self, eegnet: Any) -> Self:
@@ -137,25 +124,86 @@ class FastEEGNet(nn.Module):
         return self
 
 
-class _Pool(nn.Module):
-    """Average pooling as a mean, whose gradient is quicker on a CPU."""
+class _NormAndPool(nn.Sequential):
+    """Batch norm, ELU, average pooling and dropout, of (n_trials, n_samples, n_channels)."""
 
-    def __init__(self, size: int) -> None:
-        super().__init__()
-        self.size = size
+    def __init__(self, n_channels: int, pool_size: int, eps: float, drop_prob: float) -> None:
+        super().__init__(nn.BatchNorm1d(n_channels, eps), nn.ELU(), nn.Dropout(drop_prob))
+        self.pool_size = pool_size
 
     def forward(self, signals: Tensor) -> Tensor:
-        n_used = signals.shape[-1] // self.size * self.size
-        return signals[..., :n_used].unflatten(-1, (-1, self.size)).mean(dim=-1)
-
-
-def _norm_and_pool(n_channels: int, pool_size: int, eps: float, drop_prob: float) -> nn.Sequential:
-    norm = nn.BatchNorm1d(n_channels, eps)
-    return nn.Sequential(norm, nn.ELU(), _Pool(pool_size), nn.Dropout(drop_prob))
+        norm, activation, dropout = self
+        hidden = activation(norm(signals.flatten(0, 1))).view_as(signals)
+        n_pooled = hidden.shape[1] // self.pool_size
+        pools = hidden[:, : n_pooled * self.pool_size].unflatten(1, (n_pooled, -1))
+        pooled: Tensor = dropout(pools.sum(dim=2) / self.pool_size)
+        return pooled
 
 
 def _glorot(*shape: int) -> nn.Parameter:
     return nn.Parameter(nn.init.xavier_uniform_(torch.empty(shape)))
+
+
+class FastShallowConvNet(nn.Module):
+    """ShallowConvNet (Schirrmeister and others, 2017) with its convolutions done in the spectrum.
+
+    It computes the same functions as braindecode's ShallowFBCSPNet, and has its arguments. The
+    temporal kernels have no bias, as the batch norm after them would remove it.
+    """
+
+    pooling: Tensor
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_outputs: int,
+        n_times: int,
+        *,
+        n_filters_time: int = 40,
+        filter_time_length: int = 25,
+        n_filters_spat: int = 40,
+        pool_time_length: int = 75,
+        pool_time_stride: int = 15,
+        drop_prob: float = 0.5,
+    ) -> None:
+        super().__init__()
+        n_filtered = n_times - filter_time_length + 1
+        if n_filtered < pool_time_length:
+            raise ValueError(f"{n_times} samples are too few to pool. Widen the window")
+        starts = torch.arange(0, n_filtered - pool_time_length + 1, pool_time_stride)
+        pooling = _averaging(starts, pool_time_length, n_filtered)
+        self.register_buffer("pooling", pooling, persistent=False)
+        self.temporal = _glorot(n_filters_time, 1, filter_time_length)
+        self.spatial = _glorot(n_filters_spat, n_filters_time, n_chans)
+        self.final = _glorot(n_outputs, n_filters_spat, len(starts))
+        self.bias = nn.Parameter(torch.zeros(n_outputs))
+        self.convolve = BlockCorrelation(filter_time_length, n_times)
+        self.norm = nn.BatchNorm1d(n_filters_spat)
+        self.dropout = nn.Dropout(drop_prob)
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
+        filtered = self.convolve(trials, self.temporal.flatten(1), self.spatial)
+        power = nn.functional.linear(self.norm(filtered.contiguous()).square(), self.pooling)
+        features = self.dropout(power.clamp(min=1e-6).log().flatten(1))  # avoids log(0)
+        return nn.functional.linear(features, self.final.flatten(1), self.bias)
+
+    @torch.no_grad()
+    def load_shallow(self, shallow: Any) -> Self:
+        """Load the weights of a braindecode ShallowFBCSPNet, to give the same logits."""
+        convolutions = shallow.conv_time_spat
+        last_layer = shallow.final_layer.conv_classifier
+        for ours, theirs in (
+            (self.temporal, convolutions.conv_time.weight),
+            (self.spatial, convolutions.conv_spat.weight),
+            (self.final, last_layer.weight),
+            (self.bias, last_layer.bias),
+        ):
+            ours.copy_(theirs.reshape(ours.shape))
+        norm: Any = self.norm
+        norm.load_state_dict(shallow.bnorm.state_dict())
+        norm.running_mean -= self.spatial.sum(dim=2) @ convolutions.conv_time.bias
+        return self
 
 
 class LogPowerNet(nn.Module):
@@ -166,6 +214,8 @@ class LogPowerNet(nn.Module):
     kernel_s : the length of a temporal filter
     pool_s, stride_s : power is the mean over ``pool_s``, taken every ``stride_s``
     """
+
+    pooling: Tensor
 
     def __init__(
         self,
@@ -187,10 +237,7 @@ class LogPowerNet(nn.Module):
         n_windows = round((n_times - pool_length) / stride) + 1
         # The pooling windows are spread so that the last one ends with the trial.
         starts = torch.linspace(0, n_times - pool_length, n_windows).round()
-        since_start = torch.arange(n_times)[:, None] - starts
-        is_inside = (since_start >= 0) & (since_start < pool_length)
-        self.pooling: Tensor  # (n_times, n_windows): multiplying by it averages each window
-        self.register_buffer("pooling", is_inside / pool_length, persistent=False)
+        self.register_buffer("pooling", _averaging(starts, pool_length, n_times), persistent=False)
         # The two Conv1d layers are created only for their default weight initialisation.
         self.spatial = nn.Parameter(nn.Conv1d(n_chans, n_filters, 1).weight[..., 0].detach())
         self.temporal = nn.Conv1d(1, n_filters, kernel_length).weight
@@ -202,8 +249,7 @@ class LogPowerNet(nn.Module):
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
-        filtered = _correlate(_mix_channels(self.spatial, trials), self.temporal)
-        power = filtered.square() @ self.pooling
+        power = correlate(trials.mT, self.temporal.flatten(1), self.spatial, self.pooling).mT
         logits: Tensor = self.head((power + 1e-6).log().flatten(1))  # avoids log(0)
         return logits
 
@@ -275,7 +321,8 @@ class CSPNet(nn.Module):
         """Turn covariances (n_trials, ..., n, n) into logits (n_trials, n_classes)."""
         filters = self.filters + self.whitener @ self.filter_change
         has_bands = covariances.ndim == _BANDED_NDIM
-        features = log_variance(covariances, filters, relative=has_bands).flatten(1)
+        power = (covariances @ filters * filters).sum(dim=-2)
+        features = log_power(power, relative=has_bands).flatten(1)
         features = (features - self.centre) * self.selected
         return features @ (self.weights + self.weight_change) + self.offsets + self.offset_change
 
@@ -289,7 +336,7 @@ class Vote(nn.Module):
 
     def forward(self, trials: Tensor) -> Tensor:
         """Turn (n_trials, ...) into logits (n_trials, n_classes): the log summed probabilities."""
-        by_member = [logits_of(member, trials).log_softmax(dim=1) for member in self.members]
+        by_member = [as_logits(member(trials)).log_softmax(dim=1) for member in self.members]
         return torch.stack(by_member).logsumexp(dim=0)
 
 
@@ -298,11 +345,10 @@ def voters(module: nn.Module) -> list[nn.Module]:
     return list(module.members) if isinstance(module, Vote) else [module]
 
 
-def logits_of(module: nn.Module, batch: Tensor) -> Tensor:
-    """Return any model's logits as (n_trials, n_classes).
+def as_logits(output: Any) -> Tensor:
+    """Turn any model's output into logits (n_trials, n_classes).
 
     If the model has several outputs, the first is used. Logits per time step are averaged.
     """
-    output = module(batch)
-    output = output if isinstance(output, Tensor) else output[0]
-    return output.flatten(2).mean(dim=2) if output.ndim > 2 else output
+    logits: Tensor = output if isinstance(output, Tensor) else output[0]
+    return logits.flatten(2).mean(dim=2) if logits.ndim > 2 else logits
