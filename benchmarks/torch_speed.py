@@ -1,22 +1,17 @@
-"""The torch presets beside their classical namesakes, and FastEEGNet beside braindecode's EEGNet.
+"""The torch presets beside their classical namesakes.
 
 python benchmarks/torch_speed.py --data datasets [--device cuda]
 """
 
 import argparse
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-import torch
 from measure import hardware
 
 from bciexp import run_experiment
-from bciexp.datasets import get_dataset
 from bciexp.engine.pool import one_thread
-from bciexp.neural import Network
-from bciexp.paradigms import MotorImagery
 
 
 def presets(data: Path, device: str) -> None:
@@ -44,44 +39,15 @@ def presets(data: Path, device: str) -> None:
             print(f"  the same prediction on {same:.1%} of trials")
 
 
-def eegnet(data: Path, device: str, epochs: int) -> None:
-    from braindecode.models import EEGNet
-
-    dataset = get_dataset("physionet", root=data / "physionet")
-    X, y, _ = MotorImagery().get_data(dataset, "1-12")
-
-    def as_shipped(n_chans, n_outputs, n_times):
-        return torch.nn.Sequential(EEGNet(n_chans, n_outputs, n_times))
-
-    models = {
-        "FastEEGNet": "FastEEGNet",
-        "braindecode's EEGNet": as_shipped,
-        "the same in channels-last memory, as the eegnet preset runs it": "EEGNet",
-    }
-    seconds = {}
-    for name, model in models.items():
-        network = Network(model=model, epochs=1, validation=None, device=device)
-        network.fit(X[:64], y[:64])  # imports and first calls
-        start = time.perf_counter()
-        network.set_params(epochs=epochs).fit(X, y)
-        seconds[name] = time.perf_counter() - start
-        ratio = seconds[name] / seconds["FastEEGNet"]
-        print(
-            f"{name}: {seconds[name]:.1f} s for {epochs} epochs of {len(X)} trials, {ratio:.1f} x"
-        )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("datasets"))
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--epochs", type=int, default=10)
     options = parser.parse_args()
     print(hardware(), "-", options.device)
     warnings.simplefilter("ignore")
     with one_thread():
         presets(options.data, options.device)
-        eegnet(options.data, options.device, options.epochs)
 
 
 if __name__ == "__main__":

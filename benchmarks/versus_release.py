@@ -19,7 +19,10 @@ from measure import RELEASE, ROOT, Cost, checked_out, cold, hardware, in_turns
 FLICKER = ["cca", "fbcca", "fbcca_svm", "torch_fbcca", "ecca", "ensemble_trca", "tdca"]
 FLICKER += ["ssvep_mdm", "ssvep_ts_lr", "transfer_ssvep"]
 EVOKED = ["xdawn_ts_lr", "xdawn_lda", "erp_mdm"]
-SLOW = ["eegnet", "shallow_convnet", "entropy_anfc"]
+SLOW = ["entropy_anfc"]
+# Their random draws differ from the release's, and so do their labels.
+NETWORKS = ["eegnet", "fast_eegnet", "shallow_convnet", "csp_net", "fbcsp_net"]
+NETWORKS += ["transfer_net", "transfer_ensemble"]
 IMAGERY = {"classes": ["left_hand", "right_hand"], "window": [0, 3], "causal": False}
 
 
@@ -37,7 +40,7 @@ def physionet(data: Path, subjects: str) -> dict:
 def preset_experiments(release: Path, data: Path) -> dict[str, dict]:
     listing = "from bciexp.steps.presets import PRESETS; print(*PRESETS)"
     presets = subprocess.check_output([sys.executable, "-c", listing], cwd=release, text=True)
-    quick = [name for name in presets.split() if name not in FLICKER + EVOKED + SLOW]
+    quick = [name for name in presets.split() if name not in FLICKER + EVOKED + SLOW + NETWORKS]
     shuffled, halves = (
         {"name": "within_subject", "by": "trial"},
         {"name": "cross_subject", "folds": 2},

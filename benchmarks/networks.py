@@ -1,0 +1,125 @@
+"""How fast networks train on a CPU: beside the last release, and beside braindecode's own training.
+
+python benchmarks/networks.py --data datasets [--pairs 3] [release] [braindecode]
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measure import RELEASE, ROOT, checked_out, cold, hardware, in_turns
+
+from bciexp.datasets import get_dataset
+from bciexp.engine.pool import one_thread
+from bciexp.memory import keep_freed_memory
+from bciexp.neural import Network
+from bciexp.paradigms import MotorImagery
+from bciexp.settings import to_yaml
+from bciexp.steps.presets import PRESETS
+
+# The evaluations, with the epochs that transfer_net's defaults come to on PhysioNet.
+EVALUATIONS = {"loso": 12, "{name: within_subject, folds: 3}": 100}
+BATCH_SIZE = 32
+
+
+def report(title: str, seconds: pd.DataFrame) -> None:
+    theirs, ours = (seconds[side] for side in ("theirs", "ours"))
+    ratios = theirs / ours
+    print(
+        f"{title}: {ours.median():.1f} s against {theirs.median():.1f} s, {ratios.median():.1f} x "
+        f"({ratios.min():.1f} to {ratios.max():.1f})",
+        flush=True,
+    )
+
+
+def beside_the_release(data: Path, n_pairs: int) -> None:
+    """Whole commands with a cold cache and all cores, for the same number of gradient steps."""
+    experiment = {
+        "dataset": {"name": "physionet", "subjects": "1-16"},
+        "paradigm": {"name": "motor_imagery", "window": [0.5, 3], "causal": True},
+        "evaluation": "loso",
+        "controls": False,
+    }
+    with tempfile.TemporaryDirectory() as name:
+        code = {"ours": ROOT, "theirs": checked_out(RELEASE, Path(name, "release"))}
+        file = Path(name, "transfer.yaml")
+
+        def seconds(evaluation: str, epochs: int, side: str) -> float:
+            pipeline = {"preset": "transfer_net", "set": {"network.epochs": epochs}}
+            file.write_text(to_yaml(experiment | {"pipelines": {"net": pipeline}}))
+            command = ["run", file, "--data", data / "physionet", "--device", "cpu"]
+            return cold([*command, "--set", f"evaluation={evaluation}"], code=code[side]).seconds
+
+        for evaluation, epochs in EVALUATIONS.items():
+            whole, first_epoch = (
+                in_turns(partial(seconds, evaluation, count), list(code), n_pairs)
+                for count in (epochs, 1)
+            )
+            report(f"transfer_net, {evaluation}, the whole command", whole)
+            report("  less the same command with one epoch", whole - first_epoch.median())
+
+
+def beside_braindecode(data: Path, n_pairs: int, epochs: int) -> None:
+    """One network on one core, for the same steps. Ours includes the scaling of the trials."""
+    from braindecode import EEGClassifier, models
+    from torch import nn, optim
+
+    dataset = get_dataset("physionet", root=data / "physionet")
+    X, labels, _ = MotorImagery(window=(0.5, 3)).get_data(dataset, "1-10")
+    n_trials = len(X) // BATCH_SIZE * BATCH_SIZE
+    X, y = X[:n_trials], np.unique(labels[:n_trials], return_inverse=True)[1]
+    standardised = (X / X.std()).astype(np.float32)
+    peers = {
+        "eegnet": (models.EEGNet, {"final_layer_with_constraint": True}),
+        "shallow_convnet": (models.ShallowFBCSPNet, {}),
+    }
+    for preset, (model, options) in peers.items():
+        settings = PRESETS[preset]["steps"][-1]["network"] | {"validation": None}
+
+        def seconds(side, epochs=epochs, model=model, options=options, settings=settings):
+            start = time.perf_counter()
+            if side == "ours":
+                Network(**settings, epochs=epochs, batch_size=BATCH_SIZE).fit(X, y)
+            else:
+                EEGClassifier(
+                    model(X.shape[1], 2, X.shape[2], **options),
+                    criterion=nn.CrossEntropyLoss,
+                    optimizer=optim.AdamW,
+                    lr=0.001,
+                    batch_size=BATCH_SIZE,
+                    max_epochs=epochs,
+                    train_split=None,
+                    verbose=0,
+                ).fit(standardised, y)
+            return time.perf_counter() - start
+
+        for side in ("ours", "theirs"):  # imports and first calls
+            seconds(side, 1)
+        title = f"{preset}, {epochs * n_trials // BATCH_SIZE} steps"
+        report(title, in_turns(seconds, ["ours", "theirs"], n_pairs))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peers", nargs="*", default=["release", "braindecode"])
+    parser.add_argument("--data", type=Path, default=Path("datasets"))
+    parser.add_argument("--pairs", type=int, default=3)
+    parser.add_argument("--epochs", type=int, default=6, help="beside braindecode")
+    options = parser.parse_args()
+    print(hardware())
+    warnings.simplefilter("ignore")
+    if "release" in options.peers:
+        beside_the_release(options.data.resolve(), options.pairs)
+    if "braindecode" in options.peers:
+        keep_freed_memory()  # as in bciexp's workers. It helps both sides.
+        with one_thread():
+            beside_braindecode(options.data, options.pairs, options.epochs)
+
+
+if __name__ == "__main__":
+    main()
