@@ -1,6 +1,6 @@
-"""How fast networks train on a CPU: beside the last release, and beside braindecode's own training.
+"""Networks on a CPU: their speed and scores beside the last release, and beside braindecode.
 
-python benchmarks/networks.py --data datasets [--pairs 3] [release] [braindecode]
+python benchmarks/networks.py --data datasets [--pairs 3] [release] [scores] [braindecode]
 """
 
 import argparse
@@ -23,7 +23,7 @@ from bciexp.settings import to_yaml
 from bciexp.steps.presets import PRESETS
 
 # The evaluations, with the epochs that transfer_net's defaults come to on PhysioNet.
-EVALUATIONS = {"loso": 12, "{name: within_subject, folds: 3}": 100}
+EVALUATIONS = {"loso": 12, "{name: within_subject, folds: 3, by: run}": 100}
 BATCH_SIZE = 32
 
 
@@ -104,18 +104,47 @@ def beside_braindecode(data: Path, n_pairs: int, epochs: int) -> None:
         report(title, in_turns(seconds, ["ours", "theirs"], n_pairs))
 
 
+def scores(data: Path) -> None:
+    """Accuracy within two subjects, over 3 seeds: the release's presets, and today's."""
+    presets = ["eegnet", "shallow_convnet", "transfer_net"]
+    pipelines = {"csp_lda": "csp_lda"} | {name: {"preset": name, "seeds": 3} for name in presets}
+    plain = {
+        f"{name}_not_recombined": pipelines[name] | {"set": {"network.recombine": None}}
+        for name in presets[:2]
+    }
+    experiment = {
+        "dataset": {"name": "physionet", "subjects": [2, 7]},
+        "paradigm": {"name": "motor_imagery", "window": [0.5, 3], "causal": True},
+        "evaluation": {"name": "within_subject", "folds": 3, "by": "run"},
+        "controls": False,
+    }
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        sides = {RELEASE: checked_out(RELEASE, folder / "release"), "today": ROOT}
+        for side, code in sides.items():
+            more = plain if code == ROOT else {}
+            (folder / "run.yaml").write_text(to_yaml(experiment | {"pipelines": pipelines | more}))
+            (folder / side).mkdir()
+            command = ["run", folder / "run.yaml", "--data", data / "physionet", "--out", "out"]
+            cold(command, folder / side, code=code)
+            summary = pd.read_csv(folder / side / "out/summary.csv", index_col="pipeline")
+            print(side, summary[["accuracy", "accuracy_seed_sd"]].round(3), sep="\n", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("peers", nargs="*", default=["release", "braindecode"])
+    parser.add_argument("parts", nargs="*", default=["release", "scores", "braindecode"])
     parser.add_argument("--data", type=Path, default=Path("datasets"))
     parser.add_argument("--pairs", type=int, default=3)
     parser.add_argument("--epochs", type=int, default=6, help="beside braindecode")
     options = parser.parse_args()
     print(hardware())
     warnings.simplefilter("ignore")
-    if "release" in options.peers:
+    if "release" in options.parts:
         beside_the_release(options.data.resolve(), options.pairs)
-    if "braindecode" in options.peers:
+    if "scores" in options.parts:
+        scores(options.data.resolve())
+    if "braindecode" in options.parts:
         keep_freed_memory()  # as in bciexp's workers. It helps both sides.
         with one_thread():
             beside_braindecode(options.data, options.pairs, options.epochs)

@@ -23,7 +23,9 @@ Wanted = Mapping[str, Mapping[str, Any] | None]
 _AUTOMATIC_ARGUMENTS = ("sfreq", "ordered_ch_names", "random_state")  # users cannot set these
 _DEFAULTS = {"probability": 0.5, "alpha": 0.2}  # alpha is Mixup's
 _POSITIONS_ARGUMENT = "sensors_positions_matrix"
-_USUAL_SEGMENTS = 8
+USUAL_SEGMENTS = 8
+# Recombining helps most with few trials. Many are mostly of several people, where it does harm.
+MOST_TRIALS_TO_RECOMBINE = 249
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Augmentation:
     n_before_noise: int = 0
     mixup_alpha: float = 0.0
     mixes_per_trial: bool = False
+
+
+def auto_segments(n_trials: int) -> int | None:
+    """Return the number of segments that ``recombine: auto`` stands for, if any."""
+    return USUAL_SEGMENTS if n_trials <= MOST_TRIALS_TO_RECOMBINE else None
 
 
 def checked_augmentations(wanted: Wanted) -> dict[Any, dict[str, Any]]:
@@ -87,7 +94,7 @@ def build_augmentation(
     for cls, arguments in checked_augmentations(wanted).items():
         match cls.__name__:
             case "SegmentationReconstruction":
-                fields["n_segments"] = arguments.get("n_segments") or _USUAL_SEGMENTS
+                fields["n_segments"] = arguments.get("n_segments") or USUAL_SEGMENTS
                 fields["recombined_share"] = arguments["probability"]
             case "GaussianNoise":
                 noise = cls(**arguments)

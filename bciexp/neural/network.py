@@ -28,7 +28,7 @@ from bciexp.neural.architectures import (
     is_our_model,
     model_maker,
 )
-from bciexp.neural.augmentation import build_augmentation, checked_augmentations
+from bciexp.neural.augmentation import auto_segments, build_augmentation, checked_augmentations
 from bciexp.neural.devices import memory_advice
 from bciexp.neural.intake import InputUnit, Intake, needs_of, plan_intake
 from bciexp.neural.training_plan import Schedule, TrainingPlan
@@ -102,7 +102,7 @@ class Network(PersonalClassifier):
         or without `epochs` the first that ends 10 or more gradient steps after the last
     class_weight : balanced weighs classes by their rarity
     recombine : half of the trials of a batch are cut into this many segments of time, and take each
-        from a random trial of their class
+        from a random trial of their class; auto is 8 with fewer than 250 trials, and else none
     augment : braindecode's augmentations, by default each with a probability of 0.5
     label_smoothing : the share of each label that is spread over all the classes
     votes : how many networks are trained from different random starts; their probabilities are
@@ -144,7 +144,7 @@ class Network(PersonalClassifier):
     validation: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] | None = "auto"
     patience: Count = 15
     class_weight: Literal["balanced"] | None = "balanced"
-    recombine: Annotated[int, Field(ge=2, le=64)] | None = None
+    recombine: Annotated[int, Field(ge=2, le=64)] | Literal["auto"] | None = None
     augment: _Augment | None = None
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
     votes: Annotated[int, Field(ge=1, le=100)] = 1
@@ -227,6 +227,8 @@ class Network(PersonalClassifier):
         """Return a copy that is fine-tuned on one person's trials (n_trials, ...) and labels."""
         personal = copy.copy(self)
         personal.module_ = copy.deepcopy(self.module_)
+        if self.recombine == "auto":  # it is for training from the start
+            personal.recombine = None
         with within(is_inner_fit=True):
             no_validation = np.zeros(len(X), bool)
             trainees = personal._trainees(X, np.searchsorted(self.classes_, y), no_validation)
@@ -391,6 +393,9 @@ class Network(PersonalClassifier):
         class_weights = np.ones(len(counts))
         if self.class_weight:  # balanced as in scikit-learn; a class without trials keeps 1
             np.divide(counts.mean(), counts, out=class_weights, where=counts > 0)
+        n_segments = self.recombine
+        if n_segments == "auto":
+            n_segments = auto_segments(len(codes))
         return TrainingPlan(
             codes=codes,
             class_weights=class_weights,
@@ -406,7 +411,7 @@ class Network(PersonalClassifier):
             label_smoothing=self.label_smoothing,
             patience=self.patience,
             augmentation=build_augmentation(
-                self.augment or {}, self.recombine, self.sfreq, self.channels
+                self.augment or {}, n_segments, self.sfreq, self.channels
             ),
         )
 

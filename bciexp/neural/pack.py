@@ -87,7 +87,9 @@ class Pack:
         Members that are not ``running`` any more idle along, as a new pack may cost more. They
         repeat another's steps, if possible on a batch that they share, and are of no use.
         """
-        self._restart_statistics(self._indices([one for one in running if one.is_at_check]))
+        self._restart_statistics(
+            self._indices([member for member in running if member.is_at_check])
+        )
         inputs = self._next_inputs(running, n_steps)
         self._loss_sums.zero_()
         with _summing_statistics(self._summing_norms.values()):
@@ -113,7 +115,9 @@ class Pack:
     def validation_logits(self, members: Sequence[Trainee]) -> Tensor:
         """Return (n_members, n_trials, n_classes). Smaller validation sets are repeated to fit."""
         n_trials = max(len(member.validation_rows) for member in members)
-        rows = [np.resize(self._in_bank(one, one.validation_rows), n_trials) for one in members]
+        rows = [
+            np.resize(self._in_bank(member, member.validation_rows), n_trials) for member in members
+        ]
         indices = self._indices(members)
         self._model.module.eval()
         logits = []
@@ -185,10 +189,9 @@ class Pack:
         if not self._plan.augmentation.transforms[which]:
             return batches
         transformed = []
-        # Some need float64, which Apple's GPUs lack.
-        for member, batch in zip(
-            self.members, batches.cpu() if batches.is_mps else batches, strict=True
-        ):
+        if batches.is_mps:  # some need float64, which Apple's GPUs lack
+            batches = batches.cpu()
+        for member, batch in zip(self.members, batches, strict=True):
             for transform in member.plan.augmentation.transforms[which]:
                 batch = transform(batch)
             transformed.append(batch.float())

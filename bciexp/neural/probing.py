@@ -19,7 +19,7 @@ from bciexp.neural.pretrained import batch_norms, enter_training_mode
 from bciexp.neural.stacking import Stack, own_tensors
 
 _REGISTERED = ("_parameters", "_buffers", "_modules", "training")  # attributes of every nn.Module
-_DEEPEST_ATTRIBUTE = 8
+_DEEPEST_OBJECT = 1  # an attribute such as a logger leads to much of the program
 
 
 @torch.no_grad()
@@ -111,21 +111,24 @@ def _plain_attributes(layer: nn.Module) -> dict[str, Any]:
 
 
 def _described(value: Any, depth: int = 0) -> Hashable:
-    """Turn an attribute into a value that is equal only for attributes that act alike."""
+    """Turn an attribute into a value that is equal only for attributes that act alike.
+
+    What lies deep inside other objects, or cannot be read, is equal only to itself.
+    """
     match value:
         case None | str() | int() | float() | np.generic() | type():
             return repr(value)
-        case Tensor():
-            return _described(value.numpy(force=True))
+        case Tensor() if value.layout == torch.strided and value.dtype != torch.bfloat16:
+            return digest(value.numpy(force=True))
         case np.ndarray():
             return digest(value)
         case np.random.Generator() | np.random.RandomState() | random.Random() | torch.Generator():
             return digest(pickle.dumps(value))  # its state, which changes with every draw
-        case _ if depth > _DEEPEST_ATTRIBUTE or isroutine(value):
-            return id(value)
         case Mapping():
             return _described(list(value.items()), depth)
         case list() | tuple() | set():
-            return tuple(_described(item, depth + 1) for item in value)
+            return tuple(_described(item, depth) for item in value)
+    if depth > _DEEPEST_OBJECT or isroutine(value) or isinstance(value, Tensor):
+        return id(value)
     attributes = getattr(value, "__dict__", None)
     return (id(type(value)), _described(attributes, depth + 1)) if attributes else repr(value)

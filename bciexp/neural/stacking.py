@@ -2,8 +2,8 @@
 
 A `Stack` copies the *members'* tensors into tensors with a first axis of members, and runs one
 module's code on all of them with ``vmap``. `Unstacked` has the same interface for one module, which
-it calls as it is. So any module can be trained.
-`bciexp.neural.probing` tells which can be stacked.
+it calls as it is. So any module can be trained, and `bciexp.neural.probing` tells which can be
+stacked.
 """
 
 import copy

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.errors import joined
+from bciexp.neural.augmentation import MOST_TRIALS_TO_RECOMBINE, USUAL_SEGMENTS
 from bciexp.results.described_steps import Descriptions, describe, with_defaults
 from bciexp.results.training_curves import by_fit
 from bciexp.spec.pipelines import (
@@ -181,8 +182,12 @@ def _training_text(settings: Mapping[str, Any], early_stopping: str) -> str:
     if early_stopping:
         text = f"up to {text}, {early_stopping}"
     if (n_segments := settings.get("recombine")) is not None:
+        trials = "the training trials"
+        if n_segments == "auto":
+            trials = f"training sets of up to {MOST_TRIALS_TO_RECOMBINE} trials"
+            n_segments = USUAL_SEGMENTS
         text += (
-            f", augmenting the training trials by cutting them into {_value_text(n_segments)} "
+            f", augmenting {trials} by cutting each trial into {_value_text(n_segments)} "
             "segments and recombining those within each class"
         )
     return text

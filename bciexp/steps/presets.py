@@ -11,9 +11,9 @@ _DCT_FEATURES = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "d
 
 # The paper limits the norm of the last layer. This keeps that if `model` is set to braindecode's.
 _EEGNET_PAPER_OPTIONS = {"final_layer_with_constraint": True}
-_EEGNET = {"model": "FastEEGNet", "recombine": 8}
+_EEGNET = {"model": "FastEEGNet", "recombine": "auto"}
 # The learning rate of braindecode's examples for this model.
-_SHALLOW_CONVNET = {"model": "FastShallowConvNet", "learning_rate": 0.000625, "recombine": 8}
+_SHALLOW_CONVNET = {"model": "FastShallowConvNet", "learning_rate": 0.000625, "recombine": "auto"}
 _CSP_NET = {"model": "CSPNet", "min_steps": 30}  # it starts from a fitted solution
 _LOG_POWER_TRAINING = {
     "model": "LogPowerNet",
@@ -57,7 +57,7 @@ def _published(model: str, **settings: Any) -> dict[str, Any]:
         "weight_decay": 0.0,
         "schedule": "warmup_cosine",
         "validation": None,
-        "recombine": 8,
+        "recombine": "auto",
     }
     return {"steps": [{"resample": {"to": 250}}, {"network": recipe | settings}]}
 

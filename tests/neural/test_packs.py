@@ -4,6 +4,7 @@ Most tests run on the CPU, and on CUDA if there is a GPU.
 """
 
 import gc
+import logging
 import random
 import weakref
 from copy import deepcopy
@@ -191,6 +192,7 @@ class Quirky(nn.Module):
         self.gain = torch.rand(n_chans) if quirk == "unregistered" else 1
         self.generator = random.Random(0) if quirk == "own generator" else None
         self.dropout = nn.Dropout()
+        self.log = logging.getLogger("quirky")
         if quirk == "hook":
             self.linear.weight.register_hook(lambda gradient: gradient.triu())
         if quirk == "float64":

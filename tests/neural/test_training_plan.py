@@ -102,3 +102,8 @@ def test_the_scaling_is_numpys_on_the_training_trials_even_beside_a_large_offset
     expected = np.where(np.arange(shape[1]) == 1, 1, X[rows].std(axis=axes))
     np.testing.assert_allclose(scale.ravel(), expected, rtol=1e-8)
     assert (before == X).all()
+
+
+@pytest.mark.parametrize(("n_trials", "n_segments"), [(30, 8), (249, 8), (250, 1)])
+def test_only_a_small_training_set_is_recombined_unasked(n_trials, n_segments):
+    assert plan(n_trials, recombine="auto").draw(0).rows.shape[2] == n_segments

@@ -127,8 +127,13 @@ def test_only_the_curves_tell_whether_a_network_could_stop_early():
         ({"epochs": 7}, "7 epochs."),
         (
             {"epochs": 7, "recombine": 4},
-            "7 epochs, augmenting the training trials by cutting them into 4 segments and "
-            "recombining those within each class.",
+            "7 epochs, augmenting the training trials by cutting each trial into 4 segments "
+            "and recombining those within each class.",
+        ),
+        (
+            {"epochs": 7, "recombine": "auto"},
+            "7 epochs, augmenting training sets of up to 249 trials by cutting each trial into 8 "
+            "segments and recombining those within each class.",
         ),
     ],
 )
