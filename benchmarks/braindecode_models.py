@@ -22,6 +22,7 @@ from bciexp.pipeline.context import in_context
 
 # As in BCI Competition IV 2a.
 CHANNELS = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz"
+MOST_WEIGHTS = 1.5e6  # a CPU packs no larger model, and trying some takes many gigabytes
 
 
 def packing_error(network: Network, X: np.ndarray) -> float | None:
@@ -67,7 +68,8 @@ def main() -> None:
         try:
             with warnings.catch_warnings(action="ignore"), in_context(offline=not options.download):
                 is_finite = np.isfinite(network.fit(X, y).predict_proba(X)).all()
-                difference = packing_error(network, X)
+                n_weights = sum(weight.numel() for weight in network.module_.parameters())
+                difference = packing_error(network, X) if n_weights < MOST_WEIGHTS else None
             found = "trains" if is_finite else "gives no finite probabilities"
             trained += is_finite
             packed += difference is not None

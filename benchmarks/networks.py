@@ -19,6 +19,7 @@ from bciexp.engine.pool import one_thread
 from bciexp.memory import keep_freed_memory
 from bciexp.neural import Network
 from bciexp.paradigms import MotorImagery
+from bciexp.pipeline.context import clock
 from bciexp.settings import to_yaml
 from bciexp.steps.presets import PRESETS
 
@@ -104,6 +105,17 @@ def beside_braindecode(data: Path, n_pairs: int, epochs: int) -> None:
         report(title, in_turns(seconds, ["ours", "theirs"], n_pairs))
 
 
+def published() -> None:
+    """A gradient step of each published preset on one core, on 2.5 s of simulated noise."""
+    for preset in ("basenet", "eeg_tcnet", "atcnet", "tcformer"):
+        settings = PRESETS[preset]["steps"][-1]["network"] | {"epochs": 2}
+        for n_channels in (3, 64):
+            X = np.random.default_rng(0).normal(size=(settings["batch_size"], n_channels, 625))
+            start = clock()  # which leaves out the trying of the model
+            Network(**settings, sfreq=250).fit(X, np.arange(len(X)) % 2)
+            print(f"{preset}, {n_channels} channels: {(clock() - start) / 2:.2f} s", flush=True)
+
+
 def scores(data: Path) -> None:
     """Accuracy within two subjects, over 3 seeds: the release's presets, and today's."""
     presets = ["eegnet", "shallow_convnet", "transfer_net"]
@@ -148,6 +160,7 @@ def main() -> None:
         keep_freed_memory()  # as in bciexp's workers. It helps both sides.
         with one_thread():
             beside_braindecode(options.data, options.pairs, options.epochs)
+            published()
 
 
 if __name__ == "__main__":

@@ -103,12 +103,13 @@ def eegnet(options: argparse.Namespace) -> None:
     *before, last = PRESETS["transfer_net"]["steps"]
     channels, resample, recentre, mirror = before
     plain = {"model": "FastEEGNet"}
-    whole = plain | {"validation": None}
+    brief = plain | {"epochs": 30}
+    whole = brief | {"validation": None}
     single = last["network"] | {"votes": 1}
     quick = {"network": single | plain}
     steps = {
         "untrained": ["align", {"network": whole | {"epochs": 1, "learning_rate": 1e-12}}],
-        "as_it_is": ["align", {"network": plain}],
+        "as_it_is": ["align", {"network": brief}],
         "no_validation": ["align", {"network": whole}],
         "schedule": ["align", quick],
         "80_hz": [resample, "align", quick],
