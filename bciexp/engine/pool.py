@@ -65,8 +65,8 @@ def available_cores() -> int:
 class Pool:
     """Maps functions over items in ``jobs`` processes, or in this one if ``jobs`` is 1.
 
-    Every call runs on one thread either way, so the number of jobs cannot change a result. The
-    processes run inside a ``with`` block. Work on a GPU may get further workers of its own.
+    Every call runs on one thread either way, so the number of jobs cannot change a call's result.
+    The processes run inside a ``with`` block. Work on a GPU may get further workers of its own.
     """
 
     is_local = True  # False in the subclass for a cluster

@@ -137,13 +137,14 @@ class _Agenda(Generic[R]):
     def store_trials(self, pool: Pool) -> None:
         """Filter each subject's runs once for all the tasks, and put the trials into the cache."""
         work = self._work
+        if work.cache is None:
+            return
         # The pipelines that filter on a GPU go to its workers, and all others to every core.
         by_device: dict[bool, list[int]] = defaultdict(list)
         for index in sorted({task.pipeline for task in self.to_run if task.pipeline is not None}):
-            by_device[work.has_gpu and filters_on_device(work.pipelines_and_members[index])].append(
-                index
-            )
-        for on_device, indices in by_device.items() if work.cache else ():
+            on_device = work.has_gpu and filters_on_device(work.pipelines_and_members[index])
+            by_device[on_device].append(index)
+        for on_device, indices in by_device.items():
             store = partial(Workload.store_trials, pipelines=indices)
             pool.collect("Filtering", store, work, list(work.trials.rows), on_device=on_device)
 

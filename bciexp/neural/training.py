@@ -84,33 +84,27 @@ def predict_logits(module: nn.Module, trials: ScaledTrials, device: str, batch_s
 
 
 def _train_all(fits: list[_Fit]) -> None:
-    fits_by_kind = defaultdict(list)
-    for fit in fits:
-        for kind, trainees in _by_kind(fit.trainees).items():
-            fits_by_kind[kind].append(_Fit(trainees, fit.caught))
-    for kind, alike in fits_by_kind.items():
-        trainees = [trainee for fit in alike for trainee in fit.trainees]
-        device = trainees[0].device
-        with warnings.catch_warnings(record=True) as caught, seeded(0, device):
+    fit_of = {trainee: fit for fit in fits for trainee in fit.trainees}
+    by_kind = defaultdict(list)
+    for trainee in fit_of:
+        by_kind[_kind_of(trainee)].append(trainee)
+    for kind, trainees in by_kind.items():
+        with warnings.catch_warnings(record=True) as caught, seeded(0, trainees[0].device):
             _Group(kind, trainees).train()
         distinct = {str(warning.message): warning for warning in caught}
-        for fit in alike:
+        for fit in {fit_of[trainee] for trainee in trainees}:
             fit.caught += distinct.values()
 
 
-def _by_kind(trainees: Sequence[Trainee]) -> dict[Hashable, list[Trainee]]:
-    """Sort trainees by all that the members of a pack must have in common."""
-    groups: dict[Hashable, list[Trainee]] = defaultdict(list)
-    for trainee in trainees:
-        plan, augmentation = trainee.plan, trainee.plan.augmentation
-        kind = (
-            architecture(trainee.module),
-            (trainee.device, plan.batch_size, trainee.trials.trial_shape, plan.keeps_statistics),
-            (augmentation.n_segments, len(augmentation.transforms), augmentation.n_before_noise),
-            (bool(augmentation.noise_std), bool(augmentation.mixup_alpha)),
-        )
-        groups[kind].append(trainee)
-    return groups
+def _kind_of(trainee: Trainee) -> Hashable:
+    """Return all that the members of a pack must have in common."""
+    plan, augmentation = trainee.plan, trainee.plan.augmentation
+    return (
+        architecture(trainee.module),
+        (trainee.device, plan.batch_size, trainee.trials.trial_shape, plan.keeps_statistics),
+        (augmentation.n_segments, len(augmentation.transforms), augmentation.n_before_noise),
+        (bool(augmentation.noise_std), bool(augmentation.mixup_alpha)),
+    )
 
 
 class _Probed(NamedTuple):
