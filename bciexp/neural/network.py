@@ -215,12 +215,14 @@ class Network(PersonalClassifier):
         return self
 
     def probabilities(self, X: Array) -> Array:
+        from bciexp.neural.modules.networks import require_logit_for_each
         from bciexp.neural.training import predict_logits
 
         with self._seeded_context():
             logits = predict_logits(
                 self.module_, self._inputs(X), self.device, self.batch_size
             ).cpu()
+        require_logit_for_each(logits, len(X), len(self.classes_))
         return logits.double().softmax(dim=1).numpy()
 
     def calibrated(self, X: Array, y: Array) -> Self:

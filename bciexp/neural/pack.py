@@ -18,6 +18,7 @@ from torch import Tensor
 
 from bciexp.dsp import Array
 from bciexp.neural.cuda_graphs import GraphReplay
+from bciexp.neural.modules.networks import require_logit_for_each
 from bciexp.neural.noise import NoiseTables
 from bciexp.neural.pretrained import batch_norms, enter_training_mode
 from bciexp.neural.resuming import seed_generators
@@ -142,9 +143,7 @@ class Pack:
         firsts = slice(None, None, self._n_sharing)  # of each run of members that share a batch
         batches = self._augmented(self._bank.take(rows[firsts]), offsets[firsts], strengths[firsts])
         logits = self._model.logits(batches, offsets)
-        if logits.shape != targets.shape:
-            cause = f"gives {tuple(logits.shape[2:])} outputs for {targets.shape[2]} classes"
-            raise ValueError(f"the model {cause}. It must give one logit for each")
+        require_logit_for_each(logits[0], *targets.shape[1:])
         losses = -(logits.log_softmax(dim=2) * targets).sum(dim=(1, 2))
         losses.sum().backward()
         with torch.no_grad():

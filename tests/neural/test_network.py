@@ -246,3 +246,15 @@ def test_a_subclass_may_make_its_own_module():
 
     network = Linear(epochs=1).fit(np.arange(8.0)[:, None, None], np.arange(8) % 2)
     assert isinstance(network.module_, Spy)
+
+
+@pytest.mark.parametrize("in_training", [True, False])
+def test_a_model_needs_one_logit_for_each_class_in_either_mode(in_training):
+    class Wide(torch.nn.Linear):
+        def forward(self, trials):
+            logits = super().forward(trials.mean(dim=2))
+            return logits if self.training == in_training else logits[:, :2]
+
+    X, y = trials(shape=(8, 4, 5))
+    with pytest.raises(ValueError, match=r"gives \(3,\) outputs for 2 classes"):
+        Network(model=Wide(4, 3), epochs=1).fit(X, y).predict_proba(X)

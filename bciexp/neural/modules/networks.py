@@ -352,3 +352,10 @@ def as_logits(output: Any) -> Tensor:
     """
     logits: Tensor = output if isinstance(output, Tensor) else output[0]
     return logits.flatten(2).mean(dim=2) if logits.ndim > 2 else logits
+
+
+def require_logit_for_each(logits: Tensor, n_trials: int, n_classes: int) -> None:
+    """Raise unless a model's output for a batch is (n_trials, n_classes)."""
+    if logits.shape != (n_trials, n_classes):
+        cause = f"gives {tuple(logits.shape[1:])} outputs for {n_classes} classes"
+        raise ValueError(f"the model {cause}. It must give one logit for each")
