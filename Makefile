@@ -25,10 +25,11 @@ test-all: install
 
 # The CUDA tests and benchmarks/gpu.py, on simulated data and without MLflow. It installs nothing,
 # as a GPU machine may be offline: without a .venv, it uses the packages that PYTHON has.
+# pytest-benchmark, if that is among them, would warn of -n, and warnings are errors.
 GPU_PYTHON = PYTHONPATH=.:$$PYTHONPATH $(or $(wildcard $(BIN)/python),$(PYTHON))
 test-gpu:
 	@$(GPU_PYTHON) -c 'import sys, torch; torch.cuda.is_available() or sys.exit("torch finds no CUDA GPU")'
-	$(GPU_PYTHON) -m pytest -m gpu -n 4 $(shell grep -lE 'DEVICES|NEEDS_GPU' tests/neural/test_*.py)
+	$(GPU_PYTHON) -m pytest -p no:benchmark -m gpu -n 4 $(shell grep -lE 'DEVICES|NEEDS_GPU' tests/neural/test_*.py)
 	$(GPU_PYTHON) benchmarks/gpu.py
 
 lint: install
