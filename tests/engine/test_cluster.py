@@ -130,7 +130,9 @@ def test_two_processes_share_one_study_on_postgresql(postgres):
     printed = [launch.communicate(timeout=240)[0] for launch in launches]
     assert [launch.returncode for launch in launches] == [0, 0], printed
     first, second = (pd.read_csv(f"{out}/search.csv") for out in "ab")
-    assert len(first) == 80 and first.equals(second) and first["param_svm.C"].is_unique
+    assert len(first) == 80 and first.equals(second)
+    # The two draw from the same seeds, so two different points may share a value.
+    assert not first.filter(like="param_").duplicated().any()
     storage = optuna.storages.RDBStorage(postgres)
     study = optuna.load_study(study_name=None, storage=storage)
     stored, marks = study.trials, study.user_attrs
