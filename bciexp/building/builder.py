@@ -61,7 +61,7 @@ from bciexp.spec.pipelines import (
     StepSpec,
     UnionSpec,
 )
-from bciexp.steps import STEPS
+from bciexp.steps import STEPS, PickChannels, SensorimotorChannels
 
 MOST_CHAINS = 200
 """The most branches of a pipeline's unions, and the most members of an ensemble."""
@@ -224,12 +224,34 @@ class Builder:
             members[0].band,
             members[0].window,
             branches=tuple(members),
-            join=entry.get("by", "vote"),
+            join="stack" if is_stack else "vote",
+            weights=_blend_weights(entry, len(members)),
             folds=entry.get("folds", _DEFAULT_STACK_FOLDS) if is_stack else None,
             seeds=entry.get("seeds", 1),
             causal=all(member.causal for member in members),
             place=self._place,
         )
+
+
+def _blend_weights(entry: Mapping[str, Any], n_members: int) -> tuple[float, ...]:
+    if entry.get("by") != "blend":
+        return ()
+    weights = tuple(entry.get("weights") or [1 / n_members] * n_members)
+    if len(weights) != n_members:
+        raise SettingError(f"has {len(weights)} for {n_members} members. Give one each", "weights")
+    return weights
+
+
+def on_electrodes(pipeline: Pipeline, electrodes: Sequence[str]) -> Pipeline:
+    """Start each chain by keeping these electrodes, in place of any ``sensorimotor_channels``."""
+    if not electrodes:
+        return pipeline
+    if pipeline.branches:
+        branches = (on_electrodes(branch, electrodes) for branch in pipeline.branches)
+        return replace(pipeline, branches=tuple(branches))
+    settings = check_settings(settings_of(PickChannels), {"keep": list(electrodes)})
+    others = (step for step in pipeline.steps if step.source is not SensorimotorChannels)
+    return replace(pipeline, steps=(Recipe("channels", PickChannels, settings), *others))
 
 
 def is_dotted(name: str) -> bool:

@@ -86,6 +86,8 @@ def pipelines() -> None:
 
 def _preset_text(preset: Any) -> str:
     """Outline a preset or a branch: a list of steps, or a dict with ``steps`` or ``ensemble``."""
+    if "preset" in preset:
+        return "the best of a portfolio that suits the paradigm and the montage"
     if "ensemble" in preset:
         return f"vote({'; '.join(map(_preset_text, preset['ensemble'].values()))})"
     return " > ".join(map(_step_text, preset if isinstance(preset, list) else preset["steps"]))

@@ -1,45 +1,70 @@
 """``--dry-run``: check an experiment against its data, and print the work that it would take."""
 
-import math
-from collections.abc import Sequence
+import time
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 
 from bciexp.engine.footprint import worker_bytes
-from bciexp.evaluation.inner import nested_splits
+from bciexp.experiment.budget import Budget
+from bciexp.experiment.forecast import Forecast
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan, Purpose
 from bciexp.memory import size_text, total_memory
 from bciexp.pipeline.tree import Pipeline
 from bciexp.report.pages import dataset_description
+from bciexp.report.pipeline_prose import settings_text
 from bciexp.report.terminal import new_console, new_table
-from bciexp.tuning.space import tuned_in, tuning_of
+from bciexp.results.number_text import duration_text
+from bciexp.spec.pipelines import ChainSpec, StepChoice, StepSpec, UnionSpec
+from bciexp.spec.searches import holds_search
+from bciexp.tuning.headset import Headset
+from bciexp.tuning.tuned import TunedPipeline
 
 
 def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
-    """Print the fits and the memory that `run` or `tune` needs. Nothing is fitted or downloaded."""
+    """Print the fits, the memory and the time that `run` or `tune` needs. Nothing is kept."""
     console = new_console()
-    with launched(file, replace(options, offline=True, scheduler=None), purpose) as launch:
-        for plan in launch.plans:  # one for each dataset
+    options = replace(options, offline=True, scheduler=None, cache=False, plain=False)
+    with launched(file, options, purpose) as launch:
+        budget = Budget(launch, purpose) if options.minutes else None
+        if budget:
+            launch, forecasts = budget.launch, budget.forecasts
+            n_trials, whole_s = budget.expected_trials(), budget.expected_s()
+        else:
+            n_trials, whole_s = None, time.time() - options.started
+            parts = zip(launch.plans, launch.open_workloads(), strict=True)
+            forecasts = [Forecast(plan, work, launch.pool, purpose) for plan, work in parts]
+            whole_s += sum(forecast.launch_s(n_trials=None) for forecast in forecasts)
+        for plan, forecast in zip(launch.plans, forecasts, strict=True):  # one for each dataset
             _say(console, dataset_description(plan.record()) + "\n")
-            _print_pipelines(console, plan, purpose, launch.pool.jobs)
+            _print_pipelines(console, plan, forecast, n_trials, launch.pool.jobs)
             if purpose == "run":
                 _print_replay_and_controls(console, plan)
             if len(launch.plans) > 1:
                 console.print()
-        console.print("The experiment and its data passed all checks. Nothing was fitted.")
+        _say(
+            console,
+            f"From an empty cache, the launch would take about {duration_text(whole_s)}, to judge "
+            "by a few fits on a sample.",
+        )
+        console.print("The experiment and its data passed all checks. Nothing was scored.")
 
 
-def _print_pipelines(console: Console, plan: Plan, purpose: Purpose, jobs: int) -> None:
-    experiment = plan.experiment
-    pipelines = experiment.pipelines if purpose == "run" else experiment.tuned
+def _print_pipelines(
+    console: Console, plan: Plan, forecast: Forecast, n_trials: int | None, jobs: int
+) -> None:
+    pipelines = forecast.pipelines
     bytes_per_worker = [worker_bytes(pipeline, plan.trials) for pipeline in pipelines]
-    table = new_table("pipeline", "steps", "search trials", "fits", "memory", numbers_from=2)
+    headers = "pipeline", "steps", "search trials", "fits", "memory", "time"
+    table = new_table(*headers, numbers_from=2)
     for pipeline, n_bytes in zip(pipelines, bytes_per_worker, strict=True):
-        search_trials, fits = _work_cells(plan, pipeline, purpose)
-        table.add_row(pipeline.name, _outline(pipeline), search_trials, fits, size_text(n_bytes))
+        cells = *_work_cells(plan, forecast, pipeline, n_trials), size_text(n_bytes)
+        seconds = forecast.whole_s(pipeline, n_trials)
+        table.add_row(pipeline.name, _outline(pipeline), *cells, duration_text(seconds))
     console.print(table)
     needed = jobs * max(bytes_per_worker)
     advice = " Lower --jobs." if needed > total_memory() else ""
@@ -50,32 +75,21 @@ def _print_pipelines(console: Console, plan: Plan, purpose: Purpose, jobs: int) 
     )
 
 
-def _work_cells(plan: Plan, pipeline: Pipeline, purpose: Purpose) -> tuple[str, str]:
+def _work_cells(
+    plan: Plan, forecast: Forecast, pipeline: Pipeline, n_trials: int | None
+) -> tuple[str, str]:
     """Return a pipeline's number of search trials and of fits, as cells of the table."""
     experiment = plan.experiment
-    n_folds = len(plan.splits) if purpose == "run" else 0  # `tune` has no outer folds
-    n_fits = n_folds * pipeline.seeds * _fits_per_fold(pipeline, experiment.pipelines)
-    # Hyperparameter searches belong to the pipeline itself or to members of its ensemble. A member
-    # that is also a top-level pipeline is counted in its own table row.
-    searched = [
-        tuned
-        for tuned in tuned_in(pipeline)
-        if tuned is pipeline or tuned not in experiment.pipelines
-    ]
-    if not searched:
+    n_fits = len(forecast.outer) * pipeline.seeds * _fits_per_fold(pipeline, experiment.pipelines)
+    searches = forecast.searches_of(pipeline)
+    if not searches:
         return "", f"{n_fits:,}"
-    tuning = tuning_of(pipeline, experiment.tuning)
-    if tuning.most_trials is None and tuning.seconds:  # limited by time, so the fits are unknown
-        return f"for {tuning.seconds:g} s", "-"
-    trial_counts = []
-    for tuned in searched:
-        budget = tuning_of(tuned, experiment.tuning).most_trials or math.inf
-        trial_counts.append(min(budget, tuned.size(plan.trials.layout)))
-    inner_splits = plan.search_splits or nested_splits(
-        plan.trials.table, plan.splits, experiment.tuning.inner_folds, experiment.seed
-    )
-    n_search_fits = sum(trial_counts) * len(inner_splits)
-    return f"{max(trial_counts):,.0f}", f"{n_fits + n_search_fits:,.0f}"
+    counts = [forecast.n_points(tuned, n_trials) for tuned in searches]
+    if experiment.tuning.seconds and not experiment.tuning.trials and not n_trials:
+        return f"for {experiment.tuning.seconds:g} s", "-"  # so the fits are unknown
+    for tuned, count in zip(searches, counts, strict=True):
+        n_fits += int(count) * forecast.studies(tuned).n_inner_folds
+    return f"{max(counts):,.0f}", f"{n_fits:,}"
 
 
 def _print_replay_and_controls(console: Console, plan: Plan) -> None:
@@ -98,6 +112,8 @@ def _fits_per_fold(pipeline: Pipeline, top_level: Sequence[Pipeline]) -> int:
 
     An ensemble reuses the fit of any member that is among the ``top_level`` pipelines.
     """
+    if isinstance(pipeline, TunedPipeline):
+        return pipeline.most_members
     if not pipeline.is_ensemble:
         return 1
     members = pipeline.branches
@@ -115,8 +131,34 @@ def _outline(pipeline: Pipeline) -> str:
     """Summarise a pipeline on one line, as in ``vote of a, b`` or ``(csp | welch) > lda``."""
     if pipeline.is_ensemble:
         return f"{pipeline.join} of {', '.join(member.name for member in pipeline.branches)}"
-    union = [f"({' | '.join(map(_outline, pipeline.branches))})"] if pipeline.branches else []
-    return " > ".join([*union, *(step.name for step in pipeline.steps)])
+    if not isinstance(pipeline, TunedPipeline):
+        return _chain_outline(pipeline.spec)
+    space = pipeline.space
+    if isinstance(space, Headset):
+        return f"{space.subset.min} searched electrodes > {_outline(space.base)}"
+    if space.has_whole_pipelines:
+        return f"best of {', '.join(map(space.label, space.starts))}"
+    return _chain_outline(pipeline.spec)
+
+
+def _chain_outline(node: Any) -> str:
+    """Name the steps of a spec, with every choice among them and every searched setting."""
+    match node:
+        case ChainSpec():
+            spans = _searched_settings(node.band_and_window)
+            return " > ".join([*([spans] if spans else []), *map(_chain_outline, node.steps)])
+        case UnionSpec():
+            return f"({' | '.join(map(_chain_outline, node.branches))})"
+        case StepChoice():
+            return " or ".join(map(_chain_outline, node.options))
+        case StepSpec() if searched := _searched_settings(node.settings):
+            return f"{node.name} ({searched})"
+    return node.name if node else "none"
+
+
+def _searched_settings(settings: Mapping[str, Any]) -> str:
+    searched = {name: value for name, value in settings.items() if holds_search(value)}
+    return settings_text(searched).replace(" (searched)", "")
 
 
 def _say(console: Console, text: str) -> None:

@@ -5,6 +5,7 @@ work. Slow imports are inside the commands, so that ``--help`` stays quick.
 """
 
 import shlex
+import time
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -53,6 +54,7 @@ def run(
     device: options.Device = "auto",
     scheduler: options.Scheduler = None,
     overrides: options.Overrides = None,
+    minutes: options.Minutes = None,
     dry_run: options.DryRun = False,
     no_cache: options.NoCache = False,
     plain: Annotated[
@@ -66,6 +68,7 @@ def run(
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
     uses_cache = not (no_cache or plain)
+    started = time.time()
     start_up = stage("Starting") if dry_run else launching(tracking, resumes=uses_cache)
     with start_up:
         from bciexp.cli.dry_run import print_work
@@ -85,6 +88,8 @@ def run(
             cache=not no_cache,
             plain=plain,
             out=out,
+            minutes=minutes,
+            started=started,
         )
         if dry_run:
             print_work(file, launch_options, "run")
@@ -110,11 +115,13 @@ def tune(
     device: options.Device = "auto",
     scheduler: options.Scheduler = None,
     overrides: options.Overrides = None,
+    minutes: options.Minutes = None,
     dry_run: options.DryRun = False,
     no_cache: options.NoCache = False,
     offline: options.Offline = False,
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
+    started = time.time()
     start_up = stage("Starting") if dry_run else launching(tracking, resumes=not no_cache)
     with start_up:
         from bciexp.cli.dry_run import print_work
@@ -133,6 +140,8 @@ def tune(
             scheduler=scheduler,
             cache=not no_cache,
             out=out,
+            minutes=minutes,
+            started=started,
         )
         if dry_run:
             print_work(file, launch_options, "tune")

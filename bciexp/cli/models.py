@@ -4,6 +4,7 @@ Slow imports are inside the commands, so that ``--help`` stays quick.
 """
 
 import shlex
+import time
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -31,26 +32,32 @@ def fit(
     jobs: options.Jobs = None,
     device: options.Device = "auto",
     overrides: options.Overrides = None,
+    minutes: options.Minutes = None,
     no_cache: options.NoCache = False,
     offline: options.Offline = False,
 ) -> None:
     """Train a pipeline on all labelled trials, and save the model."""
+    started = time.time()
     with launching(tracking, resumes=not no_cache):
-        from bciexp.experiment.fit import fit_model
+        from bciexp.experiment.fit import fit_launch
+        from bciexp.experiment.launch import LaunchOptions
         from bciexp.tracking.store import Store
+        from bciexp.tracking.tracker import open_store
 
-        fitted = fit_model(
-            file,
-            pipeline,
-            path=model,
+        launch_options = LaunchOptions(
+            overrides=overrides or (),
             data=options.folders(data),
-            tracking=tracking,
+            offline=offline,
             jobs=jobs,
             device=device,
-            overrides=overrides or (),
             cache=not no_cache,
-            offline=offline,
+            out=model,
+            pipeline=pipeline,
+            store=open_store(tracking),
+            minutes=minutes,
+            started=started,
         )
+        fitted = fit_launch(file, launch_options)
     _describe(fitted)
     print(f"Model:  {model}")
     if run_id := fitted.record.run_id:
@@ -66,6 +73,9 @@ def _describe(model: "Model") -> None:
 
     measurements = model.record.measured
     say(f"{model}\nTrained on {measurements['n_train']} trials. None is left to score it on.")
+    if "corrected_score" in measurements:
+        corrected = measurements["corrected_score"]
+        say(f"Its search's inner folds give {corrected:.3f}, corrected for selection.")
     if "latency_s" in measurements:
         p99 = duration_text(measurements["latency_p99_s"])
         say(f"One trial takes {duration_text(measurements['latency_s'])} (99th percentile: {p99}).")

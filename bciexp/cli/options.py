@@ -43,6 +43,9 @@ Overrides = Annotated[
 ReaderSettings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Of the reader: sfreq=250.")
 ]
+Minutes = Annotated[
+    float | None, Option(metavar="N", help="The time for the whole launch. Searches get the rest.")
+]
 DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the work, and stop.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither use nor keep work across launches.")]
 Offline = Annotated[bool, Option("--offline", help="Never download. --data implies it.")]

@@ -50,7 +50,7 @@ class Changes:
             words[0] = words[0].casefold()
             with under("set", path):
                 if words[0] == "steps" and "steps" not in entry:
-                    raise SettingError("an ensemble has no steps of its own. Name the step")
+                    raise SettingError("this pipeline has no steps of its own. Name the step")
                 changed_entry, places[path] = assign(entry, words, value)
                 _require_right_step(entry, places[path])
             entry = changed_entry

@@ -5,7 +5,7 @@ that is scored. The larger sections are checked in modules of their own. `bciexp
 the result.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, Self, cast
 
@@ -46,7 +46,7 @@ from bciexp.spec.experiment import (
     Tuning,
     read_datasets,
 )
-from bciexp.tuning.space import TunedPipeline, tuned_in
+from bciexp.tuning.tuned import TunedPipeline, tuned_in, with_searches
 
 
 def _one_of(names: Iterable[str]) -> Any:
@@ -163,6 +163,10 @@ class Experiment:
             return self
         return replace(self, metric=metric, tuning=replace(self.tuning, objectives=(metric,)))
 
+    def with_searches(self, change: Callable[[TunedPipeline], Pipeline]) -> Self:
+        """Return a copy in which each search, at any depth, is what a function makes of it."""
+        return replace(self, pipelines=with_searches(self.pipelines, change))
+
     def with_preset(self, name: str) -> Self:
         """Return the experiment with this preset as its only pipeline."""
         [pipeline] = parse_pipelines(name, self.paradigm, user_code={}).pipelines
@@ -173,8 +177,10 @@ class Experiment:
         datasets = [
             entry.section | {"subjects": subjects[entry.dataset.name]} for entry in self.entries
         ]
-        # Store the effective number of search trials, also where the file leaves it to the default.
-        tuning = replace(self.tuning, trials=self.tuning.most_trials)
+        # Store the default number of search trials too, unless some search has another default.
+        tuning = self.tuning
+        if not any(tuned.space.usual_trials for tuned in self.tuned):
+            tuning = replace(tuning, trials=tuning.most_trials)
         return ExperimentSpec(
             name=self.name,
             datasets=read_datasets(json_safe(datasets)),

@@ -135,7 +135,7 @@ def _warning(experiment: Experiment, key: str) -> str:
     is_generated = any(isinstance(part, str) and part != first.name for part in place_in_section)
     # A branch may have its own band or window, but `causal` applies to the whole pipeline.
     branches_may_override = key != "causal" and first.variants()[0].branches
-    if first.is_ensemble or branches_may_override or is_generated:
+    if len(list(first.with_members())) > 1 or branches_may_override or is_generated:
         return f"{cause}. Remove it from the pipeline, and from any of its branches or members"
     value = json.dumps(getattr(experiment.paradigm, key), separators=(",", ":"))
     flag = f"--set {shlex.quote(f'pipelines.{first.name}.{key}={value}')}"
@@ -293,6 +293,8 @@ def _needs_set(entry: Mapping[Any, Any], words: Sequence[str]) -> bool:
     first_word = words[0].casefold()
     if first_word == "steps":
         return any(str(key).casefold() in ("preset", "moabb") and entry[key] for key in entry)
+    if first_word == "channels":  # the key, unless it is the step, as in `channels.keep`
+        return len(words) > 1 and not words[1].isdecimal()
     if first_word in ("band", "window"):  # one edge of it, as in `band[0]`
         return len(words) > 1 and not match_start(words, entry)
     return first_word not in ENTRY_KEYS  # a step's name, as in `csp.n_filters`

@@ -22,6 +22,7 @@ from bciexp.config.moabb_files import Unsuited, moabb_entry, pipeline_files
 from bciexp.config.short_forms import (
     NamedEntry,
     expand_lengths,
+    expand_sizes,
     is_moabb_path,
     long_entry,
     long_steps,
@@ -31,12 +32,16 @@ from bciexp.config.short_forms import (
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.checks import check_order
-from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.tree import Pipeline, by_short_name
 from bciexp.settings import has_key, match_key
 from bciexp.spec.pipelines import read_chain
 from bciexp.steps.presets import PRESETS
+from bciexp.tuning.auto import Auto
+from bciexp.tuning.headset import Headset
+from bciexp.tuning.listed import BestOf
 from bciexp.tuning.naming import name_searches
-from bciexp.tuning.space import Space, TunedPipeline
+from bciexp.tuning.space import Space
+from bciexp.tuning.tuned import TunedPipeline, restricted
 
 _MAX_NAME_LENGTH = 200
 _RENAME_FOLDER_FILE = (
@@ -110,7 +115,8 @@ class _SectionParser:
         fully_expanded: list[NamedEntry] = []
         for written in with_moabb_expanded:
             with problems.under(*written.place):
-                fully_expanded += expand_lengths(written, self._defaults["window"])
+                for of_one_length in expand_lengths(written, self._defaults["window"]):
+                    fully_expanded += expand_sizes(of_one_length)
         # Index all entries first, as an ensemble may name a later one. `_add` reports duplicates.
         for written in fully_expanded:
             self._written_by_name.setdefault(written.name, written)
@@ -160,7 +166,7 @@ class _SectionParser:
             return
         section.pipelines.append(pipeline)
         section.place_of[name] = place
-        if written.lengths_of is not None:
+        if written.has_length:
             _require_window(pipeline, written.entry["window"])
 
     def _pipeline_named(self, name: str, ancestors: tuple[str, ...]) -> Pipeline:
@@ -185,9 +191,39 @@ class _SectionParser:
         passed_down = _Inherited(inherited.ancestors, overrides, all_changes)
         with changes.locating():  # reports an error in a changed value at its line in `set`
             entry = long_entry(name, entry)  # again, to check the values from `set`
-            build = self._build_ensemble if "ensemble" in entry else self._build_chain
-            pipeline = build(Builder(name, self._user_code, place), entry, passed_down)
+            builder = Builder(name, self._user_code, place)
+            if "steps" in entry:
+                pipeline = self._build_chain(builder, entry, passed_down)
+            elif "ensemble" in entry:
+                members = self._build_members(name, entry, "ensemble", passed_down)
+                pipeline = builder.ensemble(members, entry)
+            elif "best_of" in entry:
+                candidates = self._build_members(name, entry, "best_of", passed_down)
+                pipeline = TunedPipeline.of(name, BestOf(by_short_name(name, candidates)))
+            else:
+                pipeline = TunedPipeline.of(name, Auto.of(name, self._paradigm, entry))
         changes.require_all_applied()
+        pipeline = replace(pipeline, seeds=entry.get("seeds", 1), place=place)
+        return self._with_search_keys(pipeline, entry)
+
+    def _with_search_keys(self, pipeline: Pipeline, entry: Mapping[str, Any]) -> Pipeline:
+        """Apply an entry's ``keep``, ``channels``, ``n_channels`` and ``trials``."""
+        if "keep" in entry:
+            if not isinstance(pipeline, TunedPipeline):
+                raise SettingError("is for a pipeline that has a search of its own", "keep")
+            pipeline = replace(pipeline, keep=entry["keep"])
+        pool = entry.get("channels")
+        if "n_channels" in entry:
+            with under("n_channels"):
+                headset = Headset.of(pipeline, entry["n_channels"], pool, self._paradigm)
+            pipeline = TunedPipeline.of(pipeline.name, headset, like=pipeline)
+        elif pool:
+            pipeline = restricted(pipeline, pool)
+        if "trials" in entry:
+            if not (isinstance(pipeline, TunedPipeline) and pipeline.space.takes_a_budget):
+                cause = "is for a pipeline with a search of its own, other than best_of or a grid"
+                raise SettingError(cause, "trials")
+            pipeline = replace(pipeline, trials=entry["trials"])
         return pipeline
 
     def _with_moabb_steps(self, entry: Mapping[str, Any], top_level_name: str) -> dict[str, Any]:
@@ -211,36 +247,36 @@ class _SectionParser:
         chain = read_chain(entry | {"steps": steps})
         if chain.is_searched:  # it has hyperparameters to tune
             searches = name_searches(chain, builder, self._defaults)
-            return TunedPipeline.of(Space(chain, searches, builder))
+            return TunedPipeline.of(builder.name, Space(chain, searches, builder))
         pipeline = builder.pipeline(chain)
         check_order(pipeline)
         return pipeline
 
-    def _build_ensemble(
-        self, builder: Builder, entry: dict[str, Any], inherited: _Inherited
-    ) -> Pipeline:
-        with under("ensemble"):
-            written_members = member_entries(entry["ensemble"])
+    def _build_members(
+        self, name: str, entry: dict[str, Any], key: str, inherited: _Inherited
+    ) -> list[Pipeline]:
+        """Build the pipelines under an entry's ``ensemble`` or ``best_of``, which is ``key``."""
+        with under(key):
+            written_members = member_entries(entry[key], fewest=2 if key == "ensemble" else 1)
         problems, members = Problems(), list[Pipeline]()
         for written in written_members:
-            place = ("ensemble", *written.place)
+            place = (key, *written.place)
             all_changes = [(changes, (*path, *place)) for changes, path in inherited.changes]
             passed_down = replace(inherited, changes=all_changes)
             with problems.under(*place):
-                member = self._build_member(builder.name, written, passed_down)
+                member = self._build_member(f"{name}.{written.name}", written, passed_down, place)
                 if any(other.name == member.name for other in members):
                     raise SettingError(f"{written.name} is listed twice. Remove one")
                 members.append(member)
         problems.raise_any()
-        return builder.ensemble(members, entry)
+        return members
 
     def _build_member(
-        self, ensemble_name: str, written: NamedEntry, inherited: _Inherited
+        self, member_name: str, written: NamedEntry, inherited: _Inherited, place: Place
     ) -> Pipeline:
         self._n_members += 1
         if self._n_members > MOST_CHAINS:
             raise SettingError(f"an ensemble may hold {MOST_CHAINS} pipelines. Use fewer")
-        member_name, place = f"{ensemble_name}.{written.name}", ("ensemble", *written.place)
         if isinstance(written.entry, str | None):  # `alias: name`, or a bare `name`
             return self._referenced_member(member_name, written, inherited, place)
         entry = long_entry(written.name, written.entry)
@@ -269,14 +305,14 @@ class _SectionParser:
             return self._build(member_name, entry, passed_down, place)
 
         lower_target = target.casefold()
-        from_lengths = [  # an entry with `lengths` has been replaced by a pipeline for each length
+        expansions = [  # an entry with `lengths` has been replaced by a pipeline for each length
             other.name
             for other in self._written_by_name.values()
-            if other.lengths_of and other.lengths_of.casefold() == lower_target
+            if other.made_from and other.made_from.casefold() == lower_target
         ]
-        if from_lengths and set(from_lengths).isdisjoint(ancestors):
+        if expansions and set(expansions).isdisjoint(ancestors):
             cure = "Name one of them, or write this member out, as in {preset: cca}"
-            raise SettingError(f"{target} stands for {listing(from_lengths)}. {cure}")
+            raise SettingError(f"{target} stands for {listing(expansions)}. {cure}")
         if lower_target in PRESETS:
             # An unaltered preset keeps its plain name, unless a pipeline has taken that name.
             keeps_name = is_unaltered and lower_target not in self._written_by_name

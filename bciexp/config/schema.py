@@ -58,14 +58,16 @@ def _pipeline_definitions() -> dict[str, Schema]:
         "window": _searchable(Setting(Window).schema),
     }
     ensemble_member = _any_of(_TEXT, _ref("pipeline"), _ref("members"))
-    unsearchable_keys = ("by", "folds", "lengths", "causal", "seeds", "set", "grid")
     pipeline_keys = {
+        **{key: setting.schema for key, setting in ENTRY_KEYS.items()},
         **branch_keys,
-        **{key: ENTRY_KEYS[key].schema for key in unsearchable_keys},
         "preset": _ref("preset"),
         "moabb": _TEXT | {"description": "A pipeline file of MOABB's, or a folder."},
         "ensemble": _any_of(
             {"type": "array", "minItems": 2, "items": ensemble_member}, _ref("members")
+        ),
+        "best_of": _any_of(
+            {"type": "array", "minItems": 1, "items": ensemble_member}, _ref("members")
         ),
     }
     return {

@@ -15,12 +15,22 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import BeforeValidator, Field
 
 from bciexp.building.estimators import PythonStep, is_estimator, unpack_pipeline
-from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.errors import Place, Problems, SettingError, counted, under
 from bciexp.evaluation.splits import FoldCount
 from bciexp.neural import Network
 from bciexp.neural.architectures import is_module
 from bciexp.paradigms.layout import Span
-from bciexp.settings import Positive, Setting, Window, check_settings, has_key, match_key, shown
+from bciexp.settings import (
+    Count,
+    Names,
+    Positive,
+    Setting,
+    Window,
+    check_settings,
+    has_key,
+    match_key,
+    shown,
+)
 from bciexp.spec.searches import holds_search, is_search
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
@@ -30,20 +40,31 @@ _CHECKED_LATER = Setting(Any, _ABSENT)  # a `Setting` is a type and a default
 _Lengths = Annotated[
     list[Positive], Field(min_length=1, max_length=50, description="a list of seconds")
 ]
+_Sizes = Annotated[
+    Count | Annotated[list[Count], Field(min_length=1, max_length=50)],
+    Field(description="a number of electrodes, or a list of them such as [4, 8, 16]"),
+]
 _PathText = Annotated[
     str, BeforeValidator(lambda path: os.fspath(path) if isinstance(path, os.PathLike) else path)
 ]
 
-DEFINING_KEYS = ("preset", "steps", "ensemble", "moabb")
+DEFINING_KEYS = ("preset", "steps", "ensemble", "best_of", "moabb")
 """The keys that say what a pipeline is made of. An entry has exactly one of them."""
 
 ENTRY_KEYS = {
     "preset": Setting(str | None, _ABSENT),
     "steps": _CHECKED_LATER,
     "ensemble": _CHECKED_LATER,
+    "best_of": _CHECKED_LATER,
     "moabb": Setting(_PathText | None, _ABSENT),
     "grid": Setting(bool, _ABSENT),
-    "by": Setting(Literal["vote", "stack"], _ABSENT),
+    "keep": Setting(Annotated[int, Field(ge=1, le=20)], _ABSENT),
+    "trials": Setting(Count, _ABSENT),
+    "networks": Setting(bool, _ABSENT),
+    "channels": Setting(Names, _ABSENT),
+    "n_channels": Setting(_Sizes, _ABSENT),
+    "by": Setting(Literal["vote", "blend", "stack"], _ABSENT),
+    "weights": Setting(list[Positive], _ABSENT),
     "folds": Setting(FoldCount, _ABSENT),
     "band": _CHECKED_LATER,
     "window": _CHECKED_LATER,
@@ -63,7 +84,8 @@ class NamedEntry(NamedTuple):
     name: str
     entry: Any
     place: Place
-    lengths_of: str | None = None  # the entry whose `lengths` made this pipeline, if any
+    made_from: str | None = None  # the entry whose `lengths` or `n_channels` made this pipeline
+    has_length: bool = False  # whether its name promises the length of its window
 
 
 def named_entries(section: Any) -> list[NamedEntry]:
@@ -89,16 +111,16 @@ def named_entries(section: Any) -> list[NamedEntry]:
     return entries
 
 
-def member_entries(members: Any) -> list[NamedEntry]:
-    """List the members of an ensemble. An unnamed member is named by its number, from 1."""
+def member_entries(members: Any, fewest: int) -> list[NamedEntry]:
+    """List an ensemble's members, or candidates. An unnamed one is named by its number, from 1."""
     entries = []
     if isinstance(members, Mapping) and members:
         entries = named_entries(members)
     elif isinstance(members, list | tuple):
         entries = [_listed_member(index, item) for index, item in enumerate(members)]
-    if len(entries) < 2:
-        cause = f"needs 2 pipelines or more, such as [csp_lda, ts_lr], not {shown(members)}"
-        raise SettingError(cause)
+    if len(entries) < fewest:
+        needed = f"{counted(fewest, 'pipeline')} or more"
+        raise SettingError(f"needs {needed}, such as [csp_lda, ts_lr], not {shown(members)}")
     return entries
 
 
@@ -109,11 +131,10 @@ def _listed_member(index: int, item: Any) -> NamedEntry:
         return NamedEntry(item, None, (index,))
     if isinstance(item, Mapping) and len(item) == 1:
         [(key, value)] = item.items()
-        # `{preset: mdm}` is an unnamed entry, whereas `{low: mdm}` is a member named `low`. Two
-        # entry keys are read as names: `grid`, which cannot be a whole entry, and `moabb`, unless
-        # its value is a path.
+        # `{preset: mdm}` is an unnamed entry, whereas `{low: mdm}` is a member named `low`. So is
+        # one named `moabb`, unless its value is a path.
         word = str(key).casefold()
-        is_entry_key = word in ENTRY_KEYS and word not in ("grid", "moabb")
+        is_entry_key = word in DEFINING_KEYS and word != "moabb"
         if not is_entry_key and not is_moabb_path(word, value):
             return NamedEntry(str(key), value, (index, key))
     return NamedEntry(str(index + 1), item, (index,))
@@ -142,9 +163,31 @@ def expand_lengths(pipeline: NamedEntry, default_window: Span) -> list[NamedEntr
             f"{pipeline.name}_{length:g}s",
             entry | {"window": [start, round(start + length, 9)]},  # rounds off float noise
             pipeline.place,
-            lengths_of=pipeline.name,
+            made_from=pipeline.name,
+            has_length=True,
         )
         for length in lengths
+    ]
+
+
+def expand_sizes(pipeline: NamedEntry) -> list[NamedEntry]:
+    """Turn an entry with a list of ``n_channels`` into one entry for each number.
+
+    >>> expand_sizes(NamedEntry("a", {"preset": "mdm", "n_channels": [4]}, ()))[0][:2]
+    ('a_4ch', {'preset': 'mdm', 'n_channels': 4})
+    """
+    if not has_key(pipeline.entry, "n_channels"):
+        return [pipeline]
+    entry = _checked_keys(ENTRY_KEYS, pipeline.entry)
+    if isinstance(entry["n_channels"], int):
+        return [pipeline]
+    return [
+        pipeline._replace(
+            name=f"{pipeline.name}_{size}ch",
+            entry=entry | {"n_channels": size},
+            made_from=pipeline.made_from or pipeline.name,
+        )
+        for size in sorted(set(entry["n_channels"]))
     ]
 
 
@@ -157,25 +200,31 @@ def long_entry(name: str, entry: Any) -> dict[str, Any]:
     entry = _checked_keys(ENTRY_KEYS, entry)
 
     defining = [key for key in DEFINING_KEYS if entry.get(key) is not None]
-    if not defining and "ensemble" in entry:
-        defining = ["ensemble"]  # `member_entries` will say what it lacks
+    if not defining:  # `member_entries` will say what these lack
+        defining = [key for key in ("ensemble", "best_of") if key in entry]
     if len(defining) != 1:
-        raise SettingError("needs either 'steps' or 'preset', or else 'ensemble' or 'moabb'")
+        raise SettingError(
+            "needs either 'steps' or 'preset', or else 'ensemble', 'best_of' or 'moabb'"
+        )
     empty_keys = set(DEFINING_KEYS) - set(defining)
     entry = {key: value for key, value in entry.items() if key not in empty_keys}
     if defining == ["preset"]:
         with under("preset"):
             entry = PRESETS[match_key(entry.pop("preset"), PRESETS, "preset")] | entry
 
-    # `expand_lengths` has removed this key from top-level entries, so this entry is a member.
-    if "lengths" in entry:
-        raise SettingError("makes several pipelines of one, so a member cannot have it", "lengths")
+    # Top-level entries have been expanded, so an entry with such a list is a member.
+    for key in ("lengths", "n_channels"):
+        if isinstance(entry.get(key), list):
+            raise SettingError("makes several pipelines of one, so a member cannot have it", key)
     if "ensemble" not in entry and "by" in entry:
         raise SettingError("is for an ensemble. Remove it", "by")
-    if "ensemble" in entry and "grid" in entry:
+    if "grid" in entry and entry.keys().isdisjoint(("steps", "moabb")):
         raise SettingError("is for a pipeline with steps. Give it to the members", "grid")
-    if entry.get("by") != "stack" and "folds" in entry:
-        raise SettingError("is for an ensemble with `by: stack`. Remove it", "folds")
+    for key, by in (("folds", "stack"), ("weights", "blend")):
+        if entry.get("by") != by and key in entry:
+            raise SettingError(f"is for an ensemble with `by: {by}`. Remove it", key)
+    if "networks" in entry and "preset" not in entry:  # every other preset is spelled out by now
+        raise SettingError("is for the preset auto. Remove it", "networks")
     return dict(entry)
 
 
@@ -201,6 +250,11 @@ def _long_step(step: Any) -> Any:
         return _long_python_step(step)
     keys = [step] if isinstance(step, str) else list(step)
     lower_keys = [str(key).casefold() for key in keys]
+    if "best_of" in lower_keys:
+        raise SettingError(
+            "best_of is a whole pipeline, not a step. Write `name: {best_of: [csp_lda, ts_lr]}`, "
+            "or choose among steps with `search: choice`"
+        )
     if "ensemble" in lower_keys:
         raise SettingError(
             "an ensemble is a whole pipeline, not a step. Write `name: {ensemble: [csp_lda, "

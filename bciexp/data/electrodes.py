@@ -25,6 +25,7 @@ TEMPLATE_CENTRE = np.array([0.0, -0.018, 0.005])
 """The centre of the template head, in metres, in the coordinates of `positions`."""
 HEAD_CENTRE = (0.0, 0.013, 0.046)
 """The centre in the other coordinates that `mne_info` has, whose origin is between the ears."""
+DELAY_MARK = "~"  # a delayed copy of C3 is named C3~1
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
 _PIN_PREFIX = "Pin "
@@ -191,9 +192,12 @@ def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
     (None, None)
     """
     # A channel has one site, or two if it is a pair such as C3-Cz.
-    channel_sites = [tuple(map(_site, bare_name(name).split("-"))) for name in channels]
-    indices = {sites: index for index, sites in enumerate(channel_sites)}
-    opposites = [indices.get(tuple(map(_opposite_site, sites))) for sites in channel_sites]
+    places = []
+    for name in channels:
+        electrode, _, delay = name.partition(DELAY_MARK)
+        places.append((tuple(map(_site, bare_name(electrode).split("-"))), delay))
+    indices = {place: index for index, place in enumerate(places)}
+    opposites = [indices.get((tuple(map(_opposite_site, sites)), delay)) for sites, delay in places]
     n_unpaired = opposites.count(None)
     n_midline = sum(opposite == index for index, opposite in enumerate(opposites))
     n_paired = len(channels) - n_unpaired - n_midline

@@ -117,9 +117,9 @@ def _draft_for_published(
             text += ", remove the band, and run cca"
         warnings.append(Finding("other_dataset", text))
     if dataset.paradigm == "ssvep":
-        paradigm = _ParadigmDraft([], "[cca, fbcca, fbcca_svm]")
+        paradigm = _ParadigmDraft([], "[fbcca, auto]")
     else:
-        paradigm = _ParadigmDraft(["band: [8, 32]"], "[csp_lda, ts_lr]")
+        paradigm = _ParadigmDraft(["band: [8, 32]"], "[csp_lda, auto]")
     dataset_lines = [*_setting_lines(settings, reasons={}), *_finding_lines(warnings)]
     return Draft(_file_text(folder, dataset, dataset_lines, paradigm, folds=None), warnings)
 
@@ -261,7 +261,7 @@ def _erp_paradigm(sfreq: float, classes: Sequence[str]) -> _ParadigmDraft:
         _band_line(1, 24, sfreq),
         f"window: {list(ERP_WINDOW)}   # seconds from each stimulus",
     ]
-    return _ParadigmDraft(section, "[xdawn_ts_lr, xdawn_lda]")
+    return _ParadigmDraft(section, "[xdawn_lda, auto]")
 
 
 def _imagery_or_ssvep_paradigm(sfreq: float, window: Span, labels: LabelsByCode) -> _ParadigmDraft:
@@ -274,14 +274,14 @@ def _imagery_or_ssvep_paradigm(sfreq: float, window: Span, labels: LabelsByCode)
     window_line = f"window: [{start:.10g}, {end:.10g}]   # seconds from each event; a guess"
     if is_ssvep:
         section = ["name: ssvep", _band_line(5, 45, sfreq), window_line]
-        return _ParadigmDraft(section, "[cca, fbcca]")
+        return _ParadigmDraft(section, "[fbcca, auto]")
     section = [
         "# For SSVEP: add `name: ssvep`, remove the band, name classes like 12Hz, and run cca.",
         "# For a P300: keep two classes, put `name: erp` for the lines below, and run xdawn_ts_lr.",
         f"{_band_line(8, 32, sfreq)}; a usual band for motor imagery",
         window_line,
     ]
-    return _ParadigmDraft(section, "[csp_lda, ts_lr]")
+    return _ParadigmDraft(section, "[csp_lda, auto]")
 
 
 def _band_line(low: int, high: int, sfreq: float) -> str:

@@ -19,7 +19,7 @@ seed: 0                       # the same seed gives the same scores
 
 pipelines:                    # all are scored on the same splits
   csp_lda: csp_lda            # a preset; `bciexp pipelines` lists them, and the steps
-  ts_lr: ts_lr
+  auto: auto                  # the best of a portfolio, chosen inside each training fold
   # eegnet: eegnet            # a neural network, which takes a few minutes
   motor_strip:                # a pipeline of your own
     band: [8, 26]             # overrides the paradigm's; so may window

@@ -101,6 +101,38 @@ def shrunk_discriminant(features: Array, codes: Array, n_classes: int) -> tuple[
     return weights, np.log(priors) - np.sum(means.T * weights, axis=0) / 2
 
 
+def toeplitz_discriminant(waves: Array, codes: Array, n_classes: int) -> tuple[Array, Array]:
+    """Fit LDA with the block-Toeplitz covariance of Sosulski and Tangermann (2022).
+
+    The noise is taken as stationary, so the covariance of two moments depends only on their
+    distance. It is averaged over all such pairs, and tapered linearly to 0 with the distance.
+    From ``waves`` (n_trials, n_times, n_channels) and ``codes`` (n_trials,) to weights
+    (n_times * n_channels, n_classes) and offsets (n_classes,). The classes count alike.
+    """
+    n_trials, n_times, n_channels = waves.shape
+    means = np.stack([waves[codes == code].mean(axis=0) for code in range(n_classes)])
+    noise = waves - means[codes]
+    spread = np.sqrt(np.mean(noise**2, axis=(0, 1)))  # of each channel
+    spread[spread == 0] = 1
+    noise /= spread
+    by_lag = np.empty((2 * n_times - 1, n_channels, n_channels))  # negative lags count from the end
+    for lag in range(n_times):
+        later, earlier = noise[:, lag:], noise[:, : n_times - lag]
+        by_lag[lag] = later.reshape(-1, n_channels).T @ earlier.reshape(-1, n_channels)
+        by_lag[-lag] = by_lag[lag].T
+    # Dividing every lag by n_times, and not by its number of pairs, is the taper.
+    times = np.arange(n_times)
+    blocks = by_lag[times[:, None] - times] / (n_trials * n_times)
+    covariance = blocks.swapaxes(1, 2).reshape(n_times * n_channels, -1)
+    shrinkage = max(_ledoit_wolf(noise.reshape(n_trials, -1)), _MIN_SINGULAR_VALUE)
+    covariance = (1 - shrinkage) * covariance + shrinkage * np.eye(len(covariance))
+
+    scale = np.tile(spread, n_times)[:, None]
+    columns = means.reshape(n_classes, -1).T
+    weights = np.linalg.solve(covariance, columns / scale) / scale
+    return weights, -np.sum(columns * weights, axis=0) / 2
+
+
 def _solve_low_rank(factor: Array, diagonal: Array, targets: Array) -> Array:
     """Solve ``(factorᵀ factor + diag(diagonal)) x = targets``.
 
@@ -170,7 +202,7 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     for n_rough in (_N_ROUGH_STRENGTHS, 0) if is_large else (0,):
         weights, offsets = _discriminants(centred, training_sets, penalties, n_rough)
         held_out = _held_out_logits(centred, folds, weights, offsets)
-        by_strength = [_best_gain(logits, targets, trial_weights) for logits in held_out]
+        by_strength = [best_gain(logits, targets, trial_weights) for logits in held_out]
         losses, gains = zip(*by_strength, strict=True)
         n_from_end = int(np.argmin(np.round(losses, 9)[::-1]))  # ties go to the strongest penalty
         best = len(losses) - 1 - n_from_end
@@ -331,10 +363,11 @@ def _penalised_solutions(
     return np.asarray((coordinates[:, :, None] @ eigenvectors.mT @ current_basis)[:, :, 0])
 
 
-def _best_gain(logits: Array, targets: Array, trial_weights: Array) -> tuple[float, float]:
+def best_gain(logits: Array, targets: Array, trial_weights: Array) -> tuple[float, float]:
     """Scale the logits to minimise the log-loss, and return that loss and the factor.
 
-    The factor is 0 if the logits are the same for all classes.
+    ``logits`` and the one-hot ``targets`` are (n_trials, n_classes), and the weights (n_trials,)
+    average 1. The factor is 0 if the logits are the same for all classes.
     """
     n_trials, n_classes = targets.shape
     spread = (logits - logits.mean(axis=1, keepdims=True)).std()

@@ -16,12 +16,12 @@ from bciexp.engine.covariance_first import covariance_first
 from bciexp.engine.memo import storage_points
 from bciexp.engine.pool import Pool
 from bciexp.engine.tasks import FoldTask, Task
-from bciexp.engine.workload import Workload
+from bciexp.engine.workload import Workload, is_slow
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.side_by_side import side_by_side
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import announce, within
-from bciexp.tuning.space import TunedPipeline, tuned_in
+from bciexp.tuning.tuned import tuned_in
 
 R = TypeVar("R")
 
@@ -30,7 +30,7 @@ _BATCHES_PER_CORE = 2  # so that no core is left alone with a long batch at the 
 
 
 def fold_batches(work: Workload, pool: Pool, tasks: Iterable[FoldTask]) -> list[list[FoldTask]]:
-    """Divide folds into batches. They keep their order, as far as the batches allow."""
+    """Divide folds into batches, in the order in which they should start."""
     groups = _sharing_groups(work.pipelines_and_members)
     # The pipelines of a group start with the same steps, so that one worker computes those once.
     lines_by_group: dict[int, dict[Hashable, list[FoldTask]]] = defaultdict(dict)
@@ -42,7 +42,16 @@ def fold_batches(work: Workload, pool: Pool, tasks: Iterable[FoldTask]) -> list[
         size = _lines_per_batch(work, pool, lines)
         for start in range(0, len(lines), size):
             batches.append([task for line in lines[start : start + size] for task in line])
-    return sorted(batches, key=lambda batch: (batch[0].fold, batch[0].pipeline))
+
+    def order(batch: Sequence[FoldTask]) -> tuple[int, int, int]:
+        # Quick pipelines go first, so that a launch that is stopped has them. Searches among whole
+        # pipelines go last, so that they find the folds of their candidates done.
+        pipelines = _pipelines_of(work, batch)
+        searches = [tuned for pipeline in pipelines for tuned in tuned_in(pipeline)]
+        is_last = any(tuned.space.has_whole_pipelines for tuned in searches)
+        return any(map(is_slow, pipelines)) + is_last, batch[0].fold, batch[0].pipeline
+
+    return sorted(batches, key=order)
 
 
 def uses_device(work: Workload, batch: Sequence[Task[R]]) -> bool:
@@ -132,7 +141,7 @@ def _starting_keys(pipeline: Pipeline) -> list[str]:
     """List the cache keys of the earliest results that a pipeline could share with another."""
     if pipeline.is_ensemble:
         return [key for member in pipeline.branches for key in _starting_keys(member)]
-    if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
+    if is_slow(pipeline):
         # A search or a network is slow, so it is grouped only with ensembles that contain it.
         return [pipeline.key]
     chains = map(covariance_first, pipeline.chains())

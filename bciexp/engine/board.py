@@ -15,13 +15,13 @@ from typing import Any, Literal
 
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.tasks import FoldTask, Task
-from bciexp.engine.workload import Workload
+from bciexp.engine.workload import Workload, is_slow
 from bciexp.errors import counted
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.progress import Progress
 from bciexp.progress_events import EpochEnded, EventContext, ProgressEvent
 from bciexp.tuning.history import SearchTrial, SearchTrialBegan, SearchTrialEnded, StudyBegan
-from bciexp.tuning.space import tuned_in, tuning_of
+from bciexp.tuning.tuned import tuning_of
 
 _MOST_LINES = 8  # running tasks shown in the terminal
 
@@ -49,7 +49,7 @@ class TaskState:
 
     Attributes
     ----------
-    most_trials, most_seconds : the budget of each of its studies
+    most_trials, most_seconds : the budget of its latest study
     study : its latest study, to which the counts below refer
     is_searching : whether the study still runs, as opposed to the fit that follows it
     n_trials, seconds : the search trials that have ended, and the time that they took
@@ -78,6 +78,7 @@ class TaskState:
         match event:
             case StudyBegan():
                 self.study = event
+                self.most_trials = event.most_trials
                 self.is_searching = True
                 self.n_trials = self.n_earlier_trials = 0
                 self.seconds = self.earlier_seconds = 0.0
@@ -183,7 +184,7 @@ class Board:
         slow_pipelines = {
             number
             for number, pipeline in enumerate(work.pipelines_and_members)
-            if pipeline.uses_device or tuned_in(pipeline)
+            if is_slow(pipeline)
         }
         slow_tasks = {task for task in self._unfinished if task.pipeline in slow_pipelines}
         self._slow_tasks = slow_tasks or set(self._unfinished)  # all, if none is slow

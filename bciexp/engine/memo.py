@@ -48,7 +48,8 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo, T
 from bciexp.pipeline.rows import Rows, Training, TrialSource
 from bciexp.pipeline.tree import Pipeline
-from bciexp.tuning.space import tuned_in
+from bciexp.steps import PickChannels
+from bciexp.tuning.tuned import tuned_in
 
 MAX_IN_MEMORY_BYTES = 2**28
 """The size in bytes above which a fold's training or test signals go into a memory map."""
@@ -80,6 +81,9 @@ def storage_points(chain: Pipeline) -> frozenset[int]:
     after_covariance = [index + 1 for index in split_free if is_sample_covariance(steps[index])]
     main_point = min(after_covariance, default=chain.n_split_free)
     points = {main_point}
+    # Without that covariance, other choices of channels can share only the trials as they are cut.
+    if steps and steps[0].source is PickChannels and not chain.n_continuous:
+        points.add(0)
 
     # The output of a user's step cannot be reused by a later command, so store its input too.
     users_steps = [index for index, step in enumerate(steps) if not step.is_cacheable]

@@ -25,7 +25,8 @@ class Outcome:
     curves : a network's training curves, each with a value for every epoch
     details : the single-trial latency and the CSP patterns, if this fold measured them
     occlusion : how hiding electrodes or moments changes the scores, if this fold measured that
-    members : the search and the curves of each member of an ensemble, by its name
+    members : the search and the curves of each member of an ensemble, by its name. Any studies
+        that came before a tuned pipeline's last one are listed as members too.
     calibration_only : the prediction of a model trained only on the test subject's calibration data
     replay : the test runs decoded as a stream, if the experiment asks for that and it succeeded
     """
@@ -45,7 +46,7 @@ class Outcome:
 
     @property
     def searches(self) -> list[History]:
-        """The pipeline's study, or the studies of an ensemble's members."""
+        """The pipeline's study, and the studies of its members."""
         return [outcome.search for outcome in (self, *self.members.values()) if outcome.search]
 
 

@@ -11,10 +11,10 @@ A *chain* is a pipeline without branches.
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
@@ -26,7 +26,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.covariance import stored_by_entry
 from bciexp.dsp.csp import class_means, log_variance
 from bciexp.dsp.linear_classifiers import linear_discriminant
-from bciexp.engine.cache import Cache
+from bciexp.engine.cache import Cache, Lifetime
 from bciexp.engine.controls import ControlRunner
 from bciexp.engine.covariance_first import covariance_first
 from bciexp.engine.device_folds import SharedFit, fit_on_device, shared_fits
@@ -35,16 +35,17 @@ from bciexp.engine.footprint import training_bytes
 from bciexp.engine.memo import SharedMemo, chains_as_run, storage_points
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
 from bciexp.evaluation.splits import Split, subjects_in
+from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
-from bciexp.pipeline.context import clock
+from bciexp.pipeline.context import clock, credit, run_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.steps.classifiers import LDA
 from bciexp.steps.csp import CSP, TRCSP
-from bciexp.tuning.space import tuned_in
+from bciexp.tuning.tuned import tuned_in
 
 _MAX_CACHED_BYTES = 2**26  # the total over all the `_InnerFolds` of an experiment
 
@@ -61,6 +62,7 @@ class SharingRunner(FoldRunner):
         splits: Sequence[Split],
     ) -> None:
         self._shared_memo = SharedMemo(trials, cache, pipelines, splits)
+        self._cache = cache
         self._rewritten: LRUCache[Pipeline, Pipeline] = LRUCache(64)
         super().__init__(trials, seed, self._shared_memo)
 
@@ -125,6 +127,29 @@ class SharingRunner(FoldRunner):
             return predictions
 
         return predict
+
+    def inner_prediction(
+        self, pipeline: Pipeline, split: Split, compute: Callable[[], Prediction]
+    ) -> Prediction:
+        """Keep it on disk, for every ``best_of`` and ``auto`` that has the same candidate."""
+        device = run_context().device.partition(":")[0] if pipeline.uses_device else "cpu"
+        key = digest("inner", pipeline.key, split.key, self._table_key, self.seed, device)
+        lifetime: Lifetime = "lasting" if pipeline.is_cacheable else "launch"
+        if prediction := self._cache.get(key, Prediction, lifetime):
+            credit(prediction.fit_s + prediction.predict_s)  # sharing shortens no reported time
+            return prediction
+        prediction = compute()
+        self._cache.put(key, prediction, lifetime)
+        return prediction
+
+    @cached_property
+    def _table_key(self) -> str:
+        """A hash of all the trials, their labels and their order."""
+        trials = self.trials
+        table = trials.table.astype(str).to_numpy().tolist()
+        return digest(
+            trials.fingerprint, trials.classes, table, sorted(map(str, trials.unordered_subjects))
+        )
 
     def store_trials(
         self, subject: Subject, pipelines: Sequence[Pipeline], controls: ControlRunner

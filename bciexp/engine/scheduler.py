@@ -6,12 +6,11 @@ an earlier launch has cached, and runs the other tasks on a pool. Tasks go to th
 A `Board` holds the batches and displays their progress. A `Watcher` is told of each result.
 """
 
-import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
@@ -21,47 +20,64 @@ from bciexp.engine.board import Board, Leader, Watcher
 from bciexp.engine.controls import Answers
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.pool import Pool
-from bciexp.engine.tasks import ControlTask, FitTask, FoldTask, StudyTask, Task
+from bciexp.engine.tasks import ControlTask, FitTask, FoldTask, Task
 from bciexp.engine.workload import Workload, filters_on_device
 from bciexp.errors import WorkerDied
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.splits import subjects_in
 from bciexp.progress import shown
+from bciexp.tuning.tuned import tuned_in
 
 R = TypeVar("R")
 
 
-class ScoredFolds(NamedTuple):
-    """The result of `score_folds`.
+class FoldScores:
+    """The outcomes of one dataset's folds, which fill up as they are scored.
 
     Attributes
     ----------
-    outcomes : a list for each pipeline: all its splits with the first seed, then with the next
     n_reused : how many of the outcomes came from the cache
     """
 
-    outcomes: list[list[Outcome]]
-    n_reused: int
+    def __init__(self, work: Workload) -> None:
+        self.n_reused = 0
+        self._results: dict[Task[Outcome], Outcome] = {}
+        self._tasks = [
+            [FoldTask(index, fold) for fold in range(len(work.splits) * pipeline.seeds)]
+            for index, pipeline in enumerate(work.pipelines)
+        ]
 
+    def score(
+        self, pool: Pool, work: Workload, watcher: Watcher | None, *, searched: bool = True
+    ) -> None:
+        """Score the folds that are left. Without ``searched``, skip the pipelines with a search."""
+        tasks = [
+            task
+            for pipeline, its_tasks in zip(work.pipelines, self._tasks, strict=True)
+            for task in its_tasks
+            if task not in self._results and (searched or not tuned_in(pipeline))
+        ]
+        # Going fold by fold lets the pipelines be compared long before the end.
+        agenda = _Agenda(work, sorted(tasks, key=lambda task: task.fold), self._results)
+        self.n_reused += sum(task in agenda.results for task in tasks)
+        agenda.store_trials(pool)
+        batches = fold_batches(work, pool, cast(list[FoldTask], list(agenda.to_run)))
+        leader = Leader(work)  # tracks the best pipeline so far, for the progress display
+        board = Board(
+            work, "Scoring folds", batches, watchers=[leader, watcher], footer=leader.lines
+        )
+        agenda.run(pool, board)
 
-def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> ScoredFolds:
-    """Score every pipeline on every fold."""
-    tasks_by_pipeline = [
-        [FoldTask(index, fold) for fold in range(len(work.splits) * pipeline.seeds)]
-        for index, pipeline in enumerate(work.pipelines)
-    ]
-    # Going fold by fold lets the pipelines be compared long before the end.
-    tasks = sorted(itertools.chain.from_iterable(tasks_by_pipeline), key=lambda task: task.fold)
-    agenda = _Agenda(work, tasks)
-    n_reused = sum(task in agenda.results for task in tasks)
-    agenda.store_trials(pool)
-    batches = fold_batches(work, pool, cast(list[FoldTask], list(agenda.to_run)))
-    leader = Leader(work)  # tracks the best pipeline so far, for the progress display
-    agenda.run(
-        pool, Board(work, "Scoring folds", batches, watchers=[leader, watcher], footer=leader.lines)
-    )
-    outcomes = [[agenda.results[task] for task in own_tasks] for own_tasks in tasks_by_pipeline]
-    return ScoredFolds(outcomes, n_reused)
+    def finished(self) -> dict[int, list[Outcome]]:
+        """Return the outcomes of each pipeline that has them all, by the pipeline's index.
+
+        They are those of all its splits with the first seed, and then with the next.
+        """
+        return {
+            index: [self._results[task] for task in tasks]
+            for index, tasks in enumerate(self._tasks)
+            if all(task in self._results for task in tasks)
+        }
 
 
 def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | str]:
@@ -93,7 +109,7 @@ def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | st
 
 
 def run_studies(
-    pool: Pool, work: Workload, tasks: Sequence[StudyTask], watcher: Watcher | None = None
+    pool: Pool, work: Workload, tasks: Sequence[Task[Outcome]], watcher: Watcher | None = None
 ) -> list[Outcome]:
     """Run or resume some studies. Each outcome has a search, and no prediction."""
     agenda = _Agenda(work, tasks)
@@ -121,12 +137,14 @@ class _Agenda(Generic[R]):
 
     Attributes
     ----------
-    results : at first only the cached results, and after `run` those of all the tasks
+    results : at first only the given and the cached results, and after `run` those of all the tasks
     to_run : the tasks that have neither a cached result nor parts
     """
 
-    def __init__(self, work: Workload, tasks: Iterable[Task[R]]) -> None:
-        self.results: dict[Task[R], R] = {}
+    def __init__(
+        self, work: Workload, tasks: Iterable[Task[R]], results: dict[Task[R], R] | None = None
+    ) -> None:
+        self.results = {} if results is None else results
         self._work = work
         self.to_run: dict[Task[R], None] = {}  # an ordered set
         self._parts_of: dict[Task[R], Sequence[Task[R]]] = {}

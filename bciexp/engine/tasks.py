@@ -7,8 +7,8 @@ Each kind of task defines how its result is computed and cached. A task holds on
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from bciexp.data.recording import Subject
 from bciexp.engine.controls import Answers
 from bciexp.engine.outcome import Outcome, attempt
-from bciexp.engine.workload import Workload, first_failure
+from bciexp.engine.workload import Workload
 from bciexp.errors import FATAL, described, listing
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.splits import Split
@@ -24,15 +24,15 @@ from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.hashing import digest
 from bciexp.online.fold_replay import FoldReplayer
 from bciexp.online.replay import Replayed
+from bciexp.online.rule import Replay
 from bciexp.paradigms.trials import GAP, KNOWN_ORDER
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.measurements import LATENCIES, occlusion
 from bciexp.pipeline.prediction import vote
 from bciexp.pipeline.step import Step
 from bciexp.pipeline.tree import Pipeline
-from bciexp.progress_events import within
-from bciexp.tuning.history import History
-from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
+from bciexp.tuning.choosing import Chosen
+from bciexp.tuning.tuned import TunedPipeline, tuned_in
 
 R = TypeVar("R")
 
@@ -77,9 +77,8 @@ class FoldTask(Task[Outcome]):
 
     def run(self, work: Workload) -> Outcome:
         pipeline = work.pipelines_and_members[self.pipeline]
-        split = work.folds[self.fold]
         device_turn = work.fit_groups[self.fold]  # picks the GPU; folds that share a fit share it
-        return work.attempt(pipeline, lambda: _score_fold(work, pipeline, split), device_turn)
+        return work.attempt(pipeline, lambda: _score_fold(work, pipeline, self.fold), device_turn)
 
     def title(self, work: Workload) -> str:
         pipeline = work.pipelines_and_members[self.pipeline]
@@ -130,7 +129,25 @@ class FoldTask(Task[Outcome]):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, slots=True)
+class FoldStudyTask(Task[Outcome]):
+    """Run the search of a fold ahead of it. Like a `StudyTask`, it saves nothing itself."""
+
+    pipeline: int
+    fold: int
+
+    def run(self, work: Workload) -> Outcome:
+        pipeline = work.pipelines_and_members[self.pipeline]
+        split = work.folds[self.fold]
+        return work.attempt(
+            pipeline, lambda: _with_studies(Outcome(), work.choose_in_fold(pipeline, split))
+        )
+
+    def title(self, work: Workload) -> str:
+        return FoldTask(self.pipeline, self.fold).title(work)
+
+
+@dataclass(frozen=True)
 class StudyTask(Task[Outcome]):
     """Run a hyperparameter search for one subject, or for all if None.
 
@@ -139,18 +156,15 @@ class StudyTask(Task[Outcome]):
 
     pipeline: int
     subject: Subject | None
-    splits: Sequence[Split]
+    splits: Sequence[Split] = field(compare=False)
 
     def run(self, work: Workload) -> Outcome:
         pipeline = work.pipelines_and_members[self.pipeline]
-        assert isinstance(pipeline, TunedPipeline)
         data_label = "all subjects" if self.subject is None else f"subject {self.subject}"
-
-        def search() -> Outcome:
-            history = work.search(pipeline, self.splits, data_label)
-            return Outcome(error=history.failure, traceback=history.failure, search=history)
-
-        return work.attempt(pipeline, search)
+        return work.attempt(
+            pipeline,
+            lambda: _with_studies(Outcome(), work.choose(pipeline, self.splits, data_label)),
+        )
 
     def title(self, work: Workload) -> str:
         name = work.pipelines_and_members[self.pipeline].name
@@ -199,28 +213,44 @@ class ControlTask(Task[Answers]):
         return work.controls[self.control], [work.splits[number] for number in self.splits]
 
 
-def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
-    """Tune on the training trials, fit, predict, and take any extra measurements."""
-    histories = {}
-    for tuned in tuned_in(pipeline):  # the pipeline itself, or the tuned members of an ensemble
-        with within(member="" if tuned is pipeline else tuned.name):  # labels the progress events
-            histories[tuned] = work.search_in_fold(tuned, split)
-    if failure := first_failure(pipeline, histories):
-        outcome = _searches_and_curves(pipeline, None, histories)
-        return replace(outcome, error=failure, traceback=failure)
+def _score_fold(work: Workload, pipeline: Pipeline, fold: int) -> Outcome:
+    """Tune on the training trials, and then fit and test what was chosen."""
+    split = work.folds[fold]
+    chosen = work.choose_in_fold(pipeline, split)
+    if chosen.failure:
+        return _with_studies(Outcome(), chosen)
+    occludes, replay = work.is_occluded(pipeline, split), work.replay_of(pipeline)
+    if isinstance(pipeline, TunedPipeline) and work.cache and not (occludes or replay):
+        return _with_studies(_reusing_folds(work, chosen.pipeline, fold), chosen)
+    return _with_studies(_fit_and_test(work, chosen.pipeline, split, occludes, replay), chosen)
 
-    best_pipeline = with_winners(pipeline, histories)
-    fitted, prediction = work.runner.run(best_pipeline, split)
+
+def _reusing_folds(work: Workload, winner: Pipeline, fold: int) -> Outcome:
+    """Score a search's winner, with the finished fold of any member that is also scored alone."""
+    if winner.join == "vote":
+        members = [_reusing_folds(work, member, fold) for member in winner.branches]
+        return _vote_outcome(work, winner, members)
+    keys = [pipeline.key for pipeline in work.pipelines]
+    if winner.key in keys and (outcome := FoldTask(keys.index(winner.key), fold).load(work)):
+        return replace(outcome, occlusion=None, replay=None)
+    return _fit_and_test(work, winner, work.folds[fold], occludes=False, replay=None)
+
+
+def _fit_and_test(
+    work: Workload, pipeline: Pipeline, split: Split, occludes: bool, replay: Replay | None
+) -> Outcome:
+    """Fit a pipeline that has no search left, predict, and take any extra measurements."""
+    fitted, prediction = work.runner.run(pipeline, split)
     outcome = replace(
-        _searches_and_curves(pipeline, fitted, histories),
+        _curves(pipeline, fitted),
         prediction=prediction,
-        calibration_only=work.runner.predict_from_calibration_only(best_pipeline, split),
+        calibration_only=work.runner.predict_from_calibration_only(pipeline, split),
     )
-    if work.is_occluded(pipeline, split):
+    if occludes:
         outcome = replace(outcome, occlusion=_try_occlusion(work, fitted, split))
-    if replay := work.replay_of(pipeline):  # simulate online decoding of the test runs
+    if replay:  # simulate online decoding of the test runs
         replayer = FoldReplayer(work.runner, replay)
-        outcome = replace(outcome, replay=_try_replay(replayer, best_pipeline, fitted, split))
+        outcome = replace(outcome, replay=_try_replay(replayer, pipeline, fitted, split))
     if split is work.detailed_split:
         subject = work.tested_subjects(split)[0]
         outcome = replace(outcome, details=work.details_of(fitted, prediction.channels, subject))
@@ -248,31 +278,34 @@ def _try_replay(
         return None
 
 
-def _searches_and_curves(
-    pipeline: Pipeline, fitted: FittedPipeline | None, histories: Mapping[TunedPipeline, History]
-) -> Outcome:
-    """Make an outcome with only the search and the training curves, or those of each member."""
+def _curves(pipeline: Pipeline, fitted: FittedPipeline) -> Outcome:
+    """Make an outcome with only the training curves, or those of each member."""
     if pipeline.is_ensemble:
-        fitted_members = fitted.branches if fitted else [None] * len(pipeline.branches)
-        outcomes = [
-            _searches_and_curves(member, fitted_member, histories)
-            for member, fitted_member in zip(pipeline.branches, fitted_members, strict=True)
-        ]
+        outcomes = list(map(_curves, pipeline.branches, fitted.branches))
         return Outcome(members=_members_by_name(pipeline, outcomes))
-    classifier = fitted.estimators[max(fitted.estimators)] if fitted else None  # the last step
-    search = histories[pipeline] if isinstance(pipeline, TunedPipeline) else None
-    if isinstance(classifier, Step) and classifier.is_network:
-        return Outcome(search=search, curves=classifier.curves())
-    return Outcome(search=search)
+    classifier = fitted.estimators[max(fitted.estimators)]  # the last step
+    is_network = isinstance(classifier, Step) and classifier.is_network
+    return Outcome(curves=classifier.curves()) if is_network else Outcome()
+
+
+def _with_studies(outcome: Outcome, chosen: Chosen) -> Outcome:
+    """Add the histories of a pipeline's studies to its outcome, and the failure of any."""
+    histories, members = chosen.histories, dict(outcome.members)
+    search = histories.pop(chosen.pipeline.name, None)
+    for name, history in histories.items():
+        members[name] = replace(members.get(name, Outcome()), search=history)
+    outcome = replace(outcome, search=search, members=members)
+    if chosen.failure:
+        return replace(outcome, error=chosen.failure, traceback=chosen.failure)
+    return outcome
 
 
 def _members_by_name(ensemble: Pipeline, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
     """Make `Outcome.members`. Nested ensembles are flattened into their members."""
     members: dict[str, Outcome] = {}
     for member, outcome in zip(ensemble.branches, outcomes, strict=True):
-        if outcome.members:
-            members |= outcome.members
-        else:
+        members |= outcome.members
+        if outcome.search or not outcome.members:
             members[member.name] = Outcome(search=outcome.search, curves=outcome.curves)
     return members
 
@@ -291,10 +324,10 @@ def _vote_outcome(work: Workload, ensemble: Pipeline, members: Sequence[Outcome]
 
     layout = work.trials.layout
     predictions = [member.prediction for member in members if member.prediction]
-    outcome = replace(outcome, prediction=vote(names, predictions, layout))
+    outcome = replace(outcome, prediction=vote(ensemble, predictions, layout))
     calibration_only = [member.calibration_only for member in members if member.calibration_only]
     if len(calibration_only) == len(members):
-        outcome = replace(outcome, calibration_only=vote(names, calibration_only, layout))
+        outcome = replace(outcome, calibration_only=vote(ensemble, calibration_only, layout))
     all_details = [member.details for member in members if member.details is not None]
     if len(all_details) == len(members):  # members run one after another, so their latencies add up
         measured = [key for key in LATENCIES if all(key in details for details in all_details)]
@@ -323,6 +356,8 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
     }
     if tuned_in(pipeline):
         inputs["tuning"] = repr(work.tuning)
+    if any(tuned.space.shares_studies for tuned in tuned_in(pipeline)):
+        inputs["groups"] = list(map(str, trials.rows))  # see `Workload.searched_rows`
     if isinstance(split, CalibrationSplit):
         inputs["calibration weight"] = split.weight
     # ERP data has a minimum gap between training and test trials. It affects the inner folds too.

@@ -7,16 +7,18 @@ A *fold* is a split with one seed: 5 splits and 2 seeds make 10 folds, seed by s
 """
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
 
 from bciexp.data.recording import Subject
+from bciexp.dsp import Array
 from bciexp.engine.cache import Cache, CachedDrafts
 from bciexp.engine.controls import ControlRunner
 from bciexp.engine.outcome import Outcome, attempt
@@ -41,10 +43,13 @@ from bciexp.pipeline.library import needs_occlusion
 from bciexp.pipeline.measurements import details
 from bciexp.pipeline.tree import Pipeline
 from bciexp.spec.experiment import Tuning
-from bciexp.tuning.history import History
-from bciexp.tuning.space import TunedPipeline, tuning_of
+from bciexp.tuning.choosing import Chosen, RunStudy, choose
+from bciexp.tuning.history import Studied
+from bciexp.tuning.tuned import TunedPipeline, tuned_in, tuning_of
 
 _OCCLUDED_FOLDS = 4
+_MOST_UNGROUPED_SUBJECTS = 10
+_N_GROUPS = 5
 _SPARE_BYTES_PER_CORE = 2**27
 _SPARE_SHARE_FOR_GPUS = 0.25
 
@@ -62,6 +67,8 @@ class Workload:
     controls : the classifiers of non-brain signals to score
     occludes : whether a few folds measure occlusion (see `is_occluded`)
     resumes : whether the cache is persistent, so that training checkpoints are worth saving
+    has_time_budget : whether ``--minutes`` decides the number of search trials
+    launch_id : tells this launch's studies of a user's code from those of other launches
     """
 
     trials: Trials
@@ -76,6 +83,8 @@ class Workload:
     controls: Sequence[Control] = ()
     occludes: bool = False
     resumes: bool = False
+    has_time_budget: bool = False
+    launch_id: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __post_init__(self) -> None:
         self.runner = (
@@ -85,7 +94,7 @@ class Workload:
         )
         self.control_runner = ControlRunner(self.trials, self.controls, self.cache)
         self._offline = run_context().offline
-        self._fold_searches: LRUCache[tuple[str, str], History] = LRUCache(32)
+        self._fold_searches: LRUCache[tuple[str, ...], Studied] = LRUCache(32)
 
     @cached_property
     def pipelines_and_members(self) -> list[Pipeline]:
@@ -132,7 +141,10 @@ class Workload:
 
     def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
         """Say whether this fold masks channels and times in turn, to see which of them matter."""
-        if not self.occludes or pipeline.is_ensemble or split not in self._occluded_splits:
+        if not self.occludes or split not in self._occluded_splits:
+            return False
+        may_blend = any(tuned.most_members > 1 for tuned in tuned_in(pipeline))
+        if may_blend or any(variant.is_ensemble for variant in pipeline.variants()):
             return False
         return any(needs_occlusion(step.source) for step in pipeline.all_steps)
 
@@ -214,30 +226,63 @@ class Workload:
         with in_context(device=device, offline=self._offline):
             self.runner.store_trials(subject, selected, self.control_runner)
 
-    def search(self, pipeline: TunedPipeline, splits: Sequence[Split], data_label: str) -> History:
-        """Run or resume a study on some splits. ``data_label`` goes into the study's title."""
+    def choose(self, pipeline: Pipeline, splits: Sequence[Split], data_label: str) -> Chosen:
+        """Run or resume a pipeline's studies on some splits. ``data_label`` is for their titles."""
+        return choose(pipeline, lambda _: partial(self._study, splits, data_label))
+
+    def choose_in_fold(self, pipeline: Pipeline, split: Split) -> Chosen:
+        """Run a pipeline's studies on a fold's training trials."""
+
+        def study_for(outermost: TunedPipeline) -> RunStudy:
+            rows, data_label = self.searched_rows(outermost, split)
+            return partial(self._study_in_fold, rows, split.unit, data_label)
+
+        return choose(pipeline, study_for)
+
+    def searched_rows(self, tuned: TunedPipeline, split: Split) -> tuple[Array, str]:
+        """Return the training trials that a fold's search sees, and a label for them.
+
+        Under LOSO, a study for each of many subjects would cost their square. So for ``auto`` they
+        are dealt into a few groups, and a fold's study leaves out its test subject's whole group.
+        """
+        tested = self.tested_subjects(split)
+        # `source_train` is the training set without any calibration trials of the test subject.
+        rows = split.source_train
+        subjects = list(self.trials.rows)
+        trained = [subject for subject, _ in self.trials.by_subject(rows)]
+        leaves_one_out = len(tested) == 1 and trained == [s for s in subjects if s not in tested]
+        shares = any(inner.space.shares_studies for inner in tuned_in(tuned))
+        if not (shares and leaves_one_out and len(subjects) > _MOST_UNGROUPED_SUBJECTS):
+            return rows, f"subject {listing(tested, most=3)} fold {split.fold}"
+        group = subjects[subjects.index(tested[0]) % _N_GROUPS :: _N_GROUPS]
+        left_out = np.concatenate([self.trials.rows[subject] for subject in group])
+        return np.setdiff1d(rows, left_out), f"without subjects {listing(group, most=3)}"
+
+    def inner_splits(self, rows: Array, unit: tuple[str, ...]) -> list[Split]:
+        return inner_splits(self.trials.table, rows, unit, self.tuning.inner_folds, self.seed)
+
+    def _study_in_fold(
+        self, rows: Array, unit: tuple[str, ...], data_label: str, tuned: TunedPipeline
+    ) -> Studied:
+        """Run a study on some training trials. Folds that search on the same ones share it."""
+        key = tuned.key, digest(rows, unit)
+        if self.cache is None or key not in self._fold_searches:
+            self._fold_searches[key] = self._study(self.inner_splits(rows, unit), data_label, tuned)
+        return self._fold_searches[key]
+
+    def _study(self, splits: Sequence[Split], data_label: str, tuned: TunedPipeline) -> Studied:
         from bciexp.tuning.study import Study
 
-        tuning = tuning_of(pipeline, self.tuning)
-        study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {data_label}")
+        tuning = tuning_of(tuned, self.tuning)
+        title = f"{tuned.name} {data_label}"
+        study = Study(self.runner, tuned, splits, tuning, title, self.launch_id)
         storage = tuning.storage
         if self.cache and not storage:
             storage = os.fspath(self.cache.folder / "studies")
         # A study's name depends on the device. So a CPU-only pipeline says "cpu" even inside an
         # ensemble on a GPU, and shares its study with the same pipeline run alone.
-        with in_context(device=run_context().device if pipeline.uses_device else "cpu"):
+        with in_context(device=run_context().device if tuned.uses_device else "cpu"):
             return study.run(storage)
-
-    def search_in_fold(self, pipeline: TunedPipeline, split: Split) -> History:
-        """Run a study on a fold's training trials. Folds that train on the same ones share it."""
-        # `source_train` is the training set without any calibration trials of the test subject.
-        key = pipeline.key, replace(split, train=split.source_train).key
-        if self.cache is None or key not in self._fold_searches:
-            table, n_folds = self.trials.table, self.tuning.inner_folds
-            splits = inner_splits(table, split.source_train, split.unit, n_folds, self.seed)
-            data_label = f"subject {listing(self.tested_subjects(split), most=3)} fold {split.fold}"
-            self._fold_searches[key] = self.search(pipeline, splits, data_label)
-        return self._fold_searches[key]
 
     def _device(self, turn: int) -> str:
         """Deal out `devices` in rotation: by the worker's number, or outside one by ``turn``."""
@@ -257,9 +302,6 @@ def filters_on_device(pipeline: Pipeline) -> bool:
     return any(step.uses_device for chain in chains for step in chain.steps[: chain.n_label_free])
 
 
-def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> str:
-    """Return the error of the first study in which every trial failed, or "" if there is none."""
-    for tuned, history in histories.items():
-        if history.failure:
-            return history.failure if tuned is pipeline else f"{tuned.name}: {history.failure}"
-    return ""
+def is_slow(pipeline: Pipeline) -> bool:
+    """Tell whether a pipeline has a search or torch steps."""
+    return pipeline.uses_device or bool(tuned_in(pipeline))

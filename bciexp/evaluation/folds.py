@@ -46,8 +46,8 @@ _N_STRETCHES = 10  # how many blocks of consecutive trials `FoldRunner._groups` 
 class FoldRunner:
     """Runs folds. Without ``memo``, a cache of intermediate results, it recomputes everything.
 
-    The engine's subclass adds a memo, and overrides `as_run`, `prepare` and `all_at_once` with
-    faster equivalents.
+    The engine's subclass adds a memo, and overrides `as_run`, `prepare`, `all_at_once` and
+    `inner_prediction` with faster equivalents.
     """
 
     def __init__(self, trials: Trials, seed: int, memo: Memo | None = None) -> None:
@@ -147,6 +147,12 @@ class FoldRunner:
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
         """Return a faster way to predict all of these inner folds. The base class has none."""
         return lambda pipeline: None
+
+    def inner_prediction(
+        self, pipeline: Pipeline, split: Split, compute: Callable[[], Prediction]
+    ) -> Prediction:
+        """Return a prediction of an inner fold that other searches may need too."""
+        return compute()
 
     def _refit(self, walk: Walk, split: CalibrationSplit, pipeline: Pipeline) -> FittedPipeline:
         """Fit on the other subjects' trials and the calibration trials, which weigh more."""

@@ -18,10 +18,11 @@ from bciexp.config.experiment_file import PathOrMapping
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.pool import Pool
 from bciexp.engine.scheduler import run_fit
-from bciexp.engine.workload import Workload, first_failure
+from bciexp.engine.workload import Workload
 from bciexp.errors import FATAL, BciexpError, described
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.training_size import Calibration
+from bciexp.experiment.budget import Budget
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
 from bciexp.findings import Finding, log_findings
@@ -38,7 +39,6 @@ from bciexp.pipeline.walk import Walk
 from bciexp.spec.record import ModelRecord, StoredTrial
 from bciexp.tracking.model_run import log_model
 from bciexp.tracking.tracker import open_store
-from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
 _MOST_WARNINGS = 3  # how many of the estimators' warnings are shown
@@ -55,6 +55,7 @@ def fit_model(
     jobs: int | None = None,
     device: str = "auto",
     overrides: Sequence[str] = (),
+    minutes: float | None = None,
     cache: bool = True,
     offline: bool = False,
     own: Sequence[Any] = (),
@@ -71,6 +72,7 @@ def fit_model(
     """
     options = LaunchOptions(
         overrides=overrides,
+        minutes=minutes,
         data=data,
         own=own,
         offline=offline,
@@ -81,16 +83,25 @@ def fit_model(
         pipeline=pipeline,
         store=open_store(tracking),
     )
-    with launched(experiment, options, "fit") as launch:
+    return fit_launch(experiment, options)
+
+
+def fit_launch(source: PathOrMapping, options: LaunchOptions) -> Model:
+    """Do the work of `fit_model`."""
+    with launched(source, options, "fit") as launch:
+        budget = Budget(launch, "fit") if options.minutes else None
+        launch = budget.launch if budget else launch
         [plan] = launch.plans
         [work] = launch.open_workloads()
+        if budget:
+            [(plan, work)] = budget.spend([work], [None])
         model, findings = _fit(plan, work, launch.pool)
         launch.stop_workers()
 
         log_findings(findings)
         try:
-            if path is not None:
-                model.save(path)
+            if options.out is not None:
+                model.save(options.out)
         finally:  # the model is logged also if its file cannot be written
             if tracker := launch.open_tracker():
                 warnings = [*plan.warnings, *findings]
@@ -106,20 +117,18 @@ def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
 
     def fit() -> Outcome:
         nonlocal model
-        histories = {
-            tuned: work.search(tuned, plan.search_splits, "all subjects")
-            for tuned in tuned_in(pipeline)
-        }
-        if failure := first_failure(pipeline, histories):
-            return Outcome(error=failure)
-        chosen = with_winners(pipeline, histories)
+        searched = work.choose(pipeline, plan.search_splits, "all subjects")
+        if searched.failure:
+            return Outcome(error=searched.failure)
+        chosen = searched.pipeline
         fitted, prediction = work.runner.run(chosen, plan.model_split())
         measurements: dict[str, Any] = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
         # Add the prediction latency. With no channels given, no CSP patterns are added.
         first_subject = next(iter(plan.trials.rows))
         measurements |= work.details_of(fitted, channels=(), subject=first_subject)
-        if isinstance(pipeline, TunedPipeline):
-            measurements["selection_score"] = histories[pipeline].best.selection_score
+        if (history := searched.histories.get(pipeline.name)) and history.winner:
+            measurements["selection_score"] = history.winner.selection_score
+            measurements["corrected_score"] = history.winner.corrected_score
         model = _new_model(plan, work.runner, chosen, fitted, measurements)
         return Outcome(prediction)
 

@@ -6,10 +6,13 @@ plans. The ``purpose`` is the command's name.
 """
 
 import logging
+import math
 import shlex
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +20,7 @@ from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import Experiment
 from bciexp.config.experiment_file import ExperimentFile, PathOrMapping
 from bciexp.datasets.derived import source_of
-from bciexp.engine.cache import opened_cache
+from bciexp.engine.cache import Cache, opened_cache
 from bciexp.engine.pool import Pool, available_cores
 from bciexp.engine.workload import Workload
 from bciexp.errors import BciexpError, Place, SettingError, listing, under
@@ -55,6 +58,7 @@ class LaunchOptions:
     out : the folder for the results, or under `fit` the model's file
     store : the MLflow store for the runs, if any
     pipeline : under `fit`, the name of the one pipeline to fit
+    started : when the launch began, in seconds since 1970. Its ``minutes`` count from then.
     """
 
     overrides: Sequence[str] = ()
@@ -69,6 +73,8 @@ class LaunchOptions:
     out: PathLike | None = None
     store: Store | None = None
     pipeline: str | None = None
+    minutes: float | None = None
+    started: float = field(default_factory=time.time)
 
     def __post_init__(self) -> None:
         jobs = self.jobs
@@ -76,6 +82,10 @@ class LaunchOptions:
             raise BciexpError(
                 f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores"
             )
+        if self.minutes is not None and not 0 < self.minutes < math.inf:
+            raise BciexpError(f"--minutes must be a number above 0, not {self.minutes:g}")
+        if self.minutes and self.plain:
+            raise BciexpError("--minutes extends studies, which --plain does not keep. Remove one")
 
     @property
     def resumes(self) -> bool:
@@ -101,21 +111,30 @@ class Launch:
     options: LaunchOptions
     _until_workers_stop: ExitStack
     _until_end: ExitStack
+    _cache: Callable[[], Cache]  # opens it at the first call
 
     def open_workloads(self, *, with_controls: bool = False) -> list[Workload]:
         """Open the cache, and return what the workers need for each plan."""
         options = self.options
-        cache = self._until_workers_stop.enter_context(opened_cache(options.resumes))
+        opened = self._cache()
         return [
             plan.workload(
-                None if options.plain else cache,
+                None if options.plain else opened,
                 devices=self.devices,
                 controls=plan.controls[0] if with_controls else (),
                 occludes=with_controls and bool(plan.experiment.controls),
                 resumes=options.resumes,
+                has_time_budget=bool(options.minutes),
             )
             for plan in self.plans
         ]
+
+    def with_devices(self) -> "Launch":
+        """Find the torch devices, for pipelines with torch steps that were added to the plans."""
+        device = check_spelling(self.options.device)
+        if device == "cpu" or self.pool.device_jobs != self.pool.jobs:  # its workers have started
+            return self
+        return replace(self, devices=_devices(device, self.pool, will_use=True))
 
     def open_tracker(self) -> Tracker | None:
         """Begin to log to MLflow, if there is a store."""
@@ -155,7 +174,8 @@ def launched(
         _load_libraries(plans, pool, offline=not options.may_download)
         _log_findings(plans)
         until_workers_stop.enter_context(stage("Starting the work"))
-        yield Launch(plans, pool, devices, options, until_workers_stop, until_end)
+        open_cache = cache(lambda: until_workers_stop.enter_context(opened_cache(options.resumes)))
+        yield Launch(plans, pool, devices, options, until_workers_stop, until_end, open_cache)
 
 
 @contextmanager
@@ -204,8 +224,8 @@ def _for_purpose(
     if purpose == "tune":
         if not experiments[0].tuned:
             raise SettingError(
-                "has nothing to tune. Add a search, such as `csp: {n_filters: {search: int, "
-                "low: 2, high: 8}}`, or the preset tuned_channels_csp_lda",
+                "has nothing to tune. Add the preset auto, or a search such as `csp: {n_filters: "
+                "{search: int, low: 2, high: 8}}`",
                 "pipelines",
             )
         return list(experiments)

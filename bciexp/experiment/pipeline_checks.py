@@ -42,7 +42,8 @@ from bciexp.pipeline.step import PersonalClassifier
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.steps.segments import mirror_findings
-from bciexp.tuning.space import TunedPipeline, tuning_of
+from bciexp.tuning.headset import Headset
+from bciexp.tuning.tuned import TunedPipeline, tuning_of
 
 _NOISE_TRIALS = 8  # random trials per class, for the dry run of a branch
 
@@ -62,6 +63,8 @@ class PipelineChecker:
         """
         if pipeline.is_ensemble:
             return self._check_ensemble(pipeline, place, splits)
+        if isinstance(pipeline, TunedPipeline) and pipeline.space.parts:
+            return self._check_whole_pipelines(pipeline, place, splits)
         problems = Problems()
         findings = []
         with problems.under():
@@ -73,6 +76,30 @@ class PipelineChecker:
             _require_trials_to_adapt(pipeline, self.trials, [*splits, *search_splits])
         problems.raise_any()
         return findings
+
+    def _check_whole_pipelines(
+        self, tuned: TunedPipeline, place: Place, splits: Sequence[Split]
+    ) -> list[Finding]:
+        """Check the candidates of a ``best_of``, or the pipeline whose electrodes are searched."""
+        space = tuned.space
+        with under(*place):
+            tuned.check_sampler(
+                tuning_of(tuned, self.experiment.tuning).sampler, self.trials.layout
+            )
+        problems = Problems()
+        findings = []
+        for part in [space.on_first_set] if isinstance(space, Headset) else space.parts:
+            with problems.under():
+                part_splits = [*splits, *self.search_splits]
+                findings += self.check(part, self._place_of(part, place), part_splits)
+        problems.raise_any()
+        return findings
+
+    def _place_of(self, member: Pipeline, owner_place: Place) -> Place:
+        """Locate a member. One that is also a pipeline of the experiment is located there."""
+        if member in self.experiment.pipelines:
+            return self.experiment.place_of[member.name]
+        return *owner_place, *member.place
 
     def _check_ensemble(
         self, ensemble: Pipeline, place: Place, splits: Sequence[Split]
@@ -87,18 +114,16 @@ class PipelineChecker:
         problems = Problems()
         findings = []
         for member in ensemble.branches:
-            # Errors of a member that is also a top-level pipeline are reported at that pipeline.
             is_top_level = member in experiment.pipelines
-            member_place = (
-                experiment.place_of[member.name] if is_top_level else (*place, *member.place)
-            )
             with problems.under():
                 with under(*place, "folds"):
                     fold_description = "an inner fold of the stack"
                     _require_trials_to_adapt(member, trials, inner_splits, fold_description)
                 # A top-level member has its own check, which suffices if there are no inner splits.
                 if inner_splits or not is_top_level:
-                    findings += self.check(member, member_place, [*splits, *inner_splits])
+                    findings += self.check(
+                        member, self._place_of(member, place), [*splits, *inner_splits]
+                    )
         problems.raise_any()
         return findings
 

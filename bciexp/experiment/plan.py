@@ -6,7 +6,7 @@ here and raised together. There is one plan for each dataset that is scored.
 
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -50,8 +50,12 @@ from bciexp.findings import Finding, lines
 from bciexp.hashing import code_version, package_versions
 from bciexp.neural.pretraining_checks import require_unseen_dataset
 from bciexp.paradigms.trials import Trials, subjects_by_dataset
+from bciexp.pipeline.tree import Pipeline
 from bciexp.results.described_steps import describe_user_steps
 from bciexp.spec.record import Record, TrainingDataset
+from bciexp.tuning.auto import Auto
+from bciexp.tuning.portfolios import FEW_TRAINING_TRIALS
+from bciexp.tuning.tuned import TunedPipeline, tuned_in
 from bciexp.version import __version__
 
 Purpose = Literal["run", "tune", "fit"]
@@ -92,6 +96,9 @@ class Plan:
         return plan_controls(
             experiment.controls, self.trials, experiment.paradigm, experiment.pipelines
         )
+
+    def with_searches(self, change: Callable[[TunedPipeline], Pipeline]) -> "Plan":
+        return replace(self, experiment=self.experiment.with_searches(change))
 
     def model_split(self) -> Split:
         """Return the split for a final model, which trains on all trials.
@@ -196,6 +203,12 @@ def _checked_plan(
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
         splits = with_tidy_conditions(splits)
     findings = [*trials.findings, *experiment.findings]
+    n_train = int(np.median([len(split.source_train) for split in splits] or [len(trials.table)]))
+    experiment = experiment.with_searches(
+        lambda tuned: replace(tuned, space=tuned.space.suited(trials, n_train))
+    )
+    if purpose != "tune" and n_train < FEW_TRAINING_TRIALS:
+        experiment = _without_hopeless_autos(Plan(experiment, trials, splits, findings), purpose)
     plan = Plan(experiment, trials, splits, findings)
 
     splits_to_fit = _splits_to_fit(plan, purpose, problems)
@@ -235,6 +248,36 @@ def _checked_plan(
     unique_findings = list(dict.fromkeys(findings))
     kept_search_splits = () if purpose == "run" else search_splits  # nested splits are large
     return Plan(experiment, trials, splits, unique_findings, kept_search_splits)
+
+
+def _without_hopeless_autos(plan: Plan, purpose: Purpose) -> Experiment:
+    """Where there are too few trials for inner folds, let ``auto`` be its first usable candidate.
+
+    A remark on that is added to the plan's findings.
+    """
+    experiment, trials = plan.experiment, plan.trials
+    splits = plan.splits if purpose == "run" else [plan.model_split()]
+
+    def fault(pipeline: Pipeline) -> str:
+        try:
+            inner = _search_splits(plan, purpose) if tuned_in(pipeline) else ()
+            PipelineChecker(experiment, trials, inner).check(pipeline, (), splits)
+        except SettingError as error:
+            return error.problems[0].message.partition(". ")[0]  # without its cure
+        return ""
+
+    def usable(tuned: TunedPipeline) -> Pipeline:
+        is_plain_auto = isinstance(tuned.space, Auto) and tuned in experiment.pipelines
+        if not (is_plain_auto and plan.splits and (cause := fault(tuned))):
+            return tuned
+        for point, candidate in zip(tuned.space.starts, tuned.variants(), strict=False):
+            if not fault(candidate):
+                text = f"it searches nothing and is {tuned.space.label(point)}, as {cause}"
+                plan.findings.append(Finding("nothing_searched", text, "remark").at(tuned.name))
+                return replace(candidate, seeds=tuned.seeds)
+        return tuned
+
+    return experiment.with_searches(usable)
 
 
 def _splits_to_fit(plan: Plan, purpose: Purpose, problems: Problems) -> list[Split]:

@@ -7,6 +7,7 @@ The winners are written into an experiment file for `bciexp fit`.
 import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -18,11 +19,10 @@ from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.scheduler import run_studies
-from bciexp.engine.tasks import StudyTask
-from bciexp.engine.workload import Workload
 from bciexp.evaluation.inner import trained_rows
-from bciexp.evaluation.splits import Split
+from bciexp.experiment.budget import Budget
 from bciexp.experiment.design_checks import searched_trial_hashes
+from bciexp.experiment.forecast import study_tasks
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
 from bciexp.findings import log_findings
@@ -35,8 +35,9 @@ from bciexp.results.studies import tabulate_studies
 from bciexp.settings import to_yaml
 from bciexp.tracking.study_runs import StudyRuns
 from bciexp.tracking.tracker import open_store
-from bciexp.tuning.history import History
-from bciexp.tuning.space import tuned_in, with_winners
+from bciexp.tuning.choosing import choose
+from bciexp.tuning.history import History, Studied
+from bciexp.tuning.tuned import tuned_in
 
 _log = logging.getLogger("bciexp")
 _MAX_NAME_PREFIX = 190  # leaves room for "-best" within the limit on an experiment's name
@@ -55,6 +56,7 @@ def tune_experiment(
     device: str = "auto",
     scheduler: str | None = None,
     overrides: Sequence[str] = (),
+    minutes: float | None = None,
     cache: bool = True,
     offline: bool = False,
     own: Sequence[Any] = (),
@@ -65,6 +67,7 @@ def tune_experiment(
     """
     options = LaunchOptions(
         overrides=overrides,
+        minutes=minutes,
         data=data,
         own=own,
         offline=offline,
@@ -82,20 +85,25 @@ def tune_experiment(
 def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners, StudyReport]:
     """Do the work of `tune_experiment`, and also return the report, which the command prints."""
     with launched(source, options, "tune") as launch:
+        budget = Budget(launch, "tune") if options.minutes else None
+        launch = budget.launch if budget else launch
         [plan] = launch.plans
         [work] = launch.open_workloads()
-        record = plan.record()
-        tasks = _study_tasks(plan, work)
+        tasks = [task for tuned in plan.experiment.tuned for task in study_tasks(plan, work, tuned)]
         tracker = launch.open_tracker()
-        mlflow_runs = StudyRuns(tracker, work, record, tasks) if tracker else None
+        mlflow_runs = StudyRuns(tracker, work, plan.record(), tasks) if tracker else None
+        if budget:
+            [(plan, work)] = budget.spend([work], [mlflow_runs])
         outcomes = run_studies(launch.pool, work, tasks, mlflow_runs)
         launch.stop_workers()
 
         by_study: dict[str, dict[Subject | None, Outcome]] = defaultdict(dict)
         for task, outcome in zip(tasks, outcomes, strict=True):
+            for name, member in outcome.members.items():  # the studies that came before its own
+                by_study[name].setdefault(task.subject, member)
             by_study[work.pipelines_and_members[task.pipeline].name][task.subject] = outcome
         studies = tabulate_studies(
-            record=record,
+            record=plan.record(),
             trials=plan.trials,
             outcomes=by_study,
             findings=plan.warnings,
@@ -115,20 +123,6 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
                 file_names = [_file_name(task.subject) for task in tasks]
                 winners.run_ids.update(mlflow_runs.finish(report, outcomes, file_names))
     return winners, report
-
-
-def _study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
-    """List a study for each tuned pipeline or ensemble member, for all subjects or per subject."""
-    experiment = plan.experiment
-    splits_by_subject: dict[Subject | None, list[Split]] = defaultdict(list)
-    for split in plan.search_splits:
-        subject = work.tested_subjects(split)[0] if experiment.tuning.per_subject else None
-        splits_by_subject[subject].append(split)
-    return [
-        StudyTask(work.pipelines_and_members.index(pipeline), subject, splits)
-        for pipeline in experiment.tuned
-        for subject, splits in splits_by_subject.items()
-    ]
 
 
 def _winner_files(plan: Plan, outcomes: _Outcomes) -> dict[str, str]:
@@ -154,10 +148,10 @@ def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, Hi
     experiment, trials = plan.experiment, plan.trials
     entries = {}
     for pipeline in experiment.pipelines:
-        searched = tuned_in(pipeline)  # the pipeline itself, or the members of an ensemble
-        if searched and all(tuned.name in histories for tuned in searched):
-            chosen = with_winners(pipeline, {tuned: histories[tuned.name] for tuned in searched})
-            entries[pipeline.name] = runnable_entry(chosen, experiment.paradigm)
+        if tuned_in(pipeline):
+            with suppress(KeyError):  # a study has failed
+                chosen = choose(pipeline, lambda _: lambda tuned: Studied(histories[tuned.name]))
+                entries[pipeline.name] = runnable_entry(chosen.pipeline, experiment.paradigm)
     if not entries:
         return ""
 
@@ -178,9 +172,11 @@ def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, Hi
     comments = [
         f"Chosen by `bciexp tune`{' on SIMULATED DATA' if trials.dataset.simulated else ''}.",
         *(
-            f"{name}: selection score {history.best.selection_score:.3f} "
-            f"({history.objectives[0]}), the best of {len(history.trials)} search trials"
+            f"{name}: selection score {winner.selection_score:.3f} ({history.objectives[0]}) after "
+            f"{len(history.trials)} search trials, and "
+            f"corrected for selection {winner.corrected_score:.3f}"
             for name, history in histories.items()
+            if (winner := history.winner)
         ),
         "A selection score is too high, so `bciexp run` refuses this file on the same trials.",
         "For a held-out score, run the file with the search in it. For a model, `bciexp fit` this.",

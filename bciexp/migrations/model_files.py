@@ -9,6 +9,7 @@ step that *adapts* to a new subject, such as an alignment, stores what it learne
 | 2 | branches, and a reference for any step that adapts |
 | 3 | adapting to the predicted trials only if their classes are mixed; before, always |
 | 4 | an ``adaptation`` for each branch, and no optional keys |
+| 5 | the ``weights`` of a blend |
 
 Loading finds a built-in class by its name alone, so moving a class needs no migration.
 """
@@ -19,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-MODEL_FORMAT = 4
+MODEL_FORMAT = 5
 
 _COVARIANCE_STEPS = ("covariance", "torch_covariance")
 
@@ -37,7 +38,13 @@ def current_model(
         # These keys were optional, so add their defaults.
         manifest = {"training": None, "n_labelled": 0} | manifest
         manifest = _pipeline_from_format_3(manifest, manifest["classes"])
+    if stored_format <= 4:
+        manifest = _without_weights(manifest)
     return manifest, parts
+
+
+def _without_weights(stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {**stored, "weights": [], "branches": list(map(_without_weights, stored["branches"]))}
 
 
 def _from_format_1(

@@ -45,6 +45,7 @@ def pipeline_json(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dic
         ],
         "adaptation": fitted.adaptation and _adaptation_json(fitted.adaptation, parts, folder),
         "join": pipeline.join,  # how the branches are combined, such as "union" or "vote"
+        "weights": pipeline.weights,
         "branches": [
             pipeline_json(branch, parts, f"{folder}branch{number}/")
             for number, branch in enumerate(fitted.branches)
@@ -126,6 +127,7 @@ class PipelineReader:
             tuple(stored["window"]),
             branches=tuple(branch.pipeline for branch in branches),
             join=stored["join"],
+            weights=tuple(stored["weights"]),
             causal=stored["causal"],
         )
         estimators = {

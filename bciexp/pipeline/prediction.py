@@ -18,6 +18,9 @@ from bciexp.pipeline.mirroring import mirrored_back
 from bciexp.pipeline.probes import uses_other_trials
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.step import PersonalClassifier, Reference
+from bciexp.pipeline.tree import Pipeline
+
+_LEAST_PROBABILITY = 1e-9  # so that a probability of 0 has a logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,11 @@ class Prediction:
     def scores_or_votes(self) -> Array:
         """Return the scores (n_trials, n_classes), or one-hot predictions if there are none."""
         return self.scores if self.has_scores else np.eye(self.scores.shape[1])[self.predicted]
+
+    def decision_values(self) -> Array:
+        """Return `scores_or_votes`, with probabilities replaced by their logarithms."""
+        scores = self.scores_or_votes()
+        return np.log(np.maximum(scores, _LEAST_PROBABILITY)) if self.has_probabilities else scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,12 +180,19 @@ class ClassifierCall(Call):
         return self.trained if is_numbered and set(names) != set(self.trained) else names
 
 
-def vote(names: Sequence[str], members: Sequence[Prediction], raw_layout: Layout) -> Prediction:
-    """Average the probabilities of an ensemble's members. ``raw_layout`` lists all channels."""
-    mean = np.mean(list(map(_probabilities, names, members)), axis=0)
+def vote(ensemble: Pipeline, members: Sequence[Prediction], raw_layout: Layout) -> Prediction:
+    """Join the class scores of a vote's or a blend's members. ``raw_layout`` lists all channels."""
+    for member, prediction in zip(ensemble.branches, members, strict=True):
+        if np.isnan(prediction.scores_or_votes()).all(axis=1).any():
+            raise ValueError(f"{member.name} gives some trials no class scores, so it cannot vote")
+    if ensemble.weights:
+        values = [member.decision_values() for member in members]
+        scores = _softmax_of_known(np.tensordot(ensemble.weights, values, 1))
+    else:
+        scores = np.mean(list(map(_probabilities, members)), axis=0)
     return Prediction(
-        predicted=np.nan_to_num(mean, nan=-np.inf).argmax(axis=1),
-        scores=mean,
+        predicted=np.nan_to_num(scores, nan=-np.inf).argmax(axis=1),
+        scores=scores,
         has_probabilities=True,
         fit_s=sum(member.fit_s for member in members),
         predict_s=sum(member.predict_s for member in members),
@@ -187,16 +202,18 @@ def vote(names: Sequence[str], members: Sequence[Prediction], raw_layout: Layout
     )
 
 
-def _probabilities(name: str, member: Prediction) -> Array:
+def _probabilities(member: Prediction) -> Array:
     """Return a member's scores as probabilities. Decision values go through a softmax."""
     scores = member.scores_or_votes()
-    is_missing = np.isnan(scores)
-    if is_missing.all(axis=1).any():
-        raise ValueError(f"{name} gives some trials no class scores, so it cannot vote")
-    if member.has_probabilities or not member.has_scores:
-        return scores
-    # A class without a score takes no share in the softmax, and stays NaN.
-    return np.where(is_missing, np.nan, softmax(np.where(is_missing, -np.inf, scores), axis=1))
+    return (
+        _softmax_of_known(scores) if member.has_scores and not member.has_probabilities else scores
+    )
+
+
+def _softmax_of_known(values: Array) -> Array:
+    """A class without a value takes no share in the softmax, and stays NaN."""
+    is_missing = np.isnan(values)
+    return np.where(is_missing, np.nan, softmax(np.where(is_missing, -np.inf, values), axis=1))
 
 
 def stacking_features(member: Prediction, rows: Rows, trained: Sequence[str]) -> Block:

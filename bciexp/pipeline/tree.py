@@ -40,6 +40,7 @@ class Pipeline:
     ----------
     join : ``union`` joins the branches' features. ``stack`` takes their class scores as features.
         ``vote`` averages those scores, and has no steps.
+    weights : make a ``vote`` a *blend*, which sums its members' decision values times these
     folds : for ``stack``, the maximum number of inner folds
     seeds : how many times each fold is fitted, with consecutive seeds
     causal : whether no branch uses data from after a test trial's window
@@ -53,6 +54,7 @@ class Pipeline:
     _: KW_ONLY
     branches: tuple["Pipeline", ...] = ()
     join: Join | None = None
+    weights: tuple[float, ...] = ()
     folds: int | None = None
     seeds: int = 1
     causal: bool = False
@@ -62,7 +64,7 @@ class Pipeline:
     def keys(self) -> list[str]:
         """Cache keys: ``keys[n]`` is a hash of the input and of the first n steps."""
         if self.branches:
-            input_key = digest(self.join, self.folds, [branch.key for branch in self.branches])
+            input_key = digest(self.join, self.folds, [b.key for b in self.branches], self.weights)
         else:
             input_key = digest(self.band, self.window, *(["causal"] if self.causal else []))
         # keys[n + 1] = digest(keys[n], steps[n].key)
@@ -82,19 +84,17 @@ class Pipeline:
         """Return the pipeline's spec, using ``describe`` to convert each step."""
         if not self.is_ensemble:
             return replace(self._chain_spec(describe), seeds=self.seeds)
-        members: dict[str, PipelineSpec] = {}
-        for member in self.branches:
-            # A member's name is "ensemble.member". Drop the prefix unless the rest is taken.
-            short_name = member.name.removeprefix(f"{self.name}.")
-            name = member.name if short_name in members else short_name
-            members[name] = replace(member.to_spec(describe), seeds=1)  # the ensemble has the seeds
         return EnsembleSpec(
             band=self.band and list(self.band),
             window=list(self.window),
             causal=self.causal,
             seeds=self.seeds,
-            members=members,
-            by="vote" if self.join == "vote" else "stack",
+            members={
+                name: replace(member.to_spec(describe), seeds=1)  # the ensemble has the seeds
+                for name, member in by_short_name(self.name, self.branches).items()
+            },
+            by="stack" if self.join == "stack" else "blend" if self.weights else "vote",
+            weights=self.weights,
             folds=self.folds,
         )
 
@@ -240,6 +240,15 @@ class Pipeline:
                 with under(step.name):
                     layouts.append(estimator.layout_after(layouts[-1]))
         return layouts
+
+
+def by_short_name(owner: str, members: Iterable[Pipeline]) -> dict[str, Pipeline]:
+    """Drop the prefix of the members' names, as in "owner.member", unless the rest is taken."""
+    named: dict[str, Pipeline] = {}
+    for member in members:
+        short_name = member.name.removeprefix(f"{owner}.")
+        named[member.name if short_name in named else short_name] = member
+    return named
 
 
 def _n_leading(flags: Iterable[bool]) -> int:

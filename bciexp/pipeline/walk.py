@@ -207,8 +207,9 @@ class Walk:
         if pipeline.join == "vote":
             results = [self.predict_and_adapt(member, rows) for member in fitted.branches]
             members, predictions = zip(*results, strict=True)
-            names = [member.name for member in pipeline.branches]
-            return replace(fitted, branches=members), vote(names, predictions, rows.source.layout)
+            return replace(fitted, branches=members), vote(
+                pipeline, predictions, rows.source.layout
+            )
         fitted, block = self._transform_and_adapt(fitted, len(pipeline.steps) - 1, rows)
         # A trial with several segments (windows or copies) is labelled by their mean score.
         return self._classify(fitted, block, with_scores=scores or block.n_segments > 1)

@@ -7,7 +7,7 @@ from rich.table import Table
 from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
 from bciexp.report.pages import analysis_caveats, dataset_description
 from bciexp.report.replay_report import STREAM_LEGEND
-from bciexp.report.study_report import StudyReport, settings_cell
+from bciexp.report.study_report import StudyReport
 from bciexp.report.terminal import fit_to, new_table, table_of
 from bciexp.report.text_tables import (
     TextRow,
@@ -22,8 +22,10 @@ from bciexp.report.text_tables import (
     stream_rows,
     transfer_cells,
     tuned_rows,
+    winning_sentences,
 )
 from bciexp.results.analysis import Analysis, DatasetResults
+from bciexp.results.headsets import headsets_of
 from bciexp.results.number_text import duration_text, number_cell
 from bciexp.results.tables import by_condition, condition_name
 
@@ -73,6 +75,11 @@ def _print_dataset(dataset: DatasetResults, console: Console) -> None:
         _print_rows(console, stream_rows(streams, ["as_a_stream"]), n_text_columns=1)
         _print_rows(console, _real_and_artificial_rows(summary), n_text_columns=1)
         _print_rows(console, published_rows(summary), n_text_columns=2)
+    headsets = [each.sentence() for each in headsets_of(dataset)]
+    if found := [*winning_sentences(dataset.tables.candidates), *headsets]:
+        for sentence in found:
+            _print_paragraph(console, sentence)
+        console.print()
     _print_rows(console, scored_control_rows(dataset.tables.controls), n_text_columns=2)
     for footnote in _footnotes(dataset):
         _print_paragraph(console, footnote, style="dim")
@@ -160,22 +167,23 @@ def print_winners(report: StudyReport, console: Console) -> None:
     console.print(record.experiment.name, style="bold")
     _print_paragraph(console, dataset_description(record, with_folds=False))
     console.print()
-    headers = ["pipeline", "subject", "search trial", "selection score", "channels"]
+    headers = ["pipeline", "subject", "search trial", "selection score", "corrected", "channels"]
     if "latency" in objectives:
         headers.append("latency")
     table = new_table(*headers, "settings")
     for _, front in studies.front.groupby("study", sort=False):
         for row in front.sort_values("selection_score", ascending=False).to_dict("records"):
             cells = [row["pipeline"], str(row["subject"]), str(row["trial"])]
-            cells += [number_cell(row["selection_score"]), str(int(row["n_channels"]))]
+            cells += [number_cell(row["selection_score"]), number_cell(row["corrected_score"])]
+            cells.append(str(int(row["n_channels"])))
             if "latency" in objectives:
                 cells.append(duration_text(row["latency_s"]))
-            cells.append(settings_cell(row, record))
+            cells.append(report.settings_cell(row))
             table.add_row(*cells, style=None if row["chosen"] else "dim")
     console.print(table)
     footnote = (
         f"\nA selection score ({studies.tuning.metric}) is the best of many tries, so it is too "
-        "high. `bciexp run` on the same file gives the held-out score."
+        "high. The corrected one errs low. `bciexp run` on the same file gives the held-out score."
     )
     _print_paragraph(console, footnote, style="dim")
     if len(objectives) > 1:

@@ -208,10 +208,12 @@ def _search_phrase(tuning: Tuning, where: str = "inside each training fold") -> 
     if tuning.seconds:
         limits.append(f"{tuning.seconds:g} s")
     budget = f" for up to {' or '.join(limits)}" if limits else ""
+    smooth = "" if tuning.objectives[1:] else "a smooth form of "
     pruner = f", with the {tuning.pruner} pruner" if tuning.pruner else ""
     return (
         f"{where}, by {_SAMPLERS[tuning.sampler]}{budget}{pruner}, and "
-        f"maximised {METRIC_WORDS[tuning.metric]} over at most {tuning.inner_folds} inner folds"
+        f"maximised {smooth}{METRIC_WORDS[tuning.metric]} "
+        f"over at most {tuning.inner_folds} inner folds"
     )
 
 

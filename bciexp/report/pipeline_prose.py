@@ -17,6 +17,7 @@ from bciexp.results.described_steps import Descriptions, describe, with_defaults
 from bciexp.results.training_curves import by_fit
 from bciexp.spec.pipelines import (
     INHERITED,
+    AutoSpec,
     ChainItem,
     ChainSpec,
     PipelineSpec,
@@ -40,6 +41,8 @@ def pipeline_sentence(record: Record, pipeline_name: str, curves: pd.DataFrame) 
     sentence = f"{pipeline_name} {writer.pipeline(pipeline)}"
     if pipeline.seeds > 1:
         sentence += f", and was fitted with {pipeline.seeds} seeds"
+    if pipeline.trials:
+        sentence += f". Its search tried up to {pipeline.trials} candidates"
     if isinstance(pipeline, ChainSpec) and pipeline.grid:
         sentence += ". Its search tried the whole grid"
     return f"{sentence}."
@@ -73,6 +76,22 @@ class _Writer:
     causal: bool
 
     def pipeline(self, pipeline: PipelineSpec) -> str:
+        clause = self._steps_or_members(pipeline)
+        if pipeline.keep and pipeline.keep > 1 and type(pipeline) is ChainSpec:
+            clause += f", as a blend of up to {pipeline.keep} of its search trials"
+        pool = joined(pipeline.channels or (), len(pipeline.channels or ()))
+        if pipeline.n_channels:
+            among = f" among {pool}" if pool else ""
+            return f"searched for {pipeline.n_channels} electrodes{among}, and then {clause}"
+        return f"kept {pool}, and then {clause}" if pool else clause
+
+    def _steps_or_members(self, pipeline: PipelineSpec) -> str:
+        winners = "the best" if pipeline.keep == 1 else "a blend of the best"
+        if isinstance(pipeline, AutoSpec):
+            kinds = "classical and neural" if pipeline.networks else "classical"
+            reading = self._chain(pipeline)
+            clause = f"took {winners} of bciexp's portfolio of {kinds} pipelines for this paradigm"
+            return f"{reading} and {clause}" if reading else clause
         if isinstance(pipeline, ChainSpec):
             return self._chain(pipeline)
         clauses = [
@@ -80,6 +99,11 @@ class _Writer:
             for name, member in pipeline.members.items()
         ]
         members = joined(clauses, len(clauses))  # all of them, never shortened
+        if pipeline.by == "best_of":
+            return f"took {winners} of {members}"
+        if pipeline.by == "blend":
+            weights = joined(map(_value_text, pipeline.weights), len(clauses))
+            return f"summed the decision values of {members}, with the weights {weights}"
         if pipeline.by == "vote":
             return f"averaged the class probabilities of {members}"
         return (
@@ -211,7 +235,7 @@ def _value_text(value: Any, setting: str = "") -> str:
             return (pair_separator if is_pair else ", ").join(map(_value_text, value))
         case float():
             return f"{value:g}"
-    return str(value)
+    return "none" if value is None else str(value)
 
 
 def step_citations(record: Record) -> list[str]:
@@ -223,5 +247,7 @@ def step_citations(record: Record) -> list[str]:
             sources += describe(step, record.descriptions).citations
     if any(pipeline.is_searched for pipeline in pipelines):
         sources.append("Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019")
+    if any(isinstance(p, AutoSpec) or getattr(p, "by", "") == "best_of" for p in pipelines):
+        sources.append("Ensemble selection: Caruana, Niculescu-Mizil, Crew and Ksikes, ICML, 2004")
     sources.append("scikit-learn: Pedregosa and others, JMLR 12, 2011")
     return list(dict.fromkeys(sources))

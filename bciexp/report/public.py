@@ -18,7 +18,7 @@ from bciexp.report.result_folder import write_results
 from bciexp.report.study_report import StudyReport
 from bciexp.report.table_files import csv_text, prediction_files
 from bciexp.results.comparisons import moabb_table
-from bciexp.results.tables import CHECK_TABLES, REPLAY_TABLES, TABLES
+from bciexp.results.tables import CHECK_TABLES, REPLAY_TABLES, SEARCH_TABLES, TABLES
 from bciexp.spec.record import launch_json
 
 
@@ -32,6 +32,7 @@ class Results:
     scores : a row per pipeline, test subject and fold. A failed fold has an ``error``.
     summary : a row per pipeline and condition, with means over subjects
     search : a row per tuned pipeline, fold and search trial
+    candidates : a row per tuned pipeline, fold and candidate, with its ``weight`` in the winner
     importance : a row per tuned pipeline and hyperparameter, with its importance
     channels : for each pipeline that selects channels, how often each channel was kept
     curves : a row per network, fold and recorded epoch, with its losses
@@ -56,6 +57,7 @@ class Results:
         self.scores: pd.DataFrame = tables.scores
         self.summary: pd.DataFrame = tables.summary
         self.search: pd.DataFrame = tables.search
+        self.candidates: pd.DataFrame = tables.candidates
         self.importance: pd.DataFrame = tables.importance
         self.channels: pd.DataFrame = tables.channels
         self.curves: pd.DataFrame = tables.curves
@@ -152,12 +154,14 @@ class Results:
 class Winners:
     """The settings that a search over all the data chose.
 
-    A *study* is one search, and its *winner* is its best trial. A ``selection_score`` is the best
-    of many tries on the same data, and so overestimates the performance on new data.
+    A *study* is one search, and its *winner* is its best trial, or a blend of the best few.
+    A ``selection_score`` is the best of many tries on the same data, and so overestimates the
+    performance on new data.
 
     Attributes
     ----------
     search : a row per pipeline, study and search trial
+    candidates : the same rows, with each one's name in words and its ``weight`` in the winner
     importance : a row per pipeline and hyperparameter, with its importance
     channels : for each pipeline that selects channels, how many of its winners keep each channel
     experiments : ready-to-run experiment files, as text by file name
@@ -169,6 +173,7 @@ class Winners:
         self._report = report
         studies = report.studies
         self.search: pd.DataFrame = studies.search
+        self.candidates: pd.DataFrame = studies.candidates
         self.importance: pd.DataFrame = studies.importance
         self.channels: pd.DataFrame = studies.channels
         self.experiments: dict[str, str] = studies.experiment_files
@@ -179,7 +184,10 @@ class Winners:
 
     @property
     def best(self) -> pd.DataFrame:
-        """The row of each study's winner."""
+        """The row of each study's winner, with its ``corrected_score``.
+
+        For a blend, it is the row of the largest member, with the blend's ``selection_score``.
+        """
         return self._report.studies.best
 
     @property
@@ -197,14 +205,14 @@ class Winners:
 
         An existing file is overwritten only if this experiment wrote it and it is unedited.
         """
-        names = "search", "importance", "channels"
-        files = self.experiments | {f"{name}.csv": csv_text(getattr(self, name)) for name in names}
+        tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in SEARCH_TABLES}
+        files = self.experiments | tables
         about = {**self.about, "notes": self.notes, "errors": self.errors}
         write_results(folder, "tune", about, files, self._report.files)
 
     def __repr__(self) -> str:
         record = self._report.studies.record
         title_suffix = caveat_suffix(simulated=record.simulated).lower()
-        columns = ["pipeline", "subject", "selection_score", "n_channels"]
+        columns = ["pipeline", "subject", "selection_score", "corrected_score", "n_channels"]
         table = self.best[columns].round(3).to_string(index=False)
         return f"Winners of {record.experiment.name}{title_suffix}\n{table}"

@@ -16,6 +16,7 @@ from bciexp.report.replay_report import STREAM_LEGEND
 from bciexp.report.table_files import csv_text, file_stem, latex_table
 from bciexp.report.text_tables import TextRow
 from bciexp.results.analysis import Analysis, DatasetResults
+from bciexp.results.headsets import headsets_of
 from bciexp.results.reliance import SHORTCUT
 from bciexp.results.tables import condition_name
 
@@ -173,6 +174,7 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
     pairs = _dataset_pair_rows(dataset)
     # `unit_scores` has a column per pipeline. The page collapses all pairs but those with the best.
     n_pairs_with_best = len(comparison.unit_scores.columns) - 1 if any_finished else 0
+    headsets = headsets_of(dataset)
     reliance = []  # for each shortcut, how much each pipeline relies on it
     if len(tables.reliance):
         shortcuts = tables.controls[tables.controls["above_chance"]].to_dict("records")
@@ -195,6 +197,9 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
         "pairs": pairs,
         "n_visible_pairs": n_pairs_with_best,
         "tuned": text_tables.tuned_rows(summary, record, dataset.conditions),
+        "won": text_tables.winning_sentences(tables.candidates),
+        "headset_sentences": [each.sentence() for each in headsets],
+        "headsets": text_tables.headset_rows(headsets),
         "methods": methods.methods(dataset),
         "references": methods.references(dataset),
     }

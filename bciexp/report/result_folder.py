@@ -20,7 +20,7 @@ from bciexp.errors import BciexpError, joined
 from bciexp.hashing import digest
 from bciexp.migrations.result_tables import lists_its_tables, unlisted_table_checksums
 from bciexp.outputs import PathLike, checking_folder, require_apart, require_ours, writing_to
-from bciexp.results.tables import CHECK_TABLES, FORMAT, REPLAY_TABLES, TABLES
+from bciexp.results.tables import CHECK_TABLES, FORMAT, REPLAY_TABLES, SEARCH_TABLES, TABLES
 from bciexp.spec.experiment import DatasetSpec, read_datasets
 
 _log = logging.getLogger("bciexp")
@@ -33,7 +33,7 @@ _ALWAYS_WRITTEN = {
         *(f"{name}.csv" for name in (*TABLES, *CHECK_TABLES)),
         *("predictions.csv", "predictions.parquet"),
     ],
-    "tune": ["search.csv", "importance.csv", "channels.csv", "best.yaml"],
+    "tune": [*(f"{name}.csv" for name in SEARCH_TABLES), "best.yaml"],
 }
 _SOMETIMES_WRITTEN = {
     "run": [
@@ -43,8 +43,8 @@ _SOMETIMES_WRITTEN = {
     "tune": [],
 }
 _FIGURE_NAME = re.compile(
-    r"(accuracy|subjects|differences|time|confusion|learning|calibration|lengths|replay|ranks|forest"
-    r"|.+\.(history|importance|pareto|channels|loss|occlusion|timeline|patterns))\.svg"
+    r"(accuracy|subjects|differences|time|confusion|learning|calibration|lengths|electrodes|replay|ranks|forest"
+    r"|.+\.(history|won|importance|pareto|channels|loss|occlusion|timeline|patterns))\.svg"
 )
 
 
@@ -142,6 +142,16 @@ def write_results(
         _swap_in(folder, command, about, tables)
         raise
     _swap_in(folder, command, about, files)
+
+
+def has_more_results(path: PathLike, about: Mapping[str, Any]) -> bool:
+    """Say whether a folder has results of a pipeline, dataset or subject that ``about`` lacks."""
+    stored = _read_about(Path(path).expanduser() / _ABOUT)
+    if stored is None:
+        return False
+    is_within = stored["experiment"]["pipelines"].keys() <= about["experiment"]["pipelines"].keys()
+    # With several datasets, a pipeline may have finished on only some of them.
+    return not is_within or "datasets" in stored or stored["n_trials"] > about["n_trials"]
 
 
 def _swap_in(folder: Path, command: str, about: Mapping[str, Any], files: FileContents) -> None:

@@ -4,7 +4,6 @@ A *study* is one hyperparameter search, a *search trial* is one candidate, and t
 best. Its *selection score* is the score that the search maximised.
 """
 
-import re
 from functools import cached_property
 
 import pandas as pd
@@ -18,12 +17,8 @@ from bciexp.report.text_tables import TextRow
 from bciexp.results.number_text import duration_text, number_cell
 from bciexp.results.studies import StudyResults
 from bciexp.results.tables import TableRow
-from bciexp.spec.record import Record
 
 _NEAR_THE_BEST = 0.01  # a score within this of the winner's is counted as near it
-# A channel search stores its choice in columns such as `param_channels.*`. These are hidden, and
-# the chosen channels' names are shown instead.
-_ENCODES_A_SUBSET = re.compile(r"param_(branch_\d+\.)*channels\.")
 
 
 class StudyReport:
@@ -65,6 +60,18 @@ class StudyReport:
         figures = {f"figures/{name}": svg for name, svg in self.figures.items()}
         return {**figures, "report.html": self.html}
 
+    def settings_cell(self, row: TableRow) -> str:
+        """Describe a row of ``search``. A chosen row stands for its study's whole winner."""
+        study = self._study_rows(row)
+        is_blend = row["chosen"] and row["weight"] < 1
+        members = study[study["weight"] > 0] if is_blend else study[study["trial"] == row["trial"]]
+        members = members.sort_values("weight", ascending=False, kind="stable")
+        labels = self.studies.candidates["candidate"][members.index]  # the tables' rows match
+        if is_blend:
+            shares = zip(labels, members["weight"], strict=True)
+            return "; ".join(f"{label} ({share:.0%})" for label, share in shares)
+        return str(labels.item())
+
     def _verdict(self) -> list[str]:
         studies = self.studies
         winners, metric = studies.best, METRIC_WORDS[studies.tuning.metric]
@@ -73,10 +80,17 @@ class StudyReport:
         if len(winners) == 1:
             [winner] = winners.to_dict("records")
             n_trials = len(self._study_rows(winner))
+            n_members = (self._study_rows(winner)["weight"] > 0).sum()
+            who = (
+                f"A blend of {n_members} search trials"
+                if n_members > 1
+                else f"Search trial {winner['trial']}"
+            )
             paragraphs = [
-                f"Search trial {winner['trial']} of {winner['pipeline']} wins among {n_trials}, "
-                f"with a selection score of {winner['selection_score']:.3f} in {metric}.",
-                f"It has {settings_cell(winner, studies.record) or 'every channel'}.",
+                f"{who} of {winner['pipeline']} wins among {n_trials}, with a selection score of "
+                f"{winner['selection_score']:.3f} in {metric}, or {winner['corrected_score']:.3f} "
+                "once corrected for selection.",
+                f"It has {self.settings_cell(winner)}.",
             ]
         else:
             scores = winners["selection_score"]
@@ -106,16 +120,17 @@ class StudyReport:
         if row["subject"] != "all":  # the study is for one subject
             cells["subject"] = str(row["subject"])
         cells["search trial"] = str(row["trial"])
-        return cells | {"settings": settings_cell(row, self.studies.record)}
+        return cells | {"settings": self.settings_cell(row)}
 
     def _winner_row(self, winner: TableRow) -> TextRow:
         study = self._study_rows(winner)
-        scores = study["selection_score"]
+        scores = study["selection_score"].where(study["state"] == "complete")
         counts = study["state"].value_counts()
         unscored = [f"{counts[state]} {state}" for state in ("pruned", "failed") if state in counts]
-        n_near = (scores >= winner["selection_score"] - _NEAR_THE_BEST).sum() - 1  # less the winner
+        n_near = (scores[study["weight"] == 0] >= winner["selection_score"] - _NEAR_THE_BEST).sum()
         return self._identifying_cells(winner) | {
             "selection score": number_cell(winner["selection_score"]),
+            "corrected": number_cell(winner["corrected_score"]),
             "first search trial": number_cell(scores.iloc[0]),  # the untuned settings
             "near the best": str(n_near),
             "search trials": str(len(study)) + (f" ({', '.join(unscored)})" if unscored else ""),
@@ -134,16 +149,3 @@ class StudyReport:
                 cells["latency"] = duration_text(row["latency_s"])
             rows.append(cells)
         return rows
-
-
-def settings_cell(row: TableRow, record: Record) -> str:
-    """List the settings in a row of ``search``, and its channels unless it uses them all."""
-    parts = []
-    for column, value in row.items():
-        is_setting = column.startswith("param_") and not _ENCODES_A_SUBSET.match(column)
-        if is_setting and not pd.isna(value):
-            text = f"{value:.4g}" if isinstance(value, float) else value
-            parts.append(f"{column.removeprefix('param_')}={text}")
-    if row["n_channels"] < len(record.channels):
-        parts.append(row["channels"])
-    return ", ".join(parts)

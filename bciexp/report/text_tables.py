@@ -7,6 +7,7 @@ import pandas as pd
 
 from bciexp.evaluation.metrics import METRIC_WORDS, PROBABILITY_METRICS
 from bciexp.results.analysis import Analysis, DatasetResults
+from bciexp.results.headsets import Headsets
 from bciexp.results.number_text import (
     duration_text,
     gap_text,
@@ -17,7 +18,8 @@ from bciexp.results.number_text import (
 )
 from bciexp.results.reliance import LEANS, lacks_eog
 from bciexp.results.scores import ALONE_COLUMNS, harmed_text
-from bciexp.results.tables import TableRow
+from bciexp.results.studies import winning_text
+from bciexp.results.tables import TableRow, without_members
 from bciexp.results.traits import trait_text, varying_traits
 from bciexp.spec.record import Record
 
@@ -132,6 +134,31 @@ def tuned_rows(
             }
         )
     return rows
+
+
+def winning_sentences(candidates: pd.DataFrame) -> list[str]:
+    """Say for each search which kinds of model, bands and times have won."""
+    sentences = []
+    for pipeline, rows in without_members(candidates).groupby("pipeline", sort=False):
+        if texts := winning_text(rows):
+            clauses = [f"{trait.capitalize()}: {text}." for trait, text in texts.items()]
+            sentences.append(f"What won in {pipeline}. {' '.join(clauses)}")
+    return sentences
+
+
+def headset_rows(series: Sequence[Headsets]) -> list[TextRow]:
+    """Show each size's usual electrodes, how much the folds agree on them, and its score."""
+    return [
+        {
+            "pipeline": each.pipeline,
+            "most often chosen": " ".join(each.electrodes) or "not searched",
+            "electrodes": str(each.size),
+            "stability": f"{each.stability:.0%}" if each.electrodes else "-",
+            METRIC_WORDS[headsets.metric]: number_cell(each.score),
+        }
+        for headsets in series
+        for each in headsets.scores
+    ]
 
 
 def published_rows(summary: pd.DataFrame) -> list[TextRow]:

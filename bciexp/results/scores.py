@@ -123,8 +123,8 @@ def _measured_numbers(
     if prediction.has_probabilities:
         n_trained_classes = int(np.count_nonzero(priors))
         numbers["brier"] = brier_score(truth, class_scores, n_trained_classes)
-    if outcome.search is not None:  # the pipeline's own search
-        numbers["selection_score"] = outcome.search.best.selection_score or 0.0
+    if outcome.search and outcome.search.winner:  # the pipeline's own search
+        numbers["selection_score"] = outcome.search.winner.selection_score
         # Optimism is the search's inner score minus the held-out score. The search never uses the
         # test subject's calibration trials, so with those the two scores are not comparable.
         if not calibrates(split):

@@ -5,7 +5,6 @@ that it tries is a *search trial*, and the best is the *winner*. `bciexp run` ha
 each fold, and `bciexp tune` one over all the data.
 """
 
-import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,7 +22,9 @@ from bciexp.paradigms.trials import Trials
 from bciexp.results.tables import stacked, with_shuffled_column
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.record import Record
-from bciexp.tuning.history import History, SearchTrial
+from bciexp.tuning.descriptions import TRAITS
+from bciexp.tuning.history import History, SearchTrial, shown_settings
+from bciexp.tuning.tuned import setting_text
 
 _MOST_WARNINGS = 3  # for each pipeline
 
@@ -34,12 +35,13 @@ class StudyResults:
 
     Attributes
     ----------
-    search, importance, channels, errors : as in `bciexp.Winners`
+    search, candidates, importance, channels, errors : as in `bciexp.Winners`
     experiment_files : experiment files with the winning settings, as text by file name
     """
 
     record: Record
     search: pd.DataFrame
+    candidates: pd.DataFrame
     importance: pd.DataFrame
     channels: pd.DataFrame
     experiment_files: dict[str, str]
@@ -53,11 +55,13 @@ class StudyResults:
 
     @property
     def best(self) -> pd.DataFrame:
-        return self.search[self.search["chosen"]]
+        """The row of each winner's largest member, with the selection score of the whole winner."""
+        chosen = self.search[self.search["chosen"]]
+        return chosen.assign(selection_score=chosen["winner_score"])
 
     @property
     def front(self) -> pd.DataFrame:
-        return self.search[self.search["pareto" if "pareto" in self.search else "chosen"]]
+        return self.search[self.search["pareto"]] if "pareto" in self.search else self.best
 
 
 def tabulate_studies(
@@ -75,7 +79,7 @@ def tabulate_studies(
     outcomes : each study's outcome, by pipeline name and then subject (None for all subjects)
     findings : the warnings from the checks before the searches
     """
-    search_tables, importance_tables, channel_tables = [], [], []
+    search_tables, candidate_tables, importance_tables, channel_tables = [], [], [], []
     errors = {}
     findings = list(findings)
     for pipeline, by_subject in outcomes.items():
@@ -93,8 +97,10 @@ def tabulate_studies(
                     "simulated": record.simulated,
                 }
                 search_tables.append(search_table(outcome.search, id_columns))
+                in_no_fold = {"pipeline": pipeline, "fold": "all"} | id_columns
+                candidate_tables.append(candidate_table(outcome.search, in_no_fold))
         importance_tables.append(importance_table(pipeline, successful))
-        winning_channels = [history.best.channels for history in successful]
+        winning_channels = [channels_of_winner(history) for history in successful]
         channel_tables.append(channel_table(pipeline, trials, winning_channels))
         findings += outcome_findings(pipeline, list(by_subject.values()), unit="studies")
     if not search_tables:
@@ -104,6 +110,7 @@ def tabulate_studies(
     return StudyResults(
         record=record,
         search=with_shuffled_column(stacked(search_tables), shuffled=shuffled),
+        candidates=with_shuffled_column(stacked(candidate_tables), shuffled=shuffled),
         importance=stacked(importance_tables),
         channels=stacked(channel_tables),
         experiment_files=dict(experiment_files),
@@ -138,26 +145,80 @@ def outcome_findings(pipeline: str, outcomes: Sequence[Outcome], *, unit: str) -
 
 def search_table(history: History, identity: Mapping[str, Any]) -> pd.DataFrame:
     """Make a row for each search trial of one study. ``identity`` gives the first columns."""
-    winner = None if history.failure else history.best
+    winner = history.winner
     front = {trial.number for trial in history.front}
     rows = []
     for trial in history.trials:
-        row = {**identity, "trial": trial.number, "state": trial.state, "chosen": trial is winner}
+        is_chosen = winner is not None and trial is history.best
+        row = {**identity, "trial": trial.number, "state": trial.state, "chosen": is_chosen}
         if len(history.objectives) > 1:
             row["pareto"] = trial.number in front
-        row |= search_trial_numbers(trial)
+        row |= {"weight": _weight(history, trial), **search_trial_numbers(trial)}
+        row["winner_score"] = winner.selection_score if winner and is_chosen else math.nan
+        row["corrected_score"] = winner.corrected_score if winner and is_chosen else math.nan
         row["channels"] = " ".join(trial.channels)
-        for name, value in search_trial_params(trial).items():
-            needs_json = value is None or isinstance(value, list)
-            row[f"param_{name}"] = json.dumps(value) if needs_json else value
+        for name, value in shown_settings(trial).items():
+            if name != "channels":
+                needs_text = value is None or isinstance(value, list | bool)
+                row[f"param_{name}"] = setting_text(value) if needs_text else value
         rows.append(row | {"error": trial.error, "study": history.study})
     return pd.DataFrame(rows)
+
+
+def candidate_table(history: History, identity: Mapping[str, Any]) -> pd.DataFrame:
+    """Say of each search trial of one study what it is in words, and its share in the winner."""
+    rows = []
+    for trial in history.trials:
+        numbers = search_trial_numbers(trial)
+        rows.append(
+            {
+                **identity,
+                "candidate": trial.label,
+                "selection_score": numbers["selection_score"],
+                "weight": _weight(history, trial),
+                "smooth_score": numbers["smooth_score"],
+                "state": trial.state,
+                **{trait: trial.traits.get(trait, "") for trait in TRAITS},
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def winning_shares(candidates: pd.DataFrame) -> dict[str, pd.Series]:
+    """For each trait in which candidates differ, give each value's mean share of the winners."""
+    scored = candidates[candidates["state"] != "failed"]
+    total = scored["weight"].sum()
+    return {
+        trait: (scored.groupby(trait)["weight"].sum() / total).sort_values(
+            ascending=False, kind="stable"
+        )
+        for trait in TRAITS
+        if total and scored[trait].nunique() > 1
+    }
+
+
+def winning_text(candidates: pd.DataFrame) -> dict[str, str]:
+    """Write the largest `winning_shares`, as in ``{"model": "tangent (80%); csp (20%)"}``."""
+    return {
+        trait: "; ".join(f"{name} ({share:.0%})" for name, share in shares[shares > 0][:3].items())
+        for trait, shares in winning_shares(candidates).items()
+    }
+
+
+def channels_of_winner(history: History) -> list[str]:
+    assert history.winner
+    return [name for number in history.winner.shares for name in history.trials[number].channels]
+
+
+def _weight(history: History, trial: SearchTrial) -> float:
+    return history.winner.shares.get(trial.number, 0.0) if history.winner else 0.0
 
 
 def search_trial_numbers(trial: SearchTrial) -> dict[str, float]:
     """Return what was measured of a search trial, by column. What was not measured is NaN."""
     numbers = {
         "selection_score": trial.selection_score,
+        "smooth_score": trial.smooth_score,
         "n_channels": trial.n_channels,
         "fit_s": trial.fit_s,
         "predict_s": trial.predict_s,
@@ -165,16 +226,6 @@ def search_trial_numbers(trial: SearchTrial) -> dict[str, float]:
         "trial_s": trial.seconds,
     }
     return {column: math.nan if value is None else value for column, value in numbers.items()}
-
-
-def search_trial_params(trial: SearchTrial) -> dict[str, Any]:
-    """Return the hyperparameters to show for a search trial.
-
-    ``params`` are the values that Optuna drew, and ``settings`` are what the pipeline received. The
-    list of channels is left out, so a channel subset appears only as the ``params`` that encode it.
-    """
-    settings = {name: value for name, value in trial.settings.items() if name != "channels"}
-    return trial.params | settings
 
 
 def importance_table(pipeline: str, histories: Sequence[History], prefix: str = "") -> pd.DataFrame:

@@ -17,7 +17,9 @@ from bciexp.evaluation.conditions import CALIBRATION_TRIALS
 FORMAT = 1
 """The format version of the result files and of the MLflow runs."""
 
-TABLES = ("scores", "summary", "search", "importance", "channels", "curves", "patterns")
+SEARCH_TABLES = ("search", "candidates", "importance", "channels")
+"""The tables of searches, which `bciexp tune` writes too."""
+TABLES = ("scores", "summary", *SEARCH_TABLES, "curves", "patterns")
 """The tables that every experiment writes. Its predictions are kept apart, in `Predictions`."""
 REPLAY_TABLES = ("replay", "replay_curve", "timeline")
 """The tables of decoding as a simulated stream. Written only with a ``replay`` section."""
@@ -68,6 +70,7 @@ class Tables:
     scores: pd.DataFrame = field(default_factory=empty_table)
     summary: pd.DataFrame = field(default_factory=empty_table)
     search: pd.DataFrame = field(default_factory=empty_table)
+    candidates: pd.DataFrame = field(default_factory=empty_table)
     importance: pd.DataFrame = field(default_factory=empty_table)
     channels: pd.DataFrame = field(default_factory=empty_table)
     curves: pd.DataFrame = field(default_factory=empty_table)
@@ -105,6 +108,11 @@ def with_shuffled_column(table: pd.DataFrame, *, shuffled: bool) -> pd.DataFrame
 
 def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
     return table[table["pipeline"] == pipeline]
+
+
+def without_members(table: pd.DataFrame) -> pd.DataFrame:
+    """Select the rows that are about whole pipelines, and not about their members."""
+    return table[table["member"].fillna("") == ""] if "member" in table else table
 
 
 def rows_in(table: pd.DataFrame, condition: Condition) -> pd.DataFrame:

@@ -44,7 +44,13 @@ from bciexp.results.scores import (
     transfer_columns,
     unlabelled_use,
 )
-from bciexp.results.studies import channel_table, importance_table, outcome_findings, search_table
+from bciexp.results.studies import (
+    candidate_table,
+    channel_table,
+    importance_table,
+    outcome_findings,
+    search_table,
+)
 from bciexp.results.tables import (
     REPLAY_TABLES,
     Condition,
@@ -165,11 +171,12 @@ class _ScoredPipeline:
         scores = score_table(self.name, self.trials, self.folds, self.outcomes)
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
         channel_choices = [prediction.channels for prediction in predictions]
-        search, importance = self._search_tables()
+        search, candidates, importance = self._search_tables()
         tables = {
             "scores": scores,
             "curves": self._curve_table(),
             "search": search,
+            "candidates": candidates,
             "importance": importance,
             "channels": channel_table(self.name, self.trials, channel_choices),
             "occlusion": self._occlusion_table(),
@@ -192,7 +199,7 @@ class _ScoredPipeline:
         """Make a row for each epoch at which a network was checked, in each fold."""
         rows = []
         for fold, fold_outcome in zip(self.folds, self.outcomes, strict=True):
-            for member_column, outcome in _members_or_whole(fold_outcome):
+            for member_column, outcome in _members_and_whole(fold_outcome):
                 id_columns = {"pipeline": self.name, **member_column, **_fold_columns(fold)}
                 curves = {name: curve for name, curve in outcome.curves.items() if name != "epoch"}
                 for epoch, *values in zip(
@@ -202,18 +209,18 @@ class _ScoredPipeline:
                     rows.append(id_columns | {"epoch": epoch} | measured)
         return pd.DataFrame(rows, columns=None if rows else ["pipeline"])
 
-    def _search_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Make the rows of ``search`` and ``importance``, from each fold's hyperparameter study."""
-        search_tables = []
+    def _search_tables(self) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+        """Make the rows of ``search``, ``candidates`` and ``importance`` of each fold's study."""
+        search_tables, candidate_tables = [], []
         # An ensemble's member prefixes its hyperparameters with its name.
         studies_by_prefix: dict[str, list[History]] = defaultdict(list)
         # Later seeds reuse the first seed's studies, so zip stops after the first seed's outcomes.
         for split, fold_outcome in zip(self.splits, self.outcomes, strict=False):
-            for member_column, outcome in _members_or_whole(fold_outcome):
+            for member_column, outcome in _members_and_whole(fold_outcome):
                 prefix = f"{member_column['member']}: " if member_column else ""
-                studies_by_prefix[prefix] += outcome.searches
                 if not outcome.search:
                     continue
+                studies_by_prefix[prefix].append(outcome.search)
                 subjects = [str(subject) for subject, _ in self.trials.by_subject(split.test)]
                 id_columns = {
                     "pipeline": self.name,
@@ -223,11 +230,12 @@ class _ScoredPipeline:
                     "simulated": self.record.simulated,
                 }
                 search_tables.append(search_table(outcome.search, id_columns))
+                candidate_tables.append(candidate_table(outcome.search, id_columns))
         importance_tables = [
             importance_table(self.name, studies, prefix)
             for prefix, studies in studies_by_prefix.items()
         ]
-        return stacked(search_tables), stacked(importance_tables)
+        return stacked(search_tables), stacked(candidate_tables), stacked(importance_tables)
 
     def _occlusion_table(self) -> pd.DataFrame:
         """Average over folds how class scores change when an electrode or time span is masked."""
@@ -326,10 +334,10 @@ class _ScoredPipeline:
         return reliance_rows(self.pipeline, accuracy_per_trial, shortcuts)
 
 
-def _members_or_whole(outcome: Outcome) -> list[tuple[dict[str, str], Outcome]]:
-    """List an ensemble's members, each with its ``member`` column, or else the outcome itself."""
+def _members_and_whole(outcome: Outcome) -> list[tuple[dict[str, str], Outcome]]:
+    """List an ensemble's members, each with its ``member`` column, and then the outcome itself."""
     members = [({"member": name}, member) for name, member in outcome.members.items()]
-    return members or [({}, outcome)]
+    return [*members, ({}, outcome)]
 
 
 def _fold_columns(fold: Split) -> dict[str, Any]:

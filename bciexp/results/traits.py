@@ -32,6 +32,7 @@ from bciexp.results.number_text import gap_text, gap_unit, score_text
 from bciexp.results.tables import TableRow
 from bciexp.spec.pipelines import (
     INHERITED,
+    AutoSpec,
     ChainSpec,
     EnsembleSpec,
     PipelineSpec,
@@ -115,6 +116,8 @@ def _family(pipeline: PipelineSpec, stored: Descriptions) -> str:
     if isinstance(pipeline, EnsembleSpec):
         families = {_family(member, stored) for member in pipeline.members.values()}
         return families.pop() if len(families) == 1 else "mixed"
+    if isinstance(pipeline, AutoSpec) and pipeline.networks:
+        return "mixed"
     # The last step may be a search among several classifiers, which `all_steps` lists.
     classifiers = ChainSpec(steps=pipeline.steps[-1:]).all_steps()
     is_neural = any(describe(step, stored).is_network for step in classifiers)

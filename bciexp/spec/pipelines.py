@@ -8,7 +8,7 @@ Any value in a spec may be a `Search`, such as ``{search: int, low: 2, high: 8}`
 replaces by a value. A ``place`` is the path of keys to a value in the file, for error messages.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
@@ -24,6 +24,8 @@ None cannot serve for this, as a band of None means "no filter".
 
 PARADIGM_KEYS = ("band", "window", "causal")
 """The values that a pipeline takes from the paradigm, unless it has its own."""
+
+_SEARCH_KEYS = ("keep", "trials", "channels", "n_channels")
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,19 @@ class _Pipeline:
     window : [start, end] in seconds from the cue. In a branch it may be `INHERITED`.
     causal : whether a test trial's result depends on nothing after its window
     seeds : how many times each fold is fitted, each time with another seed
+    keep, trials : the most members of its search's winner, and that search's own budget
+    channels : the only electrodes that a search may use. A fixed pipeline has a step for them.
+    n_channels : the number of electrodes that are searched for, before any other search
     """
 
     band: Any = INHERITED
     window: Any = INHERITED
     causal: bool = False
     seeds: int = 1
+    keep: int | None = None
+    trials: int | None = None
+    channels: Sequence[str] | None = None
+    n_channels: int | None = None
     place: Place = field(default=(), compare=False)
 
     @property
@@ -86,7 +95,7 @@ class _Pipeline:
     @property
     def is_searched(self) -> bool:
         """Whether there is a search anywhere in it, in members and branches too."""
-        return any(True for _ in searches_in(self))
+        return any(map(_is_a_search, _walk(self)))
 
     def all_steps(self) -> list[StepSpec]:
         """List every step that it can run: in members, branches and the options of choices too."""
@@ -110,21 +119,37 @@ class ChainSpec(_Pipeline):
 
 
 @dataclass(frozen=True, kw_only=True)
+class AutoSpec(ChainSpec):
+    """The preset ``auto``, whose steps are left to its search. ``networks``: if one takes part."""
+
+    steps: tuple[ChainItem, ...] = ()
+    networks: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
 class EnsembleSpec(_Pipeline):
     """Whole pipelines whose class scores are joined. Its band and window are its first member's.
 
     Attributes
     ----------
-    by : ``vote`` averages the members' scores, and ``stack`` fits a classifier to them
+    by : ``vote`` averages the members' scores, ``blend`` sums their decision values times the
+        ``weights``, and ``stack`` fits a classifier to them. ``best_of`` searches among them.
     folds : for ``stack``, the maximum number of inner folds
     """
 
     members: Mapping[str, "PipelineSpec"]
-    by: Literal["vote", "stack"] = "vote"
+    by: Literal["vote", "blend", "stack", "best_of"] = "vote"
+    weights: Sequence[float] = ()
     folds: int | None = None
 
 
 PipelineSpec = ChainSpec | EnsembleSpec
+
+
+def _is_a_search(node: Any) -> bool:
+    if isinstance(node, _Pipeline) and node.n_channels:
+        return True
+    return isinstance(node, Search | AutoSpec) or getattr(node, "by", None) == "best_of"
 
 
 def searches_in(node: Any, *, nested: bool = True) -> Iterator[Search]:
@@ -184,10 +209,14 @@ def _walk(node: Any, *, into_options: bool = True) -> Iterator[Any]:
 def as_written(node: Any) -> Any:
     """Return any part of a spec as the plain values that a file would have for it."""
     match node:
+        case EnsembleSpec(by="best_of"):
+            return {**_written_common_keys(node), "best_of": as_written(node.members)}
         case EnsembleSpec():
-            members = as_written(node.members)
-            folds = {"folds": node.folds} if node.folds else {}
-            return {**_written_common_keys(node), "by": node.by, **folds, "ensemble": members}
+            given = {"by": node.by, "weights": list(node.weights), "folds": node.folds}
+            stated = {key: value for key, value in given.items() if value}
+            return {**_written_common_keys(node), **stated, "ensemble": as_written(node.members)}
+        case AutoSpec():
+            return {**_written_common_keys(node), "preset": "auto", "networks": node.networks}
         case ChainSpec():
             grid = {"grid": True} if node.grid else {}
             return {**_written_common_keys(node), **grid, "steps": as_written(node.steps)}
@@ -209,16 +238,32 @@ def as_written(node: Any) -> Any:
 
 def _written_common_keys(pipeline: PipelineSpec) -> dict[str, Any]:
     seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
-    return {**as_written(pipeline.band_and_window), "causal": pipeline.causal, **seeds}
+    return {
+        **as_written(pipeline.band_and_window),
+        "causal": pipeline.causal,
+        **seeds,
+        **search_keys(pipeline),
+    }
+
+
+def search_keys(pipeline: PipelineSpec) -> dict[str, Any]:
+    """Return those of its ``keep``, ``trials``, ``channels`` and ``n_channels`` that are given."""
+    return {key: value for key in _SEARCH_KEYS if (value := getattr(pipeline, key))}
 
 
 def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:
     """Read a pipeline that a record has stored, which is the result of ``to_json``."""
-    if "ensemble" not in entry:
-        return _Reader(entry, is_stored=True).whole_chain()
-    members = {name: read_pipeline(member) for name, member in entry["ensemble"].items()}
-    other_keys = (*PARADIGM_KEYS, "seeds", "by", "folds")
-    return EnsembleSpec(members=members, **{key: entry[key] for key in other_keys if key in entry})
+    other_keys = (*PARADIGM_KEYS, *_SEARCH_KEYS, "seeds", "by", "weights", "folds", "networks")
+    others = {key: entry[key] for key in other_keys if key in entry}
+    if "steps" in entry:
+        chain = _Reader(entry, is_stored=True).whole_chain()
+        return replace(chain, **{key: entry[key] for key in _SEARCH_KEYS if key in entry})
+    if "preset" in entry:
+        return AutoSpec(**others)
+    if "best_of" in entry:
+        others["by"] = "best_of"
+    written = entry.get("best_of") or entry["ensemble"]
+    return EnsembleSpec(members={name: read_pipeline(written[name]) for name in written}, **others)
 
 
 def read_chain(entry: Mapping[str, Any]) -> ChainSpec:

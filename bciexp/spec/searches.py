@@ -104,12 +104,16 @@ class Choice:
 
 @dataclass(frozen=True, kw_only=True)
 class Subset:
-    """Between ``min`` and ``max`` channels: all of ``required``, and others from ``pool``."""
+    """Between ``min`` and ``max`` channels: all of ``required``, and others from ``pool``.
+
+    The search starts from the channels nearest to ``around``, by default C3, Cz and C4.
+    """
 
     min: Count = 2
     max: Count | None = None
     required: Names | None = None
     pool: Names | None = None
+    around: Names | None = None
     encoding: Encoding = "guided"
 
     def __post_init__(self) -> None:

@@ -20,7 +20,7 @@ from bciexp.steps.cleaning import (
 )
 from bciexp.steps.covariance import BandCovariance, Covariance, FilterBank
 from bciexp.steps.csp import CSP, FBCSP, TRCSP
-from bciexp.steps.evoked import ERPCovariance, Xdawn, XdawnCovariance
+from bciexp.steps.evoked import ERPCovariance, ToeplitzLDA, Xdawn, XdawnCovariance
 from bciexp.steps.features import DCTEnergy, EntropyFeatures, LogVariance, Scaler, SlowWave, Welch
 from bciexp.steps.riemannian import MDM, FgMDM, LogMap, TangentSpace
 from bciexp.steps.segments import Mirror, NoisyCopies, Windows
@@ -35,7 +35,7 @@ from bciexp.steps.spatial import (
 )
 from bciexp.steps.ssvep import CCA, FBCCA, HarmonicSNR, SubjectSNR
 from bciexp.steps.ssvep_classifiers import ECCA, TDCA, TRCA, Strongest
-from bciexp.steps.temporal import BandPass, BandStack, Baseline, Crop, Notch, Resample
+from bciexp.steps.temporal import BandPass, BandStack, Baseline, Crop, Delays, Notch, Resample
 
 __all__ = [
     "ANFC",
@@ -64,6 +64,7 @@ __all__ = [
     "Covariance",
     "Crop",
     "DCTEnergy",
+    "Delays",
     "ERPCovariance",
     "EntropyFeatures",
     "EuclideanAlignment",
@@ -96,6 +97,7 @@ __all__ = [
     "SubjectSNR",
     "SuppressOutliers",
     "TangentSpace",
+    "ToeplitzLDA",
     "WaveletICA",
     "Welch",
     "Windows",
@@ -110,6 +112,7 @@ STEPS: Registry[type[Step]] = Registry(
     notch="bciexp.steps.temporal:Notch",
     resample="bciexp.steps.temporal:Resample",
     band_stack="bciexp.steps.temporal:BandStack",
+    delays="bciexp.steps.temporal:Delays",
     crop="bciexp.steps.temporal:Crop",
     baseline="bciexp.steps.temporal:Baseline",
     zscore="bciexp.steps.cleaning:ZScore",
@@ -157,6 +160,7 @@ STEPS: Registry[type[Step]] = Registry(
     tdca="bciexp.steps.ssvep_classifiers:TDCA",
     scaler="bciexp.steps.features:Scaler",
     lda="bciexp.steps.classifiers:LDA",
+    toeplitz_lda="bciexp.steps.evoked:ToeplitzLDA",
     mdm="bciexp.steps.riemannian:MDM",
     fgmdm="bciexp.steps.riemannian:FgMDM",
     ridge="bciexp.steps.classifiers:Ridge",

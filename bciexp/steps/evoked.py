@@ -8,19 +8,24 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from sklearn.base import TransformerMixin
+from scipy.special import softmax
+from sklearn.base import ClassifierMixin, TransformerMixin
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, slices
 from bciexp.dsp.covariance import apply_estimator, occupied_space, sample_covariance
+from bciexp.dsp.linear_classifiers import toeplitz_discriminant
+from bciexp.dsp.time_series import bin_means
+from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.step import Step
-from bciexp.settings import Count
+from bciexp.pipeline.step import Given, Step
+from bciexp.settings import Count, Positive
 from bciexp.steps.covariance import EstimatesCovariances, Estimator
 from bciexp.steps.csp import class_codes
 
 _XDAWN_CITATION = "xDAWN: Rivet, Souloumiac, Attina and Gibert, IEEE TBME 56(8), 2009"
 _ERP_COVARIANCE_CITATION = "ERP covariances: Barachant and Congedo, arXiv:1409.0107, 2014"
+_MOST_TOEPLITZ_FEATURES = 5000  # whose covariance takes 200 MB
 _ASSUMED_N_CLASSES = 2  # to estimate the size of the output before fitting
 
 
@@ -128,6 +133,58 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, n, n), with n = n_prototypes + n_channels."""
         return apply_estimator(_covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ToeplitzLDA(ClassifierMixin, Step):
+    """LDA on each channel's means over spans of time, with a block-Toeplitz covariance.
+
+    It takes the background EEG to be stationary, and so needs far fewer trials than shrinkage LDA.
+
+    Parameters
+    ----------
+    span : the duration of each span in seconds, adjusted so that whole spans fill the trial
+
+    Attributes
+    ----------
+    weights_ : (n_spans * n_channels, n_classes)
+    offsets_ : (n_classes,)
+    """
+
+    gives = "labels"
+    phrase = "classified the means over spans of {span} s by block-Toeplitz LDA"
+    citations = ("Block-Toeplitz LDA: Sosulski and Tangermann, arXiv:2202.02001, 2022",)
+
+    span: Positive = 0.025
+    sfreq: Given[float | None] = None
+
+    def layout_after(self, layout: Layout) -> Layout:
+        n_features = self._n_spans(layout.n_samples) * len(layout.channels)
+        if n_features > _MOST_TOEPLITZ_FEATURES:
+            cause = f"gives {n_features:,} features, and the most is {_MOST_TOEPLITZ_FEATURES:,}"
+            raise SettingError(f"{cause}. Make it longer, or use fewer channels", "span")
+        return super().layout_after(layout)
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Fit on signals (n_trials, n_channels, n_samples) and their labels."""
+        self.classes_ = np.unique(y)
+        self.weights_, self.offsets_ = toeplitz_discriminant(self._waves(X), *class_codes(y))
+        return self
+
+    def predict_proba(self, X: Array) -> Array:
+        """Turn signals into probabilities (n_trials, n_classes)."""
+        logits = self._waves(X).reshape(len(X), -1) @ self.weights_ + self.offsets_
+        return np.asarray(softmax(logits, axis=1))
+
+    def predict(self, X: Array) -> Array:
+        """Return the label of each trial (n_trials, n_channels, n_samples)."""
+        return self.classes_[self.predict_proba(X).argmax(axis=1)]
+
+    def _waves(self, X: Array) -> Array:
+        return bin_means(X, self._n_spans(X.shape[-1])).mT
+
+    def _n_spans(self, n_samples: int) -> int:
+        return int(np.clip(round(n_samples / (self.span * self.given("sfreq"))), 1, n_samples))
 
 
 def _class_waves(trials: Array, y: Array) -> Array:

@@ -7,6 +7,9 @@ turns it off. In the names, ``ts`` is tangent space and ``lr`` is logistic regre
 
 from typing import Any
 
+AUTO = {"preset": "auto"}
+"""The one preset that has no steps of its own. `bciexp.tuning.auto` makes its candidates."""
+
 _DCT_FEATURES = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
 
 # The paper limits the norm of the last layer. This keeps that if `model` is set to braindecode's.
@@ -63,6 +66,7 @@ def _published(model: str, **settings: Any) -> dict[str, Any]:
 
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "auto": AUTO,
     "csp_lda": {"steps": ["covariance", "csp", "lda"]},
     "csp_svm": {"steps": ["covariance", "csp", "svm"]},
     "csp_knn": {"steps": ["covariance", "csp", "knn"]},
@@ -112,6 +116,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "xdawn_lda": {
         "steps": ["xdawn", {"slow_wave": {"span": 0.04}}, {"lda": {"shrinkage": "auto"}}]
     },
+    "toeplitz_lda": {"steps": ["toeplitz_lda"]},
     "erp_mdm": {"steps": ["erp_covariance", "mdm"]},
     "tuned_channels_csp_lda": {
         # Tuning searches for the best subset of 4 to 24 channels, taken in left-right pairs.

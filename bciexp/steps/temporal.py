@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from bciexp.data.electrodes import DELAY_MARK
 from bciexp.dsp import Array
 from bciexp.dsp.filters import (
     butterworth,
@@ -38,6 +39,8 @@ Bands = Annotated[
 ]
 Flickers = Sequence[tuple[str, float]]
 """Each class of an SSVEP experiment with its frequency in Hz, which is 0 if it does not flicker."""
+
+_USUAL_TOP_HZ = 32  # stands for the upper edge of the band, if there is none
 
 
 def require_below_nyquist(frequency: float, layout: Layout, setting: str) -> None:
@@ -233,6 +236,50 @@ class BandStack(LabelFreeStep):
     def _bank(self) -> list[Array]:
         sfreq = self.given("sfreq")
         return [butterworth_sections(sfreq, *band, BAND_ORDER) for band in self.edges()]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Delays(LabelFreeStep):
+    """Stack delayed copies of the channels, so that their covariance also holds the spectrum.
+
+    It suits few channels. The trial gets shorter by the longest delay.
+
+    Parameters
+    ----------
+    copies : the number of copies of each channel, with the one that is not delayed
+    lag : the seconds from one copy to the next; null is half a period of the band's upper edge
+    """
+
+    phrase = "stacked {copies} delayed copies of the channels"
+    citations = ("Augmented covariances: Carrara and Papadopoulo, arXiv:2302.04508, 2023",)
+
+    copies: Annotated[int, Field(ge=1, le=16)] = 3
+    lag: Positive | None = None
+    band: Given[Span | None] = None
+    sfreq: Given[float | None] = None
+
+    def layout_after(self, layout: Layout) -> Layout:
+        n_lost = (self.copies - 1) * self._lag_samples()
+        if 2 * n_lost > layout.n_samples:
+            raise SettingError("would drop more than half of each trial. Use fewer or shorter ones")
+        marks = ["", *(f"{DELAY_MARK}{copy}" for copy in range(1, self.copies))]
+        return replace(
+            layout,
+            channels=tuple(name + mark for mark in marks for name in layout.channels),
+            made_of=layout.electrodes,
+            tmin=layout.tmin + n_lost / layout.sfreq,
+            n_samples=layout.n_samples - n_lost,
+        )
+
+    def transform(self, X: Array) -> Array:
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, copies * n_channels, n_left)."""
+        delays = np.arange(self.copies) * self._lag_samples()
+        copies = [X[..., delays[-1] - delay : X.shape[-1] - delay] for delay in delays]
+        return np.concatenate(copies, axis=-2)
+
+    def _lag_samples(self) -> int:
+        seconds = self.lag or 0.5 / (self.band[1] if self.band else _USUAL_TOP_HZ)
+        return max(round(seconds * float(self.given("sfreq"))), 1)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

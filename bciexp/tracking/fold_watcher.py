@@ -13,22 +13,27 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+import pandas as pd
+
 from bciexp.data.recording import Subject
 from bciexp.engine.board import TaskEnded, TaskState
 from bciexp.engine.outcome import Outcome
-from bciexp.engine.tasks import FoldTask
+from bciexp.engine.tasks import FoldStudyTask, FoldTask
 from bciexp.engine.workload import Workload
 from bciexp.evaluation.metrics import METRICS
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import EpochEnded, ProgressEvent
 from bciexp.results.scores import score_table, summary_row
+from bciexp.results.studies import candidate_table
 from bciexp.results.tables import Condition
 from bciexp.results.training_curves import recorded_epochs
+from bciexp.tracking.run_labels import winning_tags
 from bciexp.tracking.run_record import OVERVIEW, RunRecord, Series
 from bciexp.tracking.tracker import Tracker
 from bciexp.tuning.history import SearchTrialEnded
-from bciexp.tuning.space import tuning_of
+from bciexp.tuning.tuned import tuned_in, tuning_of
 
+_FOLDS_SHOWN_AT_ONCE = 10  # after so many folds, what has won is updated only at every tenth
 _STEPS_OF_UNBOUNDED_SEARCH = 1000  # steps per fold, for a search that has only a time limit
 # Validation and rejection take some of a fold's training trials, but hardly more than this leaves.
 _LEAST_TRAINED_SHARE = 0.5
@@ -46,17 +51,21 @@ class FoldWatcher:
         self._ensembles_by_member = [
             _ensembles_containing(member, work.pipelines) for member in work.pipelines_and_members
         ]
-        self._last_epoch: dict[tuple[FoldTask, str], int] = {}
+        self._last_epoch: dict[tuple[object, str], int] = {}
 
     def __call__(self, state: TaskState, event: ProgressEvent) -> None:
         task = state.task
-        assert isinstance(task, FoldTask)
+        assert isinstance(task, FoldTask | FoldStudyTask)
         context = event.context
         match event:
-            case TaskEnded(outcome) if task in self._run_of:
-                self._run_of[task].add_outcome(task.fold, outcome)
-            case SearchTrialEnded(trial) if trial.selection_score is not None:
-                point = {trial.number: trial.selection_score}
+            case TaskEnded(outcome):
+                run = self._run_of.get(FoldTask(task.pipeline, task.fold))
+                if run and isinstance(task, FoldTask):
+                    run.add_outcome(task.fold, outcome)
+                elif run:
+                    run.add_winner(task.fold, outcome)
+            case SearchTrialEnded(trial) if trial.state == "complete":
+                point = {trial.number: trial.selection_score or 0}
                 self._add_curves(task, context.member, {"selection_score": point})
             case EpochEnded() if context.inner_fold is None and not context.is_inner_fit:
                 # If an estimator trains several networks, the epochs restart. Draw each only once.
@@ -67,7 +76,7 @@ class FoldWatcher:
                     curves = {name: {event.step: value} for name, value in event.values.items()}
                     self._add_curves(task, context.member, curves)
 
-    def _add_curves(self, task: FoldTask, member: str, curves: Series) -> None:
+    def _add_curves(self, task: FoldTask | FoldStudyTask, member: str, curves: Series) -> None:
         """Add curves to the run of the task's pipeline, and to the ensembles that contain it."""
         targets = [(task.pipeline, ""), *self._ensembles_by_member[task.pipeline]]
         for pipeline_index, name_in_ensemble in targets:
@@ -105,12 +114,14 @@ class OpenRun:
         self._index_in_run = {fold: index for index, fold in enumerate(self.folds)}
         n_training_trials = min(len(work.splits[split].train) for split in splits)
         self._epochs_per_fold = _most_epochs(pipeline, n_training_trials)
+        self._trials_per_fold = _most_search_trials(pipeline, work)
         self._folds_by_test_subject: dict[Subject, list[int]] = defaultdict(list)
         for fold in self.folds:
             for subject in work.tested_subjects(work.folds[fold]):
                 self._folds_by_test_subject[subject].append(fold)
         self._unfinished_folds = set(self.folds)
         self._outcomes: dict[int, Outcome] = {}
+        self._candidates: dict[int, pd.DataFrame] = {}
         tracker.add(opening)
         self._send(series={}, metrics={})  # shows the progress as 0 folds
 
@@ -121,17 +132,27 @@ class OpenRun:
 
     def add_outcome(self, fold: int, outcome: Outcome) -> None:
         """Log a finished fold's whole curves, and the scores that it completes."""
-        self._unfinished_folds.discard(fold)
+        if fold not in self._unfinished_folds:
+            return
+        self._unfinished_folds.remove(fold)
+        self.add_winner(fold, outcome)
         self._outcomes[fold] = outcome
         series = self._subject_scores(fold)
-        outcome_by_member = outcome.members or {"": outcome}
-        for member, member_outcome in outcome_by_member.items():
+        for member, member_outcome in {**outcome.members, "": outcome}.items():
             series |= self._shift_to_fold(fold, member, _curves_of(member_outcome))
         if self._unfinished_folds:
             self._send(series, metrics={})
         else:
             self._send(series, metrics=self._mean_scores())
             self._outcomes.clear()  # the result tables will need the memory
+
+    def add_winner(self, fold: int, outcome: Outcome) -> None:
+        """Show what has won in the folds so far, if the candidates are of different kinds."""
+        if outcome.search and len({str(trial.traits) for trial in outcome.search.complete}) > 1:
+            self._candidates[fold] = candidate_table(outcome.search, {})
+            if len(self._candidates) <= _FOLDS_SHOWN_AT_ONCE or fold % _FOLDS_SHOWN_AT_ONCE == 0:
+                tags = winning_tags(pd.concat(self._candidates.values()))
+                self._tracker.add(self.opening.addition(tags=tags))
 
     def _send(self, series: Series, metrics: dict[str, float]) -> None:
         """Send the tracker an addition to the run, together with the current progress."""
@@ -144,11 +165,8 @@ class OpenRun:
         prefix = f"{OVERVIEW}{member}." if member else OVERVIEW
         shifted = {}
         for name, values in curves.items():
-            if name == "selection_score":
-                tuning = tuning_of(self.pipeline, self._work.tuning)
-                steps_per_fold = tuning.most_trials or _STEPS_OF_UNBOUNDED_SEARCH
-            else:
-                steps_per_fold = self._epochs_per_fold
+            is_search = name == "selection_score"
+            steps_per_fold = self._trials_per_fold if is_search else self._epochs_per_fold
             first_step = self._index_in_run[fold] * steps_per_fold
             shifted[prefix + name] = {
                 first_step + step: value for step, value in values.items() if step < steps_per_fold
@@ -210,6 +228,13 @@ def _voters(ensemble: Pipeline) -> Iterator[Pipeline]:
     """Yield the members of a voting ensemble, with nested voting ensembles flattened."""
     for member in ensemble.branches:
         yield from _voters(member) if member.join == "vote" else [member]
+
+
+def _most_search_trials(pipeline: Pipeline, work: Workload) -> int:
+    if work.has_time_budget:
+        return _STEPS_OF_UNBOUNDED_SEARCH
+    budgets = (tuning_of(tuned, work.tuning).most_trials for tuned in tuned_in(pipeline))
+    return max((budget or _STEPS_OF_UNBOUNDED_SEARCH for budget in budgets), default=0)
 
 
 def _most_epochs(pipeline: Pipeline, n_training_trials: int) -> int:

@@ -38,6 +38,7 @@ from bciexp.results.tables import (
     Condition,
     by_condition,
     condition_name,
+    empty_table,
     rows_of,
 )
 from bciexp.results.training_curves import mean_curve
@@ -52,6 +53,7 @@ from bciexp.tracking.run_labels import (
     common_tags,
     flat_settings,
     pipeline_figures,
+    winning_tags,
 )
 from bciexp.tracking.run_record import (
     CONDITION_TAG,
@@ -66,6 +68,7 @@ from bciexp.tracking.run_record import (
 )
 from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.views import SCORES, absolute_storage
+from bciexp.tuning.tuned import tuned_in
 
 
 class PipelineRuns:
@@ -127,7 +130,9 @@ class _DatasetRuns:
             param_name = f"condition.{column}" if column in params else column
             params[param_name] = str(value)
 
-        if work.resumes and pipeline.is_cacheable:  # a later launch will continue the same run
+        # A later launch continues the same run, unless the time decides what a search tries.
+        is_timed = work.has_time_budget and tuned_in(pipeline)
+        if work.resumes and pipeline.is_cacheable and not is_timed:
             fingerprints = record.data_fingerprint, record.code_fingerprint
             key = digest(params, device, pipeline.key, splits_hash, *fingerprints)
         else:
@@ -199,7 +204,7 @@ def _scores_view(records: Sequence[Record]) -> View:
     with_tuning = [experiment for experiment in experiments if experiment.tuning]
     main_experiment = (with_tuning or experiments)[0]
     tuning = main_experiment.tuning
-    storage = absolute_storage(tuning.storage) if tuning and searched else None
+    storage = absolute_storage(tuning.storage) if tuning else None
     has_replay = any(experiment.replay is not None for experiment in experiments)
     more_metrics = list(STREAM_SCORES) if has_replay else []
     return View(SCORES, main_experiment.metric, list(searched), more_metrics, storage)
@@ -245,6 +250,7 @@ def _with_results(
         **common_tags(results.record, uses_unlabelled_test=uses_unlabelled_test),
         "target_use": summary["target_use"].iloc[0],
         "device": " ".join(tables["scores"]["device"].unique()),
+        **winning_tags(tables.get("candidates", empty_table())),
         "controls": "not run",
         "progress": f"{n_failed} of {n_folds} folds failed" if n_failed else "done",
     }

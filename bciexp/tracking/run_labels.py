@@ -9,15 +9,19 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from bciexp.datasets.subjects import subject_ranges
 from bciexp.findings import Finding
 from bciexp.report.pages import one_line_description
 from bciexp.report.table_files import file_stem
-from bciexp.results.tables import FORMAT
+from bciexp.results.studies import winning_text
+from bciexp.results.tables import FORMAT, without_members
 from bciexp.settings import json_safe, to_yaml
 from bciexp.spec.experiment import DatasetSpec, ExperimentSpec, SectionSpec
 from bciexp.spec.pipelines import (
     INHERITED,
+    AutoSpec,
     ChainItem,
     ChainSpec,
     EnsembleSpec,
@@ -25,6 +29,7 @@ from bciexp.spec.pipelines import (
     StepSpec,
     UnionSpec,
     as_written,
+    search_keys,
 )
 from bciexp.spec.record import Record
 from bciexp.tracking.run_record import FORMAT_TAG, NOTE_TAG
@@ -73,13 +78,17 @@ def _dataset_settings(prefix: str, dataset: DatasetSpec) -> FlatSettings:
 
 def _pipeline_settings(pipeline: PipelineSpec) -> FlatSettings:
     """Flatten a pipeline. The settings of an ensemble's member start with the member's name."""
-    settings = _band_and_window(pipeline) | {"causal": pipeline.causal}
+    settings = _band_and_window(pipeline) | {"causal": pipeline.causal} | search_keys(pipeline)
+    if isinstance(pipeline, AutoSpec):
+        return settings | {"steps": "auto", "networks": pipeline.networks}
     if not isinstance(pipeline, EnsembleSpec):
         return settings | _chain_settings(pipeline)
     settings["by"] = pipeline.by  # how the members are combined, such as "vote"
     if pipeline.folds:
         settings["folds"] = pipeline.folds
-    settings["steps"] = f"{pipeline.by} of {', '.join(pipeline.members)}"
+    if pipeline.weights:
+        settings["weights"] = pipeline.weights
+    settings["steps"] = f"{pipeline.by.removesuffix('_of')} of {', '.join(pipeline.members)}"
     for name, member in pipeline.members.items():
         settings |= _prefixed(name, _pipeline_settings(member))
     return settings
@@ -149,6 +158,11 @@ def common_tags(record: Record, *, uses_unlabelled_test: bool, remark: str = "")
         **_prefixed("version", record.versions),
     }
     return {name: as_text(value) for name, value in tags.items() if value is not None}
+
+
+def winning_tags(candidates: pd.DataFrame) -> dict[str, str]:
+    """Say which models, bands and times have won, as the tags ``won.model`` and so on."""
+    return _prefixed("won", winning_text(without_members(candidates))) if len(candidates) else {}
 
 
 def common_files(record: Record, findings: Iterable[Finding]) -> dict[str, str]:

@@ -64,7 +64,7 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("
 _TEXT_COLUMNS = (  # read as text even if they look like numbers, such as the subject "07"
     *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
     *("label", "predicted", "error", "channel", "reads", "skipped"),
-    *("command", "outcome", "task"),
+    *("command", "outcome", "task", "candidate", "model", "bands", "times"),
 )
 _TABLES_WITH_SEEDS = ("scores", "predictions", "curves")
 _TABLES_WITHOUT_CONDITIONS = ("importance", "channels", "patterns", *PIPELINE_CHECK_TABLES)

@@ -12,7 +12,7 @@ from dataclasses import replace
 from itertools import accumulate
 
 from bciexp.atomic import Content
-from bciexp.engine.board import TaskState
+from bciexp.engine.board import TaskEnded, TaskState
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.tasks import StudyTask, Task
 from bciexp.engine.workload import Workload
@@ -21,7 +21,7 @@ from bciexp.progress_events import EpochEnded, ProgressEvent
 from bciexp.report.study_report import StudyReport
 from bciexp.report.table_files import csv_text
 from bciexp.results.scores import target_use
-from bciexp.results.studies import search_trial_numbers, search_trial_params
+from bciexp.results.studies import candidate_table, search_trial_numbers
 from bciexp.spec.record import Record
 from bciexp.tracking.run_labels import (
     as_markdown,
@@ -30,12 +30,20 @@ from bciexp.tracking.run_labels import (
     common_tags,
     flat_settings,
     pipeline_figures,
+    winning_tags,
 )
 from bciexp.tracking.run_record import KIND_TAG, NOTE_TAG, RunRecord, Series, Status, View
 from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.views import TRIALS, absolute_storage
-from bciexp.tuning.history import History, SearchTrial, SearchTrialEnded, StudyBegan, point_key
-from bciexp.tuning.space import tuned_in
+from bciexp.tuning.history import (
+    History,
+    SearchTrial,
+    SearchTrialEnded,
+    StudyBegan,
+    point_key,
+    shown_settings,
+)
+from bciexp.tuning.tuned import tuned_in
 
 _SELECTION_WARNING = "Scores here are selection scores, not held-out ones."
 _INHERITED_TAGS = (  # copied from a study's run to its children
@@ -71,7 +79,11 @@ class StudyRuns:
 
     def __call__(self, state: TaskState, event: ProgressEvent) -> None:
         run = self._runs[state.task]
+        if run.is_of_an_earlier_study(event):
+            return
         match event:
+            case TaskEnded(outcome) if outcome.search:
+                run.add_winner(outcome.search)
             case StudyBegan():
                 run.begin(event.name, event.study_id)
             case SearchTrialEnded(trial):
@@ -98,7 +110,7 @@ class StudyRuns:
     def _show_settings(self, settings: Sequence[str]) -> None:
         """Add a column for each of these settings to MLflow's table of runs."""
         self._seen_settings |= dict.fromkeys(settings)
-        columns = _channel_params_last(list(self._seen_settings))[:_MAX_SETTING_COLUMNS]
+        columns = list(self._seen_settings)[:_MAX_SETTING_COLUMNS]
         if self._searches_channels:
             columns.append("channels")
         self._tracker.show(View(TRIALS, "selection_score", columns, storage=self._storage))
@@ -115,7 +127,17 @@ class _StudyRun:
         self._pipeline = work.pipelines_and_members[task.pipeline]
         self._subject = task.subject
         self._target_use = target_use(self._pipeline, work.trials, task.splits)
+        self._has_begun = False
         self._drawn_steps: set[tuple[int, int]] = set()  # with their search trials' numbers
+
+    def is_of_an_earlier_study(self, event: ProgressEvent) -> bool:
+        """Say whether an event belongs to a study that must precede this one, as a candidate's."""
+        if isinstance(event, StudyBegan):
+            self._has_begun = not event.context.member
+        return not self._has_begun
+
+    def add_winner(self, history: History) -> None:
+        self._tracker.add(self._opening.addition(tags=winning_tags(candidate_table(history, {}))))
 
     def begin(self, study_name: str, study_id: str) -> None:
         """Open the run. ``study_id`` tells a resumed study from a new study of the same name."""
@@ -132,7 +154,7 @@ class _StudyRun:
 
     def add_ended_trial(self, trial: SearchTrial, state: TaskState) -> None:
         series = {}
-        if trial.selection_score is not None:
+        if trial.state == "complete" and trial.selection_score is not None:
             series["trial_score"] = {trial.number: trial.selection_score}
             series["selection_score"] = {trial.number: state.best_score}
         budget = f" of {state.most_trials}" if state.most_trials else ""
@@ -142,16 +164,21 @@ class _StudyRun:
         """Make the run's final record. The best settings are tags, as params cannot change."""
         opening = self._opening_record(history.study, history.study_id)
         results = report.studies
+        is_its_row = results.search["study"] == history.study
         tags = opening.tags | {"progress": f"done, {len(history.trials)} trials"}
         metrics = {"tune_s": history.seconds, "n_trials": len(history.trials)}
         files: dict[str, Content] = {
-            **common_files(self._record, results.findings),
+            **common_files(results.record, results.findings),
             **pipeline_figures(report.figures, self._pipeline.name),
             "report.html": report.html,
-            "search.csv": csv_text(results.search[results.search["study"] == history.study]),
+            "search.csv": csv_text(results.search[is_its_row]),
+            "candidates.csv": csv_text(results.candidates[is_its_row]),
         }
-        if not history.failure:
+        if winner := history.winner:
             metrics |= search_trial_numbers(history.best)
+            metrics["selection_score"] = winner.selection_score
+            metrics["corrected_score"] = winner.corrected_score
+            tags |= winning_tags(candidate_table(history, {}))
             best_settings = as_texts(history.best.settings)
             tags |= {f"best.{name}": value for name, value in best_settings.items()}
             if best_file in results.experiment_files:  # an ensemble has none if a member failed
@@ -205,13 +232,13 @@ class _StudyRun:
         objective = self._record.experiment.tuning.metric
         trial_metrics = search_trial_numbers(trial)
         metrics = {objective: trial_metrics["selection_score"], **trial_metrics}
-        params = search_trial_params(trial)
+        params = shown_settings(trial)
         # MLflow's Compare page preselects the alphabetically first metric and params, so the
         # objective and the main settings are copied to names that sort first.
         if objective > "fit_s":  # which is otherwise the first metric
             metrics["criterion"] = metrics[objective]
         if any(map(_is_channel_subset, trial.settings)):  # "axis." sorts before "channels."
-            compared = _channel_params_last(_setting_names(trial))[:_N_COMPARED_PARAMS]
+            compared = _setting_names(trial)[:_N_COMPARED_PARAMS]
             params |= {f"axis.{name}": params[name] for name in compared}
         if trial.channels:
             params["channels"] = " ".join(trial.channels)
@@ -237,7 +264,7 @@ def _score_series(history: History) -> Series:
     """Return each search trial's score, and the best score up to it, by the trial's number."""
     scores = {
         trial.number: trial.selection_score
-        for trial in history.trials
+        for trial in history.complete
         if trial.selection_score is not None
     }
     best_so_far = dict(zip(scores, accumulate(scores.values(), max), strict=True))
@@ -250,16 +277,8 @@ def _is_channel_subset(setting: str) -> bool:
 
 
 def _setting_names(trial: SearchTrial) -> list[str]:
-    """Name a search trial's params, without any list of channels.
-
-    The sampler draws such a list through numeric params like ``channels.size``, which are kept.
-    """
-    return [name for name in search_trial_params(trial) if not _is_channel_subset(name)]
-
-
-def _channel_params_last(settings: Sequence[str]) -> list[str]:
-    """Move params such as ``channels.size`` to the end, as there may be very many of them."""
-    return sorted(settings, key=lambda name: "channels." in name)
+    """Name a search trial's params. Of a list of channels, only its size is among them."""
+    return [name for name in shown_settings(trial) if not _is_channel_subset(name)]
 
 
 def _milliseconds(seconds: float | None) -> int | None:

@@ -1,6 +1,8 @@
 """Hyperparameter searches. Importing this package does not import Optuna. Internal.
 
-`naming` and `space` define the *points* (combinations of settings) and build their pipelines. A
-`study` takes points from `proposals`, scores them by its `objective`, keeps them in a `storage`,
-and returns a `history`.
+A `tuned` pipeline has a space of *points*, each of which stands for a pipeline: the settings of a
+chain (`naming`, `space`), whole pipelines (`listed`, `auto`, `portfolios`) or a `headset`.
+
+A `study` takes points from `proposals`, scores them by its `objective`, and keeps them in a
+`storage`. Its `selection` makes a winner of them, which `choosing` puts in the search's place.
 """

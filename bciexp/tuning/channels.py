@@ -45,12 +45,14 @@ class Candidates:
     ----------
     required, optional : indices in ``channels``, of the channels that a subset must or may have
     sizes : the allowed numbers of channels in a subset
+    sites : the electrodes around which the search starts
     """
 
     channels: tuple[str, ...]
     required: list[int]
     optional: list[int]
     sizes: range
+    sites: Sequence[str]
 
     @classmethod
     def among(cls, channels: Sequence[str], subset: Subset) -> Self:
@@ -68,7 +70,23 @@ class Candidates:
             raise SettingError(f"is {subset.min}, but there are only {n_available} channels", "min")
         smallest = max(subset.min, len(required))
         largest = min(subset.max or n_available, n_available)
-        return cls(tuple(channels), required, optional, range(smallest, largest + 1))
+        sites = subset.around or MOTOR_STRIP
+        with under("around"):
+            positions(sites)
+        return cls(tuple(channels), required, optional, range(smallest, largest + 1), sites)
+
+    @cached_property
+    def site_distances(self) -> Array:
+        """Each channel's distance from the nearest site; infinite if it has no position."""
+        is_placed = np.array(list(map(has_position, self.channels)))
+        metres = np.full(len(self.channels), np.inf)
+        if placed := [name for name in self.channels if has_position(name)]:
+            metres[is_placed] = distances(placed, self.sites).min(axis=1)
+        return metres
+
+    def anatomical(self) -> list[str]:
+        """Return the largest allowed subset of the channels that are nearest to the sites."""
+        return self.subset(np.argsort(self.site_distances, kind="stable").tolist(), self.sizes[-1])
 
     @property
     def size(self) -> int:
@@ -122,6 +140,14 @@ class ChannelSampler:
         order = np.argsort(encodings[self._encoding](trial, name), kind="stable")
         return self.candidates.subset(order.tolist(), size)
 
+    def start(self, name: str) -> dict[str, object]:
+        """Return the anatomical subset, and the params that come nearest to drawing it."""
+        params: dict[str, object] = {"size": self.candidates.sizes[-1]}
+        if self._has_positions:
+            params |= {"power": 0.0, "csp": 0.0, "motor": 1.0, "ranking": "motor"}
+        prefixed = {f"{name}.{key}": value for key, value in params.items()}
+        return {name: self.candidates.anatomical(), **prefixed}
+
     # Each encoding returns a cost for every channel (n_channels,), and the cheapest are kept.
 
     def _guided_costs(self, trial: "Trial", name: str) -> Array:
@@ -164,7 +190,7 @@ class ChannelSampler:
 
     @cached_property
     def _rankings(self) -> dict[str, Array]:
-        """Rank the channels by their power, by CSP, and by their distance from the motor strip."""
+        """Rank the channels by their power, by CSP, and by their distance from the sites."""
         block = self._training
         labels = self._trials.labels[block.rows.index]
         covariances = block.by_trial(block.data)  # averaged over each trial's segments, if any
@@ -184,7 +210,7 @@ class ChannelSampler:
             "csp": _ranks(np.argsort(csp_order(means))),  # argsort turns an order into ranks
         }
         if self._has_positions:
-            rankings["motor"] = _ranks(distances(self.candidates.channels, MOTOR_STRIP).min(axis=1))
+            rankings["motor"] = _ranks(self.candidates.site_distances)
         return rankings
 
     @cached_property

@@ -6,8 +6,9 @@ A *search trial* is one *point* (a combination of settings), scored on the inner
 
 import json
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from bciexp.dsp import Array
 from bciexp.progress_events import ProgressEvent
 
 Point = dict[str, Any]
@@ -26,11 +27,15 @@ class SearchTrial:
 
     Attributes
     ----------
-    state : ``running``, ``pruned``, ``failed`` or ``complete``. Only a complete one has a score.
+    state : ``running``, ``pruned``, ``failed`` or ``complete``. Only a complete one can win.
     settings : the point
     params : the raw values that Optuna sampled. They differ from ``settings`` where a subset of
         channels is encoded as numbers.
-    selection_score : the metric over the inner folds
+    seconds : the time to propose, score and store it
+    label : its name for a reader
+    traits : its pipeline's ``model``, ``bands`` and ``times``, in words
+    selection_score : the metric over the inner folds, or over those before it was pruned
+    smooth_score : what the search maximises. That of a pruned one is an estimate.
     latency : the median seconds to predict one EEG trial, if that is an objective
     is_transient : whether it failed for a cause outside its settings, such as a lack of memory
     started, ended : in seconds since 1970
@@ -43,7 +48,10 @@ class SearchTrial:
     settings: Point
     seconds: float
     params: dict[str, Any] = field(default_factory=dict)
+    label: str = ""
+    traits: dict[str, str] = field(default_factory=dict)
     selection_score: float | None = None
+    smooth_score: float | None = None
     channels: list[str] = field(default_factory=list)
     n_channels: int | None = None
     fit_s: float | None = None
@@ -64,13 +72,34 @@ class SearchTrial:
 
 
 @dataclass(frozen=True)
+class Winner:
+    """What a study has chosen: one search trial, or a blend of several.
+
+    Attributes
+    ----------
+    shares : each member's part in it, by the search trial's number and with the largest first
+    factors : the weights of the members' decision values, in the same order
+    selection_score : its metric over the inner folds
+    corrected_score : an estimate of that score without the luck of having been selected
+    seconds : the time that choosing it took
+    """
+
+    shares: dict[int, float]
+    factors: tuple[float, ...]
+    selection_score: float
+    corrected_score: float
+    seconds: float
+
+
+@dataclass(frozen=True)
 class History:
     """The search trials of one study, in order.
 
     Attributes
     ----------
     study : its name
-    importance : the relative importance of each of Optuna's params for the score
+    winner : None if no search trial is complete
+    importance : the relative importance of each searched setting for the score
     study_id : a random id that the study got when it was created. It tells a resumed
         study from a new study of the same name.
     """
@@ -78,12 +107,13 @@ class History:
     study: str
     objectives: tuple[str, ...]
     trials: list[SearchTrial]
+    winner: Winner | None
     importance: dict[str, float]
     study_id: str = ""
 
     @property
     def seconds(self) -> float:
-        return sum(trial.seconds for trial in self.trials)
+        return sum(part.seconds for part in (*self.trials, self.winner) if part)
 
     @property
     def complete(self) -> list[SearchTrial]:
@@ -103,8 +133,9 @@ class History:
 
     @property
     def best(self) -> SearchTrial:
-        """The search trial with the highest score. Ties go to fewer channels, then to the first."""
-        return min(self.complete, key=lambda t: (t.costs(self.objectives)[0], t.n_channels))
+        """The search trial that has won, or has the largest share in the blend that has."""
+        assert self.winner
+        return self.trials[next(iter(self.winner.shares))]
 
     @property
     def front(self) -> list[SearchTrial]:
@@ -122,12 +153,20 @@ class History:
         return front[::-1]
 
 
+class Studied(NamedTuple):
+    """A study's history and, for each inner fold, the decision values of the others' winner."""
+
+    history: History
+    held_out: Array | None = None
+
+
 @dataclass(frozen=True)
 class StudyBegan(ProgressEvent):
-    """A study has been started or resumed. Both fields are as in its `History`."""
+    """A study has been started or resumed. Its name and id are as in its `History`."""
 
     name: str
     study_id: str
+    most_trials: int | None
 
 
 @dataclass(frozen=True)
@@ -143,3 +182,9 @@ class SearchTrialEnded(ProgressEvent):
 
     trial: SearchTrial
     is_earlier: bool
+
+
+def shown_settings(trial: SearchTrial) -> Point:
+    """Return a search trial's settings, with the size of each subset of channels."""
+    subsets = {name: value for name, value in trial.settings.items() if isinstance(value, list)}
+    return trial.settings | {f"{name}.size": len(subset) for name, subset in subsets.items()}

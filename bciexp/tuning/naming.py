@@ -1,6 +1,6 @@
 """Names each hyperparameter search in a pipeline, for Optuna and for the result tables.
 
-Examples are ``csp.n_filters``, ``band.low``, ``step_3`` for a choice among steps, and
+Examples are ``csp.n_filters``, ``band.low``, ``lda_or_svm`` for a choice among steps, and
 ``branch_1.csp.n_filters`` inside a union of branches.
 
 Each search also gets its *untuned* value: what the setting would be without the search. Optuna
@@ -26,6 +26,7 @@ from bciexp.spec.searches import Choice, Dimension, IntRange, Range, Search, Sub
 UNSET: Any = ...
 """Stands for a missing untuned value. None cannot serve, as it is a valid value of a setting."""
 
+_MOST_NAMED_STEPS = 3
 _EDGE_NAMES = {"band": ("low", "high"), "window": ("start", "end")}
 
 
@@ -91,20 +92,18 @@ class _Namer:
                 self._visit_value(span, prefix + key, outer_spans[key])
             else:  # a fixed value, which the chain's branches inherit
                 spans[key] = span
-        for number, step in enumerate(chain.steps, 1):
-            self._visit_step(step, prefix, number, spans)
+        for step in chain.steps:
+            self._visit_step(step, prefix, spans)
 
-    def _visit_step(
-        self, step: ChainItem | None, prefix: str, number: int, spans: Mapping[str, Any]
-    ) -> None:
+    def _visit_step(self, step: ChainItem | None, prefix: str, spans: Mapping[str, Any]) -> None:
         match step:
             case UnionSpec():
                 for index, branch in enumerate(step.branches, 1):
                     self.visit_chain(branch, f"{prefix}branch_{index}.", spans)
             case StepChoice():
-                self._add(step, f"{prefix}step_{number}", UNSET)
+                self._add(step, prefix + _choice_name(step), UNSET)
                 for option in step.options:
-                    self._visit_step(option, prefix, number, spans)
+                    self._visit_step(option, prefix, spans)
             case StepSpec() if holds_search(step.settings):
                 step_name, defaults = self._name_and_defaults(step)
                 for key, value in step.settings.items():
@@ -174,28 +173,47 @@ def _named(search: Search, name: str, untuned: Any) -> NamedSearch:
     else:
         labels = _value_labels(dimension)
         pairs = zip(labels, dimension.of, strict=True)
-        matching = (label for label, option in pairs if _as_list(option) == untuned)
-        untuned_label = next(matching, UNSET)
+        matching = [(label, option) for label, option in pairs if _as_list(option) == untuned]
+        matching.sort(key=lambda pair: type(pair[1]) is not type(untuned))  # 1.0 before 1 for 1.0
+        untuned_label = matching[0][0] if matching else UNSET
     options = dict(zip(labels, search.options, strict=True))
     return NamedSearch(name, place, dimension, untuned_label, options)
 
 
 def _value_labels(choice: Choice) -> list[Any]:
-    """Label a plain value by itself, and any other by its JSON text."""
+    """Label a plain value by itself, and any other by its JSON text.
+
+    Python and Optuna take 1, 1.0 and true for equal, but an estimator may not. So such options are
+    labelled by their text too.
+    """
+    texts = [json.dumps(json_safe(option)) for option in choice.of]
+    _require_distinct(texts)
     labels = [
-        option if isinstance(option, str | int | float | None) else json.dumps(json_safe(option))
-        for option in choice.of
+        option if isinstance(option, str | int | float | None) else text
+        for option, text in zip(choice.of, texts, strict=True)
     ]
-    _require_distinct(labels)
-    return labels
+    return labels if len(set(labels)) == len(labels) else texts
 
 
 def _step_labels(choice: Choice) -> list[Any]:
     """Label a step by its name, plus its position in the list if several options share it."""
     _require_distinct(list(map(repr, choice.of)))
-    # A step is written as `name` or as `{name: settings}`.
-    names = [str(next(iter(step), "") if isinstance(step, Mapping) else step) for step in choice.of]
+    names = _step_names(choice)
     return [name if names.count(name) == 1 else f"{name}_{n}" for n, name in enumerate(names, 1)]
+
+
+def _step_names(choice: Choice) -> list[str]:
+    # A step is written as `name` or as `{name: settings}`, and no step as null.
+    steps = ("none" if step is None else step for step in choice.of)
+    return [str(next(iter(step), "") if isinstance(step, Mapping) else step) for step in steps]
+
+
+def _choice_name(search: StepChoice) -> str:
+    """Name a choice among steps after them, as in ``lda_or_svm``."""
+    assert isinstance(search.dimension, Choice)
+    bare_names = (re.split(r"[^\w.]", name)[0] for name in _step_names(search.dimension))
+    names = list(dict.fromkeys(name.rpartition(".")[2] for name in bare_names))
+    return "_or_".join(names if len(names) <= _MOST_NAMED_STEPS else [*names[:2], "other"])
 
 
 def _require_distinct(options: list[Any]) -> None:

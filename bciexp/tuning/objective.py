@@ -1,24 +1,20 @@
-"""Scores one combination of settings on the inner folds, and prunes it if it is hopeless.
+"""Scores one point on the inner folds, and prunes it if it is hopeless.
 
 A `SearchTrial` is bciexp's record of an Optuna ``trial``. Only ``runner.trials`` are EEG trials.
 """
 
-import math
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 import optuna
-from optuna.trial import FrozenTrial, TrialState
 
-from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
-from bciexp.evaluation.metrics import metric
 from bciexp.evaluation.splits import Split
 from bciexp.paradigms.layout import Span
 from bciexp.pipeline.checks import check_data
@@ -30,66 +26,105 @@ from bciexp.pipeline.side_by_side import side_by_side
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import OneOf, within
 from bciexp.spec.experiment import Tuning
+from bciexp.tuning.descriptions import traits_of_candidate
 from bciexp.tuning.history import SearchTrial
-from bciexp.tuning.space import TunedPipeline
-
-STEPS_PER_FOLD = 10_000
-"""How many of Optuna's reporting steps each inner fold has.
-
-Epoch e of fold f is reported at the step ``f * STEPS_PER_FOLD + e``, and the fold's own score at
-the last of the fold's steps.
-"""
+from bciexp.tuning.pruning import STEPS_PER_FOLD, PrunerName, paired_estimate
+from bciexp.tuning.selection import Judge
+from bciexp.tuning.tuned import TunedPipeline
 
 _EPOCHS_BEFORE_PRUNING = 5
-_TRIALS_BEFORE_PRUNING = 5
+
+
+class Scored(NamedTuple):
+    """A search trial that has ended. A complete one has its decision values on the inner folds."""
+
+    trial: SearchTrial
+    values: Array | None = None
 
 
 @dataclass(frozen=True)
 class Objective:
-    """What a study maximises: the mean over subjects of the metric on the inner ``splits``."""
+    """What a study maximises: the `Judge`'s smooth score on the inner ``splits``."""
 
     runner: FoldRunner
     pipeline: TunedPipeline
     splits: Sequence[Split]
     tuning: Tuning
+    judge: Judge
+    pruner: PrunerName
 
-    def score(self, search_trial: SearchTrial, trial: optuna.Trial) -> SearchTrial:
-        """Return ``search_trial`` with its scores, or raise `optuna.TrialPruned`."""
-        pipeline = self.pipeline.space.pipeline(search_trial.settings)
+    def score(self, search_trial: SearchTrial, trial: optuna.Trial) -> Scored:
+        """Add the scores to ``search_trial``. A network may raise `optuna.TrialPruned`."""
+        space, point = self.pipeline.space, search_trial.settings
+        pipeline = space.pipeline(point)
         if _bands_and_windows(pipeline) - self._already_checked:  # it has a new band or window
             check_data(pipeline, self.runner.trials)
-        measures_latency = "latency" in self.tuning.objectives
-        # Some pipelines can be predicted on all folds in one batch. That gives no fitted pipeline,
-        # so it is skipped if the latency must be timed. Without a batch, the loop fits each fold.
-        predictions = (None if measures_latency else self._all_at_once(pipeline)) or []
-        if not (predictions or measures_latency or self.tuning.pruner):
-            # No fold can be spared, so all may train their networks together.
-            folds = [partial(self._predict, pipeline, trial, n) for n in range(len(self.splits))]
-            predictions = side_by_side(folds, self.runner.waiting_bytes(pipeline, self.splits))
+        traits = traits_of_candidate(pipeline, point, self.runner.trials.layout)
+        search_trial = replace(search_trial, traits=traits)
+        # Of a portfolio, only the winner's warnings concern the user, and its own fit gives those.
+        with warnings.catch_warnings(action="ignore") if space.shares_studies else nullcontext():
+            predictions, fitted = self._predictions(pipeline, trial)
 
-        scores_by_subject: dict[Subject, list[float]] = defaultdict(list)
-        for fold, split in enumerate(self.splits):
-            if fold == len(predictions):  # this fold has no prediction yet
-                fitted, prediction = self._run_fold(pipeline, trial, fold)
-                predictions.append(prediction)
-            fold_scores = self._subject_scores(split, predictions[fold])
-            for subject, score in fold_scores.items():
-                scores_by_subject[subject].append(score)
-            subject_means = [sum(scores) / len(scores) for scores in scores_by_subject.values()]
-            # Rounded, so that equal scores tie whatever order they were summed in.
-            mean_so_far = round(float(np.mean(subject_means)), 12)
-            self._prune_after_fold(trial, fold, list(fold_scores.values()), mean_so_far)
-
-        return replace(
+        values = self.judge.values_of(predictions)
+        predicted = np.concatenate([prediction.predicted for prediction in predictions])
+        search_trial = replace(
             search_trial,
-            state="complete",
-            selection_score=mean_so_far,
+            selection_score=self.judge.metric_of(values, predicted),
             channels=list(predictions[-1].channels),
             n_channels=max(len(prediction.channels) for prediction in predictions),
-            fit_s=float(np.mean([prediction.fit_s for prediction in predictions])),
-            predict_s=float(np.mean([prediction.predict_s for prediction in predictions])),
-            latency=self._latency(fitted) if measures_latency else None,
+            fit_s=sum(prediction.fit_s for prediction in predictions) / len(predictions),
+            predict_s=sum(prediction.predict_s for prediction in predictions) / len(predictions),
+            latency=self._latency(fitted) if fitted and self._measures_latency else None,
         )
+        if len(predictions) < len(self.splits):
+            estimate = None if self.pruner == "median" else paired_estimate(trial)
+            return Scored(replace(search_trial, state="pruned", smooth_score=estimate))
+        if (held_out := space.known_values(point)) is not None:
+            values = held_out.astype(np.float32)
+            search_trial = replace(search_trial, selection_score=self.judge.metric_of(values))
+        smooth_score = self.judge.smooth_score(values)
+        return Scored(replace(search_trial, state="complete", smooth_score=smooth_score), values)
+
+    def _predictions(
+        self, pipeline: Pipeline, trial: optuna.Trial
+    ) -> tuple[list[Prediction], FittedPipeline | None]:
+        """Predict the inner folds until the trial is pruned. Also return the last fit, if any."""
+        prunes = self.pruner is not None and not (
+            self.pruner == "hopeless" and pipeline.has_network
+        )
+        # Some pipelines can be predicted on all folds in one batch. That gives no fitted pipeline,
+        # so it is skipped if the latency must be timed.
+        at_hand = (None if self._measures_latency else self._all_at_once(pipeline)) or []
+        if not (at_hand or self._measures_latency or prunes):
+            # No fold can be spared, so all may train their networks together.
+            folds = [partial(self._predict, pipeline, trial, n) for n in range(len(self.splits))]
+            at_hand = side_by_side(folds, self.runner.waiting_bytes(pipeline, self.splits))
+
+        predictions: list[Prediction] = []
+        fitted = None
+        for fold in range(len(self.splits)):
+            if self._measures_latency:
+                fitted, prediction = self._run_fold(pipeline, trial, fold)
+            else:
+                prediction = at_hand[fold] if at_hand else self._predict(pipeline, trial, fold)
+            predictions.append(prediction)
+            if self.pruner and self._is_hopeless(trial, predictions) and prunes:
+                break
+        return predictions, fitted
+
+    def _is_hopeless(self, trial: optuna.Trial, predictions: Sequence[Prediction]) -> bool:
+        """Report the latest fold to the pruner, and ask it."""
+        fold = len(predictions) - 1
+        if self.pruner == "median":
+            predicted = np.concatenate([prediction.predicted for prediction in predictions])
+            mean_so_far = self.judge.metric_of(self.judge.values_of(predictions), predicted)
+            trial.report(mean_so_far, (fold + 1) * STEPS_PER_FOLD - 1)
+        else:  # Wilcoxon's test pairs the search trials subject by subject
+            by_unit = self.judge.smooth_by_unit(self.judge.values_of(predictions[-1:]), fold)
+            for unit, score in by_unit.items():
+                trial.report(score, unit)
+        is_too_early = fold == 0 and self.pruner != "hopeless"
+        return not is_too_early and fold < len(self.splits) - 1 and trial.should_prune()
 
     def _run_fold(
         self, pipeline: Pipeline, trial: optuna.Trial, fold: int
@@ -101,31 +136,12 @@ class Objective:
             return self.runner.run(pipeline, self.splits[fold], is_outer=False)
 
     def _predict(self, pipeline: Pipeline, trial: optuna.Trial, fold: int) -> Prediction:
-        return self._run_fold(pipeline, trial, fold)[1]
+        def compute() -> Prediction:
+            return self._run_fold(pipeline, trial, fold)[1]
 
-    def _subject_scores(self, split: Split, prediction: Prediction) -> dict[Subject, float]:
-        trials = self.runner.trials
-        scores = {}
-        for subject, rows in trials.by_subject(split.test):
-            indices = np.searchsorted(split.test, rows)  # the subject's trials within the test set
-            predicted, class_scores = prediction.predicted[indices], prediction.scores[indices]
-            true_codes = trials.codes[rows]
-            scores[subject] = metric(self.tuning.metric, true_codes, predicted, class_scores)
-            if math.isnan(scores[subject]):
-                raise ValueError(f"{self.tuning.metric} is undefined on an inner fold")
-        return scores
-
-    def _prune_after_fold(
-        self, trial: optuna.Trial, fold: int, fold_scores: list[float], mean_so_far: float
-    ) -> None:
-        if not self.tuning.pruner:
-            return
-        # Wilcoxon's test pairs the search trials fold by fold, so it needs each fold's own score.
-        value = float(np.mean(fold_scores)) if self.tuning.pruner == "wilcoxon" else mean_so_far
-        trial.report(value, (fold + 1) * STEPS_PER_FOLD - 1)
-        is_first_or_last = fold in (0, len(self.splits) - 1)  # too early or too late to prune
-        if not is_first_or_last and trial.should_prune():
-            raise optuna.TrialPruned
+        if not self.pipeline.space.has_whole_pipelines:
+            return compute()
+        return self.runner.inner_prediction(pipeline, self.splits[fold], compute)
 
     def _epoch_pruner(self, trial: optuna.Trial, fold: int) -> Callable[[int, float], None] | None:
         """Return what a network calls after each epoch, with its validation accuracy.
@@ -139,7 +155,11 @@ class Objective:
             if epoch >= _EPOCHS_BEFORE_PRUNING and trial.should_prune():
                 raise optuna.TrialPruned
 
-        return on_epoch if self.tuning.pruner == "median" else None
+        return on_epoch if self.pruner == "median" else None
+
+    @property
+    def _measures_latency(self) -> bool:
+        return "latency" in self.tuning.objectives
 
     def _latency(self, fitted: FittedPipeline) -> float:
         """Return the median time to predict one trial."""
@@ -165,37 +185,3 @@ class Objective:
 
 def _bands_and_windows(pipeline: Pipeline) -> set[tuple[Span | None, Span]]:
     return {(chain.band, chain.window) for chain in pipeline.chains()}
-
-
-def pruner_named(name: str | None) -> optuna.pruners.BasePruner:
-    """Return the pruner of ``tuning.pruner``. For None, `Objective` never consults it."""
-    if name != "wilcoxon":
-        return _BelowMedian()
-    with warnings.catch_warnings(action="ignore"):
-        return optuna.pruners.WilcoxonPruner(p_threshold=0.15)
-
-
-class _BelowMedian(optuna.pruners.BasePruner):
-    """Prunes a trial whose score is below the median score of the complete trials at that step.
-
-    Optuna's `MedianPruner` uses a trial's best step, so one easy first fold would protect a trial
-    from ever being pruned.
-    """
-
-    def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
-        complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-        step = trial.last_step
-        if step is None or len(complete) < _TRIALS_BEFORE_PRUNING:
-            return False
-        others = [_score_at(other, step) for other in complete if step in other.intermediate_values]
-        return bool(others) and _score_at(trial, step) < median(others)
-
-
-def _score_at(trial: FrozenTrial, step: int) -> float:
-    """At a fold's last step, return the mean so far. Within a fold, its best epoch's score."""
-    values = trial.intermediate_values
-    step_in_fold = step % STEPS_PER_FOLD
-    if step_in_fold == STEPS_PER_FOLD - 1:
-        return values[step]
-    fold_start = step - step_in_fold
-    return max(value for earlier, value in values.items() if fold_start <= earlier <= step)

@@ -18,11 +18,11 @@ from optuna.trial import FrozenTrial, TrialState
 from bciexp.spec.searches import IntRange, Range
 from bciexp.tuning.channels import ChannelSampler
 from bciexp.tuning.history import Point, point_key
-from bciexp.tuning.naming import UNSET, NamedSearch
-from bciexp.tuning.space import MOST_GRID_POINTS, Space
+from bciexp.tuning.naming import NamedSearch
+from bciexp.tuning.tuned import MOST_GRID_POINTS, SearchSpace
 
-N_RANDOM_FIRST = 10
-"""How many points every sampler draws at random, before it looks at any score."""
+_N_RANDOM_FIRST = 10
+"""How many points a sampler without a portfolio draws at random, before it looks at any score."""
 
 _SAMPLER_DRAWS = 3  # the configured sampler's attempts at a new point
 _MOST_DRAWS = 60  # with the random attempts that follow, in a space too large to list
@@ -47,7 +47,7 @@ class Proposer:
     def __init__(
         self,
         study: optuna.Study,
-        space: Space,
+        space: SearchSpace,
         channel_samplers: Mapping[str, ChannelSampler],
         *,
         sampler: str,
@@ -60,6 +60,11 @@ class Proposer:
         self._seed = seed
         self._tried_keys: set[str] = set()
 
+    @property
+    def n_blind(self) -> int:
+        """How many of the first points depend on no score."""
+        return len(self._starts) if self._space.has_whole_pipelines else _N_RANDOM_FIRST
+
     def mark_as_tried(self, point: Point) -> bool:
         """Note that a point has been tried, and say whether it is new."""
         key = point_key(point)
@@ -71,44 +76,46 @@ class Proposer:
         """Propose a new point, or else None. ``claimed_keys`` are other processes' points."""
         taken_keys = self._tried_keys.union(claimed_keys)
         for trial, point in self._draws(taken_keys):
-            if point_key(point) not in taken_keys:
+            if point_key(point) not in taken_keys and self._space.allows(point):
                 return trial, point
             self._study.tell(trial, state=TrialState.FAIL)  # samplers ignore failed trials
         return None
 
     def repeat(self, point: Point, params: Mapping[str, Any]) -> optuna.Trial:
         """Return a trial of a point that has been tried, with the params that it had."""
-        # A sampled channel subset is rebuilt from its params, which include `<name>.size`. One that
-        # came from `_listed_points` has no params, so it is fixed directly.
-        without_params = [name for name in self._channel_samplers if f"{name}.size" not in params]
-        subsets = {name: point[name] for name in without_params}
+        subsets = {name: point[name] for name in self._channel_samplers}
         trial, _ = self._ask("random", n_points=0, draw=0, fixed={**params, **subsets})
         return trial
 
     def _draws(self, taken_keys: set[str]) -> Iterator[Proposal]:
         """Yield proposals, which may repeat a taken point, in the order of preference."""
         n_taken = len(taken_keys)
-        if n_taken == 0:  # a study starts with the pipeline's default settings
-            yield self._ask("random", n_points=0, draw=0, fixed=self._untuned_params())
+        for key, start in self._starts:
+            if key not in taken_keys and (key or n_taken == 0):
+                yield self._ask("random", n_points=0, draw=0, fixed=start)
+        drawn: Point = {}
         if self._sampler_name != "grid":
             for draw in range(_SAMPLER_DRAWS):
-                yield self._ask(self._sampler_name, n_points=n_taken, draw=draw)
+                trial, drawn = self._ask(self._sampler_name, n_points=n_taken, draw=draw)
+                yield trial, drawn
         if self._listed_points is None:  # a large space, where a random point is likely to be new
             for draw in range(_SAMPLER_DRAWS, _MOST_DRAWS):
                 yield self._ask("random", n_points=n_taken, draw=draw)
             return
-        for key, point in self._listed_points:  # a grid or a small space: its next untried point
-            if key not in taken_keys:
-                yield self._ask("random", n_points=n_taken, draw=0, fixed=point)
-                return
+        # A grid, or a small space: its untried point that is most like the sampler's last wish.
+        if untried := [point for key, point in self._listed_points if key not in taken_keys]:
+            nearest = max(untried, key=lambda p: sum(p.get(k) == v for k, v in drawn.items()))
+            yield self._ask("random", n_points=n_taken, draw=0, fixed=nearest)
 
-    def _untuned_params(self) -> dict[str, Any]:
-        """Return each search's default value. A channel subset starts at its largest size."""
-        searches = self._space.searches
-        params = {search.name: search.untuned for search in searches if search.untuned is not UNSET}
+    @cached_property
+    def _starts(self) -> list[tuple[str, Point]]:
+        """The settings to try first, each with its key if it is a whole point already."""
+        if self._space.has_whole_pipelines:
+            return [(point_key(point), point) for point in self._space.starts]
+        [untuned] = self._space.starts
         for name, channel_sampler in self._channel_samplers.items():
-            params[f"{name}.size"] = channel_sampler.candidates.sizes[-1]
-        return params
+            untuned = untuned | channel_sampler.start(name)
+        return [("", untuned)]
 
     def _ask(
         self, sampler_name: str, *, n_points: int, draw: int, fixed: Mapping[str, Any] | None = None
@@ -119,7 +126,7 @@ class Proposer:
         point is fixed, callers pass the cheap sampler ``random``, which has nothing to draw.
         """
         seed = int(np.random.SeedSequence([self._seed, n_points, draw]).generate_state(1)[0])
-        self._study.sampler = _new_sampler(sampler_name, seed)
+        self._study.sampler = _new_sampler(sampler_name, seed, self.n_blind)
         fixed_params = dict(fixed or {})
         fixed_subsets = {name: fixed_params.pop(name, None) for name in self._channel_samplers}
         if fixed_params:
@@ -132,7 +139,10 @@ class Proposer:
                 return _suggest_number(trial, name, search.dimension)
             if search.options:  # a choice; otherwise it is a channel subset
                 return trial.suggest_categorical(name, list(search.options))
-            return fixed_subsets[name] or self._channel_samplers[name].suggest(trial, name)
+            if fixed_subsets[name] and f"{name}.size" not in fixed_params:  # it has no params
+                return fixed_subsets[name]
+            drawn = self._channel_samplers[name].suggest(trial, name)
+            return fixed_subsets[name] or drawn
 
         return trial, self._space.draw(suggest)
 
@@ -156,7 +166,7 @@ def _suggest_number(trial: optuna.Trial, name: str, numbers: Range) -> float:
     return value if numbers.step is None else round(value, 10)  # as `Range.values` rounds
 
 
-def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
+def _new_sampler(name: str, seed: int, n_blind: int) -> samplers.BaseSampler:
     if name == "random":
         return samplers.RandomSampler(seed)
     if name == "nsga2":
@@ -165,7 +175,7 @@ def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
         # Without the constant liar, running trials do not affect a draw, so it is reproducible.
         return samplers.TPESampler(
             seed=seed,
-            n_startup_trials=N_RANDOM_FIRST,
+            n_startup_trials=n_blind,
             constant_liar=False,
             warn_independent_sampling=False,
         )

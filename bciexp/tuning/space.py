@@ -1,4 +1,4 @@
-"""A pipeline with hyperparameter searches, and the space of pipelines that it stands for.
+"""The space of pipelines that a chain of steps with hyperparameter searches stands for.
 
 A *search* is one tunable setting: a numeric `Range`, a `Subset` of channels, or a choice between
 ``options``. An option may itself contain searches, as in a choice between two tuned classifiers.
@@ -9,23 +9,19 @@ values into the *spec* (the pipeline as plain data) gives the pipeline of that p
 point gives the *untuned* pipeline, with all defaults.
 """
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import islice, product
 from operator import or_
-from typing import Any, Self
+from typing import Any
 
-from bciexp.building.builder import Builder
+from bciexp.building.builder import Builder, on_electrodes
 from bciexp.building.estimators import names_user_code
-from bciexp.errors import Place, SettingError, under
+from bciexp.errors import Place
 from bciexp.hashing import digest
-from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.checks import check_order
-from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
-from bciexp.spec.experiment import Tuning
 from bciexp.spec.pipelines import (
     ChainItem,
     ChainSpec,
@@ -38,35 +34,51 @@ from bciexp.spec.pipelines import (
 )
 from bciexp.spec.searches import Range, Search, Subset, holds_search
 from bciexp.tuning.channels import Candidates
-from bciexp.tuning.history import History, Point
-from bciexp.tuning.naming import NamedSearch
+from bciexp.tuning.history import Point
+from bciexp.tuning.naming import UNSET, NamedSearch
+from bciexp.tuning.tuned import SearchSpace
 
-MOST_GRID_POINTS = 100_000
 # Up to this many combinations of searched bands and windows are all listed in `Space.variants`, so
 # that the engine filters and caches their trials in advance.
 _MOST_SPAN_VARIANTS = 64
 _MOST_VARIANTS_OF_AN_OPTION = 1000  # limits `Space.variants` for deeply nested choices
-_PLAIN_COVARIANCE = StepSpec("covariance", {"estimator": "plain"})
+PLAIN_COVARIANCE = StepSpec("covariance", {"estimator": "plain"})
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class Space(SearchSpace):
     """All the pipelines that one spec with searches can stand for."""
 
     chain: ChainSpec  # the spec: a band, a window and a sequence of steps
-    searches: list[NamedSearch]
+    named_searches: list[NamedSearch]
     builder: Builder
+    electrodes: Sequence[str] = ()  # if any, the only ones that it may use
+
+    @property
+    def searches(self) -> list[NamedSearch]:
+        return self.named_searches
+
+    @property
+    def is_exhaustive(self) -> bool:
+        return self.chain.grid
+
+    @property
+    def starts(self) -> list[Point]:
+        return [{s.name: s.untuned for s in self.searches if s.untuned is not UNSET}]
 
     @cached_property
-    def subsets(self) -> list[NamedSearch]:
-        """The searches over subsets of channels."""
-        return [search for search in self.searches if isinstance(search.dimension, Subset)]
+    def key(self) -> str:
+        searches = [(s.name, repr(s.dimension), repr(s.untuned)) for s in self.searches]
+        return digest([variant.key for variant in self.variants], searches, self.chain.grid)
+
+    def on(self, electrodes: Sequence[str], owner: str) -> "Space":
+        return replace(self, electrodes=electrodes)
 
     def pipeline(self, point: Point) -> Pipeline:
         """Build the pipeline of a point. A search that the point lacks has its default."""
         pipeline = self.builder.pipeline(self._spec_at(point, self.chain))
         check_order(pipeline)
-        return pipeline
+        return on_electrodes(pipeline, self.electrodes)
 
     def draw(self, suggest: Callable[[NamedSearch], Any]) -> Point:
         """Draw a point, by calling ``suggest`` for each search outside the rejected options."""
@@ -99,28 +111,10 @@ class Space:
         return list({pipeline.key: pipeline for pipeline in pipelines}.values())  # no duplicates
 
     def size(self, candidates: Mapping[str, Candidates]) -> float:
-        """Count the points. The count is infinite if a range has no step."""
         return self._size(self.chain, candidates)
 
     def grid(self, candidates: Mapping[str, Candidates]) -> list[Point]:
-        """List every point of a finite space."""
         return self._grid(self.chain, candidates)
-
-    def candidates(self, layout: Layout) -> dict[str, Candidates]:
-        """Return the channels that each subset search can choose from, by the search's name."""
-        candidates = {}
-        for search in self.subsets:
-            assert isinstance(search.dimension, Subset)
-            before = self.chain_before(search)
-            if not all(
-                step.is_step_class for step in before.steps
-            ):  # only a `Step` declares its output
-                cause = "channels have no names after an estimator of your own. Move the search up"
-                raise SettingError(cause, *search.place)
-            channels = before.layouts(layout)[-1].channels
-            with under(*search.place):
-                candidates[search.name] = Candidates.among(channels, search.dimension)
-        return candidates
 
     def chain_before(self, subset: NamedSearch) -> Pipeline:
         """Build the pipeline whose output covariances a channel subset is selected from.
@@ -141,13 +135,14 @@ class Space:
                 break
             branch_index, place = int(place[3]), place[4:]
             branch = step.branches[branch_index]
-        before = replace(before, steps=(*before.steps, _PLAIN_COVARIANCE))
-        return self.builder.pipeline(self._spec_at({}, before))
+        before = replace(before, steps=(*before.steps, PLAIN_COVARIANCE))
+        return on_electrodes(self.builder.pipeline(self._spec_at({}, before)), self.electrodes)
 
     @cached_property
-    def recorded_spec(self) -> PipelineSpec:
+    def spec(self) -> PipelineSpec:
         """The spec as a record stores it: steps without a search have their defaults added."""
-        return read_pipeline(self._with_defaults(self.chain).to_json())
+        spec = read_pipeline(self._with_defaults(self.chain).to_json())
+        return replace(spec, channels=list(self.electrodes) or None)
 
     def _with_defaults(self, chain: ChainSpec) -> ChainSpec:
         steps: list[ChainItem] = []
@@ -215,76 +210,6 @@ class Space:
             axes.append(axis)
         # Take one item from each axis, and merge those dicts with `|`.
         return [reduce(or_, parts, {}) for parts in product(*axes)]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class TunedPipeline(Pipeline):
-    """A pipeline with a search space. Its ``steps`` are those of the untuned pipeline."""
-
-    space: Space
-
-    @classmethod
-    def of(cls, space: Space) -> Self:
-        untuned = space.variants[0]
-        return cls(**{f.name: getattr(untuned, f.name) for f in fields(Pipeline)}, space=space)
-
-    @property
-    def is_grid(self) -> bool:
-        """Whether it tries every point, whatever the experiment's sampler and budget of trials."""
-        return self.space.chain.grid
-
-    @cached_property
-    def key(self) -> str:
-        searches = [(s.name, repr(s.dimension), repr(s.untuned)) for s in self.space.searches]
-        variant_keys = [variant.key for variant in self.variants()]
-        return digest(variant_keys, searches, *(["grid"] if self.is_grid else []))
-
-    def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> PipelineSpec:
-        """Return the spec with its searches. Unlike the base class, this needs no ``describe``."""
-        return self.space.recorded_spec
-
-    def variants(self) -> list[Pipeline]:
-        return self.space.variants
-
-    def size(self, layout: Layout) -> float:
-        """Count its points. Raise a `SettingError` if a subset does not suit the data."""
-        return self.space.size(self.space.candidates(layout))
-
-    def check_sampler(self, sampler: str, layout: Layout) -> None:
-        """Refuse a grid that is too large to list, and a subset that does not suit the data."""
-        n_points = self.size(layout)
-        if sampler == "grid" and n_points > MOST_GRID_POINTS:
-            count = "no end of" if n_points == math.inf else f"{n_points:.3g}"
-            raise SettingError(
-                f"has {count} settings, and a grid may have {MOST_GRID_POINTS:,}. Give ranges a "
-                "`step`, make the space smaller, or choose another sampler"
-            )
-
-
-def tuned_in(pipeline: Pipeline) -> list[TunedPipeline]:
-    """List the tuned pipelines among a pipeline and, for an ensemble, its members."""
-    tuned = [member for member in pipeline.with_members() if isinstance(member, TunedPipeline)]
-    return list(dict.fromkeys(tuned))
-
-
-def tuning_of(pipeline: Pipeline, tuning: Tuning) -> Tuning:
-    """Return a pipeline's ``tuning`` settings. For a grid, sampler and budget are overridden."""
-    tuned = tuned_in(pipeline)
-    if not tuned or not all(member.is_grid for member in tuned):
-        return tuning
-    # The number of channel subsets is not known without the data.
-    n_points = max(math.inf if member.space.subsets else member.space.size({}) for member in tuned)
-    return replace(tuning, sampler="grid", trials=int(n_points) if n_points < math.inf else None)
-
-
-def with_winners(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> Pipeline:
-    """Return the pipeline with the best point of each study in place of the searches."""
-    if isinstance(pipeline, TunedPipeline):
-        return pipeline.space.pipeline(histories[pipeline].best.settings)
-    if not tuned_in(pipeline):
-        return pipeline
-    members = tuple(with_winners(member, histories) for member in pipeline.branches)
-    return replace(pipeline, branches=members)
 
 
 def _spans(chain: ChainSpec) -> list[Any]:

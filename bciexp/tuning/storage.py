@@ -14,24 +14,30 @@ import socket
 import time
 import uuid
 import warnings
+from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import asdict
+from copy import copy
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import optuna
 import psutil
 import sqlalchemy
 from filelock import FileLock
+from optuna.distributions import distribution_to_json, json_to_distribution
 from optuna.storages.journal import JournalFileBackend
-from optuna.trial import FrozenTrial
+from optuna.trial import FrozenTrial, TrialState
 
+from bciexp.dsp import Array
 from bciexp.errors import StorageError, cause_of, without_secrets
 from bciexp.tuning.history import SearchTrial
 
-FORMAT = 1  # the version of what bciexp stores in a study
+# The version of what bciexp stores in a study. Version 1 has the metric as a trial's value, all
+# the sampler's params as its params, and no predictions.
+FORMAT = 2
 
 # The user attributes of a stored study, and of each of its trials.
 _FORMAT_KEY = "bciexp.format"
@@ -39,6 +45,9 @@ _STUDY_ID_KEY = "bciexp.begun"
 _CLAIM_PREFIX = "bciexp.claim."
 _SEARCH_TRIAL_KEY = "attempt"
 _TRANSIENT_KEY = "may_pass"  # the stored name of `is_transient`: a failure that a retry may fix
+# A trial's system attributes, which optuna-dashboard does not show.
+_VALUES_KEY = "bciexp.values"
+_DISTRIBUTIONS_KEY = "bciexp.distributions"
 
 _RIVAL_WAIT_S = 0.5  # for another process to withdraw its claim on the same point
 _CREATION_WAIT_S = 5  # for another process to finish creating a study
@@ -46,15 +55,67 @@ _SYNC_EVERY_S = 1
 _CONNECT_WAITS_S = (0.5, 1, 2)
 
 
-def attach(trial: optuna.Trial, search_trial: SearchTrial) -> None:
-    """Store a `SearchTrial` in an Optuna trial's user attributes."""
-    values = asdict(search_trial)
-    values[_TRANSIENT_KEY] = values.pop("is_transient")
-    trial.set_user_attr(_SEARCH_TRIAL_KEY, values)
+def to_stored(
+    trial: FrozenTrial, search_trial: SearchTrial, values: Array | None, subsets: Sequence[str]
+) -> FrozenTrial:
+    """Return an Optuna trial as it is stored: with its `SearchTrial` and its decision values.
+
+    The params that only encode one of the ``subsets`` of channels mean nothing to a user, so they
+    are put out of sight.
+    """
+    record = dict(vars(search_trial))
+    record[_TRANSIENT_KEY] = record.pop("is_transient")
+    prefixes = tuple(f"{name}." for name in subsets)
+    hidden = [n for n in trial.params if n.startswith(prefixes) and not n.endswith(".size")]
+    stored = copy(trial)
+    if search_trial.state == "failed":
+        stored.state = TrialState.FAIL
+    stored.params = {name: value for name, value in trial.params.items() if name not in hidden}
+    stored.distributions = {name: trial.distributions[name] for name in stored.params}
+    stored.user_attrs = {_SEARCH_TRIAL_KEY: record}
+    stored.system_attrs = {
+        **{key: value for key, value in trial.system_attrs.items() if key != "fixed_params"},
+        _DISTRIBUTIONS_KEY: {
+            name: distribution_to_json(trial.distributions[name]) for name in hidden
+        },
+        _VALUES_KEY: "" if values is None else b64encode(values.astype("<f4").tobytes()).decode(),
+    }
+    return stored
+
+
+def as_sampled(stored: FrozenTrial) -> FrozenTrial:
+    """Undo `to_stored`, for the sampler."""
+    search_trial = search_trial_of(stored)
+    hidden = stored.system_attrs[_DISTRIBUTIONS_KEY]
+    trial = copy(stored)
+    trial.state = sampled_state(search_trial)
+    trial.params = stored.params | {name: search_trial.params[name] for name in hidden}
+    trial.distributions = stored.distributions | {
+        n: json_to_distribution(hidden[n]) for n in hidden
+    }
+    trial.user_attrs = {}
+    trial.system_attrs = stored.system_attrs | {_VALUES_KEY: ""}
+    return trial
+
+
+def sampled_state(trial: SearchTrial) -> TrialState:
+    """Return the state in which the sampler learns most from a search trial.
+
+    It ignores failed trials, and ranks pruned ones below all others. So a failure of the settings
+    passes for pruned, and a pruned trial with an estimate of its score for complete.
+    """
+    if trial.smooth_score is not None:
+        return TrialState.COMPLETE
+    return TrialState.FAIL if trial.is_transient else TrialState.PRUNED
+
+
+def values_of(stored: FrozenTrial, n_classes: int) -> Array:
+    """Return a complete trial's decision values (n_classes, n_trials) on the inner folds."""
+    return np.frombuffer(b64decode(stored.system_attrs[_VALUES_KEY]), "<f4").reshape(n_classes, -1)
 
 
 def search_trial_of(trial: FrozenTrial) -> SearchTrial:
-    """Return what `attach` has put on an Optuna trial."""
+    """Return what `to_stored` has put on an Optuna trial."""
     values = dict(trial.user_attrs[_SEARCH_TRIAL_KEY])
     values["is_transient"] = values.pop(_TRANSIENT_KEY)
     return SearchTrial(**values)
@@ -77,7 +138,8 @@ class StoredStudy:
         """Label the objectives for optuna-dashboard."""
         with _as_storage_error(self._location), warnings.catch_warnings(action="ignore"):
             if self._study.metric_names is None:
-                self._study.set_metric_names([f"selection score ({names[0]})", *names[1:]])
+                kind = "selection" if names[1:] else "smooth"
+                self._study.set_metric_names([f"{kind} score ({names[0]})", *names[1:]])
 
     @property
     def study_id(self) -> str:

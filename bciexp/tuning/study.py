@@ -2,7 +2,7 @@
 
 A *search trial* scores one *point*, a combination of settings. Optuna's sampler queries the study
 very often, so it works on a copy in memory, and only finished search trials go to the storage.
-Our record of one, a `SearchTrial`, travels inside Optuna's trial: `attach` puts it there, and
+Our record of one, a `SearchTrial`, travels inside Optuna's trial: `to_stored` puts it there, and
 `search_trial_of` takes it out.
 
 Several processes may work on one stored study. Each reads all finished search trials back from the
@@ -12,7 +12,6 @@ storage, so they all count the same ones towards the budget, in the same order.
 import math
 import re
 import time
-import uuid
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -42,31 +41,49 @@ from bciexp.tuning.history import (
     SearchTrial,
     SearchTrialBegan,
     SearchTrialEnded,
+    Studied,
     StudyBegan,
+    Winner,
     point_key,
 )
-from bciexp.tuning.objective import Objective, pruner_named
-from bciexp.tuning.proposals import N_RANDOM_FIRST, Proposal, Proposer
-from bciexp.tuning.space import TunedPipeline
-from bciexp.tuning.storage import StoredStudy, attach, search_trial_of, stored_study
+from bciexp.tuning.objective import Objective, Scored
+from bciexp.tuning.proposals import Proposal, Proposer
+from bciexp.tuning.pruning import PrunerName, pruner_named
+from bciexp.tuning.selection import Judge, select
+from bciexp.tuning.storage import (
+    StoredStudy,
+    as_sampled,
+    sampled_state,
+    search_trial_of,
+    stored_study,
+    to_stored,
+    values_of,
+)
+from bciexp.tuning.tuned import TunedPipeline
 
-_STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 _MIN_TRIALS_FOR_IMPORTANCE = 10
 _MOST_AT_ONCE = 16  # search trials, which reach the storage only when all of them have ended
-_TOP_QUANTILE = 0.25  # the share of the search trials that count as good for the importance
 
 
 @dataclass(frozen=True)
 class Study:
-    """A search that sees the EEG trials of ``splits``, and no others. ``title`` starts its name."""
+    """A search that sees the EEG trials of ``splits``, and no others.
+
+    Attributes
+    ----------
+    title : starts its name
+    launch_id : stands in its name for a user's code, which cannot be hashed. Such a study
+        therefore never resumes in a later launch.
+    """
 
     runner: FoldRunner
     pipeline: TunedPipeline
     splits: Sequence[Split]
     tuning: Tuning
     title: str
+    launch_id: str
 
-    def run(self, storage: str | None) -> History:
+    def run(self, storage: str | None) -> Studied:
         """Search until the budget is spent, going on from the search trials in ``storage``.
 
         If the stored study has spent its budget on nothing but failures, a new study is started,
@@ -79,15 +96,47 @@ class Study:
                 stored.name_objectives(self.tuning.objectives)
                 loop = _SearchLoop(self, stored)
                 study_id = stored.study_id
-                announce(StudyBegan(name, study_id))
+                announce(StudyBegan(name, study_id, self.tuning.most_trials))
                 loop.run()
-            importance = _importance(loop.in_memory)
-            history = History(name, self.tuning.objectives, loop.counted, importance, study_id)
-            has_only_old_failures = not loop.scored_here and history.failure
-            if not has_only_old_failures:
+            trials = list(loop.counted)
+            if loop.scored_here or any(trial.state == "complete" for trial in trials):
                 break
             name = f"{self.name} {suffix}"
-        return history
+        winner, held_out = self._winner(trials, loop.counted_as_stored)
+        importance = _importance(loop.counted_as_stored, self._directions)
+        history = History(name, self.tuning.objectives, trials, winner, importance, study_id)
+        return Studied(history, held_out)
+
+    def _winner(
+        self, trials: Sequence[SearchTrial], stored: Sequence[FrozenTrial]
+    ) -> tuple[Winner | None, Array | None]:
+        start = clock()
+        complete = [trial for trial in trials if trial.state == "complete"]
+        if not complete:
+            return None, None
+        judge = self._objective.judge
+        values = np.stack(
+            [values_of(stored[trial.number], len(judge.classes)) for trial in complete]
+        )
+        has_costs = len(self.tuning.objectives) > 1
+        keep = 1 if has_costs else self.pipeline.most_members
+        found = select(judge, values, keep, has_default=complete[0].number == 0)
+        members = np.argsort(-found.shares, kind="stable")[: np.count_nonzero(found.shares)]
+        if has_costs:  # the winner must lie on the Pareto front, which is drawn in the metric
+            costs = [trial.costs(self.tuning.objectives) for trial in complete]
+            members = np.array([costs.index(min(costs))])
+        is_blend = len(members) > 1
+        score = found.score if is_blend else float(complete[members[0]].selection_score or 0)
+        winner = Winner(
+            shares={
+                complete[i].number: float(found.shares[i]) if is_blend else 1.0 for i in members
+            },
+            factors=tuple(float(f"{factor:.4g}") for factor in found.factors[members]),
+            selection_score=score,
+            corrected_score=min(found.corrected_score, score),
+            seconds=clock() - start,
+        )
+        return winner, found.held_out
 
     @cached_property
     def name(self) -> str:
@@ -95,8 +144,8 @@ class Study:
         trials = self.runner.trials
         row_sets = [rows for split in self.splits for rows in (split.train, split.test)]
         key = digest(
-            # A user's code cannot be hashed, so its study gets a random name and never resumes.
-            self.pipeline.key if self.pipeline.is_cacheable else uuid.uuid4().hex,
+            self.pipeline.space.key,
+            "" if self.pipeline.is_cacheable else self.launch_id,
             self.tuning.method,
             run_context().device.partition(":")[0],  # "cuda", whichever GPU it is
             [trials.fingerprints[subject] for subject, _ in trials.by_subject(self._rows)],
@@ -112,7 +161,7 @@ class Study:
 
     def _new_in_memory(self) -> tuple[optuna.Study, Proposer]:
         """Make an empty Optuna study in memory, and its `Proposer`."""
-        pruner = pruner_named(self.tuning.pruner)
+        pruner = pruner_named(self._objective.pruner)
         in_memory = optuna.create_study(directions=self._directions, pruner=pruner)
         proposer = Proposer(
             in_memory,
@@ -124,38 +173,54 @@ class Study:
         return in_memory, proposer
 
     def _run_trials(
-        self, in_memory: optuna.Study, proposals: Sequence[Proposal], first_number: int
+        self,
+        in_memory: optuna.Study,
+        proposals: Sequence[Proposal],
+        first_number: int,
+        overhead_s: float = 0.0,
     ) -> list[FrozenTrial]:
-        """Score some points side by side, and finish their Optuna trials in order."""
+        """Score some points side by side, and return their Optuna trials as they are stored.
+
+        ``overhead_s`` is the time since the last ones were scored, which they share.
+        """
         calls = [
             partial(self._score, trial, point, number)
             for number, (trial, point) in enumerate(proposals, first_number)
         ]
         finished = []
-        for (trial, _), ended in zip(
-            proposals, side_by_side(calls, self._trial_bytes), strict=True
-        ):
-            attach(trial, ended)
-            values = None
-            if ended.selection_score is not None:
-                _, *other_objectives = ended.costs(self.tuning.objectives)
-                values = [ended.selection_score, *other_objectives]
-            finished.append(in_memory.tell(trial, values, _STATES[ended.state]))
+        scored = side_by_side(calls, self._trial_bytes)
+        for (trial, _), (ended, values) in zip(proposals, scored, strict=True):
+            ended = replace(ended, seconds=ended.seconds + overhead_s / len(proposals))
+            told = in_memory.tell(trial, self._objective_values(ended), sampled_state(ended))
+            finished.append(to_stored(told, ended, values, list(self._channel_samplers)))
         if checkpoints := run_context().drafts:  # finished search trials need no checkpoints
             checkpoints.clear()
         return finished
 
-    def _score(self, trial: optuna.Trial, point: Point, number: int) -> SearchTrial:
+    def _objective_values(self, trial: SearchTrial) -> list[float] | None:
+        if trial.smooth_score is None:
+            return None
+        minus_score, *costs = trial.costs(self.tuning.objectives)
+        return [-minus_score, *costs] if costs else [trial.smooth_score]
+
+    def _score(self, trial: optuna.Trial, point: Point, number: int) -> Scored:
         """Score a point. Most errors only fail this search trial."""
         start = clock()
         curves: dict[str, dict[int, float]] = {}
         running = SearchTrial(
-            number, "running", point, seconds=0, params=trial.params, started=time.time()
+            number,
+            "running",
+            point,
+            seconds=0,
+            params=trial.params,
+            label=self.pipeline.space.label(point),
+            started=time.time(),
         )
         announce(SearchTrialBegan(running))
+        values = None
         try:
             with within(search_trial=number), listening(partial(_extend_curves, curves)):
-                ended = self._objective.score(running, trial)
+                ended, values = self._objective.score(running, trial)
         except optuna.TrialPruned:
             ended = replace(running, state="pruned")
         except FATAL:
@@ -165,17 +230,19 @@ class Study:
                 running, state="failed", error=described(error), is_transient=_is_transient(error)
             )
         points = {name: sorted(map(list, curve.items())) for name, curve in curves.items()}
-        return replace(ended, seconds=clock() - start, ended=time.time(), curves=points)
+        ended = replace(ended, seconds=clock() - start, ended=time.time(), curves=points)
+        return Scored(ended, values)
 
-    def _n_at_once(self, n_done: int) -> int:
+    def _n_at_once(self, n_done: int, n_blind: int) -> int:
         """Count the next search trials that may run side by side, to train their networks as one.
 
         That must not change the search. So none of them may depend on another's score or time.
         """
         tuning = self.tuning
-        if tuning.pruner or tuning.seconds or not tuning.most_trials:
+        if self._objective.pruner or tuning.seconds or not tuning.most_trials:
             return 1
-        n_blind = tuning.most_trials if tuning.sampler in ("random", "grid") else N_RANDOM_FIRST
+        if tuning.sampler in ("random", "grid"):
+            n_blind = tuning.most_trials
         n_fitting = int(run_context().spare_bytes // self._trial_bytes)
         return max(min(min(n_blind, tuning.most_trials) - n_done, n_fitting, _MOST_AT_ONCE), 1)
 
@@ -191,7 +258,12 @@ class Study:
 
     @cached_property
     def _objective(self) -> Objective:
-        return Objective(self.runner, self.pipeline, self.splits, self.tuning)
+        tuning = self.tuning
+        judge = Judge.of(self.runner.trials, self.splits, tuning.metric)
+        pruner: PrunerName = tuning.pruner
+        if not pruner and self.pipeline.space.has_whole_pipelines and len(tuning.objectives) == 1:
+            pruner = "hopeless"
+        return Objective(self.runner, self.pipeline, self.splits, tuning, judge, pruner)
 
     @cached_property
     def _channel_samplers(self) -> dict[str, ChannelSampler]:
@@ -220,6 +292,7 @@ class _SearchLoop:
     Attributes
     ----------
     counted : the search trials that count towards the budget, whoever ran them
+    counted_as_stored : the same as Optuna's trials, which hold their predictions
     scored_here : the keys of the new points that this process has scored
     """
 
@@ -228,7 +301,9 @@ class _SearchLoop:
         self._stored = stored
         self.in_memory, self._proposer = study._new_in_memory()
         self.counted: list[SearchTrial] = []
+        self.counted_as_stored: list[FrozenTrial] = []
         self.scored_here: set[str] = set()
+        self._last_scored = clock()
         self._n_read = 0
         self._most_trials = study.tuning.most_trials or math.inf
         # By the key of the point. For a point that was retried, this keeps the last attempt.
@@ -270,8 +345,9 @@ class _SearchLoop:
                 trial = self._retry(search_trial_of(trial))
                 is_from_elsewhere = False
         self.counted.append(replace(search_trial_of(trial), number=len(self.counted)))
+        self.counted_as_stored.append(trial)
         if key not in self.scored_here:  # our own are in the in-memory study already
-            self.in_memory.add_trial(trial)
+            self.in_memory.add_trial(as_sampled(trial))
         announce(SearchTrialEnded(self.counted[-1], is_earlier=is_from_elsewhere))
 
     def _retry(self, failed: SearchTrial) -> FrozenTrial:
@@ -295,8 +371,8 @@ class _SearchLoop:
     def _with_companions(self, first: Proposal) -> list[Proposal]:
         """Add the points that can be scored beside a first one. A process claims only one."""
         proposals = [first]
-        n_at_once = 1 if self._stored.is_shared else self._study._n_at_once(len(self.counted))
-        while len(proposals) < n_at_once:
+        n_at_once = self._study._n_at_once(len(self.counted), self._proposer.n_blind)
+        while len(proposals) < n_at_once and not self._stored.is_shared:
             proposal = self._proposer.propose(point_key(point) for _, point in proposals)
             if proposal is None:
                 break
@@ -310,7 +386,10 @@ class _SearchLoop:
             for trial, _ in proposals:
                 self.in_memory.tell(trial, state=TrialState.FAIL)
             return
-        for ended in self._study._run_trials(self.in_memory, proposals, len(self.counted)):
+        overhead_s = clock() - self._last_scored  # of the sampler and the storage
+        finished = self._study._run_trials(self.in_memory, proposals, len(self.counted), overhead_s)
+        self._last_scored = clock()
+        for ended in finished:
             self.scored_here.add(_point_key_of(ended))
             # Store the result only if other processes have not spent the budget meanwhile.
             new_keys = set(map(_point_key_of, self._unread())) - self._stored_at_start.keys()
@@ -346,18 +425,28 @@ def _extend_curves(curves: dict[str, dict[int, float]], event: ProgressEvent) ->
             curves.setdefault(name, {}).setdefault(event.step, value)
 
 
-def _importance(study: optuna.Study) -> dict[str, float]:
-    """Return the relative importance of each param for the score, by PED-ANOVA."""
-    complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+def _importance(
+    stored: Sequence[FrozenTrial], directions: Sequence[StudyDirection]
+) -> dict[str, float]:
+    """Return each setting's importance for the score, by PED-ANOVA as optuna-dashboard has it."""
+    complete = [trial for trial in stored if trial.state == TrialState.COMPLETE]
+    names = {name for trial in complete for name in trial.params}
+    # The size of a subset alone would get all the importance, although its channels matter too.
+    has_settings = any(not name.endswith("channels.size") for name in names)
     distinct_scores = {trial.values[0] for trial in complete}
-    if len(complete) < _MIN_TRIALS_FOR_IMPORTANCE or len(distinct_scores) < 2:
+    if len(complete) < _MIN_TRIALS_FOR_IMPORTANCE or len(distinct_scores) < 2 or not has_settings:
         return {}
+    study = optuna.create_study(directions=directions)
+    study.add_trials(
+        optuna.trial.create_trial(params=t.params, distributions=t.distributions, values=t.values)
+        for t in complete
+    )
     with warnings.catch_warnings(action="ignore"):
-        evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=_TOP_QUANTILE)
         # With a `target`, PED-ANOVA takes low values as good, so the score is negated.
         shares = optuna.importance.get_param_importances(
-            study, evaluator=evaluator, target=lambda trial: -trial.values[0]
+            study,
+            evaluator=optuna.importance.PedAnovaImportanceEvaluator(),
+            target=lambda trial: -trial.values[0],
         )
     # Optuna's order of equal shares differs from one process to the next.
-    names = sorted(shares, key=lambda name: (-shares[name], name))
-    return {name: float(shares[name]) for name in names}
+    return {name: float(shares[name]) for name in sorted(shares, key=lambda n: (-shares[n], n))}

@@ -14,12 +14,14 @@ import pandas as pd
 from bciexp.data.electrodes import has_position
 from bciexp.engine.pool import Pool
 from bciexp.evaluation.conditions import CALIBRATION_TRIALS
+from bciexp.evaluation.metrics import chance_of
 from bciexp.report.figures import pipelines, scores, trade_offs
 from bciexp.report.figures.canvas import Drawing, as_svg, short
 from bciexp.report.pages import analysis_caveats, record_caveats
 from bciexp.report.table_files import file_stem
 from bciexp.results.analysis import Analysis, DatasetResults
-from bciexp.results.studies import StudyResults
+from bciexp.results.headsets import headsets_of
+from bciexp.results.studies import StudyResults, winning_shares
 from bciexp.results.tables import (
     Tables,
     at_largest_size,
@@ -27,6 +29,7 @@ from bciexp.results.tables import (
     condition_name,
     rows_in,
     rows_of,
+    without_members,
 )
 from bciexp.results.traits import by_window_length
 
@@ -110,6 +113,11 @@ def _score_drawings(dataset: DatasetResults) -> Drawings:
         specs = record.experiment.pipelines
         if series := by_window_length(dataset.compared_summary, specs, dataset.traits):
             drawings["lengths"] = partial(trade_offs.window_lengths, series, suffix)
+        if headsets := headsets_of(dataset):
+            chance = chance_of(comparison.metric, comparison.guessing)
+            drawings["electrodes"] = partial(
+                trade_offs.score_against_electrodes, headsets, chance, suffix
+            )
     if len(streams := dataset.stream_summary):
         curves = at_largest_size(rows_in(tables.replay_curve, condition))
         drawings["replay"] = partial(trade_offs.hits_against_false, curves, streams, caveats)
@@ -138,14 +146,14 @@ def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
 def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) -> Drawings:
     tables = dataset.tables
     drawings: Drawings = {}
-    if len(search := _without_members(rows_of(tables.search, pipeline))):
+    if len(search := without_members(rows_of(tables.search, pipeline))):
         metric = _searched_metric(dataset, pipeline)
         summary = rows_of(tables.summary, pipeline)
         if CALIBRATION_TRIALS in summary:  # a search is scored without calibration trials
             summary = rows_in(summary, {CALIBRATION_TRIALS: 0})
         drawings |= _search_drawings(title, search, (metric,), held_out=summary[metric].mean())
     drawings |= _choice_drawings(title, tables, pipeline, "share of folds")
-    if len(curves := _without_members(rows_of(tables.curves, pipeline))):
+    if len(curves := without_members(rows_of(tables.curves, pipeline))):
         drawings["loss"] = partial(pipelines.losses, title, curves)
     if len(occlusion := rows_of(tables.occlusion, pipeline)):
         drawings["occlusion"] = partial(pipelines.occlusion_map, title, occlusion)
@@ -177,10 +185,6 @@ def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
     return drawings
 
 
-def _without_members(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows[rows["member"].fillna("") == ""] if "member" in rows else rows
-
-
 def _searched_metric(dataset: DatasetResults, pipeline: str) -> str:
     tuning = dataset.record.experiment_of(pipeline).tuning
     return tuning.metric if tuning else "accuracy"
@@ -201,8 +205,11 @@ def _search_drawings(
 def _choice_drawings(
     title: str, tables: Tables | StudyResults, pipeline: str, share_label: str
 ) -> Drawings:
-    """Choose the figures of the params that mattered, and of the channels that were chosen."""
+    """Choose the figures of what won, of the params that mattered, and of the chosen channels."""
     drawings: Drawings = {}
+    candidates = without_members(rows_of(tables.candidates, pipeline))
+    if len(candidates) and (shares := winning_shares(candidates)):
+        drawings["won"] = partial(pipelines.what_won, title, shares)
     if len(importance := rows_of(tables.importance, pipeline)):
         drawings["importance"] = partial(pipelines.param_importance, title, importance)
     if len(channels := rows_of(tables.channels, pipeline)):

@@ -4,7 +4,7 @@ A *study* is one hyperparameter search, and a *search trial* is one candidate th
 inner folds (its *selection score*). The scalp is seen from above, with the nose up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from bciexp.data.electrodes import directions, has_position
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import stretches_of
 from bciexp.online.command_scores import FALSE, HIT, REPEAT
-from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, name_rows, new_figure, short
 from bciexp.results.training_curves import by_fit
 
 # For each objective that is a cost: its column, the factor to the shown unit, and its label.
@@ -34,6 +34,7 @@ _FARTHEST_FROM_ELECTRODE = 0.35  # a scalp map is blank beyond this distance
 _MAP_PIXELS = 61  # along each side
 _MOST_NAMED_CHANNELS = 6
 _MOST_BARS = 12
+_MOST_TRAIT_BARS = 6
 _MOST_CLASSES = 8
 # For each outcome of a decoded command: its marker, colour and label. The outcome is "" in a run
 # without true labels.
@@ -106,6 +107,22 @@ def param_importance(title: str, importance: pd.DataFrame) -> Figure:
     bars = axes.barh(top["param"].tolist(), top["importance"], color=ACCENT)
     axes.bar_label(bars, fmt="%.2f", padding=3)
     axes.set(xlabel="importance (PED-ANOVA)", xlim=(0, 1.08))
+    return figure
+
+
+def what_won(title: str, shares: Mapping[str, pd.Series]) -> Figure:
+    """Draw a panel for each trait, with the share of the winners that each of its values has."""
+    largest = {trait: values[:_MOST_TRAIT_BARS] for trait, values in shares.items()}
+    n_bars = list(map(len, largest.values()))
+    figure = new_figure(f"{title}: what won", height=0.8 + 0.22 * sum(n_bars) + 0.3 * len(n_bars))
+    panels = figure.subplots(len(n_bars), sharex=True, squeeze=False, height_ratios=n_bars).ravel()
+    for axes, (trait, values) in zip(panels, largest.items(), strict=True):
+        bars = axes.barh(range(len(values)), values, color=ACCENT)
+        axes.bar_label(bars, fmt="{:.0%}", padding=3)
+        name_rows(axes, list(values.index))
+        axes.set_title(trait, loc="left", size=9, pad=2)
+    panels[-1].set(xlabel="share of the winners", xlim=(0, 1.1))
+    panels[-1].xaxis.set_major_formatter("{x:.0%}")
     return figure
 
 

@@ -1,11 +1,11 @@
-"""Figures of a score against its cost: time, trials, window length or false commands.
+"""Figures of a score against its cost: time, trials, window length, electrodes or false commands.
 
 ``summary`` has a row for each pipeline and condition, such as a training-set size. If each pair of
 classes was scored separately, it also has the column ``classes``, and the figures average over it.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
 from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, panel_grid, short
 from bciexp.report.figures.scores import metric_title
 from bciexp.results.comparisons import Comparison
+from bciexp.results.headsets import Headsets
 from bciexp.results.number_text import is_percentage
 from bciexp.results.scores import ALONE_COLUMNS
 from bciexp.results.tables import rows_of
@@ -138,6 +139,31 @@ def window_lengths(curves: Mapping[str, pd.DataFrame], title_suffix: str) -> Fig
     panels[0].axhline(first_curve["chance"].mean(), color=FAINT, linestyle="--", label="chance")
     panels[0].yaxis.set_major_formatter("{x:.0%}")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def score_against_electrodes(
+    series: Sequence[Headsets], chance: float, title_suffix: str
+) -> Figure:
+    """Plot the held-out score against the number of electrodes, and ring the smallest good set."""
+    metric = series[0].metric
+    figure = new_figure(f"{metric_title(metric)} by number of electrodes{title_suffix}", 6.5, 3.8)
+    axes = figure.subplots()
+    for headsets in series:
+        rows = pd.DataFrame(headsets.scores)
+        [line] = axes.plot(rows["size"], rows["score"], "o-", ms=5, label=short(headsets.name))
+        axes.vlines(
+            rows["size"], rows["low"], rows["high"], color=line.get_color(), lw=1, alpha=0.6
+        )
+    good = pd.DataFrame([headsets.smallest_good for headsets in series])
+    axes.plot(good["size"], good["score"], "o", ms=13, mfc="none", c=INK, label="smallest good set")
+    axes.axhline(chance, color=FAINT, linestyle="--", label="chance")
+    axes.set(xscale="log", xlabel="electrodes", ylabel="held out, with 95% intervals")
+    sizes = sorted({each.size for headsets in series for each in headsets.scores})
+    axes.set_xticks(sizes, list(map(str, sizes)))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axes.yaxis.set_major_formatter("{x:.0%}" if is_percentage(metric) else "{x:.2f}")
+    figure.legend(loc="outside lower center", ncols=4)
     return figure
 
 
