@@ -77,6 +77,7 @@ nav:
           - neural.md
           - transfer.md
           - erp.md
+          - auto.md
           - tuning.md
       - Results:
           - evaluation.md

@@ -21,7 +21,7 @@ from bciexp.report.terminal import new_console, new_table
 from bciexp.results.number_text import duration_text
 from bciexp.spec.pipelines import ChainSpec, StepChoice, StepSpec, UnionSpec
 from bciexp.spec.searches import holds_search
-from bciexp.tuning.headset import Headset
+from bciexp.tuning.electrode_sets import ElectrodeSets
 from bciexp.tuning.tuned import TunedPipeline
 
 
@@ -134,7 +134,7 @@ def _outline(pipeline: Pipeline) -> str:
     if not isinstance(pipeline, TunedPipeline):
         return _chain_outline(pipeline.spec)
     space = pipeline.space
-    if isinstance(space, Headset):
+    if isinstance(space, ElectrodeSets):
         return f"{space.subset.min} searched electrodes > {_outline(space.base)}"
     if space.has_whole_pipelines:
         return f"best of {', '.join(map(space.label, space.starts))}"

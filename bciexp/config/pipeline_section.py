@@ -37,7 +37,7 @@ from bciexp.settings import has_key, match_key
 from bciexp.spec.pipelines import read_chain
 from bciexp.steps.presets import PRESETS
 from bciexp.tuning.auto import Auto
-from bciexp.tuning.headset import Headset
+from bciexp.tuning.electrode_sets import ElectrodeSets
 from bciexp.tuning.listed import BestOf
 from bciexp.tuning.naming import name_searches
 from bciexp.tuning.space import Space
@@ -215,7 +215,7 @@ class _SectionParser:
         pool = entry.get("channels")
         if "n_channels" in entry:
             with under("n_channels"):
-                headset = Headset.of(pipeline, entry["n_channels"], pool, self._paradigm)
+                headset = ElectrodeSets.of(pipeline, entry["n_channels"], pool, self._paradigm)
             pipeline = TunedPipeline.of(pipeline.name, headset, like=pipeline)
         elif pool:
             pipeline = restricted(pipeline, pool)

@@ -63,7 +63,7 @@ ENTRY_KEYS = {
     "networks": Setting(bool, _ABSENT),
     "channels": Setting(Names, _ABSENT),
     "n_channels": Setting(_Sizes, _ABSENT),
-    "by": Setting(Literal["vote", "blend", "stack"], _ABSENT),
+    "by": Setting(Literal["vote", "stack", "blend"], _ABSENT),
     "weights": Setting(list[Positive], _ABSENT),
     "folds": Setting(FoldCount, _ABSENT),
     "band": _CHECKED_LATER,

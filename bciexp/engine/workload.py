@@ -28,7 +28,7 @@ from bciexp.errors import listing
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.evaluation.inner import inner_splits
+from bciexp.evaluation.inner import TooFewForInnerFolds, inner_splits
 from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.evaluation.training_size import CalibrationSplit
@@ -94,7 +94,7 @@ class Workload:
         )
         self.control_runner = ControlRunner(self.trials, self.controls, self.cache)
         self._offline = run_context().offline
-        self._fold_searches: LRUCache[tuple[str, ...], Studied] = LRUCache(32)
+        self._fold_searches: LRUCache[tuple[str, ...], Studied | None] = LRUCache(32)
 
     @cached_property
     def pipelines_and_members(self) -> list[Pipeline]:
@@ -259,20 +259,28 @@ class Workload:
         return np.setdiff1d(rows, left_out), f"without subjects {listing(group, most=3)}"
 
     def inner_splits(self, rows: Array, unit: tuple[str, ...]) -> list[Split]:
-        return inner_splits(self.trials.table, rows, unit, self.tuning.inner_folds, self.seed)
+        """Split some training trials. If they are too few, which only auto allows, return none."""
+        try:
+            return inner_splits(self.trials.table, rows, unit, self.tuning.inner_folds, self.seed)
+        except TooFewForInnerFolds:
+            return []
 
     def _study_in_fold(
         self, rows: Array, unit: tuple[str, ...], data_label: str, tuned: TunedPipeline
-    ) -> Studied:
+    ) -> Studied | None:
         """Run a study on some training trials. Folds that search on the same ones share it."""
         key = tuned.key, digest(rows, unit)
         if self.cache is None or key not in self._fold_searches:
             self._fold_searches[key] = self._study(self.inner_splits(rows, unit), data_label, tuned)
         return self._fold_searches[key]
 
-    def _study(self, splits: Sequence[Split], data_label: str, tuned: TunedPipeline) -> Studied:
+    def _study(
+        self, splits: Sequence[Split], data_label: str, tuned: TunedPipeline
+    ) -> Studied | None:
         from bciexp.tuning.study import Study
 
+        if not splits:
+            return None
         tuning = tuning_of(tuned, self.tuning)
         title = f"{tuned.name} {data_label}"
         study = Study(self.runner, tuned, splits, tuning, title, self.launch_id)

@@ -27,6 +27,10 @@ from bciexp.evaluation.within import stratified_folds
 from bciexp.paradigms.trials import GAP
 
 
+class TooFewForInnerFolds(SettingError):
+    """A training fold has fewer trials of some class than there are inner folds."""
+
+
 def inner_splits(
     table: pd.DataFrame, rows: Array, unit: tuple[str, ...], n_folds: int, seed: int
 ) -> list[Split]:
@@ -53,7 +57,7 @@ def _propose(
 
     counts = training["label"].value_counts()
     if counts.min() < n_folds:
-        raise SettingError(
+        raise TooFewForInnerFolds(
             f"subject {training['subject'].iloc[0]} has {counted(counts.min(), 'trial')} of "
             f"{counts.idxmin()} in a training fold, too few for {n_folds} inner folds. Use fewer",
             "inner_folds",

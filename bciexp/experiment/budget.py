@@ -175,7 +175,7 @@ class _Rounds:
 
     def run(self, until: float) -> None:
         """Go on for as long as the search and the fits of its winners can end by ``until``."""
-        n_more = 1
+        n_more = 1 if self._tasks else 0
         while n_more and self._extend(n_more):
             n_more = self._n_affordable(until - time.time() - self.winner_s)
 

@@ -20,7 +20,7 @@ from bciexp.evaluation.splits import Split
 from bciexp.experiment.plan import Plan, Purpose
 from bciexp.hashing import digest
 from bciexp.pipeline.tree import Pipeline
-from bciexp.tuning.headset import Headset
+from bciexp.tuning.electrode_sets import ElectrodeSets
 from bciexp.tuning.tuned import TunedPipeline, tuned_in, tuning_of, untuned
 
 _SEARCH_TRIAL_S = 0.008  # of the sampler and the storage
@@ -59,7 +59,8 @@ class Forecast:
         self._paces = dict(paces or {})
         self._study_sizes: dict[bool, StudySizes] = {}
         self.outer = {"run": plan.splits, "tune": [], "fit": [plan.model_split()]}[purpose]
-        self.pipelines = [p for p in work.pipelines if purpose != "tune" or tuned_in(p)]
+        self.pipelines = [p for p in work.pipelines if purpose != "tune" or self.searches_of(p)]
+        self._largest_split = max(plan.splits or self.outer, key=lambda s: len(s.source_train))
         self._shares_left = {pipeline: self._share_left(pipeline) for pipeline in self.pipelines}
         self._measure()
 
@@ -70,8 +71,7 @@ class Forecast:
     def _measure(self) -> None:
         plain = {part.key: part for pipeline in self.pipelines for part in _plain_parts(pipeline)}
         if new := [part for key, part in plain.items() if key not in self._paces]:
-            split = max(self._plan.splits or self.outer, key=lambda split: len(split.source_train))
-            paces = measure_paces(self._pool, self._work, new, split)
+            paces = measure_paces(self._pool, self._work, new, self._largest_split)
             self._paces |= {part.key: pace for part, pace in zip(new, paces, strict=True)}
 
     @property
@@ -94,7 +94,7 @@ class Forecast:
 
     def searches_of(self, pipeline: Pipeline) -> list[TunedPipeline]:
         """List a pipeline's searches, but not a member that is also a pipeline of its own."""
-        return [t for t in tuned_in(pipeline) if t is pipeline or t not in self.pipelines]
+        return [t for t in tuned_in(pipeline) if t is pipeline or t not in self._work.pipelines]
 
     def n_points(self, tuned: TunedPipeline, n_trials: int | None) -> float:
         """Count the search trials of a study. Only a limit in seconds leaves that infinite."""
@@ -113,7 +113,9 @@ class Forecast:
         most_s = (tuning.seconds or math.inf) * n_studies / min(self._pool.jobs, n_studies)
         later_s = sum(
             self.search_s(inner)
-            for part in ([tuned.space.on_first_set] if isinstance(tuned.space, Headset) else [])
+            for part in (
+                [tuned.space.on_first_set] if isinstance(tuned.space, ElectrodeSets) else []
+            )
             for inner in tuned_in(part)
         )
         return min(seconds, most_s) + later_s
@@ -166,8 +168,8 @@ class Forecast:
         shares = any(inner.space.shares_studies for inner in tuned_in(tuned))
         if shares not in self._study_sizes:
             if self._purpose == "run":
-                first, counts = self._plan.splits[0], self._searching_folds(tuned).values()
-                n_inner = len(self._work.inner_splits(first.source_train, first.unit))
+                largest, counts = self._largest_split, self._searching_folds(tuned).values()
+                n_inner = len(self._work.inner_splits(largest.source_train, largest.unit))
                 sizes = StudySizes(len(counts), n_inner * len(counts), n_inner * sum(counts))
             else:
                 n_studies, splits = (
@@ -175,7 +177,7 @@ class Forecast:
                     self._plan.search_splits,
                 )
                 sizes = StudySizes(n_studies, len(splits), _n_rows(splits))
-            self._study_sizes[shares] = sizes
+            self._study_sizes[shares] = sizes._replace(n_studies=max(sizes.n_studies, 1))
         return self._study_sizes[shares]
 
     def _candidate_pace(self, tuned: TunedPipeline, number: int) -> Pace:
@@ -230,7 +232,7 @@ def _plain_parts(pipeline: Pipeline) -> Iterator[Pipeline]:
     """Yield the pipelines without a search and without members that a forecast rests on."""
     if isinstance(pipeline, TunedPipeline):
         space = pipeline.space
-        inner = [space.on_first_set] if isinstance(space, Headset) else space.members
+        inner = [space.on_first_set] if isinstance(space, ElectrodeSets) else space.members
         for part in [*_candidates(pipeline), *inner]:
             yield from _plain_parts(part)
     elif pipeline.is_ensemble:

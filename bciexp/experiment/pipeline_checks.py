@@ -42,7 +42,8 @@ from bciexp.pipeline.step import PersonalClassifier
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.steps.segments import mirror_findings
-from bciexp.tuning.headset import Headset
+from bciexp.tuning.auto import Auto
+from bciexp.tuning.electrode_sets import ElectrodeSets
 from bciexp.tuning.tuned import TunedPipeline, tuning_of
 
 _NOISE_TRIALS = 8  # random trials per class, for the dry run of a branch
@@ -71,9 +72,12 @@ class PipelineChecker:
             self._check_settings(pipeline, place)
             with under(*place):
                 findings = self._findings(pipeline)
-        with problems.under(*place):
-            search_splits = self.search_splits if isinstance(pipeline, TunedPipeline) else ()
-            _require_trials_to_adapt(pipeline, self.trials, [*splits, *search_splits])
+        is_tuned = isinstance(pipeline, TunedPipeline)
+        # Few trials make a candidate of auto poor, or fail it, and the search deals with both.
+        if not isinstance(getattr(pipeline, "space", None), Auto):
+            with problems.under(*place):
+                search_splits = self.search_splits if is_tuned else ()
+                _require_trials_to_adapt(pipeline, self.trials, [*splits, *search_splits])
         problems.raise_any()
         return findings
 
@@ -88,7 +92,7 @@ class PipelineChecker:
             )
         problems = Problems()
         findings = []
-        for part in [space.on_first_set] if isinstance(space, Headset) else space.parts:
+        for part in [space.on_first_set] if isinstance(space, ElectrodeSets) else space.parts:
             with problems.under():
                 part_splits = [*splits, *self.search_splits]
                 findings += self.check(part, self._place_of(part, place), part_splits)

@@ -27,7 +27,7 @@ from bciexp.evaluation.conditions import (
 )
 from bciexp.evaluation.controls import plan_controls
 from bciexp.evaluation.controls.base import Control
-from bciexp.evaluation.inner import nested_splits, whole_splits
+from bciexp.evaluation.inner import TooFewForInnerFolds, nested_splits, whole_splits
 from bciexp.evaluation.splits import Split
 from bciexp.experiment.design_checks import (
     design_findings,
@@ -54,8 +54,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.results.described_steps import describe_user_steps
 from bciexp.spec.record import Record, TrainingDataset
 from bciexp.tuning.auto import Auto
-from bciexp.tuning.portfolios import FEW_TRAINING_TRIALS
-from bciexp.tuning.tuned import TunedPipeline, tuned_in
+from bciexp.tuning.tuned import TunedPipeline
 from bciexp.version import __version__
 
 Purpose = Literal["run", "tune", "fit"]
@@ -207,15 +206,23 @@ def _checked_plan(
     experiment = experiment.with_searches(
         lambda tuned: replace(tuned, space=tuned.space.suited(trials, n_train))
     )
-    if purpose != "tune" and n_train < FEW_TRAINING_TRIALS:
-        experiment = _without_hopeless_autos(Plan(experiment, trials, splits, findings), purpose)
     plan = Plan(experiment, trials, splits, findings)
 
     splits_to_fit = _splits_to_fit(plan, purpose, problems)
     search_splits = []
     if experiment.tuned and splits:
         with problems.under("tuning"):
-            search_splits = _search_splits(plan, purpose)
+            try:
+                search_splits = _search_splits(plan, purpose)
+            except TooFewForInnerFolds:
+                if purpose == "tune" or not all(
+                    isinstance(t.space, Auto) for t in experiment.tuned
+                ):
+                    raise
+                text = (
+                    "auto takes its first candidate where there are too few trials for inner folds"
+                )
+                findings.append(Finding("nothing_searched", text, "remark"))
 
     checker = PipelineChecker(experiment, trials, search_splits)
     problems_of_skipped = {}
@@ -248,36 +255,6 @@ def _checked_plan(
     unique_findings = list(dict.fromkeys(findings))
     kept_search_splits = () if purpose == "run" else search_splits  # nested splits are large
     return Plan(experiment, trials, splits, unique_findings, kept_search_splits)
-
-
-def _without_hopeless_autos(plan: Plan, purpose: Purpose) -> Experiment:
-    """Where there are too few trials for inner folds, let ``auto`` be its first usable candidate.
-
-    A remark on that is added to the plan's findings.
-    """
-    experiment, trials = plan.experiment, plan.trials
-    splits = plan.splits if purpose == "run" else [plan.model_split()]
-
-    def fault(pipeline: Pipeline) -> str:
-        try:
-            inner = _search_splits(plan, purpose) if tuned_in(pipeline) else ()
-            PipelineChecker(experiment, trials, inner).check(pipeline, (), splits)
-        except SettingError as error:
-            return error.problems[0].message.partition(". ")[0]  # without its cure
-        return ""
-
-    def usable(tuned: TunedPipeline) -> Pipeline:
-        is_plain_auto = isinstance(tuned.space, Auto) and tuned in experiment.pipelines
-        if not (is_plain_auto and plan.splits and (cause := fault(tuned))):
-            return tuned
-        for point, candidate in zip(tuned.space.starts, tuned.variants(), strict=False):
-            if not fault(candidate):
-                text = f"it searches nothing and is {tuned.space.label(point)}, as {cause}"
-                plan.findings.append(Finding("nothing_searched", text, "remark").at(tuned.name))
-                return replace(candidate, seeds=tuned.seeds)
-        return tuned
-
-    return experiment.with_searches(usable)
 
 
 def _splits_to_fit(plan: Plan, purpose: Purpose, problems: Problems) -> list[Split]:

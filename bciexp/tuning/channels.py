@@ -7,6 +7,7 @@ parameter says how many of the first channels are kept.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -34,7 +35,7 @@ from bciexp.spec.searches import Encoding, Subset
 from bciexp.steps.csp import class_codes
 
 if TYPE_CHECKING:
-    from optuna import Trial
+    from optuna.trial import BaseTrial
 
 
 @dataclass(frozen=True)
@@ -124,10 +125,23 @@ class ChannelSampler:
         self._training = training
         self._trials = trials
         self._has_positions = all(map(has_position, candidates.channels))
+        self._is_labelled = np.ones(len(training.rows), bool)  # the trials that rank the channels
 
-    def suggest(self, trial: "Trial", name: str) -> list[str]:
+    @property
+    def reads_labels(self) -> bool:
+        return self._encoding in ("guided", "ranked", "pairs")
+
+    def without(self, rows: Array) -> "ChannelSampler":
+        """Return a sampler whose rankings know no label of these rows (n_trials,) of the table."""
+        _ = self._powers_and_covariances  # so that the copy shares them
+        sampler = copy(self)
+        vars(sampler).pop("_rankings", None)
+        sampler._is_labelled = ~np.isin(self._training.rows.index, rows)
+        return sampler
+
+    def suggest(self, trial: "BaseTrial", name: str) -> list[str]:
         """Draw a subset. Its params in the Optuna trial start with the search's ``name``."""
-        encodings: dict[Encoding, Callable[[Trial, str], Array]] = {
+        encodings: dict[Encoding, Callable[[BaseTrial, str], Array]] = {
             "guided": self._guided_costs,
             "ranked": self._ranked_costs,
             "pairs": self._pair_costs,
@@ -150,21 +164,21 @@ class ChannelSampler:
 
     # Each encoding returns a cost for every channel (n_channels,), and the cheapest are kept.
 
-    def _guided_costs(self, trial: "Trial", name: str) -> Array:
+    def _guided_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Sum the `_rankings`, each weighted by the square of a drawn number."""
         weights = [trial.suggest_float(f"{name}.{key}", 0, 1) for key in self._rankings]
         return np.square(weights) @ np.array(list(self._rankings.values()))
 
-    def _ranked_costs(self, trial: "Trial", name: str) -> Array:
+    def _ranked_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Draw one of the rankings."""
         return self._rankings[str(trial.suggest_categorical(f"{name}.ranking", [*self._rankings]))]
 
-    def _pair_costs(self, trial: "Trial", name: str) -> Array:
+    def _pair_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Draw a ranking, and add to each channel's cost that of its contralateral partner."""
         costs = self._ranked_costs(trial, name)
         return costs + costs[self._mirror_channels] if self._has_positions else costs
 
-    def _region_costs(self, trial: "Trial", name: str) -> Array:
+    def _region_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Draw a spot on the scalp, and rank by the distance from it or from its mirror image."""
         side = np.radians(trial.suggest_float(f"{name}.side_deg", 0, 90))
         front = np.radians(trial.suggest_float(f"{name}.front_deg", -100, 100))
@@ -174,7 +188,7 @@ class ChannelSampler:
         on_one_side = np.column_stack([np.abs(self._directions[:, 0]), self._directions[:, 1:]])
         return _ranks(np.linalg.norm(on_one_side - spot, axis=1))
 
-    def _coin_costs(self, trial: "Trial", name: str) -> Array:
+    def _coin_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Draw an on/off parameter for each channel. Ties are broken by a fixed shuffle."""
         channels = self.candidates.channels
         # Costs start in [0, 1). "On" subtracts 1, which puts a channel before all that are off.
@@ -183,7 +197,7 @@ class ChannelSampler:
             costs[index] -= trial.suggest_categorical(f"{name}.{channels[index]}", [False, True])
         return costs
 
-    def _uniform_costs(self, trial: "Trial", name: str) -> Array:
+    def _uniform_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Draw the seed of a shuffle, which amounts to a random search."""
         seed = trial.suggest_int(f"{name}.draw", 0, 2**31)
         return np.random.default_rng(seed).random(len(self.candidates.channels))
@@ -191,27 +205,30 @@ class ChannelSampler:
     @cached_property
     def _rankings(self) -> dict[str, Array]:
         """Rank the channels by their power, by CSP, and by their distance from the sites."""
-        block = self._training
-        labels = self._trials.labels[block.rows.index]
-        covariances = block.by_trial(block.data)  # averaged over each trial's segments, if any
+        powers, covariances = self._powers_and_covariances
+        labels = self._trials.labels[self._training.rows.index[self._is_labelled]]
+        codes = np.full(len(powers), -1)  # which leaves a trial out of the means
+        codes[self._is_labelled], n_classes = class_codes(labels)
+        order = csp_order(class_means(covariances, codes, n_classes))
+        rankings = {
+            "power": _ranks(-fisher_scores(powers[self._is_labelled], labels)),
+            "csp": _ranks(np.argsort(order)),  # argsort turns an order into ranks
+        }
+        if self._has_positions:
+            rankings["motor"] = _ranks(self.candidates.site_distances)
+        return rankings
 
-        # Log-power (n_trials, n_channels), less each trial's mean and then each subject's mean.
+    @cached_property
+    def _powers_and_covariances(self) -> tuple[Array, Array]:
+        """Each trial's log-power, less its own and its subject's mean, and its OAS covariance."""
+        block = self._training
+        covariances = block.by_trial(block.data)  # averaged over each trial's segments, if any
         powers = log_powers(covariances)
         powers -= powers.mean(axis=1, keepdims=True)
         for rows in block.rows.each_subject():
             subject_rows = np.searchsorted(block.rows.index, rows.index)
             powers[subject_rows] -= powers[subject_rows].mean(axis=0)
-
-        shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))  # OAS
-        codes, n_classes = class_codes(labels)
-        means = class_means(shrunk, codes, n_classes)
-        rankings = {
-            "power": _ranks(-fisher_scores(powers, labels)),
-            "csp": _ranks(np.argsort(csp_order(means))),  # argsort turns an order into ranks
-        }
-        if self._has_positions:
-            rankings["motor"] = _ranks(self.candidates.site_distances)
-        return rankings
+        return powers, trace_normalise(oracle_shrink(covariances, block.layout.n_samples))
 
     @cached_property
     def _mirror_channels(self) -> Array:

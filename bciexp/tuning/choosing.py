@@ -11,9 +11,10 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import within
 from bciexp.tuning.history import History, Studied
 from bciexp.tuning.listed import BestOf
-from bciexp.tuning.tuned import TunedPipeline, tuned_in
+from bciexp.tuning.tuned import TunedPipeline, tuned_in, untuned
 
-RunStudy = Callable[[TunedPipeline], Studied]
+RunStudy = Callable[[TunedPipeline], Studied | None]
+"""Runs a study, or returns None if there are too few trials. The default then wins."""
 
 
 @dataclass
@@ -58,7 +59,10 @@ def choose(pipeline: Pipeline, study_for: Callable[[TunedPipeline], RunStudy]) -
             node = replace(node, space=BestOf(winners, held_out))
         name = study_name(node)
         with within(member="" if name == pipeline.name else name):  # labels the progress events
-            chosen.studies[name] = studied = run_study(replace(node, name=name))
+            studied = run_study(replace(node, name=name))
+        if studied is None:
+            return replace(untuned(node), name=node.name, seeds=node.seeds)
+        chosen.studies[name] = studied
         if failure := studied.history.failure:
             raise _StudyFailed(failure if name == pipeline.name else f"{name}: {failure}")
         return resolved(_winner(node, studied.history), run_study)

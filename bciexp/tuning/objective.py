@@ -85,6 +85,12 @@ class Objective:
         smooth_score = self.judge.smooth_score(values)
         return Scored(replace(search_trial, state="complete", smooth_score=smooth_score), values)
 
+    def predict(self, pipeline: Pipeline, splits: Sequence[Split]) -> list[Prediction]:
+        """Predict some of the inner folds, apart from any search trial."""
+        if at_once := self._all_at_once(pipeline):
+            return [at_once[self.splits.index(split)] for split in splits]
+        return [self.runner.run(pipeline, split, is_outer=False)[1] for split in splits]
+
     def _predictions(
         self, pipeline: Pipeline, trial: optuna.Trial
     ) -> tuple[list[Prediction], FittedPipeline | None]:

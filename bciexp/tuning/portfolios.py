@@ -29,7 +29,7 @@ NETWORK = "network"
 """The name of the model that takes part only if it is asked for, or the time allows."""
 
 FEW_CHANNELS = 8
-FEW_TRAINING_TRIALS = 100  # in a fold. A choice among many candidates is then mostly luck.
+_FEW_TRIALS = 100  # in a training fold. A choice among many candidates is then mostly luck.
 _CANDIDATES_FOR_FEW_TRIALS = 6
 _MU_BETA_EDGE_HZ = 14.0
 _NARROWEST_BAND_HZ = 2.0
@@ -99,7 +99,7 @@ class Situation:
         return n_bands == 1 or np.diff([low, *self.cuts(n_bands), high]).min() >= _NARROWEST_BAND_HZ
 
 
-class Model(NamedTuple):
+class ModelKind(NamedTuple):
     """A kind of pipeline.
 
     Attributes
@@ -112,8 +112,8 @@ class Model(NamedTuple):
     knobs: Callable[[Situation], Mapping[str, Sequence[Any]]] = lambda situation: {}
 
 
-def _preset(name: str) -> Model:
-    return Model(lambda situation: list(PRESETS[name]["steps"]))
+def _preset(name: str) -> ModelKind:
+    return ModelKind(lambda situation: list(PRESETS[name]["steps"]))
 
 
 # Imagery
@@ -166,9 +166,11 @@ def _fbcsp(situation: Situation, electrodes: str) -> Steps:
 
 
 _IMAGERY = {
-    "tangent": Model(_tangent, _tangent_knobs),
-    "csp": Model(_csp, lambda known: {"electrodes": list(known.regions), "aligned": [True, False]}),
-    "fbcsp": Model(_fbcsp, lambda known: {"electrodes": list(known.regions)}),
+    "tangent": ModelKind(_tangent, _tangent_knobs),
+    "csp": ModelKind(
+        _csp, lambda known: {"electrodes": list(known.regions), "aligned": [True, False]}
+    ),
+    "fbcsp": ModelKind(_fbcsp, lambda known: {"electrodes": list(known.regions)}),
     NETWORK: _preset("transfer_net"),
 }
 
@@ -201,11 +203,11 @@ def _fbcca(situation: Situation, harmonics: int) -> Steps:
 
 _HARMONICS = [3, 2, 5]
 _SSVEP = {
-    "snr": Model(
+    "snr": ModelKind(
         _snr, lambda _: {"harmonics": _HARMONICS, "filters": [2, 1, 3], "width": [4.0, 2.0]}
     ),
-    "fbcca": Model(_fbcca, lambda _: {"harmonics": _HARMONICS}),
-    "stacked_bands": Model(_stacked_bands, lambda _: {"stack_width": [1.0, 2.0]}),
+    "fbcca": ModelKind(_fbcca, lambda _: {"harmonics": _HARMONICS}),
+    "stacked_bands": ModelKind(_stacked_bands, lambda _: {"stack_width": [1.0, 2.0]}),
     **{name: _preset(name) for name in ("cca", "ensemble_trca", "tdca")},
 }
 
@@ -230,17 +232,17 @@ def _erp_tangent(situation: Situation) -> Steps | None:
 
 
 _ERP = {
-    "xdawn": Model(_xdawn, _xdawn_knobs),
-    "toeplitz": Model(
+    "xdawn": ModelKind(_xdawn, _xdawn_knobs),
+    "toeplitz": ModelKind(
         lambda _, span: [{"toeplitz_lda": {"span": span}}],
         lambda _: {"span": [0.025, 0.05, 0.0125]},
     ),
     "xdawn_lda": _preset("xdawn_lda"),
-    "erp_tangent": Model(_erp_tangent),
+    "erp_tangent": ModelKind(_erp_tangent),
     NETWORK: _preset("fast_eegnet"),
 }
 
-MODELS: dict[ParadigmKind, Mapping[str, Model]] = {
+MODELS: dict[ParadigmKind, Mapping[str, ModelKind]] = {
     "imagery": _IMAGERY,
     "ssvep": _SSVEP,
     "erp": _ERP,
@@ -249,9 +251,17 @@ MODELS: dict[ParadigmKind, Mapping[str, Model]] = {
 # A knob that is left out has its default. `benchmarks/portfolio.py build` makes these two.
 _FOR_FEW_CHANNELS: list[Point] = [
     {"model": "tangent"},
-    {"model": "tangent", "bands": 4, "spans": 2},
-    {"model": "tangent", "bands": 1, "copies": 3, "spans": 2},
-    {"model": "csp"},
+    {"model": "tangent", "bands": 1, "spans": 2},
+    {"model": "tangent", "copies": 4},
+    {"model": "tangent", "bands": 1, "spans": 2, "copies": 2, "mirror": False},
+    {"model": "tangent", "bands": 1, "spans": 4, "copies": 4},
+    {"model": "tangent", "copies": 3, "mirror": False},
+    {"model": "tangent", "bands": 6},
+    {"model": "tangent", "bands": 1, "copies": 3},
+    {"model": "tangent", "bands": 1, "spans": 3, "copies": 4},
+    {"model": "tangent", "copies": 3},
+    {"model": "tangent", "bands": 1, "spans": 3},
+    {"model": "tangent", "copies": 2, "mirror": False},
 ]
 _FOR_MANY_CHANNELS: list[Point] = _FOR_FEW_CHANNELS
 
@@ -261,4 +271,4 @@ def portfolio(kind: ParadigmKind, situation: Situation) -> list[Point]:
     if kind != "imagery":
         return [{"model": name} for name in MODELS[kind] if name != NETWORK]
     points = _FOR_FEW_CHANNELS if situation.n_channels <= FEW_CHANNELS else _FOR_MANY_CHANNELS
-    return points[: _CANDIDATES_FOR_FEW_TRIALS if situation.n_train < FEW_TRAINING_TRIALS else None]
+    return points[: _CANDIDATES_FOR_FEW_TRIALS if situation.n_train < _FEW_TRIALS else None]

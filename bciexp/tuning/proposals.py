@@ -6,8 +6,9 @@ the earlier points and their scores, so a resumed study matches an uninterrupted
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from bciexp.spec.searches import IntRange, Range
 from bciexp.tuning.channels import ChannelSampler
-from bciexp.tuning.history import Point, point_key
+from bciexp.tuning.history import Point, SearchTrial, point_key
 from bciexp.tuning.naming import NamedSearch
 from bciexp.tuning.tuned import MOST_GRID_POINTS, SearchSpace
 
@@ -26,6 +27,8 @@ _N_RANDOM_FIRST = 10
 
 _SAMPLER_DRAWS = 3  # the configured sampler's attempts at a new point
 _MOST_DRAWS = 60  # with the random attempts that follow, in a space too large to list
+_FEWEST_FAILURES = 3  # from which the sampler's draws are checked for likely failures
+_DRAWS_AFTER_FAILURES = 12
 _MOST_LISTED_POINTS = 5000
 
 Proposal = tuple[optuna.Trial, Point]
@@ -59,6 +62,7 @@ class Proposer:
         self._sampler_name = sampler
         self._seed = seed
         self._tried_keys: set[str] = set()
+        self._ended: list[SearchTrial] = []
 
     @property
     def n_blind(self) -> int:
@@ -72,14 +76,44 @@ class Proposer:
         self._tried_keys.add(key)
         return is_new
 
+    def learn(self, trial: SearchTrial) -> None:
+        """Note how a search trial has ended, so that failures are not repeated."""
+        if not trial.is_transient:
+            self._ended.append(trial)
+
     def propose(self, claimed_keys: Iterable[str]) -> Proposal | None:
         """Propose a new point, or else None. ``claimed_keys`` are other processes' points."""
         taken_keys = self._tried_keys.union(claimed_keys)
         for trial, point in self._draws(taken_keys):
             if point_key(point) not in taken_keys and self._space.allows(point):
                 return trial, point
-            self._study.tell(trial, state=TrialState.FAIL)  # samplers ignore failed trials
+            self._discard(trial)
         return None
+
+    def _discard(self, trial: optuna.Trial) -> None:
+        self._study.tell(trial, state=TrialState.FAIL)  # samplers ignore failed trials
+
+    def _failure_model(self) -> Callable[[Sequence[Point]], list[bool]] | None:
+        """Return what tells which points will fail, once there are failures and successes.
+
+        TPE ranks failures last, and yet keeps probing a wide region in which all fails. Such
+        regions lie beyond a limit of some setting, which a decision tree finds from few examples.
+        """
+        has_failed = [trial.state == "failed" for trial in self._ended]
+        if self._sampler_name in ("random", "grid"):
+            return None
+        if not _FEWEST_FAILURES <= sum(has_failed) < len(has_failed):
+            return None
+        from sklearn.feature_extraction import DictVectorizer
+        from sklearn.pipeline import make_pipeline
+        from sklearn.tree import DecisionTreeClassifier
+
+        def features(point: Point) -> dict[str, object]:
+            return {name: "none" if value is None else value for name, value in point.items()}
+
+        tree = make_pipeline(DictVectorizer(sparse=False), DecisionTreeClassifier(random_state=0))
+        tree.fit([features(trial.settings) for trial in self._ended], has_failed)
+        return lambda points: tree.predict(list(map(features, points))).tolist()
 
     def repeat(self, point: Point, params: Mapping[str, Any]) -> optuna.Trial:
         """Return a trial of a point that has been tried, with the params that it had."""
@@ -94,9 +128,13 @@ class Proposer:
             if key not in taken_keys and (key or n_taken == 0):
                 yield self._ask("random", n_points=0, draw=0, fixed=start)
         drawn: Point = {}
-        if self._sampler_name != "grid":
-            for draw in range(_SAMPLER_DRAWS):
-                trial, drawn = self._ask(self._sampler_name, n_points=n_taken, draw=draw)
+        will_fail = self._failure_model() if n_taken >= self.n_blind else None
+        n_draws = _DRAWS_AFTER_FAILURES if will_fail else _SAMPLER_DRAWS
+        for draw in range(0 if self._sampler_name == "grid" else n_draws):
+            trial, drawn = self._ask(self._sampler_name, n_points=n_taken, draw=draw)
+            if will_fail and will_fail([drawn])[0]:
+                self._discard(trial)
+            else:
                 yield trial, drawn
         if self._listed_points is None:  # a large space, where a random point is likely to be new
             for draw in range(_SAMPLER_DRAWS, _MOST_DRAWS):
@@ -104,6 +142,8 @@ class Proposer:
             return
         # A grid, or a small space: its untried point that is most like the sampler's last wish.
         if untried := [point for key, point in self._listed_points if key not in taken_keys]:
+            if will_fail:
+                untried = list(compress(untried, np.logical_not(will_fail(untried)))) or untried
             nearest = max(untried, key=lambda p: sum(p.get(k) == v for k, v in drawn.items()))
             yield self._ask("random", n_points=n_taken, draw=0, fixed=nearest)
 

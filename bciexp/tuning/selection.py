@@ -8,7 +8,7 @@ decision values of the best few.
 fold after the other. They have only the classes that the study has, and sum to 0 over those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -193,11 +193,21 @@ class Selection(NamedTuple):
     held_out: Array
 
 
-def select(judge: Judge, values: Array, keep: int, *, has_default: bool) -> Selection:
+def select(
+    judge: Judge,
+    values: Array,
+    keep: int,
+    *,
+    has_default: bool,
+    unseen: Callable[[int, int], Array | None] = lambda candidate, fold: None,
+) -> Selection:
     """Choose a winner of up to ``keep`` members among candidates (n_candidates, n_classes, n).
 
     With ``has_default``, the first candidate wins unless choosing another can be shown to pay: on
     each inner fold in turn, with the choice made on the others. Ties go to the earlier candidate.
+
+    A candidate may itself have been made with an inner fold's labels. ``unseen`` then gives the
+    values for that fold of the candidate that would have been made without them.
     """
     levelled = judge.levelled(values)
     scales = safe_divide(np.ones(len(values)), spread(levelled))
@@ -209,17 +219,22 @@ def select(judge: Judge, values: Array, keep: int, *, has_default: bool) -> Sele
         return np.tensordot((shares * scales)[members], values[members], 1)
 
     shares = _shares(judge, standard, terms, judge.weights, keep)
-    held_out = blend(shares)
-    folds = np.unique(judge.folds)
+    cross_chosen, held_out = blend(shares), blend(shares)
+    folds = np.unique(judge.folds).tolist()
     for fold in folds if len(folds) > 1 else ():
         is_out = judge.folds == fold
         others = _shares(judge, standard, terms, judge.weights * ~is_out, keep)
-        held_out[:, is_out] = blend(others)[:, is_out]
+        cross_chosen[:, is_out] = held_out[:, is_out] = blend(others)[:, is_out]
+        for member in np.flatnonzero(others).tolist():
+            if (fair := unseen(member, fold)) is not None:
+                change = fair - values[member][:, is_out]
+                held_out[:, is_out] += others[member] * scales[member] * change
 
     # Each inner fold trains the others' models, so the folds share their luck, and a fold that did
     # not choose still has about half of it. Two folds share nearly all.
-    score, held_out_score = judge.metric_of(blend(shares)), judge.metric_of(held_out)
-    corrected = held_out_score - (2 if len(folds) == 2 else 1) * max(score - held_out_score, 0)
+    score = judge.metric_of(blend(shares))
+    luck = max(score - judge.metric_of(cross_chosen), 0)
+    corrected = judge.metric_of(held_out) - (2 if len(folds) == 2 else 1) * luck
     if has_default and judge.smooth_score(held_out) <= terms[0] @ judge.weights + _TIE:
         shares = np.eye(len(values))[0]
         score = judge.metric_of(values[0])

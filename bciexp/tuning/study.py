@@ -21,7 +21,7 @@ from itertools import count
 import numpy as np
 import optuna
 from optuna.study import StudyDirection
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import FixedTrial, FrozenTrial, TrialState
 
 from bciexp.dsp import Array
 from bciexp.errors import FATAL, described
@@ -31,7 +31,7 @@ from bciexp.hashing import code_version, digest
 from bciexp.neural.devices import is_out_of_memory
 from bciexp.pipeline.context import clock, run_context
 from bciexp.pipeline.side_by_side import side_by_side
-from bciexp.progress_events import EpochEnded, ProgressEvent, announce, listening, within
+from bciexp.progress_events import EpochEnded, OneOf, ProgressEvent, announce, listening, within
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.searches import Subset
 from bciexp.tuning.channels import ChannelSampler
@@ -120,7 +120,13 @@ class Study:
         )
         has_costs = len(self.tuning.objectives) > 1
         keep = 1 if has_costs else self.pipeline.most_members
-        found = select(judge, values, keep, has_default=complete[0].number == 0)
+        found = select(
+            judge,
+            values,
+            keep,
+            has_default=complete[0].number == 0,
+            unseen=lambda index, fold: self._unseen_values(complete[index], fold),
+        )
         members = np.argsort(-found.shares, kind="stable")[: np.count_nonzero(found.shares)]
         if has_costs:  # the winner must lie on the Pareto front, which is drawn in the metric
             costs = [trial.costs(self.tuning.objectives) for trial in complete]
@@ -137,6 +143,30 @@ class Study:
             seconds=clock() - start,
         )
         return winner, found.held_out
+
+    def _unseen_values(self, trial: SearchTrial, fold: int) -> Array | None:
+        """Predict an inner fold with the channels that a search trial would have without its labels.
+
+        Return None if those are the channels that it has.
+        """
+        splits = [split for split in self.splits if split.fold == fold]
+        tested = np.concatenate([split.test for split in splits])
+        point = dict(trial.settings)
+        for name, sampler in self._channel_samplers.items():
+            is_ranked = trial.number > 0 and f"{name}.size" in trial.params and sampler.reads_labels
+            if is_ranked:
+                point[name] = sampler.without(tested).suggest(FixedTrial(trial.params), name)
+        if point == trial.settings:
+            return None
+        judge = self._objective.judge
+        try:
+            pipeline = self.pipeline.space.pipeline(point)
+            with within(is_inner_fit=True, inner_fold=OneOf(fold, len(self.splits))):
+                return judge.values_of(self._objective.predict(pipeline, splits))
+        except FATAL:
+            raise
+        except Exception:  # those channels would have told nothing
+            return np.zeros((len(judge.classes), len(tested)))
 
     @cached_property
     def name(self) -> str:
@@ -346,6 +376,7 @@ class _SearchLoop:
                 is_from_elsewhere = False
         self.counted.append(replace(search_trial_of(trial), number=len(self.counted)))
         self.counted_as_stored.append(trial)
+        self._proposer.learn(self.counted[-1])
         if key not in self.scored_here:  # our own are in the in-memory study already
             self.in_memory.add_trial(as_sampled(trial))
         announce(SearchTrialEnded(self.counted[-1], is_earlier=is_from_elsewhere))

@@ -94,8 +94,10 @@ class SearchSpace(ABC):
         return True
 
     def label(self, point: Point) -> str:
-        """Name a point for a reader."""
-        return ", ".join(f"{name}={setting_text(value)}" for name, value in point.items())
+        """Name a point for a reader: its settings, and then any channels."""
+        texts = {name: setting_text(value) for name, value in point.items()}
+        channels = [texts.pop("channels")] if "channels" in texts else []
+        return ", ".join([*(f"{name}={text}" for name, text in texts.items()), *channels])
 
     def winner(self, point: Point) -> Pipeline:
         """Build the pipeline of a point that has won. It may have a search left."""

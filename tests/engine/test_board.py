@@ -21,7 +21,7 @@ def ended(number, score, *, is_earlier=False):
 
 def test_a_resumed_search_of_a_network_counts_only_what_is_left():
     state = TaskState(FoldTask(0, 0), most_trials=4)
-    for event in (StudyBegan("study", ""), ended(0, 0.7, is_earlier=True), ended(1, 0.6)):
+    for event in (StudyBegan("study", "", 4), ended(0, 0.7, is_earlier=True), ended(1, 0.6)):
         state.update(event)
     assert state.share_done() == pytest.approx(1 / 3)
     for fold, vote, epoch in [(0, 0, 10), (0, 1, 10), (1, 0, 5)]:
@@ -38,7 +38,7 @@ def test_a_resumed_search_of_a_network_counts_only_what_is_left():
 
 def test_a_budget_of_seconds_is_a_share_too():
     state = TaskState(FoldTask(0, 0), most_seconds=50)
-    for event in (StudyBegan("study", ""), ended(0, 0.5, is_earlier=True), ended(1, 0.5)):
+    for event in (StudyBegan("study", "", None), ended(0, 0.5, is_earlier=True), ended(1, 0.5)):
         state.update(event)
     assert state.share_done() == pytest.approx(1 / 4)
     assert state.phrases()[0] == "search trial 3"

@@ -8,7 +8,7 @@ import pytest
 from bciexp.engine.board import TaskBegan, TaskEnded
 from bciexp.engine.cache import Cache
 from bciexp.engine.controls import ControlRunner
-from bciexp.engine.scheduler import score_controls, score_folds
+from bciexp.engine.scheduler import FoldScores, score_controls
 from bciexp.engine.tasks import FoldTask
 from bciexp.errors import WorkerDied
 from bciexp.experiment.launch import LaunchOptions, launched
@@ -22,7 +22,8 @@ def watched(pipelines):
     tasks = defaultdict(list)
     with launched(spec(pipelines=pipelines), LaunchOptions(jobs=1)) as launch:
         work = launch.plans[0].workload(Cache(Path("cache").absolute()))
-        scored = score_folds(launch.pool, work, lambda s, e: tasks[type(e)].append(s.task))
+        scored = FoldScores(work)
+        scored.score(launch.pool, work, lambda s, e: tasks[type(e)].append(s.task))
     return tasks[TaskBegan], tasks[TaskEnded], scored
 
 
@@ -38,7 +39,7 @@ def test_a_vote_runs_only_the_members_that_no_launch_has_run_and_each_task_ends_
     [member] = {task.pipeline for task in began}
     assert member > 1 and scored.n_reused == 3
     assert len(ended) == 9 and set(ended) == folds_of(0, 1, member)
-    assert all(outcome.prediction for outcome in scored.outcomes[1])
+    assert all(outcome.prediction for outcome in scored.finished()[1])
 
     began, _, scored = watched({"csp_lda": None, "both": VOTE})
     assert not began and scored.n_reused == 6

@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 
 from bciexp import BciexpError, load_model
 from bciexp import steps as built_in
+from bciexp.migrations.model_files import MODEL_FORMAT
 from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
 from bciexp.steps.presets import PRESETS
@@ -87,7 +88,7 @@ def test_a_damaged_or_newer_model_exits_2(cli):
     X = raw_trials()[0]
     expected = fit(spec(dataset=TINY), path="good").predict_scores(X)
     content = Path("good").read_bytes()
-    rewritten("good", "newer", lambda manifest: manifest.update(format=5))
+    rewritten("good", "newer", lambda manifest: manifest.update(format=MODEL_FORMAT + 1))
     rewritten("good", "drifted", lambda manifest: manifest.update(band=[2, 9]))
     Path("short").write_bytes(content[:-99])
     Path("pickled").write_bytes(pickle.dumps({}))

@@ -85,6 +85,8 @@ def test_tune_prints_the_winner_and_warns_against_its_score():
     lines = printed(winners, print_winners)
     [best] = winners.best.itertuples()
     assert lines[2] == "8-32 Hz, 0.5 to 3.5 s, causal; loso"
-    numbers = f"{best.trial} {best.selection_score:.3f} {best.n_channels:.0f}"
+    numbers = (
+        f"{best.trial} {best.selection_score:.3f} {best.corrected_score:.3f} {best.n_channels:.0f}"
+    )
     assert f"mine all {numbers} {best.channels}" in lines
     assert any(line.startswith("A selection score (accuracy) is the best of") for line in lines)

@@ -110,8 +110,9 @@ def test_the_tables_of_a_search_agree_with_each_other():
     results = finished("one dataset").results
     search, scores = results.search, results.scores.query("pipeline == 'few'")
     winners = search[search["chosen"]]
-    best_scores = search.groupby("fold")["selection_score"].max().tolist()
-    assert len(search) == 9 and winners["selection_score"].tolist() == best_scores
+    best_scores = winners["selection_score"].tolist()
+    assert len(search) == 9 and winners["winner_score"].tolist() == best_scores
+    assert results.candidates["weight"].tolist() == search["chosen"].astype(float).tolist()
     assert scores["selection_score"].tolist() == best_scores
     assert scores["optimism"].tolist() == pytest.approx(best_scores - scores["accuracy"])
     counts = winners["channels"].str.split().explode().value_counts()

@@ -19,7 +19,7 @@ def watched(settings, training_sizes):
     splits = [SimpleNamespace(train=range(size)) for size in training_sizes]
     work = SimpleNamespace(splits=splits, folds=splits, tested_subjects=lambda _: [])
     work.pipelines = work.pipelines_and_members = [pipeline]
-    work.metric = "accuracy"
+    work.metric, work.has_time_budget = "accuracy", True
     logged, opening = RunRecord(name="net", key="a"), RunRecord(name="net", key="a")
     run = OpenRun(SimpleNamespace(add=logged.update), work, pipeline, {}, range(2), opening)
     return FoldWatcher(work, [run]), logged

@@ -29,13 +29,18 @@ def test_searches_are_named_by_their_places_and_start_untuned():
         "window": "[0.5, 3.5]",
         "branch_1.band.low": 8,
         "branch_2.csp.n_filters": 6,
-        "step_3": "None",
-        "step_4": "lda",
+        "none_or_scaler": "none",
+        "lda_or_SVM": "lda",
         "svm.kernel": "rbf",
     }
     assert len(space.grid({})) == space.size({}) == 2 * 2 * 8 * 2 * 3
 
-    point = {"branch_1.band.low": 4, "step_3": "scaler", "step_4": "SVM", "svm.kernel": "linear"}
+    point = {
+        "branch_1.band.low": 4,
+        "none_or_scaler": "scaler",
+        "lda_or_SVM": "SVM",
+        "svm.kernel": "linear",
+    }
     pipeline = space.pipeline(point)
     assert [step.name for step in pipeline.steps] == ["scaler", "svm"]
     assert pipeline.steps[1].settings["kernel"] == "linear"
@@ -62,7 +67,7 @@ def test_a_draw_enters_only_the_chosen_option_and_lets_go_of_its_sampler():
     watched = weakref.ref(suggest)
     gc.disable()
     try:
-        assert list(space.draw(suggest)) == ["step_2", "csp.n_filters", "step_3"]
+        assert list(space.draw(suggest)) == ["csp_or_tangent_space", "csp.n_filters", "lda_or_svm"]
         del suggest
         assert watched() is None
     finally:

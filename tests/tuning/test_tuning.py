@@ -26,9 +26,10 @@ from bciexp.evaluation import EVALUATIONS
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.paradigms import MotorImagery
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.context import credit
 from bciexp.steps import CSP as OwnCSP
 from bciexp.tracking.study_dashboard import JournalMirror
-from bciexp.tuning.objective import STEPS_PER_FOLD, pruner_named
+from bciexp.tuning.pruning import STEPS_PER_FOLD, pruner_named
 from tests.support import (
     BCIEXP,
     SHUFFLED_FOLDS,
@@ -64,7 +65,8 @@ def test_scores_are_those_of_a_nested_search_by_hand():
         own = results.search[results.search["fold"] == row.fold].set_index("param_csp.n_filters")
         assert len(own) == 8 and own["selection_score"].to_dict() == pytest.approx(inner)
         assert own.index[0] == 6, "the first trial is the untuned setting"
-        assert row.selection_score == pytest.approx(max(inner.values()))
+        assert own["chosen"].idxmax() in (6, own["smooth_score"].idxmax())
+        assert row.selection_score == pytest.approx(inner[own["chosen"].idxmax()])
         winner = models[own["chosen"].idxmax()].fit(X[train], y[train])
         assert row.accuracy == pytest.approx(winner.score(X[~train], y[~train]))
         assert row.optimism == pytest.approx(row.selection_score - row.accuracy)
@@ -110,7 +112,7 @@ def test_subsets_keep_to_their_bounds(encoding):
     assert all({"Cz"} < own <= {"Cz", "C3", "C4", "Pz", "FC3"} for own in subsets)
 
 
-def test_it_finds_planted_channels_and_ties_go_to_fewer():
+def test_it_finds_planted_channels():
     names = CAPS[64].split()
     names = ["P7", "AF4", *(name for name in names if name not in ("P7", "AF4"))]
     dataset = Recordings({(s, 1, 1): recording(s, 40, channels=names, gain=1.25) for s in range(4)})
@@ -119,9 +121,6 @@ def test_it_finds_planted_channels_and_ties_go_to_fewer():
     results = run(searching(steps, 30, dataset=dataset, paradigm={"band": None}))
     shares = results.channels.set_index("channel")["share"]
     assert shares[["P7", "AF4"]].min() == 1 and shares.drop(["P7", "AF4"]).mean() < 0.15
-    for _, study in results.search.groupby("fold"):
-        top = study[study["selection_score"] == study["selection_score"].max()]
-        assert study["n_channels"][study["chosen"]].tolist() == [top["n_channels"].min()]
 
 
 def test_a_folds_test_trials_and_labels_change_no_setting():
@@ -141,7 +140,7 @@ def test_a_search_on_shuffled_labels_is_at_chance_though_it_selects_high():
     evaluation = {"name": "within_subject", "folds": 2}
     experiment = searching(subset(), 15, dataset=dataset, evaluation=evaluation)
     summary = run(experiment, overrides=["tuning.inner_folds=3"]).summary.iloc[0]
-    assert abs(summary["accuracy"] - 0.5) < 0.07 and summary["selection_score"] > 0.7
+    assert abs(summary["accuracy"] - 0.5) < 0.07 and summary["selection_score"] > 0.6
 
 
 @pytest.mark.parametrize(
@@ -178,8 +177,9 @@ def test_inner_splits_mirror_the_outer_one(evaluation, sessions, whole, count):
         {"sampler": "random", "storage": "sqlite:///studies.db"},
         {"sampler": "nsga2", "objectives": ["roc_auc", "n_channels"]},
         {"sampler": "grid"},
+        {"sampler": "tpe", "pruner": "wilcoxon"},
     ],
-    ids=lambda tuning: tuning["sampler"],
+    ids=str,
 )
 def test_a_resumed_study_has_the_trials_of_an_unbroken_one(tuning):
     steps, dataset = [*subset()[:2], FILTERS, "lda"], noise_dataset(4, gain=1.15)
@@ -190,7 +190,7 @@ def test_a_resumed_study_has_the_trials_of_an_unbroken_one(tuning):
     assert len(resumed.search) == 45 and trials_of(resumed).equals(trials_of(unbroken))
     pruned = resumed.search[resumed.search["state"] == "pruned"]
     assert len(pruned) > 0 if "pruner" in tuning else pruned.empty
-    assert pruned["selection_score"].isna().all() and not pruned["chosen"].any()
+    assert pruned["selection_score"].notna().all() and not pruned["chosen"].any()
 
 
 @pytest.mark.slow
@@ -208,8 +208,7 @@ def test_a_killed_study_goes_on_and_optuna_dashboard_opens_it():
     assert trials_of(resumed).equals(trials_of(tune(file, overrides=["tuning.storage=other"])))
     storage = optuna.storages.JournalStorage(JournalFileBackend(str(journal)))
     study = optuna.load_study(study_name=None, storage=storage)
-    assert [trial.value for trial in study.trials] == resumed.search["selection_score"].tolist()
-    assert study.best_trial.params["svm.C"] == resumed.best["param_svm.C"].iloc[0]
+    assert [trial.value for trial in study.trials] == resumed.search["smooth_score"].tolist()
 
     tune(file, tracking=None)  # which tells the store where the studies are
     with started(
@@ -217,6 +216,11 @@ def test_a_killed_study_goes_on_and_optuna_dashboard_opens_it():
     ) as ui:
         base = next(line for line in ui.stdout if "http://" in line).strip().rpartition("/")[0]
         assert len(requests.get(f"{base}/api/studies/0").json()["trials"]) == 60
+        [shown] = requests.get(f"{base}/api/studies/0/param_importances").json()[
+            "param_importances"
+        ]
+        ours = resumed.importance.set_index("param")["importance"].to_dict()
+        assert {each["name"]: each["importance"] for each in shown} == pytest.approx(ours)
         assert len(requests.get(f"{base}/api/studies").json()["study_summaries"]) == 1
         assert requests.get(base, headers={"Host": "example.org"}).status_code == 403
     mirror = JournalMirror(Path("studies"))
@@ -406,9 +410,55 @@ def test_tune_has_a_report():
     )
     assert "so it is too high" in page and "SIMULATED" in page
     kinds = re.findall(r'alt="Figure: [^"]*\.(\w+)"', page)
-    assert kinds == ["history", "importance", "pareto", "channels"]
+    assert kinds == ["history", "pareto", "channels"]
 
 
 def test_the_first_trial_has_the_paradigms_band():
     steps = {"preset": "csp_lda", "band": [{"search": "int", "low": 2, "high": 14}, 32]}
     assert tune(searching(steps, 1)).search.filter(like="param_").to_numpy().tolist() == [[8]]
+
+
+def test_the_sampler_learns_to_avoid_what_fails():
+    neighbours = {"knn": {"n_neighbors": {"search": "int", "low": 1, "high": 200}}}
+    steps = ["covariance", FILTERS, neighbours]
+    states = tune(searching(steps, 40, dataset=noise_dataset(gain=1.1))).search["state"]
+    assert (states[:10] == "failed").sum() >= 5 and (states[10:] == "failed").mean() < 0.3
+
+
+def test_wilcoxon_pairs_subjects_and_the_sampler_gets_an_estimate():
+    tuning = {"pruner": "wilcoxon", "inner_folds": 3, "storage": "sqlite:///s.db"}
+    found = tune(searching(subset(), 12, dataset=noise_dataset(9, gain=1.2), tuning=tuning)).search
+    stored = optuna.load_study(study_name=None, storage="sqlite:///s.db").trials
+    pruned = found[found["state"] == "pruned"]
+    assert len(pruned) and len(stored[0].intermediate_values) == 9
+    for row in pruned.itertuples():
+        assert len(stored[row.trial].intermediate_values) == 6
+        assert (
+            stored[row.trial].value == row.smooth_score < found["smooth_score"][: row.trial].max()
+        )
+
+
+def test_the_time_of_a_search_includes_the_samplers(monkeypatch):
+    ask = optuna.Study.ask
+    monkeypatch.setattr(optuna.Study, "ask", lambda study: credit(100) or ask(study))
+    assert run(searching(["covariance", "csp", SVM], 3)).scores["tune_s"].min() >= 300
+
+
+def test_tables_and_the_stored_study_speak_the_users_words():
+    steps = [subset()[0], {"search": "choice", "of": [None, "car"]}, *subset()[1:]]
+    found = tune(searching(steps, 12, tuning={"storage": "sqlite:///s.db"}), out="out")
+    table = pd.read_csv("out/search.csv").filter(like="param_")
+    assert list(table) == ["param_none_or_car", "param_channels.size"]
+    assert set(table["param_none_or_car"]) == {"none", "car"}
+    stored = optuna.load_study(study_name=None, storage="sqlite:///s.db").trials
+    assert (
+        set(stored[-1].params) == set(found.importance["param"]) == {"none_or_car", "channels.size"}
+    )
+
+
+def test_one_and_one_point_zero_are_two_options():
+    features = {"max_features": {"search": "choice", "of": [1, 1.0]}}
+    steps = ["covariance", "csp", {"sklearn.tree.DecisionTreeClassifier": features}]
+    found = tune(searching(steps, dataset=noise_dataset(gain=1.3))).candidates
+    assert {label.rpartition("=")[2] for label in found["candidate"]} == {"1", "1.0"}
+    assert found["smooth_score"].nunique() == 2

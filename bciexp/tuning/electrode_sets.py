@@ -32,7 +32,7 @@ _USUAL_TRIALS = 12  # the rankings give few different sets of one size
 
 
 @dataclass(frozen=True, eq=False)
-class Headset(SearchSpace):
+class ElectrodeSets(SearchSpace):
     """The sets of so many electrodes for the pipeline ``base``.
 
     Attributes
@@ -75,7 +75,7 @@ class Headset(SearchSpace):
     def spec(self) -> PipelineSpec:
         return replace(self.base.spec, n_channels=self.subset.min, channels=self.subset.pool)
 
-    def suited(self, trials: Trials, n_train: int) -> "Headset":
+    def suited(self, trials: Trials, n_train: int) -> "ElectrodeSets":
         try:
             return replace(self, first_set=self.candidates(trials.layout)["channels"].anatomical())
         except SettingError:  # the checks of the pipeline report it
@@ -111,7 +111,7 @@ class Headset(SearchSpace):
         )
         return Builder(base.name, user_code={}).pipeline(chain)
 
-    def on(self, electrodes: Sequence[str], owner: str) -> "Headset":
+    def on(self, electrodes: Sequence[str], owner: str) -> "ElectrodeSets":
         subset = replace(self.subset, pool=self.subset.pool or list(electrodes))
         return replace(self, base=replace(self.base, name=owner), subset=subset)
 
@@ -119,5 +119,5 @@ class Headset(SearchSpace):
     def parts(self) -> list[Pipeline]:
         return [self.base]
 
-    def with_parts(self, parts: Sequence[Pipeline]) -> "Headset":
+    def with_parts(self, parts: Sequence[Pipeline]) -> "ElectrodeSets":
         return replace(self, base=parts[0])
