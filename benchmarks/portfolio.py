@@ -30,7 +30,10 @@ MONTAGES = {
     "many": [[]],
 }
 POOL_SIZE = 48
-PORTFOLIO_SIZE = {"few": 12, "many": 9}
+N_CHOSEN = 9
+# Several spans of time with four bands or with delays did well in scripts on the Graz data, whose
+# people have far more trials than PhysioNet's. So the portfolio for few channels ends with these.
+FOR_MANY_TRIALS = [{"bands": 4, "spans": 2}, {"spans": 2, "copies": 3}, {"bands": 4, "spans": 4}]
 SUBJECTS_PER_TASK = 4
 
 
@@ -76,7 +79,7 @@ def build(options: argparse.Namespace) -> None:
                     tasks.append(scores.pivot_table("roc_auc", group, "pipeline"))
         ranks = pd.concat(tasks).rank(axis=1, ascending=False)
         chosen = ["0"]
-        while len(chosen) < PORTFOLIO_SIZE[kind]:
+        while len(chosen) < N_CHOSEN:
             best = ranks[chosen].min(axis=1)
             # The mean rank breaks ties.
             gains = ranks.clip(upper=best, axis=0).mean() + 1e-3 * ranks.mean()
@@ -122,15 +125,13 @@ def cases(options: argparse.Namespace) -> dict[str, dict]:
 
 
 def judge(options: argparse.Namespace) -> None:
-    """Each case's last preset is the default of `auto`. Both are timed alone, without a cache."""
+    """Each case's last preset is the default of `auto`."""
     for name, case in cases(options).items():
         if options.only not in name:
             continue
-        seconds = []
-        for pipeline, minutes in ((case["pipelines"][-1], None), ("auto", options.minutes)):
-            start = time.perf_counter()
-            auto = run(options, case | {"pipelines": [pipeline]}, cache=False, minutes=minutes)
-            seconds.append(time.perf_counter() - start)
+        start = time.perf_counter()
+        auto = run(options, case | {"pipelines": ["auto"]}, cache=False, minutes=options.minutes)
+        seconds = time.perf_counter() - start
         metric = auto.about["experiment"]["metric"]
         presets = run(options, case).summary.set_index("pipeline")[metric]
         [row] = auto.summary.to_dict("records")
@@ -138,8 +139,7 @@ def judge(options: argparse.Namespace) -> None:
             f"{name}, {metric}: auto {row[metric]:.3f}, its default {presets.iloc[-1]:.3f}, best "
             f"preset {presets.max():.3f} ({presets.idxmax()}); selection score "
             f"{row['selection_score']:.3f}, corrected {auto.search['corrected_score'].mean():.3f}; "
-            f"{auto.search['trial'].max() + 1} candidates, {seconds[1]:.0f} s, "
-            f"{seconds[1] / seconds[0]:.1f} times the default's",
+            f"{auto.search['trial'].max() + 1} candidates, {seconds:.0f} s",
             flush=True,
         )
 

@@ -2,6 +2,7 @@
 
 python benchmarks/scale.py subjects   ten times the subjects, within subject and in five folds
 python benchmarks/scale.py loso       ten times the subjects under LOSO
+python benchmarks/scale.py auto       auto beside transfer_ts
 python benchmarks/scale.py grid       papers/mental_tasks.yaml, on 3 users and on all 9
 """
 
@@ -73,6 +74,26 @@ def loso(data: Path, jobs: int) -> None:
         growth(names, {size: launch(data, jobs, size, *changes) for size in (11, 110)})
 
 
+def auto(data: Path, jobs: int) -> None:
+    """As a draft has them, so with the controls."""
+    long_sessions = "{name: simulated_mi, n_subjects: 9, n_channels: 22, trials: 72}"
+    (data / "long.yaml").write_text(f"dataset: {long_sessions}\npipelines: [mdm]")
+    for evaluation in ("loso", "cross_session"):
+        cases = {f"{n} subjects": launch(data, jobs, n) for n in (16, 110) if evaluation == "loso"}
+        cases["9 subjects of 576 trials"] = ["run", data / "long.yaml", "--jobs", jobs]
+        for title, arguments in cases.items():
+            arguments = [*arguments, f"--set=evaluation={evaluation}"]
+            fixed, searched = (
+                cold([*arguments, f"--set=pipelines=[{name}]"], memory=True)
+                for name in ("transfer_ts", "auto")
+            )
+            print(
+                f"{title}, {evaluation}: {searched.seconds:.0f} s against {fixed.seconds:.0f} s, "
+                f"{searched.seconds / fixed.seconds:.1f} times, in {searched.pss_mb / 1000:.2f} GB",
+                flush=True,
+            )
+
+
 def grid(data: Path, jobs: int) -> None:
     """As the file stands, so with its controls."""
     if not (data / f"{USERS[-1]}.mat").exists():
@@ -84,7 +105,7 @@ def grid(data: Path, jobs: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (subjects, loso, grid)}
+    parts = {part.__name__: part for part in (subjects, loso, auto, grid)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--jobs", type=int, default=2)

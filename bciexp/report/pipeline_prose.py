@@ -247,7 +247,5 @@ def step_citations(record: Record) -> list[str]:
             sources += describe(step, record.descriptions).citations
     if any(pipeline.is_searched for pipeline in pipelines):
         sources.append("Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019")
-    if any(isinstance(p, AutoSpec) or getattr(p, "by", "") == "best_of" for p in pipelines):
-        sources.append("Ensemble selection: Caruana, Niculescu-Mizil, Crew and Ksikes, ICML, 2004")
     sources.append("scikit-learn: Pedregosa and others, JMLR 12, 2011")
     return list(dict.fromkeys(sources))

@@ -186,7 +186,7 @@ class Winners:
     def best(self) -> pd.DataFrame:
         """The row of each study's winner, with its ``corrected_score``.
 
-        For a blend, it is the row of the largest member, with the blend's ``selection_score``.
+        For a blend, it is the row of the best member, with the blend's ``selection_score``.
         """
         return self._report.studies.best
 

@@ -65,12 +65,8 @@ class StudyReport:
         study = self._study_rows(row)
         is_blend = row["chosen"] and row["weight"] < 1
         members = study[study["weight"] > 0] if is_blend else study[study["trial"] == row["trial"]]
-        members = members.sort_values("weight", ascending=False, kind="stable")
-        labels = self.studies.candidates["candidate"][members.index]  # the tables' rows match
-        if is_blend:
-            shares = zip(labels, members["weight"], strict=True)
-            return "; ".join(f"{label} ({share:.0%})" for label, share in shares)
-        return str(labels.item())
+        members = members.sort_values("smooth_score", ascending=False, kind="stable")
+        return "; ".join(self.studies.candidates["candidate"][members.index])  # their rows match
 
     def _verdict(self) -> list[str]:
         studies = self.studies

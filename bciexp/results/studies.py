@@ -55,7 +55,7 @@ class StudyResults:
 
     @property
     def best(self) -> pd.DataFrame:
-        """The row of each winner's largest member, with the selection score of the whole winner."""
+        """The row of each winner's best member, with the selection score of the whole winner."""
         chosen = self.search[self.search["chosen"]]
         return chosen.assign(selection_score=chosen["winner_score"])
 

@@ -91,7 +91,8 @@ class Auto(Listed):
 
     @cached_property
     def points(self) -> list[Point]:
-        models = dict.fromkeys(point["model"] for point in self.starts)
+        defaults = (self._nearest({"model": name}) for name in MODELS[self.kind] if name != NETWORK)
+        models = dict.fromkeys(p["model"] for p in [*self.starts, *filter(self._suits, defaults)])
         others = (point for model in models for point in self.points_of(model))
         return [*self.starts, *(point for point in others if point not in self.starts)]
 

@@ -77,7 +77,7 @@ class Winner:
 
     Attributes
     ----------
-    shares : each member's part in it, by the search trial's number and with the largest first
+    shares : each member's part in it, by the search trial's number and with the best first
     factors : the weights of the members' decision values, in the same order
     selection_score : its metric over the inner folds
     corrected_score : an estimate of that score without the luck of having been selected
@@ -133,7 +133,7 @@ class History:
 
     @property
     def best(self) -> SearchTrial:
-        """The search trial that has won, or has the largest share in the blend that has."""
+        """The search trial that has won, or the best member of the blend that has."""
         assert self.winner
         return self.trials[next(iter(self.winner.shares))]
 

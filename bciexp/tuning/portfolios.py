@@ -259,11 +259,21 @@ _FOR_FEW_CHANNELS: list[Point] = [
     {"model": "tangent", "bands": 6},
     {"model": "tangent", "bands": 1, "copies": 3},
     {"model": "tangent", "bands": 1, "spans": 3, "copies": 4},
-    {"model": "tangent", "copies": 3},
-    {"model": "tangent", "bands": 1, "spans": 3},
-    {"model": "tangent", "copies": 2, "mirror": False},
+    {"model": "tangent", "bands": 4, "spans": 2},
+    {"model": "tangent", "spans": 2, "copies": 3},
+    {"model": "tangent", "bands": 4, "spans": 4},
 ]
-_FOR_MANY_CHANNELS: list[Point] = _FOR_FEW_CHANNELS
+_FOR_MANY_CHANNELS: list[Point] = [
+    {"model": "tangent"},
+    {"model": "tangent", "electrodes": "narrow", "bands": 1},
+    {"model": "tangent", "electrodes": "narrow", "bands": 4},
+    {"model": "tangent", "electrodes": "middle", "bands": 1, "spans": 4},
+    {"model": "tangent", "electrodes": "narrow", "copies": 2, "mirror": False},
+    {"model": "tangent", "electrodes": "all", "mirror": False},
+    {"model": "tangent", "bands": 4},
+    {"model": "tangent", "bands": 1, "spans": 3, "mirror": False},
+    {"model": "tangent", "bands": 1, "spans": 2},
+]
 
 
 def portfolio(kind: ParadigmKind, situation: Situation) -> list[Point]:

@@ -1,8 +1,8 @@
 """Makes a study's winner from its candidates' predictions on the inner folds.
 
 Accuracy moves in steps of one trial, so the best of many accuracies is mostly luck. Candidates are
-therefore compared by a *smooth score*, and the winner may be a *blend*: a weighted sum of the
-decision values of the best few.
+therefore compared by a *smooth score*, and the winner may be a *blend*: the mean of the best
+few candidates' decision values, each scaled to one spread.
 
 ``values`` are decision values (n_classes, n_trials) for the test trials of all inner folds, one
 fold after the other. They have only the classes that the study has, and sum to 0 over those.
@@ -27,8 +27,7 @@ from bciexp.pipeline.prediction import Prediction
 # A trial whose margin is the candidate's typical one counts as 0.82 of a hit. A larger factor would
 # bring back the steps of accuracy, and a smaller one would let a few large margins decide.
 _SHARPNESS = 1.5
-_ROUNDS_PER_MEMBER = 2
-_SHORTLIST = 12  # only so many of the best candidates may join a blend
+_CLEAR_HARM = 2  # standard errors
 _TIE = 1e-9
 
 
@@ -248,18 +247,18 @@ def select(
 
 
 def _shares(judge: Judge, standard: Array, terms: Array, weights: Array, keep: int) -> Array:
-    """Select greedily, with replacement: add whichever candidate most improves the blend so far.
+    """Give equal shares to the best candidates: to as many as do not clearly harm the blend.
 
-    This is the ensemble selection of Caruana and others (2004).
+    Fitted weights, as of a greedy ensemble selection, follow the noise of a few dozen trials.
     """
-    ranked = np.argsort(-(terms @ weights).round(12), kind="stable")[:_SHORTLIST]
-    counts = np.zeros(len(standard))
-    counts[ranked[0]] = 1
-    total = standard[ranked[0]].copy()
-    for _ in range(_ROUNDS_PER_MEMBER * keep - 1 if keep > 1 else 0):
-        allowed = ranked if np.count_nonzero(counts) < keep else ranked[counts[ranked] > 0]
-        scores = judge.smooth_terms(total + standard[allowed]) @ weights
-        best = allowed[scores.round(12).argmax()]
-        counts[best] += 1
-        total += standard[best]
-    return counts / counts.sum()
+    ranked = np.argsort(-(terms @ weights).round(12), kind="stable")[:keep]
+    if (is_varied := spread(standard[ranked]) > 0).any():  # constant values would add nothing
+        ranked = ranked[is_varied]
+    blends = judge.smooth_terms(np.cumsum(standard[ranked], axis=0))  # of the best 1, 2, 3...
+    losses = blends[(blends @ weights).argmax()] - blends
+    mean_losses = losses @ weights
+    errors = np.sqrt((losses - mean_losses[:, None] / weights.sum()) ** 2 @ weights**2)
+    n_members = np.flatnonzero(mean_losses <= _CLEAR_HARM * errors + _TIE)[-1] + 1
+    shares = np.zeros(len(standard))
+    shares[ranked[:n_members]] = 1 / n_members
+    return shares

@@ -127,10 +127,12 @@ class Study:
             has_default=complete[0].number == 0,
             unseen=lambda index, fold: self._unseen_values(complete[index], fold),
         )
-        members = np.argsort(-found.shares, kind="stable")[: np.count_nonzero(found.shares)]
+        members = sorted(
+            np.flatnonzero(found.shares).tolist(), key=lambda i: -(complete[i].smooth_score or 0)
+        )
         if has_costs:  # the winner must lie on the Pareto front, which is drawn in the metric
             costs = [trial.costs(self.tuning.objectives) for trial in complete]
-            members = np.array([costs.index(min(costs))])
+            members = [costs.index(min(costs))]
         is_blend = len(members) > 1
         score = found.score if is_blend else float(complete[members[0]].selection_score or 0)
         winner = Winner(
@@ -145,7 +147,7 @@ class Study:
         return winner, found.held_out
 
     def _unseen_values(self, trial: SearchTrial, fold: int) -> Array | None:
-        """Predict an inner fold with the channels that a search trial would have without its labels.
+        """Predict an inner fold with the channels that a trial would have without its labels.
 
         Return None if those are the channels that it has.
         """

@@ -75,9 +75,9 @@ def test_a_winner_has_at_most_so_many_members_and_its_factors_give_its_score(see
 def test_a_blend_takes_the_good_candidates_and_beats_each():
     rng = np.random.default_rng(2)
     judge = judge_of(rng)
-    values = candidates(rng, judge, 1, 0, 1, 0, 1)
+    values = candidates(rng, judge, 1, -0.3, 1, -0.3, 1)
     found = select(judge, values, 5, has_default=True)
-    assert found.shares[[0, 2, 4]].min() >= 0.2 and found.shares[[1, 3]].sum() <= 0.1
+    assert found.shares.tolist() == pytest.approx([1 / 3, 0, 1 / 3, 0, 1 / 3])
     assert found.score > max(map(judge.metric_of, values)) + 0.05
 
 
