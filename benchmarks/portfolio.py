@@ -87,9 +87,9 @@ def build(options: argparse.Namespace) -> None:
         print(f"For {kind} channels, from {len(points)} candidates on {len(ranks)} tasks:")
         for name in chosen:
             changed = {k: v for k, v in points[int(name)].items() if v != points[0].get(k)}
-            print(
-                f"    { ({'model': 'tangent'} | changed) },  # mean rank {ranks[name].mean():.0f}"
-            )
+            print({"model": "tangent"} | changed, f"mean rank {ranks[name].mean():.0f}")
+        for knobs in FOR_MANY_TRIALS if kind == "few" else ():
+            print({"model": "tangent"} | knobs)
 
 
 def cases(options: argparse.Namespace) -> dict[str, dict]:

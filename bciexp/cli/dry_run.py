@@ -18,7 +18,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.report.pages import dataset_description
 from bciexp.report.pipeline_prose import settings_text
 from bciexp.report.terminal import new_console, new_table
-from bciexp.results.number_text import duration_text
+from bciexp.results.number_text import rough_duration_text
 from bciexp.spec.pipelines import ChainSpec, StepChoice, StepSpec, UnionSpec
 from bciexp.spec.searches import holds_search
 from bciexp.tuning.electrode_sets import ElectrodeSets
@@ -48,8 +48,8 @@ def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
                 console.print()
         _say(
             console,
-            f"From an empty cache, the launch would take about {duration_text(whole_s)}, to judge "
-            "by a few fits on a sample.",
+            f"From an empty cache, the launch would take about {rough_duration_text(whole_s)}, "
+            "to judge by a few fits on a sample.",
         )
         console.print("The experiment and its data passed all checks. Nothing was scored.")
 
@@ -64,7 +64,7 @@ def _print_pipelines(
     for pipeline, n_bytes in zip(pipelines, bytes_per_worker, strict=True):
         cells = *_work_cells(plan, forecast, pipeline, n_trials), size_text(n_bytes)
         seconds = forecast.whole_s(pipeline, n_trials)
-        table.add_row(pipeline.name, _outline(pipeline), *cells, duration_text(seconds))
+        table.add_row(pipeline.name, _outline(pipeline), *cells, rough_duration_text(seconds))
     console.print(table)
     needed = jobs * max(bytes_per_worker)
     advice = " Lower --jobs." if needed > total_memory() else ""

@@ -17,6 +17,8 @@ _NEIGHBOURS = 3  # k of the nearest-neighbour estimate of mutual information
 _MIN_DIVISOR = 1e-12  # for constant features
 _FAR = 1e30  # beyond any feature, and finite in float32
 
+_MOST_RANKED_SINGLY = 24  # channels
+
 
 def log_powers(covariances: Array) -> Array:
     """Return each channel's log-variance (n_trials, n_channels), floored for flat channels."""
@@ -76,7 +78,11 @@ def csp_order(means: Array, n_filters: int = 4) -> list[int]:
             inverse_diagonal = np.maximum((filters**2).sum(axis=1), 1e-300)
             # Sum the losses of the best filters, weighted by their squared merits.
             losses += filters[:, best] ** 2 @ merits[best] ** 2 / inverse_diagonal
-        dropped.append(remaining.pop(int(losses.argmin())))
+        # Large matrices take most of the time, and the order of the worst channels matters least.
+        n_dropped = max((len(remaining) - _MOST_RANKED_SINGLY) // 3, 1)
+        worst = [remaining[index] for index in np.argsort(losses, kind="stable")[:n_dropped]]
+        dropped += worst
+        remaining = [channel for channel in remaining if channel not in worst]
     return remaining + dropped[::-1]
 
 

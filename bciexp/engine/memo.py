@@ -115,8 +115,9 @@ class SharedMemo(Memo):
         self._keys_for_disk = {
             chain.keys[n] for chain in chains_as_run(pipelines) for n in storage_points(chain)
         }
-        # A search rereads the same blocks for every setting that it tries, so it gets more memory.
-        has_search = any(map(tuned_in, pipelines))
+        # A search in steps rereads the same blocks for every setting, so it gets more memory.
+        searches = (tuned for pipeline in pipelines for tuned in tuned_in(pipeline))
+        has_search = any(not tuned.space.has_whole_pipelines for tuned in searches)
         self._at_storage_points = _BlockMemory((256 if has_search else 48) * _MEGABYTE)
         self._other_blocks = _BlockMemory(64 * _MEGABYTE)
         members = [member for pipeline in pipelines for member in pipeline.with_members()]

@@ -143,8 +143,9 @@ class Workload:
         """Say whether this fold masks channels and times in turn, to see which of them matter."""
         if not self.occludes or split not in self._occluded_splits:
             return False
-        may_blend = any(tuned.most_members > 1 for tuned in tuned_in(pipeline))
-        if may_blend or any(variant.is_ensemble for variant in pipeline.variants()):
+        # Where the kind of pipeline differs between folds, a mean over them would describe none.
+        varies = any(t.most_members > 1 or t.space.has_whole_pipelines for t in tuned_in(pipeline))
+        if varies or any(variant.is_ensemble for variant in pipeline.variants()):
             return False
         return any(needs_occlusion(step.source) for step in pipeline.all_steps)
 

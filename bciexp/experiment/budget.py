@@ -22,7 +22,7 @@ from bciexp.experiment.forecast import Forecast
 from bciexp.experiment.launch import Launch
 from bciexp.experiment.plan import Plan, Purpose
 from bciexp.pipeline.tree import Pipeline
-from bciexp.results.number_text import duration_text
+from bciexp.results.number_text import rough_duration_text
 from bciexp.tuning.auto import Auto
 from bciexp.tuning.portfolios import MODELS, NETWORK
 from bciexp.tuning.tuned import TunedPipeline, tuned_in
@@ -57,7 +57,7 @@ class Budget:
         if needed_s > _TOLERANCE * 60 * minutes:
             raise BciexpError(
                 f"--minutes {minutes:g} is too little. With one candidate for each search, this "
-                f"launch would take about {duration_text(needed_s)}. Give --minutes "
+                f"launch would take about {rough_duration_text(needed_s)}. Give --minutes "
                 f"{math.ceil(needed_s / 6) / 10:g} or more, or use fewer pipelines or subjects"
             )
         self._add_networks()

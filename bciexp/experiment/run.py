@@ -27,7 +27,7 @@ from bciexp.outputs import PathLike
 from bciexp.progress import stage, titled
 from bciexp.report.public import Results
 from bciexp.report.report import Report
-from bciexp.report.result_folder import has_more_results
+from bciexp.report.result_folder import has_fuller_results
 from bciexp.results.analysis import FITTING_KINDS, DatasetResults
 from bciexp.results.controls import ScoredControl
 from bciexp.results.predictions import MOST_UNPACKED
@@ -208,8 +208,8 @@ def _save_finished(scorings: Sequence[_Scoring], out: PathLike) -> None:
         return
     results = Results(Report([scoring.tabulate() for scoring in begun]))
     names = list(results.about["experiment"]["pipelines"])
-    if has_more_results(out, results.about):
-        _log.info(f"{out} is left as it was, as it has results that this launch has not reached.")
+    if has_fuller_results(out, results.about):
+        _log.info(f"{out} is left as it was, as this launch had not got further.")
         return
     try:
         results.save(out)

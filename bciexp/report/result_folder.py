@@ -144,14 +144,16 @@ def write_results(
     _swap_in(folder, command, about, files)
 
 
-def has_more_results(path: PathLike, about: Mapping[str, Any]) -> bool:
-    """Say whether a folder has results of a pipeline, dataset or subject that ``about`` lacks."""
+def has_fuller_results(path: PathLike, about: Mapping[str, Any]) -> bool:
+    """Say whether a folder has results that those of a stopped launch would not improve on."""
     stored = _read_about(Path(path).expanduser() / _ABOUT)
     if stored is None:
         return False
-    is_within = stored["experiment"]["pipelines"].keys() <= about["experiment"]["pipelines"].keys()
+    adds_pipelines = (
+        stored["experiment"]["pipelines"].keys() < about["experiment"]["pipelines"].keys()
+    )
     # With several datasets, a pipeline may have finished on only some of them.
-    return not is_within or "datasets" in stored or stored["n_trials"] > about["n_trials"]
+    return not adds_pipelines or "datasets" in stored or stored["n_trials"] > about["n_trials"]
 
 
 def _swap_in(folder: Path, command: str, about: Mapping[str, Any], files: FileContents) -> None:

@@ -45,6 +45,17 @@ def interval_cell(low: float, high: float) -> str:
     return f"{low:.3f}{separator}{high:.3f}"
 
 
+def rough_duration_text(seconds: float) -> str:
+    """Write a forecast, with no more digits than it deserves.
+
+    >>> [rough_duration_text(seconds) for seconds in (0.2, 42.4, 400, 9000)]
+    ['1 s', '42 s', '7 min', '2.5 h']
+    """
+    if seconds < 120:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
 def duration_text(seconds: float) -> str:
     """Write a duration in the unit that suits it.
 

@@ -6,12 +6,12 @@ parameter says how many of the first channels are kept.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.stats import rankdata
@@ -104,7 +104,8 @@ class Candidates:
 
         The names are returned in the order of ``channels``.
         """
-        chosen = [index for index in order if index in self.optional][: size - len(self.required)]
+        optional = set(self.optional)
+        chosen = [index for index in order if index in optional][: size - len(self.required)]
         return [self.channels[index] for index in sorted([*self.required, *chosen])]
 
 
@@ -125,6 +126,8 @@ class ChannelSampler:
         self._training = training
         self._trials = trials
         self._has_positions = all(map(has_position, candidates.channels))
+        self._ranking_names = ["power", "csp", "motor"] if self._has_positions else ["power", "csp"]
+        self._made_rankings: dict[str, Array] = {}
         self._is_labelled = np.ones(len(training.rows), bool)  # the trials that rank the channels
 
     @property
@@ -135,12 +138,35 @@ class ChannelSampler:
         """Return a sampler whose rankings know no label of these rows (n_trials,) of the table."""
         _ = self._powers_and_covariances  # so that the copy shares them
         sampler = copy(self)
-        vars(sampler).pop("_rankings", None)
+        sampler._made_rankings = {}
         sampler._is_labelled = ~np.isin(self._training.rows.index, rows)
         return sampler
 
     def suggest(self, trial: "BaseTrial", name: str) -> list[str]:
         """Draw a subset. Its params in the Optuna trial start with the search's ``name``."""
+        sizes = self.candidates.sizes
+        size = trial.suggest_int(f"{name}.size", sizes[0], sizes[-1])
+        return self.candidates.subset(self._order(trial, name), size)
+
+    def near(
+        self, params: Mapping[str, Any], name: str
+    ) -> Iterator[tuple[dict[str, Any], list[str]]]:
+        """Yield other params with their subsets: the nearest sizes first, then other rankings."""
+        from optuna.trial import FixedTrial
+
+        variants = [dict(params)]
+        if (key := f"{name}.ranking") in params:
+            variants += [
+                {**params, key: other} for other in self._ranking_names if other != params[key]
+            ]
+        sizes = sorted(self.candidates.sizes, key=lambda size: abs(size - params[f"{name}.size"]))
+        for variant in variants:
+            order = self._order(FixedTrial(variant), name)
+            for size in sizes:
+                yield variant | {f"{name}.size": size}, self.candidates.subset(order, size)
+
+    def _order(self, trial: "BaseTrial", name: str) -> list[int]:
+        """Draw an order of the channels, as their indices."""
         encodings: dict[Encoding, Callable[[BaseTrial, str], Array]] = {
             "guided": self._guided_costs,
             "ranked": self._ranked_costs,
@@ -149,10 +175,7 @@ class ChannelSampler:
             "coins": self._coin_costs,
             "uniform": self._uniform_costs,
         }
-        sizes = self.candidates.sizes
-        size = trial.suggest_int(f"{name}.size", sizes[0], sizes[-1])
-        order = np.argsort(encodings[self._encoding](trial, name), kind="stable")
-        return self.candidates.subset(order.tolist(), size)
+        return list(np.argsort(encodings[self._encoding](trial, name), kind="stable").tolist())
 
     def start(self, name: str) -> dict[str, object]:
         """Return the anatomical subset, and the params that come nearest to drawing it."""
@@ -165,13 +188,13 @@ class ChannelSampler:
     # Each encoding returns a cost for every channel (n_channels,), and the cheapest are kept.
 
     def _guided_costs(self, trial: "BaseTrial", name: str) -> Array:
-        """Sum the `_rankings`, each weighted by the square of a drawn number."""
-        weights = [trial.suggest_float(f"{name}.{key}", 0, 1) for key in self._rankings]
-        return np.square(weights) @ np.array(list(self._rankings.values()))
+        """Sum the rankings, each weighted by the square of a drawn number."""
+        weights = [trial.suggest_float(f"{name}.{key}", 0, 1) for key in self._ranking_names]
+        return np.square(weights) @ np.array(list(map(self._ranking, self._ranking_names)))
 
     def _ranked_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Draw one of the rankings."""
-        return self._rankings[str(trial.suggest_categorical(f"{name}.ranking", [*self._rankings]))]
+        return self._ranking(str(trial.suggest_categorical(f"{name}.ranking", self._ranking_names)))
 
     def _pair_costs(self, trial: "BaseTrial", name: str) -> Array:
         """Draw a ranking, and add to each channel's cost that of its contralateral partner."""
@@ -202,21 +225,22 @@ class ChannelSampler:
         seed = trial.suggest_int(f"{name}.draw", 0, 2**31)
         return np.random.default_rng(seed).random(len(self.candidates.channels))
 
-    @cached_property
-    def _rankings(self) -> dict[str, Array]:
-        """Rank the channels by their power, by CSP, and by their distance from the sites."""
+    def _ranking(self, name: str) -> Array:
+        if name not in self._made_rankings:
+            self._made_rankings[name] = _ranks(self._costs_by(name))
+        return self._made_rankings[name]
+
+    def _costs_by(self, ranking: str) -> Array:
+        """Rate the channels by their distance from the sites, by their power, or by CSP."""
+        if ranking == "motor":
+            return self.candidates.site_distances
         powers, covariances = self._powers_and_covariances
         labels = self._trials.labels[self._training.rows.index[self._is_labelled]]
+        if ranking == "power":
+            return -fisher_scores(powers[self._is_labelled], labels)
         codes = np.full(len(powers), -1)  # which leaves a trial out of the means
         codes[self._is_labelled], n_classes = class_codes(labels)
-        order = csp_order(class_means(covariances, codes, n_classes))
-        rankings = {
-            "power": _ranks(-fisher_scores(powers[self._is_labelled], labels)),
-            "csp": _ranks(np.argsort(order)),  # argsort turns an order into ranks
-        }
-        if self._has_positions:
-            rankings["motor"] = _ranks(self.candidates.site_distances)
-        return rankings
+        return np.argsort(csp_order(class_means(covariances, codes, n_classes)))  # order to ranks
 
     @cached_property
     def _powers_and_covariances(self) -> tuple[Array, Array]:

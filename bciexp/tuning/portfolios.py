@@ -37,6 +37,7 @@ _SHORTEST_SPAN_S = 0.5
 _MOST_STACKED_CHANNELS = 32  # with their delayed copies, or their copies in bands
 _MOST_MATRICES = 16  # bands times spans
 _MOST_FEATURES = 4500  # two bands of 64 channels
+_MOST_VALUES = 18e6  # of all training trials' features. A fit holds a few copies of them.
 # The radius in centimetres around C3, Cz and C4. Of a cap of 64, they keep 41, 21 and 11.
 _RADII = {"wide": 8.5, "middle": 5.5, "narrow": 4.0}
 
@@ -137,7 +138,11 @@ def _tangent(
     n_electrodes, picking = situation.regions[electrodes]
     size = n_electrodes * copies
     is_default = (electrodes, spans, copies) == ("wide", 1, 1) and bands <= 2
-    is_large = bands * spans > _MOST_MATRICES or bands * spans * size**2 / 2 > _MOST_FEATURES
+    n_features = bands * spans * size**2 / 2
+    n_values = n_features * (1 + mirror) * situation.n_train
+    is_large = (
+        bands * spans > _MOST_MATRICES or n_features > _MOST_FEATURES or n_values > _MOST_VALUES
+    )
     # In a narrow band, a delayed copy adds nothing.
     has_idle_copies = copies > 1 and (bands > 2 or size > _MOST_STACKED_CHANNELS)
     if (is_large or has_idle_copies) and not is_default:

@@ -136,6 +136,8 @@ class Proposer:
                 self._discard(trial)
             else:
                 yield trial, drawn
+                for params in self._near(trial.params, drawn, taken_keys):
+                    yield self._ask("random", n_points=n_taken, draw=draw, fixed=params)
         if self._listed_points is None:  # a large space, where a random point is likely to be new
             for draw in range(_SAMPLER_DRAWS, _MOST_DRAWS):
                 yield self._ask("random", n_points=n_taken, draw=draw)
@@ -146,6 +148,19 @@ class Proposer:
                 untried = list(compress(untried, np.logical_not(will_fail(untried)))) or untried
             nearest = max(untried, key=lambda p: sum(p.get(k) == v for k, v in drawn.items()))
             yield self._ask("random", n_points=n_taken, draw=0, fixed=nearest)
+
+    def _near(
+        self, params: Mapping[str, Any], point: Point, taken_keys: set[str]
+    ) -> Iterator[Point]:
+        """Yield the params of the nearest new points that differ only in a subset.
+
+        Few rankings give few subsets, so a sampler often repeats one. Asking it again takes longer
+        than a search trial, and mostly gives another repeat.
+        """
+        for name, sampler in self._channel_samplers.items():
+            for near_params, subset in sampler.near(params, name):
+                if point_key(point | {name: subset}) not in taken_keys:
+                    yield near_params
 
     @cached_property
     def _starts(self) -> list[tuple[str, Point]]:

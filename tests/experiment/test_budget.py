@@ -99,8 +99,8 @@ def test_the_dry_run_forecasts_the_time_and_the_search_trials(clock, cli):
     printed = cli("run", file, "--dry-run", "--jobs", 1).stdout
     before = clock()
     run(file)
-    [forecast] = re.findall(r"would take about ([\d.]+) s", printed)
-    assert 0.5 < float(forecast) / 60 / (clock() - before) < 2
+    [forecast] = re.findall(r"would take about ([\d.]+) min", printed)
+    assert 0.5 < float(forecast) / (clock() - before) < 2
     assert "covariance > csp > svm (C 0.01 to 100)" in printed
 
 
