@@ -38,6 +38,7 @@ class Headsets:
     name: str
     metric: str
     scores: Sequence[HeadsetScore]
+    beats_chance: bool = True  # whether any of them clearly does
 
     @property
     def best(self) -> HeadsetScore:
@@ -55,6 +56,8 @@ class Headsets:
         size, score = counted(good.size, "electrode"), score_text(good.score, metric)
         if len(self.scores) == 1:
             return f"{self.name} scores {score} on {size}{names}."
+        if not self.beats_chance:
+            return f"No headset for {self.name} is clearly above chance."
         text = f"The smallest good headset for {self.name} has {size}{names}, and scores {score}"
         if good is best:
             return f"{text}, the best of the sizes tried."
@@ -88,7 +91,9 @@ def headsets_of(dataset: DatasetResults) -> list[Headsets]:
     for scores in series.values():
         if searched := [each for each in scores if specs[each.pipeline].n_channels]:
             name = searched[0].pipeline.removesuffix(f"_{searched[0].size}ch")
-            all_headsets.append(Headsets(name, metric, sorted(scores, key=lambda each: each.size)))
+            scores.sort(key=lambda each: each.size)
+            is_good = any(dataset.comparison.beats_chance(each.pipeline) for each in scores)
+            all_headsets.append(Headsets(name, metric, scores, is_good))
     return all_headsets
 
 

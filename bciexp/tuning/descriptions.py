@@ -42,13 +42,12 @@ def _divisions(chain: Pipeline, layout: Layout) -> tuple[list[Span | None], list
 
 
 def _spans_text(spans: list[Span], unit: str) -> str:
-    """List intervals. Those that adjoin share an edge.
+    """List intervals. Of more than two that adjoin, give only their range and their number.
 
-    >>> _spans_text([(8, 14), (14, 32), (8, 14)], "Hz"), _spans_text([(8, 12), (18, 26)], "Hz")
-    ('8-14-32 Hz', '8-12, 18-26 Hz')
+    >>> _spans_text([(8, 14), (14, 32), (8, 14)], "Hz"), _spans_text([(0, 1), (1, 2), (2, 3)], "s")
+    ('8-14, 14-32 Hz', '0-3 s in 3 parts')
     """
-    text, last_end = "", None
-    for start, end in sorted(set(spans)):
-        text += f"-{end:.3g}" if start == last_end else f", {start:.3g}-{end:.3g}"
-        last_end = end
-    return f"{text.removeprefix(', ')} {unit}"
+    spans = sorted(set(spans))
+    if len(spans) > 2 and all(one[1] == other[0] for one, other in pairwise(spans)):
+        return f"{spans[0][0]:.3g}-{spans[-1][1]:.3g} {unit} in {len(spans)} parts"
+    return ", ".join(f"{start:.3g}-{end:.3g}" for start, end in spans) + f" {unit}"

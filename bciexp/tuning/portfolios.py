@@ -148,11 +148,12 @@ def _tangent(
     if (is_large or has_idle_copies) and not is_default:
         return None
     cuts = situation.cuts(bands)
-    split_at = cuts[0] if bands == 2 else cuts or None
+    # Default settings are left out, so that the default shares its fits with the preset.
+    division: dict[str, Any] = {} if cuts == [_MU_BETA_EDGE_HZ] else {"split_at": cuts or None}
     return [
         *picking,
         *([{"delays": {"copies": copies}}] if copies > 1 else []),
-        {"band_covariance": {"split_at": split_at, "spans": spans}},
+        {"band_covariance": division | ({"spans": spans} if spans > 1 else {})},
         "recentre",
         *(["mirror"] if mirror else []),
         "log_map",

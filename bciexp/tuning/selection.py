@@ -237,6 +237,8 @@ def select(
     if has_default and judge.smooth_score(held_out) <= terms[0] @ judge.weights + _TIE:
         shares = np.eye(len(values))[0]
         score = judge.metric_of(values[0])
+        # The default has then won one comparison only, and half of its lead may be luck.
+        corrected = (score + judge.metric_of(held_out)) / 2
 
     # One factor for all members makes the blend's probabilities fit the inner folds.
     one_hot = np.eye(len(judge.classes))[judge.codes]

@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -160,10 +161,15 @@ def test_a_stopped_launch_replaces_no_fuller_results(stopping):
 def test_ctrl_c_with_workers_leaves_results_that_the_next_launch_completes():
     file = write(STOPPED | {"tuning": {"trials": 100_000}})
     command = [*BCIEXP, "run", file, "--jobs", "2", "--out", "out"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        journals = lambda: [p.read_text() for p in Path().glob("cache/studies/*.log")]  # noqa: E731
-        wait_for(lambda: sum(text.count("smooth_score") > 20 for text in journals()) == 2, process)
-        process.send_signal(signal.SIGINT)
-        assert "out has the pipelines that finished: mdm" in process.communicate(timeout=120)[1]
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
+    journals = lambda: [p.read_text() for p in Path().glob("cache/studies/*.log")]  # noqa: E731
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
+        try:
+            wait_for(lambda: sum(t.count("smooth_score") > 20 for t in journals()) == 2, process)
+            process.send_signal(signal.SIGINT)
+            said = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()  # one that hangs would hang the tests
+    assert "out has the pipelines that finished: mdm" in said
     run(file, overrides=["tuning.trials=2"], out="out")
     assert pd.read_csv("out/summary.csv")["pipeline"].tolist() == ["mine", "mdm"]

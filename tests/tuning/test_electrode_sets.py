@@ -98,6 +98,7 @@ def test_the_smallest_good_headset_is_within_two_points_of_the_best():
         "The smallest good headset for a has 4 electrodes (C3), and scores 68.5%: 1.5 points "
         "below the best, with 8."
     )
+    assert "good" not in Headsets("a", "accuracy", scores, beats_chance=False).sentence()
 
 
 @pytest.mark.parametrize(

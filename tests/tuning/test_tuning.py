@@ -140,7 +140,8 @@ def test_a_search_on_shuffled_labels_is_at_chance_though_it_selects_high():
     evaluation = {"name": "within_subject", "folds": 2}
     experiment = searching(subset(), 15, dataset=dataset, evaluation=evaluation)
     summary = run(experiment, overrides=["tuning.inner_folds=3"]).summary.iloc[0]
-    assert abs(summary["accuracy"] - 0.5) < 0.07 and summary["selection_score"] > 0.6
+    assert abs(summary["accuracy"] - 0.5) < 0.07
+    assert summary["selection_score"] > max(summary["accuracy"], 0.5) + 0.07
 
 
 @pytest.mark.parametrize(

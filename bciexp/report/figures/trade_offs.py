@@ -155,8 +155,9 @@ def score_against_electrodes(
         axes.vlines(
             rows["size"], rows["low"], rows["high"], color=line.get_color(), lw=1, alpha=0.6
         )
-    good = pd.DataFrame([headsets.smallest_good for headsets in series])
-    axes.plot(good["size"], good["score"], "o", ms=13, mfc="none", c=INK, label="smallest good set")
+    if good := [headsets.smallest_good for headsets in series if headsets.beats_chance]:
+        points = [each.size for each in good], [each.score for each in good]
+        axes.plot(*points, "o", ms=13, mfc="none", c=INK, label="smallest good set")
     axes.axhline(chance, color=FAINT, linestyle="--", label="chance")
     axes.set(xscale="log", xlabel="electrodes", ylabel="held out, with 95% intervals")
     sizes = sorted({each.size for headsets in series for each in headsets.scores})
