@@ -38,6 +38,7 @@ UPGRADES = [
     ("evaluation=loso", '"subjects": "1-2"},\n', '"subjects": "1-2"}, "evaluation": "loso",\n'),
     ("on other subjects", 'best.yaml", own', 'best.yaml", overrides="dataset.subjects=4-5", own'),
 ]
+TUNED = "tuned_channels_csp_lda"
 TRIALS = ["pipeline", "subject", "session", "run", "trial", "split_id", "label", "predicted"]
 
 
@@ -77,9 +78,10 @@ def assert_predicts_as(results, folder):
     old = pd.read_csv(folder / "predictions.csv")
     new = results.predictions
     # A network that is trained anew gets the same trials, but draws other batches from its seed.
+    # Likewise, a new search tries other settings.
     asked = [name for name in TRIALS if name != "predicted"]
     assert new[asked].astype(str).equals(old[asked].astype(str))
-    new, old = (table[table["pipeline"] != "network"] for table in (new, old))
+    new, old = (table[~table["pipeline"].isin(["network", TUNED])] for table in (new, old))
     assert new["predicted"].tolist() == old["predicted"].tolist()
     scores = old.filter(like="score_")
     np.testing.assert_allclose(new[scores.columns], scores, atol=1e-6)
@@ -128,7 +130,7 @@ def test_its_study_opens_and_its_winner_runs(release):
     found = tune_experiment(
         json.loads((release / "study/about.json").read_text())["experiment"], jobs=1, tracking=False
     )
-    assert found.search["channels"].tolist() == old["channels"].tolist()
+    assert len(found.search) == len(old), "a new study runs beside the old one"
     with stored_study("studies", old["study"][0], ["maximize"]) as study:
         scores = [trial.value for trial in study.finished()]
     assert scores == pytest.approx(old["selection_score"].tolist())

@@ -183,7 +183,8 @@ def print_winners(report: StudyReport, console: Console) -> None:
     console.print(table)
     footnote = (
         f"\nA selection score ({studies.tuning.metric}) is the best of many tries, so it is too "
-        "high. The corrected one errs low. `bciexp run` on the same file gives the held-out score."
+        "high. The corrected one allows for that. `bciexp run` on the same file gives the "
+        "held-out score."
     )
     _print_paragraph(console, footnote, style="dim")
     if len(objectives) > 1:
