@@ -67,6 +67,7 @@ class _Writer:
     curves : this part's training losses, a row per fit and epoch
     band, window, causal : the settings of the paradigm or of the enclosing chain. A part's clause
         mentions its own only where they differ.
+    has_electrodes : whether an enclosing part has chosen them, in the place of a step
     """
 
     descriptions: Descriptions
@@ -74,9 +75,11 @@ class _Writer:
     band: Any
     window: Any
     causal: bool
+    has_electrodes: bool = False
 
     def pipeline(self, pipeline: PipelineSpec) -> str:
-        clause = self._steps_or_members(pipeline)
+        has_electrodes = self.has_electrodes or bool(pipeline.channels or pipeline.n_channels)
+        clause = replace(self, has_electrodes=has_electrodes)._steps_or_members(pipeline)
         if pipeline.keep and pipeline.keep > 1 and type(pipeline) is ChainSpec:
             clause += f", as a blend of up to {pipeline.keep} of its search trials"
         pool = joined(pipeline.channels or (), len(pipeline.channels or ()))
@@ -127,13 +130,17 @@ class _Writer:
             window=self.window if chain.window is INHERITED else chain.window,
             causal=chain.causal,
         )
-        phrases = [inner_writer._item(item) for item in chain.steps]
+        phrases = [inner_writer._item(item) for item in chain.steps if not self._is_replaced(item)]
         if differences := inner_writer._differences_from(self):
             phrases.insert(0, f"read the signals {joined(differences)}")
         if len(phrases) < 3:
             return joined(phrases)
         # The last comma is needed, because a phrase may itself contain "and".
         return f"{', '.join(phrases[:-1])}, and {phrases[-1]}"
+
+    def _is_replaced(self, item: ChainItem) -> bool:
+        is_step = isinstance(item, StepSpec) and item.name == "sensorimotor_channels"
+        return self.has_electrodes and is_step
 
     def _differences_from(self, outside: "_Writer") -> list[str]:
         """List the phrases for the band, window and causality that differ from the outer ones."""

@@ -91,6 +91,12 @@ def test_flicker_starts_from_the_back_of_the_head_and_channels_limit_the_search(
     assert sets.agg(set)["limited"] == {"O1", "O2"}
 
 
+def test_the_methods_do_not_tell_of_the_step_that_the_search_replaces():
+    pipelines = {"cheap": {"preset": "transfer_ts", "n_channels": 3, "trials": 1}}
+    run(spec(dataset=SMALL | {"sessions": 1}, pipelines=pipelines), out="out")
+    assert "searched for 3 electrodes, and then estimated" in Path("out/report.html").read_text()
+
+
 def test_the_smallest_good_headset_is_within_two_points_of_the_best():
     sizes = {2: 0.60, 4: 0.685, 8: 0.70, 16: 0.69}
     scores = [HeadsetScore("a", n, score, 0, 1, ["C3"], 1) for n, score in sizes.items()]
