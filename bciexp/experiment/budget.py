@@ -171,7 +171,8 @@ class _Rounds:
         self._tasks = forecast.study_tasks(work, self._current())
         self._most_trials = _most_trials(plan, tuned)
         self._n_done = 0
-        self._slowness = 1.0  # the last round's time over its forecast
+        self._measured_s = self._forecast_s = 0.0  # of all rounds so far
+        self._slowness = 1.0  # how many times as long as its forecast the next round may take
 
     def run(self, until: float) -> None:
         """Go on for as long as the search and the fits of its winners can end by ``until``."""
@@ -216,7 +217,10 @@ class _Rounds:
         recorded_s = sum(trial.seconds for history in histories for trial in history.trials[first:])
         seconds = max(measured_s, recorded_s / min(self._pool.jobs, len(outcomes)))
         forecast_s = sum(self._forecast.trial_s(self._tuned, n) for n in range(first, self._n_done))
-        self._slowness = seconds / forecast_s
+        self._measured_s += seconds
+        self._forecast_s += forecast_s
+        # A short round may have had quick candidates by chance.
+        self._slowness = max(seconds / forecast_s, self._measured_s / self._forecast_s)
         if members := [list(history.winner.shares) for history in histories if history.winner]:
             self.winner_s = fmean(self._forecast.winner_s(self._tuned, each) for each in members)
 

@@ -34,12 +34,17 @@ SEARCHED = ["covariance", "csp", SVM]
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    """Each fit of an SVM takes a second for each training trial. It returns the minutes so far."""
+def pace():
+    return lambda svm: 1
+
+
+@pytest.fixture
+def clock(monkeypatch, pace):
+    """A fit of an SVM takes ``pace`` seconds for each training trial. It returns the minutes."""
     spent, fit_svm = [0.0], SVMStep.fit
 
     def slow_fit(self, X, y):
-        spent[0] += len(X)
+        spent[0] += len(X) * pace(self)
         return fit_svm(self, X, y)
 
     class Time:
@@ -55,6 +60,16 @@ def clock(monkeypatch):
 @pytest.mark.parametrize(("launch", "minutes"), [(run, 20), (run, 60), (tune, 30), (fit, 30)])
 def test_a_launch_ends_within_a_fifth_of_its_time(clock, launch, minutes):
     launch(spec(dataset=TINY, pipelines={"mine": SEARCHED}), minutes=minutes)
+    assert 0.8 * minutes <= clock() <= 1.2 * minutes
+
+
+@pytest.mark.parametrize("pace", [lambda svm: 0.01 if 0.02 < svm.C < 0.9 or svm.C > 9 else 1])
+@pytest.mark.parametrize("minutes", [8, 12, 16, 20])
+def test_one_quick_candidate_does_not_make_the_next_round_too_long(clock, minutes):
+    tune(
+        spec(dataset=TINY, pipelines={"mine": SEARCHED}, tuning={"sampler": "random"}),
+        minutes=minutes,
+    )
     assert 0.8 * minutes <= clock() <= 1.2 * minutes
 
 
