@@ -216,7 +216,7 @@ class Builder:
         return replace(recipe, requests=requests_of(estimator))
 
     def ensemble(self, members: Sequence[Pipeline], entry: Mapping[str, Any]) -> Pipeline:
-        """Join pipelines, already built, into an ensemble that votes or stacks."""
+        """Join pipelines, already built, into an ensemble that votes, blends or stacks."""
         is_stack = entry.get("by") == "stack"
         return Pipeline(
             self.name,

@@ -32,7 +32,7 @@ from bciexp.pipeline.prediction import vote
 from bciexp.pipeline.step import Step
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.choosing import Chosen
-from bciexp.tuning.tuned import TunedPipeline, tuned_in
+from bciexp.tuning.tuned import TunedPipeline, shares_studies, tuned_in
 
 R = TypeVar("R")
 
@@ -356,7 +356,7 @@ def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
     }
     if tuned_in(pipeline):
         inputs["tuning"] = repr(work.tuning)
-    if any(tuned.space.shares_studies for tuned in tuned_in(pipeline)):
+    if shares_studies(pipeline):
         inputs["groups"] = list(map(str, trials.rows))  # see `Workload.searched_rows`
     if isinstance(split, CalibrationSplit):
         inputs["calibration weight"] = split.weight

@@ -45,7 +45,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.spec.experiment import Tuning
 from bciexp.tuning.choosing import Chosen, RunStudy, choose
 from bciexp.tuning.history import Studied
-from bciexp.tuning.tuned import TunedPipeline, tuned_in, tuning_of
+from bciexp.tuning.tuned import TunedPipeline, shares_studies, tuned_in, tuning_of
 
 _OCCLUDED_FOLDS = 4
 _MOST_UNGROUPED_SUBJECTS = 10
@@ -252,8 +252,8 @@ class Workload:
         subjects = list(self.trials.rows)
         trained = [subject for subject, _ in self.trials.by_subject(rows)]
         leaves_one_out = len(tested) == 1 and trained == [s for s in subjects if s not in tested]
-        shares = any(inner.space.shares_studies for inner in tuned_in(tuned))
-        if not (shares and leaves_one_out and len(subjects) > _MOST_UNGROUPED_SUBJECTS):
+        has_many = len(subjects) > _MOST_UNGROUPED_SUBJECTS
+        if not (shares_studies(tuned) and leaves_one_out and has_many):
             return rows, f"subject {listing(tested, most=3)} fold {split.fold}"
         group = subjects[subjects.index(tested[0]) % _N_GROUPS :: _N_GROUPS]
         left_out = np.concatenate([self.trials.rows[subject] for subject in group])

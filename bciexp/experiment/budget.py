@@ -162,13 +162,11 @@ class _Rounds:
     ) -> None:
         self.plan, self.work = plan, work
         self.winner_s = forecast.folds_s(tuned, n_trials=1)
-        self._pool, self._forecast, self._tuned, self._watcher = (
-            launch.pool,
-            forecast,
-            tuned,
-            watcher,
-        )
-        self._tasks = forecast.study_tasks(work, self._current())
+        self._pool, self._watcher = launch.pool, watcher
+        self._forecast, self._tuned = forecast, tuned
+        # The rounds of other searches may have made a copy of it.
+        current = next(each for each in plan.experiment.tuned if each.name == tuned.name)
+        self._tasks = forecast.study_tasks(work, current)
         self._most_trials = _most_trials(plan, tuned)
         self._n_done = 0
         self._measured_s = self._forecast_s = 0.0  # of all rounds so far
@@ -223,9 +221,6 @@ class _Rounds:
         self._slowness = max(seconds / forecast_s, self._measured_s / self._forecast_s)
         if members := [list(history.winner.shares) for history in histories if history.winner]:
             self.winner_s = fmean(self._forecast.winner_s(self._tuned, each) for each in members)
-
-    def _current(self) -> TunedPipeline:
-        return next(t for t in self.plan.experiment.tuned if t.name == self._tuned.name)
 
 
 def _is_budgeted(pipeline: Pipeline) -> bool:

@@ -21,7 +21,7 @@ from bciexp.experiment.plan import Plan, Purpose
 from bciexp.hashing import digest
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.electrode_sets import ElectrodeSets
-from bciexp.tuning.tuned import TunedPipeline, tuned_in, tuning_of, untuned
+from bciexp.tuning.tuned import TunedPipeline, shares_studies, tuned_in, tuning_of, untuned
 
 _SEARCH_TRIAL_S = 0.008  # of the sampler and the storage
 _USUAL_MEMBERS = 3  # of a blend
@@ -111,13 +111,9 @@ class Forecast:
             seconds += (n_points - n_listed) * self.trial_s(tuned, n_listed)
         n_studies = self.studies(tuned).n_studies
         most_s = (tuning.seconds or math.inf) * n_studies / min(self._pool.jobs, n_studies)
-        later_s = sum(
-            self.search_s(inner)
-            for part in (
-                [tuned.space.on_first_set] if isinstance(tuned.space, ElectrodeSets) else []
-            )
-            for inner in tuned_in(part)
-        )
+        later_s = 0.0
+        if isinstance(tuned.space, ElectrodeSets):  # the pipeline's own searches follow
+            later_s = sum(map(self.search_s, tuned_in(tuned.space.on_first_set)))
         return min(seconds, most_s) + later_s
 
     def trial_s(self, tuned: TunedPipeline, number: int) -> float:
@@ -165,17 +161,15 @@ class Forecast:
         return dict(by_rows.values())
 
     def studies(self, tuned: TunedPipeline) -> StudySizes:
-        shares = any(inner.space.shares_studies for inner in tuned_in(tuned))
+        shares = shares_studies(tuned)
         if shares not in self._study_sizes:
             if self._purpose == "run":
                 largest, counts = self._largest_split, self._searching_folds(tuned).values()
                 n_inner = len(self._work.inner_splits(largest.source_train, largest.unit))
                 sizes = StudySizes(len(counts), n_inner * len(counts), n_inner * sum(counts))
             else:
-                n_studies, splits = (
-                    len(_splits_by_study(self._plan, self._work)),
-                    self._plan.search_splits,
-                )
+                splits = self._plan.search_splits
+                n_studies = len(_splits_by_study(self._plan, self._work))
                 sizes = StudySizes(n_studies, len(splits), _n_rows(splits))
             self._study_sizes[shares] = sizes._replace(n_studies=max(sizes.n_studies, 1))
         return self._study_sizes[shares]

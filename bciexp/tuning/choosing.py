@@ -7,6 +7,7 @@ compete. Under ``n_channels``, the electrodes are chosen first, and then the oth
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from bciexp.building.builder import Builder
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress_events import within
 from bciexp.tuning.history import History, Studied
@@ -57,7 +58,7 @@ def choose(pipeline: Pipeline, study_for: Callable[[TunedPipeline], RunStudy]) -
                 and (values := chosen.studies[each.name].held_out) is not None
             }
             node = replace(node, space=BestOf(winners, held_out))
-        name = study_name(node)
+        name = _study_name(node)
         with within(member="" if name == pipeline.name else name):  # labels the progress events
             studied = run_study(replace(node, name=name))
         if studied is None:
@@ -74,7 +75,7 @@ def choose(pipeline: Pipeline, study_for: Callable[[TunedPipeline], RunStudy]) -
     return chosen
 
 
-def study_name(tuned: TunedPipeline) -> str:
+def _study_name(tuned: TunedPipeline) -> str:
     """Name a search. That for electrodes gets a name of its own if another search follows it."""
     space = tuned.space
     is_followed = not space.members and any(map(tuned_in, space.parts))
@@ -99,14 +100,5 @@ def _winner(tuned: TunedPipeline, history: History) -> Pipeline:
         )
         for number, point in points.items()
     )
-    return Pipeline(
-        tuned.name,
-        (),
-        members[0].band,
-        members[0].window,
-        branches=members,
-        join="vote",
-        weights=history.winner.factors,
-        seeds=tuned.seeds,
-        causal=all(member.causal for member in members),
-    )
+    entry = {"by": "blend", "weights": history.winner.factors, "seeds": tuned.seeds}
+    return Builder(tuned.name, user_code={}).ensemble(members, entry)

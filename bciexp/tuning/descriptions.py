@@ -34,8 +34,8 @@ def traits_of_candidate(pipeline: Pipeline, point: Point, layout: Layout) -> dic
 def _divisions(chain: Pipeline, layout: Layout) -> tuple[list[Span | None], list[Span]]:
     """Return the bands and the spans of time into which a chain divides a trial."""
     for index, recipe in enumerate(chain.steps):
-        if recipe.is_a(BandCovariance, FilterBank) and index < len(chain.layouts(layout)):
-            step = recipe.build(chain.layouts(layout)[index], seed=0)
+        if recipe.is_a(BandCovariance, FilterBank) and (inputs := chain.layouts(layout)[index:]):
+            step = recipe.build(inputs[0], seed=0)
             moments = np.linspace(*chain.window, getattr(step, "spans", 1) + 1).tolist()
             return list(step.edges()), list(pairwise(moments))
     return [chain.band], [chain.window]

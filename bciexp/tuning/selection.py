@@ -218,7 +218,8 @@ def select(
         return np.tensordot((shares * scales)[members], values[members], 1)
 
     shares = _shares(judge, standard, terms, judge.weights, keep)
-    cross_chosen, held_out = blend(shares), blend(shares)
+    blended = blend(shares)
+    cross_chosen, held_out = blended.copy(), blended.copy()
     folds = np.unique(judge.folds).tolist()
     for fold in folds if len(folds) > 1 else ():
         is_out = judge.folds == fold
@@ -231,20 +232,20 @@ def select(
 
     # Each inner fold trains the others' models, so the folds share their luck, and a fold that did
     # not choose still has about half of it. Two folds share nearly all.
-    score = judge.metric_of(blend(shares))
+    score, held_out_score = judge.metric_of(blended), judge.metric_of(held_out)
     luck = max(score - judge.metric_of(cross_chosen), 0)
-    corrected = judge.metric_of(held_out) - (2 if len(folds) == 2 else 1) * luck
+    corrected = held_out_score - (2 if len(folds) == 2 else 1) * luck
     if has_default and judge.smooth_score(held_out) <= terms[0] @ judge.weights + _TIE:
         shares = np.eye(len(values))[0]
         score = judge.metric_of(values[0])
         # The default has then won one comparison only, and half of its lead may be luck.
-        corrected = (score + judge.metric_of(held_out)) / 2
+        corrected = (score + held_out_score) / 2
 
     # One factor for all members makes the blend's probabilities fit the inner folds.
-    one_hot = np.eye(len(judge.classes))[judge.codes]
     gain = 1.0
     if np.count_nonzero(shares) > 1:
-        gain = best_gain(blend(shares).T, one_hot, judge.weights * len(one_hot))[1] or 1.0
+        one_hot = np.eye(len(judge.classes))[judge.codes]
+        gain = best_gain(blended.T, one_hot, judge.weights * len(one_hot))[1] or 1.0
     return Selection(shares, gain * shares * scales, score, min(corrected, score), held_out)
 
 

@@ -252,6 +252,11 @@ def tuned_in(pipeline: Pipeline) -> list[TunedPipeline]:
     return list(dict.fromkeys(tuned))
 
 
+def shares_studies(pipeline: Pipeline) -> bool:
+    """Say whether it has a search for which the folds of many subjects may share a few studies."""
+    return any(tuned.space.shares_studies for tuned in tuned_in(pipeline))
+
+
 def tuning_of(pipeline: Pipeline, tuning: Tuning) -> Tuning:
     """Return the experiment's ``tuning`` with the sampler and budget of a pipeline's own search."""
     if not isinstance(pipeline, TunedPipeline):
