@@ -39,6 +39,7 @@ from bciexp.settings import (
     shown,
 )
 from bciexp.spec.experiment import (
+    USUAL_MARGIN,
     ExperimentSpec,
     ParadigmSpec,
     Published,
@@ -62,6 +63,9 @@ _Name = Annotated[
 ]
 _Metric: Any = _one_of(METRICS)
 _Test: Any = _one_of(TESTS)
+_Margin = Annotated[
+    float, Field(gt=0, lt=0.5, description="a difference in score, such as 0.02 for 2 points")
+]
 _Control: Any = _one_of(CONTROLS)
 _Controls = Annotated[
     bool | list[_Control] | _Control,
@@ -86,6 +90,8 @@ class Sections:
     shuffle_labels: bool = False
     metric: _Metric | None = None
     test: _Test = "t"
+    reference: _Name | None = None
+    margin: _Margin = USUAL_MARGIN
     controls: _Controls = True
     replay: _ReplaySection = None
     pipelines: Any = None
@@ -104,6 +110,8 @@ class Experiment:
     others : the training datasets of a ``cross_dataset`` evaluation; otherwise empty
     paradigm_spec, evaluation_spec : those two sections as plain data, to store with the results
     metric : None if the file names none. It is then chosen by the class balance of the data.
+    reference : the pipeline that is compared with each other one, or None to compare all pairs
+    margin : the greatest difference in score at which two pipelines count as equivalent
     replay : the settings for decoding the test runs as a simulated stream. With None (not in the
         file) or False there is no replay. False also keeps `bciexp fit` from tuning a threshold.
     place_of : for each pipeline's name, its path of keys in the file
@@ -123,6 +131,8 @@ class Experiment:
     shuffle_labels: bool
     metric: str | None
     test: str
+    reference: str | None
+    margin: float
     controls: list[str]
     replay: Replay | Literal[False] | None
     pipelines: tuple[Pipeline, ...]
@@ -181,6 +191,7 @@ class Experiment:
         tuning = self.tuning
         if not any(tuned.space.usual_trials for tuned in self.tuned):
             tuning = replace(tuning, trials=tuning.most_trials)
+        pipelines = {pipeline.name: pipeline.spec for pipeline in self.pipelines}
         return ExperimentSpec(
             name=self.name,
             datasets=read_datasets(json_safe(datasets)),
@@ -190,8 +201,11 @@ class Experiment:
             shuffle_labels=self.shuffle_labels,
             metric=self.metric or self.tuning.metric,
             test=self.test,
+            # `fit` keeps one pipeline, which need not be the reference.
+            reference=self.reference if self.reference in (*pipelines, *self.skipped) else None,
+            margin=self.margin,
             controls=self.controls,
-            pipelines={pipeline.name: pipeline.spec for pipeline in self.pipelines},
+            pipelines=pipelines,
             replay=json_safe(vars(self.replay)) if self.replay else None,
             # `to_json` removes any password from the storage URL.
             tuning=Tuning(**tuning.to_json()) if self.tuned else None,
@@ -243,6 +257,12 @@ def parse(
         with problems.under("pipelines"):
             pipeline_sections.append(parse_pipelines(sections.pipelines, paradigm, code_by_name))
 
+    reference = sections.reference
+    if reference and pipeline_sections:
+        names = [name for each in pipeline_sections for name in (*each.place_of, *each.skipped)]
+        with problems.under("reference"):
+            reference = match_key(reference, dict.fromkeys(names), "pipeline")
+
     metric = sections.metric
     if metric is None and any(paradigm.has_rare_target for paradigm in paradigms):
         metric = "roc_auc"
@@ -272,6 +292,8 @@ def parse(
             shuffle_labels=sections.shuffle_labels,
             metric=metric,
             test=sections.test,
+            reference=reference,
+            margin=sections.margin,
             controls=_chosen_controls(sections.controls),
             replay=replay and resolved_replay(replay, scored.paradigm, scored.entry.dataset),
             pipelines=tuple(pipeline_section.pipelines),

@@ -186,6 +186,10 @@ class Published:
         check_fields(self)
 
 
+USUAL_MARGIN = 0.02
+"""The difference in score within which two pipelines count as equivalent, by default."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ExperimentSpec:
     """The experiment that scored one dataset. docs/experiments.md explains each section.
@@ -194,6 +198,8 @@ class ExperimentSpec:
     ----------
     datasets : the scored dataset and, under ``cross_dataset``, the training datasets
     test : the statistical test that compares pipelines
+    reference : the pipeline that is compared with each other one, or None to compare all pairs
+    margin : the greatest difference in score at which two pipelines count as equivalent
     controls : the checks that try to decode the classes from non-brain signals
     replay : the settings for decoding the test runs as a simulated stream, if that was done
     tuning : None if no pipeline has a search
@@ -210,6 +216,8 @@ class ExperimentSpec:
     test: str
     controls: list[str]
     pipelines: Mapping[str, PipelineSpec]
+    reference: str | None = None
+    margin: float = USUAL_MARGIN
     replay: Mapping[str, Any] | None = None
     tuning: Tuning | None = None
     published: Published | None = None
@@ -240,6 +248,8 @@ class ExperimentSpec:
             shuffle_labels=values["shuffle_labels"],
             metric=values["metric"],
             test=values["test"],
+            reference=values.get("reference"),
+            margin=values.get("margin", USUAL_MARGIN),
             controls=values["controls"],
             pipelines={name: read_pipeline(entry) for name, entry in values["pipelines"].items()},
             replay=values.get("replay"),
@@ -265,6 +275,8 @@ class ExperimentSpec:
             "pipelines": {name: pipeline.to_json() for name, pipeline in self.pipelines.items()},
         }
         optional_sections = {
+            "reference": self.reference,
+            "margin": self.margin != USUAL_MARGIN and self.margin,
             "replay": self.replay,
             "tuning": self.tuning and vars(self.tuning),
             "published": self.published and vars(self.published),
