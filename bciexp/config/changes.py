@@ -1,4 +1,4 @@
-"""Applies the ``set`` key of a pipeline's *entry* (its mapping in the experiment file).
+"""Applies ``set`` and ``without`` of a pipeline's *entry* (its mapping in the experiment file).
 
 ``set`` maps dotted paths to new values. There are two kinds of path:
 
@@ -7,6 +7,8 @@
 
 A path is split into words, such as ``["band", "0"]``. These resolve to a `Place`, the tuple of
 actual keys and indices, such as ``("band", 0)``. ``--set`` uses the public functions too.
+
+``without`` names steps to drop, in branches and members too. They go after ``set`` is applied.
 """
 
 import re
@@ -20,17 +22,20 @@ from bciexp.spec.searches import is_search
 
 ENTRY_PATH_STARTS = ("steps", "band", "window", "causal", "seeds")
 """A path that starts with one of these words is from the entry, and any other is by name."""
+_DROPPED = object()  # stands for a step that `without` removes
 
 
 class Changes:
-    """The ``set`` of one entry. Of two changes to one setting, the later wins.
+    """The ``set`` and ``without`` of one entry. Of two changes to one setting, the later wins.
 
     Call `apply_to_entry`, then `apply_to_steps` for each list of steps in the entry or in its
     members, and at last `require_all_applied`.
     """
 
-    def __init__(self, changes: Mapping[str, Any] | None) -> None:
+    def __init__(self, changes: Mapping[str, Any] | None, without: Sequence[str] = ()) -> None:
         self._changes = dict(changes or {})
+        self._without = without
+        self._dropped: set[str] = set()
         self._applied: set[str] = set()
         self._path_of_place: dict[Place, str] = {}
         # For each path from the entry, its `_route`: the nested values, such as steps, it enters.
@@ -38,7 +43,7 @@ class Changes:
         self._step_names: dict[str, None] = {}  # an ordered set, for error messages
 
     def __bool__(self) -> bool:
-        return bool(self._changes)
+        return bool(self._changes or self._without)
 
     def apply_to_entry(self, entry: dict[str, Any]) -> dict[str, Any]:
         """Return a copy of the entry, changed by all the paths from the entry."""
@@ -61,7 +66,8 @@ class Changes:
 
     def apply_to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
         """Apply the paths by name to a list of steps, whose location in the entry is ``place``."""
-        return [self._apply_to_step(step, (*place, index)) for index, step in enumerate(steps)]
+        changed = (self._apply_to_step(step, (*place, index)) for index, step in enumerate(steps))
+        return [step for step in changed if step is not _DROPPED]
 
     def require_all_applied(self) -> None:
         """Refuse a change that has found no step of its name."""
@@ -71,6 +77,10 @@ class Changes:
                 name = path.rpartition(".")[0] or path
                 cause = f"this pipeline has {unknown('step', name, self._step_names)}"
                 problems.add(cause, "set", path)
+        for name in self._without:
+            if name not in self._dropped:
+                cause = f"this pipeline has {unknown('step', name, self._step_names)}"
+                problems.add(cause, "without")
         problems.raise_any()
 
     @contextmanager
@@ -93,7 +103,9 @@ class Changes:
             key, _ = match_start(["of"], step) or ("of", ())  # as the file spells it
             if not isinstance(step.get(key), list):
                 return step  # malformed, which is reported when the search is read
-            return {**step, key: self.apply_to_steps(step[key], (*place, "of"))}
+            options = self.apply_to_steps(step[key], (*place, "of"))
+            has_lost_all = len(options) < len(step[key]) and all(o is None for o in options)
+            return _DROPPED if has_lost_all else {**step, key: options}
         if isinstance(step, Mapping) and len(step) == 1:
             [(name, settings)] = step.items()
         elif isinstance(step, str) or is_estimator(step):
@@ -101,12 +113,17 @@ class Changes:
         else:  # no name to match
             return step
         if name != "union":
-            return self._apply_to_settings(step, name, settings, place)
+            step = self._apply_to_settings(step, name, settings, place)
+            spellings = str(name).casefold(), str(name).rpartition(".")[2].casefold()
+            dropped = {word for word in self._without if word.casefold() in spellings}
+            self._dropped |= dropped
+            return _DROPPED if dropped else step
         branches = []
         for index, branch in enumerate(settings):
             steps = self.apply_to_steps(branch["steps"], (*place, "union", index, "steps"))
-            branches.append(branch | {"steps": steps})
-        return {"union": branches}
+            if steps:
+                branches.append(branch | {"steps": steps})
+        return {"union": branches} if branches else _DROPPED
 
     def _apply_to_settings(self, step: Any, name: Any, settings: Any, place: Place) -> Any:
         """Return ``{name: settings}`` with the changes that name it, or ``step`` if none does."""

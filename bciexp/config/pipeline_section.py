@@ -29,6 +29,7 @@ from bciexp.config.short_forms import (
     member_entries,
     named_entries,
 )
+from bciexp.config.variants import on_its_base
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.checks import check_order
@@ -103,6 +104,7 @@ class _SectionParser:
         }
         self._section = PipelineSection()
         self._written_by_name: dict[str, NamedEntry] = {}
+        self._entries: dict[str, Any] = {}  # as written, for those that name them as `preset`
         self._built: dict[str, Pipeline] = {}
         self._n_members = 0  # counts the current pipeline's members, nested ones included
 
@@ -113,9 +115,12 @@ class _SectionParser:
             with problems.under(*written.place):
                 with_moabb_expanded += self._expand_moabb_path(written)
         fully_expanded: list[NamedEntry] = []
+        self._entries = {written.name: written.entry for written in with_moabb_expanded}
         for written in with_moabb_expanded:
             with problems.under(*written.place):
-                for of_one_length in expand_lengths(written, self._defaults["window"]):
+                entry, _ = on_its_base(written.entry, self._entries, (written.name,))
+                whole = written._replace(entry=entry)
+                for of_one_length in expand_lengths(whole, self._defaults["window"]):
                     fully_expanded += expand_sizes(of_one_length)
         # Index all entries first, as an ensemble may name a later one. `_add` reports duplicates.
         for written in fully_expanded:
@@ -182,7 +187,7 @@ class _SectionParser:
         """Build an entry in its long form. ``place`` is a member's path within its ensemble."""
         if "moabb" in entry:
             entry = self._with_moabb_steps(entry, inherited.ancestors[-1])
-        changes = Changes(entry.get("set"))
+        changes = Changes(entry.get("set"), entry.get("without", ()))
         entry = changes.apply_to_entry({**self._defaults, **inherited.overrides, **entry})
         # Members inherit each value that the file states. Identity, not equality, tells a stated
         # value from the paradigm's default.
@@ -244,6 +249,8 @@ class _SectionParser:
         for changes, path in inherited.changes:
             if changes:
                 steps = changes.apply_to_steps(steps, (*path, "steps"))
+        if not steps:
+            raise SettingError("leaves no step. Keep the classifier", "without")
         chain = read_chain(entry | {"steps": steps})
         if chain.is_searched:  # it has hyperparameters to tune
             searches = name_searches(chain, builder, self._defaults)
@@ -279,9 +286,11 @@ class _SectionParser:
             raise SettingError(f"an ensemble may hold {MOST_CHAINS} pipelines. Use fewer")
         if isinstance(written.entry, str | None):  # `alias: name`, or a bare `name`
             return self._referenced_member(member_name, written, inherited, place)
-        entry = long_entry(written.name, written.entry)
-        if "seeds" in entry:
+        if has_key(written.entry, "seeds"):
             raise SettingError("a member has its ensemble's seeds. Move it there", "seeds")
+        entry, bases = on_its_base(written.entry, self._entries, inherited.ancestors)
+        entry = long_entry(written.name, entry) | {"seeds": 1}
+        inherited = replace(inherited, ancestors=(*bases, *inherited.ancestors))
         return self._build(member_name, entry, inherited, place)
 
     def _referenced_member(

@@ -61,7 +61,8 @@ def _pipeline_definitions() -> dict[str, Schema]:
     pipeline_keys = {
         **{key: setting.schema for key, setting in ENTRY_KEYS.items()},
         **branch_keys,
-        "preset": _ref("preset"),
+        "preset": _any_of(_ref("preset"), _TEXT),  # or another pipeline of the file
+        "without": _any_of(_TEXT, ENTRY_KEYS["without"].schema),
         "moabb": _TEXT | {"description": "A pipeline file of MOABB's, or a folder."},
         "ensemble": _any_of(
             {"type": "array", "minItems": 2, "items": ensemble_member}, _ref("members")

@@ -44,6 +44,11 @@ _Sizes = Annotated[
     Count | Annotated[list[Count], Field(min_length=1, max_length=50)],
     Field(description="a number of electrodes, or a list of them such as [4, 8, 16]"),
 ]
+_StepNames = Annotated[
+    list[str],
+    BeforeValidator(lambda names: [names] if isinstance(names, str) else names),
+    Field(description="the names of steps, such as [mirror]"),
+]
 _PathText = Annotated[
     str, BeforeValidator(lambda path: os.fspath(path) if isinstance(path, os.PathLike) else path)
 ]
@@ -72,6 +77,7 @@ ENTRY_KEYS = {
     "causal": Setting(bool, _ABSENT),
     "seeds": Setting(Annotated[int, Field(ge=1, le=1000)], _ABSENT),
     "set": Setting(dict[str, Any] | None, _ABSENT),
+    "without": Setting(_StepNames, _ABSENT),
 }
 """All the keys that an entry may have."""
 
@@ -178,7 +184,7 @@ def expand_sizes(pipeline: NamedEntry) -> list[NamedEntry]:
     """
     if not has_key(pipeline.entry, "n_channels"):
         return [pipeline]
-    entry = _checked_keys(ENTRY_KEYS, pipeline.entry)
+    entry = checked_entry(pipeline.entry)
     if isinstance(entry["n_channels"], int):
         return [pipeline]
     return [
@@ -191,13 +197,16 @@ def expand_sizes(pipeline: NamedEntry) -> list[NamedEntry]:
     ]
 
 
+def checked_entry(entry: Any) -> dict[str, Any]:
+    """Check the keys of an entry, which may be a bare list of steps."""
+    return _checked_keys(ENTRY_KEYS, entry if isinstance(entry, Mapping) else {"steps": entry})
+
+
 def long_entry(name: str, entry: Any) -> dict[str, Any]:
     """Check the keys of an entry, and spell out its preset. Its steps stay as they are written."""
     if entry is None or isinstance(entry, str):
         entry = PRESETS[match_key(entry or name, PRESETS, "preset")]
-    elif not isinstance(entry, Mapping):
-        entry = {"steps": entry}
-    entry = _checked_keys(ENTRY_KEYS, entry)
+    entry = checked_entry(entry)
 
     defining = [key for key in DEFINING_KEYS if entry.get(key) is not None]
     if not defining:  # `member_entries` will say what these lack
