@@ -18,6 +18,7 @@ from bciexp.datasets.simulated.populations import SimulatedMotorImagery, Simulat
 from bciexp.datasets.simulated.stand_in_files import write_stand_in
 from bciexp.pipeline.measurements import latencies
 from bciexp.tracking.store import ENVIRONMENT
+from tests.support import blank_files
 
 pytest.register_assert_rewrite("tests.headsets")
 _STARTED_IN = Path.cwd()
@@ -70,7 +71,7 @@ def untimed(monkeypatch):
 @pytest.fixture
 def without_figures(monkeypatch):
     """For tests of tables and files, most of whose time would go to drawing."""
-    monkeypatch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: b"<svg/>")
+    monkeypatch.setattr("bciexp.report.figures.gallery.as_files", blank_files)
 
 
 def _real(name):

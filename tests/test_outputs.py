@@ -13,7 +13,7 @@ import typer
 from bciexp import BciexpError, load_model
 from bciexp.cli import app
 from bciexp.datasets.simulated.stand_in_files import write_stand_in
-from tests.support import fit, run, write
+from tests.support import blank_files, fit, run, write
 from tests.support.searches import FILTERS, tune
 from tests.support.snapshots import snapshot
 from tests.support.streams import FIXED, experiment, self_paced, write_csv
@@ -109,7 +109,7 @@ def original(tmp_path_factory):
     """Recordings, experiments, and what every command but `live` makes of them."""
     with chdir(folder := tmp_path_factory.mktemp("project")), pytest.MonkeyPatch.context() as patch:
         patch.setenv("BCIEXP_CACHE", str(folder / "cache"))
-        patch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: b"<svg/>")
+        patch.setattr("bciexp.report.figures.gallery.as_files", blank_files)
         patch.setattr("bciexp.inspection.page._figures", lambda *_: [])
         Path("rec").mkdir()
         for subject in (1, 2, 3):

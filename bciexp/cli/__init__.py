@@ -13,7 +13,16 @@ from types import FrameType
 
 import typer
 
-from bciexp.cli import authoring, cache, datasets, experiments, models, stored_runs, streams
+from bciexp.cli import (
+    authoring,
+    cache,
+    compare,
+    datasets,
+    experiments,
+    models,
+    stored_runs,
+    streams,
+)
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 from bciexp.outputs import NotWritten
@@ -33,6 +42,7 @@ app.command()(experiments.run)
 app.command()(experiments.tune)
 app.command()(stored_runs.ui)
 app.command()(stored_runs.report)
+app.command()(compare.compare)
 app.command()(models.fit)
 app.command()(models.predict)
 app.command()(streams.replay)

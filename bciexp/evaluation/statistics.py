@@ -13,6 +13,8 @@ from scipy import special, stats
 from bciexp.dsp import Array
 
 ALPHA = 0.05
+MOST_UNITS = 1000
+_POWER = 0.8
 _MAX_EXACT_DIFFERENCES = 16  # up to here, the permutation test tries every flip of signs
 _N_RANDOM_FLIPS = 20_000
 # Values below these thresholds are treated as 0.
@@ -40,7 +42,8 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     """Return the mean of ``values`` (n_units,), with Student's interval if there are two or more.
 
     The folds of one subject share training trials, so their scores vary less than independent
-    ones would. For them, pass ``overlap = n_test / n_train`` (Nadeau and Bengio, 2003).
+    ones would. For them, pass ``overlap = n_test / n_train`` (Nadeau and Bengio, 2003). The same
+    holds for subjects who train each other's models, with ``overlap = 1 / (n_units - 1)``.
 
     Variance that affects all values alike, such as from a network's seed, does not show in their
     spread. Pass it as ``shared``, to add it to the variance of the mean.
@@ -48,10 +51,11 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     count = len(values)
     if count < 2:
         return Estimate(float(values[0]) if count else np.nan)
-    return _student_interval(float(np.mean(values)), noise_of(values, overlap, shared))
+    return student_interval(float(np.mean(values)), noise_of(values, overlap, shared))
 
 
-def _student_interval(mean: float, noise: Noise) -> Estimate:
+def student_interval(mean: float, noise: Noise) -> Estimate:
+    """Return a mean with the 95% interval that its variance gives."""
     t_quantile = special.stdtrit(noise.freedom, 1 - ALPHA / 2)
     margin = float(t_quantile * noise.variance**0.5)
     return Estimate(mean, mean - margin, mean + margin)
@@ -75,6 +79,28 @@ def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     return float(2 * special.stdtr(freedom, -abs_mean / np.sqrt(variance)))
 
 
+def equivalence_p(difference: float, noise: Noise, margin: float) -> float:
+    """Test whether a mean difference is within ``margin`` of 0, by two one-sided t-tests.
+
+    Differences that do not vary give NaN, as nothing then says how far others might stray.
+    """
+    if not noise.variance > _ZERO_VARIANCE:
+        return np.nan
+    return float(special.stdtr(noise.freedom, (abs(difference) - margin) / noise.variance**0.5))
+
+
+def units_needed(gap: float, unit_variance: float, alpha: float) -> float:
+    """Return how many units give a two-sided t-test at level ``alpha`` an 80% chance to find a gap.
+
+    ``unit_variance`` is the variance of the mean difference, times the number of units. The result
+    is infinite if it is over `MOST_UNITS`.
+    """
+    counts = np.arange(2, MOST_UNITS + 1)
+    quantiles = special.stdtrit(counts - 1, 1 - alpha / 2) + special.stdtrit(counts - 1, _POWER)
+    enough = counts[quantiles * np.sqrt(unit_variance / counts) <= gap]
+    return float(enough[0]) if len(enough) else np.inf
+
+
 def noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
     """Return the variance of the mean: ``(1/n + overlap) var(values)``, plus the ``shared``."""
     count = len(values)
@@ -90,19 +116,17 @@ def _summed(parts: Sequence[Noise]) -> Noise:
     return Noise(total, total**2 / sum(part.variance**2 / part.freedom for part in parts))
 
 
-def weighted_interval(means: Array, weights: Array, noises: Sequence[Noise]) -> Estimate:
-    """Return the weighted mean of independent ``means``, such as datasets', with its interval.
+def weighted_noise(weights: Array, noises: Sequence[Noise]) -> Noise:
+    """Return the variance of a weighted mean of independent means, such as datasets'.
 
     Each mean has its weight in ``weights``, which sum to 1, and its variance in ``noises``.
     """
-    mean = float(weights @ means)
     parts = [
         Noise(weight**2 * noise.variance, noise.freedom)
         for weight, noise in zip(weights, noises, strict=True)
     ]
-    if not sum(part.variance for part in parts) > _ZERO_VARIANCE:  # zero or NaN
-        return Estimate(mean)
-    return _student_interval(mean, _summed(parts))
+    has_spread = sum(part.variance for part in parts) > _ZERO_VARIANCE  # neither 0 nor NaN
+    return _summed(parts) if has_spread else Noise(np.nan, np.nan)
 
 
 def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, int]:
@@ -136,20 +160,20 @@ def holm(p_values: Array) -> Array:
     return np.minimum(corrected, 1)
 
 
-def chance_threshold(n_trials: Array, chance: Array) -> Array:
-    """Return each subject's significance threshold for accuracy (one-sided binomial, 5%)."""
-    return np.asarray(stats.binom.ppf(1 - ALPHA, n_trials, chance) / n_trials)
+def chance_threshold(n_trials: Array, chance: Array, alpha: float = ALPHA) -> Array:
+    """Return the accuracy that guessing exceeds with the probability ``alpha`` (binomial)."""
+    return np.asarray(stats.binom.ppf(1 - alpha, n_trials, chance) / n_trials)
 
 
-def area_threshold(n_trials: Array, commonest: Array) -> Array:
-    """Return each subject's significance threshold for a two-class ROC AUC (one-sided, 5%).
+def area_threshold(n_trials: Array, commonest: Array, alpha: float = ALPHA) -> Array:
+    """Return the two-class ROC AUC that guessing exceeds with the probability ``alpha``.
 
     ``commonest`` is the larger class's share of the trials. With class sizes n1 and n2, the null
     variance of the AUC is ``(n1 + n2 + 1) / (12 n1 n2)``, as in the Mann-Whitney test.
     """
     n_pairs = np.maximum(n_trials**2 * commonest * (1 - commonest), 1)  # n1 * n2
     null_std = np.sqrt((n_trials + 1) / (12 * n_pairs))
-    return np.minimum(0.5 + special.ndtri(1 - ALPHA) * null_std, 1)
+    return np.minimum(0.5 + special.ndtri(1 - alpha) * null_std, 1)
 
 
 class Association(NamedTuple):

@@ -15,7 +15,7 @@ from bciexp.dsp import Array
 from bciexp.inspection.overview import Overview, nan_mean
 from bciexp.inspection.signal_figures import WIDTH, class_colour, class_legend
 from bciexp.inspection.subject import RHYTHM_BAND, RHYTHM_BAND_TEXT, class_means, mapped_channels
-from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+from bciexp.report.figures.canvas import ACCENT, COLUMN, FAINT, INK, WARM, new_figure, short
 
 _MOST_CLASS_ROWS = 8
 _FEWEST_FOR_SCALP = 8  # the electrodes that a scalp map needs
@@ -59,12 +59,12 @@ def _power_changes(overview: Overview) -> _PowerChanges:
     return _PowerChanges(nan_mean(changes), times, frequencies, unit_label, channels)
 
 
-def erd_maps(overview: Overview, title_suffix: str) -> Figure:
+def erd_maps(overview: Overview) -> Figure:
     """Draw the change of power over time and frequency, for each class and mapped channel."""
     changes = _power_changes(overview)
     percents, times, frequencies = _percent(changes.maps), changes.times, changes.frequencies
     codes = _shown_classes(overview)
-    figure = new_figure(f"ERD maps{title_suffix}", WIDTH, 1.1 + 1.4 * len(codes))
+    figure = new_figure("ERD maps", WIDTH, 0.6 + 1.1 * len(codes))
     grid = figure.subplots(len(codes), percents.shape[1], sharex=True, sharey=True, squeeze=False)
     # The colour scale covers 97% of the changes, but ends between 20% and 80%.
     limit = float(np.clip(np.quantile(np.abs(np.nan_to_num(percents)), 0.97), 20, 80))
@@ -83,13 +83,13 @@ def erd_maps(overview: Overview, title_suffix: str) -> Figure:
     return figure
 
 
-def band_power_courses(overview: Overview, title_suffix: str) -> Figure:
+def band_power_courses(overview: Overview) -> Figure:
     """Draw a panel for each mapped channel, with each class's band power over time."""
     changes = _power_changes(overview)
     low, high = RHYTHM_BAND
     is_in_band = (low <= changes.frequencies) & (changes.frequencies <= high)
     courses = _percent(changes.maps[:, :, is_in_band].mean(axis=2))
-    figure = new_figure(f"Power at {RHYTHM_BAND_TEXT}{title_suffix}", WIDTH, 2.9)
+    figure = new_figure(f"Power at {RHYTHM_BAND_TEXT}", WIDTH, 2.0)
     panels = figure.subplots(1, len(changes.channels), sharey=True, squeeze=False)[0]
     for column, axes in enumerate(panels):
         for code, course in enumerate(courses[:, column]):
@@ -115,7 +115,7 @@ def _electrode_indices(overview: Overview) -> dict[str, int]:
     return {electrode: index for index, electrode in enumerate(electrodes) if electrode}
 
 
-def scalp_maps(overview: Overview, title_suffix: str) -> Figure:
+def scalp_maps(overview: Overview) -> Figure:
     """Draw each class's band power on the scalp, against the mean of the classes."""
     from mne.viz import plot_topomap
 
@@ -129,8 +129,8 @@ def scalp_maps(overview: Overview, title_suffix: str) -> Figure:
     limit = max(np.abs(percents).max(), 5)  # at least 5%, so that mere noise stays pale
     scale = -limit, limit
     codes = _shown_classes(overview)
-    title = f"Power at {RHYTHM_BAND_TEXT} in the window{title_suffix}"
-    figure = new_figure(title, min(max(2.1 * len(codes) + 1, 5.2), WIDTH), 2.7)
+    title = f"Power at {RHYTHM_BAND_TEXT} in the window"
+    figure = new_figure(title, min(max(1.4 * len(codes) + 0.7, COLUMN), WIDTH), 1.8)
     panels = figure.subplots(1, len(codes), squeeze=False)[0]
     for axes, code in zip(panels, codes, strict=True):
         image, _ = plot_topomap(
@@ -141,13 +141,13 @@ def scalp_maps(overview: Overview, title_suffix: str) -> Figure:
     return figure
 
 
-def laterality_bars(overview: Overview, title_suffix: str) -> Figure:
+def laterality_bars(overview: Overview) -> Figure:
     """Draw each subject's contralateral power drop, with error bars of two standard errors."""
     assert overview.laterality
     subjects, log_drops, errors = overview.laterality
     positions = range(len(subjects))
-    width = min(max(1 + 0.14 * len(subjects), 5.2), WIDTH)
-    figure = new_figure(f"Does each hand lower the other side?{title_suffix}", width, 2.7)
+    width = min(max(0.8 + 0.11 * len(subjects), COLUMN), WIDTH)
+    figure = new_figure("Does each hand lower the other side?", width, 1.8)
     axes = figure.subplots()
 
     def percent_drop(log_drop: Array) -> Array:
@@ -159,12 +159,12 @@ def laterality_bars(overview: Overview, title_suffix: str) -> Figure:
     axes.axhline(0, color=INK, linewidth=0.8)
     names = [short(subject, 10) for subject in subjects]
     is_crowded = len("".join(names)) > 45  # characters
-    axes.set_xticks(positions, names, size=7.5, rotation=90 if is_crowded else 0)
+    axes.set_xticks(positions, names, rotation=90 if is_crowded else 0)
     axes.set(xlabel="subject", ylabel="% less than on its own side", xlim=(-1, len(subjects)))
     return figure
 
 
-def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
+def flicker_responses(overview: Overview) -> Figure:
     """Draw a row for each class: its spectrum, its phase locking, and its power over time."""
     responses = list(overview.flickers.values())
     frequencies, times = responses[0].frequencies, responses[0].times
@@ -177,7 +177,7 @@ def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
     chance_locking = nan_mean(np.sqrt(np.pi / 4 / n_trials) for n_trials in trial_counts)
 
     flicker_hz, codes = overview.flicker_hz, _shown_classes(overview)
-    figure = new_figure(f"The response to each class{title_suffix}", WIDTH, 1.1 + 1.35 * len(codes))
+    figure = new_figure("The response to each class", WIDTH, 0.7 + 1.05 * len(codes))
     grid = figure.subplots(len(codes), 3, sharex="col", sharey="col", squeeze=False)
     for (power_axes, phase_axes, course_axes), code in zip(grid, codes, strict=True):
         name = overview.classes[code]
@@ -208,15 +208,15 @@ def flicker_responses(overview: Overview, title_suffix: str) -> Figure:
     return figure
 
 
-def peak_grid(overview: Overview, title_suffix: str) -> Figure:
+def peak_grid(overview: Overview) -> Figure:
     """Draw each class's power ratio at each flicker's frequency. The diagonal should stand out."""
     # The classes are ordered by frequency. A ratio compares the power with nearby frequencies.
     classes = [name for name, _ in overview.trials.layout.frequencies]
     codes = [overview.classes.index(name) for name in classes]
     peaks = nan_mean(overview.peaks.values())[codes]
     is_crowded = len(classes) > _MOST_NUMBERED_PEAKS
-    side = min(1.6 + 0.5 * len(classes), 8)
-    figure = new_figure(f"Peaks by class{title_suffix}", side + 1.4, side - 0.3)
+    side = min(1.2 + 0.38 * len(classes), 6)
+    figure = new_figure("Peaks by class", max(side + 1.1, COLUMN), side - 0.3)
     axes = figure.subplots()
     darkest = max(np.nan_to_num(peaks).max(), 3)  # at least 3, so that mere noise stays pale
     axes.imshow(peaks, "Blues", vmin=1, vmax=darkest, aspect="auto", interpolation="none")
@@ -232,14 +232,14 @@ def peak_grid(overview: Overview, title_suffix: str) -> Figure:
     return figure
 
 
-def evoked_waves(overview: Overview, title_suffix: str) -> Figure:
+def evoked_waves(overview: Overview) -> Figure:
     """Draw each class's mean wave at the three channels where the waves stand out most."""
     waves, errors = overview.evoked
     peak_z_scores = overview.evoked_z_scores.max(axis=1)
     channels = np.argsort(-peak_z_scores, kind="stable")[:3]
     decimation = slice(None, None, len(overview.shown.times) // _MOST_WAVE_POINTS + 1)
     times = overview.shown.times[decimation]
-    figure = new_figure(f"Evoked waves{title_suffix}", WIDTH, 3.0)
+    figure = new_figure("Evoked waves", WIDTH, 2.1)
     panels = figure.subplots(1, len(channels), sharey=True, squeeze=False)[0]
     for axes, channel in zip(panels, channels, strict=True):
         for code in range(len(waves)):

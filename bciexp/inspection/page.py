@@ -34,7 +34,7 @@ def inspection_html(
     """
     trials = overview.trials
     title_suffix = caveat_suffix(simulated=trials.dataset.simulated)
-    figures = {name: as_svg(drawing) for name, drawing in _figures(overview, title_suffix.lower())}
+    figures = {name: as_svg(drawing, title_suffix) for name, drawing in _figures(overview)}
     return render(
         "inspect",
         figures,
@@ -55,7 +55,7 @@ def inspection_html(
     )
 
 
-def _figures(overview: Overview, title_suffix: str) -> list[tuple[str, Drawing]]:
+def _figures(overview: Overview) -> list[tuple[str, Drawing]]:
     """Choose the figures that the data allows, each with its name in the template."""
     drawers = {
         "stretch": signal_figures.first_stretch,  # raw traces around the first cues
@@ -72,7 +72,7 @@ def _figures(overview: Overview, title_suffix: str) -> list[tuple[str, Drawing]]
         drawers["sides"] = class_figures.laterality_bars
     if overview.flickers:  # SSVEP
         drawers |= {"flicker": class_figures.flicker_responses, "peaks": class_figures.peak_grid}
-    return [(name, partial(draw, overview, title_suffix)) for name, draw in drawers.items()]
+    return [(name, partial(draw, overview)) for name, draw in drawers.items()]
 
 
 def _description(overview: Overview) -> str:

@@ -24,7 +24,7 @@ from bciexp.inspection.subject import DRIFT_HZ
 from bciexp.paradigms.trials import Trials
 from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
-WIDTH = 10.5
+WIDTH = 8.0
 """The width of a figure that fills the page, in inches."""
 
 _GREEN = "#2e8b57"
@@ -98,7 +98,7 @@ def _excerpt_at_first_cues(trials: Trials, subject: Subject) -> _Excerpt:
     return _Excerpt(signals, times, cue_times, [summary.labels[number] for number in cue_numbers])
 
 
-def first_stretch(overview: Overview, title_suffix: str) -> Figure:
+def first_stretch(overview: Overview) -> Figure:
     """Draw some channels around the first cues of the first run, with only the drift removed."""
     trials, subject = overview.trials, overview.subjects[0].subject
     signals, times, cue_times, labels = _excerpt_at_first_cues(trials, subject)
@@ -111,7 +111,7 @@ def first_stretch(overview: Overview, title_suffix: str) -> Figure:
     summary = trials.summaries(subject)[0]
     run = summary.run
     title = f"Subject {short(run.subject)}, session {short(run.session)}, run {short(run.run)}"
-    figure = new_figure(f"{title}{title_suffix}", WIDTH, 1.7 + 0.3 * max(len(channels), 5))
+    figure = new_figure(title, WIDTH, 1.1 + 0.23 * max(len(channels), 5))
     axes = figure.subplots()
     for row, channel in enumerate(channels):
         axes.plot(*_thinned(times, signals[channel] - row * spacing), color=INK, linewidth=0.45)
@@ -156,14 +156,14 @@ def _nearest_round_number(value: float) -> float:
     return float(candidates[np.abs(np.log(candidates / value)).argmin()])
 
 
-def spectra(overview: Overview, title_suffix: str) -> Figure:
+def spectra(overview: Overview) -> Figure:
     """Draw a spectrum for each channel, and with several subjects one for each subject too."""
     frequencies = overview.subjects[0].frequencies
     highest_hz = min(100, 0.98 * frequencies[-1])  # short of the steep drop at the Nyquist limit
     is_shown = (frequencies > 0) & (frequencies <= highest_hz)
     powers = [summary.spectra[:, is_shown] for summary in overview.subjects]
     amplitudes = np.sqrt(powers)  # (n_subjects, n_channels, n_frequencies)
-    figure = new_figure(f"Spectra{title_suffix}", WIDTH, 3.3)
+    figure = new_figure("Spectra", WIDTH, 2.3)
     panels = figure.subplots(1, 2 if len(amplitudes) > 1 else 1, sharey=True, squeeze=False)[0]
     by_channel = dict(zip(overview.channels, np.median(amplitudes, axis=0), strict=True))
     _draw_spectra(panels[0], "A line for each channel", frequencies[is_shown], by_channel)
@@ -188,17 +188,17 @@ def _draw_spectra(axes: Axes, title: str, hz: Array, lines: dict[Any, Array]) ->
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
     if are_named:
-        axes.legend(ncols=4, fontsize=8, columnspacing=1, loc="upper right")
+        axes.legend(ncols=4, columnspacing=1, loc="upper right")
 
 
-def trials_over_time(overview: Overview, title_suffix: str) -> Figure:
+def trials_over_time(overview: Overview) -> Figure:
     """Draw a row for each subject, with their runs end to end and a tick for each trial."""
     trials = overview.trials
     n_subjects = len(trials.rows)
     # In inches. A row grows with the classes, unless there are many subjects.
     row_height = min(0.09 * len(trials.classes) + 0.12, 0.8) if n_subjects < 30 else 0.16
-    height = 1.4 + max(row_height * n_subjects, 0.6)
-    figure = new_figure(f"Trials over time{title_suffix}", WIDTH, height)
+    height = 0.9 + 0.8 * max(row_height * n_subjects, 0.6)
+    figure = new_figure("Trials over time", WIDTH, height)
     axes = figure.subplots()
     for row, subject in enumerate(trials.rows):
         _draw_subject_row(axes, trials, subject, row)
@@ -238,13 +238,13 @@ def _draw_subject_row(axes: Axes, trials: Trials, subject: Subject, row: int) ->
         axes.vlines(times, top, top + 0.8 / n_classes, color=colour, linewidth=1)
 
 
-def channel_grid(overview: Overview, title_suffix: str) -> Figure:
+def channel_grid(overview: Overview) -> Figure:
     """Draw a cell for each subject and channel, with its amplitude over the subject's median.
 
     A cross marks a channel that differs from the median by more than the factor ``ODD_SIZE``.
     """
     ratios = overview.size_ratios
-    figure = new_figure(f"The size of each channel{title_suffix}", WIDTH, 1.9 + 0.15 * len(ratios))
+    figure = new_figure("The size of each channel", WIDTH, 1.3 + 0.12 * len(ratios))
     axes = figure.subplots()
     scale = LogNorm(0.5 / ODD_SIZE, 2 * ODD_SIZE)
     positive = np.maximum(ratios, 1e-9)  # for the logarithm of a flat channel
@@ -253,9 +253,9 @@ def channel_grid(overview: Overview, title_suffix: str) -> Figure:
     axes.plot(odd_columns, odd_rows, "x", color="white", markersize=4)
     ticks = range(0, len(overview.channels), len(overview.channels) // _MOST_CHANNEL_TICKS + 1)
     channels = [short(overview.channels[index], 14) for index in ticks]
-    axes.set_xticks(ticks, channels, rotation=90 if len(channels) > 10 else 0, size=7.5)
+    axes.set_xticks(ticks, channels, rotation=90 if len(channels) > 10 else 0)
     subjects = [short(summary.subject, 18) for summary in overview.subjects]
-    axes.set_yticks(range(len(subjects)), subjects, size=8)
+    axes.set_yticks(range(len(subjects)), subjects)
     axes.set_ylabel("subject")
     bar = figure.colorbar(image, label="times the usual", pad=0.01, aspect=6 + len(ratios) / 2)
     bar.set_ticks([1 / ODD_SIZE, 1, ODD_SIZE], labels=[f"1/{ODD_SIZE}", "1", str(ODD_SIZE)])

@@ -1,11 +1,16 @@
-"""Prints the result tables and the conclusions (the verdict) of `bciexp run` and `bciexp tune`."""
+"""Prints the result tables and the conclusions of ``run``, ``tune`` and ``compare``."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from rich.console import Console
 from rich.table import Table
 
+from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
-from bciexp.report.pages import analysis_caveats, dataset_description
+from bciexp.report.pages import analysis_caveats, caveat_suffix, dataset_description
 from bciexp.report.replay_report import STREAM_LEGEND
 from bciexp.report.study_report import StudyReport
 from bciexp.report.terminal import fit_to, new_table, table_of
@@ -13,6 +18,7 @@ from bciexp.report.text_tables import (
     TextRow,
     differing_traits,
     interval_of,
+    pair_row,
     published_rows,
     ranking_legend,
     ranking_rows,
@@ -26,12 +32,14 @@ from bciexp.report.text_tables import (
 )
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.headsets import headsets_of
-from bciexp.results.number_text import duration_text, number_cell
+from bciexp.results.lead_text import finding_of
+from bciexp.results.number_text import duration_text, gap_text, gap_unit, number_cell
 from bciexp.results.tables import by_condition, condition_name
+from bciexp.results.two_launches import Change, ScoredLaunch
 
 
 def print_results(analysis: Analysis, console: Console) -> None:
-    """Print each dataset's tables, the ranking if there are several datasets, and the verdict."""
+    """Print each dataset's tables, any ranking over datasets and planned tests, and the verdict."""
     console.print(analysis.name, style="bold")
     for dataset in analysis.datasets:
         _print_dataset(dataset, console)
@@ -39,6 +47,11 @@ def print_results(analysis: Analysis, console: Console) -> None:
         console.print(f"All datasets{analysis_caveats(analysis)}", style="bold")
         _print_rows(console, ranking_rows(analysis), n_text_columns=1)
         _print_paragraph(console, ranking_legend(analysis.across.metric), style="dim")
+        console.print()
+    pairs = analysis.across.pairs if analysis.has_several_datasets else analysis.pair_table
+    if len(pairs) and pairs["first"].eq(analysis.across.reference).all():
+        table = table_of(list(map(pair_row, pairs.to_dict("records"))), n_text_columns=3)
+        console.print(fit_to(table, console.width, min_columns=4))
         console.print()
     headline, *paragraphs = analysis.verdict
     _print_paragraph(console, headline, style="bold")
@@ -190,3 +203,59 @@ def print_winners(report: StudyReport, console: Console) -> None:
     if len(objectives) > 1:
         footnote = "The rows are the Pareto front: no search trial is both better and cheaper."
         _print_paragraph(console, footnote, style="dim")
+
+
+def print_changes(
+    launches: Mapping[str, tuple[str, ScoredLaunch]], changes: Sequence[Change], console: Console
+) -> None:
+    """Print what differs between two launches. Each is given with its name, by its letter."""
+    for letter, (name, launch) in launches.items():
+        shuffled = launch.experiment["shuffle_labels"]
+        caveats = caveat_suffix(simulated=launch.about["simulated"], shuffled=shuffled)
+        console.print(f"{letter}: {name}{caveats}", style="bold")
+    console.print()
+    rows = [
+        {"differs in": each.kind, "what": each.what, "A": _cut(each.a), "B": _cut(each.b)}
+        for each in changes
+    ]
+    _print_rows(console, rows, n_text_columns=4)
+    kinds = {each.kind for each in changes}
+    if same := [kind for kind in ("settings", "code", "data") if kind not in kinds]:
+        console.print(f"The same in both: {joined(same)}.\n")
+
+
+def _cut(value: str) -> str:
+    """Shorten a hash, as git does."""
+    return value[:8] if re.fullmatch("[0-9a-f]{32,}", value) else value
+
+
+def print_paired_scores(pairs: pd.DataFrame, console: Console) -> None:
+    """Print each pipeline's scores in two launches, and which of them changed."""
+    name_columns = [name for name in ("dataset", "condition") if pairs[name].nunique() > 1]
+    rows, names_by_finding = [], defaultdict(list)
+    for pair in pairs.to_dict("records"):
+        names = {column: pair[column] for column in ("pipeline", *name_columns)}
+        test = {k: cell for k, cell in pair_row(pair).items() if k not in ("pipeline", "against")}
+        scores = {"A": number_cell(pair["a"]), "B": number_cell(pair["b"])}
+        rows.append(names | {"B is": test.pop("finding")} | scores | test)
+        gap = gap_text(pair["difference"], pair["metric"], signed=True) + gap_unit(pair["metric"])
+        names_by_finding[finding_of(pair)].append(f"{', '.join(names.values())} ({gap})")
+    table = table_of(rows, n_text_columns=2 + len(name_columns))
+    console.print(fit_to(table, console.width, min_columns=5 + len(name_columns)))
+    metrics = joined(METRIC_WORDS[metric] for metric in pairs["metric"].unique())
+    is_partial = pairs["n_splits"] < pairs["n_splits_b"]
+    splits = counted(pairs["n_splits"].max(), "split")
+    some = f" of B's {pairs['n_splits_b'].max()}" if is_partial.any() else ""
+    footnote = f"\nMean {metrics} on what both have in common: {splits}{some}.\n"
+    _print_paragraph(console, footnote, style="dim")
+    clauses = [
+        f"clearly {finding} in {joined(names_by_finding[finding], most=4)}"
+        for finding in ("better", "worse")
+        if finding in names_by_finding
+    ]
+    headline = f"B is {', and '.join(clauses)}." if clauses else "No score has clearly changed."
+    if names_by_finding.keys() == {"tied"}:
+        headline = "The scores are the same."
+    if "one seed" in names_by_finding:
+        headline += " A pipeline that is random in training needs `seeds: 3` for a test."
+    _print_paragraph(console, headline, style="bold")

@@ -7,12 +7,14 @@ from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.pipeline.step import BAND_ORDER
 from bciexp.report.pages import overrides_band_or_window
-from bciexp.report.pipeline_prose import pipeline_sentence, settings_text, step_citations
+from bciexp.report.pipeline_prose import pipeline_sentences, settings_text, step_citations
 from bciexp.report.replay_report import STREAM_CITATIONS, replay_methods
+from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.comparisons import Comparison
+from bciexp.results.number_text import gap_text, gap_unit
 from bciexp.results.studies import StudyResults
-from bciexp.results.tables import Tables, rows_of
+from bciexp.results.tables import Tables
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.pipelines import INHERITED
 from bciexp.spec.record import Record
@@ -77,11 +79,24 @@ def comparison_sentence(comparison: Comparison) -> str:
     else:
         test = f"{_TEST_NAMES[comparison.test]} over subjects"
     n_tests = comparison.pairs["p"].count()
-    text = f"Pipelines were compared in {METRIC_WORDS[comparison.metric]} by {test}"
+    text = f"{_who_was_compared(comparison)} in {METRIC_WORDS[comparison.metric]} by {test}"
     text += f", with Holm's correction over {n_tests} pairs." if n_tests > 1 else "."
+    if comparison.trains_on_others and not comparison.one_subject:
+        text += " As the subjects' models share training data, "
+        text += (
+            "the variance" if comparison.test == "t" else "a t-test had to agree, whose variance"
+        )
+        text += " was corrected as by Nadeau and Bengio."
     if comparison.seed_noise:
         text += " The variance between training seeds was added to that of the differences."
-    return text
+    margin = gap_text(comparison.margin, comparison.metric) + gap_unit(comparison.metric)
+    return f"{text} Equivalence within {margin} was tested by two one-sided t-tests."
+
+
+def _who_was_compared(comparison: Comparison | AcrossDatasets) -> str:
+    if comparison.is_planned:
+        return f"The reference, {comparison.reference}, was compared with each other pipeline"
+    return "All pairs of pipelines were compared"
 
 
 def overall_comparison_sentence(analysis: Analysis) -> str:
@@ -91,7 +106,7 @@ def overall_comparison_sentence(analysis: Analysis) -> str:
     n_pairs = len(analysis.across.pairs)
     correction = f", with Holm's correction over all {n_pairs} pairs" if n_pairs > 1 else ""
     return (
-        f"Within each dataset, pipelines were compared in {metric} by "
+        f"{_who_was_compared(analysis.across)} within each dataset, in {metric}, by "
         f"{test} over subjects (for a dataset of one subject, by the corrected resampled t-test "
         "over folds). The datasets' p-values were combined by Stouffer's method, weighted by the "
         f"root of their numbers of subjects, into one two-sided p-value{correction}."
@@ -105,7 +120,7 @@ def references(dataset: DatasetResults) -> list[str]:
     sources += step_citations(record)
     if len(tables.replay):  # some pipelines were replayed as a live stream
         sources += STREAM_CITATIONS
-    if record.n_subjects == 1 and record.n_folds > 1:
+    if record.n_folds > 1 and (record.n_subjects == 1 or dataset.comparison.trains_on_others):
         sources.append("Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003")
     # Holm's correction applies to several pairs of pipelines, or to several controls.
     if len(dataset.pair_table) > 1 or tables.controls["score"].count() > 1:
@@ -182,10 +197,7 @@ def _splits_sentence(record: Record) -> str:
 def _pipeline_sentences(dataset: DatasetResults) -> list[str]:
     record = dataset.record
     experiment = record.experiment
-    sentences = [
-        pipeline_sentence(record, name, rows_of(dataset.tables.curves, name))
-        for name in experiment.pipelines
-    ]
+    sentences = pipeline_sentences(record, dataset.tables.curves)
     if experiment.tuning:
         sentences.append(f"Searches ran {_search_phrase(experiment.tuning)}.")
     if experiment.replay and len(dataset.tables.replay):

@@ -7,6 +7,7 @@ import base64
 import re
 from collections.abc import Mapping
 from typing import Any
+from xml.etree import ElementTree
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -105,10 +106,18 @@ def render(template: str, figures: Mapping[str, bytes], **values: Any) -> str:
     # `timeline`, or `<pipeline>.<kind>`.
     environment.tests["kind_in"] = lambda name, kinds: name.rpartition(".")[2] in kinds
     environment.filters["prose"] = _as_prose
-    encoded = {
-        name.removesuffix(".svg"): base64.b64encode(svg).decode() for name, svg in figures.items()
-    }
+    encoded = {name.removesuffix(".svg"): _embedded(svg) for name, svg in figures.items()}
     return environment.get_template(f"{template}.html.jinja").render(figures=encoded, **values)
+
+
+def _embedded(svg: bytes) -> dict[str, Any]:
+    """Return an SVG file's content, its title, and its width in CSS pixels."""
+    root = ElementTree.fromstring(svg)
+    return {
+        "base64": base64.b64encode(svg).decode(),
+        "title": root.findtext("{*}title"),
+        "width": float(root.attrib["width"].removesuffix("pt")) * 96 / 72,
+    }
 
 
 def _as_prose(message: str) -> Markup:

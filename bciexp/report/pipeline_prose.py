@@ -6,7 +6,7 @@ the phrases of chains (steps in sequence), unions (parallel branches) and ensemb
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -14,6 +14,7 @@ import pandas as pd
 from bciexp.errors import joined
 from bciexp.neural.augmentation import MOST_TRIALS_TO_RECOMBINE, USUAL_SEGMENTS
 from bciexp.results.described_steps import Descriptions, describe, with_defaults
+from bciexp.results.tables import rows_of
 from bciexp.results.training_curves import by_fit
 from bciexp.spec.pipelines import (
     INHERITED,
@@ -29,16 +30,32 @@ from bciexp.spec.record import Record
 from bciexp.spec.searches import Choice, Range, Search
 
 _FIELD = re.compile(r"\{(\w+)\}")  # a setting's name in a step's phrase
+# Where the particulars of a phrase begin, as in "kept the electrodes| within 8.5 cm of C3".
+_PARTICULARS = re.compile(r"(?<!ed) (?:within|where|at|in|if|for) | \(|,")
+_FEWEST_WORDS_SAVED = 4
+_USERS_CLASS = re.compile(r"own\.(\w+)|<(?:class '|function )(?:\S*\.)?(\w+).*>")
 # Two numbers are taken for a range, such as a band or a window, except in these settings.
 _ENUMERATIONS = ("frequencies", "split_at", "exclude")
 
 
-def pipeline_sentence(record: Record, pipeline_name: str, curves: pd.DataFrame) -> str:
-    """Describe a pipeline. ``curves`` has its networks' losses, a row per fit and epoch."""
-    pipeline = record.experiment.pipelines[pipeline_name]
-    paradigm = record.experiment.paradigm
+def pipeline_sentences(record: Record, curves: pd.DataFrame) -> list[str]:
+    """Describe each pipeline, and refer back to it for what a later one has in common with it.
+
+    ``curves`` has the networks' losses, a row per pipeline, fit and epoch.
+    """
+    experiment, paradigm = record.experiment, record.experiment.paradigm
     writer = _Writer(record.descriptions, curves, paradigm.band, paradigm.window, paradigm.causal)
-    sentence = f"{pipeline_name} {writer.pipeline(pipeline)}"
+    sentences = []
+    # The reference comes first, as others are often made from it.
+    for name in sorted(experiment.pipelines, key=lambda name: name != experiment.reference):
+        pipeline = experiment.pipelines[name]
+        clause = replace(writer, name=name, curves=rows_of(curves, name)).pipeline(pipeline)
+        writer.earlier[name] = pipeline
+        sentences.append(_with_search_and_seeds(f"{name} {clause}", pipeline))
+    return sentences
+
+
+def _with_search_and_seeds(sentence: str, pipeline: PipelineSpec) -> str:
     if pipeline.seeds > 1:
         sentence += f", and was fitted with {pipeline.seeds} seeds"
     if pipeline.trials:
@@ -68,6 +85,9 @@ class _Writer:
     band, window, causal : the settings of the paradigm or of the enclosing chain. A part's clause
         mentions its own only where they differ.
     has_electrodes : whether an enclosing part has chosen them, in the place of a step
+    name : the pipeline that is being described
+    earlier : the pipelines that have been described, by name
+    first_uses : for each step's phrase so far, the first pipeline that had it
     """
 
     descriptions: Descriptions
@@ -76,8 +96,14 @@ class _Writer:
     window: Any
     causal: bool
     has_electrodes: bool = False
+    name: str = ""
+    earlier: dict[str, PipelineSpec] = field(default_factory=dict)
+    first_uses: dict[str, str] = field(default_factory=dict)
 
     def pipeline(self, pipeline: PipelineSpec) -> str:
+        for name, other in self.earlier.items():
+            if clause := _as_variant(pipeline, other, name):
+                return clause
         has_electrodes = self.has_electrodes or bool(pipeline.channels or pipeline.n_channels)
         clause = replace(self, has_electrodes=has_electrodes)._steps_or_members(pipeline)
         if pipeline.keep and pipeline.keep > 1 and type(pipeline) is ChainSpec:
@@ -156,13 +182,23 @@ class _Writer:
     def _item(self, item: ChainItem | None) -> str:
         match item:
             case StepSpec():
-                return self._step(item)
+                return self._briefly_if_known(self._step(item))
             case UnionSpec():
                 branches = "; ".join(f"one {self._chain(branch)}" for branch in item.branches)
                 return f"joined the features of its branches ({branches})"
             case StepChoice():
                 return f"either {' or '.join(map(self._item, item.options))}, as its search chose"
         return "did nothing"  # None is a search's option of leaving the step out
+
+    def _briefly_if_known(self, phrase: str) -> str:
+        """Leave out the particulars of a long phrase that has been written before."""
+        head = _PARTICULARS.split(phrase, maxsplit=1)[0]
+        is_long = len(phrase.split()) - len(head.split()) > _FEWEST_WORDS_SAVED
+        if not is_long or phrase not in self.first_uses:
+            self.first_uses[phrase] = self.name
+            return phrase
+        first = self.first_uses[phrase]
+        return f"{head} as before" if first == self.name else f"{head} as {first} did"
 
     def _step(self, step: StepSpec) -> str:
         """Fill in a step's phrase, and add the other settings that are not their defaults."""
@@ -183,6 +219,7 @@ class _Writer:
             if not early_stopping:
                 mentioned.add("patience")  # it had no effect, so it is not listed
         phrase = _FIELD.sub(lambda match: texts.get(match[1], match[0]), description.phrase)
+        phrase = phrase.replace("applied own.", "applied ")
         other_settings = {
             name: value
             for name, value in settings.items()
@@ -201,6 +238,21 @@ class _Writer:
             return ""
         where = "" if n_validated == n_fits else f" in {n_validated} of {n_fits} fits"
         return f"stopping early on held-out training trials{where}"
+
+
+def _as_variant(pipeline: PipelineSpec, other: PipelineSpec, other_name: str) -> str:
+    """Describe a pipeline by another, if it is that one with at most a few steps dropped."""
+    pipeline = replace(pipeline, seeds=other.seeds)
+    if pipeline == other:
+        return f"did as {other_name} did"
+    if type(pipeline) is not ChainSpec or type(other) is not ChainSpec:
+        return ""
+    kept = tuple(step for step in other.steps if step in pipeline.steps)
+    dropped = [step.name for step in other.steps if isinstance(step, StepSpec) and step not in kept]
+    if pipeline != replace(other, steps=kept) or len(kept) + len(dropped) < len(other.steps):
+        return ""
+    names = joined(name.removeprefix("own.") for name in dropped)
+    return f"was {other_name} without the step{'s' if dropped[1:] else ''} {names}"
 
 
 def _training_text(settings: Mapping[str, Any], early_stopping: str) -> str:
@@ -242,6 +294,8 @@ def _value_text(value: Any, setting: str = "") -> str:
             return (pair_separator if is_pair else ", ").join(map(_value_text, value))
         case float():
             return f"{value:g}"
+        case str() if users_class := _USERS_CLASS.fullmatch(value):
+            return users_class[1] or users_class[2]
     return "none" if value is None else str(value)
 
 

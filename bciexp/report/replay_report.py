@@ -177,20 +177,19 @@ class ReplayReport:
 
     def _html(self) -> str:
         # Imported here, as matplotlib is slow to import.
-        from bciexp.report.figures.canvas import as_svg, short
+        from bciexp.report.figures.canvas import as_svg
         from bciexp.report.figures.pipelines import timeline
         from bciexp.report.figures.trade_offs import hits_against_false
 
         title_suffix = caveat_suffix(simulated=self.simulated)
-        figure_title = short(self.name) + title_suffix.lower()
-        drawings = {"timeline": partial(timeline, timeline_table(self.replayed), figure_title)}
+        drawings = {"timeline": partial(timeline, timeline_table(self.replayed), self.name)}
         if self._has_tasks:
             curves = threshold_curve_table([self.replayed]).assign(pipeline=self.name)
             points = pd.DataFrame([self._summary_row])  # marks the rule in use on the curve
-            drawings["replay"] = partial(hits_against_false, curves, points, title_suffix.lower())
+            drawings["replay"] = partial(hits_against_false, curves, points)
         return render(
             "replay",
-            {name: as_svg(drawing) for name, drawing in drawings.items()},
+            {name: as_svg(drawing, title_suffix) for name, drawing in drawings.items()},
             title=self.name,
             title_suffix=title_suffix,
             description=self.description,

@@ -6,119 +6,127 @@ The page has a section for each dataset, after an overall section if there are s
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bciexp.atomic import FileContents
 from bciexp.engine.pool import Pool
 from bciexp.findings import Finding, across_datasets
 from bciexp.report import methods, pages, text_tables
+from bciexp.report.figure_set import FOR_PAGES, FOR_PRINT, FigureSet
+from bciexp.report.latex import latex_files, latex_text
 from bciexp.report.replay_report import STREAM_LEGEND
-from bciexp.report.table_files import csv_text, file_stem, latex_table
+from bciexp.report.table_files import csv_text, file_stem
 from bciexp.report.text_tables import TextRow
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.headsets import headsets_of
 from bciexp.results.reliance import SHORTCUT
 from bciexp.results.tables import condition_name
+from bciexp.settings import match_key
 
-Figures = dict[str, bytes]
-"""SVG files, by their names."""
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Report(Analysis):
-    """An experiment's results with their figures and pages, each made when it is first read.
-
-    The figure modules are imported only when needed, as matplotlib is slow to import.
-    """
+    """An experiment's results with their figures and pages, each made when it is first read."""
 
     def __init__(self, datasets: Sequence[DatasetResults]) -> None:
         super().__init__(datasets)
-        self._figures_by_dataset: dict[str, Figures] = {}
+        self._overall_figures = FigureSet(self)
+        self._figure_sets = {dataset.name: FigureSet(dataset) for dataset in datasets}
 
     def of_dataset(self, dataset: DatasetResults) -> "Report":
         """Return the report of one of the datasets alone. The two share that dataset's figures."""
         report = Report([dataset])
-        report._figures_by_dataset = self._figures_by_dataset
+        report._figure_sets = {dataset.name: self._figure_sets[dataset.name]}
         return report
 
-    def draw_in(self, pool: Pool) -> None:
+    def draw_in(self, pool: Pool, *, for_print: bool = False) -> None:
         """Draw the datasets' figures in parallel now, if the pool has several local workers."""
-        from bciexp.report.figures.gallery import dataset_figures
-
         if not pool.is_local or pool.jobs == 1:
             return
-        for dataset in self.datasets:
+        for figure_set in self._figure_sets.values():
             # Ignore errors here: they recur when the figures are read, after the tables are saved.
             with suppress(Exception):
-                self._figures_by_dataset[dataset.name] = dataset_figures(dataset, pool)
+                figure_set.files(FOR_PRINT if for_print else FOR_PAGES, pool)
 
-    def dataset_figures(self, name: str) -> Figures:
-        from bciexp.report.figures.gallery import dataset_figures
+    def dataset_figures(self, name: str) -> dict[str, bytes]:
+        return self._figure_sets[name].files()
 
-        if name not in self._figures_by_dataset:
-            [dataset] = (dataset for dataset in self.datasets if dataset.name == name)
-            self._figures_by_dataset[name] = dataset_figures(dataset)
-        return self._figures_by_dataset[name]
+    @property
+    def figures(self) -> dict[str, bytes]:
+        """All figures as SVG. With several datasets, each one's are in a folder named after it."""
+        return self._figure_files(FOR_PAGES)
+
+    def figure(self, name: str) -> "Figure":
+        """Make a new matplotlib figure, by its name in `figures` with or without the suffix."""
+        folder, slash, name = name.rpartition("/")
+        by_folder = self._sets_by_folder
+        return by_folder[match_key(folder + slash, by_folder, "folder of figures")].figure(name)
+
+    @property
+    def _sets_by_folder(self) -> dict[str, FigureSet]:
+        if not self.has_several_datasets:
+            return {"": self._figure_sets[self.datasets[0].name]}
+        by_folder = {f"{file_stem(name)}/": each for name, each in self._figure_sets.items()}
+        return {"": self._overall_figures, **by_folder}
+
+    def _figure_files(self, formats: Sequence[str]) -> dict[str, bytes]:
+        return {
+            folder + name: file
+            for folder, figure_set in self._sets_by_folder.items()
+            for name, file in figure_set.files(formats).items()
+        }
 
     @cached_property
-    def _overall_figures(self) -> Figures:
-        from bciexp.report.figures.gallery import overall_figures
-
-        return overall_figures(self) if self.has_several_datasets else {}
-
-    @cached_property
-    def figures(self) -> Figures:
-        """All figures. With several datasets, each dataset's are in a folder named after it."""
-        figures = dict(self._overall_figures)
-        for dataset in self.datasets:
-            folder = f"{file_stem(dataset.name)}/" if self.has_several_datasets else ""
-            drawn = self.dataset_figures(dataset.name)
-            figures |= {folder + name: svg for name, svg in drawn.items()}
-        return figures
+    def methods(self) -> list[str]:
+        """The paragraphs of the methods. Of several datasets, each paragraph is given once."""
+        paragraphs = [text for dataset in self.datasets for text in methods.methods(dataset)]
+        if self.has_several_datasets and len(self.across.pairs):
+            paragraphs.append(methods.overall_comparison_sentence(self))
+        return list(dict.fromkeys(paragraphs))
 
     @cached_property
     def html(self) -> str:
         """The whole report, as one page that needs no other file."""
         warnings = across_datasets({dataset.name: _warnings(dataset) for dataset in self.datasets})
-        sections = [
-            self._section(dataset, number) for number, dataset in enumerate(self.datasets, 1)
-        ]
-        description, overall_values = sections[0]["description"], None
-        if self.has_several_datasets:
-            description, overall_values = pages.overall_description(self), self._overall_values()
+        several = self.has_several_datasets
         return pages.render(
             "report",
-            self._overall_figures,
+            self._overall_figures.files(),
             title=self.name,
             title_suffix=pages.analysis_caveats(self),
-            description=description,
+            description=self._description,
             warnings=list(map(str, warnings)),
-            overall=overall_values,
-            parts=sections,
+            overall=self._overall_values() if several else None,
+            parts=[
+                self._section(dataset, number, [] if several else warnings)
+                for number, dataset in enumerate(self.datasets, 1)
+            ],
         )
 
-    def files(self) -> FileContents:
-        """Return the figures, the page and the tables for a paper, by their paths in the folder."""
-        files: dict[str, str | bytes] = {"report.html": self.html}
+    @property
+    def _description(self) -> str:
         if self.has_several_datasets:
-            comment = pages.overall_description(self) + pages.analysis_caveats(self)
-            scores = [
-                {"dataset": dataset.name, **row}
-                for dataset in self.datasets
-                for row in text_tables.score_rows(dataset)
-            ]
-            n_text_columns = 2 + len(self.conditions)  # dataset, pipeline and conditions
+            return pages.overall_description(self)
+        return pages.one_line_description(self.datasets[0].record)
+
+    def files(self) -> FileContents:
+        """Return the figures, the page and the parts of a paper, by their paths in the folder."""
+        # This comes first, so that the page's figures are not drawn apart from those for print.
+        figures = {f"figures/{name}": file for name, file in self._figure_files(FOR_PRINT).items()}
+        files: dict[str, str | bytes] = {"report.html": self.html}
+        files |= latex_files(self, self._pair_rows, self._description)
+        sources = (source for dataset in self.datasets for source in methods.references(dataset))
+        files["methods.txt"] = (
+            "\n\n".join([*self.methods, "\n".join(dict.fromkeys(sources))]) + "\n"
+        )
+        files["methods.tex"] = "\n\n".join(map(latex_text, self.methods)) + "\n"
+        if self.has_several_datasets:
             files["ranking.csv"] = csv_text(self.with_caveat_columns(self.across.ranking))
-            ranking = text_tables.ranking_rows(self)
-            files["ranking.tex"] = latex_table(ranking, n_text_columns=1, comment=comment)
-        else:
-            comment = pages.dataset_description(self.datasets[0].record)
-            scores = text_tables.score_rows(self.datasets[0])
-            n_text_columns = 1 + len(self.conditions)  # pipeline and conditions
-        files["summary.tex"] = latex_table(scores, n_text_columns=n_text_columns, comment=comment)
-        if pairs := self._pair_rows:
+        if self._pair_rows:
             files["comparisons.csv"] = csv_text(self.pair_table)
-            files["comparisons.tex"] = latex_table(pairs, n_text_columns=2, comment=comment)
-        return {f"figures/{name}": svg for name, svg in self.figures.items()} | files
+        return figures | files
 
     @cached_property
     def _pair_rows(self) -> list[TextRow]:
@@ -131,23 +139,29 @@ class Report(Analysis):
     def _overall_values(self) -> dict[str, Any]:
         """Return what the template needs for the overall section."""
         across = self.across
-        # The pairs with the best pipeline are visible, and the page collapses the rest.
-        has_best_pipeline = across.pairs["first"].isin(across.ranked[:1])
+        # The pairs with the focus are visible, and the page collapses the rest.
+        has_focus = across.pairs["first"].isin(
+            [across.focus] if across.ranked else across.means.index
+        )
         return {
             "verdict": self.verdict,
+            "details": self.details,
             "ranking": text_tables.ranking_rows(self),
             "legend": text_tables.ranking_legend(across.metric),
             "test": methods.overall_comparison_sentence(self),
             "pairs": self._pair_rows,
-            "n_visible_pairs": int(has_best_pipeline.sum()) if across.ranked else len(across.pairs),
+            "n_visible_pairs": int(has_focus.sum()),
         }
 
-    def _section(self, dataset: DatasetResults, number: int) -> dict[str, str]:
+    def _section(
+        self, dataset: DatasetResults, number: int, warnings: list[Finding]
+    ) -> dict[str, str]:
         """Render one dataset's section. With several datasets, it is a numbered subsection."""
         html = pages.render(
             "dataset",
             self.dataset_figures(dataset.name),
             heading_level=3 if self.has_several_datasets else 2,
+            warnings=list(map(str, warnings)),
             anchor_prefix=f"dataset-{number}-" if self.has_several_datasets else "",
             **_dataset_values(dataset),
         )
@@ -172,8 +186,8 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
     name_columns = ["pipeline", *dataset.conditions]
     any_finished = len(comparison.scores) > 0
     pairs = _dataset_pair_rows(dataset)
-    # `unit_scores` has a column per pipeline. The page collapses all pairs but those with the best.
-    n_pairs_with_best = len(comparison.unit_scores.columns) - 1 if any_finished else 0
+    # `unit_scores` has a column per pipeline. The page collapses all pairs but the focus's.
+    n_pairs_with_focus = len(comparison.unit_scores.columns) - 1 if any_finished else 0
     headsets = headsets_of(dataset)
     reliance = []  # for each shortcut, how much each pipeline relies on it
     if len(tables.reliance):
@@ -182,6 +196,7 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
     return {
         "record": record,
         "verdict": dataset.verdict,
+        "details": dataset.details,
         "compared_condition": condition_name(dataset.compared_condition),
         "one_subject": comparison.one_subject if any_finished else record.n_subjects == 1,
         "n_name_columns": len(name_columns),
@@ -189,13 +204,16 @@ def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
         "has_star": summary["uses_unlabelled_test"].any(),  # such pipelines get a footnote
         "streams": text_tables.stream_rows(summary, name_columns, with_interval=True),
         "stream_legend": STREAM_LEGEND,
-        "controls": text_tables.scored_control_rows(tables.controls),
+        "controls": [  # what decides comes first, for a narrow screen
+            {"control": row["control"], "above chance": row["above chance"]} | row
+            for row in text_tables.scored_control_rows(tables.controls)
+        ],
         "skipped_controls": text_tables.skipped_control_lines(tables.controls),
         "reliance": reliance,
         "published": text_tables.published_rows(summary),
         "test": methods.comparison_sentence(comparison) if pairs else "",
         "pairs": pairs,
-        "n_visible_pairs": n_pairs_with_best,
+        "n_visible_pairs": n_pairs_with_focus,
         "tuned": text_tables.tuned_rows(summary, record, dataset.conditions),
         "won": text_tables.winning_sentences(tables.candidates),
         "headset_sentences": [each.sentence() for each in headsets],

@@ -20,7 +20,9 @@ from bciexp.errors import BciexpError, joined
 from bciexp.hashing import digest
 from bciexp.migrations.result_tables import lists_its_tables, unlisted_table_checksums
 from bciexp.outputs import PathLike, checking_folder, require_apart, require_ours, writing_to
+from bciexp.report.table_files import read_table
 from bciexp.results.tables import CHECK_TABLES, FORMAT, REPLAY_TABLES, SEARCH_TABLES, TABLES
+from bciexp.results.two_launches import ScoredLaunch
 from bciexp.spec.experiment import DatasetSpec, read_datasets
 
 _log = logging.getLogger("bciexp")
@@ -38,13 +40,14 @@ _ALWAYS_WRITTEN = {
 _SOMETIMES_WRITTEN = {
     "run": [
         *(f"{name}.csv" for name in (*REPLAY_TABLES, "comparisons", "ranking")),
-        *("summary.tex", "comparisons.tex", "ranking.tex"),
+        *(f"{name}.tex" for name in ("summary", "subjects", "comparisons", "ranking", "methods")),
+        "methods.txt",
     ],
     "tune": [],
 }
 _FIGURE_NAME = re.compile(
     r"(accuracy|subjects|differences|time|confusion|learning|calibration|lengths|electrodes|replay|ranks|forest"
-    r"|.+\.(history|won|importance|pareto|channels|loss|occlusion|timeline|patterns))\.svg"
+    r"|.+\.(history|won|importance|pareto|channels|loss|occlusion|timeline|patterns))\.(svg|pdf)"
 )
 
 
@@ -113,7 +116,7 @@ def check_results_folder(
     with checking_folder(folder, _FLAG):
         new_files = _main_file_names(folder, command, experiment)
         new_files += [*_SOMETIMES_WRITTEN[command], "report.html"]
-        for figure in folder.glob("figures/**/*.svg"):
+        for figure in folder.glob("figures/**/*.*"):
             if _FIGURE_NAME.fullmatch(figure.name):
                 new_files.append(figure.relative_to(folder).as_posix())
         for name in new_files:
@@ -142,6 +145,24 @@ def write_results(
         _swap_in(folder, command, about, tables)
         raise
     _swap_in(folder, command, about, files)
+
+
+def read_scores(folder: Path) -> ScoredLaunch:
+    """Read the scores in a folder that `bciexp run` or `bciexp report` wrote."""
+    about = _read_about(folder / _ABOUT)
+    if about is None:
+        raise BciexpError(f"{folder} has no unedited {_ABOUT}. Give the --out of a `bciexp run`")
+    if "errors" in about:
+        raise BciexpError(f"{folder} is from `bciexp tune`, and has no held-out scores. Use `run`")
+    tables = []
+    for file in (folder / "scores.csv", folder / "summary.csv"):
+        if not file.is_file() or about["files"].get(file.name) not in (None, checksum(file)):
+            raise BciexpError(
+                f"{file} is missing, or was saved by another program. Write it again with "
+                "`bciexp report` or `bciexp run`, to a new --out"
+            )
+        tables.append(read_table(file.read_bytes()))
+    return ScoredLaunch(about, *tables)
 
 
 def has_fuller_results(path: PathLike, about: Mapping[str, Any]) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 from bciexp.atomic import FileContents
 from bciexp.errors import joined
 from bciexp.evaluation.metrics import METRIC_WORDS
+from bciexp.report.figure_set import FOR_PRINT, FigureSet
 from bciexp.report.methods import study_methods
 from bciexp.report.pages import dataset_description, record_caveats, render
 from bciexp.report.text_tables import TextRow
@@ -26,12 +27,11 @@ class StudyReport:
 
     def __init__(self, studies: StudyResults) -> None:
         self.studies = studies
+        self.figure_set = FigureSet(studies)
 
-    @cached_property
+    @property
     def figures(self) -> dict[str, bytes]:
-        from bciexp.report.figures.gallery import study_figures  # matplotlib loads slowly
-
-        return study_figures(self.studies)
+        return self.figure_set.files()
 
     @cached_property
     def html(self) -> str:
@@ -57,7 +57,9 @@ class StudyReport:
 
     def files(self) -> FileContents:
         """Return the figures and the page, by their paths in the folder."""
-        figures = {f"figures/{name}": svg for name, svg in self.figures.items()}
+        figures = {
+            f"figures/{name}": file for name, file in self.figure_set.files(FOR_PRINT).items()
+        }
         return {**figures, "report.html": self.html}
 
     def settings_cell(self, row: TableRow) -> str:

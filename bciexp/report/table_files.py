@@ -1,7 +1,8 @@
-"""Tables as the content of files: CSV that is safe in a spreadsheet, Parquet, and LaTeX."""
+"""Tables as the content of files: CSV that is safe in a spreadsheet, and Parquet."""
 
+import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, BinaryIO
 
@@ -12,23 +13,15 @@ from bciexp.hashing import digest
 from bciexp.results.predictions import Predictions
 from bciexp.results.tables import FORMAT, Condition
 
+# From pandas 3.1 on, floats are read exactly by default, and this argument is deprecated.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("3.0.") else {}
+_TEXT_COLUMNS = (  # read as text even if they look like numbers, such as the subject "07"
+    *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
+    *("label", "predicted", "error", "channel", "reads", "skipped"),
+    *("command", "outcome", "task", "candidate", "model", "bands", "times"),
+)
 # A spreadsheet may run text that starts with one of =@+-, a tab or a return, unless it is a number.
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
-_LATEX_ESCAPES = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        # At the start of a row, these two would be read as options of the line break before it.
-        "[": "{[}",
-        "*": "{*}",
-        "–": "--",
-    }
-)
 
 
 def file_stem(name: object) -> str:
@@ -56,6 +49,21 @@ def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
         if formulas := list(filter(_is_formula, table[column].unique())):
             safe[column] = table[column].replace({text: f"'{text}" for text in formulas})
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
+
+
+def read_table(csv: bytes, text_conditions: Sequence[str] = ()) -> pd.DataFrame:
+    """Read a result table that `csv_text` wrote. ``text_conditions`` are further text columns."""
+    text_columns = [*_TEXT_COLUMNS, *text_conditions]
+    table = pd.read_csv(
+        io.BytesIO(csv),
+        dtype=dict.fromkeys(text_columns, str),
+        keep_default_na=False,
+        na_values=[""],
+        **_EXACT_FLOATS,
+    )
+    for column in table.columns.intersection(text_columns):
+        table[column] = table[column].fillna("").map(without_formula_escape)
+    return table
 
 
 def without_formula_escape(cell: str) -> str:
@@ -104,24 +112,3 @@ def _write_parquet(predictions: Predictions, stream: BinaryIO) -> None:
         writer.write_table(first)
         for table in tables:
             writer.write_table(table)
-
-
-def latex_table(rows: Sequence[Mapping[str, str]], *, n_text_columns: int, comment: str) -> str:
-    """Write a ``tabular`` for the booktabs package, with text on the left and numbers right."""
-    headers = list(dict.fromkeys(header for row in rows for header in row))  # distinct, in order
-    alignments = "l" * n_text_columns + "r" * (len(headers) - n_text_columns)
-    lines = [
-        f"% {' '.join(comment.split())}",
-        rf"\begin{{tabular}}{{{alignments}}}",
-        r"\toprule",
-        _latex_line(headers),
-        r"\midrule",
-        *(_latex_line([row.get(header, "") for header in headers]) for row in rows),
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _latex_line(cells: Sequence[str]) -> str:
-    return " & ".join(str(cell).translate(_LATEX_ESCAPES) for cell in cells) + r" \\"

@@ -8,6 +8,7 @@ import pandas as pd
 from bciexp.evaluation.metrics import METRIC_WORDS, PROBABILITY_METRICS
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.headsets import Headsets
+from bciexp.results.lead_text import finding_of, subjects_needed_text
 from bciexp.results.number_text import (
     duration_text,
     gap_text,
@@ -209,16 +210,16 @@ def pair_row(pair: TableRow) -> TextRow:
         gap_text(pair[column], metric, signed=True) for column in ("difference", "low", "high")
     )
     difference_header = gap_unit(metric).strip() or "difference"
-    why_not_clear = "one seed" if pair["one_seed"] else "no"
     return {
         "pipeline": pair["first"],
         "against": pair["second"],
+        "finding": finding_of(pair),
         difference_header: difference,
         "95% interval": "-" if math.isnan(pair["low"]) else f"{low} to {high}",
         "better : worse": f"{pair['wins']} : {pair['losses']}",
         "p": p_text(pair["p"]),
         "p, Holm": p_text(pair["p_holm"]),
-        "clear": "yes" if pair["clear"] else why_not_clear,
+        "subjects needed": "-" if math.isnan(pair["n_needed"]) else subjects_needed_text(pair),
     }
 
 

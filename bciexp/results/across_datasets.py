@@ -1,44 +1,21 @@
-"""Statistics that compare pipelines over several datasets, and their conclusions in words.
+"""Statistics that compare pipelines over several datasets.
 
 Each dataset's `Comparison` tests pairs of pipelines, and this module combines those tests. As in
 MOABB, a dataset is weighted by the square root of its number of subjects. The *leader* is the
 pipeline with the best weighted mean.
 """
 
-import math
-from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bciexp.errors import counted, joined
-from bciexp.evaluation.metrics import METRIC_WORDS, lowest_of
-from bciexp.evaluation.statistics import ALPHA, stouffer_p, weighted_interval
-from bciexp.results.comparisons import (
-    PAIR_COLUMNS,
-    TIE,
-    TIE_DECIMALS,
-    Comparison,
-    with_holm_correction,
-)
-from bciexp.results.number_text import score_text
-from bciexp.results.reliance import harmless_cue
-from bciexp.results.traits import unlikeness_clause, varying_traits
-from bciexp.results.verdict import (
-    NEEDS_SEEDS,
-    NO_LEAK,
-    UNKNOWN_ORDER,
-    Verdict,
-    adaptation_caveat,
-    lead_headline,
-    score_headline,
-    wins_sentence,
-)
+from bciexp.dsp import Array
+from bciexp.evaluation.statistics import stouffer_p, weighted_noise
+from bciexp.results.comparisons import TIE_DECIMALS, Comparison
+from bciexp.results.pairs import TIE, PairTest, pair_table, planned_pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,218 +99,82 @@ class AcrossDatasets:
         return table.rename_axis("pipeline").reset_index()
 
     @cached_property
+    def _settings(self) -> Comparison:
+        """Any dataset's comparison, for the experiment's test, reference and margin."""
+        return next(iter(self.comparisons.values()))
+
+    @property
+    def reference(self) -> str | None:
+        return self._settings.reference
+
+    @property
+    def margin(self) -> float:
+        return self._settings.margin
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether there is a reference, and it has a score on some dataset."""
+        return any(comparison.is_planned for comparison in self.scored.values())
+
+    @property
+    def focus(self) -> str:
+        """The pipeline that the verdict and the figures are about: the reference, or the leader."""
+        return str(self.reference) if self.is_planned else self.ranked[0]
+
+    @cached_property
     def pairs(self) -> pd.DataFrame:
-        """A row for every pair of pipelines, over all the datasets that both have a score on."""
-        rows = [self._pair_row(*names) for names in combinations(self.means.index, 2)]
-        columns = [*PAIR_COLUMNS, "n_datasets", "effect", "is_firm"]
-        table = pd.DataFrame([row for row in rows if row], columns=columns)
-        # Low-variance datasets dominate Stouffer's method. So a significant (`clear`) lead must
-        # also be *firm*: tested on every dataset, and with an interval that excludes 0.
-        is_firm = table.pop("is_firm").astype(bool)
-        table = with_holm_correction(table)
-        return table.assign(clear=table["clear"] & is_firm)
+        """A row for each of the `planned_pairs`, over the datasets that both have a score on."""
+        names = planned_pairs(list(self.means.index), self.focus if self.is_planned else None)
+        by_pair = [by_dataset for pair in names if (by_dataset := self.pair_tests(*pair))]
+        table = pair_table(list(map(self._combined, by_pair)), self.margin)
+        return table.assign(
+            n_datasets=list(map(len, by_pair)), effect=list(map(self._effect, by_pair))
+        )
 
-    def pair(self, first: str, second: str) -> pd.Series:
-        """Return two pipelines' row of `pairs`. They must be in the order of `means`."""
-        return self.pairs[(self.pairs["first"] == first) & (self.pairs["second"] == second)].iloc[0]
-
-    def pair_by_dataset(self, first: str, second: str) -> pd.DataFrame:
-        """Return the pair's test on each dataset that has both, as ``first`` minus ``second``."""
-        rows = {}
-        for dataset, comparison in self.scored.items():
-            if {first, second} <= set(comparison.unit_scores):
-                row = dict(comparison.pair(first, second))
-                rows[dataset] = row if row["first"] == first else _swapped(row)
-        return pd.DataFrame(list(rows.values()), index=list(rows), columns=PAIR_COLUMNS)
-
-    def _pair_row(self, first: str, second: str) -> dict[str, Any] | None:
-        by_dataset = self.pair_by_dataset(first, second)
-        if by_dataset.empty:
-            return None
-        comparisons = [self.scored[dataset] for dataset in by_dataset.index]
-        weights = self._weights[by_dataset.index]
-        weight_shares = (weights / weights.sum()).to_numpy()
-        differences = by_dataset["difference"].to_numpy()
-        variances = [comparison.noise(first, second) for comparison in comparisons]
-        mean, low, high = weighted_interval(differences, weight_shares, variances)
-        signs = by_dataset["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
-        p, overall_sign = stouffer_p(by_dataset["p"].to_numpy(float), signs, weight_shares)
-        has_one_seed = bool(by_dataset["one_seed"].any())
-        if has_one_seed:  # a randomly trained pipeline with a single seed cannot be tested
-            p = low = high = np.nan
-        metric_range = 1 - lowest_of(self.metric)  # no difference can be larger
-        # The effect size is Cohen's d of the paired differences, averaged over the datasets.
-        sds = np.array([comparison.differences(first, second).std() for comparison in comparisons])
-        effect = weight_shares @ (differences / sds) if (sds > 1e-12).all() else np.nan
-        # Wins count subjects, even on a single-subject dataset, whose own test counts folds.
-        by_subject = pd.concat(comparison.by_subject for comparison in comparisons)
-        subject_differences = by_subject[first] - by_subject[second]
+    def pair_tests(self, first: str, second: str) -> dict[str, PairTest]:
+        """Return a pair's test on each dataset that has both."""
         return {
-            "first": first,
-            "second": second,
-            "difference": mean,
-            "low": np.clip(low, -metric_range, metric_range),
-            "high": np.clip(high, -metric_range, metric_range),
-            "p": p,
-            "wins": int((subject_differences > TIE).sum()),
-            "losses": int((subject_differences < -TIE).sum()),
-            "n": len(subject_differences),
-            "metric": self.metric,
-            "test": comparisons[0].wanted_test,
-            "one_seed": has_one_seed,
-            "favours": {1: first, 0: "", -1: second}[overall_sign],
-            "n_datasets": len(by_dataset),
-            "effect": effect,
-            "is_firm": by_dataset["p"].notna().all() and not low <= 0 <= high,
+            dataset: comparison.pair_test(first, second)
+            for dataset, comparison in self.scored.items()
+            if {first, second} <= set(comparison.unit_scores)
         }
 
+    def _weight_shares(self, datasets: Iterable[str]) -> Array:
+        weights = self._weights[list(datasets)]
+        return np.asarray(weights / weights.sum())
 
-def _swapped(pair: dict[str, Any]) -> dict[str, Any]:
-    """Return a pair's row as it would be with the two pipelines in the other order."""
-    return pair | {
-        "first": pair["second"],
-        "second": pair["first"],
-        "difference": -pair["difference"],
-        "low": -pair["high"],
-        "high": -pair["low"],
-        "wins": pair["losses"],
-        "losses": pair["wins"],
-    }
-
-
-@dataclass(frozen=True, eq=False)
-class OverallVerdict:
-    """Writes the conclusions over all datasets, from each one's `Verdict` by dataset name."""
-
-    across: AcrossDatasets
-    verdicts: Mapping[str, Verdict]
-
-    def paragraphs(self) -> list[str]:
-        """Return a one-sentence headline, its evidence, and then each dataset's own headline."""
-        verdicts = self.verdicts.items()
-        headlines = [f"On {dataset}: {verdict.paragraphs()[0]}" for dataset, verdict in verdicts]
-        if any(verdict.shuffled for verdict in self.verdicts.values()):
-            return [self._leak_check(), *headlines]
-        if not self.across.ranked:
-            headline = "No pipeline decodes every dataset, so none leads over all of them."
-            return [headline, *self._failure_paragraphs(), *headlines]
-        unordered = [dataset for dataset, verdict in verdicts if verdict.has_unknown_order]
-        paragraphs = [
-            [f"On {joined(unordered)}: {UNKNOWN_ORDER}"] if unordered else [],
-            [self._headline()],
-            *([paragraph] for paragraph in self._failure_paragraphs()),
-            [self._leader_score(), *self._lead_sentences()],
-            self._caveats(),
-        ]
-        return [*(" ".join(sentences) for sentences in paragraphs if sentences), *headlines]
-
-    def _headline(self) -> str:
-        across, leader = self.across, self.across.ranked[0]
-        prefix = f"Over {counted(len(across.scored), 'dataset')}, "
-        clauses = {name: self.verdicts[name].shortcut_clause(leader) for name in across.scored}
-        shortcut = next((f"On {name}, {clause}" for name, clause in clauses.items() if clause), "")
-        if len(across.ranked) == 1:
-            score = score_text(across.ranking["mean"][0], across.metric)
-            return score_headline(leader, score, shortcut, over=prefix)
-        rival = across.ranked[1]
-        failed_on = [name for name in across.scored if rival in self.verdicts[name].failed_networks]
-        failure = f"{rival} learnt nothing on {joined(failed_on)}" if failed_on else ""
-        pair = across.pair(leader, rival)
-        return lead_headline(pair, shortcut, self._unlikeness_clause(), failure, over=prefix)
-
-    def _failure_paragraphs(self) -> list[str]:
-        """Say which networks learnt nothing, once for all the datasets with the same finding."""
-        datasets_by_text = defaultdict(list)
-        for dataset, verdict in self.verdicts.items():
-            if sentences := verdict.failure_sentences():
-                datasets_by_text[" ".join(sentences)].append(dataset)
-        return [f"On {joined(datasets)}, {text}" for text, datasets in datasets_by_text.items()]
-
-    def _unlikeness_clause(self) -> str:
-        """Say how the pipelines differ in their traits (band, window, causality, test data used).
-
-        Traits can vary between datasets, so this uses the dataset where the best two differ most.
-        """
-        clauses, n_differences = {}, {}
-        for dataset in self.across.scored:
-            traits = [self.verdicts[dataset].traits[name] for name in self.across.ranked]
-            clauses[dataset] = unlikeness_clause(traits)
-            n_differences[dataset] = len(varying_traits(traits[:2]))
-        most_unlike = max(clauses, key=lambda dataset: (n_differences[dataset], clauses[dataset]))
-        if len(set(clauses.values())) == 1:
-            return clauses[most_unlike]
-        return f"on {most_unlike}, {clauses[most_unlike]}"
-
-    def _leader_score(self) -> str:
-        across, leader = self.across, self.across.ranked[0]
-        scores = joined(
-            f"{score_text(across.means.loc[leader, dataset], across.metric)} on {dataset}"
-            for dataset in across.scored
+    def _combined(self, by_dataset: Mapping[str, PairTest]) -> PairTest:
+        tests, shares = list(by_dataset.values()), self._weight_shares(by_dataset)
+        first, second = tests[0].first, tests[0].second
+        signs = np.array([{first: 1, second: -1, "": 0}[test.favours] for test in tests])
+        p_values = np.array([test.p for test in tests])
+        p, overall_sign = stouffer_p(p_values, signs, shares)
+        # Wins count subjects, even on a single-subject dataset, whose own test counts folds.
+        by_subject = pd.concat(self.scored[dataset].by_subject for dataset in by_dataset)
+        gaps = by_subject[first] - by_subject[second]
+        combined = replace(
+            tests[0],
+            difference=float(shares @ [test.difference for test in tests]),
+            noise=weighted_noise(shares, [test.noise for test in tests]),
+            p=p,
+            wins=int((gaps > TIE).sum()),
+            losses=int((gaps < -TIE).sum()),
+            n=len(gaps),
+            test=self._settings.wanted_test,
+            favours={1: first, 0: "", -1: second}[overall_sign],
+            needs_subjects=all(test.needs_subjects for test in tests),
+            largest_gap=max(abs(test.difference) for test in tests),
         )
-        text = f"The {METRIC_WORDS[across.metric]} of {leader} is {scores}."
-        near_chance = [
-            name for name in across.scored if not across.scored[name].beats_chance(leader)
-        ]
-        if near_chance:
-            text += f" On {joined(near_chance)} that is not clearly above chance."
-        if len(across.ranked) == 1:
-            return text
-        ranks = across.ranking.set_index("pipeline")["mean_rank"].dropna()
-        text += f" Its mean rank among {len(ranks)} pipelines is {ranks[leader]:.1f}"
-        if ranks[leader] <= ranks.min() + TIE:
-            return f"{text}."
-        return f"{text}, and that of {ranks.idxmin()} is {ranks.min():.1f}."
+        if any(test.one_seed for test in tests):
+            return combined.untested()
+        # Low-variance datasets dominate Stouffer's method. So a clear lead must also be tested on
+        # every dataset, and have an interval that excludes 0.
+        low, high = combined.interval
+        return replace(combined, is_firm=not (np.isnan(p_values).any() or low <= 0 <= high))
 
-    def _lead_sentences(self) -> list[str]:
-        across, leader = self.across, self.across.ranked[0]
-        rivals = across.ranked[1:]
-        if not rivals:
-            return []
-        pairs = {rival: across.pair(leader, rival) for rival in rivals}
-        runner_up = rivals[0]
-        top_pair = pairs[runner_up]
-        # Say nothing of an untested pair, unless more seeds would allow the test.
-        if math.isnan(top_pair["p"]) and not top_pair["one_seed"]:
-            return []
-        by_dataset = across.pair_by_dataset(leader, runner_up)
-        untested = list(by_dataset.index[by_dataset["p"].isna()])
-        lost_on = list(by_dataset.index[by_dataset["difference"] < -TIE])
-        sentences = [wins_sentence(top_pair, "subjects")]
-        if top_pair["favours"] == runner_up and top_pair["p_holm"] < ALPHA:
-            sentences.append(f"That p speaks for {runner_up}, against the mean.")
-        if untested and not top_pair["one_seed"]:
-            sentences.append(f"The p leaves out {joined(untested)}, where no test can be made.")
-        if lost_on:
-            sentences.append(f"On {joined(lost_on)}, {runner_up} is the better of the two.")
-        if len(rivals) > 1:
-            beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), most=6)
-            sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
-        if any(pair["one_seed"] for pair in pairs.values()):
-            sentences.append(NEEDS_SEEDS)
-        return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
-
-    def _caveats(self) -> list[str]:
-        across, leader = self.across, self.across.ranked[0]
-        leader_traits = [self.verdicts[dataset].traits[leader] for dataset in across.scored]
-        sentences = adaptation_caveat(leader_traits, leader)
-        unranked = [name for name in across.means.index if name not in across.ranked]
-        if partial := [name for name in unranked if name not in across.blind]:
-            sentences.append(f"Not ranked, for having no score on some dataset: {joined(partial)}.")
-        if blind := [name for name in unranked if name in across.blind]:
-            sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
-        if unscored := [dataset for dataset in across.comparisons if dataset not in across.scored]:
-            sentences.append(f"No pipeline has a score on {joined(unscored)}, which is left out.")
-        for dataset, verdict in self.verdicts.items():
-            if clause := harmless_cue(verdict.controls, verdict.reliance):
-                sentences.append(f"On {dataset}, the {clause}.")
-        return sentences
-
-    def _leak_check(self) -> str:
-        leaking = [
-            dataset
-            for dataset, comparison in self.across.scored.items()
-            if any(map(comparison.beats_chance, comparison.unit_scores))
-        ]
-        if not leaking:
-            return NO_LEAK
-        return f"With shuffled labels, chance is beaten on {joined(leaking)}: look for a leak."
+    def _effect(self, by_dataset: Mapping[str, PairTest]) -> float:
+        """Return Cohen's d of the paired differences, averaged over the datasets."""
+        gaps = [self.scored[name].differences(t.first, t.second) for name, t in by_dataset.items()]
+        if not all(each.std() > 1e-12 for each in gaps):
+            return np.nan
+        return float(self._weight_shares(by_dataset) @ [each.mean() / each.std() for each in gaps])

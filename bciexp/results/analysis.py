@@ -11,14 +11,16 @@ from typing import Any
 
 import pandas as pd
 
-from bciexp.errors import counted, listing
+from bciexp.errors import counted, joined, listing
 from bciexp.evaluation.conditions import BUILT_IN_CONDITIONS
 from bciexp.findings import Finding
-from bciexp.results.across_datasets import AcrossDatasets, OverallVerdict
-from bciexp.results.comparisons import PAIR_COLUMNS, Comparison
+from bciexp.results.across_datasets import AcrossDatasets
+from bciexp.results.comparisons import Comparison, trains_on_others
+from bciexp.results.overall_verdict import OverallVerdict
 from bciexp.results.predictions import Predictions
 from bciexp.results.reliance import SHORTCUT
 from bciexp.results.replay import stream_sentence
+from bciexp.results.shortcuts import Shortcuts
 from bciexp.results.tables import (
     TableRow,
     Tables,
@@ -91,6 +93,7 @@ class DatasetResults:
     @cached_property
     def comparison(self) -> Comparison:
         summary = self.compared_summary
+        experiment = self.record.experiment
         guessing, majority = summary[["chance", "majority"]].mean().tolist()
         return Comparison(
             all_scores=rows_in(self.tables.scores, self.compared_condition),
@@ -98,15 +101,17 @@ class DatasetResults:
             guessing=guessing,
             majority=majority,
             wanted_metric=self.metric,
-            wanted_test=self.record.experiment.test,
+            wanted_test=experiment.test,
+            reference=experiment.reference,
+            margin=experiment.margin,
+            trains_on_others=trains_on_others(experiment.evaluation, summary),
             seeded=set(summary["pipeline"][summary["depends_on_seed"]]),
         )
 
     @property
     def pair_table(self) -> pd.DataFrame:
-        """A row for each pair of pipelines that finished, with the test of their difference."""
-        comparison = self.comparison
-        pairs = comparison.pairs if len(comparison.scores) else pd.DataFrame(columns=PAIR_COLUMNS)
+        """A row for each compared pair of pipelines, with the test of their difference."""
+        pairs = self.comparison.pairs
         pairs = pairs.assign(**self.compared_condition, simulated=self.record.simulated)
         return with_shuffled_column(pairs, shuffled=self.record.experiment.shuffle_labels)
 
@@ -151,27 +156,30 @@ class DatasetResults:
         return Verdict(
             comparison=self.comparison,
             traits=self.traits,
-            controls=self.tables.controls,
-            reliance=self.tables.reliance,
+            shortcuts=Shortcuts(self.tables.controls, self.tables.reliance),
             curves=self.tables.curves,
             shuffled=self.record.experiment.shuffle_labels,
         )
 
     @cached_property
     def verdict(self) -> list[str]:
-        """The `score_verdict` paragraphs, plus those on calibration trials and on stream replay."""
-        paragraphs = _at_condition(self.score_verdict.paragraphs(), self.compared_condition)
+        """What the experiment shows on this dataset, in about three lines."""
+        lines = _at_condition(self.score_verdict.lines(), self.compared_condition)
+        return _labelled(lines, [self])
+
+    @cached_property
+    def details(self) -> list[str]:
+        """The verdict's evidence and limits, and paragraphs on calibration and on stream replay."""
+        paragraphs = self.score_verdict.details()
         comparison = self.comparison
         if len(comparison.scores) and not self.record.experiment.shuffle_labels:
             summary = self.tables.summary
-            paragraphs.append(calibration_paragraph(summary, comparison.leader, comparison.metric))
+            paragraphs.append(calibration_paragraph(summary, comparison.focus, comparison.metric))
         streams = self.stream_summary
         if len(streams):
             hit_rate_above_chance = streams["hit_rate"] - streams["chance_hit_rate"]
             best_stream = streams.iloc[int(hit_rate_above_chance.argmax())]
             paragraphs.append(stream_sentence(best_stream))
-        if self.record.simulated:
-            paragraphs.append("The data is simulated.")
         return [paragraph for paragraph in paragraphs if paragraph]
 
 
@@ -217,7 +225,7 @@ class Analysis:
 
     @property
     def pair_table(self) -> pd.DataFrame:
-        """A row for each pair of pipelines: over ``all`` datasets, and then within each."""
+        """A row for each compared pair: over ``all`` datasets, and then within each."""
         if not self.has_several_datasets:
             return self.datasets[0].pair_table
         by_dataset = {ALL_DATASETS: self.with_caveat_columns(self.across.pairs)}
@@ -230,18 +238,30 @@ class Analysis:
 
     @cached_property
     def verdict(self) -> list[str]:
-        """What the experiment shows, in paragraphs. The first is one sentence."""
+        """What the experiment shows, in about three lines."""
         if not self.has_several_datasets:
             return self.datasets[0].verdict
+        lines = _at_condition(self._overall.lines(), self.datasets[0].compared_condition)
+        return _labelled(lines, self.datasets)
+
+    @cached_property
+    def details(self) -> list[str]:
+        """The paragraphs that give the verdict's evidence and its limits."""
+        return self._overall.details() if self.has_several_datasets else self.datasets[0].details
+
+    @property
+    def _overall(self) -> OverallVerdict:
         verdicts = {dataset.name: dataset.score_verdict for dataset in self.datasets}
-        paragraphs = OverallVerdict(self.across, verdicts).paragraphs()
-        paragraphs = _at_condition(paragraphs, self.datasets[0].compared_condition)
-        simulated = [dataset.name for dataset in self.datasets if dataset.record.simulated]
-        if len(simulated) == len(self.datasets):
-            paragraphs.append("The data is simulated.")
-        elif simulated:
-            paragraphs.append(f"The data of {', '.join(simulated)} is simulated.")
-        return paragraphs
+        return OverallVerdict(self.across, verdicts)
+
+
+def _labelled(lines: list[str], datasets: Sequence[DatasetResults]) -> list[str]:
+    """End a verdict by saying which data is simulated, if any is."""
+    simulated = [dataset.name for dataset in datasets if dataset.record.simulated]
+    if not simulated:
+        return lines
+    which = "" if len(simulated) == len(datasets) else f" of {joined(simulated)}"
+    return [*lines[:-1], f"{lines[-1]} The data{which} is simulated."]
 
 
 def _at_condition(paragraphs: list[str], condition: Mapping[str, Any]) -> list[str]:

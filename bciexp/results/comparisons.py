@@ -1,46 +1,44 @@
 """The statistics that compare the pipelines on one dataset.
 
-`Comparison` ranks the pipelines, tests each against chance and tests every pair. A *gap* is one
-pipeline's score minus another's, and a lead is *clear* if significant after Holm's correction.
+`Comparison` ranks the pipelines, and tests them against chance and against each other. A *gap* is
+one pipeline's score minus another's.
 """
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bciexp.dsp import Array
 from bciexp.errors import BciexpError, SettingError, unknown
 from bciexp.evaluation.metrics import METRICS, chance_of, lowest_of
 from bciexp.evaluation.statistics import (
     ALPHA,
     Estimate,
     Noise,
-    area_threshold,
-    chance_threshold,
     favoured_side,
-    holm,
-    mean_interval,
     noise_of,
     paired_p,
     score_interval,
     sign_flip_p,
 )
+from bciexp.results.guessing import Guessing
+from bciexp.results.pairs import TIE, PairTest, pair_table, planned_pairs
 from bciexp.results.scores import n_tested_trials
 from bciexp.results.tables import at_largest_size, rows_of
+from bciexp.spec.experiment import USUAL_MARGIN, SectionSpec
 
 TESTS = ("t", "permutation", "wilcoxon")
-PAIR_COLUMNS = [
-    *("first", "second", "difference", "low", "high", "p", "p_holm", "wins", "losses", "n"),
-    *("metric", "test", "one_seed", "clear", "favours"),
-]
-TIE = 1e-9  # two scores that differ by less than this are equal
 TIE_DECIMALS = 12  # means are rounded for ranking, so that floating-point error breaks no tie
 
+IMBALANCE_RATIO = 1.2  # classes are imbalanced if the largest exceeds the mean size by this factor
+
+# The built-in evaluations that are within subjects, or that train on subjects who are not tested.
+_NO_SHARED_TRAINING = (
+    *("within_subject", "within_session", "subsampling", "chronological", "cross_session"),
+    *("cross_dataset", "holdout"),
+)
 _BALANCE_TOLERANCE = 0.02  # classes are balanced if the largest one's share is this near to chance
 _TINY_FOLD = 3  # with so few test trials, even a good decoder may predict a single class
 
@@ -59,6 +57,8 @@ class Comparison:
     majority : the accuracy of always predicting each subject's commonest class
     wanted_metric, wanted_test : what the experiment asks for; `metric` and `test` are what is used
     seeded : the pipelines whose training depends on the random seed
+    reference, margin : the experiment's
+    trains_on_others : whether each tested subject also trains the models that test the others
     """
 
     all_scores: pd.DataFrame
@@ -68,6 +68,9 @@ class Comparison:
     wanted_metric: str = "accuracy"
     wanted_test: str = "t"
     seeded: Collection[str] = ()
+    reference: str | None = None
+    margin: float = USUAL_MARGIN
+    trains_on_others: bool = False
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -125,6 +128,21 @@ class Comparison:
     def leader(self) -> str:
         return str(self.unit_scores.columns[0])
 
+    @property
+    def is_planned(self) -> bool:
+        """Whether there is a reference, and it has a score."""
+        return self.reference in self.unit_scores
+
+    @property
+    def focus(self) -> str:
+        """The pipeline that the verdict and the figures are about: the reference, or the leader."""
+        return str(self.reference) if self.is_planned else self.leader
+
+    @cached_property
+    def ranked(self) -> list[str]:
+        """The pipelines that tell the classes apart, the best first."""
+        return [name for name in self.unit_scores.columns if name not in self.blind]
+
     @cached_property
     def blind(self) -> set[str]:
         """The pipelines that hardly tell the classes apart, and so are never ranked.
@@ -138,7 +156,7 @@ class Comparison:
         if blind and self.metric == "roc_auc":
             aucs = self.scores.groupby("pipeline")["roc_auc"].mean()
             blind -= set(aucs.index[(aucs - 0.5).abs() > TIE])
-        if self._rewards_majority and "balanced_accuracy" in self.scores:
+        if self.metric == "accuracy" and self.is_imbalanced and "balanced_accuracy" in self.scores:
             blind |= self._far_behind_in_balanced_accuracy()
         return blind
 
@@ -164,6 +182,17 @@ class Comparison:
             return 0.0
         return float(self.scores["n_test"].sum() / self.scores["n_train"].sum())
 
+    @property
+    def _overlap(self) -> float:
+        """That ratio for a test, where it also allows for subjects who train each other's models.
+
+        Two subjects who are alike by luck each raise the other's score. Near chance, that doubles
+        the variance of the mean, and so does this ratio. benchmarks/false_leads.py measures it.
+        """
+        if self.trains_on_others and not self.one_subject:
+            return 1 / (len(self.by_subject) - 1)
+        return self._test_train_ratio
+
     # Each pipeline against chance
 
     @property
@@ -173,16 +202,12 @@ class Comparison:
     @property
     def baseline(self) -> float:
         """The best score that can be had without looking at the signals."""
-        return self.majority if self._rewards_majority else self.chance
+        rewards_majority = self.majority > self.guessing + _BALANCE_TOLERANCE
+        return self.majority if self.metric == "accuracy" and rewards_majority else self.chance
 
     @property
-    def _rewards_majority(self) -> bool:
-        return self.metric == "accuracy" and self.majority > self.guessing + _BALANCE_TOLERANCE
-
-    @property
-    def has_rare_class(self) -> bool:
-        """Whether there are two classes, of which one is more than twice as common."""
-        return self.guessing == 0.5 and self.majority > 2 / 3
+    def is_imbalanced(self) -> bool:
+        return self.majority > IMBALANCE_RATIO * self.guessing
 
     def estimate(self, pipeline: str) -> Estimate:
         """Return a pipeline's mean score with its 95% interval, as the summary has them."""
@@ -191,99 +216,98 @@ class Comparison:
         return score_interval(scores, self._test_train_ratio, n_trials, lowest_of(self.metric))
 
     def beats_chance(self, pipeline: str) -> bool:
-        """Test whether a pipeline is above the `baseline`, corrected for the number of pipelines.
+        """Test whether a pipeline would be above the `baseline` for other subjects too.
 
-        Constant scores allow no t-test. Each subject must then exceed `accuracy_thresholds`.
+        The test is corrected for the number of pipelines. Constant scores allow no t-test, and each
+        subject must then be above chance.
         """
         margins = self.unit_scores[pipeline].to_numpy() - self.baseline
         if np.ptp(margins) < TIE:
-            thresholds = self.accuracy_thresholds
-            accuracies = self.means(["subject"], "accuracy")[pipeline][thresholds.index]
-            return bool(margins[0] > 0 and (accuracies > thresholds + TIE).all())
-        bonferroni_p = paired_p(margins, self._test_train_ratio) * self.unit_scores.shape[1]
+            return bool(margins[0] > 0 and self.subjects_above_chance(pipeline).all())
+        bonferroni_p = paired_p(margins, self._overlap) * self.unit_scores.shape[1]
         return bool(margins.mean() > 0 and bonferroni_p < ALPHA)
 
-    @cached_property
-    def accuracy_thresholds(self) -> pd.Series:
-        """For each subject, the accuracy that guessing rarely exceeds."""
-        return self._subject_thresholds(chance_threshold)
+    def decodes(self, pipeline: str) -> bool:
+        """Test whether a pipeline is above chance at least for these subjects, or for one of them.
+
+        `beats_chance` uses up half of the level, and each of the two tests over trials a quarter.
+        """
+        scores = self.subject_scores[pipeline].dropna()
+        alpha = ALPHA / 4 / self.unit_scores.shape[1]
+        inflation = 2 if self.trains_on_others else 1
+        return pipeline not in self.blind and (
+            self.beats_chance(pipeline)
+            or self.guesses.is_beaten_on_average(scores, alpha, inflation)
+            or bool(self.guesses.is_beaten(scores, alpha / len(scores)).any())
+        )
+
+    def subjects_above_chance(self, pipeline: str) -> pd.Series:
+        """Say for each subject whether a pipeline is above their chance threshold."""
+        return self.guesses.is_beaten(self.subject_scores[pipeline])
 
     @cached_property
-    def auc_thresholds(self) -> pd.Series:
-        """For each subject, the ROC AUC of two classes that guessing rarely exceeds."""
-        return self._subject_thresholds(area_threshold)
+    def guesses(self) -> Guessing:
+        """What guessing scores: in accuracy, unless imbalanced classes make that uninformative."""
+        metric = "accuracy"
+        if self.is_imbalanced:
+            is_area = self.metric == "roc_auc" and self.guessing == 0.5
+            metric = "roc_auc" if is_area else "balanced_accuracy"
+        keys = ["subject", *self.scores.columns.intersection(["classes"])]
+        has_several_folds = self.scores.groupby(keys)["split_id"].nunique().max() > 1
+        predictions = self.predictions(self.leader)  # all have the same test trials
+        return Guessing.of(predictions, metric, self.guessing, is_cross_validated=has_several_folds)
 
-    def _subject_thresholds(self, threshold_of: Callable[[Array, Array], Array]) -> pd.Series:
-        """Apply a function to each subject's number of trials and share of the commonest class."""
-        predictions = self.predictions(self.by_subject.columns[0])  # all have the same test trials
-        # If class pairs were scored, find a threshold for each, and average them at the end.
-        keys = ["subject", *predictions.columns.intersection(["classes"])]
-        trials = predictions.drop_duplicates([*keys, "session", "run", "trial"])
-        labels = trials.groupby(keys)["label"]
-        n_trials = labels.size()
-        majority_shares = labels.value_counts(normalize=True).groupby(keys).max()
-        baselines = np.maximum(majority_shares.to_numpy(), self.guessing)
-        values = threshold_of(n_trials.to_numpy(), baselines)
-        return pd.Series(values, n_trials.index).groupby("subject").mean()[self.by_subject.index]
+    @cached_property
+    def subject_scores(self) -> pd.DataFrame:
+        """`by_subject`, in the metric of the `guesses`."""
+        means = self.means(["subject"], self.guesses.metric)
+        return means.loc[self.by_subject.index, self.by_subject.columns]
 
     # The pipelines against each other
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
-        """A row for every pair of pipelines, the better one first, corrected for all the pairs."""
-        rows = [self._pair_row(*names) for names in combinations(self.unit_scores.columns, 2)]
-        return with_holm_correction(pd.DataFrame(rows, columns=PAIR_COLUMNS))
-
-    def pair(self, first: str, second: str) -> pd.Series:
-        """Return the row of `pairs` for two pipelines, given in either order."""
-        names = self.pairs[["first", "second"]]
-        return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
+        """A row for each of the `planned_pairs`, corrected for their number."""
+        names = planned_pairs(list(self.unit_scores) if len(self.scores) else [], self.reference)
+        return pair_table([self.pair_test(*pair) for pair in names], self.margin)
 
     def differences(self, first: str, second: str) -> pd.Series:
         return self.unit_scores[first] - self.unit_scores[second]
 
-    def noise(self, first: str, second: str) -> Noise:
-        """Return the variance of the mean of two pipelines' `gaps`. A single gap gives NaN."""
+    def pair_test(self, first: str, second: str) -> PairTest:
+        """Test any two pipelines' difference, without a correction for other pairs."""
         gaps = self.differences(first, second).to_numpy()
-        if len(gaps) < 2:
-            return Noise(np.nan, np.nan)
-        return noise_of(gaps, self._test_train_ratio, self._seed_noises(first, second))
-
-    def _pair_row(self, first: str, second: str) -> dict[str, Any]:
-        gaps = self.differences(first, second).to_numpy()
-        seed_noises = self._seed_noises(first, second)
+        # The variance over subjects leaves out that of the seeds.
+        seed_noises = [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
         by_ranks = self.test == "wilcoxon"
-        p = t_test_p = paired_p(gaps, self._test_train_ratio, seed_noises)
+        p = t_test_p = paired_p(gaps, self._overlap, seed_noises)
         if self.test != "t":
-            # The sign-flip tests ignore seed variance. If there is any, the t-test must pass too.
-            p = max(sign_flip_p(gaps, ranks=by_ranks), t_test_p if seed_noises else 0)
-        mean, low, high = mean_interval(gaps, self._test_train_ratio, seed_noises)
-        if high - low > TIE:
-            metric_range = 1 - lowest_of(self.metric)
-            low, high = np.clip([low, high], -metric_range, metric_range)
-        else:  # equal gaps would give an interval of no width
-            low = high = np.nan
-        # Where training is random, a single seed gives no estimate of the seed variance.
-        has_one_seed = any(
-            name in self.seeded and name not in self.seed_noise for name in (first, second)
+            # The sign-flip tests take the gaps for independent. If not, the t-test must pass too.
+            p = max(
+                sign_flip_p(gaps, ranks=by_ranks), t_test_p if seed_noises or self._overlap else 0
+            )
+        noise = (
+            noise_of(gaps, self._overlap, seed_noises) if gaps[1:].size else Noise(np.nan, np.nan)
         )
-        if has_one_seed:
-            p = low = high = np.nan
-        return {
-            "first": first,
-            "second": second,
-            "difference": mean,
-            "low": low,
-            "high": high,
-            "p": p,
-            "wins": int((gaps > TIE).sum()),
-            "losses": int((gaps < -TIE).sum()),
-            "n": len(gaps),
-            "metric": self.metric,
-            "test": self.test,
-            "one_seed": has_one_seed,
-            "favours": {1: first, 0: "", -1: second}[favoured_side(gaps, ranks=by_ranks)],
-        }
+        is_mostly_seeds = sum(part.variance for part in seed_noises) > noise.variance / 2
+        test = PairTest(
+            first=first,
+            second=second,
+            difference=float(gaps.mean()),
+            noise=noise,
+            p=p,
+            wins=int((gaps > TIE).sum()),
+            losses=int((gaps < -TIE).sum()),
+            n=len(gaps),
+            metric=self.metric,
+            test=self.test,
+            one_seed=False,
+            favours={1: first, 0: "", -1: second}[favoured_side(gaps, ranks=by_ranks)],
+            needs_subjects=not (self.one_subject or is_mostly_seeds),
+        )
+        # Where training is random, a single seed gives no estimate of the seed variance.
+        lacks_seeds = {first, second}.intersection(self.seeded).difference(self.seed_noise)
+        return test.untested() if lacks_seeds else test
 
     @cached_property
     def seed_noise(self) -> dict[str, Noise]:
@@ -304,18 +328,20 @@ class Comparison:
         # Compare the seeds cheaply, by the sum of the squares of all their class scores.
         squares = predictions.filter(regex="^score_").abs().pow(2).sum(axis=1)
         checksums = squares.groupby(predictions["seed"]).sum()
-        return bool(np.ptp(checksums) > 0)
-
-    def _seed_noises(self, first: str, second: str) -> list[Noise]:
-        """Return both pipelines' seed variance, which the variance over subjects leaves out."""
-        return [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
+        return bool(checksums.nunique() > 1)
 
 
-def with_holm_correction(pairs: pd.DataFrame) -> pd.DataFrame:
-    """Fill in ``p_holm``, and ``clear``: significant, and in favour of the higher mean."""
-    corrected = holm(pairs["p"].to_numpy(float))
-    better = pairs["first"].where(pairs["difference"] > 0, pairs["second"])
-    return pairs.assign(p_holm=corrected, clear=(corrected < ALPHA) & (pairs["favours"] == better))
+def trains_on_others(evaluation: SectionSpec, summary: pd.DataFrame) -> bool:
+    """Say whether an evaluation tests each subject with models that other tested subjects trained.
+
+    A user's own is taken to, if it keeps the test subject's labelled trials out of training.
+    """
+    name = evaluation.settings["of"] if evaluation.name == "learning_curve" else evaluation.name
+    if name in ("loso", "cross_subject", "calibration"):
+        return True
+    if name in _NO_SHARED_TRAINING:
+        return False
+    return bool(summary["target_use"].ne("labelled").all() and summary["n_folds"].max() > 1)
 
 
 def moabb_table(comparison: Comparison, metric: str | None) -> pd.DataFrame:

@@ -92,7 +92,7 @@ def headsets_of(dataset: DatasetResults) -> list[Headsets]:
         if searched := [each for each in scores if specs[each.pipeline].n_channels]:
             name = searched[0].pipeline.removesuffix(f"_{searched[0].size}ch")
             scores.sort(key=lambda each: each.size)
-            is_good = any(dataset.comparison.beats_chance(each.pipeline) for each in scores)
+            is_good = any(dataset.comparison.decodes(each.pipeline) for each in scores)
             all_headsets.append(Headsets(name, metric, scores, is_good))
     return all_headsets
 

@@ -26,9 +26,11 @@ from bciexp.errors import joined
 from bciexp.pipeline.library import varies_with_seed
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
-from bciexp.results.comparisons import TIE, Comparison
+from bciexp.results.comparisons import Comparison
 from bciexp.results.described_steps import Descriptions, describe
+from bciexp.results.lead_text import finding_of
 from bciexp.results.number_text import gap_text, gap_unit, score_text
+from bciexp.results.pairs import TIE, pairs_of
 from bciexp.results.tables import TableRow
 from bciexp.spec.pipelines import (
     INHERITED,
@@ -57,6 +59,12 @@ _TARGET_USE_PHRASES = {
     "past": "the test subject's earlier unlabelled trials",
     "unlabelled": "the test subject's unlabelled trials",
     "labelled": "the test subject's labelled trials",
+}
+_CERTAINTIES = {
+    "better": "which is unlikely to be chance",
+    "equivalent": "which is within the margin",
+    "open": "which may be chance",
+    "one seed": "which one seed cannot tell from luck",
 }
 _MOST_GROUPS = 3  # at most this many groups of equal traits get a sentence
 
@@ -180,43 +188,33 @@ def varying_traits(rows: Sequence[TableRow]) -> list[str]:
     return [trait for trait in _TRAIT_NAMES if len({row[trait] for row in rows}) > 1]
 
 
-def unlikeness_clause(best_first: Sequence[TableRow]) -> str:
-    """Name the traits that differ between the best two pipelines, and then any others that vary."""
-    first, second = best_first[:2]
-    best_two_traits = varying_traits([first, second])
-    other_traits = [trait for trait in varying_traits(best_first) if trait not in best_two_traits]
-    other_names = joined(_TRAIT_NAMES[trait] for trait in other_traits)
-    if not best_two_traits:
-        return f"the other pipelines differ from them in {other_names}" if other_names else ""
+def unlikeness_sentences(pair: TableRow, traits: Mapping[str, TableRow]) -> list[str]:
+    """Name the traits in which the two pipelines of a pair differ, if any."""
+    first, second = traits[pair["first"]], traits[pair["second"]]
     contrasts = joined(
         f"{_TRAIT_NAMES[trait]} ({trait_text(trait, first[trait])} against "
         f"{trait_text(trait, second[trait])})"
-        for trait in best_two_traits
+        for trait in varying_traits([first, second])
     )
-    clause = f"the two differ in {contrasts}"
-    return f"{clause}, and the others also in {other_names}" if other_names else clause
+    return [f"{pair['first']} and {pair['second']} differ in {contrasts}."] if contrasts else []
 
 
 def like_for_like_sentences(
-    comparison: Comparison,
-    ranked: Sequence[str],
-    traits: Mapping[str, TableRow],
-    failed_networks: Collection[str],
+    comparison: Comparison, traits: Mapping[str, TableRow], failed_networks: Collection[str]
 ) -> list[str]:
     """Compare pipelines within each group of equal traits, and classical with neural ones.
 
     The ``failed_networks`` learnt nothing, and take no part.
     """
+    ranked = comparison.ranked
     varying = varying_traits([traits[name] for name in ranked])
     contenders = [name for name in ranked if name not in failed_networks]
-    family_bests = _best_of_each_family(contenders, traits)
+    family_bests = best_of_each_family(contenders, traits)
     if not varying:
-        if not family_bests or len(ranked) == 2:  # the headline already compares the best two
-            return []
-        return [f"Of the two families, {_lead_clause(comparison, family_bests, traits)}."]
+        return []
 
     def has_both_families(names: Sequence[str]) -> bool:
-        return bool(_best_of_each_family(names, traits))
+        return bool(best_of_each_family(names, traits))
 
     by_traits = defaultdict(list)
     for name in ranked:
@@ -234,7 +232,7 @@ def like_for_like_sentences(
         shared = joined(_trait_phrase(trait, traits[names[0]][trait]) for trait in varying)
         # Compare the two families if possible, and else the best two. If that leaves out the
         # group's best pipeline, name it first.
-        rivals = _best_of_each_family(names, traits) or names[:2]
+        rivals = best_of_each_family(names, traits) or names[:2]
         leader_clause = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
         lead_clause = _lead_clause(comparison, rivals, traits)
         sentences.append(f"Among like pipelines ({shared}), {leader_clause}{lead_clause}.")
@@ -254,7 +252,7 @@ def _trait_phrase(trait: str, value: Any) -> str:
     return f"a searched {trait}" if value == SEARCHED else trait_text(trait, value)
 
 
-def _best_of_each_family(ranked: Sequence[str], traits: Mapping[str, TableRow]) -> list[str]:
+def best_of_each_family(ranked: Sequence[str], traits: Mapping[str, TableRow]) -> list[str]:
     """List the best classical and the best neural pipeline, the better first, if there are both."""
     best = {traits[name]["family"]: name for name in reversed(ranked)}  # better ones overwrite
     if not {"classical", "neural"} <= best.keys():
@@ -266,7 +264,7 @@ def _lead_clause(
     comparison: Comparison, names: Sequence[str], traits: Mapping[str, TableRow]
 ) -> str:
     """Say by how much one pipeline leads another, and whether that is significant."""
-    pair, metric = comparison.pair(*names), comparison.metric
+    metric = comparison.metric
     are_of_both_families = {traits[name]["family"] for name in names} == {"classical", "neural"}
 
     def described(name: str) -> str:
@@ -275,15 +273,12 @@ def _lead_clause(
         return f"{family}{name} ({score_text(comparison.unit_scores[name].mean(), metric)})"
 
     first, second = map(described, names)
-    if pair["difference"] < TIE:
+    difference = comparison.differences(*names).mean()
+    if difference < TIE:
         return f"{first} ties with {second}"
-    if pair["one_seed"]:
-        certainty = "which one seed cannot tell from luck"
-    elif pair["clear"]:
-        certainty = "which is unlikely to be chance"
-    else:
-        certainty = "which may be chance"
-    gap = gap_text(pair["difference"], metric) + gap_unit(metric)
+    pair = pairs_of(comparison.pairs, names[0], names[1:]).get(names[1])
+    certainty = _CERTAINTIES.get(finding_of(pair) if pair else "", "which is not tested")
+    gap = gap_text(difference, metric) + gap_unit(metric)
     return f"{first} leads {second} by {gap}, {certainty}"
 
 

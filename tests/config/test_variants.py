@@ -81,7 +81,10 @@ def test_an_ablation_scores_as_the_pipeline_without_the_step():
 @pytest.mark.parametrize(
     ("pipelines", "message"),
     [
-        ({"a": {"preset": "mine", "without": ["algin"]}}, "a.without.*no step named 'algin'.*align"),
+        (
+            {"a": {"preset": "mine", "without": ["algin"]}},
+            "a.without.*no step named 'algin'.*align",
+        ),
         ({"a": {"preset": "mien"}}, "a.preset.*'mien'.*mine"),
         ({"a": {"preset": "mine", "without": ["lda"]}}, "a.*classifier"),
         ({"a": {"steps": ["lda"], "without": ["lda"]}}, "a.without.*leaves no step"),

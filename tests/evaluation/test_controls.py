@@ -27,6 +27,7 @@ from tests.support import (
     spec,
     write,
 )
+from tests.support.comparisons import in_full
 from tests.support.experiments import LastSubject
 from tests.support.impulse_files import NAMES, raw, table, write_bdf
 
@@ -71,7 +72,7 @@ def test_labels_that_name_the_run_are_refused_or_flagged():
         controlled(Planted("run", effect=0), evaluation="within_subject")
     results = controlled(Planted("run", effect=0, runs_per_session=4), evaluation=SHUFFLED_FOLDS)
     assert results.summary["accuracy"][0] > 0.8 and "the control run is above" in results.notes[0]
-    assert results.verdict.startswith("csp_lda may only be reading the run")
+    assert results.verdict.startswith("Shortcut: csp_lda may only be reading the run")
 
 
 @pytest.mark.parametrize(("shortcut", "verb"), [("eog", "leans"), ("frontal", "likely leans")])
@@ -79,7 +80,7 @@ def test_only_the_pipeline_that_reads_the_eyes_is_said_to(shortcut, verb):
     dataset = Planted(shortcut, effect=0.3, seed=1)
     results = controlled(dataset, pipelines=["csp_lda", "slow_wave_lda"])
     assert results.reliance.query("leans")["pipeline"].tolist() == ["slow_wave_lda"]
-    assert results.verdict.startswith(f"slow_wave_lda {verb} on the eyes, so its lead")
+    assert results.verdict.startswith(f"Shortcut: slow_wave_lda {verb} on the eyes, so its")
     [warning] = results.notes
     assert f"slow_wave_lda {verb} on it" in warning and not controlled(dataset).notes
     [row] = results.reliance.query("leans").to_dict("records")
@@ -92,23 +93,20 @@ def test_the_cue_counts_only_against_a_window_that_holds_it():
     pipelines = {"whole": "csp_lda", "late": {"preset": "csp_lda", "window": [1, 3]}}
     results = controlled(Planted("cue_burst", effect=0), pipelines=pipelines)
     assert findings(results, "cue") == {"whole": "leans", "late": "outside its window"}
-    assert "no shortcut" not in results.verdict
+    assert "no shortcut" not in in_full(results)
 
 
 def test_imagery_that_starts_at_the_cue_is_no_shortcut():
     results = controlled(noise_dataset(n_trials=40, gain=1.3), paradigm={"window": [0, 1]})
     assert findings(results, "cue") == {"csp_lda": "lasts like imagery"}
-    assert (
-        "No control finds a shortcut (cue, before_cue, label_order, run)." in results.verdict
-        and not offered(results)
-    )
-    assert "cue is above chance, but that is no shortcut: what it reads lasts" in results.verdict
+    assert "Shortcuts: none found." in results.verdict and not offered(results)
+    assert "cue is above chance, but that is no shortcut: what it reads lasts" in in_full(results)
 
 
 def test_the_verdict_says_why_a_cue_outside_every_window_is_no_shortcut():
     late = {"late": {"preset": "csp_lda", "window": [1, 3]}}
     results = controlled(Planted("cue_burst", effect=0), pipelines=late)
-    assert "no shortcut: its half second is outside every pipeline's window" in results.verdict
+    assert "no shortcut: its half second is outside every pipeline's window" in in_full(results)
 
 
 def cut_trials(codes, plant, **groups):
@@ -173,7 +171,7 @@ def test_filters_and_crops_decide_who_can_see_the_cue():
 
 def test_what_is_there_before_the_cue_clears_no_pipeline():
     results = controlled(cut_trials(SHUFFLED, lasting_state, subjects=SUBJECTS))
-    assert results.verdict.startswith("csp_lda may be reading what comes before the cue")
+    assert results.verdict.startswith("Shortcut: csp_lda may be reading what comes before the cue")
 
 
 def test_a_test_part_of_one_class_is_refused():
@@ -242,7 +240,6 @@ def test_a_control_that_raises_fails_nothing(monkeypatch, cli):
 def test_they_are_cached_and_change_no_other_table(monkeypatch):
     without, first = run(spec()), run(spec(controls=True))
     assert first.predictions.equals(without.predictions) and without.controls.empty
-    assert "No control was run" in without.verdict
     monkeypatch.setattr(ControlRunner, "answers", None)
     assert run(spec(controls=True, pipelines=["ts_lr"])).controls.equals(first.controls)
 
@@ -329,4 +326,4 @@ def test_on_physionet_they_give_the_reference_scores(physionet):
         "aligned_csp_lda": "no sign of it",
         "slow_wave_lda": "leans",
     }
-    assert results.verdict.startswith("slow_wave_lda likely leans on the eyes")
+    assert results.verdict.startswith("Shortcut: slow_wave_lda likely leans on the eyes")

@@ -23,6 +23,7 @@ from tests.support import (
     write,
     write_physionet,
 )
+from tests.support.comparisons import in_full
 from tests.support.streams import write_csv
 from tests.support.transfer import NET, changed, on, people
 
@@ -134,7 +135,7 @@ def test_calibration_teaches_a_person_who_is_unlike_the_others(cli, untimed):
     assert (third["accuracy"][0] < 0.75).all() and (third["accuracy"][20] >= 0.8).all()
     assert third["accuracy_alone"].isna().tolist() == (third.index.codes[0] < 2).tolist()
     assert not results.notes
-    assert "With 20 calibration trials" in results.verdict and "Transfer harms" in results.verdict
+    assert "With 20 calibration trials" in in_full(results) and "Transfer harms" in in_full(results)
     assert b"those trials alone" in results.figures["calibration.svg"]
     again = run(experiment)
     assert_same_predictions(again, results)

@@ -12,6 +12,7 @@ from bciexp import BciexpError, tune_experiment
 from bciexp.datasets import from_arrays, get_dataset
 from bciexp.paradigms import MotorImagery
 from tests.support import SMALL, Recordings, fit, noise_dataset, recording, run, spec
+from tests.support.comparisons import in_full
 
 SEARCH = {"svm": ["covariance", "csp", {"svm": {"C": {"search": "log", "low": 0.1, "high": 10}}}]}
 
@@ -72,7 +73,7 @@ def test_perfect_folds_have_the_interval_of_their_trials(evaluation):
     [row] = results.summary.itertuples()
     low = binomtest(60, 60).proportion_ci(method="wilson").low
     assert (row.accuracy, row.accuracy_low) == pytest.approx((1, low))
-    assert f"95% interval {low:.1%} to 100.0%" in results.verdict
+    assert f"95% interval {low:.1%} to 100.0%" in in_full(results)
 
 
 @pytest.mark.usefixtures("without_figures")

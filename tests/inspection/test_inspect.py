@@ -179,6 +179,6 @@ def test_trials_that_are_stored_cut_are_shown_side_by_side_at_the_nearest_channe
     overview = overview_of(dataset, MotorImagery(window=(0, 2)))
     assert [names[index] for index in mapped_channels(names)] == ["FC3", "FCz", "FC4"]
     assert overview.laterality is None and not alarms(overview)
-    [axes] = first_stretch(overview, "").axes
+    [axes] = first_stretch(overview).axes
     assert axes.get_xlabel() == "seconds, with the stored trials side by side"
     assert [label.xy[0] for label in axes.texts[:-1]] == [0, 3, 6, 9, 12, 15, 18, 21]

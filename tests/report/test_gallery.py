@@ -34,7 +34,7 @@ def test_several_datasets_have_the_ranks_the_leads_and_a_folder_each():
 def test_calibration_is_drawn_beside_the_trials_alone():
     figures = drawn("calibration")
     assert {"ts_lr", "those trials alone"} <= texts_in(figures["calibration.svg"])
-    assert "Accuracy at 8 calibration trials (simulated data)" in texts_in(figures["accuracy.svg"])
+    assert "at 8 calibration trials (simulated data)" in texts_in(figures["accuracy.svg"])
 
 
 def test_channels_without_a_position_get_bars_and_a_curve_its_figure():
@@ -59,6 +59,6 @@ def test_two_jobs_draw_the_figures_of_one_in_the_users_style(monkeypatch):
     with Pool(2) as pool:
         report_of(results).draw_in(pool)
     # Had the workers failed, the figures would be drawn here when they are read.
-    monkeypatch.delattr("bciexp.report.figures.gallery.as_svg")
+    monkeypatch.delattr("bciexp.report.figures.gallery.as_files")
     assert list(results.figures.items()) == list(expected.items()) and len(expected) > 4
     assert b"#abcdef" in results.figures["accuracy.svg"]

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import pytest
+import torch
 
-from tests.support import noise_dataset, run, spec
-from tests.support.finished import FIRST, SECOND, finished, plain_text
+from tests.support import SMALL, noise_dataset, run, spec
+from tests.support.finished import FIRST, SECOND, finished, plain_text, report_of
 
 
 @pytest.mark.parametrize(
@@ -27,6 +28,14 @@ from tests.support.finished import FIRST, SECOND, finished, plain_text
 )
 def test_they_name_the_data_the_splits_and_the_tests(name, sentence):
     assert sentence in plain_text(finished(name).section("methods"))
+
+
+class TinyNet(torch.nn.Linear):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__(n_chans, n_outputs)
+
+    def forward(self, X):
+        return super().forward(X.var(dim=-1))
 
 
 def test_each_of_several_datasets_has_methods_of_its_own():
@@ -54,3 +63,19 @@ def test_they_follow_the_settings(changes, sentences, without_figures):
     run(spec(dataset=noise_dataset(2)) | changes, out="out")
     text = plain_text(Path("out/report.html").read_text())
     assert [sentence for sentence in sentences if sentence not in text] == []
+
+
+def test_the_methods_say_a_thing_once_and_name_a_users_network():
+    pipelines = {
+        "ts": "transfer_ts",
+        "ablated": {"preset": "ts", "without": ["mirror"]},
+        "other": {"preset": "ts", "set": {"band_covariance.split_at": [12]}},
+        "team": {"ensemble": ["ts", "mdm"]},
+        "net": [{"network": {"model": TinyNet, "epochs": 1}}],
+    }
+    experiment = spec(dataset=SMALL | {"sessions": 1}, pipelines=pipelines, reference="ts")
+    text = " ".join(report_of(run(experiment)).methods)
+    assert text.count("within 8.5 cm") == 1 and "other kept the electrodes as ts did" in text
+    assert "ablated was ts without the step mirror." in text and "ts (which did as ts did)" in text
+    assert "split at 12 Hz" in text and "trained TinyNet with" in text and "<class" not in text
+    assert "The reference, ts, was compared with each other pipeline" in text

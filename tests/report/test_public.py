@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError, Results
+from tests.support.comparisons import in_full
 from tests.support.finished import FIRST, finished
 from tests.support.searches import searching, subset, tune
 
@@ -28,7 +29,9 @@ def test_the_files_hold_what_the_results_hold(name):
     assert about["notes"] == results.notes and about["tracebacks"] == results.tracebacks
     assert all(about[key] == value for key, value in results.about.items())
     figures = {name for name in done.files if name.startswith("figures/")}
-    assert figures == {f"figures/{name}" for name in results.figures}
+    assert figures == {
+        f"figures/{name[:-3]}{end}" for name in results.figures for end in ("svg", "pdf")
+    }
     assert ("ranking.csv" in done.files) == (name == "two datasets")
     assert "replay.csv" not in done.files and results.replay.empty
 
@@ -47,7 +50,7 @@ def test_several_datasets_tables_are_those_of_each_one_after_the_other():
     assert list(results.datasets) == ["a", "b"]
     for name, part in results.datasets.items():
         assert isinstance(part, Results) and list(part.datasets) == [name]
-        assert f"On {name}: {part.verdict.splitlines()[0]}" in results.verdict.splitlines()
+        assert f"On {name}: {part.verdict.partition('. ')[0]}" in in_full(results)
         for table in ("scores", "summary", "predictions", "patterns", "controls", "comparisons"):
             whole, expected = getattr(results, table), getattr(part, table)
             rows = whole[whole["dataset"] == name].reset_index(drop=True)
@@ -75,7 +78,7 @@ def test_the_ranking_weighs_a_dataset_by_the_root_of_its_subjects():
         expected = np.average(means.loc[name], weights=np.sqrt([3, 2]))
         assert ranking.loc[name, "mean"] == pytest.approx(expected)
     assert ranking.loc[["c5", "broken"], ["mean", "mean_rank"]].isna().all(axis=None)
-    assert "Not ranked, for having no score on some dataset: c5 and broken." in results.verdict
+    assert "Not ranked, for having no score on some dataset: c5 and broken." in in_full(results)
 
 
 @pytest.mark.parametrize(

@@ -209,7 +209,7 @@ def test_a_second_writer_in_the_middle_of_a_swap_gives_way(monkeypatch):
 
 def test_a_fault_in_a_figure_costs_no_table(monkeypatch):
     run(out="out")
-    monkeypatch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: 1 / 0)
+    monkeypatch.setattr("bciexp.report.figures.gallery.as_files", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(spec(pipelines=["mdm"]), out="out")
     assert pd.read_csv("out/summary.csv")["pipeline"].tolist() == ["mdm"]

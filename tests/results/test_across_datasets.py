@@ -7,14 +7,19 @@ from matplotlib import pyplot
 from moabb.analysis import meta_analysis
 from scipy import stats
 
-from bciexp.evaluation.statistics import noise_of, paired_p, stouffer_p, weighted_interval
-from bciexp.results.across_datasets import AcrossDatasets, OverallVerdict
-from bciexp.results.comparisons import Comparison
-from bciexp.results.tables import controls_table, reliance_table
+from bciexp.evaluation.statistics import (
+    noise_of,
+    paired_p,
+    stouffer_p,
+    student_interval,
+    weighted_noise,
+)
+from bciexp.results.across_datasets import AcrossDatasets
+from bciexp.results.overall_verdict import OverallVerdict
+from bciexp.results.pairs import pairs_of
 from bciexp.results.verdict import NO_LEAK, Verdict
 from tests.support import SMALL, run, spec
-
-NO_PREDICTIONS = pd.DataFrame(columns=["pipeline"])
+from tests.support.comparisons import ALIKE, UNCHECKED, comparison_of, in_full
 
 
 def tables(seed, leads, sizes=(7, 12, 5)):
@@ -36,18 +41,9 @@ def long(table):
     return rows.assign(error="", split_id=rows["subject"], session=1, fold=0, n_test=9, n_train=9)
 
 
-def across(found, test="t"):
+def across(found, test="t", **options):
     return AcrossDatasets(
-        {
-            n: Comparison(
-                all_scores=long(t),
-                predictions_of=lambda _: NO_PREDICTIONS,
-                guessing=0.5,
-                majority=0.5,
-                wanted_test=test,
-            )
-            for n, t in found.items()
-        }
+        {name: comparison_of(table, wanted_test=test, **options) for name, table in found.items()}
     )
 
 
@@ -86,27 +82,35 @@ def test_without_a_lead_the_test_errs_and_the_interval_misses_one_time_in_twenty
         gaps = rng.normal(0, 0.05, 4), rng.normal(0, 0.02, 9)
         means, p_values = (np.array(list(map(f, gaps))) for f in (np.mean, paired_p))
         errs.append(stouffer_p(p_values, np.sign(means), shares)[0] < 0.05)
-        _, low, high = weighted_interval(means, shares, [noise_of(own, 0, ()) for own in gaps])
+        _, low, high = student_interval(
+            shares @ means, weighted_noise(shares, [noise_of(own, 0, ()) for own in gaps])
+        )
         misses.append(not low < 0 < high)
     assert [np.mean(errs), np.mean(misses)] == pytest.approx([0.05, 0.05], abs=0.015)
 
 
-def verdict_of(found, test="t", unlike=None):
-    traits = dict.fromkeys(("band", "window", "causal", "target_use", "family"), "")
-    traits["uses_unlabelled_test"] = False
-    compared = across(found, test)
+def verdict_of(found, test="t", unlike=None, **options):
+    compared = across(found, test, **options)
     verdicts = {
         name: Verdict(
-            comparison=own,
-            traits=dict.fromkeys(own.unit_scores, traits),
-            controls=controls_table(),
-            reliance=reliance_table(),
+            comparison=each, traits=dict.fromkeys(found[name], ALIKE), shortcuts=UNCHECKED
         )
-        for name, own in compared.comparisons.items()
+        for name, each in compared.comparisons.items()
     }
     if unlike:
-        verdicts[unlike].traits["a"] = traits | {"target_use": "unlabelled"}
-    return " ".join(OverallVerdict(compared, verdicts).paragraphs())
+        verdicts[unlike].traits["a"] = ALIKE | {"target_use": "unlabelled"}
+    return in_full(OverallVerdict(compared, verdicts))
+
+
+def test_a_reference_plans_the_comparisons_over_datasets_too():
+    found = tables(0, {"a": 0.1, "b": 0.05, "c": 0})
+    pairs = across(found, reference="b").pairs
+    assert pairs[["first", "second"]].to_numpy().tolist() == [["b", "a"], ["b", "c"]]
+    assert pairs["p_holm"].min() == pytest.approx(2 * pairs["p"].min())
+    text = verdict_of(found, reference="b")
+    assert text.startswith("Reference over 3 datasets: b, ") and "b is clearly behind a (-" in text
+    del found["d0"]["b"]
+    assert verdict_of(found, reference="b").startswith("Reference over 2 datasets: b, ")
 
 
 def test_opposite_leads_cancel_and_are_named():
@@ -114,7 +118,7 @@ def test_opposite_leads_cancel_and_are_named():
     found["d0"]["a"] += 0.11
     found["d1"]["a"] -= 0.1
     text = verdict_of(found)
-    assert "may well be chance" in text.partition(" The accuracy")[0]
+    assert "no clear difference from" in text
     assert "is the better of the two" in text and not across(found).pairs["clear"][0]
 
 
@@ -131,24 +135,24 @@ def test_ranks_that_go_against_the_mean_make_no_lead_clear():
     for pairs in (compared.pairs, compared.comparisons["d0"].pairs):
         assert pairs.loc[0, ["first", "favours", "clear"]].tolist() == ["a", "b", False]
     text = verdict_of(found, "wilcoxon")
-    assert text.count("the evidence is mixed") == 3 and "That p speaks for b" in text
+    assert "no clear difference from b" in text and "That p speaks for b" in text
 
 
 @pytest.mark.parametrize("other", [[0.4, -0.38], [0.28]])
 def test_a_lead_is_not_clear_by_one_steady_dataset_alone(other):
-    pair = across(with_leads(np.linspace(0.01, 0.02, 12), other)).pair("a", "b")
+    pair = across(with_leads(np.linspace(0.01, 0.02, 12), other)).pairs.iloc[0]
     assert pair["p"] < 0.001 and not pair["clear"] and not pair["low"] < -1
 
 
 def test_a_dataset_that_allows_no_test_is_named():
     datasets = [SMALL, SMALL | {"as": "one", "seed": 1, "subjects": 1}]
     results = run(spec(dataset=datasets, evaluation="chronological", pipelines=["csp_lda", "mdm"]))
-    assert "The p leaves out one" in results.verdict
+    assert "The p leaves out one" in in_full(results)
 
 
 def test_pipelines_that_are_unlike_on_one_dataset_are_said_to_be():
     text = verdict_of(tables(0, {"a": 0.05, "b": 0}), unlike="d1")
-    assert "; on d1, the two differ in target use" in text.partition(" The accuracy")[0]
+    assert "On d1, a and b differ in target use" in text
 
 
 def test_a_pipeline_that_ran_only_on_the_easy_dataset_does_not_lead():
@@ -156,11 +160,9 @@ def test_a_pipeline_that_ran_only_on_the_easy_dataset_does_not_lead():
     found["d0"] = (found["d0"] + 0.1).assign(easy=found["d0"]["a"] + 0.09)
     ranking = across(found).ranking.set_index("pipeline")
     assert ranking["mean_rank"].tolist() == pytest.approx([1, 2, np.nan], nan_ok=True)
-    assert across(found).pair("a", "easy")["n_datasets"] == 1
+    assert pairs_of(across(found).pairs, "a", ["easy"])["easy"]["n_datasets"] == 1
     text = verdict_of(found)
-    assert (
-        text.startswith("Over 2 datasets, a leads b") and "no score on some dataset: easy" in text
-    )
+    assert text.startswith("Best over 2 datasets: a") and "no score on some dataset: easy" in text
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -191,16 +193,16 @@ def test_a_better_mean_rank_of_another_pipeline_is_named():
     scores = tables(0, {"a": 0, "b": 0.1}, (8, 8, 8))
     scores["d0"]["b"] -= 0.5
     text = verdict_of(scores)
-    assert "Its mean rank among 2 pipelines is 1.7, and that of b is 1.3." in text
+    assert "The mean rank of a is 1.7, and that of b is 1.3." in text
 
 
 def test_no_pipeline_leads_if_none_has_every_dataset():
     first, second = tables(0, {"a": 0, "b": 0}, (5, 5)).values()
     text = verdict_of({"x": first[["a"]], "y": second[["b"]]})
-    assert text.startswith("No pipeline decodes every dataset") and "On y: b scores" in text
+    assert text.startswith("No pipeline decodes every dataset") and "On y: Best: b" in text
 
 
 def test_shuffled_labels_give_one_check_for_a_leak():
     datasets = [SMALL | {"as": name, "seed": seed, "sessions": 1} for seed, name in enumerate("xy")]
     lines = run(spec(dataset=datasets, shuffle_labels=True)).verdict.splitlines()
-    assert lines == [NO_LEAK, f"On x: {NO_LEAK}", f"On y: {NO_LEAK}", "The data is simulated."]
+    assert lines == [f"{NO_LEAK} The data is simulated."]

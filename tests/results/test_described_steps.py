@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from bciexp.report.pipeline_prose import pipeline_sentence, step_citations
+from bciexp.report.pipeline_prose import pipeline_sentences, step_citations
 from bciexp.results.traits import traits_of
 from bciexp.settings import settings_of
 from bciexp.spec.pipelines import read_pipeline
@@ -17,6 +17,11 @@ USUAL = {"band": [8, 32], "window": [0, 3], "causal": True}
 NO_CURVES = pd.DataFrame()
 
 
+def pipeline_sentence(record, name, curves):
+    [sentence] = pipeline_sentences(record, curves.assign(pipeline=name))
+    return sentence
+
+
 def entry(*steps, **changes):
     return USUAL | {"steps": list(steps)} | changes
 
@@ -24,7 +29,9 @@ def entry(*steps, **changes):
 def record_of(pipeline):
     """Return as much of a record as these functions read."""
     pipelines = {"it": read_pipeline(pipeline)}
-    experiment = SimpleNamespace(pipelines=pipelines, paradigm=SimpleNamespace(**USUAL))
+    experiment = SimpleNamespace(
+        pipelines=pipelines, reference=None, paradigm=SimpleNamespace(**USUAL)
+    )
     return SimpleNamespace(experiment=experiment, descriptions={})
 
 

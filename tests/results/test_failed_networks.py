@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 
 from bciexp.evaluation.metrics import metrics
-from bciexp.results.across_datasets import AcrossDatasets, OverallVerdict
+from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.comparisons import Comparison
-from bciexp.results.tables import controls_table, empty_table, reliance_table
+from bciexp.results.overall_verdict import OverallVerdict
+from bciexp.results.tables import empty_table
 from bciexp.results.verdict import Verdict
+from tests.support.comparisons import UNCHECKED, in_full
 
 ALIKE = {"band": "[8, 32]", "window": "[0, 3]", "causal": False, "target_use": "none"}
 NOTHING = "learnt nothing: it is no better than chance on the test trials"
@@ -82,8 +84,7 @@ def verdict_on(
     return Verdict(
         comparison=comparison,
         traits=traits,
-        controls=controls_table(),
-        reliance=reliance_table(),
+        shortcuts=UNCHECKED,
         curves=pd.concat(curves) if curves else empty_table(),
         shuffled=shuffled,
     )
@@ -106,7 +107,7 @@ def beside_csp(network, **options):
     ],
 )
 def test_a_network_at_chance_has_learnt_nothing(network, options):
-    assert f"net {NOTHING}" in " ".join(beside_csp(network, **options).paragraphs())
+    assert f"net {NOTHING}" in in_full(beside_csp(network, **options))
 
 
 @pytest.mark.parametrize(
@@ -149,15 +150,19 @@ def test_it_finds_most_guessing_networks_and_hardly_any_weak_one(signal, least, 
 def test_without_a_network_that_learnt_the_families_are_not_compared(bands):
     decoders = {"csp": right_in(0.95), "mdm": right_in(0.8), "net": right_in(0.5)}
     verdict = verdict_on(decoders, bands=bands)
-    text = " ".join(verdict.paragraphs())
+    text = in_full(verdict)
     assert f"{NOTHING}, so nothing here says whether classical or neural" in text
-    assert "the neural" not in text and "No two pipelines" not in text
+    assert (
+        "Classical against" not in text
+        and "the neural" not in text
+        and "No two pipelines" not in text
+    )
     assert "net" in verdict.comparison.unit_scores
 
 
 def test_a_network_that_learnt_stands_for_the_family():
     decoders = {"csp": right_in(0.95), "net": right_in(0.5), "net_wide": right_in(0.8)}
-    text = " ".join(verdict_on(decoders, bands={"net_wide": "unfiltered"}).paragraphs())
+    text = in_full(verdict_on(decoders, bands={"net_wide": "unfiltered"}))
     assert f"net {NOTHING}, and does not stand for the networks." in text
     assert "the neural net_wide (" in text and "the neural net (" not in text
 
@@ -179,8 +184,9 @@ def test_the_training_loss_gives_the_cause(losses, class_sizes, cause):
 def test_each_of_several_networks_gets_its_own_cure():
     decoders = {"csp": right_in(0.95), "net_a": right_in(0.5), "net_b": right_in(0.45)}
     losses = {"net_a": [0.7, 0.69], "net_b": [0.3, 0.01]}
-    headline, failure, *_ = verdict_on(decoders, losses=losses).paragraphs()
-    assert headline == "csp leads net_a by 45.5 points, but net_a learnt nothing."
+    verdict = verdict_on(decoders, losses=losses)
+    failure, *_ = verdict.details()
+    assert verdict.lines()[1] == "net_a and net_b learnt nothing."  # so to beat them is no merit
     assert failure.startswith("net_a and net_b learnt nothing: they are no better than chance")
     assert "The training loss of net_a stayed high, so train for longer. net_b fitted" in failure
 
@@ -189,8 +195,7 @@ def test_over_several_datasets_it_names_those_on_which_a_network_failed():
     shares = {"a": 0.5, "b": 0.9, "c": 0.45}
     verdicts = {name: beside_csp(right_in(share)) for name, share in shares.items()}
     across = AcrossDatasets({name: verdict.comparison for name, verdict in verdicts.items()})
-    headline, failure, *_ = OverallVerdict(across, verdicts).paragraphs()
-    assert headline.endswith("but net learnt nothing on a and c.")
+    failure, *_ = OverallVerdict(across, verdicts).details()
     assert failure.startswith(f"On a and c, net {NOTHING}") and across.ranked == ["csp", "net"]
 
 

@@ -10,6 +10,7 @@ from sklearn import metrics
 
 from bciexp.evaluation.metrics import calibration_error
 from tests.support import noise_dataset, run, spec
+from tests.support.comparisons import in_full
 from tests.support.finished import finished
 
 
@@ -98,12 +99,12 @@ def test_transfer_is_set_beside_the_calibration_trials_alone():
     assert math.isnan(without["accuracy_alone"]) and math.isnan(without["n_harmed"])
     assert calibrated["accuracy_alone"] == pytest.approx(rows["accuracy_alone"].mean())
     assert calibrated["n_harmed"] == np.sum(rows["accuracy"] < rows["accuracy_alone"])
-    assert results.verdict.startswith("At 8 calibration trials: ts_lr scores")
+    assert results.verdict.startswith("At 8 calibration trials: Best: ts_lr")
     assert (
         f"With 8 calibration trials, ts_lr scores {calibrated['accuracy']:.1%}, and with none "
         f"{without['accuracy']:.1%}. A model of those trials alone scores "
         f"{calibrated['accuracy_alone']:.1%}. Transfer harms {calibrated['n_harmed']:.0f} of 3"
-    ) in results.verdict
+    ) in in_full(results)
 
 
 def test_the_tables_of_a_search_agree_with_each_other():

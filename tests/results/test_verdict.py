@@ -1,4 +1,4 @@
-"""The verdict, and its statistics against SciPy."""
+"""The verdict on one dataset, and its details."""
 
 from pathlib import Path
 
@@ -7,16 +7,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mne.stats import bonferroni_correction
-from scipy import stats
 from sklearn.dummy import DummyClassifier
 
-from bciexp import BciexpError
 from bciexp.datasets import from_arrays
 from bciexp.evaluation.controls.sequence import ORDER_UNKNOWN
-from bciexp.evaluation.statistics import chance_threshold, paired_p
 from bciexp.report.methods import methods
-from bciexp.results.comparisons import Comparison
 from bciexp.results.reliance import (
     LEANS,
     LITTLE_SIGN,
@@ -26,118 +21,103 @@ from bciexp.results.reliance import (
     TOO_FEW_TRIALS,
     TOO_RARELY_WRONG,
 )
+from bciexp.results.shortcuts import Shortcuts
 from bciexp.results.tables import controls_table, reliance_table
-from bciexp.results.verdict import Verdict
 from tests.own_steps import LogPower
 from tests.support import CHANNELS, noise_dataset, run, spec, write
+from tests.support.comparisons import BASE, WOBBLE, comparison_of, in_full, verdict_of
 from tests.support.estimators import Indices
 from tests.support.finished import report_of
 
-ALIKE = {"band": "[8, 32]", "window": "[0, 3]", "causal": False, "target_use": "none"}
-ALIKE |= {"family": "classical", "uses_unlabelled_test": False}
-BASE, WOBBLE = np.linspace(0.6, 0.8, 10), np.tile([0.05, -0.05], 5)
+CLEAR = BASE + 0.1 + WOBBLE / 5
 
 
-def comparison_of(accuracies, one_subject=False, majority=0.5, **options):
-    """From each pipeline's accuracies (n_units,) or (n_seeds, n_units)."""
-    rows = [
-        {"pipeline": name, "subject": 1 if one_subject else unit, "fold": unit, "accuracy": value}
-        | {"session": "1", "split_id": str(unit), "error": "", "n_train": 40, "n_test": 10}
-        | {"seed": seed}
-        for name, values in accuracies.items()
-        for (seed, unit), value in np.ndenumerate(np.atleast_2d(values))
+def lines(*arguments, **options):
+    return verdict_of(*arguments, **options).lines()
+
+
+def test_it_gives_the_winner_its_gain_over_the_baseline_the_families_and_the_shortcuts():
+    scores = {"csp": BASE, "ts": CLEAR - 0.01 + WOBBLE, "best": CLEAR, "net": BASE + WOBBLE}
+    row = {"control": "eyes", "score": 0.5, "above_chance": False, "skipped": ""}
+    shortcuts = Shortcuts(controls_table([row]), reliance_table())
+    assert lines(scores, {"net": {"family": "neural"}}, shortcuts=shortcuts) == [
+        "Best: best, 80.0% (chance 50%). All 10 subjects are above chance.",
+        "Against the rest: clearly ahead of csp (+10.0 points) and net (+10.0); no clear "
+        "difference from ts (+1.0). About 90 subjects would settle the gap to ts. Classical "
+        "against neural: best 80.0%, net 70.0%, a clear lead.",
+        "Shortcuts: none found.",
     ]
-    scores = pd.DataFrame(rows)
-    return Comparison(
-        all_scores=scores,
-        predictions_of=lambda _: scores[["pipeline", "seed"]][:0],
-        guessing=0.5,
-        majority=majority,
-        **options,
+
+
+@given(st.integers(0, 999), st.integers(2, 10), st.integers(2, 30), st.booleans())
+def test_it_has_at_most_70_words(seed, n_pipelines, n_subjects, has_reference):
+    rng = np.random.default_rng(seed)
+    scores = rng.uniform(0.6, 0.8, (n_pipelines, 1)) + rng.normal(
+        0, 0.04, (n_pipelines, n_subjects)
     )
+    named = dict(zip("abcdefghij", scores, strict=False))
+    text = " ".join(
+        lines(named, {"b": {"family": "neural"}}, reference="a" if has_reference else None)
+    )
+    assert len(text.split()) <= 70, text
 
 
-def verdict_of(accuracies, traits=None, shuffled=False, **options):
-    traits = {name: ALIKE | (traits or {}).get(name, {}) for name in accuracies}
-    comparison = comparison_of(accuracies, **options)
-    return Verdict(
-        comparison=comparison,
-        traits=traits,
-        controls=controls_table(),
-        reliance=reliance_table(),
-        shuffled=shuffled,
-    ).paragraphs()
+def test_it_is_about_the_reference_even_if_that_loses():
+    scores = {"old": BASE - 0.1 + WOBBLE / 5, "mine": BASE, "twin": BASE + WOBBLE / 9, "top": CLEAR}
+    assert lines(scores, reference="mine")[:2] == [
+        "Reference: mine, 70.0% (chance 50%). All 10 subjects are above chance. Best: top, 80.0%.",
+        "Against the rest: mine is clearly behind top (-10.0 points); clearly ahead of old "
+        "(+10.0); equivalent within 2 points to twin (+0.0).",
+    ]
+    assert lines(scores, reference="failed")[0].endswith("The reference failed has no score.")
+    at_chance = lines(scores | {"mine": 0.5 + WOBBLE / 5}, reference="mine")[0]
+    assert at_chance.startswith("Reference: mine, 50.0% (chance 50%), which guessing could give.")
 
 
-@given(st.integers(0, 999), st.integers(2, 30))
-def test_paired_comparisons_are_scipys(seed, count):
-    scores = dict(zip("abcd", np.random.default_rng(seed).random((4, count)), strict=True))
-    pairs = comparison_of(scores).pairs
-    assert len(pairs) == 6 and (pairs["difference"] >= 0).all()
-    for row in pairs.itertuples():
-        test = stats.ttest_rel(scores[row.first], scores[row.second])
-        expected = test.pvalue, *np.clip(test.confidence_interval(), -1, 1)
-        assert (row.p, row.low, row.high) == pytest.approx(expected)
-    rising = pairs.sort_values("p")
-    by_steps = [bonferroni_correction(rising["p"].to_numpy()[i:])[1][0] for i in range(6)]
-    assert rising["p_holm"].tolist() == pytest.approx(np.maximum.accumulate(by_steps))
+@pytest.mark.parametrize(
+    ("accuracies", "n_trials", "words"),
+    [
+        ([1.0, 0.911], 45, "95.5% (chance 50%). Both subjects are above chance; so few promise"),
+        ([0.7, 0.56, 0.58, 0.95, 0.76], 600, "All 5 subjects are above chance"),
+        ([0.95, *[0.5] * 11], 45, "1 of 12 subjects is above chance."),
+        (0.515 + WOBBLE, 45, "Nothing works reliably: the best, a, scores 51.5% (chance 50%)"),
+    ],
+)
+def test_it_does_not_deny_its_numbers(accuracies, n_trials, words):
+    assert words in lines({"a": accuracies}, n_trials=n_trials, trains_on_others=True)[0]
 
 
-@pytest.mark.parametrize("count", [2, 7, 20])
-def test_the_permutation_test_and_wilcoxons_are_scipys(count):
-    a, b = np.random.default_rng(count).random((2, count))
-    flips = stats.permutation_test([a - b], np.mean, permutation_type="samples", rng=0)
-    expected = {"permutation": flips.pvalue, "wilcoxon": stats.wilcoxon(a, b).pvalue}
-    found = {t: comparison_of({"a": a, "b": b}, wanted_test=t).pairs["p"][0] for t in expected}
-    assert found == pytest.approx(expected, abs=1e-9 if count < 10 else 0.03)
+def test_guessing_pipelines_rarely_seem_to_work():
+    rng = np.random.default_rng(0)
+    experiments = (
+        dict(zip("ab", rng.binomial(100, 0.5, (2, 5)) / 100, strict=True)) for _ in range(60)
+    )
+    assert np.mean([bool(verdict_of(scores).decoding) for scores in experiments]) <= 0.1
 
 
-def test_one_subject_gets_the_corrected_resampled_test():
-    a, b = np.random.default_rng(0).random((2, 10))
-    t = stats.ttest_rel(a, b).statistic * np.sqrt(0.1 / (0.1 + 10 / 40))
-    found = comparison_of({"a": a, "b": b}, one_subject=True).pairs["p"][0]
-    assert found == pytest.approx(2 * stats.t.sf(abs(t), 9))
-    assert paired_p(np.full(2, 0.1)) == 0.5 and paired_p(np.zeros(9)) == 1
-
-
-@given(st.integers(5, 500), st.sampled_from([0.25, 0.5, 0.6]))
-def test_the_chance_threshold_is_where_the_binomial_test_turns(count, chance):
-    hits = round(float(chance_threshold(np.array(count), np.array(chance))) * count)
-    tails = stats.binom.sf([hits, hits - 1], count, chance)
-    assert tails[0] <= 0.05 + 1e-12 < tails[1]
-
-
-def test_it_says_whether_a_difference_is_real():
-    clear = verdict_of({"low": BASE, "high": BASE + 0.1 + WOBBLE / 5})
-    assert clear[0] == "high leads low by 10.0 points, and the difference is unlikely to be chance."
-    assert "may well be chance" in verdict_of({"a": BASE + 0.01 + WOBBLE, "b": BASE})[0]
-    assert verdict_of({"a": BASE, "b": BASE})[0] == "a and b tie."
-    assert "not clearly above" in verdict_of({"a": 0.51 + WOBBLE})[1]
-    assert "look for a leak" in verdict_of({"a": BASE}, shuffled=True)[0]
-    with pytest.raises(BciexpError, match="cannot be paired"):
-        verdict_of({"a": BASE, "b": BASE[:-1]})
+def test_with_shuffled_labels_two_subjects_can_show_a_leak():
+    assert "look for a leak" in lines({"a": [1.0, 0.8]}, shuffled=True)[0]
+    assert "as it should be" in lines({"a": 0.5 + WOBBLE}, shuffled=True)[0]
 
 
 def test_scores_without_spread_get_the_interval_of_their_trials_and_ties_are_called_ties():
-    perfect = run(spec(dataset=noise_dataset(4, gain=9), pipelines=["csp_lda", "ts_lr"])).verdict
-    assert "(95% interval 95.4% to 100.0%)" in perfect
-    assert "It ties with ts_lr in all 4 subjects" in perfect
-    steady = verdict_of({"a": BASE + 0.1, "b": BASE})[1]
-    assert "right (95% interval" in steady and "10 of 10 subjects (corrected p" in steady
-    mixed = verdict_of({"a": [0.9, 0.9, 0.7, 0.6], "b": [0.6, 0.7, 0.7, 0.7]})[1]
+    perfect = in_full(run(spec(dataset=noise_dataset(4, gain=9), pipelines=["csp_lda", "ts_lr"])))
+    assert "(95% interval 95.4% to 100.0%)" in perfect and "All 4 subjects are above" in perfect
+    assert "tied with ts_lr." in perfect and "ties with ts_lr in all 4 subjects" in perfect
+    assert "10 of 10 subjects (corrected p" in in_full(verdict_of({"a": BASE + 0.1, "b": BASE}))
+    mixed = in_full(verdict_of({"a": [0.9, 0.9, 0.7, 0.6], "b": [0.6, 0.7, 0.7, 0.7]}))
     assert "better than b in 2 of 4 subjects, equal in 1 and worse in 1 (95% interval" in mixed
 
 
 def test_a_perfect_score_is_above_chance():
     results = run(spec(dataset=noise_dataset(1, gain=9), evaluation="within_subject"))
-    assert (results.scores["accuracy"] == 1).all() and "not clearly above" not in results.verdict
+    assert results.verdict.startswith("Best: csp_lda, 100.0% (chance 50%). This is one subject")
 
 
 def test_naming_the_commonest_class_is_not_above_chance():
     scores = {"a": 0.8 + WOBBLE / 5}
     assert comparison_of(scores).beats_chance("a")
-    text = verdict_of(scores, majority=0.8)[1]
-    assert "commonest class gets 80.0%. a is not clearly above that" in text
+    assert "80.0% (the commonest class 80%), as guessing could" in lines(scores, majority=0.8)[0]
 
 
 @pytest.mark.parametrize(
@@ -150,11 +130,11 @@ def test_naming_the_commonest_class_is_not_above_chance():
         ({"steps": ["covariance", "align", "csp", "lda"]}, "target use (past against none)"),
     ],
 )
-def test_what_makes_two_pipelines_unlike_is_in_the_first_sentence(change, words):
+def test_what_makes_two_pipelines_unlike_is_said(change, words):
     blind = [{"channels": {"keep": ["Pz", "Oz"]}}, "covariance", "csp", "lda"]
     pipelines = {"mine": {"steps": ["covariance", "csp", "lda"]} | change, "other": blind}
     results = run(spec(dataset=noise_dataset(), paradigm={"window": [0, 1]}, pipelines=pipelines))
-    assert f"the two differ in {words}" in results.verdict.splitlines()[0]
+    assert f"mine and other differ in {words}" in in_full(results)
     assert len(results.summary[["band", "window", "causal", "target_use"]].drop_duplicates()) == 2
 
 
@@ -162,7 +142,9 @@ def test_it_gives_the_leader_among_like_pipelines_and_both_families():
     leads = {"wide_net": 0.2, "csp": 0.1, "net": 0.0, "wide_lda": 0.195}
     scores = {name: BASE + lead + n * WOBBLE / 9 for n, (name, lead) in enumerate(leads.items())}
     wide, neural = {"band": "unfiltered"}, {"family": "neural"}
-    *_, like = verdict_of(scores, {"wide_net": wide | neural, "net": neural, "wide_lda": wide})
+    *_, like = verdict_of(
+        scores, {"wide_net": wide | neural, "net": neural, "wide_lda": wide}
+    ).details()
     assert like == (
         "Among like pipelines (unfiltered), the neural wide_net (90.0%) leads the classical "
         "wide_lda (89.5%) by 0.5 points, which may be chance. Among like pipelines (8-32 Hz), the "
@@ -183,7 +165,7 @@ def test_a_dummy_never_leads(metric):
         spec(dataset=dataset, paradigm={"band": None}, pipelines=pipelines, metric=metric)
     )
     assert results.summary["accuracy"].is_monotonic_decreasing
-    assert results.verdict.startswith("lda scores") and "apart: dummy" in results.verdict
+    assert results.verdict.startswith("Best: lda") and "apart: dummy" in in_full(results)
     assert results.comparisons["metric"][0] == (metric or "balanced_accuracy")
 
 
@@ -194,32 +176,19 @@ def test_it_ranks_by_the_metric_in_every_view(cli):
     assert pair["difference"] == pytest.approx(np.ptp(results.summary["roc_auc"]))
     assert (pair["metric"], pair["test"]) == ("roc_auc", "wilcoxon")
     first = results.verdict.splitlines()[0]
-    assert "in ROC AUC" in first and first in " ".join(ended.stdout.split())
+    assert "ROC AUC (chance 0.5)" in first and first in " ".join(ended.stdout.split())
     assert first in Path("out/report.html").read_text()
-
-
-@pytest.mark.parametrize("test", ["t", "permutation"])
-def test_luck_in_training_is_no_clear_lead(test):
-    """Each seed of two equal pipelines lifts or lowers all subjects together."""
-    rng, clear, naive = np.random.default_rng(0), [], []
-    for _ in range(60):
-        luck = rng.normal(0, 0.03, (2, 3, 1)) + rng.normal(0, 0.01, (2, 3, 10))
-        a, b = BASE + luck
-        clear.append(comparison_of({"a": a, "b": b}, wanted_test=test).pairs["clear"][0])
-        naive.append(stats.ttest_rel(a.mean(axis=0), b.mean(axis=0)).pvalue < 0.05)
-    assert np.mean(clear) <= 0.1 and np.mean(naive) > 0.5
-    assert comparison_of({"a": a + 0.2, "b": b}, wanted_test=test).pairs["clear"][0]
 
 
 def test_it_says_when_a_test_could_never_find_a_lead():
     few, enough = ({"a": BASE[:n] + 0.2, "b": BASE[:n]} for n in (5, 6))
-    assert "can find no lead" in verdict_of(few, wanted_test="wilcoxon")[1]
-    assert "unlikely to be chance" in verdict_of(enough, wanted_test="wilcoxon")[0]
+    assert "can find no lead" in in_full(verdict_of(few, wanted_test="wilcoxon"))
+    assert "clearly ahead" in lines(enough, wanted_test="wilcoxon")[1]
 
 
 def test_one_seed_cannot_tell():
-    first, *rest = verdict_of({"net": BASE + 0.1 + WOBBLE / 5, "csp": BASE}, seeded={"net"})
-    assert "one seed cannot tell" in first and "seeds: 3" in rest[0]
+    text = lines({"net": CLEAR, "csp": BASE}, seeded={"net"})[1]
+    assert text.endswith("untested against csp (+10.0 points). A test needs `seeds: 3`.")
     forest = ["covariance", "csp", {"sklearn.ensemble.RandomForestClassifier": {"n_estimators": 3}}]
     pipelines = {"svm": "csp_svm", "once": forest, "twice": {"steps": forest, "seeds": 2}}
     pairs = run(spec(pipelines=pipelines)).comparisons
@@ -227,7 +196,7 @@ def test_one_seed_cannot_tell():
 
 
 def test_an_interval_stays_within_the_metrics_range():
-    assert "lead -100.0 to +100.0 points" in verdict_of({"a": [0.9, 0.5], "b": [0.5, 0.7]})[1]
+    assert "lead -100.0 to +100.0 points" in in_full(verdict_of({"a": [0.9, 0.5], "b": [0.5, 0.7]}))
 
 
 @pytest.mark.parametrize("validation", [None, 0.5])
@@ -245,20 +214,16 @@ def test_the_methods_speak_of_early_stopping_only_where_it_happened(validation):
     )
 
 
-def with_shortcut(control, findings, reads="the EOG", p=0.001):
+def with_shortcut(control, findings, reads="the EOG", p=0.001, **options):
     """The verdict on a clear lead of a over b, where a control is above chance."""
     row = {"control": control, "reads": reads, "metric": "accuracy", "score": 0.7, "skipped": ""}
     measured = {"p": p, "accuracy_where_right": 0.9, "accuracy_where_wrong": 0.4}
-    verdict = Verdict(
-        comparison=comparison_of({"a": BASE + 0.1 + WOBBLE / 5, "b": BASE}),
-        traits={"a": ALIKE, "b": ALIKE},
-        controls=controls_table([row | {"above_chance": True}]),
-        reliance=reliance_table(
-            {"pipeline": name, "control": control, "finding": finding, **measured}
-            for name, finding in zip("ab", findings, strict=False)
-        ),
+    reliance = reliance_table(
+        {"pipeline": name, "control": control, "finding": finding, **measured}
+        for name, finding in zip("ab", findings, strict=False)
     )
-    return " ".join(verdict.paragraphs())
+    shortcuts = Shortcuts(controls_table([row | {"above_chance": True}]), reliance)
+    return in_full(verdict_of({"a": CLEAR, "b": BASE}, shortcuts=shortcuts, **options))
 
 
 @pytest.mark.parametrize(
@@ -268,53 +233,55 @@ def with_shortcut(control, findings, reads="the EOG", p=0.001):
             "eyes",
             [LEANS, NO_SIGN],
             [
-                "a leans on the eyes, so its lead of 10.0 points over b need not mean better",
+                "a leans on the eyes, so its score need not come from the task.",
                 "a gets 90.0% where that control is right, and 40.0% where it is wrong.",
-                "The best pipeline with no sign of that is b (70.0%).",
+                "The best pipeline with no sign of that is b.",
             ],
         ),
         ("run", [TOO_RARELY_WRONG], ["a may only be reading the run", "too rarely wrong to show"]),
         ("before_cue", [MAY_LAST], ["a may be reading what comes", "may last into the window."]),
-        ("motion", [NO_SIGN], ["from head movement (70.0%), but a shows no sign of using that."]),
-        ("motion", [LITTLE_SIGN], ["but a shows little sign of using that."]),
-        ("motion", [TOO_FEW_TRIALS], ["too few to tell whether a uses head movement."]),
-        ("motion", [], ["Run a again to check it against these controls."]),
-        ("cue", [OUTSIDE_WINDOW] * 2, ["No control finds a shortcut (cue). The control cue is"]),
+        ("motion", [NO_SIGN], ["offers some (motion), but a shows no sign", "the EOG (70.0%)."]),
+        ("motion", [LITTLE_SIGN], ["but a shows little sign of using them."]),
+        ("motion", [TOO_FEW_TRIALS], ["the trials are too few to clear a."]),
+        ("motion", [], ["Run a again to check it."]),
+        ("cue", [OUTSIDE_WINDOW] * 2, ["Shortcuts: none found.", "The control cue is"]),
     ],
 )
 def test_it_says_what_the_leader_makes_of_a_shortcut(control, findings, sentences):
     text = with_shortcut(control, findings)
     assert [sentence for sentence in sentences if sentence not in text] == []
     is_suspected = bool({LEANS, TOO_RARELY_WRONG, MAY_LAST} & set(findings[:1]))
-    assert text.startswith("a leads b by 10.0 points") != is_suspected
+    assert text.startswith("Shortcut: a" if is_suspected else "Best: a")
+
+
+def test_a_leaders_shortcut_is_named_also_if_another_is_the_reference():
+    assert with_shortcut("eyes", [LEANS, NO_SIGN], reference="b").startswith("Shortcut: a leans")
 
 
 @pytest.mark.parametrize(("reason", "doubts"), [(ORDER_UNKNOWN, True), ("no EOG", False)])
 def test_it_opens_with_a_doubt_only_if_a_control_lacked_the_order_of_the_trials(reason, doubts):
-    verdict = Verdict(
-        comparison=comparison_of({"a": BASE}),
-        traits={"a": ALIKE},
-        controls=controls_table([{"control": "run", "above_chance": False, "skipped": reason}]),
-        reliance=reliance_table(),
-    )
-    assert verdict.paragraphs()[0].startswith("The order of the trials is unknown") == doubts
+    controls = controls_table([{"control": "run", "above_chance": False, "skipped": reason}])
+    first, *_ = lines({"a": BASE}, shortcuts=Shortcuts(controls, reliance_table()))
+    assert first.startswith("The order of the trials is unknown") == doubts
 
 
 def test_a_shortcut_without_proof_is_worded_with_care():
     text = with_shortcut("eyes", [LEANS], reads="the slow wave at F7")
-    assert text.startswith("a likely leans on the eyes") and "no EOG to prove it" in text
+    assert text.startswith("Shortcut: a likely leans on the eyes") and "no EOG to prove it" in text
     assert "the window of a holds nothing later" in with_shortcut("cue", [LEANS], p=0.5)
 
 
 def test_the_two_families_are_compared_even_where_no_two_are_alike():
     scores = {"csp": BASE + 0.2 + WOBBLE / 5, "mdm": BASE + 0.1, "net": BASE}
     contest = "the classical csp (90.0%) leads the neural net (70.0%) by 20.0 points"
-    alike = verdict_of(scores, {"net": {"family": "neural"}})
-    assert alike[-1].startswith(f"Of the two families, {contest}")
     traits = {"net": {"family": "neural", "band": "unfiltered"}, "mdm": {"band": "searched"}}
-    assert verdict_of(scores, traits)[-1].startswith(
-        "No two pipelines were given the same, so no comparison is like for like. "
-        f"Classical against neural, though unlike in band: {contest}"
+    assert (
+        verdict_of(scores, traits)
+        .details()[-1]
+        .startswith(
+            "No two pipelines were given the same, so no comparison is like for like. "
+            f"Classical against neural, though unlike in band: {contest}"
+        )
     )
 
 
@@ -330,4 +297,4 @@ def test_without_a_finished_pipeline_or_a_second_fold_it_claims_nothing():
     results = run(
         spec(dataset=noise_dataset(1, n_trials=60), evaluation=one_fold, pipelines=pipelines)
     )
-    assert results.verdict.splitlines()[0].endswith("points, on one fold, which allows no test.")
+    assert "untested, on one fold, against far" in results.verdict

@@ -216,3 +216,8 @@ def scores_of(results, pipeline, subject=None):
     own = own if subject is None else own[own["subject"] == subject]
     assert len(own), results.tracebacks
     return own.filter(like="score_").to_numpy()
+
+
+def blank_files(_drawing, formats):
+    """Stands in for the drawing of a figure."""
+    return dict.fromkeys(formats, b'<svg width="252pt"/>')

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from bciexp import Results
-from tests.support import SMALL, noise_dataset, run, spec
+from tests.support import SMALL, blank_files, noise_dataset, run, spec
 from tests.support.estimators import Indices
 from tests.support.searches import subset
 
@@ -68,14 +68,14 @@ class Finished:
         return pd.read_csv(io.BytesIO(self.files[name]))
 
     def section(self, anchor):
-        """Return the report's HTML from a heading up to the next one."""
-        return re.split(r"<h[23][ >]", self.text("report.html").split(f' id="{anchor}">')[1])[0]
+        """Return the report's HTML from the start of a section up to the next."""
+        return self.text("report.html").split(f' id="{anchor}"')[1].partition('class="section"')[0]
 
 
 @cache
 def finished(name):
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: b"<svg/>")
+        patch.setattr("bciexp.report.figures.gallery.as_files", blank_files)
         out = Path(folder, "out")
         results = run(EXPERIMENTS[name], out=out)
         files = {path.relative_to(out).as_posix(): path.read_bytes() for path in out.rglob("*.*")}

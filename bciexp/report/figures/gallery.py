@@ -1,10 +1,11 @@
-"""Chooses the figures that an experiment's tables allow, and draws them as SVG files.
+"""Chooses the figures that an experiment's tables allow, and draws them as files.
 
-A figure of all the pipelines is named ``<kind>.svg``, and one of a single pipeline
-``<pipeline>.<kind>.svg``. The report's template places each figure by its kind.
+A figure of all the pipelines is named ``<kind>``, and one of a single pipeline
+``<pipeline>.<kind>``. The report's template places each figure by its kind.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from bciexp.engine.pool import Pool
 from bciexp.evaluation.conditions import CALIBRATION_TRIALS
 from bciexp.evaluation.metrics import chance_of
 from bciexp.report.figures import pipelines, scores, trade_offs
-from bciexp.report.figures.canvas import Drawing, as_svg, short
+from bciexp.report.figures.canvas import Drawing, as_files, short, with_note
 from bciexp.report.pages import analysis_caveats, record_caveats
 from bciexp.report.table_files import file_stem
 from bciexp.results.analysis import Analysis, DatasetResults
@@ -34,54 +35,72 @@ from bciexp.results.tables import (
 from bciexp.results.traits import by_window_length
 
 Drawings = dict[str, Drawing]
-"""Functions that each make a figure, by its file name without ``.svg``."""
+"""Functions that each make a figure, by its file name without its suffix."""
 
 _MOST_PATTERN_FIGURES = 4
 _FEWEST_PATTERN_CHANNELS = 4
 
 
-def dataset_figures(dataset: DatasetResults, pool: Pool | None = None) -> dict[str, bytes]:
-    """Draw one dataset's figures, in the pool's workers if there is one."""
-    drawings = _score_drawings(dataset) | _pipeline_drawings(dataset)
+def figure_files(drawings: Drawings, formats: Sequence[str], pool: Pool | None) -> dict[str, bytes]:
+    """Draw the figures' files, in the pool's workers if there is one."""
+    names = list(drawings)
     if pool is None:
-        return _drawn(drawings)
-    # A spawned worker needs the user's style, but not the user's backend, which may open windows.
-    style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
-    # The pool yields (index, result) pairs in the order in which they finish.
-    svg_by_index = dict(pool.map(_draw_in_worker, (drawings, style), list(drawings)))
-    return {f"{name}.svg": svg_by_index[index] for index, name in enumerate(drawings)}
+        contents = dict(enumerate(as_files(drawing, formats) for drawing in drawings.values()))
+    else:
+        # A spawned worker needs the user's style, but not the backend, which may open windows.
+        style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
+        # The pool yields (index, result) pairs in the order in which they finish.
+        contents = dict(pool.map(_draw_in_worker, (drawings, formats, style), names))
+    return {f"{name}.{end}": contents[i][end] for i, name in enumerate(names) for end in formats}
 
 
-def _draw_in_worker(drawings_and_style: tuple[Drawings, dict[Any, Any]], name: str) -> bytes:
-    drawings, style = drawings_and_style
+def _draw_in_worker(context: tuple[Drawings, Sequence[str], Any], name: str) -> dict[str, bytes]:
+    drawings, formats, style = context
     with matplotlib.rc_context(style):
-        return as_svg(drawings[name])
+        return as_files(drawings[name], formats)
 
 
-def overall_figures(analysis: Analysis) -> dict[str, bytes]:
-    """Draw the figures over several datasets. A single ranked pipeline gets none."""
-    if len(analysis.across.ranked) < 2:
+def drawings_of(results: DatasetResults | Analysis | StudyResults) -> Drawings:
+    """Choose the figures of one dataset, of all datasets together, or of `bciexp tune`."""
+    if isinstance(results, DatasetResults):
+        return _dataset_drawings(results)
+    return _overall_drawings(results) if isinstance(results, Analysis) else _study_drawings(results)
+
+
+def _dataset_drawings(dataset: DatasetResults) -> Drawings:
+    caveats = record_caveats(dataset.record)
+    # Most figures are of one condition, such as {"calibration_trials": 20}. Usually there is none.
+    condition = short(condition_name(dataset.compared_condition))
+    drawings = _noted(
+        _score_drawings(dataset), f"at {condition}{caveats}" if condition else caveats
+    )
+    others = _pipeline_drawings(dataset)
+    if len(dataset.comparison.scores) and "n_harmed" in dataset.tables.summary:
+        curves = partial(trade_offs.calibration_curves, dataset.comparison, dataset.tables.summary)
+        others = {"calibration": curves, **others}
+    return drawings | _noted(others, caveats)
+
+
+def _overall_drawings(analysis: Analysis) -> Drawings:
+    if not analysis.has_several_datasets or len(analysis.across.ranked) < 2:
         return {}
-    caveats = analysis_caveats(analysis).lower()
-    ranks = partial(scores.mean_ranks, analysis.across, caveats)
-    forest = partial(scores.forest, analysis.across, caveats)
-    return _drawn({"ranks": ranks, "forest": forest})
+    ranks = partial(scores.mean_ranks, analysis.across)
+    forest = partial(scores.forest, analysis.across)
+    return _noted({"ranks": ranks, "forest": forest}, analysis_caveats(analysis))
 
 
-def study_figures(studies: StudyResults) -> dict[str, bytes]:
-    """Draw the figures of `bciexp tune`."""
+def _study_drawings(studies: StudyResults) -> Drawings:
     drawings: Drawings = {}
     for pipeline in studies.search["pipeline"].unique():
-        title = short(pipeline) + record_caveats(studies.record).lower()
         search = rows_of(studies.search, pipeline)
-        by_kind = _search_drawings(title, search, studies.tuning.objectives)
-        by_kind |= _choice_drawings(title, studies, pipeline, "share of studies")
+        by_kind = _search_drawings(pipeline, search, studies.tuning.objectives)
+        by_kind |= _choice_drawings(studies, pipeline, "share of studies")
         drawings |= _named_after(pipeline, by_kind)
-    return _drawn(drawings)
+    return _noted(drawings, record_caveats(studies.record))
 
 
-def _drawn(drawings: Drawings) -> dict[str, bytes]:
-    return {f"{name}.svg": as_svg(drawing) for name, drawing in drawings.items()}
+def _noted(drawings: Drawings, note: str) -> Drawings:
+    return {name: partial(with_note, drawing, note) for name, drawing in drawings.items()}
 
 
 def _named_after(owner: str, by_kind: Drawings) -> Drawings:
@@ -91,36 +110,28 @@ def _named_after(owner: str, by_kind: Drawings) -> Drawings:
 def _score_drawings(dataset: DatasetResults) -> Drawings:
     """Choose the figures that compare the pipelines."""
     record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
-    condition = dataset.compared_condition  # such as {"calibration_trials": 20}; usually empty
-    caveats = record_caveats(record).lower()
-    suffix = f" at {short(condition_name(condition))}{caveats}" if condition else caveats
+    condition = dataset.compared_condition
     drawings: Drawings = {}
     if len(comparison.scores):
-        drawings["accuracy"] = partial(scores.ranking, comparison, tables.controls, suffix)
-        drawings["subjects"] = partial(scores.subject_grid, comparison, suffix)
+        drawings["accuracy"] = partial(scores.ranking, comparison, tables.controls)
+        drawings["subjects"] = partial(scores.subject_grid, comparison)
         if len(comparison.pairs):
-            drawings["differences"] = partial(scores.leads, comparison, suffix)
-            drawings["time"] = partial(trade_offs.score_against_time, comparison, suffix)
+            drawings["differences"] = partial(scores.leads, comparison)
+            drawings["time"] = partial(trade_offs.score_against_time, comparison)
         if "classes" not in tables.scores:  # that column exists only if class pairs were scored
-            drawings["confusion"] = partial(scores.confusions, comparison, record.classes, suffix)
+            drawings["confusion"] = partial(scores.confusions, comparison, record.classes)
         if "train_size" in tables.scores:
             curve_rows = rows_in(tables.summary, condition)
-            drawings["learning"] = partial(trade_offs.learning_curves, curve_rows, suffix)
-        if "n_harmed" in tables.summary:  # a column of the calibration evaluation alone
-            drawings["calibration"] = partial(
-                trade_offs.calibration_curves, comparison, tables.summary, caveats
-            )
+            drawings["learning"] = partial(trade_offs.learning_curves, curve_rows)
         specs = record.experiment.pipelines
         if series := by_window_length(dataset.compared_summary, specs, dataset.traits):
-            drawings["lengths"] = partial(trade_offs.window_lengths, series, suffix)
+            drawings["lengths"] = partial(trade_offs.window_lengths, series)
         if headsets := headsets_of(dataset):
             chance = chance_of(comparison.metric, comparison.guessing)
-            drawings["electrodes"] = partial(
-                trade_offs.score_against_electrodes, headsets, chance, suffix
-            )
+            drawings["electrodes"] = partial(trade_offs.score_against_electrodes, headsets, chance)
     if len(streams := dataset.stream_summary):
         curves = at_largest_size(rows_in(tables.replay_curve, condition))
-        drawings["replay"] = partial(trade_offs.hits_against_false, curves, streams, caveats)
+        drawings["replay"] = partial(trade_offs.hits_against_false, curves, streams)
     return drawings
 
 
@@ -130,20 +141,19 @@ def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
     drawings: Drawings = {}
     shown_patterns: list[pd.DataFrame] = []
     for pipeline in means.sort_values(ascending=False, kind="stable").index:
-        title = short(pipeline) + record_caveats(dataset.record).lower()
-        by_kind = _drawings_of_pipeline(dataset, pipeline, title)
+        by_kind = _drawings_of_pipeline(dataset, pipeline)
         by_kind |= _drawings_of_members(dataset, pipeline)
         patterns = _drawable_patterns(rows_of(dataset.tables.patterns, pipeline))
         # Pipelines that differ only after their CSP step share their patterns.
         is_new = patterns is not None and not any(map(patterns.equals, shown_patterns))
         if is_new and len(shown_patterns) < _MOST_PATTERN_FIGURES:
             shown_patterns.append(patterns)
-            by_kind["patterns"] = partial(pipelines.pattern_maps, title, patterns)
+            by_kind["patterns"] = partial(pipelines.pattern_maps, pipeline, patterns)
         drawings |= _named_after(pipeline, by_kind)
     return drawings
 
 
-def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) -> Drawings:
+def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str) -> Drawings:
     tables = dataset.tables
     drawings: Drawings = {}
     if len(search := without_members(rows_of(tables.search, pipeline))):
@@ -151,23 +161,22 @@ def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) ->
         summary = rows_of(tables.summary, pipeline)
         if CALIBRATION_TRIALS in summary:  # a search is scored without calibration trials
             summary = rows_in(summary, {CALIBRATION_TRIALS: 0})
-        drawings |= _search_drawings(title, search, (metric,), held_out=summary[metric].mean())
-    drawings |= _choice_drawings(title, tables, pipeline, "share of folds")
+        drawings |= _search_drawings(pipeline, search, (metric,), held_out=summary[metric].mean())
+    drawings |= _choice_drawings(tables, pipeline, "share of folds")
     if len(curves := without_members(rows_of(tables.curves, pipeline))):
-        drawings["loss"] = partial(pipelines.losses, title, curves)
+        drawings["loss"] = partial(pipelines.losses, pipeline, curves)
     if len(occlusion := rows_of(tables.occlusion, pipeline)):
-        drawings["occlusion"] = partial(pipelines.occlusion_map, title, occlusion)
+        drawings["occlusion"] = partial(pipelines.occlusion_map, pipeline, occlusion)
     if len(decisions := rows_of(tables.timeline, pipeline)):
         # Of several conditions, such as class pairs, only the last is drawn.
         condition, rows = by_condition(decisions, dataset.conditions)[-1]
         suffix = f", {short(condition_name(condition))}" if condition else ""
-        drawings["timeline"] = partial(pipelines.timeline, rows, title + suffix)
+        drawings["timeline"] = partial(pipelines.timeline, rows, pipeline + suffix)
     return drawings
 
 
 def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
     """Choose the figures of those members of an ensemble that are not also scored alone."""
-    caveats = record_caveats(dataset.record).lower()
     scored_alone = set(dataset.tables.summary["pipeline"])
 
     def by_member(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -177,10 +186,10 @@ def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
     drawings: Drawings = {}
     for member, search in by_member(dataset.tables.search):
         metric = _searched_metric(dataset, ensemble)
-        by_kind = _search_drawings(short(member) + caveats, search, (metric,))
+        by_kind = _search_drawings(member, search, (metric,))
         drawings |= _named_after(member, by_kind)
     for member, curves in by_member(dataset.tables.curves):
-        drawing = partial(pipelines.losses, short(member) + caveats, curves)
+        drawing = partial(pipelines.losses, member, curves)
         drawings |= _named_after(member, {"loss": drawing})
     return drawings
 
@@ -202,18 +211,16 @@ def _search_drawings(
     return {"history": history, "pareto": pareto} if len(objectives) > 1 else {"history": history}
 
 
-def _choice_drawings(
-    title: str, tables: Tables | StudyResults, pipeline: str, share_label: str
-) -> Drawings:
+def _choice_drawings(tables: Tables | StudyResults, pipeline: str, share_label: str) -> Drawings:
     """Choose the figures of what won, of the params that mattered, and of the chosen channels."""
     drawings: Drawings = {}
     candidates = without_members(rows_of(tables.candidates, pipeline))
     if len(candidates) and (shares := winning_shares(candidates)):
-        drawings["won"] = partial(pipelines.what_won, title, shares)
+        drawings["won"] = partial(pipelines.what_won, pipeline, shares)
     if len(importance := rows_of(tables.importance, pipeline)):
-        drawings["importance"] = partial(pipelines.param_importance, title, importance)
+        drawings["importance"] = partial(pipelines.param_importance, pipeline, importance)
     if len(channels := rows_of(tables.channels, pipeline)):
-        drawings["channels"] = partial(pipelines.channel_shares, title, channels, share_label)
+        drawings["channels"] = partial(pipelines.channel_shares, pipeline, channels, share_label)
     return drawings
 
 

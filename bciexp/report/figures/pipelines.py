@@ -4,6 +4,7 @@ A *study* is one hyperparameter search, and a *search trial* is one candidate th
 inner folds (its *selection score*). The scalp is seen from above, with the nose up.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -20,7 +21,20 @@ from bciexp.data.electrodes import directions, has_position
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import stretches_of
 from bciexp.online.command_scores import FALSE, HIT, REPEAT
-from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, name_rows, new_figure, short
+from bciexp.report.figures.canvas import (
+    ACCENT,
+    COLUMN,
+    FAINT,
+    INK,
+    TWO_COLUMNS,
+    WARM,
+    legend_below,
+    name_rows,
+    new_figure,
+    panel_grid,
+    rows_height,
+    short,
+)
 from bciexp.results.training_curves import by_fit
 
 # For each objective that is a cost: its column, the factor to the shown unit, and its label.
@@ -32,6 +46,7 @@ _MOST_FOLDS = 20
 _HEAD_RADIUS = 1.2  # of the drawn outline; `_positions` puts the ears and the nasion at about 1
 _FARTHEST_FROM_ELECTRODE = 0.35  # a scalp map is blank beyond this distance
 _MAP_PIXELS = 61  # along each side
+_MOST_NAMED_DOTS = 64  # more names would overlap
 _MOST_NAMED_CHANNELS = 6
 _MOST_BARS = 12
 _MOST_TRAIT_BARS = 6
@@ -58,18 +73,18 @@ def search_history(title: str, trials: pd.DataFrame, metric: str, held_out: floa
     n_studies = by_study.shape[1]
     if n_studies == 1:
         scores = trials["selection_score"]
-        axes.scatter(trials["trial"], scores, s=14, c=FAINT, label="a search trial")
+        axes.scatter(trials["trial"], scores, s=7, c=FAINT, label="a search trial")
         label = "best so far"
     else:
         lines = axes.plot(best, color=FAINT, linewidth=0.6, alpha=0.6, drawstyle="steps-post")
         lines[0].set_label("best so far in one study")
         label = f"mean of {n_studies} studies"
-    axes.plot(best.mean(axis=1), color=ACCENT, linewidth=2, drawstyle="steps-post", label=label)
+    axes.plot(best.mean(axis=1), color=ACCENT, linewidth=1.6, drawstyle="steps-post", label=label)
     if not pd.isna(held_out):
         axes.axhline(held_out, color=WARM, linestyle="--", label=f"held out: {held_out:.3f}")
     axes.set(xlabel="search trial", ylabel=f"selection score ({metric})")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside lower center", ncols=3)
+    legend_below(figure)
     return figure
 
 
@@ -79,34 +94,33 @@ def pareto_front(title: str, trials: pd.DataFrame, objectives: tuple[str, ...]) 
     ``objectives`` names the metric first, and then the costs.
     """
     metric, *costs = objectives
-    figure = new_figure(f"{title}: Pareto front", width=2 + 4 * len(costs))
-    panels = figure.subplots(1, len(costs), squeeze=False)[0]
+    figure = new_figure(f"{title}: Pareto front", height=2.1 * len(costs))
+    panels = figure.subplots(len(costs), squeeze=False).ravel()
     # With two costs the front is a surface, so a line through it would mislead.
     style = "o-" if len(costs) == 1 else "o"
     front_label = "none is both better and cheaper"
     for axes, cost in zip(panels, costs, strict=True):
         column, factor, label = _COSTS[cost]
         scores = trials["selection_score"]
-        axes.scatter(trials[column] * factor, scores, s=14, c=FAINT, label="a search trial")
+        axes.scatter(trials[column] * factor, scores, s=7, c=FAINT, label="a search trial")
         for _, front in trials[trials["pareto"]].sort_values(column).groupby("study"):
             x, y = front[column] * factor, front["selection_score"]
             axes.plot(x, y, style, c=ACCENT, ds="steps-post", label=front_label)
         axes.set(xlabel=label, ylabel=f"selection score ({metric})")
         axes.xaxis.set_major_locator(MaxNLocator(integer=cost == "n_channels"))
-    handles, labels = panels[-1].get_legend_handles_labels()
-    # Every study's front repeats the same label, so keep the first two entries.
-    figure.legend(handles[:2], labels[:2], loc="outside lower center", ncols=2)
+    legend_below(figure)
     return figure
 
 
 def param_importance(title: str, importance: pd.DataFrame) -> Figure:
     """Draw a bar for each of the most important searched params."""
-    top = importance.nlargest(15, "importance")[::-1]
-    figure = new_figure(f"{title}: what mattered", height=1.3 + 0.28 * len(top))
+    top = importance.nlargest(15, "importance")
+    figure = new_figure(f"{title}: what mattered", height=0.5 + rows_height(top["param"].tolist()))
     axes = figure.subplots()
-    bars = axes.barh(top["param"].tolist(), top["importance"], color=ACCENT)
+    bars = axes.barh(range(len(top)), top["importance"], color=ACCENT)
+    name_rows(axes, top["param"].tolist())
     axes.bar_label(bars, fmt="%.2f", padding=3)
-    axes.set(xlabel="importance (PED-ANOVA)", xlim=(0, 1.08))
+    axes.set(xlabel="importance (PED-ANOVA)", xlim=(0, 1.15))
     return figure
 
 
@@ -114,21 +128,22 @@ def what_won(title: str, shares: Mapping[str, pd.Series]) -> Figure:
     """Draw a panel for each trait, with the share of the winners that each of its values has."""
     largest = {trait: values[:_MOST_TRAIT_BARS] for trait, values in shares.items()}
     n_bars = list(map(len, largest.values()))
-    figure = new_figure(f"{title}: what won", height=0.8 + 0.22 * sum(n_bars) + 0.3 * len(n_bars))
+    names = [name for values in largest.values() for name in values.index]
+    figure = new_figure(f"{title}: what won", height=0.45 + rows_height(names) + 0.25 * len(n_bars))
     panels = figure.subplots(len(n_bars), sharex=True, squeeze=False, height_ratios=n_bars).ravel()
     for axes, (trait, values) in zip(panels, largest.items(), strict=True):
         bars = axes.barh(range(len(values)), values, color=ACCENT)
         axes.bar_label(bars, fmt="{:.0%}", padding=3)
         name_rows(axes, list(values.index))
-        axes.set_title(trait, loc="left", size=9, pad=2)
-    panels[-1].set(xlabel="share of the winners", xlim=(0, 1.1))
+        axes.set_title(trait, loc="left", pad=2)
+    panels[-1].set(xlabel="share of the winners", xlim=(0, 1.2))
     panels[-1].xaxis.set_major_formatter("{x:.0%}")
     return figure
 
 
 def losses(title: str, curves: pd.DataFrame) -> Figure:
     """Draw a network's training loss in each fold, and its validation loss if it had one."""
-    figure = new_figure(f"{title}: loss by epoch, a line per fold", 5.2, 3)
+    figure = new_figure(f"{title}: loss by epoch, a line per fold")
     axes = figure.subplots()
     for index, fold in enumerate(by_fit(curves)[:_MOST_FOLDS]):
         label = "training" if index == 0 else None
@@ -136,11 +151,11 @@ def losses(title: str, curves: pd.DataFrame) -> Figure:
         if "validation_loss" in fold and fold["validation_loss"].notna().any():
             label = "validation; a dot marks the kept epoch" if index == 0 else None
             loss = fold["validation_loss"]
-            [line] = axes.plot(fold["epoch"], loss, "o-", c=WARM, lw=0.9, ms=4, label=label)
+            [line] = axes.plot(fold["epoch"], loss, "o-", c=WARM, lw=0.9, ms=3, label=label)
             line.set_markevery(fold["kept"].tolist())
     axes.set(xlabel="epoch", ylabel="cross-entropy")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside lower center", ncols=2)
+    legend_below(figure)
     return figure
 
 
@@ -149,23 +164,26 @@ def channel_shares(title: str, channels: pd.DataFrame, axis_label: str) -> Figur
     title += ": the channels chosen"
     shares = channels.set_index("channel")["share"]
     if not all(map(has_position, shares.index)):
-        figure = new_figure(title, 6, 1.2 + 0.16 * len(shares))
+        figure = new_figure(title, height=0.5 + 0.13 * len(shares))
         axes = figure.subplots()
         axes.barh(list(shares.index), shares, color=ACCENT)
         axes.set(xlim=(0, 1), xlabel=axis_label, ylim=(len(shares) - 0.5, -0.5))
         return figure
-    figure = new_figure(title, 6, 5.3)
-    dot_area = min(420, 24_000 / len(shares))  # smaller for many channels, to avoid overlap
+    figure = new_figure(title, height=3.9)
+    dot_area = min(330, 17_000 / len(shares))  # smaller for many channels, to avoid overlap
     axes = figure.subplots()
     dots = _draw_dots(axes, shares, dot_area, darkest=1)
-    _name_dots(axes, shares, font_size=dot_area**0.5 / 3.1, darkest=1)
-    figure.colorbar(dots, shrink=0.55, label=axis_label)
+    _name_dots(axes, shares.nlargest(_MOST_NAMED_DOTS), darkest=1)
+    figure.colorbar(dots, location="bottom", shrink=0.6, pad=0, label=axis_label)
     return figure
 
 
 def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
     """Draw a scalp map of each column of ``patterns``, scaled so that its extreme value is +1."""
-    figure = new_figure(f"{title}: CSP patterns", max(1.25 * patterns.shape[1], 5), 1.9)
+    n_maps = patterns.shape[1]
+    n_columns = n_maps if n_maps <= 4 else 3 if n_maps in (5, 6, 9) else 4
+    height = 0.1 + math.ceil(n_maps / n_columns) * (min(COLUMN / n_columns, 1.2) + 0.1)
+    figure = new_figure(f"{title}: patterns", COLUMN, height)
     electrodes = _positions(list(patterns.index))
     coordinates = np.linspace(-_HEAD_RADIUS, _HEAD_RADIUS, _MAP_PIXELS)
     pixels = np.stack(np.meshgrid(coordinates, coordinates), axis=-1).reshape(-1, 2)
@@ -174,44 +192,41 @@ def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
     to_nearest = np.linalg.norm(pixels[:, None] - electrodes, axis=-1).min(axis=1)
     maps[(to_nearest > _FARTHEST_FROM_ELECTRODE) | (np.hypot(*pixels.T) > _HEAD_RADIUS)] = np.nan
     extent = (-_HEAD_RADIUS, _HEAD_RADIUS, -_HEAD_RADIUS, _HEAD_RADIUS)
-    for index, axes in enumerate(figure.subplots(1, patterns.shape[1], squeeze=False)[0]):
+    for index, axes in enumerate(panel_grid(figure, n_maps, n_columns)):
         weights = patterns.iloc[:, index].to_numpy()
         image = maps[:, index].reshape(len(coordinates), -1) / weights[np.abs(weights).argmax()]
         axes.imshow(image, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent)
-        axes.plot(electrodes[:, 0], electrodes[:, 1], ".", c=INK, markersize=1)
+        axes.plot(electrodes[:, 0], electrodes[:, 1], ".", c=INK, markersize=0.6)
         _draw_head(axes)
-        axes.set_title(f"filter {index + 1}", size=8, pad=0)
+        axes.set_title(f"filter {index + 1}", pad=0)
     return figure
 
 
 def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
     """Draw how masking each electrode (left) or time span (right) changes the class scores."""
-    figure = new_figure(f"{title}: what it uses", 6, 3.1)
-    figure.set_layout_engine(None)  # the axes are placed by hand
+    figure = new_figure(f"{title}: what it uses", COLUMN, 3.9)
+    axes, time_axes = figure.subplots(2, height_ratios=[3, 1])
     is_time_span = rows["start_s"].notna()  # each row is either a time span or a channel
     changes = rows[~is_time_span].set_index("channel")["change"].astype(float)
     changes = changes.sort_values(ascending=False, kind="stable")
     if all(map(has_position, changes.index)):
-        axes = figure.add_axes((0, 0.07, 0.48, 0.84))
-        dot_area = min(260, 11_500 / len(changes))
+        dot_area = min(260, 10_500 / len(changes))
         darkest = changes.max() or 1
         _draw_dots(axes, changes, dot_area, darkest).set_linewidth(0.5)
         named = changes.iloc[:_MOST_NAMED_CHANNELS]
-        _name_dots(axes, named, font_size=dot_area**0.5 / 2.4, darkest=darkest)
-        caption = f"darker is more change, up to {changes.max():.2g}"
-        figure.text(0.24, 0.04, caption, ha="center")
+        _name_dots(axes, named, darkest)
+        axes.text(0, -1.4, f"darker is more change, up to {changes.max():.2g}", ha="center")
     else:
-        axes = figure.add_axes((0.16, 0.17, 0.3, 0.7))
         largest = changes.iloc[:_MOST_BARS]
         names = [short(name, 12) for name in largest.index]
         axes.barh(range(len(largest)), largest, color=ACCENT, tick_label=names)
         axes.set(xlabel="change of the class scores", ylim=(len(largest) - 0.5, -0.5))
 
     time_spans = rows[is_time_span]
-    axes = figure.add_axes((0.62, 0.17, 0.36, 0.7))
+    axes = time_axes
     widths = 0.92 * (time_spans["end_s"] - time_spans["start_s"])  # leaves a gap between bars
     axes.bar(time_spans["start_s"], time_spans["change"], widths, align="edge", color=ACCENT)
-    axes.set(xlabel="seconds from the cue", ylabel="change of the class scores")
+    axes.set(xlabel="seconds from the cue", ylabel="change")
     axes.locator_params(nbins=4)
     return figure
 
@@ -223,10 +238,10 @@ def _draw_dots(axes: Axes, values: pd.Series, area: float, darkest: float) -> Pa
     return axes.scatter(x, y, area, values, cmap="Blues", vmin=0, vmax=darkest, edgecolors=FAINT)
 
 
-def _name_dots(axes: Axes, values: pd.Series, font_size: float, darkest: float) -> None:
+def _name_dots(axes: Axes, values: pd.Series, darkest: float) -> None:
     for (x, y), (name, value) in zip(_positions(list(values.index)), values.items(), strict=True):
         colour = "white" if value > 0.6 * darkest else INK
-        axes.text(x, y, name, ha="center", va="center", size=font_size, color=colour)
+        axes.text(x, y, name, ha="center", va="center", size=6.2, color=colour)
 
 
 def _positions(channels: Sequence[str]) -> Array:
@@ -255,12 +270,12 @@ def timeline(rows: pd.DataFrame, title: str) -> Figure:
     evidence = rows.filter(regex="^evidence_").dropna(axis=1).iloc[:, :_MOST_CLASSES]
     first = rows.iloc[0]
     run_name = f"subject {short(first['subject'])}, run {short(first['run'])}"
-    figure = new_figure(f"{title}: {run_name}", 10, 1.25 + 0.95 * evidence.shape[1])
+    figure = new_figure(f"{title}: {run_name}", TWO_COLUMNS, 0.5 + 0.7 * evidence.shape[1])
     panels = figure.subplots(evidence.shape[1], sharex=True, sharey=True, squeeze=False).ravel()
     for axes, column in zip(panels, evidence, strict=True):
         _draw_evidence(axes, rows, column.removeprefix("evidence_"))
     panels[-1].set_xlabel("seconds")
-    figure.supylabel("evidence", size=9)
+    figure.supylabel("evidence", size=7)
     outcomes = set(rows["outcome"][rows["command"] != ""])
     handles = [Line2D([], [], ls="--", lw=1, c=INK, label="threshold")]
     if rows["task"].ne("").any():
@@ -268,7 +283,7 @@ def timeline(rows: pd.DataFrame, title: str) -> Figure:
     for outcome, (marker, colour, label) in _COMMAND_STYLES.items():
         if outcome in outcomes:
             handles.append(Line2D([], [], ls="", marker=marker, c=colour, label=label))
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles))
+    legend_below(figure, handles)
     return figure
 
 
@@ -288,6 +303,6 @@ def _draw_evidence(axes: Axes, rows: pd.DataFrame, name: str) -> None:
     axes.axhline(rows["threshold"].iloc[0], ls="--", lw=1, c=INK)
     for outcome, (marker, colour, _) in _COMMAND_STYLES.items():
         is_shown = (rows["command"].eq(name) & rows["outcome"].eq(outcome)).to_numpy()
-        axes.plot(times[is_shown], evidence[is_shown], marker, c=colour, ms=8, mec="white")
-    axes.set_title(short(name), size=9, loc="left", pad=2)
+        axes.plot(times[is_shown], evidence[is_shown], marker, c=colour, ms=6, mec="white")
+    axes.set_title(short(name), loc="left", pad=2)
     axes.margins(x=0.005, y=0.1)
