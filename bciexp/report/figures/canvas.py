@@ -61,6 +61,7 @@ _STYLE: dict[Any, Any] = {
 
 # Without a date, the same figure gives the same file.
 _DATE_KEYS = {"svg": "Date", "pdf": "CreationDate"}
+_DPI = {"svg": 180, "pdf": 300}  # of the parts that are images, such as scalp maps
 _NAME_LINE = 20  # characters
 _LEGEND_CHARACTERS_PER_INCH = 19
 
@@ -93,7 +94,9 @@ def as_files(drawing: Drawing, formats: Sequence[str]) -> dict[str, bytes]:
             figure.set_layout_engine(None)
         for suffix in formats:
             metadata = {"Title": figure.get_label(), _DATE_KEYS[suffix]: None}
-            figure.savefig(stream := io.BytesIO(), format=suffix, dpi=300, metadata=metadata)
+            figure.savefig(
+                stream := io.BytesIO(), format=suffix, dpi=_DPI[suffix], metadata=metadata
+            )
             contents[suffix] = stream.getvalue()
     return contents
 

@@ -136,7 +136,7 @@ def what_won(title: str, shares: Mapping[str, pd.Series]) -> Figure:
         axes.bar_label(bars, fmt="{:.0%}", padding=3)
         name_rows(axes, list(values.index))
         axes.set_title(trait, loc="left", pad=2)
-    panels[-1].set(xlabel="share of the winners", xlim=(0, 1.2))
+    panels[-1].set(xlabel="share of the winners", xlim=(0, 1.2), xticks=[0, 0.5, 1])
     panels[-1].xaxis.set_major_formatter("{x:.0%}")
     return figure
 
