@@ -7,6 +7,7 @@ from bciexp.errors import BciexpError
 from bciexp.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from bciexp.experiment.classifier import PipelineClassifier
     from bciexp.experiment.fit import fit_model
     from bciexp.experiment.run import run_experiment
     from bciexp.experiment.tune import tune_experiment
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BciexpError",
     "Model",
+    "PipelineClassifier",
     "Results",
     "Winners",
     "fit_model",
@@ -31,6 +33,7 @@ _DEFERRED = {
     "fit_model": "bciexp.experiment.fit",
     "load_model": "bciexp.models.model",
     "Model": "bciexp.models.model",
+    "PipelineClassifier": "bciexp.experiment.classifier",
     "Results": "bciexp.report.public",
     "Winners": "bciexp.report.public",
 }

@@ -16,6 +16,8 @@ from typing import NamedTuple
 Place = tuple[str | int, ...]
 """The keys that lead to a value of an experiment, such as ``("pipelines", "mine", "steps", 2)``."""
 
+_MOST_CHOICES = 30  # that a message lists in full
+
 
 class BciexpError(Exception):
     """Bad input. The message says what is wrong, where, and how to fix it."""
@@ -157,7 +159,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def unknown(kind: str, name: object, allowed: Iterable[object]) -> str:
-    """Say that a name is unknown, and suggest the closest allowed name or else list all.
+    """Say that a name is unknown, and suggest the closest allowed name, or else list some.
 
     >>> unknown("step", "cps", ["csp", "lda"])
     "no step named 'cps'. Did you mean 'csp'?"
@@ -165,8 +167,11 @@ def unknown(kind: str, name: object, allowed: Iterable[object]) -> str:
     options = {str(option).casefold(): str(option) for option in allowed}
     if nearest := get_close_matches(str(name).casefold(), options, n=1):
         advice = f"Did you mean {options[nearest[0]]!r}?"
+    elif len(options) > _MOST_CHOICES:
+        nearest = get_close_matches(str(name).casefold(), options, n=5, cutoff=0)
+        advice = f"The nearest of {len(options)} are {joined(options[key] for key in nearest)}"
     else:
-        advice = f"Choose from: {listing(options.values(), 100)}" if options else "There are none."
+        advice = f"Choose from: {', '.join(options.values())}" if options else "There are none."
     return f"no {kind} named {str(name)!r}. {advice}"
 
 

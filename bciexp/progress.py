@@ -1,7 +1,8 @@
 """Showing what a command is doing, on standard error.
 
 A terminal gets a progress bar. For work that cannot be counted, it gets a one-line label instead,
-called the *stage*. If standard error is not a terminal, a line is logged periodically.
+called the *stage*. A notebook gets a text that is updated in place. Anywhere else, a line is
+written periodically. A program silences all that by setting the logger "bciexp" to WARNING.
 """
 
 import logging
@@ -10,9 +11,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 _LINE_EVERY_S = 30
+_NOTEBOOK_EVERY_S = 0.5
 
 _log = logging.getLogger("bciexp")
 _title_prefixes: list[str] = []
@@ -38,6 +41,7 @@ class Progress:
     done: int = 0
     _started: float = field(default_factory=time.monotonic)
     _last_logged: float = field(default_factory=time.monotonic)
+    _display: Any = None  # IPython's handle of the text in a notebook
 
     def __post_init__(self) -> None:
         self.title = ": ".join(part for part in [*_title_prefixes, self.title] if part)
@@ -47,10 +51,33 @@ class Progress:
         self.log_if_due()
 
     def log_if_due(self) -> None:
-        """Log the progress, if there is no terminal to draw on and the last line is old."""
-        if time.monotonic() - self._last_logged >= _LINE_EVERY_S and not sys.stderr.isatty():
-            self._last_logged = time.monotonic()
-            _log.info(". ".join([f"{self.title}: {self.summary()}", *self.lines()]))
+        """Tell the progress, if there is no terminal to draw on and the last telling is old."""
+        is_notebook = _is_notebook()
+        every_s = _NOTEBOOK_EVERY_S if is_notebook else _LINE_EVERY_S
+        if time.monotonic() - self._last_logged < every_s or _is_silenced() or _has_terminal():
+            return
+        self._last_logged = time.monotonic()
+        lines = [f"{self.title}: {self.summary()}", *self.lines()]
+        if is_notebook:
+            self._show_in_notebook("\n  ".join(lines))
+        elif _log.isEnabledFor(logging.INFO):
+            _log.info(". ".join(lines))
+        else:  # a program that has not set up logging
+            with suppress(OSError):
+                print(". ".join(lines), file=sys.stderr, flush=True)
+
+    def erase(self) -> None:
+        """Take any text out of the notebook."""
+        if self._display:
+            self._display.update({}, raw=True)
+
+    def _show_in_notebook(self, text: str) -> None:
+        content = {"text/plain": text}
+        if self._display:
+            self._display.update(content, raw=True)
+        else:
+            display = import_module("IPython.display").display
+            self._display = display(content, raw=True, display_id=True)
 
     def summary(self) -> str:
         """Give the count and the times, as in "3 of 12 in 40 s, about 2 min left"."""
@@ -64,6 +91,20 @@ class Progress:
             return time_text
         count = f"{self.done} of {self.total}" if self.total else str(self.done)
         return f"{count} in {time_text}"
+
+
+def _is_notebook() -> bool:
+    """Tell whether this is Jupyter's kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _has_terminal() -> bool:
+    return sys.stderr.isatty() and not _is_notebook()
+
+
+def _is_silenced() -> bool:
+    return _log.level > logging.INFO
 
 
 def _duration_text(seconds: float) -> str:
@@ -99,8 +140,11 @@ def titled(name: str) -> Iterator[None]:
 @contextmanager
 def shown(progress: Progress) -> Iterator[None]:
     """Draw a progress bar during a block, if there is a terminal."""
-    if not sys.stderr.isatty():
-        yield
+    if _is_silenced() or not _has_terminal():
+        try:
+            yield
+        finally:
+            progress.erase()
         return
 
     from rich.console import Console, Group

@@ -54,6 +54,24 @@ def squared_distances(covariances: Array, whiteners: Array) -> Array:
     return np.stack(distances, axis=1)
 
 
+def tangent_components(vectors: Array, scores: Array) -> tuple[Array, Array]:
+    """Find the sources whose log power goes with some scores (Kobler and others, 2021).
+
+    The covariance of tangent ``vectors`` (n_trials, n_bands, n_entries) with a model's ``scores``
+    (n_trials, n_scores) is its pattern in the tangent space (Haufe and others, 2014). As a matrix,
+    that has the sources as its eigenvectors.
+
+    Returns
+    -------
+    changes : (n_scores, n_bands, n), in each source's log power for a standard deviation of a score
+    directions : (n_scores, n_bands, n, n), with the sources as columns, in the whitened channels
+    """
+    spread = scores.std(axis=0)
+    standardised = (scores - scores.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    patterns = np.tensordot(standardised.T, vectors, axes=1) / len(vectors)
+    return np.linalg.eigh(unflatten(patterns, math.isqrt(2 * vectors.shape[-1])))
+
+
 def reorder_channels(vectors: Array, order: Sequence[int]) -> Array:
     """Rearrange tangent vectors (..., n_entries) as if the channels had been in this order."""
     triangle = _triangle(len(order))

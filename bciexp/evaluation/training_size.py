@@ -22,12 +22,14 @@ from bciexp.evaluation.splits import (
     FoldCount,
     Split,
     gap_keeper,
+    group_codes,
     groups_of,
     require_subjects,
 )
 from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.evaluation.within import DEFAULT_FOLDS, WithinSubject
 from bciexp.paradigms.chronology import time_order
+from bciexp.pipeline.adaptation import FEWEST_TRIALS
 from bciexp.settings import Positive, as_list
 
 _Sizes = Annotated[
@@ -40,7 +42,8 @@ _Sizes = Annotated[
 class LearningCurve(Evaluation):
     """Repeat another evaluation with growing subsets of its training trials.
 
-    Each training set is stratified, and contains all smaller training sets.
+    Each training set is stratified, and contains all smaller training sets. It has enough trials of
+    a session to align them, or none.
 
     Parameters
     ----------
@@ -79,19 +82,59 @@ class LearningCurve(Evaluation):
         if counts[0] < fewest or counts[-1] > most:
             cause = f"must give {fewest} to {most} training trials, not {counts[0]} to {counts[-1]}"
             raise SettingError(cause, "sizes")
-        orders = [_stratified_order(table["label"][split.train], seed) for split in splits]
+        sessions = pd.Series(group_codes(table, ("subject", "session")), table.index)
+        orders = [
+            _drawing_order(table["label"][split.train], sessions, counts, seed) for split in splits
+        ]
         for count in counts:
             for split, order in zip(splits, orders, strict=True):
                 yield replace(split, train=order[:count], condition={"train_size": count})
 
 
-def _stratified_order(labels: pd.Series, seed: int) -> Array:
-    """Shuffle the rows so that the first n of them, for any n, have the classes in proportion."""
-    shuffled = labels.iloc[np.random.default_rng(seed).permutation(len(labels))]
-    groups = shuffled.groupby(shuffled)
-    # Sorting by the fraction of its class that precedes each trial interleaves the classes.
-    progress_in_class = groups.cumcount() / groups.transform("size")
-    return progress_in_class.sort_values(kind="stable").index.to_numpy()
+def _drawing_order(labels: pd.Series, sessions: pd.Series, counts: list[int], seed: int) -> Array:
+    """Shuffle the rows so that the first n of them, for any n, have the classes in proportion.
+
+    If that leaves a session too few trials to align at one of the ``counts``, as when 20 are drawn
+    from many people, the sessions join one by one.
+    """
+    shuffled = _interleaved(labels.iloc[np.random.default_rng(seed).permutation(len(labels))])
+    codes = pd.factorize(sessions[shuffled.index])[0]
+    if all(np.bincount(codes[:count]).min() >= FEWEST_TRIALS for count in counts):
+        return shuffled.index.to_numpy()
+    first = _session_by_session(pd.factorize(shuffled)[0], codes, counts)
+    rest = np.setdiff1d(np.arange(len(codes)), first)
+    return _interleaved(shuffled.iloc[[*first, *rest]], n_fixed=len(first)).index.to_numpy()
+
+
+def _interleaved(labels: pd.Series, n_fixed: int = 0) -> pd.Series:
+    """Sort all but the first ``n_fixed`` by the fraction of their class that precedes them."""
+    groups = labels.groupby(labels)
+    progress_in_class = (groups.cumcount() / groups.transform("size")).to_numpy(copy=True)
+    progress_in_class[:n_fixed] = -1
+    return labels.iloc[np.argsort(progress_in_class, kind="stable")]
+
+
+def _session_by_session(classes: Array, sessions: Array, counts: list[int]) -> list[int]:
+    """Draw trials, with the ``classes`` in their order, until every session has `FEWEST_TRIALS`.
+
+    A session joins only if it can get that many before the next of the ``counts``.
+    """
+    drawn: list[int] = []
+    is_left = np.ones(len(sessions), bool)
+    n_drawn = np.zeros(sessions.max() + 1, int)  # of each session
+    for count in counts:
+        while (
+            len(drawn) < count and (is_short := is_left & (n_drawn[sessions] < FEWEST_TRIALS)).any()
+        ):
+            has_joined = n_drawn[sessions] > 0
+            has_room = count - len(drawn) >= FEWEST_TRIALS
+            choices = is_short & has_joined, is_short & has_room, is_left & has_joined, is_left
+            allowed = next(choice for choice in choices if choice.any())
+            of_class = allowed & (classes == classes[len(drawn)])
+            drawn.append(int(np.argmax(of_class if of_class.any() else allowed)))
+            is_left[drawn[-1]] = False
+            n_drawn[sessions[drawn[-1]]] += 1
+    return drawn
 
 
 _Counts = Annotated[

@@ -7,7 +7,7 @@ predictions into commands (the *replay* settings), and what it needs to check ne
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,12 +16,13 @@ from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import resolved_replay
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.engine.outcome import Outcome
-from bciexp.engine.pool import Pool
+from bciexp.engine.pool import Pool, one_thread
 from bciexp.engine.scheduler import run_fit
 from bciexp.engine.workload import Workload
 from bciexp.errors import FATAL, BciexpError, described
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.evaluation.training_size import Calibration
+from bciexp.evaluation.splits import Split
+from bciexp.evaluation.training_size import Calibration, calibrates
 from bciexp.experiment.budget import Budget
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
@@ -33,7 +34,10 @@ from bciexp.online.rule import Replay
 from bciexp.outputs import PathLike
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.measurements import details
+from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.sources import find_sources
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.spec.record import ModelRecord, StoredTrial
@@ -112,33 +116,64 @@ def fit_launch(source: PathOrMapping, options: LaunchOptions) -> Model:
 
 def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
     """Run the fit as a task of the engine, and return the model with the fit's warnings."""
-    [pipeline] = plan.experiment.pipelines
-    model = None  # set by `fit`, because the engine's tasks return only an `Outcome`
+    fit = _Fit(plan, work, times_latency=True)
+    outcome = run_fit(pool, work, fit)
+    model, _, findings = fit.result(outcome)
+    return model, findings
 
-    def fit() -> Outcome:
-        nonlocal model
-        searched = work.choose(pipeline, plan.search_splits, "all subjects")
-        if searched.failure:
-            return Outcome(error=searched.failure)
-        chosen = searched.pipeline
-        fitted, prediction = work.runner.run(chosen, plan.model_split())
-        measurements: dict[str, Any] = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
-        # Add the prediction latency. With no channels given, no CSP patterns are added.
-        first_subject = next(iter(plan.trials.rows))
-        measurements |= work.details_of(fitted, channels=(), subject=first_subject)
-        if (history := searched.histories.get(pipeline.name)) and history.winner:
-            measurements["selection_score"] = history.winner.selection_score
-            measurements["corrected_score"] = history.winner.corrected_score
-        model = _new_model(plan, work.runner, chosen, fitted, measurements)
+
+def fit_split(
+    plan: Plan, work: Workload, winner: Pipeline | None = None, split: Split | None = None
+) -> tuple[Model, Prediction]:
+    """Fit a plan's one pipeline in this process, and return the model and its test prediction.
+
+    By default it is tuned and fitted on all trials. A fold gives its ``split`` and its ``winner``.
+    """
+    fit = _Fit(plan, work, winner, split)
+    with one_thread():
+        outcome = work.attempt(work.pipelines[0], fit)
+    model, prediction, findings = fit.result(outcome)
+    log_findings(findings)
+    return model, prediction
+
+
+@dataclass(eq=False)
+class _Fit:
+    """A fit, which keeps its model because the engine's tasks return only an `Outcome`."""
+
+    plan: Plan
+    work: Workload
+    winner: Pipeline | None = None
+    split: Split | None = None
+    times_latency: bool = False
+    model: Model | None = None
+
+    def __call__(self) -> Outcome:
+        plan, work, chosen = self.plan, self.work, self.winner
+        measured: dict[str, Any] = {}
+        if chosen is None:
+            searched = work.choose(work.pipelines[0], plan.search_splits, "all subjects")
+            if searched.failure:
+                return Outcome(error=searched.failure)
+            chosen = searched.pipeline
+            if (history := searched.histories.get(chosen.name)) and history.winner:
+                measured["selection_score"] = history.winner.selection_score
+                measured["corrected_score"] = history.winner.corrected_score
+        split = self.split or plan.model_split()
+        fitted, prediction = work.runner.run(chosen, split)
+        measured |= {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
+        if self.times_latency:
+            measured |= details(fitted, plan.trials, next(iter(plan.trials.rows)), work.seed)
+        self.model = _new_model(plan, work.runner, chosen, fitted, split, measured)
         return Outcome(prediction)
 
-    outcome = run_fit(pool, work, fit)
-    if model is None or outcome.prediction is None:
-        raise BciexpError(f"{pipeline.name} failed: {outcome.error}")
-    estimator_warnings = [
-        Finding("estimator_warning", text) for text in outcome.warnings[:_MOST_WARNINGS]
-    ]
-    return model, [*outcome.prediction.findings, *estimator_warnings]
+    def result(self, outcome: Outcome) -> tuple[Model, Prediction, list[Finding]]:
+        """Return the model, its test prediction and the fit's warnings, or raise if it failed."""
+        if self.model is None or outcome.prediction is None:
+            raise BciexpError(f"{self.work.pipelines[0].name} failed: {outcome.error}")
+        warnings = [Finding("estimator_warning", text) for text in outcome.warnings]
+        findings = [*outcome.prediction.findings, *warnings[:_MOST_WARNINGS]]
+        return self.model, outcome.prediction, findings
 
 
 def _new_model(
@@ -146,43 +181,49 @@ def _new_model(
     runner: FoldRunner,
     chosen: Pipeline,
     fitted: FittedPipeline,
+    split: Split,
     measured: dict[str, Any],
 ) -> Model:
-    """Build the `Model`. ``chosen`` is the pipeline with the best hyperparameters filled in."""
-    trials, experiment = plan.trials, plan.experiment
+    """Build the `Model`. ``chosen`` is the pipeline with the best hyperparameters filled in.
+
+    All that it holds comes from the split's training trials.
+    """
+    trials, evaluation = plan.trials, plan.experiment.evaluation
+    n_labelled = len(split.calibration) if calibrates(split) else 0
     # The model stores its training data only if calibrating it to a new user needs a refit.
     training_sets = None
-    if isinstance(experiment.evaluation, Calibration) and refitted_members(fitted.pipeline):
-        training_sets = TrainingSets.of(runner, fitted.pipeline, experiment.evaluation.weight)
+    if isinstance(evaluation, Calibration) and refitted_members(fitted.pipeline) and not n_labelled:
+        training_sets = TrainingSets.of(runner, fitted.pipeline, split.train, evaluation.weight)
     record = ModelRecord(
         **vars(plan.record()),
         pipeline=chosen.spec,
         measured=measured,
         task_s=_default_replay(plan).task,
         stored_trial=_epoch_shape(trials),
-        replay=_chosen_replay(plan, runner, chosen, fitted),
+        replay=_chosen_replay(plan, runner, chosen, fitted, split),
     )
+    # A model that is calibrated expects the amplitude of that person.
+    typical_rows = split.calibration if calibrates(split) else split.train
     model = Model(
         fitted=fitted,
         layout=trials.layout,
         classes=trials.classes,
         seed=runner.seed,
-        amplitude=_typical_amplitude(trials, chosen, runner.seed),
+        amplitude=_typical_amplitude(Rows(trials, typical_rows, "training"), chosen, runner.seed),
         record=record,
         training_sets=training_sets,
+        n_labelled=n_labelled,
+        sources=find_sources(runner.walk(), fitted, runner.kept_rows(chosen, split.source_train)),
     )
     # These fingerprints let the model notice when it is asked to predict its training data.
-    fingerprints = training_marks(trials, model.channels)
+    fingerprints = training_marks(trials, split.train, model.channels)
     return replace(model, record=replace(record, training_marks=fingerprints))
 
 
-def _typical_amplitude(trials: Trials, pipeline: Pipeline, seed: int) -> float:
+def _typical_amplitude(rows: Rows, pipeline: Pipeline, seed: int) -> float:
     """Return the median amplitude of the filtered trials over the first few subjects."""
-    amplitudes = [
-        trial_amplitude(Walk(seed), pipeline, Rows(trials, subject_rows, "training"))
-        for subject_rows in list(trials.rows.values())[:_AMPLITUDE_SUBJECTS]
-    ]
-    return float(np.median(amplitudes))
+    subjects = rows.each_subject()[:_AMPLITUDE_SUBJECTS]
+    return float(np.median([trial_amplitude(Walk(seed), pipeline, each) for each in subjects]))
 
 
 def _epoch_shape(trials: Trials) -> StoredTrial | None:
@@ -203,13 +244,12 @@ def _default_replay(plan: Plan) -> Replay:
 
 
 def _chosen_replay(
-    plan: Plan, runner: FoldRunner, chosen: Pipeline, fitted: FittedPipeline
+    plan: Plan, runner: FoldRunner, chosen: Pipeline, fitted: FittedPipeline, split: Split
 ) -> dict[str, Any] | None:
     """Choose the threshold and timing for online commands. Return None if there can be none."""
     section = plan.experiment.replay  # None if the file does not mention `replay`
     if not chosen.causal or section is False:  # cannot run online, or `replay: false`
         return None
-    split = plan.model_split()
     if section:
         return stored_values(section, FoldReplayer(runner, section).rule(chosen, fitted, split))
     if plan.trials.stored_cut:  # epochs cannot be replayed as a continuous stream

@@ -20,6 +20,8 @@ from bciexp.engine.scheduler import FoldScores, score_controls
 from bciexp.engine.workload import Workload
 from bciexp.errors import BciexpError, listing
 from bciexp.experiment.budget import Budget
+from bciexp.experiment.dry_run import print_work
+from bciexp.experiment.fold_models import FoldModels
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
 from bciexp.findings import Finding, across_datasets, log_findings
@@ -53,7 +55,8 @@ def run_experiment(
     plain: bool = False,
     offline: bool = False,
     own: Sequence[Any] = (),
-) -> Results:
+    dry_run: bool = False,
+) -> Results | Any:  # Any is a dry run's None, which other callers need not check for
     """Score every pipeline of an experiment, and its controls, on the same splits.
 
     A fold that fails does not raise: it has an ``error`` in ``scores``, and is logged.
@@ -77,6 +80,8 @@ def run_experiment(
     plain : refit everything from the files in every fold, sharing nothing. Slow; for checks.
     offline : never download
     own : your classes, estimators and functions that the file names, as in ``own.MyStep``
+    dry_run : only check the experiment against its data, print the work that it would take, and
+        return None
 
     Raises
     ------
@@ -94,8 +99,11 @@ def run_experiment(
         cache=cache,
         plain=plain,
         out=out,
-        store=open_store(tracking),
+        store=None if dry_run else open_store(tracking),
     )
+    if dry_run:
+        print_work(experiment, options, "run")
+        return None
     results, _ = run_launch(experiment, options)
     return results
 
@@ -122,6 +130,10 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
             if pool.is_local and sum(map(_n_predictions, launch.plans)) > MOST_UNPACKED:
                 pool.shrink(1)  # large result tables need the workers' memory
             with stage("Writing the results"):
+                fold_models = {
+                    each.plan.dataset_name: FoldModels.of(each.plan, options, each.folds.finished())
+                    for each in scorings
+                }
                 # `pop` frees each dataset's outcomes as soon as its tables are made.
                 report = Report([scorings.pop(0).tabulate() for _ in records])
                 if needs_figures:
@@ -129,7 +141,7 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
             launch.stop_workers()
 
             _log_new_warnings_and_failures(report.datasets)
-            results = Results(report)
+            results = Results(report, fold_models)
             try:
                 if options.out is not None:
                     results.save(options.out)

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -19,9 +19,12 @@ from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.scheduler import run_studies
+from bciexp.engine.workload import Workload
+from bciexp.errors import StorageError
 from bciexp.evaluation.inner import trained_rows
 from bciexp.experiment.budget import Budget
 from bciexp.experiment.design_checks import searched_trial_hashes
+from bciexp.experiment.dry_run import print_work
 from bciexp.experiment.forecast import study_tasks
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
@@ -38,6 +41,9 @@ from bciexp.tracking.tracker import open_store
 from bciexp.tuning.choosing import choose
 from bciexp.tuning.history import History, Studied
 from bciexp.tuning.tuned import tuned_in
+
+if TYPE_CHECKING:
+    import optuna
 
 _log = logging.getLogger("bciexp")
 _MAX_NAME_PREFIX = 190  # leaves room for "-best" within the limit on an experiment's name
@@ -60,7 +66,8 @@ def tune_experiment(
     cache: bool = True,
     offline: bool = False,
     own: Sequence[Any] = (),
-) -> Winners:
+    dry_run: bool = False,
+) -> Winners | Any:  # as for `run_experiment`
     """Choose the settings to deploy: one study over all the data for each pipeline with a search.
 
     The arguments are those of `run_experiment`, which gives the held-out score of the same search.
@@ -76,8 +83,11 @@ def tune_experiment(
         scheduler=scheduler,
         cache=cache,
         out=out,
-        store=open_store(tracking),
+        store=None if dry_run else open_store(tracking),
     )
+    if dry_run:
+        print_work(experiment, options, "tune")
+        return None
     winners, _ = tune_launch(experiment, options)
     return winners
 
@@ -95,13 +105,21 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
         if budget:
             [(plan, work)] = budget.spend([work], [mlflow_runs])
         outcomes = run_studies(launch.pool, work, tasks, mlflow_runs)
-        launch.stop_workers()
 
         by_study: dict[str, dict[Subject | None, Outcome]] = defaultdict(dict)
         for task, outcome in zip(tasks, outcomes, strict=True):
             for name, member in outcome.members.items():  # the studies that came before its own
                 by_study[name].setdefault(task.subject, member)
             by_study[work.pipelines_and_members[task.pipeline].name][task.subject] = outcome
+        copies = {  # made now, as a temporary cache ends with the workers
+            name: {
+                "all" if subject is None else str(subject): _copy_of(work, outcome.search)
+                for subject, outcome in by_subject.items()
+            }
+            for name, by_subject in by_study.items()
+        }
+        launch.stop_workers()
+
         studies = tabulate_studies(
             record=plan.record(),
             trials=plan.trials,
@@ -114,7 +132,7 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
         for study, cause in studies.errors.items():
             _log.error(f"{study}: {cause}")
         report = StudyReport(studies)
-        winners = Winners(report)
+        winners = Winners(report, copies)
         try:
             if options.out is not None:
                 winners.save(options.out)
@@ -123,6 +141,25 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
                 file_names = [_file_name(task.subject) for task in tasks]
                 winners.run_ids.update(mlflow_runs.finish(report, outcomes, file_names))
     return winners, report
+
+
+def _copy_of(work: Workload, history: History | None) -> "optuna.Study | None":
+    """Copy a study's finished trials into memory. Return None if its storage is out of reach."""
+    import optuna
+
+    from bciexp.tuning.storage import journal_path, stored_study
+
+    if history is None or work.cache is None:
+        return None
+    storage = work.tuning.storage or str(work.cache.folder / "studies")
+    if "://" not in storage and not journal_path(storage, history.study).exists():
+        return None
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    directions: list[Any] = ["maximize", *["minimize"] * (len(history.objectives) - 1)]
+    study = optuna.create_study(study_name=history.study, directions=directions)
+    with suppress(StorageError), stored_study(storage, history.study, study.directions) as stored:
+        study.add_trials(stored.finished()[: len(history.trials)])
+    return study if study.get_trials(deepcopy=False) else None
 
 
 def _winner_files(plan: Plan, outcomes: _Outcomes) -> dict[str, str]:

@@ -13,15 +13,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from bciexp.data.recording import Run
 from bciexp.data.signal_quality import usual_spread
 from bciexp.dsp import Array
 from bciexp.engine.covariance_first import is_sample_covariance
 from bciexp.errors import BciexpError, DataError, counted, joined, listing, unknown
+from bciexp.models.fitted_steps import estimators_of, network_module, step_named
 from bciexp.models.model_file import read_model, write_model
 from bciexp.models.new_trials import (
     NewTrials,
@@ -45,6 +47,7 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.personalisation import calibrate, calibrate_with_labels
 from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.sources import ScalpSources, find_sources
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.spec.record import ModelRecord
@@ -54,7 +57,7 @@ _log = logging.getLogger("bciexp")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Model(Decoder):
-    """A fitted pipeline, from `fit_model` or `load_model`.
+    """A fitted pipeline, from `fit_model`, `load_model` or `Results.model`.
 
     Its methods take MNE's ``Epochs``, or raw trials ``(n_trials, n_channels, n_samples)`` in
     microvolts. The trials of one call are taken to be of one subject. Describe an array with these
@@ -78,6 +81,8 @@ class Model(Decoder):
     n_labelled: int = 0
     # Whether `adapt` defaults to True in `predict`. Models from older files have this set.
     always_adapts: bool = False
+    # The spatial filters and patterns of its steps. Older files have None.
+    sources: Mapping[str, ScalpSources] | None = None
 
     def __repr__(self) -> str:
         simulated = ", fitted on simulated data" if self.record.simulated else ""
@@ -100,6 +105,49 @@ class Model(Decoder):
             return self._channels_of(chains[0])
         used_by_any = set().union(*map(self._channels_of, chains))
         return tuple(name for name in self.layout.channels if name in used_by_any)
+
+    @cached_property
+    def steps(self) -> dict[str, Any]:
+        """A copy of each step's fitted estimator, by name and in order.
+
+        The steps of an ensemble's member or a union's branch have its name in front, as in
+        ``ts.ridge`` and ``branch_1.csp``. The pipeline's band and window come before the first.
+        """
+        return estimators_of(self)
+
+    @property
+    def filters(self) -> dict[str, pd.DataFrame]:
+        """The spatial filters of each step that has any: a row per channel, a column per filter.
+
+        They weigh the channels as that step gets them, and so after any alignment.
+        """
+        return self._source_tables("filters")
+
+    @property
+    def patterns(self) -> dict[str, pd.DataFrame]:
+        """How the source of each of the `filters` shows on the scalp. Sign and scale are free."""
+        return self._source_tables("patterns")
+
+    def input_of(self, step: str, X: Array, *, adapt: bool | None = None, **keywords: Any) -> Array:
+        """Return trials as one of the `steps` gets them, such as a classifier's features.
+
+        A trial has several consecutive rows after a step that makes windows or mirror images. The
+        other arguments are those of `predict`.
+        """
+        trials, walk = self._trials(X, keywords), new_walk(self)
+        at = step_named(_ready_for(self, trials, walk, adapt), step)
+        if at.position < at.node.pipeline.n_continuous:
+            raise BciexpError(f"{step} runs before the trials are cut. Name a later step")
+        return np.array(walk.transform(at.node, at.position, trials.rows).data)
+
+    def torch_module(self, step: str | None = None) -> Any:
+        """Return its network as an ``nn.Module`` that turns `input_of` into `predict_scores`.
+
+        The module is a copy, on the CPU and in evaluation mode, and its attribute ``network`` is
+        the bare model. Of an ensemble, it gives one member's probabilities: name the ``step`` if
+        there are several networks.
+        """
+        return network_module(self, step)
 
     def predict(self, X: Array, *, adapt: bool | None = None, **keywords: Any) -> Array:
         """Return each trial's label: (n_trials,).
@@ -167,7 +215,21 @@ class Model(Decoder):
             training_sets=self.training_sets,
             n_labelled=self.n_labelled,
             always_adapts=self.always_adapts,
+            sources=self.sources,
         )
+
+    def _source_tables(self, kind: Literal["filters", "patterns"]) -> dict[str, pd.DataFrame]:
+        if self.sources is None:
+            raise BciexpError(
+                f"this model was saved without its {kind}. Fit it again, or see the attributes of "
+                "its `steps`"
+            )
+        return {
+            step: pd.DataFrame(
+                each[kind], pd.Index(each["channels"], name="channel"), each["names"]
+            )
+            for step, each in self.sources.items()
+        }
 
     def _trials(self, X: Any, keywords: dict[str, Any]) -> NewTrials:
         return trials_from_python(self, X, keywords, self.record.stored_trial)
@@ -208,20 +270,27 @@ def load_model(
 
 def predict_trials(model: Model, trials: NewTrials, *, adapt: bool | None) -> Prediction:
     """Label one person's trials. ``adapt`` is as in `Model.predict`."""
-    fitted, rows = model.fitted, trials.rows
     walk = new_walk(model)
+    fitted = _ready_for(model, trials, walk, adapt)
+    prediction = walk.predict(fitted, trials.rows)
+    # In ERP paradigms, nearly all trials really are of one class.
+    if fitted is not model.fitted and not _is_erp(model):
+        warn_if_all_alike(prediction, trials, model.classes)
+    return prediction
+
+
+def _ready_for(model: Model, trials: NewTrials, walk: Walk, adapt: bool | None) -> FittedPipeline:
+    """Check trials, and return the model's pipeline, or a frozen copy if it must not adapt."""
+    fitted, rows = model.fitted, trials.rows
     if fitted.expects_scale:
         require_scale(trial_amplitude(walk, fitted.pipeline, rows), model.amplitude)
     if adapt is None:
         adapt = model.always_adapts or classes_take_turns(model, trials, is_erp=_is_erp(model))
     if adapt or not fitted.adapts:  # any references are updated from these trials
         require_enough_for_new_references(fitted, rows)
-        return walk.predict(fitted, rows)
+        return fitted
     require_known_person(fitted)  # the stored references must suffice, as they stay unchanged
-    prediction = walk.predict(fitted.frozen(), rows)
-    if not _is_erp(model):  # in ERP paradigms, nearly all trials really are of one class
-        warn_if_all_alike(prediction, trials, model.classes)
-    return prediction
+    return fitted.frozen()
 
 
 def adapted_to(model: Model, trials: NewTrials) -> Model:
@@ -257,6 +326,7 @@ def with_labels_learnt(model: Model, rows: Rows, y: Any) -> Model:
         record=_with_moved_threshold(model, rows, labels),
         training_sets=None,
         n_labelled=len(rows),
+        sources=find_sources(new_walk(model), fitted, rows),
     )
 
 

@@ -9,6 +9,7 @@ It is stored after the *label-free* steps: those before the first fitted step, s
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -62,11 +63,11 @@ class TrainingSets:
     weight: int
 
     @classmethod
-    def of(cls, runner: FoldRunner, pipeline: Pipeline, weight: int) -> Self:
-        """Keep all of an experiment's trials that the pipeline does not reject."""
+    def of(cls, runner: FoldRunner, pipeline: Pipeline, trained: Array, weight: int) -> Self:
+        """Keep the ``trained`` rows (n_trials,) that the pipeline does not reject."""
         sets = []
         for member in refitted_members(pipeline):
-            rows = runner.kept_rows(member, np.arange(len(runner.trials.table)))
+            rows = runner.kept_rows(member, trained)
             blocks = [_after_label_free(runner.walk(), chain, rows) for chain in member.chains()]
             chains = [(np.array(block.data), block.layout) for block in blocks]
             labels = runner.trials.labels[rows.index]
@@ -154,14 +155,16 @@ def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
     return [_mark(samples) for samples in after_cues(recording, channel_indices, _N_SAMPLES)]
 
 
-def training_marks(trials: Trials, channels: Sequence[str]) -> str:
-    """Return the marks of all of an experiment's trials, as one text with spaces between them."""
-    marks = set()
-    for subject in trials.rows:
+def training_marks(trials: Trials, trained: Array, channels: Sequence[str]) -> str:
+    """Return the marks of the ``trained`` rows (n_trials,), as one text with spaces between."""
+    marks: set[str] = set()
+    for subject, rows in trials.by_subject(trained):
+        subject_marks = []
         recordings = zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True)
         for summary, cue_numbers in recordings:
             cue_marks = trial_marks(trials.dataset.read(summary.run), channels)
-            marks |= {cue_marks[number] for number in cue_numbers}
+            subject_marks += [cue_marks[number] for number in cue_numbers]
+        marks.update(compress(subject_marks, np.isin(trials.rows[subject], rows)))
     return " ".join(sorted(marks - {""}))
 
 

@@ -6,13 +6,26 @@ person without labels. What such a step learns, such as a mean covariance, is it
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from bciexp.pipeline.adaptation import EVERY_SESSION, Adaptation
-from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.recipe import Recipe
+from bciexp.pipeline.tree import Pipeline, by_short_name
 
 MOST_STREAMED_TRIALS = 500
 """The most trials that a reference may store in a stream, if it stores whole trials."""
+
+
+class StepAt(NamedTuple):
+    """A step's place in a fitted tree. Its output goes to the classifier of ``member``."""
+
+    node: "FittedPipeline"
+    position: int
+    member: "FittedPipeline"
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.node.pipeline.steps[self.position]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +61,27 @@ class FittedPipeline:
         yield self
         for branch in self.branches:
             yield from branch.nodes()
+
+    def named_steps(self, member: "FittedPipeline | None" = None) -> dict[str, StepAt]:
+        """Name every step, in the order in which they run. ``member`` is for a union's branch.
+
+        The steps of a member or a branch have its name in front, as in ``ts.ridge`` and
+        ``branch_1.csp``. A name that recurs gets a number, as in ``scaler_2``.
+        """
+        pipeline, member = self.pipeline, member or self
+        if pipeline.is_ensemble:
+            prefixes = list(by_short_name(pipeline.name, pipeline.branches))
+        else:
+            prefixes = [f"branch_{number + 1}" for number in range(len(self.branches))]
+        steps: dict[str, StepAt] = {}
+        for prefix, branch in zip(prefixes, self.branches, strict=True):
+            inner = branch.named_steps(None if pipeline.is_ensemble else member)
+            steps |= {f"{prefix}.{name}": at for name, at in inner.items()}
+        names = [step.name for step in pipeline.steps]
+        for index, name in enumerate(names):
+            count = names[: index + 1].count(name)
+            steps[name if count == 1 else f"{name}_{count}"] = StepAt(self, index, member)
+        return steps
 
     def adapts_at(self, index: int) -> bool:
         """Tell whether a step adapts: it declares so, or it is a fitted step in `batch_steps`."""

@@ -1,4 +1,4 @@
-"""Measuring a fitted pipeline's latency, its scalp patterns, and its sensitivity to occlusion.
+"""Measuring a fitted pipeline's latency, and its sensitivity to occlusion.
 
 The *latency* is the time from one window of raw samples to its label. *Occlusion* hides each
 electrode and each *moment* (a short span of the trial) in turn, and measures how the scores change.
@@ -27,7 +27,6 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.personalisation import calibrate
 from bciexp.pipeline.rows import CuedRun, OneSubject, Rows, TrialSource
-from bciexp.pipeline.step import Step
 from bciexp.pipeline.walk import Walk
 
 LATENCIES = ("latency_s", "latency_p99_s")
@@ -35,7 +34,6 @@ LATENCIES = ("latency_s", "latency_p99_s")
 _MAX_TIMING_S = 3.0  # the time budget for timing one pipeline
 _MIN_TIMED_WINDOWS = 10  # timed even if that exceeds the budget
 _CALIBRATION_WINDOWS = 16
-_MOST_PATTERNS = 6
 
 _N_MOMENTS = 8
 _MIN_TRIALS_PER_MOMENT = 6
@@ -52,13 +50,8 @@ _Hider = Callable[[Array, Layout], None]
 """Hides a part of some trials (n_trials, n_channels, n_samples), by changing them in place."""
 
 
-def details(
-    fitted: FittedPipeline, trials: Trials, subject: Subject, seed: int, channels: Sequence[str]
-) -> dict[str, Any]:
-    """Measure the `LATENCIES` on a subject's first run, and get any step's scalp patterns.
-
-    ``channels`` names the channels that reach the pipeline's last step.
-    """
+def details(fitted: FittedPipeline, trials: Trials, subject: Subject, seed: int) -> dict[str, Any]:
+    """Measure the `LATENCIES` on a subject's first run."""
     measured: dict[str, Any] = {}
     run = trials.first_run(subject)
     try:
@@ -67,11 +60,6 @@ def details(
     except Exception as error:  # for example, a step needs several trials at once
         cause = f"it fails on a single trial ({described(error)})"
         warnings.warn(f"{cause}, so it has no latency and cannot run on a stream", stacklevel=1)
-    for step in fitted.estimators.values():
-        patterns = step.scalp_patterns() if isinstance(step, Step) else None
-        if patterns is not None and len(patterns) == len(channels):
-            by_channel = patterns[:, :_MOST_PATTERNS].tolist()
-            measured["patterns"] = dict(zip(channels, by_channel, strict=True))
     return measured
 
 

@@ -6,7 +6,7 @@ bciexp uses a step only through these attributes and methods, so a new step is a
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
@@ -33,6 +33,35 @@ Given = Annotated[T, CONTEXT]
 """Marks a constructor argument that bciexp fills in, as in ``sfreq: Given[float | None]``. Its name
 must be a field of `Layout`, ``device`` or ``random_state``.
 """
+
+
+class TrainingView(Protocol):
+    """Training trials as a fitted step sees them. Each method computes its answer anew."""
+
+    def inputs(self) -> Array:
+        """Return the step's input (n_trials, n_segments, ...)."""
+
+    def outputs(self) -> Array:
+        """Return the step's output (n_trials, n_segments, ...)."""
+
+    def class_scores(self) -> Mapping[str, Array]:
+        """Return by how much the classifier prefers each class to the average one: (n_trials,)."""
+
+
+class Sources(NamedTuple):
+    """A step's spatial filters, and the patterns of the sources that they extract.
+
+    Attributes
+    ----------
+    filters, patterns : (n_channels, n_sources), on the step's input
+    bands : (n_sources,), the index of each source's band, if the input has several
+    effects : how each source differs between the classes, in a few words, if that is known
+    """
+
+    filters: Array
+    patterns: Array
+    bands: Array | None = None
+    effects: Sequence[str] = ()
 
 
 class Step(BaseEstimator):
@@ -62,8 +91,8 @@ class Step(BaseEstimator):
     citations : the sources of its method, for the report
     default_band : the band in Hz that it uses if neither its settings nor the pipeline give one
     is_network : whether it is a neural network. The report compares networks with other methods.
-    needs_occlusion : whether it has no spatial patterns to show, so that the report masks parts of
-        the input to find what it uses
+    needs_occlusion : whether it uses more than a few spatial filters, so that the report masks
+        parts of the input to find what matters
     varies_with_seed : whether its ``random_state``, if it has one, affects the fit
     """
 
@@ -128,9 +157,13 @@ class Step(BaseEstimator):
         """
         return 0.0 if self.mixes_channels else None
 
-    def scalp_patterns(self) -> Array | None:
-        """Return the scalp maps (n_channels, n_sources) of the sources that it was fitted to."""
-        return None
+    def sources(self, trained: TrainingView) -> Sources:
+        """Return its spatial filters and their patterns. A step that has none leaves this out."""
+        raise NotImplementedError
+
+    def band_names(self) -> list[str]:
+        """Name each band of its output, if that is band covariances."""
+        return []
 
     def curves(self) -> dict[str, list[float]]:
         """Return what was measured in each epoch of its training, by the measure's name."""
@@ -241,6 +274,13 @@ class AdaptingStep(LabelFreeStep):
     def update(self, reference: Reference, X: Array) -> Reference:
         """Return a new reference, of the earlier trials and these (n_trials, ...) together."""
         raise NotImplementedError
+
+    def unwhitener(self, X: Array) -> Array | None:
+        """Return the matrix (..., n, n) that undoes its whitening of one person's trials, if any.
+
+        The patterns of later steps go through it, so that they show the scalp.
+        """
+        return None
 
     def transform(self, X: Array) -> Array:
         """Adapt trials (n_trials, ...) by their own reference."""

@@ -5,12 +5,13 @@ Both are thin public wrappers of an internal report.
 
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bciexp.errors import BciexpError, listing, unknown
 from bciexp.findings import across_datasets
 from bciexp.report.pages import analysis_caveats, caveat_suffix
 from bciexp.report.report import Report
@@ -20,6 +21,14 @@ from bciexp.report.table_files import csv_text, prediction_files
 from bciexp.results.comparisons import moabb_table
 from bciexp.results.tables import CHECK_TABLES, REPLAY_TABLES, SEARCH_TABLES, TABLES
 from bciexp.spec.record import launch_json
+
+if TYPE_CHECKING:
+    import optuna
+
+    from bciexp.models.model import Model
+
+FoldFitter = Callable[[str, Mapping[str, Any]], "Model"]
+"""Fits a pipeline on the one fold of a dataset that has some values in the table ``scores``."""
 
 
 class Results:
@@ -36,7 +45,7 @@ class Results:
     importance : a row per tuned pipeline and hyperparameter, with its importance
     channels : for each pipeline that selects channels, how often each channel was kept
     curves : a row per network, fold and recorded epoch, with its losses
-    patterns : for each pipeline with CSP, the first fold's spatial patterns, a row per channel
+    patterns : for each pipeline with spatial filters, the first fold's patterns, a row per channel
     controls : a row per *control*, a classifier of a possible confound such as eye movement, with
         its score, or else why it was ``skipped``
     reliance : for each control above chance, whether each pipeline relies on that confound
@@ -51,8 +60,9 @@ class Results:
     run_ids : each pipeline's MLflow run id; filled in once the results are logged
     """
 
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: Report, fitters: Mapping[str, FoldFitter] | None = None) -> None:
         self._report = report
+        self._fitters = fitters or {}  # by dataset
         tables = report.tables
         self.scores: pd.DataFrame = tables.scores
         self.summary: pd.DataFrame = tables.summary
@@ -100,7 +110,28 @@ class Results:
         report = self._report
         if not report.has_several_datasets:
             return {report.datasets[0].name: self}
-        return {dataset.name: Results(report.of_dataset(dataset)) for dataset in report.datasets}
+        return {
+            dataset.name: Results(report.of_dataset(dataset), self._fitters)
+            for dataset in report.datasets
+        }
+
+    def model(self, pipeline: str, fold: int | None = None, **columns: Any) -> "Model":
+        """Return the model that made one fold's predictions. It is fitted again, but not tuned.
+
+        Name the fold by as many columns of ``scores`` as tell it apart, as in
+        ``model("csp_lda", fold=0, subject=3)``. They are ``dataset``, ``subject``, ``session``,
+        ``fold``, ``seed``, ``split_id`` and any conditions.
+        """
+        if not self._fitters:
+            raise BciexpError(
+                "these results were read back from a store, which has no trials. Call "
+                "run_experiment on the same experiment: its finished folds come from the cache"
+            )
+        names = [dataset.name for dataset in self._report.datasets]
+        dataset = columns.pop("dataset", names[0] if len(names) == 1 else None)
+        if dataset not in names:
+            raise BciexpError(f"say which dataset the fold is of, by dataset: {listing(names)}")
+        return self._fitters[dataset](pipeline, columns | ({} if fold is None else {"fold": fold}))
 
     @property
     def verdict(self) -> str:
@@ -169,8 +200,11 @@ class Winners:
     notes, about, run_ids : as in `Results`
     """
 
-    def __init__(self, report: StudyReport) -> None:
+    def __init__(
+        self, report: StudyReport, copies: Mapping[str, Mapping[str, "optuna.Study | None"]]
+    ) -> None:
         self._report = report
+        self._copies = copies  # by pipeline and subject
         studies = report.studies
         self.search: pd.DataFrame = studies.search
         self.candidates: pd.DataFrame = studies.candidates
@@ -200,6 +234,28 @@ class Winners:
         """The figures as SVG, by file name."""
         return self._report.figures
 
+    def study(
+        self, pipeline: str | None = None, subject: int | str | None = None
+    ) -> "optuna.Study":
+        """Return a pipeline's Optuna study, as a copy in memory. ``per_subject`` needs a subject.
+
+        Its trials have the numbers of ``search``. With one objective, their value is the
+        ``smooth_score``. Its ``best_trial`` need not be the winner, which is in `best`.
+        """
+        pipeline = pipeline or _only(self._copies, "pipeline")
+        if pipeline not in self._copies:
+            raise BciexpError(f"the studies have {unknown('pipeline', pipeline, self._copies)}")
+        by_subject = self._copies[pipeline]
+        name = _only(by_subject, "subject") if subject is None else str(subject)
+        if name not in by_subject:
+            raise BciexpError(f"{pipeline} has {unknown('subject', name, by_subject)}")
+        if (study := by_subject[name]) is None:
+            raise BciexpError(
+                f"the study of {pipeline} cannot be read here, as when a Dask worker holds it. Set "
+                "tuning.storage to a database that this machine reaches too"
+            )
+        return study
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the experiment files, the tables, the report, its figures and ``about.json``.
 
@@ -216,3 +272,9 @@ class Winners:
         columns = ["pipeline", "subject", "selection_score", "corrected_score", "n_channels"]
         table = self.best[columns].round(3).to_string(index=False)
         return f"Winners of {record.experiment.name}{title_suffix}\n{table}"
+
+
+def _only(choices: Mapping[str, Any], kind: str) -> str:
+    if len(choices) != 1:
+        raise BciexpError(f"say which study you want, by {kind}: {listing(choices)}")
+    return next(iter(choices))

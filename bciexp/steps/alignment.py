@@ -76,8 +76,15 @@ class EuclideanAlignment(AdaptingStep):
         total = reference["mean"] * reference["count"] + self._covariances(X).sum(axis=0)
         return _whitening_reference(total / count, count)
 
+    def unwhitener(self, X: Array) -> Array:
+        return _square_root(self._covariances(X).mean(axis=0))
+
     def _covariances(self, X: Array) -> Array:
         return X if self.kind == "covariances" else sample_covariance(X)
+
+
+def _square_root(covariances: Array) -> Array:
+    return matrix_function(covariances, lambda eigenvalues: np.sqrt(eigenvalues.clip(0)))
 
 
 def _whitening_reference(mean: Array, count: int) -> Reference:
@@ -129,6 +136,9 @@ class Recentre(AdaptingStep):
         whitener = matrix_function(reference["mean"], lambda eigenvalues: eigenvalues**-0.5)
         # `full_rank` adds a tiny ridge, which keeps the covariances positive definite.
         return whitener @ X if self.kind == "signals" else whitener @ full_rank(X) @ whitener
+
+    def unwhitener(self, X: Array) -> Array | None:
+        return None if self.kind == "features" else _square_root(self.reference(X)["mean"])
 
     def update(self, reference: Reference, X: Array) -> Reference:
         """Move the mean towards the mean of new trials (n_trials, ...), weighted by their count."""

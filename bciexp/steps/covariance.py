@@ -116,6 +116,9 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
     def n_copies(self, layout: Layout) -> int:
         return len(self.edges())
 
+    def band_names(self) -> list[str]:
+        return _band_names(self.edges())
+
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, n_bands, n_channels, n_channels)."""
         return apply_in_batches(self._covariances, X)
@@ -132,6 +135,10 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
         filtered = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
         plain = [sample_covariance(signals) for signals in filtered]
         return apply_estimator(np.stack(plain, axis=1), self.estimator, X.shape[-1])
+
+
+def _band_names(bands: Sequence[Span]) -> list[str]:
+    return [f"{low:g}-{high:g} Hz" for low, high in bands]
 
 
 def check_bank(bands: Sequence[Span], layout: Layout) -> None:
@@ -185,6 +192,10 @@ class BandCovariance(EstimatesCovariances, LabelFreeStep):
 
     def n_copies(self, layout: Layout) -> int:
         return len(self.edges()) * self.spans
+
+    def band_names(self) -> list[str]:
+        spans = [f" in span {n + 1}" for n in range(self.spans)] if self.spans > 1 else [""]
+        return [band + span for span in spans for band in _band_names(self.edges())]
 
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, n_spans * n_bands, n_channels, n_channels)."""

@@ -15,7 +15,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.covariance import ALL_FLAT
 from bciexp.dsp.csp import class_means, csp_filters, joint_filters, log_variance, trcsp_filters
 from bciexp.dsp.ranking import fit_fbcsp
-from bciexp.pipeline.step import Step
+from bciexp.pipeline.step import Sources, Step, TrainingView
 from bciexp.settings import Count, NonNegative
 
 _JOINT_CITATION = "Multi-class CSP: Grosse-Wentrup and Buss, IEEE TBME 55(8), 2008"
@@ -55,8 +55,8 @@ class _SpatialPatterns(TransformerMixin, Step):
         """Turn (n_trials, n_channels, n_channels) into (n_trials, n_filters)."""
         return log_variance(X, self.filters_, self.relative)
 
-    def scalp_patterns(self) -> Array:
-        return self.patterns_
+    def sources(self, trained: TrainingView) -> Sources:
+        return Sources(self.filters_, self.patterns_)
 
     def find_filters(self, means: Array) -> Array:
         """Find the filters (n_channels, n_filters) from the classes' mean covariances.
@@ -179,3 +179,9 @@ class FBCSP(TransformerMixin, Step):
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_bands, n_channels, n_channels) into (n_trials, n_features)."""
         return log_variance(X, self.filters_, self.relative)[:, self.selected_]
+
+    def sources(self, trained: TrainingView) -> Sources:
+        """Return the selected filters, in the order of the features."""
+        bands, columns = np.nonzero(self.selected_)
+        patterns = trained.inputs().mean(axis=(0, 1)) @ self.filters_
+        return Sources(self.filters_[bands, :, columns].T, patterns[bands, :, columns].T, bands)

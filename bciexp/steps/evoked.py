@@ -18,7 +18,7 @@ from bciexp.dsp.linear_classifiers import toeplitz_discriminant
 from bciexp.dsp.time_series import bin_means
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.step import Given, Step
+from bciexp.pipeline.step import Given, Sources, Step, TrainingView
 from bciexp.settings import Count, Positive
 from bciexp.steps.covariance import EstimatesCovariances, Estimator
 from bciexp.steps.csp import class_codes
@@ -62,6 +62,18 @@ class Xdawn(TransformerMixin, Step):
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_components, n_samples)."""
         return np.asarray(self.filters_ @ X)
+
+    def sources(self, trained: TrainingView) -> Sources:
+        """Return the filters, with each class's best first."""
+        classes = list(trained.class_scores())
+        by_class = self.filters_.reshape(len(classes), -1, self.filters_.shape[-1])
+        filters = np.concatenate(by_class.swapaxes(0, 1)).T
+        # The filters maximise a wave against the power over all trials, means included.
+        signals = np.concatenate(trained.inputs())
+        covariance = sample_covariance(signals).mean(axis=0)
+        covariance += sample_covariance(signals.mean(axis=-1).T)
+        effects = [f"wave of {name}" for name in classes] * by_class.shape[1]
+        return Sources(filters, covariance @ filters, effects=effects)
 
     def _n_components(self, layout: Layout) -> int:
         """Count the channels of the output. Before the fit, this is an estimate."""

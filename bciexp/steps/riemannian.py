@@ -22,13 +22,15 @@ from bciexp.dsp.tangent import (
     from_tangent_vectors,
     reorder_channels,
     squared_distances,
+    tangent_components,
     tangent_vectors,
 )
-from bciexp.pipeline.step import Given, LabelFreeStep, Step
+from bciexp.pipeline.step import Given, LabelFreeStep, Sources, Step, TrainingView
 from bciexp.steps.classifiers import finite_features
 from bciexp.steps.csp import class_codes
 
 _PAPER = "Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012"
+_MOST_SOURCES = 12
 
 
 class TangentSpace(TransformerMixin, Step):
@@ -61,6 +63,14 @@ class TangentSpace(TransformerMixin, Step):
         """Turn (n_trials, n_channels, n_channels) into (n_trials, rank (rank + 1) / 2)."""
         return tangent_vectors(in_basis(X, self.basis_), self.whitener_)
 
+    def sources(self, trained: TrainingView) -> Sources:
+        """Find the sources whose power changes most with the classifier's scores."""
+        whitened = _whitened_sources(trained, rank=len(self.whitener_))
+        basis = np.eye(len(self.whitener_)) if self.basis_ is None else self.basis_
+        filters = basis @ self.whitener_ @ whitened.filters
+        patterns = basis @ np.linalg.solve(self.whitener_, whitened.patterns)
+        return Sources(filters, patterns, effects=whitened.effects)
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class LogMap(LabelFreeStep):
@@ -87,6 +97,33 @@ class LogMap(LabelFreeStep):
         # Permuting a trial's vector gives its copy's vector, which halves the work.
         vectors = _vectors_at_identity(X[::2])
         return np.stack([vectors, reorder_channels(vectors, order)], axis=1).reshape(len(X), -1)
+
+    def sources(self, trained: TrainingView) -> Sources:
+        """Find the sources whose power changes most with the classifier's scores, in any band."""
+        return _whitened_sources(trained, rank=len(self.channels))
+
+
+def _whitened_sources(trained: TrainingView, rank: int) -> Sources:
+    """Return the strongest sources of a step's tangent vectors, in the whitened channels."""
+    joined = trained.outputs().mean(axis=1)
+    vectors = joined.reshape(len(joined), -1, rank * (rank + 1) // 2)  # by trial and band
+    scores = trained.class_scores()
+    classes = list(scores)
+    is_pair = len(classes) == 2  # then one score is minus the other
+    changes, directions = tangent_components(
+        vectors, np.column_stack(list(scores.values())[: 1 if is_pair else None])
+    )
+    strongest = np.argsort(-abs(changes), axis=None, kind="stable")[:_MOST_SOURCES]
+    codes, bands, columns = np.unravel_index(strongest, changes.shape)
+    effects = []
+    for code, change in zip(codes, changes[codes, bands, columns], strict=True):
+        if is_pair:  # imagery weakens a rhythm, so name the class that does
+            effects.append(f"weaker in {classes[int(change > 0)]}")
+        else:
+            effects.append(f"{'stronger' if change > 0 else 'weaker'} in {classes[code]}")
+    chosen = directions[codes, bands, :, columns].T
+    chosen *= np.sign(chosen[abs(chosen).argmax(axis=0), range(len(effects))])  # the sign is free
+    return Sources(chosen, chosen, bands, effects)
 
 
 def _is_interleaved_with_mirrors(covariances: Array, order: Sequence[int]) -> bool:

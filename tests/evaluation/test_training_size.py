@@ -9,6 +9,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 from bciexp import BciexpError, load_model
+from bciexp.evaluation.training_size import LearningCurve
 from bciexp.paradigms import MotorImagery
 from bciexp.steps import Ridge
 from tests import own_steps as own
@@ -224,3 +225,18 @@ def test_predict_with_labels_warns_of_few_trials_where_they_matter(cli, pipeline
     assert ended.returncode == 0, ended.stderr
     assert ended.stderr.count("adapts to only") == (1 if count else 0)
     assert not count or f"adapts to only {count} trials" in ended.stderr
+
+
+@pytest.mark.parametrize("classes", ["ab", "abc", "aaaaab"])
+def test_small_training_sets_of_many_people_are_nested_stratified_and_can_be_aligned(classes):
+    labels = np.tile(list(classes), 12 * 30 // len(classes))
+    table = pd.DataFrame({"subject": np.repeat(range(12), 30), "session": 1, "label": labels})
+    sizes = (6, 7, 13, 20, 45, 46, 100, 330)
+    splits = LearningCurve(of="loso", sizes=sizes).propose(table, seed=0)
+    smaller = set()
+    for size, split in zip(sizes, [each for each in splits if each.fold == 0], strict=True):
+        trained = table.iloc[split.train]
+        assert len(set(split.train)) == size and smaller <= set(split.train)
+        assert trained["subject"].value_counts().min() >= 4
+        assert abs(sum(trained["label"] == "b") - size / len(classes)) <= 1
+        smaller = set(split.train)
