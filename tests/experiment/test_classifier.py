@@ -1,4 +1,4 @@
-"""A pipeline as a scikit-learn classifier, beside an experiment on the same splits and pyRiemann."""
+"""A pipeline as a scikit-learn classifier, beside an experiment and pyRiemann."""
 
 import pickle
 
@@ -38,7 +38,7 @@ def test_it_scores_as_an_experiment_does(pipeline):
     stored = run(on_arrays(X, Y, SUBJECTS, pipelines={"it": pipeline})).predictions
     estimator = classifier(pipeline, adapt=True)
     fitted = cross_validate(estimator, X, Y, return_estimator=True, **BY_SUBJECT)["estimator"]
-    scores = np.vstack([each.predict_proba(X[SUBJECTS == n]) for n, each in enumerate(fitted, 1)])
+    scores = np.vstack([each.predict_proba(X[n == SUBJECTS]) for n, each in enumerate(fitted, 1)])
     np.testing.assert_allclose(scores, stored[["score_left_hand", "score_right_hand"]], atol=1e-4)
 
 
@@ -73,7 +73,7 @@ def test_a_label_depends_on_other_test_trials_only_if_asked(causal):
         estimator.fit(X[:30], Y[:30])
         among_few, among_all = (estimator.predict_proba(X[n:60])[-10:] for n in (50, 30))
         assert np.allclose(among_few, among_all) != adapt
-    with pytest.raises(BciexpError, match="trained on several. Pass adapt=True"):
+    with pytest.raises(BciexpError, match=r"trained on several. Pass adapt=True"):
         classifier("transfer_ts").fit(X, Y, subjects=SUBJECTS)
 
 

@@ -19,7 +19,7 @@ def assert_repeats(results, pipeline, trials=X, **columns):
     stored = results.predictions.query("pipeline == @pipeline")
     for column, value in columns.items():
         stored = stored[stored[column] == value]
-    tested = trials[SUBJECTS == columns["subject"]][stored["trial"] - 1]
+    tested = trials[columns["subject"] == SUBJECTS][stored["trial"] - 1]
     scores = stored[[f"score_{name}" for name in CLASSES]]
     np.testing.assert_allclose(model.predict_scores(tested, tmin=0, adapt=True), scores, atol=1e-4)
     return model
@@ -59,7 +59,7 @@ def test_a_network_has_the_folds_seed():
     results = run(on_arrays(X, Y, SUBJECTS, pipelines=pipelines, seed=5))
     models = [assert_repeats(results, "net", subject=3, seed=seed) for seed in (5, 6)]
     assert not np.allclose(*(model.predict_scores(X, tmin=0) for model in models), atol=1e-3)
-    with pytest.raises(BciexpError, match="2 folds match. Say which, by seed: 5, 6"):
+    with pytest.raises(BciexpError, match=r"2 folds match. Say which, by seed: 5, 6"):
         results.model("net", subject=3)
 
 
@@ -112,7 +112,7 @@ def test_what_cannot_be_had_says_why(caplog):
     ]:
         with pytest.raises(BciexpError, match=message):
             results.model(*arguments, **columns)
-    with pytest.raises(BciexpError, match="read back from a store.*Call run_experiment"):
+    with pytest.raises(BciexpError, match=r"read back from a store.*Call run_experiment"):
         Results(results._report).model("luck", 0)
     results.model("luck", 0)
     assert "of the fold's 30 test trials otherwise than in the results" in caplog.text

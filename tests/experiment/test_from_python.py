@@ -60,7 +60,7 @@ def test_epochs_are_a_dataset_and_an_array_names_its_cure():
     epochs = MotorImagery(band=None).get_epochs(get_dataset(**SMALL))
     direct, wrapped = (run(spec(dataset=each)).scores for each in (epochs, from_mne(epochs)))
     assert len(direct) == 3 and direct["roc_auc"].equals(wrapped["roc_auc"])
-    with pytest.raises(BciexpError, match="dataset: is an array. Pass .*from_arrays"):
+    with pytest.raises(BciexpError, match=r"dataset: is an array. Pass .*from_arrays"):
         run(spec(dataset=epochs.get_data()))
 
 

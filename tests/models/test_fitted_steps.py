@@ -73,13 +73,13 @@ def test_branches_and_members_put_their_names_in_front():
     assert model.steps["both.SVC"].n_features_in_ == 6 + 36
     assert model.steps["near.bandpass"].sfreq == 100
     assert model.input_of("logistic_regression", X, tmin=0).shape == (len(X), 2)
-    with pytest.raises(BciexpError, match="Did you mean 'near.mdm'"):
+    with pytest.raises(BciexpError, match=r"Did you mean 'near.mdm'"):
         model.input_of("near.mdn", X, tmin=0)
     with pytest.raises(BciexpError, match="runs before the trials are cut"):
         model.input_of("near.bandpass", X, tmin=0)
     with pytest.raises(BciexpError, match="has no network"):
         model.torch_module()
-    with pytest.raises(BciexpError, match="saved without its patterns. Fit it again"):
+    with pytest.raises(BciexpError, match=r"saved without its patterns. Fit it again"):
         _ = replace(model, sources=None).patterns
 
 
@@ -128,7 +128,7 @@ def test_of_several_networks_one_must_be_named():
     import torch
 
     model = model_of({"ensemble": {"a": [{"network": NET}], "b": ["car", {"network": NET}]}})
-    with pytest.raises(BciexpError, match="a.network, b.network"):
+    with pytest.raises(BciexpError, match=r"a.network, b.network"):
         model.torch_module()
     with torch.no_grad():
         scores = [
