@@ -64,7 +64,8 @@ def _isolated(tmp_path, monkeypatch):
 
 @pytest.fixture
 def untimed(monkeypatch):
-    """For tests that count a step's calls, to which measuring the latency would add."""
+    """For tests that count a step's calls, to which the latency and the patterns would add."""
+    monkeypatch.setattr("bciexp.engine.workload.pattern_details", lambda *_: {})
     monkeypatch.setattr("bciexp.engine.workload.details", lambda *_: {})
 
 
