@@ -71,7 +71,7 @@ def run(
     started = time.time()
     start_up = stage("Starting") if dry_run else launching(tracking, resumes=uses_cache)
     with start_up:
-        from bciexp.cli.dry_run import print_work
+        from bciexp.experiment.dry_run import print_work
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.run import run_launch
         from bciexp.report.console import print_results
@@ -124,7 +124,7 @@ def tune(
     started = time.time()
     start_up = stage("Starting") if dry_run else launching(tracking, resumes=not no_cache)
     with start_up:
-        from bciexp.cli.dry_run import print_work
+        from bciexp.experiment.dry_run import print_work
         from bciexp.experiment.launch import LaunchOptions
         from bciexp.experiment.tune import tune_launch
         from bciexp.report.console import print_winners

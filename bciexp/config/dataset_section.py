@@ -17,6 +17,7 @@ from bciexp.datasets import DATASETS
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.derived import Renamed
+from bciexp.datasets.in_memory import from_mne
 from bciexp.errors import BciexpError, Place, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms.layout import Span
 from bciexp.registry import section_mapping
@@ -88,8 +89,12 @@ def parse_datasets(
     settings_by_place: dict[Place, dict[str, Any]] = {}
     for place, item in items.items():
         with problems.under(*place):
-            is_empty_list = item in ([], ())  # reported like a missing section
+            is_empty_list = isinstance(item, list | tuple) and not item  # as if it were missing
             settings = section_mapping(None if is_empty_list else item, "dataset")
+            if hasattr(settings["name"], "get_channel_types"):  # which all of MNE's objects have
+                settings["name"] = from_mne(settings["name"])
+            elif hasattr(settings["name"], "shape"):
+                raise SettingError("is an array. Pass bciexp.datasets.from_arrays(X, y, sfreq=...)")
             # From Python, "name" may hold a `Dataset` object in place of a registered name.
             if not isinstance(settings["name"], Dataset):
                 settings["name"], cls = DATASETS.look_up(settings["name"])

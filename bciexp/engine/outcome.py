@@ -23,7 +23,7 @@ class Outcome:
     warnings : the first line of each Python warning that was raised
     search : the history of the study that chose the hyperparameters, if the pipeline is tuned
     curves : a network's training curves, each with a value for every epoch
-    details : the single-trial latency and the CSP patterns, if this fold measured them
+    details : the single-trial latency and the scalp patterns, if this fold measured them
     occlusion : how hiding electrodes or moments changes the scores, if this fold measured that
     members : the search and the curves of each member of an ensemble, by its name. Any studies
         that came before a tuned pipeline's last one are listed as members too.

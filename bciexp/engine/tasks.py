@@ -252,8 +252,7 @@ def _fit_and_test(
         replayer = FoldReplayer(work.runner, replay)
         outcome = replace(outcome, replay=_try_replay(replayer, pipeline, fitted, split))
     if split is work.detailed_split:
-        subject = work.tested_subjects(split)[0]
-        outcome = replace(outcome, details=work.details_of(fitted, prediction.channels, subject))
+        outcome = replace(outcome, details=work.details_of(fitted, split))
     return outcome
 
 

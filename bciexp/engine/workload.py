@@ -41,6 +41,7 @@ from bciexp.pipeline.context import in_context, run_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.library import needs_occlusion
 from bciexp.pipeline.measurements import details
+from bciexp.pipeline.sources import pattern_details
 from bciexp.pipeline.tree import Pipeline
 from bciexp.spec.experiment import Tuning
 from bciexp.tuning.choosing import Chosen, RunStudy, choose
@@ -136,7 +137,7 @@ class Workload:
 
     @cached_property
     def detailed_split(self) -> Split:
-        """The one fold that measures the latency and the CSP patterns."""
+        """The one fold that measures the latency and the scalp patterns."""
         return self.splits[detailed_fold(self.splits)]
 
     def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
@@ -167,11 +168,11 @@ class Workload:
         true_codes = self.trials.codes[split.test[of_subject]]
         return metrics(true_codes, prediction.predicted[of_subject], prediction.scores[of_subject])
 
-    def details_of(
-        self, fitted: FittedPipeline, channels: tuple[str, ...], subject: Subject
-    ) -> dict[str, Any]:
-        """Measure the prediction latency on a subject's first run, and get any CSP patterns."""
-        return details(fitted, self.trials, subject, self.seed, channels)
+    def details_of(self, fitted: FittedPipeline, split: Split) -> dict[str, Any]:
+        """Measure a fold's latency on its test subject's first run, and find any patterns."""
+        latencies = details(fitted, self.trials, self.tested_subjects(split)[0], self.seed)
+        trained = self.runner.kept_rows(fitted.pipeline, split.source_train)
+        return latencies | pattern_details(self.runner.walk(), fitted, trained)
 
     def device_of(self, pipeline: Pipeline, turn: int = 0) -> str:
         """Return "cpu", or for a pipeline with torch steps the device that `_device` chooses."""

@@ -48,6 +48,7 @@ def write_model(
     training_sets: TrainingSets | None,
     n_labelled: int,
     always_adapts: bool,
+    sources: Mapping[str, Any] | None,
 ) -> None:
     """Write a model's file. The keywords are the fields that `Model` adds to `Decoder`."""
     noise_scores = None
@@ -64,6 +65,7 @@ def write_model(
         "training": training_sets and _training_sets_json(training_sets, parts),
         "n_labelled": n_labelled,
         "always_adapts": always_adapts,
+        "sources": sources,
         "probe": noise_scores,
         "about": _anonymous(record).to_json(),
     }
@@ -97,6 +99,7 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
             "training_sets": _read_training_sets(training, parts) if training else None,
             "n_labelled": int(manifest["n_labelled"]),
             "always_adapts": bool(manifest["always_adapts"]),
+            "sources": manifest.get("sources"),
         }
         scores_match = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
     except InstallError:

@@ -12,12 +12,14 @@ A pipeline is a tree, in which a *union* concatenates the features of parallel b
 - ``is_library``: it is a third party's, such as sklearn.svm.SVC.
 """
 
+from collections.abc import Iterable
+
 from sklearn.base import ClassifierMixin, is_classifier
 
-from bciexp.errors import Problems, SettingError, under
+from bciexp.errors import Problems, SettingError, listing, under
 from bciexp.paradigms.layout import trial_layout
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.library import kinds_taken
+from bciexp.pipeline.library import estimators_in, full_name, kinds_taken
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 
@@ -53,6 +55,8 @@ def check_data(pipeline: Pipeline, trials: Trials) -> None:
         trials.check_band(pipeline.band)
         trials.check_window(pipeline.window)
         trial_layout(trials.layout, pipeline.window)  # raises if the window is invalid
+    for step in pipeline.steps:
+        _require_class_names(step, trials.classes)
     layouts = pipeline.layouts(trials.layout)  # raises if a `Step` cannot take its input
 
     # `layouts` ends at the input of the first estimator that is not a `Step`. If that is a
@@ -65,6 +69,19 @@ def check_data(pipeline: Pipeline, trials: Trials) -> None:
         ):
             with under(*estimator.place):
                 estimator.require_kind(layouts[-1].kind, kinds_taken(estimator.source))
+
+
+def _require_class_names(step: Recipe, classes: tuple[str, ...]) -> None:
+    """Refuse pyRiemann's setting ``classes`` with other labels than the names that it will get."""
+    for estimator in [] if step.is_step_class else estimators_in(step.source):
+        is_pyriemann = full_name(estimator).startswith("pyriemann.")
+        labels = getattr(estimator, "classes", None) if is_pyriemann else None
+        if isinstance(labels, Iterable) and (wrong := [x for x in labels if x not in classes]):
+            raise SettingError(
+                f"{type(estimator).__name__} has the class {listing(wrong)}, but gets the labels "
+                f"as text: {listing(classes)}. Use those, as in classes: [{classes[-1]!r}]",
+                *step.place,
+            )
 
 
 def _check_branch(branch: Pipeline, union: Pipeline, trials: Trials) -> None:

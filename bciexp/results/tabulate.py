@@ -163,7 +163,7 @@ class _ScoredPipeline:
 
     @property
     def _latencies_and_patterns(self) -> Mapping[str, Any]:
-        """The latencies and the CSP patterns. To save time, only one fold measures them."""
+        """The latencies and the scalp patterns. To save time, only one fold measures them."""
         return self.outcomes[detailed_fold(self.splits)].details or {}
 
     def tabulate(self) -> tuple[dict[str, pd.DataFrame], list[dict[str, Any]]]:
@@ -257,7 +257,9 @@ class _ScoredPipeline:
         by_channel = self._latencies_and_patterns.get("patterns", {})
         weights = pd.DataFrame(list(by_channel.values()))
         weights = weights.rename(columns=lambda index: f"pattern_{index + 1}")
-        return pd.DataFrame({"pipeline": self.name, "channel": list(by_channel)}).join(weights)
+        names = enumerate(self._latencies_and_patterns.get("sources", ()), 1)
+        table = pd.DataFrame({"pipeline": self.name, "channel": list(by_channel)}).join(weights)
+        return table.assign(**{f"source_{number}": name for number, name in names})
 
     def _summary_row(self, condition: Condition, scores: pd.DataFrame) -> dict[str, Any]:
         pipeline, trials = self.pipeline, self.trials

@@ -228,4 +228,7 @@ def _drawable_patterns(rows: pd.DataFrame) -> pd.DataFrame | None:
     """Return one pipeline's patterns as channels by filters, if they can be mapped."""
     if len(rows) < _FEWEST_PATTERN_CHANNELS or not all(map(has_position, rows["channel"])):
         return None
-    return rows.set_index("channel").filter(like="pattern_").dropna(axis=1)
+    patterns = rows.set_index("channel").filter(like="pattern_").dropna(axis=1)
+    names = rows.iloc[0].dropna()  # older results have no names
+    numbers = range(1, patterns.shape[1] + 1)
+    return patterns.set_axis([names.get(f"source_{n}", f"filter {n}") for n in numbers], axis=1)

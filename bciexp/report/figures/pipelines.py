@@ -181,9 +181,10 @@ def channel_shares(title: str, channels: pd.DataFrame, axis_label: str) -> Figur
 def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
     """Draw a scalp map of each column of ``patterns``, scaled so that its extreme value is +1."""
     n_maps = patterns.shape[1]
-    n_columns = n_maps if n_maps <= 4 else 3 if n_maps in (5, 6, 9) else 4
-    height = 0.1 + math.ceil(n_maps / n_columns) * (min(COLUMN / n_columns, 1.2) + 0.1)
-    figure = new_figure(f"{title}: patterns", COLUMN, height)
+    n_columns = 2 if n_maps == 4 else min(n_maps, 3)
+    names = [[short(line, 22) for line in name.split(", ")] for name in patterns.columns]
+    height = 0.1 + math.ceil(n_maps / n_columns) * (1.1 + 0.11 * max(map(len, names)))
+    figure = new_figure(f"{title}: scalp patterns", COLUMN, height)
     electrodes = _positions(list(patterns.index))
     coordinates = np.linspace(-_HEAD_RADIUS, _HEAD_RADIUS, _MAP_PIXELS)
     pixels = np.stack(np.meshgrid(coordinates, coordinates), axis=-1).reshape(-1, 2)
@@ -198,7 +199,7 @@ def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
         axes.imshow(image, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent)
         axes.plot(electrodes[:, 0], electrodes[:, 1], ".", c=INK, markersize=0.6)
         _draw_head(axes)
-        axes.set_title(f"filter {index + 1}", pad=0)
+        axes.set_title("\n".join(names[index]), size=6.5, pad=0)
     return figure
 
 

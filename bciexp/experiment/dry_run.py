@@ -3,11 +3,11 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 
+from bciexp.config.experiment_file import PathOrMapping
 from bciexp.engine.footprint import worker_bytes
 from bciexp.experiment.budget import Budget
 from bciexp.experiment.forecast import Forecast
@@ -25,7 +25,7 @@ from bciexp.tuning.electrode_sets import ElectrodeSets
 from bciexp.tuning.tuned import TunedPipeline
 
 
-def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
+def print_work(file: PathOrMapping, options: LaunchOptions, purpose: Purpose) -> None:
     """Print the fits, the memory and the time that `run` or `tune` needs. Nothing is kept."""
     console = new_console()
     options = replace(options, offline=True, scheduler=None, cache=False, plain=False)
