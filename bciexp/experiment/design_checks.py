@@ -25,8 +25,8 @@ from bciexp.evaluation.splits import SHUFFLED, Split, subjects_in
 from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.findings import Finding
 from bciexp.paradigms.trials import GAP, KNOWN_ORDER, Trials, subjects_by_dataset
+from bciexp.results.comparisons import IMBALANCE_RATIO
 
-_IMBALANCE_RATIO = 1.2  # classes are imbalanced if the largest exceeds the mean size by this factor
 _TOLERANCE_S = 1e-9  # for rounding error when durations are compared
 _SHUFFLED_ADVICE = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
 
@@ -230,7 +230,7 @@ def imbalances(experiment: Experiment, trials: Trials) -> dict[str, float]:
             if len(counts) > 1:
                 subject_counts.append(counts)
         imbalance_ratios = [counts.max() / counts.mean() for counts in subject_counts]
-        if imbalance_ratios and np.mean(imbalance_ratios) > _IMBALANCE_RATIO:
+        if imbalance_ratios and np.mean(imbalance_ratios) > IMBALANCE_RATIO:
             shares = [counts.max() / counts.sum() for counts in subject_counts]
             accuracies[description] = float(np.mean(shares))
     return accuracies

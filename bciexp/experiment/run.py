@@ -137,7 +137,7 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
                 # `pop` frees each dataset's outcomes as soon as its tables are made.
                 report = Report([scorings.pop(0).tabulate() for _ in records])
                 if needs_figures:
-                    report.draw_in(pool)
+                    report.draw_in(pool, for_print=options.out is not None)
             launch.stop_workers()
 
             _log_new_warnings_and_failures(report.datasets)

@@ -24,6 +24,7 @@ from bciexp.spec.record import launch_json
 
 if TYPE_CHECKING:
     import optuna
+    from matplotlib.figure import Figure
 
     from bciexp.models.model import Model
 
@@ -93,7 +94,7 @@ class Results:
 
     @property
     def comparisons(self) -> pd.DataFrame:
-        """A row per pair of pipelines that finished, with the test of their difference.
+        """A row per compared pair of pipelines, with the test of their difference.
 
         With several datasets, the overall rows (dataset ``all``) come first, then each dataset's.
         """
@@ -135,13 +136,27 @@ class Results:
 
     @property
     def verdict(self) -> str:
-        """What the experiment shows, as plain text with a line for each paragraph."""
+        """What the experiment shows, in about three lines of plain text."""
         return "\n".join(self._report.verdict)
+
+    @property
+    def details(self) -> str:
+        """The verdict's evidence and limits, with a line for each paragraph."""
+        return "\n".join(self._report.details)
+
+    @property
+    def methods(self) -> str:
+        """What was done, in paragraphs for a paper."""
+        return "\n\n".join(self._report.methods)
 
     @property
     def figures(self) -> dict[str, bytes]:
         """The report's figures as SVG, by file name. Several datasets get a folder each."""
         return self._report.figures
+
+    def figure(self, name: str) -> "Figure":
+        """Return one of the `figures`, such as ``accuracy``, as a new matplotlib figure."""
+        return self._report.figure(name)
 
     def to_moabb(self, metric: str | None = None) -> pd.DataFrame:
         """Make the table that MOABB's plots and statistics take, of the pipelines that finished.
@@ -233,6 +248,10 @@ class Winners:
     def figures(self) -> dict[str, bytes]:
         """The figures as SVG, by file name."""
         return self._report.figures
+
+    def figure(self, name: str) -> "Figure":
+        """Return one of the `figures` as a new matplotlib figure."""
+        return self._report.figure_set.figure(name)
 
     def study(
         self, pipeline: str | None = None, subject: int | str | None = None

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.support import SMALL, noise_dataset, run, spec
-from tests.support.finished import FIRST, SECOND, finished, plain_text, report_of
+from tests.support.finished import FIRST, SECOND, finished, plain_text
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_the_methods_say_a_thing_once_and_name_a_users_network():
         "net": [{"network": {"model": TinyNet, "epochs": 1}}],
     }
     experiment = spec(dataset=SMALL | {"sessions": 1}, pipelines=pipelines, reference="ts")
-    text = " ".join(report_of(run(experiment)).methods)
+    text = run(experiment).methods
     assert text.count("within 8.5 cm") == 1 and "other kept the electrodes as ts did" in text
     assert "ablated was ts without the step mirror." in text and "ts (which did as ts did)" in text
     assert "split at 12 Hz" in text and "trained TinyNet with" in text and "<class" not in text

@@ -8,7 +8,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from matplotlib.figure import Figure
 
+from bciexp import BciexpError
 from tests.support import SMALL, run, spec
 from tests.support.finished import finished, html_rows
 
@@ -102,3 +104,16 @@ def test_everything_compiles_and_the_summary_and_a_figure_fit_a_column():
     assert svg.findtext("{*}title").startswith("The lead of mine")
     assert svg.findtext("{*}title") not in drawn_texts and "(simulated data)" in drawn_texts
     assert b"/Type3" not in Path("out/figures/differences.pdf").read_bytes()
+
+
+def test_a_figure_can_be_had_from_matplotlib_by_its_files_name():
+    results = finished("two datasets").results
+    figure = results.figure("a/accuracy.svg")
+    assert isinstance(figure, Figure) and figure.get_figwidth() == 3.5 and not figure.get_suptitle()
+    summary = results.datasets["a"].summary.dropna(subset="accuracy")
+    assert sorted(figure.axes[0].containers[0][0].get_xdata()) == pytest.approx(
+        sorted(summary["accuracy"])
+    )
+    assert results.figure("forest") is not results.figure("forest")
+    with pytest.raises(BciexpError, match="Did you mean 'accuracy'"):
+        results.datasets["a"].figure("acuracy")

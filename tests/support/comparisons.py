@@ -7,7 +7,6 @@ from bciexp.results.comparisons import Comparison
 from bciexp.results.shortcuts import Shortcuts
 from bciexp.results.tables import controls_table, reliance_table
 from bciexp.results.verdict import Verdict
-from tests.support.finished import report_of
 
 ALIKE = {"band": "[8, 32]", "window": "[0, 3]", "causal": False, "target_use": "none"}
 ALIKE |= {"family": "classical", "uses_unlabelled_test": False}
@@ -52,4 +51,4 @@ def in_full(verdict):
     """Return the lines and the details of a verdict, or of `Results`, as one text."""
     if hasattr(verdict, "lines"):
         return " ".join([*verdict.lines(), *verdict.details()])
-    return " ".join([verdict.verdict, *report_of(verdict).details])
+    return f"{verdict.verdict} {verdict.details}"
