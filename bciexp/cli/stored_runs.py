@@ -63,7 +63,14 @@ def _print_address(what_is_served: str, address: str) -> None:
 
 
 def report(
-    name: Annotated[str, Argument(help="The experiment's name in MLflow.", metavar="NAME")],
+    name: Annotated[
+        str,
+        Argument(
+            help="The experiment's name in MLflow. For one launch alone: NAME@LAUNCH, NAME@0 for "
+            "the latest, NAME@-1 for the one before, or a run's id.",
+            metavar="NAME",
+        ),
+    ],
     out: Annotated[Path | None, Option(metavar="DIR", help="[default: reports/NAME]")] = None,
     tracking: options.Tracking = None,
     run: Annotated[

@@ -30,8 +30,8 @@ def current_run_tags(tags: Mapping[str, str], params: Mapping[str, str]) -> dict
 
 
 def current_run_params(params: Mapping[str, str]) -> dict[str, str]:
-    """Add ``seeds``. Before there was that setting, each fold was fitted once."""
-    return {"seeds": "1", **params}
+    """Add the later params. Before there was the setting ``seeds``, each fold was fitted once."""
+    return {"seeds": "1", "axis.pipeline": params["pipeline"], **params}
 
 
 def current_verdict_settings(
@@ -40,7 +40,7 @@ def current_verdict_settings(
     """Read the settings of the statistical comparison of a run's pipelines from ``verdict.json``.
 
     Older runs lack that file (pass None). They used the settings of their ``experiment``, and
-    skipped no pipeline.
+    skipped no pipeline. A file without ``reference`` and ``margin`` leaves those out.
     """
     defaults = {name: experiment[name] for name in ("metric", "test", "controls")}
     return {**defaults, "skipped": {}, **json.loads(verdict_json or "{}")}

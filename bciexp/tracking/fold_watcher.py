@@ -1,17 +1,15 @@
 """Live updates of each pipeline's MLflow run while its folds are scored: curves, scores, progress.
 
-MLflow plots a metric against an integer step. A run shows all its folds on one curve, on which each
-fold has a fixed range of steps: with 100 epochs, the second fold has steps 100 to 199. So a value's
-step does not depend on the order in which folds end, and a resumed command logs no value twice.
-A fold that trains for fewer epochs, or is not checked at each, leaves some of its steps empty.
+MLflow cannot take back a value, so a curve's mean over the folds is logged only at the end. Until
+then a run shows the curves of its first fold. A value's step does not depend on the order in which
+folds end, so a resumed command logs no value twice.
 Curves are a `Series`, each metric's values by step: ``{"selection_score": {0: 0.61, 1: 0.74}}``.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from statistics import fmean
-from typing import Any
 
 import pandas as pd
 
@@ -28,15 +26,11 @@ from bciexp.results.studies import candidate_table
 from bciexp.results.tables import Condition
 from bciexp.results.training_curves import recorded_epochs
 from bciexp.tracking.run_labels import winning_tags
-from bciexp.tracking.run_record import OVERVIEW, RunRecord, Series
+from bciexp.tracking.run_record import FIRST_FOLD, OVERVIEW, RunRecord, Series, as_errors
 from bciexp.tracking.tracker import Tracker
 from bciexp.tuning.history import SearchTrialEnded
-from bciexp.tuning.tuned import tuned_in, tuning_of
 
 _FOLDS_SHOWN_AT_ONCE = 10  # after so many folds, what has won is updated only at every tenth
-_STEPS_OF_UNBOUNDED_SEARCH = 1000  # steps per fold, for a search that has only a time limit
-# Validation and rejection take some of a fold's training trials, but hardly more than this leaves.
-_LEAST_TRAINED_SHARE = 0.5
 
 
 class FoldWatcher:
@@ -111,10 +105,6 @@ class OpenRun:
         self._work = work
         n_splits = len(work.splits)
         self.folds = [seed * n_splits + split for seed in range(pipeline.seeds) for split in splits]
-        self._index_in_run = {fold: index for index, fold in enumerate(self.folds)}
-        n_training_trials = min(len(work.splits[split].train) for split in splits)
-        self._epochs_per_fold = _most_epochs(pipeline, n_training_trials)
-        self._trials_per_fold = _most_search_trials(pipeline, work)
         self._folds_by_test_subject: dict[Subject, list[int]] = defaultdict(list)
         for fold in self.folds:
             for subject in work.tested_subjects(work.folds[fold]):
@@ -126,20 +116,21 @@ class OpenRun:
         self._send(series={}, metrics={})  # shows the progress as 0 folds
 
     def add_curves(self, fold: int, member: str, curves: Series) -> None:
-        """Log some points of a fold that is under way. ``member`` is empty outside an ensemble."""
-        if fold in self._unfinished_folds:
-            self._send(self._shift_to_fold(fold, member, curves), metrics={})
+        """Log points of the first fold while it works. ``member`` is empty outside an ensemble."""
+        if fold == self.folds[0] and fold in self._unfinished_folds:
+            self._send(_as_first_fold(member, curves), metrics={})
 
     def add_outcome(self, fold: int, outcome: Outcome) -> None:
-        """Log a finished fold's whole curves, and the scores that it completes."""
+        """Log the scores that a finished fold completes, and of the first fold its whole curves."""
         if fold not in self._unfinished_folds:
             return
         self._unfinished_folds.remove(fold)
         self.add_winner(fold, outcome)
         self._outcomes[fold] = outcome
         series = self._subject_scores(fold)
-        for member, member_outcome in {**outcome.members, "": outcome}.items():
-            series |= self._shift_to_fold(fold, member, _curves_of(member_outcome))
+        if fold == self.folds[0]:
+            for member, member_outcome in {**outcome.members, "": outcome}.items():
+                series |= _as_first_fold(member, _curves_of(member_outcome))
         if self._unfinished_folds:
             self._send(series, metrics={})
         else:
@@ -160,19 +151,6 @@ class OpenRun:
         tags = {"progress": f"{n_finished} of {len(self.folds)} folds"}
         self._tracker.add(self.opening.addition(tags=tags, series=series, metrics=metrics))
 
-    def _shift_to_fold(self, fold: int, member: str, curves: Series) -> Series:
-        """Shift curves from step 0 to the fold's range of steps, and prefix their names."""
-        prefix = f"{OVERVIEW}{member}." if member else OVERVIEW
-        shifted = {}
-        for name, values in curves.items():
-            is_search = name == "selection_score"
-            steps_per_fold = self._trials_per_fold if is_search else self._epochs_per_fold
-            first_step = self._index_in_run[fold] * steps_per_fold
-            shifted[prefix + name] = {
-                first_step + step: value for step, value in values.items() if step < steps_per_fold
-            }
-        return shifted
-
     def _subject_scores(self, fold: int) -> Series:
         """Score each test subject of the fold, once all folds that test it have succeeded."""
         work = self._work
@@ -189,7 +167,7 @@ class OpenRun:
             if defined_scores := [score for score in fold_scores if not math.isnan(score)]:
                 subject_number = list(self._folds_by_test_subject).index(subject)
                 score_by_subject[subject_number] = fmean(defined_scores)
-        return {f"{OVERVIEW}subject_{work.metric}": score_by_subject}
+        return subject_series(work.metric, score_by_subject, len(self._folds_by_test_subject))
 
     def _mean_scores(self) -> dict[str, float]:
         """Compute the run's means, so that it shows them while other pipelines still work."""
@@ -199,6 +177,23 @@ class OpenRun:
         summary = summary_row(score_table(self.pipeline.name, work.trials, splits, outcomes))
         names = (*METRICS, f"{work.metric}_low", f"{work.metric}_high")
         return {name: summary[name] for name in names}
+
+
+def subject_series(
+    metric: str, scores: dict[int, float], n_subjects: int, mean: float = math.nan
+) -> Series:
+    """Make the series of the subjects' scores, which are given by the subjects' indices.
+
+    MLflow ranks runs by a series' last value. So after the subjects comes NaN, even before all have
+    a score, and then the mean if there is one.
+    """
+    end = {n_subjects: math.nan} | ({} if math.isnan(mean) else {n_subjects + 1: mean})
+    return {f"{OVERVIEW}subject_{metric}": scores | end if scores else {}}
+
+
+def _as_first_fold(member: str, curves: Series) -> Series:
+    prefix = f"{FIRST_FOLD}{member}." if member else FIRST_FOLD
+    return {prefix + name: values for name, values in as_errors(curves).items()}
 
 
 def _curves_of(outcome: Outcome) -> Series:
@@ -228,26 +223,3 @@ def _voters(ensemble: Pipeline) -> Iterator[Pipeline]:
     """Yield the members of a voting ensemble, with nested voting ensembles flattened."""
     for member in ensemble.branches:
         yield from _voters(member) if member.join == "vote" else [member]
-
-
-def _most_search_trials(pipeline: Pipeline, work: Workload) -> int:
-    if work.has_time_budget:
-        return _STEPS_OF_UNBOUNDED_SEARCH
-    budgets = (tuning_of(tuned, work.tuning).most_trials for tuned in tuned_in(pipeline))
-    return max((budget or _STEPS_OF_UNBOUNDED_SEARCH for budget in budgets), default=0)
-
-
-def _most_epochs(pipeline: Pipeline, n_training_trials: int) -> int:
-    """Return the most epochs that any of a pipeline's networks trains for in a fold, or 0."""
-    networks = [step.settings for step in pipeline.all_steps if step.is_network]
-    return max((_epoch_limit(settings, n_training_trials) for settings in networks), default=0)
-
-
-def _epoch_limit(settings: Mapping[str, Any], n_training_trials: int) -> int:
-    """Return a network's ``epochs``, or else a bound on the epochs that ``min_steps`` takes."""
-    if isinstance(epochs := settings.get("epochs"), int):
-        return epochs
-    if not {"min_steps", "min_epochs", "batch_size"} <= settings.keys():  # not one of ours
-        return 0
-    n_batches = math.ceil(_LEAST_TRAINED_SHARE * n_training_trials / settings["batch_size"])
-    return int(max(math.ceil(settings["min_steps"] / n_batches), settings["min_epochs"]))

@@ -1,8 +1,21 @@
 // Runs before MLflow's own scripts. The bare address leads to the latest runs, and an experiment
 // opens on its view. What the user changes there holds until a launch changes the view.
-// `states` has the state of each experiment's view, by the experiment's id.
-function (latestPage, states) {
-  if (!location.hash && latestPage) history.replaceState(null, "", latestPage);
+// `landing` has that page, each experiment's view by its id, and the start of the latest launch.
+function (landing, landingPath) {
+  const [latestPage, states] = landing;
+  if (!location.hash) {
+    if (latestPage) history.replaceState(null, "", latestPage);
+    // A launch logs nothing until it has read its data. So follow it until the user takes over.
+    let isFollowing = true;
+    for (const event of ["pointerdown", "keydown", "wheel", "hashchange"]) {
+      addEventListener(event, () => (isFollowing = false), { capture: true, passive: true });
+    }
+    setInterval(async () => {
+      if (!isFollowing) return;
+      const latest = await fetch(landingPath).then((answer) => answer.json()).catch(() => landing);
+      if (isFollowing && JSON.stringify(latest) !== JSON.stringify(landing)) location.replace("/");
+    }, 2000);
+  }
   if (!localStorage.getItem("bciexp-visited")) {
     // Choose "Model training", and keep MLflow's assistant from opening over the table.
     localStorage.setItem("bciexp-visited", "true");

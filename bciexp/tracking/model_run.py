@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.datasets.subjects import subject_ranges
 from bciexp.dsp.filters import sample_range
 from bciexp.evaluation.splits import Split
 from bciexp.findings import Finding
@@ -54,6 +55,7 @@ def log_model(
     tags = common_tags(record, uses_unlabelled_test=model.fitted.adapts) | {
         KIND_TAG: "model",
         "pipeline": pipeline.name,
+        "subjects": subject_ranges(list(trials.rows)),
         "target_use": target_use(pipeline, trials, splits),
         "controls": "not run",
         "verdict": "It was trained on all labelled trials, so it has no score.",

@@ -18,6 +18,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.atomic import Content
+from bciexp.datasets.subjects import subject_ranges
 from bciexp.engine.workload import Workload
 from bciexp.errors import listing
 from bciexp.evaluation.splits import Split
@@ -44,13 +45,14 @@ from bciexp.results.tables import (
 from bciexp.results.training_curves import mean_curve
 from bciexp.spec.record import Record
 from bciexp.spec.searches import holds_search
-from bciexp.tracking.fold_watcher import FoldWatcher, OpenRun
+from bciexp.tracking.fold_watcher import FoldWatcher, OpenRun, subject_series
 from bciexp.tracking.run_labels import (
     as_markdown,
     as_text,
     as_texts,
     common_files,
     common_tags,
+    error_tags,
     flat_settings,
     pipeline_figures,
     winning_tags,
@@ -60,11 +62,15 @@ from bciexp.tracking.run_record import (
     DESIGN_TAG,
     KIND_TAG,
     LAUNCH_DESIGNS_TAG,
+    LAUNCH_FOLDER,
+    METRIC_TAG,
     NOTE_TAG,
     OVERVIEW,
+    PIPELINE_AXIS,
     RunRecord,
     Series,
     View,
+    as_errors,
 )
 from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.views import SCORES, absolute_storage
@@ -102,6 +108,7 @@ class _DatasetRuns:
     ) -> None:
         self._work = work
         self._record = record
+        self._launch_folder = LAUNCH_FOLDER.format(start=tracker.started)
         self._title_suffix = f" on {record.dataset_name}" if is_one_of_several else ""
         if record.experiment.shuffle_labels:
             self._title_suffix += " (shuffled labels)"
@@ -139,6 +146,8 @@ class _DatasetRuns:
             key = uuid.uuid4().hex
         title = f"{pipeline.name}: {condition_name(condition)}" if condition else pipeline.name
         tags = {  # MLflow shows them in this order
+            METRIC_TAG: work.metric,
+            "subjects": subject_ranges(list(work.trials.rows)),
             "target_use": target_use(pipeline, work.trials, splits),
             **dict.fromkeys(("progress", "controls", "verdict"), "none yet"),
             **common_tags(record, uses_unlabelled_test=pipeline.adapts),
@@ -150,7 +159,7 @@ class _DatasetRuns:
         return RunRecord(
             name=title + self._title_suffix,
             key=key,
-            params=params,
+            params=params | {PIPELINE_AXIS: pipeline.name},
             tags=tags,
             dataset=(record.dataset_name, record.data_fingerprint),
         )
@@ -183,7 +192,10 @@ class _DatasetRuns:
                 **finished.files,
                 **pipeline_figures(figures, pipeline),
             }
-            finished.launch_files = launch_files | _control_files(results, pipeline)
+            # The next launch that reuses the run replaces these, but not the copies.
+            kept = {"verdict.json": _verdict_json(results), **_control_files(results, pipeline)}
+            copies = {self._launch_folder + name: content for name, content in kept.items()}
+            finished.launch_files = launch_files | kept | copies
             finished.launch_tags = {
                 **_verdict_tags(results, pipeline, finished.tags[NOTE_TAG]),
                 DESIGN_TAG: self.design_hash,
@@ -240,10 +252,12 @@ def _with_results(
     if n_failed:
         files["traceback.txt"] = results.tracebacks[pipeline]
 
-    subject_scores = dict(enumerate(subjects[results.metric].tolist()))
-    series = {f"{OVERVIEW}subject_{results.metric}": subject_scores}
+    subject_scores = subjects[results.metric].reset_index(drop=True).dropna().to_dict()
+    mean = summary[results.metric].iloc[0]
+    series = subject_series(results.metric, subject_scores, len(subjects), mean)
     if "curves" in tables:
-        series |= _mean_curves(tables["curves"])
+        for name, curve in as_errors(_mean_curves(tables["curves"])).items():
+            series[name] = series[OVERVIEW + name] = curve
     uses_unlabelled_test = bool(summary["uses_unlabelled_test"].any())
     tags = {
         **open_run.opening.tags,
@@ -254,6 +268,7 @@ def _with_results(
         "controls": "not run",
         "progress": f"{n_failed} of {n_folds} folds failed" if n_failed else "done",
     }
+    tags |= error_tags(next(filter(None, tables["scores"]["error"]), ""), tags[NOTE_TAG])
     # Searches with the same settings can differ, through a time limit or a lack of memory. The
     # edition tells such runs apart.
     edition = digest(tables["search"]["state"].tolist())[:16] if "search" in tables else ""
@@ -300,16 +315,22 @@ def _launch_files(report: Report, results: DatasetResults) -> dict[str, Content]
         if file_name.count(".") == 1 and "/" not in file_name:
             files[file_name] = svg
     files["verdict.txt"] = "\n".join(report.verdict) + "\n"
+    return files
+
+
+def _verdict_json(results: DatasetResults) -> str:
+    """Write the settings that affect only the analysis, so that a launch may change them."""
     experiment = results.record.experiment
     verdict_settings = {
         "format": FORMAT,
         "metric": experiment.metric,
         "test": experiment.test,
+        "reference": experiment.reference,
+        "margin": experiment.margin,
         "controls": experiment.controls,
         "skipped": results.record.skipped,
     }
-    files["verdict.json"] = json.dumps(verdict_settings)
-    return files
+    return json.dumps(verdict_settings)
 
 
 def _control_files(results: DatasetResults, pipeline: str) -> dict[str, Content]:

@@ -160,6 +160,13 @@ def common_tags(record: Record, *, uses_unlabelled_test: bool, remark: str = "")
     return {name: as_text(value) for name, value in tags.items() if value is not None}
 
 
+def error_tags(error: str, note: str) -> dict[str, str]:
+    """Make the tags that say why a run failed. The error opens its description, the ``note``."""
+    if not error:
+        return {}
+    return {"error": error, NOTE_TAG: f"Failed: {as_markdown(error)}\n\n{note}".strip()}
+
+
 def winning_tags(candidates: pd.DataFrame) -> dict[str, str]:
     """Say which models, bands and times have won, as the tags ``won.model`` and so on."""
     return _prefixed("won", winning_text(without_members(candidates))) if len(candidates) else {}

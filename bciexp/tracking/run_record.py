@@ -21,6 +21,14 @@ FORMAT_TAG = "bciexp.format"
 """The version of the format of a run's files."""
 LAUNCHED_TAG = "bciexp.launched"
 """The start of the latest launch that logged to a run, in milliseconds since 1970."""
+LAUNCHES_TAG = "bciexp.launches"
+"""Every launch whose results a run holds. `launch_names` writes and reads it."""
+ORDER_TAG = "bciexp.order"
+"""What the table of runs is sorted by: the latest launch first, and in it the best score."""
+METRIC_TAG = "metric"
+"""The name of the metric by which a run is ranked."""
+PIPELINE_AXIS = "axis.pipeline"
+"""A copy of the param ``pipeline``. MLflow's Compare page opens on the first in the alphabet."""
 CONDITION_TAG = "bciexp.condition"
 """The condition of a pipeline's run, such as its pair of classes, as a JSON object."""
 DESIGN_TAG = "bciexp.design"
@@ -29,6 +37,13 @@ LAUNCH_DESIGNS_TAG = "bciexp.designs"
 """The `DESIGN_TAG` of every dataset in a run's latest launch, with spaces between them."""
 OVERVIEW = "overview/"
 """MLflow draws the metrics with this prefix in a section of their own, above the others."""
+FIRST_FOLD = "progress/first_fold."
+"""The prefix of the curves that a pipeline's run shows before it has their means."""
+INNER_FOLDS = "inner_folds_in_turn/"
+"""The prefix of a search trial's curves, which go on from one inner fold to the next."""
+_SECTIONS = (OVERVIEW, FIRST_FOLD, INNER_FOLDS)
+LAUNCH_FOLDER = "launches/{start}/"
+"""Where a pipeline's run keeps the files that describe one of its launches."""
 MODEL_FOLDER = "model"
 """The folder of a model among a run's files, and its name in MLflow's Models tab.
 
@@ -53,7 +68,7 @@ class RunRecord:
         as two searches with a time limit
     grows : true if a later launch may add to the run even after it has ended, as with a study
     started, ended : Unix times in milliseconds; by default the launch's start and the upload's time
-    metrics, series : single values, and values by step. NaN is not logged.
+    metrics, series : single values, and values by step. A single NaN is not logged.
     files : the artifacts, by their paths
     dataset : the dataset's name and its fingerprint
     children : the runs that are nested in this one, by their keys
@@ -131,6 +146,7 @@ class View:
     settings : the hyperparameters that the launch searches, each of which gets a column
     more_metrics : metrics that get a column beside the usual ones
     storage : the folder or URL of the Optuna studies; empty for the cache, None without a search
+    axes : the params that a chart of parallel coordinates can draw of every search trial
     """
 
     name: str
@@ -138,6 +154,7 @@ class View:
     settings: Sequence[str] = ()
     more_metrics: Sequence[str] = ()
     storage: str | None = None
+    axes: Sequence[str] = ()
 
 
 @dataclass
@@ -180,11 +197,27 @@ def _merge_into(runs: dict[str, RunRecord], addition: RunRecord) -> None:
     runs[addition.key].update(addition)
 
 
+def as_errors(curves: Series) -> Series:
+    """Turn each curve of scores into one of errors, which are 1 minus the score.
+
+    MLflow lists and ranks runs by the last value of a series. The score of one epoch or of one
+    search trial would pass for the run's score.
+
+    >>> as_errors({"train_loss": {0: 0.7}, "validation_accuracy": {0: 0.75}})
+    {'train_loss': {0: 0.7}, 'validation_error': {0: 0.25}}
+    """
+    errors = {}
+    for name, values in curves.items():
+        new_name, is_score = re.subn(r"(accuracy|score)$", "error", name)
+        errors[new_name] = {step: 1 - each if is_score else each for step, each in values.items()}
+    return errors
+
+
 def legal_name(name: str) -> str:
     """Replace the characters that MLflow refuses in the name of a param, a metric or a tag.
 
     >>> legal_name("overview/CSP+LDA.train_loss")
     'overview/CSP_LDA.train_loss'
     """
-    prefix = OVERVIEW if name.startswith(OVERVIEW) else ""
+    prefix = next((prefix for prefix in _SECTIONS if name.startswith(prefix)), "")
     return (prefix + re.sub(r"[^\w .-]", "_", name.removeprefix(prefix)))[:_MAX_NAME_LENGTH]

@@ -1,4 +1,4 @@
-"""An experiment's results, read back from its MLflow runs, for `bciexp report`.
+"""An experiment's results, read back from its MLflow runs, for `bciexp report` and `compare`.
 
 Each run holds the result tables' rows of one pipeline in one condition (a variant of the task, such
 as a pair of classes). The runs may come from several launches (executions of `bciexp run`) if they
@@ -8,24 +8,21 @@ convert what earlier releases stored.
 
 import io
 import json
-import logging
 import math
 import tempfile
-from collections import ChainMap, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bciexp.errors import BciexpError, cause_of, listing, unknown
+from bciexp.errors import BciexpError, cause_of
 from bciexp.findings import Finding
-from bciexp.migrations.mlflow_runs import (
-    current_run_params,
-    current_run_tags,
-    current_verdict_settings,
-)
+from bciexp.migrations.mlflow_runs import current_verdict_settings
 from bciexp.migrations.result_tables import current_run_tables
 from bciexp.report.report import Report
 from bciexp.report.table_files import without_formula_escape
@@ -47,18 +44,17 @@ from bciexp.results.tables import (
 )
 from bciexp.results.traits import traits_of
 from bciexp.spec.record import Differences, Record
-from bciexp.tracking.run_record import (
-    CONDITION_TAG,
-    DESIGN_TAG,
-    FORMAT_TAG,
-    KIND_TAG,
-    LAUNCH_DESIGNS_TAG,
-    LAUNCHED_TAG,
-    MAX_SEARCH_RESULTS,
+from bciexp.tracking.run_record import FORMAT_TAG, LAUNCH_FOLDER
+from bciexp.tracking.run_selection import (
+    ExperimentRuns,
+    StoredLaunch,
+    StoredRun,
+    latest_runs,
+    launch_runs,
+    named_runs,
 )
 from bciexp.tracking.store import Store
 
-_log = logging.getLogger("bciexp")
 # From pandas 3.1 on, floats are read exactly by default, and this argument is deprecated.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("3.0.") else {}
 _TEXT_COLUMNS = (  # read as text even if they look like numbers, such as the subject "07"
@@ -66,25 +62,9 @@ _TEXT_COLUMNS = (  # read as text even if they look like numbers, such as the su
     *("label", "predicted", "error", "channel", "reads", "skipped"),
     *("command", "outcome", "task", "candidate", "model", "bands", "times"),
 )
+_ANALYSIS_KEYS = ("metric", "test", "reference", "margin", "controls")  # they change no fold
 _TABLES_WITH_SEEDS = ("scores", "predictions", "curves")
 _TABLES_WITHOUT_CONDITIONS = ("importance", "channels", "patterns", *PIPELINE_CHECK_TABLES)
-
-
-class _StoredRun:
-    """The params, tags and accuracy of a pipeline's finished or failed run, without its files."""
-
-    def __init__(self, run: Any) -> None:
-        self.id: str = run.info.run_id
-        self.name: str = run.info.run_name
-        self.start_and_end: tuple[int, int] = run.info.start_time, run.info.end_time
-        self.tags = current_run_tags(run.data.tags, run.data.params)
-        self.params = current_run_params(run.data.params)
-        self.accuracy: float = run.data.metrics.get("accuracy", math.nan)
-        self.pipeline = self.params["pipeline"]
-        self.condition: dict[str, Any] = json.loads(self.tags[CONDITION_TAG])
-        self.design = self.tags[DESIGN_TAG]
-        self.launched = int(self.tags[LAUNCHED_TAG])
-        self.pipeline_and_condition = self.pipeline, json.dumps(self.condition, sort_keys=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +74,11 @@ class _ParsedRun:
     Attributes
     ----------
     warnings : the warnings of the launch that first logged the run
-    verdict_settings : the ``metric``, ``test``, ``controls`` and ``skipped`` pipelines of the
-        latest launch that used the run
+    verdict_settings : the `_ANALYSIS_KEYS` and the ``skipped`` pipelines of the launch that is
+        read, or else of the latest launch that used the run
     """
 
-    run: _StoredRun
+    run: StoredRun
     record: Record
     warnings: list[str]
     tables: dict[str, pd.DataFrame]
@@ -106,75 +86,68 @@ class _ParsedRun:
     traceback: str
 
 
-def stored_report(store: Store, experiment: str, run_ids: Sequence[str] = ()) -> Report:
-    """Read the given runs, or else each pipeline's newest run on the latest launch's splits."""
+def stored_launches(store: Store, experiment: str) -> list[StoredLaunch]:
+    """List an experiment's launches of `bciexp run` that have results, the latest first."""
+    with _reading(store, experiment) as client:
+        return ExperimentRuns(store, client, experiment).launches
+
+
+def launch_report(store: Store, name: str) -> tuple[StoredLaunch, Report]:
+    """Read the results of exactly one launch, with the runs that it reused and its own analysis.
+
+    ``name`` is ``EXPERIMENT`` or ``EXPERIMENT@0`` for the latest launch, ``EXPERIMENT@-1`` for the
+    one before, ``EXPERIMENT@LAUNCH``, or a run's id for the latest launch that used the run.
+    """
+    with _reading(store, name) as client:
+        stored = ExperimentRuns(store, client, name)
+        launch = stored.named_launch or stored.launch("0")
+        return launch, _read_report(store, client, launch_runs(launch), stored.runs, launch)
+
+
+def stored_report(store: Store, name: str, run_ids: Sequence[str] = ()) -> Report:
+    """Read the given runs, or the launch that ``name`` names as in `launch_report`.
+
+    The bare name of an experiment gives each pipeline's newest run on the latest launch's splits.
+    """
+    with _reading(store, name) as client:
+        stored = ExperimentRuns(store, client, name)
+        launch = stored.named_launch
+        if run_ids:
+            chosen = named_runs(launch.runs if launch else stored.runs, run_ids)
+        else:
+            chosen = launch_runs(launch) if launch else latest_runs(stored.runs, stored.name)
+        return _read_report(store, client, chosen, stored.runs, launch)
+
+
+@contextmanager
+def _reading(store: Store, name: str) -> Iterator[Any]:
+    """Give a block MLflow's client, and explain the errors of the store."""
     if store.file is not None and not store.file.is_file():
         raise BciexpError(f"there is no MLflow store at {store}. Name it with --tracking")
     try:
-        client = store.connect()
-        runs = _ended_runs(store, client, experiment)
-        runs_by_dataset = _named_runs(runs, run_ids) if run_ids else _latest_runs(runs, experiment)
-        return Report([_read_dataset(store, client, chosen, runs) for chosen in runs_by_dataset])
+        yield store.connect()
     except BciexpError:
         raise
     except Exception as error:  # MLflow passes on the errors of its many back ends
-        cause = f"cannot read {experiment} from {store} ({cause_of(error)})"
+        cause = f"cannot read {name} from {store} ({cause_of(error)})"
         raise BciexpError(f"{cause}. Check the store") from None
 
 
-def _ended_runs(store: Store, client: Any, name: str) -> list[_StoredRun]:
-    """List the experiment's finished and failed pipeline runs, the latest launch first."""
-    experiment = client.get_experiment_by_name(name)
-    if experiment is None:
-        names = [other.name for other in client.search_experiments() if other.name != "Default"]
-        raise BciexpError(f"{store} has {unknown('experiment', name, names)}")
-    query = f"tags.`{KIND_TAG}` = 'pipeline'"
-    runs = client.search_runs([experiment.experiment_id], query, max_results=MAX_SEARCH_RESULTS)
-    ended = [_StoredRun(run) for run in runs if run.info.status in ("FINISHED", "FAILED")]
-    return sorted(ended, key=lambda run: -run.launched)
-
-
-def _named_runs(runs: Sequence[_StoredRun], run_ids: Sequence[str]) -> list[list[_StoredRun]]:
-    """Group the runs of these ids by dataset. Raise if a dataset's runs cannot be compared."""
-    run_by_id = {run.id: run for run in runs}
-    if absent := [run_id for run_id in run_ids if run_id not in run_by_id]:
-        raise BciexpError(f"this experiment has no finished pipeline run {listing(absent)}")
-    runs_by_dataset = defaultdict(list)
-    for run_id in dict.fromkeys(run_ids):
-        run = run_by_id[run_id]
-        runs_by_dataset[run.tags["dataset"]].append(run)
-    for chosen in runs_by_dataset.values():
-        if len({run.design for run in chosen}) > 1:
-            splits = listing(f"{run.name} ({run.tags['splits']})" for run in chosen)
-            raise BciexpError(
-                f"these runs differ in their splits, so they cannot be paired: {splits}. "
-                "Run them in one experiment file"
-            )
-        if len({run.pipeline_and_condition for run in chosen}) < len(chosen):
-            raise BciexpError("two of these runs have the same name. Rename a pipeline, and run it")
-    return list(runs_by_dataset.values())
-
-
-def _latest_runs(runs: Sequence[_StoredRun], experiment: str) -> list[list[_StoredRun]]:
-    """Choose the runs for each dataset of the latest launch, and name any that are left out."""
-    # Runs with shuffled labels are reported only if there are no others.
-    runs = [run for run in runs if run.tags["shuffled_labels"] == "false"] or runs
-    if not runs:
-        raise BciexpError(f"{experiment} has no finished run of `bciexp run` to report on")
-    latest_designs = runs[0].tags[LAUNCH_DESIGNS_TAG].split()
-    runs_by_dataset = []
-    for design in latest_designs:
-        # The runs are sorted newest first, so in reverse a newer run overwrites an older run.
-        newest = {run.pipeline_and_condition: run for run in reversed(runs) if run.design == design}
-        if newest:
-            runs_by_dataset.append(sorted(newest.values(), key=lambda run: run.start_and_end))
-    if left_out := dict.fromkeys(run.name for run in runs if run.design not in latest_designs):
-        _log.info(f"Earlier runs of {listing(left_out)} have other splits, so they are left out")
-    return runs_by_dataset
+def _read_report(
+    store: Store,
+    client: Any,
+    runs_by_dataset: Sequence[Sequence[StoredRun]],
+    all_runs: Sequence[StoredRun],
+    launch: StoredLaunch | None,
+) -> Report:
+    download = partial(_download, store, client, launch)
+    return Report([_read_dataset(runs, all_runs, download) for runs in runs_by_dataset])
 
 
 def _read_dataset(
-    store: Store, client: Any, runs: Sequence[_StoredRun], all_runs: Sequence[_StoredRun]
+    runs: Sequence[StoredRun],
+    all_runs: Sequence[StoredRun],
+    download: Callable[[StoredRun], dict[str, bytes]],
 ) -> DatasetResults:
     """Join the runs of one dataset. ``all_runs`` is searched for runs with shuffled labels."""
     has_seeds = any(run.params["seeds"] != "1" for run in runs)
@@ -183,7 +156,7 @@ def _read_dataset(
     def read_runs() -> Iterator[pd.DataFrame]:
         """Fill ``parsed_runs``, and yield the predictions one run at a time, to save memory."""
         for run in runs:
-            parsed = _parse_run(run, _download(store, client, run), has_seeds=has_seeds)
+            parsed = _parse_run(run, download(run), has_seeds=has_seeds)
             parsed_runs.append(parsed)
             if "predictions" in parsed.tables:
                 yield parsed.tables.pop("predictions")
@@ -212,8 +185,10 @@ def _read_dataset(
     )
 
 
-def _download(store: Store, client: Any, run: _StoredRun) -> dict[str, bytes]:
-    """Return a run's files by name."""
+def _download(
+    store: Store, client: Any, launch: StoredLaunch | None, run: StoredRun
+) -> dict[str, bytes]:
+    """Return a run's files by name, as one launch left them, or else the latest."""
     if int(run.tags[FORMAT_TAG]) > FORMAT:
         raise BciexpError(f"{run.pipeline} was logged by a newer bciexp. Upgrade this one")
     with tempfile.TemporaryDirectory() as scratch:
@@ -221,10 +196,20 @@ def _download(store: Store, client: Any, run: _StoredRun) -> dict[str, bytes]:
         folder = store.artifacts / run.id / "artifacts"
         if store.file is None or not folder.is_dir():
             folder = Path(client.download_artifacts(run.id, "", scratch))
-        return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+        files = _files_in(folder)
+        start = launch.started if launch else run.launched
+        launch_files = _files_in(folder / LAUNCH_FOLDER.format(start=start))
+    if launch and launch_files:  # it may have left out the controls of another launch
+        for table in CHECK_TABLES:
+            files.pop(f"{table}.csv", None)
+    return files | launch_files
 
 
-def _parse_run(run: _StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -> _ParsedRun:
+def _files_in(folder: Path) -> dict[str, bytes]:
+    return {file.name: file.read_bytes() for file in folder.glob("*") if file.is_file()}
+
+
+def _parse_run(run: StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -> _ParsedRun:
     """Read a run's files. Per-fold tables get a ``seed`` column only if ``has_seeds`` is true."""
     about = json.loads(files["about.json"])
     record = Record.from_json(about)
@@ -302,7 +287,7 @@ def _joint_tables(parsed_runs: Sequence[_ParsedRun], controls: pd.DataFrame) -> 
     return Tables(**tables)
 
 
-def _shuffled_accuracy(run: _StoredRun, all_runs: Sequence[_StoredRun]) -> float:
+def _shuffled_accuracy(run: StoredRun, all_runs: Sequence[StoredRun]) -> float:
     """Find the accuracy of the newest run that differs only in its shuffled labels, or else NaN."""
     for other in all_runs:
         has_same_data = other.tags["data_fingerprint"] == run.tags["data_fingerprint"]
@@ -337,15 +322,13 @@ def _joint_record(parsed_runs: Sequence[_ParsedRun], verdict_settings: Mapping[s
         differing = {key: value for key, value in sections.items() if value != joint_sections[key]}
         if differing:
             differences[name] = Differences(**differing)
-    joint_experiment = replace(
-        records[-1].experiment,
-        pipelines=pipelines,
-        metric=verdict_settings["metric"],
-        test=verdict_settings["test"],
-        controls=verdict_settings["controls"],
-        **joint_sections,
-    )
+    analysis = {key: value for key, value in verdict_settings.items() if key in _ANALYSIS_KEYS}
     skipped = verdict_settings["skipped"]
+    joint_experiment = replace(
+        records[-1].experiment, pipelines=pipelines, **analysis, **joint_sections
+    )
+    if joint_experiment.reference not in (*pipelines, *skipped):  # its run was not chosen
+        joint_experiment = replace(joint_experiment, reference=None)
     return replace(
         records[-1],
         experiment=joint_experiment,

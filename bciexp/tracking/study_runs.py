@@ -3,8 +3,8 @@
 A study is one hyperparameter search, and a search trial is one candidate setting in it. A trial's
 selection score is its validation score, by which the best trial is chosen. A trial gets its run
 when it ends, or, if it trains a network, with its first epoch. A later launch (execution of the
-command) with a larger budget adds to the same study's run. In that run, the series ``trial_score``
-has each trial's selection score, and ``selection_score`` the best one so far.
+command) with a larger budget adds to the same study's run. In that run, the series
+``selection_score`` has the best score so far.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import accumulate
 
 from bciexp.atomic import Content
+from bciexp.datasets.subjects import subject_ranges
 from bciexp.engine.board import TaskEnded, TaskState
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.tasks import StudyTask, Task
@@ -24,19 +25,30 @@ from bciexp.results.scores import target_use
 from bciexp.results.studies import candidate_table, search_trial_numbers
 from bciexp.spec.record import Record
 from bciexp.tracking.run_labels import (
-    as_markdown,
     as_texts,
     common_files,
     common_tags,
+    error_tags,
     flat_settings,
     pipeline_figures,
     winning_tags,
 )
-from bciexp.tracking.run_record import KIND_TAG, NOTE_TAG, RunRecord, Series, Status, View
+from bciexp.tracking.run_record import (
+    INNER_FOLDS,
+    KIND_TAG,
+    METRIC_TAG,
+    NOTE_TAG,
+    RunRecord,
+    Series,
+    Status,
+    View,
+    as_errors,
+)
 from bciexp.tracking.tracker import Tracker
-from bciexp.tracking.views import TRIALS, absolute_storage
+from bciexp.tracking.views import TRIALS, ChartAxes, absolute_storage
 from bciexp.tuning.history import (
     History,
+    Point,
     SearchTrial,
     SearchTrialEnded,
     StudyBegan,
@@ -45,11 +57,13 @@ from bciexp.tuning.history import (
 )
 from bciexp.tuning.tuned import tuned_in
 
+_SCORE = "selection_score"
 _SELECTION_WARNING = "Scores here are selection scores, not held-out ones."
 _INHERITED_TAGS = (  # copied from a study's run to its children
-    *("pipeline", "subject", "dataset", "simulated"),
+    *("pipeline", "subject", "subjects", "dataset", "simulated", METRIC_TAG),
     *("target_use", "controls", "verdict"),
 )
+_INHERITED_PARAMS = ("pipeline", "band", "window")
 _STATUS_OF_STATE: dict[str, Status] = {"failed": "FAILED", "running": "RUNNING"}
 _N_COMPARED_PARAMS = 3  # MLflow's Compare page shows this many params at first
 _MAX_SETTING_COLUMNS = 12
@@ -75,7 +89,8 @@ class StudyRuns:
         searches = [search for member in tuned for search in member.space.searches]
         self._searches_channels = any(_is_channel_subset(search.name) for search in searches)
         self._seen_settings: dict[str, None] = {}  # an ordered set
-        self._show_settings([])
+        self._axes = ChartAxes()
+        self._show_view()
 
     def __call__(self, state: TaskState, event: ProgressEvent) -> None:
         run = self._runs[state.task]
@@ -88,11 +103,11 @@ class StudyRuns:
                 run.begin(event.name, event.study_id)
             case SearchTrialEnded(trial):
                 run.add_ended_trial(trial, state)
-                self._show_settings(_setting_names(trial))
+                self._show_settings(run, trial)
             case EpochEnded() if not event.context.is_inner_fit:
                 if running_trial := state.running_trials.get(event.context.search_trial):
                     run.add_epoch(running_trial, event)
-                    self._show_settings(_setting_names(running_trial))
+                    self._show_settings(run, running_trial)
 
     def finish(
         self, report: StudyReport, outcomes: Sequence[Outcome], best_files: Sequence[str]
@@ -107,13 +122,19 @@ class StudyRuns:
                 finished.append(run.finished(report, outcome.search, best_file))
         return self._tracker.finish(finished)
 
-    def _show_settings(self, settings: Sequence[str]) -> None:
-        """Add a column for each of these settings to MLflow's table of runs."""
+    def _show_settings(self, run: "_StudyRun", trial: SearchTrial) -> None:
+        """Add a search trial's settings to the columns and the charts of MLflow's table of runs."""
+        settings = _listed_settings(trial)
         self._seen_settings |= dict.fromkeys(settings)
+        self._axes.add(as_texts({"study": run.label} | settings))
+        self._show_view()
+
+    def _show_view(self) -> None:
         columns = list(self._seen_settings)[:_MAX_SETTING_COLUMNS]
         if self._searches_channels:
             columns.append("channels")
-        self._tracker.show(View(TRIALS, "selection_score", columns, storage=self._storage))
+        axes = self._axes.names
+        self._tracker.show(View(TRIALS, _SCORE, columns, storage=self._storage, axes=axes))
 
 
 class _StudyRun:
@@ -126,9 +147,19 @@ class _StudyRun:
         self._record = record
         self._pipeline = work.pipelines_and_members[task.pipeline]
         self._subject = task.subject
+        subjects = list(work.trials.rows) if task.subject is None else [task.subject]
+        self._subjects = subject_ranges(subjects)
         self._target_use = target_use(self._pipeline, work.trials, task.splits)
         self._has_begun = False
         self._drawn_steps: set[tuple[int, int]] = set()  # with their search trials' numbers
+
+    @property
+    def label(self) -> str:
+        return self._label(self._opening)
+
+    def _label(self, opening: RunRecord) -> str:
+        """Make a short name, which tells the study from those of other launches in a chart."""
+        return f"{self._pipeline.name} {self._subjects} {opening.key[:4]}"
 
     def is_of_an_earlier_study(self, event: ProgressEvent) -> bool:
         """Say whether an event belongs to a study that must precede this one, as a candidate's."""
@@ -155,8 +186,7 @@ class _StudyRun:
     def add_ended_trial(self, trial: SearchTrial, state: TaskState) -> None:
         series = {}
         if trial.state == "complete" and trial.selection_score is not None:
-            series["trial_score"] = {trial.number: trial.selection_score}
-            series["selection_score"] = {trial.number: state.best_score}
+            series[_SCORE] = {trial.number: state.best_score}
         budget = f" of {state.most_trials}" if state.most_trials else ""
         self._add_child(trial, series, tags={"progress": f"{trial.number + 1}{budget} trials"})
 
@@ -166,6 +196,7 @@ class _StudyRun:
         results = report.studies
         is_its_row = results.search["study"] == history.study
         tags = opening.tags | {"progress": f"done, {len(history.trials)} trials"}
+        tags |= error_tags(history.failure, tags[NOTE_TAG])
         metrics = {"tune_s": history.seconds, "n_trials": len(history.trials)}
         files: dict[str, Content] = {
             **common_files(results.record, results.findings),
@@ -176,7 +207,7 @@ class _StudyRun:
         }
         if winner := history.winner:
             metrics |= search_trial_numbers(history.best)
-            metrics["selection_score"] = winner.selection_score
+            metrics[_SCORE] = winner.selection_score
             metrics["corrected_score"] = winner.corrected_score
             tags |= winning_tags(candidate_table(history, {}))
             best_settings = as_texts(history.best.settings)
@@ -208,6 +239,8 @@ class _StudyRun:
         tags = {
             **common_tags(record, uses_unlabelled_test=pipeline.adapts, remark=_SELECTION_WARNING),
             KIND_TAG: "study",
+            METRIC_TAG: _SCORE,
+            "subjects": self._subjects,
             "study": study_name,
             "pipeline": pipeline.name,
             "target_use": self._target_use,
@@ -231,22 +264,21 @@ class _StudyRun:
         assert self._record.experiment.tuning
         objective = self._record.experiment.tuning.metric
         trial_metrics = search_trial_numbers(trial)
-        metrics = {objective: trial_metrics["selection_score"], **trial_metrics}
-        params = shown_settings(trial)
-        # MLflow's Compare page preselects the alphabetically first metric and params, so the
-        # objective and the main settings are copied to names that sort first.
-        if objective > "fit_s":  # which is otherwise the first metric
-            metrics["criterion"] = metrics[objective]
+        metrics = {objective: trial_metrics[_SCORE], **trial_metrics, "trial": trial.number}
+        params = {name: parent.params[name] for name in _INHERITED_PARAMS if name in parent.params}
+        params |= {"study": self._label(parent)} | shown_settings(trial)
+        # MLflow's Compare page opens on the first params in the alphabet, so the main settings are
+        # copied to names that sort first.
         if any(map(_is_channel_subset, trial.settings)):  # "axis." sorts before "channels."
-            compared = _setting_names(trial)[:_N_COMPARED_PARAMS]
+            compared = list(_listed_settings(trial))[:_N_COMPARED_PARAMS]
             params |= {f"axis.{name}": params[name] for name in compared}
         if trial.channels:
             params["channels"] = " ".join(trial.channels)
         tags = {name: parent.tags[name] for name in _INHERITED_TAGS if name in parent.tags}
-        note = as_markdown(trial.error) or _SELECTION_WARNING
+        tags |= {KIND_TAG: "trial", "state": trial.state, NOTE_TAG: _SELECTION_WARNING}
         series = {}
         for name, points in trial.curves.items():
-            series[name] = {int(step): value for step, value in points}
+            series[INNER_FOLDS + name] = {int(step): value for step, value in points}
         return RunRecord(
             name=f"trial {trial.number}",
             key=digest(point_key(trial.settings), parent.key),
@@ -255,20 +287,19 @@ class _StudyRun:
             ended=_milliseconds(trial.ended),
             params=as_texts(params),
             metrics={} if trial.state == "running" else metrics,
-            series=series,
-            tags=tags | {KIND_TAG: "trial", "state": trial.state, NOTE_TAG: note},
+            series=as_errors(series),
+            tags=tags | error_tags(trial.error, ""),
         )
 
 
 def _score_series(history: History) -> Series:
-    """Return each search trial's score, and the best score up to it, by the trial's number."""
+    """Return the best score up to each search trial, by the trial's number."""
     scores = {
         trial.number: trial.selection_score
         for trial in history.complete
         if trial.selection_score is not None
     }
-    best_so_far = dict(zip(scores, accumulate(scores.values(), max), strict=True))
-    return {"trial_score": scores, "selection_score": best_so_far}
+    return {_SCORE: dict(zip(scores, accumulate(scores.values(), max), strict=True))}
 
 
 def _is_channel_subset(setting: str) -> bool:
@@ -276,9 +307,10 @@ def _is_channel_subset(setting: str) -> bool:
     return setting.rpartition(".")[2] == "channels"
 
 
-def _setting_names(trial: SearchTrial) -> list[str]:
-    """Name a search trial's params. Of a list of channels, only its size is among them."""
-    return [name for name in shown_settings(trial) if not _is_channel_subset(name)]
+def _listed_settings(trial: SearchTrial) -> Point:
+    """Return a search trial's settings, with only the size of a list of channels."""
+    settings = shown_settings(trial).items()
+    return {name: value for name, value in settings if not _is_channel_subset(name)}
 
 
 def _milliseconds(seconds: float | None) -> int | None:

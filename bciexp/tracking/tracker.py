@@ -46,7 +46,8 @@ class Tracker:
         self.has_lost_runs = False  # `finish` sets it if neither store nor spool takes the runs
         self._store = store
         self._resumes = resumes
-        self._launch = LaunchRecord(experiment, started=int(time.time() * 1000))
+        self.started = int(time.time() * 1000)
+        self._launch = LaunchRecord(experiment, self.started)
 
     def __enter__(self) -> Self:
         self._spool = SpoolWriter(self._store.outbox, self._launch)

@@ -15,15 +15,18 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
 from bciexp.atomic import FileContents, replace_file
+from bciexp.tracking.launch_names import NAME_TAG_PREFIX, launch_names, listing_tags, places_tag
 from bciexp.tracking.run_record import (
     KEY_TAG,
     LAUNCHED_TAG,
     MAX_SEARCH_RESULTS,
+    METRIC_TAG,
     MODEL_FOLDER,
     PARENT_TAG,
     LaunchRecord,
@@ -55,6 +58,7 @@ class Uploader:
         self._client = client
         self._process = this_process()
         self._experiment: Any = None
+        self._launch_name = ""
         self._run_ids: dict[str, str] = {}  # by the records' keys
         # These two caches save slow reads of metric histories and of child runs.
         self._series: dict[str, Series] = defaultdict(dict)  # [run id][metric][step]
@@ -66,7 +70,12 @@ class Uploader:
         is_first_upload = self._experiment is None
         with locked():
             self._experiment = _open_experiment(self._store, self._client, launch.experiment)
-            for name, value in changed_view_tags(launch, self._experiment.tags).items():
+            tags = self._experiment.tags
+            new_tags = changed_view_tags(launch, tags)
+            self._launch_name = launch_names(tags, [launch.started])[launch.started]
+            if (name_tag := f"{NAME_TAG_PREFIX}{launch.started}") not in tags:
+                new_tags[name_tag] = self._launch_name
+            for name, value in new_tags.items():
                 self._client.set_experiment_tag(self._experiment.experiment_id, name, value)
         for key, record in launch.runs.items():
             if is_first_upload or key in launch.changed:
@@ -90,17 +99,31 @@ class Uploader:
         run = self._find_or_create_run(record)
         latest_launch = max(int(run.data.tags.get(LAUNCHED_TAG, 0)), self.launch.started)
         launch_tags = {**record.launch_tags, LAUNCHED_TAG: str(latest_launch)}
+        launch_tags |= self._listing_tags(run.data.tags, record)
+        if record.has_result:
+            keys = list(self.launch.runs)
+            place = keys.index(record.key), len(keys)
+            launch_tags |= places_tag(run.data.tags, self.launch.started, *place)
         children = self._changed_children(run, record)
         both_failed = run.info.status == record.status == "FAILED"
         is_reused = (run.info.status == "FINISHED" or both_failed) and not children
         if is_reused:
             if record.has_result:  # only what describes the whole launch is replaced
-                self._log_batch(run, launch_tags)
+                # A launch with another metric has another series of the subjects' scores.
+                points = [point for point in _points(record) if point[0] not in run.data.metrics]
+                self._log_batch(run, launch_tags, points=points)
                 self._log_files(run, record.launch_files)
         elif self._is_stale(record, run):
             self._write_children(run, [child for child in children if child.has_result])
         else:
             self._add_missing(run, record, launch_tags, children)
+
+    def _listing_tags(self, stored_tags: Mapping[str, str], record: RunRecord) -> dict[str, str]:
+        """Make the tags that list a run under this launch. A study stands above its trials."""
+        metric = record.tags.get(METRIC_TAG, "")
+        score = math.inf if record.grows else record.metrics.get(metric, math.nan)
+        tags = listing_tags(stored_tags, self.launch.started, self._launch_name, score)
+        return tags | {METRIC_TAG: metric} if tags and metric else tags
 
     def _is_stale(self, record: RunRecord, run: Any) -> bool:
         """Say whether a record has no result and is older than what the run holds."""
@@ -154,6 +177,7 @@ class Uploader:
 
     def _create_run(self, record: RunRecord, parent: Any) -> Any:
         tags = {**record.tags, **_identifying_tags(record, parent), _WRITER_TAG: self._process}
+        tags |= self._listing_tags({}, record)
         started = record.started or self.launch.started
         experiment_id = self._experiment.experiment_id
         return self._client.create_run(experiment_id, started, _fit_to_limits(tags), record.name)
@@ -174,7 +198,13 @@ class Uploader:
         tags = {**record.tags, **launch_tags, _WRITER_TAG: self._process}
         if record.edition:
             tags[_EDITION_TAG] = record.edition
-        self._log_batch(run, tags, record.params, self._new_points(run, record))
+        points = self._new_points(run, record)
+        metric = record.tags.get(METRIC_TAG)
+        is_first = not run.data.metrics and not record.has_result
+        if is_first and metric and points and points[0][0] != metric:
+            # MLflow's Compare page opens on the metric that was logged first, so hold its place.
+            points.insert(0, (metric, -1, math.nan))
+        self._log_batch(run, tags, record.params, points)
         if record.dataset and not (run.inputs and run.inputs.dataset_inputs):
             dataset = Dataset(*record.dataset, source_type="code", source='{"tags": {}}')
             self._client.log_inputs(run_id, [DatasetInput(dataset)])
@@ -197,7 +227,7 @@ class Uploader:
         new_points = []
         for metric, step, value in _points(record):
             stored_value = self._stored_series(run, metric).get(step)
-            if stored_value is None or not math.isclose(stored_value, value):
+            if stored_value is None or not _is_same(stored_value, value):
                 new_points.append((metric, step, value))
         return new_points
 
@@ -245,7 +275,10 @@ class Uploader:
                 self._client.log_artifacts(run.info.run_id, folder)
 
     def _changed_children(self, run: Any, record: RunRecord) -> list[RunRecord]:
-        """List the record's children that are running, or missing or outdated in the store."""
+        """List the record's children that are running, or missing or outdated in the store.
+
+        Those that earlier launches finished are moved to this launch, to be ranked with its own.
+        """
         if not record.children:
             return []
         statuses = self._child_statuses.setdefault(run.info.run_id, {})
@@ -256,7 +289,10 @@ class Uploader:
             since = earliest_start if statuses else 0
             is_child = f"tags.`{PARENT_TAG}` = '{run.info.run_id}'"
             for child_run in self._search(f"{is_child} and attributes.start_time >= {since}"):
-                statuses[child_run.data.tags.get(KEY_TAG)] = child_run.info.status
+                tags = child_run.data.tags
+                statuses[tags.get(KEY_TAG)] = child_run.info.status
+                stored = RunRecord(name="", key="", tags=tags, metrics=child_run.data.metrics)
+                self._log_batch(child_run, self._listing_tags(tags, stored))
         changed = []
         for key, child in record.children.items():
             stored_status = statuses.get(key)  # None if the store lacks the child
@@ -273,6 +309,9 @@ class Uploader:
         def is_new_result(child: RunRecord) -> bool:
             return child.has_result and child.started is not None and child.key not in statuses
 
+        children = [
+            replace(child, tags=child.tags | self._listing_tags({}, child)) for child in children
+        ]
         # Consecutive new, complete children are inserted in bulk if the database is accessible.
         for are_new, group in groupby(children, is_new_result):
             if are_new and not self._store.is_server:
@@ -307,14 +346,19 @@ def _fit_to_limits(values: Mapping[str, str]) -> dict[str, str]:
     return {legal_name(name): value[:_LONGEST_VALUE] for name, value in values.items()}
 
 
-def _points(record: RunRecord) -> Iterator[_Point]:
-    """Yield every value of the record's metrics but NaN. A single value is at step 0."""
-    series = {metric: {0: value} for metric, value in record.metrics.items()} | record.series
-    for name, values in series.items():
-        metric = legal_name(name)
-        for step, value in values.items():
-            if not math.isnan(value):
-                yield metric, step, float(value)
+def _points(record: RunRecord) -> list[_Point]:
+    """List the record's values, the metric that ranks it first. A single value is at step 0."""
+    single = {name: {0: value} for name, value in record.metrics.items() if not math.isnan(value)}
+    series = single | record.series
+    return [
+        (legal_name(name), step, float(value))
+        for name in sorted(series, key=lambda name: name != record.tags.get(METRIC_TAG))
+        for step, value in sorted(series[name].items())
+    ]
+
+
+def _is_same(first: float, second: float) -> bool:
+    return math.isclose(first, second) or (math.isnan(first) and math.isnan(second))
 
 
 @contextmanager
@@ -411,7 +455,8 @@ def _insert_children(
         common = {"run_uuid": run_id, "timestamp": child.ended}
         points = [
             common | {"key": metric, "step": step, "value": value}
-            for metric, step, value in sorted(_points(child))
+            for metric, step, value in _points(child)
+            if not math.isnan(value)
         ]
         metrics += points
         # The points are sorted by step, so the dict keeps each metric's last point.

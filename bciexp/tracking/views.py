@@ -7,6 +7,7 @@ view as JSON, its *state*, in a tag of the experiment. Each launch (a command) u
 
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from bciexp.tracking.run_record import (
     KIND_TAG,
     LAUNCHED_TAG,
     NOTE_TAG,
+    ORDER_TAG,
     OVERVIEW,
     LaunchRecord,
     View,
@@ -39,11 +41,22 @@ _EXPERIMENT_NOTE = (
     "Under *Views*, *Scores* has held-out scores, and *Search trials* has selection scores. "
     "A run's artifacts have `report.html`."
 )
+_LAUNCH_COLUMNS = ("tags.`launch`", "tags.`subjects`", "params.`band`", "params.`window`")
 _MAX_SETTING_COLUMNS = 16
 _MAX_PARALLEL_AXES = 6  # in the parallel coordinates chart
+_MAX_AXIS_LABELS = 30  # MLflow's limit
+_MAX_SCATTER_CHARTS = 6
 _MAX_TAG_LENGTH = 5000  # MLflow's limit for an experiment's tag
-_MIN_WIDTH = 100  # pixels
+_MIN_WIDTH = 80  # pixels
+# The tag `launch` has the time, so of MLflow's column "Created" only the status icon is left.
+_FIXED_WIDTHS = {"runDateAndNestInfo": 44}
 _WIDTHS = {  # in pixels, for the columns whose text is longer than their header
+    "launch": 125,
+    "fit_s": 95,
+    "band": 100,
+    "window": 90,
+    "subjects": 85,
+    "error": 400,
     "progress": 140,
     "pipeline": 190,
     "controls": 260,
@@ -51,6 +64,35 @@ _WIDTHS = {  # in pixels, for the columns whose text is longer than their header
     "steps": 320,
     "verdict": 700,
 }
+
+
+class ChartAxes:
+    """Finds the params by which a chart of parallel coordinates draws all search trials.
+
+    MLflow leaves out a run that lacks one of the chart's params. Where a param has both numbers
+    and words, it leaves out the runs of one kind.
+    """
+
+    def __init__(self) -> None:
+        self._labels: dict[str, set[str | None]] | None = None  # by param; None is any number
+
+    def add(self, params: Mapping[str, str]) -> None:
+        """Take note of one more search trial."""
+        if self._labels is None:
+            self._labels = {name: set() for name in params}
+        self._labels = {name: seen for name, seen in self._labels.items() if name in params}
+        for name, seen in self._labels.items():
+            is_number = re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", params[name])
+            seen.add(None if is_number else params[name])
+
+    @property
+    def names(self) -> list[str]:
+        drawable = [
+            legal_name(name)
+            for name, seen in (self._labels or {}).items()
+            if len(seen) <= (1 if None in seen else _MAX_AXIS_LABELS)
+        ]
+        return drawable[:_MAX_PARALLEL_AXES]
 
 
 def new_experiment_tags() -> dict[str, str]:
@@ -105,9 +147,10 @@ def _tag_value(view: View) -> str:
         title, state = "Scores", _scores_state(view)
     widths = {column: _width(column) for column in state["selectedColumns"]}
     state |= {
+        "orderByKey": f"tags.`{ORDER_TAG}`",
         "orderByAsc": False,
-        "columnOrder": list(widths),
-        "columnWidths": widths,
+        "columnOrder": [*_FIXED_WIDTHS, *widths],
+        "columnWidths": _FIXED_WIDTHS | widths,
         "bciexpSettings": view.settings,  # MLflow ignores this; the next launch reads it
     }
     compact_state = json.dumps(state, separators=(",", ":"))
@@ -120,18 +163,21 @@ def _tag_value(view: View) -> str:
 def _width(column: str) -> int:
     """Return the width in pixels of a column such as ``metrics.`accuracy```."""
     header = column.split("`")[1]
-    header_width = 9 * len(header) + 44  # 9 pixels a character, and room for padding and icons
+    header_width = 8 * len(header) + 24  # 8 pixels a character, and room for padding
     return _WIDTHS.get(header, max(header_width, _MIN_WIDTH))
 
 
 def _scores_state(view: View) -> dict[str, Any]:
     metric = view.metric
-    scores = [metric, f"{metric}_low", f"{metric}_high", "accuracy", "roc_auc", *view.more_metrics]
+    scores = [f"{metric}_low", f"{metric}_high", "accuracy", "roc_auc", *view.more_metrics]
     columns = [
-        *_columns("metrics", scores),
-        *_columns("tags", ["progress", "target_use", "controls"]),
-        *_columns("params", [*view.settings, "band", "steps", "evaluation"]),
-        *_columns("metrics", ["selection_score", "n_channels", "fit_s", "latency_s"]),
+        *_columns("metrics", [metric, "fit_s"]),
+        *_LAUNCH_COLUMNS,  # these end the first screen, at a width of 1280 pixels
+        *_columns("tags", ["progress"]),
+        *_columns("metrics", [*scores, "predict_s", "latency_s", "tune_s"]),
+        *_columns("tags", ["error", "target_use", "controls"]),
+        *_columns("params", [*view.settings, "steps", "evaluation"]),
+        *_columns("metrics", ["selection_score", "n_channels"]),
         "attributes.`Dataset`",
         *_columns("tags", ["verdict"]),
     ]
@@ -142,29 +188,34 @@ def _scores_state(view: View) -> dict[str, Any]:
     ]
     return {
         "selectedColumns": list(dict.fromkeys(columns)),
-        "orderByKey": f"metrics.`{metric}`",
         "searchFilter": f"tags.`{KIND_TAG}` != 'trial'",
-        **_chart_section("Held-out scores", charts, charts_per_row=3),
+        **_chart_sections({"Held-out scores": charts}),
     }
 
 
 def _trials_state(view: View) -> dict[str, Any]:
     columns = [
-        *_columns("metrics", ["selection_score", "n_channels"]),
+        *_columns("metrics", [view.metric]),
+        *_LAUNCH_COLUMNS,
         *_columns("params", view.settings),
-        *_columns("tags", ["pipeline", "state", "progress"]),
+        *_columns("metrics", ["n_channels", "fit_s"]),
+        *_columns("tags", ["pipeline", "state", "progress", "error"]),
     ]
-    axes = [name for name in view.settings if name != "channels"][:_MAX_PARALLEL_AXES]
-    charts: list[dict[str, Any]] = [
-        {"type": "PARALLEL", "selectedParams": axes, "selectedMetrics": ["selection_score"]},
-        {"type": "LINE", "metricKey": "trial_score"},
+    # A study's own run has no metric "trial", which keeps it out of the chart.
+    metrics = ["trial", view.metric]
+    parallel = {"type": "PARALLEL", "selectedParams": view.axes, "selectedMetrics": metrics}
+    others = [name for name in view.settings if name not in (*view.axes, "channels")]
+    x_axes = [("METRIC", "trial"), *(("PARAM", name) for name in others)]
+    score = {"type": "METRIC", "key": view.metric}
+    scatters = [
+        {"type": "SCATTER", "xaxis": {"type": kind, "key": key}, "yaxis": score}
+        for kind, key in x_axes[:_MAX_SCATTER_CHARTS]
     ]
     return {
-        "selectedColumns": columns,
-        "orderByKey": "metrics.`selection_score`",
+        "selectedColumns": list(dict.fromkeys(columns)),
         "searchFilter": f"tags.`{KIND_TAG}` != 'pipeline'",
         "runsHiddenMode": "SHOW_ALL",
-        **_chart_section("Selection scores", charts, charts_per_row=1),
+        **_chart_sections({"All search trials": [parallel], "One setting at a time": scatters}),
     }
 
 
@@ -172,30 +223,25 @@ def _columns(kind: str, names: Sequence[str]) -> list[str]:
     return [f"{kind}.`{name}`" for name in names]
 
 
-def _chart_section(
-    title: str, charts: Sequence[Mapping[str, Any]], *, charts_per_row: int
-) -> dict[str, Any]:
-    """Return the part of a state that puts these charts first, in a section of their own."""
-    section = {
-        "columns": charts_per_row,
-        "uuid": "bciexp",
-        "name": title,
-        "display": True,
-        "isReordered": True,
-    }
-    placed_charts = []
-    for number, chart in enumerate(charts):
-        options: dict[str, Any] = {
-            "uuid": f"bciexp-{number}",
-            "metricSectionId": "bciexp",
-            "deleted": False,
-            "isGenerated": False,
-        }
-        if chart["type"] == "LINE":
-            options |= {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0}
-        placed_charts.append({**options, **chart})
+def _chart_sections(charts_by_title: Mapping[str, Sequence[Mapping[str, Any]]]) -> dict[str, Any]:
+    """Return the part of a state that puts these charts first, in sections of their own."""
+    sections, placed_charts = [], []
+    for index, (title, charts) in enumerate(charts_by_title.items()):
+        section = f"bciexp{index}"
+        layout = {"columns": min(len(charts), 3), "display": True, "isReordered": True}
+        sections.append({"uuid": section, "name": title, **layout})
+        for number, chart in enumerate(charts):
+            options: dict[str, Any] = {
+                "uuid": f"{section}-{number}",
+                "metricSectionId": section,
+                "deleted": False,
+                "isGenerated": False,
+            }
+            if chart["type"] == "LINE":
+                options |= {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0}
+            placed_charts.append({**options, **chart})
     return {
-        "compareRunSections": [section],
+        "compareRunSections": sections,
         "isAccordionReordered": True,
         "compareRunCharts": placed_charts,
     }

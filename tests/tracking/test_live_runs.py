@@ -1,5 +1,6 @@
 """Runs and the terminal while the work goes on, and after it is stopped."""
 
+import math
 import os
 import pty
 import re
@@ -34,6 +35,8 @@ from tests.support.networks import counted_steps
 from tests.support.searches import searching, tune
 
 NET = {"model": "LogPowerNet", "epochs": 400, "batch_size": 80, "validation": None}
+FIRST_LOSS = "progress/first_fold.train_loss"
+INNER_LOSS = "inner_folds_in_turn/train_loss"
 # It holds still in the second fold, once an epoch of that has been saved.
 LAUNCH_THAT_HOLDS_STILL = """
 import time, bciexp.cli
@@ -79,7 +82,7 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
         os.close(theirs)
         (reader := threading.Thread(target=read)).start()
         try:
-            wait_for(lambda: len(steps_of("net", "overview/train_loss")) > 400, launch)
+            wait_for(lambda: len(steps_of("net", FIRST_LOSS)) == 400, launch)
             wait_for(lambda: steps_of("csp_lda", "overview/subject_accuracy"), launch)
             wait_for(lambda: list(Path("cache").rglob("*.draft")), launch)
             wait_for(lambda: b"fold 2 of 2, subject 2, epoch" in b"".join(chunks), launch)
@@ -94,13 +97,16 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     assert re.search(r"Scoring folds.*\s+left", screen) and "Best so far: " in screen
     assert "trials and epochs are kept: run the\r\nsame command to go on" in screen
     assert logged() == [("csp_lda", "KILLED"), ("net", "KILLED")]
-    assert steps_of("net", "overview/subject_accuracy") == [0] and not steps_of("net", "accuracy")
+    assert steps_of("net", "overview/subject_accuracy") == [0, 2]
     [(first, note)] = stored(
         "select run_uuid, value from runs join tags using (run_uuid) where name = ? and key = ?",
         "net",
         "mlflow.note.content",
     )
     assert "The same command goes on from here" in note
+    unfinished = client().get_run(first).data.metrics
+    assert next(iter(unfinished)) == "accuracy", "on any server, Compare opens on the first"
+    assert [name for name, last in unfinished.items() if not math.isnan(last)] == [FIRST_LOSS]
 
     monkeypatch.setattr("bciexp.engine.workload._SPARE_BYTES_PER_CORE", 0)
     epochs = counted_steps(monkeypatch)
@@ -108,10 +114,14 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     assert 0 < len(epochs) < 400 and not list(Path("cache").rglob("*.draft"))
     assert logged() == [("csp_lda", "FINISHED"), ("net", "FINISHED")]
     assert results.run_ids["net"] == first
-    assert steps_of("net", "overview/train_loss") == list(range(800))
-    assert steps_of("net", "overview/subject_accuracy") == [0, 1] and steps_of(
-        "net", "accuracy"
-    ) == [0]
+    assert steps_of("net", FIRST_LOSS) == list(range(400))
+    mean_curve = client().get_metric_history(first, "overview/train_loss")
+    means = results.curves.groupby("epoch")["train_loss"].mean()
+    assert {point.step + 1: point.value for point in mean_curve} == pytest.approx(means.to_dict())
+    assert steps_of("net", "overview/subject_accuracy") == [0, 1, 2, 3]
+    finished = client().get_run(first).data.metrics
+    score = results.summary["accuracy"][0]
+    assert finished["overview/subject_accuracy"] == finished["accuracy"] == score
     assert "stopped" not in client().get_run(first).data.tags["mlflow.note.content"]
     unbroken = run(experiment, cache=False)
     assert_same_predictions(results, unbroken)
@@ -127,7 +137,7 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
     def fit_and_look(*arguments, **keywords):
         best = fit(*arguments, **keywords)
         if len(seen) == 2:  # the second trial is halfway
-            wait_for(lambda: len(steps_of("trial 1", "train_loss")) == 3)
+            wait_for(lambda: len(steps_of("trial 1", INNER_LOSS)) == 3)
         seen.append(logged())
         if len(seen) == 3:
             raise KeyboardInterrupt
@@ -149,8 +159,8 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
 
     found = tune(experiment, tracking=None)
     assert [status for _, status in logged()] == ["FINISHED"] * 4
-    assert all(steps_of(f"trial {n}", "train_loss") == list(range(6)) for n in range(3))
-    assert steps_of("tune mine", "trial_score") == [0, 1, 2]
+    assert all(steps_of(f"trial {n}", INNER_LOSS) == list(range(6)) for n in range(3))
+    assert steps_of("tune mine", "selection_score") == [0, 1, 2]
     times = stored("select start_time, end_time from runs where name like 'trial%' order by name")
     assert list(np.ravel(times)) == sorted(np.ravel(times))
     for number in (0, 2):
@@ -160,14 +170,13 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
         assert end - start >= found.search["trial_s"][number] - 0.05
 
 
-def test_a_vote_draws_the_curves_of_its_members_fold_after_fold(without_figures):
+def test_a_vote_draws_the_curves_of_its_members(without_figures):
     net = [{"network": NET | {"epochs": 2}}]
     vote = {"ensemble": {"net": net, "csp_lda": None}}
     run(spec(pipelines={"vote": vote}), tracking=None)
     [(curve,)] = stored("select distinct key from metrics where key like 'overview/%train_loss'")
-    assert curve.endswith("net.train_loss") and steps_of("vote", curve) == list(range(6))
-    assert steps_of("vote", "overview/subject_accuracy") == [0, 1, 2]
-    assert not steps_of("vote", "subject_accuracy")
+    assert curve.endswith("net.train_loss") and steps_of("vote", curve) == [0, 1]
+    assert steps_of("vote", "progress/first_fold.net.train_loss") == [0, 1]
 
 
 def test_a_network_that_is_checked_every_few_epochs_is_logged_at_those(
@@ -177,4 +186,5 @@ def test_a_network_that_is_checked_every_few_epochs_is_logged_at_those(
     monkeypatch.setattr(Network, "curves", lambda _: curves)
     results = run(spec(pipelines={"net": [{"network": NET | {"epochs": 4}}]}), tracking=None)
     assert results.curves["epoch"].tolist() == [2, 4] * 3
-    assert steps_of("net", "train_loss") == [1, 3] and not steps_of("net", "overview/epoch")
+    assert steps_of("net", "train_loss") == [1, 3] and steps_of("net", FIRST_LOSS) == [1, 3]
+    assert not stored("select 1 from metrics where key like '%epoch'")

@@ -8,7 +8,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.support import client, run, spec
+from bciexp import BciexpError
+from bciexp.report.public import Results
+from bciexp.tracking.store import Store
+from bciexp.tracking.stored_results import launch_report, stored_launches, stored_report
+from tests.support import SMALL, assert_same_predictions, client, run, spec
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -36,10 +40,56 @@ def test_a_run_without_the_later_tags_and_files_gives_the_same_tables(cli):
     assert cli("report", "experiment", "--out", "new").returncode == 0
     with closing(sqlite3.connect("mlruns/mlflow.db")) as store, store:
         store.execute("delete from tags where key in ('bciexp.condition', 'bciexp.designs')")
+        store.execute("delete from tags where key = 'bciexp.launches'")
+        store.execute("delete from experiment_tags where key like 'bciexp.launch.%'")
         store.execute("delete from params where key = 'seeds'")
     for file in list(Path("mlruns").rglob("verdict.json")):
         file.unlink()
     assert cli("report", "experiment", "--out", "old").returncode == 0
     assert len(pd.read_csv("old/summary.csv")) == 3
+    [launch] = stored_launches(Store.at(None), "experiment")
+    assert cli("report", launch, "--out", "one").returncode == 0
+    assert Path("one/scores.csv").read_text() == Path("new/scores.csv").read_text()
     for name in ("summary.csv", "scores.csv", "predictions.csv"):
         assert Path("old", name).read_text() == Path("new", name).read_text()
+
+
+@pytest.mark.slow
+def test_each_launch_is_read_back_alone_with_the_runs_it_reused_and_its_own_analysis(cli, caplog):
+    def launched(**changes):
+        return run(spec(name="a@b", **changes), tracking=None)
+
+    first = launched(pipelines=["csp_lda", "mdm"], reference="mdm", controls=["run"])
+    other = launched(dataset=SMALL | {"subjects": "1-2"})
+    last = launched(pipelines=["ts_lr", "csp_lda"], reference="ts_lr", margin=0.05, metric="kappa")
+    assert last.run_ids["csp_lda"] == first.run_ids["csp_lda"]
+    store = Store.at(None)
+    launches = stored_launches(store, "a@b")
+    assert len({launch.name for launch in launches}) == 3
+    shown = client().get_run(last.run_ids["csp_lda"]).data.tags["launch"]
+    assert str(launches[0]) == f"a@b@{shown}"
+    for age, expected in enumerate([last, other, first]):
+        launch, report = launch_report(store, f"a@b@{-age}")
+        results = Results(report)
+        assert launch == launches[age] and results.verdict == expected.verdict
+        assert_same_predictions(results, expected)
+        assert results.about["experiment"] == expected.about["experiment"]
+        assert len(results.controls) == len(expected.controls)
+    ages = {"a@b": 0, str(launches[1]).lower(): 1, first.run_ids["mdm"]: 2}
+    for name, age in (ages | {first.run_ids["csp_lda"]: 0}).items():
+        assert launch_report(store, name)[0] == launches[age]
+
+    merged = stored_report(store, "a@b").datasets[0].record.experiment
+    assert list(merged.pipelines) == ["csp_lda", "mdm", "ts_lr"]
+    assert (merged.reference, merged.margin) == ("ts_lr", 0.05)
+    alone = stored_report(store, "a@b", [last.run_ids["csp_lda"]])
+    assert alone.datasets[0].record.experiment.reference is None
+
+    with pytest.raises(BciexpError, match=f"{launches[2]} \\(or @-2\\): csp_lda, mdm"):
+        launch_report(store, "a@b@-3")
+    with pytest.raises(BciexpError, match="has no run 0000"):
+        launch_report(store, "0" * 32)
+    client().delete_run(first.run_ids["mdm"])
+    assert cli("report", "a@b@-2", "--out", "out").returncode == 0
+    assert pd.read_csv("out/summary.csv")["pipeline"].tolist() == ["csp_lda"]
+    assert "lacks 1 run of 2" in caplog.text

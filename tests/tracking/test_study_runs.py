@@ -5,10 +5,13 @@ from pathlib import Path
 import pytest
 
 from tests.support import (
+    SMALL,
     client,
     logged,
 )
 from tests.support.searches import FILTERS, SVM, searching, subset, tune
+
+KNN = "sklearn.neighbors.KNeighborsClassifier"
 
 
 def runs_in(mlflow, name="experiment"):
@@ -47,3 +50,27 @@ def test_a_study_is_a_parent_with_a_child_per_trial_and_grows_with_its_budget():
         assert child.tags["mlflow.parentRunId"] == parent.info.run_id
         assert float(child.params["svm.C"]) == row["param_svm.C"]
         assert child.metrics["accuracy"] == row["selection_score"] and child.metrics["fit_s"] > 0
+
+
+def test_a_study_that_goes_on_is_listed_first_with_all_its_trials_by_score(without_figures):
+    steps = ["covariance", FILTERS, "lda"]
+    tune(searching(steps, 3), tracking=None)
+    tune(searching(steps, 2, dataset=SMALL | {"subjects": "1-2"}), tracking=None)
+    scores = tune(searching(steps, 5), tracking=None).search["selection_score"]
+    listed = client().search_runs(["1"], order_by=["tags.`bciexp.order` DESC"])
+    assert [run.data.tags["subjects"] for run in listed] == ["1-3"] * 6 + ["1-2"] * 3
+    assert len({run.data.tags["launch"] for run in listed[:6]}) == 1
+    parent, *trials = (run.data.metrics for run in listed[:6])
+    assert [trial["selection_score"] for trial in trials] == sorted(scores, reverse=True)
+    assert {next(iter(metrics)) for metrics in (parent, *trials)} == {"selection_score"}
+
+
+def test_a_failed_study_and_its_trials_say_why(without_figures):
+    neighbours = {"search": "int", "low": 500, "high": 600}
+    steps = ["covariance", "csp", {KNN: {"n_neighbors": neighbours}}]
+    tune(searching(steps, 2), tracking=None)
+    runs = runs_in(client())
+    assert [run.info.status for run in runs] == ["FAILED"] * 3
+    for run in runs:
+        assert "n_neighbors" in run.data.tags["error"]
+        assert run.data.tags["mlflow.note.content"].startswith("Failed: ")

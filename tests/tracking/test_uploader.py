@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from bciexp.tracking.launch_names import places_of
 from bciexp.tracking.run_record import LaunchRecord, RunRecord
 from bciexp.tracking.spool import this_process
 from bciexp.tracking.store import Store
@@ -87,3 +88,13 @@ def test_an_open_run_without_a_spool_is_closed_only_if_its_writer_is_known_to_be
     upload(RunRecord(name="next", key="next", status="FINISHED"), started=2)
     closed = [run for run in logged() if run[1] != "RUNNING"]
     assert closed == [("dead", "KILLED"), ("next", "FINISHED")]
+
+
+def test_launches_of_one_minute_get_their_own_names_and_a_late_upload_is_not_listed_first():
+    finished = RunRecord(name="a", key="a", status="FINISHED")
+    [run_id] = upload(finished, started=2).values()
+    upload(finished, started=1)
+    names = client().get_experiment("1").tags
+    assert names["bciexp.launch.1"] == names["bciexp.launch.2"] + ".2"
+    tags = client().get_run(run_id).data.tags
+    assert tags["launch"] == names["bciexp.launch.2"] and list(places_of(tags)) == [1, 2]
