@@ -154,7 +154,7 @@ class View:
     settings: Sequence[str] = ()
     more_metrics: Sequence[str] = ()
     storage: str | None = None
-    axes: Sequence[str] = ()
+    axes: list[str] = field(default_factory=list)
 
 
 @dataclass

@@ -122,6 +122,8 @@ class Uploader:
         """Make the tags that list a run under this launch. A study stands above its trials."""
         metric = record.tags.get(METRIC_TAG, "")
         score = math.inf if record.grows else record.metrics.get(metric, math.nan)
+        if record.tags.get("state") == "pruned":  # its score is of a few inner folds only
+            score = math.nan
         tags = listing_tags(stored_tags, self.launch.started, self._launch_name, score)
         return tags | {METRIC_TAG: metric} if tags and metric else tags
 

@@ -103,7 +103,8 @@ def test_without_a_store_and_an_outbox_only_out_holds_the_results(cli, flags, st
 
 def contents(run):
     info, data = run.info, run.data
-    tags = {k: v for k, v in data.tags.items() if k not in ("mlflow.parentRunId", "bciexp.writer")}
+    of_launch = "mlflow.parentRunId", "bciexp.writer", "launch", "bciexp.order"
+    tags = {name: value for name, value in data.tags.items() if name not in of_launch}
     times = info.start_time, info.end_time
     return info.run_name, info.status, info.user_id, times, data.params, data.metrics, tags
 

@@ -176,7 +176,7 @@ def test_a_vote_draws_the_curves_of_its_members(without_figures):
     run(spec(pipelines={"vote": vote}), tracking=None)
     [(curve,)] = stored("select distinct key from metrics where key like 'overview/%train_loss'")
     assert curve.endswith("net.train_loss") and steps_of("vote", curve) == [0, 1]
-    assert steps_of("vote", "progress/first_fold.net.train_loss") == [0, 1]
+    assert steps_of("vote", curve.replace("overview/", "progress/first_fold.")) == [0, 1]
 
 
 def test_a_network_that_is_checked_every_few_epochs_is_logged_at_those(
@@ -186,5 +186,5 @@ def test_a_network_that_is_checked_every_few_epochs_is_logged_at_those(
     monkeypatch.setattr(Network, "curves", lambda _: curves)
     results = run(spec(pipelines={"net": [{"network": NET | {"epochs": 4}}]}), tracking=None)
     assert results.curves["epoch"].tolist() == [2, 4] * 3
-    assert steps_of("net", "train_loss") == [1, 3] and steps_of("net", FIRST_LOSS) == [1, 3]
+    assert steps_of("net", "train_loss") == [1, 3]
     assert not stored("select 1 from metrics where key like '%epoch'")

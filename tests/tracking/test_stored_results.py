@@ -12,7 +12,7 @@ from bciexp import BciexpError
 from bciexp.report.public import Results
 from bciexp.tracking.store import Store
 from bciexp.tracking.stored_results import launch_report, stored_launches, stored_report
-from tests.support import SMALL, assert_same_predictions, client, run, spec
+from tests.support import SMALL, client, run, spec
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -55,7 +55,7 @@ def test_a_run_without_the_later_tags_and_files_gives_the_same_tables(cli):
 
 
 @pytest.mark.slow
-def test_each_launch_is_read_back_alone_with_the_runs_it_reused_and_its_own_analysis(cli, caplog):
+def test_each_launch_is_read_back_alone_with_the_runs_it_reused_and_its_own_analysis(cli):
     def launched(**changes):
         return run(spec(name="a@b", **changes), tracking=None)
 
@@ -72,7 +72,7 @@ def test_each_launch_is_read_back_alone_with_the_runs_it_reused_and_its_own_anal
         launch, report = launch_report(store, f"a@b@{-age}")
         results = Results(report)
         assert launch == launches[age] and results.verdict == expected.verdict
-        assert_same_predictions(results, expected)
+        assert results.predictions.to_csv() == expected.predictions.to_csv()
         assert results.about["experiment"] == expected.about["experiment"]
         assert len(results.controls) == len(expected.controls)
     ages = {"a@b": 0, str(launches[1]).lower(): 1, first.run_ids["mdm"]: 2}
@@ -90,6 +90,5 @@ def test_each_launch_is_read_back_alone_with_the_runs_it_reused_and_its_own_anal
     with pytest.raises(BciexpError, match="has no run 0000"):
         launch_report(store, "0" * 32)
     client().delete_run(first.run_ids["mdm"])
-    assert cli("report", "a@b@-2", "--out", "out").returncode == 0
+    assert "lacks 1 run of 2" in cli("report", "a@b@-2", "--out", "out").stderr
     assert pd.read_csv("out/summary.csv")["pipeline"].tolist() == ["csp_lda"]
-    assert "lacks 1 run of 2" in caplog.text

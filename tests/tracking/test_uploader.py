@@ -98,3 +98,20 @@ def test_launches_of_one_minute_get_their_own_names_and_a_late_upload_is_not_lis
     assert names["bciexp.launch.1"] == names["bciexp.launch.2"] + ".2"
     tags = client().get_run(run_id).data.tags
     assert tags["launch"] == names["bciexp.launch.2"] and list(places_of(tags)) == [1, 2]
+
+
+def test_a_pruned_search_trial_is_listed_after_the_complete_ones():
+    scores = {"complete": -0.2, "pruned": 0.9}
+    trials = [
+        RunRecord(
+            name=state,
+            key=state,
+            status="FINISHED",
+            metrics={"kappa": score},
+            tags={"metric": "kappa", "state": state},
+        )
+        for state, score in scores.items()
+    ]
+    upload(study_of(trials))
+    listed = client().search_runs(["1"], order_by=["tags.`bciexp.order` DESC"])
+    assert [run.info.run_name for run in listed] == ["tune", "complete", "pruned"]
