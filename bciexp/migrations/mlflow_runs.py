@@ -17,8 +17,8 @@ _FIRST_CONDITION_TYPES = {"classes": str, "train_size": int}
 
 
 def current_run_tags(tags: Mapping[str, str], params: Mapping[str, str]) -> dict[str, str]:
-    """Add the two tags that a run of the first release lacks."""
-    current = dict(tags)
+    """Add the tags that a run of the first release lacks."""
+    current = {"dataset": params["dataset"], **tags}
     # A design is the hash of one dataset's trials and splits. The plural tag lists those of all the
     # experiment's datasets, and the first release allowed only one.
     current.setdefault("bciexp.designs", tags["bciexp.design"])

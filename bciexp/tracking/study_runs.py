@@ -158,8 +158,8 @@ class _StudyRun:
         return self._label(self._opening)
 
     def _label(self, opening: RunRecord) -> str:
-        """Make a short name, which tells the study from those of other launches in a chart."""
-        return f"{self._pipeline.name} {self._subjects} {opening.key[:4]}"
+        """Name the study apart from those of other launches. A chart shows only the name's ends."""
+        return f"{self._pipeline.name} {opening.key[:4]} {self._subjects}"
 
     def is_of_an_earlier_study(self, event: ProgressEvent) -> bool:
         """Say whether an event belongs to a study that must precede this one, as a candidate's."""

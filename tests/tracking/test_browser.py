@@ -201,7 +201,7 @@ def see_every_search_trial(page):
     page.keyboard.press("Shift")
     page.goto(f"{page.url}&compareRunsMode=CHART")
     drawn = page.locator(".parcoords").first.evaluate(DRAWN_RUNS)
-    latest = [line for line in drawn if line["study"].startswith("mine 1-3")]
+    latest = [line for line in drawn if line["study"].endswith(" 1-3")]
     scores = {line["trial"]: line["selection_score"] for line in latest}
     assert scores == pytest.approx(search["selection_score"].to_dict(), abs=1e-4)
     assert len(drawn) == 12

@@ -40,7 +40,7 @@ def test_a_run_without_the_later_tags_and_files_gives_the_same_tables(cli):
     assert cli("report", "experiment", "--out", "new").returncode == 0
     with closing(sqlite3.connect("mlruns/mlflow.db")) as store, store:
         store.execute("delete from tags where key in ('bciexp.condition', 'bciexp.designs')")
-        store.execute("delete from tags where key = 'bciexp.launches'")
+        store.execute("delete from tags where key in ('bciexp.launches', 'dataset')")
         store.execute("delete from experiment_tags where key like 'bciexp.launch.%'")
         store.execute("delete from params where key = 'seeds'")
     for file in list(Path("mlruns").rglob("verdict.json")):
