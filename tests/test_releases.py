@@ -101,7 +101,7 @@ def test_its_store_gives_its_tables_and_its_report_again_after_a_move(release, c
     assert not (release / "mlruns").exists()
 
 
-def test_its_experiments_give_the_same_predictions_in_the_same_store(release, cli):
+def test_its_experiments_give_the_same_predictions_in_the_same_store(release, cli, without_figures):
     # Only the database is copied, so the old runs' artifacts stay where they are.
     Store.at(release / "moved").follow_move()
     Path("mlruns").mkdir()
@@ -112,8 +112,10 @@ def test_its_experiments_give_the_same_predictions_in_the_same_store(release, cl
         old.backup(copy)
     for name in ("first", "within", "curve"):
         experiment = json.loads((release / name / "about.json").read_text())["experiment"]
-        results = run(write(experiment))
+        results = run(write(experiment), out=name)
         assert_predicts_as(results, release / name)
+        compared = cli("compare", release / name, name).stdout
+        assert "The scores are the same." in compared and "\nsettings " not in compared, compared
         for table in ("scores", "summary", "predictions"):
             assert set(pd.read_csv(release / name / f"{table}.csv")) <= set(getattr(results, table))
     run(experiment | {"pipelines": ["csp_knn"]}, tracking=None)

@@ -22,11 +22,11 @@ def compare(
     """Compare two launches on their common splits, and list what differs."""
     from bciexp.report.console import print_changes, print_paired_scores
     from bciexp.report.terminal import new_console
-    from bciexp.results.two_launches import changes, paired_scores
+    from bciexp.results.two_launches import paired_scores
 
     launches = _read(a, tracking), _read(b, tracking)
     console = new_console()
-    print_changes({"A": (a, launches[0]), "B": (b, launches[1])}, changes(*launches), console)
+    print_changes(*launches, console)
     pairs = paired_scores(*launches)
     if pairs.empty:
         raise BciexpError(
@@ -39,5 +39,22 @@ def compare(
 
 def _read(name: str, tracking: str | None) -> "ScoredLaunch":
     from bciexp.report.result_folder import read_scores
+    from bciexp.results.two_launches import ScoredLaunch
+    from bciexp.spec.record import launch_json
+    from bciexp.tracking.store import Store
+    from bciexp.tracking.stored_results import launch_report
+    from bciexp.tracking.sync import sync_store
 
-    return read_scores(Path(name).expanduser())
+    try:
+        if (folder := Path(name).expanduser()).is_dir():
+            return read_scores(folder)
+    except OSError as error:
+        raise BciexpError(f"cannot read {name} ({error.strerror}). Check the folder") from None
+    store = Store.at(tracking)
+    sync_store(store)
+    try:
+        launch, report = launch_report(store, name)
+    except BciexpError as error:
+        raise BciexpError(f"{name} is no folder, and {error}") from None
+    about = launch_json([dataset.record for dataset in report.datasets])
+    return ScoredLaunch(str(launch), about, report.tables.scores, report.tables.summary)

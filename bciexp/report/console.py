@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from rich.console import Console
@@ -35,7 +34,7 @@ from bciexp.results.headsets import headsets_of
 from bciexp.results.lead_text import finding_of
 from bciexp.results.number_text import duration_text, gap_text, gap_unit, number_cell
 from bciexp.results.tables import by_condition, condition_name
-from bciexp.results.two_launches import Change, ScoredLaunch
+from bciexp.results.two_launches import ScoredLaunch, changes
 
 
 def print_results(analysis: Analysis, console: Console) -> None:
@@ -205,21 +204,19 @@ def print_winners(report: StudyReport, console: Console) -> None:
         _print_paragraph(console, footnote, style="dim")
 
 
-def print_changes(
-    launches: Mapping[str, tuple[str, ScoredLaunch]], changes: Sequence[Change], console: Console
-) -> None:
-    """Print what differs between two launches. Each is given with its name, by its letter."""
-    for letter, (name, launch) in launches.items():
+def print_changes(a: ScoredLaunch, b: ScoredLaunch, console: Console) -> None:
+    """Print what differs between two launches."""
+    for letter, launch in (("A", a), ("B", b)):
         shuffled = launch.experiment["shuffle_labels"]
         caveats = caveat_suffix(simulated=launch.about["simulated"], shuffled=shuffled)
-        console.print(f"{letter}: {name}{caveats}", style="bold")
+        console.print(f"{letter}: {launch.name}{caveats}", style="bold")
     console.print()
     rows = [
         {"differs in": each.kind, "what": each.what, "A": _cut(each.a), "B": _cut(each.b)}
-        for each in changes
+        for each in changes(a, b)
     ]
     _print_rows(console, rows, n_text_columns=4)
-    kinds = {each.kind for each in changes}
+    kinds = {row["differs in"] for row in rows}
     if same := [kind for kind in ("settings", "code", "data") if kind not in kinds]:
         console.print(f"The same in both: {joined(same)}.\n")
 

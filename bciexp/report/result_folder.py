@@ -162,7 +162,7 @@ def read_scores(folder: Path) -> ScoredLaunch:
                 "`bciexp report` or `bciexp run`, to a new --out"
             )
         tables.append(read_table(file.read_bytes()))
-    return ScoredLaunch(about, *tables)
+    return ScoredLaunch(str(folder), about, *tables)
 
 
 def has_fuller_results(path: PathLike, about: Mapping[str, Any]) -> bool:

@@ -29,6 +29,7 @@ _FACTS = {
 class ScoredLaunch:
     """What is compared of a launch. Its tables are those of `bciexp.Results`."""
 
+    name: str
     about: Mapping[str, Any]
     scores: pd.DataFrame
     summary: pd.DataFrame
@@ -172,6 +173,7 @@ def _on_common_splits(
     common_splits = set(scores_a["split_id"]) & set(scores_b["split_id"])
     sides = {"a": (a, scores_a), "b": (b, scores_b)}
     scores = pd.concat(rows.assign(pipeline=side) for side, (_, rows) in sides.items())
+    scores = scores.astype({"subject": str, "session": str})  # as a folder's tables have them
     scores = scores[scores["split_id"].isin(common_splits)]
     if scores.empty or scores["error"].ne("").any():
         return None

@@ -6,7 +6,6 @@ have the same design, which is a hash of the data and the splits. The ``current_
 convert what earlier releases stored.
 """
 
-import io
 import json
 import math
 import tempfile
@@ -25,7 +24,7 @@ from bciexp.findings import Finding
 from bciexp.migrations.mlflow_runs import current_verdict_settings
 from bciexp.migrations.result_tables import current_run_tables
 from bciexp.report.report import Report
-from bciexp.report.table_files import without_formula_escape
+from bciexp.report.table_files import read_table
 from bciexp.results.analysis import DatasetResults, skip_findings
 from bciexp.results.predictions import Predictions
 from bciexp.results.reliance import shortcut_findings
@@ -55,13 +54,6 @@ from bciexp.tracking.run_selection import (
 )
 from bciexp.tracking.store import Store
 
-# From pandas 3.1 on, floats are read exactly by default, and this argument is deprecated.
-_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("3.0.") else {}
-_TEXT_COLUMNS = (  # read as text even if they look like numbers, such as the subject "07"
-    *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
-    *("label", "predicted", "error", "channel", "reads", "skipped"),
-    *("command", "outcome", "task", "candidate", "model", "bands", "times"),
-)
 _ANALYSIS_KEYS = ("metric", "test", "reference", "margin", "controls")  # they change no fold
 _TABLES_WITH_SEEDS = ("scores", "predictions", "curves")
 _TABLES_WITHOUT_CONDITIONS = ("importance", "channels", "patterns", *PIPELINE_CHECK_TABLES)
@@ -84,12 +76,6 @@ class _ParsedRun:
     tables: dict[str, pd.DataFrame]
     verdict_settings: dict[str, Any]
     traceback: str
-
-
-def stored_launches(store: Store, experiment: str) -> list[StoredLaunch]:
-    """List an experiment's launches of `bciexp run` that have results, the latest first."""
-    with _reading(store, experiment) as client:
-        return ExperimentRuns(store, client, experiment).launches
 
 
 def launch_report(store: Store, name: str) -> tuple[StoredLaunch, Report]:
@@ -216,7 +202,7 @@ def _parse_run(run: StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -
     experiment = record.experiment
     text_conditions = [column for column, value in run.condition.items() if isinstance(value, str)]
     tables = {
-        name: _read_table(files[f"{name}.csv"], text_conditions)
+        name: read_table(files[f"{name}.csv"], text_conditions)
         for name in (*TABLES, "predictions", *REPLAY_TABLES, *CHECK_TABLES)
         if f"{name}.csv" in files
     }
@@ -227,7 +213,7 @@ def _parse_run(run: StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -
             tables[name]["seed"] = experiment.seed
 
     def read_design() -> tuple[pd.DataFrame, list[Any]]:
-        return _read_table(files["trials.csv"]), json.loads(files["splits.json"])["splits"]
+        return read_table(files["trials.csv"]), json.loads(files["splits.json"])["splits"]
 
     tables = current_run_tables(
         tables,
@@ -246,22 +232,6 @@ def _parse_run(run: StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -
         verdict_settings=current_verdict_settings(files.get("verdict.json"), experiment.to_json()),
         traceback=files.get("traceback.txt", b"").decode(),
     )
-
-
-def _read_table(csv: bytes, text_conditions: Sequence[str] = ()) -> pd.DataFrame:
-    text_columns = [*_TEXT_COLUMNS, *text_conditions]
-    table = pd.read_csv(
-        io.BytesIO(csv),
-        dtype=dict.fromkeys(text_columns, str),
-        keep_default_na=False,
-        na_values=[""],
-        **_EXACT_FLOATS,
-    )
-    for column in table.columns.intersection(text_columns):
-        table[column] = (
-            table[column].fillna("").map(without_formula_escape)
-        )  # undoes spreadsheet escaping
-    return table
 
 
 def _newest_controls(newest_first: Sequence[_ParsedRun]) -> pd.DataFrame:

@@ -88,3 +88,19 @@ def test_what_cannot_be_paired_is_refused_with_the_cause(cli):
     )
     Path("empty").mkdir()
     assert "empty has no unedited about.json" in cli("compare", "empty", "three").stderr
+
+
+@pytest.mark.slow
+def test_launches_in_the_store_compare_as_their_folders_do(cli):
+    for out, steps in (("old", BLIND), ("new", BLIND[1:])):
+        experiment = spec(dataset=noise_dataset(4), pipelines={"mine": steps, "mdm": None})
+        run(experiment, out=out, tracking=None)
+    expected = cli("compare", "old", "new").stdout.splitlines()[2:]
+    assert "B is clearly better in mine" in expected[-1]
+    for names in (("experiment@-1", "experiment"), ("old", "experiment@0")):
+        _, title, *lines = cli("compare", *names).stdout.splitlines()
+        assert lines == expected and title.startswith("B: experiment@")
+    ended = cli("compare", "experiment@-2", "new")
+    assert (
+        ended.returncode == 2 and "is no folder, and" in ended.stderr and "(or @-1)" in ended.stderr
+    )

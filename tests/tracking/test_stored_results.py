@@ -10,11 +10,16 @@ import pytest
 
 from bciexp import BciexpError
 from bciexp.report.public import Results
+from bciexp.tracking.run_selection import ExperimentRuns
 from bciexp.tracking.store import Store
-from bciexp.tracking.stored_results import launch_report, stored_launches, stored_report
+from bciexp.tracking.stored_results import launch_report, stored_report
 from tests.support import SMALL, client, run, spec
 
 pytestmark = pytest.mark.usefixtures("without_figures")
+
+
+def stored_launches(store, experiment):
+    return ExperimentRuns(store, store.connect(), experiment).launches
 
 
 def test_runs_of_launches_with_other_seeds_are_joined_and_the_difference_is_recorded(cli):
