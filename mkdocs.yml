@@ -53,6 +53,7 @@ nav:
       - how-to/use-your-own-files.md
       - how-to/compare-pipelines.md
       - how-to/change-a-pipeline.md
+      - how-to/develop-a-method.md
       - how-to/choose-channels.md
       - how-to/check-the-eyes.md
       - how-to/decode-a-new-person.md
@@ -74,6 +75,7 @@ nav:
       - Pipelines:
           - steps.md
           - pipelines.md
+          - own-code.md
           - neural.md
           - transfer.md
           - erp.md

@@ -9,8 +9,9 @@ from collections.abc import Iterator, Mapping
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Generic, TypeVar
 
-from bciexp.errors import SettingError, under, unknown
-from bciexp.settings import from_settings
+from bciexp.errors import SettingError, joined, under, unknown
+from bciexp.own_names import is_own_name, look_up_user_code
+from bciexp.settings import from_settings, json_safe
 
 T = TypeVar("T")
 Base = TypeVar("Base")
@@ -56,7 +57,22 @@ class Registry(Generic[T]):
         with under("name"):
             return self.canonical(name), self[str(name)]
 
-    def build(self: "Registry[type[Base]]", section: Any, base: type) -> tuple[str, Base]:
+    def look_up_any(self, name: Any, base: type, user_code: Mapping[str, Any]) -> tuple[str, Any]:
+        """Like `look_up`, but ``own.NAME`` gives a user's subclass or instance of ``base``."""
+        if not is_own_name(name):
+            return self.look_up(name)
+        with under("name"):
+            item = look_up_user_code(name, user_code)
+            if not issubclass(item if isinstance(item, type) else type(item), base):
+                cure = f"Derive it from bciexp's {base.__name__}"
+                raise SettingError(f"{name} is no {self.kind}. {cure}")
+            if lacking := sorted(getattr(item, "__abstractmethods__", ())):
+                raise SettingError(f"{name} lacks {joined(lacking)}. Define that")
+        return name, item
+
+    def build(
+        self: "Registry[type[Base]]", section: Any, base: type, user_code: Mapping[str, Any] = {}
+    ) -> tuple[str, Base]:
         """Return a section's name and the object that it describes.
 
         From Python, the section may already be an instance of ``base``, which is returned as it is.
@@ -65,8 +81,14 @@ class Registry(Generic[T]):
             instance: Any = section  # for the type checker
             return self.built_in_name(type(section)) or type(section).__name__, instance
         settings = section_mapping(section, self.kind)
-        name, cls = self.look_up(settings.pop("name"))
-        return name, from_settings(cls, settings)
+        name, item = self.look_up_any(settings.pop("name"), base, user_code)
+        if isinstance(item, type):
+            return name, from_settings(item, settings)
+        # The stored section of a user's instance repeats its settings.
+        for key, value in settings.items():
+            if value != json_safe(getattr(item, key, None)):
+                raise SettingError(f"{name} is an instance. Name its class, to set this", key)
+        return name, item
 
     def built_in_name(self, cls: type) -> str | None:
         """Return a class's name if it is built in, or else None. No plug-in is imported."""

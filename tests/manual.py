@@ -13,7 +13,7 @@ _FILE = re.compile(r"`([\w/]+\.(?:csv|db|edf|html|model|txt|yaml))`")
 
 @dataclass(frozen=True)
 class Save:
-    """A file for the reader to save: a block of YAML whose first line is its name, as a comment."""
+    """A file for the reader to save: a block of YAML or Python whose first line is its name, as a comment."""
 
     name: str
     text: str
@@ -51,7 +51,7 @@ def actions(markdown: str) -> Iterator[Save | Command | Shown | Named]:
         if language == "sh":
             lines = (shlex.split(line, comments=True) for line in text.splitlines())
             yield from (Command(words) for words in lines if words)
-        elif name := re.match(r"# (\w+\.yaml)\n", text):
+        elif name := re.match(r"# (\w+\.(?:yaml|py))\n", text):
             yield Save(name[1], text)
         elif language in ("text", "yml"):
             yield Shown(text, file if language == "yml" else None)

@@ -1,14 +1,15 @@
-"""The tutorial, followed word for word."""
+"""The tutorial, and the guide to a method of one's own, followed word for word."""
 
 import re
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import requests
 
-from tests.manual import Command, Named, Save, Shown, tutorial
-from tests.support import BCIEXP, free_port, started
+from tests.manual import Command, Named, Save, Shown, actions, tutorial
+from tests.support import BCIEXP, ROOT, free_port, started
 
 NUMBER = r"\d+(?:\.\d+)?"
 
@@ -57,17 +58,16 @@ def test_an_excerpt_may_differ_in_times_and_last_digits_only():
 
 def assert_the_ui_lists(pipelines):
     with started(*BCIEXP, "ui", "--port", str(free_port()), stdout=subprocess.PIPE) as ui:
-        address = next(line for line in ui.stdout if "http://" in line).strip()
-        base, experiment = re.match(r"(.*)/#/experiments/(\d+)", address).groups()
-        query = {"experiment_ids": [experiment]}
+        base = next(line for line in ui.stdout if "http://" in line).strip().rstrip("/")
+        query = {"experiment_ids": ["1"]}
         answer = requests.post(f"{base}/api/2.0/mlflow/runs/search", json=query, timeout=60)
     assert {run["info"]["run_name"] for run in answer.json()["runs"]} == pipelines
 
 
-@pytest.mark.slow
-def test_the_tutorial_does_what_it_says(cli):
+def follow(page_actions, cli):
+    """Do what a page says, and return the commands that it used."""
     output, commands = "", set()
-    for action in tutorial():
+    for action in page_actions:
         match action:
             case Save(name, text):
                 Path(name).write_text(text, encoding="utf-8")
@@ -85,6 +85,29 @@ def test_the_tutorial_does_what_it_says(cli):
                 assert Path(file).stat().st_size
             case _:
                 pytest.fail(f"the test cannot follow {action}")
+    return commands
+
+
+@pytest.mark.slow
+def test_the_tutorial_does_what_it_says(cli):
+    commands = follow(tutorial(), cli)
     assert commands == {"datasets", "init", "inspect", "run", "tune", "fit", "predict", "replay"}
     header, *rows = Path("labels.csv").read_text().splitlines()
     assert header.endswith(",in_training") and all(row.endswith(",False") for row in rows)
+
+
+@pytest.mark.slow
+def test_a_network_of_ones_own_is_searched_ablated_compared_and_fitted_again_only_if_edited(cli):
+    follow(actions((ROOT / "docs/how-to/develop-a-method.md").read_text()), cli)
+    monday, tuesday, wednesday = (
+        pd.read_csv(f"{day}/summary.csv", index_col="pipeline")["fit_s"]
+        for day in ("monday", "tuesday", "wednesday")
+    )
+    # A fold that is fitted again takes another time.
+    assert tuesday.drop("ts_lr").equals(monday)
+    assert set(tuesday.index[tuesday != wednesday]) == {"mine", "no_recentring"}
+    assert pd.read_csv("monday/comparisons.csv")["first"].tolist() == ["mine", "mine"]
+    assert pd.read_csv("monday/search.csv").filter(like="width").nunique().tolist() == [2]
+    assert "trained TinyNet" in Path("monday/methods.txt").read_text()
+    logged = {file.read_text() for file in Path("mlruns").rglob("code/layers.py")}
+    assert len(logged) == 2 and Path("layers.py").read_text() in logged

@@ -8,7 +8,7 @@ as branches, and joins their features. The steps before a union are copied into 
 ``[a, union: [b, c], d]`` becomes the branches ``[a, b]`` and ``[a, c]``, followed by ``d``.
 
 `runnable_entry` goes the other way, and turns a tuned pipeline into an entry for ``best.yaml``.
-In an entry, ``own.NAME`` refers to a class or an object that the user has passed in from Python.
+In an entry, ``own.NAME`` refers to a user's class or object, from ``--code`` or from Python.
 """
 
 import math
@@ -24,10 +24,7 @@ from bciexp.building.estimators import (
     UserCode,
     configure,
     is_estimator,
-    is_own_name,
     library_estimator,
-    look_up_user_code,
-    own_name,
     require_cloneable_settings,
     require_mapping,
     resolve_settings,
@@ -36,6 +33,7 @@ from bciexp.building.estimators import (
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.neural import Network
 from bciexp.neural.architectures import is_module
+from bciexp.own_names import is_own_name, look_up_user_code, name_in_file, own_name
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.library import in_packages, is_helper_class, library_class, public_name
 from bciexp.pipeline.recipe import Recipe
@@ -106,6 +104,8 @@ class Builder:
         if step is not last_step:
             with under(*step.place):
                 recipes = [replace(recipe, place=step.place) for recipe in self._new_recipes(step)]
+            for recipe in recipes:
+                _ = recipe.key  # a user's code is hashed as it is now, before any of it is fitted
             self._last_built[step.place] = step, recipes
         return recipes
 
@@ -150,17 +150,26 @@ class Builder:
         if not step.name:  # a bare Python object, which is in `step.code`
             return list(map(self._from_instance, unpack_pipeline(step.code)))
         if isinstance(step.code, PythonStep):  # a Python object with settings to change
-            item = step.code.item
-        elif is_own_name(step.name):
-            item = look_up_user_code(step.name, self._user_code)
+            with under(step.name):
+                return [self._from_python(step.code.item, require_mapping(step.settings))]
+        if is_own_name(step.name):
+            name, item = step.name, look_up_user_code(step.name, self._user_code)
         elif is_dotted(step.name):
             return [self._from_library(step)]
         else:
-            name = STEPS.canonical(step.name)
-            with under(step.name):
-                return [self._from_step_class(name, STEPS[name], step.settings)]
+            name, item = STEPS.canonical(step.name), STEPS[step.name]
+            if isinstance(item, type) and issubclass(item, Step):
+                with under(step.name):
+                    return [self._from_step_class(name, item, step.settings)]
+        if is_module(item):
+            raise SettingError(f"{name} is a torch module. Write `network: {{model: {name}}}`")
+        if not (hasattr(item, "fit") or hasattr(item, "transform")):
+            raise SettingError(f"{name} is no step. Make it a Step or a scikit-learn estimator")
         with under(step.name):
-            return [self._from_python(item, require_mapping(step.settings))]
+            recipe = self._from_python(item, require_mapping(step.settings))
+        if recipe.is_built_in:  # an instance of a built-in step
+            return [recipe]
+        return [replace(recipe, name=name.removeprefix("own."), written_as=name)]
 
     def _from_instance(self, item: Any) -> Recipe:
         """Make the recipe of a Python object that stands in a list of steps."""
@@ -180,7 +189,7 @@ class Builder:
         allowed = parameters_of(type(estimator))
         settings = {match_key(key, allowed): value for key, value in step.settings.items()}
         # Put the user's objects in place of their `own.NAME`s. The cache then sees that this step
-        # depends on code that it cannot hash.
+        # depends on their code.
         settings = resolve_settings(settings, self._user_code, libraries=False)
         name = f"{step.name.rpartition('.')[0].lower()}.{type(estimator).__name__}"
         return Recipe(name, estimator, settings, is_library=True, requests=requests_of(estimator))
@@ -193,6 +202,8 @@ class Builder:
             require_cloneable_settings(item)
         if not issubclass(cls, Step):
             estimator = configure(item, changes, self._user_code)
+            if not is_instance:  # every fold clones it, so try that now
+                estimator = configure(estimator, {}, self._user_code)
             return Recipe(name, estimator, requests=requests_of(estimator))
         if not is_instance:
             return self._from_step_class(name, cls, changes)
@@ -205,7 +216,11 @@ class Builder:
         self, name: str, cls: type[Step], written: Any, instance: Step | None = None
     ) -> Recipe:
         """Make the recipe of a `Step` class, with any metadata-routing requests of ``instance``."""
-        allowed = settings_of(cls)
+        try:
+            allowed = settings_of(cls)
+        except NameError as error:
+            cause = f"the types of its arguments must exist when it runs, but {error}"
+            raise SettingError(f"{cause}. Import that") from None
         written = require_mapping(written, allowed)
         resolved = resolve_settings(written, self._user_code, libraries=False)
         settings = check_settings(allowed, resolved)
@@ -299,34 +314,35 @@ def _without_inherited(entry: Mapping[str, Any], inherited: Mapping[str, Any]) -
 
 def _runnable_step(step: Recipe) -> StepSpec:
     if step.is_library or step.is_built_in:
-        return StepSpec(step.name, _runnable_value(step.settings, keeps_arrays=False))
+        return StepSpec(step.name, runnable_value(step.settings, keeps_arrays=False))
     if step.is_step_class:
-        name = STEPS.registered_name(step.source) or own_name(step.source)
-        return StepSpec(name, _runnable_value(step.settings, keeps_arrays=True))
-    return _runnable_estimator(step.source)
+        name = step.written_as or STEPS.registered_name(step.source) or own_name(step.source)
+        return StepSpec(name, runnable_value(step.settings, keeps_arrays=True))
+    return _runnable_estimator(step.source, step.written_as)
 
 
-def _runnable_estimator(estimator: Any) -> StepSpec:
+def _runnable_estimator(estimator: Any, written_as: str = "") -> StepSpec:
     defaults = parameters_of(type(estimator))
     settings = {name: getattr(estimator, name, default) for name, default in defaults.items()}
     dotted_name = public_name(type(estimator))
     # scikit-learn's metadata requests are set on the instance, so a dotted name would lose them.
     if dotted_name is None or has_own_requests(estimator):
-        return StepSpec(own_name(estimator), _runnable_value(settings, keeps_arrays=True))
+        name = written_as or own_name(type(estimator))
+        return StepSpec(name, runnable_value(settings, keeps_arrays=True))
     changed = {key: value for key, value in settings.items() if repr(value) != repr(defaults[key])}
-    return StepSpec(dotted_name, _runnable_value(changed, keeps_arrays=False))
+    return StepSpec(dotted_name, runnable_value(changed, keeps_arrays=False))
 
 
-def _runnable_value(value: Any, *, keeps_arrays: bool) -> Any:
+def runnable_value(value: Any, *, keeps_arrays: bool) -> Any:
     """Convert a setting to JSON values.
 
     An array becomes a list. With ``keeps_arrays`` it becomes ``{as_array: list}``, which is read
     back as an array.
     """
     if isinstance(value, Mapping):
-        return {k: _runnable_value(item, keeps_arrays=keeps_arrays) for k, item in value.items()}
+        return {k: runnable_value(item, keeps_arrays=keeps_arrays) for k, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_runnable_value(item, keeps_arrays=keeps_arrays) for item in value]
+        return [runnable_value(item, keeps_arrays=keeps_arrays) for item in value]
     if isinstance(value, np.ndarray) and keeps_arrays:
         return {AS_ARRAY: value.tolist()}
     if isinstance(value, np.ndarray | np.generic):
@@ -334,7 +350,7 @@ def _runnable_value(value: Any, *, keeps_arrays: bool) -> Any:
     if is_json(value):
         return value
     has_settings = hasattr(value, "get_params") or is_helper_class(type(value))
-    if isinstance(value, type) or not has_settings:
+    if isinstance(value, type) or name_in_file(value) or not has_settings:
         return own_name(value)
     estimator = _runnable_estimator(value)
     return {estimator.name: estimator.settings}

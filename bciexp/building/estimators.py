@@ -1,13 +1,12 @@
 """Estimators that a step or a setting names, and estimators that are passed in from Python.
 
 For safety, an experiment file can name only two kinds of code: a class of the allowed libraries, by
-its dotted name, and an object that the user passed to ``own=[...]`` in Python, as ``own.NAME``.
+its dotted name, and what the user has given with ``--code`` or ``own=[...]``, as ``own.NAME``.
 
 ``with under(key)`` adds a key to the place in the file that a `SettingError` points to.
 """
 
 import inspect
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,8 +15,10 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline as SklearnPipeline
 
+from bciexp.code_files import line_of
 from bciexp.errors import Place, Problems, SettingError, cause_of, under
 from bciexp.neural.architectures import is_module
+from bciexp.own_names import is_own_name, look_up_user_code
 from bciexp.pipeline.library import data_settings, in_packages, library_class
 from bciexp.settings import is_json, match_key, parameters_of, shown
 from bciexp.steps import STEPS
@@ -47,29 +48,11 @@ class PythonStep:
         return STEPS.built_in_name(self.cls) or self.cls.__name__
 
 
-def own_name(item: Any) -> str:
-    """Return the ``own.NAME`` of a class, a function or an instance."""
-    return "own." + getattr(item, "__name__", type(item).__name__)
-
-
-def is_own_name(name: Any) -> bool:
-    return isinstance(name, str) and bool(re.fullmatch(r"own\.[\w<>]+", name))
-
-
 def names_user_code(value: Any) -> bool:
     """Say whether an ``own.NAME`` occurs in a value, as a key or as a value at any depth."""
     if isinstance(value, Mapping):
         return names_user_code([*value, *value.values()])
     return any(map(names_user_code, value)) if isinstance(value, list) else is_own_name(value)
-
-
-def look_up_user_code(name: str, user_code: UserCode) -> Any:
-    if name not in user_code:
-        raise SettingError(
-            f"{name} stands for code of yours, which no file can hold. From Python, hand it in: "
-            f"run_experiment(file, own=[{name.removeprefix('own.')}])"
-        )
-    return user_code[name]
 
 
 def is_estimator(item: Any) -> bool:
@@ -142,7 +125,9 @@ def configure(
         estimator = item(**values) if is_class else clone(item)
     except Exception as error:
         cause = "cannot be made" if is_class else "must be an estimator that scikit-learn can clone"
-        raise SettingError(f"{cause}: {cause_of(error)}") from None
+        raise SettingError(
+            ": ".join(filter(None, [cause, line_of(error), cause_of(error)]))
+        ) from None
     return estimator.set_params(**values) if values and not is_class else estimator
 
 

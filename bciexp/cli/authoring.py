@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+import bciexp.cli.options as options
 from bciexp.cli.printing import print_settings, say
 from bciexp.errors import BciexpError
 from bciexp.findings import Finding, log_findings
@@ -62,25 +63,31 @@ def schema() -> None:
     print(json.dumps(experiment_schema(), indent=1))
 
 
-def pipelines() -> None:
+def pipelines(code: options.Code = None) -> None:
     """List the presets, and the steps with their settings."""
     from rich.text import Text
 
     import bciexp.neural  # noqa: F401 (it registers the steps that need torch)
+    from bciexp.own_names import OwnCode
     from bciexp.report.terminal import new_console, new_table
     from bciexp.settings import headline
     from bciexp.steps import STEPS
     from bciexp.steps.presets import PRESETS
 
+    own_steps = {
+        name: item
+        for name, item in OwnCode(code or ()).items()
+        if isinstance(item, type) and hasattr(item, "fit")
+    }
     console = new_console()
     table = new_table("preset", "steps")
     for name, preset in PRESETS.items():
         table.add_row(name, _preset_text(preset))
     console.print(table)
     console.print("\nSteps, with their scope and the defaults of their settings\n", style="bold")
-    for name in STEPS:
-        step = STEPS[name]
-        console.print(Text.assemble((name, "bold"), (f" [{step.scope}] ", "dim"), headline(step)))
+    for name, step in ({name: STEPS[name] for name in STEPS} | own_steps).items():
+        scope = getattr(step, "scope", "fitted")  # a plain estimator declares none
+        console.print(Text.assemble((name, "bold"), (f" [{scope}] ", "dim"), headline(step)))
         print_settings(console, step)
 
 

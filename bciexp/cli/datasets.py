@@ -11,6 +11,7 @@ import typer
 
 import bciexp.cli.options as options
 from bciexp.cli.printing import print_settings, say
+from bciexp.code_files import pointing_at_code
 from bciexp.errors import BciexpError, DataError, listing
 from bciexp.findings import lines
 
@@ -49,13 +50,16 @@ def list_datasets() -> None:
 
 
 @app.command()
-def show(name: Name, data: options.Data = None, settings: Settings = None) -> None:
+@pointing_at_code()
+def show(
+    name: Name, data: options.Data = None, settings: Settings = None, code: options.Code = None
+) -> None:
     """Show a dataset's classes, subjects, licence and settings."""
     from bciexp.datasets.subjects import subject_ranges
     from bciexp.report.terminal import new_console
     from bciexp.settings import headline
 
-    dataset = _open_dataset(name, data, settings)
+    dataset = _open_dataset(name, data, settings, code)
     console = new_console()
     try:
         subjects_on_disk = subject_ranges(dataset.subjects())
@@ -78,17 +82,19 @@ def show(name: Name, data: options.Data = None, settings: Settings = None) -> No
 
 
 @app.command()
+@pointing_at_code()
 def fetch(
     name: Name,
     subjects: Subjects = None,
     classes: Classes = None,
     data: options.Data = None,
     settings: Settings = None,
+    code: options.Code = None,
 ) -> None:
     """Download the files that are missing or damaged, and verify their checksums."""
     from bciexp.datasets.folder import FolderDataset
 
-    dataset = _open_dataset(name, data, settings)
+    dataset = _open_dataset(name, data, settings, code)
     if not hasattr(dataset, "root"):
         print(f"{dataset.name} has no files, so there is nothing to download.")
         return
@@ -130,18 +136,20 @@ def simulate(
 
 
 @app.command()
+@pointing_at_code()
 def check(
     name: Name,
     subjects: Subjects = None,
     classes: Classes = None,
     data: options.Data = None,
     settings: Settings = None,
+    code: options.Code = None,
 ) -> None:
     """Read the recordings, verify their checksums, and show what they hold."""
     from bciexp.paradigms.health_check import check_dataset
     from bciexp.report.terminal import new_console, new_table
 
-    dataset = _open_dataset(name, data, settings)
+    dataset = _open_dataset(name, data, settings, code)
     console = new_console()
     subject_ids = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
     health = check_dataset(dataset, subject_ids, _chosen_classes(dataset, classes))
@@ -159,16 +167,25 @@ def check(
     console.print("No damaged file was found.")
 
 
-def _open_dataset(name: str, folder: Path | None, settings: list[str] | None) -> "Dataset":
+def _open_dataset(
+    name: str, folder: Path | None, settings: list[str] | None, code: list[Path] | None
+) -> "Dataset":
     from bciexp.config.experiment_file import dataset_settings
-    from bciexp.datasets import DATASETS, get_dataset
-    from bciexp.settings import settings_of
+    from bciexp.datasets import DATASETS, Dataset
+    from bciexp.own_names import OwnCode, is_own_name
+    from bciexp.settings import check_settings, settings_of
 
     parsed = dataset_settings(settings or [])
-    if folder is not None and "root" in settings_of(DATASETS[name]):
+    if is_own_name(name):
+        _, source = DATASETS.look_up_any(name, Dataset, OwnCode(code or ()))
+    else:
+        source = DATASETS[name]
+    allowed = {} if isinstance(source, Dataset) else settings_of(source)
+    if folder is not None and "root" in allowed:
         parsed.values["root"] = folder
     with parsed.locating():  # so that an error names the --set flag at fault
-        return get_dataset(name, **parsed.values)
+        values = check_settings(allowed, parsed.values)
+        return source if isinstance(source, Dataset) else source(**values)
 
 
 def _chosen_classes(dataset: "Dataset", names: str | None) -> list[str]:

@@ -26,6 +26,7 @@ def inspect(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for inspect.html.")] = Path(),
     data: options.Folders = None,
     overrides: options.Overrides = None,
+    code: options.Code = None,
     jobs: options.Jobs = None,
     offline: options.Offline = False,
 ) -> None:
@@ -36,7 +37,11 @@ def inspect(
         from bciexp.inspection.diagnosis import finding_line
 
     launch_options = LaunchOptions(
-        overrides=overrides or (), data=options.folders(data), jobs=jobs, offline=offline
+        overrides=overrides or (),
+        data=options.folders(data),
+        own=code or (),
+        jobs=jobs,
+        offline=offline,
     )
     pages = inspect_experiment(file, out, launch_options)
     for page, findings in pages.items():
@@ -54,6 +59,7 @@ def run(
     device: options.Device = "auto",
     scheduler: options.Scheduler = None,
     overrides: options.Overrides = None,
+    code: options.Code = None,
     minutes: options.Minutes = None,
     dry_run: options.DryRun = False,
     no_cache: options.NoCache = False,
@@ -81,6 +87,7 @@ def run(
         launch_options = LaunchOptions(
             overrides=overrides,
             data=options.folders(data),
+            own=code or (),
             offline=offline,
             jobs=jobs,
             device=device,
@@ -115,6 +122,7 @@ def tune(
     device: options.Device = "auto",
     scheduler: options.Scheduler = None,
     overrides: options.Overrides = None,
+    code: options.Code = None,
     minutes: options.Minutes = None,
     dry_run: options.DryRun = False,
     no_cache: options.NoCache = False,
@@ -134,6 +142,7 @@ def tune(
         launch_options = LaunchOptions(
             overrides=overrides or (),
             data=options.folders(data),
+            own=code or (),
             offline=offline,
             jobs=jobs,
             device=device,
@@ -157,6 +166,9 @@ def tune(
             with writing_to(path, "--out"):
                 replace_file(path, yaml_text)
         print(f"Winner: {path}")
+        if code:
+            flags = [word for code_file in code for word in ("--code", str(code_file))]
+            print(f"        {shlex.join(['bciexp', 'fit', str(path), *flags])} --model PATH")
     _print_locations(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:
         raise typer.Exit(1)

@@ -14,6 +14,7 @@ from typer import Argument, Option
 import bciexp.cli.options as options
 from bciexp.cli.launching import launching
 from bciexp.cli.printing import say
+from bciexp.code_files import pointing_at_code
 from bciexp.errors import BciexpError, without_secrets
 from bciexp.outputs import LABELS
 
@@ -32,6 +33,7 @@ def fit(
     jobs: options.Jobs = None,
     device: options.Device = "auto",
     overrides: options.Overrides = None,
+    code: options.Code = None,
     minutes: options.Minutes = None,
     no_cache: options.NoCache = False,
     offline: options.Offline = False,
@@ -47,6 +49,7 @@ def fit(
         launch_options = LaunchOptions(
             overrides=overrides or (),
             data=options.folders(data),
+            own=code or (),
             offline=offline,
             jobs=jobs,
             device=device,
@@ -60,6 +63,8 @@ def fit(
         fitted = fit_launch(file, launch_options)
     _describe(fitted)
     print(f"Model:  {model}")
+    if code and any(step.has_own_code for step in fitted.fitted.pipeline.all_steps):
+        print("        It holds no code, so give `bciexp predict` the same --code.")
     if run_id := fitted.record.run_id:
         store = without_secrets(Store.at(tracking).url)
         say(f"MLflow: runs:/{run_id}/model\n        with MLFLOW_TRACKING_URI={shlex.quote(store)}")
@@ -88,6 +93,7 @@ def _describe(model: "Model") -> None:
             )
 
 
+@pointing_at_code()
 def predict(
     model: Annotated[Path, Argument(help="A file from `bciexp fit`.", metavar="MODEL")],
     source: Annotated[Path, Argument(help="A recording, or a dataset's folder.", metavar="INPUT")],
@@ -118,6 +124,7 @@ def predict(
     ] = None,
     device: options.Device = "cpu",
     settings: options.ReaderSettings = None,
+    code: options.Code = None,
 ) -> None:
     """Label the trials of new recordings."""
     LABELS.check(out, [model, source, calibration, submission])
@@ -136,7 +143,9 @@ def predict(
     if every is not None and adapt is None:  # with --every, adapt by default, as in live use
         adapt = True
     # An MTC-AIC3 entry covers motor imagery and SSVEP. --submission is the second model.
-    models = [load_model(path, device=device) for path in (model, submission) if path]
+    models = [
+        load_model(path, own=code or (), device=device) for path in (model, submission) if path
+    ]
     reader_settings = dataset_settings(settings or [])
     open_for_model = partial(
         open_input, settings=reader_settings.values, events=options.listed(events), every=every

@@ -36,6 +36,10 @@ Device = Annotated[
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster, in place of --jobs.")
 ]
+Code = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="Run this Python file, whose classes are then own.NAME."),
+]
 Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a setting, as in dataset.subjects=1-4."),

@@ -14,6 +14,7 @@ from typer import Argument, Option
 
 import bciexp.cli.options as options
 from bciexp.cli.printing import say
+from bciexp.code_files import pointing_at_code
 from bciexp.errors import BciexpError, SettingError
 from bciexp.outputs import REPLAY as REPLAY_OUTPUT
 
@@ -50,6 +51,7 @@ Network = Annotated[
 ]
 
 
+@pointing_at_code()
 def replay(
     model: CausalModel,
     source: Annotated[
@@ -72,6 +74,7 @@ def replay(
     network: Network = False,
     device: options.Device = "cpu",
     settings: options.ReaderSettings = None,
+    code: options.Code = None,
 ) -> None:
     """Play recordings through a causal model as a stream, or as an LSL stream."""
     if to_lsl is not None:
@@ -79,7 +82,9 @@ def replay(
             raise BciexpError("--to-lsl decodes nothing, so it has no --out. Use `bciexp live`")
         # With --to-lsl, MODEL is optional. A single argument is then INPUT, but arrives as `model`.
         model_path, source = (model, source) if source else (None, model)
-        _play_to_lsl(to_lsl, source, model_path, settings or [], speed=speed, network=network)
+        _play_to_lsl(
+            to_lsl, source, model_path, settings or [], code or [], speed=speed, network=network
+        )
         return
     has_lsl_only_flags = speed != 1 or network
     if source is None or out is None or has_lsl_only_flags:
@@ -97,7 +102,7 @@ def replay(
     from bciexp.report.replay_report import FILES, ReplayReport
 
     REPLAY_OUTPUT.check_folder(out, FILES, inputs=[model, source])
-    loaded_model = load_model(model, device=device)
+    loaded_model = load_model(model, own=code or (), device=device)
     reader_settings = dataset_settings(settings or [])
     cue_events = options.listed(events)
     replay_settings, rule = _stream_settings(
@@ -144,6 +149,7 @@ def _play_to_lsl(
     source: Path,
     model_path: Path | None,
     set_flags: list[str],
+    code: list[Path],
     *,
     speed: float,
     network: bool,
@@ -163,7 +169,7 @@ def _play_to_lsl(
             opened_input = input_without_model(source, reader_settings.values)
         else:
             opened_input = open_input(
-                load_model(model_path), source, reader_settings.values, needs_cues=False
+                load_model(model_path, own=code), source, reader_settings.values, needs_cues=False
             )
         say(configure(network=network))  # sets LSL up, and says which machines can see the stream
         recordings = ((run, read_continuous_run(opened_input, run)) for run in opened_input.runs)
@@ -171,6 +177,7 @@ def _play_to_lsl(
     say(f"Played {played_s:.0f} s{' of SIMULATED DATA' if opened_input.dataset.simulated else ''}.")
 
 
+@pointing_at_code()
 def live(
     model: CausalModel,
     stream: Annotated[str, Option(metavar="NAME", help="The LSL stream of the EEG.")],
@@ -204,6 +211,7 @@ def live(
     events: Events = None,
     network: Network = False,
     device: options.Device = "cpu",
+    code: options.Code = None,
 ) -> None:
     """Decode an LSL stream of this machine, and publish the decisions."""
     from bciexp.cli.decision_view import DecisionView
@@ -219,7 +227,7 @@ def live(
         raise BciexpError(f"--unit must be nV, uV, mV or V, not {unit!r}")
     if not (gap > 0 and (wait is None or wait > 0)):
         raise BciexpError("--gap and --wait must be seconds above 0")
-    loaded_model = load_model(model, device=device)
+    loaded_model = load_model(model, own=code or (), device=device)
     cue_events = options.listed(events)
     _, rule = _stream_settings(
         loaded_model,

@@ -19,6 +19,7 @@ from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.derived import Renamed
 from bciexp.datasets.in_memory import from_mne
 from bciexp.errors import BciexpError, Place, Problems, SettingError, listing, under, unknown
+from bciexp.own_names import is_own_name
 from bciexp.paradigms.layout import Span
 from bciexp.registry import section_mapping
 from bciexp.settings import Names, Setting, Window, check_settings, settings_of
@@ -28,6 +29,7 @@ Folder = str | os.PathLike[str]
 DataFolders = Folder | Mapping[str, Folder] | None
 """The value of ``--data``: one folder, or folders by dataset name, with "" for all the others."""
 
+_Source = type[Dataset] | Dataset  # what an entry's name stands for
 _Alias = Annotated[
     str,
     Field(
@@ -74,7 +76,12 @@ class DatasetEntry:
 
 
 def parse_datasets(
-    section: Any, data: DataFolders, subject_problems: Problems, *, reads_test_part: bool
+    section: Any,
+    data: DataFolders,
+    user_code: Mapping[str, Any],
+    subject_problems: Problems,
+    *,
+    reads_test_part: bool,
 ) -> list[DatasetEntry]:
     """Check the section. The places of the errors that it raises are relative to ``dataset``.
 
@@ -87,6 +94,7 @@ def parse_datasets(
 
     problems = Problems()
     settings_by_place: dict[Place, dict[str, Any]] = {}
+    sources: dict[str, _Source] = {}  # by the names in the tables
     for place, item in items.items():
         with problems.under(*place):
             is_empty_list = isinstance(item, list | tuple) and not item  # as if it were missing
@@ -96,21 +104,25 @@ def parse_datasets(
             elif hasattr(settings["name"], "shape"):
                 raise SettingError("is an array. Pass bciexp.datasets.from_arrays(X, y, sfreq=...)")
             # From Python, "name" may hold a `Dataset` object in place of a registered name.
-            if not isinstance(settings["name"], Dataset):
-                settings["name"], cls = DATASETS.look_up(settings["name"])
-                if reads_test_part:  # add the defaults that select the continuous test set
-                    settings = settings_to_read_continuous_part(cls) | settings
+            source = settings["name"]
+            if not isinstance(source, Dataset):
+                settings["name"], source = DATASETS.look_up_any(source, Dataset, user_code)
+                if is_own_name(settings["name"]) and not settings.get("as"):
+                    settings["as"] = _own_table_name(settings["name"], source)
+            if reads_test_part and isinstance(source, type):  # select the continuous test set
+                settings = settings_to_read_continuous_part(source) | settings
             _require_unique_name(settings, settings_by_place.values())
-            settings_by_place[place] = settings
+            settings_by_place[place], sources[table_name(settings)] = settings, source
     problems.raise_any()
 
-    roots = _roots_from_data_flag(list(settings_by_place.values()), data)
+    roots = _roots_from_data_flag(list(settings_by_place.values()), sources, data)
     entries = []
     for place, settings in settings_by_place.items():
         if table_name(settings) in roots:
             settings = settings | {"root": roots[table_name(settings)]}
         with problems.under(*place):
-            entries.append(_entry(settings, ("dataset", *place), subject_problems))
+            source = sources[table_name(settings)]
+            entries.append(_entry(settings, source, ("dataset", *place), subject_problems))
     problems.raise_any()
     return entries
 
@@ -119,6 +131,11 @@ def table_name(settings: Mapping[str, Any]) -> str:
     """Return a dataset's name in the result tables: its alias (``as``), or else its ``name``."""
     name = settings.get("as") or settings.get("name")
     return name.name if isinstance(name, Dataset) else str(name)
+
+
+def _own_table_name(name: str, source: _Source) -> str:
+    """Name the dataset ``own.NAME`` by its attribute ``name``, or without one as NAME."""
+    return name.removeprefix("own.") if source.name == Dataset.name else source.name
 
 
 def _require_unique_name(settings: Mapping[str, Any], earlier: Iterable[Mapping[str, Any]]) -> None:
@@ -132,12 +149,13 @@ def _require_unique_name(settings: Mapping[str, Any], earlier: Iterable[Mapping[
         )
 
 
-def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems) -> DatasetEntry:
+def _entry(
+    written: Mapping[str, Any], source: _Source, place: Place, subject_problems: Problems
+) -> DatasetEntry:
     """Check one dataset's settings, and build the dataset unless a `Dataset` was passed in."""
     written = dict(written)
     name_or_dataset = written.pop("name")
-    is_given = isinstance(name_or_dataset, Dataset)
-    own_definitions = {} if is_given else settings_of(DATASETS[name_or_dataset])
+    own_definitions = {} if isinstance(source, Dataset) else settings_of(source)
     # If a plug-in dataset has its own setting named like a common one, the dataset gets the value.
     # The exception is `subjects`, which is always handled here.
     common_definitions = {
@@ -147,8 +165,8 @@ def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems)
     }
     own_values = check_settings(own_definitions | common_definitions, written)
     common_values = {key: own_values.pop(key) for key in common_definitions}
-    dataset = name_or_dataset if is_given else DATASETS[name_or_dataset](**own_values)
-    section = {"name": dataset.name if is_given else name_or_dataset, **own_values}
+    dataset = source if isinstance(source, Dataset) else source(**own_values)
+    section = {"name": getattr(name_or_dataset, "name", name_or_dataset), **own_values}
 
     classes = common_values.get("classes")  # a list selects classes, and a mapping renames them
     new_names: dict[str, str | None] = {}
@@ -172,7 +190,7 @@ def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems)
         new_class_names=list(dict.fromkeys(filter(None, new_names.values()))),
         section=section | {key: value for key, value in common_values.items() if value is not None},
         place=place,
-        is_given=is_given,
+        is_given=source is name_or_dataset,
     )
 
 
@@ -193,14 +211,16 @@ def _new_class_names(dataset: Dataset, written: Mapping[str, str | None]) -> dic
     return new_names
 
 
-def _roots_from_data_flag(datasets: list[dict[str, Any]], data: DataFolders) -> dict[str, Path]:
+def _roots_from_data_flag(
+    datasets: list[dict[str, Any]], sources: Mapping[str, _Source], data: DataFolders
+) -> dict[str, Path]:
     """Return the root that ``--data`` gives to each dataset, by its name in the tables."""
     named_folders: dict[str, Any] = dict(data) if isinstance(data, Mapping) else {"": data}
     unnamed_folder = named_folders.pop("", None)
     with_root = {  # the datasets that have the setting `root`
         table_name(settings): settings
         for settings in datasets
-        if isinstance(settings["name"], str) and "root" in settings_of(DATASETS[settings["name"]])
+        if isinstance(cls := sources[table_name(settings)], type) and "root" in settings_of(cls)
     }
     roots = {
         _dataset_named(name, with_root): Path(folder) for name, folder in named_folders.items()

@@ -11,7 +11,6 @@ from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import BeforeValidator, Field
 
-from bciexp.building.estimators import own_name
 from bciexp.config.dataset_section import DataFolders, DatasetEntry, parse_datasets
 from bciexp.config.paradigm_section import ScoredDataset, parse_paradigm, scored_datasets
 from bciexp.config.pipeline_section import PipelineSection, parse_pipelines
@@ -25,6 +24,7 @@ from bciexp.evaluation.metrics import METRICS
 from bciexp.findings import Finding
 from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_experiment
 from bciexp.online.rule import Replay
+from bciexp.own_names import OwnCode
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
@@ -118,6 +118,7 @@ class Experiment:
     skipped : for each pipeline that does not suit this dataset, the reasons
     optional : the pipelines that may be skipped on every dataset without an error
     chosen_on : for a file that `bciexp tune` wrote, hashes of the data that it was tuned on
+    given_sources : the text of the files of ``--code``, and of those that they import, by name
     """
 
     name: str
@@ -143,6 +144,7 @@ class Experiment:
     published: Published | None
     chosen_on: list[str]
     findings: tuple[Finding, ...]
+    given_sources: Mapping[str, bytes]
 
     @property
     def dataset(self) -> Dataset:
@@ -215,7 +217,7 @@ class Experiment:
 
 
 def parse(
-    values: Any, default_name: str, data: DataFolders, user_code: Sequence[Any] = ()
+    values: Any, default_name: str, data: DataFolders, user_code: OwnCode | None = None
 ) -> list[Experiment]:
     """Check an experiment, and return an `Experiment` for each dataset that is scored.
 
@@ -225,12 +227,13 @@ def parse(
     if not isinstance(values, Mapping):
         content = "is empty" if values is None else f"holds {shown(values)}"
         raise SettingError(f"{content}, not `key: value` lines. `bciexp init` writes an example")
+    user_code = OwnCode() if user_code is None else user_code
     problems = Problems()
     sections = _check_sections(current_experiment(values), default_name, problems)
 
     evaluation_name, evaluation = "", None
     with problems.under("evaluation"):
-        evaluation_name, evaluation = EVALUATIONS.build(sections.evaluation, Evaluation)
+        evaluation_name, evaluation = EVALUATIONS.build(sections.evaluation, Evaluation, user_code)
     replay: Replay | Literal[False] | None = None
     with problems.under("replay"):
         replay = _parse_replay(sections.replay)
@@ -240,7 +243,9 @@ def parse(
         # Some official test sets are continuous recordings without trials. They are read only if a
         # holdout evaluation will replay them.
         reads_test_part = sections.replay not in (None, False) and isinstance(evaluation, Holdout)
-        entries = parse_datasets(sections.dataset, data, problems, reads_test_part=reads_test_part)
+        entries = parse_datasets(
+            sections.dataset, data, user_code, problems, reads_test_part=reads_test_part
+        )
     all_scored: list[ScoredDataset] = []
     with problems.under():
         all_scored = scored_datasets(entries, sections.paradigm, evaluation)
@@ -251,11 +256,10 @@ def parse(
         with problems.under():
             _, unresolved = parse_paradigm(sections.paradigm, "motor_imagery")
         paradigms = [unresolved]
-    code_by_name = {own_name(item): item for item in user_code}  # as "own.NAME"
     pipeline_sections: list[PipelineSection] = []
     for paradigm in paradigms:
         with problems.under("pipelines"):
-            pipeline_sections.append(parse_pipelines(sections.pipelines, paradigm, code_by_name))
+            pipeline_sections.append(parse_pipelines(sections.pipelines, paradigm, user_code))
 
     reference = sections.reference
     if reference and pipeline_sections:
@@ -304,6 +308,7 @@ def parse(
             published=published,
             chosen_on=sections.chosen_on,
             findings=tuple(scored.findings),
+            given_sources=user_code.sources,
         )
         experiments.append(experiment)
     return experiments

@@ -26,6 +26,7 @@ from bciexp.config.yaml_source import YamlSource, parse_flag_value, read_experim
 from bciexp.datasets import DATASETS
 from bciexp.errors import BciexpError, Place, SettingError, joined, unknown
 from bciexp.findings import Finding
+from bciexp.own_names import OwnCode, is_own_name
 from bciexp.pipeline.tree import Pipeline
 from bciexp.registry import section_mapping
 from bciexp.settings import has_key
@@ -53,7 +54,7 @@ class ExperimentFile:
     path_or_mapping: PathOrMapping
     overrides: Sequence[str]
     data: DataFolders
-    user_code: Sequence[Any]
+    user_code: OwnCode
     source: YamlSource
 
     @classmethod
@@ -65,9 +66,10 @@ class ExperimentFile:
         data: DataFolders = None,
         own: Sequence[Any] = (),
     ) -> Self:
-        """Read the experiment. ``own`` lists the user's classes and functions that it names."""
+        """Read the experiment. ``own`` lists the user's files and objects, as in `OwnCode`."""
         overrides = [overrides] if isinstance(overrides, str) else overrides
-        return cls(experiment, overrides, data, own, load(experiment, overrides))
+        source = load(experiment, overrides)
+        return cls(experiment, overrides, data, OwnCode(own), source)
 
     def locating(self) -> AbstractContextManager[None]:
         """Return a context that adds the file name and the line to any `SettingError`."""
@@ -214,6 +216,8 @@ def _look_up_datasets(new: Any, entries: Mapping[str, Any]) -> Any:
         return new
     if match := match_start([new], entries):
         return entries[match.key]
+    if is_own_name(new):
+        return new
     try:
         DATASETS.look_up(new)  # only checks that the name is registered
     except SettingError:

@@ -114,12 +114,7 @@ def _step_schema() -> Schema:
 def _dataset_section() -> Schema:
     common_keys = {key: setting.schema for key, setting in COMMON_SETTINGS.items()}
     common_keys["subjects"] = {"description": "an id, a list, or 1-16, 20"}
-    from_moabb = {
-        "type": ["string", "object"],
-        "pattern": "^moabb:",
-        "properties": {"name": {"pattern": "^moabb:"}},
-    }
-    dataset = _any_of(*_registered_section(DATASETS, common_keys)["anyOf"], from_moabb)
+    dataset = _any_of(*_registered_section(DATASETS, common_keys)["anyOf"], _named("^moabb:"))
     # One dataset or a list of them. In the finished schema, the $ref points at `dataset` above.
     return _any_of(dataset, {"type": "array", "items": {"$ref": "#/properties/dataset/anyOf/0"}})
 
@@ -127,11 +122,24 @@ def _dataset_section() -> Schema:
 def _registered_section(registry: Registry[Any], extra_keys: Schema) -> Schema:
     """Allow the bare name of a registered class, or its name with its settings."""
     options: list[Schema] = [{"enum": list(registry)}]
+    if registry is not PARADIGMS:
+        options.append(_named(r"^own\."))
     for name in registry:
         schema = _settings_schema(registry[name])
         keys = {"name": {"const": name}, **extra_keys, **schema["properties"]}
         options.append(schema | {"properties": keys})
     return _any_of(*options)
+
+
+def _named(pattern: str) -> Schema:
+    """Allow a name of this pattern, bare or with any settings."""
+    name = {"pattern": pattern}
+    return {
+        "type": ["string", "object"],
+        **name,
+        "properties": {"name": name},
+        "required": ["name"],
+    }
 
 
 def _settings_schema(cls: type, *, searchable: bool = False) -> Schema:

@@ -36,8 +36,8 @@ Lifetime = Literal["lasting", "launch", "draft"]
 """How long an entry is kept.
 
 - ``lasting``: until the cache is full.
-- ``launch``: until this invocation of bciexp ends, for a value that depends on a user's code. The
-  key cannot reflect changes to that code.
+- ``launch``: until this invocation of bciexp ends, for a value that depends on a user's code
+  whose changes the key cannot reflect.
 - ``draft``: until a network's training ends, for its checkpoints.
 """
 
@@ -58,10 +58,15 @@ class Cache:
     """Values by key, in a folder that any number of processes may share."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.launch_folder = folder / "scratch" / process_mark()  # a unique id of this process
+        self._launch = process_mark()  # a unique id of this process
         self._version = code_version()
         self._has_warned = False
+        self.use_folder(folder)
+
+    def use_folder(self, folder: Path) -> None:
+        """Keep the entries in this folder, which a worker on another machine may have to change."""
+        self.folder = folder
+        self.launch_folder = folder / "scratch" / self._launch
         try:
             make_private_cache(folder)
         except OSError as error:

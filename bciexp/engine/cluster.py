@@ -14,6 +14,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, Self
 
+from bciexp.cache_folder import cache_folder
 from bciexp.engine.pool import (
     C,
     ItemListener,
@@ -22,10 +23,12 @@ from bciexp.engine.pool import (
     R,
     T,
     adopt_context,
+    call_in_worker,
     event_line,
     one_thread,
     read_event_line,
 )
+from bciexp.engine.workload import Workload
 from bciexp.errors import BciexpError, InstallError, WorkerDied, without_secrets
 from bciexp.hashing import code_version
 from bciexp.memory import size_text
@@ -220,4 +223,7 @@ def _run(function: Callable[[Any, T], R], index: int, item: T, origin: _Origin, 
         if Path(origin.working_folder).is_dir():  # so relative paths mean what they do to the user
             stack.enter_context(chdir(origin.working_folder))
         context = adopt_context(PackedContext(origin.token, packed), origin.rank(worker.address))
-        return function(context, item)
+        if isinstance(context, Workload) and context.cache and context.resumes:
+            has_own = os.environ.get("BCIEXP_CACHE")
+            context.cache.use_folder(cache_folder() if has_own else context.cache.folder)
+        return call_in_worker(function, context, item)

@@ -85,8 +85,8 @@ def storage_points(chain: Pipeline) -> frozenset[int]:
     if steps and steps[0].source is PickChannels and not chain.n_continuous:
         points.add(0)
 
-    # The output of a user's step cannot be reused by a later command, so store its input too.
-    users_steps = [index for index, step in enumerate(steps) if not step.is_cacheable]
+    # The output of a user's step is lost when its code changes, so store its input too.
+    users_steps = [index for index, step in enumerate(steps) if step.has_own_code]
     if users_steps and chain.n_continuous <= users_steps[0] < main_point:
         points.add(users_steps[0])
 

@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bciexp.errors import FATAL, described
+from bciexp.code_files import located
+from bciexp.errors import FATAL
 from bciexp.online.replay import Replayed
 from bciexp.pipeline.prediction import Prediction
 from bciexp.tuning.history import History
@@ -65,7 +66,7 @@ def attempt(compute: Callable[[], Outcome]) -> Outcome:
         except FATAL:
             raise
         except Exception as error:
-            outcome = Outcome(error=described(error), traceback=traceback.format_exc())
+            outcome = Outcome(error=located(error), traceback=traceback.format_exc())
     first_lines = [str(item.message).strip().partition("\n")[0].rstrip(":") for item in caught]
     distinct_warnings = tuple(dict.fromkeys([*outcome.warnings, *first_lines]))
     return replace(outcome, warnings=distinct_warnings)

@@ -25,10 +25,11 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, Self, TypeVar
 
-import cloudpickle
 import loky
 from threadpoolctl import threadpool_limits
 
+from bciexp.code_files import pointing_at_code
+from bciexp.engine import parcel
 from bciexp.engine.signals import STOP_SIGNALS, handlers_delayed, signals_blocked
 from bciexp.errors import BciexpError, WorkerDied
 from bciexp.memory import keep_freed_memory
@@ -114,7 +115,7 @@ class Pool:
         """Yield ``(index, function(context, item))`` for each item, in the order that they end.
 
         Each worker receives the context once, so the context's caches serve later items too.
-        The context is sent with cloudpickle, so it may hold classes from a script or a notebook.
+        The context may hold a user's classes, whose code is sent with it.
         ``on_device`` has the indices of the items that use a GPU.
         """
         if self._workers is None:
@@ -162,7 +163,7 @@ class Pool:
         """Pickle a context, unless it is the same object as in the last call."""
         if self._last_packed is None or self._last_packed[0] is not context:
             try:
-                content = cloudpickle.dumps(context)
+                content = parcel.packed(context)
             except Exception as error:
                 raise BciexpError(
                     f"the experiment cannot be sent to worker processes ({error}). Use jobs=1"
@@ -353,9 +354,15 @@ def adopt_context(packed: PackedContext, number: int) -> Any:
     if _state.token != packed.token:
         _state.token = ""  # so that no token is left without its context if unpickling fails
         _state.context = None  # frees the old one's memory first
-        _state.context = pickle.loads(packed.content)  # safe: the command pickled it
+        with pointing_at_code():
+            _state.context = parcel.unpacked(packed.content)
         _state.token = packed.token
     return _state.context
+
+
+def call_in_worker(function: Callable[[C, T], R], context: C, item: T) -> R:
+    with pointing_at_code():  # an error's frames do not reach the command
+        return function(context, item)
 
 
 def event_line(index: int, event: ProgressEvent) -> str:
@@ -393,7 +400,7 @@ def _receive_context(packed: PackedContext, number: int) -> None:
 
 def _run_item(function: Callable[[Any, T], R], index: int, item: T, *, sends_events: bool) -> R:
     with listening(partial(_send_event, index)) if sends_events else nullcontext():
-        return function(_state.context, item)
+        return call_in_worker(function, _state.context, item)
 
 
 def _send_event(index: int, event: ProgressEvent) -> None:

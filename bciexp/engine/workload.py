@@ -69,7 +69,7 @@ class Workload:
     occludes : whether a few folds measure occlusion (see `is_occluded`)
     resumes : whether the cache is persistent, so that training checkpoints are worth saving
     has_time_budget : whether ``--minutes`` decides the number of search trials
-    launch_id : tells this launch's studies of a user's code from those of other launches
+    launch_id : tells this launch's studies of code that cannot be cached from those of others
     """
 
     trials: Trials

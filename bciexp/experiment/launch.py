@@ -16,6 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from bciexp.code_files import pointing_at_code
 from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import Experiment
 from bciexp.config.experiment_file import ExperimentFile, PathOrMapping
@@ -173,6 +174,8 @@ def launched(
         plans = make_plans(experiments, trials, purpose)
         _load_libraries(plans, pool, offline=not options.may_download)
         _log_findings(plans)
+        if options.resumes:
+            _log_uncached(plans)
         until_workers_stop.enter_context(stage("Starting the work"))
         open_cache = cache(lambda: until_workers_stop.enter_context(opened_cache(options.resumes)))
         yield Launch(plans, pool, devices, options, until_workers_stop, until_end, open_cache)
@@ -188,7 +191,12 @@ def opened_experiment(
     """
     file = ExperimentFile.open(source, options.overrides, data=options.data, own=options.own)
     offline = not options.may_download
-    with file.locating(), in_context(offline=offline), stage("Checking the experiment"):
+    with (
+        file.locating(),
+        pointing_at_code(),
+        in_context(offline=offline),
+        stage("Checking the experiment"),
+    ):
         experiments = file.experiments()
         for experiment in experiments:
             with errors_on_dataset(experiment, is_one_of_several=len(experiments) > 1):
@@ -335,6 +343,14 @@ def _load_for_pipeline(context: tuple[list[tuple[Place, Pipeline]], bool], index
     place, pipeline = pipelines[index]
     with under(*place), in_context(offline=offline):
         pipeline.load_libraries()
+
+
+def _log_uncached(plans: Sequence[Plan]) -> None:
+    """Say which pipelines a later launch will have to fit again, and why."""
+    pipelines = (pipeline for plan in plans for pipeline in plan.experiment.pipelines)
+    gaps = {p.name: step.trace.gap for p in pipelines for step in p.all_steps if step.trace.gap}
+    for name, gap in gaps.items():
+        _log.info(f"{name} is not kept for later launches, as {gap}.")
 
 
 def _log_findings(plans: Sequence[Plan]) -> None:

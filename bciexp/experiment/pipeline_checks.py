@@ -280,12 +280,13 @@ def _third_party_branches(pipeline: Pipeline) -> list[Pipeline]:
 
     The kind of a third-party step's output is known only by running it.
     """
-    # A branch with a user's step is not cacheable. Keying by place removes duplicates.
+    # Keying by place removes duplicates.
     branches = {
         branch.place: branch
         for node in pipeline.nodes()
         for branch in node.branches
-        if branch.is_cacheable and any(step.is_library for step in branch.steps)
+        if any(step.is_library for step in branch.steps)
+        and not any(step.has_own_code for step in branch.all_steps)
     }
     return list(branches.values())
 

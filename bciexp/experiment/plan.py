@@ -16,7 +16,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bciexp.code_trace import merged_sources, trace_code
 from bciexp.config.experiment import Experiment
+from bciexp.datasets.derived import source_of
 from bciexp.engine.cache import Cache
 from bciexp.engine.workload import Workload
 from bciexp.errors import Problems, SettingError, under
@@ -47,7 +49,7 @@ from bciexp.experiment.skipping import (
     without_pipelines,
 )
 from bciexp.findings import Finding, lines
-from bciexp.hashing import code_version, package_versions
+from bciexp.hashing import code_version, digest, package_versions
 from bciexp.neural.pretraining_checks import require_unseen_dataset
 from bciexp.paradigms.trials import Trials, subjects_by_dataset
 from bciexp.pipeline.tree import Pipeline
@@ -94,6 +96,17 @@ class Plan:
         experiment = self.experiment
         return plan_controls(
             experiment.controls, self.trials, experiment.paradigm, experiment.pipelines
+        )
+
+    @cached_property
+    def own_sources(self) -> dict[str, bytes]:
+        """The text of the user's files of code, by their relative names."""
+        experiment = self.experiment
+        datasets = [source_of(entry.dataset) for entry in experiment.entries]
+        classes = list(map(type, [*datasets, experiment.evaluation]))
+        of_pipelines = (pipeline.own_sources for pipeline in experiment.pipelines)
+        return merged_sources(
+            [experiment.given_sources, *of_pipelines, trace_code(classes).sources]
         )
 
     def with_searches(self, change: Callable[[TunedPipeline], Pipeline]) -> "Plan":
@@ -160,6 +173,8 @@ class Plan:
             versions={"python": sys.version.split()[0], "bciexp": __version__} | package_versions(),
             git_commit=git_commit,
             git_dirty=git_dirty,
+            own_code={name: digest(text) for name, text in self.own_sources.items()},
+            own_sources=self.own_sources,
         )
 
 

@@ -79,7 +79,7 @@ def run_experiment(
     cache : whether to reuse cached work from earlier calls, and to keep this call's
     plain : refit everything from the files in every fold, sharing nothing. Slow; for checks.
     offline : never download
-    own : your classes, estimators and functions that the file names, as in ``own.MyStep``
+    own : your Python files, or the objects themselves, that names such as ``own.MyStep`` refer to
     dry_run : only check the experiment against its data, print the work that it would take, and
         return None
 

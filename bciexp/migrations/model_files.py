@@ -10,6 +10,7 @@ step that *adapts* to a new subject, such as an alignment, stores what it learne
 | 3 | adapting to the predicted trials only if their classes are mixed; before, always |
 | 4 | an ``adaptation`` for each branch, and no optional keys |
 | 5 | the ``weights`` of a blend |
+| 6 | the ``sources`` on the scalp, and how a step's settings name a user's code (``written``) |
 
 Loading finds a built-in class by its name alone, so moving a class needs no migration.
 """
@@ -20,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-MODEL_FORMAT = 5
+MODEL_FORMAT = 6
 
 _COVARIANCE_STEPS = ("covariance", "torch_covariance")
 
@@ -40,7 +41,18 @@ def current_model(
         manifest = _pipeline_from_format_3(manifest, manifest["classes"])
     if stored_format <= 4:
         manifest = _without_weights(manifest)
+    if stored_format <= 5:
+        manifest = _without_written_code(manifest) | {"sources": None}
     return manifest, parts
+
+
+def _without_written_code(stored: Mapping[str, Any]) -> dict[str, Any]:
+    steps = [{"written": {}, **step} for step in stored["steps"]]
+    return {
+        **stored,
+        "steps": steps,
+        "branches": list(map(_without_written_code, stored["branches"])),
+    }
 
 
 def _without_weights(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,16 +8,20 @@ loads a skops archive only if every class and function in it is trusted here, or
 import io
 import json
 import zipfile
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from bciexp.code_files import plain_name
 from bciexp.errors import BciexpError, listing
+from bciexp.own_names import OwnCode
 from bciexp.pipeline.library import full_name, in_packages
 from bciexp.pipeline.step import Step
 from bciexp.settings import is_json
@@ -88,29 +92,49 @@ def encoded(value: Any, path: str, parts: Parts) -> dict[str, Any]:
     return {"skops": f"{path}.skops"}
 
 
-def decoded(stored: Mapping[str, Any], parts: Parts, handed_in: Collection[str] = ()) -> Any:
-    """Rebuild an `encoded` value. ``handed_in`` has the `portable_name` of each user's class."""
+def decoded(stored: Mapping[str, Any], parts: Parts, own: OwnCode | None = None) -> Any:
+    """Rebuild an `encoded` value, which may hold the user's classes and functions in ``own``."""
     if "value" in stored:
         return stored["value"]
     if "items" in stored:
-        return {key: decoded(item, parts, handed_in) for key, item in stored["items"].items()}
+        return {key: decoded(item, parts, own) for key, item in stored["items"].items()}
     if "array" in stored:
         return np.load(io.BytesIO(parts[stored["array"]]), allow_pickle=False)
     import skops.io
 
-    archive = _with_current_modules(parts[stored["skops"]])
+    archive = _with_nodes_changed(parts[stored["skops"]], _relocated)
     names = skops.io.get_untrusted_types(data=archive)  # those that skops does not trust itself
-    unknown = [name for name in names if not (portable_name(name) in handed_in or is_trusted(name))]
-    if unknown:
+    handed_in = {name: find_code(name, own) for name in names if not is_trusted(name)}
+    if unknown := [name for name, item in handed_in.items() if item is None]:
         raise needs_code(sorted(unknown))
-    return skops.io.loads(archive, trusted=names)
+    # skops finds a class by its module, whose name changes with the content of a --code file.
+    new_names = {name: full_name(item) for name, item in handed_in.items()}
+    archive = _with_nodes_changed(archive, partial(_renamed, new_names))
+    return skops.io.loads(archive, trusted=[new_names.get(name, name) for name in names])
+
+
+def find_code(name: str, own: OwnCode | None) -> Any:
+    """Return what the user has given for a dotted name of a model file, or None."""
+    if own is None:
+        return None
+    name = portable_name(name)
+    module, _, attribute = name.rpartition(".")
+    in_files = (
+        getattr(import_module(other), attribute, None)
+        for other in own.files
+        if plain_name(other) == module
+    )
+    if same := [item for item in (*own.objects, *in_files) if code_name(item) == name]:
+        return same[0]
+    moved = own.get(f"own.{attribute}")  # its file has another name now, or was a script
+    return moved if isinstance(moved, type | FunctionType) else None
 
 
 def needs_code(names: list[str]) -> BciexpError:
     """Make the error for a model that needs user-defined classes which were not passed."""
     return BciexpError(
-        f"uses {listing(names)}, and a model file holds no code. From Python, pass that to "
-        "load_model(path, own=[...])"
+        f"uses {listing(map(plain_name, names))}, and a model file holds no code. Name its file "
+        "with --code FILE. From Python, pass the file or the object to load_model(path, own=[...])"
     )
 
 
@@ -142,7 +166,7 @@ def portable_name(name: str) -> str:
     >>> portable_name("bciexp.steps.anywhere.CSP"), portable_name("mine.CSP")
     ('bciexp.steps.CSP', 'mine.CSP')
     """
-    module, _, attribute = name.rpartition(".")
+    module, _, attribute = plain_name(name).rpartition(".")
     return f"{_built_in_package(module) or module}.{attribute}"
 
 
@@ -156,25 +180,32 @@ def _built_in_package(module: str) -> str | None:
     return next((name for name in _BUILT_IN_PACKAGES if f"{module}.".startswith(f"{name}.")), None)
 
 
-def _with_current_modules(archive: bytes) -> bytes:
-    """Point each built-in class in a skops archive to the module that defines it in this release.
-
-    A user's estimator may hold built-in steps, and skops finds a class by its module.
-    """
+def _with_nodes_changed(archive: bytes, change: Callable[[dict[str, Any]], Any]) -> bytes:
+    """Apply a function to each node of the schema in a skops archive."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(archive)) as stored:
-        schema = stored.read("schema.json")
-        if b'"bciexp.' not in schema:
+        old = stored.read("schema.json")
+        if (new := json.loads(old, object_hook=change)) == json.loads(old):
             return archive
-        schema = json.dumps(json.loads(schema, object_hook=_relocated)).encode()
+        schema = json.dumps(new).encode()
         with zipfile.ZipFile(buffer, "w") as current:
             for name in stored.namelist():
                 current.writestr(name, schema if name == "schema.json" else stored.read(name))
     return buffer.getvalue()
 
 
+def _renamed(new_names: Mapping[str, str], node: dict[str, Any]) -> dict[str, Any]:
+    if (new := new_names.get(f"{node.get('__module__')}.{node.get('__class__')}")) is None:
+        return node
+    module, _, name = new.rpartition(".")
+    return node | {"__module__": module, "__class__": name}
+
+
 def _relocated(node: dict[str, Any]) -> dict[str, Any]:
-    """Update the module of a skops schema node, if the node is of a built-in class."""
+    """Point the node of a built-in class to the module that defines it in this release.
+
+    A user's estimator may hold built-in steps, and skops finds a class by its module.
+    """
     package = _built_in_package(str(node.get("__module__")))
     if package is None:
         return node

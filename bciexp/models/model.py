@@ -262,7 +262,7 @@ def load_model(
 
     Parameters
     ----------
-    own : your classes or ``nn.Module`` instances that the model was fitted with
+    own : your Python files, classes or ``nn.Module`` instances that the model was fitted with
     device : for torch, as in `run_experiment`
     """
     return Model(**read_model(Path(path).expanduser(), own, check_spelling(device)))

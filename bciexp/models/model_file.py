@@ -9,6 +9,7 @@ library update that changes the model's output.
 
 import io
 import json
+import logging
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -20,21 +21,27 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from bciexp.code_files import line_of, located
+from bciexp.code_trace import trace_code
 from bciexp.data.archive import most_unpacked
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import BciexpError, InstallError, SettingError, cause_of
+from bciexp.errors import BciexpError, InstallError, SettingError, cause_of, joined
+from bciexp.hashing import digest
 from bciexp.migrations.model_files import MODEL_FORMAT, current_model
-from bciexp.models.estimator_state import Parts, code_name, decoded, encoded
+from bciexp.models.estimator_state import Parts, decoded, encoded
 from bciexp.models.stored_pipeline import PipelineReader, pipeline_json
 from bciexp.models.training_sets import TrainingSet, TrainingSets
 from bciexp.online.decoder import Decoder, new_rows, new_walk
 from bciexp.outputs import MODEL as MODEL_OUTPUT
+from bciexp.own_names import OwnCode
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.rows import CuedRun
 from bciexp.spec.record import ModelRecord
 
+_log = logging.getLogger("bciexp")
 _layout_from_json = TypeAdapter(Layout).validate_python
+_OLD_CODE_OR_REFIT = "Give the code that it was fitted with, or fit it again"
 _N_NOISE_TRIALS = 4
 _NOISE_SD_UV = 10  # a typical EEG amplitude
 _SCORE_TOLERANCE = 1e-2  # allows for rounding differences between machines
@@ -80,11 +87,13 @@ def write_model(
 def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
     """Read a model file of any format version, and return the fields of its `Model`.
 
-    ``own`` has the user-defined classes and torch modules that the model needs.
+    ``own`` has the user's files, classes and torch modules that the model needs.
     """
+    user_code, changed = OwnCode(own), ""
     try:
         manifest, parts = current_model(*_read_archive(path))  # migrates older formats
-        user_code = {code_name(item): item for item in own}
+        record = ModelRecord.from_json(manifest["about"])
+        changed = _changed_files(record, user_code)
         decoder = Decoder(
             fitted=PipelineReader(parts, user_code, device).read(manifest),
             layout=_layout_from_json(manifest["layout"]),
@@ -92,14 +101,13 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
             seed=int(manifest["seed"]),
             amplitude=float(manifest["amplitude"]),
         )
-        record = ModelRecord.from_json(manifest["about"])
         training = manifest["training"]
         fields = vars(decoder) | {
             "record": record,
             "training_sets": _read_training_sets(training, parts) if training else None,
             "n_labelled": int(manifest["n_labelled"]),
             "always_adapts": bool(manifest["always_adapts"]),
-            "sources": manifest.get("sources"),
+            "sources": manifest["sources"],
         }
         scores_match = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
     except InstallError:
@@ -112,8 +120,18 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
         # `SettingError` means an invalid stored setting, and so counts as damage.
         if isinstance(error, BciexpError) and not isinstance(error, SettingError):
             raise BciexpError(f"{path} {error}") from None
+        if changed:
+            cause = f"{path} was fitted with another version of {changed}, and does not load"
+            raise BciexpError(f"{cause} ({located(error)}). {_OLD_CODE_OR_REFIT}") from None
+        if line_of(error):
+            raise BciexpError(f"{path} does not load: {located(error)}") from None
         cause = f"{path} is damaged or no bciexp model ({cause_of(error)})"
         raise BciexpError(f"{cause}. Copy or fit it again") from None
+    if changed:
+        cause = f"{path} was fitted with another version of {changed}"
+        if not scores_match:
+            raise BciexpError(f"{cause}, and now gives other scores. {_OLD_CODE_OR_REFIT}")
+        _log.warning(f"{cause}. Its scores for a test input are still the same")
     if not scores_match:
         versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
         raise BciexpError(
@@ -121,6 +139,15 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
             f"what it was fitted with: {versions}"
         )
     return fields
+
+
+def _changed_files(record: ModelRecord, user_code: OwnCode) -> str:
+    """Name the user's files that are not what they were at the fit."""
+    sources = {**trace_code(list(user_code.values())).sources, **user_code.sources}
+    known = record.own_code
+    return joined(
+        name for name in known if name in sources and digest(sources[name]) not in known.values()
+    )
 
 
 def _read_archive(path: Path) -> tuple[dict[str, Any], Parts]:

@@ -8,20 +8,25 @@ bciexp's `Step` is stored as its name, settings and fitted state, and is rebuilt
 loading. Any other estimator, such as scikit-learn's, is stored whole.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from bciexp.errors import BciexpError
+from bciexp.building.builder import runnable_value
+from bciexp.building.estimators import resolve_settings
+from bciexp.errors import BciexpError, SettingError
 from bciexp.models.estimator_state import (
     Parts,
     code_name,
     decoded,
     encoded,
+    find_code,
     needs_code,
-    portable_name,
 )
 from bciexp.neural.devices import find_devices
+from bciexp.own_names import OwnCode
 from bciexp.pipeline.adaptation import Adaptation
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.recipe import Recipe
@@ -73,7 +78,7 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
         # `is_library`: the experiment file named it, as in sklearn.svm.SVC, with these settings.
         stored["library"] = json_safe(recipe.settings) if recipe.is_library else None
         stored["state"] = encoded(fitted.estimators.get(index, recipe.source), path, parts)
-        if recipe.is_library and recipe.is_cacheable:  # so it holds no code of the user's
+        if not recipe.has_own_code:
             try:
                 decoded(stored["state"], parts)
             except Exception as error:
@@ -89,6 +94,9 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
     stored["class"] = None if is_registered else code_name(recipe.source)
     stored["settings"] = {key: value for key, value in settings if is_json(value)}
     stored["code"] = {key: code_name(value) for key, value in settings if not is_json(value)}
+    # The same settings as an experiment file has them, which can name code inside a mapping.
+    objects = {key: recipe.settings[key] for key in stored["code"]}
+    stored["written"] = runnable_value(objects, keeps_arrays=True)
     if recipe.scope == "fitted":  # other steps learn nothing from the training set
         step = fitted.estimators[index]
         stored["state"] = encoded(step.fitted_state(), path, parts)
@@ -105,17 +113,16 @@ class PipelineReader:
 
     Attributes
     ----------
-    user_code : the classes and torch modules that the user has passed, by `portable_name`
+    user_code : the classes and torch modules that the user has given
     device : the torch device
     """
 
     parts: Parts
-    user_code: Mapping[str, Any]
+    user_code: OwnCode
     device: str
 
     def read(self, stored: Mapping[str, Any]) -> FittedPipeline:
-        needed = dict.fromkeys(_user_code_names(stored))  # without duplicates, in order
-        if missing := [name for name in needed if portable_name(name) not in self.user_code]:
+        if missing := list(dict.fromkeys(self._missing_names(stored))):
             raise needs_code(missing)
         branches = tuple(map(self.read, stored["branches"]))
         steps = stored["steps"]
@@ -147,14 +154,39 @@ class PipelineReader:
     def _recipe(self, stored: Mapping[str, Any]) -> Recipe:
         name, requests = stored["name"], stored["requests"]
         if "settings" not in stored:  # a plain estimator, not a Step
+            # An installed plug-in is trusted without being given.
+            if stored["library"] is None and name in STEPS:
+                self.user_code.objects.append(STEPS[name])
             estimator = self._decoded(stored["state"])
             is_library = stored["library"] is not None
             settings = stored["library"] or {}
             return Recipe(name, estimator, settings, is_library=is_library, requests=requests)
-        cls = self.user_code[portable_name(stored["class"])] if stored["class"] else STEPS[name]
-        code = {key: self.user_code[portable_name(item)] for key, item in stored["code"].items()}
+        cls = find_code(stored["class"], self.user_code) if stored["class"] else STEPS[name]
+        code = {key: self._object_setting(stored, key) for key in stored["code"]}
         settings = check_settings(settings_of(cls), stored["settings"] | code)
         return Recipe(name, cls, settings, requests=requests)
+
+    def _object_setting(self, stored: Mapping[str, Any], key: str) -> Any:
+        """Return a step's setting that is no plain data, or None if the user has not given it."""
+        found = find_code(stored["code"][key], self.user_code)
+        is_handed_in = any(found is item for item in self.user_code.objects)
+        if key in stored["written"] and not is_handed_in:
+            with suppress(SettingError):
+                written = {key: stored["written"][key]}
+                return resolve_settings(written, self.user_code, libraries=True)[key]
+        return found
+
+    def _missing_names(self, stored: Mapping[str, Any]) -> Iterator[str]:
+        """Name the user's code that a stored pipeline and its branches need, and do not have."""
+        for step in (step for step in stored["steps"] if "settings" in step):  # each is a Step
+            if step["class"] and find_code(step["class"], self.user_code) is None:
+                yield step["class"]
+            for key, name in step["code"].items():
+                if self._object_setting(step, key) is None:
+                    inside = re.findall(r"own\.\w+", str(step["written"].get(key)))
+                    yield from (inside if name.startswith("builtins.") else None) or [name]
+        for branch in stored["branches"]:
+            yield from self._missing_names(branch)
 
     def _fitted_estimator(self, recipe: Recipe, stored: Mapping[str, Any]) -> Any:
         if not recipe.is_step_class:
@@ -173,14 +205,3 @@ class PipelineReader:
 
     def _decoded(self, stored: Mapping[str, Any]) -> Any:
         return decoded(stored, self.parts, self.user_code)
-
-
-def _user_code_names(stored: Mapping[str, Any]) -> list[str]:
-    """List the names of the user's code that a stored pipeline and its branches need."""
-    names: list[str] = []
-    for step in stored["steps"]:
-        if "settings" in step:  # a Step
-            names += filter(None, [step["class"], *step["code"].values()])
-    for branch in stored["branches"]:
-        names += _user_code_names(branch)
-    return names

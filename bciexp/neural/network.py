@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from bciexp.code_trace import trace_code
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import slices
 from bciexp.errors import SettingError
@@ -37,7 +38,7 @@ from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.context import clock, credit, run_context
 from bciexp.pipeline.step import Given, PersonalClassifier, Reference
 from bciexp.progress_events import OneOf, within
-from bciexp.settings import Count, NonNegative, Positive, is_json
+from bciexp.settings import Count, NonNegative, Positive
 
 if TYPE_CHECKING:
     from bciexp.neural.trainee import Trainee
@@ -430,13 +431,13 @@ class Network(PersonalClassifier):
         """Hash the settings and the training data, or return "" if no checkpoint is to be saved."""
         device_type = self.device.partition(":")[0]  # training may resume on a different GPU
         settings = self.get_params(deep=False) | {"on_epoch": None, "device": device_type}
-        # A user's subclass or module cannot be hashed.
-        if run_context().drafts is None or type(self) is not Network or not is_json(settings):
+        if run_context().drafts is None:
             return ""
         start_time = clock()
-        key = digest(settings, files and files.content_hash(), codes, is_validation, *X)
+        trace = trace_code((type(self), settings))  # either may be a user's
+        key = digest(trace.key, files and files.content_hash(), codes, is_validation, *X)
         credit(start_time - clock())  # subtracts the hashing from the reported fit time
-        return key
+        return "" if trace.gap else key
 
     @contextmanager
     def _seeded_context(self) -> Iterator[None]:

@@ -75,7 +75,7 @@ def library_class(name: str, *, as_setting: bool = False) -> type:
     if not in_packages(name) or not _PUBLIC_NAME.fullmatch(name):
         raise SettingError(
             f"{name} is not a public name in {listing(PACKAGES)}, and a file may name nothing "
-            "else. Use one of their estimators, or pass yours to run_experiment from Python"
+            "else. Use one of their estimators, or import yours in a file of --code, as own.NAME"
         )
     path, _, class_name = name.rpartition(".")
     module = _import_library_module(path.lower())
@@ -92,7 +92,7 @@ def library_class(name: str, *, as_setting: bool = False) -> type:
     if item is None and estimators:
         raise SettingError(f"{module.__name__} has {unknown('estimator', class_name, estimators)}")
     if as_setting and inspect.isfunction(item):
-        advice = "A file can name no function. Pass the estimator from Python"
+        advice = "A file can name no function but own.NAME. Call it from a file of --code"
     elif estimators:
         advice = f"Choose from: {listing(estimators)}"
     else:

@@ -8,13 +8,16 @@ import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from types import FunctionType
 from typing import Any, get_args
 
 import cloudpickle
 from sklearn.base import clone
 
-from bciexp.errors import DataError, Place, SettingError, listing
+from bciexp.code_trace import CodeTrace, installed_version, is_local, trace_code
+from bciexp.errors import DataError, InstallError, Place, SettingError, listing
 from bciexp.hashing import digest
+from bciexp.own_names import name_in_file, own_name
 from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.context import run_context
 from bciexp.pipeline.library import (
@@ -43,6 +46,7 @@ class Recipe:
     requests : the trial metadata that each method requests, through scikit-learn's metadata routing
     place : its location in the experiment file, for error messages
     files_hash : a hash of the files that it reads, such as pretrained weights
+    written_as : the ``own.NAME`` or the plug-in's name by which an experiment named it, if it did
     """
 
     name: str
@@ -53,6 +57,7 @@ class Recipe:
     requests: Requests = field(default_factory=dict)
     place: Place = ()
     files_hash: str = ""
+    written_as: str = ""
 
     def __post_init__(self) -> None:
         if self.scope not in get_args(Scope):
@@ -67,7 +72,7 @@ class Recipe:
         ):  # a user's estimator: skip nested estimators
             params = self.source.get_params().items()
             settings = {name: value for name, value in params if not hasattr(value, "get_params")}
-        return StepSpec(self.name, json_safe(settings))
+        return StepSpec(self.written_as or self.name, json_safe(_with_own_names(settings)))
 
     @cached_property
     def scope(self) -> Scope:
@@ -110,9 +115,21 @@ class Recipe:
         return not self.is_built_in or self.source.runs_other_code
 
     @cached_property
+    def has_own_code(self) -> bool:
+        """Whether the step, or one of its settings, is a user's object or a plug-in."""
+        return not ((self.is_built_in or self.is_library) and is_json(self.settings))
+
+    @cached_property
+    def trace(self) -> CodeTrace:
+        """What a user's code in this step depends on. It is empty if there is none."""
+        if not self.has_own_code:
+            return CodeTrace()
+        return trace_code((self.source, dict(self.settings), self.requests))
+
+    @property
     def is_cacheable(self) -> bool:
         """Whether the cache can tell when the step's code changes, and so may keep its results."""
-        return (self.is_built_in or self.is_library) and is_json(self.settings)
+        return not self.trace.gap
 
     @cached_property
     def predicts_one_by_one(self) -> bool:
@@ -153,13 +170,15 @@ class Recipe:
 
         It is stable between runs of the program only if the recipe `is_cacheable`.
         """
-        if self.is_cacheable and self.is_library:
+        if self.is_library and not self.has_own_code:
             # Read __version__, because the metadata of an editable install can be out of date.
             package = sys.modules[self.name.partition(".")[0]]
             return digest(self.name, sorted(self.settings.items()), package.__version__)
-        if self.is_cacheable:
+        if not self.has_own_code:
             files_hashes = [self.files_hash] if self.files_hash else []
             return digest(self.name, dict(self.settings), *files_hashes)
+        if self.is_cacheable:
+            return digest(self.trace.key, self.files_hash)
         try:
             pickled = cloudpickle.dumps((self.source, dict(self.settings), self.requests))
             return digest(pickled, self.files_hash)
@@ -184,6 +203,15 @@ class Recipe:
                 "worker. Give every worker the same ones, and launch again"
             )
 
+    def require_same_packages(self) -> None:
+        """Refuse a worker on which a user's code would import other versions than its key says."""
+        for package, version in self.trace.versions.items():
+            if installed_version(package) != version:
+                raise InstallError(
+                    f"a worker lacks {package}, which the step {self.name} uses, or has another "
+                    "version of it. Start the workers from the same environment"
+                )
+
     def require_kind(self, kind: DataKind, takes: Sequence[DataKind]) -> None:
         """Refuse a kind of data that the step does not take. An empty ``takes`` allows any."""
         if takes and kind not in takes:
@@ -207,6 +235,16 @@ class Recipe:
         from_data = {name: from_layout(name, layout) for name in data_arguments}
         # Clone again: some MNE constructors derive attributes that set_params does not update.
         return clone(estimator.set_params(**from_data)) if from_data else estimator
+
+
+def _with_own_names(value: Any) -> Any:
+    """Put ``own.NAME`` in the place of each class, function, and object of a ``--code`` file."""
+    if isinstance(value, Mapping):
+        return {key: _with_own_names(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_with_own_names, value))
+    is_users = isinstance(value, type | FunctionType) and is_local(value.__module__)
+    return own_name(value) if is_users or name_in_file(value) else value
 
 
 # The advice for an error message, by (the kind of data given, the kind that the step takes).

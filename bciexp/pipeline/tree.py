@@ -12,6 +12,7 @@ from functools import cached_property
 from itertools import accumulate, takewhile
 from typing import Literal
 
+from bciexp.code_trace import merged_sources
 from bciexp.errors import Place, under
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import DataKind, Layout, Span, trial_layout
@@ -151,6 +152,11 @@ class Pipeline:
     def is_cacheable(self) -> bool:
         return all(step.is_cacheable for step in self.all_steps)
 
+    @property
+    def own_sources(self) -> dict[str, bytes]:
+        """The text of the user's files that its steps depend on, by their relative names."""
+        return merged_sources(step.trace.sources for step in self.all_steps)
+
     @cached_property
     def uses_device(self) -> bool:
         return any(step.uses_device for step in self.all_steps)
@@ -216,6 +222,7 @@ class Pipeline:
                 with under(*(branch.place if variant.is_ensemble else ())):  # locates any error
                     branch.load_libraries()
             for step in variant.steps:
+                step.require_same_packages()
                 if step.is_step_class:
                     with under(*step.place, step.name):
                         step.source(**step.settings).load_libraries()

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self, cast
 
 from cachetools import cached
-from pydantic import PlainSerializer, PlainValidator, TypeAdapter
+from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter
 
 from bciexp.hashing import digest
 from bciexp.migrations.experiments import current_about
@@ -21,7 +21,7 @@ from bciexp.spec.pipelines import PipelineSpec, StepDescription, read_pipeline
 # How pydantic serialises a field: by the value's `to_json`, or as the dict of its attributes.
 _VIA_TO_JSON = PlainSerializer(lambda spec: spec.to_json())
 _VIA_VARS = PlainSerializer(lambda value: json_safe(vars(value)))
-_CODE_KEYS = ("code_fingerprint", "versions", "git_commit", "git_dirty")
+_CODE_KEYS = ("code_fingerprint", "versions", "git_commit", "git_dirty", "own_code")
 _NO_COMMON_VALUE: Any = object()
 
 
@@ -58,6 +58,8 @@ class Record:
     stored_cut : whether the dataset's files hold epochs, not continuous recordings
     reading : the report's lines on how the files were read
     descriptions : the description of each user-defined step, for reports made without its class
+    own_code : the `digest` of each of the user's files of code, by its relative name
+    own_sources : the text of those files. It is not in the JSON, so only a new record has it.
     n_reused : how many folds came from the cache, if this is the record of a run
     unlogged : whether the results could be neither logged to MLflow nor kept for a later upload
     differences : by pipeline. It is filled when one report combines runs from several launches.
@@ -83,6 +85,10 @@ class Record:
     versions: dict[str, str]
     git_commit: str | None
     git_dirty: bool | None
+    own_code: dict[str, str] = field(default_factory=dict)
+    own_sources: Annotated[dict[str, bytes], Field(exclude=True)] = field(
+        default_factory=dict, compare=False, repr=False
+    )
     n_reused: int | None = None
     unlogged: bool = False
     differences: dict[str, Differences] = field(default_factory=dict)
@@ -156,6 +162,7 @@ def launch_json(records: Sequence[Record]) -> dict[str, Any]:
     if len(records) == 1:
         return first
     conditions = [column for record in records for column in record.conditions]
+    own_code = {name: hashed for record in records for name, hashed in record.own_code.items()}
     unlogged = {"unlogged": True} if any(record.unlogged for record in records) else {}
     return {
         "experiment": _joint_experiment([record.experiment for record in records]),
@@ -165,7 +172,8 @@ def launch_json(records: Sequence[Record]) -> dict[str, Any]:
         "n_folds": sum(record.n_folds for record in records),
         "conditions": list(dict.fromkeys(conditions)),
         "data_fingerprint": digest([record.data_fingerprint for record in records]),
-        **{key: first[key] for key in _CODE_KEYS},
+        **{key: first[key] for key in _CODE_KEYS if key in first},
+        **({"own_code": own_code} if own_code else {}),
         "n_reused": sum(record.n_reused or 0 for record in records),
         "datasets": {name: _dataset_part(about) for name, about in json_by_dataset.items()},
         **unlogged,

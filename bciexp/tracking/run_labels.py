@@ -172,13 +172,14 @@ def winning_tags(candidates: pd.DataFrame) -> dict[str, str]:
     return _prefixed("won", winning_text(without_members(candidates))) if len(candidates) else {}
 
 
-def common_files(record: Record, findings: Iterable[Finding]) -> dict[str, str]:
-    """Make the files that every top-level run has: its spec, and its record with the warnings."""
+def common_files(record: Record, findings: Iterable[Finding]) -> dict[str, str | bytes]:
+    """Make the files of every top-level run: its spec, its record and warnings, the user's code."""
     about = record.to_json()
     notes = [str(finding) for finding in findings]
     return {
         "experiment.yaml": to_yaml(about["experiment"]),
         "about.json": json.dumps({"format": FORMAT, **about, "notes": notes}, indent=2),
+        **{f"code/{name}": text for name, text in record.own_sources.items()},
     }
 
 

@@ -17,8 +17,8 @@ from inspect import Parameter
 from typing import Any
 
 from bciexp.building.builder import Builder, is_dotted
-from bciexp.building.estimators import is_own_name
 from bciexp.errors import Place, Problems, SettingError
+from bciexp.own_names import is_own_name
 from bciexp.settings import json_safe, match_key, parameters_of
 from bciexp.spec.pipelines import ChainItem, ChainSpec, StepChoice, StepSpec, UnionSpec
 from bciexp.spec.searches import Choice, Dimension, IntRange, Range, Search, Subset, holds_search

@@ -23,8 +23,9 @@ import optuna
 from optuna.study import StudyDirection
 from optuna.trial import FixedTrial, FrozenTrial, TrialState
 
+from bciexp.code_files import located
 from bciexp.dsp import Array
-from bciexp.errors import FATAL, described
+from bciexp.errors import FATAL
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import code_version, digest
@@ -259,7 +260,7 @@ class Study:
             raise
         except Exception as error:
             ended = replace(
-                running, state="failed", error=described(error), is_transient=_is_transient(error)
+                running, state="failed", error=located(error), is_transient=_is_transient(error)
             )
         points = {name: sorted(map(list, curve.items())) for name, curve in curves.items()}
         ended = replace(ended, seconds=clock() - start, ended=time.time(), curves=points)

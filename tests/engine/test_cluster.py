@@ -1,5 +1,7 @@
-"""A real Dask cluster and a real PostgreSQL, on loopback."""
+"""A real Dask cluster and a real PostgreSQL, on loopback or in network namespaces."""
 
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,7 +17,9 @@ from bciexp.engine.board import TaskBegan, TaskState
 from bciexp.tuning.history import SearchTrialBegan, SearchTrialEnded, StudyBegan
 from tests.support import (
     BCIEXP,
+    ROOT,
     free_port,
+    require,
     run,
     spec,
     started,
@@ -25,6 +29,7 @@ from tests.support import (
     write_physionet,
 )
 from tests.support.long_runs import LONG, all_runs, entries
+from tests.support.own_code import CODE, ORDERS, PROJECT, edit, with_own, write_files
 from tests.support.postgres import postgres_server
 from tests.support.searches import FILTERS, SVM, searching, trials_of, tune
 
@@ -102,6 +107,46 @@ def test_a_cluster_gives_the_local_scores_even_when_a_worker_is_killed(cli, monk
             wait_for(lambda: states() == ["paused"])
         ended = cli("run", "study.yaml", "--scheduler", address)
         assert ended.returncode == 1 and "a higher --memory-limit" in ended.stderr
+
+
+# On a worker, a fit waits until all three have begun one, and for as long as the scene holds it.
+WAITING_FIT = """
+        import os, time
+
+        if host := os.environ.get("HOST"):
+            Path(f"fitting-{host}").touch()
+            while len(list(Path().glob("fitting-*"))) < 3 or Path("hold").exists():
+                time.sleep(0.05)
+        self.classes_ ="""
+
+
+@pytest.mark.slow
+def test_three_hosts_without_the_users_file_give_the_local_scores_also_when_one_is_cut_off(
+    monkeypatch,
+):
+    isolated = ["unshare", "--map-root-user", "--net", "--mount"]
+    has_tools = all(map(shutil.which, ["unshare", "nsenter", "ip"]))
+    probe = [*isolated, "sh", "-c", "ip link add hub type bridge && ip link add type veth"]
+    require(
+        "unshare and ip, to make namespaces", has_tools and not subprocess.run(probe).returncode
+    )
+    monkeypatch.delenv("HOST", raising=False)
+    write_files(PROJECT)
+    edit(CODE, "\n        self.classes_ =", WAITING_FIT)
+    experiment = with_own(
+        dataset="own.Lab",
+        evaluation={"name": "within_subject", "folds": 4},
+        pipelines={"searched": ["own.Power", ORDERS]},
+        tuning={"trials": 2, "inner_folds": 2},
+    )
+    before = run(write(experiment), own=[CODE], cache=False).predictions.to_csv()
+    scene = *isolated, sys.executable, "-m", "tests.engine.cluster_scene"
+    with started(*scene, env=os.environ | {"PYTHONPATH": str(ROOT)}) as process:
+        assert process.wait(600) == 0
+    after = run(experiment, own=[CODE], cache=False).predictions.to_csv()
+    assert Path("whole.csv").read_text() == before != after == Path("cut.csv").read_text()
+    assert not list(Path("cache").glob("studies/*"))
+    assert all(list(Path(f"cache-{number}/studies").iterdir()) for number in range(3))
 
 
 def test_a_scheduler_that_is_not_there_exits_2(cli, monkeypatch):

@@ -9,6 +9,7 @@ import pytest
 from bciexp.engine.cache import Cache, CachedDrafts
 from bciexp.neural import Network, resuming, training
 from bciexp.neural.trainee import Trainee
+from bciexp.own_names import OwnCode
 from bciexp.pipeline.context import clock, in_context
 from bciexp.progress_events import listening
 from tests.support.arrays import trials
@@ -57,6 +58,29 @@ def test_a_network_that_is_stopped_after_every_epoch_ends_the_same(monkeypatch, 
     assert (resumed.curves_, resumed.best_epoch_) == (unbroken.curves_, unbroken.best_epoch_)
     np.testing.assert_array_equal(resumed.predict_proba(X), unbroken.predict_proba(X))
     assert not list(Path("cache").rglob("*.draft"))
+
+
+def test_a_users_network_resumes_only_with_the_code_that_began_it(monkeypatch):
+    monkeypatch.setattr(resuming, "_MIN_SAVE_INTERVAL_S", 0)
+    net = "def net(n_chans, n_outputs): return nn.Sequential(Flat(), nn.Linear(64 * n_chans, 2))"
+    Path("net.py").write_text(f"from torch import nn\nfrom flat import Flat\n{net}")
+    X, y = trials(shape=(20, 4, 64))
+    steps = counted_steps(monkeypatch)
+
+    def stop(event):
+        raise KeyboardInterrupt
+
+    def n_steps_of_a_fit(remark, listener=lambda event: None):
+        Path("flat.py").write_text(f"from torch.nn import Flatten as Flat  # {remark}")
+        network = Network(model=OwnCode("net.py")["own.net"], epochs=3, batch_size=20)
+        steps.clear()
+        drafts = CachedDrafts(Cache(Path("cache")))
+        with suppress(KeyboardInterrupt), in_context(drafts=drafts), listening(listener):
+            network.fit(X, y)
+        return len(steps)
+
+    assert n_steps_of_a_fit("old", stop) == 1
+    assert (n_steps_of_a_fit("new"), n_steps_of_a_fit("old")) == (3, 2)
 
 
 def test_a_pack_resumes_with_other_companions(monkeypatch):
