@@ -13,7 +13,7 @@ _FILE = re.compile(r"`([\w/]+\.(?:csv|db|edf|html|model|txt|yaml))`")
 
 @dataclass(frozen=True)
 class Save:
-    """A file for the reader to save: a block of YAML or Python whose first line is its name, as a comment."""
+    """A file for the reader to save: a block whose first line is its name, as a comment."""
 
     name: str
     text: str

@@ -16,12 +16,9 @@ from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.hashing import digest
 from bciexp.spec.record import Record
 from tests.support import (
-    ROOT,
     assert_same_predictions,
     class_scores,
-    examples,
     fit,
-    logged,
     recording,
     run,
     scores_of,
@@ -286,16 +283,6 @@ def test_what_a_factory_makes_goes_by_its_variable_into_the_winner_and_the_model
     model = fit("tuned/best.yaml", own=own, path="m")
     X = np.random.default_rng(0).normal(size=(4, 3, 50))
     assert load_model("m", own=own).predict(X).tolist() == model.predict(X).tolist()
-
-
-@pytest.mark.slow
-def test_the_manuals_example_runs_and_a_second_launch_continues_its_mlflow_run(cli):
-    page = ROOT / "docs/own-code.md"
-    write_files({"method.py": examples(page, "python")[0], "study.yaml": examples(page, "yml")[0]})
-    for _ in range(2):
-        ended = cli(*examples(page, "sh")[0].split()[1:])
-        assert ended.returncode == 0, ended.stderr
-    assert "2 folds came from the cache" in ended.stdout and logged() == [("mine", "FINISHED")]
 
 
 FAULTS = {
