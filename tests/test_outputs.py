@@ -64,6 +64,7 @@ OUTPUTS = {
 # The parameters that take text or a path, and name nothing that is written. `fetch` downloads into
 # its `data`, which is the dataset's own folder.
 NO_OUTPUTS = {
+    "compare": "a b tracking",
     "init": "folder",
     "inspect": "file data overrides code",
     "run": "file data device scheduler overrides code",

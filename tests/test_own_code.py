@@ -3,7 +3,6 @@
 import json
 import shlex
 import shutil
-import sys
 import zipfile
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError, load_model
+from bciexp.code_files import load_file
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.hashing import digest
 from bciexp.spec.record import Record
@@ -82,7 +82,7 @@ def _project(without_figures):
 def test_the_scores_are_those_of_the_same_sums_by_hand():
     paradigm = {"band": None, "window": [0, 1]}
     results = run(with_own(dataset=LAB, evaluation="own.LastOnes", paradigm=paradigm), own=[CODE])
-    [lab] = [m.Lab(gain=1.5) for n, m in sys.modules.items() if n.endswith(".method")][-1:]
+    lab = load_file(CODE).Lab(gain=1.5)
     runs = [lab.read(lab.runs(subject, ())[0]) for subject in (1, 2, 3)]
     X = np.array([r.signals[:, cue : cue + 100].std(axis=1) for r in runs for cue in r.cues])
     y = np.concatenate([r.labels for r in runs])

@@ -9,7 +9,7 @@ import pytest
 import requests
 
 from tests.manual import Command, Named, Save, Shown, actions, tutorial
-from tests.support import BCIEXP, ROOT, free_port, started
+from tests.support import BCIEXP, ROOT, free_port, logged, started
 
 NUMBER = r"\d+(?:\.\d+)?"
 
@@ -109,5 +109,6 @@ def test_a_network_of_ones_own_is_searched_ablated_compared_and_fitted_again_onl
     assert pd.read_csv("monday/comparisons.csv")["first"].tolist() == ["mine", "mine"]
     assert pd.read_csv("monday/search.csv").filter(like="width").nunique().tolist() == [2]
     assert "trained TinyNet" in Path("monday/methods.txt").read_text()
-    logged = {file.read_text() for file in Path("mlruns").rglob("code/layers.py")}
-    assert len(logged) == 2 and Path("layers.py").read_text() in logged
+    assert [name for name, _ in logged()].count("mine") == 2  # Tuesday continued Monday's run
+    texts = {file.read_text() for file in Path("mlruns").rglob("code/layers.py")}
+    assert len(texts) == 2 and Path("layers.py").read_text() in texts

@@ -102,7 +102,7 @@ def test_a_mat_file_is_no_published_one_for_its_name(cli):
     ("changes", "message"),
     [
         ({"dataset": "BNCI2014_001"}, "Did you mean 'moabb:BNCI2014_001'?"),
-        ({"pipelines": {"a": ["covariance", "xyzzy"]}}, "logistic_regression"),
+        ({"pipelines": {"a": ["covariance", "xyzzy"]}}, "The nearest of"),
         ({"dataset": {"name": "physionet", "root": "p", "subjects": "1-5"}}, "--subjects 3-5 "),
     ],
 )

@@ -1,5 +1,6 @@
 """`channels` and `n_channels`, and what the report says of them."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -76,7 +77,7 @@ def test_the_search_starts_from_the_anatomical_set_and_finds_planted_electrodes(
     assert first["cheap_3ch"] == {" ".join(STRIP)} and first["cheap_6ch"] == {" ".join(nearest)}
     page = Path("out/report.html").read_text()
     assert "The smallest good headset for cheap has 2 electrodes (P1 FC4)" in page
-    assert "<td>whole</td><td>not searched</td>" in page
+    assert re.search(">whole</td><td[^>]*>not searched<", page)
     assert Path("out/figures/electrodes.svg").exists()
 
 
