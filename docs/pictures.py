@@ -64,6 +64,7 @@ def photograph(page: Page, file: Path, first: str, last: str, name: str) -> None
 def photograph_figure(page: Page, file: Path, figure: str, name: str) -> None:
     page.set_viewport_size({"width": WIDTH, "height": 800})
     page.goto(file.resolve().as_uri())
+    page.evaluate("document.querySelectorAll('details').forEach(part => part.open = true)")
     save(page.locator(f"img[alt$={figure}]").first.screenshot(), name)
 
 

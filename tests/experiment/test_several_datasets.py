@@ -63,7 +63,9 @@ def test_one_launch_gives_one_report_and_a_store_that_rebuilds_it(cli):
     file = write(both(dataset=[A, hostile], pipelines=pipelines, controls=["run"]))
     ended = cli("run", file, "--out", "out", "--jobs", 1)
     assert ended.returncode == 0 and "a: c5 is skipped" in ended.stderr and "C5" in ended.stderr
-    assert "All datasets (SIMULATED DATA)" in ended.stdout and "Over 2 datasets" in ended.stdout
+    assert (
+        "All datasets (SIMULATED DATA)" in ended.stdout and "Best over 2 datasets" in ended.stdout
+    )
     page = Path("out/report.html").read_text()
     assert "<b>$x$" not in page and page.count("<html") == 1 and page.count(">skipped<") == 2
     assert all(f'alt="Figure: {name}"' in page for name in ("forest", "ranks"))
