@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 
-from bciexp.errors import counted, joined
+from bciexp.errors import joined
 from bciexp.evaluation.statistics import ALPHA, MOST_UNITS
 from bciexp.results.number_text import gap_text, gap_unit, p_text
 from bciexp.results.pairs import TIE
@@ -36,10 +36,11 @@ def finding_of(pair: TableRow) -> str:
     return "one fold" if math.isnan(pair["p"]) else "open"
 
 
-def standing(pairs: Mapping[str, TableRow], margin: float) -> list[str]:
+def standing(pairs: Mapping[str, TableRow], margin: float, *, is_brief: bool) -> list[str]:
     """Say how one pipeline stands against its rivals, of which only the first few are named.
 
-    ``pairs`` has the row of that pipeline minus each rival, by the rival's name.
+    ``pairs`` has the row of that pipeline minus each rival, by the rival's name. Unless it
+    ``is_brief``, it ends with the number of subjects that would settle an open question.
     """
     by_finding = defaultdict(list)
     for pair in pairs.values():
@@ -50,19 +51,20 @@ def standing(pairs: Mapping[str, TableRow], margin: float) -> list[str]:
     clauses, unit = [], gap_unit(metric)
     for finding in filter(by_finding.__contains__, _FINDINGS):
         rows, names = by_finding[finding], []
-        for pair in rows[: max(_MOST_NAMED // len(by_finding), 1)]:
+        n_named = max(_MOST_NAMED // len(by_finding), 1)
+        for pair in rows if len(rows) == n_named + 1 else rows[:n_named]:  # "1 other" saves no word
             gap = f" ({gap_text(pair['difference'], metric, signed=True)}{unit})"
             names.append(pair["second"] + ("" if finding == "tied" else gap))
             unit = unit if finding == "tied" else ""  # it is said once
         if n_more := len(rows) - len(names):
-            names.append(counted(n_more, "other"))
+            names.append(f"{n_more} others")
         words = _FINDINGS[finding].format(margin=f" within {_rough_gap(margin, metric)}")
         clauses.append(f"{words} {joined(names)}")
     sentences = [f"{'; '.join(clauses)}."]
     if "one seed" in by_finding:
         sentences.append("A test needs `seeds: 3`.")
     unsettled = [pair for pair in by_finding.get("open", ()) if not math.isnan(pair["n_needed"])]
-    if unsettled:
+    if unsettled and not is_brief:
         subjects = subjects_needed_text(unsettled[0]).capitalize()
         sentences.append(f"{subjects} subjects would settle the gap to {unsettled[0]['second']}.")
     return sentences

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
@@ -28,6 +29,7 @@ from bciexp.results.verdict import (
     rival_sentences,
     shortcut_sentences,
     subjects_sentence,
+    within_word_limit,
 )
 
 
@@ -60,12 +62,12 @@ class OverallVerdict:
             for name in across.ranked
             if all(name in verdicts[dataset].failed_networks for dataset in across.scored)
         ]
-        return paragraphs_of(
-            [f"On {joined(unordered)}: {UNKNOWN_ORDER}"] if unordered else [],
-            shortcut_sentences(suspicions),
-            [*self._score_sentences(), *leader_sentences(across, self._means)],
-            rival_sentences(across, self._means, self._traits, failed),
-            self._other_shortcuts(),
+        order = [f"On {joined(unordered)}: {UNKNOWN_ORDER}"] if unordered else []
+        scores = [*self._score_sentences(), *leader_sentences(across, self._means)]
+        return within_word_limit(
+            [order, shortcut_sentences(suspicions), scores],
+            partial(rival_sentences, across, self._means, self._traits, failed),
+            [] if suspicions else self._other_shortcuts(),
         )
 
     def details(self) -> list[str]:

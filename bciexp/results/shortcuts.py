@@ -116,23 +116,20 @@ class Shortcuts:
         return sentences
 
     def summary(self, pipeline: str) -> str:
-        """Say which shortcuts the data offers, other than those that a pipeline is suspected of."""
+        """Say which shortcuts the data offers to a pipeline that is suspected of none."""
         if self.controls["score"].isna().all():
             return "not checked" if self.controls.empty else "no control could be scored"
-        suspected = [row["control"] for row in self._suspicions(pipeline)]
-        unsuspected = [row for name, row in self._shortcuts.items() if name not in suspected]
-        if not unsuspected:
-            return "" if suspected or self.has_unknown_order else NONE_FOUND
-        names = ", ".join(row["control"] for row in unsuspected)
-        opening = f"the data {'also ' if suspected else ''}offers some ({names})"
+        if not self._shortcuts:
+            return "" if self.has_unknown_order else NONE_FOUND
+        opening = f"some exist ({', '.join(self._shortcuts)})"
         by_control = self._reliance_by_control(pipeline)
-        if not all(row["control"] in by_control for row in unsuspected):
+        if not self._shortcuts.keys() <= by_control.keys():
             return f"{opening}. Run {pipeline} again to check it"
-        findings = [by_control[row["control"]]["finding"] for row in unsuspected]
+        findings = [by_control[name]["finding"] for name in self._shortcuts]
         if TOO_FEW_TRIALS in findings:
             return f"{opening}; the trials are too few to clear {pipeline}"
-        amount = "little" if LITTLE_SIGN in findings else "no"
-        return f"{opening}, but {pipeline} shows {amount} sign of using them"
+        use = "hardly any" if LITTLE_SIGN in findings else "none"
+        return f"{opening}, but {pipeline} seems to use {use}"
 
     def offered(self) -> list[str]:
         """Say what the labels can be guessed from, and why a ``cue`` may be harmless."""

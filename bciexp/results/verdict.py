@@ -6,9 +6,9 @@ A doubt about the score goes before them.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import pandas as pd
 
@@ -31,6 +31,7 @@ UNKNOWN_ORDER = (
     "The order of the trials is unknown, so no control can tell if drift gives the classes away."
 )
 NO_LEAK = "With shuffled labels, no pipeline is clearly above chance, as it should be."
+_MOST_WORDS = 66  # which leaves 4 of 70 to say that the data is simulated
 _FEW_SUBJECTS = 8  # of more, the count of those above chance speaks for itself
 _FAMILY_FINDINGS = {
     "better": ", a clear lead",
@@ -69,16 +70,14 @@ class Verdict:
             best = comparison.leader
             opening = f"Nothing works reliably: the best, {best}, scores {self._score(best)}"
             return [f"{opening}, as guessing could."]
-        suspicions = map(
-            self.shortcuts.suspicion, dict.fromkeys([comparison.focus, comparison.leader])
+        doubt = shortcut_sentences(
+            map(self.shortcuts.suspicion, dict.fromkeys([comparison.focus, comparison.leader]))
         )
-        other_shortcuts = self.shortcuts.summary(comparison.focus)
-        return paragraphs_of(
-            [UNKNOWN_ORDER] if self.shortcuts.has_unknown_order else [],
-            shortcut_sentences(suspicions),
-            self._score_sentences(),
-            rival_sentences(comparison, self._means, self.traits, self.failed_networks),
-            [f"Shortcuts: {other_shortcuts}."] if other_shortcuts else [],
+        order = [UNKNOWN_ORDER] if self.shortcuts.has_unknown_order else []
+        return within_word_limit(
+            [order, doubt, self._score_sentences()],
+            partial(rival_sentences, comparison, self._means, self.traits, self.failed_networks),
+            [] if doubt else self._other_shortcuts(),
         )
 
     def details(self) -> list[str]:
@@ -136,6 +135,10 @@ class Verdict:
             sentences = [f"{role}: {focus}, {self._score(focus)}, which guessing could give."]
         return [*sentences, *leader_sentences(comparison, self._means)]
 
+    def _other_shortcuts(self) -> list[str]:
+        summary = self.shortcuts.summary(self.comparison.focus)
+        return [f"Shortcuts: {summary}."] if summary else []
+
     def _interval_sentence(self) -> str:
         comparison = self.comparison
         focus, metric = comparison.focus, comparison.metric
@@ -189,6 +192,15 @@ class Verdict:
 def paragraphs_of(*paragraphs: Sequence[str]) -> list[str]:
     """Join each paragraph's sentences, and leave out the paragraphs that have none."""
     return [" ".join(sentences) for sentences in paragraphs if sentences]
+
+
+def within_word_limit(
+    first: Sequence[Sequence[str]], rivals: Callable[[bool], list[str]], last: Sequence[str]
+) -> list[str]:
+    """Join a verdict's lines, with the brief form of that on the ``rivals`` if they run long."""
+    lines = paragraphs_of(*first, rivals(False), last)
+    is_long = len(" ".join(lines).split()) > _MOST_WORDS
+    return paragraphs_of(*first, rivals(True), last) if is_long else lines
 
 
 def named_score(score: float, metric: str) -> str:
@@ -253,6 +265,7 @@ def rival_sentences(
     means: pd.Series,
     traits: Mapping[str, TableRow],
     failed: Collection[str],
+    is_brief: bool,
 ) -> list[str]:
     """Set the focus against the rest, and classical against neural pipelines.
 
@@ -260,7 +273,8 @@ def rival_sentences(
     so that to beat them is no merit.
     """
     contenders = [name for name in means.index if name not in failed]
-    sentences = standing(rival_pairs(comparison, contenders, traits), comparison.margin)
+    pairs = rival_pairs(comparison, contenders, traits)
+    sentences = standing(pairs, comparison.margin, is_brief=is_brief)
     if sentences:
         who = "" if comparison.focus == means.index[0] else f"{comparison.focus} is "
         sentences[0] = f"Against the rest: {who}{sentences[0]}"

@@ -56,9 +56,12 @@ def test_it_has_at_most_70_words(seed, n_pipelines, n_subjects, has_reference):
         0, 0.04, (n_pipelines, n_subjects)
     )
     named = dict(zip("abcdefghij", scores, strict=False))
-    text = " ".join(
-        lines(named, {"b": {"family": "neural"}}, reference="a" if has_reference else None)
-    )
+    row = {"control": "eyes", "reads": "the EOG", "score": 0.7, "above_chance": True, "skipped": ""}
+    finding = rng.choice([LEANS, NO_SIGN])
+    reliance = reliance_table({"pipeline": n, "control": "eyes", "finding": finding} for n in "a")
+    shortcuts = Shortcuts(controls_table([row]), reliance)
+    options = {"reference": "a" if has_reference else None, "shortcuts": shortcuts}
+    text = " ".join(lines(named, {"b": {"family": "neural"}}, **options))
     assert len(text.split()) <= 70, text
 
 
@@ -240,8 +243,12 @@ def with_shortcut(control, findings, reads="the EOG", p=0.001, **options):
         ),
         ("run", [TOO_RARELY_WRONG], ["a may only be reading the run", "too rarely wrong to show"]),
         ("before_cue", [MAY_LAST], ["a may be reading what comes", "may last into the window."]),
-        ("motion", [NO_SIGN], ["offers some (motion), but a shows no sign", "the EOG (70.0%)."]),
-        ("motion", [LITTLE_SIGN], ["but a shows little sign of using them."]),
+        (
+            "motion",
+            [NO_SIGN],
+            ["some exist (motion), but a seems to use none.", "the EOG (70.0%)."],
+        ),
+        ("motion", [LITTLE_SIGN], ["but a seems to use hardly any."]),
         ("motion", [TOO_FEW_TRIALS], ["the trials are too few to clear a."]),
         ("motion", [], ["Run a again to check it."]),
         ("cue", [OUTSIDE_WINDOW] * 2, ["Shortcuts: none found.", "The control cue is"]),
