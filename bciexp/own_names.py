@@ -13,6 +13,7 @@ from typing import Any
 from bciexp.code_files import SourceFile, files_loaded_with, load_file, plain_name
 from bciexp.code_trace import is_local, merged_sources
 from bciexp.errors import SettingError, listing
+from bciexp.settings import match_key
 
 _AMBIGUOUS = "in several files"  # in the place of an object, none of which is a text
 _variable_names: dict[int, str] = {}  # of what the files offer, by its id
@@ -95,6 +96,8 @@ def is_own_name(name: Any) -> bool:
 
 
 def look_up_user_code(name: str, user_code: Mapping[str, Any]) -> Any:
+    with suppress(SettingError):
+        name = match_key(name, user_code)  # in any letter case, as for a built-in step
     bare_name = name.removeprefix("own.")
     if name in user_code:
         if isinstance(user_code[name], str):

@@ -34,7 +34,7 @@ from tests.support.own_code import (
     with_own,
     write_files,
 )
-from tests.support.searches import tune
+from tests.support.searches import FILTERS, tune
 from tests.support.streams import write_csv
 
 LAB = {"name": "own.Lab", "gain": 1.5}
@@ -400,3 +400,16 @@ def test_a_plug_in_that_is_no_step_runs_is_searched_and_is_saved(monkeypatch, cl
     np.testing.assert_array_equal(load_model("m").predict_scores(X), model.predict_scores(X))
     assert "spread [fitted]" in cli("pipelines").stdout and '"spread"' in cli("schema").stdout
     assert cli("run", write(experiment), "--code", CODE, "--dry-run").returncode == 0
+
+
+@pytest.mark.parametrize("steps", [["Power", "lda"], [{"network": {"model": "Power"}}]])
+def test_a_name_without_own_gets_the_cure(steps):
+    with pytest.raises(BciexpError, match=r"(Write|written) own\.Power"):
+        run(spec(pipelines={"mine": steps}), own=[CODE])
+
+
+def test_a_winners_file_runs_if_the_reference_had_no_search():
+    steps = ["covariance", FILTERS, "lda"]
+    experiment = spec(pipelines={"mine": steps, "mdm": None}, reference="mdm", tuning={"trials": 2})
+    tune(experiment, out="tuned")
+    assert len(run("tuned/best.yaml", overrides=["dataset.seed=9"]).summary) == 1

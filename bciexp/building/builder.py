@@ -104,8 +104,6 @@ class Builder:
         if step is not last_step:
             with under(*step.place):
                 recipes = [replace(recipe, place=step.place) for recipe in self._new_recipes(step)]
-            for recipe in recipes:
-                _ = recipe.key  # a user's code is hashed as it is now, before any of it is fitted
             self._last_built[step.place] = step, recipes
         return recipes
 
@@ -156,6 +154,8 @@ class Builder:
             name, item = step.name, look_up_user_code(step.name, self._user_code)
         elif is_dotted(step.name):
             return [self._from_library(step)]
+        elif f"own.{step.name}" in self._user_code and step.name.casefold() not in STEPS:
+            raise SettingError(f"{step.name} is in your code. Write own.{step.name}")
         else:
             name, item = STEPS.canonical(step.name), STEPS[step.name]
             if isinstance(item, type) and issubclass(item, Step):

@@ -34,7 +34,7 @@ def compare(
             "match only if their training and test trials do: run both with the same subjects, "
             "classes and evaluation"
         )
-    print_paired_scores(pairs, console)
+    print_paired_scores(pairs, *launches, console)
 
 
 def _read(name: str, tracking: str | None) -> "ScoredLaunch":

@@ -168,7 +168,8 @@ def tune(
         print(f"Winner: {path}")
         if code:
             flags = [word for code_file in code for word in ("--code", str(code_file))]
-            print(f"        {shlex.join(['bciexp', 'fit', str(path), *flags])} --model PATH")
+            which = " --pipeline NAME" if winners.search["pipeline"].nunique() > 1 else ""
+            print(f"        {shlex.join(['bciexp', 'fit', str(path), *flags])}{which} --model PATH")
     _print_locations(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:
         raise typer.Exit(1)

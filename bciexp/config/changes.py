@@ -8,7 +8,8 @@
 A path is split into words, such as ``["band", "0"]``. These resolve to a `Place`, the tuple of
 actual keys and indices, such as ``("band", 0)``. ``--set`` uses the public functions too.
 
-``without`` names steps to drop, in branches and members too. They go after ``set`` is applied.
+``without`` names steps to drop, in branches and members too, or whole members. They go
+after ``set`` is applied.
 """
 
 import re
@@ -69,6 +70,14 @@ class Changes:
         changed = (self._apply_to_step(step, (*place, index)) for index, step in enumerate(steps))
         return [step for step in changed if step is not _DROPPED]
 
+    def drops(self, *spellings: str) -> bool:
+        """Say whether ``without`` names a step or a member that is spelled in one of these ways."""
+        dropped = {
+            word for word in self._without if word.casefold() in map(str.casefold, spellings)
+        }
+        self._dropped |= dropped
+        return bool(dropped)
+
     def require_all_applied(self) -> None:
         """Refuse a change that has found no step of its name."""
         problems = Problems()
@@ -114,10 +123,7 @@ class Changes:
             return step
         if name != "union":
             step = self._apply_to_settings(step, name, settings, place)
-            spellings = str(name).casefold(), str(name).rpartition(".")[2].casefold()
-            dropped = {word for word in self._without if word.casefold() in spellings}
-            self._dropped |= dropped
-            return _DROPPED if dropped else step
+            return _DROPPED if self.drops(str(name), str(name).rpartition(".")[2]) else step
         branches = []
         for index, branch in enumerate(settings):
             steps = self.apply_to_steps(branch["steps"], (*place, "union", index, "steps"))

@@ -307,7 +307,7 @@ def parse(
             tuning=tuning,
             published=published,
             chosen_on=sections.chosen_on,
-            findings=tuple(scored.findings),
+            findings=(*scored.findings, *pipeline_section.findings),
             given_sources=user_code.sources,
         )
         experiments.append(experiment)

@@ -29,8 +29,9 @@ from bciexp.config.short_forms import (
     member_entries,
     named_entries,
 )
-from bciexp.config.variants import on_its_base
+from bciexp.config.variants import on_its_base, preset_in_doubt
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under, unknown
+from bciexp.findings import Finding
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.checks import check_order
 from bciexp.pipeline.tree import Pipeline, by_short_name
@@ -61,12 +62,14 @@ class PipelineSection:
     place_of : by name, each pipeline's place in the file
     skipped : by name, the reasons why the other pipelines cannot run
     optional : the names of the pipelines from a folder, which may be skipped without an error
+    findings : the warnings
     """
 
     pipelines: list[Pipeline] = field(default_factory=list)
     place_of: dict[str, Place] = field(default_factory=dict)
     skipped: dict[str, list[Problem]] = field(default_factory=dict)
     optional: set[str] = field(default_factory=set)
+    findings: list[Finding] = field(default_factory=list)
 
 
 def parse_pipelines(section: Any, paradigm: Paradigm, user_code: UserCode) -> PipelineSection:
@@ -119,6 +122,8 @@ class _SectionParser:
         for written in with_moabb_expanded:
             with problems.under(*written.place):
                 entry, _ = on_its_base(written.entry, self._entries, (written.name,))
+                if doubt := preset_in_doubt(written.name, written.entry, self._entries):
+                    self._section.findings.append(Finding("ambiguous_preset", doubt))
                 whole = written._replace(entry=entry)
                 for of_one_length in expand_lengths(whole, self._defaults["window"]):
                     fully_expanded += expand_sizes(of_one_length)
@@ -265,6 +270,10 @@ class _SectionParser:
         """Build the pipelines under an entry's ``ensemble`` or ``best_of``, which is ``key``."""
         with under(key):
             written_members = member_entries(entry[key], fewest=2 if key == "ensemble" else 1)
+        for changes, _ in inherited.changes:
+            written_members = [each for each in written_members if not changes.drops(each.name)]
+        if not written_members:
+            raise SettingError("leaves no member. Keep one", "without")
         problems, members = Problems(), list[Pipeline]()
         for written in written_members:
             place = (key, *written.place)

@@ -29,8 +29,7 @@ def on_its_base(
     with under(*([] if isinstance(entry, str) else ["preset"])):
         name = match_key(keys.pop("preset"), {**PRESETS, **entries}, "preset")
         if name.casefold() in PRESETS:
-            is_redefined = name not in ancestors and entries.get(name) not in (None, name)
-            if is_redefined and "without" in keys:
+            if name not in ancestors and _is_redefined(name, entries) and "without" in keys:
                 raise SettingError(f"{name} is a preset and a pipeline of yours. Rename yours")
             return entry, ()
         if name in ancestors:
@@ -50,3 +49,15 @@ def on_its_base(
         "without": [*base.get("without", ()), *keys.get("without", ())],
     }
     return base | keys | {key: value for key, value in both.items() if value}, (name, *further)
+
+
+def preset_in_doubt(name: str, entry: Any, entries: Mapping[str, Any]) -> str:
+    """Warn if an entry names a preset whose name the file has given to something else."""
+    preset = checked_entry(entry).get("preset") if isinstance(entry, Mapping) else None
+    if preset == name or preset not in PRESETS or not _is_redefined(preset, entries):
+        return ""
+    return f"{name} starts from the built-in {preset}, and not from your {preset}. Rename yours"
+
+
+def _is_redefined(preset: str, entries: Mapping[str, Any]) -> bool:
+    return entries.get(preset) not in (None, preset, {"preset": preset})

@@ -202,6 +202,7 @@ def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, Hi
         # A new name keeps its MLflow runs apart from the held-out scores of the search.
         name=f"{experiment.name[:_MAX_NAME_PREFIX]}-best",
         tuning=None,
+        reference=experiment.reference if experiment.reference in entries else None,
         published=None,  # drops the comparison with published scores
         # Hashes of the tuning trials, so that `bciexp run` can refuse to test on them.
         chosen_on=experiment.chosen_on + searched_trial_hashes(trials, searched_rows),

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.data.electrodes import has_position, positions
-from bciexp.errors import InstallError, SettingError, cause_of, listing, under
+from bciexp.errors import InstallError, SettingError, cause_of, listing, under, unknown
 from bciexp.neural.weight_files import hub_as_allowed
 from bciexp.pipeline.context import run_context
 from bciexp.settings import match_key
@@ -83,7 +83,11 @@ def model_maker(model: Any) -> Any:
     catalogue = braindecode("models").util
     makers = catalogue.models_dict | catalogue.interpolated_models_dict | ours
     with under("model"):
-        name = match_key(model, makers, "model")
+        try:
+            name = match_key(model, makers, "model")
+        except SettingError:
+            cause = unknown("model", model, makers)
+            raise SettingError(f"{cause} (a class of yours is written own.{model})") from None
         if name in catalogue.non_classification_models:
             raise SettingError(f"{name} gives no class for a trial. Choose one of the classifiers")
     return makers[name]
@@ -163,9 +167,9 @@ def _braindecode_model(
     name = maker.__name__
     need_positions = _NEED_POSITIONS + (_NEED_POSITIONS_IF_PRETRAINED if is_pretrained else ())
     if "chs_info" not in arguments and (name in need_positions or name.startswith("Interpolated")):
-        unknown = listing(c for c in channels or () if not has_position(c)) or "the channels"
+        unplaced = listing(c for c in channels or () if not has_position(c)) or "the channels"
         advice = "Use 10-05 names, or leave the others out"
-        raise SettingError(f"{name} needs the positions of {unknown}. {advice}", "model")
+        raise SettingError(f"{name} needs the positions of {unplaced}. {advice}", "model")
     if name == "REVE":
         _require_position_bank()
     # EEGDINO needs an embedding for each channel.

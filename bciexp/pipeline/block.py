@@ -16,6 +16,7 @@ from bciexp.findings import Finding
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.rows import Rows
 
+HAS_DRAWN = "has_drawn"  # the kind of finding that only marks a fit as random, and is no warning
 USES_OTHER_TRIALS = "uses_other_trials"
 """The kind of `StepFinding` for a step whose output for a test trial uses other test trials."""
 

@@ -51,6 +51,7 @@ class FittedPipeline:
     branches: tuple["FittedPipeline", ...] = ()
     adaptation: Adaptation | None = None
     batch_steps: frozenset[int] = frozenset()
+    has_drawn: bool = False  # whether a user's step drew from a global random generator in its fit
     trained: tuple[str, ...] = ()
     key: str = ""
     fit_s: float = 0.0

@@ -21,11 +21,19 @@ from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.errors import listing
 from bciexp.pipeline.adaptation import adapt, adapted_together
-from bciexp.pipeline.block import Block, StepFinding, gather, merged_findings, side_by_side
+from bciexp.pipeline.block import (
+    HAS_DRAWN,
+    Block,
+    StepFinding,
+    gather,
+    merged_findings,
+    side_by_side,
+)
 from bciexp.pipeline.calls import Batch, Call, layout_after, rate_findings
 from bciexp.pipeline.context import clock
 from bciexp.pipeline.cutting import cut_trials
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.global_generators import seeded_fit
 from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.mirroring import with_images_last, without_unlabelled_images
 from bciexp.pipeline.prediction import ClassifierCall, Prediction, stacking_features, vote
@@ -82,10 +90,10 @@ class Walk:
         fitted, block = self.fit_transform(pipeline, last, training)
         call = _new_call(pipeline, last, block, training.seed)
         start = clock()
-        call.fit(block, training)
+        _, has_drawn = seeded_fit(call.recipe, training.seed, partial(call.fit, block, training))
         fit_s = block.seconds + clock() - start
-        estimators = {**fitted.estimators, last: call.estimator}
-        return replace(fitted, estimators=estimators, fit_s=fit_s, n_train=len(training.rows))
+        fitted = _with_estimator(fitted, last, call, has_drawn=has_drawn)
+        return replace(fitted, fit_s=fit_s, n_train=len(training.rows))
 
     def fit_transform(
         self, pipeline: Pipeline, n: int, training: Training
@@ -152,9 +160,10 @@ class Walk:
             return fitted, without_unlabelled_images(block, fitted.trained)
         call = _new_call(pipeline, index, block, training.seed)
         start = clock()
-        output = call.fit_transform(block, training)
+        fit = partial(call.fit_transform, block, training)
+        output, has_drawn = seeded_fit(call.recipe, training.seed, fit)
         block = _next_block(block, call, output, clock() - start)
-        return replace(fitted, estimators={**fitted.estimators, index: call.estimator}), block
+        return _with_estimator(fitted, index, call, has_drawn=has_drawn), block
 
     def _fit_branches(self, pipeline: Pipeline, training: Training) -> tuple[FittedPipeline, Block]:
         """Fit the branches of a union or a stack, and join their outputs for the trials."""
@@ -337,6 +346,8 @@ class Walk:
         # The reported latency is that of the labels alone, without the extra calls for scores.
         seconds = clock() - start - sum(call.scoring_seconds)
 
+        if any(node.has_drawn for node in fitted.nodes()):
+            findings.append(StepFinding(HAS_DRAWN, ""))
         predicted, scores = call.labels_and_scores(output, block)
         return adapted, Prediction(
             predicted=predicted,
@@ -389,6 +400,13 @@ def _call_step(
 def _new_call(pipeline: Pipeline, index: int, block: Block, seed: int) -> Call:
     recipe = pipeline.steps[index]
     return Call(recipe, recipe.build(block.layout, seed), block.layout)
+
+
+def _with_estimator(
+    fitted: FittedPipeline, index: int, call: Call, *, has_drawn: bool
+) -> FittedPipeline:
+    estimators = {**fitted.estimators, index: call.estimator}
+    return replace(fitted, estimators=estimators, has_drawn=fitted.has_drawn or has_drawn)
 
 
 def _next_block(before: Block, call: Call, output: Array, seconds: float) -> Block:

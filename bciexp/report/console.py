@@ -34,7 +34,7 @@ from bciexp.results.headsets import headsets_of
 from bciexp.results.lead_text import finding_of
 from bciexp.results.number_text import duration_text, gap_text, gap_unit, number_cell
 from bciexp.results.tables import by_condition, condition_name
-from bciexp.results.two_launches import ScoredLaunch, changes
+from bciexp.results.two_launches import ScoredLaunch, changes, failures
 
 
 def print_results(analysis: Analysis, console: Console) -> None:
@@ -226,7 +226,9 @@ def _cut(value: str) -> str:
     return value[:8] if re.fullmatch("[0-9a-f]{32,}", value) else value
 
 
-def print_paired_scores(pairs: pd.DataFrame, console: Console) -> None:
+def print_paired_scores(
+    pairs: pd.DataFrame, a: ScoredLaunch, b: ScoredLaunch, console: Console
+) -> None:
     """Print each pipeline's scores in two launches, and which of them changed."""
     name_columns = [name for name in ("dataset", "condition") if pairs[name].nunique() > 1]
     rows, names_by_finding = [], defaultdict(list)
@@ -252,7 +254,11 @@ def print_paired_scores(pairs: pd.DataFrame, console: Console) -> None:
     ]
     headline = f"B is {', and '.join(clauses)}." if clauses else "No score has clearly changed."
     if names_by_finding.keys() == {"tied"}:
-        headline = "The scores are the same."
+        headline = "The paired scores are the same."
+    elif not changes(a, b):
+        headline += " Something that is not recorded differs, such as a file that your code reads."
+    if failed := failures(a, b):
+        headline = f"{joined(failed)}, and a pipeline is not paired where it failed. {headline}"
     if "one seed" in names_by_finding:
         headline += " A pipeline that is random in training needs `seeds: 3` for a test."
     _print_paragraph(console, headline, style="bold")

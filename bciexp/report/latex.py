@@ -31,6 +31,7 @@ _ESCAPES = str.maketrans(
     }
 )
 _MINUS = re.compile(r"(?<![\w-])-(?=\d)")
+_LEFT_OUT = ("p", "subjects needed")  # of the report's table of pairs
 _STAR_NOTE = "* Uses the test subject's unlabelled trials."
 
 
@@ -48,11 +49,12 @@ def latex_files(analysis: Analysis, pairs: Sequence[TextRow], description: str) 
         named = {"dataset": dataset.name} if analysis.has_several_datasets else {}
         summary += [named | row for row in _summary_rows(dataset)]
         subjects += [named | row for row in _subject_rows(dataset)]
+    tests = [{key: cell for key, cell in row.items() if key not in _LEFT_OUT} for row in pairs]
     # Each table has its rows, its number of text columns, and whether its names have stars.
     tables = {
         "summary.tex": (summary, n_dataset_columns + 1 + bool(analysis.conditions), has_star),
         "subjects.tex": (subjects, n_dataset_columns + 1, has_star),
-        "comparisons.tex": (pairs, 3, False),
+        "comparisons.tex": (tests, 3, False),
     }
     if analysis.has_several_datasets:
         tables["ranking.tex"] = _ranking_rows(analysis), 1, has_star
@@ -87,8 +89,8 @@ def _summary_rows(dataset: DatasetResults) -> list[TextRow]:
             cells[header] = "failed" if row["n_failed"] else scores[name]
             cells["95% interval"] = "–" if low == "–" else f"[{low}, {high}]"
             if pairs:
-                cells["p"] = p_text(pairs[name]["p_holm"]) if name in pairs else "–"
-                cells["p"] = "ref." if name == comparison.focus else cells["p"]
+                cells["p, Holm"] = p_text(pairs[name]["p_holm"]) if name in pairs else "–"
+                cells["p, Holm"] = "ref." if name == comparison.focus else cells["p, Holm"]
             rows.append(cells)
     return rows
 

@@ -80,6 +80,8 @@ def comparison_sentence(comparison: Comparison) -> str:
         test = f"{_TEST_NAMES[comparison.test]} over subjects"
     n_tests = comparison.pairs["p"].count()
     text = f"{_who_was_compared(comparison)} in {METRIC_WORDS[comparison.metric]} by {test}"
+    text += ", at the largest training size" if "train_size" in comparison.scores else ""
+    text += ", in their means over the class pairs" if "classes" in comparison.scores else ""
     text += f", with Holm's correction over {n_tests} pairs." if n_tests > 1 else "."
     if comparison.trains_on_others and not comparison.one_subject:
         text += " As the subjects' models share training data, "
@@ -103,8 +105,8 @@ def overall_comparison_sentence(analysis: Analysis) -> str:
     """Say how the pipelines were tested against each other over several datasets."""
     test = _TEST_NAMES[analysis.datasets[0].record.experiment.test]
     metric = METRIC_WORDS[analysis.across.metric]
-    n_pairs = len(analysis.across.pairs)
-    correction = f", with Holm's correction over all {n_pairs} pairs" if n_pairs > 1 else ""
+    n_pairs = analysis.across.pairs["p"].count()
+    correction = f", with Holm's correction over {n_pairs} pairs" if n_pairs > 1 else ""
     return (
         f"{_who_was_compared(analysis.across)} within each dataset, in {metric}, by "
         f"{test} over subjects (for a dataset of one subject, by the corrected resampled t-test "
@@ -130,9 +132,11 @@ def references(dataset: DatasetResults) -> list[str]:
 
 def _data_sentences(record: Record) -> list[str]:
     simulated = "simulated " if record.simulated else ""
+    is_unnamed = record.dataset_name in ("files", "in_memory")
+    source = "" if is_unnamed else f" of the dataset {record.dataset_name}"
     sentences = [
         f"We used {record.n_trials} {simulated}trials of {joined(record.classes)} from "
-        f"{counted(record.n_subjects, 'subject')} of the dataset {record.dataset_name}, "
+        f"{counted(record.n_subjects, 'subject')}{source}, "
         f"with {counted(len(record.channels), 'channel')} at {record.sfreq:g} Hz."
     ]
     for name, training in record.trained_on.items():  # the other datasets, under cross_dataset
@@ -184,14 +188,13 @@ def _splits_sentence(record: Record) -> str:
         phrase = _EVALUATION_PHRASES[name].format(**settings)
         phrase += _SPLIT_BY_PHRASES.get(split_by, "")
     else:  # a user's own evaluation
-        listed = settings_text(settings)
+        name, listed = name.removeprefix("own."), settings_text(settings)
         phrase = f"by {name} ({listed})" if listed else f"by {name}"
     if experiment.paradigm.gap and split_by != "trial":  # shuffled trials cannot keep a gap
         phrase += f", with no training trial within {experiment.paradigm.gap:g} s of a test trial"
-    return (
-        f"All pipelines were scored on the same {counted(record.n_folds, 'fold')}, made {phrase}, "
-        f"and the seed was {experiment.seed}."
-    )
+    folds = f"{record.n_folds} folds" if record.n_folds > 1 else "fold"
+    seed = f"the seed was {experiment.seed}"
+    return f"All pipelines were scored on the same {folds}, made {phrase}, and {seed}."
 
 
 def _pipeline_sentences(dataset: DatasetResults) -> list[str]:
@@ -244,4 +247,4 @@ def _control_sentences(tables: Tables) -> list[str]:
 
 def _versions_sentence(record: Record) -> str:
     versions = joined(f"{package} {version}" for package, version in record.versions.items())
-    return f"We used {versions}."
+    return f"The software environment had {versions}."

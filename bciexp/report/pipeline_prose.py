@@ -33,7 +33,8 @@ _FIELD = re.compile(r"\{(\w+)\}")  # a setting's name in a step's phrase
 # Where the particulars of a phrase begin, as in "kept the electrodes| within 8.5 cm of C3".
 _PARTICULARS = re.compile(r"(?<!ed) (?:within|where|at|in|if|for) | \(|,")
 _FEWEST_WORDS_SAVED = 4
-_USERS_CLASS = re.compile(r"own\.(\w+)|<(?:class '|function )(?:\S*\.)?(\w+).*>")
+_USERS_CLASS = re.compile(r"own\.([\w<>]+)|<class '(?:\S*\.)?(\w+)'>")
+_FUNCTION = re.compile(r"<function (\S+) at 0x\w+>")  # as Python prints one
 # Two numbers are taken for a range, such as a band or a window, except in these settings.
 _ENUMERATIONS = ("frequencies", "split_at", "exclude")
 
@@ -51,6 +52,10 @@ def pipeline_sentences(record: Record, curves: pd.DataFrame) -> list[str]:
         pipeline = experiment.pipelines[name]
         clause = replace(writer, name=name, curves=rows_of(curves, name)).pipeline(pipeline)
         writer.earlier[name] = pipeline
+        if pipeline.seeds == 1 and any(
+            each.seeds > 1 and _as_variant(pipeline, each, "") for each in writer.earlier.values()
+        ):
+            clause += ", with one seed"
         sentences.append(_with_search_and_seeds(f"{name} {clause}", pipeline))
     return sentences
 
@@ -123,10 +128,7 @@ class _Writer:
             return f"{reading} and {clause}" if reading else clause
         if isinstance(pipeline, ChainSpec):
             return self._chain(pipeline)
-        clauses = [
-            f"{name} (which {self._for_member(name).pipeline(member)})"
-            for name, member in pipeline.members.items()
-        ]
+        clauses = [self._member(name, member) for name, member in pipeline.members.items()]
         members = joined(clauses, len(clauses))  # all of them, never shortened
         if pipeline.by == "best_of":
             return f"took {winners} of {members}"
@@ -138,6 +140,16 @@ class _Writer:
         return (
             f"fitted a logistic regression to class scores, held out in at most {pipeline.folds} "
             f"inner folds, of {members}"
+        )
+
+    def _member(self, name: str, member: PipelineSpec) -> str:
+        clause = self._for_member(name).pipeline(member)
+        if clause == f"was the same as {name}":
+            return name
+        return (
+            clause.removeprefix("was ")
+            if clause.startswith(f"was {name} ")
+            else f"{name} (which {clause})"
         )
 
     def _for_member(self, name: str) -> "_Writer":
@@ -198,7 +210,7 @@ class _Writer:
             self.first_uses[phrase] = self.name
             return phrase
         first = self.first_uses[phrase]
-        return f"{head} as before" if first == self.name else f"{head} as {first} did"
+        return f"{head} as before" if first == self.name else f"{head} as described for {first}"
 
     def _step(self, step: StepSpec) -> str:
         """Fill in a step's phrase, and add the other settings that are not their defaults."""
@@ -244,7 +256,7 @@ def _as_variant(pipeline: PipelineSpec, other: PipelineSpec, other_name: str) ->
     """Describe a pipeline by another, if it is that one with at most a few steps dropped."""
     pipeline = replace(pipeline, seeds=other.seeds)
     if pipeline == other:
-        return f"did as {other_name} did"
+        return f"was the same as {other_name}"
     if type(pipeline) is not ChainSpec or type(other) is not ChainSpec:
         return ""
     kept = tuple(step for step in other.steps if step in pipeline.steps)
@@ -296,7 +308,7 @@ def _value_text(value: Any, setting: str = "") -> str:
             return f"{value:g}"
         case str() if users_class := _USERS_CLASS.fullmatch(value):
             return users_class[1] or users_class[2]
-    return "none" if value is None else str(value)
+    return "none" if value is None else _FUNCTION.sub(r"\1", str(value))
 
 
 def step_citations(record: Record) -> list[str]:

@@ -164,7 +164,7 @@ class DatasetResults:
     @cached_property
     def verdict(self) -> list[str]:
         """What the experiment shows on this dataset, in about three lines."""
-        lines = _at_condition(self.score_verdict.lines(), self.compared_condition)
+        lines = _at_condition(self.score_verdict.lines(), [self])
         return _labelled(lines, [self])
 
     @cached_property
@@ -241,7 +241,7 @@ class Analysis:
         """What the experiment shows, in about three lines."""
         if not self.has_several_datasets:
             return self.datasets[0].verdict
-        lines = _at_condition(self._overall.lines(), self.datasets[0].compared_condition)
+        lines = _at_condition(self._overall.lines(), self.datasets)
         return _labelled(lines, self.datasets)
 
     @cached_property
@@ -264,11 +264,19 @@ def _labelled(lines: list[str], datasets: Sequence[DatasetResults]) -> list[str]
     return [*lines[:-1], f"{lines[-1]} The data{which} is simulated."]
 
 
-def _at_condition(paragraphs: list[str], condition: Mapping[str, Any]) -> list[str]:
-    """Prefix the first paragraph with the condition that it is about, if there is one."""
-    if not condition:
-        return paragraphs
-    return [f"At {condition_name(condition)}: {paragraphs[0]}", *paragraphs[1:]]
+def _at_condition(lines: list[str], datasets: Sequence[DatasetResults]) -> list[str]:
+    """Open a verdict with the condition that it is about, if there is one."""
+    condition, summary = datasets[0].compared_condition, datasets[0].compared_summary
+    parts = [f"at {condition_name(condition)}"] if condition else []
+    if "train_size" in summary:
+        sizes = {size for dataset in datasets for size in dataset.compared_summary["train_size"]}
+        parts.append(
+            f"at {sizes.pop()} training trials" if len(sizes) == 1 else "at the largest size"
+        )
+    if "classes" in summary and summary["classes"].nunique() > 1:
+        parts.append("over the class pairs")
+    opening = ", ".join(parts)
+    return [f"{opening[0].upper()}{opening[1:]}: {lines[0]}", *lines[1:]] if parts else lines
 
 
 def _stacked_by_dataset(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

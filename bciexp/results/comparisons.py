@@ -234,12 +234,24 @@ class Comparison:
         """
         scores = self.subject_scores[pipeline].dropna()
         alpha = ALPHA / 4 / self.unit_scores.shape[1]
-        inflation = 2 if self.trains_on_others else 1
         return pipeline not in self.blind and (
             self.beats_chance(pipeline)
-            or self.guesses.is_beaten_on_average(scores, alpha, inflation)
+            or self.guesses.is_beaten_on_average(scores, alpha, self._inflation)
             or bool(self.guesses.is_beaten(scores, alpha / len(scores)).any())
         )
+
+    def may_decode(self, pipeline: str) -> bool:
+        """Test more leniently than `decodes`: by the mean alone, and with no correction."""
+        scores = self.subject_scores[pipeline].dropna()
+        return pipeline not in self.blind and (
+            self.decodes(pipeline)
+            or self.guesses.is_beaten_on_average(scores, ALPHA, self._inflation)
+            or self.estimate(pipeline).low > self.baseline
+        )
+
+    @property
+    def _inflation(self) -> int:
+        return 2 if self.trains_on_others else 1  # see `_overlap`
 
     def subjects_above_chance(self, pipeline: str) -> pd.Series:
         """Say for each subject whether a pipeline is above their chance threshold."""
@@ -306,8 +318,9 @@ class Comparison:
             needs_subjects=not (self.one_subject or is_mostly_seeds),
         )
         # Where training is random, a single seed gives no estimate of the seed variance.
-        lacks_seeds = {first, second}.intersection(self.seeded).difference(self.seed_noise)
-        return test.untested() if lacks_seeds else test
+        seeded = {first, second}.intersection(self.seeded)
+        seeds = (rows_of(self.scores, name).get("seed", ()) for name in seeded)
+        return test.untested() if any(len(set(each)) < 2 for each in seeds) else test
 
     @cached_property
     def seed_noise(self) -> dict[str, Noise]:

@@ -16,7 +16,7 @@ _FINDINGS = {
     "better": "clearly ahead of",
     "equivalent": "equivalent{margin} to",
     "tied": "tied with",
-    "open": "no clear difference from",
+    "open": "not clearly different from",
     "one seed": "untested against",
     "one fold": "untested, on one fold, against",
 }
@@ -62,7 +62,7 @@ def standing(pairs: Mapping[str, TableRow], margin: float, *, is_brief: bool) ->
         clauses.append(f"{words} {joined(names)}")
     sentences = [f"{'; '.join(clauses)}."]
     if "one seed" in by_finding:
-        sentences.append("A test needs `seeds: 3`.")
+        sentences.append("Random training needs `seeds: 3`.")
     unsettled = [pair for pair in by_finding.get("open", ()) if not math.isnan(pair["n_needed"])]
     if unsettled and not is_brief:
         subjects = subjects_needed_text(unsettled[0]).capitalize()

@@ -49,7 +49,7 @@ class OverallVerdict:
             return [leak if decoded else NO_LEAK]
         if not across.ranked:
             return ["No pipeline decodes every dataset, so none leads over all of them."]
-        if not decoded:
+        if not any(verdicts[name].may_work for name in across.scored):
             return ["Nothing works reliably: guessing could give the best score on each dataset."]
         unordered = [name for name in verdicts if verdicts[name].shortcuts.has_unknown_order]
         suspicions = []
@@ -110,7 +110,7 @@ class OverallVerdict:
             chance = f"; {chances.pop()}" if len(chances) == 1 else ""
             text = f"{named_score(self._means[focus], across.metric)} ({text}{chance})"
         sentences = [f"{role} over {counted(len(datasets), 'dataset')}: {focus}, {text}."]
-        at_chance = [name for name in datasets if focus not in self.verdicts[name].decoding]
+        at_chance = [name for name in datasets if not across.scored[name].may_decode(focus)]
         if at_chance != datasets:
             sentences.append(subjects_sentence(comparisons, focus))
         if at_chance:

@@ -22,6 +22,7 @@ from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.findings import Finding
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.block import HAS_DRAWN
 from bciexp.pipeline.measurements import LATENCIES
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.analysis import DatasetResults, skip_findings
@@ -284,7 +285,9 @@ class _ScoredPipeline:
     @cached_property
     def _traits(self) -> dict[str, Any]:
         traits = traits_of(self.record, self.name)
-        return traits | {"depends_on_seed": depends_on_seed(self.pipeline)}
+        predictions = filter(None, (outcome.prediction for outcome in self.outcomes))
+        has_drawn = any(found.kind == HAS_DRAWN for each in predictions for found in each.findings)
+        return traits | {"depends_on_seed": has_drawn or depends_on_seed(self.pipeline)}
 
     @cached_property
     def _selection_seconds(self) -> float:

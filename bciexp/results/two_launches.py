@@ -159,6 +159,15 @@ def paired_scores(a: ScoredLaunch, b: ScoredLaunch) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(rows), pairs], axis=1)
 
 
+def failures(a: ScoredLaunch, b: ScoredLaunch) -> list[str]:
+    """Name the pipelines that have failed folds, as in "mine failed in B"."""
+    return [
+        f"{name} failed in {letter}"
+        for letter, launch in (("A", a), ("B", b))
+        for name in launch.scores["pipeline"][launch.scores["error"] != ""].unique()
+    ]
+
+
 def _partners(a: ScoredLaunch, b: ScoredLaunch) -> list[tuple[str, str]]:
     names_a, names_b = (list(each.experiment["pipelines"]) for each in (a, b))
     if shared := [(name, name) for name in names_b if name in names_a]:

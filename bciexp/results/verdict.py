@@ -66,7 +66,7 @@ class Verdict:
             return [self._leak_check()]
         if not comparison.ranked:
             return ["Nothing works: no pipeline tells the classes apart, as each names one class."]
-        if not self.decoding:
+        if not self.may_work:
             best = comparison.leader
             opening = f"Nothing works reliably: the best, {best}, scores {self._score(best)}"
             return [f"{opening}, as guessing could."]
@@ -101,6 +101,11 @@ class Verdict:
         """The pipelines that are above chance, at least for these subjects, the best first."""
         return list(filter(self.comparison.decodes, self.comparison.ranked))
 
+    @property
+    def may_work(self) -> bool:
+        """Whether there is any sign that a pipeline is above chance."""
+        return any(map(self.comparison.may_decode, self.comparison.ranked))
+
     @cached_property
     def failed_networks(self) -> dict[str, Cause]:
         """The networks that learnt nothing, where the labels left something to learn."""
@@ -128,7 +133,7 @@ class Verdict:
     def _score_sentences(self) -> list[str]:
         comparison, focus = self.comparison, self.comparison.focus
         role = "Best" if focus == comparison.leader else "Reference"
-        if focus in self.decoding:
+        if comparison.may_decode(focus):
             subjects = subjects_sentence([comparison], focus)
             sentences = [f"{role}: {focus}, {self._score(focus)}.", subjects]
         else:
@@ -225,6 +230,9 @@ def subjects_sentence(comparisons: Sequence[Comparison], pipeline: str) -> str:
     """Say how many of the datasets' subjects are above chance, and whether others would be."""
     is_above_chance = pd.concat(each.subjects_above_chance(pipeline) for each in comparisons)
     n_above, n_subjects = int(is_above_chance.sum()), len(is_above_chance)
+    if not any(each.decodes(pipeline) for each in comparisons):
+        subjects = counted(n_subjects, "subject")
+        return f"That may yet be luck: it is above chance for {n_above} of {subjects}."
     if n_subjects == 1:
         return "This is one subject, so it says nothing of other people."
     if not n_above:

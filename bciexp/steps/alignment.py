@@ -108,7 +108,10 @@ class Recentre(AdaptingStep):
     takes = ("signals", "covariances", "band covariances", "features")
     takes_one_trial = True
     rescales = True
-    phrase = "re-centred each {by}'s trials at their mean (for covariances, the Riemannian)"
+    phrase = (
+        "re-centred each {by}'s trials (signals and covariances by whitening with their Riemannian "
+        "mean covariance, features by subtracting their mean)"
+    )
     citations = ("Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",)
 
     by: Literal["subject", "session"] = "session"

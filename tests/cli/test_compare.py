@@ -9,6 +9,7 @@ from scipy import stats
 from bciexp.report.result_folder import read_scores
 from bciexp.results.two_launches import changes, paired_scores
 from tests.support import SMALL, noise_dataset, run, spec
+from tests.support.estimators import Indices
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 BLIND = [{"channels": {"keep": ["Pz", "Oz"]}}, "covariance", "csp", "lda"]
@@ -104,3 +105,9 @@ def test_launches_in_the_store_compare_as_their_folders_do(cli):
     assert (
         ended.returncode == 2 and "is no folder, and" in ended.stderr and "(or @-1)" in ended.stderr
     )
+
+
+def test_a_pipeline_that_failed_is_named(cli):
+    launch("old", 2, pipelines={"mine": "csp_lda", "mdm": None})
+    launch("new", 2, pipelines={"mine": Indices(), "mdm": None})
+    assert cli("compare", "old", "new").stdout.splitlines()[-1].startswith("mine failed in B")

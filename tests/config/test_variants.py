@@ -34,6 +34,11 @@ def built(**pipelines):
             {"preset": "csp_lda", "set": {"csp.n_filters": 4}},
         ),
         ([{"union": [POWER, CSP]}, "lda"], {"without": ["welch"]}, [{"union": [CSP]}, "lda"]),
+        (
+            {"ensemble": ["mdm", "csp_lda", "ts_lr"]},
+            {"without": "csp_lda"},
+            {"ensemble": ["mdm", "ts_lr"]},
+        ),
         ([CHOICE, *BARE], {"without": ["car"]}, BARE),
         (
             ["covariance", "csp", "sklearn.preprocessing.Normalizer", "lda"],
@@ -67,6 +72,8 @@ def test_variants_have_variants_and_are_members():
 def test_a_built_in_preset_keeps_its_meaning_beside_a_pipeline_of_its_name():
     pipelines = built(csp_lda=MINE, plain={"preset": "csp_lda"})
     assert pipelines["plain"] == built(plain="csp_lda")["plain"]
+    [note] = run(spec(pipelines={"csp_lda": MINE, "plain": {"preset": "csp_lda"}})).notes
+    assert note.startswith("plain starts from the built-in csp_lda")
 
 
 def test_an_ablation_scores_as_the_pipeline_without_the_step():

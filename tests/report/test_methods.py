@@ -75,7 +75,9 @@ def test_the_methods_say_a_thing_once_and_name_a_users_network():
     }
     experiment = spec(dataset=SMALL | {"sessions": 1}, pipelines=pipelines, reference="ts")
     text = run(experiment).methods
-    assert text.count("within 8.5 cm") == 1 and "other kept the electrodes as ts did" in text
-    assert "ablated was ts without the step mirror." in text and "ts (which did as ts did)" in text
+    assert (
+        text.count("within 8.5 cm") == 1 and "other kept the electrodes as described for ts" in text
+    )
+    assert "ablated was ts without the step mirror." in text and "of ts and mdm (which" in text
     assert "split at 12 Hz" in text and "trained TinyNet with" in text and "<class" not in text
     assert "The reference, ts, was compared with each other pipeline" in text

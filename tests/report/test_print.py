@@ -61,7 +61,8 @@ def test_the_other_tables_have_the_cells_of_the_report(name, file, anchor):
     rows = [
         {key: cell.strip("<>") for key, cell in row.items()} for row in latex_rows(done.text(file))
     ]
-    assert rows == html_rows(done.section(anchor))
+    shown = html_rows(done.section(anchor))
+    assert len(rows[0]) > 4 and rows == [{key: row[key] for key in rows[0]} for row in shown]
 
 
 def test_of_several_datasets_each_has_its_own_best():
@@ -75,7 +76,9 @@ def test_everything_compiles_and_the_summary_and_a_figure_fit_a_column():
         pytest.skip("needs pdflatex")
     pipelines = {r"[50% $x$ & \y #{é}]": "csp_lda", "*a_b^~<>|": "aligned_csp_lda", "mine": "mdm"}
     run(spec(dataset=SMALL | {"sessions": 1}, pipelines=pipelines, reference="mine"), out="out")
-    assert [row["p"] for row in latex_rows(Path("out/summary.tex").read_text())].count("ref.") == 1
+    assert [row["p, Holm"] for row in latex_rows(Path("out/summary.tex").read_text())].count(
+        "ref."
+    ) == 1
     for name in ("two datasets", "calibration"):
         for file, content in finished(name).files.items():
             if file.endswith(".tex"):

@@ -118,7 +118,7 @@ def test_opposite_leads_cancel_and_are_named():
     found["d0"]["a"] += 0.11
     found["d1"]["a"] -= 0.1
     text = verdict_of(found)
-    assert "no clear difference from" in text
+    assert "not clearly different from" in text
     assert "is the better of the two" in text and not across(found).pairs["clear"][0]
 
 
@@ -135,7 +135,7 @@ def test_ranks_that_go_against_the_mean_make_no_lead_clear():
     for pairs in (compared.pairs, compared.comparisons["d0"].pairs):
         assert pairs.loc[0, ["first", "favours", "clear"]].tolist() == ["a", "b", False]
     text = verdict_of(found, "wilcoxon")
-    assert "no clear difference from b" in text and "That p speaks for b" in text
+    assert "not clearly different from b" in text and "That p speaks for b" in text
 
 
 @pytest.mark.parametrize("other", [[0.4, -0.38], [0.28]])

@@ -42,8 +42,8 @@ def test_it_gives_the_winner_its_gain_over_the_baseline_the_families_and_the_sho
     shortcuts = Shortcuts(controls_table([row]), reliance_table())
     assert lines(scores, {"net": {"family": "neural"}}, shortcuts=shortcuts) == [
         "Best: best, 80.0% (chance 50%). All 10 subjects are above chance.",
-        "Against the rest: clearly ahead of csp (+10.0 points) and net (+10.0); no clear "
-        "difference from ts (+1.0). About 90 subjects would settle the gap to ts. Classical "
+        "Against the rest: clearly ahead of csp (+10.0 points) and net (+10.0); not clearly "
+        "different from ts (+1.0). About 90 subjects would settle the gap to ts. Classical "
         "against neural: best 80.0%, net 70.0%, a clear lead.",
         "Shortcuts: none found.",
     ]
@@ -83,6 +83,7 @@ def test_it_is_about_the_reference_even_if_that_loses():
         ([1.0, 0.911], 45, "95.5% (chance 50%). Both subjects are above chance; so few promise"),
         ([0.7, 0.56, 0.58, 0.95, 0.76], 600, "All 5 subjects are above chance"),
         ([0.95, *[0.5] * 11], 45, "1 of 12 subjects is above chance."),
+        ([0.55, 0.62, 0.675], 45, "61.5% (chance 50%). That may yet be luck"),
         (0.515 + WOBBLE, 45, "Nothing works reliably: the best, a, scores 51.5% (chance 50%)"),
     ],
 )
@@ -191,7 +192,7 @@ def test_it_says_when_a_test_could_never_find_a_lead():
 
 def test_one_seed_cannot_tell():
     text = lines({"net": CLEAR, "csp": BASE}, seeded={"net"})[1]
-    assert text.endswith("untested against csp (+10.0 points). A test needs `seeds: 3`.")
+    assert text.endswith("untested against csp (+10.0 points). Random training needs `seeds: 3`.")
     forest = ["covariance", "csp", {"sklearn.ensemble.RandomForestClassifier": {"n_estimators": 3}}]
     pipelines = {"svm": "csp_svm", "once": forest, "twice": {"steps": forest, "seeds": 2}}
     pairs = run(spec(pipelines=pipelines)).comparisons
@@ -305,3 +306,10 @@ def test_without_a_finished_pipeline_or_a_second_fold_it_claims_nothing():
         spec(dataset=noise_dataset(1, n_trials=60), evaluation=one_fold, pipelines=pipelines)
     )
     assert "untested, on one fold, against far" in results.verdict
+
+
+def test_it_opens_with_the_training_size_and_the_class_pairs_that_it_is_about():
+    curve = {"name": "learning_curve", "of": "loso", "sizes": [20, 30]}
+    assert run(spec(evaluation=curve)).verdict.startswith("At 30 training trials: ")
+    paradigm = {"classes": ["left_hand", "right_hand", "feet"], "pairs": True}
+    assert run(spec(paradigm=paradigm)).verdict.startswith("Over the class pairs: ")
