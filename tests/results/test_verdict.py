@@ -83,7 +83,7 @@ def test_it_is_about_the_reference_even_if_that_loses():
         ([1.0, 0.911], 45, "95.5% (chance 50%). Both subjects are above chance; so few promise"),
         ([0.7, 0.56, 0.58, 0.95, 0.76], 600, "All 5 subjects are above chance"),
         ([0.95, *[0.5] * 11], 45, "1 of 12 subjects is above chance."),
-        ([0.55, 0.62, 0.675], 45, "61.5% (chance 50%). That may yet be luck"),
+        ([0.57, 0.64, 0.7], 45, "63.7% (chance 50%). That may yet be luck"),
         (0.515 + WOBBLE, 45, "Nothing works reliably: the best, a, scores 51.5% (chance 50%)"),
     ],
 )
