@@ -115,7 +115,8 @@ def test_its_experiments_give_the_same_predictions_in_the_same_store(release, cl
         results = run(write(experiment), out=name)
         assert_predicts_as(results, release / name)
         compared = cli("compare", release / name, name).stdout
-        assert " tied " in compared and "both: data" in compared
+        assert re.search(r"(?s)in both: [^\n]*data.*in common", compared), compared
+        assert " tied " in compared or name == "within"  # which may hold only a search
         for table in ("scores", "summary", "predictions"):
             assert set(pd.read_csv(release / name / f"{table}.csv")) <= set(getattr(results, table))
     run(experiment | {"pipelines": ["csp_knn"]}, tracking=None)

@@ -221,9 +221,8 @@ def shortcut_sentences(suspicions: Iterable[str]) -> list[str]:
     """Write the line on the pipelines' `Shortcuts.suspicion`, if they have any."""
     clauses = [clause for clause in suspicions if clause]
     scores = "its score" if len(clauses) == 1 else "their scores"
-    return [f"Shortcut: {joined(clauses)}, so {scores} need not come from the task."] * bool(
-        clauses
-    )
+    sentence = f"Shortcut: {joined(clauses)}, so {scores} need not come from the task."
+    return [sentence] if clauses else []
 
 
 def subjects_sentence(comparisons: Sequence[Comparison], pipeline: str) -> str:

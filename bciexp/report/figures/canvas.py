@@ -5,6 +5,7 @@ That is the figure's label and its file's metadata, and the pages show it as a c
 """
 
 import io
+import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -57,13 +58,13 @@ _STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # TrueType, as many journals refuse the default Type 3
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
-
-
 # Without a date, the same figure gives the same file.
 _DATE_KEYS = {"svg": "Date", "pdf": "CreationDate"}
 _DPI = {"svg": 180, "pdf": 300}  # of the parts that are images, such as scalp maps
 _NAME_LINE = 20  # characters
 _LEGEND_CHARACTERS_PER_INCH = 19
+
+logging.getLogger("fontTools.subset").setLevel(logging.WARNING)  # it tells of every PDF's glyphs
 
 
 @contextmanager
@@ -185,7 +186,7 @@ def rows_height(names: Sequence[str]) -> float:
 
 
 def draw_intervals(
-    axes: Axes, estimates: Array, rows: Array, *, marker: str, colour: str, label: str | None
+    axes: Axes, estimates: Array, rows: Array, *, marker: str, colour: str, label: str
 ) -> None:
     """Draw means with horizontal intervals, at the y positions ``rows``.
 
