@@ -172,7 +172,7 @@ class _Fit:
         if self.model is None or outcome.prediction is None:
             raise BciexpError(f"{self.work.pipelines[0].name} failed: {outcome.error}")
         warnings = [Finding("estimator_warning", text) for text in outcome.warnings]
-        findings = [*outcome.prediction.findings, *warnings[:_MOST_WARNINGS]]
+        findings = [*outcome.prediction.warnings, *warnings[:_MOST_WARNINGS]]
         return self.model, outcome.prediction, findings
 
 

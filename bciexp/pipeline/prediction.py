@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.block import Block, StepFinding, all_channels, merged_findings
+from bciexp.pipeline.block import HAS_DRAWN, Block, StepFinding, all_channels, merged_findings
 from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.mirroring import mirrored_back
 from bciexp.pipeline.probes import uses_other_trials
@@ -53,6 +53,16 @@ class Prediction:
     def uses_other_trials(self) -> bool:
         """Whether a step's output for one test trial was found to depend on other test trials."""
         return uses_other_trials(self.findings)
+
+    @property
+    def has_drawn(self) -> bool:
+        """Whether a user's step drew from a global random generator in its fit."""
+        return any(finding.kind == HAS_DRAWN for finding in self.findings)
+
+    @property
+    def warnings(self) -> list[StepFinding]:
+        """The findings that the user is told."""
+        return [finding for finding in self.findings if finding.kind != HAS_DRAWN]
 
     def scores_or_votes(self) -> Array:
         """Return the scores (n_trials, n_classes), or one-hot predictions if there are none."""

@@ -19,7 +19,6 @@ from bciexp.engine.outcome import Outcome
 from bciexp.errors import BciexpError
 from bciexp.findings import Finding
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.block import HAS_DRAWN
 from bciexp.results.tables import stacked, with_shuffled_column
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.record import Record
@@ -126,8 +125,7 @@ def outcome_findings(pipeline: str, outcomes: Sequence[Outcome], *, unit: str) -
     ``unit`` is the plural noun for the outcomes in a message: ``folds`` or ``studies``.
     """
     predictions = [outcome.prediction for outcome in outcomes if outcome.prediction]
-    of_steps = (finding for prediction in predictions for finding in prediction.findings)
-    probe_texts = [finding.text for finding in of_steps if finding.kind != HAS_DRAWN]
+    probe_texts = [finding.text for prediction in predictions for finding in prediction.warnings]
     findings = [Finding("probe", text).at(pipeline) for text in dict.fromkeys(probe_texts)]
 
     warning_counts = Counter(message for outcome in outcomes for message in outcome.warnings)

@@ -22,7 +22,6 @@ from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.findings import Finding
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.block import HAS_DRAWN
 from bciexp.pipeline.measurements import LATENCIES
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.analysis import DatasetResults, skip_findings
@@ -286,7 +285,7 @@ class _ScoredPipeline:
     def _traits(self) -> dict[str, Any]:
         traits = traits_of(self.record, self.name)
         predictions = filter(None, (outcome.prediction for outcome in self.outcomes))
-        has_drawn = any(found.kind == HAS_DRAWN for each in predictions for found in each.findings)
+        has_drawn = any(prediction.has_drawn for prediction in predictions)
         return traits | {"depends_on_seed": has_drawn or depends_on_seed(self.pipeline)}
 
     @cached_property

@@ -7,7 +7,7 @@ import pytest
 import torch
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from tests.support import class_scores, noise_dataset, run, spec
+from tests.support import class_scores, fit, noise_dataset, run, spec
 
 DRAWS = {
     "numpy": lambda: np.random.rand(3),  # noqa: NPY002
@@ -42,3 +42,8 @@ def test_its_scores_repeat_and_change_with_the_seed(source):
     assert (by_seed.nunique() == 2) == is_random
     assert first.summary["depends_on_seed"].tolist() == [is_random, is_random, False]
     assert first.comparisons["one_seed"].sum() == 2 * is_random
+
+
+def test_drawing_is_no_warning_of_a_fit(caplog):
+    fit(spec(dataset=noise_dataset(), pipelines={"once": [Mixed("numpy"), "lda"]}))
+    assert [record.message for record in caplog.records if record.levelname == "WARNING"] == []
