@@ -7,7 +7,7 @@ Such a variant has all the keys of its base, unless it states them itself. Its `
 from collections.abc import Mapping
 from typing import Any
 
-from bciexp.config.short_forms import checked_entry
+from bciexp.config.short_forms import DEFINING_KEYS, checked_entry
 from bciexp.errors import SettingError, under
 from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS
@@ -39,7 +39,7 @@ def on_its_base(
             base = checked_entry({"preset": base} if isinstance(base, str) else base)
         except SettingError as error:
             raise SettingError(f"{name} has a fault: {error.problems[0].message}") from None
-    if twice := base.keys() & keys.keys() & {"steps", "ensemble", "best_of", "moabb"}:
+    if twice := base.keys() & keys.keys() & set(DEFINING_KEYS):
         raise SettingError(f"takes its {twice.pop()} from {name}. Remove these, or `preset`")
     changes = keys.get("set") or {}
     # A change that both make moves to the end, as the later of two changes wins.

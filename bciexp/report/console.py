@@ -14,6 +14,7 @@ from bciexp.report.replay_report import STREAM_LEGEND
 from bciexp.report.study_report import StudyReport
 from bciexp.report.terminal import fit_to, new_table, table_of
 from bciexp.report.text_tables import (
+    STAR_NOTE,
     TextRow,
     differing_traits,
     interval_of,
@@ -165,7 +166,7 @@ def _footnotes(dataset: DatasetResults) -> list[str]:
     if len(dataset.tables.replay):
         footnotes.append(STREAM_LEGEND)
     if summary["uses_unlabelled_test"].any():
-        footnotes.append("* Uses the test subject's unlabelled trials.")
+        footnotes.append(STAR_NOTE)
     published = dataset.record.experiment.published
     if published and published.note and summary.columns.str.startswith("published_").any():
         footnotes.append(f"Published figures: {published.note}")

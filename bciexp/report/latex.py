@@ -8,7 +8,7 @@ import pandas as pd
 
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.report import pages, text_tables
-from bciexp.report.text_tables import TextRow
+from bciexp.report.text_tables import STAR_NOTE, TextRow
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.number_text import is_percentage, p_text
 from bciexp.results.pairs import pairs_of
@@ -32,7 +32,6 @@ _ESCAPES = str.maketrans(
 )
 _MINUS = re.compile(r"(?<![\w-])-(?=\d)")
 _LEFT_OUT = ("p", "subjects needed")  # of the report's table of pairs
-_STAR_NOTE = "* Uses the test subject's unlabelled trials."
 
 
 class _Bold(str):
@@ -59,7 +58,7 @@ def latex_files(analysis: Analysis, pairs: Sequence[TextRow], description: str) 
     if analysis.has_several_datasets:
         tables["ranking.tex"] = _ranking_rows(analysis), 1, has_star
     return {
-        name: _tabular(rows, n_text_columns, description, [_STAR_NOTE * bool(is_starred), caveats])
+        name: _tabular(rows, n_text_columns, description, [STAR_NOTE * bool(is_starred), caveats])
         for name, (rows, n_text_columns, is_starred) in tables.items()
         if rows
     }

@@ -24,6 +24,8 @@ from bciexp.results.tables import TableRow, without_members
 from bciexp.results.traits import trait_text, varying_traits
 from bciexp.spec.record import Record
 
+STAR_NOTE = "* Uses the test subject's unlabelled trials."
+
 TextRow = dict[str, str]
 """The cells of one row, by their headers."""
 

@@ -204,7 +204,7 @@ def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
 
 
 def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
-    """Draw how masking each electrode (left) or time span (right) changes the class scores."""
+    """Draw how masking each electrode (top) or time span (bottom) changes the class scores."""
     figure = new_figure(f"{title}: what it uses", COLUMN, 3.9)
     axes, time_axes = figure.subplots(2, height_ratios=[3, 1])
     is_time_span = rows["start_s"].notna()  # each row is either a time span or a channel
@@ -224,11 +224,10 @@ def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
         axes.set(xlabel="change of the class scores", ylim=(len(largest) - 0.5, -0.5))
 
     time_spans = rows[is_time_span]
-    axes = time_axes
     widths = 0.92 * (time_spans["end_s"] - time_spans["start_s"])  # leaves a gap between bars
-    axes.bar(time_spans["start_s"], time_spans["change"], widths, align="edge", color=ACCENT)
-    axes.set(xlabel="seconds from the cue", ylabel="change")
-    axes.locator_params(nbins=4)
+    time_axes.bar(time_spans["start_s"], time_spans["change"], widths, align="edge", color=ACCENT)
+    time_axes.set(xlabel="seconds from the cue", ylabel="change")
+    time_axes.locator_params(nbins=4)
     return figure
 
 
