@@ -7,6 +7,7 @@ innermost keys, and each caller prepends its own: inside ``with under("tuning")`
 place into a file name and a line.
 """
 
+import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -33,6 +34,24 @@ class MissingFiles(DataError):
 
 class NoRecording(DataError):
     """A file is undamaged, but holds something other than signals."""
+
+
+class OpenQuestion(DataError):
+    """Files leave open what a ``setting`` of their dataset must say. ``answer`` is the likeliest."""
+
+    def __init__(self, cause: str, setting: str, answer: object) -> None:
+        super().__init__(cause, setting, answer)
+        self.cause, self.setting, self.answer = cause, setting, answer
+
+    @property
+    def answer_text(self) -> str:
+        """The answer as ``--set`` takes it, with quotes only where YAML needs them."""
+        text = json.dumps(self.answer, ensure_ascii=False, separators=(",", ":"))
+        return re.sub(r'"([^\W\d][\w.]*)"', r"\1", text)
+
+    def __str__(self) -> str:
+        example = f"`{self.setting}: {self.answer_text}`"
+        return f"{self.cause}. Set the dataset's {self.setting}, as in {example}"
 
 
 class InstallError(BciexpError):

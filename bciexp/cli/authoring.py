@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import sys
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ import typer
 
 import bciexp.cli.options as options
 from bciexp.cli.printing import print_settings, say
-from bciexp.errors import BciexpError
+from bciexp.errors import BciexpError, DataError, OpenQuestion
 from bciexp.findings import Finding, log_findings
 from bciexp.outputs import DRAFT
 
@@ -38,13 +39,8 @@ def init(
             raise BciexpError("--set is for the recordings of --from DIR. Edit the starter itself")
         content = (files("bciexp.draft") / "starter.yaml").read_bytes()
     else:
-        from bciexp.config.experiment_file import dataset_settings
-        from bciexp.draft.drafting import draft
-
         sfreq_setting = [f"sfreq={sfreq!r}"] if sfreq else []
-        parsed = dataset_settings([*sfreq_setting, *(settings or [])])
-        with parsed.locating():  # so that an error names the --set flag at fault
-            text, findings = draft(folder.expanduser(), parsed.values)
+        text, findings = _drafted(folder.expanduser(), [*sfreq_setting, *(settings or [])])
         content = text.encode()
     DRAFT.write(file, content)
     log_findings(findings)
@@ -54,6 +50,41 @@ def init(
         say(f"Then run it: bciexp run {quoted_file}")
     else:
         say(f"Wrote {file}. Run it: bciexp run {quoted_file}")
+
+
+def _drafted(folder: Path, assignments: list[str]) -> tuple[str, list[Finding]]:
+    """Draft an experiment. What the files leave open is asked, or without a terminal refused."""
+    from bciexp.config.experiment_file import dataset_settings
+    from bciexp.draft.drafting import draft
+
+    unanswered: list[OpenQuestion] = []
+
+    def answer(question: OpenQuestion) -> Any:
+        text = question.answer_text
+        if sys.stdin.isatty() and sys.stderr.isatty():
+            say(f"{question.cause}.")
+            text = typer.prompt(question.setting, default=text, err=True)
+        else:  # go on with the likeliest answer, so that one error can name all questions
+            unanswered.append(question)
+        return dataset_settings([f"{question.setting}={text}"]).values
+
+    parsed = dataset_settings(assignments)
+    try:
+        with parsed.locating():  # so that an error names the --set flag at fault
+            drafted = draft(folder, parsed.values, answer)
+    except DataError as error:
+        if not unanswered:
+            raise
+        raise _unanswered_error(unanswered, f"\nWith that, {error}") from None
+    if unanswered:
+        raise _unanswered_error(unanswered)
+    return drafted
+
+
+def _unanswered_error(questions: list[OpenQuestion], sequel: str = "") -> DataError:
+    flags = (f"--set {shlex.quote(f'{one.setting}={one.answer_text}')}" for one in questions)
+    causes = ". And ".join(question.cause for question in questions)
+    return DataError(f"{causes}. Add what is right, as in: {' '.join(flags)}{sequel}")
 
 
 def schema() -> None:

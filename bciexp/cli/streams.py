@@ -244,6 +244,7 @@ def live(
         channels=options.listed(channels) or None,
         unit=unit_named(unit),
         markers=markers,
+        event_column=loaded_model.record.experiment.tested_dataset.settings.get("event_column"),
         cues=cue_events or cue_codes(loaded_model),
         gap_s=gap,
         wait_s=wait or math.inf,

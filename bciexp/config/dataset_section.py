@@ -168,6 +168,13 @@ def _entry(
     dataset = source if isinstance(source, Dataset) else source(**own_values)
     section = {"name": getattr(name_or_dataset, "name", name_or_dataset), **own_values}
 
+    wanted_subjects = common_values.pop("subjects")
+    subjects = None
+    if wanted_subjects is not None and str(wanted_subjects).casefold() != "all":
+        with subject_problems.under(*place, "subjects"):
+            subjects = dataset.select_subjects(wanted_subjects)
+            dataset = dataset.for_subjects(subjects)
+
     classes = common_values.get("classes")  # a list selects classes, and a mapping renames them
     new_names: dict[str, str | None] = {}
     if isinstance(classes, dict):
@@ -177,11 +184,6 @@ def _entry(
         labels = {old: new or "" for old, new in new_names.items()}  # "" drops the class
         dataset = Renamed(dataset, common_values.get("as") or dataset.name, labels)
 
-    wanted_subjects = common_values.pop("subjects")
-    subjects = None
-    if wanted_subjects is not None and str(wanted_subjects).casefold() != "all":
-        with subject_problems.under(*place, "subjects"):
-            subjects = dataset.select_subjects(wanted_subjects)
     return DatasetEntry(
         dataset=dataset,
         subjects=subjects,

@@ -16,6 +16,7 @@ from bciexp.config.paradigm_section import ScoredDataset, parse_paradigm, scored
 from bciexp.config.pipeline_section import PipelineSection, parse_pipelines
 from bciexp.data.recording import Subject
 from bciexp.datasets.dataset import Dataset
+from bciexp.datasets.derived import source_of
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
 from bciexp.evaluation import EVALUATIONS, Evaluation
 from bciexp.evaluation.across import CrossDataset, Holdout
@@ -187,7 +188,10 @@ class Experiment:
     def spec(self, subjects: Mapping[str, Sequence[Subject]]) -> ExperimentSpec:
         """Return the experiment as plain data, to store. ``subjects`` are by dataset name."""
         datasets = [
-            entry.section | {"subjects": subjects[entry.dataset.name]} for entry in self.entries
+            entry.section
+            | ({} if entry.is_given else source_of(entry.dataset).decided_settings())
+            | {"subjects": subjects[entry.dataset.name]}
+            for entry in self.entries
         ]
         # Store the default number of search trials too, unless some search has another default.
         tuning = self.tuning

@@ -167,7 +167,10 @@ def dataset_settings(assignments: Sequence[str]) -> YamlSource:
         assignment = assignment.removeprefix("dataset.")
         key, _, value = assignment.partition("=")
         # To YAML, a pattern such as {subject}.edf or *.edf would be a mapping or an alias.
-        if key.lower() in ("pattern", "events_file") and value[:1] in ("{", "*"):
+        if key.lower() in ("pattern", "events_file", "variable", "exclude") and value[:1] in (
+            "{",
+            "*",
+        ):
             assignment = f"{key}={json.dumps(value)}"
         _apply_override(source, assignment)
     return source

@@ -15,6 +15,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -24,7 +25,10 @@ from bciexp.memory import size_text, total_memory
 _MAX_FOLDER_DEPTH = 8
 # Some formats keep samples or markers in companion files, which share the main file's stem. These
 # are their suffixes, in the letter case that MNE expects.
-_MNE_SUFFIXES = ".eeg .vmrk .amrk .dat .fdt .evt .21E .PNT .LOG .head"
+_MNE_SUFFIXES = (
+    ".eeg .vmrk .amrk .dat .fdt .evt .21E .PNT .LOG .head .rs3 .cef .ceo .cdt.dpa .cdt.dpo .cdt.cef "
+    ".cdt.ceo"
+)
 _COMPANION_SUFFIXES = {suffix.lower(): suffix for suffix in _MNE_SUFFIXES.split()}
 SPLIT_NUMBER = re.compile(r"(?i)-\d+$|_split-\d+")
 """The number that MNE adds to each stem when it splits a long FIF recording into files."""
@@ -72,7 +76,15 @@ class File:
         name = self.member.replace("\\", "/").rpartition("/")[2] or self.path.name
         return name[: -len(".gz")] if name.lower().endswith(".gz") else name
 
-    @property
+    @cached_property
+    def size(self) -> int:
+        """Roughly its bytes: those of the archive for a member, and 0 if it is not there."""
+        try:
+            return self.path.stat().st_size
+        except OSError:
+            return 0
+
+    @cached_property
     def suffix(self) -> str:
         """The suffix in lower case, such as ``.edf`` for ``A.EDF.gz``."""
         return "." + self.parts[-1].rpartition(".")[2]
@@ -81,10 +93,10 @@ class File:
     def stem(self) -> str:
         return self.name.rpartition(".")[0]
 
-    @property
+    @cached_property
     def parts(self) -> tuple[str, ...]:
         """The path's components, also inside an archive, in lower case and without ``.gz``."""
-        inside = PurePosixPath(self.member.replace("\\", "/")).parts
+        inside = PurePosixPath(self.member.replace("\\", "/")).parts if self.member else ()
         *folders, name = map(name_key, (*self.path.parts, *inside))
         return (*folders, name.removesuffix(".gz"))
 
@@ -158,9 +170,8 @@ def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
         if other == file or other.parts[:-1] != file.parts[:-1]:
             continue
         is_same_recording = SPLIT_NUMBER.sub("", other.stem) == SPLIT_NUMBER.sub("", file.stem)
-        if other.stem.casefold() == file.stem.casefold() and other.suffix in _COMPANION_SUFFIXES:
-            name = file.stem + _COMPANION_SUFFIXES[other.suffix]
-            (folder / Path(name).name).write_bytes(other.read(cure))
+        if suffix := _COMPANION_SUFFIXES.get(other.parts[-1].removeprefix(name_key(file.stem))):
+            (folder / Path(file.stem + suffix).name).write_bytes(other.read(cure))
         elif other.suffix == file.suffix == ".fif" and is_same_recording:
             (folder / Path(other.name).name).write_bytes(other.read(cure))
     copy = folder / Path(file.stem + file.suffix).name

@@ -1,7 +1,7 @@
 """The input and the output that the readers of all file formats share.
 
-A reader takes a file and the user's `ReadOptions`. It returns `Contents`: all signals and events of
-the file, before any are chosen. ``conversion.py`` turns that into a `Recording`. A file holds one
+A reader returns `Contents`: all the signals and events of a file, before any are chosen.
+``conversion.py`` turns that into a `Recording`, as the `ReadOptions` say. A file holds one
 continuous run, or epochs. An epoch's *address* is its (subject, session, run) ids, as a `Run`.
 """
 
@@ -11,7 +11,6 @@ from typing import Literal, Self
 
 from bciexp.data.electrodes import bare_name
 from bciexp.data.recording import (
-    Advice,
     Discontinuity,
     RecordedEvent,
     RecordingTime,
@@ -19,7 +18,7 @@ from bciexp.data.recording import (
     VoltageUnit,
 )
 from bciexp.dsp import Array
-from bciexp.errors import DataError
+from bciexp.errors import OpenQuestion
 from bciexp.findings import Finding
 
 WHOLE_FILE = Run("", "", "")
@@ -36,33 +35,40 @@ signal only if the setting `channels` lists it. The last four kinds are certainl
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The user's settings for reading, which supply what a file may leave out.
-
-    Most fields are the settings of the ``files`` dataset, which documents them.
+    """How to read a folder: the settings of the ``files`` dataset, which documents them.
 
     Attributes
     ----------
-    bad_channels : if None, bad channels are dropped unless `channels` lists them
-    every : cut a trial every so many seconds from a long stretch of one class
-    codes : the event codes that the setting `events` names
+    not_eeg : the signals that were found to be no EEG by their waveforms, with the reasons
     model_channels : the channels that a model was fitted on. They are kept even if they look bad.
-    needs_events : False where the classes come from elsewhere, such as the file's name
+    is_labelled : whether each file is of one class, though the pattern may not say of which
     """
 
-    sfreq: float | None = None
-    unit: VoltageUnit | None = None
-    channels: list[str] | None = None
-    channel_names: list[str] | None = None
-    bad_channels: BadChannels | None = None
-    bad_trials: BadTrials = "drop"
-    every: float | None = None
-    event_column: str | None = None
+    pattern: str | None = None
+    exclude: list[str] | None = None
+    task: str | None = None
     stream: str | None = None
     variable: str | None = None
     axes: list[Axis] | None = None
-    codes: tuple[str, ...] = ()
+    sfreq: float | None = None
+    unit: VoltageUnit | None = None
+    channel_names: list[str] | None = None
+    channels: list[str] | None = None
+    bad_channels: BadChannels | None = None
+    bad_trials: BadTrials = "drop"
+    events_file: str | None = None
+    event_column: str | None = None
+    cue: list[str] | None = None
+    every: float | None = None
+    events: Mapping[str, str] | None = None
+    not_eeg: Mapping[str, str] = field(default_factory=dict)
     model_channels: tuple[str, ...] = ()
-    needs_events: bool = True
+    is_labelled: bool = False
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether all the trials of a file are of one class."""
+        return self.is_labelled or "{label" in (self.pattern or "").lower()
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +80,7 @@ class Signal:
     samples : (n_samples,), or (n_trials, n_samples) for epochs; in microvolts
     why_no_eeg : for any kind but ``eeg``, the reason, in words for the user
     scale : microvolts per stored unit. For a trigger, ``samples / scale`` are the event codes.
+    has_unit : False if the file names no unit for it, so that microvolts are only assumed
     step : the quantization step of the stored numbers, if the format has one
     is_bad : whether the file marks the signal as a bad channel
     is_typed_trigger : whether the file declares it a trigger, rather than its name suggesting so
@@ -87,6 +94,7 @@ class Signal:
     kind: SignalKind = "eeg"
     why_no_eeg: str = ""
     scale: float = 1.0
+    has_unit: bool = True
     step: float = 0.0
     is_bad: bool = False
     is_typed_trigger: bool = False
@@ -110,17 +118,15 @@ class Contents:
 
     Attributes
     ----------
-    events : annotations and markers; for epochs, one for each epoch
+    events : the format's own annotations or markers; for epochs, one for each epoch
+    tracks : the other lists of events, by the name of their column, stream or variable
+    event_source : the track that holds the events by convention, in the place of ``events``
     unit : the unit of the stored numbers, if the file says it
     times : (n_samples,), the recorder's clock in seconds, if the file has it
     breaks : gaps and pauses
     bad_spans : the ranges of samples that are marked as bad
     when : dates and clock times, by which a subject's runs are put in order
     addresses : one for each epoch, if the file states them
-    advice : suggested values for the dataset's settings, by the setting's name
-    event_source : the column, stream, variable or file that the events were taken from. If it
-        is empty, the trigger signals are searched for events.
-    trigger_names : the signals in which the headset stores its events, in order of preference
     first_sample : MNE's ``first_samp``, the number of the first sample
     is_rate_assumed : whether the rate comes from the setting `sfreq`, and not from the file
     """
@@ -129,6 +135,8 @@ class Contents:
     sfreq: float
     signals: Sequence[Signal]
     events: Sequence[RecordedEvent] = ()
+    tracks: Mapping[str, Sequence[RecordedEvent]] = field(default_factory=dict)
+    event_source: str = ""
     unit: VoltageUnit | None = None
     times: Array | None = None
     breaks: Sequence[Discontinuity] = ()
@@ -136,9 +144,6 @@ class Contents:
     when: RecordingTime = field(default_factory=RecordingTime)
     findings: Sequence[Finding] = ()
     addresses: Sequence[Run] = ()
-    advice: Mapping[str, Advice] = field(default_factory=dict)
-    event_source: str = ""
-    trigger_names: Sequence[str] = ()
     first_sample: int = 0
     is_rate_assumed: bool = False
 
@@ -174,12 +179,16 @@ def split_by_address(contents: Contents) -> dict[Run, Contents]:
             contents,
             signals=signals,
             events=[contents.events[index] for index in epochs],
-            when=RecordingTime(),  # the file's single date cannot apply to every run
+            tracks={
+                name: [track[index] for index in epochs] for name, track in contents.tracks.items()
+            },
+            # The file's single date cannot apply to every run.
+            when=RecordingTime(run_ids=("", address.run)),
             addresses=(),
         )
     return runs
 
 
-def no_rate_error(cause: str) -> DataError:
-    """Build the error for a file that gives no sampling rate, and say how to set one."""
-    return DataError(f"{cause}. Set the dataset's sfreq, as with `bciexp init --set sfreq=250`")
+def no_rate_error(cause: str) -> OpenQuestion:
+    """Build the error for a file that gives no sampling rate."""
+    return OpenQuestion(cause, "sfreq", 250)

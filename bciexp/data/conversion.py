@@ -1,9 +1,8 @@
 """Turn the `Contents` of a file into a `Recording`, by the same rules for every format.
 
-A *signal* is anything that the file records, and the chosen signals become the *channels*. Each
-signal arrives with a ``kind``, such as ``eeg``, guessed from its name. This module also checks the
-waveforms, the bad channels and the amplitude. The user's settings override any guess. Signals are
-identified by their index, because names may repeat.
+A *signal* is anything that the file records, and the chosen signals become the *channels*. The
+options and each signal's ``kind`` say which those are. This module also checks their waveforms,
+the bad channels and the amplitude. Signals are identified by their index, as names may repeat.
 """
 
 import re
@@ -25,9 +24,9 @@ from bciexp.data.electrodes import (
     pin_names,
     standard_name,
 )
-from bciexp.data.event_codes import marked_breaks, marked_spans, with_graz_housekeeping_aside
+from bciexp.data.event_sources import with_events
 from bciexp.data.formats.through_mne import contents_of, require_brain_channels
-from bciexp.data.recording import MICROVOLTS, Advice, Reading, Recording, VoltageUnit, is_rate
+from bciexp.data.recording import MICROVOLTS, Reading, Recording, VoltageUnit, is_rate
 from bciexp.data.signal_quality import (
     Oddity,
     amplitude_without_hum,
@@ -42,7 +41,6 @@ from bciexp.data.signal_quality import (
     scale_finding,
     typical_amplitude,
 )
-from bciexp.data.triggers import with_trigger_events, with_unnamed_trigger
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.findings import Finding
@@ -50,7 +48,6 @@ from bciexp.findings import Finding
 _ChosenChannels = dict[int, str]
 """Maps the index of a signal in the file to the name that it gets as a channel."""
 
-_RARE_CHANGE_SHARE = 0.02  # a stepwise signal that changes in under 2% of samples is not EEG
 # A naming pattern such as Ch1, Ch2, ... is the norm if this many names, and this share, follow it.
 _MIN_NAMES_FOR_PATTERN = 3
 _COMMON_PATTERN_SHARE = 0.7
@@ -58,19 +55,24 @@ _FEWEST_TO_INTERPOLATE_FROM = 4
 
 
 def file_recording(contents: Contents, options: ReadOptions, file: object) -> Recording:
-    """Convert a user's file. All of its events become cues, with their codes as labels."""
-    if options.needs_events:
-        contents = with_trigger_events(contents, options, file)
-    signals = _with_channel_names(contents.signals, options.channel_names, file)
-    oddities = _odd_signals(contents)
-    contents = replace(contents, signals=_with_non_eeg_ruled_out(signals, oddities))
-    if options.needs_events:
-        contents = with_unnamed_trigger(contents, oddities)  # recognised by its waveform alone
+    """Convert a user's file whose events are chosen. They all become cues, labelled by code."""
+    factor = MICROVOLTS[options.unit or "uV"]
+    signals = []
+    for signal in contents.signals:
+        if signal.kind == "eeg" and signal.name in options.not_eeg:
+            signal = replace(signal, kind="other", why_no_eeg=options.not_eeg[signal.name])
+        if not signal.has_unit and factor != 1:
+            signal = replace(signal, samples=signal.samples * factor)
+        signals.append(signal)
+    contents = replace(contents, signals=_with_channel_names(signals, options.channel_names, file))
     chosen = _chosen_channels(contents.signals, options, file)
     if options.sfreq not in (None, contents.sfreq):
         text = f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored"
         contents = contents.with_remark("rate", text)
-    return _checked_recording(contents, chosen, oddities, options, file=file, is_in_memory=False)
+    if options.unit:  # then it is not assumed
+        findings = [finding for finding in contents.findings if finding.kind != "assumed_unit"]
+        contents = replace(contents, findings=findings)
+    return _checked_recording(contents, chosen, options, file=file, is_in_memory=False)
 
 
 def in_memory_recording(contents: Contents, options: ReadOptions, name: object) -> Recording:
@@ -80,27 +82,24 @@ def in_memory_recording(contents: Contents, options: ReadOptions, name: object) 
         for index, signal in enumerate(contents.signals)
         if signal.kind == "eeg"
     }
-    oddities = _odd_signals(contents)
-    return _checked_recording(contents, chosen, oddities, options, file=name, is_in_memory=True)
+    return _checked_recording(contents, chosen, options, file=name, is_in_memory=True)
 
 
-def mne_contents(instance: Any) -> Contents:
+def mne_contents(instance: Any, options: ReadOptions) -> Contents:
     """Return the contents of an MNE ``Raw`` or ``Epochs``, including its trigger events."""
     require_brain_channels(instance)
-    contents = contents_of(instance, "MNE", unit="V")
-    return with_trigger_events(contents, ReadOptions(), instance)
+    return with_events(contents_of(instance, "MNE", unit="V"), options, instance)
 
 
 def mne_recording(instance: Any, model_channels: Sequence[str] = ()) -> Recording:
     """Convert an MNE ``Raw`` or ``Epochs``, keeping its bad channels."""
     options = ReadOptions(bad_channels="keep", model_channels=tuple(model_channels))
-    return in_memory_recording(mne_contents(instance), options, instance)
+    return in_memory_recording(mne_contents(instance, options), options, instance)
 
 
 def _checked_recording(
     contents: Contents,
     chosen: _ChosenChannels,
-    oddities: dict[int, Oddity],
     options: ReadOptions,
     *,
     file: object,
@@ -113,7 +112,7 @@ def _checked_recording(
     eeg_names = [signal.channel_name for signal in signals if signal.kind == "eeg"]
     pins = pin_names(eeg_names, options.model_channels)  # BioSemi's pin C3 is not the electrode C3
     chosen = {index: pins.get(name, name) for index, name in chosen.items()}
-    odd_channels = {name: oddities[index] for index, name in chosen.items() if index in oddities}
+    odd_channels = {chosen[index]: odd for index, odd in odd_signals(contents, chosen).items()}
     marked = [name for index, name in chosen.items() if signals[index].is_bad]
     jumping = [name for name, oddity in odd_channels.items() if oddity is Oddity.JUMPS_AT_CUES]
     recording = _unchecked_recording(contents, chosen, options)
@@ -139,9 +138,7 @@ def _checked_recording(
     else:
         findings += [replace(warning, text=f"{warning.text}. {cure}") for warning in warnings]
 
-    advice = {**contents.advice, **_spare_input_advice(signals, recording.channels, options)}
-    reading = replace(recording.reading, advice=advice)
-    recording = replace(recording, findings=findings, reading=reading)
+    recording = replace(recording, findings=findings)
     return _with_scale_checked(
         recording, amplitudes, file_unit=contents.unit, user_unit=options.unit
     )
@@ -151,12 +148,6 @@ def _unchecked_recording(
     contents: Contents, chosen: _ChosenChannels, options: ReadOptions
 ) -> Recording:
     events = list(contents.events)
-    breaks = set(contents.breaks)
-    bad_spans = []
-    if not contents.is_cut:
-        events = with_graz_housekeeping_aside(events)
-        breaks.update(marked_breaks(events, contents.n_samples))
-        bad_spans = [*contents.bad_spans, *marked_spans(events, options.codes)]
     return Recording(
         np.stack([contents.signals[index].samples for index in chosen], axis=-2),
         contents.sfreq,
@@ -174,24 +165,12 @@ def _unchecked_recording(
             events=events,
             left_out=_left_out_signals(contents.signals, chosen),
             when=contents.when,
-            breaks=sorted(breaks),
-            bad_spans=bad_spans,
+            breaks=contents.breaks,
+            bad_spans=contents.bad_spans,
             keeps_bad_trials=options.bad_trials == "keep",
             is_rate_assumed=contents.is_rate_assumed,
         ),
     )
-
-
-def _spare_input_advice(
-    signals: Sequence[Signal], channels: Sequence[str], options: ReadOptions
-) -> dict[str, Advice]:
-    """Suggest adding a headset's spare inputs to `channels`, if they carry a signal."""
-    spare = [signal for signal in signals if signal.is_spare and np.ptp(signal.samples) > 0]
-    if not spare or options.channels:
-        return {}
-    names = [signal.channel_name for signal in spare]
-    reason = f"remove {', '.join(names)} if no electrode was plugged in there"
-    return {"channels": Advice([*channels, *names], reason)}
 
 
 def _with_scale_checked(
@@ -213,11 +192,8 @@ def _with_scale_checked(
     if file_unit and user_unit and not is_possible_amplitude(amplitude):
         unit_factor = MICROVOLTS[user_unit] / MICROVOLTS[file_unit]
     if not is_possible_amplitude(amplitude * unit_factor):
-        if unit := likely_unit(amplitude, file_unit or user_unit or "uV"):
-            advice = Advice(unit, f"in {file_unit or 'uV'}, these numbers could not be EEG")
-            reading = replace(reading, advice={**reading.advice, "unit": advice})
-        findings.append(scale_finding(amplitude, unit))
-        return replace(recording, findings=findings, reading=reading)
+        unit = likely_unit(amplitude, file_unit or user_unit or "uV")
+        return replace(recording, findings=[*findings, scale_finding(amplitude, unit)])
 
     if unit_factor != 1:
         signals = signals * unit_factor
@@ -249,56 +225,14 @@ def _with_channel_names(
     return renamed
 
 
-def _odd_signals(contents: Contents) -> dict[int, Oddity]:
-    """Return the oddity of each presumed EEG signal that has one, by the signal's index.
-
-    If all of them look odd, none stands out, and the result is empty.
-    """
-    eeg = {
-        index: signal.samples
-        for index, signal in enumerate(contents.signals)
-        if signal.kind == "eeg" and not signal.read_error
-    }
-    oddities = {index: odd for index, samples in eeg.items() if (odd := oddity_of(samples))}
-    if len(oddities) == len(eeg):
+def odd_signals(contents: Contents, indices: Iterable[int]) -> dict[int, Oddity]:
+    """Return the oddity of each of these signals that has one. If all are odd, none stands out."""
+    samples = {index: contents.signals[index].samples for index in indices}
+    oddities = {index: odd for index in samples if (odd := oddity_of(samples[index]))}
+    if len(oddities) == len(samples):
         return {}
-    jumping = jumping_at_cues(eeg, contents.events, contents.sfreq)
+    jumping = jumping_at_cues(samples, contents.events, contents.sfreq)
     return oddities | dict.fromkeys(jumping, Oddity.JUMPS_AT_CUES)
-
-
-def _with_non_eeg_ruled_out(signals: Sequence[Signal], oddities: dict[int, Oddity]) -> list[Signal]:
-    """Give the kind ``other`` to the odd signals that cannot be EEG.
-
-    A faulty electrode is still an EEG channel. So a signal with an electrode's name (C3) is the
-    hardest to rule out, then one named like the good channels (Ch7), and then any other.
-    """
-    usual_patterns = {
-        _name_pattern(signal)
-        for index, signal in enumerate(signals)
-        if signal.kind == "eeg" and index not in oddities
-    }
-    n_jumping = list(oddities.values()).count(Oddity.JUMPS_AT_CUES)
-    judged = list(signals)
-    for index, oddity in oddities.items():
-        signal = signals[index]
-        counts_up = oddity is Oddity.COUNTS
-        jumps_at_cues = oddity is Oddity.JUMPS_AT_CUES
-        # JUMPS_AT_CUES has overwritten any other oddity, so that is computed again.
-        has_steps = (oddity_of(signal.samples) if jumps_at_cues else oddity) is Oddity.STEPS
-        if electrode_of(signal.channel_name):
-            is_not_eeg = has_steps and jumps_at_cues
-        elif _name_pattern(signal) in usual_patterns:
-            # Steps alone may be the quantization of a low-amplitude electrode.
-            changes_seldom = bool(np.mean(np.diff(signal.samples) != 0) < _RARE_CHANGE_SHARE)
-            is_not_eeg = counts_up or (has_steps and (jumps_at_cues or changes_seldom))
-        else:
-            # A constant other than 0 may be the class label of the whole file.
-            is_constant_code = oddity is Oddity.FLAT and bool(signal.samples.any())
-            jumps_alone = jumps_at_cues and n_jumping == 1
-            is_not_eeg = counts_up or has_steps or is_constant_code or jumps_alone
-        if is_not_eeg:
-            judged[index] = replace(signal, kind="other", why_no_eeg=f"it {oddity}")
-    return judged
 
 
 def _chosen_channels(
@@ -312,12 +246,15 @@ def _chosen_channels(
     spellings = [*names, *("" if name in names else name for name in stored_names)]
     signal_of_spelling = [*range(len(signals))] * 2
     chosen = {}
-    if options.channels:
+    if wanted := options.channels:
+        present = [name for name in wanted if channel_index(bare_name(name), spellings) is not None]
+        if options.bad_channels == "drop" and len(present) > len(wanted) / 2:
+            wanted = present  # one that this run lacks is dropped, as if it were bad here
         try:
-            matches = channel_indices(list(map(bare_name, options.channels)), spellings)
+            matches = channel_indices(list(map(bare_name, wanted)), spellings)
         except SettingError as error:
             raise DataError(f"{file} has {error}") from None
-        for match, asked in zip(matches, options.channels, strict=True):
+        for match, asked in zip(matches, wanted, strict=True):
             # A bipolar channel such as C3-Pz is called C3 if it was asked for as C3.
             is_shortened = "-" in spellings[match] and "-" not in bare_name(asked)
             name = bare_name(asked) if is_shortened else spellings[match]
@@ -349,7 +286,7 @@ def _left_out_signals(signals: Sequence[Signal], chosen: _ChosenChannels) -> dic
 
 def _doubts_by_name(signals: Sequence[Signal], chosen: _ChosenChannels) -> dict[str, str]:
     """Return, with a reason, the channels that break the pattern which most names follow."""
-    patterns = {index: _name_pattern(signals[index]) for index in chosen}
+    patterns = {index: name_pattern(signals[index]) for index in chosen}
     [(usual, count)] = Counter(patterns.values()).most_common(1)
     if count < _MIN_NAMES_FOR_PATTERN or count <= _COMMON_PATTERN_SHARE * len(chosen):
         return {}
@@ -357,7 +294,7 @@ def _doubts_by_name(signals: Sequence[Signal], chosen: _ChosenChannels) -> dict[
     return dict.fromkeys(unlike, "named unlike the other channels")
 
 
-def _name_pattern(signal: Signal) -> str:
+def name_pattern(signal: Signal) -> str:
     """Return a signal's name without digits, such as "ch" for Ch7, or "" for an electrode."""
     name = signal.channel_name
     # Intracranial contacts are named like LA1, B'12 or LA1-LA2.

@@ -1,8 +1,7 @@
-"""Interpret the codes of a file's events: as a class, housekeeping, a pause or a bad span.
+"""Interpret the codes of a file's events: as a class, a pause or a bad span.
 
-Housekeeping events mark the course of the experiment, such as a beep or a fixation cross. To *set
-aside* an event is to write into its field ``why_no_class`` why it is probably not a cue. Such an
-event becomes a class only if the user's dataset setting `events` names it.
+To *set aside* an event is to write into its field ``why_no_class`` why its format says that it is no
+cue. Such an event becomes a class only if the dataset's setting `events` names it.
 
 When a user's file is read, every event is at first a cue. `relabelled` then maps the codes to
 class labels, such as "769" to "left_hand", and drops the cues that get no label.
@@ -11,11 +10,10 @@ class labels, such as "769" to "left_hand", and drops the cues that get no label
 import re
 import unicodedata
 from bisect import bisect_right
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -29,11 +27,11 @@ WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0+$")
 """Matches a text such as ``3.0``. Its group is the number without the decimals."""
 
 _SECOND_COPY = "a second copy of a cue"
+_PAUSE = "a pause"
+_BAD_SPAN = "a bad span"
 _DUPLICATE_TOLERANCE_S = 0.1  # between the software marker and the hardware trigger of one cue
 _BREAK_CODE = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
-_BAD_SPAN_CODE = re.compile(r"BAD|(?i:bad)(?![a-z])")  # BADblink and bad_blink, but not badminton
-# Bad spans, pauses and the code 0, which is a trigger channel's resting level.
-_NON_CLASS_CODE = re.compile(r"bad|edge|new segment|boundary|0$")
+_BAD_SPAN_CODE = re.compile(r"BAD(?![A-Z])|(?i:bad)(?![a-zA-Z])")  # BADblink, but not badminton
 
 # The GDF standard has a table of codes, which the Graz datasets and OpenViBE use.
 GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
@@ -42,8 +40,7 @@ _GRAZ_UNKNOWN_CUE = "783"
 _GRAZ_REJECTION = "1023"
 _GRAZ_NEW_RUN = "32766"
 _GRAZ_HOUSEKEEPING = {
-    "276": "rest with open eyes",
-    "277": "rest with closed eyes",
+    **dict.fromkeys(("276", "277"), "a baseline"),
     _GRAZ_TRIAL_START: "the start of a trial",
     **dict.fromkeys(("781", "782"), "feedback"),
     _GRAZ_UNKNOWN_CUE: "a cue of unknown class",
@@ -69,6 +66,7 @@ def code_text(value: object) -> str:
     return WHOLE_NUMBER.sub(r"\1", " ".join(text.replace("\0", " ").split()))
 
 
+@lru_cache(4096, typed=True)
 def code_key(value: object) -> str:
     """Normalize the letter case and the decimal mark of a code, for comparisons.
 
@@ -90,17 +88,29 @@ def _keys_of(event: RecordedEvent) -> list[str]:
     return keys
 
 
-def has_cues(events: Sequence[RecordedEvent], codes: Sequence[str]) -> bool:
-    """Tell whether any event has one of ``codes``. With no ``codes``, look for a repeated one."""
-    if codes:
-        wanted = set(map(code_key, codes))
-        return any(wanted.intersection(_keys_of(event)) for event in events)
-    keys = [code_key(event.code) for event in events if event.code and not event.why_no_class]
-    keys = [key for key in keys if not _NON_CLASS_CODE.match(key)]
-    return len(set(keys)) < len(keys)
+def has_codes(events: Sequence[RecordedEvent], codes: Iterable[str]) -> bool:
+    """Tell whether any event has one of ``codes``."""
+    wanted = set(map(code_key, codes))
+    return any(wanted.intersection(_keys_of(event)) for event in events)
 
 
-def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[RecordedEvent]:
+def with_conventions(events: Sequence[RecordedEvent]) -> list[RecordedEvent]:
+    """Set aside the events that mark pauses and bad spans, and GDF's housekeeping.
+
+    ``bad`` and ``bad_word`` are classes if the run also has ``good`` and ``good_word``.
+    """
+    keys = {code_key(event.code) for event in events}
+
+    def reason(code: str) -> str:
+        is_span = _BAD_SPAN_CODE.match(code) and f"good{code_key(code)[3:]}" not in keys
+        return _PAUSE if _BREAK_CODE.match(code) else _BAD_SPAN if is_span else ""
+
+    return _with_graz_conventions(
+        [event._replace(why_no_class=event.why_no_class or reason(event.code)) for event in events]
+    )
+
+
+def _with_graz_conventions(events: list[RecordedEvent]) -> list[RecordedEvent]:
     """In a file with GDF cue codes, set aside the housekeeping codes and flag rejected trials.
 
     A trial lasts from one start code to the next. In a file without start codes, it lasts from just
@@ -108,7 +118,7 @@ def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[Record
     """
     cues = [event.sample for event in events if event.code in (*GRAZ_CLASSES, _GRAZ_UNKNOWN_CUE)]
     if not cues:
-        return list(events)
+        return events
     marked_starts = [event.sample for event in events if event.code == _GRAZ_TRIAL_START]
     trial_starts = sorted(marked_starts or [cue + 1 for cue in cues])
     trial_at = partial(bisect_right, trial_starts)  # from a sample to the number of its trial
@@ -122,46 +132,15 @@ def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[Record
     ]
 
 
-def with_duplicate_triggers_aside(
-    events: Sequence[RecordedEvent], sfreq: float
-) -> list[RecordedEvent]:
-    """Set aside a trigger code that only repeats an annotation, as 1 may repeat "left"."""
-    annotation_samples: dict[str, list[int]] = defaultdict(list)
-    trigger_samples: dict[str, list[int]] = defaultdict(list)
-    for event in events:
-        is_trigger = bool(event.source)  # an annotation has no source signal
-        samples_by_code = trigger_samples if is_trigger else annotation_samples
-        samples_by_code[code_key(event.code)].append(event.sample)
-
-    def coincide(samples: list[int], others: list[int]) -> bool:
-        if len(samples) != len(others):
-            return False
-        return bool(np.abs(np.subtract(samples, others)).max() <= _DUPLICATE_TOLERANCE_S * sfreq)
-
-    duplicates = {
-        code
-        for code, samples in trigger_samples.items()
-        if code not in annotation_samples
-        and any(coincide(samples, others) for others in annotation_samples.values())
-    }
-    return [
-        event._replace(why_no_class=event.why_no_class or _SECOND_COPY)
-        if event.source and code_key(event.code) in duplicates
-        else event
-        for event in events
-    ]
-
-
-def marked_spans(events: Sequence[RecordedEvent], class_codes: Sequence[str]) -> list[range]:
-    """Return the sample ranges of annotations such as ``BAD_blink``, unless used as classes."""
+def marked_spans(events: Sequence[RecordedEvent], class_codes: Collection[str]) -> list[range]:
+    """Return the samples that annotations such as ``BAD_blink`` cover, unless they are classes."""
     class_keys = set(map(code_key, class_codes))
-    spans = []
-    for event in events:
-        is_bad = _BAD_SPAN_CODE.match(event.code) and code_key(event.code) not in class_keys
-        is_break = not event.length and _BREAK_CODE.match(event.code)
-        if is_bad and not is_break:
-            spans.append(range(event.sample, event.sample + max(event.length, 1)))
-    return spans
+    return [
+        range(event.sample, event.sample + max(event.length, 1))
+        for event in events
+        if event.why_no_class == _BAD_SPAN or (event.length > 1 and event.why_no_class == _PAUSE)
+        if event.code.lower().startswith("bad") and code_key(event.code) not in class_keys
+    ]
 
 
 def marked_breaks(events: Sequence[RecordedEvent], n_samples: int) -> list[Discontinuity]:
@@ -197,17 +176,12 @@ def labelled_events(
     is_epoched = recording.signals.ndim == 3
     events = []
     for event in recording.reading.events:
-        code = code_key(event.code)
-        is_non_class_code = _NON_CLASS_CODE.match(code)
+        label = code_key(event.code)
         if class_of:
             label = next((class_of[key] for key in _keys_of(event) if key in class_of), "")
-        else:
-            label = "" if is_non_class_code and not is_epoched else code
-        why_no_class = event.why_no_class
-        is_bad_span_or_pause = is_non_class_code and code != "0"
-        if is_bad_span_or_pause and not label:
-            why_no_class = why_no_class or "a bad span or a pause"
-        events.append(event._replace(label=label, why_no_class=why_no_class))
+        elif not is_epoched and (label == "0" or event.why_no_class in (_PAUSE, _BAD_SPAN)):
+            label = ""
+        events.append(event._replace(label=label))
     return events if is_epoched else _with_second_copies_aside(events, recording.sfreq)
 
 
@@ -224,21 +198,6 @@ def _with_second_copies_aside(events: list[RecordedEvent], sfreq: float) -> list
                 continue
         latest_by_label[event.label] = event
     return events
-
-
-class EventClasses(NamedTuple):
-    """A file's class labels. ``usual`` omits those that occur only on events set aside."""
-
-    all_labels: list[str]
-    usual: list[str]
-
-
-def classes_of(events: Sequence[RecordedEvent]) -> EventClasses:
-    """Collect the labels of events that come from `labelled_events`."""
-    return EventClasses(
-        all_labels=sorted({event.label for event in events} - {""}),
-        usual=sorted({event.label for event in events if not event.why_no_class} - {""}),
-    )
 
 
 def with_only_trials(recording: Recording, kept: Sequence[int]) -> Recording:

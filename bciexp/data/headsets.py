@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from bciexp.data.recording import VoltageUnit
 
-_ColumnNamer = Callable[[str, int], list[str] | None]
-"""Maps a table's title and width to its column names, or to None if the headset does not fit."""
+_ColumnNamer = Callable[[str, int], list[list[str]]]
+"""Maps a table's title and width to each list of column names that the headset may have written."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,11 +70,11 @@ def _numbered(name: str, count: int, first: int = 0) -> list[str]:
 
 
 def _by_width(*name_lists: list[str]) -> _ColumnNamer:
-    """Make a `_ColumnNamer` that picks the list of names that is as long as the table is wide."""
-    return lambda _, width: next((names for names in name_lists if len(names) == width), None)
+    """Make a `_ColumnNamer` that picks the lists of names that are as long as the table is wide."""
+    return lambda _, width: [names for names in name_lists if len(names) == width]
 
 
-def _old_openbci_columns(title: str, width: int) -> list[str]:
+def _old_openbci_columns(title: str, width: int) -> list[list[str]]:
     """Name the columns of OpenBCI's GUI before version 5, which wrote no header."""
     if stated := re.search(r"(?i)number of channels\D*(\d{1,2})", title):
         n_channels = int(stated[1])
@@ -84,13 +84,13 @@ def _old_openbci_columns(title: str, width: int) -> list[str]:
         n_channels = 16 if width > 16 else 8  # a Cyton board, with or without its Daisy module
     names = ["Sample Index", *_numbered("EXG Channel", n_channels), *_numbered("Accel Channel", 3)]
     padding = _numbered("Other", width)
-    return [*names, *padding][:width]
+    return [[*names, *padding][:width]]
 
 
-def _testbench_columns(title: str, _: int) -> list[str] | None:
+def _testbench_columns(title: str, _: int) -> list[list[str]]:
     """Name the columns of Emotiv's TestBench, which lists them in its title."""
     labels = re.search(r"labels:([^,;\n]*)", title)
-    return labels[1].split() if labels else None
+    return [labels[1].split()] if labels else []
 
 
 def _brainflow_columns(*, width: int, n_channels: int, n_motion: int = 0) -> list[str]:
@@ -144,7 +144,7 @@ HEADSETS = (
     ),
     Headset(
         name="Unicorn",
-        signature=r"Counter,Validation|CNT,BAT,VALID|BAT,CNT,VALID",
+        signature=r"Counter,Validation|CNT,BAT,VALID|BAT,CNT,VALID|EEG 8,(.*,)?DT,(Trig|Status)",
         name_columns=_by_width(
             [*_UNICORN_COLUMNS, "Timestamp", "Marker Channel"],  # through BrainFlow
             _UNICORN_COLUMNS,
@@ -157,6 +157,20 @@ HEADSETS = (
         event_signals=("Trigger", "Trig", "Status", "Marker Channel"),
         counter="counter|cnt",
         electrodes=("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"),
+    ),
+    Headset(
+        name="BrainBit",
+        name_columns=_by_width(
+            [
+                *("Sample Index", "T3", "T4", "O1", "O2"),
+                *_numbered("Resistance", 4),
+                *("Battery", "Timestamp", "Marker Channel"),
+            ]
+        ),
+        unit="uV",
+        bookkeeping="sample index|resistance|battery",
+        event_signals=("Marker Channel",),
+        counter="Sample Index",
     ),
     Headset(
         name="BrainFlow",

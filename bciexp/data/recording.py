@@ -5,6 +5,7 @@ trials from the recordings.
 """
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -37,11 +38,24 @@ class Run(NamedTuple):
         return str(self.path or f"subject {self.subject}, session {self.session}, run {self.run}")
 
 
-class Advice(NamedTuple):
-    """A value that a reader suggests for a dataset setting. `bciexp init` puts it in the config."""
+ADDRESS_NAMES = {
+    "subject": re.compile(r"(?i)(subject|participant|subj|person|sub(?=_?i))s?[ _]?(ids?|index)?"),
+    "session": re.compile(r"(?i)sessions?[ _]?(ids?|index)?"),
+    "run": re.compile(r"(?i)runs?[ _]?(ids?|index)?"),
+}
+"""The usual names of the arrays or columns that hold the ids of subjects, sessions and runs."""
 
-    value: object
-    reason: str
+
+def identifier(value: object) -> int | str:
+    """Return the id of a subject, a session or a run: a number if it is all digits, or else text.
+
+    >>> [identifier(value) for value in ("007", 7.0, "1.0", "1.10", "1_2")]
+    [7, 7, '1.0', '1.10', '1_2']
+    """
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    text = text.removesuffix(".0") if isinstance(value, float | np.floating) else text.strip()
+    is_number = text.isdecimal() and len(text) <= 15  # a float holds this many digits exactly
+    return int(text) if is_number else unicodedata.normalize("NFC", text)
 
 
 class RecordedEvent(NamedTuple):
@@ -58,7 +72,8 @@ class RecordedEvent(NamedTuple):
     label : the event's class, once it has one
     length : how many samples the event lasts
     flaw : what the file says is wrong with the event's trial; empty if nothing is
-    moment : for a file of epochs, the epoch's start in seconds on the recorder's clock
+    moment : seconds on the recorder's clock: of an epoch's start, or of an event that is to be
+        placed by its time
     """
 
     sample: int
@@ -131,7 +146,6 @@ class Reading:
     bad_spans : the samples that are marked as bad
     keeps_bad_trials : whether to keep trials that the file rejects, or with a break or a bad span
     jumps : changes of amplitude that are too large for EEG
-    advice : settings of the dataset that would likely read the file better, by name
     is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
     """
 
@@ -144,7 +158,6 @@ class Reading:
     bad_spans: Sequence[range] = ()
     keeps_bad_trials: bool = False
     jumps: Sequence[Discontinuity] = ()
-    advice: Mapping[str, Advice] = field(default_factory=dict)
     is_rate_assumed: bool = False
 
 

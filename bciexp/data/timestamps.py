@@ -16,14 +16,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from bciexp.data.contents import Contents
-from bciexp.data.recording import Discontinuity, RecordedEvent, RecordingTime
+from bciexp.data.contents import Contents, no_rate_error
+from bciexp.data.recording import Discontinuity, RecordingTime
 from bciexp.dsp import Array
-from bciexp.errors import DataError, counted
+from bciexp.errors import DataError, OpenQuestion, counted
+from bciexp.findings import Finding
 
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
 _STEP_TOLERANCE = 0.6  # the allowed error, as a share of a step; times are often rounded
 _RATE_TOLERANCE = 0.02
+_LOWEST_EEG_RATE, _HIGHEST_EEG_RATE = 20, 50_000
 _USUAL_RATE_TOLERANCE = 0.01  # a measured rate this close to a usual rate is rounded to it
 _CATCH_UP_S = 10  # how long delayed packets may take to catch up
 _STEADY_CATCH_UP_S = 0.25  # the same for timestamps with little jitter
@@ -121,13 +123,64 @@ def rates_agree(measured: float, expected: float) -> bool:
     return abs(measured / expected - 1) <= _RATE_TOLERANCE
 
 
-def rate_mismatch_error(file: object, stated: float, measured: float) -> DataError:
+def agreed_rate(
+    times: Array | None,
+    file: object,
+    *,
+    user_rate: float | None,
+    stated_rate: float | None = None,
+    fallback_rate: float | None = None,
+) -> tuple[float, Array | None, list[Finding]]:
+    """Return a run's rate, its times in seconds if they fit that rate, and any remark.
+
+    Parameters
+    ----------
+    user_rate : the setting `sfreq`
+    stated_rate : the rate that the file declares
+    fallback_rate : the rate to assume if neither the times nor those two give one
+    """
+    declared = user_rate or stated_rate
+    measured = 0.0 if times is None else rate_of(times)
+    if times is not None and 0 < measured <= _LOWEST_EEG_RATE:
+        # They may be milliseconds. Without a rate, steps of 1 may as well count the samples.
+        expected = declared or fallback_rate
+        in_ms = rate_of(times / 1000)
+        is_usual = in_ms in _USUAL_RATES and in_ms != 1000
+        if rates_agree(in_ms, expected) if expected else is_usual:
+            times, measured = times / 1000, in_ms
+        elif not declared and is_unix_time(times):
+            cause = f"{file} has {measured:g} rows a second, which is too few for raw EEG"
+            raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
+    if times is None or not _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
+        if not (sfreq := declared or fallback_rate):
+            lack = "no column of times" if times is None else "times that are no seconds"
+            raise no_rate_error(f"{file} states no sampling rate, and has {lack}")
+        text = f"it is read at the {sfreq:g} Hz of `sfreq`, though it states {stated_rate}"
+        return (
+            sfreq,
+            None,
+            [] if stated_rate in (None, sfreq) else [Finding("rate", text, "remark")],
+        )
+    if not declared or rates_agree(measured, declared):
+        return declared or measured, times, []
+    if user_rate == stated_rate and not is_even(times):  # the user has settled the conflict
+        text = f"it is read at {declared:g} Hz, though its times run at {measured:.4g} Hz"
+        return declared, None, [Finding("rate", text, "remark")]
+    if user_rate:
+        cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
+        raise DataError(
+            f"{cause}. Set sfreq to {measured:g}, or remove the times if they are wrong"
+        )
+    if not is_even(times):
+        raise rate_mismatch_error(file, declared, measured)
+    text = f"it is read at the {measured:g} Hz of its times, though it states {declared:g}"
+    return measured, times, [Finding("rate", text, "remark")]
+
+
+def rate_mismatch_error(file: object, stated: float, measured: float) -> OpenQuestion:
     """Build the error for a file whose timestamps contradict the rate that it states."""
-    return DataError(
-        f"{file} states a rate of {stated:g} Hz, but its timestamps run at {measured:.4g} Hz. Set "
-        f"the dataset's sfreq to {measured:.4g} if the stated rate is wrong, or to {stated:g} if "
-        "the timestamps are"
-    )
+    cause = f"{file} states a rate of {stated:g} Hz, but its timestamps run at {measured:.4g} Hz"
+    return OpenQuestion(f"{cause}, and only one can be right", "sfreq", float(f"{measured:.4g}"))
 
 
 def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
@@ -197,18 +250,16 @@ def counter_breaks(counter: Array, sfreq: float) -> list[Discontinuity]:
     return [_gap_at(index + 1, n_lost[index] / sfreq, sfreq) for index in indices]
 
 
-def with_timed_events(
-    contents: Contents, events: Sequence[RecordedEvent], event_times: Array
-) -> Contents:
-    """Add events at the samples whose timestamps are nearest to their times (n_events,).
+def with_timed_events(contents: Contents) -> Contents:
+    """Move the events to the samples whose timestamps are nearest to their ``moment``.
 
     An event outside the recording gets a sample outside it. Events inside a gap are left out. So
     are events after a reset of the clock, because the events' clock may not have been reset too.
     """
-    times, sfreq = contents.times, contents.sfreq
+    times, sfreq, events = contents.times, contents.sfreq, contents.events
     assert times is not None
     sample_times = _smoothed(times, contents.breaks)
-    event_times = event_times - times[0]
+    event_times = np.array([event.moment for event in events]) - times[0]
     clipped_times = np.clip(event_times, sample_times[0], sample_times[-1])
     nearest = np.round(np.interp(event_times, sample_times, np.arange(len(times)))).astype(int)
     # How many samples an event lies outside the recording, or 0.
@@ -233,8 +284,8 @@ def with_timed_events(
         text = f"{counted(is_in_gap.sum(), 'event')} in a gap without EEG cannot be used"
         contents = contents.with_remark("unusable_events", text)
     kept = np.flatnonzero(~is_after_reset & ~is_in_gap).tolist()
-    placed = [events[index]._replace(sample=int(samples[index])) for index in kept]
-    return replace(contents, events=[*contents.events, *placed])
+    placed = [events[index]._replace(sample=int(samples[index]), moment=None) for index in kept]
+    return replace(contents, events=placed)
 
 
 def _smoothed(times: Array, breaks: Sequence[Discontinuity]) -> Array:

@@ -1,133 +1,22 @@
-"""Extract events from trigger signals, whose value (the *level*) is the current event's code.
+"""Extract events from a trigger signal, whose value (the *level*) is the current event's code.
 
-The first half of the module chooses which of a file's signals give its events. The second half
-turns one signal into events, in spite of rounding, glitches and an idle level other than 0. An
-event that is probably not a cue is *set aside*: it is kept, with the reason in ``why_no_class``.
+That works in spite of rounding, glitches and an idle level other than 0. An event that is no cue is
+*set aside*: it is kept, with the reason in ``why_no_class``.
 """
-
-from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from bciexp.data.contents import Contents, ReadOptions, Signal
-from bciexp.data.electrodes import channel_index, electrode_of
-from bciexp.data.event_codes import IDLE, code_text, has_cues, with_duplicate_triggers_aside
+from bciexp.data.event_codes import IDLE, code_text
 from bciexp.data.recording import RecordedEvent
-from bciexp.data.signal_quality import Oddity
 from bciexp.dsp import Array
-from bciexp.errors import DataError, listing, unknown
 
-_MNE_SUM_TRIGGERS = ("STI 014", "STI101")  # MNE's channels that combine all lines of a port
 _HIGH_BYTE = 0xFF00
 _LARGEST_GAIN_ERROR = 0.02  # a slightly wrong gain moves an integer code by less than this
 _REAL_SHARE = 0.9  # fractional values are real codes if this share are held or pulses
 _PORT_HIGH_LEVELS = 0xFF, 0xFF00, 0xFFFF  # of a port whose unused lines are pulled high
 
 
-def with_trigger_events(contents: Contents, options: ReadOptions, file: object) -> Contents:
-    """Add the events of the signal that `event_column` names, or else those of the triggers."""
-    if contents.event_source or contents.is_cut:
-        return contents
-    signals = contents.signals
-    if options.event_column:
-        names = [signal.channel_name for signal in signals]
-        index = channel_index(options.event_column, names)
-        if index is not None:
-            return _with_events_of(replace(contents, events=[]), [index])
-        if not contents.events:
-            raise DataError(f"{file} has {unknown('signal', options.event_column, names)}")
-    usable = []
-    for index, signal in enumerate(signals):
-        if signal.kind != "trigger" or signal.read_error:
-            continue
-        if _is_noise(_level(signal)):
-            text = f"its trigger signal {signal.name} holds noise, and gives no events"
-            contents = contents.with_remark("noisy_trigger", text)
-        elif _has_events(signal, contents.sfreq):
-            usable.append(index)
-    taken, passed_over = _choose_triggers(contents, usable, options.codes)
-    if names_passed_over := listing(signals[index].name for index in passed_over):
-        text = f"the events in {names_passed_over} are not read. `event_column` chooses a signal"
-        contents = contents.with_remark("unused_trigger", text)
-    return _with_events_of(contents, taken)
-
-
-def _choose_triggers(
-    contents: Contents, usable: list[int], codes: Sequence[str]
-) -> tuple[list[int], list[int]]:
-    """Return the indices of the triggers to read, and of the triggers to ignore.
-
-    All signals whose channel type is trigger are read, as in MNE. A signal that is only named like
-    a trigger may be a response button. So at most one such signal is read, the headset's preferred
-    one, and only if the file has neither typed triggers nor annotations that are cues.
-    """
-    signals = contents.signals
-    by_type = [index for index in usable if signals[index].is_typed_trigger]
-    by_name = [index for index in usable if index not in by_type]
-    if by_type:
-        combined = [index for index in by_type if signals[index].name in _MNE_SUM_TRIGGERS]
-        return combined[:1] or by_type, by_name
-    if not by_name or has_cues(contents.events, codes):
-        return [], by_name
-    ranks = {name.casefold(): rank for rank, name in enumerate(contents.trigger_names)}
-    best = min(by_name, key=lambda index: ranks.get(signals[index].name.casefold(), len(ranks)))
-    return [best], [index for index in by_name if index != best]
-
-
-def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Contents:
-    """In a file with no other events, take them from the one signal that looks like a trigger."""
-    has_events = any(not event.why_no_class for event in contents.events)
-    if has_events or contents.event_source or contents.is_cut:
-        return contents
-    like_triggers = [
-        index
-        for index, oddity in oddities.items()
-        if oddity in (Oddity.STEPS, Oddity.JUMPS_AT_CUES)
-        and not electrode_of(contents.signals[index].channel_name)
-    ]
-    if len(like_triggers) != 1:
-        return contents
-    name = contents.signals[like_triggers[0]].channel_name
-    cause = f"its events are taken from {name}, which {Oddity.STEPS}"
-    text = f"{cause}. If that is right, set `event_column`"
-    return _with_events_of(contents, like_triggers).with_warning("guessed_events", text)
-
-
-def _with_events_of(contents: Contents, indices: Sequence[int]) -> Contents:
-    """Add the events of the signals at ``indices``, and mark those signals as triggers."""
-    signals = list(contents.signals)
-    events = list(contents.events)
-    for index in indices:
-        signal = signals[index]
-        if signal.read_error:
-            raise DataError(signal.read_error)
-        events += _events_in(signal, contents.sfreq)
-        reason = "it gives the events"
-        signals[index] = replace(signal, kind="trigger", why_no_eeg=reason, is_spare=False)
-    events = with_duplicate_triggers_aside(sorted(events), contents.sfreq)
-    return replace(contents, signals=signals, events=events)
-
-
-def _level(signal: Signal) -> Array:
-    """Return the codes (n_samples,) that a trigger signal holds, with the file's scaling undone."""
-    return exact_codes(signal.samples / signal.scale, signal.step)
-
-
-def _events_in(signal: Signal, sfreq: float) -> list[RecordedEvent]:
-    events = trigger_events(_level(signal), signal.name, sfreq)
-    # Drop each return to 0, unless it has an alias, such as 65280 on a port with stuck bits.
-    return [event for event in events if event.code != "0" or event.aliases]
-
-
-def _has_events(signal: Signal, sfreq: float) -> bool:
-    if all(event.why_no_class for event in _events_in(signal, sfreq)):
-        return False
-    # A level that never changes is an event only in a signal that is typed as a trigger.
-    return signal.is_typed_trigger or bool(np.ptp(signal.samples))
-
-
-def _is_noise(level: Array) -> bool:
+def is_noise(level: Array) -> bool:
     """Tell whether a trigger input (n_samples,) picks up noise, as an unconnected input does."""
     values, counts = np.unique(level, return_counts=True)
     changes_often = np.mean(level[1:] != level[:-1]) > 0.25
@@ -195,7 +84,8 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
         if idle > 0 and ((values[values != 0] & _HIGH_BYTE) == idle).all():
             stuck_bits = int(idle)
     events = []
-    for start, value in zip(starts.tolist(), values.tolist(), strict=True):
+    lengths = np.diff(starts, append=len(level))
+    for start, value, length in zip(starts.tolist(), values.tolist(), lengths, strict=True):
         if value in (idle, 0):
             why_no_class = IDLE
         else:
@@ -203,7 +93,7 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
         # With the high byte stuck at 65280, the value 65281 gives the code 1 and the alias 65281.
         code = code_text(value - stuck_bits if value else 0)
         aliases = (code_text(value),) if stuck_bits else ()
-        events.append(RecordedEvent(start, code, source, aliases, why_no_class))
+        events.append(RecordedEvent(start, code, source, aliases, why_no_class, length=int(length)))
     return events
 
 

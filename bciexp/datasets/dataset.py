@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
+from typing import Any, Self
 
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.subjects import SubjectSelector
@@ -83,6 +84,14 @@ class Dataset(ABC):
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         """Download missing files, and return how many. ``verify`` also replaces damaged files."""
         return 0
+
+    def for_subjects(self, subjects: Sequence[Subject]) -> Self:
+        """Return the dataset for an experiment on these subjects, whose classes may be fewer."""
+        return self
+
+    def decided_settings(self) -> dict[str, Any]:
+        """Return the settings that the dataset chose itself, to store with the given ones."""
+        return {}
 
     def briefly(self, message: str) -> str:
         """Return a message with shorter paths. A dataset with a root folder strips it here."""

@@ -9,13 +9,34 @@ from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 
-from bciexp.data.contents import BadChannels, BadTrials, ReadOptions, split_by_address
+from bciexp.data.contents import (
+    BadChannels,
+    BadTrials,
+    Contents,
+    ReadOptions,
+    Signal,
+    split_by_address,
+)
 from bciexp.data.conversion import in_memory_recording, mne_contents
-from bciexp.data.event_codes import classes_of, relabelled
-from bciexp.data.formats.trial_arrays import contents_of_trials, recordings_of_epochs
-from bciexp.data.recording import Reading, Recording, RecordingTime, Run, Subject, VoltageUnit
+from bciexp.data.electrodes import numbered_channels
+from bciexp.data.event_codes import code_text, relabelled
+from bciexp.data.recording import (
+    MICROVOLTS,
+    Reading,
+    RecordedEvent,
+    Recording,
+    RecordingTime,
+    Run,
+    Subject,
+    VoltageUnit,
+    identifier,
+    is_rate,
+    unit_named,
+)
 from bciexp.datasets.dataset import Dataset
+from bciexp.datasets.guessing.cues import EventRun, find_cues
 from bciexp.errors import DataError, SettingError, listing
 
 _NO_ID = ""  # a subject, session or run id that was not given
@@ -74,21 +95,42 @@ def from_arrays(
     subjects, sessions, runs : one value for all trials, or one for each
     tmin : the time of the first sample, in seconds from the cue
     """
-    unchecked = recordings_of_epochs(
-        X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
+    X, y, ids = np.asarray(X), np.ravel(y), (subjects, sessions, runs)
+    if X.ndim != 3 or X.dtype.kind not in "iuf" or len(y) != len(X) or not X.size:
+        raise DataError(
+            f"the arrays: X is {X.dtype} {X.shape} and y is {y.shape}. X must be numbers as trials "
+            "by channels by samples, with a label in y for each trial"
+        )
+    n_trials, n_channels, n_samples = X.shape
+    if any(np.size(column) not in (1, n_trials) for column in ids):
+        raise DataError("the arrays: give one subject, session and run, or one for each trial of X")
+    if (standard_unit := unit_named(unit)) is None or not is_rate(sfreq):
+        cause = f"the arrays: the rate is {sfreq:g} Hz and the unit {unit!r}"
+        raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
+    hint = f"X has {n_channels} channels of {n_samples} samples. Are its last two axes swapped?"
+    if channels is not None and len(channels) != n_channels:
+        cure = hint if len(channels) == n_samples else f"X has {n_channels}. Name each one"
+        raise DataError(f"the arrays: {len(channels)} channels are named, but {cure}")
+    names = numbered_channels(n_channels) if channels is None else map(code_text, channels)
+    cue = round(-tmin * sfreq)
+    per_trial = zip(*(np.broadcast_to(np.ravel(column), n_trials) for column in ids), strict=True)
+    contents = Contents(
+        "",
+        float(sfreq),
+        list(map(Signal, names, X.swapaxes(0, 1) * np.float64(MICROVOLTS[standard_unit]))),
+        [RecordedEvent(cue, "" if pd.isna(label) else code_text(label)) for label in y],
+        addresses=[Run._make([*map(identifier, one), None]) for one in per_trial],
     )
-    options = ReadOptions(bad_channels="keep")
-    recordings = {}
-    for run, recording in unchecked.items():
-        # Run the checks for files, but take only their channel names and warnings.
-        checked = in_memory_recording(contents_of_trials(recording), options, "the arrays")
-        recordings[run] = replace(
-            recording,
-            channels=checked.channels,
-            findings=checked.findings,
-            # Arrays have no date, so the run's id alone decides the order of the runs.
+    if channels is None and n_channels > n_samples:
+        contents = contents.with_warning("guessed_axes", hint)
+    recordings = {
+        # Arrays have no date, so the run's id alone decides the order of the runs.
+        run: replace(
+            in_memory_recording(part, ReadOptions(bad_channels="keep"), "the arrays"),
             reading=Reading(when=RecordingTime(run_ids=(run.run, _NO_ID))),
         )
+        for run, part in split_by_address(contents).items()
+    }
     return InMemory(recordings, simulated=simulated)
 
 
@@ -114,12 +156,11 @@ def from_mne(
     """
     if bad_channels not in get_args(BadChannels) or bad_trials not in get_args(BadTrials):
         raise SettingError("bad_channels is keep, drop or interpolate, and bad_trials keep or drop")
-    codes = tuple(map(str, events or ()))
-    options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
+    options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, events=events)
     by_run: dict[Run, Recording] = {}
     for from_keys, mne_object in _mne_objects(recordings):
         # Epochs fall into a part for each (subject, session, run) in their metadata.
-        parts = split_by_address(mne_contents(mne_object))
+        parts = split_by_address(mne_contents(mne_object, options))
         subjects = dict.fromkeys(from_metadata.subject for from_metadata in parts)
         if from_keys.subject != _NO_ID and len(subjects) > 1:
             raise DataError(
@@ -143,8 +184,8 @@ def from_mne(
         raise DataError("these recordings have none of the events. Check `events`")
     dataset = InMemory(by_run, simulated=simulated)
     if not events:  # by default, decode only the events that look like classes
-        all_events = [event for recording in by_run.values() for event in recording.reading.events]
-        dataset.default_classes = classes_of(all_events).usual
+        runs = [EventRun.of(run.subject, recording) for run, recording in by_run.items()]
+        dataset.default_classes = [code for code in find_cues(runs).classes if code != "0"]
     return dataset
 
 

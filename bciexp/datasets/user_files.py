@@ -1,60 +1,79 @@
 """The dataset ``files``: a folder of a user's own recordings.
 
-The base class `FileListing` decides which files are which runs, and keeps that in ``origins``. One
-file may hold several runs, each at an *address*: its (subject, session, run) inside the file. This
-module reads a run: it loads the file's contents, applies the tables of events and channels beside
-the file, and makes cues from the events, or from the class that the path names ({label}).
+The guesser fills in the settings that are not given, and a `FolderReader` follows them. This module
+lists the runs. A run's subject, session and number (its *ids*) come from its file's path, and else
+from inside the file.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
+import copy
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import Field
 
 from bciexp.data.archive import File
-from bciexp.data.contents import WHOLE_FILE, Axis, BadChannels, BadTrials, Contents, ReadOptions
-from bciexp.data.conversion import file_recording, reasons_text
-from bciexp.data.event_codes import classes_of, code_key, labelled_events, relabelled
-from bciexp.data.formats.by_suffix import may_hold_runs, read_contents
-from bciexp.data.recording import RecordedEvent, Recording, RecordingTime, Run, Subject, VoltageUnit
-from bciexp.data.timestamps import date_in_path
-from bciexp.datasets.file_listing import FileListing
+from bciexp.data.contents import WHOLE_FILE, Axis, BadChannels, BadTrials, ReadOptions
+from bciexp.data.conversion import reasons_text
+from bciexp.data.event_codes import code_key, labelled_events, relabelled
+from bciexp.data.formats.by_suffix import ARRAY_SUFFIXES
+from bciexp.data.formats.through_mne import outline_of
+from bciexp.data.parsed_files import ParsedFiles
+from bciexp.data.path_patterns import FIELDS, natural_key, pattern_regex
+from bciexp.data.recording import (
+    ADDRESS,
+    RecordedEvent,
+    Recording,
+    Run,
+    Subject,
+    VoltageUnit,
+    identifier,
+)
+from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.folder_reader import FIELD, FolderReader
+from bciexp.datasets.guessing.cues import EventRun, find_cues, usual_classes
+from bciexp.datasets.guessing.settings import EXCLUDED, NO_RECORDING, Guess
 from bciexp.datasets.in_memory import default_window
-from bciexp.datasets.path_patterns import guess_pattern, subjects_in
-from bciexp.errors import DataError, SettingError, counted, listing
+from bciexp.errors import DataError, NoRecording, SettingError, counted, unknown
 from bciexp.findings import Finding, Level
-from bciexp.settings import Names, Positive
+from bciexp.settings import Names, Positive, settings_of
 
 
-class Files(FileListing):
-    """Your own recordings: headset CSV, EDF, XDF, MAT, BIDS and other EEG formats of MNE.
+class _Origin(NamedTuple):
+    """The ids stored inside a run's file ("" if absent), and whether anything names its subject."""
+
+    address_in_file: Run
+    has_subject: bool
+
+
+class Files(FolderDataset):
+    """Your own recordings: headset CSV, EDF, XDF, BIDS, arrays and other EEG formats of MNE.
 
     Parameters
     ----------
     root : the folder
     pattern : the files' paths below it, with {subject}, {session}, {run}, {label}, * and **; by
-        default a BIDS folder's recordings, or else every recording as a run of one person
-    events : the label of each event code; by default every code is a class, except for markers
-        that are not cues, such as a fixation cross
+        default it is guessed, like every setting that the files need
+    exclude : the paths of files to leave out, with * and **
+    events : the label of each event code; by default the codes that behave like cues are classes
     channels : the channels to read; by default all whose name, type and signal look like EEG
     sfreq : the rate in Hz, for files that do not give it
     unit : the samples' unit, for files that give none or an impossible one; by default uV
-    event_column : the column, signal, stream or variable with the events, if its name is unusual
+    event_column : the column, signal, stream or variable with the events
     task : in a BIDS folder, the task to read
     channel_names : for files that only number their channels, a name for each
     bad_channels : what to do with channels that a file marks as bad, or that jump at the cues; by
         default they are dropped unless `channels` lists them
     bad_trials : what to do with trials that a file marks as bad, or that hold a gap or a pause
-    events_file : where each recording's events are, such as {stem}_log.csv
+    events_file : where each recording's events or labels are, such as {stem}_log.csv
     cue : with {label}, the codes of the events that start trials; by default a file is one trial
     every : start a trial at this interval in seconds, from each event until the next, or with
         {label} throughout the file
     stream : in an XDF file with several streams, the name of the EEG stream
-    variable : in a MAT file, the array of signals; by default the largest
+    variable : in a file of arrays, the signals, such as X or subject{subject}.eeg
     axes : the axes of that array, in order, such as [channel, sample, trial]
     """
 
@@ -65,6 +84,7 @@ class Files(FileListing):
         root: Path | None = None,
         *,
         pattern: str | None = None,
+        exclude: Names | None = None,
         events: Annotated[dict[str, str], Field(description="a mapping such as {T1: left_hand}")]
         | None = None,
         channels: Names | None = None,
@@ -82,209 +102,225 @@ class Files(FileListing):
         variable: str | None = None,
         axes: list[Axis] | None = None,
     ) -> None:
-        super().__init__(root, pattern=pattern, task=task, events_file=events_file)
-        self.events = events
-        self.cue = cue
-        self.every = every
-        self.has_one_class_per_file = self.has_labels  # whether all trials of a file have one class
-        if cue and (every or not self.has_labels):
+        arguments = locals()
+        super().__init__(root)
+        self.given = ReadOptions(**{key: arguments[key] for key in SETTINGS})
+        self.is_input = False  # set by `as_input`
+        self._is_sample = False
+        self._parsed = ParsedFiles()
+        self._chosen_subjects: Sequence[Subject] = ()
+        pattern_regex(pattern or "")
+        for field in FIELD.findall(events_file or ""):
+            if field.lower() not in ("stem", *FIELDS):
+                raise SettingError(unknown("field", field, ("stem", *FIELDS)), "events_file")
+        if cue and (every or (pattern and not self.given.has_labels)):
             raise SettingError(
                 "says where the trials of a {label} in the pattern start, in the place of `every`. "
                 "For events that are classes, use `events`",
                 "cue",
             )
-        self.options = ReadOptions(
-            sfreq=sfreq,
-            unit=unit,
-            channels=channels,
-            channel_names=channel_names,
-            bad_channels=bad_channels,
-            bad_trials=bad_trials,
-            every=every,
-            event_column=event_column,
-            stream=stream,
-            variable=variable,
-            axes=axes,
-            codes=tuple(events or ()),
-            needs_events=not self.has_labels or bool(cue),
+
+    @classmethod
+    def of_sample(cls, guess: Guess) -> Self:
+        """Return a dataset of only the files that a guess has looked into, and could read."""
+        files = cls(guess.reader.folder.root)
+        files.given, files.guess, files._is_sample = guess.reader.options, guess, True
+        files.files = guess.reader.folder.files
+        return files
+
+    def as_input(self, **options: Any) -> Self:
+        """Return a copy that reads files for a model, with these `ReadOptions` changed."""
+        files = copy.copy(self)
+        files.rescan()
+        files.given, files.is_input = replace(self.given, **options), True
+        return files
+
+    def for_subjects(self, subjects: Sequence[Subject]) -> Self:
+        files = copy.copy(self)
+        files._chosen_subjects = subjects
+        for name in "_chosen_runs", "_event_runs", "classes", "default_classes", "events", "window":
+            vars(files).pop(name, None)
+        return files
+
+    @cached_property
+    def guess(self) -> Guess:
+        return Guess(FolderReader(self, self._parsed, self.given), is_input=self.is_input)
+
+    @property
+    def reader(self) -> FolderReader:
+        return self.guess.reader
+
+    def decided_settings(self) -> dict[str, Any]:
+        return self.guess.settings | ({"events": self.events} if self.events else {})
+
+    # The runs
+
+    def subjects(self) -> list[Subject]:
+        return list(dict.fromkeys(run.subject for run in self._origins))
+
+    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
+        return [run for run in self._origins if run.subject == subject]
+
+    def cure(self, subjects: Sequence[Subject] = ()) -> str:
+        return "Check the folder and the pattern, or draft both with `bciexp init --from DIR`"
+
+    @cached_property
+    def _origins(self) -> dict[Run, _Origin]:
+        """Every run of the dataset, with where it comes from."""
+        guess, reader = self.guess, self.reader
+        sample = set(guess.sample) - guess.faults.keys() if self._is_sample else None
+        files = [file for file in guess.files if sample is None or file in sample]
+        if reader.options.has_labels:  # interleave the classes: left_1, right_1, left_2, ...
+            files = sorted(files, key=lambda file: natural_key(self._path_without_label(file)))
+        origins: dict[Run, _Origin] = {}
+        n_runs = Counter[tuple[Subject, Subject]]()  # so far, of each subject and session
+        file_by_address: dict[Run, File] = {}
+        for file in files:
+            in_file = self._addresses_in(file)
+            fields = reader.fields(file)
+            for key in ADDRESS:  # if run1.mat holds the runs 1 to 6, its name gives no run id
+                if len({getattr(address, key) for address in in_file}) > 1:
+                    fields.pop(key, None)
+            for address in in_file:
+                ids = {
+                    key: id_ for key, id_ in zip(ADDRESS, address, strict=False) if id_ != ""
+                } | fields
+                subject, session = (identifier(ids.get(key, 1)) for key in ("subject", "session"))
+                n_runs[subject, session] += 1
+                run = Run(subject, session, identifier(ids.get("run", n_runs[subject, session])))
+                # left_1 and right_1 are both run 1, and so is the first array of each file.
+                is_taken = run in file_by_address and address.run != ""
+                if reader.options.has_labels or is_taken:
+                    run = run._replace(run=n_runs[subject, session])
+                elif not reader.options.pattern and not ids.keys() & {"subject", "run"}:
+                    run = run._replace(run=identifier(reader.relative(file).rpartition(".")[0]))
+                if file_by_address.setdefault(run, file) != file:
+                    cause = f"{file_by_address[run]} and {file} are both {run}"
+                    raise DataError(f"{cause}. Add {{session}} to the pattern, or name a task")
+                origins[run._replace(path=file)] = _Origin(address, "subject" in ids)
+        examples = {origin.has_subject: run.path for run, origin in origins.items()}
+        if len(examples) > 1:
+            cause = f"{examples[True]} says whose it is, but {examples[False]} does not"
+            raise DataError(f"{cause}. Put {{subject}} in the dataset's `pattern`, or `exclude` it")
+        if not origins:
+            reader.contents(files[0])  # which says what that file holds
+        return origins
+
+    def _path_without_label(self, file: File) -> str:
+        return self.reader.relative(file).replace(self.reader.fields(file).get("label", ""), "")
+
+    def _addresses_in(self, file: File) -> list[Run]:
+        """List the runs in a file. Only a file that may hold several is read for that."""
+        is_fif_of_epochs = file.suffix == ".fif" and outline_of(file).holds_epochs
+        if file.suffix not in ARRAY_SUFFIXES and not is_fif_of_epochs:
+            return [WHOLE_FILE]
+        try:
+            return list(self.reader.contents(file))
+        except NoRecording:  # such as a list of frequencies among MAT files
+            return []
+
+    def read(self, run: Run) -> Recording:
+        return relabelled(self.as_stored(run), self.events)
+
+    def as_stored(self, run: Run, **changes: Any) -> Recording:
+        """Read a run with all of its events as cues, and their codes as labels."""
+        assert isinstance(run.path, File)
+        reader = self.reader.changed(**changes)
+        return reader.recording(
+            run.path, reader.contents(run.path)[self._origins[run].address_in_file]
         )
-        # The cache key and the contents of the file that was read last.
-        self._last_read: tuple[object, dict[Run, Contents]] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the cached contents of the last file out of the pickle for a worker process."""
-        return vars(self) | {"_last_read": None}
+    # The classes
 
-    def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
-        """Treat each file as one class, as {label} does. Used to predict with a saved model."""
-        self.has_one_class_per_file = True
-        self.cue = list(cue) if cue else None
-        self.every = None if cue else every
-        self.options = replace(self.options, needs_events=bool(cue))
+    @cached_property
+    def _chosen_runs(self) -> list[Run]:
+        chosen = self._chosen_subjects
+        return [run for run in self._origins if not chosen or run.subject in chosen]
+
+    @cached_property
+    def _event_runs(self) -> list[EventRun]:
+        """The events of all chosen runs. Where the path gives the class, no file is read."""
+        runs = []
+        for run in self._chosen_runs:
+            assert isinstance(run.path, File)
+            if self.reader.options.has_labels:
+                label = code_key(self.reader.fields(run.path).get("label", ""))
+                runs.append(
+                    EventRun(run.subject, [RecordedEvent(0, label, label=label)], 1, 1, True)
+                )
+            else:
+                recording = self.as_stored(run)
+                events = labelled_events(recording, meanings=None)
+                runs.append(EventRun.of(run.subject, recording)._replace(events=events))
+        return runs
+
+    @cached_property
+    def default_classes(self) -> Sequence[str]:  # type: ignore[override]
+        if self.given.events or self.is_input:
+            return ()
+        by_subject: dict[Subject, set[str]] = defaultdict(set)
+        for run in self._event_runs:
+            by_subject[run.subject].update(code_key(event.code) for event in run.events)
+        cues = find_cues(self._event_runs)
+        return usual_classes(by_subject.values(), cues.classes)
+
+    @cached_property
+    def events(self) -> Mapping[str, str] | None:
+        """The label of each code. It is needed if 0 is a class, which otherwise means no event."""
+        if "0" not in self.default_classes:
+            return self.given.events
+        codes = {
+            code_key(event.code) for run in self._event_runs for event in run.events if event.label
+        }
+        return {code: code for code in sorted({"0", *codes})}
 
     @cached_property
     def classes(self) -> Sequence[str]:  # type: ignore[override]
         if self.events:
             return list(dict.fromkeys(self.events.values()))
-        labels = classes_of(
-            self._distinct_events
-        ).all_labels  # even those that are probably not cues
-        if not labels:
-            raise DataError(
-                f"the recordings in {self.root} have no events. Say where they are with the "
-                "dataset's event_column or events_file, or with {label} in its pattern"
-            )
-        return labels
-
-    @cached_property
-    def default_classes(self) -> Sequence[str]:  # type: ignore[override]
-        return () if self.events else classes_of(self._distinct_events).usual
+        if labels := {event.label for run in self._event_runs for event in run.events} - {""}:
+            return sorted(labels)
+        raise DataError(
+            f"the recordings in {self.root} have no events. Say where they are with the "
+            "dataset's event_column or events_file, or with {label} in its pattern"
+        )
 
     def class_named(self, name: str) -> str:
         """Return a class's label. Without the setting `events`, accept a code's alias too."""
-        if not self.events:
+        if not self.given.events:
             code = code_key(name)
-            by_alias = (e.label for e in self._distinct_events if code in map(code_key, e.aliases))
+            events = (event for run in self._event_runs for event in run.events)
+            by_alias = (event.label for event in events if code in map(code_key, event.aliases))
             name = code if code in self.classes else next(by_alias, name)
         return super().class_named(name)
 
     @cached_property
-    def _distinct_events(self) -> list[RecordedEvent]:
-        """The events of all runs, without their times and without repeats."""
-        events = (
-            event
-            for run in self.origins
-            for event in labelled_events(self.as_stored(run), meanings=None)
-        )
-        return list({event._replace(sample=0) for event in events})
-
-    @cached_property
     def window(self) -> tuple[float, float]:  # type: ignore[override]
-        return default_window(self.read(next(iter(self.origins))))
+        return default_window(self.as_stored(self._chosen_runs[0]))
 
-    def read(self, run: Run) -> Recording:
-        return relabelled(self.as_stored(run), self.events)
-
-    def as_stored(self, run: Run) -> Recording:
-        """Read a run with all of its events as cues, and their codes as labels."""
-        assert isinstance(run.path, File)
-        fields = self.path_fields(run.path)
-        contents = self._contents_by_run(run.path)[self.origins[run].address_in_file]
-        contents = replace(contents, when=self._recording_time(run, contents))
-        contents = self.side_files.apply(contents, run.path, fields, self.options)
-        recording = file_recording(contents, self.options, run.path)
-        if self.has_one_class_per_file:
-            return _with_one_class(recording, fields.get("label", ""), self.cue, self.every)
-        if self.every and not contents.is_cut:
-            return _with_repeated_events(recording, self.every)
-        return recording
-
-    def addresses_in(self, file: File) -> list[Run]:
-        return list(self._contents_by_run(file)) if may_hold_runs(file) else [WHOLE_FILE]
-
-    def _contents_by_run(self, file: File) -> dict[Run, Contents]:
-        """Read a file. A file of several runs is cached, so that it is not read once per run."""
-        cache_key = None
-        with suppress(OSError):  # the reader will say what is wrong
-            status = file.path.stat()
-            cache_key = file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        if self._last_read is not None and self._last_read[0] == cache_key:
-            return self._last_read[1]
-        contents_by_run = read_contents(file, self.options)
-        should_cache = cache_key and len(contents_by_run) > 1
-        self._last_read = (cache_key, contents_by_run) if should_cache else None
-        return contents_by_run
-
-    def _recording_time(self, run: Run, contents: Contents) -> RecordingTime:
-        """Combine the file's own timing with the date and the run number in its path."""
-        assert isinstance(run.path, File)
-        id_in_path = self.path_fields(run.path).get("run", "")
-        id_in_file = self.origins[run].address_in_file.run
-        if run.path.suffix == ".mat":
-            # The MAT reader makes up its addresses. Its `run_ids` say whether the order is real.
-            _, id_in_file = contents.when.run_ids
-        start = date_in_path(self.relative(run.path))
-        duration_s = contents.n_samples / (contents.sfreq or 1)
-        named_date = None if start is None else (start, start + duration_s)
-        return contents.when._replace(named_date=named_date, run_ids=(id_in_path, id_in_file))
+    # What is left open
 
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
-        """Report unused files and unknown subjects.
+        """Report the guesses, the unused files and unknown subjects.
 
-        They are remarks rather than warnings if the user chose the files with a pattern or task.
+        The last two are remarks rather than warnings if the user chose the files.
         """
-        findings = super().findings(subjects)
-        if text := self.unused_files_text():
-            if self.pattern or self.task:
-                findings.append(Finding("unused_files", text, "remark"))
-            else:
-                findings.append(Finding("unused_files", f"{text}. A `pattern` says which to read"))
+        findings = [*super().findings(subjects), *self.guess.findings]
+        is_chosen = (self.given.pattern or self.given.task) and "pattern" not in self.guess.reasons
+        level: Level = "remark" if is_chosen else "warning"
+        if reasons := self.guess.unused_files():
+            text = f"{counted(len(reasons), 'file')} left out: {reasons_text(reasons, most=4)}"
+            is_sure = set(reasons.values()) <= {NO_RECORDING, EXCLUDED}
+            findings.append(Finding("unused_files", text, "remark" if is_sure else level))
         if self.subject_doubt:
-            paths = self.paths_without_subject()
-            may_be_several = not self.pattern and len(subjects_in(paths, guess_pattern(paths))) > 1
-            level: Level = "warning" if may_be_several else "remark"
+            level = "warning" if "pattern" in self.guess.reasons else "remark"
             findings.append(Finding("unknown_subjects", self.subject_doubt, level))
         return findings
 
-    def unused_files_text(self) -> str:
-        """Name the files that may hold signals and are not read. Empty if there are none."""
-        reasons = self.unused_files()
-        if not reasons:
-            return ""
-        return f"{counted(len(reasons), 'file')} left out: {reasons_text(reasons, most=4)}"
+    @cached_property
+    def subject_doubt(self) -> str:  # type: ignore[override]
+        return self.guess.subject_doubt(any(one.has_subject for one in self._origins.values()))
 
 
-def _with_one_class(
-    recording: Recording, label: str, cue_codes: Sequence[str] | None, every: float | None
-) -> Recording:
-    """Make trials of one class: at ``cue_codes``, at the interval ``every``, or at sample 0."""
-    # With `cue_codes`, an event's label is "cue" if its code is listed, and otherwise "".
-    events = labelled_events(recording, dict.fromkeys(cue_codes or (), "cue"))
-    if recording.signals.ndim == 3:  # already epoched
-        starts = events
-    elif cue_codes:
-        starts = [event for event in events if event.label]
-    elif every:
-        step = _step_in_samples(every, recording.sfreq)
-        n_steps = int(recording.signals.shape[-1] / step + 1e-9)  # tolerate rounding error
-        starts = [RecordedEvent(round(index * step), "") for index in range(n_steps)]
-    else:
-        starts = [RecordedEvent(0, "")]
-    unused = [event for event in events if not event.label] if cue_codes else events
-    unused_codes = sorted({event.code for event in unused if event.code and not event.why_no_class})
-    if unused_codes:
-        text = f"its class is in its path, and its events {listing(unused_codes)} are not used"
-        finding = Finding("unused_events", text, "remark")
-        recording = replace(recording, findings=[*recording.findings, finding])
-    trial_events = [
-        RecordedEvent(start.sample, label, flaw=start.flaw, moment=start.moment) for start in starts
-    ]
-    return _with_events(recording, trial_events)
-
-
-def _with_repeated_events(recording: Recording, every: float) -> Recording:
-    """Repeat each event at the interval ``every``, while a whole interval fits before the next."""
-    events = recording.reading.events  # as the file has them
-    step = _step_in_samples(every, recording.sfreq)
-    ends = [*(event.sample for event in events[1:]), recording.signals.shape[-1]]
-    repeated = []
-    for event, end in zip(events, ends, strict=False):
-        may_be_class = not event.why_no_class or event.code == "0"  # 0 may stand for rest
-        n_steps = int((end - event.sample + 1) / step)  # the extra sample tolerates rounding
-        count = max(n_steps, 1) if may_be_class else 1
-        repeated += [event._replace(sample=event.sample + round(n * step)) for n in range(count)]
-    return _with_events(recording, repeated)
-
-
-def _step_in_samples(every: float, sfreq: float) -> float:
-    # Equal events that are only one sample apart would be taken for copies of one cue.
-    return max(every * sfreq, 2)
-
-
-def _with_events(recording: Recording, events: list[RecordedEvent]) -> Recording:
-    return replace(
-        recording,
-        cues=[event.sample for event in events],
-        labels=[event.code for event in events],
-        reading=replace(recording.reading, events=events),
-    )
+SETTINGS = [field.name for field in fields(ReadOptions) if field.name in settings_of(Files)]
+"""The names of the settings but ``root``, in the order in which they apply."""

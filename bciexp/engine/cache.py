@@ -5,8 +5,10 @@ those one after another in NumPy's ``.npy`` format, with a checksum that reveals
 name is a hash of the key and of the code's version, so a new release never reads an old entry.
 """
 
+import copy
 import json
 import logging
+import math
 import os
 import re
 import shutil
@@ -155,6 +157,29 @@ class CachedDrafts:
     def clear(self) -> None:
         while self._keys:
             self._cache.remove(self._keys.pop(), "draft")
+
+
+class LaunchShelf:
+    """Keeps large values for one launch, in at most half of the disk's free space.
+
+    A worker on another machine has no such folder, and keeps nothing.
+    """
+
+    def __init__(self, cache: Cache) -> None:
+        self._cache = copy.copy(cache)  # such a worker moves the cache that it is sent
+        self._folder = cache.launch_folder
+        self._reserve = math.inf
+        with suppress(OSError):
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._reserve = shutil.disk_usage(self._folder).free / 2
+
+    def get(self, key: str, expected: type[T]) -> T | None:
+        return self._cache.get(key, expected, "launch")
+
+    def put(self, key: str, value: object) -> None:
+        with suppress(OSError):
+            if shutil.disk_usage(self._folder).free > self._reserve:
+                self._cache.put(key, value, "launch")
 
 
 @contextmanager

@@ -9,7 +9,13 @@ from bciexp.config.experiment import Experiment
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.engine.pool import Pool
 from bciexp.errors import BciexpError, under
-from bciexp.experiment.launch import LaunchOptions, input_paths, new_pool, opened_experiment
+from bciexp.experiment.launch import (
+    LaunchOptions,
+    input_paths,
+    lazy_cache,
+    new_pool,
+    opened_experiment,
+)
 from bciexp.experiment.reading import read_recordings
 from bciexp.findings import Finding, lines
 from bciexp.inspection.diagnosis import diagnose
@@ -31,7 +37,11 @@ def inspect_experiment(
 ) -> dict[str, list[Finding]]:
     """Write an HTML page into ``out`` for each dataset, and return the findings by file name."""
     pages, findings_by_page = {}, {}
-    with opened_experiment(source, options) as experiments, new_pool(options) as pool:
+    with (
+        lazy_cache(options),
+        opened_experiment(source, options) as experiments,
+        new_pool(options) as pool,
+    ):
         file_names = ["inspect.html"]
         if len(experiments) > 1:
             datasets = (experiment.dataset.name for experiment in experiments)

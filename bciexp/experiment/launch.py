@@ -20,8 +20,9 @@ from bciexp.code_files import pointing_at_code
 from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import Experiment
 from bciexp.config.experiment_file import ExperimentFile, PathOrMapping
+from bciexp.data.parsed_files import shelving
 from bciexp.datasets.derived import source_of
-from bciexp.engine.cache import Cache, opened_cache
+from bciexp.engine.cache import Cache, LaunchShelf, opened_cache
 from bciexp.engine.pool import Pool, available_cores
 from bciexp.engine.workload import Workload
 from bciexp.errors import BciexpError, Place, SettingError, listing, under
@@ -161,6 +162,7 @@ def launched(
     """
     device = check_spelling(options.device)
     with ExitStack() as until_end, ExitStack() as until_workers_stop:
+        open_cache = until_workers_stop.enter_context(lazy_cache(options))
         experiments = until_workers_stop.enter_context(opened_experiment(source, options, purpose))
         _check_outputs(experiments, input_paths(source, experiments), purpose, options)
         pool = until_workers_stop.enter_context(new_pool(options))
@@ -177,8 +179,16 @@ def launched(
         if options.resumes:
             _log_uncached(plans)
         until_workers_stop.enter_context(stage("Starting the work"))
-        open_cache = cache(lambda: until_workers_stop.enter_context(opened_cache(options.resumes)))
         yield Launch(plans, pool, devices, options, until_workers_stop, until_end, open_cache)
+
+
+@contextmanager
+def lazy_cache(options: LaunchOptions) -> Iterator[Callable[[], Cache]]:
+    """Yield a function that opens the cache once. Users' files are kept there as they are parsed."""
+    with ExitStack() as stack:
+        open_cache = cache(lambda: stack.enter_context(opened_cache(options.resumes)))
+        with shelving(cache(lambda: LaunchShelf(open_cache()))):
+            yield open_cache
 
 
 @contextmanager

@@ -28,8 +28,7 @@ def diagnose(overview: Overview) -> list[Finding]:
     findings = [
         _check_unit(overview),
         _check_cue_time(overview),
-        _check_hands(overview),
-        _check_flickers(overview),
+        _check_hands(overview) or _check_flickers(overview) or _unchecked_labels(overview),
         _check_channels(overview),
     ]
     for remark in overview.trials.findings:
@@ -147,6 +146,14 @@ def _check_flickers(overview: Overview) -> Finding | None:
         return _warning("labels", f"{text} {advice}")
     ending = f"but {joined(weak)} only weakly" if weak else "as it should"
     return _remark("labels", f"Each class peaks at its own frequency, {ending}.")
+
+
+def _unchecked_labels(overview: Overview) -> Finding:
+    if sum(name.lower().endswith("hz") for name in overview.classes) > 1:
+        text = "They are named like flickers, but go unchecked. Set the paradigm's `name: ssvep`."
+        return _warning("labels", text)
+    text = "They go unchecked. Only left and right hands at C3 and C4, and flickers, have a check."
+    return _remark("labels", text)
 
 
 def _misplaced_peaks(peaks: Array, flicker_hz: dict[str, float]) -> list[str]:

@@ -156,7 +156,7 @@ def _unused_file_rows(trials: Trials) -> list[dict[str, Any]]:
     source = source_of(trials.dataset)
     if not isinstance(source, Files):
         return []
-    return [{"file": name, "left out": why} for name, why in source.unused_files().items()]
+    return [{"file": name, "left out": why} for name, why in source.guess.unused_files().items()]
 
 
 def _odd_channel_rows(overview: Overview) -> list[dict[str, Any]]:

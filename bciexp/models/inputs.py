@@ -14,7 +14,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +21,14 @@ import numpy as np
 
 from bciexp.data.conversion import reasons_text
 from bciexp.data.event_codes import labelled_events, relabelled, with_only_trials
+from bciexp.data.parsed_files import ParsedFiles
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets import DATASETS, get_dataset
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import relabelled_as
-from bciexp.datasets.file_choice import possible_recordings
 from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.folder_reader import FolderReader
+from bciexp.datasets.guessing.recordings import possible_recordings
 from bciexp.datasets.user_files import Files
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, counted, listing
@@ -63,7 +64,7 @@ class Input:
         """Return a key that is equal for one person's runs. If in doubt, each file is a person."""
         reader = self.dataset
         is_subject_unclear = (
-            isinstance(reader, Files) and not reader.pattern and reader.subject_doubt
+            isinstance(reader, Files) and not reader.given.pattern and reader.subject_doubt
         )
         return run.subject, (run.path if is_subject_unclear else None)
 
@@ -92,7 +93,7 @@ def open_input(
     inherited = {  # the reader's settings in training, except those that say which data to read
         key: value
         for key, value in trained_on.settings.items()
-        if key in accepted and key not in ("parts", "root")
+        if key in accepted and key not in ("parts", "root", "exclude")
     }
     if accepted and not needs_cues:  # a replay wants the dataset's continuous recordings
         inherited |= settings_to_read_continuous_part(DATASETS[trained_on.name])
@@ -126,9 +127,9 @@ def _open_as_own_files(
 ) -> Input:
     reader = _reader_for_model(model, inherited, changes, cue_events)
     if every is not None:
-        reader.options = replace(reader.options, needs_events=False)
+        reader = reader.as_input(event_column=None, events_file=None)
     class_names = *_original_classes(model), *model.classes
-    class_of_code = {name: name for name in class_names} | (reader.events or {})
+    class_of_code = {name: name for name in class_names} | dict(reader.events or {})
     should_warn_of_rate = "sfreq" not in changes
 
     def read(run: Run) -> Recording:
@@ -154,7 +155,7 @@ def _open_as_own_files(
 def input_without_model(path: Path, settings: Mapping[str, Any]) -> Input:
     """Find the runs in a file or a folder. Without the setting ``events``, codes are labels."""
     _require_exists(path)
-    reader = _new_reader({**settings, "root": path})
+    reader = _new_reader({**settings, "root": path}).as_input()
 
     def read(run: Run) -> Recording:
         recording = relabelled(_read_with_or_without_events(reader, run), reader.events)
@@ -237,7 +238,7 @@ def _open_as_published(
 
 def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
     """Warn of recordings that are skipped because their names do not match the dataset's."""
-    files = possible_recordings(chain.from_iterable(dataset.files.values())).readable
+    files = possible_recordings(dataset).readable
     recognised = {file for file in files if dataset.recording_name.fullmatch(file.name)}
     others = [file for file in files if file not in recognised]
     if any(file.suffix in _GENERAL_SUFFIXES for file in recognised):
@@ -265,17 +266,20 @@ def _reader_for_model(
     # The file name pattern from training is kept only if some file matches it.
     if "pattern" not in changes and inherited.get("pattern"):
         with_pattern = _new_reader(settings)
-        if any(map(with_pattern.wants, with_pattern.recordings())):
+        wants = FolderReader(with_pattern, ParsedFiles(), with_pattern.given).wants
+        if any(map(wants, possible_recordings(with_pattern).readable)):
             reader = with_pattern
     # If paths give the class, here or in training, trials are cut at cues or else at intervals.
-    if reader.has_labels or "{label}" in str(inherited.get("pattern")).lower():
+    if reader.given.has_labels or "{label" in str(inherited.get("pattern")).lower():
         if cue_events:  # --events overrides the settings `cue` and `every`
             cue = cue_events
         elif changes.get("every"):  # --set every=S overrides `cue`
             cue = None
-        reader.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, reader.every)
-    reader.options = replace(reader.options, model_channels=tuple(model.channels))
-    return reader
+        cues = list(map(str, np.ravel(cue))) if cue else None
+        reader = reader.as_input(
+            is_labelled=True, cue=cues, every=None if cue else reader.given.every
+        )
+    return reader.as_input(model_channels=tuple(model.channels))
 
 
 def _new_reader(settings: Mapping[str, Any]) -> Files:
@@ -287,10 +291,13 @@ def _new_reader(settings: Mapping[str, Any]) -> Files:
 def _runs_of(reader: Files, *, is_pattern_inherited: bool = False) -> list[Run]:
     """List all the runs, and warn of the files that may hold signals but are left out."""
     runs = [run for subject in reader.subjects() for run in reader.runs(subject, ())]
-    if unused := reader.unused_files():
+    log_findings(reader.guess.findings)
+    if unused := reader.guess.unused_files():
         advice = "To use one, give it as the input"
-        if reader.pattern and is_pattern_inherited:
-            advice = f"The model's pattern is {reader.pattern}, and --set pattern=null drops it"
+        if reader.given.pattern and is_pattern_inherited:
+            advice = (
+                f"The model's pattern is {reader.given.pattern}, and --set pattern=null drops it"
+            )
         reasons = reasons_text(unused, _MOST_LISTED)
         _log.warning(f"{counted(len(unused), 'file')} left out: {reasons}. {advice}")
     return runs
@@ -302,9 +309,7 @@ def _read_with_cues(
     """Read a run. Its cues are the ``cue_events``, else the events of a class, else all."""
     stored = reader.as_stored(run)  # every event is a cue, with its code as its label
     codes, classes = stored.labels, _event_labels(stored, class_of_code)  # "" for no class
-    if (
-        reader.has_one_class_per_file
-    ):  # each file holds one class; unknown classes are skipped later
+    if reader.given.has_labels:  # unknown classes are skipped later
         labels = [name or code for name, code in zip(classes, codes, strict=True)]
         return replace(stored, labels=labels)
     if any(classes) and not cue_events:  # an event without a code is a trial of unknown class
@@ -338,12 +343,7 @@ def _read_with_or_without_events(reader: Files, run: Run) -> Recording:
     try:
         return reader.as_stored(run)
     except DataError as error:
-        options = reader.options
-        reader.options = replace(options, needs_events=False, event_column=None)
-        try:
-            recording = reader.as_stored(run)
-        finally:
-            reader.options = options
+        recording = reader.as_stored(run, event_column=None, events_file=None)
         finding = Finding("no_events", f"it is read without events: {error}")
         return replace(recording, findings=[*recording.findings, finding])
 

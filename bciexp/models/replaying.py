@@ -116,7 +116,9 @@ def _truth(
         return None
     dataset = source.dataset
     # `Files.classes` raises if the files have no events, so use the `events` setting there.
-    classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
+    classes = (
+        [*(dataset.given.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
+    )
     return truth_of(
         recording.cues,
         recording.labels,

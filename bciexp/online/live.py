@@ -48,6 +48,7 @@ class LiveSettings:
     name : the name of the EEG stream
     channels, unit : override the channel names and unit in that stream's metadata
     markers : the name of a stream of markers
+    event_column : the channel or the JSON key of a marker that holds its code
     cues : the marker codes that start a decision, if the rule is cued
     gap_s : a jump in the timestamps longer than this counts as lost samples
     wait_s : the session ends after this long without a sample
@@ -60,6 +61,7 @@ class LiveSettings:
     channels: Sequence[str] | None
     unit: VoltageUnit | None
     markers: str | None
+    event_column: str | None = None
     cues: Collection[str]
     gap_s: float
     wait_s: float
@@ -169,7 +171,7 @@ class Live:
         if self._marker_inlet is None:
             return []
         try:
-            return self._marker_inlet.markers()
+            return self._marker_inlet.markers(self._settings.event_column)
         except SenderLost:
             self._ignored_uids.add(self._marker_inlet.uid)
             self._marker_inlet = None

@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from bciexp.data.event_codes import code_key
-from bciexp.data.formats.xdf import XdfWriter
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import stretches_of
 from bciexp.errors import BciexpError, listing
 from bciexp.online.lsl import ChannelMap
 from bciexp.online.stream import Decision, Stream
 from bciexp.online.windows import NO_NUMBERS, finite_samples
+from bciexp.online.xdf_writer import XdfWriter
 
 _log = logging.getLogger("bciexp")
 

@@ -19,9 +19,8 @@ from typing import Any, Self
 import numpy as np
 
 from bciexp.data.electrodes import channel_index
-from bciexp.data.event_codes import code_text
-from bciexp.data.formats.xdf import StreamChannel
-from bciexp.data.recording import MICROVOLTS, Recording, VoltageUnit, unit_named
+from bciexp.data.lsl_streams import MarkerReader, StreamChannel, marker_code
+from bciexp.data.recording import MICROVOLTS, Recording, VoltageUnit
 from bciexp.dsp import Array
 from bciexp.errors import DataError, InstallError, cause_of, listing
 from bciexp.online.decoder import matched_channels
@@ -49,7 +48,6 @@ _CHUNK_S = 1 / 32  # the duration of each chunk that `play` sends
 _SHORTEST_PAUSE_S = 1.0  # the shortest pause that `play` makes at a gap and between runs
 _LINGER_S = 2.0  # the wait after the last chunk, as unread samples are lost when a sender exits
 
-_UNIT_OF_POWER = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # MNE-LSL writes powers of ten
 _NO_UNIT = ("", "none", "n/a", "unknown")
 
 
@@ -115,6 +113,7 @@ class Inlet:
         self.sfreq = float(info.nominal_srate())
         self.is_text = info.channel_format() == lsl.cf_string
         self.channels = _channels_of(info)
+        self._marker_reader = MarkerReader(self.name, self.channels, self.sfreq)
 
     def open(self) -> None:
         """Start to receive samples."""
@@ -137,10 +136,11 @@ class Inlet:
         by_channel = np.reshape(samples, (len(times), len(self.channels))).T
         return by_channel, np.add(times, self._clock_offset)
 
-    def markers(self) -> list[tuple[float, str]]:
-        """Return the time and the code of each marker that has come, from the first channel."""
+    def markers(self, event_column: str | None = None) -> list[tuple[float, str]]:
+        """Return the time and the code of each marker that has come."""
         values, times = self.pull(0.0)
-        return list(zip(times.tolist(), map(code_text, values[0].tolist()), strict=True))
+        markers = self._marker_reader.markers(values.T, times)
+        return [(time, marker_code(fields, event_column)) for time, fields in markers]
 
 
 def _channels_of(info: Any) -> list[StreamChannel]:
@@ -274,7 +274,9 @@ class ChannelMap:
             raise DataError(f"{cause}. Set it back, or start again")
         labels = _labels(title, inlet.channels, names)
         model_rows = matched_channels(title, model_channels, labels)
-        units = [unit or _unit_of(channel) for channel in inlet.channels]  # None if not a voltage
+        units = [
+            unit or channel.voltage_unit for channel in inlet.channels
+        ]  # None if not a voltage
         _check_units(title, [inlet.channels[row] for row in model_rows if units[row] is None])
         # A channel without a unit of voltage gets a gain of 1.
         gains = np.array([MICROVOLTS[channel_unit or "uV"] for channel_unit in units])
@@ -314,10 +316,6 @@ def _labels(
         cause = f"{title} does not name its {len(channels)} channels"
         raise DataError(f"{cause}. Name them in order, as in --channels C3,Cz,C4")
     return list(names or (channel.label or f"Ch{n}" for n, channel in enumerate(channels, 1)))
-
-
-def _unit_of(channel: StreamChannel) -> VoltageUnit | None:
-    return unit_named(_UNIT_OF_POWER.get(channel.unit.strip(), channel.unit))
 
 
 def _check_units(title: str, without_voltage: Sequence[StreamChannel]) -> None:

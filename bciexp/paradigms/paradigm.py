@@ -58,13 +58,14 @@ class Paradigm:
         y : (n_trials,), the labels as strings
         metadata : a row per trial, with ``subject, session, run, trial``.
             If the dataset has them, further columns give the ``part`` of its official train/test
-            split, and each motion sensor's mean. Its ``attrs`` hold ``channels``, ``positions``
-            (in metres, by name), ``sfreq``, ``tmin`` and ``simulated``.
+            split, and each motion sensor's mean. Its ``attrs`` hold ``classes``, ``channels``,
+            ``positions`` (in metres, by name), ``sfreq``, ``tmin`` and ``simulated``.
         """
+        subjects = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
+        dataset = dataset.for_subjects(subjects)
         paradigm = self.resolved(dataset)
         band, window = paradigm.band, paradigm.window
         assert window is not None
-        subjects = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
         summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, subjects)]
         trials = paradigm.trials(dataset, summaries, [window])
         trials.check_band(band)
@@ -100,7 +101,7 @@ class Paradigm:
 
         X, y, metadata = self.get_data(dataset, subjects)
         attrs = metadata.attrs
-        classes = self.resolved(dataset).classes or ()
+        classes = attrs["classes"]
         codes = {label: code for code, label in enumerate(classes, 1) if label in y}
         events = np.array([(number, 0, codes[label]) for number, label in enumerate(y)])
         info = mne_info(attrs["channels"], attrs["sfreq"])
@@ -173,6 +174,7 @@ def _metadata(trials: Trials, layout: Layout) -> pd.DataFrame:
     metadata = trials.table[columns].join(trials.auxiliary)  # the motion sensors' means
     channels_with_position = filter(has_position, layout.channels)
     metadata.attrs = {
+        "classes": list(trials.classes),
         "channels": list(layout.channels),
         "positions": {name: positions([name])[0].tolist() for name in channels_with_position},
         "sfreq": layout.sfreq,

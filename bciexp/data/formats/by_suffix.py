@@ -1,4 +1,4 @@
-"""The supported file formats, and `read_contents`, which picks the reader by the suffix."""
+"""The supported file formats, and `parse`, which picks the reader by the suffix."""
 
 import re
 from collections.abc import Callable
@@ -7,22 +7,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bciexp.data.archive import File
-from bciexp.data.contents import Contents, ReadOptions, split_by_address
+from bciexp.data.contents import Contents, ReadOptions
+from bciexp.data.formats.array_files import Variables, read_arrays
 from bciexp.data.formats.edf import read_edf_bdf_or_gdf
-from bciexp.data.formats.mat import read_mat
 from bciexp.data.formats.table import read_recording_table
-from bciexp.data.formats.through_mne import outline_of, read_fif, read_through_mne
-from bciexp.data.formats.trial_arrays import read_npz
+from bciexp.data.formats.through_mne import read_fif, read_through_mne
 from bciexp.data.formats.vendors import (
     read_bci2000,
     read_brainvision,
     read_cnt,
     read_eeglab,
     read_egi,
+    read_nicolet,
 )
 from bciexp.data.formats.xdf import read_xdf
 from bciexp.data.headsets import recognised_headset
-from bciexp.data.recording import Run
 from bciexp.data.signal_kinds import with_kinds_by_name
 from bciexp.errors import DataError, listing
 
@@ -32,12 +31,12 @@ class FileFormat(NamedTuple):
 
     Attributes
     ----------
-    read : the reader. If a file may hold several runs, it returns them by (subject, session, run).
+    read : the reader. A file of arrays has no fixed meaning, so its reader only loads them.
     magic_bytes : the prefixes that such a file may begin with. The default matches any file.
     """
 
     name: str
-    read: Callable[[File, ReadOptions], Contents | dict[Run, Contents]]
+    read: Callable[[File, ReadOptions], Contents | Variables]
     magic_bytes: tuple[bytes, ...] = (b"",)
 
 
@@ -48,6 +47,7 @@ def _through_mne(
     return FileFormat(name, lambda file, _: read_through_mne(file, name, read), magic)
 
 
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf")
 _TABLE = FileFormat("table", read_recording_table)
 FORMATS = {
     ".edf": FileFormat("EDF", read_edf_bdf_or_gdf, (b"0", b" ")),
@@ -56,14 +56,13 @@ FORMATS = {
     ".fif": FileFormat("FIF", read_fif, (b"\0\0\0\x64",)),
     ".vhdr": _through_mne("BrainVision", read_brainvision),
     ".set": _through_mne("EEGLAB", read_eeglab),
-    ".npz": FileFormat("NPZ", read_npz),
     ".csv": _TABLE,
     ".tsv": _TABLE,
     ".txt": _TABLE,
     ".easy": _TABLE,
     ".xdf": FileFormat("XDF", read_xdf, (b"XDF:",)),
     ".xdfz": FileFormat("XDF", read_xdf, (b"XDF:",)),
-    ".mat": FileFormat("MAT", read_mat),
+    **dict.fromkeys(ARRAY_SUFFIXES, FileFormat("arrays", read_arrays)),
     ".dat": FileFormat("BCI2000", read_bci2000, (b"BCI2000V=", b"HeaderLen=")),
     ".cnt": _through_mne("Neuroscan or ANT", read_cnt),
     ".mff": _through_mne("EGI", read_egi),
@@ -74,7 +73,7 @@ FORMATS = {
     ".nedf": _through_mne("NEDF"),
     ".lay": _through_mne("Persyst"),
     ".nxe": _through_mne("eXimia"),
-    ".data": _through_mne("Nicolet"),
+    ".data": _through_mne("Nicolet", read_nicolet),
     ".eeg": _through_mne("Nihon Kohden", magic=(b"EEG-", b"QI-", b"DAE-")),
 }
 KNOWN_SUFFIXES = listing(FORMATS, most=len(FORMATS))
@@ -88,18 +87,16 @@ _PLACEHOLDERS = {
 }
 
 
-def read_contents(file: File, options: ReadOptions) -> dict[Run, Contents]:
-    """Read a file's runs by (subject, session, run), with "" for any that it does not state."""
-    file_format = FORMATS.get(file.suffix)
-    if file_format is None:
-        raise DataError(f"{file} is in no format that is read. Those are {KNOWN_SUFFIXES}")
+def parse(file: File, options: ReadOptions) -> Contents | Variables:
+    """Parse a file. Of the options, only `sfreq`, `stream`, `channel_names` and `axes` count."""
+    file_format = FORMATS[file.suffix]
     if not file.path.is_dir():  # EGI's .mff is a folder
         _require_magic_bytes(file, file_format)
-    contents = file_format.read(file, options)
-    runs = contents if isinstance(contents, dict) else split_by_address(contents)
-    if file_format is _TABLE:  # the table reader has already classified the signals
-        return runs
-    return {run: _with_signal_kinds(run_contents) for run, run_contents in runs.items()}
+    parsed = file_format.read(file, options)
+    # The reader of tables has classified the signals already.
+    return (
+        parsed if file_format is _TABLE or isinstance(parsed, dict) else with_signal_kinds(parsed)
+    )
 
 
 def starts_as_its_format(file: File) -> bool:
@@ -107,19 +104,11 @@ def starts_as_its_format(file: File) -> bool:
     return file.head(16).startswith(FORMATS[file.suffix].magic_bytes)
 
 
-def may_hold_runs(file: File) -> bool:
-    """Tell whether a file may hold several runs or subjects, and must be read to list them."""
-    if file.suffix == ".fif":
-        return outline_of(file).holds_epochs
-    return file.suffix in (".npz", ".mat")
-
-
-def _with_signal_kinds(contents: Contents) -> Contents:
+def with_signal_kinds(contents: Contents) -> Contents:
     """Classify the signals by name as EEG, trigger and so on, and recognise the headset."""
     headset = recognised_headset([signal.name for signal in contents.signals])
     if headset:
-        name = f"{contents.format} of {headset.name}"
-        contents = replace(contents, format=name, trigger_names=headset.event_signals)
+        contents = replace(contents, format=f"{contents.format} of {headset.name}")
     return replace(contents, signals=with_kinds_by_name(contents.signals, headset, is_table=False))
 
 
@@ -132,7 +121,7 @@ def _require_magic_bytes(file: File, file_format: FileFormat) -> None:
             raise DataError(f"{cause}. In a DataLad dataset, get it: datalad get")
         # An unreadable file has an empty head too. `read` raises for that, with this advice.
         if not file.read(cure="Copy it again"):
-            raise DataError(f"{file} is empty. Copy it again, or leave it out with `pattern`")
+            raise DataError(f"{file} is empty. Copy it again, or list it in `exclude`")
     for pattern, description in _PLACEHOLDERS.items():
         if re.match(pattern, head):
             raise DataError(f"{file} is {description}")

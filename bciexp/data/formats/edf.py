@@ -59,30 +59,27 @@ class _SignalHeader(NamedTuple):
         return unit_named(self.unit_text)
 
 
-def read_edf_bdf_or_gdf(file: File, options: ReadOptions) -> Contents:
+def read_edf_bdf_or_gdf(file: File, _: ReadOptions) -> Contents:
     """Read a user's file of any of the three formats, as its suffix says."""
     format_name = file.suffix[1:].upper()
-    read = partial(_user_contents, file, format_name, options.unit)
-    return read_through_mne(file, format_name, read)
+    return read_through_mne(file, format_name, partial(_user_contents, file, format_name))
 
 
-def _user_contents(
-    file: File, format_name: str, user_unit: VoltageUnit | None, path: Path
-) -> Contents:
+def _user_contents(file: File, format_name: str, path: Path) -> Contents:
     with path.open("rb") as stream:
         headers = _signal_headers(stream, format_name)
     findings = [] if format_name == "GDF" else _check_records(file, path, format_name, headers)
     headers = [header for header in headers if header.label not in _ANNOTATION_SIGNALS]
     if not headers:
-        raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
-    scales = [MICROVOLTS[header.unit or user_unit or "uV"] for header in headers]
+        raise DataError(f"{file} holds annotations but no signal. List it in `exclude`")
+    scales = [MICROVOLTS[header.unit or "uV"] for header in headers]
     contents = contents_of(_raw_in_volts(path, format_name, scales), format_name, unit=None)
 
     signals = []
     reasons = _reasons_not_eeg(contents.signals, headers)
     for row, (signal, header) in enumerate(zip(contents.signals, headers, strict=True)):
         scale = 1.0 if signal.is_typed_trigger else scales[row]  # MNE leaves such codes unscaled
-        signal = replace(signal, scale=scale, step=header.step)
+        signal = replace(signal, scale=scale, step=header.step, has_unit=bool(header.unit))
         # A name that shows another kind, such as EOG, takes precedence over the header's hint.
         if reasons[row] and with_kind_by_name(signal).kind in ("eeg", "unsure"):
             signal = replace(signal, kind="unsure", why_no_eeg=reasons[row])
@@ -93,9 +90,9 @@ def _user_contents(
     # Only the units of the EEG signals count as the file's unit.
     classified = with_kinds_by_name(signals, headset=None, is_table=False)
     eeg_units = [headers[row].unit for row, signal in enumerate(classified) if signal.kind == "eeg"]
-    if None in eeg_units and not user_unit:
+    if None in eeg_units:
         text = "it names no unit of voltage, so microvolts are assumed"
-        findings.append(Finding("unit", text, "remark"))
+        findings.append(Finding("assumed_unit", text, "remark"))
     file_unit = next(filter(None, eeg_units), None)
     return replace(contents, signals=signals, unit=file_unit, findings=findings)
 

@@ -173,17 +173,14 @@ def labels_of(codes: Array, meanings: Mapping[int, str], count: int, file: objec
 
 def require_safe_mat(path: Path) -> None:
     """Raise `DamagedFile` if a file would crash SciPy, fill the memory or read other files."""
-    is_hdf5 = _is_hdf5(path)
-    try:
-        if is_hdf5:
-            _check_hdf5(path)
-        else:
-            checked_mat5(path.read_bytes())
-    except Exception as error:  # h5py raises many kinds
-        raise DamagedFile(cause_of(error)) from None
+    if _is_hdf5(path):
+        require_safe_hdf5(path)
+    else:
+        checked_mat5(path.read_bytes())
 
 
-def _check_hdf5(path: Path) -> None:
+def require_safe_hdf5(path: Path) -> None:
+    """Raise `DamagedFile` if an HDF5 file would fill the memory or read other files."""
     import h5py
 
     def unpacked_size(group: Any, depth: int) -> int:
@@ -191,7 +188,7 @@ def _check_hdf5(path: Path) -> None:
         for name in group:
             is_link = not isinstance(group.get(name, getlink=True), h5py.HardLink)
             if is_link or depth > _MAX_GROUP_DEPTH:
-                raise DamagedFile(f"{name} is a link, which MATLAB never writes")
+                raise DamagedFile(f"{name} is a link, and links are not followed")
             item = group[name]
             if isinstance(item, h5py.Group):
                 size += unpacked_size(item, depth + 1)
@@ -201,8 +198,11 @@ def _check_hdf5(path: Path) -> None:
                 size += item.nbytes
         return size
 
-    with h5py.File(path, "r") as root:
-        size = unpacked_size(root, 0)
+    try:
+        with h5py.File(path, "r") as root:
+            size = unpacked_size(root, 0)
+    except Exception as error:  # h5py raises many kinds
+        raise DamagedFile(cause_of(error)) from None
     if size > most_unpacked():
         raise DamagedFile(f"it unpacks to {size_text(size)}")
 

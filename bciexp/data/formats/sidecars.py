@@ -1,9 +1,8 @@
 """Sidecars: the files beside a recording that hold its events or the types of its channels.
 
-An event file is a table with a time and a code for each event, or an MNE file. In a BIDS
-folder, the names of the files say which tables apply to which recording. The dataset chooses the
-sidecars, and the ``with_*`` functions return a recording's `Contents` updated from them.
-A recording ``is_cut`` if its file holds separate epochs, and no continuous signal.
+An event file is a table, a file of arrays, or MNE's. In a BIDS folder, the names of the files say
+which tables apply to which recording. The ``with_*`` functions return a recording's `Contents`
+updated from a sidecar.
 """
 
 import re
@@ -19,97 +18,121 @@ from bciexp.data.archive import File, name_behind_stub
 from bciexp.data.contents import Contents
 from bciexp.data.electrodes import bare_name
 from bciexp.data.event_codes import marked_breaks
-from bciexp.data.formats.table_columns import EVENT_COLUMN, TIME_COLUMN, seconds_in, unit_in_name
+from bciexp.data.formats.arrays import with_labels
+from bciexp.data.formats.table_columns import (
+    EVENT_COLUMN,
+    TIME_COLUMN,
+    TIME_UNIT,
+    seconds_in,
+    unit_in_name,
+)
 from bciexp.data.formats.text_table import (
+    NUMBER,
+    TableHeading,
     TextTable,
+    first_lines,
     heading_by_names,
     numbers_or_nan,
+    read_matrix,
     read_rows,
     read_table,
     table_content,
 )
 from bciexp.data.formats.through_mne import require_whole_fif
-from bciexp.data.recording import Advice, Discontinuity, RecordedEvent
+from bciexp.data.recording import RecordedEvent
 from bciexp.data.signal_kinds import with_stated_type
-from bciexp.data.timestamps import is_unix_time, with_timed_events
+from bciexp.data.timestamps import is_unix_time
 from bciexp.dsp import Array
-from bciexp.errors import DataError, cause_of, counted, listing
-
-USUAL_EVENT_FILES = (
-    *(
-        f"{{stem}}{separator}{word}{suffix}"
-        for separator in "_-."
-        for word in ("events", "markers")
-        for suffix in (".csv", ".tsv", ".txt")
-    ),
-    "{stem}_intervalMarker.csv",
-    "{stem}-eve.fif",
-    "{stem}.eve",
-)
-"""The default event files for a recording without events. ``{stem}`` is the recording's stem."""
+from bciexp.errors import DataError, cause_of, counted
 
 _ONSET_COLUMN = re.compile(
-    r"(?i)(?:onset|start)(?:[ _]?time)?(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?"
+    rf"(?i)(?:onset|start|(?:event|marker|cue)(?=.?t))(?:[ _]?time)?{TIME_UNIT}"
 )
 _SAMPLE_COLUMN = re.compile(r"(?i)(onset[ _]?)?samples?([ _]?(index|number))?|latency")
-_LIKELY_CODE_COLUMNS = ("trial_type", "value", "marker_value")
-_POSSIBLE_CODE_COLUMNS = ("type", "description", "condition", "code", "name")
+# The names of a column of codes, the likeliest first. BIDS has the classes in `trial_type`.
+_CODE_COLUMNS = (
+    *(re.compile(f"(?i){name}") for name in ("trial[ _]type", "value", "marker[ _]value")),
+    EVENT_COLUMN,
+    *(re.compile(f"(?i){name}") for name in ("type", "description", "condition", "code|name|y")),
+)
 _NO_CODE = {"", "n/a"}
 
+Events = TextTable | dict[str, Array]
+"""A parsed event file: a table with a column of times, or else arrays by name."""
 
-def with_event_file(contents: Contents, file: File, column: str | None) -> Contents:
-    """Replace the recording's events with a file's. ``column`` may name the column of codes."""
-    contents = replace(contents, event_source=file.name)
+
+def read_events(file: File) -> Events:
+    """Parse a table of events or of labels, with or without a header, or MNE's event file."""
     if file.suffix in (".fif", ".eve"):
-        return replace(contents, events=_mne_events(file, contents.first_sample))
-    table = _read_event_table(file)
-    code_column, advice = _code_column(table, column)
-    contents = replace(contents, advice={**contents.advice, **advice})
-    gaps = [] if contents.is_cut else _eeglab_gaps(table, contents)
+        return {"events": _mne_events(file)}
+    content = table_content(file, "Copy it again")
 
-    # Keep the rows that have a code and a time.
-    table = table.only_rows([code not in _NO_CODE for code in table.texts(code_column)])
-    time_column = _time_column(list(table.rows.columns))
-    has_time = [time != "n/a" for time in table.texts(time_column)]
-    if n_untimed := has_time.count(False):
+    def has_code_name(names: list[str]) -> bool:
+        return any(pattern.fullmatch(name) for pattern in _CODE_COLUMNS for name in names)
+
+    heading = heading_by_names(content, lambda names: len(names) > 1 and bool(_time_column(names)))
+    if heading:
+        return read_rows(content, heading, file)
+    lines = [line for line in first_lines(content) if line.strip()]
+    if heading := heading_by_names(content, has_code_name):
+        table = read_rows(content, heading, file)
+    elif lines and all(map(NUMBER.fullmatch, re.split(r"[\s,;]+", lines[0].strip()))):
+        return {"labels": read_matrix(file).squeeze()}
+    else:  # a word on each line
+        table = read_rows(content, TableHeading(0, "\t", ["labels"]), file)
+    return {name: np.array(table.texts(name)) for name in table.rows if name}
+
+
+def with_event_file(contents: Contents, parsed: Events, file: File, recording: File) -> Contents:
+    """Make tracks of the events in ``file``, in the place of the recording's own."""
+    contents = replace(contents, format=f"{contents.format} with a file of events")
+    if isinstance(parsed, dict):
+        return with_labels(contents, _rows_about(recording, parsed), file)
+    columns = _code_columns(parsed)
+    if contents.is_cut:
+        return with_labels(contents, {name: np.array(parsed.texts(name)) for name in columns}, file)
+
+    time_column = _time_column(list(parsed.rows.columns))
+    has_time = np.array([time not in _NO_CODE for time in parsed.texts(time_column)], bool)
+    if n_untimed := len(has_time) - has_time.sum():
         text = f"{counted(n_untimed, 'event')} with no time in its file of events cannot be used"
         contents = contents.with_remark("unusable_events", text)
-    table = table.only_rows(has_time)
-    codes = table.texts(code_column)
-    if contents.is_cut:
-        return _with_epoch_codes(contents, codes, file)
-
-    events = [  # sample 0 is a placeholder, which `_with_placed_events` replaces
-        RecordedEvent(0, code, length=length)
-        for code, length in zip(codes, _lengths(table, contents.sfreq), strict=True)
-    ]
-    contents = replace(contents, events=[])
-    if events:
-        contents = _with_placed_events(contents, events, table, time_column)
-    _require_events_inside(contents, file)
-    return replace(contents, events=sorted(contents.events), breaks=[*contents.breaks, *gaps])
-
-
-def _require_events_inside(contents: Contents, file: File) -> None:
-    n_inside = sum(0 <= event.sample < contents.n_samples for event in contents.events)
-    if n_inside < len(contents.events) / 10:  # their times are probably in another unit
-        raise DataError(
-            f"{file} has most of its events outside the recording's "
-            f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
-            "`onset_ms` for milliseconds, or `sample`"
-        )
+    table = parsed.only_rows(has_time)
+    rows = _placed_rows(contents, table, time_column) if has_time.any() else []
+    tracks = {
+        name: [
+            row._replace(code=code)
+            for row, code in zip(rows, table.texts(name), strict=True)
+            if code not in _NO_CODE
+        ]
+        for name in columns
+    }
+    source = next((name for name in columns if tracks[name]), columns[0])
+    # EEGLAB's exports mark where data was cut out in the column `value`, whichever has the classes.
+    gaps = marked_breaks(tracks.get("value", []), contents.n_samples)
+    return replace(contents, tracks=tracks, event_source=source, breaks=[*contents.breaks, *gaps])
 
 
-def _read_event_table(file: File) -> TextTable:
-    content = table_content(file, "Copy it again")
-    # The header is a line with several names, of which one is a time column.
-    heading = heading_by_names(content, lambda names: len(names) > 1 and bool(_time_column(names)))
-    if heading is None:
-        raise DataError(
-            f"{file} has no column that says when an event was. Give it a header with `onset` in "
-            "seconds, `sample` or `timestamp`, and `label`"
-        )
-    return read_rows(content, heading, file)
+def _rows_about(recording: File, columns: dict[str, Array]) -> dict[str, Array]:
+    """Keep a recording's own rows of a table that labels many files, and names them in a column."""
+    for key, cells in columns.items():
+        if cells.dtype.kind == "U" and cells.ndim == 1:
+            names = [re.split(r"[/\\]", cell)[-1] for cell in cells.tolist()]
+            is_about = np.isin(names, [recording.name, recording.stem])
+            if is_about.sum() == 1 and len(set(names)) == len(names):
+                others = (name for name in columns if name != key)
+                return {name: columns[name][is_about].squeeze() for name in others}
+    return columns
+
+
+def _code_columns(table: TextTable) -> list[str]:
+    """List the columns that may hold the codes, the likeliest first."""
+    names = table.rows.columns.drop_duplicates(keep=False)
+    usable = [name for name in names if not _time_column([name]) and name.lower() != "duration"]
+    if not usable:
+        raise DataError(f"{table.file} has times but no codes. Add a column named label")
+    likely = [name for pattern in _CODE_COLUMNS for name in usable if pattern.fullmatch(name)]
+    return list(dict.fromkeys([*likely, *usable]))
 
 
 def _time_column(names: Sequence[str]) -> str:
@@ -120,59 +143,6 @@ def _time_column(names: Sequence[str]) -> str:
     return ""
 
 
-def _is_about_time(column: str) -> bool:
-    return bool(_time_column([column])) or column.lower() == "duration"
-
-
-def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str, Advice]]:
-    """Choose the column of event codes, and return it with any advice for the user's settings.
-
-    If the column is constant, the advice suggests another one as the setting `event_column`.
-    BIDS has the classes in ``trial_type``, but exports often leave that empty and use ``value``.
-    """
-    if asked_for:
-        return table.spelled(asked_for), {}
-    names = list(table.rows.columns)
-    usable = [name for name in names if not _is_about_time(name)]
-    candidates = [name for name in _LIKELY_CODE_COLUMNS if name in table]
-    candidates += filter(EVENT_COLUMN.fullmatch, names)
-    candidates += [name for name in _POSSIBLE_CODE_COLUMNS if name in table]
-    if not candidates and len(usable) == 1:
-        candidates = usable
-    if not candidates:
-        cure = f"Set event_column to one of {listing(usable)}" if usable else "Add one named label"
-        raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
-    n_codes = {name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *usable]}
-    chosen = next((name for name in candidates if n_codes[name]), candidates[0])
-    # A column looks like classes if it has several codes, and each occurs twice on average.
-    class_like = [name for name, count in n_codes.items() if 1 < count <= len(table.rows) / 2]
-    if n_codes[chosen] == 1 and class_like:
-        return chosen, {"event_column": Advice(class_like[0], f"{chosen} is the same in every row")}
-    return chosen, {}
-
-
-def _eeglab_gaps(table: TextTable, contents: Contents) -> list[Discontinuity]:
-    """Find where EEGLAB cut data out. Its exports always mark that in the column ``value``."""
-    if "value" not in table or "onset" not in table:
-        return []
-    boundaries = table.only_rows([code == "boundary" for code in table.texts("value")])
-    samples = _rounded(boundaries.numbers("onset") * contents.sfreq)
-    events = [RecordedEvent(sample, "boundary") for sample in samples]
-    return marked_breaks(events, contents.n_samples)
-
-
-def _with_epoch_codes(contents: Contents, codes: list[str], file: File) -> Contents:
-    """Give epochs the codes of an event file that has one row for each epoch, in order."""
-    if len(codes) != len(contents.events):
-        cause = f"{file} has {len(codes)} events for {len(contents.events)} trials"
-        raise DataError(f"{cause}. Give one for each")
-    events = [
-        RecordedEvent(cue.sample, code, flaw=cue.flaw)
-        for cue, code in zip(contents.events, codes, strict=True)
-    ]
-    return replace(contents, events=events)
-
-
 def _lengths(table: TextTable, sfreq: float) -> list[int]:
     """Return how many samples each event lasts; 0 where the table does not say."""
     if "duration" not in table:
@@ -181,32 +151,45 @@ def _lengths(table: TextTable, sfreq: float) -> list[int]:
     return _rounded(np.nan_to_num(seconds) * sfreq)
 
 
-def _with_placed_events(
-    contents: Contents, events: Sequence[RecordedEvent], table: TextTable, column: str
-) -> Contents:
-    """Set each event's sample index from ``column``, which holds samples or times.
+def _placed_rows(contents: Contents, table: TextTable, column: str) -> list[RecordedEvent]:
+    """Make an event without a code for each row, at the samples or the times in ``column``.
 
     Times are on the recording's own clock if their median lies within its timestamps, give or take
     a second. Other times, and BIDS's ``onset``, count from the recording's start.
     """
+    clock, moments = contents.times, None
     if _SAMPLE_COLUMN.fullmatch(column):
-        return _with_events_at(contents, events, _samples_in(table, column, contents))
-    unit = unit_in_name(_ONSET_COLUMN, column) or unit_in_name(TIME_COLUMN, column)
-    seconds = seconds_in(table, table.column(column), unit)
-    clock = contents.times  # the recording's timestamps, or None
-    is_on_clock = clock is not None and clock[0] - 1 <= np.median(seconds) <= clock.max() + 1
-    if is_on_clock and column.lower() != "onset":
-        return with_timed_events(contents, events, seconds)
-    if is_unix_time(seconds):
-        if "latency" in table:  # Emotiv gives a latency beside each Unix time
-            return _with_placed_events(contents, events, table, "latency")
-        cause = "the recording has no timestamps" if clock is None else "they miss the recording's"
-        cure = "Give `onset`, in seconds from its start"
-        raise DataError(f"{table.file} has dates, but {cause}. {cure}")
-    # After a gap, seconds from the start are not proportional to samples.
-    if clock is not None and contents.breaks:
-        return with_timed_events(contents, events, clock[0] + seconds)
-    return _with_events_at(contents, events, seconds * contents.sfreq)
+        samples = _samples_in(table, column, contents)
+    else:
+        unit = unit_in_name(_ONSET_COLUMN, column) or unit_in_name(TIME_COLUMN, column)
+        seconds = seconds_in(table, table.column(column), unit)
+        samples = seconds * contents.sfreq
+        is_on_clock = clock is not None and clock[0] - 1 <= np.median(seconds) <= clock.max() + 1
+        if is_on_clock and column.lower() != "onset":
+            moments, samples = seconds, np.zeros(len(seconds))
+        elif is_unix_time(seconds) and "latency" in table:  # as Emotiv gives beside each date
+            return _placed_rows(contents, table, "latency")
+        elif is_unix_time(seconds):
+            cause = (
+                "the recording has no timestamps" if clock is None else "they miss the recording"
+            )
+            cure = "Give `onset`, in seconds from its start"
+            raise DataError(f"{table.file} has dates, but {cause}. {cure}")
+        elif clock is not None and contents.breaks:  # seconds are not proportional to samples
+            moments = clock[0] + seconds
+    if np.mean((samples >= 0) & (samples < contents.n_samples)) < 0.1:
+        raise DataError(
+            f"{table.file} has most of its events outside the recording's "
+            f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
+            "`onset_ms` for milliseconds, or `sample`"
+        )
+    lengths = _lengths(table, contents.sfreq)
+    return [
+        RecordedEvent(
+            sample, "", length=lengths[row], moment=None if moments is None else moments[row]
+        )
+        for row, sample in enumerate(_rounded(samples))
+    ]
 
 
 def _samples_in(table: TextTable, column: str, contents: Contents) -> Array:
@@ -223,19 +206,12 @@ def _samples_in(table: TextTable, column: str, contents: Contents) -> Array:
     return numbers
 
 
-def _with_events_at(
-    contents: Contents, events: Sequence[RecordedEvent], samples: Array
-) -> Contents:
-    pairs = zip(events, _rounded(samples), strict=True)
-    return replace(contents, events=[event._replace(sample=sample) for event, sample in pairs])
-
-
 def _rounded(samples: Array) -> list[int]:
     return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))  # clipped to fit an integer
 
 
-def _mne_events(file: File, first_sample: int) -> list[RecordedEvent]:
-    """Read an MNE event file, whose samples are offset by the recording's ``first_sample``."""
+def _mne_events(file: File) -> Array:
+    """Read an MNE event file: (n_events, 3), the sample, the code before it and the code."""
     import mne
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
@@ -246,11 +222,10 @@ def _mne_events(file: File, first_sample: int) -> list[RecordedEvent]:
             if file.suffix == ".fif":
                 require_whole_fif(path)
             with warnings.catch_warnings(action="ignore"):
-                rows = mne.read_events(path, verbose="error")
+                return np.asarray(mne.read_events(path, verbose="error"))
         except Exception as error:  # MNE raises many kinds
             cause = f"{file} cannot be read as MNE's events ({cause_of(error)})"
             raise DataError(f"{cause}. Write it again with mne.write_events") from None
-    return [RecordedEvent(int(sample) - first_sample, str(code)) for sample, _, code in rows]
 
 
 _ENTITY = r"[a-z]+-[a-z0-9+]+"  # a key-value pair in a BIDS file name, such as sub-01

@@ -3,7 +3,7 @@
 This is what most headsets' programs write. ``table_header`` interprets the first lines,
 ``text_table`` parses the rows, and ``table_columns`` interprets the times and the events. This
 module puts them together, and recognises a table that is really a series of epochs. A table's
-*title* is any free text above its header.
+*title* is any free text above its header. Each column that may hold events becomes a track.
 """
 
 import re
@@ -16,33 +16,37 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.data.contents import Contents, ReadOptions, Signal
-from bciexp.data.electrodes import bare_name
+from bciexp.data.electrodes import electrode_of
 from bciexp.data.formats.table_columns import (
+    EVENT_COLUMN,
     TIME_COLUMN,
-    ColumnCodes,
-    agreed_rate,
     column_codes,
     column_events,
-    event_column,
     times_of,
 )
-from bciexp.data.formats.table_header import TableLayout, heading_above_numbers, layout_of
+from bciexp.data.formats.table_header import TableLayout, heading_above_numbers, is_wide, layout_of
 from bciexp.data.formats.text_table import (
     TextTable,
     first_lines,
     numbers_or_nan,
     read_rows,
     table_content,
+    transposed,
 )
-from bciexp.data.formats.trial_arrays import ADDRESS_NAMES
 from bciexp.data.headsets import Headset, starts_like
-from bciexp.data.recording import MICROVOLTS, Advice, Discontinuity, RecordedEvent, is_rate
+from bciexp.data.recording import (
+    ADDRESS_NAMES,
+    MICROVOLTS,
+    Discontinuity,
+    RecordedEvent,
+    VoltageUnit,
+    is_rate,
+)
 from bciexp.data.signal_kinds import with_kinds_by_name
 from bciexp.data.signal_quality import oddity_of
-from bciexp.data.timestamps import counter_breaks, time_breaks, when_by_timestamps
+from bciexp.data.timestamps import agreed_rate, counter_breaks, time_breaks, when_by_timestamps
 from bciexp.dsp import Array
 from bciexp.errors import DataError, counted, listing
-from bciexp.findings import Finding
 
 _TRIAL_NUMBER_COLUMN = re.compile(r"(?i)(trial|epoch)s?([ _]?(id|no|nr|num|number|index))?")
 _MIN_NUMERIC_SHARE = 0.1  # a column with a smaller share of numeric cells is not EEG
@@ -51,14 +55,11 @@ _STEP_TOLERANCE = 0.6  # in samples; a time step that is further from 1 sample i
 
 def read_recording_table(file: File, options: ReadOptions) -> Contents:
     """Read a CSV, TSV or text file."""
-    table, layout = _parse(file, options)
+    table, layout, format_name = _parse(file, options)
     _require_one_subject(table)
     headset = layout.headset
-    event_source = None  # the name of the column of events
-    if options.needs_events:
-        event_source = event_column(table, headset, options.event_column)
-    columns = _signal_columns(layout, event_source)
-    has_eeg = _rows_with_eeg(table, columns, options)
+    columns = _signal_columns(layout)
+    has_eeg = _rows_with_eeg(table, columns)
     eeg_table = table if has_eeg.all() else table.only_rows(has_eeg)
     if not columns or len(eeg_table.rows) < 2:
         raise DataError(f"{file} has no samples under {listing(layout.names)}. Is it a recording?")
@@ -69,59 +70,58 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     title_rate = layout.sfreq or _rate_in_column(table)
     stated_rate = title_rate if headset else None
     fallback_rate = headset.sfreq if headset else title_rate
-    has_rate = options.sfreq or stated_rate or fallback_rate
-    sfreq, times, rate_remark = agreed_rate(
-        times_of(eeg_table, is_needed=not has_rate),
+    sfreq, times, findings = agreed_rate(
+        times_of(eeg_table, is_needed=not (options.sfreq or stated_rate or fallback_rate)),
+        file,
         user_rate=options.sfreq,
         stated_rate=stated_rate,
         fallback_rate=fallback_rate,
-        file=file,
     )
 
-    file_unit = None if options.unit else layout.unit or (headset.unit if headset else None)
-    scale = MICROVOLTS[options.unit or file_unit or "uV"]
-    signals = [_with_samples(signal, eeg_table, index, scale) for index, signal in columns.items()]
+    unit = layout.unit or (headset.unit if headset else None)
+    signals = [_with_samples(signal, eeg_table, index, unit) for index, signal in columns.items()]
     if headset and headset.name_columns:  # this headset's columns may be named by position
         signals = list(map(_with_note_if_like_eeg, signals))
     sample_of_row = np.cumsum(has_eeg) - has_eeg  # a row without EEG maps to the next sample
-    events: list[RecordedEvent] = []
-    if event_source:
-        events = column_events(table, event_source, sample_of_row, sfreq, headset)
+    tracks = {
+        name: column_events(table, name, sample_of_row, sfreq, headset)
+        for name in _unique_names(table)
+        if _may_hold_events(table, name, headset)
+    }
+    source = _conventional_source(tracks, headset)
     breaks = _breaks(eeg_table, times, sfreq, headset)
     if not breaks and times is None:
-        breaks = _gaps_at_empty_rows(sample_of_row[~has_eeg], events)
+        breaks = _gaps_at_empty_rows(sample_of_row[~has_eeg], tracks.get(source, ()))
     contents = Contents(
-        f"table of {headset.name}" if headset else "table",
+        f"{format_name} of {headset.name}" if headset else format_name,
         sfreq,
         signals,
-        events,
-        unit=file_unit,
+        tracks=tracks,
+        event_source=source,
+        unit=unit,
         times=times,
         breaks=breaks,
         when=when_by_timestamps(times),
-        findings=[Finding("rate", rate_remark, "remark")] if rate_remark else [],
-        advice=_channel_name_advice(headset, list(columns.values())),
-        event_source=event_source or "",
+        findings=findings,
         is_rate_assumed=times is None and sfreq not in (stated_rate, fallback_rate),
     )
-    has_cues = any(not event.why_no_class for event in events)
-    if options.needs_events and not options.event_column and not has_cues:
-        contents = _with_guessed_event_column(contents, table, sample_of_row)
-    if contents.event_source:
-        contents = _with_numbered_trials(contents, eeg_table, options)
-    return contents
+    return _with_numbered_trials(contents, eeg_table)
 
 
-def _parse(file: File, options: ReadOptions) -> tuple[TextTable, TableLayout]:
+def _parse(file: File, options: ReadOptions) -> tuple[TextTable, TableLayout, str]:
     file.require_fits_in_memory()
     content = table_content(file, cure="Copy it again")
     heading = heading_above_numbers(first_lines(content))
+    format_name = "table"
+    if heading and (options.axes[0] == "channel" if options.axes else is_wide(heading)):
+        content, format_name = transposed(content, heading, file), "table with channels in rows"
+        heading = heading_above_numbers(first_lines(content))
     if heading is None:
         cause = f"{file} has no rows of numbers" if content.strip() else f"{file} is empty"
-        cure = "If it is no recording, leave it out with the dataset's `pattern`"
-        raise DataError(f"{cause}. {cure}")
+        raise DataError(f"{cause}. If it is no recording, list it in the dataset's `exclude`")
     layout = layout_of(heading, file, options.channel_names)
-    return read_rows(content, heading._replace(names=layout.names), file), layout
+    table = read_rows(content, heading._replace(names=layout.names), file, late_name="Marker")
+    return table, layout._replace(names=list(table.rows.columns)), format_name
 
 
 def _unique_names(table: TextTable) -> list[str]:
@@ -132,7 +132,7 @@ def _unique_names(table: TextTable) -> list[str]:
 def _require_one_subject(table: TextTable) -> None:
     """Refuse a table whose subject column holds more than one id."""
     for name in _unique_names(table):
-        if name.lower().replace(" ", "_") in ADDRESS_NAMES["subject"]:
+        if ADDRESS_NAMES["subject"].fullmatch(name):
             subjects = [code for code in column_codes(table, name).codes if code]
             if len(subjects) > 1:
                 cause = f"{table.file} holds several people: its column {name} has"
@@ -152,29 +152,53 @@ def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
         raise table.wrong(table.rows.index[-1], "holds the totals of the rows above it. Remove it")
 
 
-def _signal_columns(layout: TableLayout, event_source: str | None) -> dict[int, Signal]:
-    """Map column indices to signals, as yet without samples. Skip time and event columns."""
-    indices = [
-        index
+def _signal_columns(layout: TableLayout) -> dict[int, Signal]:
+    """Map column indices to signals, as yet without samples. Skip the columns of times."""
+    signals = {
+        index: Signal(name, np.empty(0), "trigger", "a column of events")
+        if _is_named_for_events(name, layout.headset)
+        else Signal(name, np.empty(0))
         for index, name in enumerate(layout.names)
-        if name != event_source and not TIME_COLUMN.fullmatch(name)
-    ]
-    signals = [Signal(layout.names[index], np.empty(0)) for index in indices]
-    signals = with_kinds_by_name(signals, layout.headset, is_table=True)
-    return dict(zip(indices, signals, strict=True))
+        if not TIME_COLUMN.fullmatch(name)
+    }
+    classified = with_kinds_by_name(list(signals.values()), layout.headset, is_table=True)
+    return dict(zip(signals, classified, strict=True))
 
 
-def _rows_with_eeg(table: TextTable, columns: dict[int, Signal], options: ReadOptions) -> Array:
+def _is_named_for_events(name: str, headset: Headset | None) -> bool:
+    headset_names = map(str.casefold, headset.event_signals if headset else ())
+    return bool(EVENT_COLUMN.fullmatch(name)) or name.casefold() in headset_names
+
+
+def _may_hold_events(table: TextTable, name: str, headset: Headset | None) -> bool:
+    """Tell whether a column is named for events, or seldom changes and is not the device's own."""
+    if _is_named_for_events(name, headset):
+        return True
+    is_devices = headset is not None and starts_like(headset.bookkeeping, name)
+    if is_devices or electrode_of(name) or TIME_COLUMN.fullmatch(name) or not name:
+        return False
+    cells = table.column(name)
+    return bool((cells.notna() & cells.ne(cells.shift())).mean() < 1 / 8)
+
+
+def _conventional_source(tracks: dict[str, list[RecordedEvent]], headset: Headset | None) -> str:
+    """Choose the only column with a usual name and with events, or else the headset's first."""
+    in_use = [name for name, events in tracks.items() if any(e.code != "0" for e in events)]
+    usual = list(filter(EVENT_COLUMN.fullmatch, in_use))
+    spellings = {name.casefold(): name for name in usual or in_use}
+    for name in headset.event_signals if headset else ():
+        if name.casefold() in spellings:
+            return spellings[name.casefold()]
+    return usual[0] if len(usual) == 1 else ""
+
+
+def _rows_with_eeg(table: TextTable, columns: dict[int, Signal]) -> Array:
     """Return a mask of the rows that hold EEG. Some programs write events on separate rows."""
-    asked_for = {bare_name(name).casefold() for name in options.channels or ()}
-    indices = [
-        index
-        for index, signal in columns.items()
-        if signal.kind == "eeg" or bare_name(signal.name).casefold() in asked_for
-    ]
-    if len(indices) < 2:  # with one channel, an empty cell is a fault, which is reported later
+    is_filled = table.rows.notna().iloc[:, [i for i in columns if columns[i].kind == "eeg"]]
+    is_filled = is_filled.loc[:, (is_filled.mean() > _MIN_NUMERIC_SHARE).to_numpy()]
+    if is_filled.shape[1] < 2:  # with one channel, an empty cell is a fault, reported later
         return np.ones(len(table.rows), bool)
-    return np.asarray(table.rows.notna().iloc[:, indices].any(axis=1))
+    return np.asarray(is_filled.any(axis=1))
 
 
 def _rate_in_column(table: TextTable) -> float | None:
@@ -185,7 +209,7 @@ def _rate_in_column(table: TextTable) -> float | None:
     return None
 
 
-def _with_samples(signal: Signal, table: TextTable, index: int, scale: float) -> Signal:
+def _with_samples(signal: Signal, table: TextTable, index: int, unit: VoltageUnit | None) -> Signal:
     """Fill a signal from its column. A faulty cell becomes its ``read_error``."""
     column = table.rows.iloc[:, index]
     try:
@@ -197,8 +221,9 @@ def _with_samples(signal: Signal, table: TextTable, index: int, scale: float) ->
         if signal.kind == "eeg" and numbers_or_nan(some_cells).notna().mean() < _MIN_NUMERIC_SHARE:
             return replace(signal, kind="other", why_no_eeg="it holds text, or is mostly empty")
         return signal
-    # Not multiplying by 1 saves a copy of the whole table.
-    return replace(signal, samples=numbers if scale == 1 else numbers * scale, scale=scale)
+    scale = MICROVOLTS[unit or "uV"]
+    samples = numbers if scale == 1 else numbers * scale  # which saves a copy of the whole table
+    return replace(signal, samples=samples, scale=scale, has_unit=bool(unit))
 
 
 def _with_note_if_like_eeg(signal: Signal) -> Signal:
@@ -245,114 +270,51 @@ def _gaps_at_empty_rows(
     ]
 
 
-def _channel_name_advice(headset: Headset | None, signals: Sequence[Signal]) -> dict[str, Advice]:
-    """Suggest names for numbered channels, if the headset's electrodes are always the same."""
-    n_numbered = sum(signal.kind == "eeg" and signal.name[-1:].isdecimal() for signal in signals)
-    if headset and headset.electrodes and n_numbered == len(headset.electrodes):
-        reason = f"as on the {headset.name}'s cap"
-        return {"channel_names": Advice(list(headset.electrodes), reason)}
-    return {}
-
-
-def _with_guessed_event_column(
-    contents: Contents, table: TextTable, sample_of_row: Array
-) -> Contents:
-    """Guess the event column from its values. If several columns qualify, only warn."""
-    unique_names = _unique_names(table)
-    candidates = [
-        signal.name
-        for signal in contents.signals
-        if signal.kind in ("other", "trigger")
-        and signal.name in unique_names
-        and _looks_like_events(column_codes(table, signal.name))
-    ]
-    if not candidates:
-        return contents
-    if len(candidates) > 1 or contents.event_source:
-        text = f"its events may be in {listing(candidates)}. Set `event_column`"
-        return contents.with_warning("guessed_events", text)
-    [source] = candidates
-    text = f"its events are taken from {source}. If that is right, set `event_column`"
-    return replace(
-        contents.with_warning("guessed_events", text),
-        signals=[signal for signal in contents.signals if signal.name != source],
-        events=column_events(table, source, sample_of_row, contents.sfreq, headset=None),
-        event_source=source,
-    )
-
-
-def _looks_like_events(column: ColumnCodes) -> bool:
-    """Tell whether a column has few distinct codes, and changes on a small share of the rows."""
-    return 1 < len(column.codes) <= 50 and bool(np.mean(np.diff(column.indices) != 0) < 1 / 8)
-
-
-def _with_numbered_trials(contents: Contents, table: TextTable, options: ReadOptions) -> Contents:
-    """In a table with a label on every row, make an event wherever the trial number changes.
+def _with_numbered_trials(contents: Contents, table: TextTable) -> Contents:
+    """In a column with a label on every row, make an event wherever the trial number changes.
 
     The labels alone cannot separate consecutive trials of one class. If the trials are equally long
     and the times jump between them, the signals are reshaped into epochs.
     """
-    labels = column_codes(table, contents.event_source)
-    if "" in labels.codes:  # some rows have no label
+    numbers = next(filter(_TRIAL_NUMBER_COLUMN.fullmatch, _unique_names(table)), None)
+    starts = column_codes(table, numbers).changes() if numbers else []
+    if not numbers or len(starts) < 2 or np.median(np.diff(starts)) < contents.sfreq / 5:
         return contents
-    starts = _trial_starts(table, labels, contents)
-    if not starts:  # warn, unless the setting `every` splits long labels into trials anyway
-        return contents if options.every else _with_merged_trials_warning(contents)
-    events = [RecordedEvent(start, labels.at(start), contents.event_source) for start in starts]
-    times = contents.times
-    length, remainder = divmod(contents.n_samples, len(starts))  # of one trial, in samples
-    are_equally_long = not remainder and (np.diff(starts) == length).all()
-    if times is None or not are_equally_long or not _times_jump_at(starts, contents):
-        return replace(contents, events=events)  # the signals stay continuous
+    # OpenViBE's column Epoch counts packets, not trials. Its times do not jump between them.
+    are_apart = _times_jump_at(starts, contents)
+    if not are_apart and not numbers.lower().startswith("trial"):
+        return contents
+    by_trial = {}
+    for name in contents.tracks.keys() - {numbers}:
+        labels = column_codes(table, name)
+        if "" not in labels.codes and set(labels.changes()) <= set(starts):
+            by_trial[name] = [RecordedEvent(start, labels.at(start), name) for start in starts]
+    times, length = contents.times, starts[1]
+    are_equally_long = (np.diff([*starts, contents.n_samples]) == length).all()
+    has_labels = contents.event_source in by_trial if contents.event_source else by_trial
+    if times is None or not (are_apart and are_equally_long and has_labels):
+        return replace(contents, tracks={**contents.tracks, **by_trial})
     # If the first two epochs start at the same negative time, times are relative to the cue.
     cue = round(-times[0] * contents.sfreq) if times[length] == times[0] < 0 else 0
-    cues = [event._replace(sample=cue, moment=float(times[event.sample])) for event in events]
-    epochs = [
-        replace(signal, samples=signal.samples.reshape(-1, length)) for signal in contents.signals
-    ]
-    return replace(contents, signals=epochs, events=cues, times=None, breaks=[])
-
-
-def _trial_starts(table: TextTable, labels: ColumnCodes, contents: Contents) -> list[int]:
-    """Return each trial's first row, from a column of trial numbers; [] if there is none."""
-    for name in filter(_TRIAL_NUMBER_COLUMN.fullmatch, _unique_names(table)):
-        starts = column_codes(table, name).changes()
-        # OpenViBE's column Epoch counts packets, not trials. Its times do not jump between them.
-        are_trials = name.lower().startswith("trial") or _times_jump_at(starts, contents)
-        # A trial has one label, so the label may change only where a trial starts.
-        if are_trials and len(starts) > 1 and set(labels.changes()) <= set(starts):
-            are_long_enough = np.median(np.diff(starts)) >= contents.sfreq / 5  # 0.2 s
-            return starts if are_long_enough else []
-    return []
+    cues = [RecordedEvent(cue, "", moment=float(times[start])) for start in starts]
+    return replace(
+        contents,
+        signals=[replace(one, samples=one.samples.reshape(-1, length)) for one in contents.signals],
+        events=cues,
+        tracks={
+            name: [cue._replace(code=e.code) for cue, e in zip(cues, by_trial[name], strict=True)]
+            for name in sorted(by_trial)
+        },
+        times=None,
+        breaks=[],
+    )
 
 
 def _times_jump_at(starts: Sequence[int], contents: Contents) -> bool:
     """Tell whether the times jump at most of the rows ``starts``."""
-    if contents.times is None or len(starts) < 2:
+    if contents.times is None:
         return False
     rows = np.asarray(starts[1:])
     steps_in_samples = (contents.times[rows] - contents.times[rows - 1]) * contents.sfreq
     is_jump = np.abs(steps_in_samples - 1) > _STEP_TOLERANCE
     return bool(np.mean(is_jump) > 0.5)
-
-
-def _with_merged_trials_warning(contents: Contents) -> Contents:
-    """Warn if all label durations are multiples of the shortest one.
-
-    Durations of 4 s, 8 s and 4 s suggest that two consecutive trials of one class were merged.
-    """
-    events = contents.events
-    durations = np.diff([*(event.sample for event in events), contents.n_samples])
-    cue_durations = durations[np.array([not event.why_no_class for event in events], bool)]
-    has_pauses = len(cue_durations) < len(events) - 1  # rest periods keep trials apart
-    if len(cue_durations) < 3 or has_pauses or cue_durations.min() < contents.sfreq / 2:
-        return contents
-    multiples = cue_durations / cue_durations.min()
-    if multiples.max() < 1.9 or not np.allclose(multiples, np.round(multiples), rtol=0, atol=0.02):
-        return contents
-    seconds = f"{cue_durations.min() / contents.sfreq:.4g}"
-    text = (
-        f"its labels last multiples of {seconds} s, so trials of one class in a row may have "
-        f"become one. To part them, set `every: {seconds}`"
-    )
-    return contents.with_warning("merged_trials", text)

@@ -1,52 +1,35 @@
-"""Interpret the time column and the event column of a recording's table or of an event file.
-
-The times give the sampling rate, which must agree with the user's setting and with the *title*, the
-text above the table's header. An event starts wherever the event column changes.
-"""
+"""Interpret the columns of times and of events, in a recording's table or a table of events."""
 
 import re
 import warnings
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bciexp.data.contents import no_rate_error
 from bciexp.data.event_codes import IDLE, code_text
 from bciexp.data.formats.text_table import TextTable
 from bciexp.data.headsets import Headset, starts_like
 from bciexp.data.recording import RecordedEvent
-from bciexp.data.timestamps import (
-    is_even,
-    is_unix_time,
-    rate_mismatch_error,
-    rate_of,
-    rates_agree,
-    unix_ticks_per_second,
-)
+from bciexp.data.timestamps import unix_ticks_per_second
 from bciexp.data.triggers import trigger_events
 from bciexp.dsp import Array
-from bciexp.errors import DataError, listing
+from bciexp.errors import DataError
 
+TIME_UNIT = r"(?:[ _(\[]*(?:in[ _])?(s|secs?|seconds|ms|msecs?|milli\w*|[uµμ]s|micro\w*)[)\]]?)?"
+"""Matches the end of a column's name. Its group is the unit of time, if there is one."""
 TIME_COLUMN = re.compile(
     r"(?i)(?:(?:lsl|unix|elapsed|date)?[ _]?time(?:[ _]?stamp)?s?|t|seconds)"
-    r"(?:[ _(\[]*(s|sec|seconds|ms|us)[)\]]?|:[\d.]+hz)?"
+    rf"(?:{TIME_UNIT}|:[\d.]+hz)"
 )
-"""Matches the name of a column of times. Its group is the unit, if the name has one."""
 EVENT_COLUMN = re.compile(
     r"(?i)(marker|event|trigger|stim|label|class|annotation)s?([ _]?(id|code|channel|\d))?"
 )
 """Matches the usual names of a column of events."""
 
-_RARER_EVENT_COLUMN = re.compile(
-    r"(?i)condition|target|stimulus|cue|trig|status|sti ?\d+|y|(trial|event|marker|class|label)"
-    r"[ _]?(type|name|value|label)"
-)
 _JOINED_CODES = re.compile(r"\d+(:\d+)+")
-_TICKS_PER_SECOND = {"ms": 1e3, "us": 1e6}
-_LOWEST_EEG_RATE = 20
-_HIGHEST_EEG_RATE = 50_000
 
 
 def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
@@ -82,7 +65,9 @@ def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
     hour_or_date, colon, _ = first_cell.partition(":")
     if not colon:
         numbers = table.numbers_in(column)
-        return numbers / (unix_ticks_per_second(numbers) or _TICKS_PER_SECOND.get(unit, 1))
+        ticks_per_second = 1e3 if unit[:3] in ("ms", "mse", "mil") else 1e6
+        ticks_per_second = ticks_per_second if unit[:1] not in ("", "s") else 1
+        return numbers / (unix_ticks_per_second(numbers) or ticks_per_second)
     texts = column.astype(str).str.strip()
     with warnings.catch_warnings(action="ignore"):
         if hour_or_date.isdecimal():  # `to_datetime` would put a time of the day on today's date
@@ -97,96 +82,6 @@ def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
         line = times.isna().idxmax()  # the rows are indexed by their line numbers
         raise table.wrong(line, f"{column.name} is {texts[line]!r}, not a time. Repair the line")
     return np.asarray(np.unwrap(times.dt.total_seconds(), period=86_400))  # continues past midnight
-
-
-def agreed_rate(
-    times: Array | None,
-    *,
-    user_rate: float | None,
-    stated_rate: float | None,
-    fallback_rate: float | None,
-    file: object,
-) -> tuple[float, Array | None, str]:
-    """Return a table's rate, its times (n_rows,) in seconds if they fit that rate, and any remark.
-
-    Parameters
-    ----------
-    user_rate : the setting `sfreq`
-    stated_rate : the rate that a known headset writes in the title
-    fallback_rate : the rate to assume if neither the times nor those two give one
-    """
-    measured = 0.0 if times is None else rate_of(times)
-    if times is not None and _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
-        return _reconciled_with_times(times, measured, user_rate, stated_rate, file)
-
-    # There are no times, or as seconds they give a rate that EEG does not have.
-    declared = user_rate or stated_rate
-    sfreq = declared or fallback_rate
-    if times is not None:
-        if sfreq and rates_agree(1000 * measured, sfreq):  # the times are milliseconds
-            return sfreq, times / 1000, ""
-        if not declared and 0 < measured <= _LOWEST_EEG_RATE and is_unix_time(times):
-            cause = f"{file} has {measured:g} rows a second, which is too few for raw EEG"
-            raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
-        if not sfreq:
-            step = (times[-1] - times[0]) / (len(times) - 1)
-            raise no_rate_error(f"{file} has times {step:g} apart, which are no seconds")
-    if not sfreq:
-        raise no_rate_error(f"{file} has no column of times")
-    if stated_rate in (None, sfreq):
-        return sfreq, None, ""
-    remark = f"it is read at the {sfreq:g} Hz of `sfreq`, though its title says {stated_rate}"
-    return sfreq, None, remark
-
-
-def _reconciled_with_times(
-    times: Array, measured: float, user_rate: float | None, stated_rate: float | None, file: object
-) -> tuple[float, Array | None, str]:
-    """Return what `agreed_rate` does, for times whose ``measured`` rate is one that EEG can have.
-
-    Evenly spaced times override the title's rate. Uneven times are discarded if the user's rate
-    equals the title's. Every other conflict with the times is an error.
-    """
-    declared = user_rate or stated_rate
-    if not declared or rates_agree(measured, declared):
-        return declared or measured, times, ""
-    if user_rate == stated_rate and not is_even(times):
-        remark = f"it is read at {declared:g} Hz, though its times run at {measured:.4g} Hz"
-        return declared, None, remark
-    if user_rate:
-        cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
-        raise DataError(f"{cause}. Set sfreq to {measured:g}, or remove the column if it is wrong")
-    if not is_even(times):
-        raise rate_mismatch_error(file, declared, measured)
-    remark = f"it is read at the {measured:g} Hz of its times, though its title says {declared:g}"
-    return measured, times, remark
-
-
-def event_column(table: TextTable, headset: Headset | None, asked_for: str | None) -> str | None:
-    """Choose the column of events by its name: a usual name, a headset's, or else a rarer one.
-
-    An empty or all-zero column is the last resort.
-    """
-    if asked_for:
-        return table.spelled(asked_for)
-
-    def with_events(names: list[str]) -> list[str]:
-        return [name for name in names if set(column_codes(table, name).codes) - {"", "0"}]
-
-    headset_names = headset.event_signals if headset else ()
-    headset_columns = [table.spelled(name) for name in headset_names if name in table]
-    usual_columns = list(filter(EVENT_COLUMN.fullmatch, table.rows.columns))
-    candidates = with_events(usual_columns) or with_events(headset_columns)
-    can_be_ranked = set(candidates) <= set(headset_columns)  # by the headset's order
-    if len(candidates) > 1 and not can_be_ranked:
-        cause = f"{table.file} may have its events in {listing(candidates)}"
-        raise DataError(f"{cause}. Set event_column")
-    if candidates:
-        return next((name for name in headset_columns if name in candidates), candidates[0])
-    rarer_columns = with_events(list(filter(_RARER_EVENT_COLUMN.fullmatch, table.rows.columns)))
-    if len(rarer_columns) == 1:
-        return rarer_columns[0]
-    return next(iter([*headset_columns, *usual_columns]), None)
 
 
 class ColumnCodes(NamedTuple):
@@ -225,8 +120,8 @@ def column_events(
     else:
         codes = column_codes(table, name)
         changes = [
-            RecordedEvent(row, code, name, why_no_class=IDLE if code == "0" else "")
-            for row in codes.changes()
+            RecordedEvent(row, code, name, why_no_class=IDLE * (code == "0"), length=end - row)
+            for row, end in pairwise([*codes.changes(), len(column)])
             if (code := codes.at(row))
         ]
     openvibe_dates = table.column("Event Date") if "Event Date" in table else None

@@ -36,7 +36,7 @@ from bciexp.text import decode
 
 _MOST_TITLE_LINES = 40
 _MOST_NUMERIC_TITLE_LINES = 8
-_MOST_COLUMNS = 2000
+_MOST_COLUMNS = 1000
 _MOST_EXAMPLE_ROWS = 12
 _MOST_ROWS_OF_A_LIST = 50  # a table this short is a list, such as of events, and not a recording
 # An unnamed column counts as timestamps if its steps are this small and this regular.
@@ -151,6 +151,13 @@ def _decimal_mark(rows: Sequence[Sequence[str]]) -> str:
     return "," if has_comma and not has_point else "."
 
 
+def is_wide(heading: TableHeading) -> bool:
+    """Tell whether a table has a row for each channel: few rows, and many unnamed columns."""
+    n_numbered = sum(not name or bool(NUMBER.fullmatch(name)) for name in heading.names)
+    n_rows = len(heading.first_rows)  # only the first hundred or so are counted
+    return n_numbered > (max(2 * n_rows, 40) if n_rows < 100 else _MOST_COLUMNS / 2)
+
+
 class TableLayout(NamedTuple):
     """What a table's heading says. ``sfreq`` and ``unit`` are None unless it states them."""
 
@@ -186,8 +193,8 @@ def _require_column_per_channel(heading: TableHeading, file: File) -> None:
     """Refuse a table with channels in its rows, or with a line of units below their names."""
     names = heading.names
     if len(names) > _MOST_COLUMNS:
-        cause = f"{file} has {len(names):,} columns or more, and so a row for each channel or trial"
-        raise DataError(f"{cause}. Save it with a row for each sample, or as an .npz")
+        cause = f"{file} has {len(names):,} columns or more, and so perhaps a row for each trial"
+        raise DataError(f"{cause}. Save it as an .npz of trials by channels by samples")
     # If the line above the supposed header names electrodes, the "header" is a line of units.
     line_above = cells_of(heading.title.rpartition("\n")[2], heading.separator)
     are_electrodes_above = (
@@ -216,7 +223,7 @@ def _names_without_header(
     is_numbered = any(heading.names)  # a header such as 0,1,2, as opposed to none
     headset_names = None
     if headset and headset.name_columns:
-        headset_names = headset.name_columns(heading.title, width)
+        headset_names = next(iter(headset.name_columns(heading.title, width)), None)
     if not headset_names:
         # pandas writes its row index as a first column without a name.
         index_column = ["index"] if is_numbered and not heading.names[0] else []
@@ -237,9 +244,9 @@ def headset_by_columns(columns: Sequence[Array]) -> tuple[Headset, list[str]] | 
     """Recognise a headset by each column's first cells (n_rows,). Also return the column names."""
     for headset in HEADSETS:
         if headset.counter and headset.name_columns:
-            names = headset.name_columns("", len(columns))  # with an empty title
-            if names and _fits_headset(headset, dict(zip(names, columns, strict=True))):
-                return headset, names
+            for names in headset.name_columns("", len(columns)):  # with an empty title
+                if _fits_headset(headset, dict(zip(names, columns, strict=True))):
+                    return headset, names
     return None
 
 
@@ -248,6 +255,8 @@ def _fits_headset(headset: Headset, columns: dict[str, Array]) -> bool:
     counter = next((columns[name] for name in columns if starts_like(headset.counter, name)), None)
     if counter is None or len(counter) < 3 or (counter != np.round(counter)).any():
         return False
+    if any(np.ptp(columns[name]) for name in columns if name.startswith("Resistance")):
+        return False  # another board of as many columns has EEG there
     if "Timestamp" in columns and not is_unix_time(columns["Timestamp"]):
         return False
     if "Validation Indicator" not in columns:
@@ -293,26 +302,24 @@ def _made_unique(names: list[str]) -> list[str]:
 
 def holds_samples(file: File) -> bool:
     """Tell from its first lines whether a table is surely a recording, and not a log or a list."""
-    first_bytes = file.head()
-    heading = None
-    for n_dropped in range(4):  # they may end inside a character of several bytes
-        with suppress(DataError):
-            text = decode(first_bytes[: len(first_bytes) - n_dropped], file)
-            heading = heading_above_numbers(first_lines(text.encode()))
-            break
-    if heading is None:
-        return False
-    try:
+    head = file.head()
+    try:  # the last line may end inside a character, and in UTF-16 a line ends in a zero byte
+        end = head.rfind(b"\n") + 1 or len(head)
+        text = decode(head[: end + (head[end : end + 1] == b"\0")], file)
+        heading = heading_above_numbers(first_lines(text.encode()))
+        if heading is None or is_wide(heading):
+            return heading is not None
         layout = layout_of(heading, file, channel_names=None)
     except DataError:
         return True  # so that the reader reports the fault
-    if layout.headset:
+    if layout.headset or len(heading.first_rows) <= _MOST_ROWS_OF_A_LIST:
+        return bool(layout.headset)
+    if sum(bool(electrode_of(name) or _NUMBERED_NAME.match(name)) for name in layout.names) > 1:
         return True
-    is_event_file = "onset" in map(str.lower, layout.names)  # as in a BIDS events.tsv
-    if is_event_file or len(heading.first_rows) <= _MOST_ROWS_OF_A_LIST:
-        return False
-    channels = [name for name in layout.names if electrode_of(name) or _NUMBERED_NAME.match(name)]
-    return len(channels) > 1 or sum(map(_fluctuates, _first_values_by_column(heading))) > 1
+    # A log of trials has some columns that vary as well, such as reaction times, but more of words.
+    columns = _first_values_by_column(heading)
+    n_of_words = sum(bool(np.isnan(column).all()) for column in columns)
+    return "onset" not in layout.names and sum(map(_fluctuates, columns)) > max(n_of_words - 1, 0)
 
 
 def _fluctuates(numbers: Array) -> bool:

@@ -222,8 +222,22 @@ def read_table(file: File, needs: Sequence[str]) -> TextTable:
     return read_rows(content, heading, file)
 
 
-def read_rows(content: bytes, heading: TableHeading, file: File) -> TextTable:
-    """Parse the rows below a heading, from UTF-8 content. Empty rows are left out."""
+def transposed(content: bytes, heading: TableHeading, file: File) -> bytes:
+    """Turn the rows of numbers of a table into its columns. The heading is left out."""
+    lines = content.decode().splitlines()[heading.n_lines :]
+    rows = [cells for line in lines if any(cells := cells_of(line, heading.separator))]
+    if len(set(map(len, rows))) > 1:
+        raise DataError(f"{file} has a row for each channel, but they differ in length. Repair it")
+    separator = "," if heading.separator == "," and b'"' not in content else "\t"
+    return "\n".join(map(separator.join, zip(*rows, strict=True))).encode()
+
+
+def read_rows(content: bytes, heading: TableHeading, file: File, late_name: str = "") -> TextTable:
+    """Parse the rows below a heading, from UTF-8 content. Empty rows are left out.
+
+    ``late_name`` names a last column of codes that the header and the first row lack. A recorder
+    writes one if its markers begin to arrive after the samples.
+    """
     stream = io.BytesIO(content)
     heading_lines = content[:_HEAD_BYTES].splitlines(keepends=True)[: heading.n_lines]
     stream.seek(sum(map(len, heading_lines)))
@@ -250,16 +264,25 @@ def read_rows(content: bytes, heading: TableHeading, file: File) -> TextTable:
         )
         raise DataError(f"{file} is not a regular table ({cause}). Repair it") from None
     rows.index += heading.n_lines + 1  # index the rows by their line number in the file
-    has_surplus = rows.pop(n_columns).notna()
-    if has_surplus.any():
-        cause = "has more cells than the header. With decimal commas, separate by semicolons"
-        raise DataError(f"{file}, line {has_surplus.idxmax()}: {cause}")
+    names = list(heading.names)
+    surplus = rows[n_columns].dropna()
+    has_points = any("." in cell for cells in heading.first_rows for cell in cells)
+    is_late = len(surplus) and surplus.index[0] > rows.index[0] and has_points
+    if late_name and is_late and surplus.nunique() <= min(len(surplus) / 4, 50):
+        names.append(late_name)
+    elif len(surplus):
+        cure = "Repair the line" if len(surplus) == 1 else "Add the missing name to the header"
+        if heading.separator == "," and not has_points:
+            cure += ". With decimal commas, separate the cells by semicolons"
+        raise DataError(f"{file}, line {surplus.index[0]}: has more cells than the header. {cure}")
+    else:
+        del rows[n_columns]
     is_filled = rows.notna().any(axis=1)
     if not is_filled.all():
         rows = rows[is_filled]
     if heading.decimal == ".":
         rows = _without_thousands_separators(rows, heading, file)
-    return TextTable(rows.set_axis(heading.names, axis=1), file)
+    return TextTable(rows.set_axis(names, axis=1), file)
 
 
 def _without_thousands_separators(

@@ -22,8 +22,14 @@ import numpy as np
 from bciexp.data.archive import DamagedFile, File, unpack_with_companions
 from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import standard_name
-from bciexp.data.formats.trial_arrays import ADDRESS_NAMES, identifier
-from bciexp.data.recording import RecordedEvent, Recording, Run, VoltageUnit
+from bciexp.data.recording import (
+    ADDRESS_NAMES,
+    RecordedEvent,
+    Recording,
+    Run,
+    VoltageUnit,
+    identifier,
+)
 from bciexp.data.signal_kinds import sensor_kind, sensor_name, with_stated_type
 from bciexp.data.timestamps import when_by_header
 from bciexp.data.triggers import exact_codes
@@ -143,10 +149,9 @@ def _runs_of_epochs(epochs: Any) -> list[Run]:
     """Return each epoch's subject, session and run from the metadata. An absent id is ""."""
     if epochs.metadata is None:
         return []
-    columns = {str(column).lower(): column for column in epochs.metadata}
     ids_by_field = []
     for usual_names in ADDRESS_NAMES.values():
-        column = next((columns[name] for name in usual_names if name in columns), None)
+        column = next((name for name in epochs.metadata if usual_names.fullmatch(str(name))), None)
         if column is not None and epochs.metadata[column].isna().any():
             raise DataError(f"{epochs} has no {column} for some epochs in its metadata. Fill it in")
         values = [""] * len(epochs) if column is None else epochs.metadata[column]
@@ -237,7 +242,7 @@ def read_fif(file: File, _: ReadOptions) -> Contents:
         kind = mne.what(path)
         if kind not in ("raw", "epochs", "unknown"):  # try an unknown file as raw
             cause = f"{file} holds MNE's {kind}, not a recording"
-            raise DataError(f"{cause}. Leave it out with `pattern`")
+            raise DataError(f"{cause}. List it in `exclude`")
         load = mne.read_epochs if kind == "epochs" else mne.io.read_raw_fif
         return contents_of(load(path, preload=True), "FIF", unit="V")
 

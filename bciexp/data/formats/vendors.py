@@ -1,4 +1,4 @@
-"""The formats that need only a short reader: BrainVision, EEGLAB, Neuroscan, ANT, EGI and BCI2000.
+"""The formats that need only a short reader: BrainVision, EEGLAB, BCI2000 and others.
 
 Most readers call MNE and correct its mistakes. A reader that takes a `Path` is wrapped in
 `read_through_mne`, which unpacks the file and turns exceptions into messages for the user.
@@ -201,6 +201,13 @@ def _arrays_from_ant_process(path: Path) -> dict[str, Array]:
             return dict(archive)
 
 
+def read_nicolet(path: Path) -> Contents:
+    """Read Nicolet's ``.data``, whose header gives its channels no type."""
+    import mne
+
+    return contents_of(mne.io.read_raw_nicolet(path, "eeg", preload=True), "Nicolet", unit="uV")
+
+
 def read_egi(path: Path) -> Contents:
     """Read EGI's ``.mff`` or ``.raw``."""
     import mne
@@ -214,7 +221,7 @@ def read_egi(path: Path) -> Contents:
 
 # BCI2000. A *state* is a named bit field that is stored with each sample, such as a trigger.
 _SAMPLE_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
-_CUE_STATES = "TargetCode", "StimulusCode"  # the first is preferred
+_CUE_STATES = "TargetCode", "StimulusCode"
 # Such as "TargetCode 8 0 0 1": the name, the length in bits, a first value, the byte and the bit.
 _STATE_LINE = re.compile(r"(?m)^(\w+) (\d{1,2}) -?\d+ (\d+) (\d)\s*$")
 # Such as "Source int SamplingRate= 256Hz // a comment", after a section and a type.
@@ -222,7 +229,7 @@ _PARAMETER_LINE = re.compile(r"(?m)^\S+ \S+ (\w+)= (.*)$")
 _QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(.*)")
 
 
-def read_bci2000(file: File, options: ReadOptions) -> Contents:
+def read_bci2000(file: File, _: ReadOptions) -> Contents:
     """Read BCI2000's ``.dat``. MNE's reader leaves out its gains, its names and most states.
 
     A file is a header of text and then one frame for each sample. A frame holds the channels'
@@ -237,7 +244,7 @@ def read_bci2000(file: File, options: ReadOptions) -> Contents:
             for name, value in _PARAMETER_LINE.findall(header)
         }
         signals = _bci2000_channels(frames["channels"], parameters)
-        signals += _cue_states(frames["states"], header, options.event_column or "")
+        signals += _states(frames["states"], header)
         rate, rate_unit = _quantity(parameters["SamplingRate"][0])
     except (ValueError, KeyError, IndexError, OverflowError) as error:
         cause = f"its header lacks {error}" if isinstance(error, KeyError) else error
@@ -279,17 +286,19 @@ def _bci2000_channels(stored: Array, parameters: dict[str, list[str]]) -> list[S
     return signals
 
 
-def _cue_states(state_vectors: Array, header: str, asked_for: str) -> list[Signal]:
-    """Unpack the `_CUE_STATES` and the state ``asked_for`` from bytes (n_samples, n_bytes)."""
-    triggers = []
+def _states(state_vectors: Array, header: str) -> list[Signal]:
+    """Unpack the states from bytes (n_samples, n_bytes). The first cue state in use is a trigger."""
+    states = {}
     for name, n_bits, first_byte, first_bit in _STATE_LINE.findall(header):
-        if name in _CUE_STATES or name.casefold() == asked_for.casefold():
-            # Nine bytes hold up to 64 bits, whichever bit they start at.
-            nine_bytes = state_vectors[:, int(first_byte) : int(first_byte) + 9]
-            bits = np.unpackbits(nine_bytes, axis=1, bitorder="little")[:, int(first_bit) :]
-            values = bits[:, : int(n_bits)] @ 2.0 ** np.arange(int(n_bits))
-            triggers.append(Signal(name, values, "trigger", "a state of BCI2000"))
-    return sorted(triggers, key=lambda trigger: trigger.name != _CUE_STATES[0])  # preferred first
+        # Nine bytes hold up to 64 bits, whichever bit they start at.
+        nine_bytes = state_vectors[:, int(first_byte) : int(first_byte) + 9]
+        bits = np.unpackbits(nine_bytes, axis=1, bitorder="little")[:, int(first_bit) :]
+        values = bits[:, : int(n_bits)] @ 2.0 ** np.arange(int(n_bits))
+        if values.any():
+            states[name] = Signal(name, values, "housekeeping", "a state of BCI2000")
+    for name in [name for name in _CUE_STATES if name in states][:1]:
+        states[name] = replace(states[name], kind="trigger", is_typed_trigger=True)
+    return list(states.values())
 
 
 def _list_items(words: list[str]) -> list[str]:

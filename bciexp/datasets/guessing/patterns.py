@@ -1,94 +1,20 @@
-"""The patterns that say what a file's path means, such as ``P{subject}/run{run}.edf``.
+"""Guess the pattern of a folder's paths, or of the paths of the arrays in a file.
 
-A pattern has *fields* in braces, which take their values from the path, and the wildcards ``*``,
-``**/`` and ``?``. The first part of this file compiles a user's pattern, and the second guesses one
-for a folder.
+Each path is cut into tokens: words, numbers, timestamps and punctuation. The tokens that all paths
+have at one position are a *column*: P01.edf and P02.edf have the columns (P, P) and (01, 02). A
+column in which the paths differ becomes a field, or else a wildcard. A wrong {subject} could put
+one person in both the training and the test set, so it needs good evidence.
 """
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import takewhile
 from typing import NamedTuple
 
-from bciexp.data.recording import ADDRESS
-from bciexp.errors import SettingError, unknown
-
-FIELDS = (*ADDRESS, "label")  # subject, session, run and label
-
-_WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
-_PLACEHOLDER = re.compile(r"(\{[^}]*\}|\*\*/|\*|\?)")  # a field or a wildcard
-
-# What a field matches. If it touches another field or a *, as in {subject}{session} for "01T", only
-# a change between digits and letters can end it. So there it matches one number or one word.
-# [^\W\d_] is a letter, and ++ never gives back a character.
-_ANY_TEXT = "[^/]+?"
-_NUMBER_OR_WORD = r"\d++|[^\W\d_]++"
-_WHOLE_NUMBER_OR_WORD = r"(?<!\d)\d++|(?<![^\W\d_])[^\W\d_]++"  # does not start midway
-
-
-def pattern_regex(pattern: str) -> re.Pattern[str]:
-    """Compile a pattern into a regex with a named group for each field.
-
-    A field that comes twice must have the same value both times.
-
-    >>> pattern_regex("**/P{subject}_run{run}.edf").fullmatch("lab/p07_run2.EDF").groupdict()
-    {'subject': '07', 'run': '2'}
-    """
-    pattern = unicodedata.normalize("NFC", pattern).replace("\\", "/")
-    pattern = re.sub(r"(?i)^\./|\.gz$", "", pattern)  # paths are matched without ./ and .gz
-    pieces = _PLACEHOLDER.split(pattern)
-    literals, placeholders = pieces[::2], pieces[1::2]  # literals[i] is before placeholders[i]
-    if len(placeholders) > 10:  # the time to match grows steeply with their number
-        raise SettingError("may have 10 fields and wildcards. Simplify it", "pattern")
-    regex = re.escape(literals[0])
-    used_fields = set()
-    for index, placeholder in enumerate(placeholders):
-        if placeholder in _WILDCARDS:
-            regex += _WILDCARDS[placeholder]
-        else:
-            field = placeholder[1:-1].partition(":")[0].lower()  # {run:02d} counts as {run}
-            if field not in FIELDS:
-                raise SettingError(unknown("field", field, FIELDS), "pattern")
-            value = _value_regex(literals, placeholders, index)
-            regex += f"(?P={field})" if field in used_fields else f"(?P<{field}>{value})"
-            used_fields.add(field)
-        regex += re.escape(literals[index + 1])
-    return re.compile(regex, re.IGNORECASE)
-
-
-def _value_regex(literals: Sequence[str], placeholders: Sequence[str], index: int) -> str:
-    """Choose what the field ``placeholders[index]`` matches, by the placeholders that touch it."""
-    touching_left = placeholders[index - 1] if index > 0 and not literals[index] else ""
-    is_last = index == len(placeholders) - 1
-    touching_right = placeholders[index + 1] if not is_last and not literals[index + 1] else ""
-    if touching_left == "*":  # or the * would take the "1" of "12"
-        return _WHOLE_NUMBER_OR_WORD
-    # A **/ on the left does not count, as it ends in a slash.
-    if touching_left.startswith("{") or touching_right.startswith(("{", "*")):
-        return _NUMBER_OR_WORD
-    return _ANY_TEXT
-
-
-def subjects_in(paths: Sequence[str], pattern: str | None) -> set[str]:
-    """Return the values that a pattern's {subject} takes in these paths."""
-    matches = map(pattern_regex(pattern or "").fullmatch, paths)
-    return {match["subject"] for match in matches if match and "subject" in match.groupdict()}
-
-
-def natural_key(text: str) -> list[tuple[int, str]]:
-    """Return a sort key by which ``run2`` comes before ``run10``."""
-    pieces = re.split(r"(\d+)", text.casefold())
-    return [(int(piece), "") if piece.isdecimal() else (-1, piece) for piece in pieces]
-
-
-# Guessing a pattern
-#
-# Each path is cut into tokens: words, numbers, timestamps and punctuation. The tokens that all
-# paths have at one position are a *column*: P01.edf and P02.edf have the columns (P, P) and
-# (01, 02). A column in which the paths differ becomes a field, or else a wildcard. A wrong
-# {subject} could put one person in both the training and the test set, so it needs good evidence.
+from bciexp.data.path_patterns import pattern_regex
+from bciexp.errors import SettingError
 
 # The keywords that precede each field's value, as "sub" does in sub-01.
 _KEYWORDS = {
@@ -100,7 +26,10 @@ _KEYWORDS = {
 _ANY_KEYWORD = re.compile("|".join(_KEYWORDS.values()), re.IGNORECASE)
 # Words that say nothing about a recording.
 _FILLER = re.compile(r"(?i)data|eeg|raw|rec|record(ing)?|file|untitled|export|s|sub(j|ject)?")
-_CLASS_WORD = re.compile(r"(?i).*(left|right|rest|feet|foot|hand|open|close|relax|idle)")
+CLASS_WORD = re.compile(
+    r"(?i).*(left|right|rest|feet|foot|hand|tongue|open|close|relax|idle|target|forward|\d ?hz)"
+)
+"""Matches a text that surely names a class."""
 # Words that tell one person's recordings apart, and so are not the names of people.
 _CONDITION_WORD = re.compile(
     r"(?i)(train|test|val|eval|dev|cal|calib|pre|post|before|after|first|second|third|old|new|base|"
@@ -150,11 +79,13 @@ class _Column(NamedTuple):
 
     @property
     def varies(self) -> bool:
-        return len({text.casefold() for text in self.texts}) > 1
+        return len({text.casefold() for text in set(self.texts)}) > 1
 
     @property
     def is_number(self) -> bool:
-        return not self.is_opaque and all(re.fullmatch(r"[\d.]*\d", text) for text in self.texts)
+        return not self.is_opaque and all(
+            re.fullmatch(r"[\d.]*\d", text) for text in set(self.texts)
+        )
 
     @property
     def is_slash(self) -> bool:
@@ -162,16 +93,16 @@ class _Column(NamedTuple):
 
     @property
     def has_timestamps(self) -> bool:
-        return all(re.search(_TIMESTAMP, text) for text in self.texts)
+        return all(re.search(_TIMESTAMP, text) for text in set(self.texts))
 
     @property
     def has_class_word(self) -> bool:
-        return any(map(_CLASS_WORD.match, self.texts))
+        return any(map(CLASS_WORD.match, set(self.texts)))
 
     @property
     def is_aligned(self) -> bool:
         """True if the tokens are of one type: opaque, all equal, all numbers or all words."""
-        are_words = all(re.fullmatch(_PHRASE, text) for text in self.texts)
+        are_words = all(re.fullmatch(_PHRASE, text) for text in set(self.texts))
         return self.is_opaque or not self.varies or self.is_number or are_words
 
 
@@ -201,6 +132,12 @@ def guess_pattern(paths: Sequence[str], *, has_labels: bool = False) -> str | No
         if len(subjects_in(usual_paths, usual_pattern)) > n_subjects:
             return usual_pattern
     return pattern
+
+
+def subjects_in(paths: Sequence[str], pattern: str | None) -> set[str]:
+    """Return the values that a pattern's {subject} takes in these paths."""
+    matches = map(pattern_regex(pattern or "").fullmatch, paths)
+    return {match["subject"] for match in matches if match and "subject" in match.groupdict()}
 
 
 def announces_subject(pattern: str) -> bool:
@@ -239,8 +176,9 @@ def _without_outliers(paths: Sequence[str]) -> list[str]:
 def _first_fitting_pattern(paths: Sequence[str], *, has_labels: bool) -> str | None:
     if len(paths) < 2:
         return None
-    suffix = "." + paths[0].rpartition(".")[2]
-    split_paths = [path[: -len(suffix)].split("/") for path in paths]
+    suffixes = {path.rpartition(".")[2].lower() for path in paths}
+    suffix = "." + (paths[0].rpartition(".")[2] if len(suffixes) == 1 else "*")
+    split_paths = [path.rpartition(".")[0].split("/") for path in paths]
     for candidate in _candidates(split_paths, has_labels=has_labels):
         if _fits(candidate + suffix, paths):
             return candidate + suffix
@@ -253,7 +191,11 @@ def _fits(pattern: str, paths: Sequence[str]) -> bool:
         regex = pattern_regex(pattern)
     except SettingError:
         return False
-    field_values = [match.groups() for match in map(regex.fullmatch, paths) if match]
+    field_values = [
+        tuple(value for key, value in match.groupdict().items() if key != "star")
+        for match in map(regex.fullmatch, paths)
+        if match
+    ]
     if len(field_values) < len(paths):
         return False
     return "{run}" not in pattern or len(set(field_values)) == len(paths)
@@ -333,14 +275,15 @@ def _columns_of_names(names: Sequence[str], *, is_folder: bool) -> list[_Column]
     return [*aligned_start, _Column(tuple(names), is_opaque=True)]
 
 
+@lru_cache(2**14)
 def _tokens(name: str, word_regex: str) -> list[str]:
     return [match[0] for match in re.finditer(rf"{_TIMESTAMP}|{_NUMBER}|{word_regex}|.", name)]
 
 
 def _column_of_tokens(texts: Sequence[str]) -> _Column:
     column = _Column(tuple(texts))
-    is_filler = column.varies and all(map(_FILLER.fullmatch, texts))
-    is_timestamp = all(re.fullmatch(_TIMESTAMP, text) for text in texts)
+    is_filler = column.varies and all(map(_FILLER.fullmatch, set(texts)))
+    is_timestamp = all(re.fullmatch(_TIMESTAMP, text) for text in set(texts))
     return column._replace(is_opaque=is_filler or is_timestamp)
 
 

@@ -1,0 +1,46 @@
+"""Find the signals that are named like EEG, but whose waveforms show that they are none."""
+
+import numpy as np
+
+from bciexp.data.contents import Contents
+from bciexp.data.conversion import name_pattern, odd_signals
+from bciexp.data.electrodes import electrode_of
+from bciexp.data.signal_quality import Oddity, oddity_of
+
+_RARE_CHANGE_SHARE = 0.02  # a stepwise signal that changes in under 2% of samples is not EEG
+
+
+def not_eeg(contents: Contents) -> dict[str, str]:
+    """Return the name of each such signal of a run, with the reason.
+
+    A faulty electrode is still an EEG channel. So a signal with an electrode's name (C3) is the
+    hardest to rule out, then one named like the good channels (Ch7), and then any other.
+    """
+    signals = contents.signals
+    eeg = [
+        row for row, signal in enumerate(signals) if signal.kind == "eeg" and not signal.read_error
+    ]
+    oddities = odd_signals(contents, eeg)
+    usual_patterns = {name_pattern(signals[row]) for row in eeg if row not in oddities}
+    n_jumping = list(oddities.values()).count(Oddity.JUMPS_AT_CUES)
+    reasons = {}
+    for row, oddity in oddities.items():
+        signal = signals[row]
+        counts_up = oddity is Oddity.COUNTS
+        jumps_at_cues = oddity is Oddity.JUMPS_AT_CUES
+        # JUMPS_AT_CUES has overwritten any other oddity, so that is computed again.
+        has_steps = (oddity_of(signal.samples) if jumps_at_cues else oddity) is Oddity.STEPS
+        if electrode_of(signal.channel_name):
+            is_not_eeg = has_steps and jumps_at_cues
+        elif name_pattern(signal) in usual_patterns:
+            # Steps alone may be the quantization of a low-amplitude electrode.
+            changes_seldom = bool(np.mean(np.diff(signal.samples) != 0) < _RARE_CHANGE_SHARE)
+            is_not_eeg = counts_up or (has_steps and (jumps_at_cues or changes_seldom))
+        else:
+            # A constant other than 0 may be the class label of the whole file.
+            is_constant_code = oddity is Oddity.FLAT and bool(signal.samples.any())
+            jumps_alone = jumps_at_cues and n_jumping == 1
+            is_not_eeg = counts_up or has_steps or is_constant_code or jumps_alone
+        if is_not_eeg:
+            reasons[signal.name] = f"it {oddity}"
+    return reasons

@@ -1,0 +1,124 @@
+"""Draft the paradigm: the window from the trials' spacing, and its kind from events and signal."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bciexp.data.recording import Recording, after_cues
+from bciexp.datasets.guessing.cues import is_end
+from bciexp.datasets.in_memory import default_window
+from bciexp.draft.flicker import flicker_frequencies
+from bciexp.dsp import Array
+from bciexp.paradigms.built_in import CUE_S, ERP_WINDOW
+from bciexp.paradigms.layout import Span
+
+_LONGEST_WINDOW_S = 4.0
+_SHORTEST_TASK_S = 2.0  # a sooner event is taken for a part of the trial, unless named as its end
+_QUICK_S = 1.5  # stimuli that follow each other sooner evoke responses, and leave no time for tasks
+_SLOWEST_ODDBALL_S = 3.0
+_MOST_SHORT_SHARE = 0.05  # of the trials, which may be too short for the window
+_FREQUENCY = re.compile(r"(?i)\D*?(\d\d?(?:[._]\d+)?) ?(hz)?")
+_NON_TARGET = re.compile(r"(?i)(non?|not)[-_ ]?target|standard|frequent")
+_TARGET = re.compile(r"(?i)target|deviant|odd(ball)?|rare")
+
+
+class Design(NamedTuple):
+    """The drafted paradigm, with the reason for its name.
+
+    Attributes
+    ----------
+    classes : the labels to decode. For ``erp``, the target comes second.
+    frequencies : for ``ssvep``, the frequency of each class that has one
+    """
+
+    name: str
+    reason: str
+    window: Span
+    classes: list[str]
+    frequencies: Mapping[str, float]
+
+
+def design_of(recordings: Sequence[Recording], classes: Sequence[str]) -> Design:
+    """Choose the paradigm of runs whose cues are the trials of these classes."""
+    start, end = _span_of_trials(recordings)
+    as_named = {name: _FREQUENCY.fullmatch(name) for name in classes}
+    named = {name: float(m[1].replace("_", ".")) for name, m in as_named.items() if m}
+    named = {name: hz for name, hz in named.items() if hz >= 5}
+    if len(named) > 1 and any("hz" in name or hz % 1 for name, hz in named.items()):
+        return Design(
+            "ssvep", "the classes are frequencies", (max(start, 0), end), [*classes], named
+        )
+    window = (max(start, CUE_S if end >= CUE_S + 1 else 0), end)
+    if found := flicker_frequencies(
+        _trials(recordings, classes, window), recordings[0].sfreq, named
+    ):
+        reason = "each class has a peak at its frequency. Check those against your stimuli"
+        return Design("ssvep", reason, (max(start, 0), end), [*classes], found)
+
+    counts = Counter(label for recording in recordings for label in recording.labels)
+    common, second = sorted(
+        classes, key=lambda name: (not _NON_TARGET.search(name), -counts[name])
+    )[:2]
+    targets = [name for name in classes if _TARGET.fullmatch(name)]
+    is_oddball = counts[common] >= 2 * counts[second] >= 20 and end <= _SLOWEST_ODDBALL_S
+    is_quick = len(classes) == 2 and end < _QUICK_S and recordings[0].signals.ndim == 2
+    is_quick &= counts.total() > 4 * len(recordings)
+    if (targets and _NON_TARGET.search(common)) or is_oddball or is_quick:
+        reason = "one event is rare" if is_oddball else "the stimuli follow each other quickly"
+        is_continuous = recordings[0].signals.ndim == 2 and counts.total() > len(recordings)
+        window = ERP_WINDOW if is_continuous else (max(start, 0), min(end, ERP_WINDOW[1]))
+        return Design("erp", reason, window, [common, *(targets or [second])[:1]], {})
+    return Design("motor_imagery", "a lasting task, and no flicker", window, [*classes], {})
+
+
+def _span_of_trials(recordings: Sequence[Recording]) -> Span:
+    """Return the seconds from the cue that nearly all trials cover, in round figures."""
+    if recordings[0].signals.ndim == 3:
+        starts, ends = zip(*(default_window(one) for one in recordings if one.cues), strict=True)
+        return max(starts), min(ends)
+    seconds = sorted(length for recording in recordings for length in _trial_seconds(recording))
+    n_short = max(int(_MOST_SHORT_SHARE * len(seconds)), len(seconds) > 10)
+    usual = min(seconds[n_short], _LONGEST_WINDOW_S)
+    longest = min(usual, *(one for one in seconds if one >= 0.7 * usual))  # a little less saves them
+    step = 0.5 if longest >= 1 else 0.1
+    return 0, max(round(float(np.floor(longest / step + 1e-9)) * step, 1), step)
+
+
+def _trial_seconds(recording: Recording) -> list[float]:
+    """Measure each trial up to the next cue, its own end, a gap, or the end of the run."""
+    sfreq, reading = recording.sfreq, recording.reading
+    cues = np.unique(recording.cues)
+    slack = max(round(0.02 * sfreq), 1)  # a marker's jitter must not cost half a second
+    ends = [
+        *(cues + slack),
+        *(e.sample + slack for e in reading.events if is_end(e) and not e.label),
+    ]
+    # An event that comes with every trial may end it. Responses and artefacts are less regular.
+    counts = Counter(event.code for event in reading.events if not event.label)
+    late_ends = [e.sample + slack for e in reading.events if counts[e.code] >= 0.9 * len(cues)]
+    late_ends += [e.sample + e.length + slack for e in reading.cue_events]
+    late_ends += [gap.sample for gap in reading.breaks]
+    stops = np.full(len(cues), recording.signals.shape[-1])
+    for samples, soonest in (ends, 2 * slack + 1), (late_ends, _SHORTEST_TASK_S * sfreq):
+        ordered = np.sort([*samples, np.inf])
+        stops = np.minimum(stops, ordered[np.searchsorted(ordered, cues + soonest)])
+    return list(((stops - cues) / sfreq).tolist())
+
+
+def _trials(
+    recordings: Sequence[Recording], classes: Sequence[str], window: Span
+) -> dict[str, Array]:
+    """Cut the trials (n_trials, n_channels, n_samples) of each class, from runs like the first."""
+    first = recordings[0]
+    start, stop = (round(seconds * first.sfreq) for seconds in window)
+    by_class = defaultdict(list)
+    for recording in recordings:
+        if (recording.sfreq, recording.channels) == (first.sfreq, first.channels):
+            segments = after_cues(recording, range(len(first.channels)), stop)
+            for label, segment in zip(recording.labels, segments, strict=True):
+                if label in classes and segment.shape[-1] == stop > start + 2:
+                    by_class[label].append(segment[:, start:])
+    return {label: np.array(segments[:100]) for label, segments in by_class.items()}
