@@ -170,7 +170,9 @@ def _draft_for_own(folder: Path, found: Survey, chosen_subjects: Any) -> Draft:
         f"band: {list(band)}   # Hz",
         f"window: [{start:.10g}, {end:.10g}]   # seconds from each cue",
     ]
-    has_rest = design.name == "ssvep" and not all(name.endswith("Hz") or name in design.frequencies for name in design.classes)
+    has_rest = design.name == "ssvep" and not all(
+        name.endswith("Hz") or name in design.frequencies for name in design.classes
+    )
     kind = design.name + " with rest" * has_rest
     text = _file_text(folder, "files", dataset_lines, paradigm_lines, evaluation, kind)
     return Draft(text, [finding for finding in findings if finding.level == "warning"])
@@ -205,7 +207,9 @@ def _event_lines(found: Survey, summaries: Sequence[RunSummary], n_sampled: int)
         spellings[code_key(event.code)] = event.code
     if not events:
         seen = listing(spellings.get(code, code) for code in found.design.classes)
-        return [f"# The classes are found in each run. {n_sampled} files have {_for_comment(seen)}."]
+        return [
+            f"# The classes are found in each run. {n_sampled} files have {_for_comment(seen)}."
+        ]
     whose = "" if n_sampled == len(guess.files) else f" in {counted(n_sampled, 'file')}"
     entries = [
         f"  {_quoted(spellings.get(code, code))}: {_quoted(label)}   # {counts[code_key(code)]}"

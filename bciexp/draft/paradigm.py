@@ -82,7 +82,9 @@ def _span_of_trials(recordings: Sequence[Recording]) -> Span:
     seconds = sorted(length for recording in recordings for length in _trial_seconds(recording))
     n_short = max(int(_MOST_SHORT_SHARE * len(seconds)), len(seconds) > 10)
     usual = min(seconds[n_short], _LONGEST_WINDOW_S)
-    longest = min(usual, *(one for one in seconds if one >= 0.7 * usual))  # a little less saves them
+    longest = min(
+        usual, *(one for one in seconds if one >= 0.7 * usual)
+    )  # a little less saves them
     step = 0.5 if longest >= 1 else 0.1
     return 0, max(round(float(np.floor(longest / step + 1e-9)) * step, 1), step)
 

@@ -104,7 +104,9 @@ def survey(folder: Path, settings: Mapping[str, Any], subjects: Any, parsed: Par
     # If the runs differ in their classes, those outside the sample may have others still.
     are_all_seen = not unsampled or all(len({*one.labels}) in (0, len(labels)) for one in labelled)
     if not events and not (are_all_seen or guess.reader.options.has_labels):
-        design = design._replace(classes=[code for code in labels if labels[code] in design.classes])
+        design = design._replace(
+            classes=[code for code in labels if labels[code] in design.classes]
+        )
         labels = {code: code for code in labels}
     elif not events:
         labels, design = _named_by_design(labels, design)
