@@ -37,7 +37,7 @@ class NoRecording(DataError):
 
 
 class OpenQuestion(DataError):
-    """Files leave open what a ``setting`` of their dataset must say. ``answer`` is the likeliest."""
+    """Files leave a ``setting`` of their dataset open. ``answer`` is its likeliest value."""
 
     def __init__(self, cause: str, setting: str, answer: object) -> None:
         super().__init__(cause, setting, answer)

@@ -26,8 +26,8 @@ _MAX_FOLDER_DEPTH = 8
 # Some formats keep samples or markers in companion files, which share the main file's stem. These
 # are their suffixes, in the letter case that MNE expects.
 _MNE_SUFFIXES = (
-    ".eeg .vmrk .amrk .dat .fdt .evt .21E .PNT .LOG .head .rs3 .cef .ceo .cdt.dpa .cdt.dpo .cdt.cef "
-    ".cdt.ceo"
+    ".eeg .vmrk .amrk .dat .fdt .evt .21E .PNT .LOG .head .rs3 .cef .ceo .cdt.dpa .cdt.dpo "
+    ".cdt.cef .cdt.ceo"
 )
 _COMPANION_SUFFIXES = {suffix.lower(): suffix for suffix in _MNE_SUFFIXES.split()}
 SPLIT_NUMBER = re.compile(r"(?i)-\d+$|_split-\d+")

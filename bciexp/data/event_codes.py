@@ -1,6 +1,6 @@
 """Interpret the codes of a file's events: as a class, a pause or a bad span.
 
-To *set aside* an event is to write into its field ``why_no_class`` why its format says that it is no
+To *set aside* an event is to write into its field ``why_no_class`` why, by its format, it is no
 cue. Such an event becomes a class only if the dataset's setting `events` names it.
 
 When a user's file is read, every event is at first a cue. `relabelled` then maps the codes to

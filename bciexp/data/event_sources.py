@@ -34,7 +34,7 @@ def with_events(contents: Contents, options: ReadOptions, file: object) -> Conte
         contents,
         events=events,
         breaks=sorted({*contents.breaks, *marked_breaks(marks, contents.n_samples)}),
-        bad_spans=list(dict.fromkeys(marked_spans(marks, options.events or ()))),
+        bad_spans=[*contents.bad_spans, *dict.fromkeys(marked_spans(marks, options.events or ()))],
     )
 
 

@@ -156,11 +156,7 @@ def agreed_rate(
             lack = "no column of times" if times is None else "times that are no seconds"
             raise no_rate_error(f"{file} states no sampling rate, and has {lack}")
         text = f"it is read at the {sfreq:g} Hz of `sfreq`, though it states {stated_rate}"
-        return (
-            sfreq,
-            None,
-            [] if stated_rate in (None, sfreq) else [Finding("rate", text, "remark")],
-        )
+        return sfreq, None, [Finding("rate", text, "remark")] * (stated_rate not in (None, sfreq))
     if not declared or rates_agree(measured, declared):
         return declared or measured, times, []
     if user_rate == stated_rate and not is_even(times):  # the user has settled the conflict
@@ -168,9 +164,7 @@ def agreed_rate(
         return declared, None, [Finding("rate", text, "remark")]
     if user_rate:
         cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
-        raise DataError(
-            f"{cause}. Set sfreq to {measured:g}, or remove the times if they are wrong"
-        )
+        raise DataError(f"{cause}. Set sfreq to {measured:g}, or remove the times if wrong")
     if not is_even(times):
         raise rate_mismatch_error(file, declared, measured)
     text = f"it is read at the {measured:g} Hz of its times, though it states {declared:g}"
@@ -313,6 +307,13 @@ def unix_ticks_per_second(numbers: Array) -> float | None:
 def is_unix_time(numbers: Array) -> bool:
     """Tell whether numbers (n,) are Unix times, in seconds or a finer unit."""
     return unix_ticks_per_second(numbers) is not None
+
+
+def are_timestamps(numbers: Array) -> bool:
+    """Tell whether unnamed numbers (n,) are Unix times, or seconds that rise evenly."""
+    steps = np.diff(numbers)
+    rises_evenly = len(steps) >= 10 and 0 < steps.min() < 0.05 and np.ptp(steps) < 0.002
+    return bool(rises_evenly or (is_unix_time(numbers) and np.ptp(numbers)))
 
 
 def when_by_timestamps(times: Array | None) -> RecordingTime:

@@ -41,8 +41,10 @@ from bciexp.findings import Finding
 
 FIELD = re.compile(r"\{([^}]*)\}")
 """Matches a field in the setting `events_file`."""
-# Recorders add these to the name of a recording, but not to the name of its events file.
-STEM_ENDINGS = re.compile(r"(?i)([-_.](raw|eeg|data|md|pm|bp|mc|fe))+$")
+# A recording's name has such words at its start or its end, which that of its events file lacks.
+SIGNAL_WORDS = re.compile(
+    r"(?i:^(x[-_]|(eeg|raw|data)[-_. ]?)|([-_.](x|md|pm|bp|mc|fe)|[-_.]?(eeg|raw|data))+$)|X$"
+)
 _BIDS_KEYS = {"subject": "sub", "session": "ses", "run": "run"}
 
 
@@ -63,15 +65,17 @@ class FolderReader:
         """Return a file's path below the root as a pattern sees it: with slashes, without .gz."""
         return _relative(file, self.folder.root)
 
+    def excludes(self, file: File) -> bool:
+        patterns = (pattern_regex(one, "exclude") for one in self.options.exclude or ())
+        return any(pattern.fullmatch(self.relative(file)) for pattern in patterns)
+
     def wants(self, file: File) -> bool:
         """Tell whether a file matches the pattern or the chosen BIDS task, and is not excluded."""
-        options, path = self.options, self.relative(file)
-        if any(pattern_regex(one, "exclude").fullmatch(path) for one in options.exclude or ()):
-            return False
-        if options.pattern:
-            return bool(pattern_regex(options.pattern).fullmatch(path))
-        entities = bids_entities(file) if options.task else None
-        return not entities or entities.get("task", "").casefold() == str(options.task).casefold()
+        pattern, task = self.options.pattern, (self.options.task or "").casefold()
+        if not pattern and task and (entities := bids_entities(file)):
+            return entities.get("task", "").casefold() == task and not self.excludes(file)
+        is_matched = not pattern or pattern_regex(pattern).fullmatch(self.relative(file))
+        return bool(is_matched) and not self.excludes(file)
 
     def fields(self, file: File) -> dict[str, str]:
         if self.options.pattern:
@@ -86,21 +90,18 @@ class FolderReader:
             return None
         values = self.fields(file)
         template = self.options.events_file.replace("\\", "/").replace("*", "{star}")
-        for values["stem"] in file.stem, STEM_ENDINGS.sub("", file.stem):
+        for values["stem"] in file.stem, SIGNAL_WORDS.sub("", file.stem, count=1):
             path = FIELD.sub(lambda field: values.get(field[1].lower(), field[0]), template)
-            if found := self._beside(file, path) or self._beside(
-                File(self.folder.root / "_"), path
-            ):
-                return found
+            for start in file, File(self.folder.root / "_"):
+                if (found := self._beside(start, path)) not in (None, file):
+                    return found
         return None
 
     def _beside(self, file: File, relative: str) -> File | None:
         """Find the file at a path from ``file``'s folder, in any letter case, but best exactly."""
         joined = Path(*file.parts[:-1], name_key(relative))
         wanted = Path(posixpath.normpath(joined.as_posix()))  # resolves any ".."
-        matches = [
-            other for other in self.folder.find_all(wanted.name) if other.parts == wanted.parts
-        ]
+        matches = [one for one in self.folder.find_all(wanted.name) if one.parts == wanted.parts]
         exact_path = file.path.parent / relative  # it is not listed if the root is one recording
         if len(matches) != 1 and not file.member and exact_path.is_file():
             return File(exact_path)
@@ -124,14 +125,13 @@ class FolderReader:
     def contents(self, file: File) -> dict[Run, Contents]:
         """Return a file's runs by their addresses, with what the files beside it add."""
         parsed = self.parsed(file, self.options)
-        runs = (
-            [parsed] if isinstance(parsed, Contents) else array_contents(parsed, file, self.options)
-        )
+        if isinstance(parsed, Contents):
+            runs = [parsed]
+        else:
+            runs = list(map(with_signal_kinds, array_contents(parsed, file, self.options)))
         events_file = self.events_file(file) or self._bids_sidecar(file, "events")
         by_address: dict[Run, Contents] = {}
         for contents in runs:
-            if isinstance(parsed, dict):
-                contents = with_signal_kinds(contents)
             if channel_table := self._bids_sidecar(file, "channels"):
                 contents = with_channel_table(contents, channel_table)
             if events_file and (self.options.cue or not self.options.has_labels):
@@ -155,17 +155,21 @@ class FolderReader:
         )
         contents = with_events(replace(contents, when=when), options, file)
         if not options.every and not options.has_labels and (seconds := merged_seconds(contents)):
-            text = (
-                f"its labels last multiples of {seconds:g} s, so trials of one class in a row may"
-            )
-            text += f" have become one. To part them, set `every: {seconds:g}`"
+            cause = f"its labels last multiples of {seconds:g} s, so trials of one class in a row"
+            text = f"{cause} may have become one. To part them, set `every: {seconds:g}`"
             contents = contents.with_warning("merged_trials", text)
         recording = file_recording(contents, options, file)
+        events = list(recording.reading.events)
         if options.has_labels:
-            return _with_one_class(recording, fields.get("label", ""), options.cue, options.every)
+            events, findings = _of_one_class(recording, fields.get("label", ""), options.cue)
+            recording = replace(recording, findings=[*recording.findings, *findings])
         if options.every and not contents.is_cut:
-            return _with_repeated_events(recording, options.every)
-        return recording
+            # A label's end may be rounded to the sample before, which a file's end is not.
+            slack = 1e-6 if options.has_labels else 1
+            events = _repeated(events, options.every * contents.sfreq, contents.n_samples, slack)
+        reading = replace(recording.reading, events=events)
+        cues, codes = [event.sample for event in events], [event.code for event in events]
+        return replace(recording, cues=cues, labels=codes, reading=reading)
 
 
 @lru_cache(2**16)
@@ -191,57 +195,27 @@ def merged_seconds(contents: Contents) -> float | None:
     return float(f"{lengths.min() / contents.sfreq:.4g}")
 
 
-def _with_one_class(
-    recording: Recording, label: str, cue_codes: Sequence[str] | None, every: float | None
-) -> Recording:
-    """Make trials of one class: at ``cue_codes``, at the interval ``every``, or at sample 0."""
-    # With `cue_codes`, an event's label is "cue" if its code is listed, and otherwise "".
+def _of_one_class(
+    recording: Recording, label: str, cue_codes: Sequence[str] | None
+) -> tuple[list[RecordedEvent], list[Finding]]:
+    """Start trials of one class in each epoch, at ``cue_codes``, or at sample 0."""
     events = labelled_events(recording, dict.fromkeys(cue_codes or (), "cue"))
-    if recording.signals.ndim == 3:  # already epoched
-        starts = events
-    elif cue_codes:
-        starts = [event for event in events if event.label]
-    elif every:
-        step = _step_in_samples(every, recording.sfreq)
-        n_steps = int(recording.signals.shape[-1] / step + 1e-9)  # tolerate rounding error
-        starts = [RecordedEvent(round(index * step), "") for index in range(n_steps)]
-    else:
-        starts = [RecordedEvent(0, "")]
-    unused = [event for event in events if not event.label] if cue_codes else events
-    unused_codes = sorted({event.code for event in unused if event.code and not event.why_no_class})
-    if unused_codes:
-        text = f"its class is in its path, and its events {listing(unused_codes)} are not used"
-        finding = Finding("unused_events", text, "remark")
-        recording = replace(recording, findings=[*recording.findings, finding])
-    trial_events = [
-        RecordedEvent(start.sample, label, flaw=start.flaw, moment=start.moment) for start in starts
-    ]
-    return _with_events(recording, trial_events)
+    starts = [event for event in events if event.label] if cue_codes else [RecordedEvent(0, "")]
+    unused = {e.code for e in events if e.code and not e.why_no_class and e not in starts}
+    text = f"its class is in its path, and its events {listing(sorted(unused))} are not used"
+    starts = events if recording.signals.ndim == 3 else starts
+    trials = [RecordedEvent(one.sample, label, flaw=one.flaw, moment=one.moment) for one in starts]
+    return trials, [Finding("unused_events", text, "remark")] * bool(unused)
 
 
-def _with_repeated_events(recording: Recording, every: float) -> Recording:
-    """Repeat each event at the interval ``every``, while a whole interval fits before the next."""
-    events = recording.reading.events  # as the file has them
-    step = _step_in_samples(every, recording.sfreq)
-    ends = [*(event.sample for event in events[1:]), recording.signals.shape[-1]]
+def _repeated(
+    events: Sequence[RecordedEvent], step: float, n_samples: int, slack: float
+) -> list[RecordedEvent]:
+    """Repeat each event every ``step`` samples, while a whole step fits before the next event."""
+    step = max(step, 2)  # equal events one sample apart would be taken for copies of one cue
     repeated = []
-    for event, end in zip(events, ends, strict=False):
+    for event, end in zip(events, [*(one.sample for one in events[1:]), n_samples], strict=False):
         may_be_class = not event.why_no_class or event.code == "0"  # 0 may stand for rest
-        n_steps = int((end - event.sample + 1) / step)  # the extra sample tolerates rounding
-        count = max(n_steps, 1) if may_be_class else 1
+        count = max(int((end - event.sample + slack) / step), 1) if may_be_class else 1
         repeated += [event._replace(sample=event.sample + round(n * step)) for n in range(count)]
-    return _with_events(recording, repeated)
-
-
-def _step_in_samples(every: float, sfreq: float) -> float:
-    # Equal events that are only one sample apart would be taken for copies of one cue.
-    return max(every * sfreq, 2)
-
-
-def _with_events(recording: Recording, events: list[RecordedEvent]) -> Recording:
-    return replace(
-        recording,
-        cues=[event.sample for event in events],
-        labels=[event.code for event in events],
-        reading=replace(recording.reading, events=events),
-    )
+    return repeated

@@ -185,7 +185,8 @@ def from_mne(
     dataset = InMemory(by_run, simulated=simulated)
     if not events:  # by default, decode only the events that look like classes
         runs = [EventRun.of(run.subject, recording) for run, recording in by_run.items()]
-        dataset.default_classes = [code for code in find_cues(runs).classes if code != "0"]
+        classes = [code for code in find_cues(runs).classes if code != "0"]
+        dataset.default_classes = classes if len(classes) > 1 else ()
     return dataset
 
 

@@ -6,26 +6,25 @@ from inside the file.
 """
 
 import copy
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self, cast
 
 from pydantic import Field
 
 from bciexp.data.archive import File
 from bciexp.data.contents import WHOLE_FILE, Axis, BadChannels, BadTrials, ReadOptions
 from bciexp.data.conversion import reasons_text
-from bciexp.data.event_codes import code_key, labelled_events, relabelled
+from bciexp.data.event_codes import code_key, relabelled
 from bciexp.data.formats.by_suffix import ARRAY_SUFFIXES
 from bciexp.data.formats.through_mne import outline_of
 from bciexp.data.parsed_files import ParsedFiles
 from bciexp.data.path_patterns import FIELDS, natural_key, pattern_regex
 from bciexp.data.recording import (
     ADDRESS,
-    RecordedEvent,
     Recording,
     Run,
     Subject,
@@ -34,7 +33,7 @@ from bciexp.data.recording import (
 )
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.folder_reader import FIELD, FolderReader
-from bciexp.datasets.guessing.cues import EventRun, find_cues, usual_classes
+from bciexp.datasets.guessing.cues import EventRun, find_cues
 from bciexp.datasets.guessing.settings import EXCLUDED, NO_RECORDING, Guess
 from bciexp.datasets.in_memory import default_window
 from bciexp.errors import DataError, NoRecording, SettingError, counted, unknown
@@ -182,9 +181,7 @@ class Files(FolderDataset):
                 if len({getattr(address, key) for address in in_file}) > 1:
                     fields.pop(key, None)
             for address in in_file:
-                ids = {
-                    key: id_ for key, id_ in zip(ADDRESS, address, strict=False) if id_ != ""
-                } | fields
+                ids = {key: id_ for key in ADDRESS if (id_ := getattr(address, key)) != ""} | fields
                 subject, session = (identifier(ids.get(key, 1)) for key in ("subject", "session"))
                 n_runs[subject, session] += 1
                 run = Run(subject, session, identifier(ids.get("run", n_runs[subject, session])))
@@ -224,11 +221,8 @@ class Files(FolderDataset):
 
     def as_stored(self, run: Run, **changes: Any) -> Recording:
         """Read a run with all of its events as cues, and their codes as labels."""
-        assert isinstance(run.path, File)
-        reader = self.reader.changed(**changes)
-        return reader.recording(
-            run.path, reader.contents(run.path)[self._origins[run].address_in_file]
-        )
+        reader, file = self.reader.changed(**changes), cast(File, run.path)
+        return reader.recording(file, reader.contents(file)[self._origins[run].address_in_file])
 
     # The classes
 
@@ -240,39 +234,23 @@ class Files(FolderDataset):
     @cached_property
     def _event_runs(self) -> list[EventRun]:
         """The events of all chosen runs. Where the path gives the class, no file is read."""
-        runs = []
-        for run in self._chosen_runs:
-            assert isinstance(run.path, File)
-            if self.reader.options.has_labels:
-                label = code_key(self.reader.fields(run.path).get("label", ""))
-                runs.append(
-                    EventRun(run.subject, [RecordedEvent(0, label, label=label)], 1, 1, True)
-                )
-            else:
-                recording = self.as_stored(run)
-                events = labelled_events(recording, meanings=None)
-                runs.append(EventRun.of(run.subject, recording)._replace(events=events))
-        return runs
+        if self.reader.options.has_labels:
+            files = ((run.subject, cast(File, run.path)) for run in self._chosen_runs)
+            return [self.guess.labelled_run(subject, file) for subject, file in files]
+        return [EventRun.of(run.subject, self.as_stored(run)) for run in self._chosen_runs]
 
     @cached_property
     def default_classes(self) -> Sequence[str]:  # type: ignore[override]
-        if self.given.events or self.is_input:
-            return ()
-        by_subject: dict[Subject, set[str]] = defaultdict(set)
-        for run in self._event_runs:
-            by_subject[run.subject].update(code_key(event.code) for event in run.events)
-        cues = find_cues(self._event_runs)
-        return usual_classes(by_subject.values(), cues.classes)
+        cues = None if self.given.events or self.is_input else find_cues(self._event_runs)
+        return cues.classes if cues and len(cues.classes) > 1 else ()
 
     @cached_property
     def events(self) -> Mapping[str, str] | None:
         """The label of each code. It is needed if 0 is a class, which otherwise means no event."""
         if "0" not in self.default_classes:
             return self.given.events
-        codes = {
-            code_key(event.code) for run in self._event_runs for event in run.events if event.label
-        }
-        return {code: code for code in sorted({"0", *codes})}
+        labels = {event.label or "0" for run in self._event_runs for event in run.events}
+        return {code: code for code in sorted(labels)}
 
     @cached_property
     def classes(self) -> Sequence[str]:  # type: ignore[override]

@@ -18,11 +18,10 @@ from bciexp.data.contents import ReadOptions
 from bciexp.data.conversion import reasons_text
 from bciexp.data.event_codes import code_key
 from bciexp.data.parsed_files import ParsedFiles
-from bciexp.data.recording import Run
+from bciexp.data.recording import Run, Subject
 from bciexp.datasets import DATASETS
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.guessing.cues import MOST_CLASSES
 from bciexp.datasets.user_files import SETTINGS, Files
 from bciexp.draft.survey import Survey, survey
 from bciexp.errors import BciexpError, OpenQuestion, SettingError, counted, listing
@@ -41,6 +40,7 @@ _PIPELINES = {
     "ssvep with rest": "[fbcca_svm, auto]",
     "erp": "[xdawn_lda, auto]",
 }
+_MOST_OTHERS = 12
 _LOSO_HINT = "   # or loso, for new subjects"
 _SAID_ELSEWHERE = INVENTORY, "unknown_order", "random_order", "overruns"
 _NOT_ALLOWED_IN_YAML = re.compile(r"[\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]")
@@ -139,14 +139,12 @@ def _draft_for_own(folder: Path, found: Survey, chosen_subjects: Any) -> Draft:
     low, high = _BANDS[design.name]
     band = low, min(high, int(0.45 * min(summary.sfreq for summary in summaries)))
     trials = assemble_trials(dataset, design.classes, summaries, windows=[design.window])
-    evaluation, findings = _evaluation(trials, found)
+    everyone = dict.fromkeys(filter(None, map(guess.subject_of, guess.files))) or dataset.subjects()
+    evaluation, findings = _evaluation(trials, found.complete, len(everyone) > 1)
     findings += [finding for finding in trials.findings if finding.kind not in _SAID_ELSEWHERE]
 
     settings = {key: getattr(options, key) for key in SETTINGS if key != "events"}
     settings = {key: value for key, value in settings.items() if value != getattr(ReadOptions, key)}
-    everyone = list(
-        dict.fromkeys([*filter(None, map(guess.subject_of, guess.files)), *dataset.subjects()])
-    )
     formats = listing(dict.fromkeys(summary.reading.format for summary in summaries))
     reasons = guess.reasons | {"pattern": f"subjects {listing(everyone, 8)}"}
     if subjects := chosen_subjects or found.subjects:
@@ -170,19 +168,17 @@ def _draft_for_own(folder: Path, found: Survey, chosen_subjects: Any) -> Draft:
         f"band: {list(band)}   # Hz",
         f"window: [{start:.10g}, {end:.10g}]   # seconds from each cue",
     ]
-    has_rest = design.name == "ssvep" and not all(
-        name.endswith("Hz") or name in design.frequencies for name in design.classes
-    )
-    kind = design.name + " with rest" * has_rest
+    unlit = [one for one in design.classes if one not in design.frequencies and one[-2:] != "Hz"]
+    kind = "ssvep with rest" if design.name == "ssvep" and unlit else design.name
     text = _file_text(folder, "files", dataset_lines, paradigm_lines, evaluation, kind)
     return Draft(text, [finding for finding in findings if finding.level == "warning"])
 
 
-def _evaluation(trials: Trials, found: Survey) -> tuple[str, list[Finding]]:
+def _evaluation(
+    trials: Trials, complete: Sequence[Subject], has_several: bool
+) -> tuple[str, list[Finding]]:
     """Choose the first evaluation that can split the subjects whose trials are all known."""
-    table = trials.table[trials.table["subject"].isin(found.subjects or found.complete)]
-    table = table[table["subject"].isin(found.complete)]
-    has_several = len({*map(found.guess.subject_of, found.guess.files), *trials.rows} - {""}) > 1
+    table = trials.table[trials.table["subject"].isin(complete)]
     errors = []
     for folds in None, 4, 3, 2:
         try:
@@ -207,20 +203,18 @@ def _event_lines(found: Survey, summaries: Sequence[RunSummary], n_sampled: int)
         spellings[code_key(event.code)] = event.code
     if not events:
         seen = listing(spellings.get(code, code) for code in found.design.classes)
-        return [
-            f"# The classes are found in each run. {n_sampled} files have {_for_comment(seen)}."
-        ]
+        return [f"# Each run's cues are its classes. {n_sampled} files have {_for_comment(seen)}."]
     whose = "" if n_sampled == len(guess.files) else f" in {counted(n_sampled, 'file')}"
     entries = [
         f"  {_quoted(spellings.get(code, code))}: {_quoted(label)}   # {counts[code_key(code)]}"
         for code, label in events.items()
     ]
     others = [code for code in counts if code in found.others and code not in map(code_key, events)]
-    for code in others[: MOST_CLASSES // 2]:
+    for code in others[:_MOST_OTHERS]:
         name = _quoted(spellings[code])
         entries.append(f"  # {name}: {name}   # {counts[code]}; {found.others[code]}")
-    if len(others) > MOST_CLASSES // 2:
-        entries.append(f"  # and {len(others) - MOST_CLASSES // 2} rarer ones")
+    if len(others) > _MOST_OTHERS:
+        entries.append(f"  # and {len(others) - _MOST_OTHERS} rarer ones")
     return [f"events:   # code: label, and how often it comes{whose}", *entries]
 
 

@@ -58,7 +58,7 @@ def flicker_frequencies(
 
 
 def _peaks(trials: Array, sfreq: float, frequencies: Array) -> Array:
-    """Return the log power over that of neighbouring bins: (n_trials, n_channels, n_frequencies)."""
+    """Return the log power over that of nearby bins: (n_trials, n_channels, n_frequencies)."""
     steps = np.diff(trials)  # which evens out the spectrum
     steps -= steps.mean(axis=-1, keepdims=True)
     n_points = round(sfreq / _STEP_HZ)

@@ -12,10 +12,11 @@ from bciexp.datasets.guessing.cues import is_end
 from bciexp.datasets.in_memory import default_window
 from bciexp.draft.flicker import flicker_frequencies
 from bciexp.dsp import Array
+from bciexp.errors import DataError, listing
 from bciexp.paradigms.built_in import CUE_S, ERP_WINDOW
 from bciexp.paradigms.layout import Span
 
-_LONGEST_WINDOW_S = 4.0
+_SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 0.5, 4.0
 _SHORTEST_TASK_S = 2.0  # a sooner event is taken for a part of the trial, unless named as its end
 _QUICK_S = 1.5  # stimuli that follow each other sooner evoke responses, and leave no time for tasks
 _SLOWEST_ODDBALL_S = 3.0
@@ -47,30 +48,33 @@ def design_of(recordings: Sequence[Recording], classes: Sequence[str]) -> Design
     as_named = {name: _FREQUENCY.fullmatch(name) for name in classes}
     named = {name: float(m[1].replace("_", ".")) for name, m in as_named.items() if m}
     named = {name: hz for name, hz in named.items() if hz >= 5}
+    from_cue, window = (max(start, 0), end), (max(start, CUE_S if end >= CUE_S + 1 else 0), end)
     if len(named) > 1 and any("hz" in name or hz % 1 for name, hz in named.items()):
-        return Design(
-            "ssvep", "the classes are frequencies", (max(start, 0), end), [*classes], named
-        )
-    window = (max(start, CUE_S if end >= CUE_S + 1 else 0), end)
-    if found := flicker_frequencies(
-        _trials(recordings, classes, window), recordings[0].sfreq, named
-    ):
+        return Design("ssvep", "the classes are frequencies", from_cue, [*classes], named)
+    trials = _trials(recordings, classes, window)
+    if found := flicker_frequencies(trials, recordings[0].sfreq, named):
         reason = "each class has a peak at its frequency. Check those against your stimuli"
-        return Design("ssvep", reason, (max(start, 0), end), [*classes], found)
+        return Design("ssvep", reason, from_cue, [*classes], found)
 
     counts = Counter(label for recording in recordings for label in recording.labels)
-    common, second = sorted(
-        classes, key=lambda name: (not _NON_TARGET.search(name), -counts[name])
-    )[:2]
+    common, second, *_ = sorted(
+        classes, key=lambda one: (not _NON_TARGET.search(one), -counts[one])
+    )
     targets = [name for name in classes if _TARGET.fullmatch(name)]
     is_oddball = counts[common] >= 2 * counts[second] >= 20 and end <= _SLOWEST_ODDBALL_S
     is_quick = len(classes) == 2 and end < _QUICK_S and recordings[0].signals.ndim == 2
-    is_quick &= counts.total() > 4 * len(recordings)
-    if (targets and _NON_TARGET.search(common)) or is_oddball or is_quick:
+    are_stimuli = any(len(set(recording.labels)) > 1 for recording in recordings)
+    if (targets and _NON_TARGET.search(common)) or (are_stimuli and (is_oddball or is_quick)):
         reason = "one event is rare" if is_oddball else "the stimuli follow each other quickly"
         is_continuous = recordings[0].signals.ndim == 2 and counts.total() > len(recordings)
-        window = ERP_WINDOW if is_continuous else (max(start, 0), min(end, ERP_WINDOW[1]))
+        window = ERP_WINDOW if is_continuous else (from_cue[0], min(end, ERP_WINDOW[1]))
         return Design("erp", reason, window, [common, *(targets or [second])[:1]], {})
+    if end < _SHORTEST_WINDOW_S and recordings[0].signals.ndim == 2 and are_stimuli:
+        raise DataError(
+            f"the events {listing(classes)} come every {end:g} s, like a speller's flashes, and "
+            "none says which are targets. Name a source of targets and non-targets with --set "
+            "event_column=NAME, or label them with --set 'events={CODE: target, CODE: nontarget}'"
+        )
     return Design("motor_imagery", "a lasting task, and no flicker", window, [*classes], {})
 
 
@@ -82,9 +86,7 @@ def _span_of_trials(recordings: Sequence[Recording]) -> Span:
     seconds = sorted(length for recording in recordings for length in _trial_seconds(recording))
     n_short = max(int(_MOST_SHORT_SHARE * len(seconds)), len(seconds) > 10)
     usual = min(seconds[n_short], _LONGEST_WINDOW_S)
-    longest = min(
-        usual, *(one for one in seconds if one >= 0.7 * usual)
-    )  # a little less saves them
+    longest = min(usual, *(one for one in seconds if one >= 0.7 * usual))  # a little saves these
     step = 0.5 if longest >= 1 else 0.1
     return 0, max(round(float(np.floor(longest / step + 1e-9)) * step, 1), step)
 
@@ -94,18 +96,15 @@ def _trial_seconds(recording: Recording) -> list[float]:
     sfreq, reading = recording.sfreq, recording.reading
     cues = np.unique(recording.cues)
     slack = max(round(0.02 * sfreq), 1)  # a marker's jitter must not cost half a second
-    ends = [
-        *(cues + slack),
-        *(e.sample + slack for e in reading.events if is_end(e) and not e.label),
-    ]
+    ends = [*cues, *(event.sample for event in reading.events if is_end(event) and not event.label)]
     # An event that comes with every trial may end it. Responses and artefacts are less regular.
     counts = Counter(event.code for event in reading.events if not event.label)
-    late_ends = [e.sample + slack for e in reading.events if counts[e.code] >= 0.9 * len(cues)]
-    late_ends += [e.sample + e.length + slack for e in reading.cue_events]
-    late_ends += [gap.sample for gap in reading.breaks]
+    late_ends = [e.sample for e in reading.events if counts[e.code] >= 0.9 * len(cues)]
+    late_ends += [event.sample + event.length for event in reading.cue_events]
+    late_ends += [gap.sample - slack for gap in reading.breaks]
     stops = np.full(len(cues), recording.signals.shape[-1])
     for samples, soonest in (ends, 2 * slack + 1), (late_ends, _SHORTEST_TASK_S * sfreq):
-        ordered = np.sort([*samples, np.inf])
+        ordered = np.sort([*samples, np.inf]) + slack
         stops = np.minimum(stops, ordered[np.searchsorted(ordered, cues + soonest)])
     return list(((stops - cues) / sfreq).tolist())
 

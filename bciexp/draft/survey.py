@@ -1,15 +1,17 @@
 """Settle how a draft reads a folder of a user's own files, from a sample of them.
 
-The guesser's decisions come first. A draft then adds those that an experiment would not take unseen,
+The guesser's decisions come first. A draft adds those that an experiment would not take unseen,
 such as leaving out a damaged file, or cutting a long file into trials.
 """
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Container, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from posixpath import dirname
+from statistics import mode
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -29,25 +31,24 @@ from bciexp.datasets.folder_reader import FolderReader, merged_seconds
 from bciexp.datasets.guessing.cues import (
     MOST_CLASSES,
     EventRun,
+    codes_by_subject,
     find_cues,
     is_filler,
-    usual_classes,
 )
 from bciexp.datasets.guessing.settings import Guess
 from bciexp.datasets.subjects import SubjectSelector
 from bciexp.datasets.user_files import Files
 from bciexp.draft.paradigm import Design, design_of
-from bciexp.errors import DataError, NoRecording, counted, listing
+from bciexp.errors import DataError, NoRecording, OpenQuestion, counted, listing
 from bciexp.findings import Finding
 from bciexp.paradigms.run_summary import summarise_recording
 from bciexp.settings import from_settings
 
 _TRIAL_STEP_S = 2
-_LONG_STRETCH_S = 10  # a class that lasts this long holds several trials
+_LONG_STRETCH_S = 8.5  # a class that lasts this long holds several trials
 
 
-@dataclass(frozen=True)
-class Survey:
+class Survey(NamedTuple):
     """What a folder's sample shows.
 
     Attributes
@@ -55,14 +56,14 @@ class Survey:
     guess : the settings, with all that the draft adds
     design : the paradigm, in the labels of the setting `events`
     others : why each other code of the sample is no class
-    subjects : the subjects to use, if not all have the classes
+    subjects : the subjects to use; empty if all have the classes
     complete : the subjects whose files are all in the sample
     """
 
     guess: Guess
     design: Design
     others: Mapping[str, str]
-    subjects: Sequence[Subject] | None
+    subjects: Sequence[Subject]
     complete: Sequence[Subject]
 
 
@@ -70,77 +71,57 @@ def survey(folder: Path, settings: Mapping[str, Any], subjects: Any, parsed: Par
     """Decide all but the user's ``settings``, or raise the first `OpenQuestion`."""
     files = from_settings(Files, {**settings, "root": folder})
     guess, recordings = _without_strays(FolderReader(files, parsed, files.given), subjects)
+    given = guess.reader.options
+    unsampled = set(map(guess.subject_of, set(guess.files) - set(guess.sample)))
+    if given.has_labels:
+        runs = [guess.labelled_run(guess.subject_of(file), file) for file in guess.files]
+    else:
+        whole = {run: None if run.subject in unsampled else run.subject for run in recordings}
+        runs = [EventRun.of(whole[run], recording) for run, recording in recordings.items()]
+    cues = find_cues(runs)
+    tasks = [code for code in cues.classes if code not in cues.others]
+    if not given.events and not 1 < len(tasks) <= MOST_CLASSES:
+        raise _no_classes_error(guess, recordings)
+    if not (given.events or cues.is_sure or cues.has_class_words):
+        cause = f"in {guess.sample[0]}, {listing(tasks)} may be classes, or parts of one trial"
+        raise OpenQuestion(cause, "events", _labels(tasks))
+    labels = {code_key(code): label for code, label in (given.events or _labels(tasks)).items()}
     _decide_signals(guess, list(recordings.values()))
-    classes, others, classes_by_subject = _classes(guess, recordings)
-    _decide_trials(guess, recordings, classes)
+    _decide_trials(guess, recordings, labels)
+    design = _design(guess, labels)
 
-    events = guess.reader.options.events
-    labels = (
-        {code_key(code): label for code, label in events.items()} if events else _labels(classes)
-    )
-    labels = {code: labels[code] for code in classes}
-    spare = list(
-        dict.fromkeys(
-            signal.channel_name
-            for run in guess.runs()
-            for signal in run.contents.signals
-            if signal.is_spare and np.ptp(signal.samples) > 0
-        )
-    )
-    channels = list(dict.fromkeys(name for one in recordings.values() for name in one.channels))
-    is_listed = bool(guess.reader.options.channels)
-    if not is_listed:
-        guess.decide("channels", [*channels, *spare])
-    if not (is_listed or guess.reader.options.bad_channels):
-        guess.decide("bad_channels", "drop", "where a file marks one as bad, or lacks it")
-    labelled = [relabelled(one, labels) for one in _recordings(guess).values()]
-    design = design_of([one for one in labelled if one.cues], list(dict.fromkeys(labels.values())))
-    if spare and not is_listed:  # an extra electrode is mostly for the visual cortex
-        reason = f"remove {listing(spare)} if no electrode was plugged in there"
-        guess.decide(
-            "channels", *([channels] if design.name == "erp" else [[*channels, *spare], reason])
-        )
-    unsampled = {guess.subject_of(file) for file in set(guess.files) - set(guess.sample)}
     # If the runs differ in their classes, those outside the sample may have others still.
-    are_all_seen = not unsampled or all(len({*one.labels}) in (0, len(labels)) for one in labelled)
-    if not events and not (are_all_seen or guess.reader.options.has_labels):
-        design = design._replace(
-            classes=[code for code in labels if labels[code] in design.classes]
-        )
-        labels = {code: code for code in labels}
-    elif not events:
+    in_runs = ({labels.get(code_key(event.code)) for event in run.events} - {None} for run in runs)
+    are_all_seen = not unsampled or all(len(own) in (0, len(labels)) for own in in_runs)
+    wanted = {code for code in labels if labels[code] in design.classes}
+    if not given.events and (are_all_seen or given.has_labels):
         labels, design = _named_by_design(labels, design)
         guess.decide("events", labels)
-
-    wanted = {code for code in labels if labels[code] in design.classes}
+    elif not given.events:
+        design = design._replace(classes=sorted(wanted))
     lacking = [
-        who
-        for who, own in classes_by_subject.items()
-        if {labels[c] for c in own & wanted} < {*design.classes}
+        who for who, own in codes_by_subject(runs).items() if wanted - own and not given.events
     ]
-    everyone = dict.fromkeys([*map(guess.subject_of, guess.files), *classes_by_subject])
-    having = [subject for subject in everyone if subject not in lacking and subject != ""]
-    if lacking and having and subjects is None:
+    everyone = dict.fromkeys([*map(guess.subject_of, guess.files), *(run[0] for run in recordings)])
+    having = [subject for subject in everyone if subject not in (*lacking, "")] if lacking else []
+    if having and subjects is None:
         text = f"subject {listing(lacking)} lacks a class, and is left out"
         guess.findings.append(Finding("missing_class", text))
-    complete = [subject or 1 for subject in classes_by_subject if subject not in unsampled]
-    return Survey(guess, design, others, having if lacking and having else None, complete)
+    complete = [subject or 1 for subject in everyone if subject not in {*unsampled, *lacking}]
+    return Survey(guess, design, cues.others, having, complete)
 
 
 def _recordings(guess: Guess) -> dict[Run, Recording]:
     """Read the sample, with every event as a cue. A file with a fault is noted, and skipped."""
-    recordings = {}
-    for file in [file for file in guess.sample if file not in guess.faults]:
-        try:
-            for address, contents in guess.reader.contents(file).items():
-                run = address._replace(subject=guess.subject_of(file, address.subject), path=file)
-                recording = guess.reader.recording(file, contents)
-                summarise_recording(recording, run, window=(0, 0))  # which checks it
-                recordings[run] = recording
-        except DataError as error:
-            guess.faults[file] = error
-    guess.raise_if_most_fail(guess.faults)
-    return {run: recording for run, recording in recordings.items() if run.path not in guess.faults}
+
+    def read(file: File) -> Iterator[tuple[Run, Recording]]:
+        for address, contents in guess.reader.contents(file).items():
+            run = address._replace(subject=guess.subject_of(file, address.subject), path=file)
+            recording = guess.reader.recording(file, contents)
+            summarise_recording(recording, run, window=(0, 0))  # which checks it
+            yield run, recording
+
+    return dict(chain(*guess.tried(lambda file: list(read(file)), guess.faults)))
 
 
 def _without_strays(reader: FolderReader, subjects: Any) -> tuple[Guess, dict[Run, Recording]]:
@@ -148,71 +129,61 @@ def _without_strays(reader: FolderReader, subjects: Any) -> tuple[Guess, dict[Ru
     strays: dict[File, DataError] = {}
     given = reader.options.exclude or []
     while True:
-        guess = Guess(
-            reader.changed(exclude=[*given, *(_literal(reader.relative(one)) for one in strays)])
-        )
+        guess = Guess(reader.changed(exclude=[*given, *(_literal(reader, one) for one in strays)]))
         all_files = guess.files
         everyone = list(dict.fromkeys(map(guess.subject_of, all_files)))
         if subjects is not None and everyone != [""]:
             chosen = SubjectSelector("the folder", everyone).select(subjects)
             guess.keep([file for file in guess.files if guess.subject_of(file) in chosen])
         recordings = _recordings(guess)
-        [(usual, _)] = Counter(tuple(one.channels) for one in recordings.values()).most_common(1)
+        usual = mode(frozenset(one.channels) for one in recordings.values())
         for run, recording in recordings.items():
-            if isinstance(run.path, File) and 2 * len({*usual} & {*recording.channels}) <= len(
-                usual
-            ):
+            if 2 * len(usual & {*recording.channels}) <= len(usual):
                 cause = f"{run} has other channels than most: {listing(recording.channels, 4)}"
-                guess.faults[run.path] = DataError(cause)
+                guess.faults[cast(File, run.path)] = DataError(cause)
         if not guess.faults or len(strays) > len(guess.files):
             break
         strays |= guess.faults
-    if guess.questions:
-        raise guess.questions[0]
-    guess.findings[:] = [
-        Finding("excluded", f"left out: {error}")
-        for error in strays.values()
-        if not isinstance(error, NoRecording)
-    ]
+    if guess.question:
+        raise guess.question
+    errors = (error for error in strays.values() if not isinstance(error, NoRecording))
+    guess.findings += [Finding("excluded", f"left out: {error}") for error in errors]
     _decide_paths(guess, given, all_files)
     return guess, recordings
 
 
 def _decide_paths(guess: Guess, given: Sequence[str], files: Sequence[File]) -> None:
     """Write down a pattern and exclusions that give just the chosen files."""
-    reader, paths = (
-        guess.reader.changed(exclude=list(given)),
-        list(map(guess.reader.relative, files)),
-    )
-    if not reader.options.pattern and not reader.fields(guess.files[0]):  # BIDS needs none
-        pattern = _literal(paths[0]) if len(paths) == 1 else f"**/*{guess.files[0].suffix}"
-        guess.decide("pattern", pattern)
-        reader = reader.changed(pattern=pattern)
-    used = {*files, *map(reader.events_file, files)}
-    exclude = list(given)
-    for file in guess.possible.readable if reader.options.pattern else guess.faults:
-        path = _literal(reader.relative(file))
-        if file not in used and reader.changed(exclude=exclude).wants(file):
-            folder = path.rpartition("/")[0]
-            general = [f"{path.partition('/')[0]}/**/*", f"{folder}/*", re.sub(r"\d+", "*", path)]
+    paths, exclude = list(map(guess.reader.relative, files)), list(given)
+    if not guess.reader.options.pattern and not guess.reader.fields(files[0]):  # BIDS needs none
+        everything = f"**/*{files[0].suffix}"
+        guess.decide("pattern", everything if files[1:] else _literal(guess.reader, files[0]))
+    reader = guess.reader
+    others = [
+        one for one in guess.possible.readable if reader.options.pattern or reader.excludes(one)
+    ]
+    for file in sorted(set(others) - {*files, *map(reader.events_file, files)}):
+        if reader.changed(exclude=exclude).wants(file):
+            path = _literal(reader, file)
+            wider = [f"{path.split('/')[0]}/**/*", f"{dirname(path)}/*", re.sub(r"\d+", "*", path)]
+            regexes = {one: pattern_regex(one) for one in wider if one.count("*") < 6}
             fitting = (
                 one
-                for one in general
-                if one.count("*") < 6 and not any(map(pattern_regex(one).fullmatch, paths))
+                for one, regex in regexes.items()
+                if regex.fullmatch(path) and not any(map(regex.fullmatch, paths))
             )
             exclude.append(next(fitting, path))
-    guess.reader = guess.reader.changed(exclude=exclude or None)
-    if exclude != list(given):
-        guess.decide("exclude", exclude, "no recordings, copies, or files that cannot be read")
+    reason = "no recordings, copies, or files that cannot be read" * (exclude != list(given))
+    guess.decide("exclude", exclude or None, reason)
 
 
-def _literal(path: str) -> str:
-    return re.sub(r"[{}*]", "?", path)
+def _literal(reader: FolderReader, file: File) -> str:
+    return re.sub(r"[{}*]", "?", reader.relative(file))
 
 
 def _decide_signals(guess: Guess, recordings: Sequence[Recording]) -> None:
     """Correct a unit in which no run could be EEG, and name the channels of a known cap."""
-    options, first = guess.reader.options, next(guess.runs()).contents
+    options, first = guess.reader.options, guess.runs()[0]
     amplitudes = [
         amplitude_without_hum(one.signals, one.sfreq, channel_amplitudes(one.signals, one.sfreq))
         for one in recordings
@@ -221,89 +192,66 @@ def _decide_signals(guess: Guess, recordings: Sequence[Recording]) -> None:
     if unit and not options.unit and not any(map(is_possible_amplitude, amplitudes)):
         guess.decide("unit", unit, f"in {first.unit or 'uV'}, these numbers could not be EEG")
     headset = recognised_headset([signal.name for signal in first.signals])
+    names = headset.electrodes if headset else ()
     n_numbered = sum(name[-1:].isdecimal() for name in recordings[0].channels)
-    if (
-        headset
-        and n_numbered == len(headset.electrodes) > 0
-        and not (options.channel_names or options.channels)
-    ):
-        guess.decide("channel_names", list(headset.electrodes), f"as on the {headset.name}'s cap")
+    if names and n_numbered == len(names) and not (options.channel_names or options.channels):
+        guess.decide("channel_names", list(names), "as on this headset's cap")
 
 
-def _classes(
-    guess: Guess, recordings: Mapping[Run, Recording]
-) -> tuple[list[str], dict[str, str], dict[Subject, set[str]]]:
-    """Return the codes that are classes, why others are not, and each known subject's codes."""
-    reader = guess.reader
-    by_subject: dict[Subject, set[str]] = defaultdict(set)
-    others: dict[str, str] = {}
-    if reader.options.has_labels:
-        for file in guess.files:
-            by_subject[guess.subject_of(file)].add(code_key(reader.fields(file)["label"]))
-        classes = sorted(set().union(*by_subject.values()))
-    else:
-        classes, others, _ = find_cues(
-            [EventRun.of(run.subject, one) for run, one in recordings.items()]
-        )
-        unsampled = {guess.subject_of(file) for file in set(guess.files) - set(guess.sample)}
-        for run, recording in recordings.items():
-            if run.subject not in unsampled:
-                by_subject[run.subject].update(map(code_key, recording.labels))
-    if reader.options.events:
-        return list(map(code_key, reader.options.events)), others, {}
-    usual = usual_classes(by_subject.values(), classes)
-    if not 1 < len(usual) <= MOST_CLASSES:
-        raise _no_classes_error(guess, recordings)
-    return (
-        usual,
-        others | dict.fromkeys(set(classes) - set(usual), "few subjects have it"),
-        by_subject,
-    )
+def _design(guess: Guess, labels: Mapping[str, str]) -> Design:
+    """List the channels, and choose the paradigm. A spare input is mostly for the visual cortex."""
+    options = guess.reader.options
+    signals = (signal for run in guess.runs() for signal in run.signals)
+    spare = sorted({one.channel_name for one in signals if one.is_spare and np.ptp(one.samples)})
+    channels = list(dict.fromkeys(chain(*(one.channels for one in _recordings(guess).values()))))
+    if not options.channels:
+        reason = f"remove {listing(spare)} if no electrode was plugged in there" * bool(spare)
+        guess.decide("channels", [*channels, *spare], reason)
+        if not options.bad_channels:
+            guess.decide("bad_channels", "drop", "where a file marks one as bad, or lacks it")
+    labelled = [relabelled(recording, labels) for recording in _recordings(guess).values()]
+    design = design_of([one for one in labelled if one.cues], list(dict.fromkeys(labels.values())))
+    if design.name == "erp" and not options.channels:
+        guess.decide("channels", channels)
+    return design
 
 
 def _no_classes_error(guess: Guess, recordings: Mapping[Run, Recording]) -> DataError:
     run, recording = next(iter(recordings.items()))
     *_, n_channels, n_samples = recording.signals.shape
     read = f"{run} has {counted(n_channels, 'channel')} of {n_samples / recording.sfreq:g} s"
-    if "variable" in guess.reasons:
-        read += f" (`variable`: {guess.reasons['variable']})"
-    counts = Counter(
-        code for one in recordings.values() for code in one.labels if code not in ("", "0")
-    )
-    events = (
-        listing(f"{code} × {count}" for code, count in counts.most_common()) if counts else "none"
-    )
+    if variable := guess.reader.options.variable:
+        read += f" in its `variable` {variable}"
+    counts = Counter(code for one in recordings.values() for code in one.labels if code.strip("0"))
+    events = listing(f"{code} × {count}" for code, count in counts.most_common()) or "none"
+    pickled = "".join(f"{one.text}. " for one in recording.findings if one.kind == "pickled_arrays")
     return DataError(
-        f"{read}, but nothing gives two classes. The events are: {events}. Say where the classes "
-        "are, with --set event_column=NAME, --set events_file=NAME, or {label} in --set "
+        f"{read}, but nothing gives two classes. The events are: {events}. {pickled}Say where the "
+        "classes are, with --set event_column=NAME, --set events_file=NAME, or {label} in --set "
         "pattern=PATTERN. Or name them, with --set 'events={CODE: LABEL, CODE: LABEL}'"
     )
 
 
 def _decide_trials(
-    guess: Guess, recordings: Mapping[Run, Recording], classes: Sequence[str]
+    guess: Guess, recordings: Mapping[Run, Recording], codes: Container[str]
 ) -> None:
     """Say where the trials start, if one label covers several."""
     options = guess.reader.options
-    if options.every or options.cue or next(iter(recordings.values())).signals.ndim == 3:
-        return
-    if options.has_labels:
+    if options.has_labels and not (options.every or options.cue):
         guess.decide_cue()
-    merged = min(filter(None, (merged_seconds(run.contents) for run in guess.runs())), default=0)
+    if options.every or guess.reader.options.cue or guess.runs()[0].is_cut:
+        return
+    merged = min(filter(None, map(merged_seconds, guess.runs())), default=0)
     lengths = [
         (end - event.sample) / one.sfreq if options.has_labels or event.length > one.sfreq else 0
         for one in recordings.values()
-        for event, end in zip(
-            one.reading.events, [*one.cues[1:], one.signals.shape[-1]], strict=False
-        )
-        if code_key(event.code) in classes
+        for event, end in zip(one.reading.events, [*one.cues[1:], len(one.signals.T)], strict=False)
+        if code_key(event.code) in codes
     ]
     if 0 < merged < _LONG_STRETCH_S and not options.has_labels:
         guess.decide("every", merged, "seconds; the labels last multiples of that")
-    elif lengths and np.median(lengths) >= _LONG_STRETCH_S and not guess.reader.options.cue:
-        guess.decide(
-            "every", _TRIAL_STEP_S, "seconds; a class lasts long enough for several trials"
-        )
+    elif lengths and np.median(lengths) >= _LONG_STRETCH_S:
+        guess.decide("every", _TRIAL_STEP_S, "seconds; a class lasts for several trials")
 
 
 def _labels(codes: Sequence[str]) -> dict[str, str]:
@@ -311,11 +259,9 @@ def _labels(codes: Sequence[str]) -> dict[str, str]:
     words = {code: re.split(r"[\s_/:]+", code) for code in codes}
     shared = set(filter(is_filler, set.intersection(*map(set, words.values()))))
     short = {code: "_".join(word for word in words[code] if word not in shared) for code in codes}
-    if len(set(short.values())) < len(codes) or not all(
-        name.replace("_", "").isalpha() for name in short.values()
-    ):
-        short = {}
-    return {code: GRAZ_CLASSES.get(code) or short.get(code, code) for code in codes}
+    are_words = all(name.replace("_", "").isalpha() for name in short.values())
+    is_shortened = are_words and len(set(short.values())) == len(codes)
+    return {code: GRAZ_CLASSES.get(code, short[code] if is_shortened else code) for code in codes}
 
 
 def _named_by_design(labels: dict[str, str], design: Design) -> tuple[dict[str, str], Design]:
@@ -327,9 +273,8 @@ def _named_by_design(labels: dict[str, str], design: Design) -> tuple[dict[str, 
     for label in numbered if design.name == "ssvep" else ():
         hz = design.frequencies.get(label)
         names[label] = f"{hz:g}Hz" if hz else f"class_{label}"  # a bare number would be taken as Hz
-    return {code: names[label] for code, label in labels.items()}, design._replace(
-        classes=[names[label] for label in design.classes],
-        frequencies={
-            label: hz for label, hz in design.frequencies.items() if label not in numbered
-        },
+    frequencies = {label: hz for label, hz in design.frequencies.items() if label not in numbered}
+    design = design._replace(
+        classes=[names[one] for one in design.classes], frequencies=frequencies
     )
+    return {code: names[label] for code, label in labels.items()}, design

@@ -184,7 +184,7 @@ def launched(
 
 @contextmanager
 def lazy_cache(options: LaunchOptions) -> Iterator[Callable[[], Cache]]:
-    """Yield a function that opens the cache once. Users' files are kept there as they are parsed."""
+    """Yield a function that opens the cache once. Users' files are kept there once parsed."""
     with ExitStack() as stack:
         open_cache = cache(lambda: stack.enter_context(opened_cache(options.resumes)))
         with shelving(cache(lambda: LaunchShelf(open_cache()))):

@@ -1,6 +1,5 @@
 """Channels and trials that are known to be bad stay out, unless they are asked for."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import mne
@@ -25,8 +24,7 @@ def test_an_electrode_that_the_trigger_leaks_into():
     for asked in ({"bad_channels": "keep"}, {"channels": NAMES}):
         assert read(**asked)[2].attrs["channels"] == NAMES
         assert "used as asked: Cz (it jumps" in told(**asked)
-    dataset = h.files()
-    dataset.options = replace(dataset.options, model_channels=("C3", "Cz"))
+    dataset = h.files().as_input(model_channels=("C3", "Cz"))
     recording = dataset.read(dataset.runs(1, ())[0])
     assert (
         recording.channels == NAMES

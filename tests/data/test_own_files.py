@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from bciexp.datasets import get_dataset
-from bciexp.datasets.path_patterns import guess_pattern
+from bciexp.datasets.guessing.patterns import guess_pattern
 from bciexp.findings import lines
 from bciexp.paradigms import MotorImagery
 from tests import headsets as h
@@ -129,7 +129,7 @@ def test_a_mat_or_xdf_file_beside_the_recordings_changes_nothing():
     h.mat("results.mat", accuracy=1.0)
     assert h.files().subjects() == [1]
     assert_read(pattern="*")
-    assert "a.xdf, results.mat (no recording, or of another format" in warned()
+    assert "a.xdf (a copy, or of another format); results.mat (no recording)" in warned()
 
 
 @pytest.mark.parametrize(

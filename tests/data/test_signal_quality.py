@@ -32,5 +32,5 @@ def test_mains_hum_is_named_and_is_no_unit(hz):
     hum = 4000 * np.sin(2 * np.pi * hz * h.clock(128))
     save("d/a.csv", h.plain(**h.columns(NAMES, offset=hum)))
     assert "mains hum of the order of 1 mV" in warned("d") and "unit" not in warned("d")
-    assert "unit:" not in draft(Path("d"), {}).text
+    assert "unit:" not in draft(Path("d"), {}, answer=None).text
     np.testing.assert_allclose(read("d")[0][0, 0], (h.eeg()[0] + hum)[131:259])

@@ -71,7 +71,7 @@ def test_a_persons_button_adds_no_trials_but_a_line_for_each_class_does():
     edf("a.edf", columns(NAMES) | {"Event": presses}, h.annotations())
     assert_read()
     assert_read(events={1: "1", 2: "2"})
-    assert "the events in Event are not read" in told()
+    assert "Left out: Event (a trigger signal)" in told()
     lines = [pulses() * (pulses() == code) for code in (1, 2)]
     info = mne.create_info([*NAMES, "STI 1", "STI 2"], 128, ["eeg"] * 4 + ["stim"] * 2)
     made = mne.io.RawArray(np.vstack([h.eeg() * 1e-6, *lines]), info, verbose=0)
@@ -120,5 +120,5 @@ def test_event_column_names_the_signal_that_gives_the_events():
     edf("a.edf", columns(NAMES) | {"Knob": pulses(width=4)}, h.annotations(["x"] * 10, 40))
     assert_read(event_column="knob")
     edf("a.edf", columns(NAMES) | {"Knob": pulses(width=4)})
-    with pytest.raises(BciexpError, match=r"no signal named 'knop'. Did you mean 'Knob'"):
+    with pytest.raises(BciexpError, match=r"no source of events named 'knop'. Did you mean 'Knob'"):
         read(event_column="knop")

@@ -3,7 +3,8 @@
 import pytest
 
 from bciexp import BciexpError
-from bciexp.datasets.path_patterns import guess_pattern, pattern_regex
+from bciexp.data.path_patterns import pattern_regex
+from bciexp.datasets.guessing.patterns import guess_pattern
 
 
 @pytest.mark.parametrize(
@@ -11,8 +12,8 @@ from bciexp.datasets.path_patterns import guess_pattern, pattern_regex
     [
         ("{subject}{session}.edf", "12pre.edf", {"subject": "12", "session": "pre"}),
         ("**/{subject}.edf", "lab/P01.edf", {"subject": "P01"}),
-        ("**/{label}/*.csv", "left_hand/1.csv", {"label": "left_hand"}),
-        ("*{run}.edf", "take12.edf", {"run": "12"}),
+        ("**/{label}/*.csv", "left_hand/1.csv", {"label": "left_hand", "star": "1"}),
+        ("*{run}.edf", "take12.edf", {"star": "take", "run": "12"}),
         ("{subject}/{subject}_?.edf", "ann/ann_1.edf", {"subject": "ann"}),
         ("{subject}/{subject}_?.edf", "ann/bob_1.edf", None),
         (".\\**\\S{Subject:03}.edf.gz", "a/b/s007.EDF", {"subject": "007"}),
@@ -38,6 +39,12 @@ def test_a_wrong_pattern_is_refused(pattern, message):
         (["a/sub1.edf", "b/c/sub2.edf"], "**/sub{subject}.edf"),
         (["ann/x.edf", "bob/day/y.edf"], "{subject}/**/*.edf"),
         (["A01T.gdf", "A01E.gdf", "A02T.gdf"], "A{subject}{session}.gdf"),
+        (
+            ["subject1/session1/a.edf", "subject2/session2/a.edf"],
+            "subject{subject}/session{session}/a.edf",
+        ),
+        (["Sub1_a.edf", "Sub2_b_c.edf", "Sub3_d.edf", "Sib4_e.edf"], "Sub{subject}_*.edf"),
+        (["P1/a.edf", "P2/a.edf", "P3/a.edf", "old.edf"], "P{subject}/a.edf"),
         (["2024-01-05_1.edf", "2024-01-06_2.edf"], "*_{run}.edf"),
     ],
 )

@@ -31,9 +31,9 @@ def epochs(**metadata):
 def test_files_without_a_pattern_are_runs_of_one_unknown_person():
     write("eeg1.edf", "eeg2.edf", "eeg3.edf")
     dataset = h.files()
-    assert [run[:3] for run in dataset.runs(1, ())] == [(1, 1, f"eeg{n}") for n in (1, 2, 3)]
+    assert [run[:3] for run in dataset.runs(1, ())] == [(1, 1, n) for n in (1, 2, 3)]
     assert dataset.subjects() == [1] and dataset.subject_doubt.endswith("as in eeg{subject}.edf")
-    assert dataset.subject_doubt in h.told() and not h.warned()
+    assert dataset.subject_doubt in h.warned()
     renamed = Renamed(dataset, "mine", {})
     assert renamed.subject_doubt == dataset.subject_doubt
     others = get_dataset("simulated_mi")
@@ -43,9 +43,9 @@ def test_files_without_a_pattern_are_runs_of_one_unknown_person():
     assert believed.subjects() == [1, 2, 3] and not believed.subject_doubt
 
 
-def test_paths_that_name_people_but_have_no_pattern_get_a_warning():
+def test_paths_that_name_people_need_no_pattern():
     write("P1/a.edf", "P2/a.edf")
-    assert "as in P{subject}/a.edf" in h.warned() and h.files().subjects() == [1]
+    assert h.files().subjects() == [1, 2] and not h.warned()
 
 
 def test_a_pattern_is_believed_over_one_id_in_each_file():
@@ -54,7 +54,7 @@ def test_a_pattern_is_believed_over_one_id_in_each_file():
     assert h.files(pattern="P{subject}.npz").subjects() == [1, 2]
     write("other.edf")
     with pytest.raises(BciexpError, match=r"P2.npz says whose it is, but other.edf does not"):
-        h.files().subjects()
+        h.files(pattern="*").subjects()
 
 
 def test_joined_epochs_are_each_persons():

@@ -10,8 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bciexp import BciexpError
+from bciexp.data.archive import File
+from bciexp.data.path_patterns import pattern_regex
 from bciexp.datasets import from_arrays, from_mne, get_dataset
-from bciexp.datasets.path_patterns import guess_pattern, pattern_regex
+from bciexp.datasets.guessing.patterns import guess_pattern
 from bciexp.findings import lines
 from bciexp.paradigms import MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
@@ -142,7 +144,7 @@ def test_a_csv_as_people_save_it(encoding, options, title):
     ("change", "cause"),
     [
         (lambda t: t.drop(columns="Time (s)"), "no column of times. Set the dataset's sfreq"),
-        (lambda t: t.assign(label=1), "may have its events in Marker, label. Set event_column"),
+        (lambda t: t.assign(label=1), "in Marker, but others are in label. Set .*event_column"),
         (lambda t: t.assign(C3=t["C3"].where(t.index != 5)), "line 7: C3 is empty"),
     ],
 )
@@ -154,7 +156,7 @@ def test_an_ambiguous_csv_is_refused(change, cause):
 
 def test_an_npz_with_objects_is_never_unpickled():
     np.savez("a.npz", X=np.zeros((2, 1, 9)), y=np.array(["a", "b"], object), sfreq=9)
-    with pytest.raises(BciexpError, match="no archive of plain arrays"):
+    with pytest.raises(BciexpError, match="Python objects, as in y, are never unpickled"):
         get_dataset("files", root=".").subjects()
 
 
@@ -269,24 +271,23 @@ def test_what_is_marked_bad_or_ignored_is_told():
     for name in ("a_raw.fif", "b_raw.fif"):
         made.save(name, verbose=0)
     notes = told(sfreq=250)
-    for text in ("Cz (marked as bad)", "`sfreq` is ignored", "nothing says whose"):
+    for text in ("Cz (marked as bad)", "`sfreq` is ignored"):
         assert notes.count(text) == 1
     with pytest.raises(BciexpError, match=r"`code: label`\. Its own codes are: 1, BAD_blink, 2"):
         told(events={"left": "1", "right": "2"})
 
 
-def test_an_npz_of_many_runs_is_read_once_and_says_what_it_left(monkeypatch):
+def test_an_npz_of_many_runs_is_read_once(monkeypatch):
     X, y = np.random.default_rng(0).normal(size=(12, 3, 100)), [1, 2, np.nan] * 4
     np.savez("a.npz", data=X, labels=y, srate=100, subject_id=np.arange(12) // 3, age=[30])
-    reads, load = [], np.load
-    monkeypatch.setattr(np, "load", lambda *a, **k: (reads.append(1), load(*a, **k))[1])
+    reads, read = [], File.read
+    monkeypatch.setattr(File, "read", lambda *a, **k: (reads.append(1), read(*a, **k))[1])
     dataset = get_dataset("files", root=".")
     trials, labels, metadata = MotorImagery(band=None).get_data(dataset)
     assert len(reads) == 1 and labels.tolist() == ["1", "2"] * 4
     assert metadata["subject"].tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
     np.savez("a.npz", data=2 * X, labels=y, srate=100, subject_id=np.arange(12) // 3, old=[300])
     np.testing.assert_array_equal(MotorImagery(band=None).get_data(dataset)[0], 2 * trials)
-    assert "it is read without old" in told()
     with pytest.raises(BciexpError, match="axes swapped"):
         from_arrays(X.swapaxes(1, 2), y, sfreq=100, channels=NAMES)
     with pytest.raises(BciexpError, match="a rate above 0"):

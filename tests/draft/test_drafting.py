@@ -158,7 +158,7 @@ def test_a_draft_names_the_other_dataset_in_its_folder(cli, stand_in):
     assert "also holds mtc_aic3_ssvep" in warned
 
 
-@pytest.mark.parametrize(("seconds", "window"), [(2, [0.5, 1.5]), (1.25, [-0.5, 0.75])])
+@pytest.mark.parametrize(("seconds", "window"), [(2, [0.5, 1.5]), (1.25, [0, 0.75])])
 def test_a_draft_of_cut_trials_starts_after_the_cue_if_they_are_long_enough(cli, seconds, window):
     Path("d").mkdir()
     X = np.random.default_rng(0).normal(0, 10, (10, 3, round(100 * seconds)))

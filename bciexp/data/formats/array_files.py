@@ -50,9 +50,8 @@ def _numpy_arrays(file: File) -> dict[str, Array]:
                 raise DamagedFile(f"it unpacks to {size_text(size)}")
             return {one.filename[:-4]: loaded(archive.zip.read(one)) for one in members}
     except Exception as error:  # zipfile and NumPy raise many kinds
-        raise DataError(
-            f"{file} is cut off or damaged ({cause_of(error)}). Copy it again"
-        ) from None
+        cause = f"{file} is cut off or damaged ({cause_of(error)})"
+        raise DataError(f"{cause}. Copy it again") from None
 
 
 def _hdf5_arrays(path: Path) -> dict[str, Any]:

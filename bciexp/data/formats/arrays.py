@@ -1,6 +1,6 @@
 """The one reader of arrays, from whichever kind of file they come.
 
-The setting `variable` says which arrays are signals, and `axes` what their axes are. Each such array
+The setting `variable` says which arrays are signals, and `axes` what their axes are. Each of them
 is a run, continuous or cut into epochs. The variables near it give the rate, the channels and the
 cues by their usual names, and each list that fits the run becomes a track of labels.
 """
@@ -11,10 +11,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bciexp.data.archive import File
 from bciexp.data.contents import Axis, Contents, ReadOptions, Signal
-from bciexp.data.electrodes import numbered_channels
+from bciexp.data.electrodes import electrode_of, numbered_channels
 from bciexp.data.event_codes import REJECTED, code_text
 from bciexp.data.formats.array_files import PICKLED, Variables
 from bciexp.data.formats.table_header import headset_by_columns
@@ -29,6 +30,7 @@ from bciexp.data.recording import (
 )
 from bciexp.data.timestamps import (
     agreed_rate,
+    are_timestamps,
     is_unix_time,
     time_breaks,
     unix_ticks_per_second,
@@ -41,12 +43,12 @@ from bciexp.errors import DataError, NoRecording, counted, listing, unknown
 # The usual names of variables, as regular expressions.
 LABELS = (
     r"y|y_dec|(class|true|trial)?_?labels?|class(es)?|targets?|trialinfo|events?\.type|e?type?|"
-    r"markers?|trig(gers?)?|(\w+_)?events?|stim"
+    r"mark(ers?|onsignal)|trig(gers?)?|(\w+_)?events?|event_?(type|code|id|label)s?|stim"
 )
 _RATE = r"fs|sfreq|s_?rate|sr|fsample|sampl(e|ing)_?(rate|freq(uency)?)(_hz)?|sampfreq"
 _CHANNELS = r"(eeg_?)?(ch|chan|channel|electrode)s?_?(names?|labels?)?|clab|chanlocs\.labels|label"
 _FLICKERS = r"(stim_?)?freq(uencie)?s"
-_CUE_POSITIONS = r"e?pos|trial|t|onsets?|cues?|trig|events?\.latency|mrk\.time"
+_CUE_POSITIONS = r"e?pos|trial|t|onsets?|cues?|trig|events?[._](latency|samples?|onsets?)|mrk\.time"
 _REJECTED_TRIALS = r"(is_?)?(art[ie]facts?|rejected|bad_?trials?)"
 _CLASS_NAMES = r"class_?names?|classes"
 _TIMES = r"time(_?stamp)?s?|t"
@@ -66,14 +68,15 @@ class ArrayRun(NamedTuple):
 
     def lists(self, pattern: str, kinds: str = "iuf") -> list[Array]:
         """Return the 1-D variables of these names that are as long as some axis."""
-        arrays = _named(self.nearby, pattern).values()
-        return [
-            a for a in arrays if a.ndim == 1 and a.dtype.kind in kinds and a.size in self.data.shape
-        ]
+        lists = (array for array in _named(self.nearby, pattern).values() if array.ndim == 1)
+        return [one for one in lists if one.dtype.kind in kinds and one.size in self.data.shape]
 
     @property
     def channels(self) -> list[str]:
-        names = (names.tolist() for names in self.lists(_CHANNELS, "U"))
+        placed = [
+            names for names in self.lists(".*", "U") if all(map(electrode_of, names.tolist()))
+        ]
+        names = (names.tolist() for names in [*self.lists(_CHANNELS, "U"), *placed])
         return next((one for one in names if len(set(one)) == len(one)), [])
 
     @property
@@ -91,7 +94,7 @@ class ArrayRun(NamedTuple):
         return next((float(a) for a in arrays if _is_numeric(a) and not a.ndim), None)
 
 
-def signal_arrays(variables: Variables, wanted: str | None, file: object) -> Variables:
+def signal_arrays(variables: Variables, file: object, wanted: str | None = None) -> Variables:
     """Return the arrays that may be signals: the large ones among those that ``wanted`` names."""
     arrays = {
         name: array
@@ -101,7 +104,7 @@ def signal_arrays(variables: Variables, wanted: str | None, file: object) -> Var
         if _as_codes(name, array) is array and not _is_event_matrix(array)
     }
     if not arrays:
-        cause = f"{file} holds {listing(variables) or 'nothing'}, but no array of signals"
+        cause = f"{file} holds {_shapes(variables) or 'nothing'}, but no channels by samples"
         cure = _pickle_advice(variables) or "If it is no recording, list it in `exclude`"
         raise NoRecording(f"{cause}. {cure}")
     if wanted is None:  # a picture is made of bytes
@@ -118,10 +121,10 @@ def signal_arrays(variables: Variables, wanted: str | None, file: object) -> Var
     }
 
 
-def runs_in(variables: Variables, wanted: str | None, file: object) -> list[ArrayRun]:
+def runs_in(variables: Variables, file: object, wanted: str | None) -> list[ArrayRun]:
     """Pair each array of signals with the variables that are of no other struct or subset."""
-    arrays = signal_arrays(variables, wanted, file)
-    owners = {*arrays, *(name.rpartition(".")[0] for name in signal_arrays(variables, None, file))}
+    arrays = signal_arrays(variables, file, wanted)
+    owners = {*arrays, *(name.rpartition(".")[0] for name in signal_arrays(variables, file))}
     owners |= {name.rpartition(".")[0] for name in arrays}
     runs = []
     for name, array in arrays.items():
@@ -139,8 +142,8 @@ def runs_in(variables: Variables, wanted: str | None, file: object) -> list[Arra
 
 def array_contents(variables: Variables, file: File, options: ReadOptions) -> list[Contents]:
     """Read a file's arrays of signals. If there are several, they are runs numbered from 1."""
-    runs = runs_in(variables, options.variable, file)
-    # Runs that differ only in a number are in order. Giving the others one id says that they are not.
+    runs = runs_in(variables, file, options.variable)
+    # Runs that differ only in a number are in order. The others get one id, which gives no order.
     are_in_order = len({re.sub(r"\d+", "", run.name) for run in runs}) == 1
     all_contents = []
     for number, run in enumerate(runs, 1):
@@ -169,7 +172,7 @@ def _contents(run: ArrayRun, file: File, options: ReadOptions, label: str) -> Co
     times = run.times if run.times is not None and run.times.shape[-1] == data.shape[-1] else None
     if data.ndim == 2 and names != run.channels:  # a headset's library may have added other rows
         names = (headset_by_columns([row[:100] for row in rows]) or (None, names))[1]
-        times = next((row for row in rows if is_unix_time(row) and np.ptp(row)), times)
+        times = next(filter(are_timestamps, rows), times)
     clock = None if times is None else np.atleast_2d(times)[0]
     clock = None if clock is None else clock / (unix_ticks_per_second(clock) or 1)
     if is_rate(stated_rate := run.number(_RATE) or 0):
@@ -188,6 +191,7 @@ def _contents(run: ArrayRun, file: File, options: ReadOptions, label: str) -> Co
     elif clock is not None:
         breaks = time_breaks(clock, sfreq)
         contents = replace(contents, times=clock, breaks=breaks, when=when_by_timestamps(clock))
+    contents = _without_missing_values(contents)
     labels = {name: a for name, a in run.nearby.items() if not np.array_equal(a, names)}
     contents = with_labels(contents, labels, event_column=options.event_column)
     if label:  # the whole array is of one class, so any other labels give only the onsets
@@ -216,6 +220,25 @@ def _in_standard_order(data: Array, axes: Sequence[Axis], name: str) -> Array:
     order = ("trial", "class", "channel", "sample")
     data = data.transpose(sorted(range(data.ndim), key=lambda index: order.index(axes[index])))
     return data if data.ndim == 2 else data.reshape(-1, *data.shape[-2:])
+
+
+def _without_missing_values(contents: Contents) -> Contents:
+    """Bridge each NaN, so that filters can run, and mark its epoch or its samples as bad."""
+    is_missing = np.any([np.isnan(signal.samples) for signal in contents.signals], axis=0)
+    if not 0 < is_missing.mean() < 0.5:  # more are refused later
+        return contents
+    signals = []
+    for signal in contents.signals:
+        bridged = pd.Series(signal.samples.ravel()).interpolate(limit_direction="both")
+        signals.append(replace(signal, samples=bridged.to_numpy().reshape(signal.samples.shape)))
+    if not contents.is_cut:
+        edges = np.flatnonzero(np.diff(is_missing, prepend=False, append=False)).tolist()
+        return replace(
+            contents, signals=signals, bad_spans=list(map(range, edges[::2], edges[1::2]))
+        )
+    trials = zip(contents.events, is_missing.any(axis=1), strict=True)
+    events = [event._replace(flaw="with missing values" * bool(is_bad)) for event, is_bad in trials]
+    return replace(contents, signals=signals, events=events)
 
 
 def _as_epochs(
@@ -253,13 +276,12 @@ def with_labels(
         is_usual = bool(_named({name: values}, LABELS))
         is_asked = bool(event_column) and _fields(name, event_column or "") is not None
         key = event_column if is_asked and event_column else short_name(name)
-        if key not in tracks and (
-            events := _track(contents, name, variables, is_usual or is_asked)
-        ):
+        events = key not in tracks and _track(contents, name, variables, is_usual or is_asked)
+        if events:
             tracks[key] = events
             usual += [key] * is_usual
     if file and not tracks:
-        shapes = listing(f"{name} {values.shape}" for name, values in variables.items())
+        shapes = _shapes(variables)
         needs = counted(len(contents.events), "trial") if contents.is_cut else "a continuous run"
         cure = "Give one for each" if contents.is_cut else "Give it the columns `onset` and `label`"
         cure = _pickle_advice(variables) or cure
@@ -290,20 +312,19 @@ def _track(
         changes = np.flatnonzero(np.append(True, codes[1:] != codes[:-1])).tolist()
         cues, codes = [RecordedEvent(sample, "") for sample in changes], codes[changes]
     elif not cues:
-        cues = [
-            RecordedEvent(sample, "") for sample in _cues_for(name, variables, len(codes), sfreq)
-        ]
+        first = int(not contents.format.startswith(("NP", "H")))  # MATLAB counts from 1
+        cues = [RecordedEvent(at - first, "") for at in _cues_for(name, variables, codes, sfreq)]
     return _labelled(cues, codes, name, variables) if len(cues) == len(codes) else []
 
 
-def _cues_for(labels_name: str, variables: Variables, n_labels: int, sfreq: float) -> list[int]:
-    """Find the cues that go with a list of labels, as samples from 0; [] if there are none."""
+def _cues_for(labels_name: str, variables: Variables, labels: Array, sfreq: float) -> list[int]:
+    """Find the samples of the cues that go with a list of labels; [] if there are none."""
     for name, positions in _named(variables, _CUE_POSITIONS).items():
-        fits = name != labels_name and _is_numeric(positions) and positions.shape == (n_labels,)
+        fits = name != labels_name and _is_numeric(positions) and positions.shape == labels.shape
         # Values that all lie in the first second are more likely seconds or codes than samples.
         if fits and positions.min() >= 0 and sfreq < positions.max() < 1e12:
-            # The Berlin toolbox's `mrk.time` is in milliseconds. Others count samples, from 1.
-            samples = positions * (sfreq / 1000 if name.endswith("time") else 1.0) - 1
+            # The Berlin toolbox's `mrk.time` is in milliseconds.
+            samples = positions * (sfreq / 1000 if name.endswith("time") else 1.0)
             return list(np.round(samples).astype(int).tolist())
     return []
 
@@ -389,6 +410,10 @@ def _subset_of(path: str) -> str:
     """Return the subset that a path names, or "". Three letters make train and training equal."""
     match = SUBSET_WORD.search(path)
     return match[1].lower()[:3] if match else ""
+
+
+def _shapes(variables: Variables) -> str:
+    return listing(f"{name} {values.shape}" for name, values in variables.items())
 
 
 def _is_numeric(array: Array) -> bool:

@@ -6,11 +6,8 @@ updated from a sidecar.
 """
 
 import re
-import tempfile
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -38,12 +35,12 @@ from bciexp.data.formats.text_table import (
     read_table,
     table_content,
 )
-from bciexp.data.formats.through_mne import require_whole_fif
+from bciexp.data.formats.through_mne import read_mne_events
 from bciexp.data.recording import RecordedEvent
 from bciexp.data.signal_kinds import with_stated_type
 from bciexp.data.timestamps import is_unix_time
 from bciexp.dsp import Array
-from bciexp.errors import DataError, cause_of, counted
+from bciexp.errors import DataError, counted
 
 _ONSET_COLUMN = re.compile(
     rf"(?i)(?:onset|start|(?:event|marker|cue)(?=.?t))(?:[ _]?time)?{TIME_UNIT}"
@@ -64,7 +61,7 @@ Events = TextTable | dict[str, Array]
 def read_events(file: File) -> Events:
     """Parse a table of events or of labels, with or without a header, or MNE's event file."""
     if file.suffix in (".fif", ".eve"):
-        return {"events": _mne_events(file)}
+        return {"events": read_mne_events(file, "Write it again with mne.write_events")}
     content = table_content(file, "Copy it again")
 
     def has_code_name(names: list[str]) -> bool:
@@ -143,14 +140,6 @@ def _time_column(names: Sequence[str]) -> str:
     return ""
 
 
-def _lengths(table: TextTable, sfreq: float) -> list[int]:
-    """Return how many samples each event lasts; 0 where the table does not say."""
-    if "duration" not in table:
-        return [0] * len(table.rows)
-    seconds = numbers_or_nan(table.column("duration")).to_numpy(float)
-    return _rounded(np.nan_to_num(seconds) * sfreq)
-
-
 def _placed_rows(contents: Contents, table: TextTable, column: str) -> list[RecordedEvent]:
     """Make an event without a code for each row, at the samples or the times in ``column``.
 
@@ -170,11 +159,9 @@ def _placed_rows(contents: Contents, table: TextTable, column: str) -> list[Reco
         elif is_unix_time(seconds) and "latency" in table:  # as Emotiv gives beside each date
             return _placed_rows(contents, table, "latency")
         elif is_unix_time(seconds):
-            cause = (
-                "the recording has no timestamps" if clock is None else "they miss the recording"
-            )
-            cure = "Give `onset`, in seconds from its start"
-            raise DataError(f"{table.file} has dates, but {cause}. {cure}")
+            lack = "the recording has no timestamps" if clock is None else "they miss the recording"
+            cause = f"{table.file} has dates, but {lack}"
+            raise DataError(f"{cause}. Give `onset`, in seconds from its start")
         elif clock is not None and contents.breaks:  # seconds are not proportional to samples
             moments = clock[0] + seconds
     if np.mean((samples >= 0) & (samples < contents.n_samples)) < 0.1:
@@ -183,12 +170,13 @@ def _placed_rows(contents: Contents, table: TextTable, column: str) -> list[Reco
             f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
             "`onset_ms` for milliseconds, or `sample`"
         )
-    lengths = _lengths(table, contents.sfreq)
+    lengths = np.zeros(len(samples))
+    if "duration" in table:
+        lengths = np.nan_to_num(numbers_or_nan(table.column("duration")).to_numpy(float))
+    places = np.clip([samples, lengths * contents.sfreq], -1e12, 1e12).round().astype(int).T
     return [
-        RecordedEvent(
-            sample, "", length=lengths[row], moment=None if moments is None else moments[row]
-        )
-        for row, sample in enumerate(_rounded(samples))
+        RecordedEvent(at, "", length=length, moment=None if moments is None else moments[row])
+        for row, (at, length) in enumerate(places.tolist())
     ]
 
 
@@ -206,28 +194,6 @@ def _samples_in(table: TextTable, column: str, contents: Contents) -> Array:
     return numbers
 
 
-def _rounded(samples: Array) -> list[int]:
-    return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))  # clipped to fit an integer
-
-
-def _mne_events(file: File) -> Array:
-    """Read an MNE event file: (n_events, 3), the sample, the code before it and the code."""
-    import mne
-
-    with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
-        # MNE infers the format from the end of the file's name.
-        path = Path(folder, "copy-eve.fif" if file.suffix == ".fif" else "copy.eve")
-        path.write_bytes(file.read("Copy it again"))
-        try:
-            if file.suffix == ".fif":
-                require_whole_fif(path)
-            with warnings.catch_warnings(action="ignore"):
-                return np.asarray(mne.read_events(path, verbose="error"))
-        except Exception as error:  # MNE raises many kinds
-            cause = f"{file} cannot be read as MNE's events ({cause_of(error)})"
-            raise DataError(f"{cause}. Write it again with mne.write_events") from None
-
-
 _ENTITY = r"[a-z]+-[a-z0-9+]+"  # a key-value pair in a BIDS file name, such as sub-01
 # XDF and GDF are not in the standard, but LabRecorder gives its files BIDS names.
 _RECORDING_NAME = re.compile(
@@ -239,8 +205,7 @@ _BIDS_DEPTH = 4  # the folders of the dataset, the subject, the session and the 
 def bids_entities(file: File) -> dict[str, str] | None:
     """Return the entities of a raw recording in a BIDS folder, or None for any other file.
 
-    >>> bids_entities(File(Path("sub-01/eeg/sub-01_task-mi_eeg.edf")))
-    {'sub': '01', 'task': 'mi'}
+    They are the pairs in its name, such as ``{"sub": "01", "task": "mi"}``.
     """
     match = _RECORDING_NAME.fullmatch(file.name)
     is_in_eeg_folder = file.parts[-2:-1] in (("eeg",), ("ieeg",))
@@ -263,31 +228,21 @@ def bids_sidecar(file: File, kind: str, zipped: Iterable[File]) -> File | None:
     """
     entities = {key: value.casefold() for key, value in (bids_entities(file) or {}).items()}
     sidecar_name = re.compile(rf"(?i)(?:((?:{_ENTITY}_)*{_ENTITY})_)?{kind}\.tsv")
-    if file.member:
-        folders = {file.parts[:depth] for depth in range(len(file.parts))}
-        tables = [other for other in zipped if other.parts[:-1] in folders]
-    else:
-        tables = list(_tables_above(file.path))
+    above = {file.parts[:depth] for depth in range(len(file.parts))}
+    tables = [one for one in zipped if one.parts[:-1] in above] if file.member else []
+    # They are looked for on the disk, as the root may be only a subject's folder or a file.
+    for level, folder in enumerate(file.path.absolute().parents[: _BIDS_DEPTH * (not file.member)]):
+        names = (name_behind_stub(one.name) for one in folder.glob("*.[tT][sS][vV]*"))
+        tables += [File(folder / name) for name in names]
+        if level and not folder.name.lower().startswith(("sub-", "ses-")):  # the top of BIDS
+            break
     specificity = {}
     for table in tables:
         if match := sidecar_name.fullmatch(table.name):
             table_entities = _parse_entities((match[1] or "").casefold())
             if table_entities.items() <= entities.items():
                 specificity[table] = len(table.parts), len(table_entities)
-    return max(specificity, key=lambda table: specificity[table], default=None)
-
-
-def _tables_above(recording: Path) -> Iterator[File]:
-    """Yield the TSV files in a recording's folder and above it, up to the top of the BIDS folder.
-
-    They are looked for on the disk, as the dataset's root may be only a subject's folder or a file.
-    """
-    for level, folder in enumerate(recording.absolute().parents[:_BIDS_DEPTH]):
-        for table in folder.glob("*.[tT][sS][vV]*"):
-            yield File(folder / name_behind_stub(table.name))
-        is_top = level > 0 and not folder.name.lower().startswith(("sub-", "ses-"))
-        if is_top:
-            return
+    return max(specificity, key=specificity.__getitem__, default=None)
 
 
 def with_channel_table(contents: Contents, file: File) -> Contents:

@@ -43,7 +43,6 @@ from bciexp.data.recording import (
     is_rate,
 )
 from bciexp.data.signal_kinds import with_kinds_by_name
-from bciexp.data.signal_quality import oddity_of
 from bciexp.data.timestamps import agreed_rate, counter_breaks, time_breaks, when_by_timestamps
 from bciexp.dsp import Array
 from bciexp.errors import DataError, counted, listing
@@ -80,8 +79,6 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
 
     unit = layout.unit or (headset.unit if headset else None)
     signals = [_with_samples(signal, eeg_table, index, unit) for index, signal in columns.items()]
-    if headset and headset.name_columns:  # this headset's columns may be named by position
-        signals = list(map(_with_note_if_like_eeg, signals))
     sample_of_row = np.cumsum(has_eeg) - has_eeg  # a row without EEG maps to the next sample
     tracks = {
         name: column_events(table, name, sample_of_row, sfreq, headset)
@@ -224,19 +221,6 @@ def _with_samples(signal: Signal, table: TextTable, index: int, unit: VoltageUni
     scale = MICROVOLTS[unit or "uV"]
     samples = numbers if scale == 1 else numbers * scale  # which saves a copy of the whole table
     return replace(signal, samples=samples, scale=scale, has_unit=bool(unit))
-
-
-def _with_note_if_like_eeg(signal: Signal) -> Signal:
-    """Point out a column that is left out as "Other", but whose values look like EEG.
-
-    A board with more channels can write as many columns as the board that was recognised.
-    """
-    if not signal.name.startswith("Other") or signal.read_error or oddity_of(signal.samples):
-        return signal
-    if (signal.samples == np.round(signal.samples)).all():  # integers suggest a counter or a flag
-        return signal
-    reason = "a column that this device does not name, but lively like EEG"
-    return replace(signal, kind="other", why_no_eeg=reason)
 
 
 def _breaks(

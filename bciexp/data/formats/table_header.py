@@ -7,9 +7,9 @@ are recognised by their title or by the values in their columns.
 """
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from statistics import median
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ from bciexp.data.formats.text_table import (
 )
 from bciexp.data.headsets import HEADSETS, Headset, recognised_headset, starts_like
 from bciexp.data.recording import VoltageUnit, unit_named
-from bciexp.data.timestamps import is_unix_time
+from bciexp.data.timestamps import are_timestamps, is_unix_time
 from bciexp.dsp import Array
 from bciexp.errors import DataError
 from bciexp.text import decode
@@ -39,9 +39,6 @@ _MOST_NUMERIC_TITLE_LINES = 8
 _MOST_COLUMNS = 1000
 _MOST_EXAMPLE_ROWS = 12
 _MOST_ROWS_OF_A_LIST = 50  # a table this short is a list, such as of events, and not a recording
-# An unnamed column counts as timestamps if its steps are this small and this regular.
-_LONGEST_TIME_STEP_S = 0.05
-_MOST_TIME_JITTER_S = 0.002
 _COMMENT = re.compile(r'\s*"?[#%]')
 _NUMBERED_NAME = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
 # A title states a fact as in "# Sampling rate = 250 Hz". Its key starts a line or a cell.
@@ -111,10 +108,11 @@ def _data_lines(
 
 
 def _are_column_numbers(cells: Sequence[str]) -> bool:
-    """Tell whether a line numbers the columns, as ``time,1,2,3`` and pandas' ``0,1,2`` do."""
+    """Tell whether a line numbers the columns, as ``time,4,5,6`` and pandas' ``0,1,2`` do."""
     numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
-    from_zero = list(map(str, range(len(numbers) + 1)))
-    return len(numbers) > 2 and numbers in (from_zero[:-1], from_zero[1:])  # 0..n-1 or 1..n
+    starts = range(20 if len(numbers) < len(cells) else 2)
+    counts = (list(map(str, range(start, start + len(numbers)))) for start in starts)
+    return len(numbers) > 2 and numbers in counts
 
 
 def _header_among(above: dict[int, list[str]], lines: Sequence[str], width: int) -> int | None:
@@ -181,11 +179,13 @@ def layout_of(
     rate_match = _STATED_RATE.search(f"{heading.title}\n{names[0]}")
     stated_rate = float(rate_match[1] or rate_match[2]) if rate_match else 0
     unit_match = _STATED_UNIT.search(heading.title)
+    if headset:  # OpenBCI calls several columns Other, which are numbered as in pandas
+        counts = (
+            0 if electrode_of(name) else names[:n].count(name) for n, name in enumerate(names)
+        )
+        names = [f"{name}.{n}" if n else name for name, n in zip(names, counts, strict=True)]
     return TableLayout(
-        names=_made_unique(names) if headset else names,
-        headset=headset,
-        sfreq=stated_rate or None,
-        unit=unit_named(unit_match[1]) if unit_match else None,
+        names, headset, stated_rate or None, unit_match and unit_named(unit_match[1])
     )
 
 
@@ -233,7 +233,8 @@ def _names_without_header(
     if is_numbered:
         return headset, list(heading.names)
     names = list(headset_names or numbered_channels(width))
-    time_columns = [index for index in range(width) if _holds_times(heading, index, columns[index])]
+    dated = {n for n, cell in enumerate(heading.first_rows[0]) if re.search(r"\d:\d\d:\d\d", cell)}
+    time_columns = [n for n in range(width) if n in dated or are_timestamps(columns[n])]
     has_time_name = any(map(TIME_COLUMN.fullmatch, names))
     if time_columns and time_columns[-1] < len(names) and not has_time_name:
         names[time_columns[-1]] = "Timestamp"
@@ -242,11 +243,12 @@ def _names_without_header(
 
 def headset_by_columns(columns: Sequence[Array]) -> tuple[Headset, list[str]] | None:
     """Recognise a headset by each column's first cells (n_rows,). Also return the column names."""
-    for headset in HEADSETS:
-        if headset.counter and headset.name_columns:
-            for names in headset.name_columns("", len(columns)):  # with an empty title
-                if _fits_headset(headset, dict(zip(names, columns, strict=True))):
-                    return headset, names
+    for width, headset in product(range(len(columns), len(columns) - 3, -1), HEADSETS):
+        namer = headset.name_columns if headset.counter else None
+        for names in namer("", width) if namer and width > 0 else ():
+            added = [f"Other {n}" for n in range(width, len(columns))]  # by a lab's own script
+            if _fits_headset(headset, dict(zip(names, columns, strict=False))):
+                return headset, [*names, *added]
     return None
 
 
@@ -266,19 +268,6 @@ def _fits_headset(headset: Headset, columns: dict[str, Array]) -> bool:
     return bool(are_flags and np.median(np.diff(counter)) == 1)
 
 
-def _holds_times(heading: TableHeading, index: int, numbers: Array) -> bool:
-    """Tell whether a column holds times of the day, dates, or seconds that rise evenly."""
-    first_row = heading.first_rows[0]
-    first_cell = first_row[index] if index < len(first_row) else ""
-    if re.search(r"\d:\d\d:\d\d", first_cell) or is_unix_time(numbers):
-        return True
-    steps = np.diff(numbers)
-    if len(steps) < 10:  # too few to tell
-        return False
-    rises_slowly = ((steps > 0) & (steps < _LONGEST_TIME_STEP_S)).all()
-    return bool(rises_slowly and np.ptp(steps) < _MOST_TIME_JITTER_S)
-
-
 def _first_values_by_column(heading: TableHeading) -> list[Array]:
     """Return each column's first cells (n_rows,), with NaN for those that are no numbers."""
     rows = heading.first_rows[:-1] or heading.first_rows  # the last row may be incomplete
@@ -288,16 +277,6 @@ def _first_values_by_column(heading: TableHeading) -> list[Array]:
             with suppress(ValueError):
                 numbers[row, column] = float(cell.replace(",", "."))
     return list(numbers.T)
-
-
-def _made_unique(names: list[str]) -> list[str]:
-    """Number repeated names as pandas does. OpenBCI calls several columns Other."""
-    counts: Counter[str] = Counter()
-    unique = []
-    for name in names:
-        unique.append(f"{name}.{counts[name]}" if counts[name] and not electrode_of(name) else name)
-        counts[name] += 1
-    return unique
 
 
 def holds_samples(file: File) -> bool:

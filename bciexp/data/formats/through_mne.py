@@ -33,6 +33,7 @@ from bciexp.data.recording import (
 from bciexp.data.signal_kinds import sensor_kind, sensor_name, with_stated_type
 from bciexp.data.timestamps import when_by_header
 from bciexp.data.triggers import exact_codes
+from bciexp.dsp import Array
 from bciexp.errors import DataError, InstallError, cause_of, counted
 
 BRAIN_TYPES = ("eeg", "ecog", "seeg")
@@ -171,24 +172,6 @@ def annotated_events(raw: Any) -> list[RecordedEvent]:
     ]
 
 
-def stim_events(raw: Any) -> list[tuple[int, str]]:
-    """Return the sample and the code of each event that MNE finds in a trigger channel."""
-    import mne
-
-    if "stim" not in raw.get_channel_types():
-        return []
-    events = mne.find_events(
-        raw,
-        mask=_TRIGGER_BITS,
-        mask_type="and",
-        shortest_event=1,
-        initial_event=True,
-        consecutive=True,
-        verbose="error",
-    )
-    return [(int(sample - raw.first_samp), str(code)) for sample, _, code in events]
-
-
 def require_brain_channels(raw_or_epochs: Any) -> None:
     """Refuse MNE's ``Raw`` or ``Epochs`` if it has nothing that a pipeline could decode."""
     if not set(BRAIN_TYPES) & set(raw_or_epochs.get_channel_types()):
@@ -228,7 +211,7 @@ _BLOCK_START = 104
 _BLOCK_END = 105
 _REFERENCE_ROLE = 115
 _REFERENCE_NAME = 118
-_EPOCHS_BLOCK = 373  # the data of a _BLOCK_START tag, if the block holds epochs
+_EPOCHS_BLOCK, _RAW_BLOCKS = 373, {102, 112, 119}  # the data of a _BLOCK_START tag
 _NEXT_FILE_ROLE = 2  # the data of a _REFERENCE_ROLE tag, if the other file continues this one
 _TAG_HEADER_BYTES = 16
 
@@ -269,14 +252,13 @@ class FifOutline(NamedTuple):
     """What a FIF file holds. ``next_part`` names the file that continues a split recording."""
 
     holds_epochs: bool
+    holds_signals: bool
     next_part: str
 
 
 def outline_of(file: File) -> FifOutline:
     """Scan a file's tags, stopping silently at any damage, which `read_fif` reports later."""
-    holds_epochs = False
-    next_part = ""
-    role = 0
+    blocks, next_part, role = set(), "", 0
     is_packed = file.member or file.path.suffix.lower() == ".gz"
     with (
         suppress(DamagedFile, DataError, OSError),
@@ -284,12 +266,14 @@ def outline_of(file: File) -> FifOutline:
     ):
         for kind, size in _fif_tags(stream):
             if kind == _BLOCK_START:
-                holds_epochs |= int.from_bytes(stream.read(4)) == _EPOCHS_BLOCK
+                blocks.add(int.from_bytes(stream.read(4)))
             elif kind == _REFERENCE_ROLE:
                 role = int.from_bytes(stream.read(4))
             elif kind == _REFERENCE_NAME and role == _NEXT_FILE_ROLE:
                 next_part = Path(stream.read(size).decode("latin-1")).name
-    return FifOutline(holds_epochs, next_part)
+    return FifOutline(
+        _EPOCHS_BLOCK in blocks, bool(blocks & {_EPOCHS_BLOCK, *_RAW_BLOCKS}), next_part
+    )
 
 
 def _fif_tags(stream: BinaryIO) -> Iterator[tuple[int, int]]:
@@ -307,3 +291,13 @@ def _fif_tags(stream: BinaryIO) -> Iterator[tuple[int, int]]:
             raise DamagedFile(f"the tag at byte {start} is broken")
         yield kind, size
         start = next_start or end
+
+
+def read_mne_events(file: File, cure: str) -> Array:
+    """Read MNE's file of events: (n_events, 3), the sample, the code before it and the code."""
+    import mne
+
+    with opened_for_library(file, cure, "MNE's events") as path:
+        if file.suffix == ".fif":
+            require_whole_fif(path)
+        return np.asarray(mne.read_events(path))

@@ -287,7 +287,7 @@ def _bci2000_channels(stored: Array, parameters: dict[str, list[str]]) -> list[S
 
 
 def _states(state_vectors: Array, header: str) -> list[Signal]:
-    """Unpack the states from bytes (n_samples, n_bytes). The first cue state in use is a trigger."""
+    """Unpack the states from bytes (n_samples, n_bytes). The first used cue state is a trigger."""
     states = {}
     for name, n_bits, first_byte, first_bit in _STATE_LINE.findall(header):
         # Nine bytes hold up to 64 bits, whichever bit they start at.

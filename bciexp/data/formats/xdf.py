@@ -51,9 +51,9 @@ class _XdfStream:
 
     def __init__(self, parsed: dict[str, Any]) -> None:
         self._info: _Xml = parsed["info"]
-        self.name = _child_text(self._info, "name") or "without a name"
-        self.type = _child_text(self._info, "type").casefold()
-        self.nominal_rate = float(_child_text(self._info, "nominal_srate"))
+        self.name = _text(self._info, "name") or "without a name"
+        self.type = _text(self._info, "type").casefold()
+        self.nominal_rate = float(_text(self._info, "nominal_srate"))
         self.times = parsed["time_stamps"]
         self.values = parsed["time_series"]
         self.is_text = isinstance(self.values, list)
@@ -62,12 +62,8 @@ class _XdfStream:
         if len(entries) != n_channels or not all(isinstance(entry, dict) for entry in entries):
             entries = [{}] * n_channels
         self.channels = [
-            StreamChannel(
-                _child_text(entry, "label") or _child_text(entry, "name"),
-                _child_text(entry, "unit"),
-                _child_text(entry, "type"),
-            )
-            for entry in entries
+            StreamChannel(_text(one, "label", "name"), _text(one, "unit"), _text(one, "type"))
+            for one in entries
         ]
 
     @property
@@ -100,9 +96,9 @@ def _child(parent: _Xml, tag: str) -> _Xml:
     return child if isinstance(child, dict) else {}
 
 
-def _child_text(parent: _Xml, tag: str) -> str:
-    child = next(iter(parent.get(tag, [])), None)
-    return child.strip() if isinstance(child, str) else ""
+def _text(parent: _Xml, *tags: str) -> str:
+    children = (child for tag in tags for child in parent.get(tag, [])[:1])
+    return next((child.strip() for child in children if isinstance(child, str)), "")
 
 
 def read_xdf(file: File, options: ReadOptions) -> Contents:
@@ -110,7 +106,15 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
     streams, lacks_footer = _load_streams(file)
     eeg = _eeg_stream(streams, options.stream, file)
     measured_rate = rate_of(eeg.times)
-    sfreq, findings = _sampling_rate(eeg, measured_rate, options.sfreq, file)
+    sfreq, findings = eeg.nominal_rate or options.sfreq or measured_rate, []
+    if not is_rate(sfreq):
+        raise no_rate_error(f"{file} gives its stream {eeg.name} no rate")
+    if not rates_agree(measured_rate, sfreq):  # then the user must decide
+        if not any(rates_agree(options.sfreq or 0, rate) for rate in (sfreq, measured_rate or 1)):
+            raise rate_mismatch_error(file, sfreq, measured_rate)
+        sfreq = options.sfreq or sfreq
+        text = f"it is read at {sfreq:g} Hz, though its times run at {measured_rate:.4g} Hz"
+        findings += [Finding("rate", text, "remark")] * (not rates_agree(measured_rate, sfreq))
     others = [stream for stream in streams if stream is not eeg]
     tracks = {name: track for stream in others for name, track in stream.tracks().items()}
     with_markers = [stream for stream in others if tracks.get(stream.name)]
@@ -159,23 +163,6 @@ def _eeg_stream(streams: Sequence[_XdfStream], name: str | None, file: File) -> 
         cause = f"{file} has EEG in {listing(stream.name for stream in candidates)}"
         raise OpenQuestion(cause, "stream", max(candidates, key=lambda one: one.values.size).name)
     return candidates[0]
-
-
-def _sampling_rate(
-    eeg: _XdfStream, measured_rate: float, user_rate: float | None, file: File
-) -> tuple[float, list[Finding]]:
-    """Take the rate that the stream declares. If its timestamps disagree, the user must decide."""
-    sfreq = eeg.nominal_rate or user_rate or measured_rate
-    if not is_rate(sfreq):
-        raise no_rate_error(f"{file} gives its stream {eeg.name} no rate")
-    if rates_agree(measured_rate, sfreq):
-        return sfreq, []
-    if user_rate and rates_agree(measured_rate, user_rate):
-        return user_rate, []
-    if user_rate and rates_agree(sfreq, user_rate):
-        text = f"it is read at {sfreq:g} Hz, though its times run at {measured_rate:.4g} Hz"
-        return sfreq, [Finding("rate", text, "remark")]
-    raise rate_mismatch_error(file, sfreq, measured_rate)
 
 
 def _signals(eeg: _XdfStream) -> list[Signal]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.data.contents import Axis
 from bciexp.data.formats.array_files import Variables
-from bciexp.data.formats.arrays import ArrayRun, label_counts, short_name
+from bciexp.data.formats.arrays import SUBSET_WORD, ArrayRun, label_counts, short_name
 from bciexp.datasets.guessing.patterns import CLASS_WORD, announces_subject
 
 _Order = tuple[Axis, ...]
@@ -25,12 +25,14 @@ def signal_names(arrays: Variables) -> list[str]:
     """
 
     def family(name: str) -> str:
-        return "" if CLASS_WORD.match(name) else re.sub(r"\d+", "", short_name(name)).lower()
+        parent, short = ["", *name.split(".")][-2], short_name(name)
+        is_one_of_many = short.isdecimal() or SUBSET_WORD.fullmatch(short)
+        kin = re.sub(r"\d+", "", f"{parent}." if is_one_of_many else short)
+        return "" if CLASS_WORD.match(name) else kin.lower()
 
     first = max(arrays, key=lambda n: (bool(_SIGNAL_NAME.fullmatch(short_name(n))), arrays[n].size))
-    return [
-        n for n in arrays if family(n) == family(first) and arrays[n].ndim == arrays[first].ndim
-    ]
+    alike = (name for name in arrays if arrays[name].ndim == arrays[first].ndim)
+    return [name for name in alike if family(name) == family(first)]
 
 
 def variable_for(names_by_file: Sequence[Sequence[str]]) -> str:
@@ -75,7 +77,6 @@ def possible_axes(runs: Sequence[ArrayRun], counts_beside: Sequence[Sequence[int
             sum(
                 bool(fits(dict(zip(order, run.data.shape, strict=True)), run, counts))
                 for run, counts in zip(runs, counts_beside, strict=True)
-                if run.data.ndim == len(order)
             )
             for order in orders
         ]

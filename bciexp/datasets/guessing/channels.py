@@ -6,8 +6,12 @@ from bciexp.data.contents import Contents
 from bciexp.data.conversion import name_pattern, odd_signals
 from bciexp.data.electrodes import electrode_of
 from bciexp.data.signal_quality import Oddity, oddity_of
+from bciexp.dsp import Array
 
-_RARE_CHANGE_SHARE = 0.02  # a stepwise signal that changes in under 2% of samples is not EEG
+
+def is_stepwise(samples: Array) -> bool:
+    """Tell whether a signal moves in steps, and too seldom for a quantized electrode's."""
+    return oddity_of(samples) is Oddity.STEPS and bool(np.mean(np.diff(samples) != 0) < 0.02)
 
 
 def not_eeg(contents: Contents) -> dict[str, str]:
@@ -33,9 +37,7 @@ def not_eeg(contents: Contents) -> dict[str, str]:
         if electrode_of(signal.channel_name):
             is_not_eeg = has_steps and jumps_at_cues
         elif name_pattern(signal) in usual_patterns:
-            # Steps alone may be the quantization of a low-amplitude electrode.
-            changes_seldom = bool(np.mean(np.diff(signal.samples) != 0) < _RARE_CHANGE_SHARE)
-            is_not_eeg = counts_up or (has_steps and (jumps_at_cues or changes_seldom))
+            is_not_eeg = counts_up or (has_steps and jumps_at_cues) or is_stepwise(signal.samples)
         else:
             # A constant other than 0 may be the class label of the whole file.
             is_constant_code = oddity is Oddity.FLAT and bool(signal.samples.any())

@@ -13,8 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bciexp.data.contents import Contents
-from bciexp.data.event_codes import IDLE, code_key
+from bciexp.data.event_codes import IDLE, code_key, labelled_events
 from bciexp.data.recording import RecordedEvent, Recording, Subject
 from bciexp.datasets.guessing.patterns import CLASS_WORD
 from bciexp.dsp import Array
@@ -22,7 +21,7 @@ from bciexp.dsp import Array
 MOST_CLASSES = 60
 
 # Words in the names of events: of ends, of whatever else is beside a task, and of starts.
-_END = r"end|ended|stop|stopped|off|offset|done|finish|finished|pause|break|iti"
+_END = r"ends?|ended|stop|stopped|off|offset|done|finish|finished|pause|break|iti"
 _BESIDE_TASK = (
     rf"{_END}|response|button|key|feedback|correct|incorrect|result|prepare|ready|instruction|beep|"
     r"cross|fixation|fix|baseline|comment|wait|blank|countdown|sync|test"
@@ -33,26 +32,24 @@ _FILLER = (
     r"visual|stimulus|cue|marker|[a-z]"
 )
 _REST = re.compile(r"rest|idle|relax|neutral|t0")
+_COUNT = r"(start|end|begin)?\W?_?(trial|block|run|epoch)\D*\d+$"
 _SAME_MOMENT_S = 0.02
 _SHORTEST_TASK_S = 2.5  # a briefer slot may be an instruction, which the task then follows
 _RARE_SHARE = 0.4  # of the second commonest code's count
 
 
 class EventRun(NamedTuple):
-    """The events of one run. Its ``seconds`` are those of one epoch if it ``is_cut``."""
+    """The events of one run. ``subject`` is None unless all of that subject's runs are at hand."""
 
-    subject: Subject
+    subject: Subject | None
     events: Sequence[RecordedEvent]
-    sfreq: float
-    seconds: float
-    is_cut: bool
+    sfreq: float = 1
+    is_cut: bool = True
 
     @classmethod
-    def of(cls, subject: Subject, run: Contents | Recording) -> Self:
-        if isinstance(run, Contents):
-            return cls(subject, run.events, run.sfreq, run.n_samples / run.sfreq, run.is_cut)
-        seconds = run.signals.shape[-1] / run.sfreq
-        return cls(subject, run.reading.events, run.sfreq, seconds, run.signals.ndim == 3)
+    def of(cls, subject: Subject | None, recording: Recording) -> Self:
+        events = labelled_events(recording, meanings=None)
+        return cls(subject, events, recording.sfreq, recording.signals.ndim == 3)
 
 
 class Cues(NamedTuple):
@@ -61,7 +58,7 @@ class Cues(NamedTuple):
     Attributes
     ----------
     classes : the codes that start a trial. A single one is a cue that does not tell its class.
-    others : why each other code is no class
+    others : why each other code is no class. A rest between all trials is in both.
     is_sure : False if the codes are so regular, or so few, that they may be parts of one trial
     """
 
@@ -73,32 +70,40 @@ class Cues(NamedTuple):
     def has_classes(self) -> bool:
         return 1 < len(self.classes) <= MOST_CLASSES
 
+    @property
+    def has_class_words(self) -> bool:
+        return any(map(CLASS_WORD.match, self.classes))
+
 
 def find_cues(runs: Sequence[EventRun]) -> Cues:
     """Find the classes. A cue may be stored in two sources, so each source is also tried alone."""
     events = [event for run in runs for event in run.events if event.code]
-    if all(run.is_cut for run in runs):
-        return Cues(sorted({code_key(event.code) for event in events}), {})
-    sources = sorted({event.source for event in events})
-    choices = [*([source] for source in sources if len(sources) > 1), sources]
-    found = [_Timeline(runs, chosen).cues() for chosen in choices]
-    best = max(found, key=lambda cues: (cues.has_classes, cues.is_sure, _are_classes(cues.classes)))
+    best = Cues(sorted({code_key(event.code) for event in events}), {})
+    if not all(run.is_cut for run in runs):
+        sources = sorted({event.source for event in events})
+        choices = [*([source] for source in sources if len(sources) > 1), sources]
+        found = [_Timeline(runs, chosen).cues() for chosen in choices]
+        best = max(found, key=lambda cues: (cues.has_classes, cues.is_sure, cues.has_class_words))
+    subjects = codes_by_subject(runs).values()
+    counts = Counter(code for codes in subjects for code in codes)
+    classes = [code for code in best.classes if 2 * counts[code] > len(subjects)]
+    classes = classes if len(classes) > 1 else best.classes
     others = {code_key(event.code): event.why_no_class or "of another source" for event in events}
-    others = {code: why for code, why in (others | best.others).items() if code not in best.classes}
-    return best._replace(others=others)
+    others |= dict.fromkeys(best.classes, "few subjects have it")
+    others = {code: why for code, why in others.items() if code not in classes}
+    return Cues(classes, others | best.others, best.is_sure)
 
 
-def usual_classes(classes_by_subject: Iterable[Collection[str]], classes: list[str]) -> list[str]:
-    """Keep the classes that most of the subjects have, if that leaves two."""
-    by_subject = [set(own) for own in classes_by_subject if own]
-    usual = [
-        name for name in classes if 2 * sum(name in own for own in by_subject) > len(by_subject)
-    ]
-    return usual if len(usual) > 1 else classes
+def codes_by_subject(runs: Sequence[EventRun]) -> dict[Subject, set[str]]:
+    by_subject: dict[Subject, set[str]] = defaultdict(set)
+    for run in runs:
+        if run.subject is not None and run.events:
+            by_subject[run.subject].update(code_key(event.code) for event in run.events)
+    return by_subject
 
 
 def _says(name: str, words: str) -> list[bool]:
-    """Split a name at its punctuation and its capitals, and tell which parts are among ``words``."""
+    """Split a name at its punctuation and its capitals, and tell which parts are ``words``."""
     parts = re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])", name)
     return [bool(re.fullmatch(words, part.lower())) for part in parts]
 
@@ -111,10 +116,6 @@ def is_filler(word: str) -> bool:
 def is_end(event: RecordedEvent) -> bool:
     """Tell whether an event's name, or its format, says that it ends a task."""
     return any(_says(event.code, _END)) or any(_says(event.why_no_class, "end"))
-
-
-def _are_classes(codes: Iterable[str]) -> bool:
-    return any(map(CLASS_WORD.match, codes))
 
 
 class _Timeline:
@@ -141,6 +142,10 @@ class _Timeline:
         least = min([3, *sorted(counts.values())[-2:]])
         codes = [code for code in self.first_seen if counts[code] >= least]
         others = dict.fromkeys(counts.keys() - codes, "too rare")
+        others |= {
+            code: "a count" for code in codes if re.match(_COUNT, code) and self._is_single(code)
+        }
+        codes = [code for code in codes if code not in others]
         if not codes or len(codes) > 3 * MOST_CLASSES:
             return Cues([], others)
         anchors = [code for code in codes if self._is_in_every_trial(code, codes)]
@@ -154,21 +159,22 @@ class _Timeline:
         plain = {code for code in slot if code in repeating or not repeating} - self._named(slot)
         plain = {code for code in plain if is_fixed or not self._is_at_edge(code)}
         for code in set(codes) - plain:
-            if self._is_at_edge(code) or (code in rare and self._named([code])):
-                others[code] = "starts or ends a run or a block"
+            if self._is_at_edge(code) or (self._named([code]) and (code != "stop" or code in rare)):
+                others[code] = "starts or ends a trial, a block or a run"
             elif not plain or not self._keeps_pace({code}, plain, among={code, *plain}):
                 others[code] = "out of step with the cues"
         classes = [code for code in codes if code not in others]
         if len(classes) < 2:  # parts of one trial, or a task and a rest of other lengths
             lasting = [c for c in codes if c not in rare and self._lasts({c}) >= 1]
             lasting = [code for code in lasting if not self._named([code])]
-            return Cues(sorted(lasting if len(lasting) > 1 else classes or slot), others, False)
+            classes = sorted(lasting if len(lasting) > 1 else classes or slot)
+            return Cues(classes, {code: others[code] for code in others.keys() - classes}, False)
         for code in filter(_REST.fullmatch, anchors):
             if self._lasts({code}) >= 0.8 * self._lasts(set(classes)):
                 classes.append(code)
-        is_one_each = all(len(set(codes)) == 1 for _, codes in self.runs)
-        recurs = max(counts[code] for code in classes) > 1
-        return Cues(sorted(classes), others, is_one_each or recurs)
+        # If each run has every code once, and in one order, those may be its start and its end.
+        orders = {tuple(sequence[np.isin(sequence, classes)]) for _, sequence in self.runs}
+        return Cues(sorted(classes), others, len(orders) > 1 or len(max(orders)) > len(classes))
 
     def _is_in_every_trial(self, code: str, codes: Sequence[str]) -> bool:
         """Tell whether rarer codes take turns between a code's events, which never come twice."""
@@ -179,10 +185,8 @@ class _Timeline:
             n_between.update((np.diff(places) - 1).tolist())
         if not n_between or n_between[0] > 0.1 * n_between.total():
             return False
-        is_far_commoner = (
-            sorted(self.counts[other] for other in rarer)[1] <= self.counts[code] / 1.5
-        )
-        return is_far_commoner or max(n_between.values()) > 0.8 * n_between.total()
+        is_far_commoner = sorted(map(self.counts.__getitem__, rarer))[1] <= self.counts[code] / 1.5
+        return max(n_between.values()) > (0.6 if is_far_commoner else 0.8) * n_between.total()
 
     def _best_slot(self, codes: Sequence[str]) -> tuple[set[str], set[str], bool]:
         """Return the slot of the cues, its codes that repeat, and whether their order is fixed."""
@@ -217,25 +221,25 @@ class _Timeline:
         def rank(entry: tuple[tuple[bool, bool], set[str]]) -> tuple[object, ...]:
             (is_beside, _), group = entry
             is_plain = self._named(group) != group
-            lasts = min(self._lasts(group), _SHORTEST_TASK_S)
+            lasts = self._lasts(group) >= _SHORTEST_TASK_S
             has_words = any(re.search("[a-z]", code) for code in group)
-            return len(group) > 1 and is_plain, not is_beside, _are_classes(group), lasts, has_words
+            are_classes = any(map(CLASS_WORD.match, group))
+            return len(group) > 1 and is_plain, not is_beside, are_classes, lasts, has_words
 
         _, best = max(groups, key=rank)
         if self._named(best) == best:  # of these, the one that starts a task
             best = {min(best, key=lambda code: (any(_says(self.names[code], _BESIDE_TASK)), code))}
         is_fixed = all(len(after[code] & best) <= 1 for code in best)
-        return (
-            best,
-            {code for code in best if code in after[code]} if not is_fixed else set(),
-            is_fixed,
-        )
+        return best, {code for code in best if code in after[code] and not is_fixed}, is_fixed
 
     def _named(self, codes: Iterable[str]) -> set[str]:
-        """Select the codes that are wholly made of words such as "trial" and "start"."""
-        names = {code: self.names[code] for code in codes}
-        telling = {code for code, name in names.items() if any(_says(name, _HOUSEKEEPING))}
-        return {code for code in telling if is_filler(names[code])}
+        """Select the codes made of words such as "trial" and "start". ``start_1`` tells a class."""
+        words = {code: _BESIDE_TASK if re.search(r"\d", code) else _HOUSEKEEPING for code in codes}
+        telling = {code for code in words if any(_says(self.names[code], words[code]))}
+        return {code for code in telling if is_filler(self.names[code])}
+
+    def _is_single(self, code: str) -> bool:
+        return all(np.count_nonzero(sequence == code) < 2 for _, sequence in self.runs)
 
     def _is_at_edge(self, code: str) -> bool:
         """Tell whether a code is only ever the first or the last of a run's several events."""
@@ -266,10 +270,9 @@ class _Timeline:
 
     def _keeps_pace(self, codes: set[str], cues: set[str], among: Collection[str] = ()) -> bool:
         """Tell whether some codes have as much room before and after them as the cues may have."""
-        for own, usual in zip(
-            self._gaps(codes, among), self._gaps(cues, cues if among else ()), strict=True
-        ):
-            if len(own) and len(usual):
+        usual_gaps = self._gaps(cues, cues if among else ())
+        for own, usual in zip(self._gaps(codes, among), usual_gaps, strict=True):
+            if len(own) and len(usual) > 2:
                 shortest, longest = np.quantile(usual, [0.1, 0.9])
                 if not 0.8 * shortest <= np.quantile(own, 0.2) <= 1.25 * longest:
                     return False

@@ -6,9 +6,8 @@ file of each kind is looked into.
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from bciexp.data.formats.by_suffix import (
 )
 from bciexp.data.formats.sidecars import bids_entities
 from bciexp.data.formats.table_header import holds_samples
-from bciexp.data.formats.through_mne import opened_fif, outline_of
+from bciexp.data.formats.through_mne import outline_of
 from bciexp.datasets.folder import STAND_IN_MARK, FolderDataset
 from bciexp.datasets.folder_reader import FolderReader
 from bciexp.errors import DataError, NoRecording
@@ -39,10 +38,10 @@ _LIST_BYTES = 20_000  # a smaller table that is named like a list is one
 _LEAST_SHARE = 0.02  # a format with less of the bytes is that of results or logs
 _DERIVED = re.compile(
     r"(?i)(?<![a-z])(results?|outputs?|models?|features?|(pre)?processed|filtered|cleaned|fft|"
-    r"mlruns|tmp|temp|backups?)(?![a-z])"
+    r"mlruns|tmp|temp|backups?|prepro|fake|augmented|aux)(?![a-z])"
 )
 # A file with such a suffix is either a recording, or the sample data of a separate header file.
-_AMBIGUOUS_SUFFIXES = (".dat", ".eeg", ".raw")
+_AMBIGUOUS = (".dat", ".eeg", ".raw")
 _HEADER_SUFFIXES = (".vhdr", ".ahdr", ".lay", ".dap")  # of BrainVision, Persyst and Curry
 # README, LICENSE and the like, and the file that marks a folder as simulated.
 _TEXT_DOCUMENT = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(STAND_IN_MARK)}")
@@ -50,11 +49,10 @@ _TEXT_DOCUMENT = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(
 _SIDE_TABLE = re.compile(
     r"(?i)(.*[-_.])?(events?|markers?|intervalmarker|channels|electrodes|participants|scans|sessions)"
 )
-_MNE_RESULT = re.compile(r"(?i).*[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)")
 _NEVER_SIGNALS = re.compile(
     r"(?i).*\.(vmrk|amrk|fdt|eve|evt|rs3|cef|ceo|dpa|dpo|head|21e|pnt|log|json|xml|ya?ml|md|rst|pdf|"
     r"docx?|html?|png|jpe?g|svg|gif|mp[34]|wav|py|m|ipynb|zip|ini|cfg|info|locs?|ced|elc|sfp|"
-    r"model|pth?|ckpt|psydat)"
+    r"model|pth?|ckpt|psydat|pkl|pb|index|keras|onnx)"
     r"|[^.]*"  # no suffix
 )
 
@@ -77,21 +75,20 @@ def possible_recordings(folder: FolderDataset) -> PossibleRecordings:
         if {"derivatives", "sourcedata"}.isdisjoint(file.parts[len(folder.root.parts) :])
         if not (file.suffix in TABLE_SUFFIXES and file.parts[:-1] in results)
     ]
-    all_paths = {file.parts for file in files}  # in lower case
-    continuations = _continuations_of_fif_files(files)
+    with_header = {_stem_path(file) for file in files if file.suffix in _HEADER_SUFFIXES}
+    # Each piece of a FIF file that MNE has split stores the name of the next one.
+    fif_files = [file for file in files if file.suffix == ".fif"]
+    is_split = any(SPLIT_NUMBER.search(file.stem) for file in fif_files)
+    later = {
+        (*one.parts[:-1], name_key(outline_of(one).next_part)) for one in fif_files if is_split
+    }
     possible = PossibleRecordings([], [])
     for file in files:
-        is_known_format = file.suffix in FORMATS and (
-            file.suffix not in _AMBIGUOUS_SUFFIXES or starts_as_its_format(file)
-        )
-        if is_known_format:
-            if file.parts not in continuations and not _only_accompanies_a_recording(file):
+        if file.suffix in FORMATS and (file.suffix not in _AMBIGUOUS or starts_as_its_format(file)):
+            if file.parts not in later and not _only_accompanies_a_recording(file):
                 possible.readable.append(file)
-        elif not _NEVER_SIGNALS.fullmatch(file.name):
-            beside, stem = file.parts[:-1], name_key(file.stem)
-            has_header = any((*beside, stem + suffix) in all_paths for suffix in _HEADER_SUFFIXES)
-            if not has_header:  # otherwise it is read through its header file
-                possible.unreadable.append(file)
+        elif not _NEVER_SIGNALS.fullmatch(file.name) and _stem_path(file) not in with_header:
+            possible.unreadable.append(file)
     return possible
 
 
@@ -104,7 +101,7 @@ def kinds_of(files: Sequence[File]) -> list[list[File]]:
             first_line = file.head(4096).partition(b"\n")[0]
             mark = first_line.translate(None, b"0123456789-+.eE ")[:100], not first_line
         elif file.suffix in ARRAY_SUFFIXES:
-            mark = file.size.bit_length() // 2
+            mark = file.size.bit_length() // 2, _n_axes(file)
         kinds[file.suffix, mark].append(file)
     return list(kinds.values())
 
@@ -119,19 +116,27 @@ def recordings_among(files: Sequence[File], reader: FolderReader) -> list[File]:
     chosen = [file for kind in kinds_of(files) if holds_signals(kind, reader) for file in kind]
     if not reader.options.pattern:
         chosen = [file for file in chosen if not _DERIVED.search(reader.relative(file))] or chosen
-        sizes = defaultdict[int, int](int)
-        for file in chosen:
-            sizes[_preference(file)] += file.size
-        ranks = [rank for rank in sizes if sizes[rank] >= _LEAST_SHARE * max(sizes.values())]
-        chosen = [file for file in chosen if _preference(file) == min(ranks)]
-    chosen.sort(
-        key=lambda file: (_preference(file), list(FORMATS).index(file.suffix)), reverse=True
-    )
-    best_by_stem = {(*file.parts[:-1], name_key(file.stem)): file.suffix for file in chosen}
-    chosen = [
-        one for one in chosen if best_by_stem[*one.parts[:-1], name_key(one.stem)] == one.suffix
-    ]
-    return chosen or list(files)
+        sorts = {file: (_preference(file), _n_axes(file)) for file in chosen}
+        sizes = Counter[tuple[int, int]]()
+        for file, sort in sorts.items():
+            sizes[sort] += file.size
+        large = (sort for sort, size in sizes.most_common() if size >= _LEAST_SHARE * sizes.total())
+        best = min(large, key=lambda sort: sort[0], default=None)
+        chosen = [file for file in chosen if sorts[file] == best]
+    best_by_stem: dict[object, str] = {}
+    for file in sorted(chosen, key=lambda one: (_preference(one), [*FORMATS].index(one.suffix))):
+        best_by_stem.setdefault(_stem_path(file), file.suffix)
+    return [file for file in chosen if best_by_stem[_stem_path(file)] == file.suffix] or list(files)
+
+
+def _n_axes(file: File) -> int:
+    """Return the number of axes of an NPY file. Epochs may lie beside what they were cut from."""
+    shape = re.search(rb"'shape': \(.*?\)", file.head(200)) if file.suffix == ".npy" else None
+    return shape[0].count(b", ") + 1 if shape else 0
+
+
+def _stem_path(file: File) -> tuple[str, ...]:
+    return *file.parts[:-1], name_key(file.stem)
 
 
 def holds_signals(kind: Sequence[File], reader: FolderReader) -> bool:
@@ -139,13 +144,12 @@ def holds_signals(kind: Sequence[File], reader: FolderReader) -> bool:
     file = max(kind, key=lambda file: file.size)
     if file.suffix in TABLE_SUFFIXES:
         return not file.head(1) or holds_samples(file)
-    with suppress(DataError):
-        try:
-            if file.suffix in ARRAY_SUFFIXES:
-                signal_arrays(reader.variables(file), None, file)
-        except NoRecording:
-            return False
-    return True
+    try:
+        return file.suffix not in ARRAY_SUFFIXES or bool(
+            signal_arrays(reader.variables(file), file)
+        )
+    except DataError as error:
+        return not isinstance(error, NoRecording)
 
 
 def _preference(file: File) -> int:
@@ -164,24 +168,5 @@ def _only_accompanies_a_recording(file: File) -> bool:
     if file.suffix in TABLE_SUFFIXES:
         has_side_file_name = _TEXT_DOCUMENT.match(file.name) or _SIDE_TABLE.fullmatch(file.stem)
         return bool(has_side_file_name) and (file.size < _LIST_BYTES or not holds_samples(file))
-    if file.suffix != ".fif" or file.member or not _MNE_RESULT.fullmatch(file.stem):
-        return False
-    import mne
-
-    try:
-        with opened_fif(file, cure="") as path:  # no advice, as the error is not shown
-            return mne.what(path) not in ("raw", "epochs", "unknown")
-    except DataError:
-        return False  # reading it will say what is wrong
-
-
-def _continuations_of_fif_files(files: Sequence[File]) -> set[tuple[str, ...]]:
-    """Return the `File.parts` of the second and later pieces of FIF files that MNE has split."""
-    fif_files = [file for file in files if file.suffix == ".fif"]
-    folders_with_splits = {file.parts[:-1] for file in fif_files if SPLIT_NUMBER.search(file.stem)}
-    # Each piece stores the name of the next one. Only folders with a name like x-1.fif are scanned.
-    return {
-        (*file.parts[:-1], name_key(outline_of(file).next_part))
-        for file in fif_files
-        if file.parts[:-1] in folders_with_splits
-    }
+    is_named_so = re.search(r"(?i)[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)\.fif$", file.name)
+    return bool(is_named_so) and not outline_of(file).holds_signals

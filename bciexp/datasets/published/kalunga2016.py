@@ -8,8 +8,14 @@ from collections.abc import Iterator, Sequence
 from types import MappingProxyType
 
 from bciexp.data.archive import File
+from bciexp.data.contents import ReadOptions
+from bciexp.data.conversion import mne_contents
 from bciexp.data.download import RemoteFile
-from bciexp.data.formats.through_mne import opened_fif, published_recording, stim_events
+from bciexp.data.formats.through_mne import (
+    opened_fif,
+    published_recording,
+    read_mne_events,
+)
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
@@ -60,11 +66,10 @@ class Kalunga(FolderDataset):
         advice = f"Remove it and download it again: {self.fetch_command([run.subject])}"
         with opened_fif(run.path, advice) as path:
             raw = mne.io.read_raw_fif(path, preload=True)
-            events = stim_events(raw)
+        events = [(event.sample, event.code) for event in mne_contents(raw, ReadOptions()).events]
         events_file = self.find(run.path.parts[-1].replace("_raw.", "-eve."))
         if not events and events_file:
-            with opened_fif(events_file, advice) as path:
-                table = mne.read_events(path)
+            table = read_mne_events(events_file, advice)
             events = [(sample - raw.first_samp, str(code)) for sample, _, code in table]
         if not any(code in _LABELS_BY_CODE for _, code in events):
             raise DataError(f"{run.path} has no event from 1 to 4 in a trigger channel. {advice}")

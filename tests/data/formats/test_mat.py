@@ -105,7 +105,7 @@ def test_an_array_for_each_class_or_an_axis_for_the_flickers():
 def test_a_guess_at_the_axes_is_told_and_can_be_overruled():
     blocks = h.trials().reshape(5, 2, 4, 128)
     h.mat("a.mat", eeg=blocks.transpose(1, 2, 3, 0))
-    with pytest.raises(BciexpError, match=r"a\.mat .* no rate.*sfreq"):
+    with pytest.raises(BciexpError, match=r"a\.mat states no sampling rate.*sfreq"):
         read()
     assert "2 (class) by 4 (channel) by 128 (sample) by 5 (trial)" in warned(sfreq=128)
     h.mat("a.mat", eeg=blocks.transpose(2, 3, 0, 1))
@@ -142,7 +142,7 @@ def test_continuous_arrays_for_each_class_share_one_trigger():
 
 def test_a_misspelled_variable_is_answered_with_the_nearest():
     h.berlin_mat("a.mat")
-    with pytest.raises(BciexpError, match=r"no list of labels named 'mrk.yy'.*'mrk.y'"):
+    with pytest.raises(BciexpError, match=r"no source of events named 'mrk.yy'. Choose from: y"):
         read(event_column="mrk.yy")
     with pytest.raises(BciexpError, match=r"no array named 'cntt'.*'cnt'"):
         read(variable="cntt")

@@ -54,7 +54,7 @@ def test_events_files_of_mne_and_those_that_do_not_fit():
         "a_raw.fif", overwrite=True, verbose=0
     )
     assert_read(events={1: "1", 2: "2"}, atol=1e-4)
-    with pytest.raises(BciexpError, match=r"no events file a_raw.log"):
+    with pytest.raises(BciexpError, match=r"no events file \{stem}.log"):
         read(events_file="{stem}.log")
     save("a_raw.log", {"onset": h.cues(), "label": CODES})
     with pytest.raises(BciexpError, match=r"most of its events outside.*`sample`"):
@@ -75,7 +75,7 @@ def test_a_file_of_events_labels_cut_trials_in_their_order():
     save("a_events.csv", {"onset": range(10), "label": CODES})
     assert_read()
     save("a_events.csv", {"onset": range(9), "label": CODES[:9]})
-    with pytest.raises(BciexpError, match="has 9 events for 10 trials"):
+    with pytest.raises(BciexpError, match=r"label \(9,\), which are no labels for 10 trials"):
         read()
 
 

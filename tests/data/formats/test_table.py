@@ -17,7 +17,7 @@ from tests.headsets import assert_read, plain, read, save, told, trials_of, warn
 def test_a_table_without_a_header(separator):
     save("a.txt", plain(), header=False, sep=separator)
     assert_read(names=["Ch2", "Ch3", "Ch4", "Ch5"])
-    assert "events are taken from Ch6" in warned()
+    assert "classes 1, 2 are in Ch6" in warned()
     assert_read(channel_names=["time", *h.NAMES, "marker"])
 
 
@@ -75,7 +75,7 @@ def test_pasted_trials_of_one_class_in_a_row_are_two(jump):
 def test_a_label_on_every_row_says_when_trials_may_have_merged():
     state = np.repeat([*h.CODES, 2], 256)
     save("a.csv", plain().drop(columns="marker").assign(eyes=state))
-    assert "events are taken from eyes" in warned() and "set `every: 2`" in warned()
+    assert "classes 1, 2 are in eyes" in warned() and "set `every: 2`" in warned()
     assert "`every" not in warned(every=2)
     assert read(every=2)[1].astype(int).tolist() == [*h.CODES, 2]
 

@@ -7,6 +7,7 @@ import mne
 import numpy as np
 import pytest
 
+from bciexp.data.contents import ReadOptions
 from bciexp.data.conversion import mne_contents
 from tests import headsets as h
 from tests.headsets import CODES, assert_read, read, warned
@@ -32,7 +33,7 @@ def test_resampled_epochs_keep_the_time_at_which_they_were_recorded():
     """Their events count samples at the first rate, which is a private part of MNE."""
     raw = h.raw().set_meas_date(h.UNIX)
     epochs = mne.Epochs(raw, tmin=0, tmax=1, baseline=None, preload=True, verbose="error")
-    start, _ = mne_contents(epochs.resample(64, verbose="error")).when.date
+    start, _ = mne_contents(epochs.resample(64, verbose="error"), ReadOptions()).when.date
     assert start - h.UNIX == pytest.approx(h.cues()[0] / 128, abs=1e-3)
 
 

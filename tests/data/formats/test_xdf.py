@@ -12,9 +12,11 @@ from tests.headsets import CODES, assert_read, read, told
 
 
 def test_xdf_says_what_it_leaves():
-    motion = h.xdf_stream(4, "imu", "Accelerometer", [100, 101], np.ones((2, 3)), 50)
+    motion = h.xdf_stream(
+        4, "imu", "Accelerometer", 100 + h.clock(128), h.eeg(count=3).T.copy(), 128
+    )
     h.xdf("a.xdf", more=motion)
-    for text in ("without the stream imu", "stream unused is empty", "A9 (of the type MISC"):
+    for text in ("no markers are in unused, imu", "A9 (of the type MISC"):
         assert text in told()
 
 
@@ -38,7 +40,7 @@ def test_xdf_markers_beside_their_times_and_a_wrong_nominal_rate():
     content = h.xdf_stream(1, "m", "Markers", times[h.cues()], rows)
     content += h.xdf_stream(2, "e", "EEG", times, h.eeg().T.copy(), 256)
     Path("a.xdf").write_bytes(b"XDF:" + content)
-    with pytest.raises(BciexpError, match=r"states a rate of 256 Hz.* run at 128 Hz.*sfreq to 128"):
+    with pytest.raises(BciexpError, match=r"states a rate of 256 Hz.* run at 128 Hz.*`sfreq: 128"):
         read(window=(0, 0.2))
     assert "read at 256 Hz, though its times run at 128" in told(window=(0, 0.2), sfreq=256)
     X, y, _ = read(sfreq=128)
@@ -47,7 +49,7 @@ def test_xdf_markers_beside_their_times_and_a_wrong_nominal_rate():
 
 def test_xdf_with_two_amplifiers_needs_one_named():
     h.xdf("a.xdf", more=h.xdf_stream(4, "other", "EEG", [100, 101], np.ones((2, 3)), 128))
-    with pytest.raises(BciexpError, match=r"EEG in other, amp. Choose one with `stream`"):
+    with pytest.raises(BciexpError, match=r"EEG in other, amp. Set .*`stream: amp`"):
         read()
     assert_read(stream="AMP")
 
