@@ -96,11 +96,21 @@ def brainflow(path, width=24, count=8, sfreq=250):
     np.savetxt(path, table, "%.6f", "\t")
 
 
-def unicorn(path, header=True):
+def brainbit(path):
+    """Write BrainFlow's columns for a BrainBit, which has as many as a board of eight channels."""
+    resistances = np.full((4, SECONDS * 250), 250_000.0)
+    ends = [np.full(SECONDS * 250, 80), bursts(250, 12), pulses(250)]
+    rows = np.vstack([np.arange(SECONDS * 250) % 256, eeg(250), resistances, *ends])
+    np.savetxt(path, rows.T, "%.6f", "\t")
+
+
+def unicorn(path, header=True, **more):
     motion = [f"{kind} {axis}" for kind in ("Accelerometer", "Gyroscope") for axis in "XYZ"]
     table = columns(numbered("EEG", 8, 1), 250) | dict(zip(motion, eeg(250, 6) / 100, strict=True))
     table |= {"Battery Level": 93.3, "Counter": 1 + np.arange(SECONDS * 250)}
-    save(path, table | {"Validation Indicator": 1, "Trigger": pulses(250, 3)}, header=header)
+    save(
+        path, table | {"Validation Indicator": 1, **more, "Trigger": pulses(250, 3)}, header=header
+    )
 
 
 MUSE = ["TP9", "AF7", "AF8", "TP10"]
@@ -342,9 +352,9 @@ def berlin_mat(path, version="5"):
     mat(path, version, cnt=eeg().T, mrk=markers, nfo={"fs": 128.0, "clab": cell(NAMES)})
 
 
-def bci2000(path):
+def bci2000(path, states=None):
     header = ["[ State Vector Definition ] ", "Running 1 0 0 0", "TargetCode 8 0 0 1"]
-    header += ["StimulusCode 7 0 1 1", "[ Parameter Definition ] "]
+    header += ["StimulusCode 6 0 1 1", "StimulusType 1 0 1 7", "[ Parameter Definition ] "]
     header += [
         "Source int SamplingRate= 128Hz 256Hz 1 % // the rate",
         "Source floatlist SourceChGain= 4 0.5 0.5muV 0.0005mV 5e-1 0.003 % % // gains",
@@ -353,7 +363,8 @@ def bci2000(path):
     ]
     body = "\r\n".join(["", *header, "", ""])
     first = "BCI2000V= 1.1 HeaderLen= {:6} SourceCh= 4 StatevectorLen= 2 DataFormat= int16"
-    frames = np.vstack([2 * eeg() + 6, 1 + 2 * pulses(width=100)]).T.astype("<i2")
+    states = 1 + 2 * pulses(width=100) if states is None else states
+    frames = np.vstack([2 * eeg() + 6, states]).T.astype(int).astype("<i2")
     Path(path).write_bytes(
         (first.format(len(first.format(0) + body)) + body).encode() + frames.tobytes()
     )
@@ -420,6 +431,121 @@ def ant(path):
     save(Path(path).with_name(f"{Path(path).stem}_events.csv"), {"sample": cues(), "label": CODES})
 
 
+def curry(path):
+    """Write Curry 8's .cdt or Curry 7's .dap, with the files that go with it."""
+    is_old = path.endswith(".dap")
+    names = [path[:-3] + end for end in ("dat", "dap", "rs3", "cef")]
+    data, header, labels, events = (
+        names if is_old else [path + end for end in ("", ".dpa", ".dpa", ".cef")]
+    )
+
+    def listed(name, rows):
+        return (
+            f"\n{name} START\n{name} END\n{name} START_LIST\n"
+            + "".join(f"{row}\n" for row in rows)
+            + f"{name} END_LIST\n"
+        )
+
+    facts = {"FileVersion": 804, "NumSamples": SECONDS * 128, "NumChannels": 4, "NumTrials": 1}
+    facts |= {
+        "SampleFreqHz": 128,
+        "SampleTimeUsec": 1e6 / 128,
+        "DataByteOrder": "INTEL",
+        "AmplifierInfo": "x",
+    }
+    facts |= {
+        f"Start{unit}": 1 for unit in ["Year", "Month", "Day", "Hour", "Min", "Sec", "Millisec"]
+    }
+    text = "".join(f"{key} = {value}\n" for key, value in facts.items())
+    text += "DEVICE_PARAMETERS START\nDataUnit = uV\nNumChanThisGroup = 4\nDEVICE_PARAMETERS END\n"
+    Path(header).write_text(text + listed("IMPEDANCE_VALUES", ["5 5 5 5"]))
+    with Path(labels).open("a") as file:
+        file.write(
+            listed("LABELS", NAMES)
+            + listed("SENSORS", ["60 0 60", "0 0 90", "-60 0 60", "0 60 60"])
+        )
+    rows = [
+        f"{cue} 0 {code} -1 {cue} {cue} 0 0 0 0 0" for cue, code in zip(cues(), CODES, strict=True)
+    ]
+    Path(events).write_text(listed("NUMBER_LIST", rows) + listed("REMARK_LIST", [""] * 10))
+    Path(data).write_bytes(eeg().T.astype("<f4").tobytes())
+
+
+def nedf(path):
+    """Write Neuroelectrics' binary: motion, then 5 samples of 24 bits a channel and a trigger."""
+
+    def xml(**children):
+        return "".join(f"<{tag}>{text}</{tag}>" for tag, text in children.items())
+
+    montage = "".join(xml(Channel=name) for name in NAMES)
+    sizes = xml(TotalNumberOfChannels=4, EEGSamplingRate=500, NumberOfRecordsOfEEG=SECONDS * 500)
+    settings = sizes + xml(EEGMontage=montage)
+    header = xml(nedf=xml(NEDFversion=1.4, NumberOfChannelsOfAccelerometer=3, EEGSettings=settings))
+    steps = np.vstack([eeg(500) * 6 * 8388607 / 2.4e6, pulses(500)]).round()
+    samples = np.delete(steps.T.astype(">i4", order="C").view("u1"), [0, 4, 8, 12], 1)
+    blocks = np.pad(samples.reshape(-1, 5 * 16), ((0, 0), (6, 0)))
+    Path(path).write_bytes(header.encode().ljust(10240, b"\0") + blocks.tobytes())
+
+
+def persyst(path):
+    data = Path(path).with_suffix(".dat")
+    data.write_bytes((2 * eeg()).T.astype("<i2").tobytes())
+    lines = [
+        "[FileInfo]",
+        f"File={data.name}",
+        "SamplingRate=128",
+        "Calibration=0.5",
+        "WaveformCount=4",
+        "DataType=0",
+    ]
+    lines += ["[ChannelMap]", *(f"{name}-Ref={number}" for number, name in enumerate(NAMES, 1))]
+    lines += [
+        "[Patient]",
+        "Sex=",
+        "Hand=",
+        "BirthDate=01/02/90",
+        "TestDate=01/02/2020",
+        "TestTime=10:00:00",
+        "[Comments]",
+    ]
+    Path(path).write_text(
+        "\n".join([*lines, *(f"{at / 128},0,0,0,{code}" for at, code in annotations())])
+    )
+
+
+def nicolet(path):
+    """Write the samples and their header, and the events in a table, as the format has none."""
+    Path(path).write_bytes((2 * eeg()).T.astype("<i2").tobytes())
+    facts = {
+        "start_ts": "2020-01-02 10:00:00.000",
+        "num_samples": SECONDS * 128,
+        "sample_freq": 128,
+    }
+    facts |= {"conversion_factor": 0.5, "num_channels": 4, "elec_names": f"[{','.join(NAMES)}]"}
+    Path(path).with_suffix(".head").write_text("".join(f"{k}={v}\n" for k, v in facts.items()))
+    save(f"{Path(path).stem}_events.csv", {"sample": cues(), "label": CODES})
+
+
+def brainvision_ahdr(path):
+    """Write the V-Amp's variant of BrainVision, whose samples have a row more than its header."""
+    stem = Path(path).stem
+    brainvision(f"{stem}.vhdr")
+    header = Path(f"{stem}.vhdr")
+    Path(path).write_text(header.read_text("utf-8").replace(".vmrk", ".amrk"), "utf-8")
+    header.unlink()
+    Path(f"{stem}.vmrk").rename(f"{stem}.amrk")
+    samples = np.fromfile(f"{stem}.eeg", "<f4").reshape(-1, 4)
+    np.pad(samples, ((0, 0), (0, 1))).tofile(f"{stem}.eeg")
+
+
+def hdf5(path, **arrays):
+    import h5py
+
+    with h5py.File(path, "w") as root:
+        root.update(arrays or {"eeg/X": trials(), "eeg/y": CODES})
+        root.attrs.update(sfreq=128, channels=NAMES)
+
+
 def files(root=".", **settings):
     return get_dataset("files", root=root, **settings)
 
@@ -428,13 +554,15 @@ def read(root=".", window=(0, 1), **settings):
     return MotorImagery(band=None, window=window).get_data(files(root, **settings))
 
 
-def assert_read(root=".", sfreq=128, names=NAMES, labels=None, atol=1e-6, **settings):
+def assert_read(
+    root=".", sfreq=128, names=NAMES, labels=None, atol=1e-6, scale=1, settings=(), **more
+):
     """Check every sample, label and name, and the rate."""
-    X, y, metadata = read(root, **settings)
+    X, y, metadata = read(root, **dict(settings), **more)
     expected = np.stack([eeg(sfreq, len(names))[:, cue : cue + sfreq] for cue in cues(sfreq)])
     assert (metadata.attrs["channels"], metadata.attrs["sfreq"]) == (names, sfreq)
     assert y.tolist() == [labels[code - 1] if labels else str(code) for code in CODES]
-    np.testing.assert_allclose(X, expected, atol=atol)
+    np.testing.assert_allclose(X, scale * expected, atol=atol)
 
 
 def trials_of(root=".", window=(0, 1), **settings):

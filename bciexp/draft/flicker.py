@@ -75,4 +75,4 @@ def _refined(trials: Array, sfreq: float, hz: float) -> float:
     waves = np.exp(-2j * np.pi * np.outer(np.arange(1, trials.shape[-1]) / sfreq, nearby))
     top = nearby[np.abs(np.diff(trials) @ waves).mean(axis=0).argmax()]
     usual = min(round(2 * top) / 2, 60 / round(60 / top), key=lambda one: abs(one - top))
-    return round(float(usual if abs(usual - top) < 0.08 else round(top, 1)), 2)
+    return round(float(usual if abs(usual - top) < max(0.08, top / 200) else round(top, 1)), 2)

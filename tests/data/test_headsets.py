@@ -45,6 +45,14 @@ DEVICES = {
         h.numbered("EEG", 8, 1),
         {},
     ),
+    "Unicorn, with time steps": (
+        "a.csv",
+        partial(h.unicorn, header=False, DT=4.0),
+        250,
+        h.numbered("EEG", 8, 1),
+        {},
+    ),
+    "BrainBit": ("a.csv", h.brainbit, 250, ["T3", "T4", "O1", "O2"], {}),
     "Muse": ("a.csv", h.muse, 256, h.MUSE, {}),
     "Muse, by Mind Monitor": (
         "a.csv",

@@ -43,7 +43,7 @@ def test_a_wrong_pattern_is_refused(pattern, message):
             ["subject1/session1/a.edf", "subject2/session2/a.edf"],
             "subject{subject}/session{session}/a.edf",
         ),
-        (["Sub1_a.edf", "Sub2_b_c.edf", "Sub3_d.edf", "Sib4_e.edf"], "Sub{subject}_*.edf"),
+        (["Sub1_a.edf", "Sub2_b_c.edf", "Sub3_d.edf", "old.edf"], "Sub{subject}_{session}.edf"),
         (["P1/a.edf", "P2/a.edf", "P3/a.edf", "old.edf"], "P{subject}/a.edf"),
         (["2024-01-05_1.edf", "2024-01-06_2.edf"], "*_{run}.edf"),
     ],

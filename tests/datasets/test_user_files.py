@@ -234,7 +234,8 @@ def test_a_unit_and_names_that_a_file_lacks_or_pads():
 def test_fields_that_touch_keep_people_apart(cli):
     for name in ("A01T", "A01E", "A02T", "A02E"):
         WRITERS["a.edf"](Path(f"data/{name}.edf"))
-    cli("init", "--from", "data")
+    done = cli("init", "--from", "data")
+    assert done.returncode == 0, done.stderr
     assert "# subjects 1, 2" in Path("experiment.yaml").read_text()
 
 

@@ -1,18 +1,23 @@
 """Drafts for a user's folder, and what a run says that it read."""
 
+import os
+import pty
+import shlex
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from bciexp.config.experiment_file import load
+from bciexp.data import parsed_files
 from bciexp.datasets import get_dataset
 from bciexp.findings import lines
 from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.run_summary import summarise_run
 from bciexp.paradigms.trials import KNOWN_ORDER
 from tests import headsets as h
-from tests.support import run, spec, write, write_physionet
+from tests.support import BCIEXP, run, spec, write, write_physionet
 
 
 def drafted(cli, *options, folder="d"):
@@ -131,7 +136,7 @@ def test_predict_drops_a_cue_at_the_very_end_and_keeps_the_models_channels(cli):
 
 def test_a_muse_headband(muse, cli):
     values, _, _ = drafted(cli, folder=muse / "ssvep")
-    values["dataset"]["events"] = {1: "30Hz", 2: "20Hz"}
+    assert values["dataset"]["events"] == {"1": "30Hz", "2": "20Hz"}
     paradigm = {"name": "ssvep", "window": [0, 3], "causal": False}
     results = run(values | {"paradigm": paradigm, "pipelines": ["cca"], "controls": False})
     predictions = results.predictions
@@ -196,3 +201,110 @@ def test_real_recordings_are_read_without_a_warning(name, physionet, cli):
         assert not lines(trials.findings, "warning")
         assert lines(trials.findings, "remark")[0].startswith("Files: ")
         assert set(trials.table[KNOWN_ORDER]) == {"subject"}
+
+
+def write_arrays():
+    Path("d").mkdir()
+    np.save("d/X.npy", h.trials().reshape(5, 2, 4, 128))
+
+
+def test_one_error_gives_every_setting_that_the_files_leave_open(cli):
+    write_arrays()
+    refused = cli("init", "--from", "d")
+    assert refused.returncode == 2 and not Path("experiment.yaml").exists()
+    flags = shlex.split(refused.stderr.partition("as in: ")[2])
+    assert [flag.partition("=")[0] for flag in flags[1::2]] == ["sfreq", "axes"]
+    assert drafted(cli, *flags)[0]["dataset"]["sfreq"] == 250
+
+
+def test_a_terminal_is_asked_with_a_default():
+    write_arrays()
+    ours, theirs = pty.openpty()
+    os.write(ours, b"128\n\n")
+    subprocess.run(
+        [*BCIEXP, "init", "--from", "d"],
+        stdin=theirs,
+        stdout=theirs,
+        stderr=theirs,
+        timeout=100,
+        check=True,
+    )
+    assert b"sfreq [250]" in os.read(ours, 9999)
+    dataset = load("experiment.yaml", []).values["dataset"]
+    assert dataset["sfreq"] == 128 and len(dataset["axes"]) == 4
+    for end in (ours, theirs):
+        os.close(end)
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    """The names of the files that are parsed, each time that they are."""
+    names, parse = [], parsed_files.parse
+    monkeypatch.setattr(
+        parsed_files, "parse", lambda file, *a: names.append(file.name) or parse(file, *a)
+    )
+    return names
+
+
+def test_a_draft_and_a_refusal_look_at_few_files(cli, parsed):
+    for number in range(100):
+        h.save(f"d/{['left', 'right'][number % 2]}/{number}.csv", np.roll(h.trials()[0], number).T)
+    assert "--set sfreq=" in cli("init", "--from", "d").stderr
+    parsed.clear()
+    drafted(cli, "--set", "sfreq=128")
+    assert len(parsed) == len(set(parsed)) == 32
+    parsed.clear()
+    assert (
+        "states no sampling rate"
+        in cli("run", "experiment.yaml", "--set", "dataset.sfreq=null").stderr
+    )
+    assert len(parsed) <= 3
+
+
+@pytest.mark.parametrize("is_drafted", [True, False])
+def test_a_cold_launch_parses_each_recording_once(cli, parsed, is_drafted):
+    names = [f"P{subject}_run{number}.csv" for subject in (1, 2) for number in (1, 2)]
+    for shift, name in enumerate(names):
+        h.save(f"d/{name}", h.plain(C3=np.roll(h.eeg()[0], shift)))
+    bare = spec(dataset={"name": "files", "root": "d"})
+    experiment = drafted(cli)[0] if is_drafted else bare
+    parsed.clear()
+    run(experiment | {"pipelines": ["csp_lda", "fbcsp_lda"]})
+    assert sorted(parsed) == names
+
+
+def test_logs_results_and_damaged_files_are_not_the_recordings(cli):
+    Path("d").mkdir()
+    for subject in (1, 2, 3):
+        h.xdf(f"d/P{subject}.xdf")
+        rng = np.random.default_rng(subject)
+        log = {"trials.thisN": range(90), "key_resp.rt": rng.random(90), "participant": "x"}
+        h.save(
+            f"d/P{subject}_task.csv", log | {"expName": "task", "frameRate": 60.1, "key": "left"}
+        )
+    Path("d/P3.xdf").write_bytes(Path("d/P3.xdf").read_bytes()[:9000])
+    run(spec(), out="d/mine")
+    values, _, warned = drafted(cli)
+    assert values["dataset"]["pattern"] == "P{subject}.xdf" and "P3.xdf is cut off" in warned
+    assert values["dataset"]["exclude"] == ["P3.xdf"]
+
+
+@pytest.mark.parametrize("classes", [("badminton", "tennis"), ("bad", "good"), ("go", "stop")])
+def test_classes_that_sound_like_something_else(cli, classes):
+    h.edf("d/a.edf", notes=h.annotations([classes[code - 1] for code in h.CODES]))
+    assert tuple(drafted(cli)[0]["dataset"]["events"]) == classes
+    assert len(h.read("d")[1]) == 10
+
+
+def test_folders_that_may_be_people_are_not_taken_for_classes_unasked(cli):
+    for name in ("ann", "bob"):
+        for number in (1, 2):
+            h.edf(f"d/{name}/{number}.edf")
+    assert "but the paths have ann, bob" in cli("init", "--from", "d").stderr
+
+
+def test_the_path_gives_the_class_if_the_markers_only_frame_each_file(cli):
+    for number in range(6):
+        h.edf(f"d/{['left', 'right'][number % 2]}_{number}.edf", notes=[(128, 1), (900, 2)])
+    dataset = drafted(cli)[0]["dataset"]
+    assert (dataset["pattern"], dataset["cue"]) == ("{label}_{run}.edf", ["1"])

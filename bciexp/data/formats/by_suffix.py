@@ -72,7 +72,6 @@ FORMATS = {
     ".dap": _through_mne("Curry"),
     ".nedf": _through_mne("NEDF"),
     ".lay": _through_mne("Persyst"),
-    ".nxe": _through_mne("eXimia"),
     ".data": _through_mne("Nicolet", read_nicolet),
     ".eeg": _through_mne("Nihon Kohden", magic=(b"EEG-", b"QI-", b"DAE-")),
 }

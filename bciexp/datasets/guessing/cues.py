@@ -164,6 +164,9 @@ class _Timeline:
             elif not plain or not self._keeps_pace({code}, plain, among={code, *plain}):
                 others[code] = "out of step with the cues"
         classes = [code for code in codes if code not in others]
+        strays = [code for code in classes if self._is_scattered(code, {*classes} - {code})]
+        others |= dict.fromkeys(strays, "out of step with the cues")
+        classes = [code for code in classes if code not in strays]
         if len(classes) < 2:  # parts of one trial, or a task and a rest of other lengths
             lasting = [c for c in codes if c not in rare and self._lasts({c}) >= 1]
             lasting = [code for code in lasting if not self._named([code])]
@@ -238,13 +241,24 @@ class _Timeline:
         telling = {code for code in words if any(_says(self.names[code], words[code]))}
         return {code for code in telling if is_filler(self.names[code])}
 
+    def _is_scattered(self, code: str, cues: set[str]) -> bool:
+        """Tell whether a code comes at any moment between two cues, as a response may."""
+        before, after = self._gaps({code}, among={code, *cues})
+        _, usual = self._gaps(cues, among=cues)
+        if len(cues) < 2 or min(len(before), len(after), len(usual)) < 3:
+            return False
+        room = np.quantile(usual, 0.1)
+        return bool(
+            max(np.median(before), np.median(after)) < 0.85 * room and before.std() > room / 10
+        )
+
     def _is_single(self, code: str) -> bool:
         return all(np.count_nonzero(sequence == code) < 2 for _, sequence in self.runs)
 
     def _is_at_edge(self, code: str) -> bool:
         """Tell whether a code is only ever the first or the last of a run's several events."""
         runs = [sequence for _, sequence in self.runs if code in sequence]
-        return all(len(sequence) > 3 and code not in sequence[1:-1] for sequence in runs)
+        return all(len(sequence) > 4 and code not in sequence[1:-1] for sequence in runs)
 
     def _gaps(self, codes: Collection[str], among: Collection[str] = ()) -> tuple[Array, Array]:
         """Return the seconds from the codes' events to the event before, and to the one after."""
@@ -273,7 +287,7 @@ class _Timeline:
         usual_gaps = self._gaps(cues, cues if among else ())
         for own, usual in zip(self._gaps(codes, among), usual_gaps, strict=True):
             if len(own) and len(usual) > 2:
-                shortest, longest = np.quantile(usual, [0.1, 0.9])
+                shortest, longest = np.quantile(usual, 0.1, method="lower"), np.quantile(usual, 0.9)
                 if not 0.8 * shortest <= np.quantile(own, 0.2) <= 1.25 * longest:
                     return False
         return True

@@ -31,6 +31,7 @@ WORDS = [SIDES[code - 1] for code in CODES]
     [
         {"onset": h.cues() / 128},
         {"onset_ms": h.cues() / 0.128},
+        {"time (msec)": h.cues() / 0.128},
         {"sample": h.cues()},
         {"latency": h.cues() + 1},
         {"timestamp": h.UNIX + h.cues() / 128},

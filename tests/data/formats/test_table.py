@@ -113,3 +113,20 @@ def test_a_table_holds_samples_though_its_head_ends_inside_a_letter(padding):
     rows = "".join(f"{row % 7},{row % 5},{'я' * 500}x\n" for row in range(10, 310))
     Path("a.csv").write_text(f"C3,C4,label{padding}\n{rows}", "utf-8")
     assert holds_samples(File(Path("a.csv")))
+
+
+def test_a_row_for_each_channel():
+    np.savetxt("a.csv", np.vstack([h.clock(128), h.eeg(), h.pulses()]), delimiter=",")
+    assert_read(names=["Ch2", "Ch3", "Ch4", "Ch5"])
+
+
+def test_a_column_of_markers_that_the_header_and_the_first_rows_lack():
+    header, *rows = plain().to_csv(index=False).splitlines()
+    early = [line.rpartition(",")[0] for line in (header, *rows[:60])]
+    Path("a.csv").write_text("\n".join([*early, *rows[60:]]))
+    assert_read()
+
+
+def test_a_header_that_numbers_its_channels():
+    save("a.csv", plain(names=["4", "5", "6", "7"]))
+    assert_read(names=["4", "5", "6", "7"])

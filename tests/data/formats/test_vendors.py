@@ -10,6 +10,7 @@ import pytest
 from scipy.io import savemat
 
 from bciexp import BciexpError
+from bciexp.draft.drafting import draft
 from tests import headsets as h
 from tests.headsets import CODES, NAMES, assert_read, cell, read, told
 
@@ -76,3 +77,12 @@ def test_bci2000_gives_mnes_numbers_with_the_gain():
     theirs = mne.io.read_raw_bci2k("a.dat", preload=True, verbose="error").get_data("eeg")
     dataset = h.files()
     np.testing.assert_allclose(dataset.read(dataset.runs(1, ())[0]).signals, (theirs - 6) / 2)
+
+
+def test_the_flashes_of_bci2000s_speller_are_targets_and_nontargets():
+    flashes = h.pulses(width=12, codes=range(1, 11))
+    h.bci2000("a.dat", states=1 + 2**9 * flashes + 2**15 * np.isin(flashes, (3, 8)))
+    X, y, _ = h.read()
+    assert (h.trials() == X).all() and np.flatnonzero(y == "target").tolist() == [2, 7]
+    assert set(y) == {"target", "nontarget"}
+    assert "name: erp" in draft(Path(), {}, answer=None).text

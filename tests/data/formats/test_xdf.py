@@ -60,3 +60,29 @@ def test_a_marker_stream_that_declares_a_rate_keeps_its_repeats():
     content += h.xdf_stream(2, "e", "EEG", times, h.eeg().T.copy(), 128)
     Path("a.xdf").write_bytes(b"XDF:" + content)
     assert_read(names=["Ch1", "Ch2", "Ch3", "Ch4"])
+
+
+TIMES = 100 + h.clock(128)
+AT_CUES = TIMES[h.cues()]
+PULSE = h.xdf_stream(5, "heart", "HeartRate", TIMES[::128], 60.0 + np.arange(22)[:, None] % 3)
+MARKERS = {
+    "typed as EEG": h.xdf_stream(1, "m", "EEG", TIMES, 1.0 * h.pulses()[:, None], 128),
+    "a held level": h.xdf_stream(1, "m", "Markers", TIMES, 1.0 * h.pulses(width=40)[:, None], 128),
+    "text at a rate": h.xdf_stream(1, "m", "Markers", AT_CUES, list(map(str, CODES)), 100),
+    "beside a pulse": PULSE + h.xdf_stream(1, "m", "Markers", AT_CUES, 1.0 * np.c_[CODES]),
+}
+
+
+@pytest.mark.parametrize("kind", MARKERS)
+def test_markers_in_any_kind_of_stream(kind):
+    eeg = h.xdf_stream(2, "e", "EEG", TIMES, h.eeg().T.copy(), 128)
+    Path("a.xdf").write_bytes(b"XDF:" + MARKERS[kind] + eeg)
+    assert_read(names=["Ch1", "Ch2", "Ch3", "Ch4"])
+    assert_read(names=["Ch1", "Ch2", "Ch3", "Ch4"], event_column="m")
+
+
+def test_a_broken_footer_loses_nothing():
+    h.xdf("a.xdf")
+    Path("a.xdf").write_bytes(Path("a.xdf").read_bytes()[:-7])
+    assert_read()
+    assert "no whole footer" in told()
