@@ -152,6 +152,7 @@ def test_an_input_a_users_file_and_an_edited_result_are_refused(name, project, c
     Path(mine, file).write_text("subject,remark\n1,tired\n")
     with Path(result, file).open("ab") as edited:
         edited.write(b"\n")
+    Path("cache/v1").mkdir(parents=True, exist_ok=True)  # reading a user's files opens it
     before = snapshot()
     if name in ("run out", "tune out"):
         assert cli(*line.format(mine).split(), "--dry-run").returncode == 2

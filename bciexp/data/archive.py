@@ -13,11 +13,11 @@ import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import Any
 
 from bciexp.errors import DataError
 from bciexp.memory import size_text, total_memory
@@ -102,57 +102,45 @@ class File:
 
     def read(self, cure: str = "Download it again") -> bytes:
         """Return the content, decompressed. ``cure`` is the advice in an error message."""
+        content, limit = io.BytesIO(), most_unpacked()
         try:
-            if self.member:
-                with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
-                    content = self._read_within_limit(stream)
-            else:
-                content = self.path.read_bytes()
-            # Detect gzip by the content, as browsers may unpack a download and keep its `.gz`.
-            if content.startswith(_GZIP_MAGIC):
-                with gzip.open(io.BytesIO(content)) as unzipped:
-                    content = self._read_within_limit(unzipped)
+            with self._opened() as stream:
+                if isinstance(stream, io.BufferedReader):  # a plain file, which cannot swell
+                    return self.path.read_bytes()
+                while content.tell() <= limit and content.write(stream.read(2**24)):
+                    pass
         except _READ_ERRORS as error:
             stub = self.path.parent / f".{self.path.name}.icloud"
             if isinstance(error, FileNotFoundError) and stub.exists():
                 raise DataError(f"{self.path} is only in iCloud. Download it in Finder") from None
             cause = getattr(error, "strerror", None) or str(error) or "it is cut off"
             raise DataError(f"{self} cannot be read: {cause}. {cure}") from None
-        return content
+        if content.tell() > limit:
+            raise DataError(f"{self} unpacks to more than {size_text(limit)}. Is it a recording?")
+        return content.getvalue()
 
     def head(self, size: int = 2**18) -> bytes:
         """Return the first bytes of the content, or ``b""`` if it cannot be read."""
-        with suppress(*_READ_ERRORS), ExitStack() as opened:
-            stream: Any
-            if self.member:
-                archive = opened.enter_context(zipfile.ZipFile(self.path))
-                stream = opened.enter_context(archive.open(self.member))
-            else:
-                stream = opened.enter_context(self.path.open("rb"))
-            if stream.peek(len(_GZIP_MAGIC)).startswith(_GZIP_MAGIC):
-                stream = opened.enter_context(gzip.open(stream))
+        with suppress(*_READ_ERRORS), self._opened() as stream:
             return bytes(stream.read(size))
         return b""
 
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        with ExitStack() as opened:
+            archive = opened.enter_context(zipfile.ZipFile(self.path)) if self.member else None
+            stream: Any = archive.open(self.member) if archive else self.path.open("rb")
+            opened.enter_context(stream)
+            # Browsers may unpack a download and keep its .gz, so only the content tells.
+            yield gzip.GzipFile(fileobj=stream) if stream.peek(3)[:3] == _GZIP_MAGIC else stream
+
     def require_fits_in_memory(self) -> None:
         """Refuse a file that is too large to be read whole, before trying to."""
-        with suppress(OSError):  # `read` reports an unreadable file
-            # An archive's member is checked while it is unpacked.
-            if not self.member and (size := self.path.stat().st_size) > most_unpacked():
-                raise DataError(
-                    f"{self} has {size_text(size)}, and the limit for its format on this machine "
-                    f"is {size_text(most_unpacked())}. Split it into runs, or save it as EDF or FIF"
-                )
-
-    def _read_within_limit(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
-        limit = most_unpacked()
-        content = io.BytesIO()
-        while chunk := stream.read(2**24):
-            content.write(chunk)
-            if content.tell() > limit:
-                cause = f"{self} unpacks to more than {size_text(limit)}"
-                raise DataError(f"{cause}. Is it a recording?")
-        return content.getvalue()
+        if not self.member and self.size > most_unpacked():  # a member is checked as it is unpacked
+            raise DataError(
+                f"{self} has {size_text(self.size)}, and the limit for its format on this machine "
+                f"is {size_text(most_unpacked())}. Split it into runs, or save it as EDF or FIF"
+            )
 
 
 def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
@@ -161,10 +149,8 @@ def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
     Its companion files are copied too, such as BrainVision's samples and markers, or the later
     parts of a FIF recording. ``cure`` is the advice in an error message.
     """
-    if file.member:
-        neighbours = _file_and_members(file.path, damaged=[])
-    else:
-        neighbours = map(File, file.path.parent.iterdir())
+    beside = map(File, file.path.parent.iterdir())
+    neighbours = _file_and_members(file.path, damaged=[]) if file.member else beside
     # `Path(...).name` strips any folder from a name, so that nothing is written outside `folder`.
     for other in neighbours:
         if other == file or other.parts[:-1] != file.parts[:-1]:

@@ -10,15 +10,8 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from bciexp.data.electrodes import bare_name
-from bciexp.data.recording import (
-    Discontinuity,
-    RecordedEvent,
-    RecordingTime,
-    Run,
-    VoltageUnit,
-)
+from bciexp.data.recording import Discontinuity, RecordedEvent, RecordingTime, Run, VoltageUnit
 from bciexp.dsp import Array
-from bciexp.errors import OpenQuestion
 from bciexp.findings import Finding
 
 WHOLE_FILE = Run("", "", "")
@@ -156,14 +149,11 @@ class Contents:
     def n_samples(self) -> int:
         return int(self.signals[0].samples.shape[-1])
 
-    def with_findings(self, *findings: Finding) -> Self:
-        return replace(self, findings=[*self.findings, *findings])
-
     def with_warning(self, kind: str, text: str) -> Self:
-        return self.with_findings(Finding(kind, text))
+        return replace(self, findings=[*self.findings, Finding(kind, text)])
 
     def with_remark(self, kind: str, text: str) -> Self:
-        return self.with_findings(Finding(kind, text, "remark"))
+        return replace(self, findings=[*self.findings, Finding(kind, text, "remark")])
 
 
 def split_by_address(contents: Contents) -> dict[Run, Contents]:
@@ -175,20 +165,8 @@ def split_by_address(contents: Contents) -> dict[Run, Contents]:
     for address in addresses:
         epochs = [index for index, other in enumerate(contents.addresses) if other == address]
         signals = [replace(signal, samples=signal.samples[epochs]) for signal in contents.signals]
-        runs[address] = replace(
-            contents,
-            signals=signals,
-            events=[contents.events[index] for index in epochs],
-            tracks={
-                name: [track[index] for index in epochs] for name, track in contents.tracks.items()
-            },
-            # The file's single date cannot apply to every run.
-            when=RecordingTime(run_ids=("", address.run)),
-            addresses=(),
-        )
+        events = [contents.events[index] for index in epochs]
+        tracks = {name: [one[index] for index in epochs] for name, one in contents.tracks.items()}
+        when = RecordingTime(run_ids=("", address.run))  # the file's date cannot be every run's
+        runs[address] = replace(contents, signals=signals, events=events, tracks=tracks, when=when)
     return runs
-
-
-def no_rate_error(cause: str) -> OpenQuestion:
-    """Build the error for a file that gives no sampling rate."""
-    return OpenQuestion(cause, "sfreq", 250)

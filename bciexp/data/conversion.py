@@ -5,8 +5,7 @@ options and each signal's ``kind`` say which those are. This module also checks 
 the bad channels and the amplitude. Signals are identified by their index, as names may repeat.
 """
 
-import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,7 +25,7 @@ from bciexp.data.electrodes import (
 )
 from bciexp.data.event_sources import with_events
 from bciexp.data.formats.through_mne import contents_of, require_brain_channels
-from bciexp.data.recording import MICROVOLTS, Reading, Recording, VoltageUnit, is_rate
+from bciexp.data.recording import MICROVOLTS, Reading, Recording, is_rate
 from bciexp.data.signal_quality import (
     Oddity,
     amplitude_without_hum,
@@ -48,9 +47,6 @@ from bciexp.findings import Finding
 _ChosenChannels = dict[int, str]
 """Maps the index of a signal in the file to the name that it gets as a channel."""
 
-# A naming pattern such as Ch1, Ch2, ... is the norm if this many names, and this share, follow it.
-_MIN_NAMES_FOR_PATTERN = 3
-_COMMON_PATTERN_SHARE = 0.7
 _FEWEST_TO_INTERPOLATE_FROM = 4
 
 
@@ -66,23 +62,23 @@ def file_recording(contents: Contents, options: ReadOptions, file: object) -> Re
         signals.append(signal)
     contents = replace(contents, signals=_with_channel_names(signals, options.channel_names, file))
     chosen = _chosen_channels(contents.signals, options, file)
+    names = [*chosen.values(), *(contents.signals[index].name for index in chosen)]
+    if absent := [name for name in options.channels or () if channel_index(name, names) is None]:
+        contents = contents.with_warning("absent_channels", f"it lacks channel {listing(absent)}")
     if options.sfreq not in (None, contents.sfreq):
         text = f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored"
         contents = contents.with_remark("rate", text)
     if options.unit:  # then it is not assumed
         findings = [finding for finding in contents.findings if finding.kind != "assumed_unit"]
         contents = replace(contents, findings=findings)
-    return _checked_recording(contents, chosen, options, file=file, is_in_memory=False)
+    return _checked_recording(contents, chosen, options, file, "List the EEG in `channels`")
 
 
 def in_memory_recording(contents: Contents, options: ReadOptions, name: object) -> Recording:
     """Convert arrays or MNE objects. Every signal of the kind ``eeg`` becomes a channel."""
-    chosen = {
-        index: standard_name(signal.name)
-        for index, signal in enumerate(contents.signals)
-        if signal.kind == "eeg"
-    }
-    return _checked_recording(contents, chosen, options, file=name, is_in_memory=True)
+    eeg = ((index, signal) for index, signal in enumerate(contents.signals) if signal.kind == "eeg")
+    chosen = {index: standard_name(signal.name) for index, signal in eeg}
+    return _checked_recording(contents, chosen, options, name, "Leave out what is no EEG")
 
 
 def mne_contents(instance: Any, options: ReadOptions) -> Contents:
@@ -98,14 +94,9 @@ def mne_recording(instance: Any, model_channels: Sequence[str] = ()) -> Recordin
 
 
 def _checked_recording(
-    contents: Contents,
-    chosen: _ChosenChannels,
-    options: ReadOptions,
-    *,
-    file: object,
-    is_in_memory: bool,
+    contents: Contents, chosen: _ChosenChannels, options: ReadOptions, file: object, cure: str
 ) -> Recording:
-    """Build the recording of the chosen channels, with warnings on their quality."""
+    """Build the recording, with warnings. ``cure`` says how to leave a channel out."""
     signals, sfreq = contents.signals, contents.sfreq
     if not is_rate(sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
@@ -115,55 +106,20 @@ def _checked_recording(
     odd_channels = {chosen[index]: odd for index, odd in odd_signals(contents, chosen).items()}
     marked = [name for index, name in chosen.items() if signals[index].is_bad]
     jumping = [name for name, oddity in odd_channels.items() if oddity is Oddity.JUMPS_AT_CUES]
-    recording = _unchecked_recording(contents, chosen, options)
-    recording = with_bad_channels_handled(recording, options, file, marked=marked, jumping=jumping)
-
-    findings = list(recording.findings)
-    if used_pins := [name for name in recording.channels if name in pins.values()]:
-        text = f"{listing(used_pins)}: pins of a bank, and so with no 10-05 position"
-        findings.append(Finding("pins", text, "remark"))
-
-    # Warn of channels that may not be EEG, by their amplitude, their name or their waveform.
-    amplitudes = channel_amplitudes(recording.signals, sfreq)
-    warnings = odd_amplitude_findings(amplitudes, recording.channels)
-    doubts = {} if is_in_memory or options.channels else _doubts_by_name(signals, chosen)
-    # Flat and bad channels are reported elsewhere.
-    doubts |= {name: f"it {odd}" for name, odd in odd_channels.items() if odd is not Oddity.FLAT}
-    if doubts := {name: why for name, why in doubts.items() if name not in (*marked, *jumping)}:
-        text = f"used, but perhaps no EEG: {reasons_text(doubts)}"
-        warnings.append(Finding("doubtful_channels", text))
-    cure = "Leave out what is no EEG" if is_in_memory else "List the channels to use in `channels`"
-    if options.channels:  # the user has chosen these channels, so a remark is enough
-        findings += [replace(warning, level="remark") for warning in warnings]
-    else:
-        findings += [replace(warning, text=f"{warning.text}. {cure}") for warning in warnings]
-
-    recording = replace(recording, findings=findings)
-    return _with_scale_checked(
-        recording, amplitudes, file_unit=contents.unit, user_unit=options.unit
-    )
-
-
-def _unchecked_recording(
-    contents: Contents, chosen: _ChosenChannels, options: ReadOptions
-) -> Recording:
     events = list(contents.events)
-    return Recording(
-        np.stack([contents.signals[index].samples for index in chosen], axis=-2),
-        contents.sfreq,
+    sensors = (one for one in signals if one.kind in ("EOG", "motion") and not one.read_error)
+    recording = Recording(
+        np.stack([signals[index].samples for index in chosen], axis=-2),
+        sfreq,
         channels=list(chosen.values()),
         cues=[event.sample for event in events],
         labels=[event.code for event in events],
-        sensors={
-            signal.channel_name: np.array(signal.samples)
-            for signal in contents.signals
-            if signal.kind in ("EOG", "motion") and not signal.read_error
-        },
+        sensors={sensor.channel_name: np.array(sensor.samples) for sensor in sensors},
         findings=contents.findings,
         reading=Reading(
             format=contents.format,
             events=events,
-            left_out=_left_out_signals(contents.signals, chosen),
+            left_out=_left_out_signals(signals, chosen),
             when=contents.when,
             breaks=contents.breaks,
             bad_spans=contents.bad_spans,
@@ -171,14 +127,31 @@ def _unchecked_recording(
             is_rate_assumed=contents.is_rate_assumed,
         ),
     )
+    recording = with_bad_channels_handled(recording, options, file, marked=marked, jumping=jumping)
+
+    findings = list(recording.findings)
+    if used_pins := [name for name in recording.channels if name in pins.values()]:
+        text = f"{listing(used_pins)}: pins of a bank, and so with no 10-05 position"
+        findings.append(Finding("pins", text, "remark"))
+
+    # Warn of channels that may not be EEG, by amplitude or waveform. Flat ones are told elsewhere.
+    amplitudes = channel_amplitudes(recording.signals, sfreq)
+    warnings = odd_amplitude_findings(amplitudes, recording.channels)
+    doubts = {name: f"it {odd}" for name, odd in odd_channels.items() if odd is not Oddity.FLAT}
+    if doubts := {name: why for name, why in doubts.items() if name not in (*marked, *jumping)}:
+        text = f"used, but perhaps no EEG: {reasons_text(doubts)}"
+        warnings.append(Finding("doubtful_channels", text))
+    if options.channels:  # the user has chosen these channels, so a remark is enough
+        findings += [replace(warning, level="remark") for warning in warnings]
+    else:
+        findings += [replace(warning, text=f"{warning.text}. {cure}") for warning in warnings]
+
+    recording = replace(recording, findings=findings)
+    return _with_scale_checked(recording, amplitudes, contents.unit, options.unit)
 
 
 def _with_scale_checked(
-    recording: Recording,
-    amplitudes: Array,
-    *,
-    file_unit: VoltageUnit | None,
-    user_unit: VoltageUnit | None,
+    recording: Recording, amplitudes: Array, file_unit: str | None, user_unit: str | None
 ) -> Recording:
     """Warn of an impossible amplitude or of strong mains hum. Otherwise, record any large swings.
 
@@ -282,24 +255,6 @@ def _left_out_signals(signals: Sequence[Signal], chosen: _ChosenChannels) -> dic
         for index, signal in enumerate(signals)
         if index not in chosen
     }
-
-
-def _doubts_by_name(signals: Sequence[Signal], chosen: _ChosenChannels) -> dict[str, str]:
-    """Return, with a reason, the channels that break the pattern which most names follow."""
-    patterns = {index: name_pattern(signals[index]) for index in chosen}
-    [(usual, count)] = Counter(patterns.values()).most_common(1)
-    if count < _MIN_NAMES_FOR_PATTERN or count <= _COMMON_PATTERN_SHARE * len(chosen):
-        return {}
-    unlike = [name for index, name in chosen.items() if patterns[index] != usual]
-    return dict.fromkeys(unlike, "named unlike the other channels")
-
-
-def name_pattern(signal: Signal) -> str:
-    """Return a signal's name without digits, such as "ch" for Ch7, or "" for an electrode."""
-    name = signal.channel_name
-    # Intracranial contacts are named like LA1, B'12 or LA1-LA2.
-    is_numbered_site = re.fullmatch(r"[A-Za-z]{1,4}'?\d{1,3}h?(-\w+)?", name)
-    return "" if electrode_of(name) or is_numbered_site else re.sub(r"\d+", "", name.casefold())
 
 
 def names_by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:

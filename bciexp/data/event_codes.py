@@ -35,10 +35,8 @@ _BAD_SPAN_CODE = re.compile(r"BAD(?![A-Z])|(?i:bad)(?![a-zA-Z])")  # BADblink, b
 
 # The GDF standard has a table of codes, which the Graz datasets and OpenViBE use.
 GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
-_GRAZ_TRIAL_START = "768"
-_GRAZ_UNKNOWN_CUE = "783"
-_GRAZ_REJECTION = "1023"
-_GRAZ_NEW_RUN = "32766"
+_GRAZ_TRIAL_START, _GRAZ_UNKNOWN_CUE = "768", "783"
+_GRAZ_REJECTION, _GRAZ_NEW_RUN = "1023", "32766"
 _GRAZ_HOUSEKEEPING = {
     **dict.fromkeys(("276", "277"), "a baseline"),
     _GRAZ_TRIAL_START: "the start of a trial",
@@ -105,9 +103,8 @@ def with_conventions(events: Sequence[RecordedEvent]) -> list[RecordedEvent]:
         is_span = _BAD_SPAN_CODE.match(code) and f"good{code_key(code)[3:]}" not in keys
         return _PAUSE if _BREAK_CODE.match(code) else _BAD_SPAN if is_span else ""
 
-    return _with_graz_conventions(
-        [event._replace(why_no_class=event.why_no_class or reason(event.code)) for event in events]
-    )
+    events = [one._replace(why_no_class=one.why_no_class or reason(one.code)) for one in events]
+    return _with_graz_conventions(events)
 
 
 def _with_graz_conventions(events: list[RecordedEvent]) -> list[RecordedEvent]:
@@ -145,13 +142,10 @@ def marked_spans(events: Sequence[RecordedEvent], class_codes: Collection[str]) 
 
 def marked_breaks(events: Sequence[RecordedEvent], n_samples: int) -> list[Discontinuity]:
     """Find where markers say that the recorder paused, or that two recordings were joined."""
-    break_samples = set()
-    for event in events:
-        # In a file without GDF cue codes, this code is not set aside, and starts no run.
-        starts_graz_run = event.code == _GRAZ_NEW_RUN and event.why_no_class
-        if (_BREAK_CODE.match(event.code) or starts_graz_run) and 0 < event.sample < n_samples - 1:
-            break_samples.add(event.sample)
-    return [Discontinuity(sample, "a pause") for sample in sorted(break_samples)]
+    # In a file without GDF cue codes, that code is not set aside, and starts no run.
+    new_runs = (event for event in events if event.code == _GRAZ_NEW_RUN and event.why_no_class)
+    samples = {one.sample for one in (*new_runs, *(e for e in events if _BREAK_CODE.match(e.code)))}
+    return [Discontinuity(at, "a pause") for at in sorted(samples) if 0 < at < n_samples - 1]
 
 
 def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Recording:
@@ -191,9 +185,8 @@ def _with_second_copies_aside(events: list[RecordedEvent], sfreq: float) -> list
     for index in sorted(range(len(events)), key=lambda index: events[index].sample):
         event = events[index]
         if event.label and (earlier := latest_by_label.get(event.label)):
-            is_same_channel = earlier.source == event.source
-            max_samples_apart = 1 if is_same_channel else _DUPLICATE_TOLERANCE_S * sfreq
-            if event.sample - earlier.sample <= max_samples_apart:
+            most_apart = 1 if earlier.source == event.source else _DUPLICATE_TOLERANCE_S * sfreq
+            if event.sample - earlier.sample <= most_apart:
                 events[index] = event._replace(label="", why_no_class=_SECOND_COPY)
                 continue
         latest_by_label[event.label] = event

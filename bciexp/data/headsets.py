@@ -38,7 +38,7 @@ class Headset:
 
     name: str
     signature: str = ""
-    name_columns: _ColumnNamer | None = None
+    name_columns: _ColumnNamer = lambda _, __: []
     sfreq: float | None = None
     unit: VoltageUnit | None = None
     prefix: str = ""
@@ -59,10 +59,8 @@ def starts_like(pattern: str, text: str) -> bool:
 def recognised_headset(names: Sequence[str], title: str = "") -> Headset | None:
     """Return the headset whose signature is in a file's title lines or signal names."""
     text = f"{title}\n{','.join(names)}"
-    for headset in HEADSETS:
-        if headset.signature and re.search(headset.signature, text, re.IGNORECASE):
-            return headset
-    return None
+    signed = (headset for headset in HEADSETS if headset.signature)
+    return next((one for one in signed if re.search(one.signature, text, re.IGNORECASE)), None)
 
 
 def _numbered(name: str, count: int, first: int = 0) -> list[str]:
@@ -83,8 +81,7 @@ def _old_openbci_columns(title: str, width: int) -> list[list[str]]:
     else:
         n_channels = 16 if width > 16 else 8  # a Cyton board, with or without its Daisy module
     names = ["Sample Index", *_numbered("EXG Channel", n_channels), *_numbered("Accel Channel", 3)]
-    padding = _numbered("Other", width)
-    return [[*names, *padding][:width]]
+    return [[*names, *_numbered("Other", width)][:width]]
 
 
 def _testbench_columns(title: str, _: int) -> list[list[str]]:
@@ -97,21 +94,14 @@ def _brainflow_columns(*, width: int, n_channels: int, n_motion: int = 0) -> lis
     """Name a BrainFlow file's columns: counter, EEG, motion, "Other", timestamp and marker."""
     names = ["Sample Index", *_numbered("EXG Channel", n_channels)]
     names += _numbered("Accel Channel", n_motion)
-    last_names = ["Timestamp", "Marker Channel"]
-    n_other = width - len(names) - len(last_names)
-    return [*names, *_numbered("Other", n_other), *last_names]
+    return [*names, *_numbered("Other", width - len(names) - 2), "Timestamp", "Marker Channel"]
 
 
 _ACCELEROMETER = [f"Accelerometer {axis}" for axis in "XYZ"]
 _GYROSCOPE = [f"Gyroscope {axis}" for axis in "XYZ"]
-_UNICORN_COLUMNS = [
-    *_numbered("EEG", 8, first=1),
-    *_ACCELEROMETER,
-    *_GYROSCOPE,
-    "Battery Level",
-    "Counter",
-    "Validation Indicator",
-]
+_UNICORN_COLUMNS = [*_numbered("EEG", 8, first=1), *_ACCELEROMETER, *_GYROSCOPE]
+_UNICORN_COLUMNS += ["Battery Level", "Counter", "Validation Indicator"]
+_BRAINBIT_COLUMNS = ["Sample Index", "T3", "T4", "O1", "O2", *_numbered("Resistance", 4), "Battery"]
 _OPENBCI_BOARDS = [
     _brainflow_columns(width=24, n_channels=8, n_motion=3),  # Cyton
     _brainflow_columns(width=32, n_channels=16, n_motion=3),  # Cyton with Daisy
@@ -160,13 +150,7 @@ HEADSETS = (
     ),
     Headset(
         name="BrainBit",
-        name_columns=_by_width(
-            [
-                *("Sample Index", "T3", "T4", "O1", "O2"),
-                *_numbered("Resistance", 4),
-                *("Battery", "Timestamp", "Marker Channel"),
-            ]
-        ),
+        name_columns=_by_width([*_BRAINBIT_COLUMNS, "Timestamp", "Marker Channel"]),
         unit="uV",
         bookkeeping="sample index|resistance|battery",
         event_signals=("Marker Channel",),

@@ -53,8 +53,8 @@ class ParsedFiles:
 
     def __call__(self, file: File, options: ReadOptions) -> Contents | Variables:
         """Return what `parse` does. A file that has changed is parsed again."""
-        settings = options.sfreq, options.stream, options.channel_names, options.axes
-        state = [] if file.suffix in ARRAY_SUFFIXES else list(settings)
+        settings = [options.sfreq, options.stream, options.channel_names, options.axes]
+        state: list[object] = [] if file.suffix in ARRAY_SUFFIXES else [*settings]
         with suppress(OSError):  # the reader will say what is wrong
             status = file.path.stat()
             state += [status.st_size, status.st_mtime_ns, status.st_ctime_ns]

@@ -66,11 +66,8 @@ def with_stated_type(signal: Signal, stated_type: str, stated_in: str) -> Signal
         return replace(signal, kind=sensor, why_no_eeg=f"{sensor}, for the controls", new_name=name)
     if signal.kind == "trigger" or re.match("trig|stim|mark|event", stated_type):
         return replace(signal, kind="trigger", why_no_eeg=signal.why_no_eeg or "a trigger signal")
-    return replace(
-        signal,
-        kind="unsure" if stated_type in ("misc", "exg") else "other",
-        why_no_eeg=f"of the type {stated_type.upper()} in {stated_in}",
-    )
+    signal = replace(signal, why_no_eeg=f"of the type {stated_type.upper()} in {stated_in}")
+    return replace(signal, kind="unsure" if stated_type in ("misc", "exg") else "other")
 
 
 def with_kinds_by_name(
@@ -83,9 +80,7 @@ def with_kinds_by_name(
     """
     signals = [with_kind_by_name(signal, headset) for signal in signals]
     if not any(signal.kind == "eeg" for signal in signals):  # then use those that might be EEG
-        return [
-            replace(signal, kind="eeg") if signal.kind == "unsure" else signal for signal in signals
-        ]
+        return [replace(one, kind="eeg") if one.kind == "unsure" else one for one in signals]
     if is_table or (headset and headset.names_electrodes):
         return _with_only_electrodes_as_eeg(signals, headset)
     return signals
@@ -156,9 +151,7 @@ def sensor_kind(name: str) -> Sensor | None:
     >>> [sensor_kind(name) for name in ("VEOG", "EOG:ch01", "AccX", "Gyro 1", "ACC1", "C3")]
     ['EOG', 'EOG', 'motion', 'motion', None, None]
     """
-    if _EOG.search(name):
-        return "EOG"
-    return "motion" if _MOTION.match(name) else None
+    return "EOG" if _EOG.search(name) else "motion" if _MOTION.match(name) else None
 
 
 def sensor_name(name: str, kind: Sensor) -> str:

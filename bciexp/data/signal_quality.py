@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bciexp.data.recording import MICROVOLTS, Discontinuity, RecordedEvent, VoltageUnit
+from bciexp.data.recording import MICROVOLTS, Discontinuity, RecordedEvent
 from bciexp.dsp import Array
 from bciexp.errors import listing
 from bciexp.findings import Finding
@@ -24,7 +24,7 @@ _Key = TypeVar("_Key")
 _MIN_POSSIBLE_AMPLITUDE = 0.1
 _MAX_POSSIBLE_AMPLITUDE = 2000.0
 _FLAT_AMPLITUDE = 1e-12
-_MIN_LIKELY_AMPLITUDE, _MAX_LIKELY_AMPLITUDE = 1, 300
+_LIKELY_AMPLITUDES = 1, 300
 _MAX_SWING = 3000.0  # peak to peak, within one second
 
 _SECONDS_MEASURED = 40  # amplitudes are estimated from at most this many one-second segments
@@ -71,11 +71,8 @@ def _one_second_segments(signals: Array, sfreq: float) -> Array:
     length = min(max(round(sfreq), 2), signals.shape[-1])
     seconds_per_trial = signals.shape[-1] // length
     indices = np.linspace(0, len(trials) * seconds_per_trial - 1, _SECONDS_MEASURED).astype(int)
-    segments = []
-    for index in np.unique(indices):
-        trial, second = divmod(index, seconds_per_trial)
-        segments.append(trials[trial, :, second * length : (second + 1) * length])
-    return np.array(segments)
+    places = (divmod(index, seconds_per_trial) for index in np.unique(indices))
+    return np.array([trials[trial, :, second * length :][:, :length] for trial, second in places])
 
 
 def typical_amplitude(amplitudes: Array) -> float:
@@ -100,29 +97,21 @@ def is_possible_amplitude(amplitude: float) -> bool:
     return amplitude == 0 or _MIN_POSSIBLE_AMPLITUDE <= amplitude <= _MAX_POSSIBLE_AMPLITUDE
 
 
-def likely_unit(amplitude: float, taken_as: VoltageUnit) -> str | None:
+def likely_unit(amplitude: float, taken_as: str) -> str | None:
     """Find the unit in which the stored numbers would have EEG's usual amplitude, if there is one.
 
     ``amplitude`` is their amplitude in microvolts when they are read in the unit ``taken_as``.
     """
-    amplitudes = {
-        unit: amplitude * factor / MICROVOLTS[taken_as] for unit, factor in MICROVOLTS.items()
-    }
-    likely = [
-        unit
-        for unit in amplitudes
-        if _MIN_LIKELY_AMPLITUDE <= amplitudes[unit] <= _MAX_LIKELY_AMPLITUDE
-    ]
-    return likely[0] if likely else None  # units are 1000 times apart, so at most one is likely
+    stored = amplitude / MICROVOLTS[taken_as]  # units are 1000 times apart, so at most one fits
+    low, high = _LIKELY_AMPLITUDES
+    return next((unit for unit in MICROVOLTS if low <= stored * MICROVOLTS[unit] <= high), None)
 
 
 def scale_finding(amplitude: float, unit: str | None) -> Finding:
     """Warn of signals of an amplitude that no EEG has. ``unit`` is their `likely_unit`."""
     cause = f"its signals are of the order of {_power_of_ten(amplitude)}, where EEG has 5 to 100 µV"
-    cure = "Check how the file was scaled"
-    if unit:
-        cure = f"Its numbers are likely in {unit}: set `unit: {unit}`"
-    return Finding("impossible_size", f"{cause}. {cure}")
+    cure = unit and f"Its numbers are likely in {unit}: set `unit: {unit}`"
+    return Finding("impossible_size", f"{cause}. {cure or 'Check how the file was scaled'}")
 
 
 def hum_finding(amplitude_with_hum: float) -> Finding | None:

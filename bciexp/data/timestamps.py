@@ -16,7 +16,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bciexp.data.contents import Contents, no_rate_error
+from bciexp.data.contents import Contents
 from bciexp.data.recording import Discontinuity, RecordingTime
 from bciexp.dsp import Array
 from bciexp.errors import DataError, OpenQuestion, counted
@@ -32,8 +32,7 @@ _STEADY_CATCH_UP_S = 0.25  # the same for timestamps with little jitter
 _LONGEST_BURST_S = 0.4  # a longer stretch of regular steps is not one packet's burst
 _BACKWARDS_S = 0.5  # a larger step back is not jitter, but a reset of the clock
 
-_FIRST_UNIX_TIME = 9e8  # 1998
-_LAST_UNIX_TIME = 4e9  # 2096
+_FIRST_UNIX_TIME, _LAST_UNIX_TIME = 9e8, 4e9  # in 1998 and 2096
 # Programs write 1970 or 1985 for no date, and BIDS moves dates to before 1925 to hide them.
 _FIRST_REAL_YEAR = 1986
 _ANONYMISED_DAY = 2000, 1, 1  # the date that MNE gives to anonymised recordings
@@ -126,7 +125,6 @@ def rates_agree(measured: float, expected: float) -> bool:
 def agreed_rate(
     times: Array | None,
     file: object,
-    *,
     user_rate: float | None,
     stated_rate: float | None = None,
     fallback_rate: float | None = None,
@@ -154,7 +152,7 @@ def agreed_rate(
     if times is None or not _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
         if not (sfreq := declared or fallback_rate):
             lack = "no column of times" if times is None else "times that are no seconds"
-            raise no_rate_error(f"{file} states no sampling rate, and has {lack}")
+            raise OpenQuestion(f"{file} states no sampling rate, and has {lack}", "sfreq", 250)
         text = f"it is read at the {sfreq:g} Hz of `sfreq`, though it states {stated_rate}"
         return sfreq, None, [Finding("rate", text, "remark")] * (stated_rate not in (None, sfreq))
     if not declared or rates_agree(measured, declared):
@@ -186,10 +184,8 @@ def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
         for sample in np.flatnonzero(np.diff(times) < -_BACKWARDS_S) + 1
     ]
     lag = times - times[0] - np.arange(len(times)) / sfreq
-    gaps = []
-    for segment in _slices_between(resets, len(times)):
-        gaps += _gaps(lag[segment], segment.start, sfreq)
-    return sorted(resets + gaps)
+    segments = _slices_between(resets, len(times))
+    return sorted(resets + [gap for one in segments for gap in _gaps(lag[one], one.start, sfreq)])
 
 
 def _gaps(lag: Array, first_sample: int, sfreq: float) -> list[Discontinuity]:
@@ -235,8 +231,7 @@ def counter_breaks(counter: Array, sfreq: float) -> list[Discontinuity]:
     """Find where a headset's count of samples (n_samples,), which may wrap around, skips some."""
     steps = np.diff(counter)
     step = np.median(steps)
-    counts_evenly = step > 0 and np.mean(steps == step) >= 0.9
-    if not counts_evenly:
+    if not (step > 0 and np.mean(steps == step) >= 0.9):
         return []  # some boards number their packets in other ways
     period = np.ptp(counter) + step
     n_lost = np.round(steps % period / step) - 1  # the modulo undoes a wrap, as from 255 to 0
@@ -321,9 +316,8 @@ def when_by_timestamps(times: Array | None) -> RecordingTime:
     if times is None:
         return RecordingTime()
     start, end = float(times.min()), float(times.max())
-    if _FIRST_UNIX_TIME < start < _LAST_UNIX_TIME:
-        return RecordingTime(date=(start, end))
-    return RecordingTime(clock=(start, end))  # a clock with an unknown origin
+    is_date = _FIRST_UNIX_TIME < start < _LAST_UNIX_TIME  # another clock has an unknown origin
+    return RecordingTime(date=(start, end)) if is_date else RecordingTime(clock=(start, end))
 
 
 def when_by_header(date: datetime | None, start: float, end: float) -> RecordingTime:

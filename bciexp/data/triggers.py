@@ -76,8 +76,7 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
     idle = _idle_level(values, lengths, sfreq)
     stuck_bits = 0
     glitch_codes: set[int] = set()
-    are_exact_integers = (values == np.round(values)).all() and (np.abs(values) < 2**53).all()
-    if are_exact_integers:
+    if (values == np.round(values)).all() and (np.abs(values) < 2**53).all():
         values = values.astype(np.int64)
         starts, values, glitch_codes = _without_glitches(starts, values, lengths, int(idle), sfreq)
         # Bits of the high byte are *stuck* if they are always set, as nothing drives their lines.
@@ -86,10 +85,8 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
     events = []
     lengths = np.diff(starts, append=len(level))
     for start, value, length in zip(starts.tolist(), values.tolist(), lengths, strict=True):
-        if value in (idle, 0):
-            why_no_class = IDLE
-        else:
-            why_no_class = "a glitch between two levels" if value in glitch_codes else ""
+        why_no_class = "a glitch between two levels" if value in glitch_codes else ""
+        why_no_class = IDLE if value in (idle, 0) else why_no_class
         # With the high byte stuck at 65280, the value 65281 gives the code 1 and the alias 65281.
         code = code_text(value - stuck_bits if value else 0)
         aliases = (code_text(value),) if stuck_bits else ()
@@ -118,31 +115,19 @@ def _without_glitches(
 ) -> tuple[Array, Array, set[int]]:
     """Drop the plateaus that are glitches. Return the others' starts and values.
 
-    Also return the codes that look like a glitch every time. They may be intended, so they stay.
-    """
-    is_glitch, leads_to_code = _find_glitches(values, lengths, idle, sfreq)
-    is_always_glitch = is_glitch & ~np.isin(values, values[~is_glitch])
-    glitch_codes = set(values[is_always_glitch].tolist())
-    is_dropped = is_glitch & ~is_always_glitch
-    # The code after a glitch began where the glitch did.
-    onsets = np.flatnonzero(is_dropped & leads_to_code)
-    starts[onsets + 1] = starts[onsets]
-    return starts[~is_dropped], values[~is_dropped], glitch_codes
-
-
-def _find_glitches(values: Array, lengths: Array, idle: int, sfreq: float) -> tuple[Array, Array]:
-    """Tell for each plateau whether it is a glitch, and whether a lasting code follows it.
-
     The lines of a port do not all switch in one sample. So between two codes, a mixture of their
     bits may show for a millisecond: from 0 to 3 (binary 11), the port may pass through 1.
+    Also return the codes that look like a glitch every time. They may be intended, so they stay.
     """
     one_millisecond = max(round(sfreq / 1000), 1)
-    previous = np.append(idle, values[:-1])
-    following = np.append(values[1:], idle)
-    adds_no_bits = (values & ~(previous | following)) == 0
-    keeps_shared_bits = (previous & following & ~values) == 0
+    previous, following = np.append(idle, values[:-1]), np.append(values[1:], idle)
+    is_mixture = ((values & ~(previous | following)) == 0) & ((previous & following & ~values) == 0)
     is_lasting_code = (values != idle) & (lengths > 2 * one_millisecond)
     leads_to_code = np.append(is_lasting_code[1:], False)
-    follows_code = np.append(False, is_lasting_code[:-1])
-    is_glitch = (lengths <= one_millisecond) & (values != idle) & (leads_to_code | follows_code)
-    return is_glitch & adds_no_bits & keeps_shared_bits, leads_to_code
+    is_by_code = leads_to_code | np.append(False, is_lasting_code[:-1])
+    is_glitch = (lengths <= one_millisecond) & (values != idle) & is_by_code & is_mixture
+    is_always_glitch = is_glitch & ~np.isin(values, values[~is_glitch])
+    is_dropped = is_glitch & ~is_always_glitch
+    onsets = np.flatnonzero(is_dropped & leads_to_code)
+    starts[onsets + 1] = starts[onsets]  # the code after a glitch began where the glitch did
+    return starts[~is_dropped], values[~is_dropped], set(values[is_always_glitch].tolist())

@@ -4,7 +4,7 @@ Their channels and events go through the same checks as those of a user's files.
 """
 
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -66,8 +66,7 @@ class InMemory(Dataset):
 
 def default_window(recording: Recording) -> tuple[float, float]:
     """Return the whole epoch if the data is already epoched, and otherwise 0 to 2 s."""
-    is_continuous = np.ndim(recording.signals) == 2
-    if is_continuous or not recording.cues:
+    if np.ndim(recording.signals) == 2 or not recording.cues:
         return 0.0, 2.0
     start = -recording.cues[0]  # in epoched data, a cue is a sample index within its epoch
     return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
@@ -168,14 +167,10 @@ def from_mne(
                 f"{listing(subjects, 4)} in their metadata. Pass them without a mapping"
             )
         for from_metadata, contents in parts.items():
-            run = Run(
-                _first_id(from_keys.subject, from_metadata.subject),
-                _first_id(from_keys.session, from_metadata.session),
-                _first_id(from_keys.run, from_metadata.run),
-            )
-            parts_share_run_id = from_keys.run != _NO_ID and len(parts) > 1
-            if run in by_run or parts_share_run_id:
-                run = _next_run_of_session(run, earlier_runs=by_run)
+            pairs = zip(from_keys[:3], from_metadata, strict=False)
+            run = Run._make([*(next((i for i in pair if i != _NO_ID), 1) for pair in pairs), None])
+            if run in by_run or (from_keys.run != _NO_ID and len(parts) > 1):  # the id is taken
+                run = run._replace(run=1 + sum(earlier[:2] == run[:2] for earlier in by_run))
             # Keep both original run ids, which help to put the runs in order.
             when = contents.when._replace(run_ids=(from_keys.run, from_metadata.run))
             recording = in_memory_recording(replace(contents, when=when), options, mne_object)
@@ -188,16 +183,6 @@ def from_mne(
         classes = [code for code in find_cues(runs).classes if code != "0"]
         dataset.default_classes = classes if len(classes) > 1 else ()
     return dataset
-
-
-def _next_run_of_session(run: Run, earlier_runs: Iterable[Run]) -> Run:
-    sessions = [(earlier.subject, earlier.session) for earlier in earlier_runs]
-    return run._replace(run=sessions.count((run.subject, run.session)) + 1)
-
-
-def _first_id(*ids: int | str) -> int | str:
-    """Return the first id that was given, or else 1."""
-    return next((id_ for id_ in ids if id_ != _NO_ID), 1)
 
 
 def _mne_objects(recordings: Any) -> Iterator[tuple[Run, Any]]:
@@ -217,7 +202,5 @@ def _items_by_id(value: Any) -> list[tuple[Any, Any]]:
     if not isinstance(value, Mapping):
         return [(_NO_ID, value)]
     # NFC makes the two Unicode spellings of an accented name the same id.
-    return [
-        (unicodedata.normalize("NFC", key) if isinstance(key, str) else key, item)
-        for key, item in value.items()
-    ]
+    keys = (unicodedata.normalize("NFC", key) if isinstance(key, str) else key for key in value)
+    return list(zip(keys, value.values(), strict=True))

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self, cast
+from typing import Annotated, Any, Self, cast
 
 from pydantic import Field
 
@@ -39,13 +39,6 @@ from bciexp.datasets.in_memory import default_window
 from bciexp.errors import DataError, NoRecording, SettingError, counted, unknown
 from bciexp.findings import Finding, Level
 from bciexp.settings import Names, Positive, settings_of
-
-
-class _Origin(NamedTuple):
-    """The ids stored inside a run's file ("" if absent), and whether anything names its subject."""
-
-    address_in_file: Run
-    has_subject: bool
 
 
 class Files(FolderDataset):
@@ -164,14 +157,16 @@ class Files(FolderDataset):
         return "Check the folder and the pattern, or draft both with `bciexp init --from DIR`"
 
     @cached_property
-    def _origins(self) -> dict[Run, _Origin]:
-        """Every run of the dataset, with where it comes from."""
+    def _origins(self) -> dict[Run, Run]:
+        """Every run of the dataset, with its address inside its file."""
         guess, reader = self.guess, self.reader
         sample = set(guess.sample) - guess.faults.keys() if self._is_sample else None
         files = [file for file in guess.files if sample is None or file in sample]
         if reader.options.has_labels:  # interleave the classes: left_1, right_1, left_2, ...
-            files = sorted(files, key=lambda file: natural_key(self._path_without_label(file)))
-        origins: dict[Run, _Origin] = {}
+            label = {file: reader.fields(file).get("label", "") for file in files}
+            files.sort(key=lambda file: natural_key(reader.relative(file).replace(label[file], "")))
+        origins: dict[Run, Run] = {}
+        examples = {}  # a file that says whose it is, and one that does not
         n_runs = Counter[tuple[Subject, Subject]]()  # so far, of each subject and session
         file_by_address: dict[Run, File] = {}
         for file in files:
@@ -194,17 +189,13 @@ class Files(FolderDataset):
                 if file_by_address.setdefault(run, file) != file:
                     cause = f"{file_by_address[run]} and {file} are both {run}"
                     raise DataError(f"{cause}. Add {{session}} to the pattern, or name a task")
-                origins[run._replace(path=file)] = _Origin(address, "subject" in ids)
-        examples = {origin.has_subject: run.path for run, origin in origins.items()}
+                origins[run._replace(path=file)], examples["subject" in ids] = address, file
         if len(examples) > 1:
             cause = f"{examples[True]} says whose it is, but {examples[False]} does not"
             raise DataError(f"{cause}. Put {{subject}} in the dataset's `pattern`, or `exclude` it")
         if not origins:
             reader.contents(files[0])  # which says what that file holds
         return origins
-
-    def _path_without_label(self, file: File) -> str:
-        return self.reader.relative(file).replace(self.reader.fields(file).get("label", ""), "")
 
     def _addresses_in(self, file: File) -> list[Run]:
         """List the runs in a file. Only a file that may hold several is read for that."""
@@ -222,7 +213,7 @@ class Files(FolderDataset):
     def as_stored(self, run: Run, **changes: Any) -> Recording:
         """Read a run with all of its events as cues, and their codes as labels."""
         reader, file = self.reader.changed(**changes), cast(File, run.path)
-        return reader.recording(file, reader.contents(file)[self._origins[run].address_in_file])
+        return reader.recording(file, reader.contents(file)[self._origins[run]])
 
     # The classes
 
@@ -297,7 +288,8 @@ class Files(FolderDataset):
 
     @cached_property
     def subject_doubt(self) -> str:  # type: ignore[override]
-        return self.guess.subject_doubt(any(one.has_subject for one in self._origins.values()))
+        in_file = next(iter(self._origins.values())).subject
+        return self.guess.subject_doubt(self.guess.subject_of(self.guess.files[0], in_file) != "")
 
 
 SETTINGS = [field.name for field in fields(ReadOptions) if field.name in settings_of(Files)]

@@ -124,3 +124,12 @@ def test_names_for_numbered_channels_and_the_files_own_names():
         read(channel_names=["C3", "C4"])
     h.mind_monitor("a.csv")
     assert read(channels=["RAW_AF7", "TP9"])[2].attrs["channels"] == ["RAW_AF7", "TP9"]
+
+
+def test_a_listed_channel_that_a_file_lacks_is_refused_or_named():
+    h.edf("a.edf", notes=h.annotations())
+    with pytest.raises(BciexpError, match="no channel named 'C33'"):
+        h.read(channels=[*h.NAMES, "C33"])
+    assert "a.edf: it lacks channel C33" in h.warned(
+        channels=[*h.NAMES, "C33"], bad_channels="drop"
+    )

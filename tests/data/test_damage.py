@@ -12,8 +12,8 @@ from scipy.io import savemat
 
 from bciexp import BciexpError
 from bciexp.data.archive import File
-from bciexp.data.formats.mat_file import MatStruct
 from bciexp.datasets import get_dataset
+from bciexp.datasets.published.mat_variables import MatVariables
 from bciexp.findings import lines
 from bciexp.paradigms.run_summary import summarise_run
 from tests import formats
@@ -170,7 +170,7 @@ def test_no_wrong_byte_of_a_mat_file_crashes_the_process(compressed):
         for value in (0, 8, 14, 255):
             path.write_bytes(content[:at] + bytes([value]) + content[at + 1 :])
             with suppress(BciexpError):
-                MatStruct.read(File(path), "any")
+                MatVariables.read(File(path), "any")
 
 
 def test_a_fif_file_whose_tags_form_a_circle():

@@ -107,7 +107,7 @@ def test_dates_overrule_numbers_and_change_the_fingerprint():
         ("b_2024-03-05_10.00.00 a_2024-03-05_11.00.00", None, "subject"),
         ("day9/a day10/a", "{session}/a.edf", "subject"),
         ("run9 run10", "run{run}.edf", "subject"),
-        ("run1 run2", None, "run"),
+        ("run1 run2", None, "subject"),
         ("calm tense", "{run}.edf", "run"),
         ("1/a 1/b 2/a", "{session}/*.edf", "run"),
     ],

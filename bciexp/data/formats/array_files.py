@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from bciexp.data.archive import DamagedFile, File, most_unpacked
-from bciexp.data.formats.mat_file import read_variables, require_safe_hdf5, require_safe_mat
+from bciexp.data.formats.mat_file import is_hdf5, read_variables, require_safe_hdf5
 from bciexp.data.formats.through_mne import opened_for_library
+from bciexp.data.path_patterns import natural_key
 from bciexp.dsp import Array
 from bciexp.errors import DataError, cause_of
 from bciexp.memory import size_text
@@ -28,11 +29,13 @@ def read_arrays(file: File, _: object = None) -> Variables:
     """Read the arrays of a file. Axes of length 1 are dropped, unless an array has three."""
     file.require_fits_in_memory()
     if file.suffix in (".npy", ".npz"):
-        return dict(_flattened(_numpy_arrays(file), ""))
+        return dict(flattened(_numpy_arrays(file), ""))
     is_mat = file.suffix == ".mat"
     with opened_for_library(file, "Copy or save it again", "MAT" if is_mat else "HDF5") as path:
-        (require_safe_mat if is_mat else require_safe_hdf5)(path)
-        return dict(_flattened(read_variables(path) if is_mat else _hdf5_arrays(path), ""))
+        arrays = dict(flattened(read_variables(path) if is_mat else _hdf5_arrays(path), ""))
+        # pymatreader's order of the names in a MAT 7.3 file differs between processes.
+        in_order = sorted(arrays, key=natural_key) if is_hdf5(path) or not is_mat else arrays
+        return {name: arrays[name] for name in in_order}
 
 
 def _numpy_arrays(file: File) -> dict[str, Array]:
@@ -65,13 +68,14 @@ def _hdf5_arrays(path: Path) -> dict[str, Any]:
             arrays[name] = item[()]
         arrays.update({f"{name}/{key}": value for key, value in item.attrs.items()})
 
+    require_safe_hdf5(path)
     with h5py.File(path, "r") as root:
         add("", root)
         root.visititems(add)
     return {name.strip("/").replace("/", "."): value for name, value in arrays.items()}
 
 
-def _flattened(value: Any, path: str) -> Iterator[tuple[str, Array]]:
+def flattened(value: Any, path: str) -> Iterator[tuple[str, Array]]:
     """Yield each array in nested structs. The structs of a cell array are numbered from 1."""
     if isinstance(value, list) and value and all(isinstance(cell, dict) for cell in value):
         value = dict(enumerate(value, 1))
@@ -79,7 +83,7 @@ def _flattened(value: Any, path: str) -> Iterator[tuple[str, Array]]:
         value = {name: value[name] for name in value.dtype.names}
     if isinstance(value, dict):
         for name, item in value.items():
-            yield from _flattened(item, f"{path}.{name}".removeprefix("."))
+            yield from flattened(item, f"{path}.{name}".removeprefix("."))
         return
     with suppress(ValueError):  # cells of unlike kinds, or bytes that are no text
         array = np.asarray(_cut_to_shortest(value) if isinstance(value, list) else value)

@@ -178,7 +178,7 @@ def _contents(run: ArrayRun, file: File, options: ReadOptions, label: str) -> Co
     if is_rate(stated_rate := run.number(_RATE) or 0):
         sfreq, clock = stated_rate, clock if clock is not None and is_unix_time(clock) else None
     else:
-        sfreq, clock, _ = agreed_rate(clock, file, user_rate=options.sfreq)
+        sfreq, clock, _ = agreed_rate(clock, file, options.sfreq)
     contents = Contents(
         file.suffix[1:].upper(),
         sfreq,

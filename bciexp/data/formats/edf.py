@@ -17,6 +17,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -40,9 +41,8 @@ _GAP_TOLERANCE_S = 1e-4
 _MAX_RATE_RATIO = 4  # a signal that is slower than the others by a larger factor is not EEG
 # Byte positions of fields in the header's first block.
 _GDF_VERSION = slice(4, 8)
-_EDF_PLUS_TYPE = slice(192, 197)
+_EDF_PLUS_TYPE = 192  # EDF+D allows gaps between the records
 _N_RECORDS_OFFSET = 236
-_RECORD_SECONDS = slice(244, 252)
 _N_SIGNALS_OFFSET = 252
 
 
@@ -68,7 +68,9 @@ def read_edf_bdf_or_gdf(file: File, _: ReadOptions) -> Contents:
 def _user_contents(file: File, format_name: str, path: Path) -> Contents:
     with path.open("rb") as stream:
         headers = _signal_headers(stream, format_name)
-    findings = [] if format_name == "GDF" else _check_records(file, path, format_name, headers)
+        findings = [] if format_name == "GDF" else _check_records(stream, format_name, headers)
+        if stream.seek(_EDF_PLUS_TYPE) and stream.read(5) in (b"EDF+D", b"BDF+D"):
+            _require_no_gap(file, path, format_name)
     headers = [header for header in headers if header.label not in _ANNOTATION_SIGNALS]
     if not headers:
         raise DataError(f"{file} holds annotations but no signal. List it in `exclude`")
@@ -76,13 +78,13 @@ def _user_contents(file: File, format_name: str, path: Path) -> Contents:
     contents = contents_of(_raw_in_volts(path, format_name, scales), format_name, unit=None)
 
     signals = []
-    reasons = _reasons_not_eeg(contents.signals, headers)
     for row, (signal, header) in enumerate(zip(contents.signals, headers, strict=True)):
         scale = 1.0 if signal.is_typed_trigger else scales[row]  # MNE leaves such codes unscaled
         signal = replace(signal, scale=scale, step=header.step, has_unit=bool(header.unit))
         # A name that shows another kind, such as EOG, takes precedence over the header's hint.
-        if reasons[row] and with_kind_by_name(signal).kind in ("eeg", "unsure"):
-            signal = replace(signal, kind="unsure", why_no_eeg=reasons[row])
+        reason = _reason_not_eeg(header, headers)
+        if reason and with_kind_by_name(signal).kind in ("eeg", "unsure"):
+            signal = replace(signal, kind="unsure", why_no_eeg=reason)
         if signal.is_typed_trigger or is_trigger_name(signal.name):
             signal = _with_exact_codes(signal, header, path, format_name)
         signals.append(signal)
@@ -106,8 +108,10 @@ def _raw_in_volts(path: Path, format_name: str, scales: Sequence[float]) -> Any:
     else:
         # Latin-1 can decode any bytes, so an invalid annotation cannot fail the read.
         raw = mne.io.read_raw(path, preload=True, infer_types=True, encoding="latin-1")
-        _restore_utf8(raw.annotations)
-    assumed_volts = _volts_that_mne_assumed(raw)
+        for text in set(map(str, raw.annotations.description)):
+            with suppress(UnicodeDecodeError):
+                raw.annotations.rename({text: text.encode("latin-1").decode()})
+    assumed_volts = raw._raw_extras[0]["units"]  # for which MNE has no public API
     for row, channel_type in enumerate(raw.get_channel_types()):
         correction = scales[row] / (1e6 * assumed_volts[row])
         if channel_type in (*BRAIN_TYPES, "misc") and not math.isclose(correction, 1):
@@ -115,39 +119,17 @@ def _raw_in_volts(path: Path, format_name: str, scales: Sequence[float]) -> Any:
     return raw
 
 
-def _volts_that_mne_assumed(raw: Any) -> Sequence[float]:
-    """Return the volts per unit that MNE assumed for each signal, which has no public API."""
-    return list(raw._raw_extras[0]["units"])
+def _reason_not_eeg(header: _SignalHeader, headers: Sequence[_SignalHeader]) -> str:
+    """Return why a signal's header, beside the others, suggests that it is not EEG, or else ""."""
+    usual_samples = median(one.samples_per_record for one in headers)
+    if _MAX_RATE_RATIO * header.samples_per_record < usual_samples:
+        return "sampled far more slowly than the others"
+    is_voltage = header.unit or _MAY_BE_VOLTAGE.fullmatch(header.unit_text)
+    is_odd = not is_voltage and any(one.unit for one in headers) and not electrode_of(header.label)
+    return f"in {header.unit_text}, which is no voltage" * is_odd
 
 
-def _restore_utf8(annotations: Any) -> None:
-    """Repair, in place, the annotations that were read as Latin-1 but are valid UTF-8."""
-    corrections = {}
-    for text in set(map(str, annotations.description)):
-        with suppress(UnicodeDecodeError):
-            corrections[text] = text.encode("latin-1").decode()
-    annotations.rename(corrections)
-
-
-def _reasons_not_eeg(signals: Sequence[Signal], headers: Sequence[_SignalHeader]) -> list[str]:
-    """Return for each signal why its header suggests that it is not EEG, or else ""."""
-    median_samples_per_record = np.median([header.samples_per_record for header in headers])
-    has_voltages = any(header.unit for header in headers)
-    reasons = []
-    for signal, header in zip(signals, headers, strict=True):
-        is_other_unit = not (header.unit or _MAY_BE_VOLTAGE.fullmatch(header.unit_text))
-        if _MAX_RATE_RATIO * header.samples_per_record < median_samples_per_record:
-            reasons.append("sampled far more slowly than the others")
-        elif has_voltages and is_other_unit and not electrode_of(signal.name):
-            reasons.append(f"in {header.unit_text}, which is no voltage")
-        else:
-            reasons.append("")
-    return reasons
-
-
-def _with_exact_codes(
-    trigger: Signal, header: _SignalHeader, path: Path, format_name: str
-) -> Signal:
+def _with_exact_codes(trigger: Signal, header: _SignalHeader, path: Path, kind: str) -> Signal:
     """Reread a trigger signal on its own, to get its event codes exactly.
 
     MNE truncates a stored 0.9999 to 0, and smooths a signal that it upsamples to the others' rate.
@@ -155,15 +137,13 @@ def _with_exact_codes(
     import mne
 
     stores_fractions = 0 < header.step < 0.5  # the codes are scaled, so they need rounding
-    if format_name != "EDF" and not stores_fractions:
+    if kind != "EDF" and not stores_fractions:
         return trigger
-    raw = mne.io.read_raw(
-        path, preload=True, include=[header.label], stim_channel=None, encoding="latin-1"
-    )
-    codes = exact_codes(raw.get_data(0)[0] / _volts_that_mne_assumed(raw)[0], header.step)
+    raw = mne.io.read_raw(path, include=[header.label], stim_channel=None, encoding="latin-1")
+    codes = exact_codes(raw.get_data(0)[0] / raw._raw_extras[0]["units"][0], header.step)
     n_samples = len(trigger.samples)
     codes = codes[np.arange(n_samples) * len(codes) // n_samples]  # upsampled by repetition
-    if format_name == "BDF" and codes.max() >= 2**16:
+    if kind == "BDF" and codes.max() >= 2**16:
         return trigger  # bits 16 and up are BioSemi's status, which MNE masked in `trigger`
     return replace(trigger, samples=codes, scale=1.0)
 
@@ -180,7 +160,7 @@ def read_published_edf(file: File, cure: str) -> Recording:
         if content[:8].strip() not in (b"0", b""):
             raise DataError("is not an EDF file")
         stream = io.BytesIO(content)
-        _count_records(stream, "EDF", _signal_headers(stream, "EDF"))  # raises if truncated
+        _check_records(stream, "EDF", _signal_headers(stream, "EDF"))
         with warnings.catch_warnings(action="error"):
             return _published_recording(edfio.read_edf(content, header_encoding="latin-1"))
     except (DataError, DamagedFile) as error:
@@ -238,14 +218,10 @@ def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:
     def binary_integers(offset: int, width: int) -> list[int]:
         return [int.from_bytes(field, "little") for field in fields(offset, width)]
 
-    labels = texts(0, 16)
-    units = texts(96, 8)
+    labels, units = texts(0, 16), texts(96, 8)
     if format_name != "GDF":
-        physical_range = texts(104, 8), texts(112, 8)
-        digital_range = texts(120, 8), texts(128, 8)
-        steps = map(_step, *physical_range, *digital_range)
-        samples_per_record = map(_integer, fields(216, 8))
-        return list(map(_SignalHeader, labels, units, samples_per_record, steps))
+        steps = map(_step, texts(104, 8), texts(112, 8), texts(120, 8), texts(128, 8))
+        return list(map(_SignalHeader, labels, units, map(_integer, fields(216, 8)), steps))
     if float(file_block[_GDF_VERSION]) >= 1.9:  # GDF 2 has 6 bytes of unit text, then a code
         coded = zip(binary_integers(102, 2), texts(96, 6), strict=True)
         units = [_GDF_UNIT_CODES.get(code, text) for code, text in coded]
@@ -268,17 +244,12 @@ def _integer(field: bytes) -> int:
         raise DamagedFile(f"it has {text!r} for a number in its header") from None
 
 
-def _count_records(
-    stream: BinaryIO, format_name: str, headers: Sequence[_SignalHeader]
-) -> tuple[int, int]:
-    """Return how many records an EDF or BDF file states, and how many it has.
-
-    A truncated file raises `DamagedFile`, so that its last trials do not go missing unnoticed.
-    """
+def _check_records(stream: BinaryIO, kind: str, headers: Sequence[_SignalHeader]) -> list[Finding]:
+    """Refuse a truncated EDF or BDF file, whose last trials would be lost, and note a miscount."""
     stream.seek(_N_RECORDS_OFFSET)
     n_stated = _integer(stream.read(8))
     samples_per_record = max(sum(header.samples_per_record for header in headers), 1)
-    record_bytes = samples_per_record * (3 if format_name == "BDF" else 2)
+    record_bytes = samples_per_record * (3 if kind == "BDF" else 2)
     data_bytes = stream.seek(0, os.SEEK_END) - _BLOCK_BYTES * (len(headers) + 1)
     n_present, extra_bytes = divmod(data_bytes, record_bytes)
     if n_present < n_stated:
@@ -286,37 +257,21 @@ def _count_records(
     # Trailing bytes are harmless after exactly the stated number of records.
     if (extra_bytes and n_present != n_stated) or not n_present:
         raise DamagedFile(f"it ends inside record {n_present + 1}")
-    return n_stated, n_present
-
-
-def _check_records(
-    file: File, path: Path, format_name: str, headers: Sequence[_SignalHeader]
-) -> list[Finding]:
-    """Refuse an EDF or BDF file that is truncated or has gaps, and note a wrong record count."""
-    with path.open("rb") as stream:
-        file_block = stream.read(_BLOCK_BYTES)
-        n_stated, n_present = _count_records(stream, format_name, headers)
-    if file_block[_EDF_PLUS_TYPE] in (b"EDF+D", b"BDF+D"):  # D allows gaps between the records
-        _require_no_gap(file, path, format_name, record_s=float(file_block[_RECORD_SECONDS]))
-    # A recorder writes -1 for the count while it records, and some never update it.
-    if n_stated in (n_present, -1):
-        return []
     text = f"its header counts {counted(n_stated, 'record')}, but all {n_present} are read"
-    return [Finding("miscounted_samples", text, "remark")]
+    # A recorder writes -1 for the count while it records, and some never update it.
+    return [] if n_stated in (n_present, -1) else [Finding("miscounted_samples", text, "remark")]
 
 
-def _require_no_gap(file: File, path: Path, format_name: str, *, record_s: float) -> None:
+def _require_no_gap(file: File, path: Path, format_name: str) -> None:
     """Refuse a file with a gap. Ignoring the gap would misalign all later cues."""
     import edfio
 
     read = edfio.read_bdf if format_name == "BDF" else edfio.read_edf
-    if read(path, header_encoding="latin-1").is_continuous:
+    if (edf := read(path, header_encoding="latin-1")).is_continuous:
         return
     # Find the first gap for the message. Each record begins with "+<start time>\x14\x14".
     starts = np.array(list(map(float, re.findall(rb"\+(\d+\.?\d*)\x14\x14", path.read_bytes()))))
-    gaps = np.flatnonzero(np.abs(np.diff(starts) - record_s) > _GAP_TOLERANCE_S)
-    first_gap = f", the first after {(gaps[0] + 1) * record_s:g} s" if len(gaps) else ""
-    raise DataError(
-        f"{file} has gaps between its records{first_gap}. Save each part as a file, as "
-        "EDFbrowser's converter from EDF+D to EDF+C does"
-    )
+    gaps = np.flatnonzero(np.abs(np.diff(starts) - edf.data_record_duration) > _GAP_TOLERANCE_S)
+    first = "".join(f", the first after {(n + 1) * edf.data_record_duration:g} s" for n in gaps[:1])
+    cure = "Save each part as a file, as EDFbrowser's converter from EDF+D to EDF+C does"
+    raise DataError(f"{file} has gaps between its records{first}. {cure}")

@@ -1,179 +1,49 @@
-"""Open MATLAB's MAT files safely, and return their variables.
+"""Check MATLAB's MAT files, so that a library can open them safely.
 
 SciPy trusts a file's structure, and one wrong byte crashes the process. So the structure is checked
-here first. `read_variables` then returns all variables of a user's file. `MatStruct` looks up the
-variables of a published dataset's file by name, with errors that say what is missing.
+here first. HDF5 files, of which MAT 7.3 is a kind, are checked for what they would make us read.
 """
 
-import io
 import math
 import struct
-import warnings
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from bciexp.data.archive import DamagedFile, File, most_unpacked
-from bciexp.dsp import Array
-from bciexp.errors import DataError, cause_of, listing
+from bciexp.data.archive import DamagedFile, most_unpacked
+from bciexp.errors import cause_of
 from bciexp.memory import size_text
 
 _HEADER_BYTES = 128
-_VERSION_FIELD = slice(124, 126)
 _MAX_GROUP_DEPTH = 20
 # The types of the elements that a MAT 5 file is made of.
 _NUMBERS_AND_TEXT = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_MATRIX = 14
-_COMPRESSED = 15
+_MATRIX, _COMPRESSED = 14, 15
 # MAT 5 calls any value a matrix. A matrix's class is one of these, or a kind of number or text.
-_CELL = 1
-_STRUCT = 2
-_OBJECT = 3
-_SPARSE = 5
-_FUNCTION = 16
-_OPAQUE = 17
+_CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _COMPLEX_FLAG = 0x800
 
 
 def read_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, Any]:
-    """Read a file of any version, after `require_safe_mat`.
-
-    Structs become mappings, and cells lists. A struct array becomes a mapping of lists. Axes of
-    length 1 are dropped.
-    """
+    """Read a file of any version. Structs become mappings, cells lists, and axes of 1 go."""
     from pymatreader import read_mat
 
-    with warnings.catch_warnings(action="ignore"):
-        variables = read_mat(path, variable_names=names and list(names))
-    if _is_hdf5(path):  # pymatreader's order of the names then differs between processes
-        variables = _sorted_by_name(variables)
+    require_safe_mat(path)
+    variables = read_mat(path, variable_names=names and list(names))
     # Drop the format's own entries, such as __header__ and #refs#.
     return {name: value for name, value in variables.items() if not name.startswith(("__", "#"))}
 
 
-def _is_hdf5(path: Path) -> bool:
+def is_hdf5(path: Path) -> bool:
     """Tell whether a file is of version 7.3, which is HDF5 behind MATLAB's header."""
     with path.open("rb") as stream:
-        return stream.read(_HEADER_BYTES)[_VERSION_FIELD] in (b"\0\2", b"\2\0")  # either endianness
-
-
-def _sorted_by_name(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _sorted_by_name(value[name]) for name in sorted(value)}
-    return list(map(_sorted_by_name, value)) if isinstance(value, list) else value
-
-
-@dataclass(frozen=True)
-class MatStruct:
-    """The variables of a published MAT file, or the fields of a struct in it.
-
-    Messages name the ``dataset`` that the file should belong to, and put a struct's path, such as
-    ``mrk.``, as the ``prefix`` before its fields.
-    """
-
-    fields: Mapping[str, Any]
-    file: File
-    dataset: str
-    prefix: str = ""
-
-    @classmethod
-    def read(cls, file: File, dataset: str, only: Sequence[str] | None = None) -> Self:
-        """Read all variables of a file, or ``only`` some."""
-        from scipy.io import loadmat
-
-        content = file.read()
-        if content.startswith(b"MATLAB 7.3"):
-            raise DataError(f"{file} is a MAT 7.3 file. Use the published one, or save it with -v7")
-        try:
-            content = checked_mat5(content)
-            with warnings.catch_warnings(action="error"):
-                variables = loadmat(io.BytesIO(content), simplify_cells=True, variable_names=only)
-        except Exception as error:  # SciPy raises many kinds
-            cause = f"{file} is cut off, damaged or no MAT file ({cause_of(error)})"
-            raise DataError(f"{cause}. Download it again") from None
-        fields = {name: value for name, value in variables.items() if not name.startswith("__")}
-        return cls(fields, file, dataset)
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.fields
-
-    def wrong(self, cause: str) -> DataError:
-        """Build the error for a file that is not as the dataset publishes it."""
-        return DataError(f"{self.file} {cause}. Is it a file of {self.dataset}?")
-
-    def structs(self, name: str) -> list["MatStruct"]:
-        """Return the structs of a struct array or a cell array. One struct gives a list of one."""
-        value = self._field(name)
-        items = value if isinstance(value, list) else [value]
-        if not items or not all(isinstance(item, dict) for item in items):
-            raise self.wrong(f"has no struct in {self.prefix}{name}")
-        return [MatStruct(item, self.file, self.dataset, f"{self.prefix}{name}.") for item in items]
-
-    def struct(self, name: str) -> "MatStruct":
-        """Return a field that is a single struct."""
-        structs = self.structs(name)
-        if len(structs) > 1:
-            raise self.wrong(f"has {len(structs)} structs in {self.prefix}{name}, not one")
-        return structs[0]
-
-    def numbers(self, name: str, ndim: int = 1) -> Array:
-        """Return a numeric array of ``ndim`` axes in its stored dtype, such as int16."""
-        array = self._array(name)
-        if array.dtype.kind not in "iuf" or array.ndim != ndim or not array.size:
-            cause = f"of shape {array.shape}, where numbers in {ndim} dimensions are expected"
-            raise self.wrong(f"has {self.prefix}{name} {cause}")
-        return array
-
-    def texts(self, name: str) -> list[str]:
-        """Return a field that is a list of texts, without their padding."""
-        return [str(item).strip() for item in self._array(name)]
-
-    def _array(self, name: str) -> Array:
-        value = self._field(name)
-        return np.fromiter(value, object) if isinstance(value, list) else np.atleast_1d(value)
-
-    def _field(self, name: str) -> Any:
-        if name not in self.fields:
-            present = listing(self.prefix + key for key in self.fields) or "nothing"
-            raise self.wrong(f"has no {self.prefix}{name}, only {present}")
-        return self.fields[name]
-
-
-def cues_of(positions: Array, n_samples: int, file: object) -> list[int]:
-    """Turn MATLAB's 1-based marker positions (n_cues,) into 0-based sample indices."""
-    cues = np.asarray(positions, float) - 1
-    is_rising = cues > np.append(-1, cues[:-1])
-    is_valid = (cues == np.round(cues)) & is_rising & (cues < n_samples)
-    if not is_valid.all():
-        index = int(np.argmin(is_valid))
-        raise DataError(
-            f"{file} has marker {index + 1} at {cues[index] + 1:g}, but markers must be rising "
-            f"samples from 1 to {n_samples}. Is the signal cut off? Download it again"
-        )
-    return list(map(int, cues))
-
-
-def labels_of(codes: Array, meanings: Mapping[int, str], count: int, file: object) -> list[str]:
-    """Turn the codes of ``count`` trials into class labels. The code NaN gives the label ""."""
-    if len(codes) != count:
-        raise DataError(f"{file} has {len(codes)} labels for {count} trials. Download it again")
-    for index, code in enumerate(codes.tolist()):
-        if code not in meanings and not math.isnan(code):
-            valid = listing(f"{key} ({label or 'none'})" for key, label in meanings.items())
-            raise DataError(
-                f"{file} has the unknown label {code:g} for trial {index + 1}, where the labels "
-                f"are {valid}. Is it a file of another dataset?"
-            )
-    return [meanings.get(code, "") for code in codes.tolist()]
+        return stream.read(_HEADER_BYTES)[124:126] in (b"\0\2", b"\2\0")  # in either byte order
 
 
 def require_safe_mat(path: Path) -> None:
     """Raise `DamagedFile` if a file would crash SciPy, fill the memory or read other files."""
-    if _is_hdf5(path):
+    if is_hdf5(path):
         require_safe_hdf5(path)
     else:
         checked_mat5(path.read_bytes())
@@ -259,10 +129,8 @@ def _elements(
             raise DamagedFile("it ends inside a tag")
         element_type, size = struct.unpack_from(f"{byte_order}II", content, start)
         if element_type >> 16:  # a short form: 2 bytes of size, 2 of type, and up to 4 of body
-            size = element_type >> 16
-            element_type &= 0xFFFF
-            body_start = start + 4
-            start += 8
+            size, element_type = divmod(element_type, 2**16)
+            body_start, start = start + 4, start + 8
         else:
             body_start = start + 8
             start = body_start + size + (-size % 8 if is_padded else 0)
@@ -289,11 +157,9 @@ def _check_matrix(body: memoryview, byte_order: str) -> None:
     n_data = 2 if flags & _COMPLEX_FLAG else 1  # the real part, and any imaginary part
     n_inner = 0
     if matrix_class in (_CELL, _FUNCTION):
-        n_plain = 3
-        n_inner = n_items if matrix_class == _CELL else 1
+        n_plain, n_inner = 3, n_items if matrix_class == _CELL else 1
     elif matrix_class == _OPAQUE:  # an opaque object has no shape element
-        n_plain = 4
-        n_inner = n_items = 1
+        n_plain, n_inner, n_items = 4, 1, 1
     elif matrix_class == _SPARSE:
         n_plain = 5 + n_data  # the row indices and the column offsets precede the data
         n_items = 0  # the zeros are not stored, so the shape says nothing of the length

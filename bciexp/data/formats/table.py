@@ -8,11 +8,11 @@ module puts them together, and recognises a table that is really a series of epo
 
 import re
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bciexp.data.archive import File
 from bciexp.data.contents import Contents, ReadOptions, Signal
@@ -55,8 +55,11 @@ _STEP_TOLERANCE = 0.6  # in samples; a time step that is further from 1 sample i
 def read_recording_table(file: File, options: ReadOptions) -> Contents:
     """Read a CSV, TSV or text file."""
     table, layout, format_name = _parse(file, options)
-    _require_one_subject(table)
-    headset = layout.headset
+    headset, names = layout.headset, list(table.rows.columns.drop_duplicates(keep=False))
+    for name in filter(ADDRESS_NAMES["subject"].fullmatch, names):
+        if len(subjects := dict.fromkeys(filter(None, column_codes(table, name).values()))) > 1:
+            cause = f"{file} holds several people: its column {name} has {listing(subjects, 4)}"
+            raise DataError(f"{cause}. Save a file for each")
     columns = _signal_columns(layout)
     has_eeg = _rows_with_eeg(table, columns)
     eeg_table = table if has_eeg.all() else table.only_rows(has_eeg)
@@ -69,26 +72,22 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     title_rate = layout.sfreq or _rate_in_column(table)
     stated_rate = title_rate if headset else None
     fallback_rate = headset.sfreq if headset else title_rate
-    sfreq, times, findings = agreed_rate(
-        times_of(eeg_table, is_needed=not (options.sfreq or stated_rate or fallback_rate)),
-        file,
-        user_rate=options.sfreq,
-        stated_rate=stated_rate,
-        fallback_rate=fallback_rate,
-    )
+    times = times_of(eeg_table, is_needed=not (options.sfreq or stated_rate or fallback_rate))
+    sfreq, times, findings = agreed_rate(times, file, options.sfreq, stated_rate, fallback_rate)
 
     unit = layout.unit or (headset.unit if headset else None)
     signals = [_with_samples(signal, eeg_table, index, unit) for index, signal in columns.items()]
     sample_of_row = np.cumsum(has_eeg) - has_eeg  # a row without EEG maps to the next sample
-    tracks = {
-        name: column_events(table, name, sample_of_row, sfreq, headset)
-        for name in _unique_names(table)
-        if _may_hold_events(table, name, headset)
-    }
+    sources = [name for name in names if _may_hold_events(table, name, headset)]
+    tracks = {name: column_events(table, name, sample_of_row, sfreq, headset) for name in sources}
     source = _conventional_source(tracks, headset)
     breaks = _breaks(eeg_table, times, sfreq, headset)
-    if not breaks and times is None:
-        breaks = _gaps_at_empty_rows(sample_of_row[~has_eeg], tracks.get(source, ()))
+    if not breaks and times is None:  # a row with neither EEG nor an event is a lost sample
+        lost = Counter(sample_of_row[~has_eeg].tolist())
+        lost -= Counter(event.sample for event in tracks.get(source, ()))
+        breaks = [
+            Discontinuity(at, f"{counted(n, 'row')} without EEG", n) for at, n in lost.items()
+        ]
     contents = Contents(
         f"{format_name} of {headset.name}" if headset else format_name,
         sfreq,
@@ -102,7 +101,8 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
         findings=findings,
         is_rate_assumed=times is None and sfreq not in (stated_rate, fallback_rate),
     )
-    return _with_numbered_trials(contents, eeg_table)
+    numbers = next(filter(_TRIAL_NUMBER_COLUMN.fullmatch, names), None)
+    return _with_numbered_trials(contents, eeg_table, numbers) if numbers else contents
 
 
 def _parse(file: File, options: ReadOptions) -> tuple[TextTable, TableLayout, str]:
@@ -119,21 +119,6 @@ def _parse(file: File, options: ReadOptions) -> tuple[TextTable, TableLayout, st
     layout = layout_of(heading, file, options.channel_names)
     table = read_rows(content, heading._replace(names=layout.names), file, late_name="Marker")
     return table, layout._replace(names=list(table.rows.columns)), format_name
-
-
-def _unique_names(table: TextTable) -> list[str]:
-    """Return the names that only one column has."""
-    return list(table.rows.columns.drop_duplicates(keep=False))
-
-
-def _require_one_subject(table: TextTable) -> None:
-    """Refuse a table whose subject column holds more than one id."""
-    for name in _unique_names(table):
-        if ADDRESS_NAMES["subject"].fullmatch(name):
-            subjects = [code for code in column_codes(table, name).codes if code]
-            if len(subjects) > 1:
-                cause = f"{table.file} holds several people: its column {name} has"
-                raise DataError(f"{cause} {listing(subjects, 4)}. Save a file for each")
 
 
 def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
@@ -240,40 +225,27 @@ def _breaks(
     return sorted([*by_time, *by_counter])
 
 
-def _gaps_at_empty_rows(
-    next_samples: Array, events: Sequence[RecordedEvent]
-) -> list[Discontinuity]:
-    """Treat each row that has neither EEG nor an event as a lost sample.
-
-    ``next_samples`` has, for each row without EEG, the index of the sample that follows it.
-    """
-    n_lost = Counter(next_samples.tolist()) - Counter(event.sample for event in events)
-    return [
-        Discontinuity(sample, f"{counted(count, 'row')} without EEG", count)
-        for sample, count in n_lost.items()
-    ]
-
-
-def _with_numbered_trials(contents: Contents, table: TextTable) -> Contents:
+def _with_numbered_trials(contents: Contents, table: TextTable, numbers: str) -> Contents:
     """In a column with a label on every row, make an event wherever the trial number changes.
 
     The labels alone cannot separate consecutive trials of one class. If the trials are equally long
     and the times jump between them, the signals are reshaped into epochs.
     """
-    numbers = next(filter(_TRIAL_NUMBER_COLUMN.fullmatch, _unique_names(table)), None)
-    starts = column_codes(table, numbers).changes() if numbers else []
-    if not numbers or len(starts) < 2 or np.median(np.diff(starts)) < contents.sfreq / 5:
+    starts, times = list(column_codes(table, numbers)), contents.times
+    if len(starts) < 2 or np.median(np.diff(starts)) < contents.sfreq / 5:
         return contents
     # OpenViBE's column Epoch counts packets, not trials. Its times do not jump between them.
-    are_apart = _times_jump_at(starts, contents)
+    steps = [1] if times is None else np.diff(times, prepend=0)[starts[1:]] * contents.sfreq
+    are_apart = np.mean(np.abs(np.subtract(steps, 1)) > _STEP_TOLERANCE) > 0.5
     if not are_apart and not numbers.lower().startswith("trial"):
         return contents
     by_trial = {}
     for name in contents.tracks.keys() - {numbers}:
         labels = column_codes(table, name)
-        if "" not in labels.codes and set(labels.changes()) <= set(starts):
-            by_trial[name] = [RecordedEvent(start, labels.at(start), name) for start in starts]
-    times, length = contents.times, starts[1]
+        if all(labels.values()) and labels.keys() <= {*starts}:
+            codes = pd.Series(labels).reindex(starts).ffill()
+            by_trial[name] = [RecordedEvent(start, code, name) for start, code in codes.items()]
+    length = starts[1]
     are_equally_long = (np.diff([*starts, contents.n_samples]) == length).all()
     has_labels = contents.event_source in by_trial if contents.event_source else by_trial
     if times is None or not (are_apart and are_equally_long and has_labels):
@@ -281,24 +253,9 @@ def _with_numbered_trials(contents: Contents, table: TextTable) -> Contents:
     # If the first two epochs start at the same negative time, times are relative to the cue.
     cue = round(-times[0] * contents.sfreq) if times[length] == times[0] < 0 else 0
     cues = [RecordedEvent(cue, "", moment=float(times[start])) for start in starts]
-    return replace(
-        contents,
-        signals=[replace(one, samples=one.samples.reshape(-1, length)) for one in contents.signals],
-        events=cues,
-        tracks={
-            name: [cue._replace(code=e.code) for cue, e in zip(cues, by_trial[name], strict=True)]
-            for name in sorted(by_trial)
-        },
-        times=None,
-        breaks=[],
-    )
-
-
-def _times_jump_at(starts: Sequence[int], contents: Contents) -> bool:
-    """Tell whether the times jump at most of the rows ``starts``."""
-    if contents.times is None:
-        return False
-    rows = np.asarray(starts[1:])
-    steps_in_samples = (contents.times[rows] - contents.times[rows - 1]) * contents.sfreq
-    is_jump = np.abs(steps_in_samples - 1) > _STEP_TOLERANCE
-    return bool(np.mean(is_jump) > 0.5)
+    signals = [replace(one, samples=one.samples.reshape(-1, length)) for one in contents.signals]
+    tracks = {
+        name: [cue._replace(code=event.code) for cue, event in zip(cues, track, strict=True)]
+        for name, track in sorted(by_trial.items())
+    }
+    return replace(contents, signals=signals, events=cues, tracks=tracks, times=None, breaks=[])

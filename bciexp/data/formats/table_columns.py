@@ -4,7 +4,6 @@ import re
 import warnings
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -47,8 +46,7 @@ def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
         # If the first column ends in a word such as "Mean", the last row is a summary. Raise even
         # if the times are not needed, or that row would be read as a sample.
         have_digits = [bool(re.search(r"\d", str(cell))) for cell in column.iloc[-2:]]
-        ends_in_summary = time_index == 0 and have_digits == [True, False]
-        if is_needed or ends_in_summary:
+        if is_needed or (time_index == 0 and have_digits == [True, False]):
             raise
         return None
 
@@ -74,8 +72,7 @@ def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
             times = pd.to_timedelta(texts, errors="coerce")
         else:
             # Without a format, pandas expects the first row's number of decimals in every row.
-            starts_with_year = hour_or_date[4:5] == "-"  # as in 2024-03-05
-            date_format = "ISO8601" if starts_with_year else None
+            date_format = "ISO8601" if hour_or_date[4:5] == "-" else None  # as in 2024-03-05
             dates = pd.to_datetime(texts, errors="coerce", format=date_format, utc=True)
             times = dates - pd.Timestamp(0, tz="UTC").as_unit("s")  # since 1970
     if times.isna().any():
@@ -84,26 +81,12 @@ def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
     return np.asarray(np.unwrap(times.dt.total_seconds(), period=86_400))  # continues past midnight
 
 
-class ColumnCodes(NamedTuple):
-    """A column's distinct ``codes``, with "" for an empty cell, and each row's index into them."""
-
-    codes: list[str]
-    indices: Array
-
-    def changes(self) -> list[int]:
-        """Return the first row, and every row whose code differs from the one above it."""
-        return list(np.flatnonzero(np.diff(self.indices, prepend=-1)).tolist())
-
-    def at(self, row: int) -> str:
-        return self.codes[self.indices[row]]
-
-
-def column_codes(table: TextTable, name: str) -> ColumnCodes:
-    """Read a column as event codes, in which ``3`` and ``3.0`` are the same."""
-    value_indices, values = pd.factorize(table.column(name), use_na_sentinel=False)
+def column_codes(table: TextTable, name: str) -> dict[int, str]:
+    """Return the code in the first row, and in each that differs from the last. Empty is ""."""
+    indices, values = pd.factorize(table.column(name), use_na_sentinel=False)
     texts = np.array(["" if pd.isna(value) else code_text(value) for value in values], object)
-    code_indices, codes = pd.factorize(texts)
-    return ColumnCodes(list(codes), code_indices[value_indices])
+    codes = texts[indices]
+    return {row: codes[row] for row in [0, *(np.flatnonzero(codes[1:] != codes[:-1]) + 1).tolist()]}
 
 
 def column_events(
@@ -113,7 +96,7 @@ def column_events(
 
     ``samples`` (n_rows,) maps rows to samples. A row without EEG maps to the next sample.
     """
-    column = table.column(name)
+    column, is_dated = table.column(name), "Event Date" in table
     # A column of numbers without empty cells is decoded as a trigger channel.
     if column.dtype.kind in "iuf" and np.isfinite(column).all():
         changes = trigger_events(column.to_numpy(float), name, sfreq)
@@ -121,27 +104,22 @@ def column_events(
         codes = column_codes(table, name)
         changes = [
             RecordedEvent(row, code, name, why_no_class=IDLE * (code == "0"), length=end - row)
-            for row, end in pairwise([*codes.changes(), len(column)])
-            if (code := codes.at(row))
+            for row, end in pairwise([*codes, len(column)])
+            if (code := codes[row])
         ]
-    openvibe_dates = table.column("Event Date") if "Event Date" in table else None
     events = []
-    for change in changes:
-        row = change.sample  # so far, the field holds a row index
-        event = change._replace(sample=int(samples[row]))
+    for change in changes:  # so far, its sample is a row
+        event = change._replace(sample=int(samples[change.sample]))
         if headset and starts_like(headset.message_codes, event.code):
             event = event._replace(why_no_class="a message of the device")
-        if openvibe_dates is None:
-            events.append(event)
-        else:
-            events += _openvibe_events(event, str(openvibe_dates.iloc[row]), table, sfreq)
+        events += _openvibe_events(event, table, change.sample, sfreq) if is_dated else [event]
     return sorted(events, key=lambda event: event.sample)
 
 
 def _openvibe_events(
-    event: RecordedEvent, dates: str, table: TextTable, sfreq: float
+    event: RecordedEvent, table: TextTable, row: int, sfreq: float
 ) -> list[RecordedEvent]:
-    """Make an event for each of a row's codes. OpenViBE joins codes, and ``dates``, by colons.
+    """Make an event for each of a row's codes. OpenViBE joins codes, and their dates, by colons.
 
     A date is an event's true time in seconds. OpenViBE may write the event up to a second away
     from that time, in which case the date gives the sample.
@@ -152,7 +130,8 @@ def _openvibe_events(
     events = [event._replace(code=code, aliases=aliases) for code in codes]
     with suppress(ValueError, OverflowError):  # faulty dates are ignored
         start = float(table.rows.iloc[0, 0])  # the first column has the times
-        dated_samples = [round((float(date) - start) * sfreq) for date in dates.split(":")]
+        dates = str(table.column("Event Date").iloc[row]).split(":")
+        dated_samples = [round((float(date) - start) * sfreq) for date in dates]
         # A difference of one sample is only rounding, and `sfreq` samples are one second.
         events = [
             single._replace(sample=sample) if 1 < abs(sample - single.sample) <= sfreq else single

@@ -73,13 +73,15 @@ def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
         above = {index: cells_by_line[index] for index in nonempty if index < data_lines[0]}
         header_line = _header_among(above, lines, width)
     first_rows = [cells_by_line[index] for index in data_lines]
-    if header_line is None:
-        n_lines = n_title_lines = data_lines[0]
-        names = [""] * width
-    else:
+    n_lines, n_title_lines, names = data_lines[0], data_lines[0], [""] * width
+    if header_line is not None:
         n_title_lines, n_lines = header_line, header_line + 1
-        names = _without_comment_sign(cells_by_line[header_line], separator)
-    decimal = "." if separator == "," else _decimal_mark(first_rows)
+        first, *names = cells_by_line[header_line]
+        first = first.lstrip("#% ")  # between spaces, a comment's sign is a whole cell
+        names = [first, *names] if first or separator != " " else names
+    numbers = [cell for cells in first_rows for cell in cells if NUMBER.fullmatch(cell)]
+    has_comma = any("," in cell and not MAY_BE_THOUSANDS.fullmatch(cell) for cell in numbers)
+    decimal = "," if has_comma and separator != "," and "." not in "".join(numbers) else "."
     title = "\n".join(lines[:n_title_lines])
     return TableHeading(n_lines, separator, names, title, first_rows, decimal)
 
@@ -100,11 +102,8 @@ def _data_lines(
         if not count_numbers(cells_by_line[index])
         and sum(map(bool, cells_by_line[index])) >= max(numbers_per_row, 2)
     ]
-    if lines_of_names:
-        below_names = [index for index in numeric_lines if index > lines_of_names[-1]]
-        if len(numeric_lines) - len(below_names) <= _MOST_NUMERIC_TITLE_LINES:
-            return below_names
-    return numeric_lines
+    below = [index for index in numeric_lines if index > max(lines_of_names, default=-1)]
+    return below if len(numeric_lines) - len(below) <= _MOST_NUMERIC_TITLE_LINES else numeric_lines
 
 
 def _are_column_numbers(cells: Sequence[str]) -> bool:
@@ -134,19 +133,6 @@ def _header_among(above: dict[int, list[str]], lines: Sequence[str], width: int)
             # It names most columns, or lies directly above the data and has no empty cell.
             return index
     return None
-
-
-def _without_comment_sign(names: list[str], separator: str) -> list[str]:
-    """Strip a header's leading # or %, which is a whole cell if the separator is a space."""
-    first = names[0].lstrip("#% ")
-    return [first, *names[1:]] if first or separator != " " else names[1:]
-
-
-def _decimal_mark(rows: Sequence[Sequence[str]]) -> str:
-    numbers = [cell for cells in rows for cell in cells if NUMBER.fullmatch(cell)]
-    has_comma = any("," in cell and not MAY_BE_THOUSANDS.fullmatch(cell) for cell in numbers)
-    has_point = any("." in cell for cell in numbers)
-    return "," if has_comma and not has_point else "."
 
 
 def is_wide(heading: TableHeading) -> bool:
@@ -197,11 +183,8 @@ def _require_column_per_channel(heading: TableHeading, file: File) -> None:
         raise DataError(f"{cause}. Save it as an .npz of trials by channels by samples")
     # If the line above the supposed header names electrodes, the "header" is a line of units.
     line_above = cells_of(heading.title.rpartition("\n")[2], heading.separator)
-    are_electrodes_above = (
-        len(line_above) == len(names)
-        and sum(map(bool, map(electrode_of, line_above))) > 1
-        and not any(map(electrode_of, names))
-    )
+    n_above, n_here = (sum(map(bool, map(electrode_of, line))) for line in (line_above, names))
+    are_electrodes_above = len(line_above) == len(names) and n_above > 1 and not n_here
     n_units = sum(bool(unit_named(name.strip("[]()"))) for name in names)
     if (are_electrodes_above and any(names)) or n_units > 1:
         cause = "has units where the names of channels belong. Remove the line, and set `unit`"
@@ -221,9 +204,9 @@ def _names_without_header(
         return None, list(channel_names)
     columns = _first_values_by_column(heading)
     is_numbered = any(heading.names)  # a header such as 0,1,2, as opposed to none
-    headset_names = None
-    if headset and headset.name_columns:
-        headset_names = next(iter(headset.name_columns(heading.title, width)), None)
+    headset_names = (
+        next(iter(headset.name_columns(heading.title, width)), None) if headset else None
+    )
     if not headset_names:
         # pandas writes its row index as a first column without a name.
         index_column = ["index"] if is_numbered and not heading.names[0] else []
@@ -244,8 +227,7 @@ def _names_without_header(
 def headset_by_columns(columns: Sequence[Array]) -> tuple[Headset, list[str]] | None:
     """Recognise a headset by each column's first cells (n_rows,). Also return the column names."""
     for width, headset in product(range(len(columns), len(columns) - 3, -1), HEADSETS):
-        namer = headset.name_columns if headset.counter else None
-        for names in namer("", width) if namer and width > 0 else ():
+        for names in headset.name_columns("", width) if width > 0 else ():
             added = [f"Other {n}" for n in range(width, len(columns))]  # by a lab's own script
             if _fits_headset(headset, dict(zip(names, columns, strict=False))):
                 return headset, [*names, *added]
@@ -298,10 +280,6 @@ def holds_samples(file: File) -> bool:
     # A log of trials has some columns that vary as well, such as reaction times, but more of words.
     columns = _first_values_by_column(heading)
     n_of_words = sum(bool(np.isnan(column).all()) for column in columns)
-    return "onset" not in layout.names and sum(map(_fluctuates, columns)) > max(n_of_words - 1, 0)
-
-
-def _fluctuates(numbers: Array) -> bool:
-    """Tell whether numbers go up and down by many different steps, as EEG does."""
-    steps = np.diff(numbers)
-    return bool((steps > 0).sum() > 3 and (steps < 0).sum() > 3 and len(set(steps)) > 20)
+    steps = map(np.diff, columns)  # EEG goes up and down by many different steps
+    n_lively = sum(min(sum(one > 0), sum(one < 0)) > 3 and len(set(one)) > 20 for one in steps)
+    return "onset" not in layout.names and bool(n_lively > max(n_of_words - 1, 0))

@@ -19,7 +19,7 @@ import pandas as pd
 from bciexp.data.archive import File
 from bciexp.data.event_codes import WHOLE_NUMBER
 from bciexp.dsp import Array
-from bciexp.errors import DataError, listing, unknown
+from bciexp.errors import DataError, listing
 from bciexp.text import decode
 
 NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
@@ -29,9 +29,7 @@ MAY_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(?:,\d{3})+")
 
 # In order of preference. Commas and spaces come last, as they also occur inside cells.
 _SEPARATORS = "\t;|, "
-# How much of the file's start is searched for the heading:
-_HEAD_BYTES = 2**20
-_HEAD_LINES = 120
+_HEAD_BYTES, _HEAD_LINES = 2**20, 120  # how much of a file's start is searched for the heading
 _LONGEST_LINE = 100_000  # the csv module refuses much longer cells
 
 
@@ -64,23 +62,15 @@ class TextTable:
     file: File
 
     def __contains__(self, name: str) -> bool:
-        return bool(self._indices_of(name))
+        return _column_key(name) in map(_column_key, self.rows.columns)
 
     def column(self, name: str) -> pd.Series:
         """Return the one column of this name."""
-        indices = self._indices_of(name)
-        if len(indices) != 1:
-            raise DataError(
-                f"{self.file} has {len(indices) or 'no'} columns named {name!r}. It needs one, "
-                f"and has {listing(self.rows.columns, 20)}"
-            )
-        return self.rows.iloc[:, indices[0]]
-
-    def spelled(self, name: str) -> str:
-        """Return a column's name as the file spells it. The error suggests similar names."""
-        if name not in self:
-            raise DataError(f"{self.file} has {unknown('column', name, self.rows.columns)}")
-        return str(self.column(name).name)
+        keys = list(map(_column_key, self.rows.columns))
+        if (count := keys.count(_column_key(name))) != 1:
+            cause = f"{self.file} has {count or 'no'} columns named {name!r}"
+            raise DataError(f"{cause}. It needs one, and has {listing(self.rows.columns, 20)}")
+        return self.rows.iloc[:, keys.index(_column_key(name))]
 
     def only_rows(self, is_kept: Sequence[bool] | Array) -> "TextTable":
         return TextTable(self.rows.loc[np.asarray(is_kept, bool)], self.file)
@@ -97,37 +87,27 @@ class TextTable:
         """Return a column as numbers (n_rows,). An empty or non-numeric cell is an error."""
         numbers = column
         if column.dtype.kind not in "iuf":
-            self._require_one_decimal_mark(column)
             numbers = numbers_or_nan(column)
+            # pandas parses a long column in chunks, so some cells may be numbers already.
+            for line, cell in column.items() if column.astype(str).str.contains(",").any() else ():
+                if isinstance(cell, str) and "." in cell:
+                    cause = f"{column.name} has both points and commas, as in {cell.strip()!r}"
+                    raise self.wrong(
+                        line, f"{cause}. Save it with one mark, and none for thousands"
+                    )
         is_finite = np.isfinite(numbers)
         if is_finite.all():
             return np.asarray(numbers, float)
         line = is_finite.idxmin()  # the line number of the first False
         fault = "is empty" if pd.isna(column[line]) else f"is {str(column[line])!r}, not a number"
+        cure = "Repair the line, or fetch the file again"
         if line == column.index[-1]:
             cure = "It is the last line, so the file may be cut off. Fetch it again, or remove it"
-        else:
-            cure = "Repair the line, or fetch the file again"
         raise self.wrong(line, f"{column.name} {fault}. {cure}")
 
     def wrong(self, line: object, cause: str) -> DataError:
         """Build the error for a fault in one line."""
         return DataError(f"{self.file}, line {line}: {cause}")
-
-    def _require_one_decimal_mark(self, column: pd.Series) -> None:
-        """Refuse a column with both points and commas, as either could be the decimal mark."""
-        if not column.astype(str).str.contains(",", regex=False).any():
-            return
-        # pandas parses a long column in chunks, so some cells may be numbers already.
-        for line, cell in column.items():
-            if isinstance(cell, str) and "." in cell:
-                cause = f"{column.name} has both points and commas, as in {cell.strip()!r}"
-                cure = "Save it with one decimal mark and no thousands separator"
-                raise self.wrong(line, f"{cause}. {cure}")
-
-    def _indices_of(self, name: str) -> list[int]:
-        keys = map(_column_key, self.rows.columns)
-        return [index for index, key in enumerate(keys) if key == _column_key(name)]
 
 
 def _column_key(name: object) -> str:
@@ -177,12 +157,10 @@ def separator_of_numbers(lines: Sequence[str]) -> tuple[str, float]:
     """
 
     def share_of_numbers(separator: str) -> float:
-        rows = [cells_of(line, separator) for line in lines]
-        rows = [cells for cells in rows if len(cells) > 1]
-        if len(rows) <= len(lines) / 2:  # the separator must split most lines
-            return 0.0
+        rows = [cells for line in lines if len(cells := cells_of(line, separator)) > 1]
         filled = [cell for cells in rows for cell in cells if cell]
-        return count_numbers(filled) / max(len(filled), 1)
+        splits_most = len(rows) > len(lines) / 2
+        return splits_most * count_numbers(filled) / max(len(filled), 1)
 
     best = max(_SEPARATORS, key=share_of_numbers)
     return best, share_of_numbers(best)
@@ -194,11 +172,8 @@ def heading_by_names(content: bytes, is_header: Callable[[list[str]], bool]) -> 
         # Try the line's most frequent separator first. Spaces are tried on the first line only,
         # as further down the words of a title could be mistaken for names.
         separators = sorted(_SEPARATORS.replace(" ", ""), key=line.count, reverse=True)
-        if number == 1:
-            separators.append(" ")
-        for separator in separators:
-            names = cells_of(line, separator)
-            if is_header(names):
+        for separator in [*separators, *" " * (number == 1)]:
+            if is_header(names := cells_of(line, separator)):
                 return TableHeading(number, separator, names)
     return None
 
@@ -206,20 +181,16 @@ def heading_by_names(content: bytes, is_header: Callable[[list[str]], bool]) -> 
 def read_table(file: File, needs: Sequence[str]) -> TextTable:
     """Read a table whose header is the first line with all the column names in ``needs``."""
     content = table_content(file, "Download it again")
-    fewest_missing = list(needs)  # from the closest line so far, for the error message
+    missing = [list(needs)]  # from each line that is tried
 
     def has_all_names(names: list[str]) -> bool:
-        nonlocal fewest_missing
-        keys = set(map(_column_key, names))
-        missing = [name for name in needs if _column_key(name) not in keys]
-        fewest_missing = min(fewest_missing, missing, key=len)
-        return not missing
+        missing.append([name for name in needs if _column_key(name) not in map(_column_key, names)])
+        return not missing[-1]
 
-    heading = heading_by_names(content, has_all_names)
-    if heading is None:
-        cause = f"{file} has no column named {listing(fewest_missing)}"
-        raise DataError(f"{cause}. Is it the right file?")
-    return read_rows(content, heading, file)
+    if heading := heading_by_names(content, has_all_names):
+        return read_rows(content, heading, file)
+    fewest = min(missing, key=len)
+    raise DataError(f"{file} has no column named {listing(fewest)}. Is it the right file?")
 
 
 def transposed(content: bytes, heading: TableHeading, file: File) -> bytes:
@@ -259,10 +230,8 @@ def read_rows(content: bytes, heading: TableHeading, file: File, late_name: str 
             )
     except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
         # pandas counts lines from the first row, so add the heading's lines to its message.
-        cause = re.sub(
-            r"(?<=line )\d+", lambda line: str(int(line[0]) + heading.n_lines), str(error).strip()
-        )
-        raise DataError(f"{file} is not a regular table ({cause}). Repair it") from None
+        cause = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + heading.n_lines), str(error))
+        raise DataError(f"{file} is not a regular table ({cause.strip()}). Repair it") from None
     rows.index += heading.n_lines + 1  # index the rows by their line number in the file
     names = list(heading.names)
     surplus = rows[n_columns].dropna()
@@ -277,20 +246,15 @@ def read_rows(content: bytes, heading: TableHeading, file: File, late_name: str 
         raise DataError(f"{file}, line {surplus.index[0]}: has more cells than the header. {cure}")
     else:
         del rows[n_columns]
-    is_filled = rows.notna().any(axis=1)
-    if not is_filled.all():
-        rows = rows[is_filled]
+    rows = rows.dropna(how="all")
     if heading.decimal == ".":
-        rows = _without_thousands_separators(rows, heading, file)
+        rows = _without_thousands(rows, heading, file)
     return TextTable(rows.set_axis(names, axis=1), file)
 
 
-def _without_thousands_separators(
-    rows: pd.DataFrame, heading: TableHeading, file: File
-) -> pd.DataFrame:
+def _without_thousands(rows: pd.DataFrame, heading: TableHeading, file: File) -> pd.DataFrame:
     """Remove thousands commas. Refuse a table in which they could be decimal commas."""
-    ambiguous_cells = {}  # by column
-    has_cells_without_comma = False
+    ambiguous_cells, has_cells_without_comma = {}, False  # the cells are by column
     for column in rows.select_dtypes(exclude="number"):
         texts = rows[column].dropna().astype(str).str.strip()
         with_comma = texts[texts.str.contains(",", regex=False)]
@@ -306,17 +270,15 @@ def _without_thousands_separators(
     has_millions = any((cells.str.count(",") > 1).any() for cells in ambiguous_cells.values())
     if has_decimal_points or has_millions:  # 2.5 or 1,300,000 shows that commas mark thousands
         for column, cells in ambiguous_cells.items():
-            rows[column] = rows[column].astype(object)
-            rows.loc[cells.index, column] = cells.str.replace(",", "")
-        return rows
-    if heading.separator == ";" and not has_cells_without_comma:
-        return rows  # semicolon-separated tables usually have decimal commas
-    column, cells = next(iter(ambiguous_cells.items()))
-    raise DataError(
-        f"{file}, line {cells.index[0]}: {heading.names[int(column)] or 'a cell'} is "
-        f"{cells.iloc[0]!r}, and nothing shows whether its comma parts thousands or decimals. "
-        "Save it with decimal points and no thousands separators"
-    )
+            rows[column] = cells.str.replace(",", "").combine_first(rows[column])
+    elif heading.separator != ";" or has_cells_without_comma:  # semicolons go with decimal commas
+        column, cells = next(iter(ambiguous_cells.items()))
+        raise DataError(
+            f"{file}, line {cells.index[0]}: {heading.names[int(column)] or 'a cell'} is "
+            f"{cells.iloc[0]!r}, and nothing shows whether its comma parts thousands or decimals. "
+            "Save it with decimal points and no thousands separators"
+        )
+    return rows
 
 
 def read_matrix(file: File) -> Array:

@@ -57,6 +57,8 @@ def opened_for_library(file: File, cure: str, format_name: str) -> Iterator[Path
         if file.member or path.suffix in (".gz", ".eeg") or path.suffix != path.suffix.lower():
             path = unpack_with_companions(file, Path(folder), cure)
         try:
+            if file.suffix == ".fif":
+                _require_whole_fif(path)
             with mne.use_log_level("warning"), warnings.catch_warnings(action="ignore"):
                 # MNE only warns about a truncated file, so its last trials would be lost unnoticed.
                 warnings.filterwarnings("error", _CUT_OFF_WARNING)
@@ -92,10 +94,7 @@ def read_through_mne(
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.filterwarnings("always", _OMITTED_WARNING.pattern)
-        if read:
-            contents = read(path)
-        else:
-            contents = contents_of(mne.io.read_raw(path, preload=True), format_name, unit="uV")
+        contents = read(path) if read else contents_of(mne.io.read_raw(path), format_name)
         matches = (_OMITTED_WARNING.match(str(warning.message)) for warning in caught)
         n_outside = max((int(match[1]) for match in matches if match), default=0)
         if n_outside and not read:
@@ -104,7 +103,7 @@ def read_through_mne(
     return contents.with_remark("unusable_events", text) if n_outside else contents
 
 
-def contents_of(raw_or_epochs: Any, format_name: str, *, unit: VoltageUnit | None) -> Contents:
+def contents_of(raw_or_epochs: Any, format_name: str, unit: VoltageUnit | None = "uV") -> Contents:
     """Convert MNE's ``Raw`` or ``Epochs``. ``unit`` is the one in which the format stores EEG."""
     volts = raw_or_epochs.get_data(range(len(raw_or_epochs.ch_names)))
     signals = []
@@ -162,8 +161,7 @@ def _runs_of_epochs(epochs: Any) -> list[Run]:
 
 def annotated_events(raw: Any) -> list[RecordedEvent]:
     """Return the annotations of MNE's ``Raw`` as events, with their texts as codes."""
-    annotations = raw.annotations
-    sfreq = raw.info["sfreq"]
+    annotations, sfreq = raw.annotations, raw.info["sfreq"]
     samples = np.round(annotations.onset * sfreq).astype(int) - raw.first_samp
     lengths = np.round(np.nan_to_num(annotations.duration) * sfreq).astype(int)
     return [
@@ -187,8 +185,7 @@ def published_recording(
     a cue, and ``microvolts`` is the factor that converts the samples to that unit.
     """
     require_brain_channels(raw)
-    brain_rows = []
-    sensors = {}
+    brain_rows, sensors = [], {}
     for row, channel_type in enumerate(raw.get_channel_types()):
         name = raw.ch_names[row]
         if channel_type in BRAIN_TYPES:
@@ -207,10 +204,7 @@ def published_recording(
 
 # A FIF file is a linked list of tags, each with a kind, a size and data. Tags of these kinds open
 # and close a block, or give the role and the name of another file that this one refers to.
-_BLOCK_START = 104
-_BLOCK_END = 105
-_REFERENCE_ROLE = 115
-_REFERENCE_NAME = 118
+_BLOCK_START, _BLOCK_END, _REFERENCE_ROLE, _REFERENCE_NAME = 104, 105, 115, 118
 _EPOCHS_BLOCK, _RAW_BLOCKS = 373, {102, 112, 119}  # the data of a _BLOCK_START tag
 _NEXT_FILE_ROLE = 2  # the data of a _REFERENCE_ROLE tag, if the other file continues this one
 _TAG_HEADER_BYTES = 16
@@ -221,26 +215,16 @@ def read_fif(file: File, _: ReadOptions) -> Contents:
     import mne
 
     def read(path: Path) -> Contents:
-        require_whole_fif(path)
         kind = mne.what(path)
         if kind not in ("raw", "epochs", "unknown"):  # try an unknown file as raw
-            cause = f"{file} holds MNE's {kind}, not a recording"
-            raise DataError(f"{cause}. List it in `exclude`")
+            raise DataError(f"{file} holds MNE's {kind}, not a recording. List it in `exclude`")
         load = mne.read_epochs if kind == "epochs" else mne.io.read_raw_fif
         return contents_of(load(path, preload=True), "FIF", unit="V")
 
     return read_through_mne(file, "FIF", read)
 
 
-@contextmanager
-def opened_fif(file: File, cure: str) -> Iterator[Path]:
-    """Yield a path for MNE to open, after checking that the FIF file is complete."""
-    with opened_for_library(file, cure, "FIF") as path:
-        require_whole_fif(path)
-        yield path
-
-
-def require_whole_fif(path: Path) -> None:
+def _require_whole_fif(path: Path) -> None:
     """Raise `DamagedFile` for a broken chain of tags. MNE could loop on it forever."""
     with path.open("rb") as stream:
         kinds = [kind for kind, _ in _fif_tags(stream)]
@@ -298,6 +282,4 @@ def read_mne_events(file: File, cure: str) -> Array:
     import mne
 
     with opened_for_library(file, cure, "MNE's events") as path:
-        if file.suffix == ".fif":
-            require_whole_fif(path)
         return np.asarray(mne.read_events(path))

@@ -45,7 +45,7 @@ def read_brainvision(header: Path) -> Contents:
         if last_s * raw.info["sfreq"] > raw.n_times + 2:
             end_s = raw.times[-1]
             raise DamagedFile(f"its samples end at {end_s:g} s, and its markers at {last_s:g} s")
-    return contents_of(raw, "BrainVision", unit="uV").with_findings(*findings)
+    return replace(contents_of(raw, "BrainVision"), findings=findings)
 
 
 def _find_companions(header: Path) -> tuple[dict[str, Path], list[Finding]]:
@@ -56,11 +56,9 @@ def _find_companions(header: Path) -> tuple[dict[str, Path], list[Finding]]:
     """
     header_text = header.read_text("latin-1")
     neighbours = {path.name.casefold(): path for path in header.parent.iterdir()}
-    companions = {}
-    findings = []
+    companions, findings = {}, []
     for key, argument in _BRAINVISION_COMPANIONS.items():
-        line = re.search(rf"(?im)^{key} *=(.+)$", header_text)
-        if line is None:
+        if not (line := re.search(rf"(?im)^{key} *=(.+)$", header_text)):
             continue
         name = line[1].strip().replace("$b", header.stem)  # $b stands for the header's stem
         by_name = neighbours.get(name.casefold())
@@ -84,14 +82,14 @@ def read_eeglab(path: Path) -> Contents:
     require_safe_mat(path)
     # MNE raises a TypeError for epochs. Its traceback holds the loaded file, and must be let go.
     with suppress(TypeError):
-        return contents_of(mne.io.read_raw_eeglab(path, preload=True), "EEGLAB", unit="uV")
+        return contents_of(mne.io.read_raw_eeglab(path, preload=True), "EEGLAB")
     fields = read_variables(path, ["EEG", "epoch", "trials"])
     fields = fields.get("EEG", fields)  # newer EEGLAB saves the fields without the struct
     n_trials = int(fields["trials"])
     # Dummy events (sample, previous code, code) keep MNE from joining codes, as in "left/response".
     placeholders = np.array([[number, 0, 1] for number in range(n_trials)])
     epochs = mne.read_epochs_eeglab(path, events=placeholders, event_id={"unknown": 1})
-    contents = contents_of(epochs, "EEGLAB", unit="uV")
+    contents = contents_of(epochs, "EEGLAB")
     epoch_table = fields.get("epoch")
     if not isinstance(epoch_table, dict) or "eventtype" not in epoch_table:
         return contents
@@ -139,12 +137,11 @@ def _read_neuroscan(path: Path, head: bytes) -> Contents:
         raise DamagedFile("it ends before its table of events")
     # MNE infers the sample width from the header's count of samples, which is often wrong.
     with suppress(RuntimeError):
-        return contents_of(mne.io.read_raw_cnt(path, preload=True), "Neuroscan", unit="uV")
+        return contents_of(mne.io.read_raw_cnt(path, preload=True), "Neuroscan")
     bits = _bits_per_sample(path)
     raw = mne.io.read_raw_cnt(path, data_format=f"int{bits}", recompute_n_samples=True)
-    raw.load_data()
     text = f"its header miscounts the samples, which look like {bits} bits and are read so"
-    return contents_of(raw, "Neuroscan", unit="uV").with_remark("miscounted_samples", text)
+    return contents_of(raw, "Neuroscan").with_remark("miscounted_samples", text)
 
 
 def _bits_per_sample(path: Path) -> int:
@@ -205,7 +202,7 @@ def read_nicolet(path: Path) -> Contents:
     """Read Nicolet's ``.data``, whose header gives its channels no type."""
     import mne
 
-    return contents_of(mne.io.read_raw_nicolet(path, "eeg", preload=True), "Nicolet", unit="uV")
+    return contents_of(mne.io.read_raw_nicolet(path, "eeg"), "Nicolet")
 
 
 def read_egi(path: Path) -> Contents:
@@ -213,7 +210,7 @@ def read_egi(path: Path) -> Contents:
     import mne
 
     with redirect_stdout(None):  # mffpy prints remarks
-        contents = contents_of(mne.io.read_raw_egi(path, preload=True), "EGI", unit="uV")
+        contents = contents_of(mne.io.read_raw_egi(path, preload=True), "EGI")
     # MNE gives each kind of event as annotations, and again as a signal of ones and zeros.
     signals = [signal for signal in contents.signals if signal.kind != "trigger"]
     return replace(contents, signals=signals)
@@ -239,10 +236,8 @@ def read_bci2000(file: File, _: ReadOptions) -> Contents:
     content = file.read("Copy it again")
     try:
         header, frames = _header_and_frames(content)
-        parameters = {
-            name: value.partition("//")[0].split()  # the words before any comment
-            for name, value in _PARAMETER_LINE.findall(header)
-        }
+        lines = _PARAMETER_LINE.findall(header)
+        parameters = {name: value.partition("//")[0].split() for name, value in lines}
         signals = _bci2000_channels(frames["channels"], parameters)
         signals += _states(frames["states"], header)
         rate, rate_unit = _quantity(parameters["SamplingRate"][0])
@@ -256,8 +251,7 @@ def _header_and_frames(content: bytes) -> tuple[str, Array]:
     """Split a BCI2000 file into its header and its frames, by the sizes in its first line."""
     first_line = content[:200].decode("latin-1").partition("\n")[0]
     sizes = dict(re.findall(r"(\w+)=\s*(\S+)", first_line))
-    header_bytes = int(sizes["HeaderLen"])
-    n_channels = int(sizes["SourceCh"])
+    header_bytes, n_channels = int(sizes["HeaderLen"]), int(sizes["SourceCh"])
     state_bytes = int(sizes.get("StatevectorLen") or sizes["StateVectorLength"])
     # Reject implausible sizes before building a dtype from them.
     if not (0 < n_channels < header_bytes < len(content) and 0 <= state_bytes < 2**16):
@@ -319,7 +313,6 @@ def _list_items(words: list[str]) -> list[str]:
 
 def _quantity(text: str) -> tuple[float, str]:
     """Split a text such as ``0.5muV`` into its number and its unit."""
-    match = _QUANTITY.fullmatch(text)
-    if match is None:
+    if not (match := _QUANTITY.fullmatch(text)):
         raise ValueError(f"its header has {text!r} for a number")
     return float(match[1]), match[2]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.data.archive import File
-from bciexp.data.contents import Contents, ReadOptions, Signal, no_rate_error
+from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import numbered_channels
 from bciexp.data.formats.table_header import headset_by_columns
 from bciexp.data.lsl_streams import MarkerReader, StreamChannel, marker_code
@@ -108,7 +108,7 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
     measured_rate = rate_of(eeg.times)
     sfreq, findings = eeg.nominal_rate or options.sfreq or measured_rate, []
     if not is_rate(sfreq):
-        raise no_rate_error(f"{file} gives its stream {eeg.name} no rate")
+        raise OpenQuestion(f"{file} gives its stream {eeg.name} no rate", "sfreq", 250)
     if not rates_agree(measured_rate, sfreq):  # then the user must decide
         if not any(rates_agree(options.sfreq or 0, rate) for rate in (sfreq, measured_rate or 1)):
             raise rate_mismatch_error(file, sfreq, measured_rate)

@@ -153,11 +153,10 @@ class _Timeline:
         others |= dict.fromkeys(anchors, "comes with every trial")
         second_count = sorted(counts[code] for code in codes)[-2:][0]
         rare = {code for code in codes if counts[code] < _RARE_SHARE * second_count}
-        slot, repeating, is_fixed = self._best_slot([code for code in codes if code not in rare])
+        slot = self._best_slot([code for code in codes if code not in rare])
 
         # The slot's plain members set the pace of the trials, which any other class must keep.
-        plain = {code for code in slot if code in repeating or not repeating} - self._named(slot)
-        plain = {code for code in plain if is_fixed or not self._is_at_edge(code)}
+        plain = slot - self._named(slot)
         for code in set(codes) - plain:
             if self._is_at_edge(code) or (self._named([code]) and (code != "stop" or code in rare)):
                 others[code] = "starts or ends a trial, a block or a run"
@@ -191,8 +190,8 @@ class _Timeline:
         is_far_commoner = sorted(map(self.counts.__getitem__, rarer))[1] <= self.counts[code] / 1.5
         return max(n_between.values()) > (0.6 if is_far_commoner else 0.8) * n_between.total()
 
-    def _best_slot(self, codes: Sequence[str]) -> tuple[set[str], set[str], bool]:
-        """Return the slot of the cues, its codes that repeat, and whether their order is fixed."""
+    def _best_slot(self, codes: Sequence[str]) -> set[str]:
+        """Divide codes into slots, and return that of the cues."""
         steps = Counter[tuple[str, str]]()
         for _, sequence in self.runs:
             steps.update(pairwise(sequence[np.isin(sequence, codes)].tolist()))
@@ -231,9 +230,9 @@ class _Timeline:
 
         _, best = max(groups, key=rank)
         if self._named(best) == best:  # of these, the one that starts a task
-            best = {min(best, key=lambda code: (any(_says(self.names[code], _BESIDE_TASK)), code))}
+            return {min(best, key=lambda code: (any(_says(self.names[code], _BESIDE_TASK)), code))}
         is_fixed = all(len(after[code] & best) <= 1 for code in best)
-        return best, {code for code in best if code in after[code] and not is_fixed}, is_fixed
+        return {code for code in best if is_fixed or not self._is_at_edge(code)}
 
     def _named(self, codes: Iterable[str]) -> set[str]:
         """Select the codes made of words such as "trial" and "start". ``start_1`` tells a class."""

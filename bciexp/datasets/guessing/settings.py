@@ -32,7 +32,7 @@ from bciexp.data.signal_quality import Oddity, oddity_of
 from bciexp.data.triggers import is_noise
 from bciexp.datasets.folder_reader import FolderReader
 from bciexp.datasets.guessing.array_layout import possible_axes, signal_names, variable_for
-from bciexp.datasets.guessing.channels import is_stepwise, not_eeg
+from bciexp.datasets.guessing.channels import is_stepwise, not_eeg, oddly_named
 from bciexp.datasets.guessing.cues import Cues, EventRun, find_cues
 from bciexp.datasets.guessing.events_files import events_files
 from bciexp.datasets.guessing.patterns import (
@@ -59,12 +59,8 @@ _MOST_BYTES = 100_000_000  # the sample ends with the file that passes this, but
 _MOST_FAULTS = 3  # if so many files fail before one is read, the others are not tried
 _FEWEST_TRIALS = 5  # so many files without events, named by one word, are trials of a class
 # The names of the columns and variables that hold classes, and of those that hold counts or ids.
-_CLASSES = re.compile(
-    r"(?i)label|class|stim|target|cond|state|direction|command|freq|task|cue|type"
-)
-_NO_CLASSES = re.compile(
-    r"(?i)(sub|subject|person|session|run|block|trial|epoch)s?_?(id|no|num)?|.*index"
-)
+_CLASSES = re.compile("(?i)label|class|stim|target|cond|state|direction|command|freq|task|cue|type")
+_NO_CLASSES = re.compile(r"(?i)(sub(ject)?|session|run|block|trial|epoch)s?_?(id|no)?|.*index")
 
 
 class _Source(NamedTuple):
@@ -110,10 +106,9 @@ class Guess:
             self._choose_files()
             if self.files[0].suffix in ARRAY_SUFFIXES:
                 self._decide_arrays()
-            self._decide_events()
-            if not reader.options.channels:
-                reasons = ChainMap(*map(not_eeg, self.runs()))
-                self.reader = self.reader.changed(not_eeg=dict(reasons))
+            with suppress(*[DataError] * is_input):  # a model can do without events
+                self._decide_events()
+                self._decide_channels([] if reader.options.channels else self.runs())
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -227,9 +222,8 @@ class Guess:
         reader = self.reader.changed(**changes)
 
         def read(file: File) -> list[Contents]:
-            return [
-                with_events(one, reader.options, file) for one in reader.contents(file).values()
-            ]
+            runs = reader.contents(file).values()
+            return [with_events(run, reader.options, file) for run in runs]
 
         return [run for runs in self.tried(read, {} if changes else self.faults) for run in runs]
 
@@ -248,6 +242,13 @@ class Guess:
         if not values:
             raise next(iter(errors or faults.values()))
         return values
+
+    def _decide_channels(self, runs: list[Contents]) -> None:
+        left_out = dict(ChainMap(*map(not_eeg, runs)))
+        self.reader = self.reader.changed(not_eeg=left_out)
+        if names := sorted({name for run in runs for name in oddly_named(run)} - {*left_out}):
+            cause = f"used, but perhaps no EEG: {listing(names)} (named unlike the other channels)"
+            self.findings.append(Finding("odd_names", f"{cause}. List the EEG in `channels`"))
 
     # Arrays
 
@@ -305,7 +306,7 @@ class Guess:
     def _decide_events(self) -> None:
         """Take the first of: own events, a source named for events, the path, any other source."""
         options, has_file = self.reader.options, any(map(self.reader.events_file, self.files))
-        if options.events_file and not has_file and not self._is_input:
+        if options.events_file and not has_file:
             cause = f"{self.files[0]} has no events file {options.events_file}"
             raise DataError(f"{cause}, beside it or in the root. Check the dataset's events_file")
         if (options.has_labels and not options.cue) or (options.event_column and has_file):
@@ -323,7 +324,7 @@ class Guess:
             cause = f"the classes {listing(best.cues.classes, 6)} are in {value}"
             rivals = [one for one in sources if one.settings.get(key) != value == best.name]
             cause += f", but others are in {listing(one.name for one in rivals)}" * bool(rivals)
-            if any(one.rank == best.rank for one in rivals) and not self._is_input:
+            if any(one.rank == best.rank for one in rivals):
                 raise OpenQuestion(f"in {self.sample[0]}, {cause}", key, value)
             (self.decide if is_clear else self._doubt)(key, value, cause)
 

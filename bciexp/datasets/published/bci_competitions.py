@@ -19,7 +19,6 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
-from bciexp.data.formats.mat_file import MatStruct, labels_of
 from bciexp.data.formats.text_table import read_matrix
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
@@ -30,6 +29,7 @@ from bciexp.datasets.published.berlin import (
     BerlinRun,
     ContinuousBerlinDataset,
 )
+from bciexp.datasets.published.mat_variables import MatVariables, labels_of
 from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import DataError
@@ -74,13 +74,13 @@ class Tuebingen(FolderDataset):
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         part = "train" if run.session == 1 else "test"
-        variables = MatStruct.read(run.path, self.name) if run.path.suffix == ".mat" else None
-        trials = _ascii_trials(run.path) if variables is None else variables.numbers("X", ndim=3)
+        variables = MatVariables.read(run.path, self.name) if run.path.suffix == ".mat" else None
+        trials = _ascii_trials(run.path) if variables is None else variables.array("X", ndim=3)
         n_trials = len(trials)
         labels_file: File | None
         if variables is not None and part == "train":
             labels_file = run.path
-            codes = variables.numbers("Y")
+            codes = variables.array("Y")
         else:  # the labels are in a text file; without one, the code NaN leaves trials unlabelled
             labels_file = self._labels_file(part, n_trials)
             codes = read_matrix(labels_file).ravel() if labels_file else np.full(n_trials, np.nan)

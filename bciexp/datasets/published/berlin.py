@@ -19,11 +19,11 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.data.electrodes import standard_name
-from bciexp.data.formats.mat_file import MatStruct, cues_of
 from bciexp.data.formats.text_table import read_matrix
 from bciexp.data.recording import Period, Recording, Subject
 from bciexp.datasets.continuous_part import WithContinuousPart
 from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.published.mat_variables import MatVariables, cues_of
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import stretches_of
 from bciexp.errors import DataError
@@ -160,11 +160,10 @@ class BerlinDataset(FolderDataset):
         """Read a MAT file, or an ASCII signal file and the two beside it."""
         onsets = codes = np.empty(0)
         if file.suffix == ".mat":
-            variables = MatStruct.read(file, self.name)
-            samples = variables.numbers("cnt", ndim=2)
+            nfo = MatVariables.read(file, self.name)
+            samples = nfo.array("cnt", ndim=2)
             if has_markers:
-                onsets, codes = _mat_markers(variables.struct("mrk"))
-            nfo = variables.struct("nfo")
+                onsets, codes = _mat_markers(nfo)
         else:
             samples = read_matrix(file)
             if has_markers:
@@ -172,8 +171,8 @@ class BerlinDataset(FolderDataset):
                 onsets = table[:, 0]
                 codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
             nfo = self._ascii_nfo(file)
-        channels = nfo.texts("clab")  # channel labels
-        sfreq = float(nfo.numbers("fs")[0])
+        channels = nfo.array("nfo.clab", kinds="U").tolist()  # channel labels
+        sfreq = float(nfo.array("nfo.fs")[0])
         if samples.shape[1] != len(channels):
             raise nfo.wrong(f"names {len(channels)} channels for a signal with {samples.shape[1]}")
         if sfreq not in (100, 1000):
@@ -186,13 +185,13 @@ class BerlinDataset(FolderDataset):
             channels=[standard_name(name) for name in channels],
             cues=cues_of(onsets, len(samples), file),
             codes=codes.astype(float),
-            classes=nfo.texts("classes") if "classes" in nfo else [],
+            classes=np.ravel(nfo.arrays.get("nfo.classes", ())).tolist(),
         )
 
     def read_true_codes(self, file: File) -> Array:
         """Read the labels (n_labels,) that the competition held back, and published afterwards."""
         if file.suffix == ".mat":
-            return MatStruct.read(file, self.name).numbers("true_y")
+            return MatVariables.read(file, self.name).array("true_y")
         return read_matrix(file).ravel()
 
     def _missing_markers(self, signal: File, n_published: int) -> Iterator[str]:
@@ -205,22 +204,24 @@ class BerlinDataset(FolderDataset):
     def _rate_of(self, file: File) -> float:
         try:
             if file.suffix == ".mat":
-                nfo = MatStruct.read(file, self.name, ["nfo"]).struct("nfo")
+                nfo = MatVariables.read(file, self.name, ["nfo"])
             else:
                 nfo = self._ascii_nfo(file)
-            return float(nfo.numbers("fs")[0])
+            return float(nfo.array("nfo.fs")[0])
         except DataError:  # the damage is reported when the run is read
             return _rate_in_path(file)
 
-    def _ascii_nfo(self, signal: File) -> MatStruct:
-        """Read an ASCII run's ``key: a, b`` lines into the same struct as a MAT file's ``nfo``."""
+    def _ascii_nfo(self, signal: File) -> MatVariables:
+        """Read an ASCII run's ``key: a, b`` lines into the same arrays as a MAT file's ``nfo``."""
         file = self._ascii_sibling(signal, "nfo")
         fields = {}
         for line in decode(file.read(), file).splitlines():
             key, _, values = line.partition(":")
-            fields[key.strip().lower()] = values.strip(" ,\t").split(",")
+            fields[f"nfo.{key.strip().lower()}"] = np.char.strip(values.strip(" ,\t").split(","))
         try:
-            return MatStruct(fields | {"fs": float(fields["fs"][0])}, file, self.name)
+            return MatVariables(
+                fields | {"nfo.fs": fields["nfo.fs"].astype(float)}, file, self.name
+            )
         except (KeyError, ValueError):
             raise DataError(f"{file} has no line such as `fs: 100`. Download it again") from None
 
@@ -247,12 +248,12 @@ class ContinuousBerlinDataset(BerlinDataset, WithContinuousPart):
         self.test_part = test_part
 
 
-def _mat_markers(mrk: MatStruct) -> tuple[Array, Array]:
+def _mat_markers(mrk: MatVariables) -> tuple[Array, Array]:
     """Return the markers' 1-based sample indices (n_cues,) and their codes (n_cues,)."""
-    onsets = mrk.numbers("pos")
-    codes = mrk.numbers("y") if "y" in mrk else np.full(len(onsets), np.nan)
+    onsets = mrk.array("mrk.pos")
+    codes = mrk.array("mrk.y") if "mrk.y" in mrk.arrays else np.full(len(onsets), np.nan)
     # Only IVa has className. Its codes 1 and 2 are read as right and foot, so check the order.
-    class_names = mrk.texts("className") if "className" in mrk else None
+    class_names = [*mrk.arrays.get("mrk.className", ())]
     if class_names and [name.lower() for name in class_names] != ["right", "foot"]:
         raise mrk.wrong(f"has the classes {class_names}, where IVa has right and foot")
     return onsets, codes

@@ -11,9 +11,9 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
-from bciexp.data.formats.mat_file import MatStruct, cues_of, labels_of
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.published.mat_variables import MatVariables, cues_of, labels_of
 
 _CHANNELS = (
     "AFz F7 F3 Fz F4 F8 FC3 FCz FC4 T3 C3 Cz C4 T4 CP3 CPz CP4 P7 P5 P3 P1 Pz P2 P4 P6 P8 "
@@ -61,18 +61,20 @@ class MentalTasks(FolderDataset):
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
-        variables = MatStruct.read(run.path, self.name)
-        days = variables.structs("data")
-        if len(days) != 2:
-            raise variables.wrong(f"has {len(days)} sessions in data, where 2 are expected")
-        day = days[int(run.session) - 1]
+        variables = MatVariables.read(run.path, self.name)
+        days = {name.split(".")[1] for name in variables.arrays if name.startswith("data.")}
+        if days != {"1", "2"}:
+            raise variables.wrong("has not the 2 sessions in data that are expected")
+        day = f"data.{run.session}"
         channels = _CHANNELS.split()
-        samples = day.numbers("X", ndim=2)  # (n_samples, n_channels)
-        sfreq = float(day.numbers("fs")[0])
+        samples = variables.array(f"{day}.X", ndim=2)  # (n_samples, n_channels)
+        sfreq = float(variables.array(f"{day}.fs")[0])
         if samples.shape[1] != len(channels) or sfreq != _SFREQ:
-            raise day.wrong(f"has {samples.shape[1]} channels at {sfreq:g} Hz, not 30 at 256 Hz")
+            raise variables.wrong(
+                f"has {samples.shape[1]} channels at {sfreq:g} Hz, not 30 at 256 Hz"
+            )
         # The field "trial" holds the sample of each fixation cross, and "y" its class code.
-        fixation_onsets = np.array(cues_of(day.numbers("trial"), len(samples), run.path))
+        fixation_onsets = np.array(cues_of(variables.array(f"{day}.trial"), len(samples), run.path))
         starts_a_run = np.diff(fixation_onsets, prepend=-np.inf) > _PAUSE_S * sfreq
         labels_by_code = dict(enumerate(self.classes, 1))
         return Recording(
@@ -80,7 +82,9 @@ class MentalTasks(FolderDataset):
             sfreq,
             channels,
             cues=(fixation_onsets + _CUE_S * _SFREQ).tolist(),
-            labels=labels_of(day.numbers("y"), labels_by_code, len(fixation_onsets), run.path),
+            labels=labels_of(
+                variables.array(f"{day}.y"), labels_by_code, len(fixation_onsets), run.path
+            ),
             runs=np.cumsum(starts_a_run).tolist(),  # each trial's run number, from 1
         )
 

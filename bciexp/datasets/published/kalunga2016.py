@@ -12,7 +12,7 @@ from bciexp.data.contents import ReadOptions
 from bciexp.data.conversion import mne_contents
 from bciexp.data.download import RemoteFile
 from bciexp.data.formats.through_mne import (
-    opened_fif,
+    opened_for_library,
     published_recording,
     read_mne_events,
 )
@@ -64,7 +64,7 @@ class Kalunga(FolderDataset):
 
         assert isinstance(run.path, File)
         advice = f"Remove it and download it again: {self.fetch_command([run.subject])}"
-        with opened_fif(run.path, advice) as path:
+        with opened_for_library(run.path, advice, "FIF") as path:
             raw = mne.io.read_raw_fif(path, preload=True)
         events = [(event.sample, event.code) for event in mne_contents(raw, ReadOptions()).events]
         events_file = self.find(run.path.parts[-1].replace("_raw.", "-eve."))

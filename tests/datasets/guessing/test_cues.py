@@ -63,6 +63,16 @@ def test_classes_in_a_fixed_order_with_one_end():
     assert find_cues([run] * 4).classes == ["10hz", "12hz", "7.5hz"]
 
 
+def test_classes_that_come_in_blocks_or_in_runs_of_their_own():
+    assert find_cues([run_of(trials(["1"] * 10 + ["2"] * 10, [(4, "9")]))]).classes == ["1", "2"]
+    assert find_cues([run_of(trials([code] * 10)) for code in "121"]).classes == ["1", "2"]
+
+
+def test_a_rest_between_all_trials_is_a_class_that_a_draft_leaves_out():
+    cues = find_cues([run_of(trials([["T1", "T2"][index] for index in ORDER], [(4, "T0")]))])
+    assert cues.classes == ["t0", "t1", "t2"] and list(cues.others) == ["t0"]
+
+
 def test_a_start_and_an_end_are_not_surely_classes():
     assert not find_cues([run_of([(1, "1"), (30, "2")])] * 6).is_sure
 
