@@ -20,7 +20,7 @@ SFREQ, CHANNELS = 500, CAPS[64].split()
 OURS = """
 from bciexp.datasets import get_dataset
 dataset = get_dataset("files", root={name!r})
-assert len(dataset.read(dataset.runs("long", ())[0]).cues) == 12 * {minutes}
+assert len(dataset.read(dataset.runs(1, ())[0]).cues) == 12 * {minutes}
 """
 PEERS = {
     "long.csv": "import pandas; pandas.read_csv('long.csv').iloc[:, 1:65].to_numpy().T.copy()",

@@ -208,7 +208,8 @@ class Files(FolderDataset):
             return []
 
     def read(self, run: Run) -> Recording:
-        return relabelled(self.as_stored(run), self.events)
+        events = self.events  # first, as finding them may read this run too
+        return relabelled(self.as_stored(run), events)
 
     def as_stored(self, run: Run, **changes: Any) -> Recording:
         """Read a run with all of its events as cues, and their codes as labels."""

@@ -130,8 +130,7 @@ def _without_strays(reader: FolderReader, subjects: Any) -> tuple[Guess, dict[Ru
     given = reader.options.exclude or []
     while True:
         guess = Guess(reader.changed(exclude=[*given, *(_literal(reader, one) for one in strays)]))
-        all_files = guess.files
-        everyone = list(dict.fromkeys(map(guess.subject_of, all_files)))
+        everyone = list(dict.fromkeys(map(guess.subject_of, guess.files)))
         if subjects is not None and everyone != [""]:
             chosen = SubjectSelector("the folder", everyone).select(subjects)
             guess.keep([file for file in guess.files if guess.subject_of(file) in chosen])
@@ -148,7 +147,7 @@ def _without_strays(reader: FolderReader, subjects: Any) -> tuple[Guess, dict[Ru
         raise guess.question
     errors = (error for error in strays.values() if not isinstance(error, NoRecording))
     guess.findings += [Finding("excluded", f"left out: {error}") for error in errors]
-    _decide_paths(guess, given, all_files)
+    _decide_paths(guess, given, guess.all_files)
     return guess, recordings
 
 

@@ -308,3 +308,29 @@ def test_the_path_gives_the_class_if_the_markers_only_frame_each_file(cli):
         h.edf(f"d/{['left', 'right'][number % 2]}_{number}.edf", notes=[(128, 1), (900, 2)])
     dataset = drafted(cli)[0]["dataset"]
     assert (dataset["pattern"], dataset["cue"]) == ("{label}_{run}.edf", ["1"])
+
+
+def test_a_subject_who_lacks_a_class_is_left_out_unless_others_are_chosen(cli):
+    for subject, codes in enumerate([h.CODES, h.CODES[::-1], [1] * 10], 1):
+        h.edf(f"d/P{subject}.edf", notes=h.annotations(codes))
+    values, _, warned = drafted(cli)
+    assert values["dataset"]["subjects"] == [1, 2] and "subject 3 lacks a class" in warned
+    values, _, warned = drafted(cli, "--set", "subjects=2")
+    assert values["dataset"]["subjects"] == 2 and not warned
+
+
+def test_a_table_that_names_each_file_gives_its_class(cli):
+    for number, trial in enumerate(h.trials()):
+        h.save(f"d/trials/t{number}.csv", dict(zip(h.NAMES, trial, strict=True)))
+    names = [f"trials/t{number}.csv" for number in range(10)]
+    h.save("d/labels.csv", {"file": names, "label": h.CODES})
+    dataset = drafted(cli, "--set", "sfreq=128")[0]["dataset"]
+    assert dataset.pop("name") == "files" and dataset["events_file"] == "labels.csv"
+    h.assert_read(settings={key: dataset[key] for key in dataset.keys() - {"root"}}, root="d")
+
+
+def test_files_without_classes_are_refused_with_the_ways_to_name_them(cli):
+    h.edf("d/a.edf", notes=h.annotations(["beep"] * 10))
+    refused = cli("init", "--from", "d").stderr
+    assert "a.edf has 4 channels of 22 s" in refused and "beep × 10" in refused
+    assert "--set events_file=" in refused

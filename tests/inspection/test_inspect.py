@@ -182,3 +182,13 @@ def test_trials_that_are_stored_cut_are_shown_side_by_side_at_the_nearest_channe
     [axes] = first_stretch(overview).axes
     assert axes.get_xlabel() == "seconds, with the stored trials side by side"
     assert [label.xy[0] for label in axes.texts[:-1]] == [0, 3, 6, 9, 12, 15, 18, 21]
+
+
+@pytest.mark.parametrize(
+    ("classes", "level"), [(["30Hz", "20Hz"], "warning"), (["a", "b"], "remark")]
+)
+def test_labels_without_a_check_are_said_to_go_unchecked(classes, level):
+    own = planted(HANDS)
+    own = replace(own, labels=[classes[HANDS.index(label)] for label in own.labels])
+    [finding] = [one for one in diagnose(looked_at(own)) if one.place[0] == "Labels"]
+    assert finding.level == level and "go unchecked" in finding.text

@@ -333,7 +333,7 @@ def _labelled(
     cues: Sequence[RecordedEvent], codes: Array, source: str, variables: Variables
 ) -> list[RecordedEvent]:
     """Give cues their codes, with the file's class names and rejection flags if it has them."""
-    texts = ["" if code != code else code_text(code) for code in codes]  # NaN != NaN
+    texts = ["" if text.lower() in ("nan", "n/a") else text for text in map(code_text, codes)]
     lists = (a for a in _named(variables, _CLASS_NAMES).values() if a.dtype.kind == "U" and a.ndim)
     names = list(next(lists, ()))
     class_names = {str(number): str(name) for number, name in enumerate(names, "0" not in texts)}

@@ -28,7 +28,6 @@ from bciexp.data.formats.table_header import TableLayout, heading_above_numbers,
 from bciexp.data.formats.text_table import (
     TextTable,
     first_lines,
-    numbers_or_nan,
     read_rows,
     table_content,
     transposed,
@@ -200,7 +199,8 @@ def _with_samples(signal: Signal, table: TextTable, index: int, unit: VoltageUni
         missing = np.broadcast_to(np.nan, len(column))
         signal = replace(signal, samples=missing, read_error=str(error))
         some_cells = column.iloc[:: max(len(column) // 500, 1)]  # about 500, for speed
-        if signal.kind == "eeg" and numbers_or_nan(some_cells).notna().mean() < _MIN_NUMERIC_SHARE:
+        are_numbers = some_cells.astype(str).str.fullmatch(r"\s*[-+−(]?\d[\d.,'’\s]*(e.\d+)?[-)]?")
+        if signal.kind == "eeg" and are_numbers.mean() < _MIN_NUMERIC_SHARE:
             return replace(signal, kind="other", why_no_eeg="it holds text, or is mostly empty")
         return signal
     scale = MICROVOLTS[unit or "uV"]

@@ -78,7 +78,9 @@ class Cues(NamedTuple):
 def find_cues(runs: Sequence[EventRun]) -> Cues:
     """Find the classes. A cue may be stored in two sources, so each source is also tried alone."""
     events = [event for run in runs for event in run.events if event.code]
-    best = Cues(sorted({code_key(event.code) for event in events}), {})
+    counts = Counter(code_key(event.code) for event in events)
+    rare = {code: "too rare" for code in counts if counts[code] == 1 and len(events) > len(runs)}
+    best = Cues(sorted(counts.keys() - rare), rare)
     if not all(run.is_cut for run in runs):
         sources = sorted({event.source for event in events})
         choices = [*([source] for source in sources if len(sources) > 1), sources]

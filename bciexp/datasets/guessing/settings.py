@@ -87,7 +87,7 @@ class Guess:
     Attributes
     ----------
     reader : it has the given settings and the decided ones
-    files : the recordings, in the order of their paths
+    files, all_files : the recordings that are looked at, and all, in the order of their paths
     reasons : why each decided setting has its value
     question : the axes, if they are open. An experiment takes the usual ones, and a draft asks.
     findings : a warning for each decision that is not sure
@@ -134,7 +134,7 @@ class Guess:
         files = [file for file in files if file not in tables] or files
         if not options.pattern or len({file.suffix for file in files}) > 1:
             files = recordings_among(files, reader)
-        self.files = sorted(files, key=lambda file: natural_key(reader.relative(file)))
+        self.files = self.all_files = sorted(files, key=lambda f: natural_key(reader.relative(f)))
         if not files:
             raise self._nothing_found()
         tasks = Counter(entities.get("task") for entities in map(bids_entities, files) if entities)
@@ -152,9 +152,10 @@ class Guess:
     def _use_pattern(self, pattern: str) -> None:
         self.decide("pattern", pattern)
         self.keep(list(filter(self.reader.wants, self.files)))
+        self.all_files = self.files
 
     def keep(self, files: list[File]) -> None:
-        """Narrow the recordings to these."""
+        """Look only at these recordings from now on."""
         vars(self).pop("sample", None)
         self.files = files
 
@@ -173,7 +174,7 @@ class Guess:
     def unused_files(self) -> dict[str, str]:
         """For each path that may hold signals and is not read, say why it is not."""
         reader, options = self.reader, self.reader.options
-        used = {*self.files, *map(reader.events_file, self.files)}
+        used = {*self.all_files, *map(reader.events_file, self.all_files)}
         used -= {file for file, error in self.faults.items() if isinstance(error, NoRecording)}
         reasons = dict.fromkeys(self.possible.unreadable, "in no format that is read")
         unwanted = "not matched by `pattern`" if options.pattern else "of another task"

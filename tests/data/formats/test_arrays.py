@@ -105,3 +105,9 @@ def test_a_pickled_array_is_never_loaded():
     with pytest.raises(BciexpError, match="never unpickled"):
         read(sfreq=128)
     assert not Path("was_run").exists()
+
+
+def test_ids_and_missing_labels_are_no_classes():
+    np.save("X.npy", h.trials())
+    h.save("labels.csv", {"id": range(10), "label": ["NaN", "n/a", *CODES[2:]]})
+    assert read(sfreq=128)[1].astype(int).tolist() == CODES[2:]

@@ -49,3 +49,11 @@ def test_rows_of_unlike_length_with_spaces_in_their_dates():
 def test_a_matrix_with_any_separator(text):
     Path("a.txt").write_text(text)
     assert read_matrix(File(Path("a.txt"))).tolist() == [[1.5, -2], [3, 4]]
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+def test_a_channel_with_marks_for_thousands_and_decimals_is_refused_and_not_dropped(marks):
+    cells = [f"{value:,.2f}".translate(str.maketrans(",.", marks)) for value in 1500 + h.eeg()[1]]
+    save("a.csv", h.plain(Cz=cells), sep=";")
+    with pytest.raises(BciexpError, match="line 2: Cz"):
+        read()
