@@ -155,8 +155,7 @@ def _decide_paths(guess: Guess, given: Sequence[str], files: Sequence[File]) -> 
     """Write down a pattern and exclusions that give just the chosen files."""
     paths, exclude = list(map(guess.reader.relative, files)), list(given)
     if not guess.reader.options.pattern and not guess.reader.fields(files[0]):  # BIDS needs none
-        everything = f"**/*{files[0].suffix}"
-        guess.decide("pattern", everything if files[1:] else _literal(guess.reader, files[0]))
+        guess.decide("pattern", "**/" * ("/" in "".join(paths)) + f"*{files[0].suffix}")
     reader = guess.reader
     others = [
         one for one in guess.possible.readable if reader.options.pattern or reader.excludes(one)

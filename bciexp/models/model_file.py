@@ -195,7 +195,7 @@ def _anonymous(record: ModelRecord) -> ModelRecord:
         settings = {
             key: value
             for key, value in dataset.settings.items()
-            if key not in ("root", "subjects") and not _is_absolute_path(value)
+            if key not in ("root", "subjects", "exclude") and not _is_absolute_path(value)
         }
         datasets.append(replace(dataset, settings=settings))
     tuning = record.experiment.tuning and replace(record.experiment.tuning, storage=None)

@@ -1,6 +1,7 @@
 """A user's files from end to end: their folder, their trials, and models of them."""
 
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -188,3 +189,12 @@ def test_trials_as_mnes_epochs():
     np.testing.assert_allclose(epochs["left"].get_data(), 1e-6 * h.trials(32)[np.equal(CODES, 1)])
     assert epochs.tmin == -0.25 and epochs.metadata["label"].tolist() == WORDS
     assert epochs.get_montage().get_positions()["ch_pos"]["C3"][0] < -0.05
+
+
+def test_a_model_does_not_name_the_files_that_were_excluded():
+    for name in ("one", "secret"):
+        edf(f"d/{name}.edf", notes=h.annotations())
+    dataset = {"name": "files", "root": "d", "exclude": ["secret.edf"]}
+    fit(spec(dataset=dataset, evaluation="within_subject"), "ts_lr").save("m.model")
+    with zipfile.ZipFile("m.model") as model:
+        assert not any(b"secret" in model.read(name) for name in model.namelist())
