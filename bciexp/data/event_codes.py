@@ -10,6 +10,7 @@ class labels, such as "769" to "left_hand", and drops the cues that get no label
 import re
 import unicodedata
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -30,6 +31,7 @@ _SECOND_COPY = "a second copy of a cue"
 _PAUSE = "a pause"
 _BAD_SPAN = "a bad span"
 _DUPLICATE_TOLERANCE_S = 0.1  # between the software marker and the hardware trigger of one cue
+_TRIAL_COUNT = re.compile(r"(?i)(trial(?:[ _]?(?:start|end|no|id|num\w*))?[\W_]{0,3})\d+")
 _BREAK_CODE = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
 _BAD_SPAN_CODE = re.compile(r"BAD(?![A-Z])|(?i:bad)(?![a-zA-Z])")  # BADblink, but not badminton
 
@@ -98,6 +100,11 @@ def with_conventions(events: Sequence[RecordedEvent]) -> list[RecordedEvent]:
     ``bad`` and ``bad_word`` are classes if the run also has ``good`` and ``good_word``.
     """
     keys = {code_key(event.code) for event in events}
+    # A number that counts the trials, as in "Trial 7: left", is no part of a code.
+    counted = Counter(event.code for event in events if _TRIAL_COUNT.search(event.code))
+    if len(counted) > 4 and max(counted.values()) == 1:
+        events = [one._replace(aliases=(one.code, *one.aliases)) for one in events]
+        events = [one._replace(code=_TRIAL_COUNT.sub(r"\1#", one.code, 1)) for one in events]
 
     def reason(code: str) -> str:
         is_span = _BAD_SPAN_CODE.match(code) and f"good{code_key(code)[3:]}" not in keys

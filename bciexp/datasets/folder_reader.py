@@ -204,7 +204,13 @@ def _of_one_class(
     unused = {e.code for e in events if e.code and not e.why_no_class and e not in starts}
     text = f"its class is in its path, and its events {listing(sorted(unused))} are not used"
     starts = events if recording.signals.ndim == 3 else starts
-    trials = [RecordedEvent(one.sample, label, flaw=one.flaw, moment=one.moment) for one in starts]
+    # A cued trial lasts until the next event, but one within 2 s is taken for a part of it.
+    ends = np.array([event.sample for event in events if cue_codes and not event.label], int)
+    trials = []
+    for start in starts:
+        length = int((ends[ends >= start.sample + 2 * recording.sfreq][:1] - start.sample).sum())
+        trial = RecordedEvent(start.sample, label, length=length)
+        trials.append(trial._replace(flaw=start.flaw, moment=start.moment))
     return trials, [Finding("unused_events", text, "remark")] * bool(unused)
 
 

@@ -23,7 +23,7 @@ _SLOWEST_ODDBALL_S = 3.0
 _MOST_SHORT_SHARE = 0.05  # of the trials, which may be too short for the window
 _FREQUENCY = re.compile(r"(?i)\D*?(\d\d?(?:[._]\d+)?) ?(hz)?")
 _NON_TARGET = re.compile(r"(?i)(non?|not)[-_ ]?target|standard|frequent")
-_TARGET = re.compile(r"(?i)target|deviant|odd(ball)?|rare")
+_TARGET = re.compile(r"(?i)target|deviant|oddball|(?<![a-z])(odd|rare)(?![a-z])")
 
 
 class Design(NamedTuple):
@@ -60,7 +60,7 @@ def design_of(recordings: Sequence[Recording], classes: Sequence[str]) -> Design
     common, second, *_ = sorted(
         classes, key=lambda one: (not _NON_TARGET.search(one), -counts[one])
     )
-    targets = [name for name in classes if _TARGET.fullmatch(name)]
+    targets = [name for name in classes if erp_class(name) == "target"]
     is_oddball = counts[common] >= 2 * counts[second] >= 20 and end <= _SLOWEST_ODDBALL_S
     is_quick = len(classes) == 2 and end < _QUICK_S and recordings[0].signals.ndim == 2
     are_stimuli = any(len(set(recording.labels)) > 1 for recording in recordings)
@@ -76,6 +76,11 @@ def design_of(recordings: Sequence[Recording], classes: Sequence[str]) -> Design
             "event_column=NAME, or label them with --set 'events={CODE: target, CODE: nontarget}'"
         )
     return Design("motor_imagery", "a lasting task, and no flicker", window, [*classes], {})
+
+
+def erp_class(name: str) -> str:
+    """Return "target" or "nontarget" if a name says which it is, and else ""."""
+    return "nontarget" if _NON_TARGET.search(name) else "target" if _TARGET.search(name) else ""
 
 
 def _span_of_trials(recordings: Sequence[Recording]) -> Span:
@@ -97,9 +102,13 @@ def _trial_seconds(recording: Recording) -> list[float]:
     cues = np.unique(recording.cues)
     slack = max(round(0.02 * sfreq), 1)  # a marker's jitter must not cost half a second
     ends = [*cues, *(event.sample for event in reading.events if is_end(event) and not event.label)]
-    # An event that comes with every trial may end it. Responses and artefacts are less regular.
-    counts = Counter(event.code for event in reading.events if not event.label)
-    late_ends = [e.sample for e in reading.events if counts[e.code] >= 0.9 * len(cues)]
+    # What comes with every trial, by its code or at one lag, may end it. Responses do not.
+    others = [event for event in reading.events if not event.label]
+    onsets = np.array([event.sample for event in others], int)
+    lags = ((onsets - cues[np.searchsorted(cues, onsets) - 1]) / sfreq).round(1).tolist()
+    counts = Counter[object](lags) + Counter(event.code for event in others)
+    usual = {key for key, count in counts.items() if count >= 0.9 * len(cues)}
+    late_ends = [e.sample for e, lag in zip(others, lags, strict=True) if usual & {lag, e.code}]
     late_ends += [event.sample + event.length for event in reading.cue_events]
     late_ends += [gap.sample - slack for gap in reading.breaks]
     stops = np.full(len(cues), recording.signals.shape[-1])

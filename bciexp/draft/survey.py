@@ -16,11 +16,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from bciexp.data.archive import File
-from bciexp.data.event_codes import GRAZ_CLASSES, code_key, relabelled
+from bciexp.data.event_codes import GRAZ_CLASSES, code_key, has_codes, relabelled
 from bciexp.data.headsets import recognised_headset
 from bciexp.data.parsed_files import ParsedFiles
 from bciexp.data.path_patterns import pattern_regex
-from bciexp.data.recording import Recording, Run, Subject
+from bciexp.data.recording import RecordedEvent, Recording, Run, Subject
 from bciexp.data.signal_quality import (
     amplitude_without_hum,
     channel_amplitudes,
@@ -38,7 +38,7 @@ from bciexp.datasets.guessing.cues import (
 from bciexp.datasets.guessing.settings import Guess
 from bciexp.datasets.subjects import SubjectSelector
 from bciexp.datasets.user_files import Files
-from bciexp.draft.paradigm import Design, design_of
+from bciexp.draft.paradigm import Design, design_of, erp_class
 from bciexp.errors import DataError, NoRecording, OpenQuestion, counted, listing
 from bciexp.findings import Finding
 from bciexp.paradigms.run_summary import summarise_recording
@@ -80,7 +80,8 @@ def survey(folder: Path, settings: Mapping[str, Any], subjects: Any, parsed: Par
         runs = [EventRun.of(whole[run], recording) for run, recording in recordings.items()]
     cues = find_cues(runs)
     tasks = [code for code in cues.classes if code not in cues.others]
-    if not given.events and not 1 < len(tasks) <= MOST_CLASSES:
+    are_given = any(has_codes(run.events, given.events or ()) for run in runs)
+    if not (are_given if given.events else 1 < len(tasks) <= MOST_CLASSES):
         raise _no_classes_error(guess, recordings)
     if not (given.events or cues.is_sure or cues.has_class_words):
         cause = f"in {guess.sample[0]}, {listing(tasks)} may be classes, or parts of one trial"
@@ -241,7 +242,7 @@ def _decide_trials(
         return
     merged = min(filter(None, map(merged_seconds, guess.runs())), default=0)
     lengths = [
-        (end - event.sample) / one.sfreq if options.has_labels or event.length > one.sfreq else 0
+        (end - event.sample) / one.sfreq * (options.has_labels or _lasts_until(event, end))
         for one in recordings.values()
         for event, end in zip(one.reading.events, [*one.cues[1:], len(one.signals.T)], strict=False)
         if code_key(event.code) in codes
@@ -252,9 +253,16 @@ def _decide_trials(
         guess.decide("every", _TRIAL_STEP_S, "seconds; a class lasts for several trials")
 
 
+def _lasts_until(event: RecordedEvent, sample: int) -> bool:
+    return event.length >= 0.95 * (sample - event.sample)
+
+
 def _labels(codes: Sequence[str]) -> dict[str, str]:
-    """Name each class by GDF's standard, or by its code without the words that all codes share."""
-    words = {code: re.split(r"[\s_/:]+", code) for code in codes}
+    """Name each class as a target or not, by GDF's standard, or without words that all share."""
+    kinds = {code: erp_class(code) for code in codes}
+    if set(kinds.values()) == {"target", "nontarget"}:
+        return kinds
+    words = {code: re.findall(r"[^\s_/:#{}\",]+", code) for code in codes}
     shared = set(filter(is_filler, set.intersection(*map(set, words.values()))))
     short = {code: "_".join(word for word in words[code] if word not in shared) for code in codes}
     are_words = all(name.replace("_", "").isalpha() for name in short.values())

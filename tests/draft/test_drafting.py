@@ -334,3 +334,68 @@ def test_files_without_classes_are_refused_with_the_ways_to_name_them(cli):
     refused = cli("init", "--from", "d").stderr
     assert "a.edf has 4 channels of 22 s" in refused and "beep × 10" in refused
     assert "--set events_file=" in refused
+
+
+SIDES = ["left", "right"] * 6
+TRIALS = 128 * (2 + 7 * np.arange(12))
+
+
+def write_long(path, notes=()):
+    noise = np.random.default_rng(len(path)).normal(0, 20, (4, 128 * 90)).round()
+    h.edf(path, dict(zip(h.NAMES, noise, strict=True)), notes)
+
+
+def with_feedback():
+    feedback = zip(TRIALS + 3 * 128, ["hit", "hit", "miss"] * 4, strict=True)
+    write_long("d/a.edf", [*zip(TRIALS, SIDES, strict=True), *feedback])
+
+
+def with_classes_in_paths():
+    for name in ("left_1", "left_2", "right_1", "right_2"):
+        write_long(
+            f"d/{name}.edf",
+            [(at + lag, code) for at in TRIALS for lag, code in [(0, "cue"), (384, "end")]],
+        )
+
+
+def with_a_log():
+    write_long("d/a.edf")
+    h.save("d/a_log.csv", {"cue_onset": TRIALS / 128, "end_time": TRIALS / 128 + 3, "label": SIDES})
+
+
+def with_counted_codes():
+    notes = [
+        (at, f"Trial {n}: {side}") for n, (at, side) in enumerate(zip(TRIALS, SIDES, strict=True))
+    ]
+    write_long("d/a.edf", [*notes, *((at + 384, "end") for at in TRIALS)])
+
+
+@pytest.mark.parametrize(
+    "write", [with_feedback, with_classes_in_paths, with_a_log, with_counted_codes]
+)
+def test_a_window_ends_with_the_task(cli, write):
+    write()
+    values = drafted(cli)[0]
+    assert values["paradigm"]["window"] == [0.5, 3]
+    assert list(values["dataset"]["events"].values()) == ["left", "right"]
+
+
+def test_flashes_whose_codes_say_which_are_targets(cli):
+    rows = np.random.default_rng(0).integers(6, size=(300, 2))
+    codes = [f"row{row}_{'non' * int(row != wanted)}target" for row, wanted in rows]
+    write_long("d/a.edf", zip(128 + 32 * np.arange(300), codes, strict=True))
+    values = drafted(cli)[0]
+    assert values["paradigm"]["classes"] == ["nontarget", "target"]
+    assert values["dataset"]["events"].keys() == set(codes)
+
+
+def test_events_that_no_file_has_are_refused_with_those_that_it_has(cli):
+    h.edf("d/a.edf", notes=h.annotations())
+    assert "1 × 5, 2 × 5" in cli("init", "--from", "d", "--set", "events={foo: a, bar: b}").stderr
+
+
+@pytest.mark.parametrize(("duration", "every"), [(4, None), (10, None), (14, 2)])
+def test_only_a_class_that_lasts_until_the_next_is_cut_into_trials(cli, duration, every):
+    write_long("d/a.edf")
+    h.save("d/a_events.csv", {"onset": range(2, 86, 14), "duration": duration, "label": SIDES[:6]})
+    assert drafted(cli)[0]["dataset"].get("every") == every

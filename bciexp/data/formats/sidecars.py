@@ -46,6 +46,8 @@ _ONSET_COLUMN = re.compile(
     rf"(?i)(?:onset|start|(?:event|marker|cue)(?=.?t))(?:[ _]?time)?{TIME_UNIT}"
 )
 _SAMPLE_COLUMN = re.compile(r"(?i)(onset[ _]?)?samples?([ _]?(index|number))?|latency")
+_CUE_COLUMN = re.compile(r"(?i)(cue|stim(ulus)?|task)[ _]?(onset|start)([ _]?(time|s))?")
+_END_COLUMN = re.compile(r"(?i)((trial|cue|stim|task)[ _]?)?(end|stop|offset)([ _]?(time|s))?")
 # The names of a column of codes, the likeliest first. BIDS has the classes in `trial_type`.
 _CODE_COLUMNS = (
     *(re.compile(f"(?i){name}") for name in ("trial[ _]type", "value", "marker[ _]value")),
@@ -134,7 +136,7 @@ def _code_columns(table: TextTable) -> list[str]:
 
 def _time_column(names: Sequence[str]) -> str:
     """Choose the column that says when each event was, or return "" if there is none."""
-    for pattern in (_ONSET_COLUMN, TIME_COLUMN, _SAMPLE_COLUMN):
+    for pattern in (_ONSET_COLUMN, TIME_COLUMN, _SAMPLE_COLUMN, _CUE_COLUMN):
         if matching := list(filter(pattern.fullmatch, names)):
             return matching[0]
     return ""
@@ -173,6 +175,9 @@ def _placed_rows(contents: Contents, table: TextTable, column: str) -> list[Reco
     lengths = np.zeros(len(samples))
     if "duration" in table:
         lengths = np.nan_to_num(numbers_or_nan(table.column("duration")).to_numpy(float))
+    elif end := next(filter(_END_COLUMN.fullmatch, table.rows.columns), None):
+        first, last = (numbers_or_nan(table.column(name)).to_numpy(float) for name in (column, end))
+        lengths = np.nan_to_num(last - first).clip(0)
     places = np.clip([samples, lengths * contents.sfreq], -1e12, 1e12).round().astype(int).T
     return [
         RecordedEvent(at, "", length=length, moment=None if moments is None else moments[row])

@@ -9,7 +9,7 @@ import numpy as np
 from bciexp.data.contents import Axis
 from bciexp.data.formats.array_files import Variables
 from bciexp.data.formats.arrays import SUBSET_WORD, ArrayRun, label_counts, short_name
-from bciexp.datasets.guessing.patterns import CLASS_WORD, announces_subject
+from bciexp.datasets.guessing.patterns import CLASS_WORD, announces_subject, guess_pattern
 
 _Order = tuple[Axis, ...]
 _AXES: tuple[Axis, ...] = ("channel", "sample", "trial", "class", "trial")
@@ -48,9 +48,9 @@ def variable_for(names_by_file: Sequence[Sequence[str]]) -> str:
     is_one_of_several = max(map(len, names_by_file)) > 1
     if is_one_of_several and all(map(CLASS_WORD.match, middles)):
         return f"{start}{{label}}{end}"
-    are_numbers = all(map(str.isdecimal, middles))
-    if is_one_of_several and are_numbers and announces_subject(f"{start}{{subject}}"):
-        return f"{start}{{subject}}{end}"
+    as_paths = guess_pattern([f"{name.replace('.', '/')}.x" for name in names]) or ""
+    if is_one_of_several and announces_subject(as_paths):
+        return as_paths.removesuffix(".x").replace("/", ".")
     return f"{start}*{end}"
 
 

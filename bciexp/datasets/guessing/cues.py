@@ -32,7 +32,6 @@ _FILLER = (
     r"visual|stimulus|cue|marker|[a-z]"
 )
 _REST = re.compile(r"rest|idle|relax|neutral|t0")
-_COUNT = r"(start|end|begin)?\W?_?(trial|block|run|epoch)\D*\d+$"
 _SAME_MOMENT_S = 0.02
 _SHORTEST_TASK_S = 2.5  # a briefer slot may be an instruction, which the task then follows
 _RARE_SHARE = 0.4  # of the second commonest code's count
@@ -144,10 +143,6 @@ class _Timeline:
         least = min([3, *sorted(counts.values())[-2:]])
         codes = [code for code in self.first_seen if counts[code] >= least]
         others = dict.fromkeys(counts.keys() - codes, "too rare")
-        others |= {
-            code: "a count" for code in codes if re.match(_COUNT, code) and self._is_single(code)
-        }
-        codes = [code for code in codes if code not in others]
         if not codes or len(codes) > 3 * MOST_CLASSES:
             return Cues([], others)
         anchors = [code for code in codes if self._is_in_every_trial(code, codes)]
@@ -252,9 +247,6 @@ class _Timeline:
         return bool(
             max(np.median(before), np.median(after)) < 0.85 * room and before.std() > room / 10
         )
-
-    def _is_single(self, code: str) -> bool:
-        return all(np.count_nonzero(sequence == code) < 2 for _, sequence in self.runs)
 
     def _is_at_edge(self, code: str) -> bool:
         """Tell whether a code is only ever the first or the last of a run's several events."""

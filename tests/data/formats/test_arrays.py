@@ -37,11 +37,11 @@ def test_positions_count_from_1_in_matlab_and_from_0_in_python():
     assert_read("b.mat", names=CH)
 
 
-def test_the_groups_of_one_file_are_subjects():
-    h.hdf5(
-        "a.h5", **{f"s{n}/{key}": value for n in (1, 2) for key, value in LAYOUTS["cut"].items()}
-    )
-    assert read()[2]["subject"].tolist() == [1] * 10 + [2] * 10
+@pytest.mark.parametrize("group", ["s{}", "subject_{}/session_{}"])
+def test_the_groups_of_one_file_are_subjects(group):
+    groups = {group.format(who, day) for who in (1, 2) for day in (1, 2)}
+    h.hdf5("a.h5", **{f"{one}/{key}": a for one in groups for key, a in LAYOUTS["cut"].items()})
+    assert read()[2]["subject"].tolist() == np.repeat([1, 2], 5 * len(groups)).tolist()
 
 
 def test_a_dataset_for_each_trial_with_its_label_as_an_attribute():

@@ -15,7 +15,7 @@ def run_of(timed_codes, subject=1):
 def trials(classes, others=(), seconds=8):
     """Space the cues evenly. ``others`` come with each, as seconds from the cue and a code."""
     return [
-        (5 + seconds * number + offset, code.format(cue=cue, number=number))
+        (5 + seconds * number + offset, code.format(cue=cue))
         for number, cue in enumerate(classes)
         for offset, code in [(0, cue), *others]
     ]
@@ -48,7 +48,7 @@ ORDER = np.random.default_rng(0).permutation([0, 1] * 10)
         (["go", "stop"], [(-1, "beep")]),
         (["left", "right"], [(4, "{cue}_end")]),
         (["start_1", "start_2"], [(4, "end_{cue}")]),
-        (["cue 1", "cue 2"], [(-2, "trial_start {number}"), (3, "cue_stop")]),
+        (["cue 1", "cue 2"], [(-2, "trial_start #"), (3, "cue_stop")]),
         (["1", "2"], [(4, "1{cue}")]),
         (["left", "right"], [(-1, "prepare {cue}")]),
     ],
