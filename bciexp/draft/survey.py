@@ -35,6 +35,7 @@ from bciexp.datasets.guessing.cues import (
     find_cues,
     is_filler,
 )
+from bciexp.datasets.guessing.patterns import has_frequencies
 from bciexp.datasets.guessing.settings import Guess
 from bciexp.datasets.subjects import SubjectSelector
 from bciexp.datasets.user_files import Files
@@ -87,6 +88,8 @@ def survey(folder: Path, settings: Mapping[str, Any], subjects: Any, parsed: Par
         cause = f"in {guess.sample[0]}, {listing(tasks)} may be classes, or parts of one trial"
         raise OpenQuestion(cause, "events", _labels(tasks))
     labels = {code_key(code): label for code, label in (given.events or _labels(tasks)).items()}
+    if has_frequencies(given.pattern) and not given.events:
+        labels = {code: f"{code}hz" for code in labels}
     _decide_signals(guess, list(recordings.values()))
     _decide_trials(guess, recordings, labels)
     design = _design(guess, labels)

@@ -45,6 +45,7 @@ def test_a_wrong_pattern_is_refused(pattern, message):
         ),
         (["Sub1_a.edf", "Sub2_b_c.edf", "Sub3_d.edf", "old.edf"], "Sub{subject}_{session}.edf"),
         (["P1/a.edf", "P2/a.edf", "P3/a.edf", "old.edf"], "P{subject}/a.edf"),
+        (["A01T_data.npy", "A02T_data.npy"], "A{subject}{session}*.npy"),
         (["2024-01-05_1.edf", "2024-01-06_2.edf"], "*_{run}.edf"),
     ],
 )

@@ -399,3 +399,11 @@ def test_only_a_class_that_lasts_until_the_next_is_cut_into_trials(cli, duration
     write_long("d/a.edf")
     h.save("d/a_events.csv", {"onset": range(2, 86, 14), "duration": duration, "label": SIDES[:6]})
     assert drafted(cli)[0]["dataset"].get("every") == every
+
+
+def test_numbers_before_hz_in_a_path_are_flickers(cli):
+    for name in ("10Hz_1", "10Hz_2", "12Hz_1", "12Hz_2"):
+        write_long(f"d/{name}.edf")
+    values = drafted(cli)[0]
+    assert values["dataset"]["events"] == {"10": "10Hz", "12": "12Hz"}
+    assert values["paradigm"]["name"] == "ssvep"

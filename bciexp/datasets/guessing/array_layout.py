@@ -14,6 +14,7 @@ from bciexp.datasets.guessing.patterns import CLASS_WORD, announces_subject, gue
 _Order = tuple[Axis, ...]
 _AXES: tuple[Axis, ...] = ("channel", "sample", "trial", "class", "trial")
 _SIGNAL_NAME = re.compile(r"(?i)x|cnt|(raw_?)?(eeg|data|signals?|epochs)+")
+_ALIKE = 0.7
 _UNCORRELATED = 0.05  # trials that are neighbours correlate by no more than this above the least
 
 
@@ -82,6 +83,12 @@ def possible_axes(runs: Sequence[ArrayRun], counts_beside: Sequence[Sequence[int
         ]
         orders[:] = [order for order, n in zip(orders, scores, strict=True) if n == max(scores)]
 
+    if first.data.ndim == 3:  # the longest axis is time if neighbours along it are alike
+        longest = int(np.argmax(first.data.shape))
+        as_trials = [order for order in orders if order[longest] == "trial"]
+        long = (order for order in as_trials if first.data.shape[order.index("sample")] >= 8)
+        if min((_trial_correlation(first, order) for order in long), default=0) > _ALIKE:
+            orders[:] = [order for order in orders if order not in as_trials]
     prefer(lambda n, run, beside: n.get("trial") in (beside or label_counts(run.nearby)))
     prefer(lambda n, run, _: n["channel"] == len(run.channels))
     prefer(lambda n, run, _: n.get("class") == len(run.flickers))
@@ -112,7 +119,7 @@ def _trial_correlation(run: ArrayRun, order: _Order) -> float:
     """Measure how alike neighbouring trials would be. Channels and samples are, but trials not."""
     part = run.data[tuple(slice(500 if axis == "sample" else 24) for axis in order)]
     steps = np.diff(np.nan_to_num(part.astype(float)), axis=order.index("sample"))
-    steps /= steps.std(axis=order.index("sample"), keepdims=True) + 1e-300
+    steps /= np.sqrt(np.mean(steps**2, axis=order.index("sample"), keepdims=True)) + 1e-100
     axes = [index for index, axis in enumerate(order) if axis in ("trial", "class")]
     along = [np.moveaxis(steps, index, 0) for index in axes if steps.shape[index] > 1]
     return max((abs(float(np.mean(one[1:] * one[:-1]))) for one in along), default=0.0)

@@ -228,8 +228,11 @@ class _Timeline:
         _, best = max(groups, key=rank)
         if self._named(best) == best:  # of these, the one that starts a task
             return {min(best, key=lambda code: (any(_says(self.names[code], _BESIDE_TASK)), code))}
-        is_fixed = all(len(after[code] & best) <= 1 for code in best)
-        return {code for code in best if is_fixed or not self._is_at_edge(code)}
+        if all(len(after[code] & best) <= 1 for code in best):  # in a fixed order
+            return best
+        # Lost markers may have joined two slots, but only cues can follow themselves.
+        repeating = {code for code in best if code in after[code]}
+        return {code for code in repeating or best if not self._is_at_edge(code)}
 
     def _named(self, codes: Iterable[str]) -> set[str]:
         """Select the codes made of words such as "trial" and "start". ``start_1`` tells a class."""

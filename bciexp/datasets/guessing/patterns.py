@@ -128,6 +128,10 @@ def announces_subject(pattern: str) -> bool:
     return bool(re.search(rf"(?i)(?<![a-z])({_KEYWORDS['subject']}|a|b)[-_ ]?\{{subject", pattern))
 
 
+def has_frequencies(pattern: str | None) -> bool:
+    return bool(re.search(r"(?i)\{label}[-_ ]?hz|freq[-_ ]?\{label}", pattern or ""))
+
+
 def _fits(pattern: str, paths: Sequence[str]) -> bool:
     """Tell whether a pattern matches every path. With {run}, no two may have equal fields."""
     with suppress(SettingError):  # it has too many wildcards
@@ -144,8 +148,8 @@ def _candidates(paths: Sequence[str], has_labels: bool) -> Iterator[str]:
     names = [path.rpartition(".")[0].split("/") for path in paths]
     depths = sorted(map(len, names))
     for regex, pattern in _GRAZ.items():
-        if all(re.fullmatch(regex, path[-1]) for path in names):
-            yield "**/" * (depths[-1] > 1) + pattern + suffix
+        if all(re.match(rf"{regex}(?![^\W_])", path[-1]) for path in names):
+            yield from ("**/" * (depths[-1] > 1) + pattern + end + suffix for end in ("", "*"))
     if depths[0] == depths[-1]:
         pattern = _pattern_of(names, has_labels)
         yield from (one + suffix for one in (pattern, _without_run(pattern)) if pattern)

@@ -39,6 +39,7 @@ from bciexp.datasets.guessing.patterns import (
     CLASS_WORD,
     announces_subject,
     guess_pattern,
+    has_frequencies,
     values_of,
 )
 from bciexp.datasets.guessing.recordings import (
@@ -333,13 +334,13 @@ class Guess:
         """Take the classes from the paths, if they name classes or if nothing else does."""
         pattern = guess_pattern(self.paths, has_labels=True) if self._guesses_pattern else None
         labels = sorted(values_of("label", self.paths, pattern))
-        are_classes = any(map(CLASS_WORD.match, labels))
+        are_classes = any(map(CLASS_WORD.match, labels)) or has_frequencies(pattern)
         if not pattern or len(labels) < 2 or (has_events and not are_classes):
             return False
         if not are_classes:  # then they may be people or conditions, unless all have many of each
             cause = f"no file has classes, but the paths have {listing(labels, 6)}"
-            least = len(labels) * (len(values_of("subject", self.paths, pattern)) or _FEWEST_TRIALS)
-            if len(self.files) < least or self.runs()[0].is_cut:
+            least = max(len(values_of("subject", self.paths, pattern)), _FEWEST_TRIALS)
+            if len(self.files) < least * len(labels) or self.runs()[0].is_cut:
                 raise OpenQuestion(cause, "pattern", pattern)
             self._doubt("pattern", pattern, cause)
         self._use_pattern(pattern)

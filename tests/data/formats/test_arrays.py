@@ -111,3 +111,9 @@ def test_ids_and_missing_labels_are_no_classes():
     np.save("X.npy", h.trials())
     h.save("labels.csv", {"id": range(10), "label": ["NaN", "n/a", *CODES[2:]]})
     assert read(sfreq=128)[1].astype(int).tolist() == CODES[2:]
+
+
+def test_a_list_as_long_as_the_samples_does_not_make_them_trials():
+    smooth = h.trials().cumsum(axis=-1)
+    np.savez("a.npz", X=smooth, y=np.resize(CODES, 128), fs=128)
+    assert h.files().guess.settings["axes"].index("sample") == 2

@@ -73,6 +73,13 @@ def test_a_rest_between_all_trials_is_a_class_that_a_draft_leaves_out():
     assert cues.classes == ["t0", "t1", "t2"] and list(cues.others) == ["t0"]
 
 
+def test_cues_and_the_stimuli_after_them_stay_apart_though_some_are_lost():
+    rng = np.random.default_rng(0)
+    cues = trials(rng.choice(["1", "2"], 200).tolist(), seconds=5)
+    stimuli = [(at + 1.5, rng.choice(["11", "12"]).item()) for at, _ in cues if rng.random() < 0.85]
+    assert find_cues([run_of(cues + stimuli)]).classes == ["1", "2"]
+
+
 def test_a_start_and_an_end_are_not_surely_classes():
     assert not find_cues([run_of([(1, "1"), (30, "2")])] * 6).is_sure
 
