@@ -138,7 +138,9 @@ def outcome(seed):
     return "same"
 
 
-@pytest.mark.parametrize("first", range(0, 120, 20))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (20, 40, 60, 80))]
+)
 def test_a_draft_gives_the_trials_that_were_written_or_asks(first, tmp_path, monkeypatch):
     outcomes = []
     for seed in range(first, first + 20):
