@@ -124,9 +124,13 @@ class _Timeline:
 
     def __init__(self, runs: Sequence[EventRun], sources: Collection[str]) -> None:
         by_run = [[e for e in run.events if e.code and e.source in sources] for run in runs]
-        # Where codes are held for long, 0 may be one of them.
-        lengths = [e.length / run.sfreq for run in runs for e in run.events if not e.why_no_class]
-        allowed = ("", IDLE) if lengths and np.median(lengths) >= 0.5 else ("",)
+        # 0 may be a class where codes are held for long, or where it comes as a pulse like them.
+        held, idle = (
+            [e.length / run.sfreq for run in runs for e in run.events if e.why_no_class == why]
+            for why in ("", IDLE)
+        )
+        is_pulse = 0 < len(idle) <= 2 * len(held) and np.median(idle) <= np.median(held) < 0.05
+        allowed = ("", IDLE) if is_pulse or (held and np.median(held) >= 0.5) else ("",)
         by_run = [[e for e in events if e.why_no_class in allowed] for events in by_run]
         self.names = {code_key(event.code): event.code for events in by_run for event in events}
         self.counts = Counter(code_key(event.code) for events in by_run for event in events)

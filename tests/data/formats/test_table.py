@@ -130,3 +130,8 @@ def test_a_column_of_markers_that_the_header_and_the_first_rows_lack():
 def test_a_header_that_numbers_its_channels():
     save("a.csv", plain(names=["4", "5", "6", "7"]))
     assert_read(names=["4", "5", "6", "7"])
+
+
+def test_0_is_a_class_in_a_column_that_is_empty_between_the_cues():
+    save("a.csv", plain(marker=[["", "0", "1"][code] for code in h.pulses()]))
+    assert_read(labels=["0", "1"])
