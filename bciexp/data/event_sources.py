@@ -58,7 +58,8 @@ def _with_named_source(contents: Contents, name: str) -> Contents | None:
         source = list(contents.tracks)[index]
         events = contents.tracks[source]
     elif row is not None and not contents.is_cut:
-        source, events = name, _events_in(contents.signals[row], contents.sfreq)
+        signal = contents.signals[row]
+        source, events = name, _events_in(level_of(signal), signal.name, contents.sfreq)
     else:
         return None
     signals = list(contents.signals)
@@ -71,29 +72,33 @@ def _with_own_events(contents: Contents) -> Contents:
     """Take the conventional track, or else the annotations and the signals typed as triggers."""
     if not contents.is_cut and (flashes := _flashes(contents)):
         return replace(contents, events=flashes, event_source="")
-    if contents.event_source or contents.is_cut:
-        return _with_named_source(contents, contents.event_source or "\0") or contents
+    if contents.event_source:
+        return _with_named_source(contents, contents.event_source) or contents
+    if contents.is_cut:
+        return contents
     triggers = [signal for signal in contents.signals if signal.is_typed_trigger]
     events = list(contents.events)
     for signal in [one for one in triggers if one.name in _MNE_SUM_TRIGGERS][:1] or triggers:
-        if is_noise(level_of(signal)):
+        if is_noise(level := level_of(signal)):
             text = f"its trigger signal {signal.name} holds noise, and gives no events"
             contents = contents.with_remark("noisy_trigger", text)
         else:
-            events += _events_in(signal, contents.sfreq)
+            events += _events_in(level, signal.name, contents.sfreq)
     return replace(contents, events=events)
 
 
 def _flashes(contents: Contents) -> list[RecordedEvent]:
     """Call each flash of a P300 speller a target or a non-target. Its code becomes an alias."""
     signals = {signal.name: signal for signal in contents.signals if not signal.read_error}
-    if not {_FLASHES, _TARGETS} <= signals.keys() or not level_of(signals[_TARGETS]).any():
+    if not {_FLASHES, _TARGETS} <= signals.keys():
         return []
-    names = ["nontarget", "target"]
-    is_target = (level_of(signals[_TARGETS]) > 0).tolist()
+    if not (targets := level_of(signals[_TARGETS])).any():
+        return []
     return [
-        flash._replace(code=names[is_target[flash.sample]], aliases=(flash.code,))
-        for flash in _events_in(signals[_FLASHES], contents.sfreq)
+        flash._replace(
+            code="target" if targets[flash.sample] > 0 else "nontarget", aliases=(flash.code,)
+        )
+        for flash in _events_in(level_of(signals[_FLASHES]), _FLASHES, contents.sfreq)
     ]
 
 
@@ -104,7 +109,7 @@ def level_of(signal: Signal) -> Array:
     return exact_codes(signal.samples / signal.scale, signal.step)
 
 
-def _events_in(signal: Signal, sfreq: float) -> Sequence[RecordedEvent]:
-    events = trigger_events(level_of(signal), signal.name, sfreq)
+def _events_in(level: Array, source: str, sfreq: float) -> Sequence[RecordedEvent]:
+    events = trigger_events(level, source, sfreq)
     # Drop each return to 0, unless it has an alias, such as 65280 on a port with stuck bits.
     return [event for event in events if event.code != "0" or event.aliases]

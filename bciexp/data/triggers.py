@@ -9,6 +9,7 @@ import numpy as np
 from bciexp.data.event_codes import IDLE, code_text
 from bciexp.data.recording import RecordedEvent
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import plateaus
 
 _HIGH_BYTE = 0xFF00
 _LARGEST_GAIN_ERROR = 0.02  # a slightly wrong gain moves an integer code by less than this
@@ -24,12 +25,6 @@ def is_noise(level: Array) -> bool:
     return bool(changes_often and (counts.max() < len(level) / 2 or exceeds_one_byte))
 
 
-def _plateaus(level: Array) -> tuple[Array, Array, Array]:
-    """Return the start, the value and the length of each stretch of equal samples."""
-    starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
-    return starts, level[starts], np.diff(starts, append=len(level))
-
-
 def exact_codes(level: Array, step: float = 0.0) -> Array:
     """Restore the codes of a level (..., n_samples), which a file's scaling has made inexact.
 
@@ -43,7 +38,7 @@ def exact_codes(level: Array, step: float = 0.0) -> Array:
     """
     level = np.nan_to_num(level).astype(float)
     whole_codes = np.floor(level + 0.25)  # rounds up only from .75, as on a rising edge
-    _, values, lengths = _plateaus(level.ravel())
+    _, values, lengths = plateaus(level.ravel())
     errors = np.abs(values - np.round(values))
     # With a slightly wrong gain, each code has one value, and that is close to a whole number.
     if errors.max() < _LARGEST_GAIN_ERROR and len(set(values)) == len(np.unique(whole_codes)):
@@ -72,7 +67,7 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEven
     >>> [(event.sample, event.code) for event in events if not event.why_no_class]
     [(50, '3'), (108, '1')]
     """
-    starts, values, lengths = _plateaus(level)
+    starts, values, lengths = plateaus(level)
     idle = _idle_level(values, lengths, sfreq)
     stuck_bits = 0
     glitch_codes: set[int] = set()

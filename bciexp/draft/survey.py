@@ -151,12 +151,13 @@ def _without_strays(reader: FolderReader, subjects: Any) -> tuple[Guess, dict[Ru
         raise guess.question
     errors = (error for error in strays.values() if not isinstance(error, NoRecording))
     guess.findings += [Finding("excluded", f"left out: {error}") for error in errors]
-    _decide_paths(guess, given, guess.all_files)
+    _decide_paths(guess, given)
     return guess, recordings
 
 
-def _decide_paths(guess: Guess, given: Sequence[str], files: Sequence[File]) -> None:
+def _decide_paths(guess: Guess, given: Sequence[str]) -> None:
     """Write down a pattern and exclusions that give just the chosen files."""
+    files = guess.all_files
     paths, exclude = list(map(guess.reader.relative, files)), list(given)
     if not guess.reader.options.pattern and not guess.reader.fields(files[0]):  # BIDS needs none
         guess.decide("pattern", "**/" * ("/" in "".join(paths)) + f"*{files[0].suffix}")
@@ -203,10 +204,14 @@ def _decide_signals(guess: Guess, recordings: Sequence[Recording]) -> None:
 def _design(guess: Guess, labels: Mapping[str, str]) -> Design:
     """List the channels, and choose the paradigm. A spare input is mostly for the visual cortex."""
     options = guess.reader.options
-    signals = (signal for run in guess.runs() for signal in run.signals)
-    spare = sorted({one.channel_name for one in signals if one.is_spare and np.ptp(one.samples)})
-    channels = list(dict.fromkeys(chain(*(one.channels for one in _recordings(guess).values()))))
+    channels: list[str] = []
     if not options.channels:
+        signals = (signal for run in guess.runs() for signal in run.signals)
+        spare = sorted(
+            {one.channel_name for one in signals if one.is_spare and np.ptp(one.samples)}
+        )
+        names = (name for recording in _recordings(guess).values() for name in recording.channels)
+        channels = list(dict.fromkeys(names))
         reason = f"remove {listing(spare)} if no electrode was plugged in there" * bool(spare)
         guess.decide("channels", [*channels, *spare], reason)
         if not options.bad_channels:
@@ -241,9 +246,9 @@ def _decide_trials(
     options = guess.reader.options
     if options.has_labels and not (options.every or options.cue):
         guess.decide_cue()
-    if options.every or guess.reader.options.cue or guess.runs()[0].is_cut:
+    if options.every or guess.reader.options.cue or (runs := guess.runs())[0].is_cut:
         return
-    merged = min(filter(None, map(merged_seconds, guess.runs())), default=0)
+    merged = min(filter(None, map(merged_seconds, runs)), default=0)
     lengths = [
         (end - event.sample) / one.sfreq * (options.has_labels or _lasts_until(event, end))
         for one in recordings.values()

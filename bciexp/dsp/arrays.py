@@ -1,7 +1,6 @@
 """Small array helpers. `namespace` lets one formula run on NumPy arrays and on torch tensors."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -78,8 +77,13 @@ def apply_in_batches(function: Callable[[Array], Array], trials: Array) -> Array
     return np.concatenate([function(trials[batch]) for batch in batches])
 
 
+def plateaus(values: Array) -> tuple[Array, Array, Array]:
+    """Return the start, the value and the length of each run of equal ``values`` (n_samples,)."""
+    starts = np.flatnonzero(np.append(len(values) > 0, values[1:] != values[:-1]))
+    return starts, values[starts], np.diff(starts, append=len(values))
+
+
 def stretches_of(values: Array) -> Iterator[slice]:
     """Yield a slice for each run of consecutive equal ``values`` (n_samples,)."""
-    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
-    edges = [0, *changes.tolist(), len(values)]
-    return (slice(start, stop) for start, stop in pairwise(edges) if start < stop)
+    starts, _, lengths = plateaus(values)
+    return map(slice, starts.tolist(), (starts + lengths).tolist())

@@ -12,7 +12,12 @@ from typing import Any
 import numpy as np
 
 from bciexp.data.archive import DamagedFile, File, most_unpacked
-from bciexp.data.formats.mat_file import is_hdf5, read_variables, require_safe_hdf5
+from bciexp.data.formats.mat_file import (
+    is_hdf5,
+    read_variables,
+    require_safe_hdf5,
+    require_safe_mat,
+)
 from bciexp.data.formats.through_mne import opened_for_library
 from bciexp.data.path_patterns import natural_key
 from bciexp.dsp import Array
@@ -32,6 +37,7 @@ def read_arrays(file: File, _: object = None) -> Variables:
         return dict(flattened(_numpy_arrays(file), ""))
     is_mat = file.suffix == ".mat"
     with opened_for_library(file, "Copy or save it again", "MAT" if is_mat else "HDF5") as path:
+        (require_safe_mat if is_mat else require_safe_hdf5)(path)
         arrays = dict(flattened(read_variables(path) if is_mat else _hdf5_arrays(path), ""))
         # pymatreader's order of the names in a MAT 7.3 file differs between processes.
         in_order = sorted(arrays, key=natural_key) if is_hdf5(path) or not is_mat else arrays
@@ -68,7 +74,6 @@ def _hdf5_arrays(path: Path) -> dict[str, Any]:
             arrays[name] = item[()]
         arrays.update({f"{name}/{key}": value for key, value in item.attrs.items()})
 
-    require_safe_hdf5(path)
     with h5py.File(path, "r") as root:
         add("", root)
         root.visititems(add)

@@ -38,10 +38,11 @@ from bciexp.data.timestamps import (
 )
 from bciexp.data.triggers import exact_codes, trigger_events
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import plateaus
 from bciexp.errors import DataError, NoRecording, counted, listing, unknown
 
 # The usual names of variables, as regular expressions.
-LABELS = (
+_LABELS = (
     r"y|y_dec|(class|true|trial)?_?labels?|class(es)?|targets?|trialinfo|events?\.type|e?type?|"
     r"mark(ers?|onsignal)|trig(gers?)?|(\w+_)?events?|event_?(type|code|id|label)s?|stim"
 )
@@ -100,7 +101,7 @@ def signal_arrays(variables: Variables, file: object, wanted: str | None = None)
         name: array
         for name, array in variables.items()
         if _is_numeric(array) and 2 <= array.ndim <= 5 and array.size and max(array.shape) >= 16
-        if not _named({name: array}, _NOT_SIGNALS)
+        if not _is_named(name, _NOT_SIGNALS)
         if _as_codes(name, array) is array and not _is_event_matrix(array)
     }
     if not arrays:
@@ -272,8 +273,8 @@ def with_labels(
     """
     tracks: dict[str, list[RecordedEvent]] = {}
     usual = []
-    for name, values in variables.items():
-        is_usual = bool(_named({name: values}, LABELS))
+    for name in variables:
+        is_usual = _is_named(name, _LABELS)
         is_asked = bool(event_column) and _fields(name, event_column or "") is not None
         key = event_column if is_asked and event_column else short_name(name)
         events = key not in tracks and _track(contents, name, variables, is_usual or is_asked)
@@ -309,8 +310,8 @@ def _track(
     elif not cues and len(codes) == contents.n_samples:
         if _is_numeric(codes):
             return trigger_events(exact_codes(codes.astype(float)), name, sfreq)
-        changes = np.flatnonzero(np.append(True, codes[1:] != codes[:-1])).tolist()
-        cues, codes = [RecordedEvent(sample, "") for sample in changes], codes[changes]
+        starts, codes, _ = plateaus(codes)
+        cues = [RecordedEvent(sample, "") for sample in starts.tolist()]
     elif not cues:
         first = int(not contents.format.startswith(("NP", "H")))  # MATLAB counts from 1
         cues = [RecordedEvent(at - first, "") for at in _cues_for(name, variables, codes, sfreq)]
@@ -357,7 +358,7 @@ def label_counts(variables: Variables) -> list[int]:
     lists = {name: _as_codes(name, values) for name, values in variables.items()}
     lists |= {name: a[:, -1] for name, a in variables.items() if _is_event_matrix(a)}
     counts = {name: len(a) for name, a in lists.items() if a.ndim == 1 and len(set(a)) < len(a)}
-    return list((_named(counts, LABELS) or counts).values())
+    return list((_named(counts, _LABELS) or counts).values())
 
 
 def _as_codes(name: str, values: Array) -> Array:
@@ -382,18 +383,19 @@ def _is_event_matrix(array: Array) -> bool:
 def _fields(name: str, wanted: str) -> dict[str, str] | None:
     """Match a variable's path with a setting. ``y`` also matches ``mrk.y`` and ``y_train``."""
     if not re.search(r"[{*?]", wanted):
-        return {} if _named({name: PICKLED}, re.escape(wanted)) else None
+        return {} if _is_named(name, re.escape(wanted)) else None
     match = pattern_regex(wanted, "variable").fullmatch(name)
     return match and match.groupdict()
 
 
+def _is_named(path: str, pattern: str) -> bool:
+    """Tell whether a variable's path ends in such a name, with or without a subset's word."""
+    ending = rf"(?i)(.*\.)?({pattern})"
+    return bool(re.fullmatch(ending, path) or re.fullmatch(ending, SUBSET_WORD.sub("", path)))
+
+
 def _named(variables: dict[str, Any], pattern: str) -> dict[str, Any]:
-    ending = re.compile(rf"(?i)(.*\.)?({pattern})")
-    return {
-        name: value
-        for name, value in variables.items()
-        if ending.fullmatch(name) or ending.fullmatch(SUBSET_WORD.sub("", name))
-    }
+    return {name: value for name, value in variables.items() if _is_named(name, pattern)}
 
 
 def short_name(path: str) -> str:

@@ -26,10 +26,9 @@ _COMPLEX_FLAG = 0x800
 
 
 def read_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, Any]:
-    """Read a file of any version. Structs become mappings, cells lists, and axes of 1 go."""
+    """Read any version, after `require_safe_mat`. Structs become mappings, and cells lists."""
     from pymatreader import read_mat
 
-    require_safe_mat(path)
     variables = read_mat(path, variable_names=names and list(names))
     # Drop the format's own entries, such as __header__ and #refs#.
     return {name: value for name, value in variables.items() if not name.startswith(("__", "#"))}

@@ -15,6 +15,7 @@ from bciexp.data.recording import RecordedEvent
 from bciexp.data.timestamps import unix_ticks_per_second
 from bciexp.data.triggers import trigger_events
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import plateaus
 from bciexp.errors import DataError
 
 TIME_UNIT = r"(?:[ _(\[]*(?:in[ _])?(s|secs?|seconds|ms|msecs?|milli\w*|[uµμ]s|micro\w*)[)\]]?)?"
@@ -85,8 +86,8 @@ def column_codes(table: TextTable, name: str) -> dict[int, str]:
     """Return the code in the first row, and in each that differs from the last. Empty is ""."""
     indices, values = pd.factorize(table.column(name), use_na_sentinel=False)
     texts = np.array(["" if pd.isna(value) else code_text(value) for value in values], object)
-    codes = texts[indices]
-    return {row: codes[row] for row in [0, *(np.flatnonzero(codes[1:] != codes[:-1]) + 1).tolist()]}
+    rows, codes, _ = plateaus(texts[indices])
+    return dict(zip(rows.tolist(), codes, strict=True))
 
 
 def column_events(

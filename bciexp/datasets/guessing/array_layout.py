@@ -14,7 +14,7 @@ from bciexp.datasets.guessing.patterns import CLASS_WORD, announces_subject, gue
 _Order = tuple[Axis, ...]
 _AXES: tuple[Axis, ...] = ("channel", "sample", "trial", "class", "trial")
 _SIGNAL_NAME = re.compile(r"(?i)x|cnt|(raw_?)?(eeg|data|signals?|epochs)+")
-_ALIKE = 0.7
+_ALIKE = 0.7  # neighbours that correlate by more are samples, and not trials
 _UNCORRELATED = 0.05  # trials that are neighbours correlate by no more than this above the least
 
 
@@ -70,6 +70,9 @@ def possible_axes(runs: Sequence[ArrayRun], counts_beside: Sequence[Sequence[int
     [('sample', 'channel', 'trial')]
     """
     first = runs[0]
+    n_labels = [
+        beside or label_counts(run.nearby) for run, beside in zip(runs, counts_beside, strict=True)
+    ]
     orders = list(dict.fromkeys(permutations(_AXES[: first.data.ndim])))
 
     def prefer(fits: Callable[[dict[Axis, int], ArrayRun, Sequence[int]], object]) -> None:
@@ -77,7 +80,7 @@ def possible_axes(runs: Sequence[ArrayRun], counts_beside: Sequence[Sequence[int
         scores = [
             sum(
                 bool(fits(dict(zip(order, run.data.shape, strict=True)), run, counts))
-                for run, counts in zip(runs, counts_beside, strict=True)
+                for run, counts in zip(runs, n_labels, strict=True)
             )
             for order in orders
         ]
@@ -89,7 +92,7 @@ def possible_axes(runs: Sequence[ArrayRun], counts_beside: Sequence[Sequence[int
         long = (order for order in as_trials if first.data.shape[order.index("sample")] >= 8)
         if min((_trial_correlation(first, order) for order in long), default=0) > _ALIKE:
             orders[:] = [order for order in orders if order not in as_trials]
-    prefer(lambda n, run, beside: n.get("trial") in (beside or label_counts(run.nearby)))
+    prefer(lambda n, _, counts: n.get("trial") in counts)
     prefer(lambda n, run, _: n["channel"] == len(run.channels))
     prefer(lambda n, run, _: n.get("class") == len(run.flickers))
     prefer(lambda n, run, _: run.times is not None and n["sample"] == run.times.shape[-1])
