@@ -401,6 +401,25 @@ def test_only_a_class_that_lasts_until_the_next_is_cut_into_trials(cli, duration
     assert drafted(cli)[0]["dataset"].get("every") == every
 
 
+@pytest.mark.parametrize(
+    ("column", "ticks", "duration", "every"),
+    [
+        ("onset", 1, 4, None),
+        ("onset", 1, 14, 2),
+        ("onset_ms", 1000, 4, None),
+        ("sample", 128, 4, None),
+    ],
+)
+def test_an_end_column_is_not_taken_for_seconds_beside_other_units(
+    cli, column, ticks, duration, every
+):
+    write_long("d/a.edf")
+    onsets = np.arange(2, 86, 14)
+    times = {column: onsets * ticks, "end": (onsets + duration) * ticks}
+    h.save("d/a_events.csv", {**times, "label": SIDES[:6]})
+    assert drafted(cli)[0]["dataset"].get("every") == every
+
+
 def test_numbers_before_hz_in_a_path_are_flickers(cli):
     for name in ("10Hz_1", "10Hz_2", "12Hz_1", "12Hz_2"):
         write_long(f"d/{name}.edf")

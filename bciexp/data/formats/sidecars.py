@@ -148,7 +148,7 @@ def _placed_rows(contents: Contents, table: TextTable, column: str) -> list[Reco
     Times are on the recording's own clock if their median lies within its timestamps, give or take
     a second. Other times, and BIDS's ``onset``, count from the recording's start.
     """
-    clock, moments = contents.times, None
+    clock, moments, seconds = contents.times, None, None
     if _SAMPLE_COLUMN.fullmatch(column):
         samples = _samples_in(table, column, contents)
     else:
@@ -177,7 +177,8 @@ def _placed_rows(contents: Contents, table: TextTable, column: str) -> list[Reco
         lengths = np.nan_to_num(numbers_or_nan(table.column("duration")).to_numpy(float))
     elif end := next(filter(_END_COLUMN.fullmatch, table.rows.columns), None):
         first, last = (numbers_or_nan(table.column(name)).to_numpy(float) for name in (column, end))
-        lengths = np.nan_to_num(last - first).clip(0)
+        if seconds is not None and np.array_equal(first, seconds):  # else the end's unit is unknown
+            lengths = np.nan_to_num(last - first).clip(0)
     places = np.clip([samples, lengths * contents.sfreq], -1e12, 1e12).round().astype(int).T
     return [
         RecordedEvent(at, "", length=length, moment=None if moments is None else moments[row])
